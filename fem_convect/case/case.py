@@ -1,0 +1,179 @@
+"""The Case: checked settings that remember where they came from."""
+
+import inspect
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from fem_convect.case import consistency
+from fem_convect.case.layers import MAX_BASES, Layer, file_layers, merge, override_layer
+from fem_convect.case.relevance import lookup, unmet
+from fem_convect.case.resolving import dimension_of, resolve
+from fem_convect.case.schema import FORMAT_VERSION, KEYS, TABLES
+from fem_convect.case.sweeps import points_of
+from fem_convect.errors import CaseError
+
+
+class Case:
+    """A complete, checked and unchangeable set of settings. Get one from `load`.
+
+    Read a setting by its dotted key, as in `case["viscosity.yield_stress"]`.
+    """
+
+    def __init__(
+        self, name: str, layers: Sequence[Layer], law: Callable[..., Any] | None = None
+    ) -> None:
+        merged = merge(layers)
+        self.name = name
+        self._layers = tuple(layers)
+        self._settings = resolve(merged)
+        self._law = law if self._settings.viscosity.law == "custom" else None
+        consistency.check(self._settings, merged)
+
+    def __getitem__(self, key: str) -> Any:
+        try:
+            return lookup(self._settings, key)
+        except (AttributeError, LookupError, ValueError, TypeError):
+            raise KeyError(key) from None
+
+    def __repr__(self) -> str:
+        return f"<Case {self.name}>"
+
+    def _repr_markdown_(self) -> str:
+        return f"````toml\n{self.to_toml()}````"
+
+    def with_settings(self, settings: Mapping[str, Any]) -> "Case":
+        """A copy with these dotted keys changed. None restores a key's default."""
+        return overridden(self, "with_settings", settings)
+
+    def with_viscosity(self, law: Callable[..., Any], **parameters: float) -> "Case":
+        """A copy whose viscosity is `law(temperature, depth, strain_rate, **parameters)`, in UFL.
+
+        Each parameter becomes the setting `viscosity.parameters.NAME`, which studies can vary.
+        """
+        try:
+            inspect.signature(law).bind(0, 0, 0, **parameters)
+        except TypeError as error:
+            raise CaseError(
+                f"the law must take (temperature, depth, strain_rate) and its parameters: {error}."
+            ) from None
+        settings = {"viscosity.law": "custom", "viscosity.parameters": parameters}
+        return Case(self.name, [*self._layers, Layer("with_viscosity", settings)], law)
+
+    def to_toml(self) -> str:
+        """A case file with every setting that has an effect, and no base."""
+        content: dict[str, Any] = {"format_version": FORMAT_VERSION}
+        if description := description_of(self):
+            content["description"] = description
+        for key, value in effective(self).items():
+            table, name = key.split(".")
+            content.setdefault(table, {})[name] = value
+        return tomli_w.dumps(content)
+
+
+def load(case: str | os.PathLike[str], settings: Mapping[str, Any] | None = None) -> Case:
+    """Read a built-in case, a case file or a result folder's case, then change these settings."""
+    return load_with(os.fspath(case), "settings", settings or {})
+
+
+def load_with(name: str, source: str, settings: Mapping[str, Any]) -> Case:
+    """`load`, with messages that name `source` as the origin of the settings."""
+    layers = file_layers(name)
+    path = layers[-1].path
+    assert path is not None
+    if settings:
+        layers.append(override_layer(source, settings, Path()))
+    return Case(path.parent.name if path.name == "case.toml" else path.stem, layers)
+
+
+def overridden(case: Case, source: str, settings: Mapping[str, Any]) -> Case:
+    """The case with one more layer."""
+    return Case(case.name, [*case._layers, override_layer(source, settings, Path())], case._law)
+
+
+def description_of(case: Case) -> str:
+    """The description in the case's own file; it is not inherited."""
+    return next(layer.description for layer in reversed(case._layers) if layer.path)
+
+
+def files_of(case: Case) -> list[Path]:
+    """The case's own file and its bases."""
+    return [layer.path for layer in case._layers if layer.path]
+
+
+def effective(case: Case, tables: Iterable[str] = TABLES) -> dict[str, Any]:
+    """The settings in these tables that have an effect, by dotted key, as TOML can hold them."""
+    dumped = case._settings.model_dump(include=set(tables))
+    if "study" in dumped:
+        dumped["study"]["parameters"] = {
+            key: given if isinstance(given, dict) else [point[key] for point in points_of({key: given})]
+            for key, given in case["study.parameters"].items()
+        }
+    settings = {}
+    for key in KEYS:
+        table, name = key.split(".")
+        if table in dumped and not unmet(case._settings, key):
+            value = "auto" if key == "mesh.resolution" and not case[key] else dumped[table][name]
+            if value is not None and value != {}:
+                settings[key] = value
+    return settings
+
+
+def differences(old: Case, new: Case, tables: Iterable[str] = TABLES) -> dict[str, str]:
+    """For each key in these tables whose value differs, a phrase that says how."""
+    before, after = effective(old, tables), effective(new, tables)
+    return {
+        key: f"{key} was {before.get(key, 'unset')} and is now {after.get(key, 'unset')}"
+        for key in KEYS
+        if before.get(key) != after.get(key)
+    }
+
+
+def single(case: Case, settings: Mapping[str, Any]) -> Case:
+    """The run that a study of many runs makes with these settings."""
+    one = overridden(case, "the study", {"study.kind": case["study.each"]})
+    return overridden(one, "the study's values", settings)
+
+
+def check_runnable(case: Case, chain: tuple[str, ...] = ()) -> None:
+    """Check what the case refers to: its law, the points of its study, and its start."""
+    source = case._layers[-1].source
+    if case["viscosity.law"] == "custom" and case._law is None:
+        raise CaseError(f'{source}: viscosity.law is "custom": run it with Case.with_viscosity.')
+    for key, given in case["study.parameters"].items():
+        values = [point[key] for point in points_of({key: given})]
+        for value in values if len(values) <= 200 else (min(values), max(values)):
+            single(case, {key: value})
+    if case["study.kind"] in ("branches", "onset"):
+        key = case["study.parameter"]
+        for value in case["study.range"] or ():
+            single(case, {key: value})
+        if case["study.range"] is None and not 0 < (case[key] or 0) < float("inf"):
+            raise CaseError(f"{source}: study.range is needed, because {key} is {case[key]}.")
+    if (start := case["initial.start"]) is None:
+        return
+    if start in chain or len(chain) > MAX_BASES:
+        raise CaseError(f"{source}: initial.start makes a loop: {' → '.join([*chain, start])}.")
+    other = load(start)
+    if other["study.kind"] not in ("steady", "transient"):
+        raise CaseError(f"{source}: initial.start is a {other['study.kind']} study, not one state.")
+    _check_same_domain(case, other, source)
+    if not Path(start).is_dir():
+        check_runnable(other, (*chain, start))
+
+
+def _check_same_domain(case: Case, other: Case, source: str) -> None:
+    """A box may be stretched, or extruded from 2-D; other shapes must match."""
+    shapes = {case["domain.shape"], other["domain.shape"]}
+    extra_axes = dimension_of(case._settings) - dimension_of(other._settings)
+    if shapes == {"box"}:
+        problem = "it is 3-D" if extra_axes < 0 else ""
+    elif "file" in shapes:
+        problem = "its dimension differs" if extra_axes else ""
+    else:
+        problem = "; ".join(differences(other, case, ["domain"]).values())
+    if problem:
+        raise CaseError(f"{source}: initial.start is in another domain: {problem}.")

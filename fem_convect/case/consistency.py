@@ -1,0 +1,163 @@
+"""Checks that involve more than one setting."""
+
+import math
+import re
+
+from fem_convect.case.files import suggestion
+from fem_convect.case.layers import Merged
+from fem_convect.case.relevance import unmet
+from fem_convect.case.resolving import dimension_of, is_numeric
+from fem_convect.case.schema import KEYS, Settings
+from fem_convect.case.sweeps import points_of, values_of
+
+_CONTINUABLE = ("physics.", "viscosity.", "units.", "domain.size.", "domain.radius_ratio")
+STANDARD_NAMES = re.compile(
+    r"time|step|resolution|degree|work|dissipation|energy_imbalance|mobility|mean_temperature"
+    r"|(nusselt|heat_flux)_(top|bottom)|(surface_)?(rms|max)_velocity|(min|max)_(viscosity|mid_.*)"
+)
+
+
+def check(settings: Settings, merged: Merged) -> None:
+    """Raise CaseError for the first combination of settings that cannot be run."""
+    for part in (_domain, _initial, _time, _study, _probes):
+        part(settings, merged)
+
+
+def _domain(settings: Settings, merged: Merged) -> None:
+    domain, dimension = settings.domain, dimension_of(settings)
+    if domain.shape == "file" and not domain.file:
+        raise merged.error("domain.shape", 'is "file", so domain.file must name a mesh.')
+    if domain.shape == "shell" and domain.wedge not in (90, 180, 360):
+        raise merged.error("domain.wedge", f"is {domain.wedge:g}, but a shell takes 90, 180 or 360.")
+    if not all(1e-3 <= length / domain.size[-1] <= 1e4 for length in domain.size):
+        raise merged.error("domain.size", "must give widths between 0.001 and 10,000 depths.")
+    cells = ("quadrilateral", "triangle") if dimension == 2 else ("hexahedron", "tetrahedron")
+    if settings.mesh.cell not in cells:
+        raise merged.error("mesh.cell", f"must be {' or '.join(cells)} in {dimension}-D.")
+    viscosity = settings.viscosity
+    if viscosity.law == "arrhenius":
+        if viscosity.reference_temperature < 0:
+            raise merged.error("viscosity.reference_temperature", "must not be negative.")
+        if not viscosity.temperature_offset and abs(math.log(viscosity.temperature_contrast)) > 29:
+            raise merged.error(
+                "viscosity.temperature_contrast", "is too large without a temperature_offset."
+            )
+
+
+def _initial(settings: Settings, merged: Merged) -> None:
+    initial, domain, dimension = settings.initial, settings.domain, dimension_of(settings)
+    is_round = domain.shape in ("annulus", "shell") or domain.gravity == "radial"
+    for mode in initial.modes:
+        if is_round and dimension == 3:
+            if len(mode) != 2 or not abs(mode[1]) <= mode[0] <= 500:
+                raise merged.error("initial.modes", "must be pairs [l, m] with |m| ≤ l ≤ 500.")
+        elif not 1 <= len(mode) < dimension:
+            example = "[[1]]" if dimension == 2 else "[[1, 0], [0, 1]]"
+            raise merged.error("initial.modes", f"must look like {example} in this domain.")
+        if is_round and initial.amplitude and not _fits(settings, mode):
+            raise merged.error(
+                "initial.modes",
+                f"holds {list(mode)}, which lacks the wedge's mirror symmetry. "
+                "Change it, or domain.wedge.",
+            )
+    if initial.weights is not None and len(initial.weights) != len(initial.modes):
+        raise merged.error("initial.weights", f"must hold {len(initial.modes)}: one for each mode.")
+    if initial.temperature is not None:
+        from fem_convect.case.formula import VARIABLES, evaluate
+
+        names = {name: 0.5 for name in VARIABLES if name != "z" or dimension == 3}
+        try:
+            evaluate(initial.temperature, names)
+        except ValueError as error:
+            raise merged.error("initial.temperature", f"cannot be read: {error}") from None
+
+
+def _fits(settings: Settings, mode: tuple[int, ...]) -> bool:
+    domain, order = settings.domain, mode[-1]
+    if domain.hemisphere and sum(mode) % 2:
+        return False
+    half_waves = order * domain.wedge / 180
+    return domain.wedge == 360 or (order >= 0 and abs(half_waves - round(half_waves)) < 1e-6)
+
+
+def _time(settings: Settings, merged: Merged) -> None:
+    time, study = settings.time, settings.study
+    if time.step and time.order > 2:
+        raise merged.error("time.order", "must be 1 or 2 with a fixed time.step.")
+    if settings.solver.method == "paper":
+        if time.order > 1:
+            raise merged.error("time.order", "must be 1 with the paper's method.")
+        if study.kind in ("branches", "onset") or settings.solver.linear == "fieldsplit":
+            raise merged.error("solver.method", "marches in time with MUMPS, and nothing else.")
+    if study.end_time and (study.average_from or 0) >= study.end_time:
+        key = max("study.average_from", "study.end_time", key=merged.age)
+        raise merged.error(
+            key,
+            f"leaves no window from study.average_from ({study.average_from:g}) to "
+            f"study.end_time ({study.end_time:g}).",
+        )
+    if study.end_time and time.snapshot_interval and study.end_time > 1e5 * time.snapshot_interval:
+        raise merged.error("time.snapshot_interval", "would give more than 100,000 snapshots.")
+
+
+def _study(settings: Settings, merged: Merged) -> None:
+    study = settings.study
+    if study.kind == "sweep":
+        if not study.parameters:
+            raise merged.error("study.parameters", "must name at least one setting to sweep.")
+        for key, given in study.parameters.items():
+            _require_variable(settings, merged, "study.parameters", key)
+            if merged.age(key) > merged.age("study.parameters"):
+                raise merged.error(key, "would be ignored: study.parameters sweeps over it.")
+            try:
+                values_of(given)
+            except ValueError as error:
+                raise merged.error(f"study.parameters.{key}", str(error)) from None
+        try:
+            points_of(study.parameters)
+        except ValueError as error:
+            raise merged.error("study.parameters", str(error)) from None
+    if study.kind in ("branches", "onset"):
+        _require_variable(settings, merged, "study.parameter", study.parameter)
+        if not study.parameter.startswith(_CONTINUABLE):
+            raise merged.error("study.parameter", "must be a physical number or a length.")
+        if study.kind == "branches" and study.range is None:
+            raise merged.error("study.range", "must give the two ends of the branches.")
+        if study.range and study.range[0] == study.range[1]:
+            raise merged.error("study.range", "must have two different ends.")
+        if study.range and study.cycle_from is not None:
+            if not min(study.range) <= study.cycle_from <= max(study.range):
+                raise merged.error("study.cycle_from", "must lie within study.range.")
+    if study.kind == "convergence":
+        if settings.domain.shape == "file":
+            raise merged.error("study.kind", "cannot refine a mesh file. Sweep over mesh.degree.")
+        if study.resolutions and list(study.resolutions) != sorted(set(study.resolutions)):
+            raise merged.error("study.resolutions", "must increase.")
+
+
+def _require_variable(settings: Settings, merged: Merged, owner: str, key: str) -> None:
+    if not is_numeric(settings, key):
+        hint = suggestion(key, [k for k in (*KEYS, "domain.size.0") if is_numeric(settings, k)])
+        raise merged.error(owner, f"names {key!r}, which is not a numeric setting.{hint}")
+    if conditions := unmet(settings, ".".join(key.split(".")[:2])):
+        raise merged.error(owner, f"names {key}, which is used only when {conditions[0].text}.")
+
+
+def _probes(settings: Settings, merged: Merged) -> None:
+    dimension = dimension_of(settings)
+    on_surface = dict.fromkeys(("heat-flux", "topography", "geoid"), dimension - 1)
+    lengths = {"mean-temperature": 1, "gradient-integral": 2, **on_surface}
+    for name, probe in settings.diagnostics.probes.items():
+        if not re.fullmatch(r"[A-Za-z]\w{0,59}", name, re.ASCII) or STANDARD_NAMES.fullmatch(name):
+            raise merged.error(
+                "diagnostics.probes",
+                f"has {name!r}; a name must be new, and made of letters, digits and underscores.",
+            )
+        key, wanted = f"diagnostics.probes.{name}", lengths.get(probe.quantity, dimension)
+        if len(probe.at) != wanted:
+            raise merged.error(key, f"needs {wanted} coordinate(s) in `at`.")
+        if probe.quantity == "gradient-integral" and dimension == 2:
+            raise merged.error(key, "integrates along y, which needs a 3-D box.")
+        if probe.quantity in ("topography", "geoid"):
+            if settings.units.depth is None or not settings.physics.rayleigh:
+                raise merged.error(key, "needs [units] and a Rayleigh number above 0.")

@@ -1,0 +1,191 @@
+"""A case is a stack of layers: its bases, its own file, then overrides. This merges them."""
+
+import tomllib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from fem_convect.case.files import built_in_cases, locate, read_toml, suggestion
+from fem_convect.case.schema import FORMAT_VERSION, KEYS, TABLES
+from fem_convect.errors import CaseError
+
+MAX_BASES = 32
+_TOP_KEYS = ("base", "description", "format_version")
+
+
+@dataclass(frozen=True)
+class Layer:
+    """The settings from one source, by dotted key. `source` is how messages name it."""
+
+    source: str
+    settings: Mapping[str, Any]
+    description: str = ""
+    path: Path | None = None
+
+
+@dataclass
+class Merged:
+    """The value that wins for each key, and the index of the layer that gave it."""
+
+    layers: Sequence[Layer]
+    values: dict[str, Any] = field(default_factory=dict)
+    origin: dict[str, int] = field(default_factory=dict)
+
+    def error(self, key: str, problem: str) -> CaseError:
+        """An error that names the source of a key, the key and its problem."""
+        index = self.origin.get(".".join(key.split(".")[:2]), -1)
+        return CaseError(f"{self.layers[index].source}: {key} {problem}")
+
+    def age(self, key: str) -> int:
+        """The index of the layer that set a key, or -1 for a default."""
+        return self.origin.get(key, -1)
+
+
+def file_layers(name: str) -> list[Layer]:
+    """The layers of a built-in case, case file or result folder, deepest base first."""
+    layers: list[Layer] = []
+    path = locate(name, Path())
+    while True:
+        if path.is_dir():
+            path = path / "case.toml"
+        label = path.stem if path in built_in_cases().values() else str(path)
+        if any(layer.path == path.resolve() for layer in layers):
+            loop = " → ".join([layer.source for layer in layers] + [label])
+            raise CaseError(f"{layers[-1].source}: base makes a loop: {loop}.")
+        if len(layers) > MAX_BASES:
+            raise CaseError(f"{layers[0].source}: base is more than {MAX_BASES} files deep.")
+        content = read_toml(path, label)
+        layers.append(_file_layer(content, label, path.resolve()))
+        if "base" not in content:
+            return layers[::-1]
+        try:
+            path = locate(content["base"], path.parent)
+        except CaseError as error:
+            raise CaseError(f"{label}: base: {error}") from None
+
+
+def _file_layer(content: dict[str, Any], label: str, path: Path) -> Layer:
+    version = content.get("format_version", FORMAT_VERSION)
+    if version != FORMAT_VERSION:
+        raise CaseError(
+            f"{label}: format_version is {version!r}, and this release reads {FORMAT_VERSION}. "
+            "Upgrade fem-convect."
+        )
+    for key in ("base", "description"):
+        if not isinstance(content.get(key, ""), str):
+            raise CaseError(f"{label}: {key} must be text in quotes.")
+    settings = {}
+    for table, keys in content.items():
+        if table in _TOP_KEYS:
+            continue
+        if table not in TABLES:
+            hint = _home_of(table) or suggestion(table, [*TABLES, *_TOP_KEYS])
+            raise CaseError(f"{label}: there is no table or top-level key {table!r}.{hint}")
+        if not isinstance(keys, dict):
+            raise CaseError(f"{label}: {table} must be a table, headed [{table}].")
+        settings |= {f"{table}.{key}": value for key, value in keys.items()}
+        for key in keys:
+            _require_key(table, key, label)
+    layer = override_layer(label, settings, path.parent)
+    return Layer(label, layer.settings, content.get("description", ""), path)
+
+
+def override_layer(source: str, settings: Mapping[str, Any], folder: Path) -> Layer:
+    """Check the keys of a layer, and anchor its paths at `folder`."""
+    checked = {}
+    for key, given in settings.items():
+        value = given.tolist() if hasattr(given, "tolist") else given
+        table, _, rest = key.partition(".")
+        if table not in TABLES or not rest:
+            hint = suggestion(key, KEYS) if not _home_of(key) else _home_of(key, dotted=True)
+            raise CaseError(f"{source}: there is no setting {key!r}.{hint}")
+        _require_key(table, rest.split(".")[0], source)
+        if isinstance(value, str) and "\ufffd" in value:
+            raise CaseError(f"{source}: {key} is not valid Unicode. Save the file as UTF-8.")
+        if key == "study.parameters" and isinstance(value, dict):
+            value = dict(_flatten(value))
+        if key in ("domain.file", "initial.start") and isinstance(value, str | Path):
+            value = _anchored(key, str(value), folder, source)
+        checked[key] = value
+    return Layer(source, checked)
+
+
+def _anchored(key: str, value: str, folder: Path, source: str) -> str | None:
+    if not value:
+        return None
+    try:
+        path = locate(value, folder)
+    except CaseError as error:
+        problem = f"there is no file {str(folder / value)!r}." if key == "domain.file" else error
+        raise CaseError(f"{source}: {key}: {problem}") from None
+    return path.stem if path in built_in_cases().values() else str(path.resolve())
+
+
+def _flatten(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """TOML nests an unquoted dotted key; undo that, down to the lists and ranges."""
+    for key, value in table.items():
+        if isinstance(value, dict) and any(isinstance(v, dict | list) for v in value.values()):
+            yield from _flatten(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
+
+
+def _home_of(key: str, dotted: bool = False) -> str:
+    for table, model in TABLES.items():
+        if key in model.model_fields and key not in TABLES:
+            return f' Did you mean "{table}.{key}"?' if dotted else f" It belongs in [{table}]."
+    return ""
+
+
+def _require_key(table: str, key: str, source: str) -> None:
+    known = TABLES[table].model_fields
+    if key in known:
+        return
+    if key in _TOP_KEYS:
+        hint = " It belongs at the top of the file, before any table."
+    else:
+        hint = _home_of(key) or suggestion(key, known) or f" Its keys are {', '.join(known)}."
+    shown = key if key.isprintable() else repr(key)
+    raise CaseError(f'{source}: [{table}] has no key "{shown}".{hint}')
+
+
+def parse_assignment(text: str) -> tuple[str, Any]:
+    """Read KEY=VALUE. The value is TOML, or else a bare word."""
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not equals:
+        raise CaseError(f"--set {text}: write it as KEY=VALUE, as in physics.rayleigh=1e5.")
+    if key in ("initial.temperature", "initial.start", "domain.file"):
+        return key, value.strip("\"'")
+    try:
+        return key, tomllib.loads(f"value = {value}")["value"]
+    except (ValueError, RecursionError):
+        return key, value
+
+
+def merge(layers: Sequence[Layer]) -> Merged:
+    """Later layers win. None or "none" unsets a key, and a longer key sets one entry of a value."""
+    merged = Merged(layers)
+    for index, layer in enumerate(layers):
+        for full_key, value in layer.settings.items():
+            table, name, *entry = full_key.split(".", 2)
+            key = f"{table}.{name}"
+            default = TABLES[table].model_fields[name].default
+            merged.origin[key] = index
+            if entry:
+                current = merged.values.get(key, default)
+                merged.values[key] = _with_entry(current, entry[0], value, full_key, merged)
+            elif value is None or (default is None and str(value).lower() in ("none", "auto")):
+                merged.values.pop(key, None)
+                del merged.origin[key]
+            else:
+                merged.values[key] = value
+    return merged
+
+
+def _with_entry(current: Any, entry: str, value: Any, key: str, merged: Merged) -> Any:
+    if isinstance(current, dict):
+        return {**current, entry: value}
+    if isinstance(current, list | tuple) and entry in map(str, range(len(current))):
+        return [value if i == int(entry) else old for i, old in enumerate(current)]
+    raise merged.error(key, f"names no entry of {current!r}. Entries of a list count from 0.")

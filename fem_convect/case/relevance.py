@@ -1,0 +1,113 @@
+"""Which settings have an effect, given the others.
+
+A setting with no effect is an error, unless it was inherited from beneath the choice that made it
+idle: `case4 --set viscosity.law=constant` simply drops case 4's yield stress.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from fem_convect.case.schema import Settings
+
+
+class Condition(NamedTuple):
+    """The keys that decide, a test of the settings, and that test in words."""
+
+    deciders: tuple[str, ...]
+    holds: Callable[[Settings], bool]
+    text: str
+
+
+def lookup(settings: Settings, key: str) -> Any:
+    """The value of a dotted key, which may go on into a list or table."""
+    table, name, *entry = key.split(".", 2)
+    value = getattr(getattr(settings, table), name)
+    if not entry:
+        return value
+    return value[entry[0]] if isinstance(value, dict) else value[int(entry[0])]
+
+
+def _among(key: str, *choices: str) -> Condition:
+    text = f"{key} is {' or '.join(choices)}"
+    return Condition((key,), lambda settings: lookup(settings, key) in choices, text)
+
+
+def _given(key: str) -> Condition:
+    return Condition((key,), lambda settings: lookup(settings, key) is not None, f"{key} is set")
+
+
+def _absent(key: str) -> Condition:
+    return Condition((key,), lambda settings: lookup(settings, key) is None, f"{key} is not set")
+
+
+def _is_transient(settings: Settings) -> bool:
+    study = settings.study
+    many = study.kind in ("sweep", "convergence")
+    return study.kind == "transient" or (many and study.each == "transient")
+
+
+_TRANSIENT = Condition(("study.kind", "study.each"), _is_transient, "the study is transient")
+_CREEP = _among("viscosity.law", "exponential", "viscoplastic", "arrhenius")
+_PLASTIC = _among("viscosity.law", "viscoplastic")
+_BOX = _among("domain.shape", "box")
+_FILE = _among("domain.shape", "file")
+_ROUND = _among("domain.shape", "annulus", "shell")
+_BUILT = _among("domain.shape", "box", "annulus", "shell")
+_SIDES = Condition(
+    ("domain.shape", "domain.wedge"),
+    lambda s: s.domain.shape in ("box", "file") or s.domain.wedge < 360 or s.domain.hemisphere,
+    "the domain has sides",
+)
+_DEEP = Condition(("domain.size",), lambda s: len(s.domain.size) == 3, "the box is 3-D")
+_FOLLOWED = _among("study.kind", "branches", "onset")
+
+CONDITIONS: dict[str, list[Condition]] = {
+    "domain.size": [_BOX],
+    "domain.radius_ratio": [_ROUND],
+    "domain.wedge": [_ROUND],
+    "domain.hemisphere": [_among("domain.shape", "shell")],
+    **{f"domain.{key}": [_FILE] for key in ("file", "gravity", "top", "bottom")},
+    "physics.rayleigh": [_absent("units.viscosity")],
+    "physics.internal_heating": [_absent("units.internal_heating")],
+    "viscosity.temperature_contrast": [_CREEP],
+    "viscosity.depth_contrast": [_CREEP],
+    "viscosity.reference_temperature": [_CREEP],
+    "viscosity.temperature_offset": [_among("viscosity.law", "arrhenius")],
+    "viscosity.yield_stress": [_PLASTIC, _absent("units.yield_stress")],
+    "viscosity.plastic_floor": [_PLASTIC],
+    "viscosity.parameters": [_among("viscosity.law", "custom")],
+    "boundaries.sides": [_SIDES],
+    "boundaries.left": [_BOX],
+    "boundaries.right": [_BOX],
+    "boundaries.front": [_BOX, _DEEP],
+    "boundaries.back": [_BOX, _DEEP],
+    "initial.start": [_absent("initial.temperature"), _absent("initial.interior_temperature")],
+    "initial.temperature": [_absent("initial.start"), _absent("initial.interior_temperature")],
+    "initial.interior_temperature": [_absent("initial.start"), _absent("initial.temperature")],
+    "initial.boundary_layer": [_given("initial.interior_temperature")],
+    **{f"mesh.{key}": [_BUILT] for key in ("cell", "grading", "cell_aspect")},
+    "mesh.resolution": [
+        _BUILT,
+        _among("study.kind", "steady", "transient", "sweep", "branches", "onset"),
+    ],
+    "time.tolerance": [_absent("time.step")],
+    "time.courant": [_absent("time.step")],
+    "study.each": [_among("study.kind", "sweep", "convergence")],
+    "study.end_time": [_TRANSIENT],
+    "study.average_from": [_TRANSIENT, _given("study.end_time")],
+    "study.coarse_start": [_absent("study.end_time")],
+    "study.parameters": [_among("study.kind", "sweep")],
+    "study.start": [_among("study.kind", "sweep")],
+    **{f"study.{key}": [_FOLLOWED] for key in ("parameter", "range", "state")},
+    "study.cycle_from": [_among("study.kind", "branches")],
+    "study.cycle_step": [_among("study.kind", "branches"), _given("study.cycle_from")],
+    "study.resolutions": [_among("study.kind", "convergence")],
+    "units.heat_capacity": [_given("units.depth")],
+    "units.yield_stress": [_PLASTIC],
+    "diagnostics.probes": [_BOX],
+}
+
+
+def unmet(settings: Settings, key: str) -> list[Condition]:
+    """The conditions for `key` to have an effect that these settings fail."""
+    return [condition for condition in CONDITIONS.get(key, ()) if not condition.holds(settings)]

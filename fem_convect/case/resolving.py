@@ -1,0 +1,120 @@
+"""From merged layers to settings that are complete and valid one by one."""
+
+from typing import Any
+
+from pydantic import ValidationError
+
+from fem_convect.case.files import suggestion
+from fem_convect.case.layers import Merged
+from fem_convect.case.relevance import lookup, unmet
+from fem_convect.case.schema import TABLES, Settings
+from fem_convect.case.units import SCALE_KEYS, derived_settings
+
+
+def resolve(merged: Merged) -> Settings:
+    """Drop what is idle and inherited, then fill in the defaults and what SI units imply."""
+    while True:
+        implied = {"study.each": "transient"} if "study.end_time" in merged.values else {}
+        settings = _validate(merged, implied | merged.values)
+        if not _drop_idle(merged, settings):
+            break
+    given = [key for key in merged.values if key.startswith("units.")]
+    if missing := [key for key in SCALE_KEYS if given and key not in given]:
+        raise merged.error(given[0], f"needs the other scales too: {', '.join(missing)}.")
+    values = implied | _defaults(settings) | merged.values
+    return _validate(merged, values | derived_settings(settings))
+
+
+def _drop_idle(merged: Merged, settings: Settings) -> bool:
+    idle = {key: found for key in merged.values if (found := unmet(settings, key))}
+    # Modes mean something else in each shape, so they are not inherited across a change of shape.
+    inherited = [
+        key
+        for key in ("initial.modes", "initial.weights")
+        if 0 <= merged.age(key) < merged.age("domain.shape")
+    ]
+    if 0 <= merged.age("initial.weights") < merged.age("initial.modes"):
+        inherited.append("initial.weights")
+    for key, conditions in idle.items():
+        deciders = (decider for condition in conditions for decider in condition.deciders)
+        if max(map(merged.age, deciders)) > merged.age(key):
+            inherited.append(key)
+    for key in set(inherited):
+        del merged.values[key], merged.origin[key]
+    if idle and not inherited:
+        key = max(idle, key=merged.age)
+        raise merged.error(key, f"would be ignored: it is used only when {idle[key][0].text}.")
+    return bool(inherited)
+
+
+def dimension_of(settings: Settings) -> int:
+    """2 or 3. This reads the mesh file, if there is one."""
+    domain = settings.domain
+    if domain.shape == "file" and domain.file:
+        from fem_convect.case.meshfile import read_mesh
+
+        return read_mesh(domain).dimension
+    return {"box": len(domain.size), "shell": 3}.get(domain.shape, 2)
+
+
+def _defaults(settings: Settings) -> dict[str, Any]:
+    """The defaults that depend on other settings."""
+    dimension, domain = dimension_of(settings), settings.domain
+    defaults: dict[str, Any] = {}
+    if dimension == 3:
+        defaults |= {"mesh.cell": "hexahedron", "mesh.tolerance": 2e-3}
+    if domain.shape == "shell":
+        defaults["mesh.cell_aspect"] = 2.0
+    if domain.shape in ("annulus", "shell") or domain.gravity == "radial":
+        defaults["initial.modes"] = [[4]] if dimension == 2 else [[3, 2]]
+    if settings.initial.start or settings.initial.temperature:
+        defaults["initial.amplitude"] = 0.0
+    if settings.time.step:
+        defaults["time.order"] = 2
+    if settings.time.snapshot_interval:
+        defaults["study.coarse_start"] = False
+    if settings.study.kind == "branches":
+        defaults["study.state"] = "settled"
+    if settings.solver.method == "paper":
+        defaults |= {"time.order": 1, "mesh.stabilisation": "none", "study.coarse_start": False}
+        if dimension == 2 and domain.shape == "box":
+            defaults |= {"mesh.resolution": 80, "mesh.cell": "triangle", "mesh.grading": 0.0}
+        if not settings.time.step:
+            defaults["time.courant"] = 1.0
+    return defaults
+
+
+def _validate(merged: Merged, values: dict[str, Any]) -> Settings:
+    tables: dict[str, dict[str, Any]] = {name: {} for name in TABLES}
+    for key, value in values.items():
+        table, name = key.split(".")
+        tables[table][name] = value
+    try:
+        return Settings.model_validate(tables)
+    except ValidationError as error:
+        first = error.errors()[0]
+    key = ".".join(map(str, first["loc"]))
+    if first["type"] in ("missing", "extra_forbidden"):
+        problem = "is missing." if first["type"] == "missing" else "is not a known key."
+        raise merged.error(key if key.isprintable() else repr(key), problem)
+    reason = first["msg"].removeprefix("Value error, ")
+    reason = reason.replace("Input should", "it must").replace("a valid tuple", "a list")
+    reason = reason.replace("Tuple should", "it must").replace(" after validation", "")
+    hint = ""
+    if first["type"] == "literal_error":
+        hint = suggestion(str(first["input"]), first["ctx"]["expected"].split("'")[1::2])
+    shown = repr(first["input"])[:60]
+    raise merged.error(key if key.isprintable() else repr(key), f"is {shown}, but {reason}.{hint}")
+
+
+def is_numeric(settings: Settings, key: str) -> bool:
+    """Whether a dotted key holds a single number."""
+    try:
+        value = lookup(settings, key)
+    except (AttributeError, LookupError, ValueError, TypeError):
+        return False
+    if value is None:
+        table, name = key.split(".")
+        kind = str(TABLES[table].model_fields[name].annotation)
+        return "tuple" not in kind and ("float" in kind or "int" in kind)
+    return isinstance(value, int | float) and not isinstance(value, bool)

@@ -1,0 +1,1 @@
+"""The equations in UFL. This package imports UFL alone."""
