@@ -5,7 +5,7 @@ from ufl.core.expr import Expr
 
 from .fields import Fluid, Unknowns, second_invariant, strain_rate, stress
 
-VOLUME_INTEGRALS = ("volume", "temperature", "speed_squared", "work", "dissipation")
+VOLUME_INTEGRALS = ("volume", "temperature", "pressure", "speed_squared", "work", "dissipation")
 WALL_INTEGRALS = ("top_area", "top_speed_squared", "bottom_area")
 DERIVED_FIELDS = ("viscosity", "strain_rate", "stress", "vorticity", "vertical_gradient")
 
@@ -15,7 +15,7 @@ def volume_integrands(fluid: Fluid, w: Unknowns) -> list[Expr]:
     u, temperature = w.velocity, w.temperature
     dissipation = ufl.inner(stress(fluid.viscosity(temperature, u), u), strain_rate(u))
     work = temperature * ufl.dot(u, fluid.layer.up)
-    return [ufl.as_ufl(1.0), temperature, ufl.dot(u, u), work, dissipation]
+    return [ufl.as_ufl(1.0), temperature, w.pressure, ufl.dot(u, u), work, dissipation]
 
 
 def derived_fields(fluid: Fluid, w: Unknowns) -> list[Expr]:

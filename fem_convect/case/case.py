@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import tomllib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import tomli_w
 
 from fem_convect.case import consistency
-from fem_convect.case.layers import MAX_BASES, Layer, file_layers, merge, override_layer
+from fem_convect.case.layers import MAX_BASES, Layer, file_layer, file_layers, merge, override_layer
 from fem_convect.case.relevance import lookup, unmet
 from fem_convect.case.resolving import dimension_of, resolve
 from fem_convect.case.schema import FORMAT_VERSION, KEYS, TABLES
@@ -87,6 +88,12 @@ def load_with(name: str, source: str, settings: Mapping[str, Any]) -> Case:
     if settings:
         layers.append(override_layer(source, settings, Path()))
     return Case(path.parent.name if path.name == "case.toml" else path.stem, layers)
+
+
+def from_toml(text: str, source: str, tables: Iterable[str] = TABLES) -> Case:
+    """The case in these tables of a text that `to_toml` wrote."""
+    content = {key: value for key, value in tomllib.loads(text).items() if key in tables}
+    return Case(source, [file_layer(content, source, Path(source))])
 
 
 def overridden(case: Case, source: str, settings: Mapping[str, Any]) -> Case:

@@ -147,6 +147,9 @@ def _probes(settings: Settings, merged: Merged) -> None:
     dimension = dimension_of(settings)
     on_surface = dict.fromkeys(("heat-flux", "topography", "geoid"), dimension - 1)
     lengths = {"mean-temperature": 1, "gradient-integral": 2, **on_surface}
+    for name, ratio in settings.diagnostics.ratios.items():
+        if not set(ratio.between) <= set(settings.diagnostics.probes):
+            raise merged.error(f"diagnostics.ratios.{name}", "must be between two probes.")
     for name, probe in settings.diagnostics.probes.items():
         if not re.fullmatch(r"[A-Za-z]\w{0,59}", name, re.ASCII) or STANDARD_NAMES.fullmatch(name):
             raise merged.error(

@@ -56,7 +56,7 @@ def file_layers(name: str) -> list[Layer]:
         if len(layers) > MAX_BASES:
             raise CaseError(f"{layers[0].source}: base is more than {MAX_BASES} files deep.")
         content = read_toml(path, label)
-        layers.append(_file_layer(content, label, path.resolve()))
+        layers.append(file_layer(content, label, path.resolve()))
         if "base" not in content:
             return layers[::-1]
         try:
@@ -65,7 +65,8 @@ def file_layers(name: str) -> list[Layer]:
             raise CaseError(f"{label}: base: {error}") from None
 
 
-def _file_layer(content: dict[str, Any], label: str, path: Path) -> Layer:
+def file_layer(content: dict[str, Any], label: str, path: Path) -> Layer:
+    """The layer that one file's tables make."""
     version = content.get("format_version", FORMAT_VERSION)
     if version != FORMAT_VERSION:
         raise CaseError(

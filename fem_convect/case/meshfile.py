@@ -11,14 +11,11 @@ from typing import Any
 
 import meshio
 import numpy as np
-from numpy.typing import NDArray
 
+from fem_convect.arrays import Floats, Indices
 from fem_convect.case.files import suggestion
 from fem_convect.case.schema import Domain
 from fem_convect.errors import CaseError
-
-type Floats = NDArray[np.float64]
-type Indices = NDArray[np.int64]
 
 # In meshio's order, one digit a vertex: the corners, the further nodes of second order, the facets.
 _CELLS = {

@@ -85,7 +85,7 @@ CONDITIONS: dict[str, list[Condition]] = {
     "initial.temperature": [_absent("initial.start"), _absent("initial.interior_temperature")],
     "initial.interior_temperature": [_absent("initial.start"), _absent("initial.temperature")],
     "initial.boundary_layer": [_given("initial.interior_temperature")],
-    **{f"mesh.{key}": [_BUILT] for key in ("cell", "grading", "cell_aspect")},
+    **{f"mesh.{key}": [_BUILT] for key in ("cell", "grading", "cell_aspect", "coarsest")},
     "mesh.resolution": [
         _BUILT,
         _among("study.kind", "steady", "transient", "sweep", "branches", "onset"),
@@ -105,6 +105,7 @@ CONDITIONS: dict[str, list[Condition]] = {
     "units.heat_capacity": [_given("units.depth")],
     "units.yield_stress": [_PLASTIC],
     "diagnostics.probes": [_BOX],
+    "diagnostics.ratios": [_BOX, _given("study.end_time")],
 }
 
 

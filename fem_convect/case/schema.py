@@ -149,6 +149,9 @@ class Mesh(Table):
     resolution: Annotated[Resolution | None, Auto] = _key(
         None, "cells across the depth; `auto` refines a steady state until `tolerance` is met"
     )
+    coarsest: Annotated[Resolution | None, Auto] = _key(
+        None, "cells across the depth in the first march; `auto` takes 24 nodes, or 10 in 3-D"
+    )
     degree: Whole = _key(2, "of velocity and temperature, 2 to 4; pressure is one lower", ge=2, le=4)
     cell: Annotated[Literal["quadrilateral", "triangle", "hexahedron", "tetrahedron"], Word] = _key(
         "quadrilateral", "`hexahedron` by default in 3-D"
@@ -262,10 +265,20 @@ class Probe(Table):
     at: tuple[Annotated[NonNegative, Field(le=1)], ...] = Field(description="where")
 
 
+class Ratio(Table):
+    """The difference of two probes at one time, over their difference at the end."""
+
+    between: tuple[str, str] = Field(description="the names of two probes")
+    time: NonNegative = Field(description="when")
+
+
 class Diagnostics(Table):
     """Measurements beyond the standard ones."""
 
     probes: dict[str, Probe] = _key({}, "name = `{ quantity, at }`")
+    ratios: dict[str, Ratio] = _key(
+        {}, "name = `{ between, time }`: two probes' difference then, over that at the end"
+    )
 
 
 class Settings(Table):

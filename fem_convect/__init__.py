@@ -1,0 +1,31 @@
+"""Finite-element mantle convection. The names in `__all__` are the whole public interface."""
+
+import importlib
+import os
+from typing import TYPE_CHECKING, Any
+
+from fem_convect.errors import CaseError, SolveError
+from fem_convect.version import __version__
+
+# MPI ranks fill the cores, so BLAS must not. It reads these when it is loaded.
+for _name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ.setdefault(_name, "1")
+
+if TYPE_CHECKING:
+    from fem_convect.api import run
+    from fem_convect.case import Case, load
+    from fem_convect.post.result import Result, open_result
+
+__all__ = ["Case", "CaseError", "Result", "SolveError", "__version__", "load", "open_result", "run"]
+_HOMES = {"run": "api", "Case": "case", "load": "case"}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, which keeps `--help` instant."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES.get(name, 'post.result')}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,7 @@
+"""python -m fem_convect"""
+
+import sys
+
+from fem_convect.cli import main
+
+sys.exit(main())

@@ -1,0 +1,95 @@
+"""Values from elsewhere, for comparison alone. No solver reads them."""
+
+import functools
+import math
+import tomllib
+from collections.abc import Mapping
+from typing import Any, Literal
+
+from fem_convect.case.case import Case, effective, load
+from fem_convect.case.files import BUILT_IN_FOLDER, REFERENCE_FILE
+from fem_convect.case.schema import Table
+
+_PHYSICS = ("domain", "physics", "viscosity", "boundaries", "initial", "units")
+
+
+class Reference(Table):
+    """One source's values for one case: a row of `quantities` for each code, NaN if it has none.
+
+    `validate` holds a result within `margin` of the rows' spread, relative or `absolute`.
+    """
+
+    case: str
+    set: dict[str, Any] = {}  # noqa: RUF012
+    grade: Literal["published", "second-hand", "converged", "exact"]
+    source: str
+    quantities: list[str]
+    rows: dict[str, list[float]]
+    outliers: list[str] = []  # noqa: RUF012
+    margin: dict[str, float] = {}  # noqa: RUF012
+    absolute: bool = False
+
+    def values(self, quantity: str) -> dict[str, float]:
+        """Each code's value of one quantity."""
+        column = self.quantities.index(quantity)
+        return {code: row[column] for code, row in self.rows.items() if not math.isnan(row[column])}
+
+
+@functools.cache
+def all_references() -> list[Reference]:
+    """Those of every paper."""
+    files = sorted(BUILT_IN_FOLDER.glob(f"*/{REFERENCE_FILE}"))
+    tables = (table for file in files for table in tomllib.loads(file.read_text("utf-8"))["reference"])
+    return [Reference.model_validate(table) for table in tables]
+
+
+_built_in = functools.cache(load)
+
+
+def _question(case: Case) -> dict[str, Any]:
+    """All that decides the exact answer."""
+    question = effective(case, _PHYSICS)
+    if case["study.kind"] in ("onset", "branches"):
+        return question | {key: case[f"study.{key}"] for key in ("kind", "parameter", "state")}
+    return question | {key: case[f"study.{key}"] for key in ("end_time", "average_from")}
+
+
+def references_for(case: Case) -> list[Reference]:
+    """The references whose physics is exactly the case's."""
+    found, question = [], _question(case)
+    for reference in all_references():
+        other = _built_in(reference.case)
+        keys = ("physics.rayleigh", "physics.prandtl", "viscosity.yield_stress")
+        if all(reference.set.get(key, other[key]) == case[key] for key in keys):  # a quick test
+            same = _question(other.with_settings(reference.set)) == question
+            probes = other["diagnostics.probes"]
+            moved = any(probes.get(n, p) != p for n, p in case["diagnostics.probes"].items())
+            if same and not moved:
+                found.append(reference)
+    return found
+
+
+def numbers_of(summary: Mapping[str, Any]) -> dict[str, float]:
+    """A summary's numbers under the names that references use, as `maximum.nusselt_top`."""
+    numbers = {**summary.get("diagnostics", {}), **summary.get("ratios", {})}
+    for key in ("period", "growth_rate", "critical_value"):
+        if summary.get(key) is not None:
+            numbers[key] = summary[key]
+    for end in ("minimum", "maximum"):
+        numbers |= {f"{end}.{name}": value for name, value in summary.get(end, {}).items()}
+    return numbers
+
+
+def comparisons(case: Case, summary: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """The values to show beside a result, as its summary keeps them."""
+    numbers = numbers_of(summary)
+    return [
+        {
+            "grade": reference.grade,
+            "source": reference.source,
+            "outliers": reference.outliers,
+            "values": {name: reference.values(name) for name in shared},
+        }
+        for reference in references_for(case)
+        if (shared := [name for name in reference.quantities if name in numbers])
+    ]

@@ -1,0 +1,142 @@
+"""The command line: arguments in, exit status out."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NoReturn
+
+from fem_convect.errors import CaseError, Interrupted, SolveError
+from fem_convect.version import __version__
+
+if TYPE_CHECKING:
+    from fem_convect.case import Case
+
+_USAGE = """\
+%(prog)s CASE [--set KEY=VALUE]... [--resolution N] [--degree K]
+                        [--output DIR] [--resume] [--overwrite]
+       %(prog)s list                the built-in cases
+       %(prog)s show CASE           check a case, and print every setting
+       %(prog)s report DIR          write DIR/report.html
+       %(prog)s validate [NAME]...  rerun the built-in cases against their references"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise CaseError(f"{message}. See --help.")
+
+
+def _parser(command: str) -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="fem-convect",
+        usage=_USAGE,
+        description="Thermal convection in planetary mantles, by finite elements.",
+        epilog="Exit status: 0 done, 1 the solve failed, 2 bad input.",
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add("--version", action="version", version=f"fem-convect {__version__}")
+    if command == "report":
+        add("folder", metavar="DIR", help="a result folder")
+    elif command == "validate":
+        add("names", metavar="NAME", nargs="*", help="only these built-in cases")
+        add("--quick", action="store_true", help="only the cases that take seconds")
+        add("--output", metavar="DIR", default="results/validation", help="default: %(default)s")
+        add("--resume", action="store_true", help="keep the runs that are done")
+    elif command != "list":
+        add("case", metavar="CASE", help="a built-in name, or the path of a TOML file")
+        add("--set", metavar="KEY=VALUE", action="append", default=[], help="change one setting")
+        add("--resolution", metavar="N", help="cells across the layer's depth")
+        add("--degree", metavar="K", help="of velocity and temperature, 2 to 4")
+    if command == "run":
+        add("--output", metavar="DIR", help="the result folder; default: results/NAME")
+        add("--resume", action="store_true", help="go on from the folder's last checkpoint")
+        add("--overwrite", action="store_true", help="replace a different run's results")
+    return parser
+
+
+def _is_first_rank() -> bool:
+    """Asks the launcher, so that a typo's error needs no MPI."""
+    if mpi := sys.modules.get("mpi4py.MPI"):
+        return bool(mpi.COMM_WORLD.rank == 0)
+    names = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK")
+    return all(os.environ.get(name, "0") == "0" for name in names)
+
+
+def _say(text: str, stream: Any = None) -> None:
+    if _is_first_rank():
+        print(text, file=stream or sys.stdout, flush=True)
+
+
+def _case(arguments: argparse.Namespace) -> "Case":
+    from fem_convect.case.case import load_with
+    from fem_convect.case.layers import parse_assignment
+
+    flags = {f"mesh.{name}": getattr(arguments, name) for name in ("resolution", "degree")}
+    assignments = [*arguments.set, *(f"{key}={v}" for key, v in flags.items() if v is not None)]
+    return load_with(arguments.case, "the command line", dict(map(parse_assignment, assignments)))
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    case = _case(arguments)
+    from fem_convect.api import run
+
+    result = run(case, arguments.output, resume=arguments.resume, overwrite=arguments.overwrite)
+    _say(f"\n{result}\nResults are in {os.path.relpath(result.folder)}")
+    return 1 if result.summary.get("failed") else 0
+
+
+def _list(arguments: argparse.Namespace) -> int:
+    from fem_convect.case.files import built_in_cases, read_toml
+
+    for name, path in built_in_cases().items():
+        _say(f"{name:<19}{read_toml(path, name)['description']}")
+    return 0
+
+
+def _show(arguments: argparse.Namespace) -> int:
+    from fem_convect.case.case import check_runnable
+
+    check_runnable(case := _case(arguments))
+    _say(case.to_toml().rstrip())
+    return 0
+
+
+def _report(arguments: argparse.Namespace) -> int:
+    from fem_convect.post.result import open_result
+
+    if _is_first_rank():
+        _say(os.path.relpath(open_result(arguments.folder).report()))
+    return 0
+
+
+def _validate(arguments: argparse.Namespace) -> int:
+    from fem_convect.validation import validate
+
+    passed = validate(arguments.names, arguments.quick, arguments.output, arguments.resume, _say)
+    return 0 if passed else 1
+
+
+_COMMANDS = {"list": _list, "show": _show, "report": _report, "validate": _validate}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return the exit status."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    command = words.pop(0) if words and words[0] in _COMMANDS else "run"
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        return _COMMANDS.get(command, _run)(_parser(command).parse_args(words))
+    except CaseError as error:
+        _say(f"error: {error}", sys.stderr)
+        return 2
+    except BrokenPipeError:
+        return 1
+    except (SolveError, OSError, MemoryError) as error:
+        _say(f"error: {error or 'out of memory'}", sys.stderr)
+        return 1
+    except KeyboardInterrupt as interruption:
+        _say("Stopped. Add --resume to the same command to go on.", sys.stderr)
+        return 128 + (interruption.signal_number if isinstance(interruption, Interrupted) else 2)

@@ -1,0 +1,1 @@
+"""Numbers from a state; regime, period and extremes from a series."""

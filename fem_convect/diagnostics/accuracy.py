@@ -1,0 +1,41 @@
+"""Discretisation error, judged from the same number on a sequence of meshes."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+
+def error_estimate(fineness: Sequence[float], values: Sequence[float], degree: int) -> float:
+    """A cautious bound on the last value's error, from two or more levels.
+
+    It assumes only second order from here on, though the elements give up to twice their degree.
+    Two levels can agree by chance, so the change before them, at the best order, is a lower limit.
+    """
+    change, ratio = abs(values[-1] - values[-2]), fineness[-1] / fineness[-2]
+    if len(values) > 2:
+        earlier = abs(values[-2] - values[-3]) * (fineness[-3] / fineness[-2]) ** (2 * degree)
+        change = max(change, earlier)
+    return change / min(ratio**2 - 1, 1.25) + 1e-9 * abs(values[-1])
+
+
+class Extrapolation(NamedTuple):
+    """Richardson's extrapolation. Without an order, the values do not converge monotonically."""
+
+    order: float | None
+    value: float | None
+
+
+def richardson(fineness: Sequence[float], values: Sequence[float]) -> Extrapolation:
+    """Fit value = limit + C / fineness^order through three levels, in any ratios."""
+    from scipy.optimize import brentq
+
+    first, second = values[1] - values[0], values[2] - values[1]
+    a, b = fineness[2] / fineness[0], fineness[2] / fineness[1]
+
+    def mismatch(order: float) -> float:
+        return math.log((a**order - b**order) / (b**order - 1) * second / first)
+
+    if first * second <= 0 or mismatch(0.1) * mismatch(20) > 0:
+        return Extrapolation(None, None)
+    order = float(brentq(mismatch, 0.1, 20))
+    return Extrapolation(order, values[2] + second / (b**order - 1))

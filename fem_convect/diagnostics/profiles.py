@@ -1,0 +1,49 @@
+"""Lateral averages, and the extremes at mid-depth."""
+
+import numpy as np
+
+from fem_convect.arrays import Floats
+from fem_convect.model.geometry import block
+from fem_convect.model.model import Model
+
+_MAX_HEIGHTS = 201
+
+
+def profiles(model: Model, w: Floats) -> dict[str, Floats]:
+    """Columns of means over each height, with heights closer together near the walls."""
+    layout, geometry, comm = model.layout, model.geometry, model.comm
+    derived = model.derived(w)
+    # A logarithm interpolates what varies by orders of magnitude within a cell.
+    extra = [np.log(derived["viscosity"]), derived["strain_rate"], derived["stress"]]
+    state = layout.state_of(np.concatenate([layout.table(w), np.stack(extra, axis=-1)], axis=-1))
+    count = min(_MAX_HEIGHTS, max(41, 2 * (model.level.fineness // 2) + 1))
+    even = np.linspace(0, 1, count)
+    heights = np.round(even - 0.5 * np.sin(2 * np.pi * even) / (2 * np.pi), 12)
+    rows = []
+    for height in heights:
+        points, weights = geometry.section(model.level, height)
+        mine = block(len(points), comm.rank, comm.size)
+        *velocity, _, temperature, viscosity, strain_rate, stress = state.at(comm, points[mine]).T
+        values = [temperature, np.exp(viscosity), np.square(velocity).sum(0), strain_rate, stress]
+        rows.append(np.array(values) @ weights[mine] / weights.sum())
+    means = model.total(np.array(rows)).T
+    means[2] = np.sqrt(means[2])
+    names = ("temperature", "viscosity", "rms_velocity", "strain_rate", "stress")
+    return {"height": heights, **dict(zip(names, means, strict=True))}
+
+
+def mid_depth_extremes(model: Model, w: Floats) -> dict[str, float]:
+    """Those of Hüttig and Stemmer 2008, Table 2, sampled four times as finely as the mesh."""
+    geometry, level, comm = model.geometry, model.level, model.comm
+    points = geometry.section(geometry.level(4 * (level.resolution or 1), level.degree), 0.5)[0]
+    points = points[block(len(points), comm.rank, comm.size)]
+    values = model.layout.state(w).at(comm, points)
+    fields = {
+        "temperature": values[:, -1],
+        "radial_velocity": (values[:, :-2] * geometry.up(points)).sum(axis=1),
+    }
+    extremes = {}
+    for name, field in fields.items():
+        extremes[f"min_mid_{name}"] = float(min(comm.allgather(field.min(initial=np.inf))))
+        extremes[f"max_mid_{name}"] = float(max(comm.allgather(field.max(initial=-np.inf))))
+    return extremes

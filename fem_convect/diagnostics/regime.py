@@ -1,0 +1,147 @@
+"""What a time series does: its cycles, its extremes and its means."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_convect.arrays import Floats
+
+type Series = Mapping[str, Floats]
+
+_WATCHED = ("rms_velocity", "nusselt_top", "mean_temperature")
+_MAX_PEAKS_IN_CYCLE = 16
+# Surface over rms velocity. Mobile lids have about 1, and stagnant ones a few hundredths.
+_MOBILE, _STAGNANT = 0.5, 0.2
+
+
+@dataclass(frozen=True)
+class Regime:
+    """A verdict on a series, and the span of time that its statistics are taken over."""
+
+    name: str
+    start: float
+    end: float
+    period: float | None = None
+
+
+def peaks(time: Floats, signal: Floats) -> tuple[Floats, Floats]:
+    """The times and heights of the maxima, from a quartic through the samples round each."""
+    inner = signal[2:-2]
+    index = 2 + np.flatnonzero((inner > signal[1:-3]) & (inner >= signal[3:-1]))
+    around = index[:, None] + np.arange(-2, 3)
+    width = (time[index + 1] - time[index - 1])[:, None] / 2
+    offsets = (time[around] - time[index, None]) / width
+    c = np.linalg.solve(offsets[..., None] ** np.arange(5), signal[around, None])[..., 0].T
+    s = np.zeros(len(index))
+    for _ in range(5):
+        slope = c[1] + s * (2 * c[2] + s * (3 * c[3] + s * 4 * c[4]))
+        bend = np.minimum(2 * c[2] + s * (6 * c[3] + s * 12 * c[4]), -1e-300)
+        s = np.clip(s - slope / bend, offsets[:, 1], offsets[:, 3])
+    return time[index] + s * width[:, 0], (c * s ** np.arange(5)[:, None]).sum(axis=0)
+
+
+def _extremes(time: Floats, signal: Floats, start: float, end: float) -> tuple[float, float]:
+    first, last = np.searchsorted(time, [start, end])
+    near = slice(max(0, first - 3), last + 3)
+    time, signal = time[near], signal[near]
+    values = [signal[(time >= start) & (time <= end)], np.interp([start, end], time, signal)]
+    for sign in (1, -1):
+        when, height = peaks(time, sign * signal)
+        values.append(sign * height[(when >= start - 1e-12) & (when <= end + 1e-12)])
+    together = np.concatenate(values)
+    if signal.min() >= 0 > together.min():  # a kink at zero, where a quartic overshoots
+        together = np.maximum(together, 0)
+    return float(together.min()), float(together.max())
+
+
+def _mean(time: Floats, signal: Floats, start: float, end: float) -> float:
+    if end <= start or len(time) < 2:
+        return float(signal[-1])
+    from scipy.interpolate import Akima1DInterpolator, PchipInterpolator
+
+    kind = Akima1DInterpolator if len(time) > 4 else PchipInterpolator
+    return float(kind(time, signal).integrate(start, end) / (end - start))
+
+
+def statistics(series: Series, start: float, end: float) -> dict[str, dict[str, float]]:
+    """The mean in time, the minimum and the maximum of every column but the time."""
+    time, names = series["time"], [name for name in series if name != "time"]
+    start = max(start, time[0])
+    extremes = {name: _extremes(time, series[name], start, end) for name in names}
+    return {
+        "diagnostics": {name: _mean(time, series[name], start, end) for name in names},
+        "minimum": {name: low for name, (low, _) in extremes.items()},
+        "maximum": {name: high for name, (_, high) in extremes.items()},
+    }
+
+
+def periodic(series: Series, cycles: int, tolerance: float) -> Regime | None:
+    """The last `cycles` cycles, if they and all that would follow agree within `tolerance`.
+
+    Changes are measured against the size of the oscillation, and their geometric decay is summed.
+    An oscillation that is dying has its whole size still to lose, however slowly it dies.
+    """
+    time = series["time"]
+    when, height = peaks(time, series["rms_velocity"])
+    count = max(cycles, 3)
+    for stride in range(1, min(_MAX_PEAKS_IN_CYCLE, (len(when) - 1) // count) + 1):
+        last = len(when) - stride + int(np.argmax(height[-stride:]))  # the sharpest marker
+        if last < stride * count:
+            continue
+        marks = when[last - stride * count : last + 1 : stride]
+        periods = np.diff(marks)
+        if np.ptp(periods[-2:]) > 2 * tolerance * periods[-1]:
+            continue
+        columns = [periods / periods[-1]]
+        for name in _WATCHED:
+            ends = np.array(
+                [_extremes(time, series[name], *marks[i : i + 2]) for i in range(count)]
+            )
+            size, level = np.ptp(ends[-1]), np.abs(ends[-1]).max()
+            if name == "rms_velocity" and size < 1e-5 * level:
+                return None
+            columns.extend((ends / max(size, 1e-3 * level, 1e-300)).T)
+        features = np.array(columns).T
+        before, latest = np.abs(np.diff(features[-3:], axis=0)).max(axis=1)
+        ratio = latest / max(before, 1e-300)
+        converged = latest < 0.1 * tolerance or (ratio < 1 and latest * ratio < tolerance * (1 - ratio))
+        if converged and np.ptp(features[-cycles:], axis=0).max() < 2 * tolerance:
+            start, end = float(marks[-cycles - 1]), float(marks[-1])
+            return Regime("periodic", start, end, (end - start) / cycles)
+    return None
+
+
+def irregular(series: Series, least_peaks: int) -> Regime | None:
+    """The last two thirds, if they are alike in the large and yet do not repeat."""
+    time, speed = series["time"], series["rms_velocity"]
+    start, end = float(time[0] + (time[-1] - time[0]) / 3), float(time[-1])
+    when, height = peaks(time, speed)
+    height = height[when >= start]
+    if len(height) < least_peaks:
+        return None
+    even = np.linspace(start, end, 4096)
+    for name in _WATCHED:
+        first, second = np.interp(even, time, series[name]).reshape(2, -1)
+        spread = first.std(), second.std()
+        if abs(first.mean() - second.mean()) > 1.5 * min(spread) + 1e-3 * abs(second.mean()):
+            return None
+        if name == "rms_velocity" and not 0.7 * spread[0] < spread[1] < spread[0] / 0.7:
+            return None
+    size = np.ptp(speed[time >= start])
+    if size < 1e-3 * height.mean():
+        return None
+    recent = height[len(height) // 2 :]
+    for stride in range(1, min(_MAX_PEAKS_IN_CYCLE, len(recent) // 2) + 1):
+        if np.abs(recent[stride:] - recent[:-stride]).max() < 0.03 * size:
+            return None  # it nearly repeats, and may yet become periodic or die
+    return Regime("irregular", start, end)
+
+
+def lid(least_mobility: float, most_mobility: float) -> str:
+    """The style of the surface, from the range of its mobility."""
+    if most_mobility < _STAGNANT:
+        return "stagnant"
+    if least_mobility < _STAGNANT and most_mobility > _MOBILE:
+        return "episodic"
+    return "mobile" if least_mobility + most_mobility > 2 * _STAGNANT else "stagnant"

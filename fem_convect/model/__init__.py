@@ -1,0 +1,1 @@
+"""Mesh, spaces, walls and initial state: binds the forms into R, F′ and M."""

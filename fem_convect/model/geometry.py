@@ -1,0 +1,129 @@
+"""What a domain supplies to the model: its meshes, its walls, and where a point lies."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import basix
+import numpy as np
+
+from fem_convect.arrays import Floats, Indices
+
+
+@dataclass(frozen=True)
+class Level:
+    """One discretisation. `cells` counts along each axis of a patch, the depth last."""
+
+    cells: tuple[int, ...]
+    degree: int
+    stabilised: bool = False
+
+    @property
+    def resolution(self) -> int | None:
+        """Cells across the depth. A mesh from a file has no such number."""
+        return self.cells[-1] if self.cells else None
+
+    @property
+    def fineness(self) -> int:
+        """A number that the node spacing is inversely proportional to."""
+        return (self.resolution or 1) * self.degree
+
+    def __str__(self) -> str:
+        mesh = "×".join(map(str, self.cells)) if self.cells else "the mesh file"
+        return f"{mesh}, degree {self.degree}" + (", SUPG" if self.stabilised else "")
+
+
+class Geometry(ABC):
+    """A layer of depth 1. Gravity is radial if it has an inner radius, and vertical if not."""
+
+    dimension: int
+    cell: str
+    inner_radius: float | None = None
+    #: Equal for two geometries whose levels have the same cells, up to stretching.
+    identity: str
+    #: The mean of −∂T/∂height over the top, times its area, in pure conduction, if it is known.
+    conductive_flow: float | None = None
+
+    @property
+    def is_simplex(self) -> bool:
+        """Whether the cells are triangles or tetrahedra."""
+        return self.cell in ("triangle", "tetrahedron")
+
+    def lagrange(self, degree: int, equispaced: bool = False) -> basix.finite_element.FiniteElement:
+        """The scalar element of this degree on the geometry's cell."""
+        variant = basix.LagrangeVariant["equispaced" if equispaced else "gll_warped"]
+        return basix.create_element(basix.ElementFamily.P, basix.CellType[self.cell], degree, variant)
+
+    def height(self, x: Floats) -> Floats:
+        """0 at the bottom and 1 at the top."""
+        if self.inner_radius is None:
+            return x[..., -1]
+        return np.asarray(np.linalg.norm(x, axis=-1) - self.inner_radius)
+
+    def up(self, x: Floats) -> Floats:
+        """The unit vector against gravity."""
+        if self.inner_radius is None:
+            return np.broadcast_to(np.eye(self.dimension)[-1], x.shape)
+        return np.asarray(x / np.linalg.norm(x, axis=-1, keepdims=True))
+
+    def conductive(self, x: Floats) -> Floats:
+        """The temperature of pure conduction with no heating inside."""
+        height, inner = self.height(x), self.inner_radius
+        if inner is None:
+            return 1 - height
+        if self.dimension == 2:
+            return np.log((inner + height) / (inner + 1)) / math.log(inner / (inner + 1))
+        return inner * (1 - height) / (inner + height)
+
+    def matching(self, other: "Geometry", x: Floats) -> Floats:
+        """Where another geometry's points fall when it is stretched, or flattened, to this one."""
+        if self.inner_radius is None:
+            return (x / other.extent())[:, [*range(self.dimension - 1), -1]] * self.extent()
+        return other.up(x) * (other.height(x)[:, None] + self.inner_radius)
+
+    def resemble(self, other: "Geometry") -> None:  # noqa: B027
+        """Space the cells as another geometry does, so that its mesh stretches onto this one's."""
+
+    def unknowns(self, level: Level) -> int:
+        """About how many unknowns a level has, found without building it."""
+        d, k = self.dimension, level.degree
+        boxes = self.cell_count(level) / (math.factorial(d) if self.is_simplex else 1)
+        edge = 1 / (level.resolution or boxes ** (1 / d))
+        return round(boxes * ((d + 1) * (k + edge) ** d + (k - 1 + edge) ** d))
+
+    @abstractmethod
+    def level(self, resolution: int, degree: int) -> Level:
+        """The level with this many cells across the depth."""
+
+    @abstractmethod
+    def order(self, level: Level) -> int:
+        """The polynomial degree of the cells' shape."""
+
+    @abstractmethod
+    def cell_count(self, level: Level) -> int:
+        """How many cells the level has."""
+
+    @abstractmethod
+    def share(self, level: Level, rank: int, ranks: int) -> tuple[Indices, Floats]:
+        """One rank's block of the cells, in Basix's node order, and its block of the points."""
+
+    @abstractmethod
+    def walls(self, corners: Floats, numbers: Indices) -> list[str]:
+        """The wall of each boundary facet, given its corners and their point numbers."""
+
+    @abstractmethod
+    def locate(self, level: Level, x: Floats) -> tuple[Indices, Floats]:
+        """The cell that holds each point, or the nearest one, and the reference coordinates."""
+
+    @abstractmethod
+    def section(self, level: Level, height: float) -> tuple[Floats, Floats]:
+        """Points at one height, and weights in proportion to the area that each stands for."""
+
+    @abstractmethod
+    def extent(self) -> Floats:
+        """The size of the bounding box."""
+
+
+def block(count: int, rank: int, ranks: int) -> Indices:
+    """One rank's contiguous share of `count` items."""
+    return np.arange(count * rank // ranks, count * (rank + 1) // ranks)

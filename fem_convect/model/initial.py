@@ -1,0 +1,81 @@
+"""The state at time 0."""
+
+import itertools
+
+import numpy as np
+
+from fem_convect.arrays import Floats
+from fem_convect.case import formula
+from fem_convect.case.schema import Settings
+from fem_convect.errors import CaseError
+from fem_convect.model.geometry import Geometry
+from fem_convect.model.model import Model
+from fem_convect.model.state import State
+
+_NOISE_WAVES = 64
+_NOISE_WAVENUMBER = 4.0
+
+
+def conduction(model: Model) -> Floats:
+    """A layer at rest with the conductive profile."""
+    w = np.zeros(model.layout.size)
+    w[model.layout.temperature] = model.geometry.conductive(model.layout.x)
+    return model.layout.impose(w)
+
+
+def initial_vector(model: Model, background: State | None) -> Floats:
+    """The case's [initial] table, on top of the state that `initial.start` gave."""
+    settings, geometry, layout = model.case._settings, model.geometry, model.layout
+    initial, x = settings.initial, layout.x
+    w = layout.vector(background) if background else conduction(model)
+    height = geometry.height(x)
+    if initial.temperature is not None:
+        w[layout.temperature] = formula.evaluate(initial.temperature, _variables(geometry, x))
+    elif (interior := initial.interior_temperature) is not None:
+        edges = [0, initial.boundary_layer, 1 - initial.boundary_layer, 1]
+        w[layout.temperature] = np.interp(height, edges, [1, interior, interior, 0])
+    perturbation = np.zeros(len(x))
+    for mode, weight in zip(initial.modes, initial.weights or itertools.repeat(1), strict=False):
+        perturbation += initial.amplitude * weight * _mode(geometry, x, mode)
+    if initial.noise:
+        perturbation += initial.noise * _noise(settings, x)
+    w[layout.temperature] += perturbation * np.sin(np.pi * height)
+    if model.total(int(not np.isfinite(layout.impose(w)).all())):
+        raise CaseError("initial.temperature is not finite everywhere in the domain.")
+    return w
+
+
+def _variables(geometry: Geometry, x: Floats) -> dict[str, Floats]:
+    height = geometry.height(x)
+    return dict(zip("xyz", x.T, strict=False)) | {
+        "r": np.linalg.norm(x, axis=1),
+        "theta": np.arctan2(x[:, 1], x[:, 0]),
+        "height": height,
+        "depth": 1 - height,
+        "conductive": geometry.conductive(x),
+    }
+
+
+def _mode(geometry: Geometry, x: Floats, mode: tuple[int, ...]) -> Floats:
+    """Cosines across a box, or a real orthonormal harmonic: cos mφ for m ≥ 0, and sin for m < 0."""
+    if geometry.inner_radius is None:
+        return np.asarray(np.cos(np.pi * (x / geometry.extent())[:, : len(mode)] * mode).prod(1))
+    longitude = np.arctan2(x[:, 1], x[:, 0])
+    if geometry.dimension == 2:
+        return np.asarray(np.cos(mode[0] * longitude))
+    from scipy.special import sph_harm_y
+
+    degree, order = mode
+    colatitude = np.arccos(np.clip(geometry.up(x)[:, 2], -1, 1))
+    harmonic = sph_harm_y(degree, abs(order), colatitude, longitude)
+    factor = (-1) ** abs(order) * 2**0.5 if order else 1
+    return np.asarray(factor * (harmonic.real if order >= 0 else harmonic.imag))
+
+
+def _noise(settings: Settings, x: Floats) -> Floats:
+    """Random plane waves. As a function of position alone, it is the same on any mesh and ranks."""
+    random = np.random.default_rng(settings.initial.seed)
+    waves = random.normal(scale=_NOISE_WAVENUMBER, size=(_NOISE_WAVES, x.shape[1]))
+    phases = random.uniform(0, 2 * np.pi, _NOISE_WAVES)
+    total = sum(np.cos(x @ wave + phase) for wave, phase in zip(waves, phases, strict=True))
+    return np.asarray(total * np.sqrt(2 / _NOISE_WAVES))

@@ -1,0 +1,131 @@
+"""Meshes made of patches, each a tensor grid in the lateral directions and in height."""
+
+import functools
+import itertools
+import math
+from abc import abstractmethod
+
+import numpy as np
+
+from fem_convect.arrays import Floats, Indices
+from fem_convect.case.schema import Mesh
+from fem_convect.model.geometry import Geometry, Level, block
+
+
+def _grid(axes: list[Floats]) -> Floats:
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+
+class Layered(Geometry):
+    """A subclass maps each patch's logical cube [0, 1]ᵈ, height last, into space.
+
+    Cells are numbered by patch, then along the axes, then by simplex within a box.
+    """
+
+    patches = 1
+
+    def __init__(self, mesh: Mesh, widths: list[float], gradings: list[float]) -> None:
+        self.dimension = len(widths) + 1
+        self.cell = mesh.cell
+        self._widths = [width / mesh.cell_aspect for width in widths]
+        self._gradings = [*gradings, mesh.grading]
+        # Kuhn's split: one simplex for each ordering of the coordinates.
+        orderings = list(itertools.permutations(range(self.dimension)))
+        self._orderings = np.array(orderings if self.is_simplex else orderings[:1])
+
+    @abstractmethod
+    def position(self, patch: Indices, logical: Floats) -> Floats:
+        """The points with these logical coordinates."""
+
+    @abstractmethod
+    def logical(self, x: Floats) -> tuple[Indices, Floats]:
+        """The inverse of `position`."""
+
+    def level(self, resolution: int, degree: int) -> Level:
+        lateral = (max(2, round(width * resolution)) for width in self._widths)
+        return Level((*lateral, resolution), degree)
+
+    def resemble(self, other: Geometry) -> None:
+        assert isinstance(other, Layered)
+        self._gradings, self.identity = other._gradings, other.identity
+
+    def order(self, level: Level) -> int:
+        return 1 if self.inner_radius is None else level.degree
+
+    def cell_count(self, level: Level) -> int:
+        return self.patches * math.prod(level.cells) * len(self._orderings)
+
+    def edges(self, level: Level) -> list[Floats]:
+        """The logical coordinates of the cells' edges along each axis."""
+        uniform = [np.linspace(0, 1, count + 1) for count in level.cells]
+        return [
+            s - grading * np.sin(2 * np.pi * s) / (2 * np.pi)
+            for s, grading in zip(uniform, self._gradings, strict=True)
+        ]
+
+    def share(self, level: Level, rank: int, ranks: int) -> tuple[Indices, Floats]:
+        order = self.order(level)
+        *lateral, heights = (
+            np.interp(np.arange(order * (len(e) - 1) + 1) / order, np.arange(len(e)), e)
+            for e in self.edges(level)
+        )
+        # Only the surface is numbered whole. Patches share the points at which they meet.
+        logical = np.tile(_grid([*lateral, np.zeros(1)]), (self.patches, 1))
+        patch = np.repeat(np.arange(self.patches), len(logical) // self.patches)
+        keys = np.rint(self.position(patch, logical) * 1e8 + 0.123).astype(np.int64)
+        _, first, number = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        number = number.reshape(self.patches, *map(len, lateral))
+
+        shape = (self.patches, *level.cells, len(self._orderings))
+        owner, *index, piece = np.unravel_index(block(math.prod(shape), rank, ranks), shape)
+        nodes = order * np.stack(index, axis=-1)[:, None] + self._lattice(order)[piece]
+        on_surface = number[(owner[:, None], *np.moveaxis(nodes[..., :-1], -1, 0))]
+        cells = on_surface * len(heights) + nodes[..., -1]
+
+        column, layer = np.divmod(block(len(first) * len(heights), rank, ranks), len(heights))
+        mine = logical[first[column]]
+        mine[:, -1] = heights[layer]
+        return cells, self.position(patch[first[column]], mine)
+
+    def _lattice(self, order: int) -> Indices:
+        """For each piece of a box, where its nodes are on the box's lattice."""
+        nodes = np.rint(order * self.lagrange(order, equispaced=True).points).astype(np.int64)
+        if self.is_simplex:
+            nodes = np.cumsum(nodes[:, ::-1], axis=1)[:, ::-1]
+        return np.stack([nodes[:, np.argsort(ordering)] for ordering in self._orderings])
+
+    def locate(self, level: Level, x: Floats) -> tuple[Indices, Floats]:
+        cell, logical = self.logical(x)
+        local = np.empty_like(logical)
+        for axis, edges in enumerate(self.edges(level)):
+            index = np.searchsorted(edges[1:-1], logical[:, axis])
+            local[:, axis] = (logical[:, axis] - edges[index]) / np.diff(edges)[index]
+            cell = cell * (len(edges) - 1) + index
+        local = np.clip(local, 0, 1)
+        if not self.is_simplex:
+            return cell, local
+        ordering = np.argsort(-local, axis=1, kind="stable")
+        piece = np.argmax((ordering[:, None] == self._orderings).all(axis=2), axis=1)
+        descending = np.take_along_axis(local, ordering, axis=1)
+        return cell * len(self._orderings) + piece, -np.diff(descending, axis=1, append=0)
+
+    def section(self, level: Level, height: float) -> tuple[Floats, Floats]:
+        patch, logical, weights = self._surface_rule(level)
+        logical = logical.copy()
+        logical[:, -1] = height
+        return self.position(patch, logical), weights
+
+    @functools.lru_cache(maxsize=2)  # noqa: B019
+    def _surface_rule(self, level: Level) -> tuple[Indices, Floats, Floats]:
+        nodes, weights = np.polynomial.legendre.leggauss(level.degree + 1)
+        lateral = self.edges(level)[:-1]
+        places = [(e[:-1, None] + np.outer(np.diff(e), (nodes + 1) / 2)).ravel() for e in lateral]
+        sizes = _grid([np.outer(np.diff(e), weights).ravel() for e in lateral]).prod(axis=1)
+        logical = np.tile(_grid([*places, np.zeros(1)]), (self.patches, 1))
+        patch = np.repeat(np.arange(self.patches), len(sizes))
+        tangents = [
+            self.position(patch, logical + step) - self.position(patch, logical - step)
+            for step in 1e-5 * np.eye(self.dimension)
+        ]
+        stretch = np.abs(np.linalg.det(np.stack(tangents, axis=1)))
+        return patch, logical, np.tile(sizes, self.patches) * stretch

@@ -1,0 +1,143 @@
+"""Where each component of each node sits in the vector of unknowns."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import fem, la
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from fem_convect.arrays import Floats, Indices, Mask
+from fem_convect.model.equations import Equations
+from fem_convect.model.grid import Grid
+from fem_convect.model.state import State
+
+
+class Layout:
+    """A vector holds the unknowns that this rank owns. A local one has its ghosts after them."""
+
+    def __init__(self, comm: MPI.Intracomm, grid: Grid, equations: Equations) -> None:
+        self.comm, self.grid = comm, grid
+        geometry, structure, k = grid.geometry, equations.structure, grid.level.degree
+        d = self.dimension = geometry.dimension
+        self.space = fem.functionspace(grid.mesh, equations.element)
+        self.node_space = fem.functionspace(grid.mesh, structure.scalar(k))
+        self.element, self._lower = geometry.lagrange(k), geometry.lagrange(k - 1)
+        self.index_map = self.space.dofmap.index_map
+        self.size, self.unknowns = self.index_map.size_local, self.index_map.size_global
+        self.first = self.index_map.local_range[0]
+        self._work = la.vector(self.index_map)
+
+        ends = np.cumsum([self.element.dim] * d + [self._lower.dim])
+        #: For each component, the unknowns of every cell.
+        self.cell_dofs: list[Indices] = np.split(self.space.dofmap.list, ends, axis=1)
+        nodes = self.node_space
+        self.velocity = np.column_stack([self.ordered(nodes, axis) for axis in range(d)])
+        self.temperature = self.ordered(nodes, d + 1)
+        self.pressure = np.flatnonzero(self._marked([self.cell_dofs[d]])[: self.size])
+        self.x: Floats = nodes.tabulate_dof_coordinates()[: len(self.temperature), :d]
+
+        on_facets = [grid.on_facets(self.cell_dofs[i], self.element) for i in (*range(d), d + 1)]
+        top, bottom = (self._marked([on_facets[d][wall]]) for wall in (grid.top, grid.bottom))
+        fixed = top | bottom | self._marked([on_facets[i][grid.held[:, i]] for i in range(d)])
+        self.top, self.bottom, self.fixed = (
+            np.flatnonzero(mask[: self.size]) for mask in (top, bottom, fixed)
+        )
+        with_ghosts = np.flatnonzero(fixed).astype(np.int32)
+        self.conditions = [fem.dirichletbc(fem.Function(self.space), with_ghosts)]
+
+    def ordered(self, space: Any, component: int) -> Indices:
+        """The unknown of one component at each node that this rank owns in a like space."""
+        index_map = space.dofmap.index_map
+        unknown = np.empty(index_map.size_local + index_map.num_ghosts, dtype=np.int64)
+        unknown[space.dofmap.list] = self.cell_dofs[component]
+        return unknown[: index_map.size_local]
+
+    def _marked(self, groups: list[Indices]) -> Mask:
+        """A local mask of the unknowns that any rank names."""
+        self._work.array[:] = 0
+        for group in groups:
+            self._work.array[group] = 1
+        self._work.scatter_reverse(la.InsertMode.add)
+        self._work.scatter_forward()
+        return np.asarray(self._work.array > 0)
+
+    def impose(self, w: Floats) -> Floats:
+        """Set the values that the walls fix, in place."""
+        w[self.fixed] = 0
+        w[self.bottom] = 1
+        return w
+
+    def local(self, w: Floats) -> Floats:
+        """A vector with its ghosts, valid until the next call of any method here."""
+        self._work.array[: self.size] = w
+        self._work.scatter_forward()
+        return np.asarray(self._work.array)
+
+    def on_nodes(self, table: Floats) -> Floats:
+        """Values on each cell's nodes, averaged at the nodes that this rank owns."""
+        dofmap = self.node_space.dofmap
+        sums = la.vector(dofmap.index_map, table.shape[-1] + 1)
+        rows = sums.array.reshape(-1, table.shape[-1] + 1)
+        for index, column in enumerate([*np.moveaxis(table, -1, 0), np.ones(table.shape[:2])]):
+            rows[:, index] = np.bincount(dofmap.list.ravel(), column.ravel(), len(rows))
+        sums.scatter_reverse(la.InsertMode.add)
+        return np.asarray(rows[: len(self.x), :-1] / rows[: len(self.x), -1:])
+
+    def on_cells(self, nodal: Floats) -> Floats:
+        """Values at the nodes that this rank owns, spread to each cell's nodes."""
+        values = la.vector(self.node_space.dofmap.index_map, nodal.shape[1])
+        values.array[: nodal.size] = nodal.ravel()
+        values.scatter_forward()
+        return np.asarray(values.array.reshape(-1, nodal.shape[1])[self.node_space.dofmap.list])
+
+    def least_on_cells(self, table: NDArray[Any]) -> Floats:
+        """One value on each cell's nodes, replaced by the least that any cell has at that node."""
+        dofmap = self.node_space.dofmap
+        index_map, owned = dofmap.index_map, dofmap.index_map.size_local
+        least = np.full(owned + index_map.num_ghosts, np.inf)
+        np.minimum.at(least, dofmap.list.ravel(), table.ravel().astype(float))
+        routes = [index_map.owners == rank for rank in range(self.comm.size)]
+        ghosts = [(index_map.ghosts[route], least[owned:][route]) for route in routes]
+        for nodes, values in self.comm.alltoall(ghosts):
+            np.minimum.at(least, nodes - index_map.local_range[0], values)
+        return self.on_cells(least[:owned, None])[..., 0]
+
+    def table(self, w: Floats) -> Floats:
+        """Every component at every node of this rank's cells."""
+        local = self.local(w)
+        values = [local[dofs] for dofs in self.cell_dofs]
+        values[-2] = values[-2] @ _interpolation(self._lower, self.element).T
+        return np.stack(values, axis=-1)
+
+    def state_of(self, table: Floats) -> State:
+        """Values on this rank's cells, as a state."""
+        grid = self.grid
+        return State.collect(self.comm, grid.geometry, grid.level, grid.cell_numbers, table)
+
+    def state(self, w: Floats) -> State:
+        """A vector as a state, which any other level or rank count can take up."""
+        return self.state_of(self.table(w))
+
+    def vector(self, state: State) -> Floats:
+        """A state on this level: exact on the same cells, and interpolated on others."""
+        geometry, source, d = self.grid.geometry, state.geometry, self.dimension
+        if (source.identity, state.level.cells) == (geometry.identity, self.grid.level.cells):
+            table = state.on_cells(self.comm, self.grid.cell_numbers)
+            if state.level.degree != self.grid.level.degree:
+                table = _interpolation(source.lagrange(state.level.degree), self.element) @ table
+        else:
+            x = self.node_space.tabulate_dof_coordinates()[:, :d]
+            values = state.at(self.comm, source.matching(geometry, x))
+            if source.dimension < d:  # extruded along y
+                values = np.insert(values, 1, 0, axis=1)
+            table = values[self.node_space.dofmap.list]
+        columns = list(np.moveaxis(table, -1, 0))
+        columns[-2] = columns[-2] @ _interpolation(self.element, self._lower).T
+        for dofs, column in zip(self.cell_dofs, columns, strict=True):
+            self._work.array[dofs] = column
+        return self.impose(self._work.array[: self.size].copy())
+
+
+def _interpolation(source: Any, target: Any) -> Floats:
+    return np.asarray(source.tabulate(0, target.points)[0, :, :, 0])

@@ -1,0 +1,113 @@
+"""The built-in domains: box, annulus and spherical shell."""
+
+import itertools
+import math
+
+import numpy as np
+
+from fem_convect.arrays import Floats, Indices
+from fem_convect.case import Case
+from fem_convect.case.schema import Domain, Mesh
+from fem_convect.model.geometry import Geometry
+from fem_convect.model.layered import Layered
+
+
+class Box(Layered):
+    """A rectangle or a cuboid, with a corner at the origin."""
+
+    def __init__(self, domain: Domain, mesh: Mesh) -> None:
+        self.size = np.array(domain.size) / domain.size[-1]
+        widths = self.size[:-1].tolist()
+        # A wide box has plumes far from its sides, so it is graded less toward them.
+        super().__init__(mesh, widths, [mesh.grading / max(1, width) for width in widths])
+        self.identity = f"box {self.cell} {self._gradings}"
+        self.conductive_flow = math.prod(widths)
+
+    def position(self, patch: Indices, logical: Floats) -> Floats:
+        return logical * self.size
+
+    def logical(self, x: Floats) -> tuple[Indices, Floats]:
+        return np.zeros(len(x), dtype=np.int64), x / self.size
+
+    def walls(self, corners: Floats, numbers: Indices) -> list[str]:
+        names = ["left", "right", "front", "back"][: 2 * self.dimension - 2] + ["bottom", "top"]
+        middle = corners.mean(axis=1) / self.size
+        gaps = np.stack([middle, 1 - middle], axis=-1).reshape(len(middle), len(names))
+        return [names[nearest] for nearest in np.abs(gaps).argmin(axis=1)]
+
+    def extent(self) -> Floats:
+        return self.size
+
+
+class _Round(Layered):
+    def __init__(self, domain: Domain, mesh: Mesh, angles: list[float]) -> None:
+        self.inner = self.inner_radius = domain.radius_ratio / (1 - domain.radius_ratio)
+        super().__init__(mesh, [(self.inner + 0.5) * a for a in angles], [0.0] * len(angles))
+        self.identity = f"round {self.cell} {domain.wedge} {domain.hemisphere} {mesh.grading}"
+
+    def walls(self, corners: Floats, numbers: Indices) -> list[str]:
+        return [
+            "top" if heights.min() > 1 - 1e-9 else "bottom" if heights.max() < 1e-9 else "sides"
+            for heights in self.height(corners)
+        ]
+
+    def extent(self) -> Floats:
+        return np.full(self.dimension, 2 * self.inner + 2)
+
+
+class Annulus(_Round):
+    """A ring, or a wedge of one that starts on the x axis. Each patch spans at most 90°."""
+
+    def __init__(self, domain: Domain, mesh: Mesh) -> None:
+        self.patches = math.ceil(domain.wedge / 90)
+        self._wedge = math.radians(domain.wedge)
+        self._angle = self._wedge / self.patches
+        super().__init__(domain, mesh, [self._angle])
+        self.conductive_flow = self._wedge / math.log(1 + 1 / self.inner)
+
+    def position(self, patch: Indices, logical: Floats) -> Floats:
+        angle = (patch + logical[:, 0]) * self._angle
+        return (self.inner + logical[:, 1:]) * np.column_stack([np.cos(angle), np.sin(angle)])
+
+    def logical(self, x: Floats) -> tuple[Indices, Floats]:
+        gap = np.pi - self._wedge / 2
+        turns = ((np.arctan2(x[:, 1], x[:, 0]) + gap) % (2 * np.pi) - gap) / self._angle
+        patch = np.clip(turns.astype(np.int64), 0, self.patches - 1)
+        return patch, np.column_stack([turns - patch, self.height(x)])
+
+
+class Shell(_Round):
+    """An equiangular cubed sphere. Each octant has three patches, one round each axis."""
+
+    def __init__(self, domain: Domain, mesh: Mesh) -> None:
+        self._mirrored = np.array([domain.wedge == 90, domain.wedge <= 180, domain.hemisphere])
+        self._octants = np.array(
+            list(itertools.product(*([1] if mirror else [1, -1] for mirror in self._mirrored)))
+        )
+        self.patches = 3 * len(self._octants)
+        super().__init__(domain, mesh, [math.pi / 4] * 2)
+        self.conductive_flow = len(self._octants) * math.pi / 2 * self.inner * (self.inner + 1)
+
+    def position(self, patch: Indices, logical: Floats) -> Floats:
+        octant, axis = np.divmod(patch, 3)
+        on_cube = np.column_stack([np.ones(len(patch)), np.tan(np.pi / 4 * logical[:, :2])])
+        on_cube = np.take_along_axis(on_cube, (np.arange(3) - axis[:, None]) % 3, axis=1)
+        return self._octants[octant] * self.up(on_cube) * (self.inner + logical[:, 2:])
+
+    def logical(self, x: Floats) -> tuple[Indices, Floats]:
+        octant = np.argmax(x @ self._octants.T, axis=1)
+        axis = np.argmax(np.abs(x), axis=1)
+        on_cube = np.take_along_axis(np.abs(x), (np.arange(3) + axis[:, None]) % 3, axis=1)
+        angles = np.arctan(on_cube[:, 1:] / on_cube[:, :1]) * 4 / np.pi
+        return 3 * octant + axis, np.column_stack([angles, self.height(x)])
+
+
+def geometry_of(case: Case) -> Geometry:
+    """The geometry that a case describes."""
+    domain, mesh = case._settings.domain, case._settings.mesh
+    if domain.shape == "file":
+        from fem_convect.model.unstructured import Unstructured
+
+        return Unstructured(domain)
+    shapes: dict[str, type[Box | Annulus | Shell]] = {"box": Box, "annulus": Annulus, "shell": Shell}
+    return shapes[domain.shape](domain, mesh)

@@ -1,0 +1,77 @@
+"""Fields in a form that outlives their mesh: nodal values, cell by cell."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_convect.arrays import Floats, Indices
+from fem_convect.model.geometry import Geometry, Level
+
+_CHUNK = 20_000
+
+
+@dataclass(frozen=True)
+class State:
+    """`table[cell, node, component]`, in the geometry's own cell order.
+
+    The first `holders` ranks each hold a block of the cells, and later ranks hold none. Its methods
+    are collective on any communicator that starts with those ranks. The components of a solution
+    are velocity, pressure and temperature.
+    """
+
+    geometry: Geometry
+    level: Level
+    table: Floats
+    holders: int
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A rank that is sent a state learns of it, and holds none of its cells."""
+        return State, (self.geometry, self.level, self.table[:0], self.holders)
+
+    @staticmethod
+    def collect(
+        comm: MPI.Intracomm, geometry: Geometry, level: Level, cells: Indices, values: Floats
+    ) -> "State":
+        """Build a state from the values on whichever cells each rank has."""
+        state = State(geometry, level, values[:0], comm.size)
+        routes = state._routes(comm, cells)
+        received = comm.alltoall([(cells[route], values[route]) for route in routes])
+        numbers, rows = (np.concatenate(parts) for parts in zip(*received, strict=True))
+        return replace(state, table=rows[np.argsort(numbers)])
+
+    def on_cells(self, comm: MPI.Intracomm, cells: Indices) -> Floats:
+        """The table's rows for these cells."""
+        routes = self._routes(comm, cells)
+        asked = comm.alltoall([cells[route] for route in routes])
+        answers = comm.alltoall([self.table[wanted - self._first(comm.rank)] for wanted in asked])
+        return np.concatenate(answers)[np.argsort(np.concatenate(routes))]
+
+    def at(self, comm: MPI.Intracomm, x: Floats) -> Floats:
+        """All components at these points, which may differ from rank to rank."""
+        cells, local = self.geometry.locate(self.level, x)
+        routes = self._routes(comm, cells)
+        asked = comm.alltoall([(cells[route], local[route]) for route in routes])
+        first = self._first(comm.rank)
+        answers = comm.alltoall([self._evaluate(cell - first, place) for cell, place in asked])
+        return np.concatenate(answers)[np.argsort(np.concatenate(routes))]
+
+    def _evaluate(self, rows: Indices, local: Floats) -> Floats:
+        element = self.geometry.lagrange(self.level.degree)
+        values = np.empty((len(rows), self.table.shape[2]))
+        for start in range(0, len(rows), _CHUNK):
+            part = slice(start, start + _CHUNK)
+            basis = np.asarray(element.tabulate(0, local[part]))[0, :, None, :, 0]
+            values[part] = (basis @ self.table[rows[part]])[:, 0]
+        return values
+
+    def _first(self, rank: int) -> int:
+        return self.geometry.cell_count(self.level) * rank // self.holders
+
+    def _routes(self, comm: MPI.Intracomm, cells: Indices) -> list[Indices]:
+        """For each rank, the positions in `cells` of those that it holds."""
+        starts = [self._first(rank) for rank in range(1, self.holders)]
+        holder = np.searchsorted(starts, cells, side="right")
+        order = np.argsort(holder, kind="stable")
+        return np.split(order, np.searchsorted(holder[order], np.arange(1, comm.size)))

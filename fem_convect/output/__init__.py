@@ -1,0 +1,1 @@
+"""The result folder: XDMF, CSV, JSON and checkpoints."""

@@ -1,0 +1,122 @@
+"""Checkpoints: all that a march needs to go on, on any number of ranks."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from mpi4py import MPI
+
+from fem_convect.case.case import from_toml
+from fem_convect.errors import CaseError
+from fem_convect.model.geometry import Level, block
+from fem_convect.model.shapes import geometry_of
+from fem_convect.model.state import State
+from fem_convect.output.folder import CHECKPOINTS
+from fem_convect.output.streaming import new_file, write_rows
+from fem_convect.timing import timed
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Where a march is. `times` are those of its latest states, newest first.
+
+    `first_row` of the series is the first on this mesh. A `preliminary` march only looks for the
+    regime, and `solved` marks a steady state that Newton's method gave.
+    """
+
+    times: list[float]
+    order: int = 1
+    step: float | None = None
+    rows: int = 0
+    first_row: int = 0
+    snapshots: int = 0
+    preliminary: bool = False
+    solved: bool = False
+    overshoot: float = 0.0
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """The states at the times of `progress`."""
+
+    states: list[State]
+    progress: Progress
+
+
+@timed("output")
+def write(comm: MPI.Intracomm, folder: Path, checkpoint: Checkpoint, settings: str, law: str) -> None:
+    """Write a checkpoint, and keep the one before it."""
+    latest, previous = (folder / name for name in CHECKPOINTS)
+    header = {
+        "format_version": FORMAT_VERSION,
+        "case": settings,
+        "law": law,
+        "mesh": "" if checkpoint.states[0].level.cells else checkpoint.states[0].geometry.identity,
+        "level": asdict(checkpoint.states[0].level),
+        "progress": asdict(checkpoint.progress),
+    }
+    with new_file(comm, latest) as file:
+        for index, state in enumerate(checkpoint.states):
+            write_rows(comm, file, f"state-{index}", state.table, checksum=True)
+        if comm.rank == 0:
+            text = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
+            file.create_dataset("header", data=text, fletcher32=True)
+            if latest.exists():
+                latest.replace(previous)
+
+
+def _readable(folder: Path) -> Iterator[tuple[Path, dict[str, Any]]]:
+    for path in (folder / name for name in CHECKPOINTS):
+        try:
+            with h5py.File(path, "r", locking=False) as file:
+                header = json.loads(file["header"][:].tobytes())
+                if header["format_version"] != FORMAT_VERSION:
+                    raise CaseError(f"{path} is of a later format. Upgrade fem-convect.")
+                for index in range(len(header["progress"]["times"])):
+                    dataset = file[f"state-{index}"]
+                    # A damaged index would otherwise read as zeros.
+                    if not dataset.fletcher32 or not all(
+                        dataset[chunk].any() for chunk in dataset.iter_chunks()
+                    ):
+                        raise OSError
+        except CaseError:
+            raise
+        except (OSError, KeyError, ValueError, TypeError, RuntimeError):
+            continue
+        yield path, header
+
+
+def find(folder: Path) -> tuple[Path, dict[str, Any]] | None:
+    """The newest checkpoint whose checksums hold, and its header."""
+    found = next(_readable(folder), None)
+    if not found and any((folder / name).exists() for name in CHECKPOINTS):
+        raise CaseError(f"every checkpoint in {folder} is damaged. Start again with --overwrite.")
+    return found
+
+
+def level_of(header: dict[str, Any]) -> Level:
+    """The level on which a checkpoint was written."""
+    return Level(**header["level"] | {"cells": tuple(header["level"]["cells"])})
+
+
+def read(comm: MPI.Intracomm, path: Path, header: dict[str, Any]) -> Checkpoint:
+    """Read a checkpoint that `find` gave. Each rank reads its own block of cells."""
+    geometry = geometry_of(from_toml(header["case"], str(path), ["domain", "mesh"]))
+    level, progress = level_of(header), Progress(**header["progress"])
+    mine = block(geometry.cell_count(level), comm.rank, comm.size)
+    rows = slice(mine[0], mine[-1] + 1) if len(mine) else slice(0)
+    with h5py.File(path, "r", locking=False) as file:
+        tables = [file[f"state-{index}"][rows] for index in range(len(progress.times))]
+    return Checkpoint([State(geometry, level, table, comm.size) for table in tables], progress)
+
+
+def discard(folder: Path) -> None:
+    """Remove the checkpoints of a march that is given up."""
+    for name in reversed(CHECKPOINTS):
+        (folder / name).unlink(missing_ok=True)

@@ -1,0 +1,188 @@
+"""Fields as XDMF, on linear sub-cells that carry every node of the elements."""
+
+import functools
+import itertools
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_convect.arrays import Floats, Indices
+from fem_convect.model.geometry import Geometry
+from fem_convect.model.model import Model
+from fem_convect.model.state import State
+from fem_convect.output.folder import write_text
+from fem_convect.output.streaming import new_file, write_rows
+from fem_convect.timing import timed
+
+_VTK_CORNERS = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)]
+
+
+def _sub_cells(geometry: Geometry, degree: int) -> Indices:
+    """The element's nodes, joined into linear cells with their corners in XDMF's order."""
+    d = geometry.dimension
+    lattice = np.rint(degree * geometry.lagrange(degree, equispaced=True).points).astype(int)
+    shapes = [np.array(_VTK_CORNERS[: 2**d])[:, :d]]
+    if geometry.is_simplex:
+        lattice = np.cumsum(lattice[:, ::-1], axis=1)[:, ::-1]
+        stairs = np.tri(d + 1, d, -1, dtype=int)
+        shapes = [stairs[:, ordering] for ordering in itertools.permutations(range(d))]
+    node = {tuple(place): index for index, place in enumerate(lattice.tolist())}
+    cells = (
+        [node.get(tuple(corner), -1) for corner in (shape + origin).tolist()]
+        for origin in itertools.product(range(degree), repeat=d)
+        for shape in shapes
+    )
+    return np.array([cell for cell in cells if min(cell) >= 0])
+
+
+class _Numbering:
+    """Nodes in the order in which the geometry's cells first meet them, on any number of ranks.
+
+    So the snapshots of a run that is resumed on other ranks all share one mesh.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self._layout = layout = model.layout
+        self._comm = comm = model.comm
+        places = model.grid.cell_numbers[:, None] * layout.element.dim + np.arange(layout.element.dim)
+        self._first = self._ordered((layout.least_on_cells(places) == places)[..., None])[..., 0] > 0
+        counts = self._first.sum()
+        numbers = (comm.exscan(counts) or 0) + np.cumsum(self._first).reshape(self._first.shape) - 1.0
+        table = np.where(self._first, numbers, np.inf)[..., None]
+        mine = State(model.geometry, model.level, table, comm.size).on_cells(comm, model.grid.cell_numbers)
+        self._nodes = self._ordered(layout.least_on_cells(mine[..., 0])[..., None])[..., 0]
+
+    def _ordered(self, table: NDArray[Any]) -> Floats:
+        return self._layout.state_of(table.astype(float)).table
+
+    def arranged(self, nodal: Floats) -> Floats:
+        """Values at the nodes that this rank owns, as its share of the rows of the file."""
+        return np.asarray(self._ordered(self._layout.on_cells(nodal))[self._first])
+
+    def mesh(self) -> dict[str, Floats | Indices]:
+        """The points, and the sub-cells, each turned the right way out."""
+        layout, geometry, d = self._layout, self._layout.grid.geometry, self._layout.dimension
+        corners, x = _sub_cells(geometry, layout.grid.level.degree), self._ordered(layout.on_cells(layout.x))
+        cells = self._nodes[:, corners].astype(np.int64)
+        ends = [1, 2, 3][:d] if geometry.is_simplex else [1, 3, 4][:d]
+        inverted = np.linalg.det(x[:, corners[:, ends]] - x[:, corners[:, :1]]) < 0
+        mirror = [1, 0, 2, 3][: d + 1] if geometry.is_simplex else [1, 0, 3, 2, 5, 4, 7, 6][: 2**d]
+        cells[inverted] = cells[inverted][:, mirror]
+        return {"points": x[self._first], "cells": cells.reshape(-1, corners.shape[1])}
+
+
+def _fields(model: Model, numbering: _Numbering, w: Floats, is_mode: bool) -> dict[str, Floats]:
+    """Where a field jumps between cells, a node takes the mean."""
+    layout, d, totals = model.layout, model.geometry.dimension, model.integrals(w)
+    table = layout.table(w)
+    table[..., d] -= totals["pressure"] / totals["volume"]
+    names = ["pressure", "temperature"]
+    if not is_mode:
+        names += ["viscosity", "strain_rate", "stress"]
+        derived = model.derived(w)
+        table = np.dstack([table, *(derived[name] for name in names[2:])])
+    nodal = numbering.arranged(layout.on_nodes(table))
+    scalars = dict(zip(names, np.ascontiguousarray(nodal[:, d:].T), strict=True))
+    velocity = np.pad(nodal[:, :d], [(0, 0), (0, 3 - d)])
+    return {"temperature": scalars.pop("temperature"), "velocity": velocity, **scalars}
+
+
+def _item(file: str, name: str, shape: Sequence[int], kind: str = "Float") -> str:
+    return (
+        f'<DataItem Format="HDF" DataType="{kind}" Precision="8" '
+        f'Dimensions="{" ".join(map(str, shape))}">{file}:/{name}</DataItem>'
+    )
+
+
+def _document(body: str) -> str:
+    return f'<?xml version="1.0"?>\n<Xdmf Version="3.0">\n<Domain>\n{body}</Domain>\n</Xdmf>\n'
+
+
+class FieldWriter:
+    """Writes the fields of one model. Each HDF5 file is whole before any XDMF names it."""
+
+    def __init__(self, model: Model, folder: Path) -> None:
+        self._model, self._folder = model, folder
+        self._shapes: dict[str, tuple[int, ...]] = {}
+        self._frames: list[str] = []
+
+    def _write(self, file: str, arrays: Mapping[str, Floats | Indices]) -> None:
+        comm = self._model.comm
+        with new_file(comm, self._folder / file) as handle:
+            for name, rows in arrays.items():
+                self._shapes[name] = (write_rows(comm, handle, name, rows), *rows.shape[1:])
+
+    @functools.cached_property
+    def _numbering(self) -> _Numbering:
+        return _Numbering(self._model)
+
+    def _grid(self, mesh_file: str, field_file: str, time: float | None = None) -> str:
+        geometry, shapes = self._model.geometry, self._shapes
+        lines = [
+            '<Grid Name="fields" GridType="Uniform">',
+            *([] if time is None else [f'<Time Value="{time:.12g}"/>']),
+            f'<Topology TopologyType="{geometry.cell.title()}" '
+            f'NumberOfElements="{shapes["cells"][0]}">'
+            f"{_item(mesh_file, 'cells', shapes['cells'], 'Int')}</Topology>",
+            f'<Geometry GeometryType="{"XYZ"[: geometry.dimension]}">'
+            f"{_item(mesh_file, 'points', shapes['points'])}</Geometry>",
+            *(
+                f'<Attribute Name="{name}" AttributeType="{"Vector" if shape[1:] else "Scalar"}" '
+                f'Center="Node">{_item(field_file, name, shape)}</Attribute>'
+                for name, shape in shapes.items()
+                if name not in ("points", "cells")
+            ),
+        ]
+        return "\n".join([*lines, "</Grid>\n"])
+
+    @timed("output")
+    def single(self, name: str, w: Floats, is_mode: bool = False) -> None:
+        """One state, or one eigenvector, as NAME.xdmf and NAME.h5."""
+        self._shapes = {}
+        if self._model.comm.rank == 0:
+            (self._folder / f"{name}.xdmf").unlink(missing_ok=True)
+        fields = _fields(self._model, self._numbering, w, is_mode)
+        self._write(f"{name}.h5", {**self._numbering.mesh(), **fields})
+        if self._model.comm.rank == 0:
+            text = _document(self._grid(f"{name}.h5", f"{name}.h5"))
+            write_text(self._folder / f"{name}.xdmf", text)
+
+    @timed("output")
+    def snapshot(self, index: int, time: float, w: Floats) -> None:
+        """Add a frame to snapshots.xdmf."""
+        is_first = self._model.comm.rank == 0
+        if not self._frames:
+            if is_first:
+                (self._folder / "snapshots").mkdir(exist_ok=True)
+                self._frames = _frames(self._folder)[:index]
+            self._write("snapshots/mesh.h5", self._numbering.mesh())
+        file = f"snapshots/{index:06}.h5"
+        self._write(file, _fields(self._model, self._numbering, w, is_mode=False))
+        self._frames.append(self._grid("snapshots/mesh.h5", file, time))
+        if is_first:
+            _write_frames(self._folder, self._frames)
+
+
+def _frames(folder: Path) -> list[str]:
+    path, opening = folder / "snapshots.xdmf", '<Grid Name="fields"'
+    parts = path.read_text("utf-8").split(opening)[1:] if path.exists() else []
+    return [opening + part[: part.index("</Grid>")] + "</Grid>\n" for part in parts]
+
+
+def _write_frames(folder: Path, frames: list[str]) -> None:
+    opening = '<Grid Name="snapshots" GridType="Collection" CollectionType="Temporal">\n'
+    write_text(folder / "snapshots.xdmf", _document(opening + "".join(frames) + "</Grid>\n"))
+
+
+def keep_snapshots(folder: Path, count: int) -> None:
+    """Drop the frames after the first `count`, which a resumed run will write again."""
+    if frames := _frames(folder)[:count]:
+        _write_frames(folder, frames)
+    else:
+        (folder / "snapshots.xdmf").unlink(missing_ok=True)
+    for path in (folder / "snapshots").glob("[0-9][0-9][0-9][0-9][0-9][0-9].h5*"):
+        if int(path.name.split(".")[0]) >= count:
+            path.unlink()

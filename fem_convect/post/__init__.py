@@ -1,0 +1,1 @@
+"""Reads result folders: tables, figures and the report. It needs neither DOLFINx nor MPI."""

@@ -1,0 +1,112 @@
+"""A result folder, opened for reading."""
+
+import os
+import tomllib
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fem_convect.arrays import Floats
+from fem_convect.errors import CaseError
+from fem_convect.output import folder as files
+from fem_convect.post import reading, tables
+
+if TYPE_CHECKING:
+    import pyvista
+    from matplotlib.figure import Figure
+
+
+class Result:
+    """What a finished run left in `folder`. `summary` is its summary.json. Get one from `run` or
+    `open_result`."""
+
+    def __init__(self, folder: Path) -> None:
+        self.summary: dict[str, Any] = files.read_summary(folder)
+        self.folder = folder.resolve()
+
+    def __repr__(self) -> str:
+        return f"<Result {self.summary['case']}: {tables.verdict(self.summary)}>"
+
+    def __str__(self) -> str:
+        parts = [*map(tables.as_text, tables.tables(self.summary)), tables.verdict(self.summary)]
+        return "\n".join(["\n\n".join(parts), *(f"warning: {w}" for w in self.summary["warnings"])])
+
+    def _repr_html_(self) -> str:
+        from fem_convect.post.report import overview
+
+        return overview(self.summary)
+
+    @property
+    def regime(self) -> str:
+        """ "steady", "periodic", "irregular" or "unsettled"."""
+        return str(self._entry("regime"))
+
+    @property
+    def diagnostics(self) -> dict[str, float]:
+        """The numbers of the state, or their means in time where it is not steady."""
+        return dict(self._entry("diagnostics"))
+
+    @property
+    def points(self) -> list["Result"]:
+        """The results of a sweep's or convergence study's runs, less any that failed."""
+        done = (point for point in self._entry("points") if "error" not in point)
+        return [Result(self.folder / point["folder"]) for point in done]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Every setting of the run, table by table."""
+        return tomllib.loads(self._file(files.CASE).read_text("utf-8"))
+
+    def table(self, name: str) -> dict[str, Floats]:
+        """The columns of NAME.csv: timeseries, profiles, sweep, branches, cycles, and so on."""
+        return reading.columns(self._file(f"{name}.csv"))
+
+    def mesh(self, name: str = "fields") -> "pyvista.UnstructuredGrid":
+        """The final fields, or a critical mode such as "mode-1"."""
+        return reading.grid(self._file(f"{name}.xdmf"))
+
+    @property
+    def snapshot_times(self) -> Floats:
+        """The times of the snapshots, if `time.snapshot_interval` asked for any."""
+        path = self.folder / "snapshots.xdmf"
+        return reading.times(path) if path.exists() else np.zeros(0)
+
+    def snapshot(self, index: int) -> "pyvista.UnstructuredGrid":
+        """The fields at one of those times."""
+        return reading.grid(self._file("snapshots.xdmf"), index)
+
+    def figure(self, name: str | None = None) -> "Figure":
+        """A figure: "fields", "timeseries", "view", or by default the one that suits the study."""
+        from fem_convect.post.figures import figure
+
+        return figure(self, name)
+
+    def animate(self, path: str | os.PathLike[str]) -> Path:
+        """Write the snapshots as a GIF: one cycle of a periodic run, or all of another."""
+        from fem_convect.post.figures import animate
+
+        self._file("snapshots.xdmf")
+        return animate(self, Path(path))
+
+    def report(self) -> Path:
+        """Write report.html, a page that needs no other file, into the folder."""
+        from fem_convect.post.report import write_report
+
+        return write_report(self)
+
+    def _entry(self, key: str) -> Any:
+        if key not in self.summary:
+            raise AttributeError(f"a {self.summary['study']} study has no {key}")
+        return self.summary[key]
+
+    def _file(self, name: str) -> Path:
+        if not (path := self.folder / name).is_file():
+            hint = " Set time.snapshot_interval to get it." if name == "snapshots.xdmf" else ""
+            raise CaseError(f"{self.folder} has no {name}.{hint}")
+        return path
+
+
+def open_result(folder: str | os.PathLike[str]) -> Result:
+    """Open the folder of a finished run."""
+    return Result(Path(folder).expanduser())

@@ -1,0 +1,164 @@
+"""A summary as sentences and tables of text, for the terminal, Jupyter and the report alike."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from fem_convect.case.references import numbers_of
+
+type Summary = Mapping[str, Any]
+
+_QUIET = ("heat_flux_top", "heat_flux_bottom", "mobility")
+_CYCLE = ("nusselt_top", "rms_velocity", "mean_temperature", "dissipation")
+
+
+class Table(NamedTuple):
+    """A title, column headings, rows of text, and notes to go beneath."""
+
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    notes: tuple[str, ...] = ()
+
+
+def _text(value: Any, style: str = ".8g") -> str:
+    return "" if value is None else value if isinstance(value, str) else format(value, style)
+
+
+def verdict(summary: Summary) -> str:
+    """The answer, in a sentence."""
+    if "critical_value" in summary:
+        error = summary["errors"].get("critical_value")
+        value = f"{summary['critical_value']:.9g}" + (f" ± {error:.1e}" if error is not None else "")
+        return f"Stability changes at {summary['parameter']} = {value} ({summary['kind']})."
+    if "bifurcations" in summary:
+        text = f"{len(summary['bifurcations'])} bifurcation(s) in {summary['parameter']}."
+        if cycle := summary.get("periodic_range"):
+            text += f" The periodic state holds from {cycle[0]:g} to {cycle[1]:g}."
+        for low, high in summary.get("coexistence", ()):
+            text += f" A stable steady state coexists with it from {low:.5g} to {high:.5g}."
+        return text
+    if "points" in summary:
+        return f"{len(summary['points'])} runs, of which {summary['failed'] or 'none'} failed."
+    text = summary["regime"].capitalize()
+    if "growth_rate" in summary:
+        text += f" and stable (growth rate {summary['growth_rate']:.5g})"
+    if "period" in summary:
+        text += f" (period {summary['period']:.6g})"
+    if summary["diagnostics"]["rms_velocity"] < 1e-3:
+        text += ": conduction, with no flow"
+    else:
+        text += f", with {'an' if summary['lid'] == 'episodic' else 'a'} {summary['lid']} lid"
+    text += f"; {summary['unknowns']:,} unknowns."
+    if (window := summary.get("window")) and window[0] < window[1]:
+        text += f" Means are over t = {window[0]:.5g} to {window[1]:.5g}."
+    return text
+
+
+def _spread(comparisons: list[Summary], name: str) -> str:
+    values = [
+        value
+        for comparison in comparisons
+        for code, value in comparison["values"].get(name, {}).items()
+        if code not in comparison["outliers"]
+    ]
+    if len(set(values)) > 1:
+        return f"{min(values):.5g} to {max(values):.5g}"
+    return _text(values[0]) if values else ""
+
+
+def _by_grade(comparisons: list[Summary]) -> dict[str, list[Summary]]:
+    grades = dict.fromkeys(comparison["grade"] for comparison in comparisons)
+    return {grade: [c for c in comparisons if c["grade"] == grade] for grade in grades}
+
+
+def _sources(comparisons: list[Summary]) -> tuple[str, ...]:
+    notes = (
+        f"{c['grade']}: {c['source']}" + "".join(f", without {code}" for code in c["outliers"])
+        for c in comparisons
+    )
+    return tuple(dict.fromkeys(notes))
+
+
+def _numbers(summary: Summary) -> Table:
+    comparisons, errors = summary["comparisons"], summary.get("errors", {})
+    grades, numbers = _by_grade(comparisons), numbers_of(summary)
+    names = [name for name in numbers if "." not in name and name not in _QUIET]
+    if summary.get("regime", "steady") != "steady":
+        names += [f"{end}.{name}" for name in _CYCLE for end in ("minimum", "maximum")]
+    rows = [
+        [name, _text(numbers[name]), _text(errors.get(name), ".0e")]
+        + [_spread(graded, name) for graded in grades.values()]
+        for name in names
+    ]
+    return Table("Results", ["quantity", "value", "error", *grades], rows, _sources(comparisons))
+
+
+def _points(summary: Summary) -> list[Table]:
+    points, rows, compared = summary["points"], [], []
+    keys = [key.split(".", 1)[1] for key in points[0]["parameters"]]
+    for point in points:
+        values, numbers = [_text(v, "g") for v in point["parameters"].values()], numbers_of(point)
+        cells = [_text(numbers.get(name), ".7g") for name in ("nusselt_top", "rms_velocity")]
+        swing = (_text(numbers.get(f"{end}.nusselt_top"), ".5g") for end in ("minimum", "maximum"))
+        swings = point["regime"] not in ("steady", "failed")
+        cells += [" to ".join(swing) if swings else "", _text(point.get("period"), ".5g")]
+        rows.append([*values, point["regime"], point.get("lid", ""), *cells])
+        for grade, graded in _by_grade(point.get("comparisons", [])).items():
+            names = dict.fromkeys(name for c in graded for name in c["values"])
+            compared += [
+                [*values, name, _text(numbers[name], ".7g"), _spread(graded, name), grade]
+                for name in names
+                if name.endswith(("nusselt_top", "rms_velocity"))
+            ]
+    tables = [Table("Runs", [*keys, "regime", "lid", "Nu", "u_rms", "Nu range", "period"], rows)]
+    if compared and summary["study"] == "sweep":
+        notes = _sources([c for point in points for c in point.get("comparisons", [])])
+        tables.append(Table("Comparison", [*keys, "quantity", "value", "others", "grade"], compared, notes))
+    return tables
+
+
+def tables(summary: Summary) -> list[Table]:
+    """The tables that a run prints."""
+    found = _points(summary) if "points" in summary else []
+    if "diagnostics" in summary:
+        found.append(_numbers(summary))
+    if rows := [
+        [name, _text(c["order"], ".2f"), _text(c["extrapolated"]), "yes" if c["asymptotic"] else "no"]
+        for name, c in summary.get("convergence", {}).items()
+    ]:
+        found.append(Table("Convergence", ["quantity", "order", "extrapolated", "asymptotic"], rows))
+    if rows := [
+        [b["kind"], _text(b["value"]), _text(b["error"], ".0e"), _text(b["frequency"], ".5g"), b["mode"]]
+        for b in summary.get("bifurcations", ())
+    ]:
+        found.append(Table("Bifurcations", ["kind", "value", "error", "frequency", "mode"], rows))
+    if rows := [[name, _text(value, ".5g")] for name, value in summary.get("dimensional", {}).items()]:
+        found.append(Table("In physical units", ["quantity", "value"], rows))
+    return found
+
+
+def code_tables(summary: Summary) -> list[Table]:
+    """Each source's values, code by code."""
+    found, numbers = [], numbers_of(summary)
+    for comparison in summary.get("comparisons", ()):
+        values = comparison["values"]
+        codes = list(dict.fromkeys(code for by_code in values.values() for code in by_code))
+        rows = [
+            [name, _text(numbers[name], ".7g"), *(_text(by_code.get(code)) for code in codes)]
+            for name, by_code in values.items()
+        ]
+        title = f"{comparison['source']} ({comparison['grade']})"
+        found.append(Table(title, ["quantity", "fem-convect", *codes], rows))
+    return found
+
+
+def as_text(table: Table) -> str:
+    """Aligned columns, less the empty ones. No line is wrapped, so no number is cut."""
+    columns = [column for column in zip(table.header, *table.rows, strict=True) if any(column[1:])]
+    widths = [max(map(len, column)) for column in columns]
+    lines = [
+        "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
+        for row in zip(*columns, strict=True)
+    ]
+    lines.insert(1, "  ".join("-" * width for width in widths))
+    return "\n".join([*lines, *(f"  {note}" for note in table.notes)])

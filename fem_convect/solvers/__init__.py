@@ -1,0 +1,1 @@
+"""Linear solvers, Newton's method, time stepping, eigenvalues and continuation."""

@@ -1,0 +1,186 @@
+"""Pseudo-arclength continuation of steady states, and the places where an eigenvalue crosses."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_convect.arrays import Floats
+from fem_convect.case import Case
+from fem_convect.errors import CaseError, SolveError
+from fem_convect.solvers.linear import System
+from fem_convect.solvers.newton import newton
+from fem_convect.solvers.stability import Spectrum, least_stable
+
+_TOLERANCE = 1e-9
+_SHORTEST_STEP = 1e-5
+_MAX_POINTS = 400
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A setting, as a coordinate s that is 0 at `first` and 1 at `last`.
+
+    Over a wide positive range s is logarithmic.
+    """
+
+    first: float
+    last: float
+
+    @property
+    def is_logarithmic(self) -> bool:
+        """Whether the ends are positive and more than a factor of four apart."""
+        return max(self.first, self.last) > 4 * min(self.first, self.last) > 0
+
+    def value(self, s: float) -> float:
+        """The setting at this coordinate."""
+        if self.is_logarithmic:
+            return float(self.first * (self.last / self.first) ** s)
+        return float(self.first + (self.last - self.first) * s)
+
+
+@dataclass(frozen=True)
+class Point:
+    """A steady state with s after it, the unit tangent of its branch, and its eigenvalues."""
+
+    x: Floats
+    tangent: Floats
+    spectrum: Spectrum
+
+
+class Branch:
+    """F(w, s) = 0 on a plane across the branch, as a problem for Newton's method."""
+
+    def __init__(self, system: System, parameter: Parameter, case_at: Callable[[float], Case]):
+        self._case_at = case_at
+        self.system, self.model, self.parameter = system, system.model, parameter
+        self._s = math.nan
+
+    def tune(self, s: float) -> None:
+        """Give the model the parameter's value at s."""
+        if s != self._s:
+            try:
+                self.model.retune(self._case_at(self.parameter.value(s)))
+            except (CaseError, OverflowError):
+                raise SolveError("the parameter left the values that it may take") from None
+            self._s = s
+
+    def weights(self, x: Floats) -> Floats:
+        """Every rank holds s, so each has a share of its weight."""
+        return np.append(self.model.weights(x[:-1], 0.3), 0.3 / math.sqrt(self.model.comm.size))
+
+    def _dot(self, a: Floats, b: Floats) -> float:
+        return float(self.model.total(a @ b))
+
+    def residual(self, x: Floats) -> Floats:
+        self.tune(x[-1])
+        return np.append(self.system.residual(x[:-1]), self._dot(self._normal, x - self._origin))
+
+    def linearise(self, x: Floats, newton: float = 1.0) -> None:
+        nudge = 1e-7 if x[-1] < 0.5 else -1e-7
+        self.tune(x[-1] + nudge)
+        nudged = self.system.residual(x[:-1])
+        self.tune(x[-1])
+        self.system.linearise(x[:-1], newton)
+        slope = (nudged - self.system.residual(x[:-1])) / nudge
+        self._along = np.append(-self.system.solve(slope), 1.0)
+
+    def solve(self, b: Floats) -> Floats:
+        fixed = np.append(self.system.solve(b[:-1]), 0.0)
+        share = (b[-1] - self._dot(self._normal, fixed)) / self._dot(self._normal, self._along)
+        return fixed + share * self._along
+
+    def corrected(self, guess: Floats, direction: Floats | None, persist: bool = False) -> Floats:
+        """The steady state on the plane through `guess` across `direction`, or at its own s."""
+        if direction is None:
+            direction = np.append(np.zeros(len(guess) - 1), 1.0)
+        self._origin, self._normal = guess, direction * self.weights(guess) ** 2
+        self.tune(guess[-1])
+        self.system.hold_pattern(guess[:-1])
+        x = newton(self, guess, _TOLERANCE, 50 if persist else 25, persist=persist).w
+        self.tune(x[-1])
+        return x
+
+    def tangent(self, x: Floats, like: Floats | None) -> Floats:
+        """The unit tangent on the side of `like`, or toward larger s."""
+        self.linearise(x)
+        weights = self.weights(x)
+        sign = 1 if like is None or self._dot(self._along * weights, like * weights) > 0 else -1
+        return sign * self._along / self.model.norm(self._along, weights)
+
+    def follow(self, start: Floats, longest: float, every: bool) -> Iterator[Point]:
+        """Points from s = 0 until s leaves [0, 1], with `every` unstable eigenvalue, or the first."""
+
+        def point(x: Floats, tangent: Floats, count: int) -> Point:
+            spectrum = least_stable(self.system, x[:-1], count)
+            while every and spectrum.unstable >= count:
+                count = spectrum.unstable + 1
+                spectrum = least_stable(self.system, x[:-1], count)
+            return Point(x, tangent, spectrum)
+
+        x = self.corrected(np.append(start, 0.0), None, persist=True)
+        here, step = point(x, self.tangent(x, None), 1), longest / 2
+        yield here
+        for _ in range(_MAX_POINTS):
+            guess, direction = here.x + step * here.tangent, here.tangent
+            if is_end := not 0 < guess[-1] < 1:
+                end = float(guess[-1] >= 1)
+                guess = here.x + here.tangent * (end - here.x[-1]) / here.tangent[-1]
+                guess[-1] = end
+            try:
+                x = self.corrected(guess, None if is_end else direction)
+                tangent, weights = self.tangent(x, direction), self.weights(x)
+                turn = self.model.norm(tangent - direction, weights)
+                if turn > 0.5 or self.model.norm(x - guess, weights) > 0.3 * step:
+                    raise SolveError("the branch turns too sharply")
+            except SolveError as error:
+                if (step := step / 2) < _SHORTEST_STEP:
+                    value = self.parameter.value(here.x[-1])
+                    raise SolveError(f"the branch was lost at {value:.6g}: {error}") from None
+                continue
+            yield (here := point(x, tangent, 1 + every * here.spectrum.unstable))
+            if is_end or not 0 < x[-1] < 1:
+                return
+            step = min(longest, step * min(1.6, 0.25 / (turn + 1e-9)))
+        raise SolveError(f"the branch did not leave the range in {_MAX_POINTS} steps")
+
+    def crossing(
+        self, origin: Floats, direction: Floats, index: int, known: list[tuple[float, float]], slope: float
+    ) -> tuple[Floats, Spectrum, float]:
+        """Where eigenvalue `index` has no real part, on planes through origin + t direction.
+
+        `known` holds (t, real part) pairs that bracket it. Without them it starts at t = 0, with
+        the given slope. Returns the state, its spectrum, and the slope there.
+        """
+        tried, solved = list(known), [(0.0, origin)]
+        t = _next_root(tried, slope) if tried else 0.0
+        for _ in range(25):
+            nearest, x = min(solved, key=lambda pair: abs(pair[0] - t))
+            x = self.corrected(x + (t - nearest) * direction, direction, persist=True)
+            spectrum = least_stable(self.system, x[:-1], index + 1, tolerance=1e-9)
+            solved.append((t, x))
+            tried.append((t, float(spectrum.values[index].real)))
+            following = _next_root(tried, slope)
+            # The secant's next error is about the product of its last two steps.
+            step, before = abs(following - t), abs(t - tried[-2][0]) if tried[1:] else 1.0
+            if step < 1e-8 or (step * before < 1e-8 and len(solved) > 2):
+                if step and len(solved) > 2:
+                    x = x + (x - solved[-2][1]) * (following - t) / (t - solved[-2][0])
+                return x, spectrum, -tried[-1][1] / (following - t) if step else slope
+            t = following
+        raise SolveError("the eigenvalue's crossing could not be located")
+
+
+def _next_root(tried: list[tuple[float, float]], slope: float) -> float:
+    """The secant's root, unless it leaves the tightest bracket so far."""
+    t, value = tried[-1]
+    if len(tried) > 1 and value != tried[-2][1]:
+        slope = (value - tried[-2][1]) / (t - tried[-2][0])
+    root = t - max(-2, min(2, value / slope))
+    others = [other for other, its_value in tried if its_value * value < 0]
+    if others:
+        other = min(others, key=lambda other: abs(other - t))
+        if not min(t, other) <= root <= max(t, other):
+            return (t + other) / 2
+    return root

@@ -1,0 +1,100 @@
+"""The model's equations as a system for Newton's method, with the linear solver behind it."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+from petsc4py import PETSc
+
+from fem_convect.arrays import Floats
+from fem_convect.model import symmetry
+from fem_convect.model.model import Model
+from fem_convect.solvers.direct import Direct
+from fem_convect.solvers.fieldsplit import Fieldsplit
+
+type Part = Literal["all", "stokes", "energy"]
+
+
+class System:
+    """R(w, shift w + offset) = 0 for one part of the unknowns. With neither, it is F(w) = 0."""
+
+    def __init__(
+        self,
+        model: Model,
+        method: str = "mumps",
+        part: Part = "all",
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.model, self.method, self._options, layout = model, method, options, model.layout
+        self.shift, self.velocity_weight = 0.0, 1.0
+        self.offset: Floats | None = None
+        self.matrix: PETSc.Mat | None = None
+        #: The shift at the last linearisation, and the Krylov iterations of every solve.
+        self.prepared_shift: float | None = None
+        self.krylov_iterations: list[int] = []
+        self.solver: Direct | Fieldsplit
+        if method == "fieldsplit":
+            self.solver = Fieldsplit(model, {"all": "puT", "stokes": "pu"}[part], options or {})
+        else:
+            stokes = np.concatenate([layout.velocity.ravel(), layout.pressure])
+            parts = {"stokes": np.sort(stokes), "energy": np.sort(layout.temperature)}
+            self.solver = Direct(model, parts.get(part), options or {})
+        self._rotations = symmetry.rigid_rotations(model)[: 0 if part == "energy" else None]
+        self._penalties = self._rotations
+
+    def for_part(self, part: Part) -> "System":
+        """A new system with the same model and solver settings."""
+        return System(self.model, self.method, part, self._options)
+
+    def hold_pattern(self, w: Floats | None) -> None:
+        """Stop the pattern `w` from turning in a round domain, or with None let it turn again."""
+        drifts = [] if w is None else [symmetry.pattern_drifts(self.model, w)]
+        self._penalties = np.vstack([self._rotations, *drifts])
+        self.prepared_shift = None
+
+    def holding_torque(self, w: Floats) -> float:
+        """How hard the pattern is being held: about 0.01 of the rms of ẇ if it were let go."""
+        drifts = self._penalties[len(self._rotations) :]
+        return float(np.linalg.norm(self.model.total(drifts @ w))) if len(drifts) else 0.0
+
+    def rate(self, w: Floats) -> Floats | None:
+        """ẇ, as the time step in hand defines it."""
+        return None if self.offset is None else self.shift * w + self.offset
+
+    def weights(self, w: Floats) -> Floats:
+        """The weights of the norm in which convergence is judged."""
+        return self.model.weights(w, self.velocity_weight)
+
+    def residual(self, w: Floats) -> Floats:
+        """The residual, with the terms that lift neutral modes."""
+        residual = self.model.residual(w, self.rate(w))
+        if len(self._penalties):
+            residual += self.model.total(self._penalties @ w) @ self._penalties
+        return residual
+
+    def linearise(self, w: Floats, newton: float = 1.0, assembled: bool = False) -> None:
+        """Assemble the Jacobian at `w`, unless `matrix` holds it, and prepare to solve with it."""
+        self.prepared_shift = None
+        PETSc.garbage_cleanup(self.model.comm)
+        if not (assembled and self.matrix):
+            self.matrix = self.model.jacobian(self.matrix, w, self.rate(w), self.shift, newton)
+        left = right = self._penalties
+        if len(left):
+            # Springs on a few unknowns make the sparse matrix regular. The dense term undoes them.
+            anchors = symmetry.anchors(self.model, left)
+            units = 1.0 * (anchors[:, None] == self.model.layout.first + np.arange(len(w)))
+            diagonal = self.matrix.getDiagonal()
+            springs = units * np.abs(diagonal.array_r)
+            diagonal.array[:] = springs.sum(axis=0)
+            self.matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
+            left, right = np.vstack([left, -springs]), np.vstack([right, units])
+        self.solver.prepare(self.matrix, left, right, self.shift)
+        self.prepared_shift = self.shift
+
+    def solve(self, b: Floats, tolerance: float = 1e-3) -> Floats:
+        """Apply the inverse of the last Jacobian. An iterative solver stops at `tolerance`."""
+        x = self.solver.solve(b, tolerance)
+        x[self.model.layout.fixed] = 0
+        if self.method == "fieldsplit":
+            self.krylov_iterations.append(self.solver.iterations)
+        return x

@@ -1,0 +1,123 @@
+"""Newton's method, judged by the size of its corrections.
+
+With viscosities five orders apart, the size of the residual says little about the error, and the
+size of a correction says a lot (Deuflhard 2004). A factorisation is kept for as long as the
+corrections shrink fast, with Anderson's acceleration.
+"""
+
+import math
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from fem_convect.arrays import Floats
+from fem_convect.errors import SolveError
+from fem_convect.model.model import Model
+
+_DAMPINGS = (0.5, 0.25, 0.1)
+_PICARD_STEPS = 4
+_MEMORY = 6
+
+
+class Problem(Protocol):
+    """What Newton's method needs of a system of equations."""
+
+    model: Model
+
+    def weights(self, w: Floats) -> Floats: ...
+    def residual(self, w: Floats) -> Floats: ...
+    def linearise(self, w: Floats, newton: float = 1.0) -> None: ...
+    def solve(self, b: Floats) -> Floats: ...
+
+
+class Solution(NamedTuple):
+    """The root, the size of each correction, and the number of Jacobians used."""
+
+    w: Floats
+    corrections: list[float]
+    jacobians: int
+
+
+class _Iterate(NamedTuple):
+    w: Floats
+    residual: Floats
+    step: Floats
+    size: float
+
+
+def newton(
+    problem: Problem,
+    w: Floats,
+    tolerance: float,
+    max_iterations: int,
+    *,
+    reuse: bool = False,
+    slow: float = 0.3,
+    persist: bool = True,
+) -> Solution:
+    """Find a root to within `tolerance`, or raise SolveError.
+
+    `reuse` starts from the Jacobian that the problem already has. A new one is made when a
+    correction is more than `slow` times the one before. Where a full step with a new Jacobian
+    fails, `persist` tries shorter ones, and then Picard's iteration.
+    """
+    model, weights, jacobians = problem.model, problem.weights(w), 0
+
+    def iterate(w: Floats, residual: Floats | None = None, blend: float | None = None) -> _Iterate:
+        nonlocal jacobians, weights
+        residual = problem.residual(w) if residual is None else residual
+        if not model.total(float(np.abs(residual).max(initial=0))) < 1e100:
+            return _Iterate(w, residual, np.zeros_like(w), math.inf)
+        if blend is not None:
+            problem.linearise(w, blend)
+            jacobians, weights = jacobians + 1, problem.weights(w)
+        step = -problem.solve(residual)
+        size = model.norm(step, weights)
+        return _Iterate(w, residual, step, size if size < 1e100 else math.inf)
+
+    past = [iterate(w, blend=None if reuse else 1.0)]
+    fresh, contraction, sizes = not reuse, 0.5, []
+    for _ in range(max_iterations):
+        now = past[-1]
+        sizes.append(now.size)
+        if now.size * min(1, max(0.1, 2 * contraction)) <= tolerance:
+            return Solution(now.w + now.step, sizes, jacobians)
+        if math.isinf(now.size):
+            break
+        trial = iterate(_accelerated(model, past, weights))
+        contraction = trial.size / now.size
+        if contraction < slow or trial.size <= tolerance:
+            past, fresh = [*past[-_MEMORY:], trial], False
+            continue
+        if fresh and contraction >= 0.9:
+            if not persist:
+                break
+            for damping in _DAMPINGS:
+                trial = iterate(now.w + damping * now.step)
+                if trial.size < (1 - damping / 4) * now.size:
+                    break
+            else:
+                trial = iterate(now.w, now.residual, blend=0.0)
+                for _ in range(_PICARD_STEPS):
+                    trial = iterate(trial.w + trial.step, blend=0.0)
+        elif contraction >= 1:
+            trial = now
+        past, fresh, contraction = [iterate(trial.w, trial.residual, blend=1.0)], True, 0.5
+    raise SolveError(
+        f"Newton's method did not converge on {model.level}: after {len(sizes)} iterations "
+        f"its correction was {sizes[-1]:.1e}, against a tolerance of {tolerance:.0e}"
+    )
+
+
+def _accelerated(model: Model, past: list[_Iterate], weights: Floats) -> Floats:
+    """The next iterate, from the mixture of the past ones whose correction is least."""
+    now = past[-1]
+    if len(past) == 1:
+        return now.w + now.step
+    steps = np.array([*(old.step - now.step for old in past[:-1]), now.step]) * weights
+    products = model.total(steps @ steps.T)
+    lengths = np.sqrt(products.diagonal()[:-1]) + 1e-300
+    scaled = products[:-1, :-1] / np.outer(lengths, lengths)
+    shares = np.linalg.lstsq(scaled, -products[:-1, -1] / lengths, rcond=1e-10)[0] / lengths
+    target = now.w + now.step
+    return np.asarray(target + shares @ np.array([old.w + old.step - target for old in past[:-1]]))

@@ -1,0 +1,90 @@
+"""Telling when a march has arrived at a steady state."""
+
+import math
+from dataclasses import dataclass
+
+from fem_convect.arrays import Floats
+from fem_convect.errors import SolveError
+from fem_convect.solvers.linear import System
+from fem_convect.solvers.newton import newton
+from fem_convect.solvers.stability import Spectrum, least_stable
+
+STEADY_TOLERANCE = 1e-9
+_STUCK = 1e-6
+
+
+def steady_state(system: System, guess: Floats, max_iterations: int, persist: bool = True) -> Floats:
+    """Solve F(w) = 0 from a nearby guess, or raise SolveError."""
+    system.shift, system.offset, system.velocity_weight = 0.0, None, 1.0
+    system.hold_pattern(guess)
+    w = newton(system, guess, STEADY_TOLERANCE, max_iterations, persist=persist).w
+    if system.holding_torque(w) > 1e-4 * (1 + system.model.speed(w)):
+        raise SolveError(f"the pattern on {system.model.level} drifts round, and is not steady")
+    return w
+
+
+@dataclass
+class Candidate:
+    """A steady state near the march, and how far off the march was on coming within its reach."""
+
+    w: Floats
+    spectrum: Spectrum
+    entered: float = 0.0
+
+    @property
+    def reach(self) -> float:
+        """The distance within which it is trusted to attract: less, the more weakly it does."""
+        return min(0.02, -1e-3 * self.spectrum.leading.real)
+
+
+class Arrival:
+    """Watches a march, and solves for a steady state whenever it slows down.
+
+    The march has arrived once it is within reach of a stable one, and has halved its distance
+    there. So Newton's method never chooses among steady states: the march does.
+    """
+
+    def __init__(self, system: System, slow_rate: float | None = None) -> None:
+        self._system, self._model, self._slow_rate = system, system.model, slow_rate
+        self.candidates: list[Candidate] = []
+        self._fastest, self._last_try, self._wait, self._gap = 0.0, math.inf, 0, 8.0
+
+    def distance(self, w: Floats, other: Floats) -> float:
+        """In the rms of temperature, and with inertia of relative velocity too."""
+        model = self._model
+        return model.norm(w - other, model.weights(w, float(model.structure.inertia)))
+
+    def solve_near(self, w: Floats) -> Candidate | None:
+        """The steady state that Newton's method finds from here, if it finds one."""
+        try:
+            steady = steady_state(self._system, w, 20, persist=False)
+            for known in self.candidates:
+                if self.distance(steady, known.w) < 1e-4:
+                    known.w = steady
+                    return known
+            if self.distance(steady, w) > 0.05:
+                return None
+            self.candidates.append(Candidate(steady, least_stable(self._system, steady)))
+        except SolveError:
+            return None
+        return self.candidates[-1]
+
+    def check(self, w: Floats, rate: Floats) -> Candidate | None:
+        """The stable state that the march has reached, or the unstable one that it is stuck on."""
+        model = self._model
+        change = model.norm(rate, model.weights(w, float(model.structure.inertia)))
+        self._fastest, self._wait = max(self._fastest, change), self._wait - 1
+        slow = change < (self._slow_rate or 0.005 * (10 + model.speed(w)))
+        slowing = change < 0.7 * self._fastest or change < 1e-6
+        within_reach = any(candidate.entered for candidate in self.candidates)
+        if slow and slowing and (self._wait < 0 or change < self._last_try / 30) and not within_reach:
+            self._last_try, self._gap = change, 1.4 * self._gap
+            self._wait = round(self._gap)
+            self.solve_near(w)
+        for candidate in self.candidates:
+            distance = self.distance(w, candidate.w)
+            if distance < _STUCK or distance < candidate.entered / 2:
+                return candidate
+            inside = distance < candidate.reach
+            candidate.entered = max(candidate.entered, distance) if inside else 0.0
+        return None

@@ -1,0 +1,120 @@
+"""The bifurcation diagram: steady branches from both ends of a range, and a periodic one."""
+
+import math
+
+from fem_convect.case.references import numbers_of
+from fem_convect.errors import SolveError
+from fem_convect.output.folder import write_table
+from fem_convect.studies.critical import Tracer
+from fem_convect.studies.run import Outcome, Run, Summary
+from fem_convect.studies.settle import Settling
+
+_LONGEST_STEP = 0.04
+_BISECTIONS = 2
+
+
+def study(run: Run) -> Summary:
+    """The branches study."""
+    tracer, ends = Tracer(run), run.case["study.range"]
+    rows: list[Summary] = []
+    bifurcations: list[Summary] = []
+    for number, (first, last) in enumerate((ends, ends[::-1]), start=1):
+        if rows and _is_reached(run, tracer, rows[-1], first):
+            break
+        if not (start := tracer.start(first)):
+            run.warn(f"The start does not become steady at {tracer.key} = {first:g}.")
+            continue
+        trace = tracer.trace(start, first, last, _LONGEST_STEP, every=True)
+        if trace.problem:
+            run.warn(f"Branch {number} is incomplete: {trace.problem}.")
+        rows += [{"branch": number, **row} for row in trace.rows]
+        for crossing in trace.crossings:
+            try:
+                bifurcations.append({**tracer.refined(crossing), "branch": number})
+            except SolveError as error:
+                run.warn(
+                    f"The {crossing.kind} point near {crossing.value:.5g} on {tracer.level} is left "
+                    f"out, because on the next mesh {error}."
+                )
+    if not rows:
+        raise SolveError("no steady state was found at either end of study.range. " + " ".join(run.warnings))
+    summary: Summary = {"parameter": tracer.key, "bifurcations": bifurcations}
+    if run.folder and run.team.comm.rank == 0:
+        write_table(run.folder / "branches.csv", rows)
+    if run.case["study.cycle_from"] is not None:
+        summary |= _periodic_branch(run, tracer, rows, bifurcations)
+    return summary
+
+
+def _is_reached(run: Run, tracer: Tracer, row: Summary, value: float) -> bool:
+    """Whether the first branch ended at the other end, on the state that a second would start on."""
+    if not math.isclose(row[tracer.key], value, rel_tol=1e-9, abs_tol=1e-12):
+        return False
+    if run.case["study.state"] != "settled":
+        return bool(run.case["study.state"] == "conductive")
+    rough = tracer.case_at(value).with_settings({"mesh.tolerance": 0.01})
+    found = Settling(run.inner(rough)).outcome().summary
+    names = ("nusselt_top", "rms_velocity")
+    same = (math.isclose(found["diagnostics"][n], row[n], rel_tol=0.02, abs_tol=0.01) for n in names)
+    return bool(row["stable"] and found["regime"] == "steady" and all(same))
+
+
+def _periodic_branch(run: Run, tracer: Tracer, steady: list[Summary], crossings: list[Summary]) -> Summary:
+    """Step the periodic state each way, from its neighbour, and bisect where it is lost."""
+    low, high = sorted(run.case["study.range"])
+    stride, cycles = run.case["study.cycle_step"] or (high - low) / 20, {}
+    mesh = {"mesh.resolution": tracer.level.resolution} if tracer.level.resolution else {}
+
+    def settle(value: float, before: Outcome | None) -> Outcome | None:
+        settings = mesh | {"study.coarse_start": before is None, "time.snapshot_interval": None}
+        inner = run.inner(tracer.case_at(value).with_settings(settings))
+        outcome = Settling(inner, before.state if before else None).outcome()
+        run.say(f"  {tracer.key} = {value:.6g}: {outcome.summary['regime']}")
+        if outcome.summary["regime"] != "periodic":
+            return None
+        cycles[value] = {tracer.key: value, **numbers_of(outcome.summary)}
+        return outcome
+
+    origin = run.case["study.cycle_from"]
+    run.say(f"Following the periodic state from {tracer.key} = {origin:g}")
+    if not (first := settle(origin, None)):
+        run.warn(f"The start does not become periodic at study.cycle_from = {origin:g}.")
+        return {}
+    edges = []
+    for end in (low, high):
+        held, outcome, lost, bisections = origin, first, None, 0
+        while held != end and bisections < _BISECTIONS:
+            if lost is None:
+                value = round(min(high, max(low, held + math.copysign(stride, end - origin))), 12)
+            else:
+                value, bisections = round((held + lost) / 2, 12), bisections + 1
+            if found := settle(value, outcome):
+                held, outcome = value, found
+            else:
+                lost = value
+        edges.append((held, lost))
+    if run.folder and run.team.comm.rank == 0:
+        write_table(run.folder / "cycles.csv", [cycles[value] for value in sorted(cycles)])
+    (start, below), (stop, above) = edges
+    overlaps = ([max(a, start), min(b, stop)] for a, b in _stable_ranges(tracer.key, steady, crossings))
+    return {
+        "periodic_range": [start, stop],
+        "periodic_lost_at": [below, above],
+        "coexistence": [overlap for overlap in overlaps if overlap[0] < overlap[1]],
+    }
+
+
+def _stable_ranges(key: str, rows: list[Summary], crossings: list[Summary]) -> list[tuple[float, float]]:
+    """Each stretch of stable points, drawn out to the bifurcations that end it."""
+    ranges: list[list[float]] = []
+    for before, row in zip([None, *rows], rows, strict=False):
+        joined = before is not None and before["branch"] == row["branch"]
+        if row["stable"] and not (joined and before and before["stable"]):
+            ranges.append([])
+        if row["stable"]:
+            ranges[-1].append(row[key])
+        if joined and before and before["stable"] != row["stable"]:
+            ends = [c["value"] for c in crossings if c["branch"] == row["branch"] and not c["unstable_modes"]]
+            middle = (before[key] + row[key]) / 2
+            ranges[-1] += sorted(ends, key=lambda value: abs(value - middle))[:1]
+    return [(min(values), max(values)) for values in ranges]

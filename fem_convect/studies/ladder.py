@@ -1,0 +1,91 @@
+"""Which meshes a study climbs through."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+
+from fem_convect.errors import CaseError
+from fem_convect.model.geometry import Level
+from fem_convect.studies.run import Run
+
+RATIO = 1.5
+# By dimension: node spacings across the depth of the first march and of a time-dependent state,
+# and the unknowns beyond which `auto` refines no further.
+_COARSEST = {2: 24, 3: 10}
+_TIME_DEPENDENT = {2: 64, 3: 18}
+_AUTO_LIMIT = {2: 1_200_000, 3: 500_000}
+_MAX_MARCHES = 5
+
+
+class Ladder:
+    """The levels of a case. With a resolution, or a mesh file, the top one is `fixed`."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._geometry, case = run, run.geometry, run.case
+        self._degree, d = case["mesh.degree"], run.geometry.dimension
+        self._from_file = case["domain.shape"] == "file"
+        self._coarsest = case["mesh.coarsest"] or max(3, round(_COARSEST[d] / self._degree))
+        self.fixed: Level | None = None
+        if case["mesh.resolution"] or self._from_file:
+            self.fixed = self.level(case["mesh.resolution"] or 1)
+
+    def level(self, resolution: float) -> Level:
+        """The case's level with this many cells across the depth."""
+        level = self._geometry.level(max(2, round(resolution)), self._degree)
+        return replace(level, stabilised=self._run.case["mesh.stabilisation"] == "supg")
+
+    def check_size(self) -> None:
+        """Refuse a job that is too large, before anything is allocated."""
+        level = self.fixed or self.level(self._coarsest)
+        if obstacle := self._run.obstacle(level):
+            smaller = ((level.resolution or 0) * 0.97**i for i in range(500))
+            fits = next((n for n in smaller if n >= 2 and not self._run.obstacle(self.level(n))), 0)
+            advice = f"mesh.resolution {round(fits)} would fit" if fits else "Use a smaller domain"
+            if self._run.case["solver.linear"] == "mumps":
+                advice += ', and solver.linear = "auto" needs less'
+            raise CaseError(f"the mesh ({level}) {obstacle}. {advice}.")
+
+    def marching(self) -> list[Level]:
+        """The levels on which to look for the regime, coarsest first."""
+        if self._from_file:
+            assert self.fixed
+            return [replace(self.fixed, degree=2)]
+        first = self.level(self._coarsest)
+        if self.fixed and self.fixed.fineness <= first.fineness:
+            return [self.fixed]
+        return [first, *itertools.islice(self.above(first), _MAX_MARCHES - 1)]
+
+    def above(self, level: Level) -> Iterator[Level]:
+        """The finer levels, up to the fixed one or to the limit of `auto`."""
+        if self._from_file:
+            yield from (replace(level, degree=k) for k in range(level.degree + 1, self._degree + 1))
+        elif self.fixed:
+            top, bottom = self.fixed.cells[-1], level.cells[-1]
+            rungs = (top / RATIO**i for i in range(40, 0, -1))
+            yield from (self.level(rung) for rung in rungs if round(rung) > 1.2 * bottom)
+            if top > bottom:
+                yield self.fixed
+        else:
+            for power in itertools.count(1):
+                finer = self.level(level.cells[-1] * RATIO**power + 0.01)
+                too_many = self._geometry.unknowns(finer) > _AUTO_LIMIT[self._geometry.dimension]
+                if too_many or self._run.obstacle(finer):
+                    return
+                yield finer
+
+    def beside(self, level: Level) -> Level | None:
+        """A second level from which to judge the error of this one: a coarser, if there is any."""
+        if self._from_file:
+            other = replace(level, degree=level.degree - 1 if level.degree > 2 else 3)
+            return None if self._run.obstacle(other) else other
+        other = self.level(level.cells[-1] / RATIO)
+        return other if other.fineness < level.fineness else None
+
+    def time_dependent(self, searched: Level | None = None) -> Level:
+        """The level of a state that changes in time, at least one rung above that searched."""
+        if self.fixed:
+            return self.fixed
+        usual = self.level(_TIME_DEPENDENT[self._geometry.dimension] / self._degree)
+        if searched and usual.fineness < 1.15 * searched.fineness:
+            return next(self.above(searched), searched)
+        return usual

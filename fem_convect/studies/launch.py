@@ -1,0 +1,104 @@
+"""Carrying out a request: claim the folder, run the study, write the summary."""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from fem_convect.case import Case
+from fem_convect.case.case import description_of, files_of
+from fem_convect.errors import CaseError, SolveError
+from fem_convect.model.equations import equations_of
+from fem_convect.model.sizing import machine_memory
+from fem_convect.output import folder as files
+from fem_convect.ranks import Team
+from fem_convect.solvers import options
+from fem_convect.studies import branches, convergence, onset, records, sweep
+from fem_convect.studies.ladder import Ladder
+from fem_convect.studies.run import Run, Summary
+from fem_convect.timing import SECONDS
+
+_STUDIES: dict[str, Callable[[Run], Summary]] = {
+    "sweep": sweep.study,
+    "convergence": convergence.study,
+    "branches": branches.study,
+    "onset": onset.study,
+}
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user asked for."""
+
+    case: Case
+    folder: Path
+    resume: bool
+    overwrite: bool
+    quiet: bool
+
+
+def launch(request: Request, comm: MPI.Intracomm, machines: int) -> None:
+    """Run a study to its end, or raise on every rank."""
+    case, folder = request.case, request.folder
+    SECONDS.clear()
+    options.USED.clear()
+    if case._law:
+        equations_of.cache_clear()  # the function may read a variable that has since changed
+    memory = machines * min(comm.allgather(machine_memory()))
+    run = Run(case, Team(comm), folder, memory, request.quiet)
+    fingerprint = records.fingerprint(run)
+    for each in sweep.extremes(run):
+        Ladder(each).check_size()
+    with contextlib.ExitStack() as stack:
+        stack.callback(run.team.free)
+
+        def claim() -> bool:
+            stack.enter_context(files.locked(folder))
+            return _claim(request, run, fingerprint)
+
+        if run.team.first(claim):
+            run.say(f"{folder} already holds this run, finished")
+            return
+        run.say(f"{case.name}: {description_of(case) or case['study.kind']}")
+        try:
+            if study := _STUDIES.get(case["study.kind"]):
+                records.finish(run, study(run))
+            else:
+                records.one_state(run)
+        except (SolveError, PETSc.Error) as error:
+            text = str(error) if isinstance(error, SolveError) else _explained(error)
+            if comm.rank == 0:
+                files.write_text(folder / "failure.txt", f"{text}\n")
+            if isinstance(error, PETSc.Error) and comm.size > 1:
+                raise OSError(text) from None  # it may have struck one rank alone
+            raise SolveError(text) from None
+
+
+def _explained(error: PETSc.Error) -> str:
+    lines = [line.partition("] ")[2] for line in str(error).splitlines()]
+    return "PETSc failed: " + " ".join(line for line in lines if line and "() at " not in line)
+
+
+def _claim(request: Request, run: Run, fingerprint: str) -> bool:
+    """Make the folder ready, and say whether the work is already done."""
+    case, folder = request.case, request.folder
+    if request.resume and files.own_files(folder):
+        if files.stamp_of(folder) == fingerprint and (folder / files.SUMMARY).exists():
+            with contextlib.suppress(CaseError):
+                if not files.read_summary(folder).get("failed"):
+                    return True
+        records.check_resumable(run)
+    else:
+        inputs = [*files_of(case), Path(case["initial.start"] or "/"), Path(case["domain.file"] or "/")]
+        own = [path.resolve() for path in files.own_files(folder)]
+        for path in inputs:
+            is_own_case = path == (folder / files.CASE).resolve() and files.stamp_of(folder)
+            doomed = path == folder.resolve() or any(path.is_relative_to(other) for other in own)
+            if doomed and not is_own_case:
+                raise CaseError(f"{path} is an input, and would be lost. Choose another --output.")
+        files.clear(folder, fingerprint, request.overwrite)
+    files.begin(folder, fingerprint, case.to_toml())
+    return False

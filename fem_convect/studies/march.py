@@ -1,0 +1,204 @@
+"""The one time loop: steps on one level, with their output, until there is a verdict."""
+
+import math
+import time as clock
+from dataclasses import dataclass, replace
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_convect import interrupts
+from fem_convect.arrays import Floats
+from fem_convect.diagnostics import regime
+from fem_convect.diagnostics.numbers import Gauge, overshoot, temperature_range
+from fem_convect.diagnostics.regime import Regime
+from fem_convect.errors import Interrupted
+from fem_convect.model.model import Model
+from fem_convect.output.checkpoint import Checkpoint, Progress
+from fem_convect.output.xdmf import FieldWriter
+from fem_convect.solvers.stepping import FIRST_STEP, History, SplitStepper, Stepper, consistent
+from fem_convect.studies.arrival import Arrival, Candidate
+from fem_convect.studies.run import Run
+
+PRELIMINARY_TOLERANCE = 1e-4
+#: Overshoots of temperature, as parts of its range: worth a warning, and beyond trusting.
+NOTICEABLE, RUINOUS = 2e-3, 0.1
+_NUDGE = 1e-3
+_SECONDS_BETWEEN_REPORTS = 10
+
+
+@dataclass(frozen=True)
+class Ending:
+    """Why a march ended: a regime's name, "too coarse", or "needs SUPG".
+
+    A steady one holds the solved state and its least stable eigenvalue. It `lingered` if it swung
+    widely on its way, or passed an unstable state, so that a small error could have diverted it.
+    """
+
+    reason: str
+    checkpoint: Checkpoint
+    regime: Regime | None = None
+    numbers: dict[str, float] | None = None
+    eigenvalue: complex | None = None
+    lingered: bool = False
+    unknowns: int = 0
+
+
+class March:
+    """Goes on from the states `values`, at the times of `progress`."""
+
+    def __init__(self, run: Run, model: Model, values: list[Floats], progress: Progress) -> None:
+        self.run, self.model, self.progress = run, model, progress
+        case, settings = run.case, run.case._settings.time
+        self._end = case["study.end_time"] or math.inf
+        is_paper = case["solver.method"] == "paper" and not progress.preliminary
+        if progress.preliminary:
+            loose = {"tolerance": PRELIMINARY_TOLERANCE, "step": None, "courant": None, "order": 5}
+            settings = settings.model_copy(update=loose)
+        system = run.system(model, progress.preliminary)
+        if progress.step is None:
+            values = [consistent(system, values[0])]
+        order = min(progress.order, settings.order)
+        self._history = History(progress.times, values, order, progress.step or FIRST_STEP)
+        self._stepper = (SplitStepper if is_paper else Stepper)(system, self._history, settings)
+        self._arrival = Arrival(run.system(model, preliminary=True), 1e-4 if is_paper else None)
+        self._gauge = Gauge(model)
+        self._writer = FieldWriter(model, run.folder) if run.folder else None
+        self._bounds = temperature_range(model, values[0])
+        self._cycle_tolerance = max(1e-3, math.sqrt(settings.tolerance))
+        self._saved = self._reported = clock.monotonic()
+        self._numbers: dict[str, float] = {}
+
+    def until_done(self) -> Ending:
+        """Step until the end time, or without one until the regime is clear."""
+        history, case, is_open = self._history, self.run.case, math.isinf(self._end)
+        while history.times[0] < self._end:
+            before = history.times[0], history.values[0]
+            self._stepper.advance(self._end)
+            if self.progress.rows == self.progress.first_row:
+                self._record(*before, is_repeat=self.progress.rows > 0)
+            self._record(history.times[0], history.values[0])
+            self._snapshots(*before)
+            steps = self.progress.rows - self.progress.first_row
+            if reason := self._trouble():
+                return Ending(reason, self._checkpoint())
+            if is_open:
+                if ending := self._verdict(steps):
+                    return ending
+                if steps >= case["time.max_steps"]:
+                    return self._unsteady(None)
+            self._housekeeping()
+        return self._at_end_time()
+
+    def _record(self, time: float, w: Floats, is_repeat: bool = False) -> None:
+        if is_repeat:  # the mesh before has a row at this time
+            return
+        self._numbers = self._gauge(w, self._stepper.rate)
+        if self.model.comm.rank == 0:
+            resolution = self.model.level.resolution or 0
+            self.run.series.append({"time": time, **self._numbers, "resolution": resolution})
+        self.progress = replace(self.progress, rows=self.progress.rows + 1)
+
+    def _snapshots(self, since: float, first: Floats) -> None:
+        interval, now = self.run.case["time.snapshot_interval"], self._history.times[0]
+        if not (interval and self._writer) or self.progress.preliminary:
+            return
+        indices = range(math.floor(since / interval + 1e-9) + 1, math.floor(now / interval + 1e-9) + 1)
+        frames = [(index * interval, self._history.at(index * interval)) for index in indices]
+        if since == 0 and not self.progress.snapshots:
+            frames.insert(0, (0.0, first))
+        for time, w in frames:
+            self._writer.snapshot(self.progress.snapshots, time, w)
+            self.progress = replace(self.progress, snapshots=self.progress.snapshots + 1)
+
+    def _trouble(self) -> str | None:
+        excess = overshoot(self.model, self._history.values[0], self._bounds)
+        self.progress = replace(self.progress, overshoot=max(self.progress.overshoot, excess))
+        if self.progress.preliminary:
+            return "too coarse" if excess > RUINOUS else None
+        may_switch = self.run.case["mesh.stabilisation"] == "auto" and not self.model.level.stabilised
+        return "needs SUPG" if may_switch and excess > NOTICEABLE else None
+
+    def _verdict(self, steps: int) -> Ending | None:
+        history, rate = self._history, self._stepper.rate
+        assert rate is not None
+        if candidate := self._arrival.check(history.values[0], rate):
+            if candidate.spectrum.leading.real < 0:
+                return self._steady(candidate)
+            self.run.warn(
+                "The start leads, by its symmetry, to an unstable steady state. The result is where "
+                "a small push along that state's fastest mode leads."
+            )
+            history.times, history.order, history.step = history.times[:1], 1, FIRST_STEP
+            history.values = [history.values[0] + _NUDGE * candidate.spectrum.modes[0]]
+        elif steps % max(10, steps // 500 * 10) == 0 and (found := self._unsteady_regime(40)):
+            return self._unsteady(found)
+        return None
+
+    def _unsteady_regime(self, least_peaks: int) -> Regime | None:
+        found = None
+        if self.model.comm.rank == 0:
+            series = self.run.series.columns(self.progress.first_row)
+            cycles = 1 if self.progress.preliminary else self.run.case["study.cycles"]
+            found = regime.periodic(series, cycles, self._cycle_tolerance)
+            found = found or regime.irregular(series, least_peaks)
+        verdict: Regime | None = self.model.comm.bcast(found)
+        return verdict
+
+    def _steady(self, candidate: Candidate) -> Ending:
+        swings = 0
+        if self.model.comm.rank == 0:
+            series = self.run.series.columns(self.progress.first_row)
+            heights = regime.peaks(series["time"], series["rms_velocity"])[1]
+            swings = int(np.sum(heights > 1.2 * series["rms_velocity"][-1] + 1))
+        lingered = self.model.comm.bcast(swings) > 3 or len(self._arrival.candidates) > 1
+        progress = replace(self._checkpoint_progress(), times=self._history.times[:1], step=None)
+        solved = Checkpoint([self.model.layout.state(candidate.w)], replace(progress, solved=True))
+        numbers, leading = self._gauge(candidate.w), candidate.spectrum.leading
+        return Ending("steady", solved, None, numbers, leading, lingered, self.model.layout.unknowns)
+
+    def _unsteady(self, found: Regime | None, eigenvalue: complex | None = None) -> Ending:
+        saved, w = self._checkpoint(), self._history.values[0]
+        self.run.save(self.model.comm, saved)
+        if not self.progress.preliminary:
+            self.run.write_state(self.model, w)
+        reason = found.name if found else "unsettled" if eigenvalue is None else "steady"
+        return Ending(reason, saved, found, None, eigenvalue, False, self.model.layout.unknowns)
+
+    def _at_end_time(self) -> Ending:
+        """It is steady if a stable steady state is as near as the time steps can tell."""
+        model, history, w = self.model, self._history, self._history.values[0]
+        if len(history.times) > 1:
+            drift = self._arrival.distance(w, history.values[1]) / (history.times[0] - history.times[1])
+            near = self._arrival.solve_near(w) if drift < 1e-4 * (10 + model.speed(w)) else None
+            stable = near and near.spectrum.leading.real < 0
+            if near and stable and self._arrival.distance(w, near.w) < min(1e-5, near.reach):
+                return self._unsteady(None, near.spectrum.leading)
+        return self._unsteady(self._unsteady_regime(12))
+
+    def _checkpoint_progress(self) -> Progress:
+        history = self._history
+        return replace(self.progress, times=history.times, order=history.order, step=history.step)
+
+    def _checkpoint(self) -> Checkpoint:
+        states = [self.model.layout.state(w) for w in self._history.values]
+        return Checkpoint(states, self._checkpoint_progress())
+
+    def _housekeeping(self) -> None:
+        """Save on schedule and on a signal, and show progress."""
+        now, comm = clock.monotonic(), self.model.comm
+        due = now - self._saved >= self.run.case["time.checkpoint_interval"]
+        flags = np.array([due, interrupts.pending()], dtype=int)
+        comm.Allreduce(MPI.IN_PLACE, flags, MPI.MAX)
+        if flags.any():
+            self.run.save(comm, self._checkpoint())
+            self._saved = clock.monotonic()
+        if flags[1]:
+            raise Interrupted(int(flags[1]))
+        if now - self._reported > _SECONDS_BETWEEN_REPORTS:
+            self._reported, numbers = now, self._numbers
+            self.run.say(
+                f"  step {self.progress.rows - self.progress.first_row}, "
+                f"t = {self._history.times[0]:.5g}, Nu = {numbers['nusselt_top']:.5g}, "
+                f"u_rms = {numbers['rms_velocity']:.5g}"
+            )

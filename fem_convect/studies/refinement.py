@@ -1,0 +1,193 @@
+"""From a steady state on a coarse mesh to an accurate one, with its errors and its stability."""
+
+import contextlib
+import functools
+from dataclasses import dataclass, replace
+
+from fem_convect.diagnostics import regime
+from fem_convect.diagnostics.accuracy import error_estimate
+from fem_convect.diagnostics.numbers import HEADLINE, Gauge, overshoot
+from fem_convect.diagnostics.profiles import mid_depth_extremes
+from fem_convect.errors import SolveError
+from fem_convect.model.geometry import Level
+from fem_convect.model.model import Model
+from fem_convect.model.state import State
+from fem_convect.output.checkpoint import Checkpoint
+from fem_convect.solvers.stability import least_stable
+from fem_convect.studies.arrival import steady_state
+from fem_convect.studies.ladder import Ladder
+from fem_convect.studies.march import NOTICEABLE, Ending
+from fem_convect.studies.run import Outcome, Run, Summary
+
+# A finer mesh that moves a headline number by more than this may have found another state.
+_JUMP = 0.1
+# Unknowns, by dimension, up to which the growth rate is refined even where its sign is clear.
+_EIGENVALUE_LIMIT = {2: 40_000, 3: 15_000}
+
+
+@dataclass(frozen=True)
+class Rung:
+    """The steady state on one level."""
+
+    level: Level
+    unknowns: int
+    numbers: dict[str, float]
+    eigenvalue: complex | None = None
+    krylov_iterations: float | None = None
+
+
+def relative(error: float, value: float) -> float:
+    """An error over its value, unless that is near zero, as the velocity is in conduction."""
+    return error / max(abs(value), 0.05)
+
+
+def _errors(rungs: list[Rung]) -> dict[str, float]:
+    """Of the last rung's numbers."""
+    if len(rungs) < 2:
+        return {}
+    last, fineness = rungs[-1], [rung.level.fineness for rung in rungs]
+    if fineness[-2] > fineness[-1]:
+        return {name: 2 * abs(rungs[-2].numbers[name] - v) for name, v in last.numbers.items()}
+    return {
+        name: error_estimate(fineness, [rung.numbers[name] for rung in rungs], last.level.degree)
+        for name in last.numbers
+    }
+
+
+def _worst(rungs: list[Rung]) -> float:
+    errors = _errors(rungs)
+    return max(relative(errors.get(name, float("inf")), rungs[-1].numbers[name]) for name in HEADLINE)
+
+
+class Refinement:
+    """Newton's method on each finer level. It raises SolveError where it loses the state."""
+
+    def __init__(self, run: Run, ending: Ending) -> None:
+        assert ending.numbers
+        self._run, self._ending, self._ladder = run, ending, Ladder(run)
+        self._state = ending.checkpoint.states[0]
+        self._marched = Rung(self._state.level, ending.unknowns, ending.numbers, ending.eigenvalue)
+        self._rungs = [self._marched]
+
+    def outcome(self) -> Outcome:
+        """Climb until the tolerance is met, or to the fixed level."""
+        levels = list(self._ladder.above(self._marched.level))
+        if not levels:
+            levels, self._rungs = [self._marched.level], []
+            if other := self._ladder.beside(self._marched.level):
+                with contextlib.suppress(SolveError):
+                    self._rungs = [self._run.on(other, self._comparison, self._state)]
+        for level in levels:
+            task = functools.partial(self._climb, is_last=level == levels[-1])
+            rung, self._state, extras = self._run.on(level, task, self._state)
+            self._rungs.append(rung)
+            if extras is not None:
+                return Outcome(self._summary(extras), self._state)
+        raise AssertionError("the last level always ends the climb")
+
+    def _comparison(self, model: Model) -> Rung:
+        system = self._run.system(model, preliminary=True)
+        w = steady_state(system, model.layout.vector(self._state), 30)
+        return Rung(model.level, model.layout.unknowns, Gauge(model)(w))
+
+    def _climb(self, model: Model, is_last: bool) -> tuple[Rung, State, dict[str, float] | None]:
+        run, system = self._run, self._run.system(model)
+        w = steady_state(system, model.layout.vector(self._state), run.case["solver.max_iterations"])
+        counts = system.krylov_iterations
+        rung = Rung(model.level, model.layout.unknowns, Gauge(model)(w))
+        rung = replace(rung, krylov_iterations=sum(counts) / len(counts) if counts else None)
+        if model.level == self._marched.level:
+            rung = replace(rung, eigenvalue=self._marched.eigenvalue)
+        else:
+            self._require_same_state(rung)
+            if self._needs_eigenvalue(rung):
+                if system.method != "mumps" or run.case["solver.petsc_options"]:
+                    system = run.system(model, preliminary=True)
+                rung = replace(rung, eigenvalue=least_stable(system, w).leading)
+        del system
+        rungs = [*self._rungs, rung]
+        self._report(rungs)
+        if rung.eigenvalue is not None and rung.eigenvalue.real >= 0:
+            raise SolveError(f"the steady state is unstable on {model.level}")
+        enough = len(rungs) > 4 - model.geometry.dimension and not self._ladder.fixed
+        state = model.layout.state(w)
+        if not (is_last or (enough and _worst(rungs) <= run.case["mesh.tolerance"])):
+            return rung, state, None
+        warn_of_overshoot(run, model.level, overshoot(model, w, (0, 1)))
+        run.write_state(model, w)
+        run.save(model.comm, Checkpoint([state], self._ending.checkpoint.progress))
+        return rung, state, mid_depth_extremes(model, w) if model.structure.is_round else {}
+
+    def _require_same_state(self, rung: Rung) -> None:
+        before = self._rungs[-1]
+        for name in HEADLINE:
+            old, new = before.numbers[name], rung.numbers[name]
+            if abs(new - old) > _JUMP * max(abs(new), 1):
+                raise SolveError(f"{name} jumps from {old:.5g} to {new:.5g} on {rung.level}")
+
+    def _growth_rates(self) -> list[float]:
+        return [rung.eigenvalue.real for rung in self._rungs if rung.eigenvalue is not None]
+
+    def _needs_eigenvalue(self, rung: Rung) -> bool:
+        rates = self._growth_rates()
+        change = abs(rates[-1] - rates[-2]) if len(rates) > 1 else None
+        if -rates[-1] < (1 if change is None else 2 * change):
+            return True  # a finer mesh could change its sign
+        affordable = rung.unknowns <= _EIGENVALUE_LIMIT[self._run.geometry.dimension]
+        return affordable and (change is None or change > -0.01 * rates[-1])
+
+    def _report(self, rungs: list[Rung]) -> None:
+        rung = rungs[-1]
+        text = f"Newton on {rung.level}: Nu = {rung.numbers['nusselt_top']:.8g}"
+        if len(rungs) > 1:
+            text += f", error {_worst(rungs):.0e}"
+        if rung.eigenvalue is not None:
+            text += f", growth rate {rung.eigenvalue.real:.5g}"
+        self._run.say(text)
+
+    def _summary(self, extras: dict[str, float]) -> Summary:
+        last, rates, worst = self._rungs[-1], self._growth_rates(), _worst(self._rungs)
+        tolerance = self._run.case["mesh.tolerance"]
+        if worst > tolerance:
+            size = "unknown" if len(self._rungs) < 2 else f"up to {worst:.1e}"
+            self._run.warn(
+                f"Under-resolved: on {last.level} the relative error is {size}, against "
+                f"mesh.tolerance {tolerance:g}. Raise the resolution or the degree."
+            )
+        errors = _errors(self._rungs)
+        if len(rates) > 1:
+            errors["growth_rate"] = abs(rates[-1] - rates[-2])
+        eigenvalue = next(r.eigenvalue for r in reversed(self._rungs) if r.eigenvalue is not None)
+        return {
+            "regime": "steady",
+            "lid": regime.lid(last.numbers["mobility"], last.numbers["mobility"]),
+            "unknowns": last.unknowns,
+            "resolution": last.level.resolution,
+            "degree": last.level.degree,
+            "diagnostics": last.numbers | extras,
+            "errors": errors,
+            "resolved": worst <= tolerance,
+            "growth_rate": eigenvalue.real,
+            "frequency": eigenvalue.imag,
+            "levels": [
+                {
+                    "resolution": rung.level.resolution,
+                    "degree": rung.level.degree,
+                    "unknowns": rung.unknowns,
+                    "krylov_iterations": rung.krylov_iterations,
+                    "growth_rate": None if rung.eigenvalue is None else rung.eigenvalue.real,
+                    **{name: rung.numbers[name] for name in HEADLINE},
+                }
+                for rung in self._rungs
+            ],
+        }
+
+
+def warn_of_overshoot(run: Run, level: Level, excess: float) -> None:
+    """Say so if temperature left its physical bounds."""
+    if excess > NOTICEABLE:
+        name = f"resolution {level.resolution}" if level.resolution else "this mesh's resolution"
+        run.warn(
+            f"Temperature left its physical bounds by {excess:.1%} at {name}, degree "
+            f"{level.degree}. The flow is under-resolved: raise the resolution."
+        )

@@ -1,0 +1,162 @@
+"""What every study works with: its case, its ranks, its folder and its voice."""
+
+import functools
+import gc
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import ufl
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from fem_convect import interrupts
+from fem_convect.arrays import Floats
+from fem_convect.case import Case
+from fem_convect.diagnostics.profiles import profiles
+from fem_convect.errors import CaseError, Interrupted
+from fem_convect.model import sizing
+from fem_convect.model.equations import coordinate_element
+from fem_convect.model.geometry import Geometry, Level
+from fem_convect.model.model import Model
+from fem_convect.model.shapes import geometry_of
+from fem_convect.model.state import State
+from fem_convect.output import checkpoint
+from fem_convect.output.checkpoint import Checkpoint
+from fem_convect.output.folder import SERIES, write_table
+from fem_convect.output.series import SeriesFile
+from fem_convect.output.xdmf import FieldWriter
+from fem_convect.ranks import Team
+from fem_convect.solvers.linear import System
+from fem_convect.timing import timed
+
+type Summary = dict[str, Any]
+
+# With fewer unknowns than this, a rank costs more in messages than it saves. By dimension.
+_UNKNOWNS_PER_RANK = {2: 12_000, 3: 3_000}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a study of one state found, and that state."""
+
+    summary: Summary
+    state: State
+
+
+@dataclass(frozen=True)
+class Run:
+    """One study in progress. With no folder it writes nothing, and serves another study."""
+
+    case: Case
+    team: Team
+    folder: Path | None
+    memory: float
+    quiet: bool
+    started: float = field(default_factory=time.perf_counter)
+    #: Shared by the ranks of the first stage, and complete on the first rank.
+    warnings: list[str] = field(default_factory=list)
+
+    def inner(self, case: Case) -> "Run":
+        """A silent run with no folder, on the same ranks."""
+        return replace(self, case=case, folder=None, quiet=True, warnings=[])
+
+    @functools.cached_property
+    def geometry(self) -> Geometry:
+        """The case's geometry."""
+        return geometry_of(self.case)
+
+    @functools.cached_property
+    def series(self) -> SeriesFile:
+        """The time series, which only the first rank may use."""
+        return SeriesFile(self.folder / SERIES if self.folder else None)
+
+    def say(self, text: str) -> None:
+        """Show progress."""
+        if self.team.comm.rank == 0 and not self.quiet:
+            print(f"{time.perf_counter() - self.started:7.1f} s  {text}", flush=True)
+
+    def warn(self, text: str) -> None:
+        """Keep a warning for the summary."""
+        if text not in self.warnings:
+            self.warnings.append(text)
+
+    def ranks_for(self, level: Level) -> int:
+        """How many ranks pay on a level: a power of two, or all."""
+        size = self.team.comm.size
+        if self.case["solver.ranks"] == "all":
+            return min(size, max(1, self.geometry.cell_count(level) // 2))
+        worth = self.geometry.unknowns(level) // _UNKNOWNS_PER_RANK[self.geometry.dimension]
+        return size if worth >= size else 1 << max(0, worth.bit_length() - 1)
+
+    def obstacle(self, level: Level) -> str:
+        """Why a level is too large, or nothing."""
+        setting = self.case["solver.linear"]
+        return sizing.obstacle(self.geometry, level, setting, self.memory, self.team.comm.size)
+
+    def on[T](self, level: Level, task: Callable[[Model], T], *needed: State | None) -> T:
+        """Build a model on as many ranks as pay, and as hold the `needed` states, for one task."""
+
+        def work(comm: MPI.Intracomm) -> T:
+            try:
+                stop_if_asked(comm)
+                return task(Model(self.case, level, comm))
+            finally:
+                gc.collect()
+                PETSc.garbage_cleanup(comm)
+
+        holders = [state.holders for state in needed if state]
+        return self.team.run(max([self.ranks_for(level), *holders]), work)
+
+    def system(self, model: Model, preliminary: bool = False) -> System:
+        """The model's equations. Preliminary work takes the quickest solver, whatever is set."""
+        setting = "auto" if preliminary else self.case["solver.linear"]
+        if self.case["solver.method"] == "paper":
+            setting = "mumps"
+        method = sizing.method_for(model.geometry, model.level, setting, self.memory)
+        return System(model, method, options={} if preliminary else self.case["solver.petsc_options"])
+
+    def save(self, comm: MPI.Intracomm, saved: Checkpoint) -> None:
+        """Write a checkpoint, after the rows that it counts."""
+        if self.folder:
+            if comm.rank == 0:
+                self.series.flush()
+            checkpoint.write(comm, self.folder, saved, self.case.to_toml(), law_text(self.case))
+
+    @timed("output")
+    def write_state(self, model: Model, w: Floats) -> None:
+        """Write the fields and profiles of the state that the study ends on."""
+        if self.folder:
+            FieldWriter(model, self.folder).single("fields", w)
+            columns = profiles(model, w)
+            if model.comm.rank == 0:
+                rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+                table = [dict(zip(columns, row, strict=True)) for row in rows]
+                write_table(self.folder / "profiles.csv", table)
+
+
+def stop_if_asked(comm: MPI.Intracomm) -> None:
+    """Raise Interrupted on all ranks if any has had a signal."""
+    if number := comm.allreduce(interrupts.pending(), MPI.MAX):
+        raise Interrupted(number)
+
+
+def law_text(case: Case) -> str:
+    """The formula of a user's viscosity law, by which two runs can be told apart."""
+    if case._law is None:
+        return ""
+    x = ufl.SpatialCoordinate(ufl.Mesh(coordinate_element("tetrahedron", 1, 3)))
+    names = sorted(case["viscosity.parameters"])
+    parameters = {name: x[0] * x[1] + index for index, name in enumerate(names, start=1)}
+    try:
+        viscosity = ufl.as_ufl(case._law(x[0], x[1], x[2], **parameters))
+    except Exception as error:
+        raise CaseError(
+            f"the viscosity law failed on UFL arguments: {error}. Build it from ufl.exp, ufl.ln, "
+            "ufl.conditional and the like, not from math, numpy or `if`."
+        ) from error
+    if viscosity.ufl_shape:
+        raise CaseError("the viscosity law must return a scalar.")
+    return str(viscosity)
