@@ -118,10 +118,9 @@ class Stepper:
             system,
             self.model.layout.impose(history.at(time)),
             1e-9 if fixed else 0.15 * self._allowed,
-            self.model.case["solver.max_iterations"] if fixed else 15,
+            self.model.case["solver.max_iterations"],
             reuse=reuse,
             slow=0.6,
-            persist=fixed,
         )
         extra = max(0, len(solution.corrections) - (4 if fixed else 2))
         self._spent = 0 if solution.jacobians else self._spent + extra

@@ -18,9 +18,11 @@ from fem_convect.output.checkpoint import Checkpoint, Progress
 from fem_convect.output.xdmf import FieldWriter
 from fem_convect.solvers.stepping import FIRST_STEP, History, SplitStepper, Stepper, consistent
 from fem_convect.studies.arrival import Arrival, Candidate
+from fem_convect.studies.ladder import Ladder
 from fem_convect.studies.run import Run
 
-PRELIMINARY_TOLERANCE = 1e-4
+# Step tolerances of the first search for the regime, and of any that confirm it.
+_SEARCH_TOLERANCES = (1e-3, 1e-4)
 #: Overshoots of temperature, as parts of its range: worth a warning, and beyond trusting.
 NOTICEABLE, RUINOUS = 2e-3, 0.1
 _NUDGE = 1e-3
@@ -53,7 +55,8 @@ class March:
         self._end = case["study.end_time"] or math.inf
         is_paper = case["solver.method"] == "paper" and not progress.preliminary
         if progress.preliminary:
-            loose = {"tolerance": PRELIMINARY_TOLERANCE, "step": None, "courant": None, "order": 5}
+            tolerance = _SEARCH_TOLERANCES[model.level != Ladder(run).marching()[0]]
+            loose = {"tolerance": tolerance, "step": None, "courant": None, "order": 5}
             settings = settings.model_copy(update=loose)
         system = run.system(model, progress.preliminary)
         if progress.step is None:
@@ -150,8 +153,10 @@ class March:
         if self.model.comm.rank == 0:
             series = self.run.series.columns(self.progress.first_row)
             heights = regime.peaks(series["time"], series["rms_velocity"])[1]
-            swings = int(np.sum(heights > 1.2 * series["rms_velocity"][-1] + 1))
-        lingered = self.model.comm.bcast(swings) > 3 or len(self._arrival.candidates) > 1
+            excess = heights - (final := series["rms_velocity"][-1])
+            excess = excess[excess > 0.2 * final + 1]
+            swings = int(np.sum(excess[1:] > 0.7 * excess[:-1]))
+        lingered = self.model.comm.bcast(swings) > 1 or len(self._arrival.candidates) > 1
         progress = replace(self._checkpoint_progress(), times=self._history.times[:1], step=None)
         solved = Checkpoint([self.model.layout.state(candidate.w)], replace(progress, solved=True))
         numbers, leading = self._gauge(candidate.w), candidate.spectrum.leading
