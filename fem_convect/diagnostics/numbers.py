@@ -29,7 +29,8 @@ class Gauge:
         self._top_samples = _facet_samples(model)
 
     @timed("diagnostics")
-    def __call__(self, w: Floats, rate: Floats | None = None) -> dict[str, float]:
+    def __call__(self, w: Floats, rate: Floats | None = None, probes: bool = True) -> dict[str, float]:
+        """Without `probes`, which can cost more than a time step, their values are NaN."""
         model, layout = self.model, self.model.layout
         # What is left of the energy equation on a wall is the heat that crosses it.
         residual = model.assemble("residual", w, rate)
@@ -60,7 +61,8 @@ class Gauge:
             "energy_imbalance": abs(work - dissipation) / max(work, dissipation) if moving else 0.0,
             "heat_flux_top": top / totals["top_area"],
             "heat_flux_bottom": bottom / totals["bottom_area"],
-            **self._probes(w, residual),
+            **dict.fromkeys(model.case["diagnostics.probes"], math.nan),
+            **(self._probes(w, residual) if probes else {}),
         }
 
     def _fastest(self, w: Floats) -> float:

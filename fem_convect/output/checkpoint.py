@@ -26,8 +26,8 @@ FORMAT_VERSION = 1
 class Progress:
     """Where a march is. `times` are those of its latest states, newest first.
 
-    `first_row` of the series is the first on this mesh. A `preliminary` march only looks for the
-    regime, and `solved` marks a steady state that Newton's method gave.
+    `first_row` of the series is the first on this mesh. A march that only looks for the regime has
+    its own step tolerance, `search`, and `solved` marks a steady state that Newton's method gave.
     """
 
     times: list[float]
@@ -36,9 +36,14 @@ class Progress:
     rows: int = 0
     first_row: int = 0
     snapshots: int = 0
-    preliminary: bool = False
+    search: float | None = None
     solved: bool = False
     overshoot: float = 0.0
+
+    @property
+    def preliminary(self) -> bool:
+        """Whether the march only looks for the regime."""
+        return self.search is not None
 
 
 @dataclass(frozen=True)

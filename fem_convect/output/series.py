@@ -32,12 +32,13 @@ class SeriesFile:
             with self._path.open("w" if header else "a", encoding="utf-8") as file:
                 file.write(header + ",".join(str(value) for value in row.values()) + "\n")
 
-    def columns(self, first_row: int = 0) -> dict[str, Floats]:
-        """The measured columns and the time, from one row on."""
+    def columns(self, first_row: int, end: int | None = None) -> dict[str, Floats]:
+        """The measured columns and the time, over these rows."""
         width = len(self._names)
-        table = np.array(self._values[first_row * width :]).reshape(-1, width)
+        table = np.array(self._values[first_row * width : (end or len(self)) * width]).reshape(-1, width)
         columns = dict(zip(self._names, table.T, strict=True))
-        return {name: column for name, column in columns.items() if name != "resolution"}
+        del columns["resolution"]
+        return {name: column for name, column in columns.items() if not np.isnan(column[0])}
 
     def flush(self) -> None:
         """Make the rows safe from a power cut."""

@@ -54,12 +54,16 @@ def newton(
     reuse: bool = False,
     slow: float = 0.3,
     persist: bool = True,
+    blend: float = 1.0,
 ) -> Solution:
     """Find a root to within `tolerance`, or raise SolveError.
 
     `reuse` starts from the Jacobian that the problem already has. A new one is made when a
     correction is more than `slow` times the one before. Where a full step with a new Jacobian
     fails, `persist` tries shorter ones, and then Picard's iteration.
+
+    A `blend` below 1 leans toward Picard's matrix, for a flow that yields and changes fast. Each
+    step then has a line search, and the corrections need only shrink over several iterations.
     """
     model, weights, jacobians = problem.model, problem.weights(w), 0
 
@@ -75,7 +79,7 @@ def newton(
         size = model.norm(step, weights)
         return _Iterate(w, residual, step, size if size < 1e100 else math.inf)
 
-    past = [iterate(w, blend=None if reuse else 1.0)]
+    past = [iterate(w, blend=None if reuse else blend)]
     fresh, contraction, sizes = not reuse, 0.5, []
     for _ in range(max_iterations):
         now = past[-1]
@@ -84,12 +88,18 @@ def newton(
             return Solution(now.w + now.step, sizes, jacobians)
         if math.isinf(now.size):
             break
-        trial = iterate(_accelerated(model, past, weights))
+        target = _accelerated(model, past, weights)
+        trial = iterate(target) if blend == 1 else iterate(*_searched(problem, now, target))
         contraction = trial.size / now.size
-        if contraction < slow or trial.size <= tolerance:
+        on_course = contraction < slow
+        if blend < 1 and not on_course:
+            on_course = contraction < 3 and (len(past) < _MEMORY or trial.size < past[-_MEMORY].size / 2)
+        if on_course or trial.size <= tolerance:
             past, fresh = [*past[-_MEMORY:], trial], False
             continue
-        if fresh and contraction >= 0.9:
+        if blend < 1:
+            pass  # the line search has already shortened the step
+        elif fresh and contraction >= 0.9:
             if not persist:
                 break
             for damping in _DAMPINGS:
@@ -102,11 +112,27 @@ def newton(
                     trial = iterate(trial.w + trial.step, blend=0.0)
         elif contraction >= 1:
             trial = now
-        past, fresh, contraction = [iterate(trial.w, trial.residual, blend=1.0)], True, 0.5
+        past, fresh, contraction = [iterate(trial.w, trial.residual, blend)], True, 0.5
     raise SolveError(
         f"Newton's method did not converge on {model.level}: after {len(sizes)} iterations "
         f"its correction was {sizes[-1]:.1e}, against a tolerance of {tolerance:.0e}"
     )
+
+
+def _searched(problem: Problem, now: _Iterate, target: Floats) -> tuple[Floats, Floats]:
+    """A point toward the target, and its residual. Stokes flow minimises a convex energy, whose
+    slope along the step is the residual's work: the step is cut until it overshoots but little."""
+    model, step, length = problem.model, target - now.w, 1.0
+    velocity = model.layout.velocity.ravel()
+    descent = -model.total(now.residual[velocity] @ step[velocity])
+    residual = problem.residual(target)
+    for _ in range(3):
+        slope = model.total(residual[velocity] @ step[velocity])
+        if not 0 < descent < 2 * slope:
+            break
+        length *= max(0.1, descent / (descent + slope))
+        residual = problem.residual(target := now.w + length * step)
+    return target, residual
 
 
 def _accelerated(model: Model, past: list[_Iterate], weights: Floats) -> Floats:

@@ -4,6 +4,7 @@ They are seldom those nearest zero, so SLEPc is given a Cayley transform, μ = (
 takes every λ to the right of Re λ = (σ − τ)/2 outside the unit circle, whatever its frequency.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +19,10 @@ from fem_convect.timing import timed
 
 type Complexes = NDArray[np.complex128]
 
-_MAX_VALUES = 200
+_MAX_VECTORS = 700
+_MAX_RESTARTS = 25
+# The stiff modes crowd at μ = −1. Only what stands this far out from the unit circle is used.
+_MARGIN = 1.015
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,7 @@ class _Cayley:
 
     def __init__(self, system: System, w: Floats, pole: float, zero: float, tolerance: float):
         model, layout = system.model, system.model.layout
-        self._system, self._gain, self._tolerance = system, pole + zero, tolerance
+        self.system, self.pole, self.zero, self._tolerance = system, pole, zero, tolerance
         moving = [layout.temperature, *([layout.velocity.ravel()] * model.structure.inertia)]
         self.rows = np.setdiff1d(np.concatenate(moving), layout.fixed)
         rows = PETSc.IS().createGeneral((layout.first + self.rows).astype("i"), model.comm)
@@ -63,75 +67,98 @@ class _Cayley:
     def resolved(self, x: PETSc.Vec) -> Floats:
         """(F′ + σM)⁻¹ M x, for all the unknowns."""
         self.mass.mult(x, self._product)
-        b = np.zeros(self._system.model.layout.size)
+        b = np.zeros(self.system.model.layout.size)
         b[self.rows] = self._product.array_r
-        return self._system.solve(b, self._tolerance)
+        return self.system.solve(b, self._tolerance)
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self._gain * self.resolved(x)[self.rows] - x.array_r
+        y.array[:] = (self.pole + self.zero) * self.resolved(x)[self.rows] - x.array_r
+
+
+class _Search:
+    """Krylov-Schur, until no Ritz value that could rival the `count` rightmost is unconverged.
+
+    A rival lies to their right, with an angular frequency of up to twice the pole.
+    """
+
+    def __init__(self, operator: _Cayley, count: int, size: int, tolerance: float) -> None:
+        self._pole, self._zero, self._count = operator.pole, operator.zero, count
+        self._tolerance, self._size = tolerance, min(size, operator.mass.getSize()[0])
+        self.verdict = "unconverged"
+        shell = PETSc.Mat().createPython(operator.mass.getSizes(), operator, operator.mass.comm)
+        shell.setUp()
+        self.eps = eps = SLEPc.EPS().create(shell.comm)
+        eps.setOperators(shell)
+        eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
+        eps.setDimensions(max(1, self._size // 2), self._size)
+        eps.setTolerances(tolerance, _MAX_RESTARTS)
+        eps.setTrackAll(True)
+        eps.setMonitor(self._judge)
+        eps.setStoppingTest(self._stop)
+        eps.solve()
+        eps.cancelMonitor()
+        self.values = self._values([eps.getEigenvalue(i) for i in range(eps.getConverged())])
+
+    def _values(self, images: Sequence[complex]) -> Complexes:
+        outside = np.array([image for image in images if abs(image) > _MARGIN], dtype=complex)
+        return np.asarray((self._pole * outside - self._zero) / (outside + 1))
+
+    def _judge(
+        self, eps: SLEPc.EPS, restarts: int, converged: int, images: list[complex], errors: list[float]
+    ) -> None:
+        parts = np.sort(self._values(images[:converged]).real)[::-1]
+        open_sizes = np.abs(images[converged:]) * (1 + np.array(errors[converged:]) / 2)
+        doubt = open_sizes.max(initial=0)
+        is_whole = self._size == eps.getOperators()[0].getSize()[0]
+        if len(parts) >= self._count:
+            rival = complex(parts[self._count - 1], 2 * self._pole)
+            bound = abs((rival + self._zero) / (self._pole - rival))
+            if bound < _MARGIN**2:
+                self.verdict = "look further left"
+            elif doubt < bound and (restarts > 1 or is_whole):
+                self.verdict = "found"
+        elif doubt < _MARGIN**2:
+            self.verdict = "look further left"
+        if self.verdict == "unconverged" and converged > self._size // 2:
+            self.verdict = "crowded"
+
+    def _stop(self, eps: SLEPc.EPS, restarts: int, limit: int, converged: int, wanted: int) -> int:
+        reasons = SLEPc.EPS.ConvergedReason
+        is_over = self.verdict != "unconverged" or restarts >= limit
+        return int(reasons.CONVERGED_USER if is_over else reasons.CONVERGED_ITERATING)
 
 
 @timed("eigenvalues")
 def least_stable(system: System, w: Floats, count: int = 1, tolerance: float = 1e-5) -> Spectrum:
-    """At least the `count` rightmost eigenvalues, and all the unstable ones found with them.
+    """At least the `count` rightmost eigenvalues, with any others found on the way.
 
-    The search widens until no eigenvalue to their right can have been passed over at any angular
-    frequency up to 8 times the rms velocity, about three times that of an overturn.
+    None to their right is passed over at an angular frequency of up to 8 times the rms velocity,
+    which is about three times that of an overturn.
     """
     pole = 4 * system.model.speed(w) + 30
-    reach, wanted = 0.1 * pole + 40, count + 2
+    reach, size, operator = 0.15 * pole + 40, 30 + 4 * count, None
     system.hold_pattern(w)
-    operator = None
-    while wanted <= _MAX_VALUES:
-        zero = pole + 2 * reach
-        operator = operator or _Cayley(system, w, pole, zero, tolerance / 10)
-        eps = _solved(operator, wanted, tolerance)
-        images = np.array([eps.getEigenvalue(i) for i in range(eps.getConverged())], dtype=complex)
-        images = images[np.abs(images) > 1.01]
-        values = (pole * images - zero) / (images + 1)
-        order = np.argsort(-values.real, kind="stable")
-        if len(values) < count:
-            if reach > 1e9:
-                break
-            reach, pole, operator = 4 * reach, max(pole, reach), None
-        elif values.real.max() > 0.7 * pole:
-            pole, operator = 3 * values.real.max(), None
+    while size < _MAX_VECTORS and reach < 1e9:
+        operator = operator or _Cayley(system, w, pole, pole + 2 * reach, tolerance / 10)
+        search = _Search(operator, count, size, tolerance)
+        order = np.argsort(-search.values.real, kind="stable")
+        if (fastest := search.values.real.max(initial=0)) > 0.7 * pole:
+            pole, reach, operator = 3 * fastest, reach + fastest, None
+        elif search.verdict == "found":
+            modes = [_mode(search.eps, operator, index) for index in order[:count]]
+            return Spectrum(search.values[order], modes)
+        elif search.verdict == "look further left":
+            reach, pole, operator = 3 * reach, max(pole, reach), None
         else:
-            rival = complex(min(values[order[count - 1]].real, 0), 2 * pole)
-            if count == 1 and values.real.max() > 0:
-                rival = complex(values.real.max(), 2 * pole)
-            bound = abs((rival + zero) / (pole - rival))
-            if np.abs(images).min() <= bound or len(images) < wanted:
-                modes = [_mode(eps, operator, i) for i in order[:count]]
-                return Spectrum(values[order], modes)
-            wanted = max(2 * wanted, len(images) + 2)
+            size *= 2
     raise SolveError(f"the least stable eigenvalue was not found on {system.model.level}")
-
-
-def _solved(operator: _Cayley, wanted: int, tolerance: float) -> SLEPc.EPS:
-    mass = operator.mass
-    shell = PETSc.Mat().createPython(mass.getSizes(), operator, mass.comm)
-    shell.setUp()
-    eps = SLEPc.EPS().create(mass.comm)
-    eps.setOperators(shell)
-    eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
-    wanted = min(wanted, mass.getSize()[0])
-    eps.setDimensions(wanted, min(2 * wanted + 36, mass.getSize()[0]))
-    eps.setTolerances(tolerance, 60)
-    eps.solve()
-    if eps.getConvergedReason() < 0 and not eps.getConverged():
-        eps.setTolerances(tolerance, 400)
-        eps.solve()
-    if eps.getConvergedReason() < 0 and not eps.getConverged():
-        raise SolveError("the eigenvalue solver did not converge")
-    return eps
 
 
 def _mode(eps: SLEPc.EPS, operator: _Cayley, index: int) -> Floats:
     """Scaled so that its largest temperature is 1."""
     real, imaginary = operator.mass.createVecs()
     eps.getEigenvector(index, real, imaginary)
-    mode, model = operator.resolved(real), operator._system.model
+    mode, model = operator.resolved(real), operator.system.model
     temperature = mode[model.layout.temperature]
     extremes = model.comm.allgather(max(temperature, key=abs, default=0.0))
     return np.asarray(mode / (max(extremes, key=abs) or 1.0))

@@ -74,6 +74,10 @@ class Stepper:
         #: ẇ at the newest time, once a step has been made.
         self.rate: Floats | None = None
         self._moving = float(self.model.structure.inertia)
+        # Long steps give poor first guesses, from which Newton's matrix overshoots where rock yields.
+        self._blend = 1.0
+        if self.model.case["viscosity.law"] in ("viscoplastic", "custom") and not settings.step:
+            self._blend = 0.0 if settings.tolerance > 3e-4 else 0.95
         self._spent = self._since_change = 0
         self._allowed = settings.tolerance * 1e-2
 
@@ -121,6 +125,7 @@ class Stepper:
             self.model.case["solver.max_iterations"],
             reuse=reuse,
             slow=0.6,
+            blend=self._blend,
         )
         extra = max(0, len(solution.corrections) - (4 if fixed else 2))
         self._spent = 0 if solution.jacobians else self._spent + extra

@@ -18,11 +18,10 @@ from fem_convect.output.checkpoint import Checkpoint, Progress
 from fem_convect.output.xdmf import FieldWriter
 from fem_convect.solvers.stepping import FIRST_STEP, History, SplitStepper, Stepper, consistent
 from fem_convect.studies.arrival import Arrival, Candidate
-from fem_convect.studies.ladder import Ladder
 from fem_convect.studies.run import Run
 
-# Step tolerances of the first search for the regime, and of any that confirm it.
-_SEARCH_TOLERANCES = (1e-3, 1e-4)
+#: Step tolerances of a first search for the regime, and of one that confirms it.
+QUICK_SEARCH, CAREFUL_SEARCH = 1e-3, 3e-5
 #: Overshoots of temperature, as parts of its range: worth a warning, and beyond trusting.
 NOTICEABLE, RUINOUS = 2e-3, 0.1
 _NUDGE = 1e-3
@@ -55,8 +54,7 @@ class March:
         self._end = case["study.end_time"] or math.inf
         is_paper = case["solver.method"] == "paper" and not progress.preliminary
         if progress.preliminary:
-            tolerance = _SEARCH_TOLERANCES[model.level != Ladder(run).marching()[0]]
-            loose = {"tolerance": tolerance, "step": None, "courant": None, "order": 5}
+            loose = {"tolerance": progress.search, "step": None, "courant": None, "order": 5}
             settings = settings.model_copy(update=loose)
         system = run.system(model, progress.preliminary)
         if progress.step is None:
@@ -96,7 +94,7 @@ class March:
     def _record(self, time: float, w: Floats, is_repeat: bool = False) -> None:
         if is_repeat:  # the mesh before has a row at this time
             return
-        self._numbers = self._gauge(w, self._stepper.rate)
+        self._numbers = self._gauge(w, self._stepper.rate, probes=not self.progress.preliminary)
         if self.model.comm.rank == 0:
             resolution = self.model.level.resolution or 0
             self.run.series.append({"time": time, **self._numbers, "resolution": resolution})

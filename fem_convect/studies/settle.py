@@ -15,7 +15,7 @@ from fem_convect.output import checkpoint
 from fem_convect.output.checkpoint import Checkpoint, Progress
 from fem_convect.output.xdmf import keep_snapshots
 from fem_convect.studies.ladder import Ladder
-from fem_convect.studies.march import Ending, March
+from fem_convect.studies.march import CAREFUL_SEARCH, QUICK_SEARCH, Ending, March
 from fem_convect.studies.refinement import Refinement
 from fem_convect.studies.run import Outcome, Run
 from fem_convect.studies.unsteady import unsteady_summary
@@ -80,7 +80,8 @@ class Settling:
             resumed = None
         for level in levels:
             try:
-                ending = self._march(level, resumed if level == levels[0] else None, True)
+                search = CAREFUL_SEARCH if before else QUICK_SEARCH
+                ending = self._march(level, resumed if level == levels[0] else None, search)
             except SolveError as error:
                 self._note(f"in the march on {level}, {error}")
                 continue
@@ -94,9 +95,9 @@ class Settling:
 
     def _accurately(self, level: Level, start: Checkpoint | None, search: Ending | None = None) -> Outcome:
         try:
-            ending = self._march(level, start, False)
+            ending = self._march(level, start)
             if ending.reason == "needs SUPG":
-                ending = self._march(replace(level, stabilised=True), ending.checkpoint, False)
+                ending = self._march(replace(level, stabilised=True), ending.checkpoint)
             if ending.checkpoint.progress.solved:
                 return Refinement(self._run, ending).outcome()
         except SolveError as error:
@@ -105,9 +106,9 @@ class Settling:
         summary = self._run.team.first(lambda: unsteady_summary(self._run, ending, search))
         return Outcome(summary, ending.checkpoint.states[0])
 
-    def _march(self, level: Level, start: Checkpoint | None, preliminary: bool) -> Ending:
+    def _march(self, level: Level, start: Checkpoint | None, search: float | None = None) -> Ending:
         run = self._run
-        progress = start.progress if start else Progress([0.0], preliminary=preliminary)
+        progress = start.progress if start else Progress([0.0], search=search)
         source = start.states[0] if start else self._start or self._background
 
         def task(model: Model) -> Ending:

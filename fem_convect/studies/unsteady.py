@@ -16,8 +16,7 @@ _CYCLE_TOLERANCE = 0.02
 
 def _measured(run: Run, ending: Ending) -> Summary:
     progress, found = ending.checkpoint.progress, ending.regime
-    rows = slice(progress.rows - progress.first_row)
-    series = {name: column[rows] for name, column in run.series.columns(progress.first_row).items()}
+    series = run.series.columns(progress.first_row, progress.rows)
     first, last = series["time"][[0, -1]].tolist()
     window = (found.start, found.end) if found else ((first + last) / 2, last)
     if ending.reason == "steady":
@@ -63,6 +62,7 @@ def unsteady_summary(run: Run, ending: Ending, search: Ending | None) -> Summary
         summary["errors"] = errors = {
             name: error_estimate([coarser.fineness, level.fineness], [old[name], value], level.degree)
             for name, value in new.items()
+            if name in old
         }
         worst = max(relative(errors[name], new[name]) for name in (*HEADLINE, "period"))
         if worst > _CYCLE_TOLERANCE:
