@@ -64,6 +64,26 @@ def consistent(system: System, w: Floats) -> Floats:
     return solved
 
 
+class _Ceiling:
+    """The highest order in use. Above order 2, BDF can excite an advected ripple that then holds
+    the step down. Such a ripple shows as differences that stop falling with their order."""
+
+    def __init__(self, highest: int) -> None:
+        self.order = self._highest = highest
+        self._rough_steps = self._calm_steps = 0
+        self._probation = 10
+
+    def after_step(self, order: int, is_rough: bool) -> int:
+        self._rough_steps = self._rough_steps + 1 if is_rough else max(0, self._rough_steps - 2)
+        self._calm_steps += 1
+        if self._rough_steps > 15:
+            self.order, self._rough_steps, self._calm_steps = order - 1, 0, 0
+            self._probation = min(2 * self._probation, 160)
+        elif self._calm_steps > self._probation:
+            self.order, self._calm_steps = min(self.order + 1, self._highest), 0
+        return self.order
+
+
 class Stepper:
     """Advances a history. The error of a step is held to the tolerance, and to a small part of
     the step's own change, so that a faint disturbance grows or dies at its true rate."""
@@ -78,6 +98,7 @@ class Stepper:
         self._blend = 1.0
         if self.model.case["viscosity.law"] in ("viscoplastic", "custom") and not settings.step:
             self._blend = 0.0 if settings.tolerance > 3e-4 else 0.95
+        self._ceiling = _Ceiling(settings.order)
         self._spent = self._since_change = 0
         self._allowed = settings.tolerance * 1e-2
 
@@ -103,8 +124,8 @@ class Stepper:
             history.order, history.step = order, wanted
             if accepted:
                 self.rate = self.system.rate(w)
-                history.times = [time, *history.times[: self.settings.order]]
-                history.values = [w, *history.values[: self.settings.order]]
+                history.times = [time, *history.times[: self.settings.order + 1]]
+                history.values = [w, *history.values[: self.settings.order + 1]]
                 self._since_change += 1
                 return
         raise SolveError(f"the time step shrank to nothing at t = {now:.6g}, because {failure}")
@@ -144,20 +165,27 @@ class Stepper:
             accepted = change < 10 * tolerance
             return accepted, 1, 2 * step if accepted else step * 3 * tolerance / change
 
+        @functools.cache
+        def surprise(k: int) -> float:
+            """How far the solution is from its extrapolation of order k."""
+            return model.norm(w - history.at(time, k + 1), weights) + 1e-300
+
         def gain(k: int) -> float:
             """By how much a step of order k could have been longer."""
             shift = sum(1 / (time - old) for old in history.times[:k])
-            surprise = model.norm(w - history.at(time, k + 1), weights)
-            error = surprise / (shift * (time - history.times[k]))
-            return float((self._allowed / (error + 1e-300)) ** (1 / (k + 1)))
+            error = surprise(k) / (shift * (time - history.times[k]))
+            return float((self._allowed / error) ** (1 / (k + 1)))
 
         gains = {order: gain(order)}
         accepted = gains[order] >= 1
         if order > 1:
             gains[order - 1] = gain(order - 1) / 1.05
-        settled = accepted and self._since_change >= order
-        if settled and order < min(self.settings.order, len(history.times) - 1):
-            gains[order + 1] = gain(order + 1) / 1.1
+        if accepted and len(history.times) > order + 1:
+            is_rough = order > 2 and gains[order] < 1.5 and surprise(order + 1) > surprise(order) / 2
+            if order > self._ceiling.after_step(order, is_rough):
+                del gains[order]
+            elif self._since_change >= order and order < self._ceiling.order:
+                gains[order + 1] = gain(order + 1) / 1.1
         best = max(gains, key=gains.__getitem__)
         factor = 0.8 * gains[best]
         if not accepted:
