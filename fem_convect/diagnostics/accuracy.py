@@ -8,14 +8,18 @@ from typing import NamedTuple
 def error_estimate(fineness: Sequence[float], values: Sequence[float], degree: int) -> float:
     """A cautious bound on the last value's error, from two or more levels.
 
-    It assumes only second order from here on, though the elements give up to twice their degree.
-    Two levels can agree by chance, so the change before them, at the best order, is a lower limit.
+    It assumes only second order from here on, though the elements give up to twice their degree,
+    and less still if the levels show less. Two levels can agree by chance, so the change before
+    them, at the best order, is a lower limit.
     """
-    change, ratio = abs(values[-1] - values[-2]), fineness[-1] / fineness[-2]
+    change, ratio = values[-1] - values[-2], fineness[-1] / fineness[-2]
+    shrinkage, least = min(ratio**2, 2.25), 0.0
     if len(values) > 2:
-        earlier = abs(values[-2] - values[-3]) * (fineness[-3] / fineness[-2]) ** (2 * degree)
-        change = max(change, earlier)
-    return change / min(ratio**2 - 1, 1.25) + 1e-9 * abs(values[-1])
+        earlier = values[-2] - values[-3]
+        least = abs(earlier) * (fineness[-3] / fineness[-2]) ** (2 * degree)
+        if earlier * change > 0:
+            shrinkage = min(shrinkage, max(0.85 * earlier / change, ratio**0.5))
+    return max(abs(change), least) / (shrinkage - 1) + 1e-9 * abs(values[-1])
 
 
 class Extrapolation(NamedTuple):

@@ -109,7 +109,8 @@ class Equations:
         # Enough to outweigh the trace inequality on simplices, with room for variable viscosity.
         penalty = 8 * (s.degree + 1) ** 2 * ufl.sqrt(ufl.dot(across, across))
         for wall in s.weak_walls:
-            normal = fluid.layer.up if wall == ROUND_SLIP else facet_normal
+            radial = fluid.layer.up * ufl.sign(ufl.dot(fluid.layer.up, facet_normal))
+            normal = radial if wall == ROUND_SLIP else facet_normal
             slip = walls.free_slip(viscosity, w, test, normal, facet_normal, penalty)
             form += slip * self._ds(wall)
         return form

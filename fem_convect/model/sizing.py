@@ -11,7 +11,7 @@ GIB = 2**30
 _RANK_BYTES = 0.2 * GIB
 _MAX_INDEX = 2**31 - 1
 # Unknowns up to which MUMPS is the faster, by dimension.
-_DIRECT_LIMIT = {2: 3_000_000, 3: 45_000}
+_DIRECT_LIMIT = {2: 3_000_000, 3: 80_000}
 
 
 def machine_memory() -> int:

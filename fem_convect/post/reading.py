@@ -68,13 +68,13 @@ def frame(path: Path, index: int = 0) -> Frame:
     return Frame(data(geometry), data(topology), topology.attrib["TopologyType"], fields)
 
 
-def grid(path: Path, index: int = 0) -> "pyvista.UnstructuredGrid":
-    """One frame, for pyvista."""
+def as_grid(frame: Frame) -> "pyvista.UnstructuredGrid":
+    """A frame for pyvista, coloured by its first field."""
     import pyvista
 
-    points, cells, cell, fields = frame(path, index)
+    points, cells, cell, fields = frame
     points = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
     mesh = pyvista.UnstructuredGrid({_VTK_TYPES[cell]: cells}, points)
     mesh.point_data.update(fields)
-    mesh.set_active_scalars("temperature")
+    mesh.set_active_scalars(next(iter(fields)))
     return mesh

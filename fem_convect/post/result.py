@@ -64,7 +64,7 @@ class Result:
 
     def mesh(self, name: str = "fields") -> "pyvista.UnstructuredGrid":
         """The final fields, or a critical mode such as "mode-1"."""
-        return reading.grid(self._file(f"{name}.xdmf"))
+        return reading.as_grid(reading.frame(self._file(f"{name}.xdmf")))
 
     @property
     def snapshot_times(self) -> Floats:
@@ -74,7 +74,7 @@ class Result:
 
     def snapshot(self, index: int) -> "pyvista.UnstructuredGrid":
         """The fields at one of those times."""
-        return reading.grid(self._file("snapshots.xdmf"), index)
+        return reading.as_grid(reading.frame(self._file("snapshots.xdmf"), index))
 
     def figure(self, name: str | None = None) -> "Figure":
         """A figure: "fields", "timeseries", "view", or by default the one that suits the study."""

@@ -13,6 +13,8 @@ from fem_convect.solvers.direct import mumps_options
 
 # Unknowns up to which MUMPS solves the linear elements' problem, by dimension. Then GAMG does.
 _DIRECT_LIMIT = {2: 300_000, 3: 30_000}
+# Nodes up to which MUMPS solves the temperature block whole, which no Péclet number upsets.
+_WHOLE_LIMIT = {2: 3_000_000, 3: 20_000}
 
 
 class Multigrid:
@@ -27,14 +29,15 @@ class Multigrid:
     def options(self) -> dict[str, Any]:
         """The preset of the block."""
         d = self._model.geometry.dimension
+        direct = mumps_options(self._model) | {"mat_mumps_icntl_14": 100}
+        if self._components == 1 and self.space.dofmap.index_map.size_global <= _WHOLE_LIMIT[d]:
+            return direct
         if self._linear.dofmap.index_map.size_global * self._components <= _DIRECT_LIMIT[d]:
-            coarse = mumps_options(self._model) | {"mat_mumps_icntl_14": 100}
+            coarse = direct
         else:
             coarse = {"pc_type": "gamg", "pc_gamg_threshold": 0.02, "pc_gamg_aggressive_coarsening": 0}
-        if self._components > 1:
-            smoother = {"ksp_type": "chebyshev", "ksp_max_it": 2, "pc_type": "sor"}
-        else:
-            smoother = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "bjacobi"}
+        relaxation = "sor" if self._components > 1 else "bjacobi"
+        smoother = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": relaxation}
         return {
             "ksp_type": "preonly",
             "pc_type": "mg",

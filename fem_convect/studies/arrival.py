@@ -9,7 +9,7 @@ from fem_convect.solvers.linear import System
 from fem_convect.solvers.newton import newton
 from fem_convect.solvers.stability import Spectrum, least_stable
 
-STEADY_TOLERANCE = 1e-9
+STEADY_TOLERANCE = 5e-9
 _STUCK = 1e-6
 
 

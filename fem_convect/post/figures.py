@@ -1,0 +1,174 @@
+"""Figures of one run, in the manner of Tosi et al. 2015. None needs a display."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.animation import PillowWriter
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.tri import Triangulation
+
+from fem_convect.arrays import Floats
+from fem_convect.errors import CaseError
+from fem_convect.post import reading
+from fem_convect.post.reading import Frame
+from fem_convect.post.study_figures import LABELS, Picture, draw_study
+from fem_convect.post.views import render
+
+if TYPE_CHECKING:
+    from fem_convect.post.result import Result
+
+# Field: its label, its colours, whether its scale is logarithmic, and its column in profiles.csv.
+_PANELS = {
+    "temperature": ("temperature", "inferno", False, "temperature"),
+    "viscosity": ("viscosity", "viridis", True, "viscosity"),
+    "velocity": ("speed", "cividis", False, "rms_velocity"),
+    "stress": ("stress", "magma", True, "stress"),
+}
+_MAX_FRAMES = 120
+
+
+def _values(frame: Frame, name: str) -> Floats:
+    field = frame.fields[name]
+    return np.linalg.norm(field, axis=1) if field.ndim == 2 else field
+
+
+def _scale(name: str, values: list[Floats]) -> Normalize:
+    low, high = min(v.min() for v in values), max(v.max() for v in values)
+    if _PANELS[name][2] and high > 0:
+        low = max(low, high * (1e-12 if name == "viscosity" else 1e-4))
+        return LogNorm(low, high) if high > 1.01 * low else LogNorm(high / 10, high * 10)
+    return Normalize(low, max(high, low + 1e-6))
+
+
+def _draw_field(axes: Any, frame: Frame, name: str, scale: Normalize) -> Any:
+    """A plane field, or a rendering of a solid one, with its colour bar."""
+    from matplotlib.cm import ScalarMappable
+
+    colours = _PANELS[name][1]
+    values = np.clip(_values(frame, name), scale.vmin, scale.vmax)
+    if frame.points.shape[1] == 3:
+        axes.imshow(render(frame, np.asarray(scale(values)), colours, name == "temperature"))
+        axes.set_axis_off()
+    else:
+        cells = frame.cells
+        triangles = cells if cells.shape[1] == 3 else np.vstack([cells[:, :3], cells[:, [0, 2, 3]]])
+        mesh = Triangulation(frame.points[:, 0], frame.points[:, 1], triangles)
+        ends = np.linspace(-1e-9, 1 + 1e-9, 65)
+        axes.tricontourf(mesh, np.asarray(scale(values)), levels=ends, cmap=colours)
+        axes.set(aspect="equal", xlabel="x", ylabel="y")
+    return ScalarMappable(scale, colours)
+
+
+def _fields(result: "Result") -> Figure:
+    """Figures 1 to 4: each field beside its lateral average."""
+    frame, profiles = reading.frame(result._file("fields.xdmf")), result.table("profiles")
+    width, height = np.ptp(frame.points, axis=0)[[0, -1]]
+    shape = 1.0 if frame.points.shape[1] == 3 else float(np.clip(width / height, 0.6, 3))
+    figure = Picture(figsize=(4.4 + 2.7 * shape, 11), layout="constrained")
+    for (left, right), (name, panel) in zip(
+        figure.subplots(4, 2, width_ratios=[1.3 * shape, 1]), _PANELS.items(), strict=True
+    ):
+        label, _, is_logarithmic, column = panel
+        colours = _draw_field(left, frame, name, _scale(name, [_values(frame, name)]))
+        figure.colorbar(colours, ax=left, label=label)
+        right.plot(profiles[column], profiles["height"], color="black")
+        mean = "rms" if name == "velocity" else "mean"
+        right.set(xlabel=f"lateral {mean} of {label}", ylabel="height", ylim=(0, 1))
+        if is_logarithmic and profiles[column].max() > 10 * profiles[column].min() > 0:
+            right.set_xscale("log")
+        right.grid(alpha=0.3)
+    return figure
+
+
+def _view(result: "Result") -> Figure:
+    """Temperature alone."""
+    frame = reading.frame(result._file("fields.xdmf"))
+    figure = Picture(figsize=(7, 5.6), layout="constrained")
+    axes, scale = figure.subplots(), _scale("temperature", [frame.fields["temperature"]])
+    figure.colorbar(_draw_field(axes, frame, "temperature", scale), ax=axes, label="temperature")
+    return figure
+
+
+def _timeseries(result: "Result") -> Figure:
+    """Figure 6: three series, and the phase portrait. The measured window is in colour."""
+    series, (start, end) = result.table("timeseries"), result.summary.get("window", (0, 0))
+    time = series["time"]
+    measured = (time >= start) & (time <= end) if end > start else np.ones(len(time), dtype=bool)
+    pairs = [("time", name) for name in ("mean_temperature", "rms_velocity", "nusselt_top")]
+    figure = Picture(figsize=(10, 6.5), layout="constrained")
+    for axes, (x, y) in zip(
+        figure.subplots(2, 2).flat, [*pairs, ("rms_velocity", "nusselt_top")], strict=True
+    ):
+        axes.plot(series[x], series[y], color="0.7", linewidth=0.8)
+        axes.plot(series[x][measured], series[y][measured], color="C0")
+        axes.set(xlabel=LABELS[x], ylabel=LABELS[y])
+    return figure
+
+
+def _evolutions(result: "Result") -> Figure:
+    """Figure 9: every run of a sweep in time."""
+    from matplotlib import colormaps
+
+    figure = Picture(figsize=(9, 5), layout="constrained")
+    axes = figure.subplots()
+    points = [point for point in result.summary["points"] if "error" not in point]
+    step = -(-len(points) // 24) or 1
+    for index, (point, run) in list(enumerate(zip(points, result.points, strict=True)))[::step]:
+        series, colour = run.table("timeseries"), colormaps["viridis"](index / len(points))
+        label = ", ".join(f"{float(value):g}" for value in point["parameters"].values())
+        axes.plot(series["time"], series["rms_velocity"], color=colour, linewidth=1, label=label)
+    axes.set(xlabel=LABELS["time"], ylabel=LABELS["rms_velocity"], yscale="log")
+    if points:
+        title = ", ".join(key.split(".", 1)[1] for key in points[0]["parameters"])
+        figure.legend(title=title, loc="outside right upper", fontsize="small")
+    return figure
+
+
+def names_for(result: "Result") -> list[str]:
+    """The figures that a result has, the most telling first."""
+    study = result.summary["study"]
+    if study in ("steady", "transient"):
+        names = ["fields", "timeseries", "view"]
+        return names if result.regime == "steady" else ["timeseries", "fields", "view"]
+    return [study, *{"sweep": ["timeseries"], "onset": ["fields", "view"]}.get(study, [])]
+
+
+def figure(result: "Result", name: str | None) -> Figure:
+    """One of `names_for`."""
+    names = names_for(result)
+    if (name := name or names[0]) not in names:
+        raise CaseError(f"this result has no figure {name!r}. It has {', '.join(names)}.")
+    if name == result.summary["study"]:
+        return draw_study(result.folder, result.summary)
+    if "points" in result.summary:
+        return _evolutions(result)
+    return {"fields": _fields, "view": _view, "timeseries": _timeseries}[name](result)
+
+
+def animate(result: "Result", path: Path) -> Path:
+    """Temperature and viscosity, over the Nusselt number with a marker at each frame's time."""
+    times, series = result.snapshot_times, result.table("timeseries")
+    start = times[-1] - result.summary.get("period", np.inf)
+    shown = np.flatnonzero(times > start)
+    shown = shown[:: -(-len(shown) // _MAX_FRAMES)]
+    frames = [reading.frame(result.folder / "snapshots.xdmf", int(index)) for index in shown]
+    names = ("temperature", "viscosity")
+    scales = {name: _scale(name, [_values(frame, name) for frame in frames]) for name in names}
+    picture = Picture(figsize=(8, 5.4), layout="constrained")
+    axes = picture.subplot_mosaic([[*names], ["series"] * 2], height_ratios=[2.3, 1])
+    recent = (series["time"] >= start) & (series["time"] <= times[-1])
+    axes["series"].plot(series["time"][recent], series["nusselt_top"][recent])
+    axes["series"].set(xlabel=LABELS["time"], ylabel=LABELS["nusselt_top"])
+    marker, writer = axes["series"].axvline(times[shown[0]], color="black"), PillowWriter(fps=8)
+    with writer.saving(picture, path, dpi=80):
+        for frame, time in zip(frames, times[shown], strict=True):
+            for name in names:
+                axes[name].clear()
+                colours = _draw_field(axes[name], frame, name, scales[name])
+                if frame is frames[0]:
+                    picture.colorbar(colours, ax=axes[name], label=name)
+            marker.set_xdata([time, time])
+            writer.grab_frame()
+    return path

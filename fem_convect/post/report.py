@@ -1,0 +1,56 @@
+"""One HTML page that holds all of a result, figures included."""
+
+import base64
+import io
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+
+from fem_convect.errors import CaseError
+from fem_convect.output import folder as files
+from fem_convect.post import tables
+
+if TYPE_CHECKING:
+    from fem_convect.post.result import Result
+
+_CAPTIONS = {
+    "fields": "The final fields, and their averages over each height.",
+    "timeseries": "The course of the run. A steady study's is that of its coarse march.",
+    "view": "The final temperature.",
+    "sweep": "Means in time, with bars from minimum to maximum.",
+    "convergence": "Convergence with the mesh.",
+    "branches": "The bifurcation diagram.",
+    "onset": "The growth rate along the search.",
+}
+
+
+def _render(template: str, summary: tables.Summary, **more: Any) -> str:
+    loader = jinja2.FileSystemLoader(Path(__file__).parent / "templates")
+    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
+    found = {"verdict": tables.verdict(summary), "tables": tables.tables(summary)}
+    return environment.get_template(template).render(summary=summary, **found, **more)
+
+
+def overview(summary: tables.Summary) -> str:
+    """The verdict, warnings and tables, as a fragment for Jupyter."""
+    return _render("overview.html", summary)
+
+
+def write_report(result: "Result") -> Path:
+    """Write report.html."""
+    from fem_convect.post.figures import names_for
+
+    figures = []
+    for name in names_for(result):
+        image = io.BytesIO()
+        try:
+            result.figure(name).savefig(image, format="png", dpi=110)
+            figures.append((_CAPTIONS[name], base64.b64encode(image.getvalue()).decode()))
+        except CaseError as error:
+            figures.append((f"The {name} figure is missing: {error}", ""))
+    settings = result._file(files.CASE).read_text("utf-8")
+    codes = tables.code_tables(result.summary)
+    page = _render("report.html", result.summary, figures=figures, settings=settings, codes=codes)
+    files.write_text(path := result.folder / "report.html", page)
+    return path

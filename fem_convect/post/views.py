@@ -1,0 +1,53 @@
+"""Pictures of 3-D results, rendered off screen by pyvista."""
+
+import functools
+import subprocess
+import sys
+from typing import Any
+
+import numpy as np
+
+from fem_convect.arrays import Floats
+from fem_convect.errors import CaseError
+from fem_convect.post.reading import Frame, as_grid
+
+_TRIAL = "import pyvista; p = pyvista.Plotter(off_screen=True); p.add_mesh(pyvista.Cube()); p.screenshot()"
+
+
+@functools.cache
+def _can_render() -> bool:
+    """With no OpenGL at all VTK crashes its process, so it is tried in another one first."""
+    return subprocess.run([sys.executable, "-c", _TRIAL], capture_output=True).returncode == 0
+
+
+def render(frame: Frame, shades: Floats, colours: str, isosurfaces: bool) -> Any:
+    """An image of `shades`, which run from 0 to 1: on cut faces, or as a hot and a cold surface."""
+    if not _can_render():
+        raise CaseError("3-D views need OpenGL. On Debian or Ubuntu: apt install libosmesa6.")
+    import pyvista
+
+    mesh = as_grid(frame._replace(fields={"shade": shades}))
+    radius = np.linalg.norm(frame.points, axis=1)
+    is_shell = radius.min() > 1e-3
+    style = {"cmap": colours, "clim": (0, 1), "show_scalar_bar": False, "ambient": 0.35, "diffuse": 0.7}
+    plotter = pyvista.Plotter(off_screen=True, window_size=[900, 800])
+    if isosurfaces:
+        mean = float(np.median(shades))
+        levels = [mean + 0.3 * (1 - mean)] if is_shell else [0.6 * mean, mean + 0.4 * (1 - mean)]
+        for level, opacity in zip(levels[::-1], (1.0, 0.45), strict=False):
+            if (surface := mesh.contour([level])).n_points:
+                plotter.add_mesh(surface, opacity=opacity, smooth_shading=True, **style)
+        skin = mesh.extract_surface(algorithm="dataset_surface")
+        edges = skin.extract_feature_edges(45, boundary_edges=False, manifold_edges=False)
+        if edges.n_points:
+            plotter.add_mesh(edges, color="black", line_width=2)
+        else:
+            plotter.add_mesh(skin, color="grey", opacity=0.08)
+    else:
+        is_whole = is_shell and frame.points[:, 1].min() < -1e-6
+        plotter.add_mesh(mesh.clip(normal=(0, -1, 0), origin=(0, 0, 0)) if is_whole else mesh, **style)
+    plotter.add_axes()
+    plotter.view_vector((1, 0.7, 0.5) if is_shell and isosurfaces else (-0.6, -1, 0.55), (0, 0, 1))
+    image = plotter.screenshot(return_img=True)
+    plotter.close()
+    return image
