@@ -178,7 +178,6 @@ def merge(layers: Sequence[Layer]) -> Merged:
                 merged.values[key] = _with_entry(current, entry[0], value, full_key, merged)
             elif value is None or (default is None and str(value).lower() in ("none", "auto")):
                 merged.values.pop(key, None)
-                del merged.origin[key]
             else:
                 merged.values[key] = value
     return merged

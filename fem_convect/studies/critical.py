@@ -151,7 +151,9 @@ class Tracer:
             found = [self._again(crossing, other, None)] if other else []
         for level in levels:
             found.append(crossing := self._again(crossing, level, name))
-            error = abs(crossing.value - found[-2].value) if found[1:] else None
+            error = None
+            if found[1:]:  # with a floor at the precision of the solvers
+                error = max(abs(crossing.value - found[-2].value), 1e-8 * abs(crossing.value))
             run.say(f"{crossing.kind} on {level}: {self.key} = {crossing.value:.8g}")
             if error is not None and error <= run.case["mesh.tolerance"] * abs(crossing.value):
                 break

@@ -12,7 +12,7 @@ RATIO = 1.5
 # By dimension: node spacings across the depth of the first march and of a time-dependent state,
 # and the unknowns beyond which `auto` refines no further.
 _COARSEST = {2: 24, 3: 10}
-_TIME_DEPENDENT = {2: 64, 3: 18}
+_TIME_DEPENDENT = {2: 54, 3: 18}
 _AUTO_LIMIT = {2: 1_200_000, 3: 500_000}
 _MAX_MARCHES = 5
 
@@ -67,7 +67,7 @@ class Ladder:
                 yield self.fixed
         else:
             for power in itertools.count(1):
-                finer = self.level(level.cells[-1] * RATIO**power + 0.01)
+                finer = self.level(int(level.cells[-1] * RATIO**power))
                 too_many = self._geometry.unknowns(finer) > _AUTO_LIMIT[self._geometry.dimension]
                 if too_many or self._run.obstacle(finer):
                     return
