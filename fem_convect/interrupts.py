@@ -17,7 +17,11 @@ def pending() -> int:
 
 def _note(number: int, frame: object) -> None:
     """A launcher often passes one signal on twice. A later Ctrl-C means stop now."""
-    if _received and number == signal.SIGINT and time.monotonic() > _received[0][1] + _GRACE_SECONDS:
+    if (
+        _received
+        and number == signal.SIGINT
+        and time.monotonic() > _received[0][1] + _GRACE_SECONDS
+    ):
         raise KeyboardInterrupt
     _received.append((number, time.monotonic()))
 

@@ -67,7 +67,9 @@ def on_subset[T](
 def with_cores(comm: MPI.Intracomm, everyone: bool) -> tuple[MPI.Intracomm, int]:
     """As many of each machine's ranks as it has cores for, and the number of machines."""
     machine = cast(MPI.Intracomm, comm.Split_type(MPI.COMM_TYPE_SHARED, comm.rank))
-    mine = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
+    mine = (
+        os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
+    )
     cores = len(set().union(*machine.allgather(set(mine))))
     color = 0 if everyone or machine.rank < cores else MPI.UNDEFINED
     machines = comm.allreduce(int(machine.rank == 0))

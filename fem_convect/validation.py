@@ -26,16 +26,24 @@ class Check(NamedTuple):
     passed: bool
 
 
-def _against_references(case: Case, summary: Mapping[str, Any], only: list[str] | None) -> Iterator[Check]:
+def _against_references(
+    case: Case, summary: Mapping[str, Any], only: list[str] | None
+) -> Iterator[Check]:
     numbers = numbers_of(summary)
     for reference in references_for(case):
         for name, margin in reference.margin.items():
             if only is not None and name not in only:
                 continue
-            values = [v for code, v in reference.values(name).items() if code not in reference.outliers]
+            values = [
+                v for code, v in reference.values(name).items() if code not in reference.outliers
+            ]
             low, high = min(values), max(values)
             scales = (1, 1) if reference.absolute else (abs(low), abs(high))
-            inside = low - margin * scales[0] <= numbers.get(name, float("nan")) <= high + margin * scales[1]
+            inside = (
+                low - margin * scales[0]
+                <= numbers.get(name, float("nan"))
+                <= high + margin * scales[1]
+            )
             wanted = f"{low:.8g}" + (f" to {high:.8g}" if high > low else "")
             wanted += f" ± {margin:g}" if reference.absolute else f" ± {100 * margin:g}%"
             found = f"{numbers[name]:.8g}" if name in numbers else "none"
@@ -43,7 +51,9 @@ def _against_references(case: Case, summary: Mapping[str, Any], only: list[str] 
 
 
 def _checks(case: Case, summary: Mapping[str, Any], plan: Mapping[str, Any]) -> Iterator[Check]:
-    yield from _against_references(case, summary, plan.get("only")) if "points" not in summary else ()
+    yield from (
+        _against_references(case, summary, plan.get("only")) if "points" not in summary else ()
+    )
     regimes = plan.get("regimes", [])
     states = summary.get("points", [summary])
     for index, state in enumerate(states):
@@ -51,17 +61,37 @@ def _checks(case: Case, summary: Mapping[str, Any], plan: Mapping[str, Any]) -> 
         if state.get("regime") == "failed":
             yield Check(f"{label}regime", "failed", "an answer", "", False)
         elif regimes and regimes[index] != "any":
-            yield Check(f"{label}regime", state["regime"], regimes[index], "published", state["regime"] == regimes[index])
+            yield Check(
+                f"{label}regime",
+                state["regime"],
+                regimes[index],
+                "published",
+                state["regime"] == regimes[index],
+            )
         if "parameters" in state:
-            for check in _against_references(single(case, state["parameters"]), state, plan.get("only")):
+            for check in _against_references(
+                single(case, state["parameters"]), state, plan.get("only")
+            ):
                 yield check._replace(quantity=label + check.quantity)
     for kind, (low, high) in plan.get("bifurcations", {}).items():
-        values = [b["value"] for b in summary["bifurcations"] if b["kind"] == kind and not b["unstable_modes"]]
+        values = [
+            b["value"]
+            for b in summary["bifurcations"]
+            if b["kind"] == kind and not b["unstable_modes"]
+        ]
         found = ", ".join(f"{value:.6g}" for value in values)
-        yield Check(kind, found, f"{low:g} to {high:g}", "converged", len(values) == 1 and low <= values[0] <= high)
+        yield Check(
+            kind,
+            found,
+            f"{low:g} to {high:g}",
+            "converged",
+            len(values) == 1 and low <= values[0] <= high,
+        )
 
 
-def validate(names: Sequence[str], quick: bool, output: str, resume: bool, say: Callable[[str], None]) -> bool:
+def validate(
+    names: Sequence[str], quick: bool, output: str, resume: bool, say: Callable[[str], None]
+) -> bool:
     """Run the plan in cases/validation.toml, write validation.md, and say whether all passed."""
     plans, folder = read_toml(_PLAN, _PLAN.name), Path(output)
     for name in names:
@@ -75,19 +105,25 @@ def validate(names: Sequence[str], quick: bool, output: str, resume: bool, say: 
             continue
         case, started = load(plan.get("case", name), plan.get("set")), time.monotonic()
         try:
-            summary = run(case, folder / name, resume=resume, overwrite=not resume, quiet=True).summary
+            summary = run(
+                case, folder / name, resume=resume, overwrite=not resume, quiet=True
+            ).summary
             found = list(_checks(case, summary, plan))
         except SolveError as error:
             found = [Check("run", " ".join(str(error).split()), "an answer", "", False)]
         misses = [check for check in found if not check.passed]
-        say(f"{name}: {len(found) - len(misses)} of {len(found)} met, in {time.monotonic() - started:.0f} s")
+        seconds = time.monotonic() - started
+        say(f"{name}: {len(found) - len(misses)} of {len(found)} met, in {seconds:.0f} s")
         for miss in misses:
             say(f"  MISS {miss.quantity}: {miss.found}, wanted {miss.wanted}")
-        lines += [f"| {name} | {' | '.join(c[:4])} | {'met' if c.passed else 'MISS'} |" for c in found]
+        lines += [
+            f"| {name} | {' | '.join(c[:4])} | {'met' if c.passed else 'MISS'} |" for c in found
+        ]
         checks += found
     from mpi4py import MPI
 
     if checks and MPI.COMM_WORLD.rank == 0:
         write_text(folder / "validation.md", "\n".join(lines) + "\n")
-    say(f"{sum(check.passed for check in checks)} of {len(checks)} met. The table is {folder / 'validation.md'}")
+    met = sum(check.passed for check in checks)
+    say(f"{met} of {len(checks)} met. The table is {folder / 'validation.md'}")
     return bool(checks) and all(check.passed for check in checks)

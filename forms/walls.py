@@ -11,8 +11,8 @@ def free_slip(
 ) -> Expr:
     """Nitsche's integrand for u·n = 0 with no shear stress.
 
-    `normal` is the outward one of the true wall, which keeps the full order on a sphere. The pressure terms
-    take the mesh's own `facet_normal`, so that a constant pressure exerts no force.
+    `normal` is the outward one of the true wall, which keeps the full order on a sphere. The
+    pressure terms take the mesh's own `facet_normal`, so that a constant pressure exerts no force.
     """
     u, v, n = w.velocity, test.velocity, normal
 

@@ -20,7 +20,9 @@ def errors(settings, exact, resolution):
     w[model.layout.temperature] -= [exact.delta_rho_cartesian(x) for x in model.layout.x]
     state = model.layout.state(consistent(System(model), w))
     # The analytic inverse of the mesh's map is off by the order under test, so use the cells' own.
-    inside = np.random.default_rng(1).uniform(0.05, 0.3 if model.geometry.is_simplex else 0.95, (4, 3))
+    inside = np.random.default_rng(1).uniform(
+        0.05, 0.3 if model.geometry.is_simplex else 0.95, (4, 3)
+    )
     basis = model.layout.element.tabulate(0, inside[:, : model.geometry.dimension])[0, :, :, 0]
     cells = model.grid.cell_numbers
     chosen = np.random.default_rng(2).permutation(len(cells))[:400]

@@ -116,7 +116,9 @@ def effective(case: Case, tables: Iterable[str] = TABLES) -> dict[str, Any]:
     dumped = case._settings.model_dump(include=set(tables))
     if "study" in dumped:
         dumped["study"]["parameters"] = {
-            key: given if isinstance(given, dict) else [point[key] for point in points_of({key: given})]
+            key: given
+            if isinstance(given, dict)
+            else [point[key] for point in points_of({key: given})]
             for key, given in case["study.parameters"].items()
         }
     settings = {}

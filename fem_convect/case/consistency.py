@@ -28,7 +28,9 @@ def _domain(settings: Settings, merged: Merged) -> None:
     if domain.shape == "file" and not domain.file:
         raise merged.error("domain.shape", 'is "file", so domain.file must name a mesh.')
     if domain.shape == "shell" and domain.wedge not in (90, 180, 360):
-        raise merged.error("domain.wedge", f"is {domain.wedge:g}, but a shell takes 90, 180 or 360.")
+        raise merged.error(
+            "domain.wedge", f"is {domain.wedge:g}, but a shell takes 90, 180 or 360."
+        )
     if not all(1e-3 <= length / domain.size[-1] <= 1e4 for length in domain.size):
         raise merged.error("domain.size", "must give widths between 0.001 and 10,000 depths.")
     cells = ("quadrilateral", "triangle") if dimension == 2 else ("hexahedron", "tetrahedron")
@@ -125,9 +127,13 @@ def _study(settings: Settings, merged: Merged) -> None:
             raise merged.error("study.range", "must give the two ends of the branches.")
         if study.range and study.range[0] == study.range[1]:
             raise merged.error("study.range", "must have two different ends.")
-        if study.range and study.cycle_from is not None:
-            if not min(study.range) <= study.cycle_from <= max(study.range):
-                raise merged.error("study.cycle_from", "must lie within study.range.")
+        origin = study.cycle_from
+        if (
+            study.range
+            and origin is not None
+            and not min(study.range) <= origin <= max(study.range)
+        ):
+            raise merged.error("study.cycle_from", "must lie within study.range.")
     if study.kind == "convergence":
         if settings.domain.shape == "file":
             raise merged.error("study.kind", "cannot refine a mesh file. Sweep over mesh.degree.")
@@ -161,6 +167,6 @@ def _probes(settings: Settings, merged: Merged) -> None:
             raise merged.error(key, f"needs {wanted} coordinate(s) in `at`.")
         if probe.quantity == "gradient-integral" and dimension == 2:
             raise merged.error(key, "integrates along y, which needs a 3-D box.")
-        if probe.quantity in ("topography", "geoid"):
-            if settings.units.depth is None or not settings.physics.rayleigh:
-                raise merged.error(key, "needs [units] and a Rayleigh number above 0.")
+        has_scales = settings.units.depth and settings.physics.rayleigh
+        if probe.quantity in ("topography", "geoid") and not has_scales:
+            raise merged.error(key, "needs [units] and a Rayleigh number above 0.")

@@ -12,7 +12,8 @@ from fem_convect.case.files import suggestion
 VARIABLES = ("x", "y", "z", "r", "theta", "height", "depth", "conductive")
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 FUNCTIONS: dict[str, Any] = {
-    **{name: getattr(np, name) for name in "sin cos tan sinh cosh tanh exp log sqrt abs".split()},
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    **{name: getattr(np, name) for name in ("exp", "log", "sqrt", "abs")},
     "erf": np.frompyfunc(math.erf, 1, 1),
     "min": np.minimum,
     "max": np.maximum,

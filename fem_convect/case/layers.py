@@ -76,7 +76,7 @@ def file_layer(content: dict[str, Any], label: str, path: Path) -> Layer:
     for key in ("base", "description"):
         if not isinstance(content.get(key, ""), str):
             raise CaseError(f"{label}: {key} must be text in quotes.")
-    settings = {}
+    settings: dict[str, Any] = {}
     for table, keys in content.items():
         if table in _TOP_KEYS:
             continue

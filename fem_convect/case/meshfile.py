@@ -99,7 +99,9 @@ def _read(
     cells, points = renumbered.reshape(len(distinct), -1), _planar(raw.points[used], dimension)
     reference = np.array(_digits(_CELLS[cell][0]), dtype=float)
     if order == 2:
-        reference = np.vstack([reference, *(reference[v].mean(0) for v in _digits(_CELLS[cell][1]))])
+        reference = np.vstack(
+            [reference, *(reference[v].mean(0) for v in _digits(_CELLS[cell][1]))]
+        )
     _check_orientation(points[cells], reference, cell, order, part[distinct])
     number = np.full(len(raw.points), -1)
     number[used] = np.arange(len(used))
@@ -141,7 +143,9 @@ def _check_orientation(nodes: Floats, reference: Floats, cell: str, order: int, 
         powers = powers[powers.sum(axis=1) <= order]
     basis = np.linalg.inv(np.prod(reference[:, None] ** powers, axis=2))
     slopes = [
-        powers[:, axis] * np.prod(reference[:, None] ** np.maximum(powers - step, 0), axis=2) @ basis
+        powers[:, axis]
+        * np.prod(reference[:, None] ** np.maximum(powers - step, 0), axis=2)
+        @ basis
         for axis, step in enumerate(np.eye(dimension, dtype=int))
     ]
     volume = np.linalg.det(np.einsum("aqn,cnx->cqxa", np.array(slopes), nodes))

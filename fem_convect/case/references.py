@@ -39,7 +39,9 @@ class Reference(Table):
 def all_references() -> list[Reference]:
     """Those of every paper."""
     files = sorted(BUILT_IN_FOLDER.glob(f"*/{REFERENCE_FILE}"))
-    tables = (table for file in files for table in tomllib.loads(file.read_text("utf-8"))["reference"])
+    tables = (
+        table for file in files for table in tomllib.loads(file.read_text("utf-8"))["reference"]
+    )
     return [Reference.model_validate(table) for table in tables]
 
 

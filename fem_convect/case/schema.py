@@ -152,7 +152,9 @@ class Mesh(Table):
     coarsest: Annotated[Resolution | None, Auto] = _key(
         None, "cells across the depth in the first march; `auto` takes 24 nodes, or 10 in 3-D"
     )
-    degree: Whole = _key(2, "of velocity and temperature, 2 to 4; pressure is one lower", ge=2, le=4)
+    degree: Whole = _key(
+        2, "of velocity and temperature, 2 to 4; pressure is one lower", ge=2, le=4
+    )
     cell: Annotated[Literal["quadrilateral", "triangle", "hexahedron", "tetrahedron"], Word] = _key(
         "quadrilateral", "`hexahedron` by default in 3-D"
     )

@@ -21,7 +21,10 @@ def values_of(given: Any) -> list[float]:
         if len(given) > MAX_POINTS:
             raise ValueError(_TOO_MANY)
         values = [math.inf if value in (math.inf, "inf") else _real(value) for value in given]
-    elif isinstance(given, dict) and set(given) in ({"from", "to", "step"}, {"from", "to", "count"}):
+    elif isinstance(given, dict) and set(given) in (
+        {"from", "to", "step"},
+        {"from", "to", "count"},
+    ):
         values = _range({key: _real(value) for key, value in given.items()})
     else:
         raise ValueError("must be a list of numbers, { from, to, step } or { from, to, count }.")

@@ -29,7 +29,9 @@ class Gauge:
         self._top_samples = _facet_samples(model)
 
     @timed("diagnostics")
-    def __call__(self, w: Floats, rate: Floats | None = None, probes: bool = True) -> dict[str, float]:
+    def __call__(
+        self, w: Floats, rate: Floats | None = None, probes: bool = True
+    ) -> dict[str, float]:
         """Without `probes`, which can cost more than a time step, their values are NaN."""
         model, layout = self.model, self.model.layout
         # What is left of the energy equation on a wall is the heat that crosses it.
@@ -41,7 +43,10 @@ class Gauge:
         volume, rayleigh = totals["volume"], model.case["physics.rayleigh"]
         speed = math.sqrt(totals["speed_squared"] / volume)
         surface = math.sqrt(totals["top_speed_squared"] / totals["top_area"])
-        work, dissipation = totals["work"] / volume, totals["dissipation"] / volume / (rayleigh or 1)
+        work, dissipation = (
+            totals["work"] / volume,
+            totals["dissipation"] / volume / (rayleigh or 1),
+        )
         viscosity = model.derived(w)["viscosity"]
         local = [-viscosity.min(initial=np.inf), viscosity.max(initial=0), self._fastest(w)]
         least, most, fastest = np.max(model.comm.allgather(local), axis=0).tolist()

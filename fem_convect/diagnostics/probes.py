@@ -34,7 +34,7 @@ class Probes:
         }
 
     def _density(self, load: Floats) -> Floats:
-        """The function on the top and the bottom whose integrals with each node's shape are given."""
+        """The function on the top and the bottom that has this load on each node."""
         mass = self._wall_solver.getOperators()[0]
         x, b = mass.createVecs()
         b.array[:] = load * (mass.getDiagonal().array != 0)
@@ -143,8 +143,12 @@ class _Reading:
             return np.asarray(modes * 2.0 ** (waves > 0).sum(axis=0) * np.exp(-k * (1 - height)))
 
         nodes, weights = np.polynomial.legendre.leggauss(96)
-        inside = sum(w / 2 * sheet(self._state, (z + 1) / 2) for z, w in zip(nodes, weights, strict=True))
-        mass = sheet(self._walls, 0) + sheet(self._walls, 1) - model.case["physics.rayleigh"] * inside
+        inside = sum(
+            w / 2 * sheet(self._state, (z + 1) / 2) for z, w in zip(nodes, weights, strict=True)
+        )
+        mass = (
+            sheet(self._walls, 0) + sheet(self._walls, 1) - model.case["physics.rayleigh"] * inside
+        )
         factor = 2 * np.pi * GRAVITATIONAL_CONSTANT * scales.density * scales.depth / scales.gravity
         return np.asarray(factor * self._metres_of_rock() * mass / np.where(k > 0, k, np.inf))
 

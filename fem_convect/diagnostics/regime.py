@@ -105,7 +105,9 @@ def periodic(series: Series, cycles: int, tolerance: float) -> Regime | None:
         features = np.array(columns).T
         before, latest = np.abs(np.diff(features[-3:], axis=0)).max(axis=1)
         ratio = max(0.3, latest / max(before, 1e-300))
-        converged = latest < 0.1 * tolerance or (ratio < 1 and latest * ratio < tolerance * (1 - ratio))
+        converged = latest < 0.1 * tolerance or (
+            ratio < 1 and latest * ratio < tolerance * (1 - ratio)
+        )
         if converged and np.ptp(features[-cycles:], axis=0).max() < 2 * tolerance:
             start, end = float(marks[-cycles - 1]), float(marks[-1])
             return Regime("periodic", start, end, (end - start) / cycles)

@@ -52,7 +52,9 @@ class Geometry(ABC):
     def lagrange(self, degree: int, equispaced: bool = False) -> basix.finite_element.FiniteElement:
         """The scalar element of this degree on the geometry's cell."""
         variant = basix.LagrangeVariant["equispaced" if equispaced else "gll_warped"]
-        return basix.create_element(basix.ElementFamily.P, basix.CellType[self.cell], degree, variant)
+        return basix.create_element(
+            basix.ElementFamily.P, basix.CellType[self.cell], degree, variant
+        )
 
     def height(self, x: Floats) -> Floats:
         """0 at the bottom and 1 at the top."""

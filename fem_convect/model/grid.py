@@ -29,7 +29,9 @@ class Grid:
         self.mesh = mesh = meshes.create_mesh(comm, cells, domain, points)
         mesh.topology.create_connectivity(d - 1, d)
         outer = meshes.exterior_facet_indices(mesh.topology)
-        pairs = fem.compute_integration_domains(fem.IntegralType.exterior_facet, mesh.topology, outer)
+        pairs = fem.compute_integration_domains(
+            fem.IntegralType.exterior_facet, mesh.topology, outer
+        )
         self.facets = pairs.reshape(-1, 2)
         self.cell_numbers = np.array(mesh.topology.original_cell_index, dtype=np.int64)
 

@@ -104,7 +104,8 @@ class Model:
                 self.grid.mesh,
                 {fem.IntegralType.exterior_facet: regions} if regions else {},
                 {e.w: self._w, e.lagged: self._w, e.rate: self._rate},
-                {e.numbers[key]: value for key, value in self.numbers.items()} | {e.spin: self.spin},
+                {e.numbers[key]: value for key, value in self.numbers.items()}
+                | {e.spin: self.spin},
             )
         return self._bound[name]
 

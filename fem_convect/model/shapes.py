@@ -16,7 +16,7 @@ class Box(Layered):
     """A rectangle or a cuboid, with a corner at the origin."""
 
     def __init__(self, domain: Domain, mesh: Mesh) -> None:
-        self.size = np.array(domain.size) / domain.size[-1]
+        self.size: Floats = np.array(domain.size) / domain.size[-1]
         widths = self.size[:-1].tolist()
         # A wide box has plumes far from its sides, so it is graded less toward them.
         super().__init__(mesh, widths, [mesh.grading / max(1, width) for width in widths])
@@ -30,7 +30,7 @@ class Box(Layered):
         return np.zeros(len(x), dtype=np.int64), x / self.size
 
     def walls(self, corners: Floats, numbers: Indices) -> list[str]:
-        names = ["left", "right", "front", "back"][: 2 * self.dimension - 2] + ["bottom", "top"]
+        names = [*("left", "right", "front", "back")[: 2 * self.dimension - 2], "bottom", "top"]
         middle = corners.mean(axis=1) / self.size
         gaps = np.stack([middle, 1 - middle], axis=-1).reshape(len(middle), len(names))
         return [names[nearest] for nearest in np.abs(gaps).argmin(axis=1)]
@@ -41,7 +41,8 @@ class Box(Layered):
 
 class _Round(Layered):
     def __init__(self, domain: Domain, mesh: Mesh, angles: list[float]) -> None:
-        self.inner = self.inner_radius = domain.radius_ratio / (1 - domain.radius_ratio)
+        self.inner: float = domain.radius_ratio / (1 - domain.radius_ratio)
+        self.inner_radius = self.inner
         super().__init__(mesh, [(self.inner + 0.5) * a for a in angles], [0.0] * len(angles))
         self.identity = f"round {self.cell} {domain.wedge} {domain.hemisphere} {mesh.grading}"
 
@@ -67,7 +68,8 @@ class Annulus(_Round):
 
     def position(self, patch: Indices, logical: Floats) -> Floats:
         angle = (patch + logical[:, 0]) * self._angle
-        return (self.inner + logical[:, 1:]) * np.column_stack([np.cos(angle), np.sin(angle)])
+        outward: Floats = np.column_stack([np.cos(angle), np.sin(angle)])
+        return (self.inner + logical[:, 1:]) * outward
 
     def logical(self, x: Floats) -> tuple[Indices, Floats]:
         gap = np.pi - self._wedge / 2
@@ -92,7 +94,8 @@ class Shell(_Round):
         octant, axis = np.divmod(patch, 3)
         on_cube = np.column_stack([np.ones(len(patch)), np.tan(np.pi / 4 * logical[:, :2])])
         on_cube = np.take_along_axis(on_cube, (np.arange(3) - axis[:, None]) % 3, axis=1)
-        return self._octants[octant] * self.up(on_cube) * (self.inner + logical[:, 2:])
+        outward: Floats = self._octants[octant] * self.up(on_cube)
+        return outward * (self.inner + logical[:, 2:])
 
     def logical(self, x: Floats) -> tuple[Indices, Floats]:
         octant = np.argmax(x @ self._octants.T, axis=1)
@@ -109,5 +112,9 @@ def geometry_of(case: Case) -> Geometry:
         from fem_convect.model.unstructured import Unstructured
 
         return Unstructured(domain)
-    shapes: dict[str, type[Box | Annulus | Shell]] = {"box": Box, "annulus": Annulus, "shell": Shell}
+    shapes: dict[str, type[Box | Annulus | Shell]] = {
+        "box": Box,
+        "annulus": Annulus,
+        "shell": Shell,
+    }
     return shapes[domain.shape](domain, mesh)

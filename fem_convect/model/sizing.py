@@ -27,7 +27,9 @@ def nonzeros(geometry: Geometry, level: Level) -> float:
     """About how many entries the Jacobian has."""
     d, k = geometry.dimension, level.degree
     per_row = (d + 1) * (k + 2) ** d + (k + 1) ** d
-    return float(geometry.unknowns(level) * per_row * (0.7 ** (d - 1) if geometry.is_simplex else 1))
+    return float(
+        geometry.unknowns(level) * per_row * (0.7 ** (d - 1) if geometry.is_simplex else 1)
+    )
 
 
 def memory(geometry: Geometry, level: Level, method: str) -> float:

@@ -55,7 +55,9 @@ class Checkpoint:
 
 
 @timed("output")
-def write(comm: MPI.Intracomm, folder: Path, checkpoint: Checkpoint, settings: str, law: str) -> None:
+def write(
+    comm: MPI.Intracomm, folder: Path, checkpoint: Checkpoint, settings: str, law: str
+) -> None:
     """Write a checkpoint, and keep the one before it."""
     latest, previous = (folder / name for name in CHECKPOINTS)
     header = {

@@ -103,7 +103,9 @@ def locked(folder: Path) -> Iterator[None]:
         try:
             fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise CaseError(f"another run is writing to {folder}. Choose another --output.") from None
+            raise CaseError(
+                f"another run is writing to {folder}. Choose another --output."
+            ) from None
         except OSError:
             pass  # some cluster file systems have no locks
         yield

@@ -35,7 +35,9 @@ class SeriesFile:
     def columns(self, first_row: int, end: int | None = None) -> dict[str, Floats]:
         """The measured columns and the time, over these rows."""
         width = len(self._names)
-        table = np.array(self._values[first_row * width : (end or len(self)) * width]).reshape(-1, width)
+        table = np.array(self._values[first_row * width : (end or len(self)) * width]).reshape(
+            -1, width
+        )
         columns = dict(zip(self._names, table.T, strict=True))
         del columns["resolution"]
         return {name: column for name, column in columns.items() if not np.isnan(column[0])}

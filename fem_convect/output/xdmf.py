@@ -17,7 +17,16 @@ from fem_convect.output.folder import write_text
 from fem_convect.output.streaming import new_file, write_rows
 from fem_convect.timing import timed
 
-_VTK_CORNERS = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)]
+_VTK_CORNERS = [
+    (0, 0, 0),
+    (1, 0, 0),
+    (1, 1, 0),
+    (0, 1, 0),
+    (0, 0, 1),
+    (1, 0, 1),
+    (1, 1, 1),
+    (0, 1, 1),
+]
 
 
 def _sub_cells(geometry: Geometry, degree: int) -> Indices:
@@ -47,12 +56,20 @@ class _Numbering:
     def __init__(self, model: Model) -> None:
         self._layout = layout = model.layout
         self._comm = comm = model.comm
-        places = model.grid.cell_numbers[:, None] * layout.element.dim + np.arange(layout.element.dim)
-        self._first = self._ordered((layout.least_on_cells(places) == places)[..., None])[..., 0] > 0
+        places = model.grid.cell_numbers[:, None] * layout.element.dim + np.arange(
+            layout.element.dim
+        )
+        self._first = (
+            self._ordered((layout.least_on_cells(places) == places)[..., None])[..., 0] > 0
+        )
         counts = self._first.sum()
-        numbers = (comm.exscan(counts) or 0) + np.cumsum(self._first).reshape(self._first.shape) - 1.0
+        numbers = (
+            (comm.exscan(counts) or 0) + np.cumsum(self._first).reshape(self._first.shape) - 1.0
+        )
         table = np.where(self._first, numbers, np.inf)[..., None]
-        mine = State(model.geometry, model.level, table, comm.size).on_cells(comm, model.grid.cell_numbers)
+        mine = State(model.geometry, model.level, table, comm.size).on_cells(
+            comm, model.grid.cell_numbers
+        )
         self._nodes = self._ordered(layout.least_on_cells(mine[..., 0])[..., None])[..., 0]
 
     def _ordered(self, table: NDArray[Any]) -> Floats:
@@ -65,7 +82,10 @@ class _Numbering:
     def mesh(self) -> dict[str, Floats | Indices]:
         """The points, and the sub-cells, each turned the right way out."""
         layout, geometry, d = self._layout, self._layout.grid.geometry, self._layout.dimension
-        corners, x = _sub_cells(geometry, layout.grid.level.degree), self._ordered(layout.on_cells(layout.x))
+        corners, x = (
+            _sub_cells(geometry, layout.grid.level.degree),
+            self._ordered(layout.on_cells(layout.x)),
+        )
         cells = self._nodes[:, corners].astype(np.int64)
         ends = [1, 2, 3][:d] if geometry.is_simplex else [1, 3, 4][:d]
         inverted = np.linalg.det(x[:, corners[:, ends]] - x[:, corners[:, :1]]) < 0

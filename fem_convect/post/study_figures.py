@@ -45,19 +45,30 @@ def _label_parameter(axes: Any, key: str, values: Any) -> None:
 def _legend(figure: Figure, axes: Any) -> None:
     handles, labels = axes.get_legend_handles_labels()
     if entries := dict(zip(labels, handles, strict=True)):
-        figure.legend(entries.values(), entries, loc="outside upper center", ncols=min(6, len(entries)))
+        figure.legend(
+            entries.values(), entries, loc="outside upper center", ncols=min(6, len(entries))
+        )
 
 
 def _sweep(figure: Figure, folder: Path, summary: Summary) -> None:
     """Figures 7 and 8: means against the last parameter, with bars from minimum to maximum."""
     *others, key = summary["points"][0]["parameters"]
-    points = [p for p in summary["points"] if "error" not in p and np.isfinite(float(p["parameters"][key]))]
+    points = [
+        p
+        for p in summary["points"]
+        if "error" not in p and np.isfinite(float(p["parameters"][key]))
+    ]
     for axes, name in zip(figure.subplots(1, 2), ("nusselt_top", "rms_velocity"), strict=True):
         rows = itertools.groupby(points, lambda point: [point["parameters"][k] for k in others])
         for index, (values, group) in enumerate(rows):
-            row, colour = sorted(group, key=lambda point: point["parameters"][key]), f"C{index % 10}"
+            row, colour = (
+                sorted(group, key=lambda point: point["parameters"][key]),
+                f"C{index % 10}",
+            )
             x, y = [p["parameters"][key] for p in row], [p["diagnostics"][name] for p in row]
-            label = ", ".join(f"{k.split('.', 1)[1]} {float(v):g}" for k, v in zip(others, values, strict=True))
+            label = ", ".join(
+                f"{k.split('.', 1)[1]} {float(v):g}" for k, v in zip(others, values, strict=True)
+            )
             axes.plot(x, y, color=colour, linewidth=0.8, label=label if index < 10 else None)
             for place, mean, point in zip(x, y, row, strict=True):
                 axes.plot(place, mean, _MARKERS[point["regime"]], color=colour)
@@ -79,7 +90,9 @@ def _convergence(figure: Figure, folder: Path, summary: Summary) -> None:
     left.plot(cells, [point["diagnostics"]["rms_velocity"] for point in points], "o-")
     for name, found in summary["convergence"].items():
         if (limit := found["extrapolated"]) and found["order"]:
-            values = np.array([point.get(name, point["diagnostics"].get(name, np.nan)) for point in points])
+            values = np.array(
+                [point.get(name, point["diagnostics"].get(name, np.nan)) for point in points]
+            )
             label = f"{LABELS[name]}, order {found['order']:.1f}"
             right.loglog(cells, np.abs(values / limit - 1), "o-", label=label)
             if name == "rms_velocity":
@@ -107,7 +120,9 @@ def _branch(axes: Any, x: Any, y: Any, stable: Any, marks: list[tuple[float, flo
         joint = []
         if not is_last:
             middle = ((x[i] + x[i - 1]) / 2, (y[i] + y[i - 1]) / 2)
-            joint = [min(marks or [middle], key=lambda m: np.abs(np.subtract(m, middle) / scale).sum())]
+            joint = [
+                min(marks or [middle], key=lambda m: np.abs(np.subtract(m, middle) / scale).sum())
+            ]
         style = ("-", "stable") if stable[i - 1] else ("--", "unstable")
         axes.plot(*zip(*stretch, *joint, strict=True), style[0], color="C0", label=style[1])
         stretch = [*joint, (x[i], y[i])] if joint else []
@@ -120,7 +135,9 @@ def _branches(figure: Figure, folder: Path, summary: Summary) -> None:
     for axes, name in zip(figure.subplots(1, 2), ("nusselt_top", "rms_velocity"), strict=True):
         if cycles:
             ends = cycles[f"minimum.{name}"], cycles[f"maximum.{name}"]
-            axes.fill_between(cycles[key], *ends, color="C1", alpha=0.2, label="periodic, least to most")
+            axes.fill_between(
+                cycles[key], *ends, color="C1", alpha=0.2, label="periodic, least to most"
+            )
             axes.plot(cycles[key], np.transpose(ends), ".-", color="C1", linewidth=0.8)
         found = summary["bifurcations"]
         for number in np.unique(table["branch"]):
@@ -131,14 +148,20 @@ def _branches(figure: Figure, folder: Path, summary: Summary) -> None:
             label, marker = _BIFURCATIONS[bifurcation["kind"]]
             place = bifurcation["value"], bifurcation["diagnostics"][name]
             axes.plot(*place, marker, color="black", markerfacecolor="white", label=label)
-            axes.annotate(f"{place[0]:.5g}", place, (5, 5), textcoords="offset points", fontsize="small")
+            axes.annotate(
+                f"{place[0]:.5g}", place, (5, 5), textcoords="offset points", fontsize="small"
+            )
         axes.set_ylabel(LABELS[name])
         _label_parameter(axes, key, table[key])
     _legend(figure, axes)
 
 
 def _onset(figure: Figure, folder: Path, summary: Summary) -> None:
-    key, table, axes = summary["parameter"], reading.columns(folder / "onset.csv"), figure.subplots()
+    key, table, axes = (
+        summary["parameter"],
+        reading.columns(folder / "onset.csv"),
+        figure.subplots(),
+    )
     axes.axhline(0, color="0.5", linewidth=0.8)
     axes.plot(table[key], table["growth_rate"], ".-", label="on the coarsest mesh")
     value = summary["critical_value"]
@@ -150,7 +173,14 @@ def _onset(figure: Figure, folder: Path, summary: Summary) -> None:
 
 def draw_study(folder: Path, summary: Summary) -> Figure:
     """The figure of a sweep, convergence, branches or onset study."""
-    drawings = {"sweep": _sweep, "convergence": _convergence, "branches": _branches, "onset": _onset}
-    figure = Picture(figsize=(6.5 if summary["study"] == "onset" else 11, 4.6), layout="constrained")
+    drawings = {
+        "sweep": _sweep,
+        "convergence": _convergence,
+        "branches": _branches,
+        "onset": _onset,
+    }
+    figure = Picture(
+        figsize=(6.5 if summary["study"] == "onset" else 11, 4.6), layout="constrained"
+    )
     drawings[summary["study"]](figure, folder, summary)
     return figure

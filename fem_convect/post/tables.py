@@ -28,7 +28,9 @@ def verdict(summary: Summary) -> str:
     """The answer, in a sentence."""
     if "critical_value" in summary:
         error = summary["errors"].get("critical_value")
-        value = f"{summary['critical_value']:.9g}" + (f" ± {error:.1e}" if error is not None else "")
+        value = f"{summary['critical_value']:.9g}" + (
+            f" ± {error:.1e}" if error is not None else ""
+        )
         return f"Stability changes at {summary['parameter']} = {value} ({summary['kind']})."
     if "bifurcations" in summary:
         text = f"{len(summary['bifurcations'])} bifurcation(s) in {summary['parameter']}."
@@ -39,7 +41,7 @@ def verdict(summary: Summary) -> str:
         return text
     if "points" in summary:
         return f"{len(summary['points'])} runs, of which {summary['failed'] or 'none'} failed."
-    text = summary["regime"].capitalize()
+    text = str(summary["regime"]).capitalize()
     if "growth_rate" in summary:
         text += f" and stable (growth rate {summary['growth_rate']:.5g})"
     if "period" in summary:
@@ -113,7 +115,9 @@ def _points(summary: Summary) -> list[Table]:
     tables = [Table("Runs", [*keys, "regime", "lid", "Nu", "u_rms", "Nu range", "period"], rows)]
     if compared and summary["study"] == "sweep":
         notes = _sources([c for point in points for c in point.get("comparisons", [])])
-        tables.append(Table("Comparison", [*keys, "quantity", "value", "others", "grade"], compared, notes))
+        tables.append(
+            Table("Comparison", [*keys, "quantity", "value", "others", "grade"], compared, notes)
+        )
     return tables
 
 
@@ -123,16 +127,31 @@ def tables(summary: Summary) -> list[Table]:
     if "diagnostics" in summary:
         found.append(_numbers(summary))
     if rows := [
-        [name, _text(c["order"], ".2f"), _text(c["extrapolated"]), "yes" if c["asymptotic"] else "no"]
+        [
+            name,
+            _text(c["order"], ".2f"),
+            _text(c["extrapolated"]),
+            "yes" if c["asymptotic"] else "no",
+        ]
         for name, c in summary.get("convergence", {}).items()
     ]:
-        found.append(Table("Convergence", ["quantity", "order", "extrapolated", "asymptotic"], rows))
+        found.append(
+            Table("Convergence", ["quantity", "order", "extrapolated", "asymptotic"], rows)
+        )
     if rows := [
-        [b["kind"], _text(b["value"]), _text(b["error"], ".0e"), _text(b["frequency"], ".5g"), b["mode"]]
+        [
+            b["kind"],
+            _text(b["value"]),
+            _text(b["error"], ".0e"),
+            _text(b["frequency"], ".5g"),
+            b["mode"],
+        ]
         for b in summary.get("bifurcations", ())
     ]:
         found.append(Table("Bifurcations", ["kind", "value", "error", "frequency", "mode"], rows))
-    if rows := [[name, _text(value, ".5g")] for name, value in summary.get("dimensional", {}).items()]:
+    if rows := [
+        [name, _text(value, ".5g")] for name, value in summary.get("dimensional", {}).items()
+    ]:
         found.append(Table("In physical units", ["quantity", "value"], rows))
     return found
 

@@ -11,7 +11,7 @@ from fem_convect.arrays import Floats
 from fem_convect.errors import CaseError
 from fem_convect.post.reading import Frame, as_grid
 
-_TRIAL = "import pyvista; p = pyvista.Plotter(off_screen=True); p.add_mesh(pyvista.Cube()); p.screenshot()"
+_TRIAL = "import pyvista as p; s = p.Plotter(off_screen=True); s.add_mesh(p.Cube()); s.screenshot()"
 
 
 @functools.cache
@@ -29,7 +29,13 @@ def render(frame: Frame, shades: Floats, colours: str, isosurfaces: bool) -> Any
     mesh = as_grid(frame._replace(fields={"shade": shades}))
     radius = np.linalg.norm(frame.points, axis=1)
     is_shell = radius.min() > 1e-3
-    style = {"cmap": colours, "clim": (0, 1), "show_scalar_bar": False, "ambient": 0.35, "diffuse": 0.7}
+    style = {
+        "cmap": colours,
+        "clim": (0, 1),
+        "show_scalar_bar": False,
+        "ambient": 0.35,
+        "diffuse": 0.7,
+    }
     plotter = pyvista.Plotter(off_screen=True, window_size=[900, 800])
     if isosurfaces:
         mean = float(np.median(shades))
@@ -45,7 +51,9 @@ def render(frame: Frame, shades: Floats, colours: str, isosurfaces: bool) -> Any
             plotter.add_mesh(skin, color="grey", opacity=0.08)
     else:
         is_whole = is_shell and frame.points[:, 1].min() < -1e-6
-        plotter.add_mesh(mesh.clip(normal=(0, -1, 0), origin=(0, 0, 0)) if is_whole else mesh, **style)
+        plotter.add_mesh(
+            mesh.clip(normal=(0, -1, 0), origin=(0, 0, 0)) if is_whole else mesh, **style
+        )
     plotter.add_axes()
     plotter.view_vector((1, 0.7, 0.5) if is_shell and isosurfaces else (-0.6, -1, 0.55), (0, 0, 1))
     image = plotter.screenshot(return_img=True)

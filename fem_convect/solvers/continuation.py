@@ -89,7 +89,7 @@ class Branch:
     def solve(self, b: Floats) -> Floats:
         fixed = np.append(self.system.solve(b[:-1]), 0.0)
         share = (b[-1] - self._dot(self._normal, fixed)) / self._dot(self._normal, self._along)
-        return fixed + share * self._along
+        return np.asarray(fixed + share * self._along)
 
     def corrected(self, guess: Floats, direction: Floats | None, persist: bool = False) -> Floats:
         """The steady state on the plane through `guess` across `direction`, or at its own s."""
@@ -107,10 +107,10 @@ class Branch:
         self.linearise(x)
         weights = self.weights(x)
         sign = 1 if like is None or self._dot(self._along * weights, like * weights) > 0 else -1
-        return sign * self._along / self.model.norm(self._along, weights)
+        return np.asarray(sign * self._along / self.model.norm(self._along, weights))
 
     def follow(self, start: Floats, longest: float, every: bool) -> Iterator[Point]:
-        """Points from s = 0 until s leaves [0, 1], with `every` unstable eigenvalue, or the first."""
+        """Points from s = 0 until s leaves [0, 1], with `every` unstable eigenvalue or one."""
 
         def point(x: Floats, tangent: Floats, count: int) -> Point:
             spectrum = least_stable(self.system, x[:-1], count)
@@ -146,7 +146,12 @@ class Branch:
         raise SolveError(f"the branch did not leave the range in {_MAX_POINTS} steps")
 
     def crossing(
-        self, origin: Floats, direction: Floats, index: int, known: list[tuple[float, float]], slope: float
+        self,
+        origin: Floats,
+        direction: Floats,
+        index: int,
+        known: list[tuple[float, float]],
+        slope: float,
     ) -> tuple[Floats, Spectrum, float]:
         """Where eigenvalue `index` has no real part, on planes through origin + t direction.
 

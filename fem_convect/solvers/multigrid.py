@@ -7,7 +7,7 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from fem_convect.arrays import Floats
+from fem_convect.arrays import Floats, Mask
 from fem_convect.model.model import Model
 from fem_convect.solvers.direct import mumps_options
 
@@ -35,7 +35,11 @@ class Multigrid:
         if self._linear.dofmap.index_map.size_global * self._components <= _DIRECT_LIMIT[d]:
             coarse = direct
         else:
-            coarse = {"pc_type": "gamg", "pc_gamg_threshold": 0.02, "pc_gamg_aggressive_coarsening": 0}
+            coarse = {
+                "pc_type": "gamg",
+                "pc_gamg_threshold": 0.02,
+                "pc_gamg_aggressive_coarsening": 0,
+            }
         relaxation = "sor" if self._components > 1 else "bjacobi"
         smoother = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": relaxation}
         return {
@@ -47,7 +51,7 @@ class Multigrid:
             **{f"mg_coarse_{name}": value for name, value in coarse.items()},
         }
 
-    def attach(self, pc: PETSc.PC, scale: Floats, fixed: Floats) -> None:
+    def attach(self, pc: PETSc.PC, scale: Floats, fixed: Mask) -> None:
         """Give a block's preconditioner its interpolation, for unknowns divided by `scale`."""
         if pc.getType() != "mg":
             return

@@ -93,7 +93,9 @@ def newton(
         contraction = trial.size / now.size
         on_course = contraction < slow
         if blend < 1 and not on_course:
-            on_course = contraction < 3 and (len(past) < _MEMORY or trial.size < past[-_MEMORY].size / 2)
+            on_course = contraction < 3 and (
+                len(past) < _MEMORY or trial.size < past[-_MEMORY].size / 2
+            )
         if on_course or trial.size <= tolerance:
             past, fresh = [*past[-_MEMORY:], trial], False
             continue

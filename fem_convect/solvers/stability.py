@@ -104,7 +104,12 @@ class _Search:
         return np.asarray((self._pole * outside - self._zero) / (outside + 1))
 
     def _judge(
-        self, eps: SLEPc.EPS, restarts: int, converged: int, images: list[complex], errors: list[float]
+        self,
+        eps: SLEPc.EPS,
+        restarts: int,
+        converged: int,
+        images: list[complex],
+        errors: list[float],
     ) -> None:
         parts = np.sort(self._values(images[:converged]).real)[::-1]
         open_sizes = np.abs(images[converged:]) * (1 + np.array(errors[converged:]) / 2)

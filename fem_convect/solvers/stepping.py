@@ -94,7 +94,7 @@ class Stepper:
         #: ẇ at the newest time, once a step has been made.
         self.rate: Floats | None = None
         self._moving = float(self.model.structure.inertia)
-        # Long steps give poor first guesses, from which Newton's matrix overshoots where rock yields.
+        # From the poor first guess of a long step, Newton's matrix overshoots where rock yields.
         self._blend = 1.0
         if self.model.case["viscosity.law"] in ("viscoplastic", "custom") and not settings.step:
             self._blend = 0.0 if settings.tolerance > 3e-4 else 0.95
@@ -181,7 +181,9 @@ class Stepper:
         if order > 1:
             gains[order - 1] = gain(order - 1) / 1.05
         if accepted and len(history.times) > order + 1:
-            is_rough = order > 2 and gains[order] < 1.5 and surprise(order + 1) > surprise(order) / 2
+            is_rough = (
+                order > 2 and gains[order] < 1.5 and surprise(order + 1) > surprise(order) / 2
+            )
             if order > self._ceiling.after_step(order, is_rough):
                 del gains[order]
             elif self._since_change >= order and order < self._ceiling.order:

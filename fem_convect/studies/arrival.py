@@ -13,7 +13,9 @@ STEADY_TOLERANCE = 5e-9
 _STUCK = 1e-6
 
 
-def steady_state(system: System, guess: Floats, max_iterations: int, persist: bool = True) -> Floats:
+def steady_state(
+    system: System, guess: Floats, max_iterations: int, persist: bool = True
+) -> Floats:
     """Solve F(w) = 0 from a nearby guess, or raise SolveError."""
     system.shift, system.offset, system.velocity_weight = 0.0, None, 1.0
     system.hold_pattern(guess)
@@ -77,7 +79,12 @@ class Arrival:
         slow = change < (self._slow_rate or 0.005 * (10 + model.speed(w)))
         slowing = change < 0.7 * self._fastest or change < 1e-6
         within_reach = any(candidate.entered for candidate in self.candidates)
-        if slow and slowing and (self._wait < 0 or change < self._last_try / 30) and not within_reach:
+        if (
+            slow
+            and slowing
+            and (self._wait < 0 or change < self._last_try / 30)
+            and not within_reach
+        ):
             self._last_try, self._gap = change, 1.4 * self._gap
             self._wait = round(self._gap)
             self.solve_near(w)

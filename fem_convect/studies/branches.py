@@ -33,11 +33,13 @@ def study(run: Run) -> Summary:
                 bifurcations.append({**tracer.refined(crossing), "branch": number})
             except SolveError as error:
                 run.warn(
-                    f"The {crossing.kind} point near {crossing.value:.5g} on {tracer.level} is left "
-                    f"out, because on the next mesh {error}."
+                    f"The {crossing.kind} point near {crossing.value:.5g} on {tracer.level} is "
+                    f"left out, because on the next mesh {error}."
                 )
     if not rows:
-        raise SolveError("no steady state was found at either end of study.range. " + " ".join(run.warnings))
+        raise SolveError(
+            "no steady state was found at either end of study.range. " + " ".join(run.warnings)
+        )
     summary: Summary = {"parameter": tracer.key, "bifurcations": bifurcations}
     if run.folder and run.team.comm.rank == 0:
         write_table(run.folder / "branches.csv", rows)
@@ -47,7 +49,7 @@ def study(run: Run) -> Summary:
 
 
 def _is_reached(run: Run, tracer: Tracer, row: Summary, value: float) -> bool:
-    """Whether the first branch ended at the other end, on the state that a second would start on."""
+    """Whether the first branch ended on the state that a second would start on."""
     if not math.isclose(row[tracer.key], value, rel_tol=1e-9, abs_tol=1e-12):
         return False
     if run.case["study.state"] != "settled":
@@ -55,11 +57,15 @@ def _is_reached(run: Run, tracer: Tracer, row: Summary, value: float) -> bool:
     rough = tracer.case_at(value).with_settings({"mesh.tolerance": 0.01})
     found = Settling(run.inner(rough)).outcome().summary
     names = ("nusselt_top", "rms_velocity")
-    same = (math.isclose(found["diagnostics"][n], row[n], rel_tol=0.02, abs_tol=0.01) for n in names)
+    same = (
+        math.isclose(found["diagnostics"][n], row[n], rel_tol=0.02, abs_tol=0.01) for n in names
+    )
     return bool(row["stable"] and found["regime"] == "steady" and all(same))
 
 
-def _periodic_branch(run: Run, tracer: Tracer, steady: list[Summary], crossings: list[Summary]) -> Summary:
+def _periodic_branch(
+    run: Run, tracer: Tracer, steady: list[Summary], crossings: list[Summary]
+) -> Summary:
     """Step the periodic state each way, from its neighbour, and bisect where it is lost."""
     low, high = sorted(run.case["study.range"])
     stride, cycles = run.case["study.cycle_step"] or (high - low) / 20, {}
@@ -96,7 +102,9 @@ def _periodic_branch(run: Run, tracer: Tracer, steady: list[Summary], crossings:
     if run.folder and run.team.comm.rank == 0:
         write_table(run.folder / "cycles.csv", [cycles[value] for value in sorted(cycles)])
     (start, below), (stop, above) = edges
-    overlaps = ([max(a, start), min(b, stop)] for a, b in _stable_ranges(tracer.key, steady, crossings))
+    overlaps = (
+        [max(a, start), min(b, stop)] for a, b in _stable_ranges(tracer.key, steady, crossings)
+    )
     return {
         "periodic_range": [start, stop],
         "periodic_lost_at": [below, above],
@@ -104,7 +112,9 @@ def _periodic_branch(run: Run, tracer: Tracer, steady: list[Summary], crossings:
     }
 
 
-def _stable_ranges(key: str, rows: list[Summary], crossings: list[Summary]) -> list[tuple[float, float]]:
+def _stable_ranges(
+    key: str, rows: list[Summary], crossings: list[Summary]
+) -> list[tuple[float, float]]:
     """Each stretch of stable points, drawn out to the bifurcations that end it."""
     ranges: list[list[float]] = []
     for before, row in zip([None, *rows], rows, strict=False):
@@ -114,7 +124,11 @@ def _stable_ranges(key: str, rows: list[Summary], crossings: list[Summary]) -> l
         if row["stable"]:
             ranges[-1].append(row[key])
         if joined and before and before["stable"] != row["stable"]:
-            ends = [c["value"] for c in crossings if c["branch"] == row["branch"] and not c["unstable_modes"]]
+            ends = [
+                c["value"]
+                for c in crossings
+                if c["branch"] == row["branch"] and not c["unstable_modes"]
+            ]
             middle = (before[key] + row[key]) / 2
             ranges[-1] += sorted(ends, key=lambda value: abs(value - middle))[:1]
     return [(min(values), max(values)) for values in ranges]

@@ -90,7 +90,7 @@ class Tracer:
         return run.on(self.level, task, background)
 
     def trace(self, start: State, first: float, last: float, longest: float, every: bool) -> Trace:
-        """Follow a branch. Unless `every` crossing is wanted, stop where stability first changes."""
+        """Follow a branch. Unless `every` crossing is wanted, stop where stability changes."""
 
         def task(model: Model) -> Trace:
             branch, trace, before = self.branch(model, first, last), Trace(), None
@@ -99,7 +99,7 @@ class Tracer:
                 for point in branch.follow(model.layout.vector(start), longest, every):
                     stop_if_asked(model.comm)
                     trace.rows.append(self._row(branch, gauge, point))
-                    for index in _crossed(before, point, every) if before else ():
+                    for index in _crossed(before, point, every) if before else []:
                         assert before
                         trace.crossings.append(self._located(branch, gauge, before, point, index))
                     if trace.crossings and not every:
@@ -122,7 +122,10 @@ class Tracer:
         further = {
             f"{name}_{i}": float(part)
             for i, eigenvalue in enumerate(point.spectrum.values[1:3], start=2)
-            for name, part in (("growth_rate", eigenvalue.real), ("frequency", abs(eigenvalue.imag)))
+            for name, part in (
+                ("growth_rate", eigenvalue.real),
+                ("frequency", abs(eigenvalue.imag)),
+            )
         }
         stability = {"stable": int(leading.real < 0), "growth_rate": leading.real}
         return {self.key: value, **stability, "frequency": leading.imag, **further, **numbers}
@@ -143,7 +146,9 @@ class Tracer:
         ladder, run, name = self._ladder, self._run, f"mode-{next(self._modes)}"
         levels: list[Level] = [self.level]
         if not ladder.fixed:
-            finer = itertools.islice(ladder.above(self.level), _MAX_REFINEMENTS[run.geometry.dimension])
+            finer = itertools.islice(
+                ladder.above(self.level), _MAX_REFINEMENTS[run.geometry.dimension]
+            )
             levels = list(finer) or levels
         found = [crossing]
         if levels == [self.level]:
@@ -179,7 +184,9 @@ class Tracer:
         x, spectrum, slope = branch.crossing(origin, direction, old.index, [], old.slope)
         new = _crossing(branch, Gauge(model), old.kind, old.index, x, direction, spectrum, slope)
         if name and self._run.folder:
-            FieldWriter(model, self._run.folder).single(name, spectrum.modes[old.index], is_mode=True)
+            FieldWriter(model, self._run.folder).single(
+                name, spectrum.modes[old.index], is_mode=True
+            )
             if self._run.case["study.kind"] == "onset":
                 self._run.write_state(model, x[:-1])
         return new
@@ -196,7 +203,11 @@ def _crossing(
     slope: float,
 ) -> Crossing:
     branch.tune(x[-1])
-    frequency, layout, ahead = abs(float(spectrum.values[index].imag)), branch.model.layout, x + direction
+    frequency, layout, ahead = (
+        abs(float(spectrum.values[index].imag)),
+        branch.model.layout,
+        x + direction,
+    )
     is_hopf = frequency > 1e-3
     return Crossing(
         kind="hopf" if is_hopf else real_kind,

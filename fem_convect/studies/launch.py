@@ -92,7 +92,11 @@ def _claim(request: Request, run: Run, fingerprint: str) -> bool:
                     return True
         records.check_resumable(run)
     else:
-        inputs = [*files_of(case), Path(case["initial.start"] or "/"), Path(case["domain.file"] or "/")]
+        inputs = [
+            *files_of(case),
+            Path(case["initial.start"] or "/"),
+            Path(case["domain.file"] or "/"),
+        ]
         own = [path.resolve() for path in files.own_files(folder)]
         for path in inputs:
             is_own_case = path == (folder / files.CASE).resolve() and files.stamp_of(folder)

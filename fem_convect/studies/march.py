@@ -104,7 +104,9 @@ class March:
         interval, now = self.run.case["time.snapshot_interval"], self._history.times[0]
         if not (interval and self._writer) or self.progress.preliminary:
             return
-        indices = range(math.floor(since / interval + 1e-9) + 1, math.floor(now / interval + 1e-9) + 1)
+        indices = range(
+            math.floor(since / interval + 1e-9) + 1, math.floor(now / interval + 1e-9) + 1
+        )
         frames = [(index * interval, self._history.at(index * interval)) for index in indices]
         if since == 0 and not self.progress.snapshots:
             frames.insert(0, (0.0, first))
@@ -117,7 +119,9 @@ class March:
         self.progress = replace(self.progress, overshoot=max(self.progress.overshoot, excess))
         if self.progress.preliminary:
             return "too coarse" if excess > RUINOUS else None
-        may_switch = self.run.case["mesh.stabilisation"] == "auto" and not self.model.level.stabilised
+        may_switch = (
+            self.run.case["mesh.stabilisation"] == "auto" and not self.model.level.stabilised
+        )
         return "needs SUPG" if may_switch and excess > NOTICEABLE else None
 
     def _verdict(self, steps: int) -> Ending | None:
@@ -127,8 +131,8 @@ class March:
             if candidate.spectrum.leading.real < 0:
                 return self._steady(candidate)
             self.run.warn(
-                "The start leads, by its symmetry, to an unstable steady state. The result is where "
-                "a small push along that state's fastest mode leads."
+                "The start leads, by its symmetry, to an unstable steady state. The result is "
+                "where a small push along that state's fastest mode leads."
             )
             history.times, history.order, history.step = history.times[:1], 1, FIRST_STEP
             history.values = [history.values[0] + _NUDGE * candidate.spectrum.modes[0]]
@@ -158,7 +162,9 @@ class March:
         progress = replace(self._checkpoint_progress(), times=self._history.times[:1], step=None)
         solved = Checkpoint([self.model.layout.state(candidate.w)], replace(progress, solved=True))
         numbers, leading = self._gauge(candidate.w), candidate.spectrum.leading
-        return Ending("steady", solved, None, numbers, leading, lingered, self.model.layout.unknowns)
+        return Ending(
+            "steady", solved, None, numbers, leading, lingered, self.model.layout.unknowns
+        )
 
     def _unsteady(self, found: Regime | None, eigenvalue: complex | None = None) -> Ending:
         saved, w = self._checkpoint(), self._history.values[0]
@@ -172,7 +178,9 @@ class March:
         """It is steady if a stable steady state is as near as the time steps can tell."""
         model, history, w = self.model, self._history, self._history.values[0]
         if len(history.times) > 1:
-            drift = self._arrival.distance(w, history.values[1]) / (history.times[0] - history.times[1])
+            drift = self._arrival.distance(w, history.values[1]) / (
+                history.times[0] - history.times[1]
+            )
             near = self._arrival.solve_near(w) if drift < 1e-4 * (10 + model.speed(w)) else None
             stable = near and near.spectrum.leading.real < 0
             if near and stable and self._arrival.distance(w, near.w) < min(1e-5, near.reach):

@@ -34,7 +34,9 @@ def study(run: Run) -> Summary:
         )
     found = tracer.refined(trace.crossings[0])
     if (found["error"] or 0) > run.case["mesh.tolerance"] * abs(found["value"]):
-        run.warn(f"Under-resolved: the last two meshes differ by {found['error']:.1e} in the onset.")
+        run.warn(
+            f"Under-resolved: the last two meshes differ by {found['error']:.1e} in the onset."
+        )
     if run.folder and run.team.comm.rank == 0:
         write_table(run.folder / "onset.csv", trace.rows)
     return {

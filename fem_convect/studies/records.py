@@ -48,7 +48,9 @@ def check_resumable(run: Run) -> None:
     if old["study.kind"] in _ONE_STATE and case["study.kind"] in _ONE_STATE:
         changes.pop("study.kind", None)
         changes.pop("study.coarse_start", None)
-        changes = {key: text for key, text in changes.items() if not key.startswith(_FREE_ON_RESUME)}
+        changes = {
+            key: text for key, text in changes.items() if not key.startswith(_FREE_ON_RESUME)
+        }
     else:  # finished points stay as they are, so nothing that bears on them may change
         changes = {
             key: text
@@ -61,10 +63,16 @@ def check_resumable(run: Run) -> None:
         changes["mesh"] = "the mesh file has changed"
     if changes:
         raise CaseError(f"{folder} cannot be resumed: {'; '.join(changes.values())}.")
-    if found and (end := case["study.end_time"]) and end < (now := found[1]["progress"]["times"][0]):
+    if (
+        found
+        and (end := case["study.end_time"])
+        and end < (now := found[1]["progress"]["times"][0])
+    ):
         raise CaseError(f"{folder} has reached t = {now:g}, which is after study.end_time.")
     if found and found[0].name != files.CHECKPOINTS[0]:
-        run.warn("The last checkpoint was damaged or missing, so the run went on from the one before.")
+        run.warn(
+            "The last checkpoint was damaged or missing, so the run went on from the one before."
+        )
         (folder / files.CHECKPOINTS[0]).unlink(missing_ok=True)
 
 
@@ -100,7 +108,11 @@ def finish(run: Run, found: Summary) -> None:
 
     def write() -> None:
         assert run.folder
-        summary = {"case": case.name, "description": description_of(case), "study": case["study.kind"]}
+        summary = {
+            "case": case.name,
+            "description": description_of(case),
+            "study": case["study.kind"],
+        }
         summary |= found
         summary["comparisons"] = comparisons(case, found)
         if scales := scales_of(case._settings):
@@ -117,7 +129,9 @@ def finish(run: Run, found: Summary) -> None:
         if case["study.kind"] not in _ONE_STATE:
             from fem_convect.post.study_figures import draw_study
 
-            draw_study(run.folder, summary).savefig(run.folder / f"{case['study.kind']}.png", dpi=130)
+            draw_study(run.folder, summary).savefig(
+                run.folder / f"{case['study.kind']}.png", dpi=130
+            )
         files.write_summary(run.folder, summary)
 
     run.team.first(write)

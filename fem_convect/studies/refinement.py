@@ -56,7 +56,9 @@ def _errors(rungs: list[Rung]) -> dict[str, float]:
 
 def _worst(rungs: list[Rung]) -> float:
     errors = _errors(rungs)
-    return max(relative(errors.get(name, float("inf")), rungs[-1].numbers[name]) for name in HEADLINE)
+    return max(
+        relative(errors.get(name, float("inf")), rungs[-1].numbers[name]) for name in HEADLINE
+    )
 
 
 class Refinement:
@@ -92,7 +94,9 @@ class Refinement:
 
     def _climb(self, model: Model, is_last: bool) -> tuple[Rung, State, dict[str, float] | None]:
         run, system = self._run, self._run.system(model)
-        w = steady_state(system, model.layout.vector(self._state), run.case["solver.max_iterations"])
+        w = steady_state(
+            system, model.layout.vector(self._state), run.case["solver.max_iterations"]
+        )
         counts = system.krylov_iterations
         rung = Rung(model.level, model.layout.unknowns, Gauge(model)(w))
         rung = replace(rung, krylov_iterations=sum(counts) / len(counts) if counts else None)

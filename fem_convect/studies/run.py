@@ -116,7 +116,9 @@ class Run:
         if self.case["solver.method"] == "paper":
             setting = "mumps"
         method = sizing.method_for(model.geometry, model.level, setting, self.memory)
-        return System(model, method, options={} if preliminary else self.case["solver.petsc_options"])
+        return System(
+            model, method, options={} if preliminary else self.case["solver.petsc_options"]
+        )
 
     def save(self, comm: MPI.Intracomm, saved: Checkpoint) -> None:
         """Write a checkpoint, after the rows that it counts."""

@@ -93,7 +93,9 @@ class Settling:
                 yield ending
             before = ending
 
-    def _accurately(self, level: Level, start: Checkpoint | None, search: Ending | None = None) -> Outcome:
+    def _accurately(
+        self, level: Level, start: Checkpoint | None, search: Ending | None = None
+    ) -> Outcome:
         try:
             ending = self._march(level, start)
             if ending.reason == "needs SUPG":

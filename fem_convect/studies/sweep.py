@@ -57,7 +57,8 @@ def _chains(run: Run, every: list[Point]) -> list[list[int]]:
     last = list(every[0])[-1]
     rows = itertools.groupby(range(len(every)), lambda i: list(every[i].values())[:-1])
     return [
-        sorted(row, key=lambda i: every[i][last], reverse=direction == "downward") for _, row in rows
+        sorted(row, key=lambda i: every[i][last], reverse=direction == "downward")
+        for _, row in rows
     ]
 
 
@@ -82,7 +83,7 @@ def _claimed(team: Team, folder: Path, count: int) -> Iterator[int]:
         return count
 
     index = -1
-    while (index := team.first(lambda: claim(index + 1))) < count:  # noqa: B023
+    while (index := team.first(lambda: claim(index + 1))) < count:
         yield index
 
 
@@ -158,7 +159,9 @@ def tabulated(run: Run, found: list[Summary]) -> Summary:
         for warning in point.get("warnings", ()) if run.case["study.kind"] == "sweep" else ():
             run.warn(f"{label}: {warning}")
         words = {key: point.get(key) for key in ("regime", "lid", "unknowns")}
-        rows.append({**point["parameters"], **words, **numbers_of(point), "error": point.get("error")})
+        rows.append(
+            {**point["parameters"], **words, **numbers_of(point), "error": point.get("error")}
+        )
     if run.folder and run.team.comm.rank == 0:
         files.write_table(run.folder / f"{run.case['study.kind']}.csv", rows)
     return {"points": found, "failed": sum("error" in point for point in found)}

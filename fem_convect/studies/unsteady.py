@@ -24,7 +24,9 @@ def _measured(run: Run, ending: Ending) -> Summary:
     if run.case["study.average_from"] is not None:
         window = (run.case["study.average_from"], last)
     summary: Summary = {**regime.statistics(series, *window), "window": list(window), "time": last}
-    summary["final"] = {name: float(column[-1]) for name, column in series.items() if name != "time"}
+    summary["final"] = {
+        name: float(column[-1]) for name, column in series.items() if name != "time"
+    }
     if found and found.period:
         summary["period"] = found.period
     if ratios := run.case["diagnostics.ratios"]:
@@ -60,7 +62,9 @@ def unsteady_summary(run: Run, ending: Ending, search: Ending | None) -> Summary
     if search and coarser and both_periodic and coarser.fineness < level.fineness:
         old, new = numbers_of(_measured(run, search)), numbers_of(measured)
         summary["errors"] = errors = {
-            name: error_estimate([coarser.fineness, level.fineness], [old[name], value], level.degree)
+            name: error_estimate(
+                [coarser.fineness, level.fineness], [old[name], value], level.degree
+            )
             for name, value in new.items()
             if name in old
         }

@@ -1,0 +1,112 @@
+"""The command line: its exit status, its messages, and its care for results."""
+
+import subprocess
+import sys
+
+import pytest
+from building import MPIRUN, cli, summary_of
+
+from fem_convect.cli import main
+
+QUICK = ["blankenbach-1a", "--resolution", "8"]
+
+
+@pytest.mark.parametrize(
+    "words", [["--help"], ["--version"], ["list"], ["show", "case4"], ["csae4"]]
+)
+def test_help_and_typos_load_neither_dolfinx_nor_mpi(words):
+    launch = [sys.executable, "-X", "importtime", "-m", "fem_convect", *words]
+    done = subprocess.run(launch, capture_output=True, text=True)
+    assert done.returncode == (2 if words == ["csae4"] else 0)
+    assert "dolfinx" not in done.stderr
+    assert "mpi4py" not in done.stderr
+
+
+def test_bad_input_gets_one_line_however_many_ranks(tmp_path):
+    done = cli("case4", "--set", "viscosity.yeild_stress=2", ranks=2, cwd=tmp_path)
+    assert done.returncode == 2
+    assert done.stderr.count("\n") == 1
+    assert "yield_stress" in done.stderr
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_failed_solve_says_what_was_tried_and_leaves_no_summary(tmp_path):
+    assert main([*QUICK, "--output", str(tmp_path)]) == 0
+    done = cli(
+        *QUICK, "--set", "solver.max_iterations=1", "--output", tmp_path, "--overwrite", ranks=2
+    )
+    assert done.returncode == 1
+    assert "Tried before" in done.stderr
+    assert "Traceback" not in done.stderr
+    assert not (tmp_path / "summary.json").exists()
+
+
+def test_an_error_on_one_rank_ends_them_all(tmp_path):
+    script = (
+        "import fem_convect as fc\nfrom mpi4py import MPI\n"
+        "from fem_convect.model.model import Model\n"
+        "if MPI.COMM_WORLD.rank: Model.residual = None\n"
+        "fc.run(fc.load('case3', {'solver.ranks': 'all'}))"
+    )
+    launch = [MPIRUN, "-n", "2", sys.executable, "-c", script]
+    assert subprocess.run(launch, cwd=tmp_path, capture_output=True, timeout=300).returncode != 0
+
+
+def test_a_run_repeats_but_never_replaces_another_unasked(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    folder = tmp_path / "results/blankenbach-1a"
+    assert main(QUICK) == 0
+    assert "4.884409" in capsys.readouterr().out
+    (folder / "notes.txt").write_text("mine")
+    assert main(QUICK) == 0
+    first = summary_of(folder)
+    other = [*QUICK, "--set", "physics.rayleigh=2e4"]
+    assert main(other) == 2
+    assert summary_of(folder) == first
+    capsys.readouterr()
+    assert main([*other, "--overwrite"]) == 0
+    assert "4.884409" not in capsys.readouterr().out
+    assert (folder / "notes.txt").read_text() == "mine"
+
+
+def test_the_saved_case_reruns_and_an_edit_of_it_is_another_run(tmp_path):
+    main([*QUICK, "--output", str(tmp_path)])
+    first, saved = summary_of(tmp_path), tmp_path / "case.toml"
+    assert main([str(saved), "--output", str(tmp_path)]) == 0
+    assert summary_of(tmp_path)["diagnostics"] == pytest.approx(first["diagnostics"])
+    saved.write_text(saved.read_text().replace("rayleigh = 10000.0", "rayleigh = 9000"))
+    assert main([str(saved), "--output", str(tmp_path)]) == 2
+
+
+def test_a_users_case_file_in_the_output_folder_is_never_lost(tmp_path):
+    (case := tmp_path / "case.toml").write_text('base = "case3" # my notes')
+    assert main([str(case), "--output", str(tmp_path), "--overwrite"]) == 2
+    assert "my notes" in case.read_text()
+
+
+def test_a_compilation_that_was_killed_does_not_block_the_next_run(tmp_path, monkeypatch):
+    import ufl
+    from building import model_of, plain
+
+    from fem_convect.model.compiling import compile_expression
+
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    model = model_of(plain(), 2)
+    x, points = ufl.SpatialCoordinate(model.grid.mesh), model.layout.element.points
+    compile_expression(x[0], points)
+    (marker,) = tmp_path.glob("*/*.cached")
+    marker.unlink()
+    compile_expression(x[0], points)
+    assert marker.exists()
+
+
+def test_validate_passes_and_exits_1_on_a_miss(tmp_path, monkeypatch):
+    from fem_convect import validation
+
+    assert main(["validate", "blankenbach-1a", "--output", str(tmp_path)]) == 0
+    assert "| met |" in (tmp_path / "validation.md").read_text()
+    (plan := tmp_path / "plan.toml").write_text(
+        '[coarse]\ncase = "case3"\nset."mesh.resolution" = 12'
+    )
+    monkeypatch.setattr(validation, "_PLAN", plan)
+    assert main(["validate", "--output", str(tmp_path)]) == 1

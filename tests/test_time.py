@@ -1,0 +1,161 @@
+"""Time stepping, inertia, stabilisation, and the reading of time series."""
+
+import numpy as np
+import pytest
+from building import model_of, plain, solve
+
+from fem_convect.diagnostics import regime
+from fem_convect.model.initial import conduction, initial_vector
+from fem_convect.solvers.linear import System
+from fem_convect.solvers.stepping import History, Stepper
+
+DIFFUSION = {"physics.rayleigh": 0, "initial.amplitude": 0.3, "mesh.degree": 3}
+
+
+def diffusion_error(time_settings, end=0.1):
+    """cos πx sin πy decays as exp(−2π²t)."""
+    case = plain(DIFFUSION | time_settings)
+    model = model_of(case, 12)
+    start, rest = initial_vector(model, None), conduction(model)
+    history = History([0.0], [start])
+    stepper = Stepper(System(model), history, case._settings.time)
+    while history.times[0] < end:
+        stepper.advance(end)
+    return np.abs(history.values[0] - rest - (start - rest) * np.exp(-2 * np.pi**2 * end)).max()
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_fixed_steps_have_their_design_order(order):
+    coarse, fine = (diffusion_error({"time.step": h, "time.order": order}) for h in (2e-3, 1e-3))
+    assert np.log2(coarse / fine) == pytest.approx(order, abs=0.1)
+
+
+@pytest.mark.parametrize("order", [1, 2, 3, 4, 5])
+def test_each_formula_differentiates_polynomials_of_its_order_exactly(order):
+    times = [0.9, 0.7, 0.65, 0.3, 0.1, 0.0]
+    history = History(times, [np.array([t**order]) for t in times], order)
+    shift, offset = history.formula(1.0, order)
+    assert shift + offset[0] == pytest.approx(order)
+    assert history.at(0.8)[0] == pytest.approx(0.8**order)
+
+
+@pytest.mark.parametrize("tolerance", [1e-4, 1e-6])
+def test_the_error_follows_the_tolerance(tolerance):
+    assert diffusion_error({"time.tolerance": tolerance}) < 10 * tolerance
+
+
+def test_a_courant_limit_bounds_every_step(tmp_path):
+    settings = {"study.kind": "transient", "study.end_time": 0.06, "time.courant": 0.5}
+    result = solve(plain(settings | {"mesh.resolution": 8, "mesh.grading": 0}), tmp_path)
+    series = result.table("timeseries")
+    courant = np.diff(series["time"]) * series["surface_max_velocity"][:-1] * 16
+    assert 0.4 < courant.max() < 0.51
+
+
+def test_a_huge_prandtl_number_recovers_blankenbach_1a(tmp_path):
+    numbers = solve(plain({"physics.prandtl": 1e7}), tmp_path).diagnostics
+    assert (numbers["nusselt_top"], numbers["rms_velocity"]) == pytest.approx(
+        (4.884409, 42.864947), rel=1e-4
+    )
+
+
+def test_a_steady_study_with_inertia_meets_the_converged_values(tmp_path):
+    numbers = solve("morra", tmp_path, {"study.kind": "steady"}).diagnostics
+    assert (numbers["nusselt_top"], numbers["rms_velocity"]) == pytest.approx(
+        (2.1647534, 14.247640), rel=2e-4
+    )
+
+
+@pytest.mark.parametrize("linear", ["mumps", "fieldsplit"])
+def test_a_faint_disturbance_with_inertia_grows_at_the_exact_rate(linear, tmp_path):
+    settings = {"physics.rayleigh": 2000, "physics.prandtl": 2, "initial.amplitude": 1e-6}
+    settings |= {"study.kind": "transient", "study.end_time": 0.3, "mesh.resolution": 10}
+    series = solve(plain(settings | {"solver.linear": linear}), tmp_path).table("timeseries")
+    late, k2 = series["time"] > 0.2, 2 * np.pi**2
+    rate = np.polyfit(series["time"][late], np.log(series["rms_velocity"][late]), 1)[0]
+    # (λ + k²)(λ/Pr + k²) = Ra / 2
+    assert rate == pytest.approx(np.roots([1 / 2, k2 * 1.5, k2**2 - 1000]).max(), rel=2e-3)
+
+
+def test_case5a_is_within_the_spread_of_the_ten_codes(finished):
+    summary = finished("case5a").summary
+    assert (summary["regime"], summary["lid"]) == ("periodic", "episodic")
+    assert summary["period"] == pytest.approx(0.0767, rel=0.003)
+    table_2 = {
+        "mean_temperature": (0.6491, 0.6543, 0.6671, 0.6722),
+        "nusselt_top": (2.6787, 2.6950, 7.2792, 7.4314),
+        "rms_velocity": (41.2488, 41.9813, 98.0040, 100.538),
+        "dissipation": (1.3307, 1.3629, 9.14, 9.54),
+    }
+    for name, (a, b, c, d) in table_2.items():
+        assert 0.997 * a < summary["minimum"][name] < 1.003 * b
+        assert 0.997 * c < summary["maximum"][name] < 1.003 * d
+    # Over whole cycles, what enters at the bottom leaves at the top.
+    means = summary["diagnostics"]
+    assert means["nusselt_top"] == pytest.approx(means["nusselt_bottom"], rel=5e-4)
+
+
+def test_a_steady_study_of_a_periodic_state_reports_the_cycle(tmp_path):
+    summary = solve("case4", tmp_path, {"viscosity.yield_stress": 4, "mesh.resolution": 12}).summary
+    assert summary["regime"] == "periodic"
+    assert "growth_rate" not in summary
+
+
+def test_a_run_at_its_limit_of_steps_is_unsettled(tmp_path):
+    result = solve(plain({"time.max_steps": 10, "mesh.resolution": 8}), tmp_path)
+    assert result.regime == "unsettled"
+
+
+def test_overshoot_turns_supg_on_and_names_the_resolution(tmp_path):
+    settings = {"physics.rayleigh": 1e6, "study.kind": "transient", "study.end_time": 0.002}
+    settings |= {"mesh.resolution": 6, "mesh.grading": 0, "time.tolerance": 1e-4}
+    summary = solve(plain(settings), tmp_path).summary
+    assert summary["stabilised"]
+    assert "at resolution 6" in summary["warnings"][0]
+
+
+def test_supg_does_not_spoil_a_resolved_result(tmp_path):
+    result = solve("blankenbach-1b", tmp_path, {"mesh.stabilisation": "supg"})
+    assert result.diagnostics["nusselt_top"] == pytest.approx(10.534095, rel=1e-4)
+
+
+def series_of(signal, end=40.0):
+    steps = np.random.default_rng(0).uniform(0.005, 0.03, int(end * 100))
+    time = np.cumsum(steps)[np.cumsum(steps) < end]
+    values = 10 + signal(time)
+    return {"time": time} | dict.fromkeys(
+        ("rms_velocity", "nusselt_top", "mean_temperature"), values
+    )
+
+
+def test_period_extremes_and_means_come_from_between_the_samples():
+    series = series_of(lambda t: np.sin(2 * np.pi * t / 1.3))
+    found = regime.periodic(series, 3, 1e-3)
+    numbers = regime.statistics(series, found.start, found.end)
+    assert found.period == pytest.approx(1.3, rel=1e-5)
+    ends = [numbers[key]["nusselt_top"] for key in ("minimum", "diagnostics", "maximum")]
+    assert ends == pytest.approx([9, 10, 11], abs=1e-5)
+
+
+def test_a_doubled_period_is_found_whole():
+    series = series_of(lambda t: np.sin(2 * np.pi * t) + 0.2 * np.sin(np.pi * t))
+    assert regime.periodic(series, 2, 1e-3).period == pytest.approx(2, rel=1e-5)
+
+
+@pytest.mark.parametrize("rate", [-0.1, -0.01, -0.001, 0.001, 0.02])
+def test_an_oscillation_that_dies_or_grows_is_neither_periodic_nor_irregular(rate):
+    series = series_of(lambda t: np.exp(rate * t) * np.sin(2 * np.pi * t), 80)
+    assert regime.periodic(series, 2, 1e-3) is None
+    assert regime.irregular(series, 40) is None
+
+
+def test_chaos_is_irregular():
+    from scipy.integrate import solve_ivp
+
+    def lorenz(t, v):
+        return [10 * (v[1] - v[0]), v[0] * (28 - v[2]) - v[1], v[0] * v[1] - 8 / 3 * v[2]]
+
+    orbit = solve_ivp(lorenz, (0, 100), [1, 1, 20], dense_output=True, rtol=1e-8).sol
+    series = series_of(lambda t: orbit(t)[2], 100)
+    assert regime.periodic(series, 2, 1e-3) is None
+    assert regime.irregular(series, 40).name == "irregular"
