@@ -93,15 +93,15 @@ class Tracer:
         """Follow a branch. Unless `every` crossing is wanted, stop where stability changes."""
 
         def task(model: Model) -> Trace:
-            branch, trace, before = self.branch(model, first, last), Trace(), None
-            gauge = Gauge(model)
+            branch, trace, gauge = self.branch(model, first, last), Trace(), Gauge(model)
+            before: Point | None = None
             try:
                 for point in branch.follow(model.layout.vector(start), longest, every):
                     stop_if_asked(model.comm)
                     trace.rows.append(self._row(branch, gauge, point))
-                    for index in _crossed(before, point, every) if before else []:
-                        assert before
-                        trace.crossings.append(self._located(branch, gauge, before, point, index))
+                    if before:
+                        locate = functools.partial(self._located, branch, gauge, before, point)
+                        trace.crossings += map(locate, _crossed(before, point, every))
                     if trace.crossings and not every:
                         break
                     before = point

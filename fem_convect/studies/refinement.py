@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import time
 from dataclasses import dataclass, replace
 
 from fem_convect.diagnostics import regime
@@ -34,6 +35,7 @@ class Rung:
     numbers: dict[str, float]
     eigenvalue: complex | None = None
     krylov_iterations: float | None = None
+    seconds: float | None = None
 
 
 def relative(error: float, value: float) -> float:
@@ -93,12 +95,13 @@ class Refinement:
         return Rung(model.level, model.layout.unknowns, Gauge(model)(w))
 
     def _climb(self, model: Model, is_last: bool) -> tuple[Rung, State, dict[str, float] | None]:
-        run, system = self._run, self._run.system(model)
+        started, run, system = time.perf_counter(), self._run, self._run.system(model)
         w = steady_state(
             system, model.layout.vector(self._state), run.case["solver.max_iterations"]
         )
         counts = system.krylov_iterations
-        rung = Rung(model.level, model.layout.unknowns, Gauge(model)(w))
+        seconds = time.perf_counter() - started
+        rung = Rung(model.level, model.layout.unknowns, Gauge(model)(w), seconds=seconds)
         rung = replace(rung, krylov_iterations=sum(counts) / len(counts) if counts else None)
         if model.level == self._marched.level:
             rung = replace(rung, eigenvalue=self._marched.eigenvalue)
@@ -179,6 +182,7 @@ class Refinement:
                     "degree": rung.level.degree,
                     "unknowns": rung.unknowns,
                     "krylov_iterations": rung.krylov_iterations,
+                    "seconds": rung.seconds,
                     "growth_rate": None if rung.eigenvalue is None else rung.eigenvalue.real,
                     **{name: rung.numbers[name] for name in HEADLINE},
                 }

@@ -1,0 +1,77 @@
+"""Timing whole processes, and printing a figure beside its target."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+MISSES: list[str] = []
+
+
+class Timed(NamedTuple):
+    """A run's wall time from launch to exit, and its summary.json."""
+
+    seconds: float
+    summary: dict[str, Any]
+
+    @property
+    def gib(self) -> float:
+        """The largest rank's peak memory times the working ranks, which bounds the total."""
+        return self.summary["peak_memory_gib"] * self.summary["working_ranks"]
+
+
+def command(case: str, settings: Mapping[str, Any], output: str, ranks: int = 1) -> list[str]:
+    """The command line of one run."""
+    launcher = [str(Path(sys.executable).with_name("mpirun")), "-n", str(ranks)]
+    sets = [word for key, value in settings.items() for word in ("--set", f"{key}={value}")]
+    return [*launcher, sys.executable, "-m", "fem_convect", case, *sets, "--output", output]
+
+
+def timed(
+    case: str, settings: Mapping[str, Any] | None = None, ranks: int = 1, **env: str
+) -> Timed:
+    """Run a case into a temporary folder."""
+    with tempfile.TemporaryDirectory() as folder:
+        start = time.perf_counter()
+        words = command(case, settings or {}, folder, ranks)
+        subprocess.run(words, check=True, stdout=subprocess.DEVNULL, env=os.environ | env)
+        return Timed(
+            time.perf_counter() - start, json.loads(Path(folder, "summary.json").read_text())
+        )
+
+
+def warm(case: str, settings: Mapping[str, Any] | None = None, ranks: int = 1) -> Timed:
+    """The same, made again if it had to compile forms."""
+    first = timed(case, settings, ranks)
+    return (
+        timed(case, settings, ranks)
+        if first.summary["timings"].get("compilation", 0) > 1
+        else first
+    )
+
+
+def show(
+    name: str, value: float, at_most: float | None = None, at_least: float | None = None
+) -> None:
+    """Print one figure, and note it if it misses its target."""
+    missed = (at_most is not None and value > at_most) or (
+        at_least is not None and value < at_least
+    )
+    target = f"at most {at_most:g}" if at_most else f"at least {at_least:g}" if at_least else ""
+    print(f"{name:<66}{value:>10.4g}  {target}{'  MISSED' * missed}", flush=True)
+    MISSES.extend([name] * missed)
+
+
+def main(benchmarks: Mapping[str, Callable[[], None]]) -> None:
+    """Run the benchmarks named on the command line, or all. Exit 1 if a target was missed."""
+    names = sys.argv[1:] or list(benchmarks)
+    if not set(names) <= set(benchmarks):
+        sys.exit(f"Choose among: {', '.join(benchmarks)}")
+    for name in names:
+        benchmarks[name]()
+    sys.exit(bool(MISSES))

@@ -1,0 +1,49 @@
+"""Write docs/settings.md from the schema:  python docs/make_settings.py"""
+
+import typing
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from fem_convect.case.relevance import CONDITIONS
+from fem_convect.case.schema import TABLES
+
+HEADING = """\
+# Settings
+
+Every key of a case file, by table. [A first model](first-model.md) explains how they combine.
+`docs/make_settings.py` writes this page from the schema.
+"""
+
+
+def _choices(annotation: Any) -> list[str]:
+    if typing.get_origin(annotation) is typing.Literal:
+        return list(typing.get_args(annotation))
+    return [word for inner in typing.get_args(annotation) for word in _choices(inner)]
+
+
+def _shown(default: Any) -> str:
+    if default in (None, {}):
+        return ""
+    text = " ".join(tomli_w.dumps({"x": default}).removeprefix("x = ").split())
+    return "`" + text.replace("[ ", "[").replace(", ]", "]") + "`"
+
+
+def page() -> str:
+    """The whole page."""
+    lines = [HEADING]
+    for name, table in TABLES.items():
+        lines += [f"## [{name}]\n", f"{table.__doc__}\n"]
+        lines += ["| Key | Default | Meaning | Used only when |", "|---|---|---|---|"]
+        for key, field in table.model_fields.items():
+            choices = ", ".join(f"`{word}`" for word in _choices(field.annotation))
+            meaning = "; ".join(filter(None, [choices, field.description]))
+            when = ", and ".join(c.text for c in CONDITIONS.get(f"{name}.{key}", ()))
+            lines.append(f"| `{key}` | {_shown(field.default)} | {meaning} | {when} |")
+        lines.append("")
+    return "\n".join(lines)
+
+
+if __name__ == "__main__":
+    Path(__file__).with_name("settings.md").write_text(page(), encoding="utf-8")
