@@ -52,6 +52,7 @@ def run(
             petsc4py.init(comm=MPI.COMM_SELF)  # the sleeping ranks never load PETSc
         from fem_convect.studies.launch import Request, launch
 
+        interrupts.listen()
         launch(Request(case, folder, resume, overwrite, quiet), comm, machines)
 
     try:

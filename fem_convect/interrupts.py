@@ -5,6 +5,7 @@ import signal
 import threading
 import time
 from collections.abc import Iterator
+from typing import Any
 
 _GRACE_SECONDS = 2.0
 _received: list[tuple[int, float]] = []
@@ -26,15 +27,20 @@ def _note(number: int, frame: object) -> None:
     _received.append((number, time.monotonic()))
 
 
+def listen() -> dict[int, Any]:
+    """Take over the two signals, and return their old handlers. Loading PETSc takes one back."""
+    in_main = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if in_main else ()
+    return {number: signal.signal(number, _note) for number in numbers}
+
+
 @contextlib.contextmanager
 def deferred() -> Iterator[None]:
     """Inside this, the two signals only make `pending` true."""
     _received.clear()
-    in_main = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGINT, signal.SIGTERM) if in_main else ()
-    before = {number: signal.signal(number, _note) for number in numbers}
+    before = listen()
     try:
         yield
     finally:
         for number, handler in before.items():
-            signal.signal(number, handler)
+            signal.signal(number, handler or signal.SIG_DFL)

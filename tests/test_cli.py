@@ -4,7 +4,7 @@ import subprocess
 import sys
 
 import pytest
-from building import MPIRUN, cli, summary_of
+from building import MPIRUN, cli, sets, summary_of
 
 from fem_convect.cli import main
 
@@ -32,8 +32,9 @@ def test_bad_input_gets_one_line_however_many_ranks(tmp_path):
 
 def test_a_failed_solve_says_what_was_tried_and_leaves_no_summary(tmp_path):
     assert main([*QUICK, "--output", str(tmp_path)]) == 0
+    starved = {"solver.linear": "fieldsplit", "solver.petsc_options.ksp_max_it": 1}
     done = cli(
-        *QUICK, "--set", "solver.max_iterations=1", "--output", tmp_path, "--overwrite", ranks=2
+        *QUICK, *sets(starved), "--output", tmp_path, "--overwrite", ranks=2
     )
     assert done.returncode == 1
     assert "Tried before" in done.stderr
@@ -49,7 +50,7 @@ def test_an_error_on_one_rank_ends_them_all(tmp_path):
         "fc.run(fc.load('case3', {'solver.ranks': 'all'}))"
     )
     launch = [MPIRUN, "-n", "2", sys.executable, "-c", script]
-    assert subprocess.run(launch, cwd=tmp_path, capture_output=True, timeout=300).returncode != 0
+    assert subprocess.run(launch, cwd=tmp_path, capture_output=True, timeout=120).returncode != 0
 
 
 def test_a_run_repeats_but_never_replaces_another_unasked(tmp_path, monkeypatch, capsys):

@@ -113,16 +113,16 @@ def test_a_law_that_is_not_ufl_is_bad_input(tmp_path):
 
 def test_a_sweep_on_two_ranks_survives_a_failed_point_and_resumes(tmp_path):
     (case := tmp_path / "sweep.toml").write_text(
-        '[mesh]\nresolution = 16\n[study]\nkind = "sweep"\n'
-        '[study.parameters]\n"solver.max_iterations" = [50, 1]\n"physics.rayleigh" = [1e4, 1e5]\n'
+        '[mesh]\nresolution = 16\n[time]\nstep = 0.004\n[study]\nkind = "sweep"\nend_time = 1\n'
+        '[study.parameters]\n"solver.max_iterations" = [50, 1]\n"physics.rayleigh" = [500, 1e4]\n'
     )
     done = cli(case, "--output", out := tmp_path / "out", ranks=2)
     assert done.returncode == 1, done.stderr
     points = summary_of(out)["points"]
     assert [point["regime"] for point in points] == ["steady", "steady", "failed", "failed"]
-    assert points[1]["parameters"] == {"solver.max_iterations": 50, "physics.rayleigh": 1e5}
+    assert points[1]["parameters"] == {"solver.max_iterations": 50, "physics.rayleigh": 1e4}
     found = [point["diagnostics"]["nusselt_top"] for point in points[:2]]
-    assert found == pytest.approx([4.884409, 10.534095], rel=2e-4)
+    assert found == pytest.approx([1, 4.884409], rel=2e-4)
     assert (out / "sweep.csv").exists()
     assert (out / "sweep.png").exists()
 

@@ -110,7 +110,20 @@ def periodic(series: Series, cycles: int, tolerance: float) -> Regime | None:
         )
         if converged and np.ptp(features[-cycles:], axis=0).max() < 2 * tolerance:
             start, end = float(marks[-cycles - 1]), float(marks[-1])
-            return Regime("periodic", start, end, (end - start) / cycles)
+            # Rounding can let two cycles pass as one before one passes alone.
+            swing = np.ptp(series["rms_velocity"][time >= start])
+            recent, gaps = height[-2 * stride :], np.diff(when[-2 * stride - 1 :])
+            least = next(
+                lag
+                for lag in range(1, stride + 1)
+                if lag == stride
+                or (
+                    stride % lag == 0
+                    and np.abs(recent[lag:] - recent[:-lag]).max() < 2 * tolerance * swing
+                    and np.abs(gaps[lag:] - gaps[:-lag]).max() < 2 * tolerance * periods[-1]
+                )
+            )
+            return Regime("periodic", start, end, (end - start) / cycles * least / stride)
     return None
 
 

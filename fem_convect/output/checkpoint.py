@@ -39,6 +39,7 @@ class Progress:
     search: float | None = None
     solved: bool = False
     overshoot: float = 0.0
+    stepper: dict[str, float] | None = None
 
     @property
     def preliminary(self) -> bool:
@@ -48,7 +49,7 @@ class Progress:
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """The states at the times of `progress`."""
+    """The states at the times of `progress`. With a stepper's memory, its Jacobian's follows."""
 
     states: list[State]
     progress: Progress
@@ -64,6 +65,7 @@ def write(
         "format_version": FORMAT_VERSION,
         "case": settings,
         "law": law,
+        "states": len(checkpoint.states),
         "mesh": "" if checkpoint.states[0].level.cells else checkpoint.states[0].geometry.identity,
         "level": asdict(checkpoint.states[0].level),
         "progress": asdict(checkpoint.progress),
@@ -85,7 +87,7 @@ def _readable(folder: Path) -> Iterator[tuple[Path, dict[str, Any]]]:
                 header = json.loads(file["header"][:].tobytes())
                 if header["format_version"] != FORMAT_VERSION:
                     raise CaseError(f"{path} is of a later format. Upgrade fem-convect.")
-                for index in range(len(header["progress"]["times"])):
+                for index in range(header["states"]):
                     dataset = file[f"state-{index}"]
                     # A damaged index would otherwise read as zeros.
                     if not dataset.fletcher32 or not all(
@@ -119,7 +121,7 @@ def read(comm: MPI.Intracomm, path: Path, header: dict[str, Any]) -> Checkpoint:
     mine = block(geometry.cell_count(level), comm.rank, comm.size)
     rows = slice(mine[0], mine[-1] + 1) if len(mine) else slice(0)
     with h5py.File(path, "r", locking=False) as file:
-        tables = [file[f"state-{index}"][rows] for index in range(len(progress.times))]
+        tables = [file[f"state-{index}"][rows] for index in range(header["states"])]
     return Checkpoint([State(geometry, level, table, comm.size) for table in tables], progress)
 
 

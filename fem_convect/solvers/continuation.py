@@ -16,6 +16,8 @@ from fem_convect.solvers.stability import Spectrum, least_stable
 _TOLERANCE = 1e-9
 _SHORTEST_STEP = 1e-5
 _MAX_POINTS = 400
+# Added to the Jacobian alone, so that at a pitchfork it does not blow rounding errors up.
+_SHIFT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,7 @@ class Branch:
         self.tune(x[-1] + nudge)
         nudged = self.system.residual(x[:-1])
         self.tune(x[-1])
+        self.system.shift = _SHIFT
         self.system.linearise(x[:-1], newton)
         slope = (nudged - self.system.residual(x[:-1])) / nudge
         self._along = np.append(-self.system.solve(slope), 1.0)

@@ -32,6 +32,7 @@ class System:
         #: The shift at the last linearisation, and the Krylov iterations of every solve.
         self.prepared_shift: float | None = None
         self.krylov_iterations: list[int] = []
+        self.prepared_at = np.zeros(0)
         self.solver: Direct | Fieldsplit
         if method == "fieldsplit":
             self.solver = Fieldsplit(model, {"all": "puT", "stokes": "pu"}[part], options or {})
@@ -89,7 +90,7 @@ class System:
             self.matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
             left, right = np.vstack([left, -springs]), np.vstack([right, units])
         self.solver.prepare(self.matrix, left, right, self.shift)
-        self.prepared_shift = self.shift
+        self.prepared_shift, self.prepared_at = self.shift, w
 
     def solve(self, b: Floats, tolerance: float = 1e-3) -> Floats:
         """Apply the inverse of the last Jacobian. An iterative solver stops at `tolerance`."""

@@ -1,7 +1,9 @@
 """Time stepping by backward differentiation formulas of variable order and step."""
 
+import dataclasses
 import functools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -64,23 +66,25 @@ def consistent(system: System, w: Floats) -> Floats:
     return solved
 
 
+@dataclass
 class _Ceiling:
     """The highest order in use. Above order 2, BDF can excite an advected ripple that then holds
     the step down. Such a ripple shows as differences that stop falling with their order."""
 
-    def __init__(self, highest: int) -> None:
-        self.order = self._highest = highest
-        self._rough_steps = self._calm_steps = 0
-        self._probation = 10
+    highest: int
+    order: int
+    rough_steps: int = 0
+    calm_steps: int = 0
+    probation: int = 10
 
     def after_step(self, order: int, is_rough: bool) -> int:
-        self._rough_steps = self._rough_steps + 1 if is_rough else max(0, self._rough_steps - 2)
-        self._calm_steps += 1
-        if self._rough_steps > 15:
-            self.order, self._rough_steps, self._calm_steps = order - 1, 0, 0
-            self._probation = min(2 * self._probation, 160)
-        elif self._calm_steps > self._probation:
-            self.order, self._calm_steps = min(self.order + 1, self._highest), 0
+        self.rough_steps = self.rough_steps + 1 if is_rough else max(0, self.rough_steps - 2)
+        self.calm_steps += 1
+        if self.rough_steps > 15:
+            self.order, self.rough_steps, self.calm_steps = order - 1, 0, 0
+            self.probation = min(2 * self.probation, 160)
+        elif self.calm_steps > self.probation:
+            self.order, self.calm_steps = min(self.order + 1, self.highest), 0
         return self.order
 
 
@@ -98,9 +102,30 @@ class Stepper:
         self._blend = 1.0
         if self.model.case["viscosity.law"] in ("viscoplastic", "custom") and not settings.step:
             self._blend = 0.0 if settings.tolerance > 3e-4 else 0.95
-        self._ceiling = _Ceiling(settings.order)
+        self._ceiling = _Ceiling(settings.order, settings.order)
         self._spent = self._since_change = 0
         self._allowed = settings.tolerance * 1e-2
+
+    def memory(self) -> tuple[dict[str, float], Floats]:
+        """All else that decides the coming steps, and where the Jacobian in hand was taken."""
+        numbers = {
+            "spent": self._spent,
+            "since_change": self._since_change,
+            "allowed": self._allowed,
+            "shift": self.system.prepared_shift or 0.0,
+            **dataclasses.asdict(self._ceiling),
+        }
+        return numbers, self.system.prepared_at if numbers["shift"] else self.history.values[0]
+
+    def recall(self, numbers: Mapping[str, float], jacobian_at: Floats) -> None:
+        """Take up a `memory`, so that a resumed run makes the steps of an unbroken one."""
+        self._spent, self._since_change = int(numbers["spent"]), int(numbers["since_change"])
+        self._allowed = min(numbers["allowed"], self.settings.tolerance)
+        if numbers["highest"] == self.settings.order:
+            self._ceiling = _Ceiling(*(int(numbers[f.name]) for f in dataclasses.fields(_Ceiling)))
+        if numbers["shift"]:
+            self.system.shift = numbers["shift"]
+            self.system.linearise(jacobian_at, self._blend)
 
     def advance(self, end: float = math.inf) -> None:
         """Make one step, not beyond `end`."""

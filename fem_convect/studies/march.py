@@ -60,8 +60,10 @@ class March:
         if progress.step is None:
             values = [consistent(system, values[0])]
         order = min(progress.order, settings.order)
-        self._history = History(progress.times, values, order, progress.step or FIRST_STEP)
+        self._history = History(progress.times, values[: len(progress.times)], order, progress.step or FIRST_STEP)
         self._stepper = (SplitStepper if is_paper else Stepper)(system, self._history, settings)
+        if progress.stepper:
+            self._stepper.recall(progress.stepper, values[-1])
         self._arrival = Arrival(run.system(model, preliminary=True), 1e-4 if is_paper else None)
         self._gauge = Gauge(model)
         self._writer = FieldWriter(model, run.folder) if run.folder else None
@@ -159,7 +161,7 @@ class March:
             excess = excess[excess > 0.2 * final + 1]
             swings = int(np.sum(excess[1:] > 0.7 * excess[:-1]))
         lingered = self.model.comm.bcast(swings) > 1 or len(self._arrival.candidates) > 1
-        progress = replace(self._checkpoint_progress(), times=self._history.times[:1], step=None)
+        progress = replace(self.progress, times=self._history.times[:1], step=None, stepper=None)
         solved = Checkpoint([self.model.layout.state(candidate.w)], replace(progress, solved=True))
         numbers, leading = self._gauge(candidate.w), candidate.spectrum.leading
         return Ending(
@@ -187,13 +189,11 @@ class March:
                 return self._unsteady(None, near.spectrum.leading)
         return self._unsteady(self._unsteady_regime(12))
 
-    def _checkpoint_progress(self) -> Progress:
-        history = self._history
-        return replace(self.progress, times=history.times, order=history.order, step=history.step)
-
     def _checkpoint(self) -> Checkpoint:
-        states = [self.model.layout.state(w) for w in self._history.values]
-        return Checkpoint(states, self._checkpoint_progress())
+        history, (memory, jacobian_at) = self._history, self._stepper.memory()
+        states = [self.model.layout.state(w) for w in (*history.values, jacobian_at)]
+        latest = replace(self.progress, times=history.times, order=history.order, step=history.step)
+        return Checkpoint(states, replace(latest, stepper=memory))
 
     def _housekeeping(self) -> None:
         """Save on schedule and on a signal, and show progress."""

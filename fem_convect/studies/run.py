@@ -100,12 +100,11 @@ class Run:
         """Build a model on as many ranks as pay, and as hold the `needed` states, for one task."""
 
         def work(comm: MPI.Intracomm) -> T:
-            try:
-                stop_if_asked(comm)
-                return task(Model(self.case, level, comm))
-            finally:
-                gc.collect()
-                PETSc.garbage_cleanup(comm)
+            stop_if_asked(comm)
+            # The last task's model goes now. After an error on one rank, this would hang.
+            gc.collect()
+            PETSc.garbage_cleanup(comm)
+            return task(Model(self.case, level, comm))
 
         holders = [state.holders for state in needed if state]
         return self.team.run(max([self.ranks_for(level), *holders]), work)
