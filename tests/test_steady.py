@@ -76,8 +76,10 @@ def test_a_case_reaches_a_named_branch_from_another_cases_result(tmp_path):
 
 def test_heated_conduction_below_onset_is_an_ordinary_answer(tmp_path):
     result = solve(plain({"physics.rayleigh": 100, "physics.internal_heating": 3}), tmp_path)
-    numbers = [result.diagnostics[name] for name in HEADLINE]
-    assert numbers == pytest.approx([2.5, -0.5, 0, 0.75], abs=1e-7)
+    top, bottom, speed, mean = (result.diagnostics[name] for name in HEADLINE)
+    assert [top, bottom, mean] == pytest.approx([2.5, -0.5, 0.75], abs=1e-7)
+    # Quadratic temperatures are exact, but the cubic pressure that holds them up is not.
+    assert speed <= result.summary["errors"]["rms_velocity"] < 1e-5
     assert result.regime == "steady"
     assert not result.summary["comparisons"]
 

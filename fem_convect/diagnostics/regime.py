@@ -139,7 +139,7 @@ def irregular(series: Series, least_peaks: int) -> Regime | None:
     for name in _WATCHED:
         first, second = np.interp(even, time, series[name]).reshape(2, -1)
         spread = first.std(), second.std()
-        if abs(first.mean() - second.mean()) > 1.5 * min(spread) + 1e-3 * abs(second.mean()):
+        if abs(first.mean() - second.mean()) > 0.75 * sum(spread) + 5e-3 * abs(second.mean()):
             return None
         if name == "rms_velocity" and not 0.7 * spread[0] < spread[1] < spread[0] / 0.7:
             return None

@@ -167,7 +167,14 @@ class FieldWriter:
         fields = _fields(self._model, self._numbering, w, is_mode)
         self._write(f"{name}.h5", {**self._numbering.mesh(), **fields})
         if self._model.comm.rank == 0:
-            text = _document(self._grid(f"{name}.h5", f"{name}.h5"))
+            # pyvista needs a grid to have a time, and meshio refuses one that does. So the grid
+            # holds a copy with a time, to which VTK follows the reference and meshio does not.
+            opening, _, body = self._grid(f"{name}.h5", f"{name}.h5").partition(">\n")
+            text = _document(
+                f'{opening} Reference="/Xdmf/Domain/Grid/Information/Grid">\n'
+                f'<Information Name="timed" Value="">&lt;none/&gt;\n'
+                f"{self._grid(f'{name}.h5', f'{name}.h5', 0.0)}</Information>\n{body}"
+            )
             write_text(self._folder / f"{name}.xdmf", text)
 
     @timed("output")

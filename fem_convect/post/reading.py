@@ -62,7 +62,8 @@ def frame(path: Path, index: int = 0) -> Frame:
         except (OSError, KeyError):
             raise CaseError(f"{path.parent / file} is missing or damaged.") from None
 
-    parts = {part.get("Name", part.tag): part for part in _grids(path)[index] if len(part)}
+    grid = _grids(path)[index]
+    parts = {part.get("Name", part.tag): part for part in grid.iterfind("*[DataItem]")}
     geometry, topology = parts.pop("Geometry"), parts.pop("Topology")
     fields = {name: data(part) for name, part in parts.items()}
     return Frame(data(geometry), data(topology), topology.attrib["TopologyType"], fields)

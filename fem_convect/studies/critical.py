@@ -1,5 +1,6 @@
 """Following one branch of steady states, and locating its bifurcations on finer meshes."""
 
+import contextlib
 import functools
 import itertools
 from dataclasses import dataclass, field
@@ -152,8 +153,11 @@ class Tracer:
             levels = list(finer) or levels
         found = [crossing]
         if levels == [self.level]:
-            other = ladder.beside(self.level)
-            found = [self._again(crossing, other, None)] if other else []
+            found = []
+            for other in ladder.beside(self.level):
+                with contextlib.suppress(SolveError):
+                    found = [self._again(crossing, other, None)]
+                    break
         for level in levels:
             found.append(crossing := self._again(crossing, level, name))
             error = None

@@ -73,13 +73,13 @@ class Ladder:
                     return
                 yield finer
 
-    def beside(self, level: Level) -> Level | None:
-        """A second level from which to judge the error of this one: a coarser, if there is any."""
+    def beside(self, level: Level) -> list[Level]:
+        """Levels from which to judge the error of this one: a coarser, and failing that a finer."""
         if self._from_file:
-            other = replace(level, degree=level.degree - 1 if level.degree > 2 else 3)
-            return None if self._run.obstacle(other) else other
-        other = self.level(level.cells[-1] / RATIO)
-        return other if other.fineness < level.fineness else None
+            others = [replace(level, degree=k) for k in (level.degree - 1, level.degree + 1) if 1 < k < 5]
+        else:
+            others = [self.level(level.cells[-1] * factor) for factor in (1 / RATIO, RATIO)]
+        return [o for o in others if o.fineness != level.fineness and not self._run.obstacle(o)]
 
     def time_dependent(self, searched: Level | None = None) -> Level:
         """The level of a state that changes in time, at least one rung above that searched."""

@@ -78,9 +78,10 @@ class Refinement:
         levels = list(self._ladder.above(self._marched.level))
         if not levels:
             levels, self._rungs = [self._marched.level], []
-            if other := self._ladder.beside(self._marched.level):
+            for other in self._ladder.beside(self._marched.level):
                 with contextlib.suppress(SolveError):
                     self._rungs = [self._run.on(other, self._comparison, self._state)]
+                    break
         for level in levels:
             task = functools.partial(self._climb, is_last=level == levels[-1])
             rung, self._state, extras = self._run.on(level, task, self._state)
