@@ -33,9 +33,7 @@ def test_bad_input_gets_one_line_however_many_ranks(tmp_path):
 def test_a_failed_solve_says_what_was_tried_and_leaves_no_summary(tmp_path):
     assert main([*QUICK, "--output", str(tmp_path)]) == 0
     starved = {"solver.linear": "fieldsplit", "solver.petsc_options.ksp_max_it": 1}
-    done = cli(
-        *QUICK, *sets(starved), "--output", tmp_path, "--overwrite", ranks=2
-    )
+    done = cli(*QUICK, *sets(starved), "--output", tmp_path, "--overwrite", ranks=2)
     assert done.returncode == 1
     assert "Tried before" in done.stderr
     assert "Traceback" not in done.stderr

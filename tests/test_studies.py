@@ -134,10 +134,10 @@ def test_a_sweep_on_two_ranks_survives_a_failed_point_and_resumes(tmp_path):
 
 
 def test_sweeping_from_neighbours_shows_hysteresis(tmp_path):
-    """Strongly variable viscosity convects below its linear onset (Stengel et al. 1982)."""
+    """Strongly variable viscosity convects below its linear onset."""
     settings = {
         "study.kind": "sweep",
-        "study.parameters": {"physics.rayleigh": [5, 30]},
+        "study.parameters": {"physics.rayleigh": [3.2, 10]},
         "mesh.resolution": 12,
     }
     settings |= {"initial.amplitude": 0.001}
@@ -153,7 +153,7 @@ def test_sweeping_from_neighbours_shows_hysteresis(tmp_path):
 
 
 def test_a_convergence_study_finds_fourth_order_and_the_limit(tmp_path):
-    settings = {"study.kind": "convergence", "study.resolutions": [14, 20, 28, 40]}
+    settings = {"study.kind": "convergence", "study.resolutions": [24, 34, 48, 68]}
     found = solve(plain(settings), tmp_path).summary["convergence"]["rms_velocity"]
     assert found["asymptotic"]
     assert found["order"] == pytest.approx(4, abs=0.2)

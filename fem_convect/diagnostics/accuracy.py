@@ -18,7 +18,12 @@ def error_estimate(fineness: Sequence[float], values: Sequence[float], degree: i
         earlier = values[-2] - values[-3]
         least = abs(earlier) * (fineness[-3] / fineness[-2]) ** (2 * degree)
         if earlier * change > 0:
-            shrinkage = min(shrinkage, max(0.85 * earlier / change, ratio**0.5))
+            span = fineness[-1] / fineness[-3]
+            orders = (p / 10 for p in range(20, 5, -1))
+            shown = (
+                p for p in orders if (span**p - ratio**p) / (ratio**p - 1) < 0.9 * earlier / change
+            )
+            shrinkage = min(shrinkage, ratio ** next(shown, 0.5))
     return max(abs(change), least) / (shrinkage - 1) + 1e-9 * abs(values[-1])
 
 

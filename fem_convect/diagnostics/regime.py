@@ -58,10 +58,9 @@ def _extremes(time: Floats, signal: Floats, start: float, end: float) -> tuple[f
 def _mean(time: Floats, signal: Floats, start: float, end: float) -> float:
     if end <= start or len(time) < 2:
         return float(signal[-1])
-    from scipy.interpolate import Akima1DInterpolator, PchipInterpolator
+    from scipy.interpolate import CubicSpline
 
-    kind = Akima1DInterpolator if len(time) > 4 else PchipInterpolator
-    return float(kind(time, signal).integrate(start, end) / (end - start))
+    return float(CubicSpline(time, signal).integrate(start, end) / (end - start))
 
 
 def statistics(series: Series, start: float, end: float) -> dict[str, dict[str, float]]:

@@ -76,7 +76,7 @@ def _fields(result: "Result") -> Figure:
         right.plot(profiles[column], profiles["height"], color="black")
         mean = "rms" if name == "velocity" else "mean"
         right.set(xlabel=f"lateral {mean} of {label}", ylabel="height", ylim=(0, 1))
-        if is_logarithmic and profiles[column].max() > 10 * profiles[column].min() > 0:
+        if is_logarithmic and profiles[column].max() > 100 * profiles[column].min() > 0:
             right.set_xscale("log")
         right.grid(alpha=0.3)
     return figure

@@ -36,7 +36,9 @@ def render(frame: Frame, shades: Floats, colours: str, isosurfaces: bool) -> Any
         "ambient": 0.35,
         "diffuse": 0.7,
     }
-    plotter = pyvista.Plotter(off_screen=True, window_size=[900, 800])
+    with pyvista.vtk_verbosity("error"):  # it warns that there is no display, then does without
+        plotter = pyvista.Plotter(off_screen=True, window_size=[900, 800])
+        plotter.render_window.SupportsOpenGL()
     if isosurfaces:
         mean = float(np.median(shades))
         levels = [mean + 0.3 * (1 - mean)] if is_shell else [0.6 * mean, mean + 0.4 * (1 - mean)]

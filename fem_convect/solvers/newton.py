@@ -1,7 +1,7 @@
 """Newton's method, judged by the size of its corrections.
 
 With viscosities five orders apart, the size of the residual says little about the error, and the
-size of a correction says a lot (Deuflhard 2004). A factorisation is kept for as long as the
+size of a correction says a lot. A factorisation is kept for as long as the
 corrections shrink fast, with Anderson's acceleration.
 """
 

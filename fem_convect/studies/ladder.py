@@ -76,7 +76,9 @@ class Ladder:
     def beside(self, level: Level) -> list[Level]:
         """Levels from which to judge the error of this one: a coarser, and failing that a finer."""
         if self._from_file:
-            others = [replace(level, degree=k) for k in (level.degree - 1, level.degree + 1) if 1 < k < 5]
+            others = [
+                replace(level, degree=k) for k in (level.degree - 1, level.degree + 1) if 1 < k < 5
+            ]
         else:
             others = [self.level(level.cells[-1] * factor) for factor in (1 / RATIO, RATIO)]
         return [o for o in others if o.fineness != level.fineness and not self._run.obstacle(o)]

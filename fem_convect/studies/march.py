@@ -60,7 +60,9 @@ class March:
         if progress.step is None:
             values = [consistent(system, values[0])]
         order = min(progress.order, settings.order)
-        self._history = History(progress.times, values[: len(progress.times)], order, progress.step or FIRST_STEP)
+        self._history = History(
+            progress.times, values[: len(progress.times)], order, progress.step or FIRST_STEP
+        )
         self._stepper = (SplitStepper if is_paper else Stepper)(system, self._history, settings)
         if progress.stepper:
             self._stepper.recall(progress.stepper, values[-1])
