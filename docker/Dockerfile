@@ -1,6 +1,6 @@
 # Build from the top of the repository:  docker build -f docker/Dockerfile -t fem-convect .
 # Python's packages are pinned by constraints.txt. To pin the system too, give BASE with a digest.
-ARG BASE=docker.io/library/debian:13.1-slim
+ARG BASE=debian:13.1-slim
 FROM ${BASE}
 
 RUN apt-get update \
