@@ -154,3 +154,18 @@ def test_a_range_ends_on_its_last_value():
 def test_a_formula_is_arithmetic():
     found = formula.evaluate("1 - y + 0.1*cos(pi*x)^2 * max(y, 0.75)", {"x": 0.25, "y": 0.5})
     assert found == pytest.approx(0.5 + 0.1 * math.cos(math.pi / 4) ** 2 * 0.75)
+
+
+@pytest.mark.parametrize(
+    ("base", "change", "dropped"),
+    [
+        ("case4", {"viscosity.law": "constant"}, "yield_stress"),
+        ("morra", {"study.end_time": 0.1}, "average_from"),
+        ("blankenbach-1a", {"domain.size": [1, 1, 1]}, "probes"),
+        ("busse-1a", {"domain.size": [1, 1]}, "weights"),
+        ("case5b-branches", {"study.cycle_from": None}, "cycle_step"),
+    ],
+)
+def test_an_inherited_setting_gives_way_to_a_later_change(base, change, dropped):
+    assert dropped in load(base).to_toml()
+    assert dropped not in load(base, change).to_toml()

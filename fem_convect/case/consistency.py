@@ -151,8 +151,6 @@ def _require_variable(settings: Settings, merged: Merged, owner: str, key: str) 
 
 def _probes(settings: Settings, merged: Merged) -> None:
     dimension = dimension_of(settings)
-    on_surface = dict.fromkeys(("heat-flux", "topography", "geoid"), dimension - 1)
-    lengths = {"mean-temperature": 1, "gradient-integral": 2, **on_surface}
     for name, ratio in settings.diagnostics.ratios.items():
         if not set(ratio.between) <= set(settings.diagnostics.probes):
             raise merged.error(f"diagnostics.ratios.{name}", "must be between two probes.")
@@ -162,7 +160,7 @@ def _probes(settings: Settings, merged: Merged) -> None:
                 "diagnostics.probes",
                 f"has {name!r}; a name must be new, and made of letters, digits and underscores.",
             )
-        key, wanted = f"diagnostics.probes.{name}", lengths.get(probe.quantity, dimension)
+        key, wanted = f"diagnostics.probes.{name}", probe.coordinates(dimension)
         if len(probe.at) != wanted:
             raise merged.error(key, f"needs {wanted} coordinate(s) in `at`.")
         if probe.quantity == "gradient-integral" and dimension == 2:

@@ -25,16 +25,34 @@ def resolve(merged: Merged) -> Settings:
     return _validate(merged, values | derived_settings(settings))
 
 
+def _outgrown(settings: Settings) -> list[tuple[str, str, bool]]:
+    """Keys that are not inherited past a later change of another, if they then no longer fit."""
+    study, dimension = settings.study, len(settings.domain.size)
+    probes = settings.diagnostics.probes.values()
+    misplaced = any(len(probe.at) != probe.coordinates(dimension) for probe in probes)
+    too_deep = any(len(mode) >= dimension for mode in settings.initial.modes)
+    needs_flow = any(probe.quantity in ("topography", "geoid") for probe in probes)
+    return [
+        *((f"initial.{key}", "domain.shape", True) for key in ("modes", "weights")),
+        *((f"initial.{key}", "domain.size", too_deep) for key in ("modes", "weights")),
+        ("initial.weights", "initial.modes", True),
+        (
+            "study.average_from",
+            "study.end_time",
+            (study.average_from or 0) >= (study.end_time or 1e300),
+        ),
+        ("diagnostics.probes", "domain.size", misplaced),
+        ("diagnostics.probes", "physics.rayleigh", needs_flow and not settings.physics.rayleigh),
+    ]
+
+
 def _drop_idle(merged: Merged, settings: Settings) -> bool:
     idle = {key: found for key in merged.values if (found := unmet(settings, key))}
-    # Modes mean something else in each shape, so they are not inherited across a change of shape.
     inherited = [
         key
-        for key in ("initial.modes", "initial.weights")
-        if 0 <= merged.age(key) < merged.age("domain.shape")
+        for key, decider, no_longer_fits in _outgrown(settings)
+        if no_longer_fits and key in merged.values and merged.age(key) < merged.age(decider)
     ]
-    if 0 <= merged.age("initial.weights") < merged.age("initial.modes"):
-        inherited.append("initial.weights")
     for key, conditions in idle.items():
         deciders = (decider for condition in conditions for decider in condition.deciders)
         if max(map(merged.age, deciders)) > merged.age(key):

@@ -266,6 +266,13 @@ class Probe(Table):
     ] = Field(description="see [Result files](results.md#probes)")
     at: tuple[Annotated[NonNegative, Field(le=1)], ...] = Field(description="where")
 
+    def coordinates(self, dimension: int) -> int:
+        """How many `at` must hold."""
+        on_surface = dict.fromkeys(("heat-flux", "topography", "geoid"), dimension - 1)
+        return {"mean-temperature": 1, "gradient-integral": 2, **on_surface}.get(
+            self.quantity, dimension
+        )
+
 
 class Ratio(Table):
     """The difference of two probes at one time, over their difference at the end."""

@@ -131,7 +131,8 @@ def stamp_of(folder: Path) -> str | None:
 def clear(folder: Path, fingerprint: str, overwrite: bool) -> None:
     """Remove an earlier run's files, if it was the same run, left no result, or may be replaced."""
     files, stamp = own_files(folder), stamp_of(folder)
-    worth_keeping = {path.name for path in files} - ({CASE, "failure.txt"} if stamp else set())
+    worth_keeping = {path.name for path in files if path.suffix != ".partial"}
+    worth_keeping -= {CASE, "failure.txt"} if stamp else set()
     if worth_keeping and stamp != fingerprint and not overwrite:
         held = "a different run" if stamp else f"{files[0].name}, which this run did not write"
         raise CaseError(f"{folder} holds {held}. Choose another --output, or give --overwrite.")

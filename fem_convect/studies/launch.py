@@ -1,6 +1,8 @@
 """Carrying out a request: claim the folder, run the study, write the summary."""
 
 import contextlib
+import functools
+import gc
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -44,6 +46,7 @@ def launch(request: Request, comm: MPI.Intracomm, machines: int) -> None:
     """Run a study to its end, or raise on every rank."""
     case, folder = request.case, request.folder
     SECONDS.clear()
+    _freeze_imports()
     options.USED.clear()
     if case._law:
         equations_of.cache_clear()  # the function may read a variable that has since changed
@@ -77,6 +80,12 @@ def launch(request: Request, comm: MPI.Intracomm, machines: int) -> None:
             raise SolveError(text) from None
 
 
+@functools.cache
+def _freeze_imports() -> None:
+    """Spare the collections between levels from walking through every imported module."""
+    gc.freeze()
+
+
 def _explained(error: PETSc.Error) -> str:
     lines = [line.partition("] ")[2] for line in str(error).splitlines()]
     return "PETSc failed: " + " ".join(line for line in lines if line and "() at " not in line)
@@ -85,7 +94,7 @@ def _explained(error: PETSc.Error) -> str:
 def _claim(request: Request, run: Run, fingerprint: str) -> bool:
     """Make the folder ready, and say whether the work is already done."""
     case, folder = request.case, request.folder
-    if request.resume and files.own_files(folder):
+    if request.resume and any(path.suffix != ".partial" for path in files.own_files(folder)):
         if files.stamp_of(folder) == fingerprint and (folder / files.SUMMARY).exists():
             with contextlib.suppress(CaseError):
                 if not files.read_summary(folder).get("failed"):

@@ -58,8 +58,9 @@ class Settling:
         if resumed and not resumed.progress.preliminary and not resumed.progress.solved:
             return self._accurately(resumed.states[0].level, resumed)
         if case["study.end_time"] or not case["study.coarse_start"]:
-            level = resumed.states[0].level if resumed else self._ladder.time_dependent()
-            return self._accurately(level, resumed and _on_new_mesh(resumed))
+            return self._accurately(
+                self._ladder.time_dependent(), resumed and _on_new_mesh(resumed)
+            )
         for ending in self._searches():
             level = ending.checkpoint.states[0].level
             if ending.reason != "steady":
