@@ -33,8 +33,8 @@ def box() -> None:
 
 def million() -> None:
     """A million unknowns in 3-D."""
-    run = timed("busse-2", FIELDSPLIT | {"mesh.resolution": 31}, ranks=2)
-    show("busse-2 at resolution 31, 2 ranks: unknowns", run.summary["unknowns"], at_least=1e6)
+    run = timed("busse-2", FIELDSPLIT | {"mesh.resolution": 31})
+    show("busse-2 at resolution 31, 1 rank: unknowns", run.summary["unknowns"], at_least=1e6)
     show("  GiB in all", run.gib, at_most=12)
     show("  seconds", run.seconds)
     show("  of which the last level", _last(run, "seconds"))
