@@ -126,7 +126,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     command = words.pop(0) if words and words[0] in _COMMANDS else "run"
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+            is_ascii = stream.encoding.lower() in ("ascii", "ansi_x3.4-1968")
+            stream.reconfigure(encoding="utf-8" if is_ascii else None, errors="backslashreplace")
     try:
         return _COMMANDS.get(command, _run)(_parser(command).parse_args(words))
     except CaseError as error:

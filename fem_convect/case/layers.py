@@ -76,6 +76,8 @@ def file_layer(content: dict[str, Any], label: str, path: Path) -> Layer:
     for key in ("base", "description"):
         if not isinstance(content.get(key, ""), str):
             raise CaseError(f"{label}: {key} must be text in quotes.")
+        if "\ufffd" in content.get(key, ""):
+            raise CaseError(f"{label}: {key} is not valid Unicode. Save the file as UTF-8.")
     settings: dict[str, Any] = {}
     for table, keys in content.items():
         if table in _TOP_KEYS:

@@ -37,7 +37,9 @@ class Multigrid:
         else:
             coarse = {
                 "pc_type": "gamg",
-                "pc_gamg_threshold": 0.02,
+                "pc_gamg_threshold": 0.05,
+                "pc_gamg_coarse_eq_limit": 1000,
+                "mg_levels_pc_type": "sor",
                 "pc_gamg_aggressive_coarsening": 0,
             }
         relaxation = "sor" if self._components > 1 else "bjacobi"
@@ -46,6 +48,8 @@ class Multigrid:
             "ksp_type": "preonly",
             "pc_type": "mg",
             "pc_mg_levels": 2,
+            # For velocity, smoothing before the correction too costs more than it saves.
+            "pc_mg_type": "kaskade" if self._components > 1 else "multiplicative",
             "pc_mg_galerkin": "both",
             **{f"mg_levels_1_{name}": value for name, value in smoother.items()},
             **{f"mg_coarse_{name}": value for name, value in coarse.items()},
@@ -57,6 +61,7 @@ class Multigrid:
             return
         interpolation = petsc.interpolation_matrix(self._linear, self.space)
         interpolation.assemble()
+        interpolation = _without_zeros(interpolation)
         factors = interpolation.createVecLeft()
         # Rows on the walls stay slightly above zero, which keeps the coarse matrix regular.
         factors.array[:] = np.where(fixed, 1e-4, 1 / scale)
@@ -65,10 +70,26 @@ class Multigrid:
         coarse = pc.getMGCoarseSolve()
         pc.setUp()
         if self._components > 1 and coarse.getPC().getType() == "gamg":
-            coarse.getOperators()[1].setNearNullSpace(self._rigid_motions(interpolation))
+            # The coarse matrix exists only now, so GAMG is set up again with its rigid motions.
+            matrix = coarse.getOperators()[1]
+            matrix.setNearNullSpace(self._rigid_motions(interpolation))
+            coarse.reset()
+            coarse.setOperators(matrix)
+            coarse.setUp()
 
     def _rigid_motions(self, interpolation: PETSc.Mat) -> PETSc.NullSpace:
         x = interpolation.createVecRight()
         points = self._linear.tabulate_dof_coordinates()[:, : self._components]
         x.array[:] = points.ravel()[: x.getLocalSize()]
         return PETSc.NullSpace().createRigidBody(x)
+
+
+def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
+    """DOLFINx stores each cell's whole block, which would make the coarse matrix much denser."""
+    starts, columns, values = matrix.getValuesCSR()
+    kept = np.abs(values) > 1e-12
+    starts = np.concatenate([[0], np.cumsum(kept)])[starts].astype(starts.dtype)
+    csr = (starts, columns[kept], values[kept])
+    return PETSc.Mat().createAIJ(
+        matrix.getSizes(), matrix.getBlockSizes(), csr=csr, comm=matrix.comm
+    )
