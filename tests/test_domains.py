@@ -173,3 +173,9 @@ def test_mixed_cell_types_are_named(tmp_path):
     )
     with pytest.raises(CaseError, match=r"mixed cell types \(quad, triangle\)"):
         on_file(mixed, tmp_path / "m.msh")
+
+
+def test_the_tetrahedral_shell_has_the_nusselt_number_of_aspect(finished):
+    numbers = finished("shell-tetrahedral").diagnostics
+    found = [numbers[name] for name in ("nusselt_top", "nusselt_bottom", "mean_temperature")]
+    assert found == pytest.approx([3.49653, 3.49653, 0.215594], rel=1e-3)

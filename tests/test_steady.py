@@ -157,3 +157,14 @@ def test_petsc_options_pass_through_and_unread_ones_are_named(tmp_path):
     starved = {"mesh.resolution": 14, "solver.petsc_options": {"ksp_max_it": 1}}
     with pytest.raises(fem_convect.SolveError, match="stopped after 1 iterations"):
         solve(plain(settings | starved), tmp_path / "b")
+
+
+def test_a_narrow_box_is_refined_across_its_width_too(tmp_path):
+    """The conductive growth rate is Ra k²/(k² + π²)² − k² − π², with k = π/width."""
+    k2 = (np.pi / 0.12) ** 2
+    onset = (k2 + np.pi**2) ** 3 / k2
+    case = plain({"domain.size": [0.12, 1], "study.kind": "onset", "physics.rayleigh": 0.8 * onset})
+    summary = solve(case, tmp_path).summary
+    assert (
+        abs(summary["critical_value"] - onset) < summary["errors"]["critical_value"] < 1e-4 * onset
+    )

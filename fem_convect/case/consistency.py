@@ -76,6 +76,8 @@ def _initial(settings: Settings, merged: Merged) -> None:
 
 def _fits(settings: Settings, mode: tuple[int, ...]) -> bool:
     domain, order = settings.domain, mode[-1]
+    if domain.symmetry:
+        return mode == (3, 2)
     if domain.hemisphere and sum(mode) % 2:
         return False
     half_waves = order * domain.wedge / 180

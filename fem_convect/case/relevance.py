@@ -55,7 +55,7 @@ _ROUND = _among("domain.shape", "annulus", "shell")
 _BUILT = _among("domain.shape", "box", "annulus", "shell")
 _SIDES = Condition(
     ("domain.shape", "domain.wedge"),
-    lambda s: s.domain.shape in ("box", "file") or s.domain.wedge < 360 or s.domain.hemisphere,
+    lambda s: s.domain.shape in ("box", "file") or s.domain.is_wedge,
     "the domain has sides",
 )
 _DEEP = Condition(("domain.size",), lambda s: len(s.domain.size) == 3, "the box is 3-D")
@@ -64,8 +64,9 @@ _FOLLOWED = _among("study.kind", "branches", "onset")
 CONDITIONS: dict[str, list[Condition]] = {
     "domain.size": [_BOX],
     "domain.radius_ratio": [_ROUND],
-    "domain.wedge": [_ROUND],
-    "domain.hemisphere": [_among("domain.shape", "shell")],
+    "domain.wedge": [_ROUND, _absent("domain.symmetry")],
+    "domain.symmetry": [_among("domain.shape", "shell")],
+    "domain.hemisphere": [_among("domain.shape", "shell"), _absent("domain.symmetry")],
     **{f"domain.{key}": [_FILE] for key in ("file", "gravity", "top", "bottom")},
     "physics.rayleigh": [_absent("units.viscosity")],
     "physics.internal_heating": [_absent("units.internal_heating")],

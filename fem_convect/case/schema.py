@@ -72,12 +72,20 @@ class Domain(Table):
         360.0, "degrees between two mirror planes; a shell takes 90, 180 or 360", le=360
     )
     hemisphere: bool = _key(False, "whether the equator is a mirror plane too")
+    symmetry: Annotated[Literal["tetrahedral"] | None, Word] = _key(
+        None, "the 24th of a shell that holds the pattern `[3, 2]`, in place of `wedge`"
+    )
     file: str | None = _key(None, "a Gmsh or XDMF mesh, relative to the case file")
     gravity: Annotated[Literal["vertical", "radial"], Word] = _key(
         "vertical", "down the last axis, or toward the origin"
     )
     top: Names = _key(("top",), "physical names of the cold wall")
     bottom: Names = _key(("bottom",), "physical names of the hot wall")
+
+    @property
+    def is_wedge(self) -> bool:
+        """Whether it is a part of a round domain, between mirror planes."""
+        return self.wedge < 360 or self.hemisphere or self.symmetry is not None
 
 
 class Physics(Table):

@@ -28,6 +28,11 @@ class Level:
         """A number that the node spacing is inversely proportional to."""
         return (self.resolution or 1) * self.degree
 
+    def refines(self, other: "Level") -> bool:
+        """Whether it is finer along every axis. If not, their difference hides part of the error."""
+        along_all = all(a > b for a, b in zip(self.cells, other.cells, strict=True))
+        return along_all and self.fineness > other.fineness
+
     def __str__(self) -> str:
         mesh = "×".join(map(str, self.cells)) if self.cells else "the mesh file"
         return f"{mesh}, degree {self.degree}" + (", SUPG" if self.stabilised else "")

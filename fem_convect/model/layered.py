@@ -27,7 +27,8 @@ class Layered(Geometry):
     def __init__(self, mesh: Mesh, widths: list[float], gradings: list[float]) -> None:
         self.dimension = len(widths) + 1
         self.cell = mesh.cell
-        self._widths = [width / mesh.cell_aspect for width in widths]
+        # A narrow domain still holds a whole half wave, which needs its cells.
+        self._widths = [max(width, 0.5) / mesh.cell_aspect for width in widths]
         self._gradings = [*gradings, mesh.grading]
         # Kuhn's split: one simplex for each ordering of the coordinates.
         orderings = list(itertools.permutations(range(self.dimension)))

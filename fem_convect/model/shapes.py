@@ -44,7 +44,8 @@ class _Round(Layered):
         self.inner: float = domain.radius_ratio / (1 - domain.radius_ratio)
         self.inner_radius = self.inner
         super().__init__(mesh, [(self.inner + 0.5) * a for a in angles], [0.0] * len(angles))
-        self.identity = f"round {self.cell} {domain.wedge} {domain.hemisphere} {mesh.grading}"
+        part = domain.wedge, domain.hemisphere, domain.symmetry
+        self.identity = f"round {self.cell} {part} {mesh.grading}"
 
     def walls(self, corners: Floats, numbers: Indices) -> list[str]:
         return [
@@ -79,30 +80,38 @@ class Annulus(_Round):
 
 
 class Shell(_Round):
-    """An equiangular cubed sphere. Each octant has three patches, one round each axis."""
+    """Spherical triangles, each with one patch at each corner.
+
+    With octants for triangles, this is the equiangular cubed sphere.
+    """
 
     def __init__(self, domain: Domain, mesh: Mesh) -> None:
-        self._mirrored = np.array([domain.wedge == 90, domain.wedge <= 180, domain.hemisphere])
-        self._octants = np.array(
-            list(itertools.product(*([1] if mirror else [1, -1] for mirror in self._mirrored)))
-        )
-        self.patches = 3 * len(self._octants)
-        super().__init__(domain, mesh, [math.pi / 4] * 2)
-        self.conductive_flow = len(self._octants) * math.pi / 2 * self.inner * (self.inner + 1)
+        if domain.symmetry:
+            # A plume, a downwelling, and the pole, which lies midway between two plumes.
+            triangles = [np.array([[2**0.5, 0, 1], [0, 2**0.5, 1], [0, 0, 3**0.5]]) / 3**0.5]
+            solid_angle = math.pi / 6
+        else:
+            mirrored = (domain.wedge == 90, domain.wedge <= 180, domain.hemisphere)
+            signs = itertools.product(*([1.0] if mirror else [1.0, -1.0] for mirror in mirrored))
+            triangles, solid_angle = [np.diag(octant) for octant in signs], math.pi / 2
+        self._corners, self.patches = np.array(triangles), 3 * len(triangles)
+        super().__init__(domain, mesh, [math.sqrt(solid_angle * math.pi / 8)] * 2)
+        self.conductive_flow = len(triangles) * solid_angle * self.inner * (self.inner + 1)
 
     def position(self, patch: Indices, logical: Floats) -> Floats:
-        octant, axis = np.divmod(patch, 3)
-        on_cube = np.column_stack([np.ones(len(patch)), np.tan(np.pi / 4 * logical[:, :2])])
-        on_cube = np.take_along_axis(on_cube, (np.arange(3) - axis[:, None]) % 3, axis=1)
-        outward: Floats = self._octants[octant] * self.up(on_cube)
+        triangle, corner = np.divmod(patch, 3)
+        shares = np.column_stack([np.ones(len(patch)), np.tan(np.pi / 4 * logical[:, :2])])
+        shares = np.take_along_axis(shares, (np.arange(3) - corner[:, None]) % 3, axis=1)
+        outward = self.up(np.einsum("pc,pcx->px", shares, self._corners[triangle]))
         return outward * (self.inner + logical[:, 2:])
 
     def logical(self, x: Floats) -> tuple[Indices, Floats]:
-        octant = np.argmax(x @ self._octants.T, axis=1)
-        axis = np.argmax(np.abs(x), axis=1)
-        on_cube = np.take_along_axis(np.abs(x), (np.arange(3) + axis[:, None]) % 3, axis=1)
-        angles = np.arctan(on_cube[:, 1:] / on_cube[:, :1]) * 4 / np.pi
-        return 3 * octant + axis, np.column_stack([angles, self.height(x)])
+        triangle = np.argmax(x @ self._corners.sum(axis=1).T, axis=1)
+        shares = np.einsum("px,pxc->pc", x, np.linalg.inv(self._corners)[triangle])
+        corner = np.argmax(shares, axis=1)
+        shares = np.take_along_axis(shares, (np.arange(3) + corner[:, None]) % 3, axis=1)
+        angles = np.arctan2(shares[:, 1:], shares[:, :1]) * 4 / np.pi
+        return 3 * triangle + corner, np.column_stack([angles, self.height(x)])
 
 
 def geometry_of(case: Case) -> Geometry:

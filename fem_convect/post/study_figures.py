@@ -148,9 +148,8 @@ def _branches(figure: Figure, folder: Path, summary: Summary) -> None:
             label, marker = _BIFURCATIONS[bifurcation["kind"]]
             place = bifurcation["value"], bifurcation["diagnostics"][name]
             axes.plot(*place, marker, color="black", markerfacecolor="white", label=label)
-            axes.annotate(
-                f"{place[0]:.5g}", place, (5, 5), textcoords="offset points", fontsize="small"
-            )
+            if not bifurcation["unstable_modes"]:  # where the branch's stability changes
+                axes.annotate(f"{place[0]:.5g}", place, (-42, -9), textcoords="offset points")
         axes.set_ylabel(LABELS[name])
         _label_parameter(axes, key, table[key])
     _legend(figure, axes)

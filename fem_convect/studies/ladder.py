@@ -60,18 +60,22 @@ class Ladder:
         if self._from_file:
             yield from (replace(level, degree=k) for k in range(level.degree + 1, self._degree + 1))
         elif self.fixed:
-            top, bottom = self.fixed.cells[-1], level.cells[-1]
-            rungs = (top / RATIO**i for i in range(40, 0, -1))
-            yield from (self.level(rung) for rung in rungs if round(rung) > 1.2 * bottom)
-            if top > bottom:
-                yield self.fixed
+            rungs = [self.fixed] if self.fixed.refines(level) else []
+            for power in range(1, 40 if rungs else 0):
+                rung = self.level(self.fixed.cells[-1] / RATIO**power)
+                is_apart = rung.refines(level) and rung.fineness > 1.2 * level.fineness
+                if is_apart and rungs[0].refines(rung):
+                    rungs.insert(0, rung)
+            yield from rungs or [self.fixed] * (self.fixed.fineness > level.fineness)
         else:
+            base = level.cells[-1]
             for power in itertools.count(1):
-                finer = self.level(int(level.cells[-1] * RATIO**power))
+                finer = self.level(int(base * RATIO**power))
                 too_many = self._geometry.unknowns(finer) > _AUTO_LIMIT[self._geometry.dimension]
                 if too_many or self._run.obstacle(finer):
                     return
-                yield finer
+                if finer.refines(level):
+                    yield (level := finer)
 
     def beside(self, level: Level) -> list[Level]:
         """Levels from which to judge the error of this one: a coarser, and failing that a finer."""
@@ -81,7 +85,11 @@ class Ladder:
             ]
         else:
             others = [self.level(level.cells[-1] * factor) for factor in (1 / RATIO, RATIO)]
-        return [o for o in others if o.fineness != level.fineness and not self._run.obstacle(o)]
+        return [
+            o
+            for o in others
+            if (o.refines(level) or level.refines(o)) and not self._run.obstacle(o)
+        ]
 
     def time_dependent(self, searched: Level | None = None) -> Level:
         """The level of a state that changes in time, at least one rung above that searched."""

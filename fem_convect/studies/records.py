@@ -81,7 +81,7 @@ def one_state(run: Run, start: State | None = None) -> Outcome:
     assert run.folder
     outcome = Settling(run, start, stored(run, run.folder)).outcome()
     domain = run.case._settings.domain
-    if "growth_rate" in outcome.summary and (domain.wedge < 360 or domain.hemisphere):
+    if "growth_rate" in outcome.summary and domain.is_wedge:
         run.warn("Stable within the wedge's mirror symmetry only: the whole domain may not be.")
     finish(run, outcome.summary)
     return outcome
