@@ -29,7 +29,7 @@ class Level:
         return (self.resolution or 1) * self.degree
 
     def refines(self, other: "Level") -> bool:
-        """Whether it is finer along every axis. If not, their difference hides part of the error."""
+        """Whether it is finer along every axis. If not, their difference hides some error."""
         along_all = all(a > b for a, b in zip(self.cells, other.cells, strict=True))
         return along_all and self.fineness > other.fineness
 
