@@ -169,3 +169,8 @@ def test_a_formula_is_arithmetic():
 def test_an_inherited_setting_gives_way_to_a_later_change(base, change, dropped):
     assert dropped in load(base).to_toml()
     assert dropped not in load(base, change).to_toml()
+
+
+def test_a_stored_start_is_not_disturbed_by_an_inherited_perturbation():
+    assert load("morra", {"initial.start": "blankenbach-1a"})["initial.amplitude"] == 0
+    assert load("busse-1b")["initial.amplitude"] == 0.01

@@ -36,6 +36,7 @@ def _outgrown(settings: Settings) -> list[tuple[str, str, bool]]:
         *((f"initial.{key}", "domain.shape", True) for key in ("modes", "weights")),
         *((f"initial.{key}", "domain.size", too_deep) for key in ("modes", "weights")),
         ("initial.weights", "initial.modes", True),
+        *((f"initial.{key}", "initial.start", True) for key in ("amplitude", "noise")),
         *(("domain.symmetry", f"domain.{key}", True) for key in ("wedge", "hemisphere")),
         (
             "study.average_from",
