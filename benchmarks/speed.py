@@ -49,8 +49,10 @@ def paper() -> None:
 
 
 def two_ranks() -> None:
-    """A large 2-D solve."""
-    one, two = (warm("case4", {"mesh.resolution": 200}, ranks).seconds for ranks in (1, 2))
+    """A large 2-D solve. Its time swings with the cost of fresh memory, so take the best of 3."""
+    pairs = [[warm("case4", {"mesh.resolution": 200}, n).seconds for n in (1, 2)] for _ in range(3)]
+    print("seconds on 1 and 2 ranks:", *(f"{one:.1f}, {two:.1f};" for one, two in pairs))
+    one, two = map(min, zip(*pairs, strict=True))
     show("case4 at resolution 200, 1 rank: seconds", one)
     show("  speed-up on 2 ranks", one / two, at_least=1.3)
 

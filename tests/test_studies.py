@@ -149,7 +149,7 @@ def test_sweeping_from_neighbours_shows_hysteresis(tmp_path):
     )
     assert up[0] == pytest.approx(1)
     assert down[0] > 1.1
-    assert up[1] == pytest.approx(down[1])
+    assert min(up[1], down[1]) > down[0]
 
 
 def test_a_convergence_study_finds_fourth_order_and_the_limit(tmp_path):

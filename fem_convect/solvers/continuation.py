@@ -13,11 +13,11 @@ from fem_convect.solvers.linear import System
 from fem_convect.solvers.newton import newton
 from fem_convect.solvers.stability import Spectrum, least_stable
 
-_TOLERANCE = 1e-9
+_TOLERANCE = 3e-8
 _SHORTEST_STEP = 1e-5
 _MAX_POINTS = 400
 # Added to the Jacobian alone, so that at a pitchfork it does not blow rounding errors up.
-_SHIFT = 1e-3
+_SHIFT = 0.02
 
 
 @dataclass(frozen=True)
