@@ -33,7 +33,7 @@ def nonzeros(geometry: Geometry, level: Level) -> float:
 
 
 def memory(geometry: Geometry, level: Level, method: str) -> float:
-    """The peak bytes over all ranks. The constants are fitted to benchmarks/scaling.py."""
+    """Roughly the peak bytes over all ranks: copies of the matrix, then Krylov vectors or fill."""
     unknowns, matrix = geometry.unknowns(level), 12 * nonzeros(geometry, level)
     if method == "fieldsplit":
         return _RANK_BYTES + 2.4 * matrix + 1800 * unknowns
