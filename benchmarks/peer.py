@@ -23,7 +23,8 @@ def _peer(case: str, **options: float) -> tuple[float, dict[str, float]]:
     start = time.perf_counter()
     environment = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": ""}
     done = subprocess.run(words, check=True, capture_output=True, text=True, env=environment)
-    return time.perf_counter() - start, json.loads(done.stdout.splitlines()[-1])
+    answer = next(line for line in done.stdout.splitlines() if line.startswith("{"))
+    return time.perf_counter() - start, json.loads(answer)
 
 
 def _compare(

@@ -1,7 +1,7 @@
 """Tosi's cases in G-ADOPT. benchmarks/peer.py runs this with the peer's own Python.
 
-Each step is a Stokes solve and an implicit-midpoint energy step, on Q2-Q1-Q2 elements. The last
-line printed is JSON.
+Each step is a Stokes solve and an implicit-midpoint energy step, on Q2-Q1-Q2 elements. It prints
+its answer as one line of JSON.
 """
 
 import argparse
