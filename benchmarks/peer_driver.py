@@ -55,7 +55,8 @@ def solve(case: str, cells: int, courant: float, tolerance: float, cycles: int) 
         before.assign(temperature)
         energy.solve()
         time += length
-        if not cycles and g.norm(temperature - before) < tolerance and time > 0.05:
+        is_under_way = time > 0.05 or tolerance >= 1  # a tolerance of 1 only compiles the forms
+        if not cycles and g.norm(temperature - before) < tolerance and is_under_way:
             break
     return {"nusselt_top": gauge.Nu_top(), "rms_velocity": gauge.u_rms(), "steps": steps}
 
