@@ -7,6 +7,7 @@ one. Both codes run as whole processes on one core, one after the other.
 import json
 import os
 import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -21,7 +22,13 @@ def _peer(case: str, **options: float) -> tuple[float, dict[str, float]]:
     driver = Path(__file__).with_name("peer_driver.py")
     words = [os.environ["PEER_PYTHON"], driver, case, *(f"--{k}={v}" for k, v in options.items())]
     start = time.perf_counter()
-    environment = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": ""}
+    # The peer must find its own MPI compiler, not the one in our environment.
+    path = [f for f in os.get_exec_path() if f != os.path.dirname(sys.executable)]
+    environment = os.environ | {
+        "OMP_NUM_THREADS": "1",
+        "PYTHONPATH": "",
+        "PATH": os.pathsep.join(path),
+    }
     done = subprocess.run(words, check=True, capture_output=True, text=True, env=environment)
     answer = next(line for line in done.stdout.splitlines() if line.startswith("{"))
     return time.perf_counter() - start, json.loads(answer)
@@ -31,7 +38,7 @@ def _compare(
     case: str, speed_up: float | None, error_ratio: float | None, **options: float
 ) -> None:
     key = "period" if case == "case5a" else "nusselt_top"
-    show(f"{case}, G-ADOPT on 4×4 cells, to compile: seconds", _peer(case, cells=4, tolerance=1)[0])
+    show(f"{case}, G-ADOPT for one step, to compile: seconds", _peer(case, tolerance=1)[0])
     ours = warm(case)
     seconds, theirs = _peer(case, **options)
     values = ours.summary.get(key) or ours.summary["diagnostics"][key], theirs[key]

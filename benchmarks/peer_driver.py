@@ -24,7 +24,7 @@ def solve(case: str, cells: int, courant: float, tolerance: float, cycles: int) 
     temperature.interpolate(1 - y + 0.05 * g.cos(g.pi * x) * g.sin(g.pi * y))
 
     depth_contrast, yield_stress = CASES[case]
-    viscosity = g.exp(-math.log(1e5) * temperature + math.log(depth_contrast) * (1 - y))
+    viscosity = creep = g.exp(-math.log(1e5) * temperature + math.log(depth_contrast) * (1 - y))
     if yield_stress:
         rate = g.sym(g.grad(u))
         plastic = 1e-3 + yield_stress / g.sqrt(g.inner(rate, rate) + 1e-10)
@@ -37,6 +37,9 @@ def solve(case: str, cells: int, courant: float, tolerance: float, cycles: int) 
     stokes = g.StokesSolver(
         flow, fluid, temperature, bcs=slip, nullspace=null, transpose_nullspace=null
     )
+    # Newton's method does not converge from rest, so it starts from the flow without yielding.
+    creeping = g.BoussinesqApproximation(g.Constant(100), mu=creep)
+    g.StokesSolver(flow, creeping, temperature, bcs=slip, nullspace=null).solve()
     walls = {bottom: {"T": 1.0}, top: {"T": 0.0}}
     energy = g.EnergySolver(temperature, u, fluid, step, g.ImplicitMidpoint, bcs=walls)
     adaptor = g.TimestepAdaptor(step, u, velocities, target_cfl=courant, maximum_timestep=0.1)
