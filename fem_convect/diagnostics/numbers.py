@@ -101,7 +101,7 @@ def _conductive_flow(model: Model) -> float:
     layout, w = model.layout, model.layout.impose(np.zeros(model.layout.size))
     model.numbers["internal_heating"].value = 0.0
     rows = np.sort(layout.temperature)
-    part = PETSc.IS().createGeneral((layout.first + rows).astype("i"), model.comm)
+    part = layout.index_set(rows)
     matrix = model.jacobian(None, w).createSubMatrix(part, part)
     x, b = matrix.createVecs()
     b.array[:] = -model.residual(w)[rows]

@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import fem, la
 from mpi4py import MPI
 from numpy.typing import NDArray
+from petsc4py import PETSc
 
 from fem_convect.arrays import Floats, Indices, Mask
 from fem_convect.model.equations import Equations
@@ -52,6 +53,10 @@ class Layout:
         unknown = np.empty(index_map.size_local + index_map.num_ghosts, dtype=np.int64)
         unknown[space.dofmap.list] = self.cell_dofs[component]
         return unknown[: index_map.size_local]
+
+    def index_set(self, rows: Indices) -> PETSc.IS:
+        """Some of this rank's unknowns, by their numbers in a matrix."""
+        return PETSc.IS().createGeneral((self.first + rows).astype(PETSc.IntType), self.comm)
 
     def _marked(self, groups: list[Indices]) -> Mask:
         """A local mask of the unknowns that any rank names."""

@@ -1,5 +1,6 @@
 """Sparse LU factorisation by MUMPS."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,18 +14,17 @@ from fem_convect.solvers.options import Options
 from fem_convect.timing import timed
 
 _OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
-_WORKSPACE_PERCENT = (40, 150, 600, 2400)
+_WORKSPACE_PERCENT = (20, 100, 600, 2400)
 
 
 def mumps_options(model: Model) -> dict[str, Any]:
-    """The preset, which also serves the coarsest level of multigrid."""
+    """The preset, for a scaled matrix. It also serves the coarsest level of multigrid."""
     return {
         "ksp_type": "preonly",
         "pc_type": "lu",
         "pc_factor_mat_solver_type": "mumps",
         "mat_mumps_icntl_7": 2 if model.geometry.dimension == 2 else 5,  # AMF, or METIS
         "mat_mumps_icntl_6": 0,  # a matching would spoil the symmetric pattern
-        "mat_mumps_icntl_8": 77,
         "mat_mumps_cntl_1": 1e-4,  # Newton's method corrects what mild pivoting loses
     }
 
@@ -33,72 +33,93 @@ class Direct:
     """Solves (A + Uᵀ V) x = b for the unknowns `part`, by Woodbury's formula."""
 
     def __init__(self, model: Model, part: Indices | None, options: Mapping[str, Any]) -> None:
-        self._model, self._part = model, part
-        self._options = Options(mumps_options(model), options)
-        self._ksp = PETSc.KSP().create(model.comm)
-        self._ksp.setOptionsPrefix(self._options.prefix)
+        self._model, self._given, layout = model, options, model.layout
+        self._rows = None if part is None else layout.index_set(part)
+        self._part = slice(None) if part is None else part
+        self._ksp: PETSc.KSP | None = None
         self._matrix: PETSc.Mat | None = None
+        self._divergence: PETSc.Mat | None = None
         self._workspace = 0
         #: About how many solves a factorisation costs.
         self.patience = 12 if model.geometry.dimension == 2 else 40
-        self.iterations = 0
 
     @timed("factorisation")
     def prepare(self, matrix: PETSc.Mat, left: Floats, right: Floats, shift: float) -> None:
-        """Factorise. The analysis of the pattern is made once."""
-        layout, first = self._model.layout, self._matrix is None
-        if self._model.comm.rank == self._pressure_owner():
+        """Scale `matrix` in place, and factorise. The analysis of the pattern is made once."""
+        model, layout = self._model, self._model.layout
+        self._scale = self._scaled(matrix)[self._part]
+        if model.comm.rank == model.comm.allgather(len(layout.pressure) > 0).index(True):
             pinned = layout.first + layout.pressure[0]  # closed walls leave its level free
-            matrix.setValue(pinned, pinned, 1e20, addv=True)
+            matrix.setValue(pinned, pinned, -1e12, addv=True)
         matrix.assemble()
-        if self._part is not None:
-            rows = PETSc.IS().createGeneral((layout.first + self._part).astype("i"), matrix.comm)
-            matrix = matrix.createSubMatrix(rows, rows, self._matrix)
-        self._matrix = matrix
-        self._ksp.setOperators(matrix)
-        with self._options:
-            if first:
-                self._ksp.setFromOptions()
-                self._x, self._b = matrix.createVecs()
-            self._factorise()
-        self._right = right
+        if self._rows is not None:
+            matrix = matrix.createSubMatrix(self._rows, self._rows, self._matrix)
+        if self._matrix is None:
+            self._x, self._b = matrix.createVecs()
+        self._matrix, self._right = matrix, right
+        while status := self._factorise():
+            self._ksp = None  # after a failure, PETSc never asks that MUMPS to factorise again
+            if status not in _OUT_OF_WORKSPACE or self._workspace + 1 == len(_WORKSPACE_PERCENT):
+                cause = {-10: "the matrix is singular", -13: "it ran out of memory"}
+                raise SolveError(f"MUMPS failed: {cause.get(status, f'INFOG(1) is {status}')}")
+            self._workspace += 1
         if len(right):
             solved = np.array([self._back_substitute(row) for row in left])
-            capacitance = np.eye(len(right)) + self._model.total(solved @ right.T)
+            capacitance = np.eye(len(right)) + model.total(solved @ right.T)
             self._correction = np.linalg.solve(capacitance, solved)
 
-    def _pressure_owner(self) -> int:
-        return int(self._model.comm.allgather(len(self._model.layout.pressure) > 0).index(True))
+    def _scaled(self, matrix: PETSc.Mat) -> Floats:
+        """Bring the diagonal, and that of the pressure's Schur complement, near 1.
 
-    def _factorise(self) -> None:
-        assert self._matrix is not None
+        MUMPS's own scaling takes a quarter of its time.
+        """
+        layout, scale = self._model.layout, matrix.getDiagonal()
+        if self._divergence is None:
+            everything = layout.index_set(np.arange(layout.size))
+            block = matrix.createSubMatrix(layout.index_set(layout.pressure), everything)
+            starts, columns, values = block.getValuesCSR()
+            squares = (starts, columns, values**2)
+            self._divergence = PETSc.Mat().createAIJ(block.getSizes(), csr=squares, comm=block.comm)
+        if not self._model.total(float(np.abs(scale.array_r).sum())) < math.inf:
+            raise SolveError("the Jacobian is not finite")
+        scale.array[layout.pressure] = math.inf
+        scale.array[:] = 1 / (np.abs(scale.array_r) + 1e-300)
+        schur = self._divergence.createVecLeft()
+        self._divergence.mult(scale, schur)
+        scale.array[layout.pressure] = 1 / np.where(schur.array_r > 0, schur.array_r, 1)
+        scale.sqrtabs()
+        matrix.diagonalScale(scale, scale)
+        return np.array(scale.array_r)
+
+    def _factorise(self) -> int:
+        """Factorise, and return MUMPS's code of error, or 0."""
+        if is_new := self._ksp is None:
+            preset = mumps_options(self._model) | {
+                "mat_mumps_icntl_8": 0,
+                "mat_mumps_icntl_14": _WORKSPACE_PERCENT[self._workspace],
+            }
+            self._options = Options(preset, self._given)
+            self._ksp = PETSc.KSP().create(self._model.comm)
+            self._ksp.setOptionsPrefix(self._options.prefix)
+            PETSc.garbage_cleanup(self._model.comm)
+        assert self._ksp is not None
+        self._ksp.setOperators(self._matrix)
+        with self._options:
+            if is_new:
+                self._ksp.setFromOptions()
+            self._ksp.setUp()
         pc = self._ksp.getPC()
-        if pc.getType() != "lu" or pc.getFactorSolverType() != "mumps":
-            self._ksp.setUp()
-            return
-        pc.setFactorSetUpSolverType()
-        for attempt in range(self._workspace, len(_WORKSPACE_PERCENT)):
-            self._workspace, factors = attempt, pc.getFactorMatrix()
-            factors.setMumpsIcntl(14, _WORKSPACE_PERCENT[attempt])
-            self._ksp.setUp()
-            if (status := factors.getMumpsInfog(1)) >= 0:
-                return
-            pc.setFailedReason(0)
-            self._matrix.stateIncrease()
-            self._ksp.setOperators(self._matrix)
-            if status not in _OUT_OF_WORKSPACE:
-                break
-        cause = {-10: "the matrix is singular", -13: "it ran out of memory"}
-        raise SolveError(f"MUMPS failed: {cause.get(status, f'INFOG(1) is {status}')}")
+        is_mumps = pc.getType() == "lu" and pc.getFactorSolverType() == "mumps"
+        return min(0, int(pc.getFactorMatrix().getMumpsInfog(1))) if is_mumps else 0
 
     def _back_substitute(self, b: Floats) -> Floats:
-        part = slice(None) if self._part is None else self._part
-        self._b.array[:] = b[part]
+        assert self._ksp is not None
+        self._b.array[:] = b[self._part] * self._scale
         self._ksp.solve(self._b, self._x)
         if (reason := self._ksp.getConvergedReason()) < 0:
             raise SolveError(f"the linear solve failed, with PETSc's reason {reason}")
         x = np.zeros_like(b)
-        x[part] = self._x.array_r
+        x[self._part] = self._x.array_r * self._scale
         return x
 
     @timed("linear solves")

@@ -118,10 +118,7 @@ class Fieldsplit:
         schur = self._pressure_matrix(viscous=True)
         if first:
             self._choose_scale(matrix, schur)
-        sets = {
-            field: PETSc.IS().createGeneral((model.layout.first + rows).astype("i"), model.comm)
-            for field, rows in self._unknowns.items()
-        }
+        sets = {field: model.layout.index_set(rows) for field, rows in self._unknowns.items()}
         sets["u"].setBlockSize(model.geometry.dimension)
         for row in self._fields:
             for column in self._fields:

@@ -96,6 +96,6 @@ class System:
         """Apply the inverse of the last Jacobian. An iterative solver stops at `tolerance`."""
         x = self.solver.solve(b, tolerance)
         x[self.model.layout.fixed] = 0
-        if self.method == "fieldsplit":
+        if isinstance(self.solver, Fieldsplit):
             self.krylov_iterations.append(self.solver.iterations)
         return x

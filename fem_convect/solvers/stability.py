@@ -51,7 +51,7 @@ class _Cayley:
         self.system, self.pole, self.zero, self._tolerance = system, pole, zero, tolerance
         moving = [layout.temperature, *([layout.velocity.ravel()] * model.structure.inertia)]
         self.rows = np.setdiff1d(np.concatenate(moving), layout.fixed)
-        rows = PETSc.IS().createGeneral((layout.first + self.rows).astype("i"), model.comm)
+        rows = layout.index_set(self.rows)
         blocks = []
         for shift in (0.0, pole):
             system.matrix = model.jacobian(system.matrix, w, shift=shift)

@@ -99,9 +99,10 @@ class Stepper:
         self.rate: Floats | None = None
         self._moving = float(self.model.structure.inertia)
         # From the poor first guess of a long step, Newton's matrix overshoots where rock yields.
-        self._blend = 1.0
+        self._blend, self._is_loose = 1.0, False
         if self.model.case["viscosity.law"] in ("viscoplastic", "custom") and not settings.step:
-            self._blend = 0.0 if settings.tolerance > 3e-4 else 0.95
+            self._is_loose = settings.tolerance > 1e-5
+            self._blend = 0.5 if self._is_loose else 0.95
         self._ceiling = _Ceiling(settings.order, settings.order)
         self._spent = self._since_change = 0
         self._allowed = settings.tolerance * 1e-2
@@ -155,6 +156,14 @@ class Stepper:
                 return
         raise SolveError(f"the time step shrank to nothing at t = {now:.6g}, because {failure}")
 
+    def _guess(self, time: float) -> Floats:
+        """A loosely solved flow is extrapolated along a line only. A higher order would magnify
+        its errors into strain rates that make rigid rock yield."""
+        layout, guess = self.model.layout, self.history.at(time)
+        if self._is_loose and not self._moving:
+            guess[layout.velocity] = self.history.at(time, 2)[layout.velocity]
+        return layout.impose(guess)
+
     def _solve(self, time: float) -> Floats:
         system, history, fixed = self.system, self.history, bool(self.settings.step)
         system.shift, system.offset = history.formula(time, history.order)
@@ -166,7 +175,7 @@ class Stepper:
         reuse = reuse and self._spent < system.solver.patience
         solution = newton(
             system,
-            self.model.layout.impose(history.at(time)),
+            self._guess(time),
             1e-9 if fixed else 0.15 * self._allowed,
             self.model.case["solver.max_iterations"],
             reuse=reuse,
