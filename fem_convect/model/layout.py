@@ -124,16 +124,20 @@ class Layout:
         """A vector as a state, which any other level or rank count can take up."""
         return self.state_of(self.table(w))
 
-    def vector(self, state: State) -> Floats:
-        """A state on this level: exact on the same cells, and interpolated on others."""
+    def vector(self, state: State, comm: MPI.Intracomm | None = None) -> Floats:
+        """A state on this level: exact on the same cells, and interpolated on others.
+
+        `comm` is that of the state's holders, where they are not among this level's ranks.
+        """
         geometry, source, d = self.grid.geometry, state.geometry, self.dimension
+        comm = comm or self.comm
         if (source.identity, state.level.cells) == (geometry.identity, self.grid.level.cells):
-            table = state.on_cells(self.comm, self.grid.cell_numbers)
+            table = state.on_cells(comm, self.grid.cell_numbers)
             if state.level.degree != self.grid.level.degree:
                 table = _interpolation(source.lagrange(state.level.degree), self.element) @ table
         else:
             x = self.node_space.tabulate_dof_coordinates()[:, :d]
-            values = state.at(self.comm, source.matching(geometry, x))
+            values = state.at(comm, source.matching(geometry, x))
             if source.dimension < d:  # extruded along y
                 values = np.insert(values, 1, 0, axis=1)
             table = values[self.node_space.dofmap.list]

@@ -15,6 +15,7 @@ from petsc4py import PETSc
 from fem_convect.arrays import Floats, Indices
 from fem_convect.errors import SolveError
 from fem_convect.model.model import Model
+from fem_convect.solvers.feedback import Feedback
 from fem_convect.solvers.multigrid import Multigrid
 from fem_convect.solvers.options import Options
 from fem_convect.timing import timed
@@ -62,13 +63,44 @@ class _Sum:
             y.axpy(-self.weight, self._work)
 
 
+class _FeedbackFirst:
+    """A preconditioner that guesses temperature on the coarse level, and splits what is left."""
+
+    def __init__(
+        self,
+        feedback: Feedback,
+        split: PETSc.PC,
+        blocks: Mapping[tuple[str, str], PETSc.Mat],
+        unknowns: Mapping[str, Indices],
+        scale: Floats,
+    ) -> None:
+        self._feedback, self._split, self._scale = feedback, split, scale
+        self._order, self._temperature = np.concatenate([*unknowns.values()]), unknowns["T"]
+        self._buoyancy = blocks["u", "T"]
+        self._velocity = slice(len(unknowns["p"]), len(unknowns["p"]) + len(unknowns["u"]))
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        b = np.empty_like(self._scale)
+        b[self._order] = x.array_r
+        guess, force = self._buoyancy.createVecs()
+        guess.array[:] = (
+            self._feedback.temperature(b / self._scale) / self._scale[self._temperature]
+        )
+        self._buoyancy.mult(guess, force)
+        rest = x.copy()
+        rest.array[self._velocity] -= force.array_r
+        self._split.apply(rest, y)
+
+
 class Fieldsplit:
     """Solves (A + Uᵀ V) x = b for the given fields, scaled to a unit diagonal."""
 
     patience = 2
 
-    def __init__(self, model: Model, fields: str, options: Mapping[str, Any]) -> None:
-        self._model, self._fields = model, fields
+    def __init__(
+        self, model: Model, fields: str, options: Mapping[str, Any], feedback: Feedback | None
+    ) -> None:
+        self._model, self._fields, self._feedback = model, fields, feedback
         layout, d, k = model.layout, model.geometry.dimension, model.level.degree
         self._pressure_space = fem.functionspace(model.grid.mesh, model.structure.scalar(k - 1))
         self._grids = {"u": Multigrid(model, d), "T": Multigrid(model, 1)}
@@ -138,8 +170,9 @@ class Fieldsplit:
             if model.structure.inertia:
                 self._inertial.weight = shift / model.case["physics.prandtl"]
             self._approximate.assemble()
-            self._ksp.setOperators(self._shell, self._approximate)
-            self._ksp.setUp()
+            for solver in (self._ksp, self._split):
+                solver.setOperators(self._shell, self._approximate)
+                solver.setUp()
 
     def _create(self, low_rank: list[Floats]) -> None:
         model, fields = self._model, self._fields
@@ -157,7 +190,7 @@ class Fieldsplit:
         self._shell.setUp()
         self._x, self._b = self._shell.createVecs()
         self._ksp.setOperators(self._shell, self._approximate)
-        pc = self._ksp.getPC()
+        self._split = pc = self._ksp.getPC()
         pc.setType("fieldsplit")
         pc.setFieldSplitIS(*zip(fields, self._approximate.getNestISs()[0], strict=True))
         self._ksp.setFromOptions()
@@ -173,6 +206,10 @@ class Fieldsplit:
             elif model.structure.inertia:
                 split.getPC().setType("python")
                 split.getPC().setPythonContext(self._inertial)
+        if self._feedback:
+            parts = {field: self._unknowns[field] for field in fields}
+            first = _FeedbackFirst(self._feedback, pc, self._blocks, parts, self._scale)
+            self._ksp.setPC(PETSc.PC().createPython(first, model.comm))
 
     @timed("linear solves")
     def solve(self, b: Floats, tolerance: float) -> Floats:

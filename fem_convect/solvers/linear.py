@@ -10,6 +10,7 @@ from fem_convect.arrays import Floats
 from fem_convect.model import symmetry
 from fem_convect.model.model import Model
 from fem_convect.solvers.direct import Direct
+from fem_convect.solvers.feedback import Feedback, coarse_model
 from fem_convect.solvers.fieldsplit import Fieldsplit
 
 type Part = Literal["all", "stokes", "energy"]
@@ -34,8 +35,12 @@ class System:
         self.krylov_iterations: list[int] = []
         self.prepared_at = np.zeros(0)
         self.solver: Direct | Fieldsplit
+        self._feedback: Feedback | None = None
         if method == "fieldsplit":
-            self.solver = Fieldsplit(model, {"all": "puT", "stokes": "pu"}[part], options or {})
+            if part == "all" and (coarse := coarse_model(model)):
+                self._feedback = Feedback(model, System(coarse))
+            fields = {"all": "puT", "stokes": "pu"}[part]
+            self.solver = Fieldsplit(model, fields, options or {}, self._feedback)
         else:
             stokes = np.concatenate([layout.velocity.ravel(), layout.pressure])
             parts = {"stokes": np.sort(stokes), "energy": np.sort(layout.temperature)}
@@ -89,6 +94,10 @@ class System:
             diagonal.array[:] = springs.sum(axis=0)
             self.matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
             left, right = np.vstack([left, -springs]), np.vstack([right, units])
+        if self._feedback:
+            self._feedback.prepare(
+                w, self.shift, newton, len(self._penalties) > len(self._rotations)
+            )
         self.solver.prepare(self.matrix, left, right, self.shift)
         self.prepared_shift, self.prepared_at = self.shift, w
 
