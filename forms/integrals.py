@@ -7,7 +7,7 @@ from .fields import Fluid, Unknowns, second_invariant, strain_rate, stress
 
 VOLUME_INTEGRALS = ("volume", "temperature", "pressure", "speed_squared", "work", "dissipation")
 WALL_INTEGRALS = ("top_area", "top_speed_squared", "bottom_area")
-DERIVED_FIELDS = ("viscosity", "strain_rate", "stress", "vorticity", "vertical_gradient")
+DERIVED_FIELDS = ("viscosity", "strain_rate", "stress", "vorticity")
 
 
 def volume_integrands(fluid: Fluid, w: Unknowns) -> list[Expr]:
@@ -24,4 +24,4 @@ def derived_fields(fluid: Fluid, w: Unknowns) -> list[Expr]:
     viscosity = fluid.viscosity(w.temperature, u)
     rate = second_invariant(strain_rate(u))
     vorticity = ufl.curl(u) if u.ufl_shape == (2,) else ufl.dot(ufl.curl(u), up)
-    return [viscosity, rate, 2 * viscosity * rate, vorticity, ufl.dot(ufl.grad(w.temperature), up)]
+    return [viscosity, rate, 2 * viscosity * rate, vorticity]

@@ -7,6 +7,7 @@ import pytest
 import ufl
 from building import l2_error, model_of, plain
 
+from fem_convect.diagnostics.probes import Probes
 from fem_convect.forms import fields
 from fem_convect.model.initial import conduction, initial_vector
 from fem_convect.solvers.linear import System
@@ -121,6 +122,23 @@ def test_a_quadratic_field_moves_between_meshes_exactly(settings):
     coarse, fine = model_of(case, 3), model_of(case, 5)
     moved = fine.layout.vector(coarse.layout.state(initial_vector(coarse, None)))
     assert moved[fine.layout.temperature] == pytest.approx(1 - fine.layout.x[:, -1] ** 2, abs=1e-9)
+
+
+@pytest.mark.parametrize("height", [0, 0.25, 0.6])
+@pytest.mark.parametrize(("degree", "error"), [(2, 2e-3), (3, 3e-4)])
+def test_the_gradient_integral_of_a_known_temperature(degree, error, height):
+    case = plain(
+        {
+            "domain.size": [0.5, 0.5, 1],
+            "mesh.degree": degree,
+            "initial.temperature": "depth + x * y**2 * sin(2 * pi * height)",
+            "diagnostics.probes": {"tau": {"quantity": "gradient-integral", "at": [1, height]}},
+        }
+    )
+    model = model_of(case, 6)
+    w = initial_vector(model, None)
+    exact = -0.5 + 0.5 * 0.5**3 / 3 * 2 * np.pi * np.cos(2 * np.pi * height)
+    assert Probes(model)(w, 0 * w)["tau"] == pytest.approx(exact, abs=error)
 
 
 def test_the_strain_rate_of_simple_shear_has_half_its_rate_as_second_invariant():

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from fem_convect.arrays import Floats
 from fem_convect.case.units import scales_of
 from fem_convect.errors import SolveError
+from fem_convect.model.layered import Layered
 from fem_convect.model.model import Model
 from fem_convect.model.state import State
 
@@ -82,19 +83,32 @@ class _Reading:
         return self._at(self._state, at)[0, -3]
 
     @functools.cached_property
-    def _gradients(self) -> State:
-        """Vorticity and ∂T/∂z, averaged where cells meet."""
-        layout, derived = self._model.layout, self._model.derived(self._w)
-        table = np.stack([derived["vorticity"], derived["vertical_gradient"]], axis=-1)
+    def _vorticity(self) -> State:
+        """Averaged where cells meet."""
+        layout, table = self._model.layout, self._model.derived(self._w)["vorticity"][..., None]
         return layout.state_of(layout.on_cells(layout.on_nodes(table)))
 
     def vorticity(self, at: Floats) -> Any:
-        return self._at(self._gradients, at)[0, 0]
+        return self._at(self._vorticity, at)[0, 0]
 
     def gradient_integral(self, at: Floats) -> Any:
-        y = (np.arange(2000) + 0.5) / 2000
-        line = np.column_stack([np.full_like(y, at[0]), y, np.full_like(y, at[1])])
-        return self._at(self._gradients, line)[:, 1].mean() * self._size[1]
+        """The slope of a polynomial through ∫ T dy at the nearest heights that have nodes.
+
+        Nodal values are more accurate than the elements' own gradient, which jumps between cells.
+        """
+        geometry, level = self._model.geometry, self._model.level
+        assert isinstance(geometry, Layered)
+        _, along, upward = geometry.edges(level)
+        points, weights = np.polynomial.legendre.leggauss(level.degree + 1)
+        y = (along[:-1, None] + np.outer(np.diff(along), (points + 1) / 2)).ravel()
+        lengths = np.outer(np.diff(along), weights / 2).ravel() * self._size[1]
+        lobatto = np.polynomial.Legendre.basis(level.degree, [0, 1]).deriv().roots().real.astype(float)
+        heights = np.append(upward, upward[:-1, None] + np.outer(np.diff(upward), lobatto))
+        nearest = heights[np.argsort(np.abs(heights - at[1]))[: level.degree // 2 * 2 + 3]]
+        lines = np.stack(np.broadcast_arrays(at[0], y, nearest[:, None]), axis=-1)
+        values = self._at(self._state, lines.reshape(-1, 3))[:, -1].reshape(len(nearest), -1)
+        fit = np.polynomial.Polynomial.fit(nearest, values @ lengths, len(nearest) - 1)
+        return fit.deriv()(at[1])
 
     def _mean(self, state: State, height: float) -> Floats:
         points, weights = self._model.geometry.section(self._model.level, height)
