@@ -42,12 +42,36 @@ def million() -> None:
     show("  Nusselt number", run.summary["diagnostics"]["nusselt_top"])
 
 
-def two_ranks() -> None:
-    """A large 3-D solve."""
-    one, two = (warm("busse-2", FIELDSPLIT | {"mesh.resolution": 18}, n).seconds for n in (1, 2))
-    show("busse-2 at resolution 18, 1 rank: seconds", one)
-    show("  speed-up on 2 ranks", one / two, at_least=1.6)
+def _speed_up(case: str, resolution: int) -> None:
+    one, two = (warm(case, FIELDSPLIT | {"mesh.resolution": resolution}, n) for n in (1, 2))
+    size = f"{one.summary['unknowns']:,} unknowns"
+    show(f"{case} at resolution {resolution}, {size}, 1 rank: seconds", one.seconds)
+    show("  speed-up on 2 ranks", one.seconds / two.seconds, at_least=1.6)
+
+
+def plane_ranks() -> None:
+    """A large 2-D solve, on 1 rank and on 2."""
+    _speed_up("case4", 400)
+
+
+def box_ranks() -> None:
+    """A large 3-D solve, likewise."""
+    _speed_up("busse-2", 24)
+
+
+def agreement() -> None:
+    """Fieldsplit on 1 and 2 ranks, and MUMPS on 2, against MUMPS on 1."""
+    names = ("nusselt_top", "nusselt_bottom", "rms_velocity", "mean_temperature")
+    for case in ("case1", "case2", "case3", "case4", "busse-1a"):
+        first, *others = (
+            timed(case, {"solver.linear": method}, ranks).summary["diagnostics"]
+            for method in ("mumps", "fieldsplit")
+            for ranks in (1, 2)
+        )
+        worst = max(abs(other[name] / first[name] - 1) for other in others for name in names)
+        show(f"{case}: largest relative difference", worst, at_most=1e-7)
 
 
 if __name__ == "__main__":
-    main({benchmark.__name__: benchmark for benchmark in (plane, box, million, two_ranks)})
+    every = (agreement, plane, box, million, plane_ranks, box_ranks)
+    main({benchmark.__name__: benchmark for benchmark in every})

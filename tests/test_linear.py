@@ -3,11 +3,14 @@
 import numpy as np
 import pytest
 from building import model_of, plain
+from mpi4py import MPI
 
-from fem_convect import SolveError
+from fem_convect import SolveError, load
 from fem_convect.model.initial import initial_vector
-from fem_convect.solvers import direct
+from fem_convect.output import checkpoint
+from fem_convect.solvers import direct, multigrid
 from fem_convect.solvers.linear import System
+from fem_convect.studies.arrival import steady_state
 
 STIFF = {"viscosity.law": "exponential", "viscosity.temperature_contrast": 1e8}
 
@@ -52,3 +55,22 @@ def test_a_system_still_solves_after_a_failed_factorisation(temperature):
     with pytest.raises(SolveError):
         system.linearise(wild)
     assert miss(system, w) < 1e-8
+
+
+@pytest.mark.parametrize("as_if_large", [False, True])
+@pytest.mark.parametrize("name", ["case1", "case4"])
+def test_fieldsplit_needs_no_more_iterations_on_a_finer_mesh(
+    name, as_if_large, finished, monkeypatch
+):
+    if as_if_large:  # multigrid for temperature too, and GAMG beneath both
+        monkeypatch.setattr(multigrid, "_DIRECT_LIMIT", {2: 0})
+        monkeypatch.setattr(multigrid, "_WHOLE_LIMIT", {2: 0})
+    state = checkpoint.read(MPI.COMM_SELF, *checkpoint.find(finished(name).folder)).states[0]
+    iterations = []
+    for resolution in (35, 75):
+        model = model_of(load(name), resolution)
+        system, guess = System(model, "fieldsplit"), model.layout.vector(state)
+        w = steady_state(system, guess, 20)
+        assert model.norm(w - steady_state(System(model), guess, 20), model.weights(w)) < 1e-8
+        iterations.append(np.mean(system.krylov_iterations))
+    assert iterations[1] < min(1.5 * iterations[0], 30)

@@ -2,6 +2,7 @@
 
 The first two make an upper-triangular Schur factorisation of Stokes, in which the Schur complement
 is the pressure mass matrix over viscosity, plus Cahouet and Chabard's term where inertia matters.
+A guess of temperature from a coarse mesh comes before them.
 """
 
 from collections.abc import Mapping
@@ -76,20 +77,22 @@ class _FeedbackFirst:
     ) -> None:
         self._feedback, self._split, self._scale = feedback, split, scale
         self._order, self._temperature = np.concatenate([*unknowns.values()]), unknowns["T"]
-        self._buoyancy = blocks["u", "T"]
-        self._velocity = slice(len(unknowns["p"]), len(unknowns["p"]) + len(unknowns["u"]))
+        self._buoyancy, self._transport = blocks["u", "T"], blocks["T", "T"]
+        self._ends = np.cumsum([len(unknowns["p"]), len(unknowns["u"])])
+        self._guess, self._force = self._buoyancy.createVecs()
+        self._heat = self._guess.duplicate()
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        b = np.empty_like(self._scale)
+        b, rest = np.empty_like(self._scale), x.copy()
         b[self._order] = x.array_r
-        guess, force = self._buoyancy.createVecs()
-        guess.array[:] = (
-            self._feedback.temperature(b / self._scale) / self._scale[self._temperature]
-        )
-        self._buoyancy.mult(guess, force)
-        rest = x.copy()
-        rest.array[self._velocity] -= force.array_r
+        self._guess.array[:] = self._feedback.temperature(b / self._scale)
+        self._guess.array[:] /= self._scale[self._temperature]
+        self._buoyancy.mult(self._guess, self._force)
+        self._transport.mult(self._guess, self._heat)
+        rest.array[self._ends[0] :] -= np.concatenate([self._force.array_r, self._heat.array_r])
         self._split.apply(rest, y)
+        y.array[self._ends[1] :] += self._guess.array_r
+        rest.destroy()
 
 
 class Fieldsplit:

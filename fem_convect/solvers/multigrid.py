@@ -14,7 +14,21 @@ from fem_convect.solvers.direct import mumps_options
 # Unknowns up to which MUMPS solves the linear elements' problem, by dimension. Then GAMG does.
 _DIRECT_LIMIT = {2: 300_000, 3: 30_000}
 # Nodes up to which MUMPS solves the temperature block whole, which no Péclet number upsets.
-_WHOLE_LIMIT = {2: 3_000_000, 3: 20_000}
+_WHOLE_LIMIT = {2: 100_000, 3: 20_000}
+
+# In DOLFINx's own order of the nodes, ILU is an unstable smoother on stretched cells.
+_ILU = {
+    "ksp_type": "richardson",
+    "pc_type": "bjacobi",
+    "sub_pc_factor_mat_ordering_type": "rcm",
+}
+_SOR = {"ksp_type": "richardson", "pc_type": "sor"}
+# On GAMG's levels of velocity, SOR can meet a zero pivot.
+_CHEBYSHEV = {"ksp_type": "chebyshev", "pc_type": "jacobi"}
+
+
+def _prefixed(prefix: str, options: dict[str, Any]) -> dict[str, Any]:
+    return {prefix + name: value for name, value in options.items()}
 
 
 class Multigrid:
@@ -28,9 +42,9 @@ class Multigrid:
 
     def options(self) -> dict[str, Any]:
         """The preset of the block."""
-        d = self._model.geometry.dimension
+        d, is_velocity = self._model.geometry.dimension, self._components > 1
         direct = mumps_options(self._model) | {"mat_mumps_icntl_14": 100}
-        if self._components == 1 and self.space.dofmap.index_map.size_global <= _WHOLE_LIMIT[d]:
+        if not is_velocity and self.space.dofmap.index_map.size_global <= _WHOLE_LIMIT[d]:
             return direct
         if self._linear.dofmap.index_map.size_global * self._components <= _DIRECT_LIMIT[d]:
             coarse = direct
@@ -39,20 +53,19 @@ class Multigrid:
                 "pc_type": "gamg",
                 "pc_gamg_threshold": 0.05,
                 "pc_gamg_coarse_eq_limit": 1000,
-                "mg_levels_pc_type": "sor",
                 "pc_gamg_aggressive_coarsening": 0,
+                **_prefixed("mg_levels_", _CHEBYSHEV if is_velocity else _ILU),
             }
-        relaxation = "sor" if self._components > 1 else "bjacobi"
-        smoother = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": relaxation}
         return {
             "ksp_type": "preonly",
             "pc_type": "mg",
             "pc_mg_levels": 2,
             # For velocity, smoothing before the correction too costs more than it saves.
-            "pc_mg_type": "kaskade" if self._components > 1 else "multiplicative",
+            "pc_mg_type": "kaskade" if is_velocity else "multiplicative",
             "pc_mg_galerkin": "both",
-            **{f"mg_levels_1_{name}": value for name, value in smoother.items()},
-            **{f"mg_coarse_{name}": value for name, value in coarse.items()},
+            "mg_levels_1_ksp_max_it": 1,
+            **_prefixed("mg_levels_1_", _SOR if is_velocity else _ILU),
+            **_prefixed("mg_coarse_", coarse),
         }
 
     def attach(self, pc: PETSc.PC, scale: Floats, fixed: Mask) -> None:
