@@ -4,9 +4,9 @@ import tempfile
 
 import fem_convect
 
-TINY = {"mesh.resolution": 4, "study.kind": "transient", "study.end_time": 1e-5}
+TINY = {"mesh.resolution": 4, "study.kind": "steady", "physics.rayleigh": 0.01}
 
 for name in ("case1", "case4", "blankenbach-1a", "morra"):
     with tempfile.TemporaryDirectory() as folder:
-        case = fem_convect.load(name, TINY | {"study.average_from": None})
+        case = fem_convect.load(name, TINY)
         fem_convect.run(case, folder, quiet=True)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Mapping
 
 import basix
 import numpy as np
@@ -17,6 +18,11 @@ from fem_convect.timing import timed
 HEADLINE = ("nusselt_top", "nusselt_bottom", "rms_velocity", "mean_temperature")
 #: Velocities below this, in units of κ/D, are rounding and discretisation error.
 STILL = 1e-3
+
+
+def unlike(one: Mapping[str, float], other: Mapping[str, float], tolerance: float) -> list[str]:
+    """The headline numbers by which two steady states differ, beyond a relative tolerance."""
+    return [n for n in HEADLINE if abs(one[n] - other[n]) > tolerance * max(abs(other[n]), 1)]
 
 
 class Gauge:

@@ -132,6 +132,11 @@ class Equations:
         return compile_form(ufl.derivative(self._residual(rate, straining), self.w))
 
     @functools.cached_property
+    def mass(self) -> Any:
+        """M."""
+        return compile_form(ufl.derivative(self._residual(self.rate, self.w), self.rate))
+
+    @functools.cached_property
     def integrals(self) -> Any:
         """All the integrals in one pass, one component each on every cell."""
         test = ufl.TestFunction(ufl.FunctionSpace(self._domain, self.integral_element))

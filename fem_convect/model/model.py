@@ -140,10 +140,19 @@ class Model:
         newton: float = 1.0,
     ) -> PETSc.Mat:
         """F′(w) + shift M, into `matrix` if there is one. `newton` 0 gives Picard's matrix."""
-        form = self.form("jacobian", [self.layout.space] * 2)
+        self.numbers["shift"].value, self.numbers["newton"].value = shift, newton
+        return self._matrix("jacobian", matrix, w, rate)
+
+    def mass(self, matrix: PETSc.Mat | None, w: Floats) -> PETSc.Mat:
+        """M, with the Jacobian's pattern. It depends on `w` through SUPG alone."""
+        return self._matrix("mass", matrix, w, None)
+
+    def _matrix(
+        self, name: str, matrix: PETSc.Mat | None, w: Floats, rate: Floats | None
+    ) -> PETSc.Mat:
+        form = self.form(name, [self.layout.space] * 2)
         with timed("assembly"):
             self.load(w, rate)
-            self.numbers["shift"].value, self.numbers["newton"].value = shift, newton
             if matrix is None:
                 matrix = petsc.create_matrix(form)
             else:

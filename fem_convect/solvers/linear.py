@@ -52,10 +52,9 @@ class System:
         """A new system with the same model and solver settings."""
         return System(self.model, self.method, part, self._options)
 
-    def hold_pattern(self, w: Floats | None) -> None:
-        """Stop the pattern `w` from turning in a round domain, or with None let it turn again."""
-        drifts = [] if w is None else [symmetry.pattern_drifts(self.model, w)]
-        self._penalties = np.vstack([self._rotations, *drifts])
+    def hold_pattern(self, w: Floats) -> None:
+        """Stop the pattern `w` from turning in a round domain."""
+        self._penalties = np.vstack([self._rotations, symmetry.pattern_drifts(self.model, w)])
         self.prepared_shift = None
 
     def holding_torque(self, w: Floats) -> float:
@@ -78,12 +77,11 @@ class System:
             residual += self.model.total(self._penalties @ w) @ self._penalties
         return residual
 
-    def linearise(self, w: Floats, newton: float = 1.0, assembled: bool = False) -> None:
-        """Assemble the Jacobian at `w`, unless `matrix` holds it, and prepare to solve with it."""
+    def linearise(self, w: Floats, newton: float = 1.0) -> None:
+        """Assemble the Jacobian at `w`, and prepare to solve with it."""
         self.prepared_shift = None
         PETSc.garbage_cleanup(self.model.comm)
-        if not (assembled and self.matrix):
-            self.matrix = self.model.jacobian(self.matrix, w, self.rate(w), self.shift, newton)
+        self.matrix = self.model.jacobian(self.matrix, w, self.rate(w), self.shift, newton)
         left = right = self._penalties
         if len(left):
             # Springs on a few unknowns make the sparse matrix regular. The dense term undoes them.

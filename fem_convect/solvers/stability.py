@@ -52,15 +52,10 @@ class _Cayley:
         moving = [layout.temperature, *([layout.velocity.ravel()] * model.structure.inertia)]
         self.rows = np.setdiff1d(np.concatenate(moving), layout.fixed)
         rows = layout.index_set(self.rows)
-        blocks = []
-        for shift in (0.0, pole):
-            system.matrix = model.jacobian(system.matrix, w, shift=shift)
-            blocks.append(system.matrix.createSubMatrix(rows, rows))
-        self.mass = blocks[1]
-        self.mass.axpy(-1, blocks[0], PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        self.mass.scale(1 / pole)
+        system.matrix = model.mass(system.matrix, w)  # the Jacobian will take its room back
+        self.mass = system.matrix.createSubMatrix(rows, rows)
         system.shift, system.offset = pole, -pole * w
-        system.linearise(w, assembled=True)
+        system.linearise(w)
         system.shift, system.offset = 0.0, None
         self._product = self.mass.createVecLeft()
 
@@ -83,7 +78,7 @@ class _Search:
 
     def __init__(self, operator: _Cayley, count: int, size: int, tolerance: float) -> None:
         self._pole, self._zero, self._count = operator.pole, operator.zero, count
-        self._tolerance, self._size = tolerance, min(size, operator.mass.getSize()[0])
+        self._size = min(size, operator.mass.getSize()[0])
         self.verdict = "unconverged"
         shell = PETSc.Mat().createPython(operator.mass.getSizes(), operator, operator.mass.comm)
         shell.setUp()

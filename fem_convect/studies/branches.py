@@ -3,6 +3,7 @@
 import math
 
 from fem_convect.case.references import numbers_of
+from fem_convect.diagnostics.numbers import unlike
 from fem_convect.errors import SolveError
 from fem_convect.output.folder import write_table
 from fem_convect.studies.critical import Tracer
@@ -54,13 +55,8 @@ def _is_reached(run: Run, tracer: Tracer, row: Summary, value: float) -> bool:
         return False
     if run.case["study.state"] != "settled":
         return bool(run.case["study.state"] == "conductive")
-    rough = tracer.case_at(value).with_settings({"mesh.tolerance": 0.01})
-    found = Settling(run.inner(rough)).outcome().summary
-    names = ("nusselt_top", "rms_velocity")
-    same = (
-        math.isclose(found["diagnostics"][n], row[n], rel_tol=0.02, abs_tol=0.01) for n in names
-    )
-    return bool(row["stable"] and found["regime"] == "steady" and all(same))
+    found = tracer.settled(value)
+    return bool(row["stable"] and found and not unlike(found.summary["diagnostics"], row, 0.02))
 
 
 def _periodic_branch(

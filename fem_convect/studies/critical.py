@@ -20,7 +20,7 @@ from fem_convect.output.xdmf import FieldWriter
 from fem_convect.solvers.continuation import Branch, Parameter, Point
 from fem_convect.solvers.stability import Spectrum
 from fem_convect.studies.ladder import Ladder
-from fem_convect.studies.run import Run, Summary, stop_if_asked
+from fem_convect.studies.run import Outcome, Run, Summary, stop_if_asked
 from fem_convect.studies.settle import Settling, background_of
 
 _MAX_REFINEMENTS = {2: 4, 3: 1}
@@ -65,6 +65,7 @@ class Tracer:
         marching = self._ladder.marching()
         self.level = self._ladder.fixed or marching[min(1, len(marching) - 1)]
         self._modes = itertools.count(1)
+        self._settled: dict[float, Outcome] = {}
 
     def case_at(self, value: float) -> Case:
         """The case of one state at this value."""
@@ -74,14 +75,20 @@ class Tracer:
         """The model's steady states between two values."""
         return Branch(self._run.system(model), Parameter(first, last), self.case_at)
 
+    def settled(self, value: float) -> Outcome | None:
+        """The steady state that the start leads to at a value, roughly, if it leads to one."""
+        if value not in self._settled:
+            self._run.say(f"Settling at {self.key} = {value:g}")
+            rough = self.case_at(value).with_settings({"mesh.tolerance": 0.01})
+            self._settled[value] = Settling(self._run.inner(rough)).outcome()
+        outcome = self._settled[value]
+        return outcome if outcome.summary["regime"] == "steady" else None
+
     def start(self, value: float) -> State | None:
         """The state that `study.state` names at a value, or None if the start never settles."""
         run, kind = self._run.inner(self.case_at(value)), self._run.case["study.state"]
         if kind == "settled":
-            self._run.say(f"Settling at {self.key} = {value:g}")
-            rough = run.inner(run.case.with_settings({"mesh.tolerance": 0.01}))
-            outcome = Settling(rough).outcome()
-            return outcome.state if outcome.summary["regime"] == "steady" else None
+            return outcome.state if (outcome := self.settled(value)) else None
         background = background_of(run) if kind == "initial" else None
 
         def task(model: Model) -> State:

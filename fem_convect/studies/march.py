@@ -80,8 +80,8 @@ class March:
         while history.times[0] < self._end:
             before = history.times[0], history.values[0]
             self._stepper.advance(self._end)
-            if self.progress.rows == self.progress.first_row:
-                self._record(*before, is_repeat=self.progress.rows > 0)
+            if not self.progress.rows:
+                self._record(*before)
             self._record(history.times[0], history.values[0])
             self._snapshots(*before)
             steps = self.progress.rows - self.progress.first_row
@@ -95,9 +95,7 @@ class March:
             self._housekeeping()
         return self._at_end_time()
 
-    def _record(self, time: float, w: Floats, is_repeat: bool = False) -> None:
-        if is_repeat:  # the mesh before has a row at this time
-            return
+    def _record(self, time: float, w: Floats) -> None:
         self._numbers = self._gauge(w, self._stepper.rate, probes=not self.progress.preliminary)
         if self.model.comm.rank == 0:
             resolution = self.model.level.resolution or 0

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from fem_convect.diagnostics import regime
 from fem_convect.diagnostics.accuracy import error_estimate
-from fem_convect.diagnostics.numbers import HEADLINE, Gauge, overshoot
+from fem_convect.diagnostics.numbers import HEADLINE, Gauge, overshoot, unlike
 from fem_convect.diagnostics.profiles import mid_depth_extremes
 from fem_convect.errors import SolveError
 from fem_convect.model.geometry import Level
@@ -127,11 +127,9 @@ class Refinement:
         return rung, state, mid_depth_extremes(model, w) if model.structure.is_round else {}
 
     def _require_same_state(self, rung: Rung) -> None:
-        before = self._rungs[-1]
-        for name in HEADLINE:
-            old, new = before.numbers[name], rung.numbers[name]
-            if abs(new - old) > _JUMP * max(abs(new), 1):
-                raise SolveError(f"{name} jumps from {old:.5g} to {new:.5g} on {rung.level}")
+        old, new = self._rungs[-1].numbers, rung.numbers
+        if jumps := [f"{n} from {old[n]:.5g} to {new[n]:.5g}" for n in unlike(old, new, _JUMP)]:
+            raise SolveError(f"on {rung.level} the state jumps, with {jumps[0]}")
 
     def _growth_rates(self) -> list[float]:
         return [rung.eigenvalue.real for rung in self._rungs if rung.eigenvalue is not None]

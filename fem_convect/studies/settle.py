@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from fem_convect.case import load
+from fem_convect.diagnostics.numbers import unlike
 from fem_convect.errors import CaseError, SolveError
 from fem_convect.model.geometry import Level
 from fem_convect.model.initial import initial_vector
@@ -157,6 +158,5 @@ def _on_new_mesh(saved: Checkpoint) -> Checkpoint:
 
 def _alike(one: Ending, other: Ending) -> bool:
     if one.numbers and other.numbers:
-        pairs = ((one.numbers[n], other.numbers[n]) for n in ("nusselt_top", "rms_velocity"))
-        return all(abs(a - b) < 0.05 * max(abs(b), 1) for a, b in pairs)
+        return not unlike(one.numbers, other.numbers, 0.05)
     return one.reason == other.reason
