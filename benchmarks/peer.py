@@ -21,7 +21,13 @@ from measuring import main, show, timed, warm
 # Converged values, from an independent prototype. The period is good to 0.3% only.
 EXACT = {"case4": 6.6154241, "case1": 3.4245983, "case5a": 0.0767}
 # Our case 5a for a period good to about 1%.
-ROUGH = {"mesh.resolution": 12, "time.tolerance": 1e-4, "study.coarse_start": "false"}
+ROUGH = {
+    "mesh.resolution": 14,
+    "time.tolerance": 1e-4,
+    "study.coarse_start": "false",
+    "study.cycles": 1,
+    "time.snapshot_interval": "none",
+}
 
 
 class Point(NamedTuple):

@@ -102,7 +102,9 @@ class _Reading:
         points, weights = np.polynomial.legendre.leggauss(level.degree + 1)
         y = (along[:-1, None] + np.outer(np.diff(along), (points + 1) / 2)).ravel()
         lengths = np.outer(np.diff(along), weights / 2).ravel() * self._size[1]
-        lobatto = np.polynomial.Legendre.basis(level.degree, [0, 1]).deriv().roots().real.astype(float)
+        lobatto = (
+            np.polynomial.Legendre.basis(level.degree, [0, 1]).deriv().roots().real.astype(float)
+        )
         heights = np.append(upward, upward[:-1, None] + np.outer(np.diff(upward), lobatto))
         nearest = heights[np.argsort(np.abs(heights - at[1]))[: level.degree // 2 * 2 + 3]]
         lines = np.stack(np.broadcast_arrays(at[0], y, nearest[:, None]), axis=-1)

@@ -172,10 +172,13 @@ class Fieldsplit:
             self._shell.setPythonContext(_Operator(model, self._true, *low_rank))
             if model.structure.inertia:
                 self._inertial.weight = shift / model.case["physics.prandtl"]
+            for field in self._fields.removeprefix("p"):
+                self._grids[field].coarsen(self._blocks[field, field])
             self._approximate.assemble()
             for solver in (self._ksp, self._split):
                 solver.setOperators(self._shell, self._approximate)
                 solver.setUp()
+            self._split.setUpOnBlocks()
 
     def _create(self, low_rank: list[Floats]) -> None:
         model, fields = self._model, self._fields

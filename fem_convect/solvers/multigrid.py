@@ -39,6 +39,8 @@ class Multigrid:
         shape, mesh = (components,) if components > 1 else None, model.grid.mesh
         self._linear = fem.functionspace(mesh, model.structure.scalar(1, shape))
         self.space = fem.functionspace(mesh, model.structure.scalar(model.level.degree, shape))
+        self._pc: PETSc.PC | None = None
+        self._coarse: PETSc.Mat | None = None
 
     def options(self) -> dict[str, Any]:
         """The preset of the block."""
@@ -51,7 +53,7 @@ class Multigrid:
         else:
             coarse = {
                 "pc_type": "gamg",
-                "pc_gamg_threshold": 0.05,
+                "pc_gamg_threshold": 0.01,  # at 0.05, 3-D levels shrink slowly and fill up
                 "pc_gamg_coarse_eq_limit": 1000,
                 "pc_gamg_aggressive_coarsening": 0,
                 **_prefixed("mg_levels_", _CHEBYSHEV if is_velocity else _ILU),
@@ -62,7 +64,6 @@ class Multigrid:
             "pc_mg_levels": 2,
             # For velocity, smoothing before the correction too costs more than it saves.
             "pc_mg_type": "kaskade" if is_velocity else "multiplicative",
-            "pc_mg_galerkin": "both",
             "mg_levels_1_ksp_max_it": 1,
             **_prefixed("mg_levels_1_", _SOR if is_velocity else _ILU),
             **_prefixed("mg_coarse_", coarse),
@@ -80,15 +81,17 @@ class Multigrid:
         factors.array[:] = np.where(fixed, 1e-4, 1 / scale)
         interpolation.diagonalScale(factors, None)
         pc.setMGInterpolation(1, interpolation)
-        coarse = pc.getMGCoarseSolve()
-        pc.setUp()
-        if self._components > 1 and coarse.getPC().getType() == "gamg":
-            # The coarse matrix exists only now, so GAMG is set up again with its rigid motions.
-            matrix = coarse.getOperators()[1]
-            matrix.setNearNullSpace(self._rigid_motions(interpolation))
-            coarse.reset()
-            coarse.setOperators(matrix)
-            coarse.setUp()
+        self._pc = pc
+
+    def coarsen(self, block: PETSc.Mat) -> None:
+        """Project the block on the linear elements. PETSc's own product has no rigid motions."""
+        if self._pc is None:
+            return
+        interpolation, is_first = self._pc.getMGInterpolation(1), self._coarse is None
+        self._coarse = block.ptap(interpolation, result=self._coarse)
+        if is_first and self._components > 1:
+            self._coarse.setNearNullSpace(self._rigid_motions(interpolation))
+        self._pc.getMGCoarseSolve().setOperators(self._coarse)
 
     def _rigid_motions(self, interpolation: PETSc.Mat) -> PETSc.NullSpace:
         x = interpolation.createVecRight()
