@@ -33,6 +33,14 @@ def test_mumps_is_accurate_at_a_viscosity_contrast_of_1e8():
     assert miss(System(model), initial_vector(model, None)) < 1e-8
 
 
+def test_mumps_analyses_one_point_for_each_vertex_edge_and_cell():
+    model = model_of(plain({}), 6)
+    assert len(np.unique(model.layout.entities())) == 7 * 7 + 2 * 6 * 7 + 6 * 6
+    system = System(model)
+    assert miss(system, initial_vector(model, None)) < 1e-10
+    assert system.solver._ksp.getPC().getFactorMatrix().getMumpsIcntl(15) == 1
+
+
 def test_mumps_is_given_more_workspace_when_it_runs_out(monkeypatch):
     model, statuses = model_of(plain({"physics.rayleigh": 1e7}), 16), []
     factorise = direct.Direct._factorise

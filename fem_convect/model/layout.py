@@ -98,7 +98,16 @@ class Layout:
 
     def least_on_cells(self, table: NDArray[Any]) -> Floats:
         """One value on each cell's nodes, replaced by the least that any cell has at that node."""
-        dofmap = self.node_space.dofmap
+        return self.on_cells(self._least(self.node_space.dofmap, table)[:, None])[..., 0]
+
+    def entities(self) -> Floats:
+        """A label for each unknown, made of the first and the last cell that it belongs to."""
+        dofmap, grid = self.space.dofmap, self.grid
+        cells = np.broadcast_to(grid.cell_numbers[:, None], dofmap.list.shape)
+        count = grid.geometry.cell_count(grid.level)
+        return self._least(dofmap, cells) * count - self._least(dofmap, -cells)
+
+    def _least(self, dofmap: Any, table: NDArray[Any]) -> Floats:
         index_map, owned = dofmap.index_map, dofmap.index_map.size_local
         least = np.full(owned + index_map.num_ghosts, np.inf)
         np.minimum.at(least, dofmap.list.ravel(), table.ravel().astype(float))
@@ -106,7 +115,7 @@ class Layout:
         ghosts = [(index_map.ghosts[route], least[owned:][route]) for route in routes]
         for nodes, values in self.comm.alltoall(ghosts):
             np.minimum.at(least, nodes - index_map.local_range[0], values)
-        return self.on_cells(least[:owned, None])[..., 0]
+        return least[:owned]
 
     def table(self, w: Floats) -> Floats:
         """Every component at every node of this rank's cells."""

@@ -37,8 +37,8 @@ def memory(geometry: Geometry, level: Level, method: str) -> float:
     unknowns, matrix = geometry.unknowns(level), 12 * nonzeros(geometry, level)
     if method == "fieldsplit":
         return _RANK_BYTES + 2.4 * matrix + 1800 * unknowns
-    fill = 110 * math.log2(unknowns) if geometry.dimension == 2 else 480 * unknowns ** (1 / 3)
-    return float(_RANK_BYTES + 2.5 * matrix + fill * unknowns)
+    fill = 170 * math.log2(unknowns) if geometry.dimension == 2 else 480 * unknowns ** (1 / 3)
+    return float(_RANK_BYTES + 4 * matrix + fill * unknowns)
 
 
 def method_for(geometry: Geometry, level: Level, setting: str, available: float) -> str:

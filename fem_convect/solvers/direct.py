@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from fem_convect.arrays import Floats, Indices
 from fem_convect.errors import SolveError
 from fem_convect.model.model import Model
+from fem_convect.solvers import supernodes
 from fem_convect.solvers.options import Options
 from fem_convect.timing import timed
 
@@ -19,11 +20,13 @@ _WORKSPACE_PERCENT = (20, 100, 600, 2400)
 
 def mumps_options(model: Model) -> dict[str, Any]:
     """The preset, for a scaled matrix. It also serves the coarsest level of multigrid."""
+    # AMF is quicker to find. METIS fills less in 3-D, and its tree divides evenly among ranks.
+    is_amf = model.geometry.dimension == 2 and model.comm.size == 1
     return {
         "ksp_type": "preonly",
         "pc_type": "lu",
         "pc_factor_mat_solver_type": "mumps",
-        "mat_mumps_icntl_7": 2 if model.geometry.dimension == 2 else 5,  # AMF, or METIS
+        "mat_mumps_icntl_7": 2 if is_amf else 5,
         "mat_mumps_icntl_6": 0,  # a matching would spoil the symmetric pattern
         "mat_mumps_cntl_1": 1e-4,  # Newton's method corrects what mild pivoting loses
     }
@@ -107,9 +110,11 @@ class Direct:
         with self._options:
             if is_new:
                 self._ksp.setFromOptions()
+            pc = self._ksp.getPC()
+            is_mumps = pc.getType() == "lu" and pc.getFactorSolverType() == "mumps"
+            if is_new and is_mumps:
+                supernodes.declare(pc, self._model.layout.entities()[self._part])
             self._ksp.setUp()
-        pc = self._ksp.getPC()
-        is_mumps = pc.getType() == "lu" and pc.getFactorSolverType() == "mumps"
         return min(0, int(pc.getFactorMatrix().getMumpsInfog(1))) if is_mumps else 0
 
     def _back_substitute(self, b: Floats) -> Floats:
