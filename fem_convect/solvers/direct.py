@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from fem_convect.arrays import Floats, Indices
 from fem_convect.errors import SolveError
+from fem_convect.model import garbage
 from fem_convect.model.model import Model
 from fem_convect.solvers import supernodes
 from fem_convect.solvers.options import Options
@@ -104,7 +105,7 @@ class Direct:
             self._options = Options(preset, self._given)
             self._ksp = PETSc.KSP().create(self._model.comm)
             self._ksp.setOptionsPrefix(self._options.prefix)
-            PETSc.garbage_cleanup(self._model.comm)
+            garbage.free(self._model.comm, self._model.grid.mesh)
         assert self._ksp is not None
         self._ksp.setOperators(self._matrix)
         with self._options:

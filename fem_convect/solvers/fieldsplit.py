@@ -15,6 +15,7 @@ from petsc4py import PETSc
 
 from fem_convect.arrays import Floats, Indices
 from fem_convect.errors import SolveError
+from fem_convect.model import garbage
 from fem_convect.model.model import Model
 from fem_convect.solvers.feedback import Feedback
 from fem_convect.solvers.multigrid import Multigrid
@@ -38,13 +39,14 @@ _UNCOUPLED = {("p", "p"), ("p", "T"), ("T", "p")}
 class _Operator:
     """The blocks' product, plus the term Uᵀ V of low rank."""
 
-    def __init__(self, model: Model, blocks: PETSc.Mat, left: Floats, right: Floats) -> None:
-        self._model, self._blocks, self._left, self._right = model, blocks, left, right
+    def __init__(self, model: Model, blocks: PETSc.Mat) -> None:
+        self._model, self._blocks = model, blocks
+        self.left = self.right = np.zeros(0)
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._blocks.mult(x, y)
-        if len(self._right):
-            y.array[:] += self._model.total(self._right @ x.array_r) @ self._left
+        if len(self.right):
+            y.array[:] += self._model.total(self.right @ x.array_r) @ self.left
 
 
 class _Sum:
@@ -164,12 +166,11 @@ class Fieldsplit:
         with self._options:
             if first:
                 self._schur = schur
+                self._create()
             else:
                 schur.copy(self._schur, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-            low_rank = [(rows * self._scale)[:, self._order] for rows in (left, right)]
-            if first:
-                self._create(low_rank)
-            self._shell.setPythonContext(_Operator(model, self._true, *low_rank))
+            self._operator.left = (left * self._scale)[:, self._order]
+            self._operator.right = (right * self._scale)[:, self._order]
             if model.structure.inertia:
                 self._inertial.weight = shift / model.case["physics.prandtl"]
             for field in self._fields.removeprefix("p"):
@@ -180,19 +181,19 @@ class Fieldsplit:
                 solver.setUp()
             self._split.setUpOnBlocks()
 
-    def _create(self, low_rank: list[Floats]) -> None:
+    def _create(self) -> None:
         model, fields = self._model, self._fields
 
         def nest(blocks: Mapping[tuple[str, str], PETSc.Mat]) -> PETSc.Mat:
             rows = [[blocks.get((row, column)) for column in fields] for row in fields]
             return PETSc.Mat().createNest(rows, comm=model.comm)
 
-        self._true = nest(self._blocks)
+        self._operator = garbage.lent(self, _Operator(model, nest(self._blocks)))
         # Each field is corrected for those before it, so only the lower triangle is multiplied.
         lower = {k: v for k, v in self._blocks.items() if fields.find(k[0]) >= fields.find(k[1])}
         self._approximate = nest(lower | {("p", "p"): self._schur})
-        self._shell = PETSc.Mat().createPython(self._true.getSizes(), comm=model.comm)
-        self._shell.setPythonContext(_Operator(model, self._true, *low_rank))
+        self._shell = PETSc.Mat().createPython(self._approximate.getSizes(), comm=model.comm)
+        self._shell.setPythonContext(self._operator)
         self._shell.setUp()
         self._x, self._b = self._shell.createVecs()
         self._ksp.setOperators(self._shell, self._approximate)
@@ -211,11 +212,11 @@ class Fieldsplit:
                 self._grids[field].attach(split.getPC(), self._scale[rows], fixed)
             elif model.structure.inertia:
                 split.getPC().setType("python")
-                split.getPC().setPythonContext(self._inertial)
+                split.getPC().setPythonContext(garbage.lent(self, self._inertial))
         if self._feedback:
             parts = {field: self._unknowns[field] for field in fields}
             first = _FeedbackFirst(self._feedback, pc, self._blocks, parts, self._scale)
-            self._ksp.setPC(PETSc.PC().createPython(first, model.comm))
+            self._ksp.setPC(PETSc.PC().createPython(garbage.lent(self, first), model.comm))
 
     @timed("linear solves")
     def solve(self, b: Floats, tolerance: float) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_convect.arrays import Floats
-from fem_convect.model import symmetry
+from fem_convect.model import garbage, symmetry
 from fem_convect.model.model import Model
 from fem_convect.solvers.direct import Direct
 from fem_convect.solvers.feedback import Feedback, coarse_model
@@ -80,7 +80,7 @@ class System:
     def linearise(self, w: Floats, newton: float = 1.0) -> None:
         """Assemble the Jacobian at `w`, and prepare to solve with it."""
         self.prepared_shift = None
-        PETSc.garbage_cleanup(self.model.comm)
+        garbage.free(self.model.comm, self.model.grid.mesh)
         self.matrix = self.model.jacobian(self.matrix, w, self.rate(w), self.shift, newton)
         left = right = self._penalties
         if len(left):

@@ -82,7 +82,7 @@ class _Search:
         self.verdict = "unconverged"
         shell = PETSc.Mat().createPython(operator.mass.getSizes(), operator, operator.mass.comm)
         shell.setUp()
-        self.eps = eps = SLEPc.EPS().create(shell.comm)
+        eps = SLEPc.EPS().create(shell.comm)
         eps.setOperators(shell)
         eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
         eps.setDimensions(max(1, self._size // 2), self._size)
@@ -91,8 +91,16 @@ class _Search:
         eps.setMonitor(self._judge)
         eps.setStoppingTest(self._stop)
         eps.solve()
-        eps.cancelMonitor()
-        self.values = self._values([eps.getEigenvalue(i) for i in range(eps.getConverged())])
+        values = self._values([eps.getEigenvalue(i) for i in range(eps.getConverged())])
+        order = np.argsort(-values.real, kind="stable")
+        self.values, self.vectors = values[order], []
+        for index in order[:count]:
+            real, imaginary = operator.mass.createVecs()
+            eps.getEigenvector(index, real, imaginary)
+            self.vectors.append(real)
+        # They hold the whole system, through a cycle that Python cannot see.
+        eps.destroy()
+        shell.destroy()
 
     def _values(self, images: Sequence[complex]) -> Complexes:
         outside = np.array([image for image in images if abs(image) > _MARGIN], dtype=complex)
@@ -141,12 +149,10 @@ def least_stable(system: System, w: Floats, count: int = 1, tolerance: float = 1
     while size < _MAX_VECTORS and reach < 1e9:
         operator = operator or _Cayley(system, w, pole, pole + 2 * reach, tolerance / 10)
         search = _Search(operator, count, size, tolerance)
-        order = np.argsort(-search.values.real, kind="stable")
         if (fastest := search.values.real.max(initial=0)) > 0.7 * pole:
             pole, reach, operator = 3 * fastest, reach + fastest, None
         elif search.verdict == "found":
-            modes = [_mode(search.eps, operator, index) for index in order[:count]]
-            return Spectrum(search.values[order], modes)
+            return Spectrum(search.values, [_mode(operator, x) for x in search.vectors])
         elif search.verdict == "look further left":
             reach, pole, operator = 3 * reach, max(pole, reach), None
         else:
@@ -154,11 +160,9 @@ def least_stable(system: System, w: Floats, count: int = 1, tolerance: float = 1
     raise SolveError(f"the least stable eigenvalue was not found on {system.model.level}")
 
 
-def _mode(eps: SLEPc.EPS, operator: _Cayley, index: int) -> Floats:
+def _mode(operator: _Cayley, vector: PETSc.Vec) -> Floats:
     """Scaled so that its largest temperature is 1."""
-    real, imaginary = operator.mass.createVecs()
-    eps.getEigenvector(index, real, imaginary)
-    mode, model = operator.resolved(real), operator.system.model
+    mode, model = operator.resolved(vector), operator.system.model
     temperature = mode[model.layout.temperature]
     extremes = model.comm.allgather(max(temperature, key=abs, default=0.0))
     return np.asarray(mode / (max(extremes, key=abs) or 1.0))

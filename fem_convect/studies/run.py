@@ -1,8 +1,8 @@
 """What every study works with: its case, its ranks, its folder and its voice."""
 
 import functools
-import gc
 import time
+import traceback
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -10,14 +10,13 @@ from typing import Any
 
 import ufl
 from mpi4py import MPI
-from petsc4py import PETSc
 
 from fem_convect import interrupts
 from fem_convect.arrays import Floats
 from fem_convect.case import Case
 from fem_convect.diagnostics.profiles import profiles
-from fem_convect.errors import CaseError, Interrupted
-from fem_convect.model import sizing
+from fem_convect.errors import CaseError, Interrupted, SolveError
+from fem_convect.model import garbage, sizing
 from fem_convect.model.equations import coordinate_element
 from fem_convect.model.geometry import Geometry, Level
 from fem_convect.model.model import Model
@@ -101,10 +100,18 @@ class Run:
 
         def work(comm: MPI.Intracomm) -> T:
             stop_if_asked(comm)
-            # The last task's model goes now. After an error on one rank, this would hang.
-            gc.collect()
-            PETSc.garbage_cleanup(comm)
-            return task(Model(self.case, level, comm))
+            model = Model(self.case, level, comm)
+            mesh = model.grid.mesh
+            try:
+                result = task(model)
+            except SolveError as error:  # any other may have struck one rank alone
+                traceback.clear_frames(error.__traceback__)
+                del model
+                garbage.free_all(comm, mesh)
+                raise
+            del model
+            garbage.free_all(comm, mesh)
+            return result
 
         holders = [state.holders for state in needed if state]
         return self.team.run(max([self.ranks_for(level), *holders]), work)
