@@ -22,7 +22,8 @@ _ILU = {
     "pc_type": "bjacobi",
     "sub_pc_factor_mat_ordering_type": "rcm",
 }
-_SOR = {"ksp_type": "richardson", "pc_type": "sor"}
+# Ranks trade values between the two sweeps. With one, two ranks need a fifth more iterations.
+_SOR = {"ksp_type": "richardson", "pc_type": "sor", "pc_sor_its": 2}
 # On GAMG's levels of velocity, SOR can meet a zero pivot.
 _CHEBYSHEV = {"ksp_type": "chebyshev", "pc_type": "jacobi"}
 
