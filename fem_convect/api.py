@@ -56,7 +56,7 @@ def run(
         launch(Request(case, folder, resume, overwrite, quiet), comm, machines)
 
     try:
-        with interrupts.deferred():
+        with interrupts.deferred(case["time.wall_limit"]):
             ranks.on_subset(world, working, work)
     except (CaseError, SolveError, Interrupted):
         raise

@@ -139,5 +139,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say(f"error: {error or 'out of memory'}", sys.stderr)
         return 1
     except KeyboardInterrupt as interruption:
-        _say("Stopped. Add --resume to the same command to go on.", sys.stderr)
-        return 128 + (interruption.signal_number if isinstance(interruption, Interrupted) else 2)
+        number = interruption.signal_number if isinstance(interruption, Interrupted) else 2
+        _say(str(Interrupted(number)), sys.stderr)
+        return 128 + number

@@ -1,5 +1,7 @@
 """The ways in which a run can end without an answer."""
 
+import signal
+
 
 class CaseError(ValueError):
     """Bad input, found before any solve. The command line exits 2."""
@@ -10,8 +12,12 @@ class SolveError(RuntimeError):
 
 
 class Interrupted(KeyboardInterrupt):
-    """SIGINT or SIGTERM stopped the run at a point from which it can be resumed."""
+    """A signal stopped the run, and it can be resumed. SIGALRM stands for `time.wall_limit`."""
 
     def __init__(self, signal_number: int) -> None:
         super().__init__(signal_number)
         self.signal_number = signal_number
+
+    def __str__(self) -> str:
+        cause = " at time.wall_limit" if self.signal_number == signal.SIGALRM else ""
+        return f"Stopped{cause}. Add --resume to the same command to go on."

@@ -35,7 +35,7 @@ def listen() -> dict[int, Any]:
 
 
 @contextlib.contextmanager
-def deferred() -> Iterator[None]:
+def deferred(wall_limit: float | None) -> Iterator[None]:
     """Inside this, the two signals only make `pending` true."""
     _received.clear()
     before = listen()

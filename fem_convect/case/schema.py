@@ -186,6 +186,9 @@ class Time(Table):
     max_steps: Count = _key(50_000, "steps on one mesh, after which an open-ended run gives up")
     snapshot_interval: Positive | None = _key(None, "model time between snapshots")
     checkpoint_interval: NonNegative = _key(60.0, "seconds of wall time between checkpoints")
+    wall_limit: Positive | None = _key(
+        None, "seconds of wall time, within which a run saves its state and stops"
+    )
 
 
 class Study(Table):

@@ -13,26 +13,17 @@ from pathlib import Path
 from typing import Any
 
 from fem_convect.errors import CaseError
+from fem_convect.output.atomic import atomically
 
 FORMAT_VERSION = 1
 CASE, SUMMARY, SERIES = "case.toml", "summary.json", "timeseries.csv"
 CHECKPOINTS = ("checkpoint.h5", "checkpoint-previous.h5")
 _STAMP = "# Every setting of the fem-convect run "
 _OWN = re.compile(
-    r"(summary\.json|case\.toml|failure\.txt|report\.html|snapshots(\.xdmf)?|points"
+    r"(summary\.json|case\.toml|failure\.txt|report\.html|snapshots(\.xdmf)?|points|stages"
     r"|(timeseries|profiles|cycles)\.csv|(sweep|branches|onset|convergence)\.(csv|png)"
     r"|(fields|mode-\d+)\.(xdmf|h5)|checkpoint(-previous)?\.h5)(\.partial)?"
 )
-
-
-@contextlib.contextmanager
-def atomically(path: Path) -> Iterator[Path]:
-    """Yields a path to write, which then takes the place of `path` in one move."""
-    partial = path.with_name(path.name + ".partial")
-    yield partial
-    with partial.open("rb") as file:
-        os.fsync(file.fileno())
-    partial.replace(path)
 
 
 def write_text(path: Path, text: str) -> None:

@@ -9,7 +9,7 @@ import h5py
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from fem_convect.output.folder import atomically
+from fem_convect.output.atomic import atomically
 
 
 @contextlib.contextmanager

@@ -11,8 +11,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_convect.case import Case
-from fem_convect.case.case import description_of, files_of
-from fem_convect.errors import CaseError, SolveError
+from fem_convect.case.case import description_of
+from fem_convect.errors import SolveError
 from fem_convect.model.equations import equations_of
 from fem_convect.model.sizing import machine_memory
 from fem_convect.output import folder as files
@@ -60,7 +60,7 @@ def launch(request: Request, comm: MPI.Intracomm, machines: int) -> None:
 
         def claim() -> bool:
             stack.enter_context(files.locked(folder))
-            return _claim(request, run, fingerprint)
+            return records.claim(run, fingerprint, request.resume, request.overwrite)
 
         if run.team.first(claim):
             run.say(f"{folder} already holds this run, finished")
@@ -89,29 +89,3 @@ def _freeze_imports() -> None:
 def _explained(error: PETSc.Error) -> str:
     lines = [line.partition("] ")[2] for line in str(error).splitlines()]
     return "PETSc failed: " + " ".join(line for line in lines if line and "() at " not in line)
-
-
-def _claim(request: Request, run: Run, fingerprint: str) -> bool:
-    """Make the folder ready, and say whether the work is already done."""
-    case, folder = request.case, request.folder
-    if request.resume and any(path.suffix != ".partial" for path in files.own_files(folder)):
-        if files.stamp_of(folder) == fingerprint and (folder / files.SUMMARY).exists():
-            with contextlib.suppress(CaseError):
-                if not files.read_summary(folder).get("failed"):
-                    return True
-        records.check_resumable(run)
-    else:
-        inputs = [
-            *files_of(case),
-            Path(case["initial.start"] or "/"),
-            Path(case["domain.file"] or "/"),
-        ]
-        own = [path.resolve() for path in files.own_files(folder)]
-        for path in inputs:
-            is_own_case = path == (folder / files.CASE).resolve() and files.stamp_of(folder)
-            doomed = path == folder.resolve() or any(path.is_relative_to(other) for other in own)
-            if doomed and not is_own_case:
-                raise CaseError(f"{path} is an input, and would be lost. Choose another --output.")
-        files.clear(folder, fingerprint, request.overwrite)
-    files.begin(folder, fingerprint, case.to_toml())
-    return False

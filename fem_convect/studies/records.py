@@ -1,16 +1,18 @@
 """What a run leaves on record: what it was, and what it found."""
 
+import contextlib
 import functools
 import hashlib
 import platform
 import resource
 import time
 from importlib import import_module
+from pathlib import Path
 
 from mpi4py import MPI
 
 from fem_convect.case import load
-from fem_convect.case.case import description_of, differences, from_toml
+from fem_convect.case.case import description_of, differences, files_of, from_toml
 from fem_convect.case.references import comparisons, numbers_of
 from fem_convect.case.schema import TABLES
 from fem_convect.case.units import in_si, scales_of
@@ -30,10 +32,37 @@ _ONE_STATE = ("steady", "transient")
 
 def fingerprint(run: Run) -> str:
     """Equal for two runs that would give the same results."""
-    text = run.case.to_toml() + law_text(run.case)
+    text = run.case.with_settings({"time.wall_limit": None}).to_toml() + law_text(run.case)
     if run.case["domain.shape"] == "file":
         text += run.geometry.identity
     return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def claim(run: Run, stamp: str, resume: bool, overwrite: bool) -> bool:
+    """Make the folder ready, and say whether the work is already done."""
+    assert run.folder
+    case, folder = run.case, run.folder
+    if resume and any(path.suffix != ".partial" for path in files.own_files(folder)):
+        if files.stamp_of(folder) == stamp and (folder / files.SUMMARY).exists():
+            with contextlib.suppress(CaseError):
+                if not files.read_summary(folder).get("failed"):
+                    return True
+        check_resumable(run)
+    else:
+        inputs = [
+            *files_of(case),
+            Path(case["initial.start"] or "/"),
+            Path(case["domain.file"] or "/"),
+        ]
+        own = [path.resolve() for path in files.own_files(folder)]
+        for path in inputs:
+            is_own_case = path == (folder / files.CASE).resolve() and files.stamp_of(folder)
+            doomed = path == folder.resolve() or any(path.is_relative_to(other) for other in own)
+            if doomed and not is_own_case:
+                raise CaseError(f"{path} is an input, and would be lost. Choose another --output.")
+        files.clear(folder, stamp, overwrite)
+    files.begin(folder, stamp, case.to_toml())
+    return False
 
 
 def check_resumable(run: Run) -> None:
@@ -55,7 +84,7 @@ def check_resumable(run: Run) -> None:
         changes = {
             key: text
             for key, text in changes.items()
-            if not key.startswith(("solver.", "time.checkpoint_interval"))
+            if not key.startswith(("solver.", "time.checkpoint_interval", "time.wall_limit"))
         }
     if found and found[1]["law"] != law_text(case):
         changes["law"] = "the viscosity law is another function"
