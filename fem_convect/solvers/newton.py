@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from fem_convect import interrupts
 from fem_convect.arrays import Floats
 from fem_convect.errors import SolveError
 from fem_convect.model.model import Model
@@ -69,6 +70,7 @@ def newton(
 
     def iterate(w: Floats, residual: Floats | None = None, blend: float | None = None) -> _Iterate:
         nonlocal jacobians, weights
+        interrupts.stop_if_overdue(model.comm)
         residual = problem.residual(w) if residual is None else residual
         if not model.total(float(np.abs(residual).max(initial=0))) < 1e100:
             return _Iterate(w, residual, np.zeros_like(w), math.inf)

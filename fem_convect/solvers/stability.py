@@ -1,36 +1,46 @@
 """The least stable eigenvalues of a steady state: F′ v = −λ M v.
 
-They are seldom those nearest zero, so SLEPc is given a Cayley transform, μ = (λ + τ)/(σ − λ). It
-takes every λ to the right of Re λ = (σ − τ)/2 outside the unit circle, whatever its frequency.
+They are seldom those nearest zero. Arnoldi's method on (F′ + σM)⁻¹M goes on until it has shown
+that nothing but the eigenvalues in hand lies to the right of a line Re λ = c, at any frequency.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import NDArray
-from petsc4py import PETSc
-from slepc4py import SLEPc
 
-from fem_convect.arrays import Floats
+from fem_convect import interrupts
+from fem_convect.arrays import Complexes, Floats
 from fem_convect.errors import SolveError
+from fem_convect.model.model import Model
+from fem_convect.solvers.arnoldi import Arnoldi
 from fem_convect.solvers.linear import System
+from fem_convect.solvers.stepping import inverse_edges
 from fem_convect.timing import timed
 
-type Complexes = NDArray[np.complex128]
-
-_MAX_VECTORS = 700
-_MAX_RESTARTS = 25
-# The stiff modes crowd at μ = −1. Only what stands this far out from the unit circle is used.
-_MARGIN = 1.015
+#: The chance that a search which calls itself complete has passed over a given eigenvalue.
+MISS_CHANCE = 1e-6
+_FIRST_STEPS, _MAX_STEPS = 40, 1500
+# About the gap between the slowest rates of diffusion, and so the scale of a growth rate.
+_SLOW_RATE = 20.0
+# Eigenvalues this near, relative to their size, are one eigenvalue that a symmetry repeats.
+_REPEATED = 1e-6
+# The relative error up to which an eigenvalue beyond those asked for is worth keeping.
+_ROUGH = 1e-3
+_LINES = 4
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """Eigenvalues by falling real part, each of a pair listed, and the real part of each mode."""
+    """Eigenvalues by falling real part, each of a pair listed, and the real part of each mode.
+
+    An eigenvalue that a symmetry repeats is listed once. None is missing among those asked for, up
+    to the angular frequency `coverage`, which is infinite unless the search ran out of steps.
+    """
 
     values: Complexes
-    modes: list[Floats]
+    modes: list[Floats] = field(default_factory=list)
+    coverage: float = math.inf
 
     @property
     def leading(self) -> complex:
@@ -43,126 +53,117 @@ class Spectrum:
         return int((self.values.real > 0).sum())
 
 
-class _Cayley:
-    """The transform, on those unknowns that have a time derivative."""
+class _Resolvent:
+    """σ (F′ + σM)⁻¹ M on the unknowns that have a time derivative, in units of their energy."""
 
-    def __init__(self, system: System, w: Floats, pole: float, zero: float, tolerance: float):
+    def __init__(self, system: System, w: Floats, pole: float, tolerance: float) -> None:
         model, layout = system.model, system.model.layout
-        self.system, self.pole, self.zero, self._tolerance = system, pole, zero, tolerance
+        self._system, self._pole, self._tolerance = system, pole, tolerance
         moving = [layout.temperature, *([layout.velocity.ravel()] * model.structure.inertia)]
         self.rows = np.setdiff1d(np.concatenate(moving), layout.fixed)
         rows = layout.index_set(self.rows)
         system.matrix = model.mass(system.matrix, w)  # the Jacobian will take its room back
-        self.mass = system.matrix.createSubMatrix(rows, rows)
+        self._mass = system.matrix.createSubMatrix(rows, rows)
         system.shift, system.offset = pole, -pole * w
         system.linearise(w)
         system.shift, system.offset = 0.0, None
-        self._product = self.mass.createVecLeft()
+        self._x, self._product = self._mass.createVecs()
+        energy = np.abs(self._mass.getDiagonal().array)
+        energy[~np.isin(self.rows, layout.temperature)] /= 1 + model.case["physics.rayleigh"]
+        self._scale = np.sqrt(energy)
 
-    def resolved(self, x: PETSc.Vec) -> Floats:
-        """(F′ + σM)⁻¹ M x, for all the unknowns."""
-        self.mass.mult(x, self._product)
-        b = np.zeros(self.system.model.layout.size)
+    def whole(self, x: Floats) -> Floats:
+        """The image of x, with all the unknowns and in their own units."""
+        interrupts.stop_if_overdue(self._system.model.comm)
+        self._x.array[:] = self._pole * x / self._scale
+        self._mass.mult(self._x, self._product)
+        b = np.zeros(self._system.model.layout.size)
         b[self.rows] = self._product.array_r
-        return self.system.solve(b, self._tolerance)
+        return self._system.solve(b, self._tolerance)
 
-    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = (self.pole + self.zero) * self.resolved(x)[self.rows] - x.array_r
+    def __call__(self, x: Floats) -> Floats:
+        return np.asarray(self.whole(x)[self.rows] * self._scale)
 
 
-class _Search:
-    """Krylov-Schur, until no Ritz value that could rival the `count` rightmost is unconverged.
+class _Estimates:
+    """What a Krylov space says so far: its Ritz values as growth rates, rightmost first."""
 
-    A rival lies to their right, with an angular frequency of up to twice the pole.
-    """
+    def __init__(self, krylov: Arnoldi, pole: float, highest: float) -> None:
+        self._krylov, self._pole, self._highest = krylov, pole, highest
+        self._images, coordinates, residuals = krylov.ritz()
+        # Incompressibility gives images of zero, which rounding turns into huge values of any sign.
+        kept = np.flatnonzero(np.abs(self._images) > 0.01 * pole / highest)
+        kept = kept[np.argsort((1 / self._images[kept]).real, kind="stable")]
+        values = pole - pole / self._images[kept]
+        sizes = np.abs(values) + 5 * _SLOW_RATE
+        errors = pole * residuals[kept] / np.abs(self._images[kept]) ** 2 / sizes
+        is_new = ~np.tril(np.abs(values[:, None] - values) < _REPEATED * sizes, -1).any(axis=1)
+        self.values, self.errors = values[is_new], errors[is_new]
+        self.coordinates = coordinates[kept[is_new]]
 
-    def __init__(self, operator: _Cayley, count: int, size: int, tolerance: float) -> None:
-        self._pole, self._zero, self._count = operator.pole, operator.zero, count
-        self._size = min(size, operator.mass.getSize()[0])
-        self.verdict = "unconverged"
-        shell = PETSc.Mat().createPython(operator.mass.getSizes(), operator, operator.mass.comm)
-        shell.setUp()
-        eps = SLEPc.EPS().create(shell.comm)
-        eps.setOperators(shell)
-        eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
-        eps.setDimensions(max(1, self._size // 2), self._size)
-        eps.setTolerances(tolerance, _MAX_RESTARTS)
-        eps.setTrackAll(True)
-        eps.setMonitor(self._judge)
-        eps.setStoppingTest(self._stop)
-        eps.solve()
-        values = self._values([eps.getEigenvalue(i) for i in range(eps.getConverged())])
-        order = np.argsort(-values.real, kind="stable")
-        self.values, self.vectors = values[order], []
-        for index in order[:count]:
-            real, imaginary = operator.mass.createVecs()
-            eps.getEigenvector(index, real, imaginary)
-            self.vectors.append(real)
-        # They hold the whole system, through a cycle that Python cannot see.
-        eps.destroy()
-        shell.destroy()
+    def converged(self, tolerance: float) -> int:
+        """How many of the rightmost are within a relative tolerance."""
+        return int(np.argmax(np.append(self.errors, math.inf) > tolerance))
 
-    def _values(self, images: Sequence[complex]) -> Complexes:
-        outside = np.array([image for image in images if abs(image) > _MARGIN], dtype=complex)
-        return np.asarray((self._pole * outside - self._zero) / (outside + 1))
+    def coverage(self, count: int) -> float:
+        """The frequency up to which no eigenvalue can be missing among the `count` rightmost."""
+        if self._krylov.is_exhausted:
+            return math.inf
+        parts, best = self.values.real, 0.0
+        # Even steps in the angle at the pole, and finer ones toward both ends.
+        angles = np.linspace(0, math.atan(self._highest / self._pole), 200)
+        grid = [*self._pole * np.tan(angles), *np.geomspace(_SLOW_RATE / 10, self._highest, 200)]
+        frequencies = np.unique([*grid, *np.minimum(np.abs(self.values.imag), self._highest)])
+        ends = range(count, min(self.converged(_ROUGH) + 1, len(parts)))
+        for end in [end for end in ends if parts[end] < parts[end - 1]][:_LINES]:
+            gap = parts[end - 1] - parts[end]
+            line = parts[end - 1] - min(gap / 3, _SLOW_RATE + abs(parts[end - 1]) / 10)
+            places = self._pole / (self._pole - line - 1j * frequencies)
+            doubtful = frequencies[self._krylov.chance(self._images, places) > MISS_CHANCE]
+            if not len(doubtful):
+                return math.inf
+            best = max(best, frequencies[frequencies < doubtful[0]].max(initial=0))
+        return float(best)
 
-    def _judge(
-        self,
-        eps: SLEPc.EPS,
-        restarts: int,
-        converged: int,
-        images: list[complex],
-        errors: list[float],
-    ) -> None:
-        parts = np.sort(self._values(images[:converged]).real)[::-1]
-        open_sizes = np.abs(images[converged:]) * (1 + np.array(errors[converged:]) / 2)
-        doubt = open_sizes.max(initial=0)
-        is_whole = self._size == eps.getOperators()[0].getSize()[0]
-        if len(parts) >= self._count:
-            rival = complex(parts[self._count - 1], 2 * self._pole)
-            bound = abs((rival + self._zero) / (self._pole - rival))
-            if bound < _MARGIN**2:
-                self.verdict = "look further left"
-            elif doubt < bound and (restarts > 1 or is_whole):
-                self.verdict = "found"
-        elif doubt < _MARGIN**2:
-            self.verdict = "look further left"
-        if self.verdict == "unconverged" and converged > self._size // 2:
-            self.verdict = "crowded"
 
-    def _stop(self, eps: SLEPc.EPS, restarts: int, limit: int, converged: int, wanted: int) -> int:
-        reasons = SLEPc.EPS.ConvergedReason
-        is_over = self.verdict != "unconverged" or restarts >= limit
-        return int(reasons.CONVERGED_USER if is_over else reasons.CONVERGED_ITERATING)
+def _scales(model: Model, w: Floats) -> tuple[float, float]:
+    """A pole that makes the search quick, and a rate above any growth or frequency on this mesh."""
+    wavenumber = (model.level.degree + 1) ** 2 * np.linalg.norm(inverse_edges(model), axis=(1, 2))
+    speed = np.linalg.norm(model.layout.table(w)[..., :-2], axis=-1).max(axis=1)
+    local = [part.max(initial=0) for part in (wavenumber, wavenumber * (wavenumber + 4 * speed))]
+    steepest, ripple = np.max(model.comm.allgather(local), axis=0)
+    # The first term suits the slowest mode and the finest ripple equally, and the second suits
+    # blobs that circle a cell.
+    pole = 0.6 * math.sqrt(_SLOW_RATE * ripple) + 8 * model.speed(w)
+    # Only inertia limits the rate of buoyancy, whatever the viscosity.
+    case = model.case
+    buoyancy = math.sqrt((1 + abs(case["physics.rayleigh"])) * case["physics.prandtl"] * steepest)
+    return pole, min(max(ripple + buoyancy, 30 * pole), 1e12 * pole)
 
 
 @timed("eigenvalues")
 def least_stable(system: System, w: Floats, count: int = 1, tolerance: float = 1e-5) -> Spectrum:
-    """At least the `count` rightmost eigenvalues, with any others found on the way.
-
-    None to their right is passed over at an angular frequency of up to 8 times the rms velocity,
-    which is about three times that of an overturn.
-    """
-    pole = 4 * system.model.speed(w) + 30
-    reach, size, operator = 0.15 * pole + 40, 30 + 4 * count, None
+    """The `count` rightmost eigenvalues, and roughly as many more as are known."""
+    model = system.model
+    pole, highest = _scales(model, w)
     system.hold_pattern(w)
-    while size < _MAX_VECTORS and reach < 1e9:
-        operator = operator or _Cayley(system, w, pole, pole + 2 * reach, tolerance / 10)
-        search = _Search(operator, count, size, tolerance)
-        if (fastest := search.values.real.max(initial=0)) > 0.7 * pole:
-            pole, reach, operator = 3 * fastest, reach + fastest, None
-        elif search.verdict == "found":
-            return Spectrum(search.values, [_mode(operator, x) for x in search.vectors])
-        elif search.verdict == "look further left":
-            reach, pole, operator = 3 * reach, max(pole, reach), None
-        else:
-            size *= 2
-    raise SolveError(f"the least stable eigenvalue was not found on {system.model.level}")
+    operator = _Resolvent(system, w, pole, tolerance / 100)
+    krylov = Arnoldi(model.comm, operator, len(operator.rows), _MAX_STEPS)
+    while not krylov.is_done:
+        krylov.extend(max(_FIRST_STEPS, round(1.15 * krylov.steps)))
+        found = _Estimates(krylov, pole, highest)
+        if found.converged(tolerance) < count:
+            continue
+        coverage = model.comm.bcast(found.coverage(count))
+        if krylov.is_done or math.isinf(coverage):
+            modes = [_mode(model, operator, krylov, c) for c in found.coordinates[:count]]
+            return Spectrum(found.values[: found.converged(_ROUGH)], modes, coverage)
+    raise SolveError(f"the least stable eigenvalue was not found on {model.level}")
 
 
-def _mode(operator: _Cayley, vector: PETSc.Vec) -> Floats:
+def _mode(model: Model, operator: _Resolvent, krylov: Arnoldi, coordinates: Complexes) -> Floats:
     """Scaled so that its largest temperature is 1."""
-    mode, model = operator.resolved(vector), operator.system.model
+    mode = operator.whole(krylov.combined(coordinates.real))
     temperature = mode[model.layout.temperature]
     extremes = model.comm.allgather(max(temperature, key=abs, default=0.0))
     return np.asarray(mode / (max(extremes, key=abs) or 1.0))

@@ -11,6 +11,7 @@ import numpy as np
 from fem_convect.arrays import Floats
 from fem_convect.case.schema import Time
 from fem_convect.errors import SolveError
+from fem_convect.model.model import Model
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.newton import newton
 
@@ -64,6 +65,14 @@ def consistent(system: System, w: Floats) -> Floats:
     if model.structure.inertia:
         solved[model.layout.pressure] = w[model.layout.pressure]
     return solved
+
+
+def inverse_edges(model: Model) -> Floats:
+    """For each cell, the matrix that turns a row vector into multiples of the cell's edges."""
+    geometry, d = model.grid.mesh.geometry, model.geometry.dimension
+    ends = [1, 2, 3 if model.geometry.is_simplex else 4][:d]
+    x = geometry.x[geometry.dofmaps[0]][..., :d]
+    return np.asarray(np.linalg.inv(x[:, ends] - x[:, :1]), dtype=float)
 
 
 @dataclass
@@ -240,10 +249,7 @@ class Stepper:
 
     @functools.cached_property
     def _inverse_edges(self) -> Floats:
-        geometry, d = self.model.grid.mesh.geometry, self.model.geometry.dimension
-        ends = [1, 2, 3 if self.model.geometry.is_simplex else 4][:d]
-        x = geometry.x[geometry.dofmaps[0]][..., :d]
-        return np.asarray(np.linalg.inv(x[:, ends] - x[:, :1]), dtype=float)
+        return inverse_edges(self.model)
 
 
 class SplitStepper(Stepper):
