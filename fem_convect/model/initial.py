@@ -6,7 +6,6 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.case import formula
-from fem_convect.case.schema import Settings
 from fem_convect.errors import CaseError
 from fem_convect.model.geometry import Geometry
 from fem_convect.model.model import Model
@@ -38,7 +37,7 @@ def initial_vector(model: Model, background: State | None) -> Floats:
     for mode, weight in zip(initial.modes, initial.weights or itertools.repeat(1), strict=False):
         perturbation += initial.amplitude * weight * _mode(geometry, x, mode)
     if initial.noise:
-        perturbation += initial.noise * _noise(settings, x)
+        perturbation += initial.noise * noise(initial.seed, x)
     w[layout.temperature] += perturbation * np.sin(np.pi * height)
     if model.total(int(not np.isfinite(layout.impose(w)).all())):
         raise CaseError("initial.temperature is not finite everywhere in the domain.")
@@ -72,9 +71,9 @@ def _mode(geometry: Geometry, x: Floats, mode: tuple[int, ...]) -> Floats:
     return np.asarray(factor * (harmonic.real if order >= 0 else harmonic.imag))
 
 
-def _noise(settings: Settings, x: Floats) -> Floats:
+def noise(seed: int, x: Floats) -> Floats:
     """Random plane waves. As a function of position alone, it is the same on any mesh and ranks."""
-    random = np.random.default_rng(settings.initial.seed)
+    random = np.random.default_rng(seed)
     waves = random.normal(scale=_NOISE_WAVENUMBER, size=(_NOISE_WAVES, x.shape[1]))
     phases = random.uniform(0, 2 * np.pi, _NOISE_WAVES)
     total = sum(np.cos(x @ wave + phase) for wave, phase in zip(waves, phases, strict=True))

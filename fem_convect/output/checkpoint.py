@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +40,8 @@ class Progress:
     solved: bool = False
     overshoot: float = 0.0
     stepper: dict[str, float] | None = None
+    #: What else the study that wrote it needs in order to go on.
+    notes: dict[str, Any] = field(default_factory=dict)
 
     @property
     def preliminary(self) -> bool:

@@ -132,6 +132,7 @@ class Run:
             if comm.rank == 0:
                 self.series.flush()
             checkpoint.write(comm, self.folder, saved, self.case.to_toml(), law_text(self.case))
+        interrupts.note_saved()
 
     @timed("output")
     def write_state(self, model: Model, w: Floats) -> None:
