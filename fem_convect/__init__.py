@@ -1,15 +1,13 @@
 """Finite-element mantle convection. The names in `__all__` are the whole public interface."""
 
 import importlib
-import os
 from typing import TYPE_CHECKING, Any
 
+from fem_convect import threads
 from fem_convect.errors import CaseError, SolveError
 from fem_convect.version import __version__
 
-# MPI ranks fill the cores, so BLAS must not. It reads these when it is loaded.
-for _name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-    os.environ.setdefault(_name, "1")
+threads.cap()
 
 if TYPE_CHECKING:
     from fem_convect.api import run
