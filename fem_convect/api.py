@@ -1,19 +1,15 @@
 """Running a case, from Python or from the command line."""
 
 import os
-import sys
 import traceback
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from fem_convect import interrupts
+from fem_convect import interrupts, launcher
 from fem_convect.case import Case, load
 from fem_convect.case.case import check_runnable
-from fem_convect.errors import CaseError, Interrupted, SolveError
+from fem_convect.errors import CaseError, Interrupted, MachineError, SolveError
+from fem_convect.failures import for_caller
 from fem_convect.post.result import Result, open_result
-
-if TYPE_CHECKING:
-    from mpi4py import MPI
 
 
 def run(
@@ -27,25 +23,25 @@ def run(
     """Run a case into the folder `output`, by default results/NAME, and open the result.
 
     Under MPI every rank must call this. It raises CaseError for bad input, and SolveError for a
-    failed solve, on every rank. Any other error on one rank ends them all.
+    failed solve or a failure of the machine, on every rank. An error that leaves other ranks
+    waiting for the one that met it ends them all.
     """
     case = case if isinstance(case, Case) else load(case)
     check_runnable(case)
     if resume and overwrite:
         raise CaseError("--resume keeps a folder's results and --overwrite drops them: give one.")
     folder = Path("results", case.name) if output is None else Path(output).expanduser()
-    if os.path.exists("/.dockerenv") or os.path.exists("/run/.containerenv"):
-        os.environ.setdefault("UCX_TLS", "self,sm,tcp")  # MPICH's search for networks fails there
     try:
-        from mpi4py import MPI
-    except (ImportError, RuntimeError):
-        raise SolveError("DOLFINx and mpi4py are not installed: see docs/installing.md") from None
+        world = launcher.world()
+    except MachineError as failure:
+        raise for_caller(failure) from failure
+    from mpi4py import MPI
+
     from fem_convect import ranks
 
-    world = MPI.COMM_WORLD
-    working, machines = ranks.with_cores(world, case["solver.ranks"] == "all")
+    working, memory = ranks.workers(world, case["solver.ranks"] == "all")
 
-    def work(comm: "MPI.Intracomm") -> None:
+    def work(comm: MPI.Intracomm) -> None:
         if comm.size < world.size:
             import petsc4py
 
@@ -53,7 +49,7 @@ def run(
         from fem_convect.studies.launch import Request, launch
 
         interrupts.listen()
-        launch(Request(case, folder, resume, overwrite, quiet), comm, machines)
+        launch(Request(case, folder, resume, overwrite, quiet), comm, memory)
 
     try:
         with interrupts.deferred(case["time.wall_limit"]):
@@ -61,14 +57,14 @@ def run(
     except (CaseError, SolveError, Interrupted):
         raise
     except BaseException as error:
+        if isinstance(found := ranks.shared(world, error), MachineError):
+            if found.is_stranded:
+                ranks.abort(f"error: {found}")
+            raise for_caller(found) from None
         if world.size > 1:
-            if isinstance(error, OSError | MemoryError):
-                print(f"error: {error}", file=sys.stderr, flush=True)
-            else:
-                traceback.print_exc()
-            world.Abort(1)
+            ranks.abort(traceback.format_exc().rstrip())
         raise
     finally:
-        if working != MPI.COMM_NULL and world.size == 1:
+        if world.size == 1:
             working.Free()
     return open_result(folder)

@@ -1,12 +1,15 @@
 """The command line: arguments in, exit status out."""
 
 import argparse
+import contextlib
 import os
 import sys
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
-from fem_convect.errors import CaseError, Interrupted, SolveError
+from fem_convect.errors import CaseError, Interrupted, MachineError, SolveError
+from fem_convect.failures import named
+from fem_convect.launcher import ForeignLauncher, is_first_rank
 from fem_convect.version import __version__
 
 if TYPE_CHECKING:
@@ -31,7 +34,7 @@ def _parser(command: str) -> argparse.ArgumentParser:
         prog="fem-convect",
         usage=_USAGE,
         description="Thermal convection in planetary mantles, by finite elements.",
-        epilog="Exit status: 0 done, 1 the solve failed, 2 bad input.",
+        epilog="Exit status: 0 done, 1 the solve or the machine failed, 2 bad input.",
         allow_abbrev=False,
     )
     add = parser.add_argument
@@ -55,16 +58,8 @@ def _parser(command: str) -> argparse.ArgumentParser:
     return parser
 
 
-def _is_first_rank() -> bool:
-    """Asks the launcher, so that a typo's error needs no MPI."""
-    if mpi := sys.modules.get("mpi4py.MPI"):
-        return bool(mpi.COMM_WORLD.rank == 0)
-    names = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK")
-    return all(os.environ.get(name, "0") == "0" for name in names)
-
-
 def _say(text: str, stream: Any = None) -> None:
-    if _is_first_rank():
+    if is_first_rank():
         print(text, file=stream or sys.stdout, flush=True)
 
 
@@ -105,7 +100,7 @@ def _show(arguments: argparse.Namespace) -> int:
 def _report(arguments: argparse.Namespace) -> int:
     from fem_convect.post.result import open_result
 
-    if _is_first_rank():
+    if is_first_rank():
         _say(os.path.relpath(open_result(arguments.folder).report()))
     return 0
 
@@ -115,6 +110,19 @@ def _validate(arguments: argparse.Namespace) -> int:
 
     passed = validate(arguments.names, arguments.quick, arguments.output, arguments.resume, _say)
     return 0 if passed else 1
+
+
+def _complain(failure: Exception) -> None:
+    """Say why the run failed, even if the log is on a disk that is full."""
+    # A foreign launcher ends every process when one exits, perhaps before the first has spoken.
+    if is_first_rank() or isinstance(failure.__cause__, ForeignLauncher):
+        with contextlib.suppress(OSError):
+            print(f"error: {failure}", file=sys.stderr)
+    for stream in (sys.stdout, sys.stderr):
+        try:
+            stream.flush()
+        except OSError:  # or Python would try again as it exits, and change the status
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 _COMMANDS = {"list": _list, "show": _show, "report": _report, "validate": _validate}
@@ -135,8 +143,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
     except BrokenPipeError:
         return 1
-    except (SolveError, OSError, MemoryError) as error:
-        _say(f"error: {error or 'out of memory'}", sys.stderr)
+    except Exception as error:
+        if not isinstance(failure := named(error), SolveError | MachineError):
+            raise
+        _complain(failure)
         return 1
     except KeyboardInterrupt as interruption:
         number = interruption.signal_number if isinstance(interruption, Interrupted) else 2

@@ -11,6 +11,20 @@ class SolveError(RuntimeError):
     """A solve failed. Raised on every rank that took part; the command line exits 1."""
 
 
+class MachineError(Exception):
+    """The disk, the memory, the compiler or a library failed, perhaps on one rank alone.
+
+    No other mesh or step would help, so it is no SolveError until it leaves `run`.
+    """
+
+    #: The failure that this one names, if it is the system's own.
+    origin: OSError | MemoryError | None = None
+    #: How many ranks are known to be raising it together.
+    ranks = 1
+    #: Whether other ranks wait for this one, so that only an abort can end them.
+    is_stranded = False
+
+
 class Interrupted(KeyboardInterrupt):
     """A signal stopped the run, and it can be resumed. SIGALRM stands for `time.wall_limit`."""
 

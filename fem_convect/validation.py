@@ -11,6 +11,8 @@ from fem_convect.case.case import single
 from fem_convect.case.files import built_in_cases, read_toml, suggestion
 from fem_convect.case.references import numbers_of, references_for
 from fem_convect.errors import CaseError, SolveError
+from fem_convect.failures import RunFailed
+from fem_convect.launcher import is_first_rank
 from fem_convect.output.folder import write_text
 
 _PLAN = built_in_cases()["case1"].parent.parent / "validation.toml"
@@ -109,6 +111,8 @@ def validate(
                 case, folder / name, resume=resume, overwrite=not resume, quiet=True
             ).summary
             found = list(_checks(case, summary, plan))
+        except RunFailed:
+            raise
         except SolveError as error:
             found = [Check("run", " ".join(str(error).split()), "an answer", "", False)]
         misses = [check for check in found if not check.passed]
@@ -120,9 +124,7 @@ def validate(
             f"| {name} | {' | '.join(c[:4])} | {'met' if c.passed else 'MISS'} |" for c in found
         ]
         checks += found
-    from mpi4py import MPI
-
-    if checks and MPI.COMM_WORLD.rank == 0:
+    if checks and is_first_rank():
         write_text(folder / "validation.md", "\n".join(lines) + "\n")
     met = sum(check.passed for check in checks)
     say(f"{met} of {len(checks)} met. The table is {folder / 'validation.md'}")

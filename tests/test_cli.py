@@ -83,22 +83,6 @@ def test_a_users_case_file_in_the_output_folder_is_never_lost(tmp_path):
     assert "my notes" in case.read_text()
 
 
-def test_a_compilation_that_was_killed_does_not_block_the_next_run(tmp_path, monkeypatch):
-    import ufl
-    from building import model_of, plain
-
-    from fem_convect.model.compiling import compile_expression
-
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    model = model_of(plain(), 2)
-    x, points = ufl.SpatialCoordinate(model.grid.mesh), model.layout.element.points
-    compile_expression(x[0], points)
-    (marker,) = tmp_path.glob("*/*.cached")
-    marker.unlink()
-    compile_expression(x[0], points)
-    assert marker.exists()
-
-
 def test_validate_passes_and_exits_1_on_a_miss(tmp_path, monkeypatch):
     from fem_convect import validation
 

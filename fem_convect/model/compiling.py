@@ -1,19 +1,37 @@
-"""Compiling forms into a cache that many ranks, runs and machines can share."""
+"""Compiling forms, each in a folder of its own, and then sharing them through the cache."""
 
+import atexit
 import contextlib
-import fcntl
 import functools
+import logging
 import os
-from collections.abc import Iterator
+import re
+import shlex
+import shutil
+import sysconfig
+import tempfile
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import ufl
-from dolfinx import fem
+from cffi import VerificationError  # type: ignore[import-untyped]
+from dolfinx import default_scalar_type, fem
+from ffcx.naming import compute_signature
+from ffcx.options import get_options
 from mpi4py import MPI
 
+from fem_convect import interrupts
 from fem_convect.arrays import Floats
-from fem_convect.errors import SolveError
+from fem_convect.errors import Interrupted, MachineError
+from fem_convect.model import cache
+
+#: Compiles or loads a module, given DOLFINx's `jit_options`.
+type Build[T] = Callable[[dict[str, Any]], T]
+
+_ROOM_TO_COMPILE = 16 * 2**20
+#: By module: folders that stand in for a cache that cannot serve it, until this process ends.
+_KEPT: dict[str, Path] = {}
 
 
 @functools.cache
@@ -25,37 +43,122 @@ def _flags() -> list[str]:
     return ["-O3", "-g0", "-fno-math-errno"]
 
 
+def _options(folder: Path) -> dict[str, Any]:
+    flags = {"cffi_extra_compile_args": _flags(), "cffi_debug": False}
+    return {"cache_dir": folder, "timeout": 1, **flags}
+
+
+def _module_name(kind: str, source: Any) -> str:
+    """The name that FFCx will give a module. It has no way to look one up without compiling."""
+    options = sorted(get_options({"scalar_type": default_scalar_type}).items())
+    tag = (options, _flags(), False, *sysconfig.get_config_vars("CFLAGS", "SOABI"))
+    return f"libffcx_{kind}_{compute_signature([source], ''.join(map(str, tag)))}"
+
+
 @contextlib.contextmanager
-def _cache() -> Iterator[dict[str, Any]]:
-    """One process at a time uses the cache. The system frees the lock of one that is killed."""
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "fem-convect"
+def _contained(folder: Path) -> Iterator[None]:
+    """Keep the compiler's temporary files and its messages in a folder."""
+    with contextlib.ExitStack() as stack:
+        log = stack.enter_context((folder / "log").open("wb"))
+        stack.callback(os.close, stderr := os.dup(2))
+        stack.callback(os.dup2, stderr, 2)
+        os.dup2(log.fileno(), 2)
+        if "TMPDIR" in os.environ:
+            stack.callback(os.environ.update, TMPDIR=os.environ["TMPDIR"])
+        else:
+            stack.callback(os.environ.pop, "TMPDIR")
+        os.environ["TMPDIR"] = str(folder)
+        # FFCx takes over the root logger, and does not give it back after a failure.
+        stack.callback(setattr, logging.root, "handlers", logging.root.handlers)
+        yield
+
+
+def _compile[T](build: Build[T], folder: Path) -> T:
+    """Raises MachineError if the compiler is at fault, and OSError if another try may do better."""
+    command = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")[0]
+    advice = "Forms compile at run time, with the compiler that CC names: see docs/installing.md."
+    if not shutil.which(command):
+        raise MachineError(f"the C compiler {command} is not installed. {advice}")
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock = os.open(folder / "lock", os.O_RDWR | os.O_CREAT, 0o666)
-    except OSError as error:
-        raise SolveError(
-            f"compiled forms cannot be kept in {folder}: {error.strerror}. Set XDG_CACHE_HOME."
-        ) from None
-    try:
-        with contextlib.suppress(OSError):  # some cluster file systems have no locks
-            fcntl.flock(lock, fcntl.LOCK_EX)
-            # FFCx takes a source file without its marker for a compilation that is under way.
-            names = set(os.listdir(folder))
-            for name in names:
-                if name.endswith(".c") and f"{name}.cached" not in names:
-                    (folder / name).unlink()
-        yield {"cache_dir": folder, "timeout": 600, "cffi_extra_compile_args": _flags()}
-    finally:
-        os.close(lock)
+        with _contained(folder):
+            return build(_options(folder))
+    except VerificationError as error:
+        if number := interrupts.pending():  # the signal has ended the compiler too
+            raise Interrupted(number) if MPI.COMM_WORLD.size == 1 else InterruptedError from None
+        (folder / "room").write_bytes(os.urandom(_ROOM_TO_COMPILE))
+        lines = (folder / "log").read_text(errors="replace").splitlines()
+        silent = re.sub(r"\[.*\]", command, str(error))  # without its many arguments
+        said = next((line for line in lines if "error" in line), lines[0] if lines else silent)
+        raise MachineError(f"the C compiler failed: {said.strip(' .')}. {advice}") from None
+
+
+def _scratch_places(shared: Path | None) -> Iterator[Path]:
+    with contextlib.suppress(OSError):
+        yield Path(tempfile.gettempdir())
+    yield from filter(None, (shared, Path("/var/tmp")))
+
+
+def _copied_or_compiled[T](name: str, build: Build[T], shared: Path | None, folder: Path) -> T:
+    """A module that cannot be loaded from the cache is on a disk mounted noexec, or damaged."""
+    was_there = shared is not None and cache.holds(shared, name)
+    if shared and was_there and cache.publish(name, shared, folder):
+        with contextlib.suppress(ImportError):
+            return build(_options(folder))
+        for damaged in folder.iterdir():
+            damaged.unlink()
+    result = _compile(build, folder)
+    if shared and (was_there or not cache.holds(shared, name)):
+        cache.publish(name, folder, shared)
+    return result
+
+
+def _privately[T](name: str, build: Build[T], shared: Path | None) -> T:
+    """Make a module in the first place that will hold it and run it."""
+    refusals = []
+    for place in _scratch_places(shared):
+        try:
+            if not cache.runs_code(place):
+                raise OSError("mounted noexec")
+            with contextlib.ExitStack() as stack:
+                scratch = tempfile.TemporaryDirectory(
+                    prefix="fem-convect-", dir=place.absolute(), ignore_cleanup_errors=True
+                )
+                result = _copied_or_compiled(
+                    name, build, shared, Path(stack.enter_context(scratch))
+                )
+                if not (shared and cache.holds(shared, name) and cache.runs_code(shared)):
+                    _KEPT[name] = Path(scratch.name)
+                    atexit.register(stack.pop_all().close)
+                return result
+        except (OSError, ImportError) as error:
+            refusals.append(f"{place} ({getattr(error, 'strerror', None) or error})")
+    raise MachineError(
+        f"forms cannot be compiled in {' or '.join(refusals)}. Set TMPDIR to a folder with room."
+    )
+
+
+def _compiled[T](name: str, build: Build[T]) -> T:
+    if name in _KEPT and cache.holds(_KEPT[name], name):
+        return build(_options(_KEPT[name]))
+    shared = cache.folder()
+    with cache.turn(shared, name):
+        if shared and cache.holds(shared, name):
+            with contextlib.suppress(ImportError, OSError):
+                return build(_options(shared))
+        return _privately(name, build, shared)
 
 
 def compile_form(form: ufl.Form) -> Any:
     """Compile a form that is not yet tied to a mesh."""
-    with _cache() as options:
-        return fem.compile_form(MPI.COMM_SELF, form, jit_options=options)
+    return _compiled(
+        _module_name("forms", form),
+        lambda options: fem.compile_form(MPI.COMM_SELF, form, jit_options=options),
+    )
 
 
 def compile_expression(expression: ufl.core.expr.Expr, points: Floats) -> fem.Expression:
     """Compile an expression for these points of the reference cell."""
-    with _cache() as options:
-        return fem.Expression(expression, points, MPI.COMM_SELF, jit_options=options)
+    return _compiled(
+        _module_name("expressions", (expression, points)),
+        lambda options: fem.Expression(expression, points, MPI.COMM_SELF, jit_options=options),
+    )

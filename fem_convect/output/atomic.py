@@ -7,10 +7,32 @@ from pathlib import Path
 
 
 @contextlib.contextmanager
-def atomically(path: Path) -> Iterator[Path]:
-    """Yields a path to write, which then takes the place of `path` in one move."""
+def naming(path: Path) -> Iterator[None]:
+    """Put the file's name in an OSError. That of a failed write has none."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno and not error.filename:
+            error.filename = str(path)
+        raise
+
+
+@contextlib.contextmanager
+def atomically(path: Path, previous: Path | None = None) -> Iterator[Path]:
+    """Yields a path to write, which then takes the place of `path` in one move.
+
+    The file that was there becomes `previous`, but only once the new one is safe on the disk.
+    """
     partial = path.with_name(path.name + ".partial")
-    yield partial
-    with partial.open("rb") as file:
-        os.fsync(file.fileno())
-    partial.replace(path)
+    try:
+        with naming(path):
+            yield partial
+            with partial.open("rb") as file:
+                os.fsync(file.fileno())
+        if previous and path.exists():
+            path.replace(previous)
+        partial.replace(path)
+    except BaseException:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+        raise

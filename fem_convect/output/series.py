@@ -1,5 +1,6 @@
 """timeseries.csv: one row for each step, written as the run goes."""
 
+import contextlib
 import os
 from array import array
 from collections.abc import Mapping
@@ -9,6 +10,7 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.errors import CaseError
+from fem_convect.output.atomic import naming
 from fem_convect.output.folder import write_text
 
 
@@ -24,13 +26,21 @@ class SeriesFile:
         return len(self._values) // max(1, len(self._names))
 
     def append(self, row: Mapping[str, float]) -> None:
-        """Add a row in a single write, so that a kill cannot leave half of it."""
+        """Add a row in a single write. Neither a kill nor a full disk leaves half of it."""
         header = "" if self._names else ",".join(row) + "\n"
         self._names = list(row)
         self._values.extend(row.values())
         if self._path:
-            with self._path.open("w" if header else "a", encoding="utf-8") as file:
-                file.write(header + ",".join(str(value) for value in row.values()) + "\n")
+            line = (header + ",".join(str(value) for value in row.values()) + "\n").encode()
+            with naming(self._path), self._path.open("wb" if header else "ab", 0) as file:
+                end = file.tell()
+                try:
+                    while line:
+                        line = line[file.write(line) :]
+                except OSError:
+                    with contextlib.suppress(OSError):
+                        file.truncate(end)
+                    raise
 
     def columns(self, first_row: int, end: int | None = None) -> dict[str, Floats]:
         """The measured columns and the time, over these rows."""
@@ -45,7 +55,7 @@ class SeriesFile:
     def flush(self) -> None:
         """Make the rows safe from a power cut."""
         if self._path and self._names:
-            with self._path.open("rb") as file:
+            with naming(self._path), self._path.open("rb") as file:
                 os.fsync(file.fileno())
 
     def rewind(self, rows: int) -> None:

@@ -15,6 +15,7 @@ from fem_convect.model.model import Model
 from fem_convect.model.state import State
 from fem_convect.output.folder import write_text
 from fem_convect.output.streaming import new_file, write_rows
+from fem_convect.ranks import together
 from fem_convect.timing import timed
 
 _VTK_CORNERS = [
@@ -166,31 +167,34 @@ class FieldWriter:
             (self._folder / f"{name}.xdmf").unlink(missing_ok=True)
         fields = _fields(self._model, self._numbering, w, is_mode)
         self._write(f"{name}.h5", {**self._numbering.mesh(), **fields})
-        if self._model.comm.rank == 0:
-            # pyvista needs a grid to have a time, and meshio refuses one that does. So the grid
-            # holds a copy with a time, to which VTK follows the reference and meshio does not.
-            opening, _, body = self._grid(f"{name}.h5", f"{name}.h5").partition(">\n")
-            text = _document(
-                f'{opening} Reference="/Xdmf/Domain/Grid/Information/Grid">\n'
-                f'<Information Name="timed" Value="">&lt;none/&gt;\n'
-                f"{self._grid(f'{name}.h5', f'{name}.h5', 0.0)}</Information>\n{body}"
-            )
-            write_text(self._folder / f"{name}.xdmf", text)
+        # pyvista needs a grid to have a time, and meshio refuses one that does. So the grid
+        # holds a copy with a time, to which VTK follows the reference and meshio does not.
+        opening, _, body = self._grid(f"{name}.h5", f"{name}.h5").partition(">\n")
+        text = _document(
+            f'{opening} Reference="/Xdmf/Domain/Grid/Information/Grid">\n'
+            f'<Information Name="timed" Value="">&lt;none/&gt;\n'
+            f"{self._grid(f'{name}.h5', f'{name}.h5', 0.0)}</Information>\n{body}"
+        )
+        with together(self._model.comm):
+            if self._model.comm.rank == 0:
+                write_text(self._folder / f"{name}.xdmf", text)
 
     @timed("output")
     def snapshot(self, index: int, time: float, w: Floats) -> None:
         """Add a frame to snapshots.xdmf."""
         is_first = self._model.comm.rank == 0
         if not self._frames:
-            if is_first:
-                (self._folder / "snapshots").mkdir(exist_ok=True)
-                self._frames = _frames(self._folder)[:index]
+            with together(self._model.comm):
+                if is_first:
+                    (self._folder / "snapshots").mkdir(exist_ok=True)
+                    self._frames = _frames(self._folder)[:index]
             self._write("snapshots/mesh.h5", self._numbering.mesh())
         file = f"snapshots/{index:06}.h5"
         self._write(file, _fields(self._model, self._numbering, w, is_mode=False))
         self._frames.append(self._grid("snapshots/mesh.h5", file, time))
-        if is_first:
-            _write_frames(self._folder, self._frames)
+        with together(self._model.comm):
+            if is_first:
+                _write_frames(self._folder, self._frames)
 
 
 def _frames(folder: Path) -> list[str]:

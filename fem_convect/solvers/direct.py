@@ -8,13 +8,17 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_convect.arrays import Floats, Indices
-from fem_convect.errors import SolveError
+from fem_convect.errors import MachineError, SolveError
+from fem_convect.failures import MORE_MEMORY
 from fem_convect.model import garbage
 from fem_convect.model.model import Model
 from fem_convect.solvers import supernodes
 from fem_convect.solvers.options import Options
 from fem_convect.timing import timed
 
+# Values of INFOG(1), from the section "Error diagnostics" of MUMPS's manual.
+_SINGULAR = (-6, -10)
+_OUT_OF_MEMORY = (-5, -7, -13, -19)
 _OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
 _WORKSPACE_PERCENT = (20, 100, 600, 2400)
 
@@ -64,13 +68,22 @@ class Direct:
         while status := self._factorise():
             self._ksp = None  # after a failure, PETSc never asks that MUMPS to factorise again
             if status not in _OUT_OF_WORKSPACE or self._workspace + 1 == len(_WORKSPACE_PERCENT):
-                cause = {-10: "the matrix is singular", -13: "it ran out of memory"}
-                raise SolveError(f"MUMPS failed: {cause.get(status, f'INFOG(1) is {status}')}")
+                raise self._failure(status)
             self._workspace += 1
         if len(right):
             solved = np.array([self._back_substitute(row) for row in left])
             capacitance = np.eye(len(right)) + model.total(solved @ right.T)
             self._correction = np.linalg.solve(capacitance, solved)
+
+    def _failure(self, status: int) -> Exception:
+        """Another step may cure a singular matrix, or pivots that outgrow the workspace."""
+        is_capped = any(name.endswith("mumps_icntl_23") for name in self._given)
+        if status in _OUT_OF_MEMORY or (status in _OUT_OF_WORKSPACE and is_capped):
+            return MachineError(f"MUMPS ran out of memory (INFOG(1) is {status}). {MORE_MEMORY}")
+        if status in _SINGULAR:
+            return SolveError("MUMPS failed: the matrix is singular")
+        kind = SolveError if status in _OUT_OF_WORKSPACE else MachineError
+        return kind(f"MUMPS failed: INFOG(1) is {status}")
 
     def _scaled(self, matrix: PETSc.Mat) -> Floats:
         """Bring the diagonal, and that of the pressure's Schur complement, near 1.
@@ -111,18 +124,27 @@ class Direct:
         with self._options:
             if is_new:
                 self._ksp.setFromOptions()
-            pc = self._ksp.getPC()
-            is_mumps = pc.getType() == "lu" and pc.getFactorSolverType() == "mumps"
-            if is_new and is_mumps:
+            if is_new and (pc := self._mumps()):
                 supernodes.declare(pc, self._model.layout.entities()[self._part])
             self._ksp.setUp()
-        return min(0, int(pc.getFactorMatrix().getMumpsInfog(1))) if is_mumps else 0
+        return self._status()
+
+    def _mumps(self) -> PETSc.PC | None:
+        """The preconditioner, unless the user's options have put another in MUMPS's place."""
+        assert self._ksp is not None
+        pc = self._ksp.getPC()
+        return pc if pc.getType() == "lu" and pc.getFactorSolverType() == "mumps" else None
+
+    def _status(self) -> int:
+        return min(0, int(pc.getFactorMatrix().getMumpsInfog(1))) if (pc := self._mumps()) else 0
 
     def _back_substitute(self, b: Floats) -> Floats:
         assert self._ksp is not None
         self._b.array[:] = b[self._part] * self._scale
         self._ksp.solve(self._b, self._x)
         if (reason := self._ksp.getConvergedReason()) < 0:
+            if status := self._status():
+                raise self._failure(status)
             raise SolveError(f"the linear solve failed, with PETSc's reason {reason}")
         x = np.zeros_like(b)
         x[self._part] = self._x.array_r * self._scale

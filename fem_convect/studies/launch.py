@@ -8,15 +8,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from mpi4py import MPI
-from petsc4py import PETSc
 
 from fem_convect.case import Case
 from fem_convect.case.case import description_of
-from fem_convect.errors import SolveError
+from fem_convect.errors import CaseError, Interrupted, MachineError, SolveError
 from fem_convect.model.equations import equations_of
-from fem_convect.model.sizing import machine_memory
 from fem_convect.output import folder as files
-from fem_convect.ranks import Team
+from fem_convect.ranks import Team, shared
 from fem_convect.solvers import options
 from fem_convect.studies import branches, convergence, onset, records, sweep
 from fem_convect.studies.ladder import Ladder
@@ -42,7 +40,7 @@ class Request:
     quiet: bool
 
 
-def launch(request: Request, comm: MPI.Intracomm, machines: int) -> None:
+def launch(request: Request, comm: MPI.Intracomm, memory: float) -> None:
     """Run a study to its end, or raise on every rank."""
     case, folder = request.case, request.folder
     SECONDS.clear()
@@ -50,7 +48,6 @@ def launch(request: Request, comm: MPI.Intracomm, machines: int) -> None:
     options.USED.clear()
     if case._law:
         equations_of.cache_clear()  # the function may read a variable that has since changed
-    memory = machines * min(comm.allgather(machine_memory()))
     run = Run(case, Team(comm), folder, memory, request.quiet)
     fingerprint = records.fingerprint(run)
     for each in sweep.extremes(run):
@@ -65,27 +62,27 @@ def launch(request: Request, comm: MPI.Intracomm, machines: int) -> None:
         if run.team.first(claim):
             run.say(f"{folder} already holds this run, finished")
             return
-        run.say(f"{case.name}: {description_of(case) or case['study.kind']}")
         try:
+            run.say(f"{case.name}: {description_of(case) or case['study.kind']}")
             if study := _STUDIES.get(case["study.kind"]):
                 records.finish(run, study(run))
             else:
                 records.one_state(run)
-        except (SolveError, PETSc.Error) as error:
-            text = str(error) if isinstance(error, SolveError) else _explained(error)
-            if comm.rank == 0:
-                files.write_text(folder / "failure.txt", f"{text}\n")
-            if isinstance(error, PETSc.Error) and comm.size > 1:
-                raise OSError(text) from None  # it may have struck one rank alone
-            raise SolveError(text) from None
+        except Exception as error:
+            failure = shared(comm, error)
+            if isinstance(failure, CaseError | Interrupted):
+                raise failure from None
+            if not isinstance(failure, SolveError | MachineError):
+                raise
+            if comm.rank == 0 or (isinstance(failure, MachineError) and failure.is_stranded):
+                with contextlib.suppress(OSError):  # the disk may be what failed
+                    files.write_text(folder / "failure.txt", f"{failure}\n")
+            if isinstance(failure, SolveError):
+                raise SolveError(str(failure)) from None  # its traceback holds the models
+            raise failure from None
 
 
 @functools.cache
 def _freeze_imports() -> None:
     """Spare the collections between levels from walking through every imported module."""
     gc.freeze()
-
-
-def _explained(error: PETSc.Error) -> str:
-    lines = [line.partition("] ")[2] for line in str(error).splitlines()]
-    return "PETSc failed: " + " ".join(line for line in lines if line and "() at " not in line)

@@ -27,7 +27,7 @@ from fem_convect.output.checkpoint import Checkpoint
 from fem_convect.output.folder import SERIES, write_table
 from fem_convect.output.series import SeriesFile
 from fem_convect.output.xdmf import FieldWriter
-from fem_convect.ranks import Team
+from fem_convect.ranks import Team, together
 from fem_convect.solvers.linear import System
 from fem_convect.timing import timed
 
@@ -121,7 +121,8 @@ class Run:
         setting = "auto" if preliminary else self.case["solver.linear"]
         if self.case["solver.method"] == "paper":
             setting = "mumps"
-        method = sizing.method_for(model.geometry, model.level, setting, self.memory)
+        ranks = self.team.comm.size
+        method = sizing.method_for(model.geometry, model.level, setting, self.memory, ranks)
         return System(
             model, method, options={} if preliminary else self.case["solver.petsc_options"]
         )
@@ -129,8 +130,9 @@ class Run:
     def save(self, comm: MPI.Intracomm, saved: Checkpoint) -> None:
         """Write a checkpoint, after the rows that it counts."""
         if self.folder:
-            if comm.rank == 0:
-                self.series.flush()
+            with together(comm):
+                if comm.rank == 0:
+                    self.series.flush()
             checkpoint.write(comm, self.folder, saved, self.case.to_toml(), law_text(self.case))
         interrupts.note_saved()
 
@@ -140,10 +142,11 @@ class Run:
         if self.folder:
             FieldWriter(model, self.folder).single("fields", w)
             columns = profiles(model, w)
-            if model.comm.rank == 0:
-                rows = zip(*(column.tolist() for column in columns.values()), strict=True)
-                table = [dict(zip(columns, row, strict=True)) for row in rows]
-                write_table(self.folder / "profiles.csv", table)
+            with together(model.comm):
+                if model.comm.rank == 0:
+                    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+                    table = [dict(zip(columns, row, strict=True)) for row in rows]
+                    write_table(self.folder / "profiles.csv", table)
 
 
 def stop_if_asked(comm: MPI.Intracomm) -> None:

@@ -18,7 +18,7 @@ from fem_convect.errors import CaseError, Interrupted, SolveError
 from fem_convect.model import sizing
 from fem_convect.model.state import State
 from fem_convect.output import folder as files
-from fem_convect.ranks import Team, sleep_at_barrier
+from fem_convect.ranks import Team, sleep_at_barrier, together
 from fem_convect.studies import records
 from fem_convect.studies.ladder import Ladder
 from fem_convect.studies.run import Run, Summary
@@ -62,14 +62,19 @@ def _chains(run: Run, every: list[Point]) -> list[list[int]]:
     ]
 
 
+def _spare_memory(run: Run) -> float:
+    """What is left for meshes, once every rank has what it needs for itself."""
+    return run.memory - run.team.comm.size * sizing.RANK_BYTES
+
+
 def _group_count(run: Run, chains: int) -> int:
     """As many groups as there is work and memory for."""
-    need = 1.0
+    need, ranks = 1.0, run.team.comm.size
     for each in extremes(run):
         level, setting = Ladder(each).time_dependent(), run.case["solver.linear"]
-        method = sizing.method_for(each.geometry, level, setting, run.memory)
-        need = max(need, sizing.memory(each.geometry, level, method))
-    return max(1, min(run.team.comm.size, chains, int(run.memory / need)))
+        method = sizing.method_for(each.geometry, level, setting, run.memory, ranks)
+        need = max(need, sizing.memory(each.geometry, level, method, ranks=0))
+    return max(1, min(ranks, chains, int(_spare_memory(run) / need)))
 
 
 def _claimed(team: Team, folder: Path, count: int) -> Iterator[int]:
@@ -127,7 +132,8 @@ def run_points(run: Run) -> list[Summary]:
     groups = _group_count(run, len(chains))
     run.team.first(lambda: _release(folder))
     team = Team(cast(MPI.Intracomm, comm.Split(comm.rank * groups // comm.size, comm.rank)))
-    group, signal = replace(run, team=team, quiet=True, memory=run.memory / groups), 0
+    memory = _spare_memory(run) / groups + team.comm.size * sizing.RANK_BYTES
+    group, signal = replace(run, team=team, quiet=True, memory=memory), 0
     try:
         for index in _claimed(team, folder, len(chains)):
             _run_chain(run, group, chains[index], every)
@@ -162,8 +168,9 @@ def tabulated(run: Run, found: list[Summary]) -> Summary:
         rows.append(
             {**point["parameters"], **words, **numbers_of(point), "error": point.get("error")}
         )
-    if run.folder and run.team.comm.rank == 0:
-        files.write_table(run.folder / f"{run.case['study.kind']}.csv", rows)
+    with together(run.team.comm):
+        if run.folder and run.team.comm.rank == 0:
+            files.write_table(run.folder / f"{run.case['study.kind']}.csv", rows)
     return {"points": found, "failed": sum("error" in point for point in found)}
 
 
