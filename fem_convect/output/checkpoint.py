@@ -72,14 +72,12 @@ def write(
         "level": asdict(checkpoint.states[0].level),
         "progress": asdict(checkpoint.progress),
     }
-    with new_file(comm, latest) as file:
+    with new_file(comm, latest, previous) as file:
         for index, state in enumerate(checkpoint.states):
             write_rows(comm, file, f"state-{index}", state.table, checksum=True)
         if comm.rank == 0:
             text = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
             file.create_dataset("header", data=text, fletcher32=True)
-            if latest.exists():
-                latest.replace(previous)
 
 
 def _readable(folder: Path) -> Iterator[tuple[Path, dict[str, Any]]]:
