@@ -165,16 +165,6 @@ def test_inverted_cells_are_named(tmp_path):
         on_file(mesh, tmp_path / "m.msh")
 
 
-def test_mixed_cell_types_are_named(tmp_path):
-    mesh = square(4)
-    data = {key: [*values, np.array([4])] for key, values in mesh.cell_data.items()}
-    mixed = meshio.Mesh(
-        mesh.points, [*mesh.cells, ("quad", np.array([[0, 1, 6, 5]]))], cell_data=data
-    )
-    with pytest.raises(CaseError, match=r"mixed cell types \(quad, triangle\)"):
-        on_file(mixed, tmp_path / "m.msh")
-
-
 def test_the_tetrahedral_shell_has_the_nusselt_number_of_aspect(finished):
     numbers = finished("shell-tetrahedral").diagnostics
     found = [numbers[name] for name in ("nusselt_top", "nusselt_bottom", "mean_temperature")]

@@ -66,13 +66,19 @@ class Case:
 
     def to_toml(self) -> str:
         """A case file with every setting that has an effect, and no base."""
-        content: dict[str, Any] = {"format_version": FORMAT_VERSION}
-        if description := description_of(self):
-            content["description"] = description
-        for key, value in effective(self).items():
-            table, name = key.split(".")
+        return toml_of(self, {})
+
+
+def toml_of(case: Case, changes: Mapping[str, Any]) -> str:
+    """`to_toml`, with these values written as they are, or left out if they are None."""
+    content: dict[str, Any] = {"format_version": FORMAT_VERSION}
+    if description := description_of(case):
+        content["description"] = description
+    for key, value in {**effective(case), **changes}.items():
+        table, name = key.split(".")
+        if value is not None:
             content.setdefault(table, {})[name] = value
-        return tomli_w.dumps(content)
+    return tomli_w.dumps(content)
 
 
 def load(case: str | os.PathLike[str], settings: Mapping[str, Any] | None = None) -> Case:
@@ -166,9 +172,17 @@ def check_runnable(case: Case, chain: tuple[str, ...] = ()) -> None:
         return
     if start in chain or len(chain) > MAX_BASES:
         raise CaseError(f"{source}: initial.start makes a loop: {' → '.join([*chain, start])}.")
-    other = load(start)
-    if other["study.kind"] not in ("steady", "transient"):
-        raise CaseError(f"{source}: initial.start is a {other['study.kind']} study, not one state.")
+    try:
+        given = merge(file_layers(start)).values
+    except CaseError as error:
+        raise CaseError(f"{source}: initial.start: {error}") from None
+    is_stored_with_mesh = Path(start).is_dir() and given.get("domain.shape") == "file"
+    other = None if is_stored_with_mesh else load(start)  # that file may have changed, or gone
+    kind = other["study.kind"] if other else given.get("study.kind", "steady")
+    if kind not in ("steady", "transient"):
+        raise CaseError(f"{source}: initial.start is a {kind} study, not one state.")
+    if other is None:
+        return
     _check_same_domain(case, other, source)
     if not Path(start).is_dir():
         check_runnable(other, (*chain, start))

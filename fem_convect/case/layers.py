@@ -90,11 +90,15 @@ def file_layer(content: dict[str, Any], label: str, path: Path) -> Layer:
         settings |= {f"{table}.{key}": value for key, value in keys.items()}
         for key in keys:
             _require_key(table, key, label)
-    layer = override_layer(label, settings, path.parent)
+    # What a result names may since have gone. That matters only if the case is run again.
+    is_record = "format_version" in content and path.name == "case.toml"
+    layer = override_layer(label, settings, path.parent, must_exist=not is_record)
     return Layer(label, layer.settings, content.get("description", ""), path)
 
 
-def override_layer(source: str, settings: Mapping[str, Any], folder: Path) -> Layer:
+def override_layer(
+    source: str, settings: Mapping[str, Any], folder: Path, must_exist: bool = True
+) -> Layer:
     """Check the keys of a layer, and anchor its paths at `folder`."""
     checked = {}
     for key, given in settings.items():
@@ -109,17 +113,19 @@ def override_layer(source: str, settings: Mapping[str, Any], folder: Path) -> La
         if key == "study.parameters" and isinstance(value, dict):
             value = dict(_flatten(value))
         if key in ("domain.file", "initial.start") and isinstance(value, str | Path):
-            value = _anchored(key, str(value), folder, source)
+            value = _anchored(key, str(value), folder, source, must_exist)
         checked[key] = value
     return Layer(source, checked)
 
 
-def _anchored(key: str, value: str, folder: Path, source: str) -> str | None:
+def _anchored(key: str, value: str, folder: Path, source: str, must_exist: bool) -> str | None:
     if not value:
         return None
     try:
         path = locate(value, folder)
     except CaseError as error:
+        if not must_exist:
+            return str(folder / value)
         problem = f"there is no file {str(folder / value)!r}." if key == "domain.file" else error
         raise CaseError(f"{source}: {key}: {problem}") from None
     return path.stem if path in built_in_cases().values() else str(path.resolve())

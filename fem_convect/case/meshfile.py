@@ -1,220 +1,252 @@
-"""The user's own mesh: read with meshio, checked, and scaled to a depth of 1."""
+"""The user's own mesh: read, mended, checked, and scaled to a depth of 1."""
 
 import contextlib
 import functools
 import hashlib
-import io
-import itertools
-from dataclasses import dataclass
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
-import meshio
 import numpy as np
+from numpy.typing import NDArray
 
 from fem_convect.arrays import Floats, Indices
-from fem_convect.case.files import suggestion
-from fem_convect.case.schema import Domain
+from fem_convect.case.meshes import curvature, mending
+from fem_convect.case.meshes.boundary import Boundary, boundary_of, orientations, span
+from fem_convect.case.meshes.gmsh import read_gmsh
+from fem_convect.case.meshes.shapes import Block
+from fem_convect.case.meshes.source import Source, read_copy
+from fem_convect.case.meshes.walls import walls_of
+from fem_convect.case.meshes.xdmf import read_xdmf
+from fem_convect.case.schema import Boundaries, Domain
 from fem_convect.errors import CaseError
 
-# In meshio's order, one digit a vertex: the corners, the further nodes of second order, the facets.
-_CELLS = {
-    "triangle": ("00 10 01", "01 12 20", "01 12 20"),
-    "quadrilateral": ("00 10 11 01", "01 12 23 30 0123", "01 12 23 30"),
-    "tetrahedron": ("000 100 010 001", "01 12 20 03 13 23", "012 013 023 123"),
-    "hexahedron": (
-        "000 100 110 010 001 101 111 011",
-        "01 12 23 30 45 56 67 74 04 15 26 37 0374 1265 0154 3267 0123 4567 01234567",
-        "0374 1265 0154 3267 0123 4567",
-    ),
-}
-_TYPES = {
-    "triangle": ("triangle", 1),
-    "triangle6": ("triangle", 2),
-    "quad": ("quadrilateral", 1),
-    "quad9": ("quadrilateral", 2),
-    "tetra": ("tetrahedron", 1),
-    "tetra10": ("tetrahedron", 2),
-    "hexahedron": ("hexahedron", 1),
-    "hexahedron27": ("hexahedron", 2),
-}
+_READERS = {".msh": read_gmsh, ".msh2": read_gmsh, ".msh4": read_gmsh, ".npz": read_copy}
+_READERS |= {".xdmf": read_xdmf, ".xmf": read_xdmf}
+_DAMAGE = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, EOFError)
+_DAMAGE_TO_CONTAINER = (SyntaxError, zipfile.BadZipFile, zlib.error)
+# A change of shape below this, in depths, is below what the default mesh.tolerance can show.
+_NEGLIGIBLE = 1e-4
+_SECOND_ORDER = "Mesh it at second order (in Gmsh, Mesh.ElementOrder = 2, from curved lines)"
 
-
-def _digits(text: str) -> list[list[int]]:
-    return [[int(digit) for digit in word] for word in text.split()]
+_LAST_READ: dict[Path, tuple[Source, object]] = {}
+_HELD: dict[Path, Source] = {}
 
 
 @dataclass(frozen=True)
 class MeshFile:
-    """`reference` gives each node's place in the reference cell, in the order of `cells`.
-
-    `walls` names the wall of each boundary facet, keyed by its sorted vertices.
-    """
+    """`walls` names the wall of each boundary facet, keyed by its sorted corners."""
 
     points: Floats
-    cells: Indices
-    cell: str
-    order: int
-    reference: Floats
-    walls: dict[tuple[int, ...], str]
+    cells: Block
     inner_radius: float | None
-    digest: str
+    walls: Mapping[tuple[int, ...], str] = field(default_factory=dict)
+    #: Of the scaled points and the cells as the file has them, before any mending.
+    digest: str = ""
+    #: The walls taken for a circle or a sphere, with how far the radius of each varies.
+    round_walls: Mapping[str, float] = field(default_factory=dict)
+    #: The other walls that are curved, but made of straight facets.
+    faceted_walls: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     @property
     def dimension(self) -> int:
         """2 or 3."""
         return int(self.points.shape[1])
 
+    @functools.cached_property
+    def identity(self) -> str:
+        """Equal for two meshes with the same points and cells."""
+        return _digest(self.points, [self.cells])
+
+    @property
+    def is_mended(self) -> bool:
+        """Whether the file, taken as it stands, would give another answer."""
+        return self.identity != self.digest or max(self.round_walls.values(), default=0) > 1e-6
+
+    def warnings(self, boundaries: Boundaries) -> list[str]:
+        """What a result on this mesh must say."""
+        slipping = [w for w in ("top", "bottom", "sides") if getattr(boundaries, w) == "free-slip"]
+        return [
+            *self.notes,
+            *(
+                f'The free-slip wall "{wall}" is curved, but its facets are straight. Their kinks '
+                "brake the flow, by more than the error estimates show, and a higher degree makes "
+                f"it worse. {_SECOND_ORDER}."
+                for wall in slipping
+                if wall in self.faceted_walls
+            ),
+            *(
+                f'The free-slip wall "{wall}" is taken to be round, though its radius varies by '
+                f"{spread:.1e} depths. If that is rounding, give its points more digits."
+                for wall in slipping
+                if (spread := self.round_walls.get(wall, 0)) > _NEGLIGIBLE
+            ),
+        ]
+
 
 def read_mesh(domain: Domain) -> MeshFile:
     """The mesh that a domain names. Raises CaseError for one that cannot be used."""
-    path = Path(str(domain.file))
+    source = source_of(domain)
     try:
-        return _read(path, path.stat().st_mtime_ns, domain.top, domain.bottom, domain.gravity)
+        return _prepared(source, domain.top, domain.bottom, domain.gravity)
+    except CaseError as error:
+        raise CaseError(f"{domain.file} (domain.file): {error}") from None
+
+
+def source_of(domain: Domain) -> Source:
+    """What a domain's file holds. It is read again only when it has changed."""
+    path = Path(str(domain.file))
+    if path in _HELD:
+        return _HELD[path]
+    with contextlib.suppress(KeyError, OSError):
+        source, version = _LAST_READ[path]
+        if version == _version(path, *source.companions):
+            return source
+    try:
+        before = _version(path)
+        source = _parse(path)
+        version = before + _version(*source.companions)
     except (CaseError, OSError) as error:
-        raise CaseError(f"{path} (domain.file): {error}") from None
+        reason = f"{error.strerror}." if isinstance(error, OSError) and error.strerror else error
+        raise CaseError(f"{path} (domain.file): {reason}") from None
+    _LAST_READ[path] = source, version
+    if len(_LAST_READ) > 4:
+        del _LAST_READ[next(iter(_LAST_READ))]
+    return source
+
+
+@contextlib.contextmanager
+def held(domain: Domain) -> Iterator[None]:
+    """Keep to the mesh as it is now, whatever becomes of its file in the meantime."""
+    if domain.file:
+        _HELD[Path(domain.file)] = source_of(domain)
+    try:
+        yield
+    finally:
+        _HELD.clear()
+
+
+def _version(*paths: Path) -> list[tuple[int, ...]]:
+    return [(s.st_mtime_ns, s.st_ctime_ns, s.st_size, s.st_ino) for s in map(Path.stat, paths)]
+
+
+def _parse(path: Path) -> Source:
+    if path.suffix.lower() not in _READERS:
+        raise CaseError("it must be a Gmsh (.msh) or XDMF (.xdmf) file.")
+    try:
+        source = _READERS[path.suffix.lower()](path)
+    except CaseError:
+        raise
+    except (*_DAMAGE, *_DAMAGE_TO_CONTAINER) as error:
+        reason = " ".join(str(error).split())[:150] or type(error).__name__
+        raise CaseError(f"it is damaged, or not in that format: {reason}.") from None
+    for nodes in [block.nodes for block in source.blocks] + [g.facets for g in source.groups]:
+        if nodes.min() < 0 or nodes.max() >= len(source.points):
+            raise CaseError("some of its elements have nodes that it lacks.")
+    return source
+
+
+def _digest(points: Floats, blocks: list[Block]) -> str:
+    arrays = [points, *(block.nodes for block in blocks)]
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
+
+
+def _compacted(points: Floats, blocks: list[Block]) -> tuple[Floats, list[Block], Indices]:
+    """Without the points that no cell has. Also gives each point's new number, or −1."""
+    used = np.unique(np.concatenate([block.nodes.ravel() for block in blocks]))
+    number = np.full(len(points), -1)
+    number[used] = np.arange(len(used))
+    return points[used], [Block(block.shape, number[block.nodes]) for block in blocks], number
 
 
 @functools.lru_cache(maxsize=4)
-def _read(
-    path: Path, modified: int, top: tuple[str, ...], bottom: tuple[str, ...], gravity: str
+def _prepared(
+    source: Source, top: tuple[str, ...], bottom: tuple[str, ...], gravity: str
 ) -> MeshFile:
-    raw = _parse(path)
-    dimension = max((block.dim for block in raw.cells), default=0)
-    if dimension < 2:
-        raise CaseError("it holds no 2-D or 3-D cells. Put the interior in a physical group too.")
-    blocks = [i for i, block in enumerate(raw.cells) if block.dim == dimension]
-    types = sorted({raw.cells[i].type for i in blocks})
-    if len(types) > 1:
-        raise CaseError(f"it has mixed cell types ({', '.join(types)}). Use one type throughout.")
-    if types[0] not in _TYPES:
-        raise CaseError(f"its cells are {types[0]}. Supported: {', '.join(_TYPES)}.")
-    cell, order = _TYPES[types[0]]
-    cells = np.concatenate([raw.cells[i].data for i in blocks]).astype(np.int64)
-    parts = raw.cell_data.get("gmsh:geometrical")
-    part = np.concatenate([parts[i] for i in blocks]) if parts else np.zeros(len(cells))
-    # Gmsh 2.2 writes a cell once for each physical group that it is in.
-    distinct = np.sort(np.unique(np.sort(cells), axis=0, return_index=True)[1])
-    used, renumbered = np.unique(cells[distinct], return_inverse=True)
-    cells, points = renumbered.reshape(len(distinct), -1), _planar(raw.points[used], dimension)
-    reference = np.array(_digits(_CELLS[cell][0]), dtype=float)
-    if order == 2:
-        reference = np.vstack(
-            [reference, *(reference[v].mean(0) for v in _digits(_CELLS[cell][1]))]
+    given, as_given, number = _compacted(source.points, [*map(mending.distinct, source.blocks)])
+    given, notes = _planar(given, as_given[0].shape.dimension), list(source.notes)
+    first = mending.joined(given, as_given)
+    if (doubled := first != np.arange(len(given))).any():
+        notes.append(
+            f"The mesh file has a seam {span(given[doubled])}, where parts touch but share no "
+            f"nodes. They have been joined, at {doubled.sum()} nodes."
         )
-    _check_orientation(points[cells], reference, cell, order, part[distinct])
-    number = np.full(len(raw.points), -1)
-    number[used] = np.arange(len(used))
-    walls = _walls(cells, cell, _groups(raw, dimension - 1, number), top, bottom)
-    points, inner_radius = _scaled(points, walls, gravity)
-    digest = hashlib.sha256(points.tobytes() + cells.tobytes()).hexdigest()
-    return MeshFile(points, cells, cell, order, reference, walls, inner_radius, digest)
+    blocks = [mending.distinct(Block(block.shape, first[block.nodes])) for block in as_given]
+    points, blocks, kept = _compacted(given, blocks)
+    number = np.where(number < 0, -1, kept[first[number]])
+    points, cells = mending.uniform(points, blocks)
+    boundary = boundary_of(points, cells)
+    groups = [replace(group, facets=number[group.facets]) for group in source.groups]
+    asked = {"top": top, "bottom": bottom}
+    walls, unnamed = walls_of(points, boundary, groups, asked, source.partial)
+    ends = [boundary.corners[walls == wall] for wall in asked]
+    origin, depth, inner_radius = _frame(points, ends[0], ends[1], gravity)
+    if np.logical_and(*(np.isin(cells.corners, end).any(axis=1) for end in ends)).mean() > 0.5:
+        raise CaseError(
+            "it is too coarse: its cells reach from the bottom to the top. Use at least two "
+            "across the depth, and ten or so for an accurate result."
+        )
+    mesh = MeshFile(
+        (points - origin) / depth,
+        cells,
+        inner_radius,
+        dict(zip(map(tuple, np.sort(boundary.corners).tolist()), walls.tolist(), strict=True)),
+        _digest((given - origin) / depth, as_given),
+        notes=(*notes, *unnamed),
+    )
+    return _with_true_walls(mesh, boundary, walls)
 
 
-def _parse(path: Path) -> Any:
-    readers = {".msh": meshio.gmsh.read, ".xdmf": meshio.xdmf.read, ".xmf": meshio.xdmf.read}
-    if path.suffix.lower() not in readers:
-        raise CaseError("it must be a Gmsh (.msh) or XDMF (.xdmf) file.")
-    try:
-        with contextlib.redirect_stderr(io.StringIO()):
-            return readers[path.suffix.lower()](path)
-    except Exception as error:  # meshio lets any error from a damaged file through
-        reason = " ".join(str(error).split())[:150] or "it is not in that format"
-        raise CaseError(f"meshio cannot read it: {reason}.") from None
+def _with_true_walls(mesh: MeshFile, boundary: Boundary, walls: NDArray[np.str_]) -> MeshFile:
+    """Undo the rounding of coordinates, and find the walls whose facets hide their shape."""
+    points, notes = curvature.straightened(mesh.points, boundary, walls), mesh.notes
+    moved = np.abs(points - mesh.points).max()
+    if moved and (orientations(points, mesh.cells) != orientations(mesh.points, mesh.cells)).any():
+        points = mesh.points
+    elif moved > _NEGLIGIBLE:
+        notes += (
+            f"Nodes of the mesh file were moved by up to {moved:.1e} depths, onto the flat walls "
+            "that they are scattered about. Save its coordinates with more digits.",
+        )
+    spreads = {
+        wall: curvature.unroundness(points, boundary.corners[walls == wall], mesh.cells.order)
+        for wall in (("top", "bottom") if mesh.inner_radius is not None else ())
+    }
+    round_walls = {wall: spread for wall, spread in spreads.items() if spread is not None}
+    others = (wall for wall in ("top", "bottom", "sides") if wall not in round_walls)
+    faceted = tuple(wall for wall in others if curvature.faceted(points, boundary, walls == wall))
+    return replace(mesh, points=points, round_walls=round_walls, faceted_walls=faceted, notes=notes)
 
 
 def _planar(points: Floats, dimension: int) -> Floats:
     if not np.isfinite(points).all():
         raise CaseError("some of its coordinates are not finite.")
+    if points.shape[1] < dimension:
+        raise CaseError(f"its cells are {dimension}-D, but its points are not.")
     if points.shape[1] > dimension:
         extent = np.ptp(points, axis=0)
         flat = int(np.argmin(extent))
         if extent[flat] > 1e-9 * extent.max():
-            raise CaseError("its 2-D cells are not in a coordinate plane, and it has no volume.")
+            raise CaseError(
+                "its 2-D cells are not in a coordinate plane, and it has no volume. Mesh it with "
+                "gmsh -3, and put the volume in a physical group."
+            )
         points = np.delete(points, flat, axis=1)
     return np.array(points, dtype=float)
 
 
-def _check_orientation(nodes: Floats, reference: Floats, cell: str, order: int, part: Any) -> None:
-    """Each part of a mesh may run either way round, but all its cells must agree at every node."""
-    dimension = reference.shape[1]
-    powers = np.array(list(itertools.product(range(order + 1), repeat=dimension)))
-    if cell in ("triangle", "tetrahedron"):
-        powers = powers[powers.sum(axis=1) <= order]
-    basis = np.linalg.inv(np.prod(reference[:, None] ** powers, axis=2))
-    slopes = [
-        powers[:, axis]
-        * np.prod(reference[:, None] ** np.maximum(powers - step, 0), axis=2)
-        @ basis
-        for axis, step in enumerate(np.eye(dimension, dtype=int))
-    ]
-    volume = np.linalg.det(np.einsum("aqn,cnx->cqxa", np.array(slopes), nodes))
-    for label in np.unique(part):
-        volume[part == label] *= np.sign(np.median(volume[part == label]))
-    size = np.ptp(nodes, axis=1).max(axis=1) ** dimension
-    if len(bad := np.flatnonzero(volume.min(axis=1) <= 1e-12 * size)):
-        where = np.round(nodes[bad[0]].mean(axis=0), 6).tolist()
-        raise CaseError(f"{len(bad)} of its cells are inverted or flat, the first at {where}.")
-
-
-def _groups(raw: Any, dimension: int, number: Indices) -> dict[str, set[tuple[int, ...]]]:
-    """The facets of each physical group, by name, or by number where it has no name."""
-    names = {int(v[0]): name for name, v in raw.field_data.items() if v[-1] == dimension}
-    integer = [key for key, data in raw.cell_data.items() if data[0].dtype.kind in "iu"]
-    key = "gmsh:physical" if "gmsh:physical" in raw.cell_data else next(iter(integer), None)
-    groups: dict[str, set[tuple[int, ...]]] = {}
-    for index, block in enumerate(raw.cells):
-        if block.dim != dimension:
-            continue
-        corners = 2 if dimension == 1 else 4 if block.type.startswith("quad") else 3
-        facets = [tuple(row) for row in np.sort(number[block.data[:, :corners]]).tolist()]
-        for facet, tag in zip(facets, raw.cell_data[key][index] if key else (), strict=False):
-            if tag > 0:
-                groups.setdefault(names.get(int(tag), str(tag)), set()).add(facet)
-        for name in set(names.values()) & set(raw.cell_sets):
-            members = raw.cell_sets[name][index]
-            groups.setdefault(name, set()).update(facets[i] for i in members)
-    return groups
-
-
-def _walls(
-    cells: Indices,
-    cell: str,
-    groups: dict[str, set[tuple[int, ...]]],
-    top: tuple[str, ...],
-    bottom: tuple[str, ...],
-) -> dict[tuple[int, ...], str]:
-    corners = np.array(_digits(_CELLS[cell][2]))
-    facets = np.sort(cells[:, corners].reshape(-1, corners.shape[1]))
-    facets, count = np.unique(facets, axis=0, return_counts=True)
-    boundary = {tuple(row) for row in facets[count == 1].tolist()}
-    groups = {name.strip().lower(): members for name, members in groups.items()}
-    walls = {facet: "sides" for members in groups.values() for facet in members & boundary}
-    for wall, names in (("top", top), ("bottom", bottom)):
-        for name in names:
-            if not (members := groups.get(name.strip().lower(), set()) & boundary):
-                raise CaseError(
-                    f'it has no wall named "{name}" (domain.{wall}). Its physical names are: '
-                    f"{', '.join(groups) or 'none'}.{suggestion(name, groups)}"
-                )
-            walls |= dict.fromkeys(members, wall)
-    if unnamed := len(boundary) - len(walls):
-        raise CaseError(f'{unnamed} boundary facets have no wall name. Group them as "sides".')
-    return walls
-
-
-def _scaled(
-    points: Floats, walls: dict[tuple[int, ...], str], gravity: str
-) -> tuple[Floats, float | None]:
-    """The layer reaches from the lowest point of the bottom to the highest of the top."""
+def _frame(
+    points: Floats, top: Indices, bottom: Indices, gravity: str
+) -> tuple[Floats, float, float | None]:
+    """The origin, the depth and the inner radius of a layer from its lowest bottom to its top."""
     level = np.linalg.norm(points, axis=1) if gravity == "radial" else points[:, -1]
-    top, bottom = (
-        level[[node for facet, wall in walls.items() if wall == name for node in facet]]
-        for name in ("top", "bottom")
-    )
-    if not len(top) or top.min() <= bottom.max():
+    if level[top].min() <= level[bottom].max():
         raise CaseError(f"its top is not all above its bottom, with domain.gravity {gravity}.")
-    depth = top.max() - bottom.min()
+    lowest = float(level[bottom].min())
+    depth = float(level[top].max()) - lowest
     if gravity == "radial":
-        return points / depth, float(bottom.min() / depth)
-    return (points - [*points.min(axis=0)[:-1], bottom.min()]) / depth, None
+        return np.zeros(points.shape[1]), depth, lowest / depth
+    return np.array([*points.min(axis=0)[:-1], lowest]), depth, None

@@ -33,7 +33,9 @@ def _automatic(value: Any) -> Any:
 
 
 def _names(value: Any) -> Any:
-    return [value] if isinstance(value, str) else value
+    names = [value] if type(value) in (str, int) else value
+    is_list = isinstance(names, list | tuple)
+    return [str(name) if type(name) is int else name for name in names] if is_list else names
 
 
 Word = BeforeValidator(_word)
@@ -79,8 +81,8 @@ class Domain(Table):
     gravity: Annotated[Literal["vertical", "radial"], Word] = _key(
         "vertical", "down the last axis, or toward the origin"
     )
-    top: Names = _key(("top",), "physical names of the cold wall")
-    bottom: Names = _key(("bottom",), "physical names of the hot wall")
+    top: Names = _key(("top",), "names or numbers of the cold wall's groups")
+    bottom: Names = _key(("bottom",), "names or numbers of the hot wall's groups")
 
     @property
     def is_wedge(self) -> bool:

@@ -54,6 +54,11 @@ class Geometry(ABC):
         """Whether the cells are triangles or tetrahedra."""
         return self.cell in ("triangle", "tetrahedron")
 
+    @property
+    def round_walls(self) -> tuple[str, ...]:
+        """The walls whose true normal points along the radius."""
+        return () if self.inner_radius is None else ("top", "bottom")
+
     def lagrange(self, degree: int, equispaced: bool = False) -> basix.finite_element.FiniteElement:
         """The scalar element of this degree on the geometry's cell."""
         variant = basix.LagrangeVariant["equispaced" if equispaced else "gll_warped"]

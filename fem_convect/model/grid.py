@@ -48,11 +48,7 @@ class Grid:
         def everywhere(holds: Mask) -> bool:
             return bool(comm.allreduce(bool(holds.all()), MPI.LAND))
 
-        spherical = np.zeros(len(x), dtype=bool)
-        for wall, height in ((self.top, 1), (self.bottom, 0)):
-            on_sphere = np.abs(geometry.height(x[wall, :corners]) - height) < 1e-6
-            if everywhere(on_sphere) and geometry.inner_radius is not None:
-                spherical |= wall
+        spherical: Mask = np.isin(names, geometry.round_walls)
         aligned = (np.ptp(x, axis=1) < 1e-11) & ~spherical[:, None]
         self.held = aligned | rigid[:, None]
         weak = ~self.held.any(axis=1)

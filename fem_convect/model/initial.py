@@ -26,6 +26,10 @@ def initial_vector(model: Model, background: State | None) -> Floats:
     """The case's [initial] table, on top of the state that `initial.start` gave."""
     settings, geometry, layout = model.case._settings, model.geometry, model.layout
     initial, x = settings.initial, layout.x
+    if background and (source := background.geometry).dimension != geometry.dimension:
+        is_round = source.inner_radius is not None or geometry.inner_radius is not None
+        if is_round or source.dimension > geometry.dimension:
+            raise CaseError("initial.start is in another domain: its dimension differs.")
     w = layout.vector(background) if background else conduction(model)
     height = geometry.height(x)
     if initial.temperature is not None:

@@ -118,9 +118,10 @@ def geometry_of(case: Case) -> Geometry:
     """The geometry that a case describes."""
     domain, mesh = case._settings.domain, case._settings.mesh
     if domain.shape == "file":
+        from fem_convect.case.meshfile import read_mesh
         from fem_convect.model.unstructured import Unstructured
 
-        return Unstructured(domain)
+        return Unstructured(read_mesh(domain))
     shapes: dict[str, type[Box | Annulus | Shell]] = {
         "box": Box,
         "annulus": Annulus,

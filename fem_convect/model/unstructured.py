@@ -1,45 +1,50 @@
 """The geometry of a mesh read from a file. Its levels differ in degree alone."""
 
 import functools
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from fem_convect.arrays import Floats, Indices
-from fem_convect.case.meshfile import read_mesh
-from fem_convect.case.schema import Domain
+from fem_convect.case.meshfile import MeshFile
 from fem_convect.model.geometry import Geometry, Level, block
 
 
 class Unstructured(Geometry):
     """Every rank holds the file's points and cells; the fields are distributed."""
 
-    def __init__(self, domain: Domain) -> None:
-        self._file = file = read_mesh(domain)
-        self.dimension, self.cell = file.dimension, file.cell
-        self.inner_radius, self.identity = file.inner_radius, file.digest
-        self._shape = self.lagrange(file.order, equispaced=True)
-        gaps = np.abs(self._shape.points[:, None] - file.reference).sum(axis=2)
-        self._cells = file.cells[:, gaps.argmin(axis=1)]
+    def __init__(self, mesh: MeshFile) -> None:
+        self.mesh, shape, order = mesh, mesh.cells.shape, mesh.cells.order
+        self.dimension, self.cell = mesh.dimension, shape.name
+        self.inner_radius, self.identity = mesh.inner_radius, mesh.identity
+        self._shape = self.lagrange(order, equispaced=True)
+        gaps = np.abs(self._shape.points[:, None] - shape.reference(order)).sum(axis=2)
+        #: The nodes of each cell, in Basix's order.
+        self.cells = mesh.cells.nodes[:, gaps.argmin(axis=1)]
+
+    @property
+    def round_walls(self) -> tuple[str, ...]:
+        return tuple(self.mesh.round_walls)
 
     def level(self, resolution: int, degree: int) -> Level:
         return Level((), degree)
 
     def order(self, level: Level) -> int:
-        return self._file.order
+        return self.mesh.cells.order
 
     def cell_count(self, level: Level) -> int:
-        return len(self._cells)
+        return len(self.cells)
 
     def share(self, level: Level, rank: int, ranks: int) -> tuple[Indices, Floats]:
-        cells, points = self._cells, self._file.points
+        cells, points = self.cells, self.mesh.points
         return cells[block(len(cells), rank, ranks)], points[block(len(points), rank, ranks)]
 
     def walls(self, corners: Floats, numbers: Indices) -> list[str]:
-        return [self._file.walls[tuple(row)] for row in np.sort(numbers).tolist()]
+        return [self.mesh.walls[tuple(row)] for row in np.sort(numbers).tolist()]
 
     def extent(self) -> Floats:
-        return np.asarray(np.ptp(self._file.points, axis=0))
+        return np.asarray(np.ptp(self.mesh.points, axis=0))
 
     def locate(self, level: Level, x: Floats) -> tuple[Indices, Floats]:
         return self._search(x)[:2]
@@ -65,29 +70,51 @@ class Unstructured(Geometry):
 
     @functools.cached_property
     def _tree(self) -> KDTree:
-        return KDTree(self._file.points[self._cells].mean(axis=1))
+        return KDTree(self.mesh.points[self.cells].mean(axis=1))
 
     def _search(self, x: Floats) -> tuple[Indices, Floats, Floats]:
-        """Try the cells with the nearest centres in turn. Also says how far outside each is."""
-        nearest = self._tree.query(x, k=[*range(1, min(24, len(self._cells)) + 1)])[1]
-        cell, local, outside = nearest[:, 0].copy(), np.zeros_like(x), np.full(len(x), np.inf)
-        for candidates in nearest.T:
-            if not len(todo := np.flatnonzero(outside > 1e-9)):
-                break
-            found = self._pull_back(x[todo], candidates[todo])
+        """The best cell for each point, the place in it, and how far outside it the point is."""
+        cell, local = np.zeros(len(x), dtype=np.int64), np.zeros_like(x)
+        outside = np.full(len(x), np.inf)
+        for todo, candidates in self._candidates(x, outside):
+            found = self._pull_back(x[todo], candidates)
             inside = np.clip(found, 0, 1)
             if self.is_simplex:
                 inside /= np.maximum(1, inside.sum(axis=1, keepdims=True))
             gap = np.abs(found - inside).sum(axis=1)
             better = gap < outside[todo]
-            todo = todo[better]
-            cell[todo], local[todo], outside[todo] = candidates[todo], inside[better], gap[better]
+            at = todo[better]
+            cell[at], local[at], outside[at] = candidates[better], inside[better], gap[better]
         return cell, local, outside
 
+    def _candidates(self, x: Floats, outside: Floats) -> Iterator[tuple[Indices, Indices]]:
+        """Points that are still outside, each with a cell to try: first those with near centres.
+
+        Beside much smaller cells, a large or long one is not among those. So the cells whose
+        bounding boxes hold a point are tried next.
+        """
+        for nearest in self._tree.query(x, k=[*range(1, min(24, len(self.cells)) + 1)])[1].T:
+            if not len(todo := np.flatnonzero(outside > 1e-9)):
+                return
+            yield todo, nearest[todo]
+        if not len(todo := np.flatnonzero(outside > 1e-9)):
+            return
+        nodes = self.mesh.points[self.cells]
+        centres, halves = (nodes.max(axis=1) + nodes.min(axis=1)) / 2, np.ptp(nodes, axis=1) / 2
+        near = KDTree(x[todo]).query_ball_point(centres, halves.max(axis=1), p=np.inf)
+        cells = np.repeat(np.arange(len(near)), [len(points) for points in near])
+        points = todo[np.concatenate(near).astype(np.int64)]
+        holds = (np.abs(x[points] - centres[cells]) <= halves[cells]).all(axis=1)
+        points, cells = points[holds], cells[holds]
+        while len(points):
+            first = np.unique(points, return_index=True)[1]
+            yield points[first], cells[first]
+            points, cells = np.delete(points, first), np.delete(cells, first)
+
     def _pull_back(self, x: Floats, cells: Indices) -> Floats:
-        nodes = self._file.points[self._cells[cells]]
+        nodes = self.mesh.points[self.cells[cells]]
         local = np.tile(self._shape.points.mean(axis=0), (len(x), 1))
-        for _ in range(1 if self.is_simplex and self._file.order == 1 else 5):
+        for _ in range(1 if self.is_simplex and self.mesh.cells.order == 1 else 5):
             table = np.einsum("apn,pnx->pxa", self._shape.tabulate(1, local)[..., 0], nodes)
             slopes = table[..., 1:] + 1e-14 * np.eye(self.dimension)
             step = np.linalg.solve(slopes, x[..., None] - table[..., :1])[..., 0]

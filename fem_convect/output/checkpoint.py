@@ -15,11 +15,14 @@ from fem_convect.errors import CaseError
 from fem_convect.model.geometry import Level, block
 from fem_convect.model.shapes import geometry_of
 from fem_convect.model.state import State
+from fem_convect.model.unstructured import Unstructured
+from fem_convect.output import meshes
 from fem_convect.output.folder import CHECKPOINTS
 from fem_convect.output.streaming import new_file, write_rows
 from fem_convect.timing import timed
 
-FORMAT_VERSION = 1
+# Version 2 carries a mesh that came from a file, and version 1 only its digest.
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -63,12 +66,14 @@ def write(
 ) -> None:
     """Write a checkpoint, and keep the one before it."""
     latest, previous = (folder / name for name in CHECKPOINTS)
+    geometry = checkpoint.states[0].geometry
+    mesh = geometry.mesh if isinstance(geometry, Unstructured) else None
     header = {
         "format_version": FORMAT_VERSION,
         "case": settings,
         "law": law,
         "states": len(checkpoint.states),
-        "mesh": "" if checkpoint.states[0].level.cells else checkpoint.states[0].geometry.identity,
+        "mesh": mesh.digest if mesh else "",
         "level": asdict(checkpoint.states[0].level),
         "progress": asdict(checkpoint.progress),
     }
@@ -76,6 +81,8 @@ def write(
         for index, state in enumerate(checkpoint.states):
             write_rows(comm, file, f"state-{index}", state.table, checksum=True)
         if comm.rank == 0:
+            if mesh:
+                header["carried_mesh"] = meshes.embed(file, mesh)
             text = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
             file.create_dataset("header", data=text, fletcher32=True)
 
@@ -85,10 +92,11 @@ def _readable(folder: Path) -> Iterator[tuple[Path, dict[str, Any]]]:
         try:
             with h5py.File(path, "r", locking=False) as file:
                 header = json.loads(file["header"][:].tobytes())
-                if header["format_version"] != FORMAT_VERSION:
+                if header["format_version"] not in range(1, FORMAT_VERSION + 1):
                     raise CaseError(f"{path} is of a later format. Upgrade fem-convect.")
-                for index in range(header["states"]):
-                    dataset = file[f"state-{index}"]
+                names = [f"state-{index}" for index in range(header["states"])]
+                names += meshes.DATASETS if "carried_mesh" in header else ()
+                for dataset in (file[name] for name in names):
                     # A damaged index would otherwise read as zeros.
                     if not dataset.fletcher32 or not all(
                         dataset[chunk].any() for chunk in dataset.iter_chunks()
@@ -116,8 +124,13 @@ def level_of(header: dict[str, Any]) -> Level:
 
 def read(comm: MPI.Intracomm, path: Path, header: dict[str, Any]) -> Checkpoint:
     """Read a checkpoint that `find` gave. Each rank reads its own block of cells."""
-    geometry = geometry_of(from_toml(header["case"], str(path), ["domain", "mesh"]))
     level, progress = level_of(header), Progress(**header["progress"])
+    if not header["mesh"]:
+        geometry = geometry_of(from_toml(header["case"], str(path), ["domain", "mesh"]))
+    elif mesh := meshes.mesh_of(path, header):
+        geometry = Unstructured(mesh)
+    else:  # enough for a start; a resume has already been refused
+        return Checkpoint([meshes.state_in_fields(comm, path.parent, header)], progress)
     mine = block(geometry.cell_count(level), comm.rank, comm.size)
     rows = slice(mine[0], mine[-1] + 1) if len(mine) else slice(0)
     with h5py.File(path, "r", locking=False) as file:

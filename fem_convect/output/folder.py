@@ -18,11 +18,12 @@ from fem_convect.output.atomic import atomically
 FORMAT_VERSION = 1
 CASE, SUMMARY, SERIES = "case.toml", "summary.json", "timeseries.csv"
 CHECKPOINTS = ("checkpoint.h5", "checkpoint-previous.h5")
+MESH_COPY = "mesh-copy.npz"
 _STAMP = "# Every setting of the fem-convect run "
 _OWN = re.compile(
     r"(summary\.json|case\.toml|failure\.txt|report\.html|snapshots(\.xdmf)?|points|stages"
     r"|(timeseries|profiles|cycles)\.csv|(sweep|branches|onset|convergence)\.(csv|png)"
-    r"|(fields|mode-\d+)\.(xdmf|h5)|checkpoint(-previous)?\.h5)(\.partial)?"
+    r"|(fields|mode-\d+)\.(xdmf|h5)|checkpoint(-previous)?\.h5|mesh-copy\.npz)(\.partial)?"
 )
 
 
@@ -119,11 +120,12 @@ def stamp_of(folder: Path) -> str | None:
     return None
 
 
-def clear(folder: Path, fingerprint: str, overwrite: bool) -> None:
+def clear(folder: Path, fingerprint: str, overwrite: bool, keep: Path | None = None) -> None:
     """Remove an earlier run's files, if it was the same run, left no result, or may be replaced."""
-    files, stamp = own_files(folder), stamp_of(folder)
+    files = [path for path in own_files(folder) if path.resolve() != keep]
+    stamp = stamp_of(folder)
     worth_keeping = {path.name for path in files if path.suffix != ".partial"}
-    worth_keeping -= {CASE, "failure.txt"} if stamp else set()
+    worth_keeping -= {CASE, MESH_COPY, "failure.txt"} if stamp else set()
     if worth_keeping and stamp != fingerprint and not overwrite:
         held = "a different run" if stamp else f"{files[0].name}, which this run did not write"
         raise CaseError(f"{folder} holds {held}. Choose another --output, or give --overwrite.")

@@ -11,98 +11,86 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from fem_convect.case import load
-from fem_convect.case.case import description_of, differences, files_of, from_toml
+from fem_convect.case.case import description_of, files_of, toml_of
+from fem_convect.case.meshes.source import write_copy
+from fem_convect.case.meshfile import MeshFile, source_of
 from fem_convect.case.references import comparisons, numbers_of
-from fem_convect.case.schema import TABLES
 from fem_convect.case.units import in_si, scales_of
 from fem_convect.errors import CaseError
 from fem_convect.model.state import State
-from fem_convect.output import checkpoint
+from fem_convect.model.unstructured import Unstructured
 from fem_convect.output import folder as files
+from fem_convect.output.atomic import atomically
 from fem_convect.solvers import options
+from fem_convect.studies.resuming import ONE_STATE, check_resumable
 from fem_convect.studies.run import Outcome, Run, Summary, law_text
 from fem_convect.studies.settle import Settling, stored
 from fem_convect.timing import SECONDS
 from fem_convect.version import __version__
 
-_FREE_ON_RESUME = ("time.", "solver.", "study.end_time", "study.average_from", "study.cycles")
-_ONE_STATE = ("steady", "transient")
+
+def _hashed(run: Run, mesh_name: str | None, mesh: str) -> str:
+    settings = toml_of(run.case, {"time.wall_limit": None, "domain.file": mesh_name})
+    return hashlib.sha256((settings + law_text(run.case) + mesh).encode()).hexdigest()[:16]
+
+
+def _mesh_of(run: Run) -> MeshFile | None:
+    return run.geometry.mesh if isinstance(run.geometry, Unstructured) else None
 
 
 def fingerprint(run: Run) -> str:
-    """Equal for two runs that would give the same results."""
-    text = run.case.with_settings({"time.wall_limit": None}).to_toml() + law_text(run.case)
-    if run.case["domain.shape"] == "file":
-        text += run.geometry.identity
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
+    """Equal for two runs that would give the same results, wherever their mesh file is."""
+    mesh = _mesh_of(run)
+    return _hashed(run, None, f"{mesh.digest}{sorted(mesh.walls.items())}" if mesh else "")
 
 
 def claim(run: Run, stamp: str, resume: bool, overwrite: bool) -> bool:
     """Make the folder ready, and say whether the work is already done."""
     assert run.folder
-    case, folder = run.case, run.folder
+    case, folder, mesh = run.case, run.folder, _mesh_of(run)
+    found = files.stamp_of(folder)
+    # A folder with no copy of its mesh has a stamp that covers the file's path, and not its walls.
+    lacks_copy = bool(mesh and found == _hashed(run, case["domain.file"], mesh.digest))
     if resume and any(path.suffix != ".partial" for path in files.own_files(folder)):
-        if files.stamp_of(folder) == stamp and (folder / files.SUMMARY).exists():
-            with contextlib.suppress(CaseError):
-                if not files.read_summary(folder).get("failed"):
-                    return True
+        if found == stamp and _is_finished(folder):
+            return True
         check_resumable(run)
+        if lacks_copy and _is_finished(folder):
+            return True
     else:
-        inputs = [
-            *files_of(case),
-            Path(case["initial.start"] or "/"),
-            Path(case["domain.file"] or "/"),
-        ]
+        mesh_file = Path(case["domain.file"] or "/")
         own = [path.resolve() for path in files.own_files(folder)]
-        for path in inputs:
-            is_own_case = path == (folder / files.CASE).resolve() and files.stamp_of(folder)
+        rewritten = [(folder / name).resolve() for name in (files.CASE, files.MESH_COPY) if found]
+        for path in [*files_of(case), Path(case["initial.start"] or "/"), mesh_file]:
             doomed = path == folder.resolve() or any(path.is_relative_to(other) for other in own)
-            if doomed and not is_own_case:
+            if doomed and path not in rewritten:
                 raise CaseError(f"{path} is an input, and would be lost. Choose another --output.")
-        files.clear(folder, stamp, overwrite)
-    files.begin(folder, stamp, case.to_toml())
+        files.clear(folder, stamp, overwrite or lacks_copy, keep=mesh_file)
+    begin(run)
+    for text in _mesh_warnings(run):
+        run.say(f"warning: {text}")
     return False
 
 
-def check_resumable(run: Run) -> None:
-    """Raise CaseError, naming the difference, if the folder's run is not this one."""
+def _is_finished(folder: Path) -> bool:
+    with contextlib.suppress(CaseError):
+        return not files.read_summary(folder).get("failed")
+    return False
+
+
+def begin(run: Run) -> None:
+    """Mark the folder as that of an unfinished run, and give it its own copy of a mesh file."""
     assert run.folder
-    case, folder = run.case, run.folder
-    if files.stamp_of(folder) is None:
-        raise CaseError(f"{folder} holds no run of fem-convect to resume.")
-    found = checkpoint.find(folder)
-    old = from_toml(found[1]["case"], str(found[0])) if found else load(folder)
-    changes = differences(old, case, TABLES)
-    if old["study.kind"] in _ONE_STATE and case["study.kind"] in _ONE_STATE:
-        changes.pop("study.kind", None)
-        changes.pop("study.coarse_start", None)
-        changes = {
-            key: text for key, text in changes.items() if not key.startswith(_FREE_ON_RESUME)
-        }
-    else:  # finished points stay as they are, so nothing that bears on them may change
-        changes = {
-            key: text
-            for key, text in changes.items()
-            if not key.startswith(("solver.", "time.checkpoint_interval", "time.wall_limit"))
-        }
-    if found and found[1]["law"] != law_text(case):
-        changes["law"] = "the viscosity law is another function"
-    if found and found[1]["mesh"] not in ("", run.geometry.identity):
-        changes["mesh"] = "the mesh file has changed"
-    if changes:
-        raise CaseError(f"{folder} cannot be resumed: {'; '.join(changes.values())}.")
-    if (
-        found
-        and (end := case["study.end_time"])
-        and end < (now := found[1]["progress"]["times"][0])
-    ):
-        raise CaseError(f"{folder} has reached t = {now:g}, which is after study.end_time.")
-    if found and found[0].name != files.CHECKPOINTS[0]:
-        run.warn(
-            "The last checkpoint was damaged or missing, so the run went on from the one before."
-        )
-        (folder / files.CHECKPOINTS[0]).unlink(missing_ok=True)
+    domain, copy = run.case._settings.domain, run.folder / files.MESH_COPY
+    settings = toml_of(run.case, {"domain.file": files.MESH_COPY if domain.file else None})
+    files.begin(run.folder, fingerprint(run), settings)
+    if domain.file and Path(domain.file) != copy.resolve():
+        with atomically(copy) as partial:
+            write_copy(source_of(domain), partial)
+
+
+def _mesh_warnings(run: Run) -> list[str]:
+    return mesh.warnings(run.case._settings.boundaries) if (mesh := _mesh_of(run)) else []
 
 
 def one_state(run: Run, start: State | None = None) -> Outcome:
@@ -147,15 +135,16 @@ def finish(run: Run, found: Summary) -> None:
         if scales := scales_of(case._settings):
             numbers = numbers_of(found) | ({"time": found["time"]} if "time" in found else {})
             summary["dimensional"] = in_si(scales, numbers)
+        of_mesh = tuple(_mesh_warnings(run))  # which each point of a sweep repeats
         summary |= {
-            "warnings": run.warnings,
+            "warnings": [*of_mesh, *(text for text in run.warnings if not text.endswith(of_mesh))],
             "versions": _versions(),
             "ranks": MPI.COMM_WORLD.size,
             "working_ranks": comm.size,
             "timings": {"total": time.perf_counter() - run.started, **SECONDS},
             "peak_memory_gib": peak / (2**30 if platform.system() == "Darwin" else 2**20),
         }
-        if case["study.kind"] not in _ONE_STATE:
+        if case["study.kind"] not in ONE_STATE:
             from fem_convect.post.study_figures import draw_study
 
             draw_study(run.folder, summary).savefig(

@@ -111,7 +111,7 @@ def _run_chain(run: Run, group: Run, chain: list[int], every: list[Point]) -> No
         SECONDS.clear()
         if group.team.comm.rank == 0:
             folder.mkdir(exist_ok=True)
-            files.begin(folder, records.fingerprint(point), case.to_toml())
+            records.begin(point)
         try:
             outcome = records.one_state(point, start)
             start, numbers = outcome.state, outcome.summary["diagnostics"]

@@ -1,0 +1,114 @@
+"""From the cells of a file to cells of one complete type that share their nodes."""
+
+import itertools
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from fem_convect.arrays import Floats, Indices
+from fem_convect.case.meshes.shapes import SHAPES, Block, Corners, Shape, labels
+from fem_convect.errors import CaseError
+
+# Two nodes are one if they are closer than this, over the shortest edge of their cells.
+_COINCIDENT = 0.01
+
+
+def components(count: int, pairs: Indices) -> Indices:
+    """For each of so many things, the number of the set that these pairs link it into."""
+    links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
+    return np.asarray(connected_components(links, directed=False)[1])
+
+
+def distinct(block: Block) -> Block:
+    """Each cell once. MSH 2.2 writes it for each physical group that it is in."""
+    first = np.unique(labels(block.nodes), return_index=True)[1]
+    return Block(block.shape, block.nodes[np.sort(first)])
+
+
+def joined(points: Floats, blocks: list[Block]) -> Indices:
+    """For each point, the first of those that are in the same place."""
+    reach = np.full(len(points), np.inf)
+    for block in blocks:
+        lengths = [
+            np.linalg.norm(points[block.nodes[:, a]] - points[block.nodes[:, b]], axis=1)
+            for a, b in block.shape.edges
+        ]
+        np.minimum.at(reach, block.nodes, _COINCIDENT * np.min(lengths, axis=0)[:, None])
+    doubled = np.flatnonzero(KDTree(points).query(points, k=2)[0][:, 1] < reach)
+    number = np.arange(len(points))
+    if len(doubled):
+        near = KDTree(points[doubled]).query_ball_point(points[doubled], reach[doubled])
+        pairs = np.array([(one, other) for one, others in enumerate(near) for other in others])
+        cluster = components(len(doubled), pairs)
+        number[doubled] = doubled[np.unique(cluster, return_index=True)[1]][cluster]
+    return number
+
+
+def uniform(points: Floats, blocks: list[Block]) -> tuple[Floats, Block]:
+    """Serendipity cells get their centres. A mixture, or prisms, are cut into simplices."""
+    if len({block.order for block in blocks}) > 1:
+        raise CaseError("it has cells of both first and second order. Use one order throughout.")
+    if blocks[0].order == 2:
+        points, blocks = _completed(points, blocks)
+    shapes = {block.shape for block in blocks}
+    if len(shapes) > 1 or blocks[0].shape.name in ("prism", "pyramid"):
+        blocks = [piece for block in blocks for piece in _simplices(points, block)]
+    return points, Block(blocks[0].shape, np.concatenate([block.nodes for block in blocks]))
+
+
+def _completed(points: Floats, blocks: list[Block]) -> tuple[Floats, list[Block]]:
+    """Each missing centre goes where the serendipity shape functions put it."""
+    keys, places, lacking = [], [], []
+    for block in blocks:
+        shape, nodes = block.shape, block.shape.nodes(2)
+        lacking.append(nodes[block.nodes.shape[1] :])
+        for amid in lacking[-1]:
+            edges = [nodes.index(frozenset(edge)) for edge in shape.edges if amid >= set(edge)]
+            corners = block.nodes[:, list(amid)]
+            weight = 1 / 2 if len(amid) == 4 else 1 / 4
+            places.append(
+                weight * points[block.nodes[:, edges]].sum(1) - points[corners].sum(1) / 4
+            )
+            keys.append(np.pad(corners, [(0, 0), (0, 8 - len(amid))], constant_values=-1))
+    if not keys:
+        return points, blocks
+    _, first, new = np.unique(labels(np.vstack(keys)), return_index=True, return_inverse=True)
+    columns = iter(np.split(len(points) + new, np.cumsum([len(key) for key in keys])))
+    return np.vstack([points, np.vstack(places)[first]]), [
+        Block(block.shape, np.column_stack([block.nodes, *itertools.islice(columns, len(centres))]))
+        for block, centres in zip(blocks, lacking, strict=True)
+    ]
+
+
+def _simplices(points: Floats, block: Block) -> list[Block]:
+    """In 3-D every cut goes through the lowest-numbered corner, so neighbours cut a face alike."""
+    shape, corners = block.shape, block.corners
+    simplex = SHAPES["triangle" if shape.dimension == 2 else "tetrahedron"]
+    if shape == simplex:
+        return [block]
+    faces = [range(len(shape.corners)), *(face for face in shape.facets if len(face) == 4)]
+    choices = np.column_stack([corners[:, list(face)].argmin(axis=1) for face in faces])
+    if shape.dimension == 2:  # through the widest angle, which may be a straight one
+        x = points[corners] @ [1, 1j]
+        turns = np.angle((np.roll(x, -1, axis=1) - x) * np.conj(x - np.roll(x, 1, axis=1)))
+        choices = (turns * np.sign(turns.sum(axis=1, keepdims=True))).argmin(axis=1)[:, None]
+    kinds, kind = np.unique(choices, axis=0, return_inverse=True)
+    nodes, pieces = shape.nodes(block.order), []
+    for index, (apex, *starts) in enumerate(kinds.tolist()):
+        for piece in _cone(shape, apex, starts):
+            spans = ({piece[i] for i in amid} for amid in simplex.nodes(block.order))
+            columns = [next(i for i, amid in enumerate(nodes) if amid >= span) for span in spans]
+            pieces.append(Block(simplex, block.nodes[kind.ravel() == index][:, columns]))
+    return pieces
+
+
+def _cone(shape: Shape, apex: int, starts: list[int]) -> list[Corners]:
+    """Simplices from one corner to the facets opposite. Each four-sided one is cut at a start."""
+    bases = [facet for facet in shape.facets if len(facet) < 4 and apex not in facet]
+    for face, start in zip((f for f in shape.facets if len(f) == 4), starts, strict=True):
+        if apex not in face:
+            a, b, c, d = face[start:] + face[:start]
+            bases += [(a, b, c), (a, c, d)]
+    return [(apex, *base) for base in bases]

@@ -1,0 +1,99 @@
+"""What a mesh file holds, whatever its format, and the copy of it that a result folder keeps."""
+
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_convect.arrays import Floats, Indices
+from fem_convect.case.meshes.shapes import SHAPES, Block
+from fem_convect.errors import CaseError
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Group:
+    """Tagged facets, each a row of four corners, of which the last is repeated as needed."""
+
+    number: int
+    name: str
+    facets: Indices
+
+    def __str__(self) -> str:
+        return f'"{self.name}" ({self.number})' if self.name else str(self.number)
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """`notes` are warnings for every result. A `partial` file may be one partition of a mesh."""
+
+    points: Floats
+    blocks: list[Block]
+    groups: list[Group]
+    notes: tuple[str, ...] = ()
+    partial: bool = False
+    #: Further files that it was read from.
+    companions: tuple[Path, ...] = ()
+
+
+def cells_among(blocks: Sequence[Block]) -> list[Block]:
+    """The elements of the highest dimension, in one block for each type."""
+    dimension = max((block.shape.dimension for block in blocks if len(block.nodes)), default=0)
+    if dimension < 2:
+        raise CaseError("it holds no 2-D or 3-D cells. Put the interior in a physical group too.")
+    by_type: dict[tuple[str, int], list[Indices]] = {}
+    for block in blocks:
+        if block.shape.dimension == dimension and len(block.nodes):
+            by_type.setdefault((block.shape.name, block.nodes.shape[1]), []).append(block.nodes)
+    return [
+        Block(SHAPES[name], np.concatenate(parts).astype(np.int64))
+        for (name, _), parts in by_type.items()
+    ]
+
+
+def groups_among(tagged: Iterable[tuple[Block, Indices]], names: Mapping[int, str]) -> list[Group]:
+    """One group for each tag, from facets that have a tag each."""
+    members: dict[int, list[Indices]] = {}
+    for block, tags in tagged:
+        corners = block.corners.astype(np.int64)
+        facets = np.pad(corners, [(0, 0), (0, 4 - corners.shape[1])], mode="edge")
+        for tag in np.unique(tags).tolist():
+            members.setdefault(int(tag), []).append(facets[tags == tag])
+    return [Group(tag, names.get(tag, ""), np.concatenate(members[tag])) for tag in sorted(members)]
+
+
+def write_copy(source: Source, path: Path) -> None:
+    """Write the points, the cells and every group, bit for bit."""
+    header = {
+        "format_version": FORMAT_VERSION,
+        "shapes": [block.shape.name for block in source.blocks],
+        "groups": [(group.number, group.name) for group in source.groups],
+        "notes": source.notes,
+    }
+    arrays: dict[str, NDArray[Any]] = {
+        "header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8),
+        "points": source.points,
+        **{f"cells-{i}": block.nodes for i, block in enumerate(source.blocks)},
+        **{f"group-{i}": group.facets for i, group in enumerate(source.groups)},
+    }
+    with path.open("wb") as file:
+        np.savez_compressed(file, allow_pickle=False, **arrays)
+
+
+def read_copy(path: Path) -> Source:
+    """Read what `write_copy` wrote. The archive's checksums show any damage."""
+    with np.load(path, allow_pickle=False) as file:
+        header = json.loads(file["header"].tobytes())
+        if header["format_version"] != FORMAT_VERSION:
+            raise CaseError("it is of a later format. Upgrade fem-convect.")
+        return Source(
+            file["points"],
+            [Block(SHAPES[name], file[f"cells-{i}"]) for i, name in enumerate(header["shapes"])],
+            [Group(n, name, file[f"group-{i}"]) for i, (n, name) in enumerate(header["groups"])],
+            tuple(header["notes"]),
+        )

@@ -1,0 +1,87 @@
+"""Which wall each boundary facet belongs to."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_convect.arrays import Floats, Indices, Mask
+from fem_convect.case.files import suggestion
+from fem_convect.case.meshes.boundary import Boundary, span
+from fem_convect.case.meshes.shapes import labels
+from fem_convect.case.meshes.source import Group
+from fem_convect.errors import CaseError
+
+
+def walls_of(
+    points: Floats,
+    boundary: Boundary,
+    groups: Sequence[Group],
+    asked: Mapping[str, Sequence[str]],
+    partial: bool,
+) -> tuple[NDArray[np.str_], list[str]]:
+    """The wall of each facet, and warnings. In `groups`, a point that no cell has is −1."""
+    walls, notes = np.full(len(boundary.corners), "sides", dtype="U6"), []
+    unnamed = np.ones(len(walls), dtype=bool)
+    if groups:
+        unnamed = ~_among(boundary.corners, np.vstack([group.facets for group in groups]))
+    if unnamed.any():
+        if partial:
+            raise CaseError(
+                "it is one partition of a mesh. Save it without Mesh.PartitionSplitMeshFiles."
+            )
+        notes.append(
+            f"{unnamed.sum()} boundary facets of the mesh file, "
+            f"{span(points[boundary.corners[unnamed]])}, are in no group. They are taken as sides."
+        )
+    for wall, names in asked.items():
+        for name in names:
+            facets = np.vstack([group.facets for group in _named(groups, name, wall)])
+            members = _among(boundary.corners, facets)
+            if not members.any():
+                raise CaseError(
+                    f'its group "{name}" (domain.{wall}) is not on the boundary of its cells. Each '
+                    "part of the layer, and nothing else, must be meshed and saved."
+                )
+            if (both := members & (walls != "sides") & (walls != wall)).any():
+                where = span(points[boundary.corners[both]])
+                raise CaseError(f"its facets {where} are in both domain.top and domain.bottom.")
+            walls[members] = wall
+            if (facets < 0).any():
+                notes.append(
+                    f'Part of the mesh file\'s wall "{name}" borders no cell. Is a part of the '
+                    "layer missing from the physical groups?"
+                )
+    return walls, notes
+
+
+def _named(groups: Sequence[Group], name: str, wall: str) -> list[Group]:
+    """Those with exactly this name; or else with it in any case; or else with it as a number."""
+    loose = name.strip().lower()
+    if found := [group for group in groups if group.name and group.name == name] or [
+        group for group in groups if group.name and group.name.strip().lower() == loose
+    ]:
+        return found
+    found = [group for group in groups if str(group.number) == loose]
+    if not all(_among(a.facets, b.facets).all() for a, b in itertools.permutations(found, 2)):
+        raise CaseError(
+            f"{name} (domain.{wall}) marks different facets in each of its sets of tags. "
+            "Give each wall a number of its own."
+        )
+    if not found:
+        hint = suggestion(name, (group.name for group in groups))
+        held = f"Its groups of facets are {', '.join(map(str, groups))}.{hint}"
+        none = "It has no tagged facets, which must be in the same file as the cells."
+        raise CaseError(
+            f'it has no wall named "{name}" (domain.{wall}). {held if groups else none}'
+        )
+    return found
+
+
+def _among(corners: Indices, facets: Indices) -> Mask:
+    """Which rows of corners are those of a group's facet, or of half of one that was cut."""
+    width = corners.shape[1]
+    parts = [facets[:, part] for part in itertools.combinations(range(4), width)]
+    label = labels(np.vstack([corners, *parts]))
+    return np.isin(label[: len(corners)], label[len(corners) :])

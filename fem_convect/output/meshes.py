@@ -1,0 +1,93 @@
+"""The mesh that a checkpoint's states are on, where that came from a file.
+
+A checkpoint of format 1 holds only the mesh's path and digest, so its mesh must be looked for.
+"""
+
+import contextlib
+import itertools
+import tomllib
+from pathlib import Path, PurePath
+from typing import Any
+
+import h5py
+import numpy as np
+from mpi4py import MPI
+
+from fem_convect.case.meshes.shapes import SHAPES, Block
+from fem_convect.case.meshfile import MeshFile, read_mesh
+from fem_convect.case.schema import Domain
+from fem_convect.errors import CaseError
+from fem_convect.model.geometry import Level, block
+from fem_convect.model.state import State
+from fem_convect.model.unstructured import Unstructured
+from fem_convect.output.folder import MESH_COPY, SUMMARY
+
+DATASETS = ("mesh-points", "mesh-cells")
+# How many folders above a result its mesh is looked for, after both have moved.
+_NEARBY = 5
+
+
+def embed(file: Any, mesh: MeshFile) -> dict[str, Any]:
+    """Write the points and cells into a checkpoint, and return the rest for its header."""
+    for name, rows in zip(DATASETS, (mesh.points, mesh.cells.nodes), strict=True):
+        chunks = (-(-len(rows) // (1 + len(rows) // 65536)), rows.shape[1])
+        file.create_dataset(name, data=rows, chunks=chunks, fletcher32=True)
+    return {"cell": mesh.cells.shape.name, "inner_radius": mesh.inner_radius}
+
+
+def mesh_of(path: Path, header: dict[str, Any]) -> MeshFile | None:
+    """The mesh of a checkpoint, unless it is lost."""
+    if carried := header.get("carried_mesh"):
+        with h5py.File(path, "r", locking=False) as file:
+            points, nodes = (file[name][:] for name in DATASETS)
+        cells = Block(SHAPES[carried["cell"]], nodes)
+        return MeshFile(points, cells, carried["inner_radius"], digest=header["mesh"])
+    domain = _domain(header)
+    parts, folders = PurePath(str(domain.file)).parts, path.resolve().parents[:_NEARBY]
+    names = [PurePath(MESH_COPY), *(PurePath(*parts[start:]) for start in range(len(parts)))]
+    for name, folder in itertools.product(names, folders):
+        with contextlib.suppress(CaseError):
+            mesh = read_mesh(domain.model_copy(update={"file": str(folder / name)}))
+            if mesh.digest == header["mesh"]:
+                return mesh
+    return None
+
+
+def state_in_fields(comm: MPI.Intracomm, folder: Path, header: dict[str, Any]) -> State:
+    """A finished run's last state, on the linear sub-cells of its fields. It needs no mesh file."""
+    domain, path = _domain(header), folder / "fields.h5"
+    try:
+        (folder / SUMMARY).stat()
+        with h5py.File(path, "r", locking=False) as file:
+            points, nodes = file["points"][:], file["cells"][:]
+            d = points.shape[1]
+            fields = [file["velocity"][:, :d], file["pressure"][:], file["temperature"][:]]
+    except (OSError, KeyError):
+        raise CaseError(
+            f"{folder} has no copy of its mesh, and {domain.file} has changed or gone. Put the "
+            "mesh that it was run on beside it, under that name."
+        ) from None
+    shape = next(s for s in SHAPES.values() if (s.dimension, len(s.corners)) == (d, nodes.shape[1]))
+    inner = float(np.linalg.norm(points, axis=1).max()) - 1 if domain.gravity == "radial" else None
+    geometry = Unstructured(MeshFile(points, Block(shape, nodes), inner))
+    mine = geometry.cells[block(len(nodes), comm.rank, comm.size)]
+    return State(geometry, Level((), 1), np.column_stack(fields)[mine], comm.size)
+
+
+def has_walls(path: Path, level: Level, geometry: Unstructured) -> bool:
+    """Whether a checkpoint on this mesh has T = 0 on just its top, and 1 on just its bottom."""
+    with h5py.File(path, "r", locking=False) as file:
+        temperature = file["state-0"][..., -1]
+    facets = geometry.lagrange(1).entity_closure_dofs[geometry.dimension - 1]
+    nodes = geometry.lagrange(level.degree).entity_closure_dofs[geometry.dimension - 1]
+    walls, found = geometry.mesh.walls, dict.fromkeys(geometry.mesh.walls, "sides")
+    for corners, on_facet in zip(facets, nodes, strict=True):
+        for wall, value in (("top", 0), ("bottom", 1)):
+            held = np.abs(temperature[:, on_facet] - value).max(axis=1) < 1e-9
+            keys = map(tuple, np.sort(geometry.cells[held][:, corners]).tolist())
+            found |= {key: wall for key in keys if key in walls}
+    return found == walls
+
+
+def _domain(header: dict[str, Any]) -> Domain:
+    return Domain.model_validate(tomllib.loads(header["case"])["domain"])

@@ -1,0 +1,104 @@
+"""Whether the run in a folder is the one that has been asked to go on."""
+
+import contextlib
+import filecmp
+import itertools
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from fem_convect.case import Case
+from fem_convect.case.case import differences, from_toml
+from fem_convect.case.files import read_toml
+from fem_convect.case.meshfile import read_mesh
+from fem_convect.case.schema import TABLES, Domain
+from fem_convect.errors import CaseError
+from fem_convect.model.unstructured import Unstructured
+from fem_convect.output import checkpoint
+from fem_convect.output import folder as files
+from fem_convect.output.meshes import has_walls
+from fem_convect.studies.run import Run, law_text
+
+ONE_STATE = ("steady", "transient")
+_FREE_ON_RESUME = ("time.", "solver.", "study.end_time", "study.average_from", "study.cycles")
+_OTHER_MESH = "the mesh file has changed"
+_OTHER_WALLS = "the mesh file's walls have changed: its top or bottom is on other facets"
+
+
+def check_resumable(run: Run) -> None:
+    """Raise CaseError, naming the difference, if the folder's run is not this one."""
+    assert run.folder
+    case, folder = run.case, run.folder
+    if files.stamp_of(folder) is None:
+        raise CaseError(f"{folder} holds no run of fem-convect to resume.")
+    found = checkpoint.find(folder)
+    source = found[0] if found else folder / files.CASE
+    recorded = tomllib.loads(found[1]["case"]) if found else read_toml(source, str(source))
+    if recorded.get("domain", {}).get("shape") == "file":
+        if change := _change_of_mesh(run, folder):
+            raise CaseError(f"{folder} cannot be resumed: {change}.")
+        recorded["domain"] |= {key: case[f"domain.{key}"] for key in ("file", "top", "bottom")}
+    if _is_same_start(recorded.get("initial", {}).get("start"), case["initial.start"]):
+        recorded["initial"]["start"] = case["initial.start"]
+    changes = _changes(from_toml(tomli_w.dumps(recorded), str(source)), case)
+    if found and found[1]["law"] != law_text(case):
+        changes.append("the viscosity law is another function")
+    if changes:
+        raise CaseError(f"{folder} cannot be resumed: {'; '.join(changes)}.")
+    if (
+        found
+        and (end := case["study.end_time"])
+        and end < (now := found[1]["progress"]["times"][0])
+    ):
+        raise CaseError(f"{folder} has reached t = {now:g}, which is after study.end_time.")
+    if found and found[0].name != files.CHECKPOINTS[0]:
+        run.warn(
+            "The last checkpoint was damaged or missing, so the run went on from the one before."
+        )
+        (folder / files.CHECKPOINTS[0]).unlink(missing_ok=True)
+
+
+def _changes(old: Case, case: Case) -> list[str]:
+    free: tuple[str, ...] = ("solver.", "time.checkpoint_interval", "time.wall_limit")
+    # In a study of many runs the finished ones stay, so nothing that bears on them may change.
+    if old["study.kind"] in ONE_STATE and case["study.kind"] in ONE_STATE:
+        free = (*_FREE_ON_RESUME, "study.kind", "study.coarse_start")
+    changes = differences(old, case, TABLES)
+    return [text for key, text in changes.items() if not key.startswith(free)]
+
+
+def _is_same_start(old: str | None, new: str | None) -> bool:
+    """Whether the start has only been moved or copied, as with the folder that holds the study."""
+    if not old or not new or not Path(old).is_absolute() or not Path(new).is_absolute():
+        return False
+    before, now = Path(old), Path(new)
+    if not before.exists():
+        return before.name == now.name
+    if before.is_dir():
+        return files.stamp_of(before) == files.stamp_of(now) is not None
+    return filecmp.cmp(before, now, shallow=False)
+
+
+def _change_of_mesh(run: Run, folder: Path) -> str:
+    """Judged by the folder's copy of its mesh, or failing that by its checkpoints."""
+    geometry = run.geometry
+    if not isinstance(geometry, Unstructured):
+        return f"domain.shape was file and is now {run.case['domain.shape']}"
+    mesh = geometry.mesh
+    with contextlib.suppress(CaseError, KeyError, ValueError):
+        table: dict[str, Any] = read_toml(folder / files.CASE, files.CASE)["domain"]
+        kept = read_mesh(Domain.model_validate(table | {"file": str(folder / files.MESH_COPY)}))
+        if kept.digest != mesh.digest:
+            return _OTHER_MESH
+        return "" if kept.walls == mesh.walls else _OTHER_WALLS
+    for place in itertools.chain([folder], sorted(folder.glob("points/[0-9]*"))):
+        if found := checkpoint.find(place):
+            path, header = found
+            if header["mesh"] != mesh.digest:
+                return _OTHER_MESH
+            if header["format_version"] == 1 and mesh.is_mended:
+                return "an earlier release took its mesh with a seam, or with rounded walls"
+            return "" if has_walls(path, checkpoint.level_of(header), geometry) else _OTHER_WALLS
+    return ""
