@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from fem_convect.case import Case
 from fem_convect.case.case import description_of
+from fem_convect.case.meshfile import held
 from fem_convect.errors import CaseError, Interrupted, MachineError, SolveError
 from fem_convect.model.equations import equations_of
 from fem_convect.output import folder as files
@@ -49,10 +50,11 @@ def launch(request: Request, comm: MPI.Intracomm, memory: float) -> None:
     if case._law:
         equations_of.cache_clear()  # the function may read a variable that has since changed
     run = Run(case, Team(comm), folder, memory, request.quiet)
-    fingerprint = records.fingerprint(run)
-    for each in sweep.extremes(run):
-        Ladder(each).check_size()
     with contextlib.ExitStack() as stack:
+        stack.enter_context(held(case._settings.domain))
+        fingerprint = records.fingerprint(run)
+        for each in sweep.extremes(run):
+            Ladder(each).check_size()
         stack.callback(run.team.free)
 
         def claim() -> bool:
