@@ -86,14 +86,12 @@ def _reason(comm: "MPI.Intracomm", waited: float, has_saved: bool) -> int:
     return int(number if comm.size == 1 else max(comm.allgather(int(number))))
 
 
-def is_asked(comm: "MPI.Intracomm") -> bool:
-    """Whether the run should save now, since it must stop. All ranks get the same answer."""
-    return bool(_reason(comm, 0, True))
+def stop_if_asked(comm: "MPI.Intracomm", can_save: bool = False) -> None:
+    """Raise Interrupted on all ranks if any has had a signal, or the time is up.
 
-
-def stop_if_asked(comm: "MPI.Intracomm") -> None:
-    """Raise Interrupted on all ranks if any has had a signal, or the time is up."""
-    if number := _reason(comm, 0, _watch.has_saved):
+    A caller that `can_save` has got further than its last checkpoint, and saves on the way out.
+    """
+    if number := _reason(comm, 0, can_save or _watch.has_saved):
         raise Interrupted(number)
 
 
@@ -153,5 +151,5 @@ def deferred(wall_limit: float | None) -> Iterator[None]:
 
 
 def pending() -> int:
-    """The number of a signal that is waiting, or 0."""
+    """The number of a signal that is waiting on this rank, or 0."""
     return _watch.number

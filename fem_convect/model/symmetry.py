@@ -12,7 +12,7 @@ from mpi4py import MPI
 from fem_convect.arrays import Floats, Indices
 from fem_convect.model.model import Model
 
-_DECAY_RATE = 1e4
+DECAY_RATE = 1e4
 # A pattern that turning changes by less than this, in rms per radian, has no drift mode.
 _LEAST_PATTERN = 3e-3
 
@@ -32,7 +32,7 @@ def rigid_rotations(model: Model) -> Floats:
         row = model.assemble("rotation", still)
         row[model.layout.fixed] = 0
         inertia = model.total(np.vdot(row[model.layout.velocity], model.layout.x @ spin.T))
-        rate = _DECAY_RATE * max(1, 1 / model.case["physics.prandtl"])
+        rate = DECAY_RATE * max(1, 1 / model.case["physics.prandtl"])
         rows.append(row * np.sqrt(rate / inertia))
     return np.reshape(rows, (len(rows), model.layout.size))
 
@@ -47,7 +47,7 @@ def pattern_drifts(model: Model, w: Floats) -> Floats:
     volume, nodes = model.integrals(w)["volume"], model.total(len(layout.x))
     squares, axes = np.linalg.eigh(model.total(rows @ rows.T) * nodes / volume**2)
     kept = squares > _LEAST_PATTERN**2
-    scale = np.sqrt(_DECAY_RATE / (squares[kept] * volume))
+    scale = np.sqrt(DECAY_RATE / (squares[kept] * volume))
     return np.asarray((axes[:, kept] * scale).T @ rows)
 
 

@@ -42,10 +42,11 @@ def verdict(summary: Summary) -> str:
     if "points" in summary:
         return f"{len(summary['points'])} runs, of which {summary['failed'] or 'none'} failed."
     text = str(summary["regime"]).capitalize()
+    caveat = "" if summary.get("confirmed", True) else "; not confirmed"
     if "growth_rate" in summary:
-        text += f" and stable (growth rate {summary['growth_rate']:.5g})"
+        text += f" and stable (growth rate {summary['growth_rate']:.5g}{caveat})"
     if "period" in summary:
-        text += f" (period {summary['period']:.6g})"
+        text += f" (period {summary['period']:.6g}{caveat})"
     if summary["diagnostics"]["rms_velocity"] < 1e-3:
         text += ": conduction, with no flow"
     else:

@@ -5,7 +5,9 @@ that nothing but the eigenvalues in hand lies to the right of a line Re λ = c, 
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +23,8 @@ from fem_convect.timing import timed
 #: The chance that a search which calls itself complete has passed over a given eigenvalue.
 MISS_CHANCE = 1e-6
 _FIRST_STEPS, _MAX_STEPS = 40, 1500
+# The numbers that one rank's part of the Krylov basis may hold: 1 GiB.
+_BASIS_SIZE = 2**27
 # About the gap between the slowest rates of diffusion, and so the scale of a growth rate.
 _SLOW_RATE = 20.0
 # Eigenvalues this near, relative to their size, are one eigenvalue that a symmetry repeats.
@@ -51,6 +55,21 @@ class Spectrum:
     def unstable(self) -> int:
         """How many eigenvalues have a positive real part."""
         return int((self.values.real > 0).sum())
+
+    def without_modes(self) -> "Spectrum":
+        """What is the same on every rank, and means something once the model has gone."""
+        return Spectrum(self.values, coverage=self.coverage)
+
+    def as_notes(self) -> dict[str, Any]:
+        """The same, as JSON can hold it."""
+        parts = {"real": self.values.real.tolist(), "imag": self.values.imag.tolist()}
+        return parts | {"coverage": self.coverage}
+
+    @staticmethod
+    def from_notes(notes: Mapping[str, Any]) -> "Spectrum":
+        """The inverse of `as_notes`."""
+        values = np.array(notes["real"]) + 1j * np.array(notes["imag"])
+        return Spectrum(values, coverage=notes["coverage"])
 
 
 class _Resolvent:
@@ -148,7 +167,8 @@ def least_stable(system: System, w: Floats, count: int = 1, tolerance: float = 1
     pole, highest = _scales(model, w)
     system.hold_pattern(w)
     operator = _Resolvent(system, w, pole, tolerance / 100)
-    krylov = Arnoldi(model.comm, operator, len(operator.rows), _MAX_STEPS)
+    room = max(5 * _FIRST_STEPS, _BASIS_SIZE // max(model.comm.allgather(len(operator.rows))))
+    krylov = Arnoldi(model.comm, operator, len(operator.rows), min(_MAX_STEPS, room))
     while not krylov.is_done:
         krylov.extend(max(_FIRST_STEPS, round(1.15 * krylov.steps)))
         found = _Estimates(krylov, pole, highest)

@@ -104,8 +104,9 @@ class Stepper:
     def __init__(self, system: System, history: History, settings: Time) -> None:
         self.system, self.history, self.settings = system, history, settings
         self.model = system.model
-        #: ẇ at the newest time, once a step has been made.
+        #: ẇ at the newest time, once a step has been made, and that step's order.
         self.rate: Floats | None = None
+        self.order_used = 0
         self._moving = float(self.model.structure.inertia)
         # From the poor first guess of a long step, Newton's matrix overshoots where rock yields.
         self._blend, self._is_loose = 1.0, False
@@ -156,7 +157,7 @@ class Stepper:
             accepted, order, wanted = self._judge(time, w, time - now, wanted)
             if order != history.order or not accepted:
                 self._since_change = 0
-            history.order, history.step = order, wanted
+            self.order_used, history.order, history.step = history.order, order, wanted
             if accepted:
                 self.rate = self.system.rate(w)
                 history.times = [time, *history.times[: self.settings.order + 1]]

@@ -12,6 +12,7 @@ from fem_convect.case import Case
 from fem_convect.case.case import overridden, single
 from fem_convect.diagnostics.numbers import Gauge
 from fem_convect.errors import SolveError
+from fem_convect.interrupts import stop_if_asked
 from fem_convect.model.geometry import Level
 from fem_convect.model.initial import conduction, initial_vector
 from fem_convect.model.model import Model
@@ -20,7 +21,7 @@ from fem_convect.output.xdmf import FieldWriter
 from fem_convect.solvers.continuation import Branch, Parameter, Point
 from fem_convect.solvers.stability import Spectrum
 from fem_convect.studies.ladder import Ladder
-from fem_convect.studies.run import Outcome, Run, Summary, stop_if_asked
+from fem_convect.studies.run import Outcome, Run, Summary
 from fem_convect.studies.settle import Settling, background_of
 
 _MAX_REFINEMENTS = {2: 4, 3: 1}

@@ -5,6 +5,7 @@ import functools
 import hashlib
 import platform
 import resource
+import shutil
 import time
 from importlib import import_module
 from pathlib import Path
@@ -24,7 +25,8 @@ from fem_convect.output.atomic import atomically
 from fem_convect.solvers import options
 from fem_convect.studies.resuming import ONE_STATE, check_resumable
 from fem_convect.studies.run import Outcome, Run, Summary, law_text
-from fem_convect.studies.settle import Settling, stored
+from fem_convect.studies.settle import Settling
+from fem_convect.studies.stages import STAGES, stored
 from fem_convect.timing import SECONDS
 from fem_convect.version import __version__
 
@@ -151,5 +153,6 @@ def finish(run: Run, found: Summary) -> None:
                 run.folder / f"{case['study.kind']}.png", dpi=130
             )
         files.write_summary(run.folder, summary)
+        shutil.rmtree(run.folder / STAGES, ignore_errors=True)
 
     run.team.first(write)

@@ -3,7 +3,8 @@
 import contextlib
 import functools
 import time
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 from fem_convect.diagnostics import regime
 from fem_convect.diagnostics.accuracy import error_estimate
@@ -13,9 +14,10 @@ from fem_convect.errors import SolveError
 from fem_convect.model.geometry import Level
 from fem_convect.model.model import Model
 from fem_convect.model.state import State
-from fem_convect.output.checkpoint import Checkpoint
-from fem_convect.solvers.stability import least_stable
+from fem_convect.output.checkpoint import Checkpoint, level_of
+from fem_convect.solvers.stability import Spectrum, least_stable
 from fem_convect.studies.arrival import steady_state
+from fem_convect.studies.confirming import Spectra, confirmed, is_confirmed
 from fem_convect.studies.ladder import Ladder
 from fem_convect.studies.march import NOTICEABLE, Ending
 from fem_convect.studies.run import Outcome, Run, Summary
@@ -24,6 +26,8 @@ from fem_convect.studies.run import Outcome, Run, Summary
 _JUMP = 0.1
 # Unknowns, by dimension, up to which the growth rate is refined even where its sign is clear.
 _EIGENVALUE_LIMIT = {2: 40_000, 3: 15_000}
+# Work of fewer seconds than this is not worth a checkpoint.
+_WORTH_SAVING = 2.0
 
 
 @dataclass(frozen=True)
@@ -33,9 +37,19 @@ class Rung:
     level: Level
     unknowns: int
     numbers: dict[str, float]
-    eigenvalue: complex | None = None
+    spectrum: Spectrum | None = None
     krylov_iterations: float | None = None
     seconds: float | None = None
+
+    def as_notes(self) -> dict[str, Any]:
+        """As JSON can hold it."""
+        return asdict(self) | {"spectrum": self.spectrum and self.spectrum.as_notes()}
+
+    @staticmethod
+    def from_notes(notes: dict[str, Any]) -> "Rung":
+        """The inverse of `as_notes`."""
+        spectrum = notes["spectrum"] and Spectrum.from_notes(notes["spectrum"])
+        return replace(Rung(**notes), level=level_of(notes), spectrum=spectrum)
 
 
 def relative(error: float, value: float) -> float:
@@ -63,37 +77,67 @@ def _worst(rungs: list[Rung]) -> float:
     )
 
 
+def _spectra(rungs: list[Rung]) -> Spectra:
+    return {rung.level: rung.spectrum for rung in rungs if rung.spectrum}
+
+
 class Refinement:
     """Newton's method on each finer level. It raises SolveError where it loses the state."""
 
-    def __init__(self, run: Run, ending: Ending) -> None:
+    def __init__(self, run: Run, saved: Checkpoint) -> None:
+        notes = dict(saved.progress.notes)
+        self._rungs = [Rung.from_notes(rung) for rung in notes.pop("rungs")]
+        self._run, self._ladder, self._state = run, Ladder(run), saved.states[0]
+        self._marched, self._saved = self._rungs[0], run.started
+        #: Where the march that found the state ended, and its level.
+        self.progress, self.marched = replace(saved.progress, notes=notes), self._marched.level
+
+    @staticmethod
+    def after(run: Run, ending: Ending) -> "Refinement":
+        """From a march that ended steady."""
         assert ending.numbers
-        self._run, self._ending, self._ladder = run, ending, Ladder(run)
-        self._state = ending.checkpoint.states[0]
-        self._marched = Rung(self._state.level, ending.unknowns, ending.numbers, ending.eigenvalue)
-        self._rungs = [self._marched]
+        states, progress = ending.checkpoint.states, ending.checkpoint.progress
+        rung = Rung(states[0].level, ending.unknowns, ending.numbers, ending.spectrum)
+        notes = progress.notes | {"rungs": [rung.as_notes()]}
+        return Refinement(run, Checkpoint(states, replace(progress, notes=notes)))
 
     def outcome(self) -> Outcome:
         """Climb until the tolerance is met, or to the fixed level."""
-        levels = list(self._ladder.above(self._marched.level))
-        if not levels:
-            levels, self._rungs = [self._marched.level], []
-            for other in self._ladder.beside(self._marched.level):
+        levels = list(self._ladder.above(self.marched))
+        if has_climb := bool(levels):
+            levels = levels[len(self._rungs) - 1 :] or levels[-1:]
+        else:
+            self._keep()
+            levels, self._rungs = [self.marched], []
+            for other in self._ladder.beside(self.marched):
                 with contextlib.suppress(SolveError):
                     self._rungs = [self._run.on(other, self._comparison, self._state)]
                     break
         for level in levels:
+            if has_climb:
+                self._keep()
             task = functools.partial(self._climb, is_last=level == levels[-1])
             rung, self._state, extras = self._run.on(level, task, self._state)
             self._rungs.append(rung)
             if extras is not None:
-                return Outcome(self._summary(extras), self._state)
+                summary = self._summary(extras)
+                self._run.keep(Checkpoint([self._state], self.progress))
+                return Outcome(summary, self._state)
         raise AssertionError("the last level always ends the climb")
+
+    def _keep(self) -> None:
+        if self._run.team.comm.bcast(time.perf_counter() - self._saved > _WORTH_SAVING):
+            notes = self.progress.notes | {"rungs": [rung.as_notes() for rung in self._rungs]}
+            self._run.keep(Checkpoint([self._state], replace(self.progress, notes=notes)))
+            self._saved = time.perf_counter()
 
     def _comparison(self, model: Model) -> Rung:
         system = self._run.system(model, preliminary=True)
         w = steady_state(system, model.layout.vector(self._state), 30)
-        return Rung(model.level, model.layout.unknowns, Gauge(model)(w))
+        rung = Rung(model.level, model.layout.unknowns, Gauge(model)(w))
+        if system.method == "mumps" and not unlike(self._marched.numbers, rung.numbers, 2 * _JUMP):
+            rung = replace(rung, spectrum=least_stable(system, w).without_modes())
+        return rung
 
     def _climb(self, model: Model, is_last: bool) -> tuple[Rung, State, dict[str, float] | None]:
         started, run, system = time.perf_counter(), self._run, self._run.system(model)
@@ -104,26 +148,26 @@ class Refinement:
         seconds = time.perf_counter() - started
         rung = Rung(model.level, model.layout.unknowns, Gauge(model)(w), seconds=seconds)
         rung = replace(rung, krylov_iterations=sum(counts) / len(counts) if counts else None)
-        if model.level == self._marched.level:
-            rung = replace(rung, eigenvalue=self._marched.eigenvalue)
+        if model.level == self.marched:
+            rung = replace(rung, spectrum=self._marched.spectrum)
         else:
             self._require_same_state(rung)
-            if self._needs_eigenvalue(rung):
+            if self._needs_spectrum(rung):
                 if system.method != "mumps" or run.case["solver.petsc_options"]:
                     system = run.system(model, preliminary=True)
-                rung = replace(rung, eigenvalue=least_stable(system, w).leading)
+                rung = replace(rung, spectrum=least_stable(system, w).without_modes())
         del system
         rungs = [*self._rungs, rung]
         self._report(rungs)
-        if rung.eigenvalue is not None and rung.eigenvalue.real >= 0:
+        if rung.spectrum and rung.spectrum.unstable:
             raise SolveError(f"the steady state is unstable on {model.level}")
         enough = len(rungs) > 4 - model.geometry.dimension and not self._ladder.fixed
+        enough = enough and (is_confirmed(_spectra(rungs)) or not self._is_small(rung))
         state = model.layout.state(w)
         if not (is_last or (enough and _worst(rungs) <= run.case["mesh.tolerance"])):
             return rung, state, None
         warn_of_overshoot(run, model.level, overshoot(model, w, (0, 1)))
         run.write_state(model, w)
-        run.save(model.comm, Checkpoint([state], self._ending.checkpoint.progress))
         return rung, state, mid_depth_extremes(model, w) if model.structure.is_round else {}
 
     def _require_same_state(self, rung: Rung) -> None:
@@ -132,23 +176,27 @@ class Refinement:
             raise SolveError(f"on {rung.level} the state jumps, with {jumps[0]}")
 
     def _growth_rates(self) -> list[float]:
-        return [rung.eigenvalue.real for rung in self._rungs if rung.eigenvalue is not None]
+        return [rung.spectrum.leading.real for rung in self._rungs if rung.spectrum]
 
-    def _needs_eigenvalue(self, rung: Rung) -> bool:
+    def _is_small(self, rung: Rung) -> bool:
+        return rung.unknowns <= _EIGENVALUE_LIMIT[self._run.geometry.dimension]
+
+    def _needs_spectrum(self, rung: Rung) -> bool:
         rates = self._growth_rates()
         change = abs(rates[-1] - rates[-2]) if len(rates) > 1 else None
         if -rates[-1] < (1 if change is None else 2 * change):
             return True  # a finer mesh could change its sign
-        affordable = rung.unknowns <= _EIGENVALUE_LIMIT[self._run.geometry.dimension]
-        return affordable and (change is None or change > -0.01 * rates[-1])
+        if change is None or not is_confirmed(_spectra(self._rungs)):
+            return self._run.is_direct(rung.level)
+        return self._is_small(rung) and change > -0.01 * rates[-1]
 
     def _report(self, rungs: list[Rung]) -> None:
         rung = rungs[-1]
         text = f"Newton on {rung.level}: Nu = {rung.numbers['nusselt_top']:.8g}"
         if len(rungs) > 1:
             text += f", error {_worst(rungs):.0e}"
-        if rung.eigenvalue is not None:
-            text += f", growth rate {rung.eigenvalue.real:.5g}"
+        if rung.spectrum:
+            text += f", growth rate {rung.spectrum.leading.real:.5g}"
         self._run.say(text)
 
     def _summary(self, extras: dict[str, float]) -> Summary:
@@ -163,7 +211,7 @@ class Refinement:
         errors = _errors(self._rungs)
         if len(rates) > 1:
             errors["growth_rate"] = abs(rates[-1] - rates[-2])
-        eigenvalue = next(r.eigenvalue for r in reversed(self._rungs) if r.eigenvalue is not None)
+        eigenvalue = next(rung.spectrum.leading for rung in reversed(self._rungs) if rung.spectrum)
         return {
             "regime": "steady",
             "lid": regime.lid(last.numbers["mobility"], last.numbers["mobility"]),
@@ -175,6 +223,7 @@ class Refinement:
             "resolved": worst <= tolerance,
             "growth_rate": eigenvalue.real,
             "frequency": eigenvalue.imag,
+            "confirmed": confirmed(self._run, _spectra(self._rungs), self._state, last.numbers),
             "levels": [
                 {
                     "resolution": rung.level.resolution,
@@ -182,7 +231,7 @@ class Refinement:
                     "unknowns": rung.unknowns,
                     "krylov_iterations": rung.krylov_iterations,
                     "seconds": rung.seconds,
-                    "growth_rate": None if rung.eigenvalue is None else rung.eigenvalue.real,
+                    "growth_rate": rung.spectrum and rung.spectrum.leading.real,
                     **{name: rung.numbers[name] for name in HEADLINE},
                 }
                 for rung in self._rungs

@@ -15,7 +15,7 @@ from fem_convect import interrupts
 from fem_convect.arrays import Floats
 from fem_convect.case import Case
 from fem_convect.diagnostics.profiles import profiles
-from fem_convect.errors import CaseError, Interrupted, SolveError
+from fem_convect.errors import CaseError, SolveError
 from fem_convect.model import garbage, sizing
 from fem_convect.model.equations import coordinate_element
 from fem_convect.model.geometry import Geometry, Level
@@ -95,11 +95,16 @@ class Run:
         setting = self.case["solver.linear"]
         return sizing.obstacle(self.geometry, level, setting, self.memory, self.team.comm.size)
 
+    def is_direct(self, level: Level) -> bool:
+        """Whether a level is small enough for preliminary work on it to use MUMPS."""
+        ranks = self.team.comm.size
+        return sizing.method_for(self.geometry, level, "auto", self.memory, ranks) == "mumps"
+
     def on[T](self, level: Level, task: Callable[[Model], T], *needed: State | None) -> T:
         """Build a model on as many ranks as pay, and as hold the `needed` states, for one task."""
 
         def work(comm: MPI.Intracomm) -> T:
-            stop_if_asked(comm)
+            interrupts.stop_if_asked(comm)
             model = Model(self.case, level, comm)
             mesh = model.grid.mesh
             try:
@@ -136,6 +141,10 @@ class Run:
             checkpoint.write(comm, self.folder, saved, self.case.to_toml(), law_text(self.case))
         interrupts.note_saved()
 
+    def keep(self, saved: Checkpoint) -> None:
+        """The same between tasks, from the whole team."""
+        self.team.run(saved.states[0].holders, lambda comm: self.save(comm, saved))
+
     @timed("output")
     def write_state(self, model: Model, w: Floats) -> None:
         """Write the fields and profiles of the state that the study ends on."""
@@ -147,12 +156,6 @@ class Run:
                     rows = zip(*(column.tolist() for column in columns.values()), strict=True)
                     table = [dict(zip(columns, row, strict=True)) for row in rows]
                     write_table(self.folder / "profiles.csv", table)
-
-
-def stop_if_asked(comm: MPI.Intracomm) -> None:
-    """Raise Interrupted on all ranks if any has had a signal."""
-    if number := comm.allreduce(interrupts.pending(), MPI.MAX):
-        raise Interrupted(number)
 
 
 def law_text(case: Case) -> str:

@@ -1,6 +1,7 @@
 """The steady and transient studies: where does this start lead?"""
 
 import functools
+import hashlib
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -15,20 +16,13 @@ from fem_convect.model.state import State
 from fem_convect.output import checkpoint
 from fem_convect.output.checkpoint import Checkpoint, Progress
 from fem_convect.output.xdmf import keep_snapshots
+from fem_convect.studies.confirming import confirmed
 from fem_convect.studies.ladder import Ladder
 from fem_convect.studies.march import CAREFUL_SEARCH, QUICK_SEARCH, Ending, March
 from fem_convect.studies.refinement import Refinement
-from fem_convect.studies.run import Outcome, Run
+from fem_convect.studies.run import Outcome, Run, Summary
+from fem_convect.studies.stages import Stage, noted, stored
 from fem_convect.studies.unsteady import unsteady_summary
-
-
-def stored(run: Run, folder: Path) -> Checkpoint | None:
-    """The newest sound checkpoint in a folder."""
-    if not (found := run.team.first(lambda: checkpoint.find(folder))):
-        return None
-    level = checkpoint.level_of(found[1])
-    ranks = run.ranks_for(run.geometry.level(level.resolution or 1, level.degree))
-    return run.team.run(ranks, lambda comm: checkpoint.read(comm, *found))
 
 
 def background_of(run: Run) -> State | None:
@@ -43,7 +37,17 @@ def background_of(run: Run) -> State | None:
     other = load(start)
     if other["study.end_time"] is None and other["mesh.tolerance"] < 1e-3:
         other = other.with_settings({"mesh.tolerance": 1e-3})  # a start needs no more
-    return Settling(run.inner(other)).outcome().state
+    name = hashlib.sha256(other.to_toml().encode()).hexdigest()[:8]
+    return settled_in(Stage.of(run, f"start-{name}", other)).state
+
+
+def settled_in(stage: Stage, start: State | None = None) -> Outcome:
+    """What a stage's case leads to. However often the study is resumed, it is found once."""
+    if (kept := stage.kept()) and "summary" in kept.progress.notes:
+        return Outcome(kept.progress.notes["summary"], kept.states[0])
+    outcome = Settling(stage, start, kept).outcome()
+    stage.keep(noted([outcome.state], summary=outcome.summary))
+    return outcome
 
 
 class Settling:
@@ -55,27 +59,35 @@ class Settling:
 
     def outcome(self) -> Outcome:
         """Find the regime on coarse meshes, then measure it on fine ones."""
-        case, resumed = self._run.case, self._resumed
+        case, resumed, failed = self._run.case, self._resumed, None
+        if resumed and not case["study.end_time"] and "rungs" in resumed.progress.notes:
+            refinement = Refinement(self._run, resumed)
+            try:
+                return self._refined(refinement)
+            except SolveError as error:
+                failed = refinement.marched
+                self._note(f"from the march on {failed}, {error}")
         if resumed and not resumed.progress.preliminary and not resumed.progress.solved:
             return self._accurately(resumed.states[0].level, resumed)
         if case["study.end_time"] or not case["study.coarse_start"]:
             return self._accurately(
                 self._ladder.time_dependent(), resumed and _on_new_mesh(resumed)
             )
-        for ending in self._searches():
+        for ending in self._searches(failed):
             level = ending.checkpoint.states[0].level
             if ending.reason != "steady":
                 finer = self._ladder.time_dependent(level)
                 return self._accurately(finer, _on_new_mesh(ending.checkpoint), ending)
             try:
-                return Refinement(self._run, ending).outcome()
+                return self._refined(Refinement.after(self._run, ending))
             except SolveError as error:
                 self._note(f"from the march on {level}, {error}")
         return self._accurately(self._ladder.time_dependent(self._ladder.marching()[-1]), None)
 
-    def _searches(self) -> Iterator[Ending]:
+    def _searches(self, failed: Level | None) -> Iterator[Ending]:
         """Marches from the start on ever finer meshes. Near a divide, two in a row must agree."""
         levels, resumed, before = self._ladder.marching(), self._resumed, None
+        levels = [level for level in levels if not failed or level.fineness > failed.fineness]
         if resumed and resumed.states[0].level in levels and not resumed.progress.solved:
             levels = levels[levels.index(resumed.states[0].level) :]
         else:
@@ -103,12 +115,21 @@ class Settling:
             if ending.reason == "needs SUPG":
                 ending = self._march(replace(level, stabilised=True), ending.checkpoint)
             if ending.checkpoint.progress.solved:
-                return Refinement(self._run, ending).outcome()
+                return self._refined(Refinement.after(self._run, ending))
         except SolveError as error:
             tried = "".join(f"\n  Tried before: {attempt}." for attempt in self._tried)
             raise SolveError(f"{error}. A finer mesh may help.{tried}") from None
-        summary = self._run.team.first(lambda: unsteady_summary(self._run, ending, search))
-        return Outcome(summary, ending.checkpoint.states[0])
+        run, state = self._run, ending.checkpoint.states[0]
+        summary = run.team.first(lambda: unsteady_summary(run, ending, search))
+        if ending.spectrum and ending.numbers:
+            spectra = {state.level: ending.spectrum}
+            summary["confirmed"] = confirmed(run, spectra, state, ending.numbers)
+        return Outcome(summary | _pushes(run, ending.checkpoint.progress), state)
+
+    def _refined(self, refinement: Refinement) -> Outcome:
+        outcome = refinement.outcome()
+        pushes = _pushes(self._run, refinement.progress, refinement.marched)
+        return replace(outcome, summary=outcome.summary | pushes)
 
     def _march(self, level: Level, start: Checkpoint | None, search: float | None = None) -> Ending:
         run = self._run
@@ -149,11 +170,29 @@ class Settling:
         self._run.say(f"  Starting again on a finer mesh: {attempt}")
 
 
+def _pushes(run: Run, progress: Progress, steady_on: Level | None = None) -> Summary:
+    """Say what the march was pushed off, but for an oscillation that a finer mesh found dead."""
+    for rate in progress.notes.get("cycles_left", ())[:1]:
+        run.warn(
+            f"The start leads, by its symmetry, to an unstable cycle (growth rate {rate:.3g}). "
+            "The result is where a small push to that cycle leads."
+        )
+    for left in progress.notes.get("left", ()):
+        if steady_on and left["frequency"] and left["fineness"] < steady_on.fineness:
+            continue
+        run.warn(
+            f"The start leads to an unstable steady state (growth rate {left['growth_rate']:.4g}). "
+            "The result is where a small push along that state's fastest mode leads."
+        )
+        return {"unstable_state": {key: left[key] for key in ("growth_rate", "frequency")}}
+    return {}
+
+
 def _on_new_mesh(saved: Checkpoint) -> Checkpoint:
     """The newest state alone, to begin an accurate march whose rows follow those so far."""
-    old = saved.progress
+    old, notes = saved.progress, {"left": saved.progress.notes.get("left", [])}
     progress = Progress(old.times[:1], rows=old.rows, first_row=old.rows, snapshots=old.snapshots)
-    return Checkpoint(saved.states[:1], progress)
+    return Checkpoint(saved.states[:1], replace(progress, notes=notes))
 
 
 def _alike(one: Ending, other: Ending) -> bool:

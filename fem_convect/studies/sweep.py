@@ -22,7 +22,7 @@ from fem_convect.ranks import Team, sleep_at_barrier, together
 from fem_convect.studies import records
 from fem_convect.studies.ladder import Ladder
 from fem_convect.studies.run import Run, Summary
-from fem_convect.studies.settle import stored
+from fem_convect.studies.stages import stored
 from fem_convect.timing import SECONDS
 
 type Point = dict[str, float]

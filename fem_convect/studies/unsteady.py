@@ -55,10 +55,14 @@ def unsteady_summary(run: Run, ending: Ending, search: Ending | None) -> Summary
         **measured,
         "errors": {},
     }
-    if ending.eigenvalue is not None:
-        summary |= {"growth_rate": ending.eigenvalue.real, "frequency": ending.eigenvalue.imag}
+    if ending.spectrum:
+        leading = ending.spectrum.leading
+        summary |= {"growth_rate": leading.real, "frequency": leading.imag}
+    if ending.reason == "periodic":
+        summary["confirmed"] = not ending.doubt
     coarser = search and search.checkpoint.states[0].level
     both_periodic = search and search.reason == ending.reason == "periodic"
+    both_periodic = both_periodic and not ending.checkpoint.progress.notes.get("cycles_left")
     if search and coarser and both_periodic and coarser.fineness < level.fineness:
         old, new = numbers_of(_measured(run, search)), numbers_of(measured)
         summary["errors"] = errors = {
@@ -71,7 +75,7 @@ def unsteady_summary(run: Run, ending: Ending, search: Ending | None) -> Summary
         worst = max(relative(errors[name], new[name]) for name in (*HEADLINE, "period"))
         if worst > _CYCLE_TOLERANCE:
             run.warn(f"Under-resolved: on {level} the cycle's error is up to {worst:.0%}.")
-    if ending.reason == "unsettled" and not run.case["study.end_time"]:
-        run.warn("The regime was still unclear at time.max_steps. Raise it, and give --resume.")
+    if ending.doubt:
+        run.warn(ending.doubt)
     warn_of_overshoot(run, level, ending.checkpoint.progress.overshoot)
     return summary

@@ -1,0 +1,74 @@
+"""Whether a cycle survives a push. A march keeps its start's symmetry, and so can hide a fall."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Literal
+
+import numpy as np
+
+from fem_convect import interrupts
+from fem_convect.arrays import Floats
+from fem_convect.model.initial import noise
+from fem_convect.solvers.disturbance import Disturbance
+from fem_convect.solvers.linear import System
+from fem_convect.solvers.stepping import History, Stepper
+
+_STEPS = {"tolerance": 1e-5, "step": None, "courant": None, "order": 5}
+# As logarithms: the fall and the rise that decide at once, and the trend that decides in the end.
+_DIED, _GROWN, _TREND = math.log(1e3), math.log(30), math.log(1.5)
+# The trial lasts no longer than so many cycles, or than so many diffusion times if that is more.
+_MAX_CYCLES, _MAX_TIME = 12, 1.0
+
+
+class Trial:
+    """A faint push with no symmetry, followed round a cycle by the linearised equations.
+
+    `shape` is the push after the latest whole cycle, and `sizes` the logarithm of its size after
+    each. With these two, a trial can be taken up again.
+    """
+
+    def __init__(
+        self, system: System, shape: Floats | None = None, sizes: list[float] | None = None
+    ) -> None:
+        model, layout = system.model, system.model.layout
+        if shape is None:
+            shape = np.zeros(layout.size)
+            height = model.geometry.height(layout.x)
+            shape[layout.temperature] = noise(1, layout.x) * np.sin(np.pi * height)
+        shape[layout.fixed] = 0
+        self._system, self.shape, self.sizes = system, shape, list(sizes or [0.0])
+        self.fate: Literal["died", "grew", "unclear"] = "unclear"
+        self.growth_rate = 0.0
+
+    def cycles(self, w: Floats, period: float) -> Iterator[None]:
+        """Go round the cycle through `w`, pausing after each round, until the fate is decided."""
+        model, history, first = self._system.model, History([0.0], [w]), self.sizes[-1]
+        settings = model.case._settings.time.model_copy(update=_STEPS)
+        disturbance = Disturbance(Stepper(self._system, history, settings), self.shape)
+        for count in itertools.count(1):
+            while history.times[0] < count * period:
+                interrupts.stop_if_asked(model.comm, can_save=count > 1)
+                disturbance.advance()
+            size, self.shape = disturbance.at(count * period)
+            self.sizes.append(first + size)
+            if self._is_decided(period):
+                return
+            yield
+
+    def _is_decided(self, period: float) -> bool:
+        sizes, count = self.sizes, len(self.sizes) - 1
+        # A pair of modes makes the size swing from cycle to cycle, so the trend is of its peaks.
+        span = max(1, count // 4)
+        latest = max(sizes[-span:])
+        trend = latest - max(sizes[-2 * span : -span])
+        self.growth_rate = trend / (span * period)
+        is_last = count >= max(_MAX_CYCLES, _MAX_TIME / period)
+        if count < 2:
+            return False
+        if trend < 0 and (latest < -_DIED or (is_last and trend < -_TREND)):
+            self.fate = "died"
+        rise = sizes[-1] - max(sizes[1 : 1 + span])
+        if trend > 0 and (rise > _GROWN or (is_last and trend > _TREND)):
+            self.fate = "grew"
+        return is_last or self.fate != "unclear"

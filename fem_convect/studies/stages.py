@@ -1,0 +1,49 @@
+"""The parts of a study, each with a folder under stages/ from which it can go on."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+from fem_convect.arrays import Floats
+from fem_convect.case import Case
+from fem_convect.model.model import Model
+from fem_convect.model.state import State
+from fem_convect.output import checkpoint
+from fem_convect.output.checkpoint import Checkpoint, Progress
+from fem_convect.studies.run import Run
+
+STAGES = "stages"
+
+
+def stored(run: Run, folder: Path) -> Checkpoint | None:
+    """The newest sound checkpoint in a folder."""
+    if not (found := run.team.first(lambda: checkpoint.find(folder))):
+        return None
+    level = checkpoint.level_of(found[1])
+    ranks = run.ranks_for(run.geometry.level(level.resolution or 1, level.degree))
+    return run.team.run(ranks, lambda comm: checkpoint.read(comm, *found))
+
+
+class Stage(Run):
+    """A silent run that serves another, and writes only what it needs in order to go on."""
+
+    @staticmethod
+    def of(run: Run, name: str, case: Case | None = None) -> "Stage":
+        """The same name gives the same folder when the study is resumed."""
+        inner = run.inner((case or run.case).with_settings({"time.snapshot_interval": None}))
+        fields = {field.name: getattr(inner, field.name) for field in dataclasses.fields(inner)}
+        if folder := run.folder and run.folder / STAGES / name:
+            run.team.first(lambda: folder.mkdir(parents=True, exist_ok=True))
+        return dataclasses.replace(Stage(**fields), folder=folder)
+
+    def write_state(self, model: Model, w: Floats) -> None:
+        """No one reads a stage's fields."""
+
+    def kept(self) -> Checkpoint | None:
+        """What it last saved."""
+        return stored(self, self.folder) if self.folder else None
+
+
+def noted(states: list[State], **notes: Any) -> Checkpoint:
+    """A checkpoint of states of one level, with notes that JSON can hold."""
+    return Checkpoint(states, Progress([0.0], notes=notes))
