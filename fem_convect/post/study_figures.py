@@ -162,7 +162,7 @@ def _onset(figure: Figure, folder: Path, summary: Summary) -> None:
         figure.subplots(),
     )
     axes.axhline(0, color="0.5", linewidth=0.8)
-    axes.plot(table[key], table["growth_rate"], ".-", label="on the coarsest mesh")
+    axes.plot(table[key], table["growth_rate"], ".-", label="along the search")
     value = summary["critical_value"]
     axes.plot(value, 0, "o", color="black", markerfacecolor="white", label=f"onset at {value:.7g}")
     axes.set_ylabel(LABELS["growth_rate"])

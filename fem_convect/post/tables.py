@@ -26,14 +26,15 @@ def _text(value: Any, style: str = ".8g") -> str:
 
 def verdict(summary: Summary) -> str:
     """The answer, in a sentence."""
+    caveat = "" if summary.get("confirmed", True) else "; not confirmed"
     if "critical_value" in summary:
         error = summary["errors"].get("critical_value")
         value = f"{summary['critical_value']:.9g}" + (
             f" ± {error:.1e}" if error is not None else ""
         )
-        return f"Stability changes at {summary['parameter']} = {value} ({summary['kind']})."
+        return f"Stability changes at {summary['parameter']} = {value} ({summary['kind']}{caveat})."
     if "bifurcations" in summary:
-        text = f"{len(summary['bifurcations'])} bifurcation(s) in {summary['parameter']}."
+        text = f"{len(summary['bifurcations'])} bifurcation(s) in {summary['parameter']}{caveat}."
         if cycle := summary.get("periodic_range"):
             text += f" The periodic state holds from {cycle[0]:g} to {cycle[1]:g}."
         for low, high in summary.get("coexistence", ()):
@@ -42,7 +43,6 @@ def verdict(summary: Summary) -> str:
     if "points" in summary:
         return f"{len(summary['points'])} runs, of which {summary['failed'] or 'none'} failed."
     text = str(summary["regime"]).capitalize()
-    caveat = "" if summary.get("confirmed", True) else "; not confirmed"
     if "growth_rate" in summary:
         text += f" and stable (growth rate {summary['growth_rate']:.5g}{caveat})"
     if "period" in summary:
@@ -105,7 +105,8 @@ def _points(summary: Summary) -> list[Table]:
         swing = (_text(numbers.get(f"{end}.nusselt_top"), ".5g") for end in ("minimum", "maximum"))
         swings = point["regime"] not in ("steady", "failed")
         cells += [" to ".join(swing) if swings else "", _text(point.get("period"), ".5g")]
-        rows.append([*values, point["regime"], point.get("lid", ""), *cells])
+        name = point["regime"] + ("" if point.get("confirmed", True) else " (not confirmed)")
+        rows.append([*values, name, point.get("lid", ""), *cells])
         for grade, graded in _by_grade(point.get("comparisons", [])).items():
             names = dict.fromkeys(name for c in graded for name in c["values"])
             compared += [

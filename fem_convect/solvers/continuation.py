@@ -1,7 +1,7 @@
 """Pseudo-arclength continuation of steady states, and the places where an eigenvalue crosses."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +15,8 @@ from fem_convect.solvers.stability import Spectrum, least_stable
 
 _TOLERANCE = 3e-8
 _SHORTEST_STEP = 1e-5
-_MAX_POINTS = 400
+# How many of the rightmost eigenvalues limit a step, and how far past zero one may be aimed.
+_WATCHED, _OVERSHOOT = 6, 1.3
 # Added to the Jacobian alone, so that at a pitchfork it does not blow rounding errors up.
 _SHIFT = 0.02
 
@@ -44,11 +45,15 @@ class Parameter:
 
 @dataclass(frozen=True)
 class Point:
-    """A steady state with s after it, the unit tangent of its branch, and its eigenvalues."""
+    """A steady state with s after it, the unit tangent of its branch, and its eigenvalues.
+
+    `step` is the length of the next step to try, and 0 at an end of the range.
+    """
 
     x: Floats
     tangent: Floats
     spectrum: Spectrum
+    step: float
 
 
 class Branch:
@@ -112,20 +117,22 @@ class Branch:
         sign = 1 if like is None or self._dot(self._along * weights, like * weights) > 0 else -1
         return np.asarray(sign * self._along / self.model.norm(self._along, weights))
 
-    def follow(self, start: Floats, longest: float, every: bool) -> Iterator[Point]:
-        """Points from s = 0 until s leaves [0, 1], with `every` unstable eigenvalue or one."""
-
-        def point(x: Floats, tangent: Floats, count: int) -> Point:
+    def _spectrum(self, x: Floats, count: int, every: bool) -> Spectrum:
+        spectrum = least_stable(self.system, x[:-1], count)
+        while every and spectrum.unstable >= count:
+            count = spectrum.unstable + 1
             spectrum = least_stable(self.system, x[:-1], count)
-            while every and spectrum.unstable >= count:
-                count = spectrum.unstable + 1
-                spectrum = least_stable(self.system, x[:-1], count)
-            return Point(x, tangent, spectrum)
+        return spectrum
 
+    def first(self, start: Floats, longest: float, every: bool) -> Point:
+        """The point at s = 0, with `every` unstable eigenvalue or only the rightmost."""
         x = self.corrected(np.append(start, 0.0), None, persist=True)
-        here, step = point(x, self.tangent(x, None), 1), longest / 2
-        yield here
-        for _ in range(_MAX_POINTS):
+        return Point(x, self.tangent(x, None), self._spectrum(x, 1, every), longest / 4)
+
+    def after(self, here: Point, longest: float, every: bool) -> Point:
+        """The next point, which is the last if s would leave [0, 1]."""
+        step = here.step
+        while True:
             guess, direction = here.x + step * here.tangent, here.tangent
             if is_end := not 0 < guess[-1] < 1:
                 end = float(guess[-1] >= 1)
@@ -137,16 +144,17 @@ class Branch:
                 turn = self.model.norm(tangent - direction, weights)
                 if turn > 0.5 or self.model.norm(x - guess, weights) > 0.3 * step:
                     raise SolveError("the branch turns too sharply")
+                break
             except SolveError as error:
                 if (step := step / 2) < _SHORTEST_STEP:
                     value = self.parameter.value(here.x[-1])
                     raise SolveError(f"the branch was lost at {value:.6g}: {error}") from None
-                continue
-            yield (here := point(x, tangent, 1 + every * here.spectrum.unstable))
-            if is_end or not 0 < x[-1] < 1:
-                return
-            step = min(longest, step * min(1.6, 0.25 / (turn + 1e-9)))
-        raise SolveError(f"the branch did not leave the range in {_MAX_POINTS} steps")
+        spectrum = self._spectrum(x, 1 + every * here.spectrum.unstable, every)
+        if is_end or not 0 < x[-1] < 1:
+            return Point(x, tangent, spectrum, 0.0)
+        to_axis = max(longest / 16, _OVERSHOOT * step * _steps_to_axis(here.spectrum, spectrum))
+        smooth = step * min(2, 0.25 / (turn + 1e-9))
+        return Point(x, tangent, spectrum, min(longest, smooth, to_axis))
 
     def crossing(
         self,
@@ -178,6 +186,16 @@ class Branch:
                 return x, spectrum, -tried[-1][1] / (following - t) if step else slope
             t = following
         raise SolveError("the eigenvalue's crossing could not be located")
+
+
+def _steps_to_axis(before: Spectrum, now: Spectrum) -> float:
+    """How many more such steps would bring an eigenvalue to the imaginary axis.
+
+    A longer step could pass over a whole window of instability.
+    """
+    pairs = zip(before.values.real[:_WATCHED], now.values.real, strict=False)
+    steps = [new / (old - new) for old, new in pairs if (old - new) * new > 0]
+    return float(min(steps, default=math.inf))
 
 
 def _next_root(tried: list[tuple[float, float]], slope: float) -> float:

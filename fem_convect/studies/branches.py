@@ -5,10 +5,14 @@ import math
 from fem_convect.case.references import numbers_of
 from fem_convect.diagnostics.numbers import unlike
 from fem_convect.errors import SolveError
+from fem_convect.model.state import State
 from fem_convect.output.folder import write_table
-from fem_convect.studies.critical import Tracer
+from fem_convect.solvers.continuation import Parameter
+from fem_convect.studies.critical import Bifurcation, Locator
 from fem_convect.studies.run import Outcome, Run, Summary
-from fem_convect.studies.settle import Settling
+from fem_convect.studies.settle import settled_in
+from fem_convect.studies.survey import Survey, surveys
+from fem_convect.studies.tracing import Course, Tracer
 
 _LONGEST_STEP = 0.04
 _BISECTIONS = 2
@@ -16,7 +20,7 @@ _BISECTIONS = 2
 
 def study(run: Run) -> Summary:
     """The branches study."""
-    tracer, ends = Tracer(run), run.case["study.range"]
+    tracer, ends, is_confirmed = Tracer(run), run.case["study.range"], True
     rows: list[Summary] = []
     bifurcations: list[Summary] = []
     for number, (first, last) in enumerate((ends, ends[::-1]), start=1):
@@ -25,28 +29,60 @@ def study(run: Run) -> Summary:
         if not (start := tracer.start(first)):
             run.warn(f"The start does not become steady at {tracer.key} = {first:g}.")
             continue
-        trace = tracer.trace(start, first, last, _LONGEST_STEP, every=True)
+        course = Course(Parameter(first, last), _LONGEST_STEP, whole=True)
+        (trace, doubt), found = _mapped(tracer, start, course, len(bifurcations))
         if trace.problem:
             run.warn(f"Branch {number} is incomplete: {trace.problem}.")
+        if doubt:
+            run.warn(f"Where branch {number} is stable is not confirmed: {doubt}.")
+        is_confirmed = is_confirmed and not doubt
         rows += [{"branch": number, **row} for row in trace.rows]
-        for crossing in trace.crossings:
-            try:
-                bifurcations.append({**tracer.refined(crossing), "branch": number})
-            except SolveError as error:
-                run.warn(
-                    f"The {crossing.kind} point near {crossing.value:.5g} on {tracer.level} is "
-                    f"left out, because on the next mesh {error}."
-                )
+        bifurcations += [{**each.summary, "branch": number} for each in found]
     if not rows:
         raise SolveError(
             "no steady state was found at either end of study.range. " + " ".join(run.warnings)
         )
-    summary: Summary = {"parameter": tracer.key, "bifurcations": bifurcations}
-    if run.folder and run.team.comm.rank == 0:
-        write_table(run.folder / "branches.csv", rows)
+    summary = {"parameter": tracer.key, "bifurcations": bifurcations, "confirmed": is_confirmed}
+    _write(run, "branches.csv", rows)
     if run.case["study.cycle_from"] is not None:
         summary |= _periodic_branch(run, tracer, rows, bifurcations)
     return summary
+
+
+def _write(run: Run, name: str, rows: list[Summary]) -> None:
+    if folder := run.folder:
+        run.team.first(lambda: write_table(folder / name, rows))
+
+
+def _mapped(
+    tracer: Tracer, start: State, course: Course, modes: int
+) -> tuple[Survey, list[Bifurcation]]:
+    """The coarsest trace whose changes of stability all hold on finer meshes, or the finest."""
+    for trace, doubt in surveys(tracer, start, course):
+        found: list[Bifurcation] = []
+        warnings, lost = [], ""
+        for number, crossing in enumerate(trace.crossings):
+            near = course.parameter.value((crossing.s + crossing.s_ahead) / 2)
+            point = f"{crossing.kind} point near {near:.5g} on {trace.level}"
+            try:
+                mode = f"mode-{modes + len(found) + 1}"
+                found.append(each := Locator(tracer, trace, number, mode).bifurcation())
+            except SolveError as error:
+                warnings.append(f"The {point} is left out, because {error}.")
+                lost = lost if crossing.index else f"its {point} is left out"
+                continue
+            point = f"{each.crossing.kind} point at {each.value:.5g}"
+            if each.error is None:
+                warnings.append(f"Only {trace.level} has the {point}: it may not be real.")
+            elif not each.is_resolved:
+                size = f"the last two meshes differ by {each.error:.1e}"
+                warnings.append(f"Under-resolved: {size} in the {point}.")
+        survey = Survey(trace, doubt or lost)
+        if not lost:
+            break
+    for text in warnings:
+        tracer.run.warn(text)
+    return survey, found
 
 
 def _is_reached(run: Run, tracer: Tracer, row: Summary, value: float) -> bool:
@@ -68,12 +104,13 @@ def _periodic_branch(
     mesh = {"mesh.resolution": tracer.level.resolution} if tracer.level.resolution else {}
 
     def settle(value: float, before: Outcome | None) -> Outcome | None:
-        settings = mesh | {"study.coarse_start": before is None, "time.snapshot_interval": None}
-        inner = run.inner(tracer.case_at(value).with_settings(settings))
-        outcome = Settling(inner, before.state if before else None).outcome()
+        case = tracer.case_at(value).with_settings(mesh | {"study.coarse_start": before is None})
+        outcome = settled_in(tracer.stage("cycle", value, case), before.state if before else None)
         run.say(f"  {tracer.key} = {value:.6g}: {outcome.summary['regime']}")
         if outcome.summary["regime"] != "periodic":
             return None
+        if not outcome.summary["confirmed"]:
+            run.warn(f"The stability of the cycle at {tracer.key} = {value:g} is not confirmed.")
         cycles[value] = {tracer.key: value, **numbers_of(outcome.summary)}
         return outcome
 
@@ -95,8 +132,7 @@ def _periodic_branch(
             else:
                 lost = value
         edges.append((held, lost))
-    if run.folder and run.team.comm.rank == 0:
-        write_table(run.folder / "cycles.csv", [cycles[value] for value in sorted(cycles)])
+    _write(run, "cycles.csv", [cycles[value] for value in sorted(cycles)])
     (start, below), (stop, above) = edges
     overlaps = (
         [max(a, start), min(b, stop)] for a, b in _stable_ranges(tracer.key, steady, crossings)

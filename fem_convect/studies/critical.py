@@ -1,248 +1,134 @@
-"""Following one branch of steady states, and locating its bifurcations on finer meshes."""
+"""Locating a bifurcation on ever finer meshes, until two agree."""
 
 import contextlib
-import functools
 import itertools
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
-import numpy as np
-
-from fem_convect.arrays import Floats
-from fem_convect.case import Case
-from fem_convect.case.case import overridden, single
 from fem_convect.diagnostics.numbers import Gauge
 from fem_convect.errors import SolveError
-from fem_convect.interrupts import stop_if_asked
 from fem_convect.model.geometry import Level
-from fem_convect.model.initial import conduction, initial_vector
 from fem_convect.model.model import Model
-from fem_convect.model.state import State
 from fem_convect.output.xdmf import FieldWriter
-from fem_convect.solvers.continuation import Branch, Parameter, Point
-from fem_convect.solvers.stability import Spectrum
-from fem_convect.studies.ladder import Ladder
-from fem_convect.studies.run import Outcome, Run, Summary
-from fem_convect.studies.settle import Settling, background_of
+from fem_convect.solvers.continuation import Branch
+from fem_convect.solvers.stability import least_stable
+from fem_convect.studies.crossings import Crossing, is_same_frequency
+from fem_convect.studies.run import Summary
+from fem_convect.studies.stages import noted
+from fem_convect.studies.survey import is_near
+from fem_convect.studies.tracing import Trace, Tracer
 
 _MAX_REFINEMENTS = {2: 4, 3: 1}
+# How far either side of an onset its table is checked, as a part of the step that found it.
+_BRACKET = 0.1
 
 
 @dataclass(frozen=True)
-class Crossing:
-    """Eigenvalue `index` on the imaginary axis, and the way along the branch, on one level."""
+class Bifurcation:
+    """A crossing on the last of its meshes. An onset has a row either side of it, on that mesh."""
 
-    kind: str
-    index: int
-    parameter: Parameter
-    s: float
-    frequency: float
-    state: State
-    ahead: State
-    s_ahead: float
-    slope: float
-    numbers: dict[str, float]
+    crossing: Crossing
+    value: float
+    error: float | None
+    is_resolved: bool
+    mode: str
+    rows: list[Summary]
 
     @property
-    def value(self) -> float:
-        """The parameter's value."""
-        return self.parameter.value(self.s)
-
-
-@dataclass
-class Trace:
-    """The rows of a branch's table, its crossings, and why it stopped short, if it did."""
-
-    rows: list[Summary] = field(default_factory=list)
-    crossings: list[Crossing] = field(default_factory=list)
-    problem: str = ""
-
-
-class Tracer:
-    """Works on the case's `study.parameter`."""
-
-    def __init__(self, run: Run) -> None:
-        self._run, self.key, self._ladder = run, run.case["study.parameter"], Ladder(run)
-        self._one = single(run.case, {})
-        marching = self._ladder.marching()
-        self.level = self._ladder.fixed or marching[min(1, len(marching) - 1)]
-        self._modes = itertools.count(1)
-        self._settled: dict[float, Outcome] = {}
-
-    def case_at(self, value: float) -> Case:
-        """The case of one state at this value."""
-        return overridden(self._one, "the study's values", {self.key: value})
-
-    def branch(self, model: Model, first: float, last: float) -> Branch:
-        """The model's steady states between two values."""
-        return Branch(self._run.system(model), Parameter(first, last), self.case_at)
-
-    def settled(self, value: float) -> Outcome | None:
-        """The steady state that the start leads to at a value, roughly, if it leads to one."""
-        if value not in self._settled:
-            self._run.say(f"Settling at {self.key} = {value:g}")
-            rough = self.case_at(value).with_settings({"mesh.tolerance": 0.01})
-            self._settled[value] = Settling(self._run.inner(rough)).outcome()
-        outcome = self._settled[value]
-        return outcome if outcome.summary["regime"] == "steady" else None
-
-    def start(self, value: float) -> State | None:
-        """The state that `study.state` names at a value, or None if the start never settles."""
-        run, kind = self._run.inner(self.case_at(value)), self._run.case["study.state"]
-        if kind == "settled":
-            return outcome.state if (outcome := self.settled(value)) else None
-        background = background_of(run) if kind == "initial" else None
-
-        def task(model: Model) -> State:
-            w = initial_vector(model, background) if kind == "initial" else conduction(model)
-            return model.layout.state(w)
-
-        return run.on(self.level, task, background)
-
-    def trace(self, start: State, first: float, last: float, longest: float, every: bool) -> Trace:
-        """Follow a branch. Unless `every` crossing is wanted, stop where stability changes."""
-
-        def task(model: Model) -> Trace:
-            branch, trace, gauge = self.branch(model, first, last), Trace(), Gauge(model)
-            before: Point | None = None
-            try:
-                for point in branch.follow(model.layout.vector(start), longest, every):
-                    stop_if_asked(model.comm)
-                    trace.rows.append(self._row(branch, gauge, point))
-                    if before:
-                        locate = functools.partial(self._located, branch, gauge, before, point)
-                        trace.crossings += map(locate, _crossed(before, point, every))
-                    if trace.crossings and not every:
-                        break
-                    before = point
-            except SolveError as error:
-                trace.problem = str(error)
-            return trace
-
-        return self._run.on(self.level, task, start)
-
-    def _row(self, branch: Branch, gauge: Gauge, point: Point) -> Summary:
-        value, leading = branch.parameter.value(point.x[-1]), point.spectrum.leading
-        branch.tune(point.x[-1])
-        numbers = gauge(point.x[:-1])
-        self._run.say(
-            f"  {self.key} = {value:.6g}: Nu = {numbers['nusselt_top']:.6g}, "
-            f"growth rate {leading.real:.4g}"
-        )
-        further = {
-            f"{name}_{i}": float(part)
-            for i, eigenvalue in enumerate(point.spectrum.values[1:3], start=2)
-            for name, part in (
-                ("growth_rate", eigenvalue.real),
-                ("frequency", abs(eigenvalue.imag)),
-            )
-        }
-        stability = {"stable": int(leading.real < 0), "growth_rate": leading.real}
-        return {self.key: value, **stability, "frequency": leading.imag, **further, **numbers}
-
-    def _located(self, branch: Branch, gauge: Gauge, a: Point, b: Point, index: int) -> Crossing:
-        def real_part(point: Point) -> float:
-            values = point.spectrum.values
-            return float(values[min(index, len(values) - 1)].real)
-
-        direction = b.x - a.x
-        known = [(0.0, real_part(a)), (1.0, real_part(b))]
-        x, spectrum, slope = branch.crossing(a.x, direction, index, known, 1.0)
-        kind = "fold" if a.tangent[-1] * b.tangent[-1] < 0 else "pitchfork"
-        return _crossing(branch, gauge, kind, index, x, direction, spectrum, slope)
-
-    def refined(self, crossing: Crossing) -> Summary:
-        """Locate a crossing again on other meshes, and save its mode from the best."""
-        ladder, run, name = self._ladder, self._run, f"mode-{next(self._modes)}"
-        levels: list[Level] = [self.level]
-        if not ladder.fixed:
-            finer = itertools.islice(
-                ladder.above(self.level), _MAX_REFINEMENTS[run.geometry.dimension]
-            )
-            levels = list(finer) or levels
-        found = [crossing]
-        if levels == [self.level]:
-            found = []
-            for other in ladder.beside(self.level):
-                with contextlib.suppress(SolveError):
-                    found = [self._again(crossing, other, None)]
-                    break
-        for level in levels:
-            found.append(crossing := self._again(crossing, level, name))
-            error = None
-            if found[1:]:  # with a floor at the precision of the solvers
-                error = max(abs(crossing.value - found[-2].value), 1e-8 * abs(crossing.value))
-            run.say(f"{crossing.kind} on {level}: {self.key} = {crossing.value:.8g}")
-            if error is not None and error <= run.case["mesh.tolerance"] * abs(crossing.value):
-                break
+    def summary(self) -> Summary:
+        """What is reported of it."""
         return {
-            "kind": crossing.kind,
-            "value": crossing.value,
-            "frequency": crossing.frequency,
-            "error": error,
-            "resolution": level.resolution,
-            "unstable_modes": crossing.index,
-            "mode": f"{name}.xdmf",
-            "diagnostics": crossing.numbers,
+            "kind": self.crossing.kind,
+            "value": self.value,
+            "frequency": self.crossing.frequency,
+            "error": self.error,
+            "resolution": self.crossing.state.level.resolution,
+            "unstable_modes": self.crossing.index,
+            "mode": f"{self.mode}.xdmf",
+            "diagnostics": self.crossing.numbers,
         }
 
-    def _again(self, old: Crossing, level: Level, name: str | None) -> Crossing:
-        return self._run.on(level, functools.partial(self._relocate, old, name), old.state)
 
-    def _relocate(self, old: Crossing, name: str | None, model: Model) -> Crossing:
-        branch = self.branch(model, old.parameter.first, old.parameter.last)
-        branch.tune(old.s)
-        origin = np.append(model.layout.vector(old.state), old.s)
-        direction = np.append(model.layout.vector(old.ahead), old.s_ahead) - origin
-        x, spectrum, slope = branch.crossing(origin, direction, old.index, [], old.slope)
-        new = _crossing(branch, Gauge(model), old.kind, old.index, x, direction, spectrum, slope)
-        if name and self._run.folder:
-            FieldWriter(model, self._run.folder).single(
-                name, spectrum.modes[old.index], is_mode=True
-            )
-            if self._run.case["study.kind"] == "onset":
-                self._run.write_state(model, x[:-1])
-        return new
+class Locator:
+    """Works on one crossing of a trace, and writes its mode under the name `mode`."""
 
+    def __init__(self, tracer: Tracer, trace: Trace, number: int, mode: str) -> None:
+        self._tracer, self._run, self._trace = tracer, tracer.run, trace
+        self._course, self._number, self._mode = trace.course, number, mode
 
-def _crossing(
-    branch: Branch,
-    gauge: Gauge,
-    real_kind: str,
-    index: int,
-    x: Floats,
-    direction: Floats,
-    spectrum: Spectrum,
-    slope: float,
-) -> Crossing:
-    branch.tune(x[-1])
-    frequency, layout, ahead = (
-        abs(float(spectrum.values[index].imag)),
-        branch.model.layout,
-        x + direction,
-    )
-    is_hopf = frequency > 1e-3
-    return Crossing(
-        kind="hopf" if is_hopf else real_kind,
-        index=index,
-        parameter=branch.parameter,
-        s=float(x[-1]),
-        frequency=frequency if is_hopf else 0.0,
-        state=layout.state(x[:-1]),
-        ahead=layout.state(ahead[:-1]),
-        s_ahead=float(ahead[-1]),
-        slope=slope,
-        numbers=gauge(x[:-1]),
-    )
+    def bifurcation(self) -> Bifurcation:
+        """It raises SolveError if a finer mesh has no such crossing."""
+        ladder, level = self._tracer.ladder, self._trace.level
+        most = 0 if ladder.fixed else _MAX_REFINEMENTS[self._run.geometry.dimension]
+        finer = list(itertools.islice(ladder.above(level), most))
+        found = first = self._on(level, self._trace.crossings[self._number], None, not finer)
+        for level in finer:
+            found = self._on(level, found.crossing, found, level == finer[-1])
+            if found.is_resolved:
+                break
+        for other in [] if finer else ladder.beside(level):
+            with contextlib.suppress(SolveError):
+                twin = self._on(other, first.crossing, None, False).crossing
+                if is_same_frequency(twin.frequency, first.crossing.frequency):
+                    return self._compared(first.crossing, twin, first.rows)
+        return found
 
+    def _compared(self, new: Crossing, old: Crossing | None, rows: list[Summary]) -> Bifurcation:
+        value, error, is_resolved = self._course.parameter.value(new.s), None, False
+        if old:  # with a floor at the precision of the solvers
+            error = max(abs(value - self._course.parameter.value(old.s)), 1e-8 * abs(value))
+            is_resolved = error <= self._run.case["mesh.tolerance"] * abs(value)
+            is_resolved = is_resolved and is_same_frequency(new.frequency, old.frequency)
+        return Bifurcation(new, value, error, is_resolved, self._mode, rows)
 
-def _crossed(a: Point, b: Point, every: bool) -> list[int]:
-    """The places, by falling real part, of the eigenvalues that changed sign: one of each pair."""
-    fewer, more = sorted((a.spectrum, b.spectrum), key=lambda spectrum: spectrum.unstable)
-    if not every:
-        return [0] if fewer.unstable == 0 < more.unstable else []
-    values = more.values
-    return [
-        i
-        for i in range(fewer.unstable, more.unstable)
-        if i == fewer.unstable or abs(values[i].real - values[i - 1].real) > 1e-4 * abs(values[i])
-    ]
+    def _on(
+        self, level: Level, guess: Crossing, coarser: Bifurcation | None, is_last: bool
+    ) -> Bifurcation:
+        identity = self._trace.level, self._course, self._number, self._mode, level
+        stage = self._tracer.stage("crossing", identity)
+        before = coarser.crossing if coarser else None
+        if kept := stage.kept():
+            notes = kept.progress.notes
+            crossing = Crossing(kept.states[0], kept.states[1], **notes["crossing"])
+            return self._compared(crossing, before, notes["rows"])
+
+        def task(model: Model) -> Bifurcation:
+            branch, rows = self._tracer.branch(model, self._course), []
+            crossing, spectrum = guess.located(branch)
+            if not guess.known:
+                self._require_same(guess, crossing, is_finer=bool(coarser))
+            if is_last or self._compared(crossing, before, []).is_resolved:
+                if self._run.folder:
+                    mode = spectrum.modes[crossing.index]
+                    FieldWriter(model, self._run.folder).single(self._mode, mode, is_mode=True)
+                if self._run.case["study.kind"] == "onset":
+                    self._run.write_state(model, model.layout.vector(crossing.state))
+                    rows = self._either_side(branch, crossing)
+            states = [crossing.state, crossing.ahead]
+            stage.save(model.comm, noted(states, crossing=crossing.as_notes(), rows=rows))
+            return self._compared(crossing, before, rows)
+
+        try:
+            found = self._run.on(level, task, guess.state)
+        except SolveError as error:
+            raise SolveError(f"on {level} {error}") from None
+        self._run.say(f"{found.crossing.kind} on {level}: {self._tracer.key} = {found.value:.8g}")
+        return found
+
+    def _require_same(self, old: Crossing, new: Crossing, is_finer: bool) -> None:
+        """Where stability changes, two modes that cross together may swap from mesh to mesh."""
+        value = self._course.parameter.value(new.s)
+        if not is_near(self._course, old.s, new.s):
+            raise SolveError(f"the nearest crossing is far off, at {value:.5g}")
+        if is_finer and not 0 <= new.s <= 1:
+            raise SolveError(f"it lies outside the range, at {value:.8g}")
+        if new.index and not is_same_frequency(old.frequency, new.frequency):
+            raise SolveError("another mode crosses in its place")
+
+    def _either_side(self, branch: Branch, crossing: Crossing) -> list[Summary]:
+        (origin, direction), gauge, rows = crossing.line(branch), Gauge(branch.model), []
+        for side in (-_BRACKET, _BRACKET):
+            x = branch.corrected(origin + side * direction, direction, persist=True)
+            rows.append(self._tracer.row(branch, gauge, x, least_stable(branch.system, x[:-1])))
+        if not rows[0]["stable"] == self._trace.rows[0]["stable"] != rows[1]["stable"]:
+            raise SolveError("stability does not change across it as it did along the branch")
+        return rows

@@ -1,47 +1,85 @@
-"""The value of a parameter at which a steady state's stability changes."""
+"""The first value of a parameter at which a steady state's stability changes."""
 
+import itertools
 import math
 
 from fem_convect.errors import SolveError
+from fem_convect.model.state import State
 from fem_convect.output.folder import write_table
-from fem_convect.studies.critical import Tracer
+from fem_convect.solvers.continuation import Parameter
+from fem_convect.studies.critical import Bifurcation, Locator
 from fem_convect.studies.run import Run, Summary
+from fem_convect.studies.survey import Survey, surveys
+from fem_convect.studies.tracing import Course, Tracer
 
-# With no range, the search goes this far by factors from the case's own value, first one way.
+_LONGEST_STEP = 0.06
+# With no range, the search goes this far by factors from the case's own value.
 _FACTOR = 1e6
 
 
 def study(run: Run) -> Summary:
     """The onset study."""
-    tracer = Tracer(run)
+    tracer, failure = Tracer(run), ""
     first, last = run.case["study.range"] or (run.case[tracer.key], None)
     if not (start := tracer.start(first)):
         raise SolveError(f"the start does not become steady at {tracer.key} = {first:g}")
-    longest = 0.1
     if last is None:
-        rows = tracer.trace(start, first, first * 1.02, 1.0, every=False).rows
-        rates = [row["growth_rate"] for row in rows]
-        upward = len(rates) > 1 and rates[0] * (rates[-1] - rates[0]) < 0
-        last, longest = first * (_FACTOR if upward else 1 / _FACTOR), 0.2 / math.log(_FACTOR)
-    trace = tracer.trace(start, first, last, longest, every=False)
-    if not trace.crossings:
-        if trace.problem:
-            raise SolveError(f"no onset was found, because {trace.problem}")
-        verdict = "stable" if trace.rows[0]["stable"] else "unstable"
-        raise SolveError(
-            f"the state is {verdict} for all {tracer.key} from {first:g} to {last:g}. "
-            "Change study.range."
-        )
-    found = tracer.refined(trace.crossings[0])
-    if (found["error"] or 0) > run.case["mesh.tolerance"] * abs(found["value"]):
-        run.warn(
-            f"Under-resolved: the last two meshes differ by {found['error']:.1e} in the onset."
-        )
-    if run.folder and run.team.comm.rank == 0:
-        write_table(run.folder / "onset.csv", trace.rows)
+        course = _toward_onset(tracer, start, first)
+    else:
+        course = Course(Parameter(first, last), _LONGEST_STEP, whole=False)
+    for survey in surveys(tracer, start, course):
+        if not survey.trace.crossings:
+            raise SolveError(_why_none(tracer.key, survey))
+        try:
+            return _summary(
+                tracer, survey, Locator(tracer, survey.trace, 0, "mode-1").bifurcation()
+            )
+        except SolveError as error:
+            near = survey.trace.rows[-1][tracer.key]
+            failure = f"stability changes near {near:.5g} on {survey.trace.level}, but {error}"
+            run.say(f"  {failure}")
+    raise SolveError(f"no onset was found: {failure}")
+
+
+def _toward_onset(tracer: Tracer, start: State, first: float) -> Course:
+    """The way in which the growth rate heads for zero."""
+    probe = Course(Parameter(first, first * 1.02), 4.0, whole=False)
+    rates = [row["growth_rate"] for row in tracer.trace(tracer.level, start, probe).rows]
+    upward = len(rates) > 1 and rates[0] * (rates[-1] - rates[0]) < 0
+    last = first * (_FACTOR if upward else 1 / _FACTOR)
+    return Course(Parameter(first, last), 0.2 / math.log(_FACTOR), whole=False)
+
+
+def _why_none(key: str, survey: Survey) -> str:
+    trace, parameter = survey.trace, survey.trace.course.parameter
+    if trace.problem:
+        return f"no onset was found, because {trace.problem}"
+    verdict = "stable" if trace.rows[0]["stable"] else "unstable"
+    text = f"the state is {verdict} for all {key} from {parameter.first:g} to {parameter.last:g}"
+    if survey.doubt:
+        return f"on {trace.level} {text}. That is not confirmed: {survey.doubt}."
+    return f"{text}, on {trace.level} and on the mesh beside it. Change study.range."
+
+
+def _summary(tracer: Tracer, survey: Survey, found: Bifurcation) -> Summary:
+    run, key, reported = tracer.run, tracer.key, found.summary
+    doubt = survey.doubt
+    if found.error is None:
+        doubt = f"only {survey.trace.level} has it, so it may be no more than that mesh's"
+    elif not found.is_resolved:
+        run.warn(f"Under-resolved: the last two meshes differ by {found.error:.1e} in the onset.")
+    if doubt:
+        run.warn(f"That this is the first onset is not confirmed: {doubt}.")
+    # The table ends on the finest mesh, so it drops the coarse rows that reach as far.
+    edge, backward = found.rows[0][key], reversed(survey.trace.rows[:-1])
+    rows = itertools.dropwhile(lambda row: (row[key] - edge) * (found.value - edge) >= 0, backward)
+    if folder := run.folder:
+        run.team.first(lambda: write_table(folder / "onset.csv", [*list(rows)[::-1], *found.rows]))
     return {
-        "parameter": tracer.key,
-        "critical_value": found["value"],
-        "errors": {} if found["error"] is None else {"critical_value": found["error"]},
-        **{key: found[key] for key in ("kind", "frequency", "resolution", "mode", "diagnostics")},
+        "parameter": key,
+        "critical_value": found.value,
+        "errors": {} if found.error is None else {"critical_value": found.error},
+        "confirmed": not doubt,
+        **{name: reported[name] for name in ("kind", "frequency", "resolution", "mode")},
+        "diagnostics": reported["diagnostics"],
     }
