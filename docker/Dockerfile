@@ -1,7 +1,9 @@
 # Build from the top of the repository:  docker build -f docker/Dockerfile -t fem-convect .
 # Python's packages are pinned by constraints.txt. To pin the system too, give BASE with a digest.
 ARG BASE=debian:13.1-slim
-FROM ${BASE}
+# The DOLFINx wheel is for x86-64 alone, and on ARM pip would leave it out. There Docker emulates.
+ARG PLATFORM=linux/amd64
+FROM --platform=${PLATFORM} ${BASE}
 
 RUN apt-get update \
     && apt-get install -y --no-install-recommends \

@@ -1,10 +1,12 @@
 #!/bin/bash
 # sbatch docker/job.slurm, from a checkout in which ./run has been used once.
-# Submit it again after a time limit: --resume goes on from the checkpoint that SIGTERM saved.
+# The run saves its state and stops before its time is up. Submit it again to go on.
 #SBATCH --job-name=fem-convect
 #SBATCH --nodes=1
 #SBATCH --ntasks=8
 #SBATCH --time=02:00:00
-#SBATCH --signal=B:TERM@120
 
-exec ./run mpirun -n "$SLURM_NTASKS" python -m fem_convect case5b --output results/case5b --resume
+# Keep time.wall_limit, in seconds, a few minutes short of --time. A signal at the limit is no
+# substitute: Open MPI follows SIGTERM with SIGKILL after a second, too soon for a checkpoint.
+exec ./run mpirun -n "$SLURM_NTASKS" python -m fem_convect case5b --output results/case5b \
+    --resume --set time.wall_limit=6900
