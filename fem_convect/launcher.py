@@ -56,8 +56,8 @@ def _is_pips_mpich() -> bool:
 
 
 def _leave_pmix() -> None:
-    """The MPICH that pip installs has no PMIx, and aborts where it sees PMIx's variables."""
-    names = [name for name in os.environ if name.startswith("PMIX_")]
+    """The MPICH that pip installs has no PMIx, and aborts where it sees a PMIx launcher."""
+    names = [name for name in os.environ if name.startswith(("PMIX_", "PRTE_LAUNCHED"))]
     if not names or not _is_pips_mpich():
         return
     if "PMI_SIZE" not in os.environ and (sign := _sign_of_others()):

@@ -276,7 +276,7 @@ def test_a_bad_compiler_is_named(compiler, words, compile_x, cold, monkeypatch, 
 @pytest.mark.parametrize("size", [1, 2])
 def test_open_mpis_launcher_may_start_one_rank_but_no_more(size, tmp_path, monkeypatch):
     given = {"OMPI_COMM_WORLD_SIZE": size, "OMPI_COMM_WORLD_RANK": size - 1, "PMIX_NAMESPACE": 1}
-    for name, value in (given | {"PMIX_RANK": size - 1}).items():
+    for name, value in (given | {"PMIX_RANK": size - 1, "PRTE_LAUNCHED": 1}).items():
         monkeypatch.setenv(name, str(value))
     done = cli("blankenbach-1a", *sets(SMALL), "--output", tmp_path / "out")
     assert done.returncode == done.stderr.count("\n") == size - 1
