@@ -4,13 +4,16 @@ import errno
 import fcntl
 import json
 import os
+import re
 import resource
 import shutil
 import signal
 import subprocess
 import sys
 import tempfile
+import tomllib
 from importlib import metadata
+from pathlib import Path
 
 import pytest
 import ufl
@@ -19,15 +22,16 @@ from mpi4py import MPI
 from slepc4py import SLEPc
 
 import fem_convect
-from fem_convect import launcher, limits, ranks
+from fem_convect import interrupts, launcher, limits, ranks
 from fem_convect.cli import main
-from fem_convect.errors import MachineError
+from fem_convect.errors import Interrupted, MachineError
 from fem_convect.model import cache, compiling, sizing
 from fem_convect.model.shapes import geometry_of
 from fem_convect.output import checkpoint
 from fem_convect.output import folder as files
 from fem_convect.solvers.direct import Direct
 
+ROOT = Path(__file__).parent.parent
 GIB = 2**30
 SMALL = {"mesh.resolution": 6}
 TRANSIENT = SMALL | {
@@ -247,17 +251,62 @@ def test_another_nodes_compilation_is_neither_awaited_nor_deleted(compile_x, col
     assert own.read_text() == other.read_text() == "under way"
 
 
+COMPILE_AREA = """
+import fem_convect, mpi4py.MPI, ufl
+from dolfinx import fem, mesh
+from fem_convect.model.compiling import compile_form
+
+box = mesh.create_rectangle(mpi4py.MPI.COMM_SELF, [(0, 0), (3, 2)], (1, 1))
+compiled = compile_form(1 * ufl.dx(ufl.Mesh(box.ufl_domain().ufl_coordinate_element())))
+print(round(fem.assemble_scalar(fem.create_form(compiled, [], box, {}, {}, {})), 9))
+"""
+
+
 def test_a_run_that_is_killed_while_compiling_blocks_no_other(compile_x, cold, tmp_path):
     (killer := tmp_path / "cc").write_text("kill -KILL $PPID")
-    program = (
-        f"import sys; sys.path.insert(0, {os.path.dirname(__file__)!r})\n"
-        "import fem_convect, mpi4py.MPI, building\n"
-        "building.model_of(building.plain(), 2).equations.wall_mass"
-    )
     environment = os.environ | {"CC": f"sh {killer}", "TMPDIR": tempfile.tempdir}
-    assert python(program, env=environment).returncode == -signal.SIGKILL
+    assert python(COMPILE_AREA, env=environment).returncode == -signal.SIGKILL
     assert set(contents(cold)) == {"lock"}
     assert compile_x() == pytest.approx(0.25)
+
+
+@pytest.mark.parametrize("option", ["noexec", "ro"])
+def test_forms_compile_though_the_cache_is_mounted_so(option, cold, monkeypatch):
+    script = f'mount -t tmpfs -o {option} none "$0" && exec "$@"'
+    mounted = ["unshare", "--map-root-user", "--mount", "sh", "-c", script, cold]
+    if not shutil.which("unshare") or subprocess.run([*mounted, "true"]).returncode:
+        pytest.skip("needs a mount namespace of its own")
+    monkeypatch.setenv("TMPDIR", tempfile.tempdir)
+    words = [*mounted, sys.executable, "-c", COMPILE_AREA]
+    done = subprocess.run(words, capture_output=True, text=True, timeout=300)
+    assert (done.stdout, done.stderr) == ("6.0\n", "")
+    assert not os.listdir(tempfile.tempdir)
+
+
+@pytest.mark.parametrize("name", ["INT", "TERM"])
+def test_a_signal_that_also_ends_the_compiler_is_a_stop_and_no_failure(
+    name, compile_x, cold, tmp_path, monkeypatch
+):
+    (compiler := tmp_path / "cc").write_text(f"kill -{name} $PPID $$")
+    monkeypatch.setenv("CC", f"sh {compiler}")
+    with pytest.raises(Interrupted) as caught, interrupts.deferred(None):
+        compile_x()
+    assert caught.value.signal_number == signal.Signals[f"SIG{name}"]
+    assert not os.listdir(tempfile.tempdir)
+
+
+def test_a_signal_ends_the_wait_for_another_runs_compiler(cold, monkeypatch):
+    naps = []
+
+    def nap(seconds):
+        assert not naps
+        naps.append(seconds)
+        signal.raise_signal(signal.SIGTERM)
+
+    with interrupts.deferred(None), cache.turn(cold, "theirs"), monkeypatch.context() as patch:
+        patch.setattr(cache.time, "sleep", nap)
+        with cache.turn(cold, "ours"):
+            assert interrupts.pending() == signal.SIGTERM
 
 
 @pytest.mark.parametrize(
@@ -384,3 +433,31 @@ def test_blas_has_one_thread_even_if_numpy_came_first_unless_the_user_chose(give
     )
     clean = {name: value for name, value in os.environ.items() if "NUM_THREADS" not in name}
     assert python(program, env=clean | given).stdout == f"{{{threads}}}\n"
+
+
+def test_the_slurm_job_stops_by_its_wall_limit_and_goes_on_when_submitted_again(
+    tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "run").write_text('#!/bin/sh\necho "$@"')
+    (tmp_path / "run").chmod(0o755)
+    job = ROOT / "docker/job.slurm"
+    said = subprocess.check_output(["bash", job], text=True, env=os.environ | {"SLURM_NTASKS": "8"})
+    hours, minutes = re.search(r"#SBATCH --time=(\d+):(\d+):00", job.read_text()).groups()
+    assert int(re.search(r"wall_limit=(\d+)", said)[1]) < 3600 * int(hours) + 60 * int(minutes)
+
+    short = SMALL | {"study.kind": "transient", "study.end_time": 0.002}
+    words = [*said.removeprefix("mpirun -n 8 python -m fem_convect").split(), *sets(short)]
+    assert main([*words, "--set", "time.wall_limit=0.001"]) == 128 + signal.SIGALRM
+    assert "Stopped at time.wall_limit" in capsys.readouterr().err
+    assert checkpoint.find(folder := tmp_path / "results/case5b")
+    assert main(words) == 0
+    assert summary_of(folder)["time"] == 0.002
+
+
+def test_the_conda_recipe_installs_every_dependency_within_its_bound():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    page = (ROOT / "docs/installing.md").read_text("utf-8")
+    recipe = re.search(r"conda create(.*?)conda activate", page, re.DOTALL)[1]
+    wanted = {entry for entry in project["dependencies"] if "dolfinx" not in entry}
+    assert wanted <= set(recipe.replace('"', "").split())

@@ -14,6 +14,8 @@ import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
+from fem_convect import interrupts
+
 _LIBRARY = sysconfig.get_config_var("EXT_SUFFIX")
 # FFCx loads a library if these two are there, and never reads them.
 _MARKERS = (".c.cached", ".c")
@@ -71,7 +73,9 @@ def turn(place: Path | None, name: str) -> Iterator[None]:
                 lock = os.open(place / "lock", os.O_RDWR | os.O_CREAT, 0o666)
                 stack.callback(os.close, lock)
                 deadline = time.monotonic() + _LONGEST_WAIT_SECONDS
-                while not (_taken(lock) or holds(place, name)) and time.monotonic() < deadline:
+                while not (_taken(lock) or holds(place, name)):
+                    if interrupts.pending() or time.monotonic() > deadline:
+                        break
                     time.sleep(0.05)
         yield
 
