@@ -14,6 +14,7 @@ from fem_convect.errors import CaseError
 MAX_FILE_BYTES = 1 << 20
 BUILT_IN_FOLDER = Path(__file__).parent.parent / "cases"
 REFERENCE_FILE = "references.toml"
+MESH_COPY = "mesh-copy.npz"
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

@@ -92,6 +92,10 @@ def file_layer(content: dict[str, Any], label: str, path: Path) -> Layer:
             _require_key(table, key, label)
     # What a result names may since have gone. That matters only if the case is run again.
     is_record = "format_version" in content and path.name == "case.toml"
+    if is_record and isinstance(named := settings.get("domain.file"), str):
+        from fem_convect.case.meshfile import as_recorded
+
+        settings["domain.file"] = as_recorded(named, path.parent)
     layer = override_layer(label, settings, path.parent, must_exist=not is_record)
     return Layer(label, layer.settings, content.get("description", ""), path)
 

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_convect.arrays import Floats, Indices
+from fem_convect.case.files import MESH_COPY
 from fem_convect.case.meshes import curvature, mending
 from fem_convect.case.meshes.boundary import Boundary, boundary_of, orientations, span
 from fem_convect.case.meshes.gmsh import read_gmsh
@@ -61,6 +62,11 @@ class MeshFile:
         """Equal for two meshes with the same points and cells."""
         return _digest(self.points, [self.cells])
 
+    @functools.cached_property
+    def wall_digest(self) -> str:
+        """Equal for two meshes with the same facets in each wall."""
+        return hashlib.sha256(str(sorted(self.walls.items())).encode()).hexdigest()
+
     @property
     def is_mended(self) -> bool:
         """Whether the file, taken as it stands, would give another answer."""
@@ -98,7 +104,22 @@ def read_mesh(domain: Domain) -> MeshFile:
 
 def source_of(domain: Domain) -> Source:
     """What a domain's file holds. It is read again only when it has changed."""
-    path = Path(str(domain.file))
+    return _source_at(Path(str(domain.file)))
+
+
+def as_recorded(file: str, folder: Path) -> str:
+    """The mesh file that a result names, or its folder's copy if that has changed or gone."""
+    try:
+        copy = _source_at(folder / MESH_COPY)
+    except CaseError:
+        return file
+    with contextlib.suppress(CaseError):
+        if copy.original != file or _source_at(Path(file)).matches(copy):
+            return file
+    return str(folder / MESH_COPY)
+
+
+def _source_at(path: Path) -> Source:
     if path in _HELD:
         return _HELD[path]
     with contextlib.suppress(KeyError, OSError):
@@ -135,7 +156,8 @@ def _version(*paths: Path) -> list[tuple[int, ...]]:
 
 def _parse(path: Path) -> Source:
     if path.suffix.lower() not in _READERS:
-        raise CaseError("it must be a Gmsh (.msh) or XDMF (.xdmf) file.")
+        remedy = "Mesh it with gmsh -2 or -3" if path.suffix == ".geo" else "meshio can convert it"
+        raise CaseError(f"it must be a Gmsh (.msh) or XDMF (.xdmf) file. {remedy}.")
     try:
         source = _READERS[path.suffix.lower()](path)
     except CaseError:

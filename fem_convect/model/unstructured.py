@@ -4,7 +4,7 @@ import functools
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy  # which loads a subpackage on first use, so a built-in shape pays for none
 
 from fem_convect.arrays import Floats, Indices
 from fem_convect.case.meshfile import MeshFile
@@ -69,8 +69,8 @@ class Unstructured(Geometry):
         return x, np.ones(len(x))
 
     @functools.cached_property
-    def _tree(self) -> KDTree:
-        return KDTree(self.mesh.points[self.cells].mean(axis=1))
+    def _tree(self) -> "scipy.spatial.KDTree":
+        return scipy.spatial.KDTree(self.mesh.points[self.cells].mean(axis=1))
 
     def _search(self, x: Floats) -> tuple[Indices, Floats, Floats]:
         """The best cell for each point, the place in it, and how far outside it the point is."""
@@ -101,7 +101,8 @@ class Unstructured(Geometry):
             return
         nodes = self.mesh.points[self.cells]
         centres, halves = (nodes.max(axis=1) + nodes.min(axis=1)) / 2, np.ptp(nodes, axis=1) / 2
-        near = KDTree(x[todo]).query_ball_point(centres, halves.max(axis=1), p=np.inf)
+        tree = scipy.spatial.KDTree(x[todo])
+        near = tree.query_ball_point(centres, halves.max(axis=1), p=np.inf)
         cells = np.repeat(np.arange(len(near)), [len(points) for points in near])
         points = todo[np.concatenate(near).astype(np.int64)]
         holds = (np.abs(x[points] - centres[cells]) <= halves[cells]).all(axis=1)

@@ -12,13 +12,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from fem_convect.case.files import MESH_COPY as MESH_COPY
 from fem_convect.errors import CaseError
 from fem_convect.output.atomic import atomically
 
 FORMAT_VERSION = 1
 CASE, SUMMARY, SERIES = "case.toml", "summary.json", "timeseries.csv"
 CHECKPOINTS = ("checkpoint.h5", "checkpoint-previous.h5")
-MESH_COPY = "mesh-copy.npz"
 _STAMP = "# Every setting of the fem-convect run "
 _OWN = re.compile(
     r"(summary\.json|case\.toml|failure\.txt|report\.html|snapshots(\.xdmf)?|points|stages"

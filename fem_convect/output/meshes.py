@@ -32,7 +32,8 @@ def embed(file: Any, mesh: MeshFile) -> dict[str, Any]:
     for name, rows in zip(DATASETS, (mesh.points, mesh.cells.nodes), strict=True):
         chunks = (-(-len(rows) // (1 + len(rows) // 65536)), rows.shape[1])
         file.create_dataset(name, data=rows, chunks=chunks, fletcher32=True)
-    return {"cell": mesh.cells.shape.name, "inner_radius": mesh.inner_radius}
+    cell = mesh.cells.shape.name
+    return {"cell": cell, "inner_radius": mesh.inner_radius, "walls": mesh.wall_digest}
 
 
 def mesh_of(path: Path, header: dict[str, Any]) -> MeshFile | None:
@@ -74,12 +75,17 @@ def state_in_fields(comm: MPI.Intracomm, folder: Path, header: dict[str, Any]) -
     return State(geometry, Level((), 1), np.column_stack(fields)[mine], comm.size)
 
 
-def has_walls(path: Path, level: Level, geometry: Unstructured) -> bool:
-    """Whether a checkpoint on this mesh has T = 0 on just its top, and 1 on just its bottom."""
+def has_walls(path: Path, header: dict[str, Any], geometry: Unstructured) -> bool:
+    """Whether a checkpoint on this mesh has the same walls.
+
+    Format 1 does not record them, but has T = 0 on just its top, and 1 on just its bottom.
+    """
+    if carried := header.get("carried_mesh"):
+        return bool(carried["walls"] == geometry.mesh.wall_digest)
     with h5py.File(path, "r", locking=False) as file:
         temperature = file["state-0"][..., -1]
     facets = geometry.lagrange(1).entity_closure_dofs[geometry.dimension - 1]
-    nodes = geometry.lagrange(level.degree).entity_closure_dofs[geometry.dimension - 1]
+    nodes = geometry.lagrange(header["level"]["degree"]).entity_closure_dofs[geometry.dimension - 1]
     walls, found = geometry.mesh.walls, dict.fromkeys(geometry.mesh.walls, "sides")
     for corners, on_facet in zip(facets, nodes, strict=True):
         for wall, value in (("top", 0), ("bottom", 1)):

@@ -43,7 +43,7 @@ def _mesh_of(run: Run) -> MeshFile | None:
 def fingerprint(run: Run) -> str:
     """Equal for two runs that would give the same results, wherever their mesh file is."""
     mesh = _mesh_of(run)
-    return _hashed(run, None, f"{mesh.digest}{sorted(mesh.walls.items())}" if mesh else "")
+    return _hashed(run, None, mesh.digest + mesh.wall_digest if mesh else "")
 
 
 def claim(run: Run, stamp: str, resume: bool, overwrite: bool) -> bool:
@@ -84,11 +84,11 @@ def begin(run: Run) -> None:
     """Mark the folder as that of an unfinished run, and give it its own copy of a mesh file."""
     assert run.folder
     domain, copy = run.case._settings.domain, run.folder / files.MESH_COPY
-    settings = toml_of(run.case, {"domain.file": files.MESH_COPY if domain.file else None})
-    files.begin(run.folder, fingerprint(run), settings)
-    if domain.file and Path(domain.file) != copy.resolve():
+    original = domain.file and (source_of(domain).original or domain.file)
+    files.begin(run.folder, fingerprint(run), toml_of(run.case, {"domain.file": original}))
+    if original:
         with atomically(copy) as partial:
-            write_copy(source_of(domain), partial)
+            write_copy(source_of(domain), original, partial)
 
 
 def _mesh_warnings(run: Run) -> list[str]:

@@ -1,8 +1,6 @@
 """Whether the run in a folder is the one that has been asked to go on."""
 
-import contextlib
 import filecmp
-import itertools
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -23,8 +21,6 @@ from fem_convect.studies.run import Run, law_text
 
 ONE_STATE = ("steady", "transient")
 _FREE_ON_RESUME = ("time.", "solver.", "study.end_time", "study.average_from", "study.cycles")
-_OTHER_MESH = "the mesh file has changed"
-_OTHER_WALLS = "the mesh file's walls have changed: its top or bottom is on other facets"
 
 
 def check_resumable(run: Run) -> None:
@@ -37,7 +33,7 @@ def check_resumable(run: Run) -> None:
     source = found[0] if found else folder / files.CASE
     recorded = tomllib.loads(found[1]["case"]) if found else read_toml(source, str(source))
     if recorded.get("domain", {}).get("shape") == "file":
-        if change := _change_of_mesh(run, folder):
+        if change := _change_of_mesh(run, folder, recorded["domain"]):
             raise CaseError(f"{folder} cannot be resumed: {change}.")
         recorded["domain"] |= {key: case[f"domain.{key}"] for key in ("file", "top", "bottom")}
     if _is_same_start(recorded.get("initial", {}).get("start"), case["initial.start"]):
@@ -81,24 +77,30 @@ def _is_same_start(old: str | None, new: str | None) -> bool:
     return filecmp.cmp(before, now, shallow=False)
 
 
-def _change_of_mesh(run: Run, folder: Path) -> str:
-    """Judged by the folder's copy of its mesh, or failing that by its checkpoints."""
+def _change_of_mesh(run: Run, folder: Path, recorded: dict[str, Any]) -> str:
+    """Judged by the folder's checkpoints, or failing those by its copy of the mesh."""
     geometry = run.geometry
     if not isinstance(geometry, Unstructured):
         return f"domain.shape was file and is now {run.case['domain.shape']}"
-    mesh = geometry.mesh
-    with contextlib.suppress(CaseError, KeyError, ValueError):
-        table: dict[str, Any] = read_toml(folder / files.CASE, files.CASE)["domain"]
-        kept = read_mesh(Domain.model_validate(table | {"file": str(folder / files.MESH_COPY)}))
-        if kept.digest != mesh.digest:
-            return _OTHER_MESH
-        return "" if kept.walls == mesh.walls else _OTHER_WALLS
-    for place in itertools.chain([folder], sorted(folder.glob("points/[0-9]*"))):
+    mesh, copy = geometry.mesh, folder / files.MESH_COPY
+    remedy = "Give --overwrite to start afresh"
+    if copy.exists():
+        remedy += ", or give the folder itself as the case to go on with its own copy of the mesh"
+    other_mesh = f"the mesh file has changed. {remedy}"
+    other_walls = f"the walls have changed: the top or the bottom is on other facets. {remedy}"
+    for place in [folder, *sorted(folder.glob("points/[0-9]*"))]:
         if found := checkpoint.find(place):
-            path, header = found
-            if header["mesh"] != mesh.digest:
-                return _OTHER_MESH
-            if header["format_version"] == 1 and mesh.is_mended:
-                return "an earlier release took its mesh with a seam, or with rounded walls"
-            return "" if has_walls(path, checkpoint.level_of(header), geometry) else _OTHER_WALLS
-    return ""
+            if found[1]["mesh"] != mesh.digest:
+                return other_mesh
+            if found[1]["format_version"] == 1 and mesh.is_mended:
+                return (
+                    "an earlier release misread its mesh's seam or rounded walls. Give it as "
+                    "initial.start of a new run"
+                )
+            return "" if has_walls(*found, geometry) else other_walls
+    if not copy.exists():
+        return ""
+    kept = read_mesh(Domain.model_validate(recorded | {"file": str(copy)}))
+    if kept.digest != mesh.digest:
+        return other_mesh
+    return "" if kept.walls == mesh.walls else other_walls

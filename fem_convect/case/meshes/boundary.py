@@ -4,7 +4,7 @@ import itertools
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from fem_convect.arrays import Floats, Indices
 from fem_convect.case.meshes.mending import components
@@ -87,7 +87,8 @@ def boundary_of(points: Floats, cells: Block) -> Boundary:
     beyond = x.mean(axis=1) + _SEAM * shortest_edges(x)[:, None] * boundary.normals
     offsets = (points[facets].mean(axis=2) * normals).sum(axis=2)
     covered = np.zeros(len(x), dtype=bool)
-    for near in KDTree(centres).query(beyond, k=[*range(1, min(32, len(centres)) + 1)])[1].T:
+    tree = scipy.spatial.KDTree(centres)
+    for near in tree.query(beyond, k=[*range(1, min(32, len(centres)) + 1)])[1].T:
         covered |= (np.einsum("pfx,px->pf", normals[near], beyond) <= offsets[near]).all(axis=1)
     if covered.any():
         raise CaseError(

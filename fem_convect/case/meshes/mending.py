@@ -3,9 +3,7 @@
 import itertools
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
+import scipy
 
 from fem_convect.arrays import Floats, Indices
 from fem_convect.case.meshes.shapes import SHAPES, Block, Corners, Shape, labels
@@ -17,8 +15,8 @@ _COINCIDENT = 0.01
 
 def components(count: int, pairs: Indices) -> Indices:
     """For each of so many things, the number of the set that these pairs link it into."""
-    links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
-    return np.asarray(connected_components(links, directed=False)[1])
+    links = scipy.sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
+    return np.asarray(scipy.sparse.csgraph.connected_components(links, directed=False)[1])
 
 
 def distinct(block: Block) -> Block:
@@ -36,10 +34,11 @@ def joined(points: Floats, blocks: list[Block]) -> Indices:
             for a, b in block.shape.edges
         ]
         np.minimum.at(reach, block.nodes, _COINCIDENT * np.min(lengths, axis=0)[:, None])
-    doubled = np.flatnonzero(KDTree(points).query(points, k=2)[0][:, 1] < reach)
+    doubled = np.flatnonzero(scipy.spatial.KDTree(points).query(points, k=2)[0][:, 1] < reach)
     number = np.arange(len(points))
     if len(doubled):
-        near = KDTree(points[doubled]).query_ball_point(points[doubled], reach[doubled])
+        tree = scipy.spatial.KDTree(points[doubled])
+        near = tree.query_ball_point(points[doubled], reach[doubled])
         pairs = np.array([(one, other) for one, others in enumerate(near) for other in others])
         cluster = components(len(doubled), pairs)
         number[doubled] = doubled[np.unique(cluster, return_index=True)[1]][cluster]

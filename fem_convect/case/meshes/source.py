@@ -39,6 +39,18 @@ class Source:
     partial: bool = False
     #: Further files that it was read from.
     companions: tuple[Path, ...] = ()
+    #: Of a copy, the path of the file that it stands for.
+    original: str = ""
+
+    def matches(self, other: "Source") -> bool:
+        """Whether another holds the same points, cells and groups."""
+
+        def content(source: Source) -> list[Any]:
+            cells = [(block.shape.name, block.nodes.tobytes()) for block in source.blocks]
+            groups = [(group.number, group.name, group.facets.tobytes()) for group in source.groups]
+            return [source.points.tobytes(), cells, groups]
+
+        return content(self) == content(other)
 
 
 def cells_among(blocks: Sequence[Block]) -> list[Block]:
@@ -67,13 +79,14 @@ def groups_among(tagged: Iterable[tuple[Block, Indices]], names: Mapping[int, st
     return [Group(tag, names.get(tag, ""), np.concatenate(members[tag])) for tag in sorted(members)]
 
 
-def write_copy(source: Source, path: Path) -> None:
+def write_copy(source: Source, original: str, path: Path) -> None:
     """Write the points, the cells and every group, bit for bit."""
     header = {
         "format_version": FORMAT_VERSION,
         "shapes": [block.shape.name for block in source.blocks],
         "groups": [(group.number, group.name) for group in source.groups],
         "notes": source.notes,
+        "original": original,
     }
     arrays: dict[str, NDArray[Any]] = {
         "header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8),
@@ -96,4 +109,5 @@ def read_copy(path: Path) -> Source:
             [Block(SHAPES[name], file[f"cells-{i}"]) for i, name in enumerate(header["shapes"])],
             [Group(n, name, file[f"group-{i}"]) for i, (n, name) in enumerate(header["groups"])],
             tuple(header["notes"]),
+            original=header["original"],
         )
