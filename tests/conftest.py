@@ -1,3 +1,4 @@
+import fcntl
 import functools
 import os
 from pathlib import Path
@@ -8,14 +9,20 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+# The workers leave no spare core, so a rank that waits must not spin.
+os.environ["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"
 
 
 @pytest.fixture(scope="session")
-def finished(tmp_path_factory):
-    """Runs a built-in case at its defaults, once for all the tests that read it."""
+def finished(tmp_path_factory, worker_id):
+    """Runs a built-in case at its defaults, once for all the tests and workers that read it."""
+    base = tmp_path_factory.getbasetemp()
+    base = base if worker_id == "master" else base.parent
 
     @functools.cache
     def result(name):
-        return fem_convect.run(name, tmp_path_factory.mktemp(name), quiet=True)
+        with (base / f"{name}.lock").open("w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            return fem_convect.run(name, base / f"finished-{name}", resume=True, quiet=True)
 
     return result

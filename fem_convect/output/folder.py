@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import errno
 import fcntl
 import json
 import math
@@ -90,6 +91,8 @@ def locked(folder: Path) -> Iterator[None]:
             raise PermissionError(0, "Permission denied")
         handle = os.open(folder, os.O_RDONLY)
     except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise  # the machine's failure, and no fault of the input
         raise CaseError(f"results cannot be written to {folder}: {error.strerror}.") from None
     try:
         try:

@@ -153,7 +153,11 @@ class March:
     def _verdict(self, steps: int) -> Ending | None:
         history, rate = self._history, self._stepper.rate
         assert rate is not None
-        if candidate := self._arrival.check(history.values[0], rate):
+        candidate = self._arrival.check(history.values[0], rate)
+        for leading in (each.spectrum.leading for each in self._arrival.candidates[-1:]):
+            record = {"growth_rate": leading.real, "frequency": leading.imag}
+            self._note(passed=record if leading.real > 0 else None)
+        if candidate:
             is_stable = candidate.spectrum.leading.real < 0
             return self._steady(candidate) if is_stable else self._stuck(candidate)
         is_due = steps % max(10, steps // 500 * 10) == 0
@@ -189,7 +193,7 @@ class March:
             self._trial = trial = Trial(self._stepper.system)
             self.run.save(self.model.comm, self._checkpoint())
         self.run.say(f"  periodic at t = {self._history.times[0]:.5g}; trying a push")
-        for _ in trial.cycles(self._history.values[0], found.period):
+        for _ in trial.cycles(self._history.values[0], found.period, self._longest_step(found)):
             self._save_if_due()
         self._trial, self._stepper.system.prepared_shift = None, None
         rate, left = trial.growth_rate, self.progress.notes.get("cycles_left", [])
@@ -206,6 +210,13 @@ class March:
         self.progress = replace(self.progress, first_row=self.progress.rows)
         self._push(3 * _NUDGE * trial.shape)
         return None
+
+    def _longest_step(self, cycle: Regime) -> float:
+        longest = 0.0
+        if self.model.comm.rank == 0:
+            times = self.run.series.columns(self.progress.first_row)["time"]
+            longest = float(np.diff(times)[times[1:] > cycle.start].max())
+        return float(self.model.comm.bcast(longest))
 
     def _push(self, change: Floats) -> None:
         history = self._history

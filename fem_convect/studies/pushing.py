@@ -19,6 +19,7 @@ _STEPS = {"tolerance": 1e-5, "step": None, "courant": None, "order": 5}
 _DIED, _GROWN, _TREND = math.log(1e3), math.log(30), math.log(1.5)
 # The trial lasts no longer than so many cycles, or than so many diffusion times if that is more.
 _MAX_CYCLES, _MAX_TIME = 12, 1.0
+_LEAST_STEPS = 30
 
 
 class Trial:
@@ -41,14 +42,18 @@ class Trial:
         self.fate: Literal["died", "grew", "unclear"] = "unclear"
         self.growth_rate = 0.0
 
-    def cycles(self, w: Floats, period: float) -> Iterator[None]:
-        """Go round the cycle through `w`, pausing after each round, until the fate is decided."""
+    def cycles(self, w: Floats, period: float, longest: float) -> Iterator[None]:
+        """Go round the cycle through `w`, pausing after each round, until the fate is decided.
+
+        No step exceeds `longest`. A faint cycle would allow steps that falsify the push's growth.
+        """
         model, history, first = self._system.model, History([0.0], [w]), self.sizes[-1]
         settings = model.case._settings.time.model_copy(update=_STEPS)
         disturbance = Disturbance(Stepper(self._system, history, settings), self.shape)
         for count in itertools.count(1):
             while history.times[0] < count * period:
                 interrupts.stop_if_asked(model.comm, can_save=count > 1)
+                history.step = min(history.step, longest, period / _LEAST_STEPS)
                 disturbance.advance()
             size, self.shape = disturbance.at(count * period)
             self.sizes.append(first + size)

@@ -204,9 +204,10 @@ class Refinement:
         tolerance = self._run.case["mesh.tolerance"]
         if worst > tolerance:
             size = "unknown" if len(self._rungs) < 2 else f"up to {worst:.1e}"
+            finer = "Raise the resolution or" if last.level.resolution else "Refine it, or raise"
             self._run.warn(
                 f"Under-resolved: on {last.level} the relative error is {size}, against "
-                f"mesh.tolerance {tolerance:g}. Raise the resolution or the degree."
+                f"mesh.tolerance {tolerance:g}. {finer} the degree."
             )
         errors = _errors(self._rungs)
         if len(rates) > 1:

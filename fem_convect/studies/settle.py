@@ -174,7 +174,7 @@ def _pushes(run: Run, progress: Progress, steady_on: Level | None = None) -> Sum
     """Say what the march was pushed off, but for an oscillation that a finer mesh found dead."""
     for rate in progress.notes.get("cycles_left", ())[:1]:
         run.warn(
-            f"The start leads, by its symmetry, to an unstable cycle (growth rate {rate:.3g}). "
+            f"The start leads to an unstable cycle (growth rate {rate:.3g}). "
             "The result is where a small push to that cycle leads."
         )
     for left in progress.notes.get("left", ()):
@@ -185,12 +185,14 @@ def _pushes(run: Run, progress: Progress, steady_on: Level | None = None) -> Sum
             "The result is where a small push along that state's fastest mode leads."
         )
         return {"unstable_state": {key: left[key] for key in ("growth_rate", "frequency")}}
-    return {}
+    passed = None if steady_on else progress.notes.get("passed")
+    return {"unstable_state": passed} if passed else {}
 
 
 def _on_new_mesh(saved: Checkpoint) -> Checkpoint:
     """The newest state alone, to begin an accurate march whose rows follow those so far."""
-    old, notes = saved.progress, {"left": saved.progress.notes.get("left", [])}
+    old = saved.progress
+    notes = {key: old.notes[key] for key in ("left", "passed") if key in old.notes}
     progress = Progress(old.times[:1], rows=old.rows, first_row=old.rows, snapshots=old.snapshots)
     return Checkpoint(saved.states[:1], replace(progress, notes=notes))
 
