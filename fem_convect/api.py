@@ -49,6 +49,7 @@ def run(
         from fem_convect.studies.launch import Request, launch
 
         interrupts.listen()
+        interrupts.survive_closed_pipe()
         launch(Request(case, folder, resume, overwrite, quiet), comm, memory)
 
     try:

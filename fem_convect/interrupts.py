@@ -116,6 +116,12 @@ def listen() -> dict[int, Any]:
     return {number: signal.signal(number, _note) for number in numbers}
 
 
+def survive_closed_pipe() -> None:
+    """PETSc reports a reader that has left, such as `head`, as a crash. Python ignores it."""
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGPIPE, signal.SIG_IGN)
+
+
 @contextlib.contextmanager
 def _watchdog() -> Iterator[None]:
     """A notebook or a prompt has none, since it holds the user's other work too."""

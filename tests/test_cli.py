@@ -4,7 +4,7 @@ import subprocess
 import sys
 
 import pytest
-from building import MPIRUN, cli, sets, summary_of
+from building import cli, command, mpirun, sets, summary_of
 
 from fem_convect.cli import main
 
@@ -47,7 +47,7 @@ def test_an_error_on_one_rank_ends_them_all(tmp_path):
         "if MPI.COMM_WORLD.rank: Model.residual = None\n"
         "fc.run(fc.load('case3', {'solver.ranks': 'all'}))"
     )
-    launch = [MPIRUN, "-n", "2", sys.executable, "-c", script]
+    launch = [*mpirun(2), sys.executable, "-c", script]
     assert subprocess.run(launch, cwd=tmp_path, capture_output=True, timeout=120).returncode != 0
 
 
@@ -93,3 +93,12 @@ def test_validate_passes_and_exits_1_on_a_miss(tmp_path, monkeypatch):
     )
     monkeypatch.setattr(validation, "_PLAN", plan)
     assert main(["validate", "--output", str(tmp_path)]) == 1
+
+
+def test_a_reader_that_leaves_is_no_crash(tmp_path):
+    words = command("blankenbach-1a", "--resolution", 12, "--output", tmp_path)
+    with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdout.readline()
+        process.stdout.close()
+        assert b"PETSC ERROR" not in process.stderr.read()
+    assert process.returncode == 1

@@ -83,7 +83,7 @@ def test_noise_is_the_same_on_any_ranks(tmp_path):
     settings = {"initial.noise": 0.05, "initial.seed": 7, "study.kind": "transient"}
     settings |= {"study.end_time": 0.001, "mesh.resolution": 4, "solver.ranks": "all"}
     alone = solve("annulus", tmp_path / "1", settings).summary["final"]
-    assert cli("annulus", *sets(settings), "--output", tmp_path / "3", ranks=3).returncode == 0
+    assert cli("annulus", *sets(settings), "--output", tmp_path / "3", ranks=2).returncode == 0
     assert summary_of(tmp_path / "3")["final"] == pytest.approx(alone, rel=1e-5, abs=1e-9)
     other = solve("annulus", tmp_path / "2", settings | {"initial.seed": 8}).summary["final"]
     assert other["rms_velocity"] != pytest.approx(alone["rms_velocity"], rel=1e-3)

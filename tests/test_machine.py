@@ -17,7 +17,7 @@ from pathlib import Path
 
 import pytest
 import ufl
-from building import MPIRUN, cli, model_of, plain, sets, solve, summary_of
+from building import cli, model_of, mpirun, plain, sets, solve, summary_of
 from mpi4py import MPI
 from slepc4py import SLEPc
 
@@ -53,7 +53,7 @@ needs_full_device = pytest.mark.skipif(not os.path.exists("/dev/full"), reason="
 
 
 def python(program, *arguments, ranks=1, env=None):
-    launch = [MPIRUN, "-n", str(ranks)] if ranks > 1 else []
+    launch = mpirun(ranks) if ranks > 1 else []
     words = [*launch, sys.executable, "-c", program, *map(str, arguments)]
     return subprocess.run(words, capture_output=True, text=True, timeout=300, env=env)
 

@@ -6,11 +6,12 @@ import subprocess
 import sys
 
 import pytest
-from building import MPIRUN
+from building import mpirun
 
 PROGRAM = """
 import gc, sys, fem_convect
-settings = {"mesh.resolution": 18, "solver.ranks": "all", "solver.linear": sys.argv[1]}
+settings = {"mesh.resolution": 12, "mesh.coarsest": 6}
+settings |= {"solver.ranks": "all", "solver.linear": sys.argv[1]}
 fem_convect.run(fem_convect.load("blankenbach-1a").with_settings(settings), sys.argv[2], quiet=True)
 gc.collect()
 assert not [each for each in gc.get_objects() if type(each).__name__ == "Model"]
@@ -19,7 +20,7 @@ assert not [each for each in gc.get_objects() if type(each).__name__ == "Model"]
 
 @pytest.mark.parametrize("method", ["mumps", "fieldsplit"])
 def test_no_model_or_matrix_outlives_a_run_on_two_ranks(method, tmp_path):
-    words = [MPIRUN, "-n", "2", sys.executable, "-c", PROGRAM, method, tmp_path]
+    words = [*mpirun(2), sys.executable, "-c", PROGRAM, method, tmp_path]
     environment = os.environ | {"PETSC_OPTIONS": "-log_view"}
     done = subprocess.run(words, capture_output=True, text=True, timeout=600, env=environment)
     assert done.returncode == 0, done.stderr

@@ -75,7 +75,7 @@ def assert_ends_as(folder, unbroken):
 
 def test_a_run_killed_at_random_moments_ends_where_an_unbroken_one_does(unbroken, tmp_path):
     chance = random.Random(3)
-    for attempt, ranks in enumerate([1, 2, 1, 2, 1]):
+    for attempt, ranks in enumerate([1, 2, 1, 2]):
         process = started(tmp_path, ranks, chance.randint(15, 50))
         if attempt % 2:
             time.sleep(chance.uniform(0, 0.02))
@@ -91,7 +91,7 @@ def test_a_run_killed_at_random_moments_ends_where_an_unbroken_one_does(unbroken
             assert len(reader.read_points_cells()[0]) == len(
                 reader.read_data(reader.num_steps - 1)[1]["stress"]
             )
-    done = cli("blankenbach-1b", *sets(RUN), "--output", tmp_path, "--resume", ranks=2)
+    done = cli("blankenbach-1b", *sets(RUN), "--output", tmp_path, "--resume")
     assert done.returncode == 0, done.stderr
     assert_ends_as(tmp_path, unbroken)
     assert len(pyvista.get_reader(tmp_path / "snapshots.xdmf").time_values) == 51

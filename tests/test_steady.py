@@ -130,7 +130,6 @@ def serial(tmp_path_factory):
     ("ranks", "settings"),
     [
         (2, {"solver.ranks": "all"}),
-        (3, {"solver.ranks": "all"}),
         (4, {}),
         (1, {"solver.linear": "fieldsplit"}),
         (2, {"solver.linear": "fieldsplit", "solver.ranks": "all"}),
@@ -148,6 +147,17 @@ def test_results_are_the_same_on_any_ranks_with_either_solver(ranks, settings, s
     mesh, expected = fem_convect.open_result(tmp_path).mesh(), serial.mesh()
     assert mesh.points == pytest.approx(expected.points)
     assert mesh["temperature"] == pytest.approx(expected["temperature"], abs=1e-7)
+
+
+def test_three_ranks_share_a_steady_study(tmp_path):
+    settings = {"mesh.resolution": 5, "solver.ranks": "all", "physics.rayleigh": 2000}
+    alone = solve("blankenbach-1a", tmp_path / "1", settings).summary
+    done = cli("blankenbach-1a", *sets(settings), "--output", tmp_path / "3", ranks=3)
+    assert done.returncode == 0, done.stderr
+    summary = summary_of(tmp_path / "3")
+    assert summary["working_ranks"] == 3
+    assert summary["diagnostics"] == pytest.approx(alone["diagnostics"], rel=1e-7, abs=1e-9)
+    assert summary["growth_rate"] == pytest.approx(alone["growth_rate"], rel=1e-3)
 
 
 def test_petsc_options_pass_through_and_unread_ones_are_named(tmp_path):

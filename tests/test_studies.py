@@ -19,7 +19,9 @@ RIGID = {"boundaries.top": "no-slip", "boundaries.bottom": "no-slip"}
 
 
 def test_onset_in_a_free_slip_box_is_8_pi_to_the_fourth(tmp_path):
-    result = solve(plain({"study.kind": "onset", "mesh.degree": 4}), tmp_path)
+    result = solve(
+        plain({"study.kind": "onset", "mesh.degree": 4, "physics.rayleigh": 1500}), tmp_path
+    )
     assert result.summary["critical_value"] == pytest.approx(8 * np.pi**4, rel=1e-6)
     mode = result.mesh("mode-1")
     shape = np.cos(np.pi * mode.points[:, 0]) * np.sin(np.pi * mode.points[:, 1])

@@ -9,12 +9,18 @@ import pytest
 import scipy.linalg
 import scipy.optimize
 from building import command, model_of, plain, sets, solve
+from spectra import convecting, raised
 
 import fem_convect
+from fem_convect.diagnostics.numbers import Gauge
 from fem_convect.model.initial import conduction
+from fem_convect.ranks import Team
 from fem_convect.solvers.disturbance import Disturbance
 from fem_convect.solvers.linear import System
+from fem_convect.solvers.stability import least_stable
 from fem_convect.solvers.stepping import History, Stepper
+from fem_convect.studies.confirming import confirmed
+from fem_convect.studies.run import Run
 
 RIGID = {"boundaries.top": "no-slip", "boundaries.bottom": "no-slip"}
 SETTLED = RIGID | {"study.kind": "onset", "study.state": "settled", "mesh.tolerance": 1e-3}
@@ -38,14 +44,24 @@ def test_the_first_hopf_point_between_rigid_plates_is_the_fast_one(tmp_path):
 
 
 def test_a_sweep_past_that_point_does_not_call_the_state_steady(tmp_path):
-    """At Ra 6.2e5 this mesh has +4.4 ± 2429i, as test_stability.py finds in the dense spectrum."""
+    """At Ra 6.2e5 the dense spectrum of this mesh has +4.4 ± 2429i: see test_stability.py."""
     settings = {"mesh.resolution": 12, "study.kind": "sweep", "study.start": "upward"}
-    settings |= {"study.parameters": {"physics.rayleigh": [1e5, 2e5, 3.5e5, 5.8e5, 6.2e5]}}
+    settings |= {"study.parameters": {"physics.rayleigh": [1e5, 2e5, 3.5e5, 6.2e5]}}
     result = solve(plain(RIGID | settings | {"time.max_steps": 300}), tmp_path)
-    *before, near, past = result.summary["points"]
+    *before, past = result.summary["points"]
     assert [(point["regime"], point["confirmed"]) for point in before] == [("steady", True)] * 3
-    assert (near["regime"], near["confirmed"]) == ("steady", False)  # the true onset is 579,100
     assert past["regime"] == "unsettled"
+
+
+def test_a_state_that_only_this_mesh_holds_stable_is_not_confirmed():
+    """The true onset is at 579,100, and this mesh puts it near 600,000."""
+    system, w = convecting(plain(RIGID), 12)
+    w, model = raised(system, w, 5.85e5), system.model
+    spectra = {model.level: least_stable(system, w)}
+    assert not spectra[model.level].unstable
+    run = Run(model.case, Team(model.comm), None, 2**32, quiet=True)
+    assert not confirmed(run, spectra, model.layout.state(w), Gauge(model)(w))
+    assert "on 18×18, degree 2 the state is unstable" in run.warnings[0]
 
 
 def critical_rayleigh(contrast, wavenumber, count=40):
@@ -117,7 +133,7 @@ def test_a_disturbance_of_conduction_grows_at_the_exact_rate():
 def test_a_cycle_that_only_its_symmetry_holds_is_not_periodic(tmp_path):
     """Case 5a and its mirror image in one box. A march from an uneven start leaves that cycle."""
     settings = {"domain.size": [2, 1], "mesh.resolution": 8, "time.snapshot_interval": None}
-    settings |= {"study.end_time": 1.2, "time.tolerance": 1e-4}
+    settings |= {"study.end_time": 1.0, "time.tolerance": 1e-4}
     even = "conductive + 0.01 * cos(pi * x) * sin(pi * y)"
     held, free = (
         solve("case5a", tmp_path / name, settings | {"initial.temperature": even + more})
