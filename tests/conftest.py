@@ -9,24 +9,18 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
-# `validate` runs these at their defaults.
-QUICKER = {
-    "case5a": {"mesh.resolution": 18, "study.coarse_start": False},
-    "shell-tetrahedral": {"mesh.resolution": 3},
-}
 
 
 @pytest.fixture(scope="session")
 def finished(tmp_path_factory, worker_id):
-    """Runs a built-in case once for all the tests and workers that read it."""
+    """Runs a built-in case at its defaults, once for all the tests and workers that read it."""
     base = tmp_path_factory.getbasetemp()
     base = base if worker_id == "master" else base.parent
 
     @functools.cache
     def result(name):
-        case = fem_convect.load(name, QUICKER.get(name, {}))
         with (base / f"{name}.lock").open("w") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX)
-            return fem_convect.run(case, base / f"finished-{name}", resume=True, quiet=True)
+            return fem_convect.run(name, base / f"finished-{name}", resume=True, quiet=True)
 
     return result

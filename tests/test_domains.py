@@ -42,6 +42,7 @@ def test_the_annulus_meets_its_reference_and_says_that_it_is_a_wedge(finished):
     assert "wedge" in result.summary["warnings"][0]
 
 
+@pytest.mark.long
 def test_a_whole_annulus_agrees_with_its_wedge_and_has_no_neutral_mode(tmp_path):
     settings = {"physics.rayleigh": 1e4, "mesh.resolution": 6, "mesh.cell_aspect": 1.013}
     wedge = solve("annulus", tmp_path / "wedge", settings).diagnostics
@@ -165,6 +166,7 @@ def test_inverted_cells_are_named(tmp_path):
         on_file(mesh, tmp_path / "m.msh")
 
 
+@pytest.mark.long
 def test_the_tetrahedral_shell_has_the_nusselt_number_of_aspect(finished):
     numbers = finished("shell-tetrahedral").diagnostics
     found = [numbers[name] for name in ("nusselt_top", "nusselt_bottom", "mean_temperature")]

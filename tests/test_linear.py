@@ -68,6 +68,7 @@ def test_a_system_still_solves_after_a_failed_factorisation(temperature):
 
 @pytest.mark.parametrize("as_if_large", [False, True])
 @pytest.mark.parametrize("name", ["case1", "case4"])
+@pytest.mark.long
 def test_fieldsplit_needs_no_more_iterations_on_a_finer_mesh(
     name, as_if_large, finished, monkeypatch
 ):

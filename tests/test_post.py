@@ -41,6 +41,7 @@ def test_figures_have_labelled_axes_and_a_logarithmic_viscosity(finished):
     assert next(each for each in axes if each.get_ylabel() == "viscosity").get_yscale() == "log"
 
 
+@pytest.mark.long
 def test_an_animation_covers_one_cycle(finished, tmp_path):
     with Image.open(finished("case5a").animate(tmp_path / "cycle.gif")) as image:
         assert image.n_frames == pytest.approx(0.0767 / 0.004, abs=1)

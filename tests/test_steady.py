@@ -68,6 +68,7 @@ def test_blankenbach_1a_has_its_topography_and_geoid(finished):
     assert probes == pytest.approx([2254.021, -2903.221, 54.822, -62.622], rel=1e-3)
 
 
+@pytest.mark.long
 def test_a_case_reaches_a_named_branch_from_another_cases_result(tmp_path):
     assert solve("blankenbach-1c", tmp_path).diagnostics["nusselt_top"] == pytest.approx(
         21.972465, rel=2e-4
@@ -107,12 +108,14 @@ def test_a_coarse_result_says_that_it_is_under_resolved(tmp_path):
     assert abs(summary["diagnostics"]["nusselt_top"] - 3.0348706) < summary["errors"]["nusselt_top"]
 
 
+@pytest.mark.long
 def test_a_first_mesh_that_is_too_coarse_is_left_for_a_finer(tmp_path):
     result = solve("case3", tmp_path, {"mesh.coarsest": 3})
     assert result.diagnostics["nusselt_top"] == pytest.approx(3.0348706, rel=1e-4)
     assert result.summary["levels"][0]["resolution"] > 3
 
 
+@pytest.mark.long
 def test_the_papers_method_reaches_the_same_state(tmp_path):
     case = fem_convect.load("blankenbach-1a", {"solver.method": "paper"})
     assert (case["mesh.resolution"], case["mesh.grading"], case["time.order"]) == (80, 0, 1)
@@ -149,6 +152,7 @@ def test_results_are_the_same_on_any_ranks_with_either_solver(ranks, settings, s
     assert mesh["temperature"] == pytest.approx(expected["temperature"], abs=1e-7)
 
 
+@pytest.mark.long
 def test_three_ranks_share_a_steady_study(tmp_path):
     settings = {"mesh.resolution": 5, "solver.ranks": "all", "physics.rayleigh": 2000}
     alone = solve("blankenbach-1a", tmp_path / "1", settings).summary
@@ -169,6 +173,7 @@ def test_petsc_options_pass_through_and_unread_ones_are_named(tmp_path):
         solve(plain(settings | starved), tmp_path / "b")
 
 
+@pytest.mark.long
 def test_a_narrow_box_is_refined_across_its_width_too(tmp_path):
     """The conductive growth rate is Ra k²/(k² + π²)² − k² − π², with k = π/width."""
     k2 = (np.pi / 0.12) ** 2

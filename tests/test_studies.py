@@ -34,6 +34,7 @@ def test_onset_between_rigid_plates_is_1707_76(tmp_path):
     assert result.summary["critical_value"] == pytest.approx(1707.76, abs=0.005)
 
 
+@pytest.mark.long
 def test_onset_in_the_length_of_a_box(tmp_path):
     settings = {"study.kind": "onset", "study.parameter": "domain.size.0", "study.range": [0.4, 1]}
     # Ra = π⁴ (1 + a²)³ / a⁴ in a box of width a.

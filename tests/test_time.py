@@ -77,6 +77,7 @@ def test_a_faint_disturbance_with_inertia_grows_at_the_exact_rate(linear, tmp_pa
     assert rate == pytest.approx(np.roots([1 / 2, k2 * 1.5, k2**2 - 1000]).max(), rel=2e-3)
 
 
+@pytest.mark.long
 def test_case5a_is_within_the_spread_of_the_ten_codes(finished):
     summary = finished("case5a").summary
     assert (summary["regime"], summary["lid"]) == ("periodic", "episodic")
