@@ -97,8 +97,11 @@ def test_case5a_is_within_the_spread_of_the_ten_codes(finished):
 
 
 def test_a_steady_study_of_a_periodic_state_reports_the_cycle(tmp_path):
-    summary = solve("case4", tmp_path, {"viscosity.yield_stress": 4, "mesh.resolution": 12}).summary
-    assert summary["regime"] == "periodic"
+    """This start has no symmetry and yet comes to the cycle, so a push must die."""
+    settings = {"viscosity.yield_stress": 4, "mesh.resolution": 8, "time.tolerance": 1e-5}
+    summary = solve("case4", tmp_path, settings).summary
+    assert (summary["regime"], summary["confirmed"]) == ("periodic", True)
+    assert "unstable cycle" not in " ".join(summary["warnings"])
     assert "growth_rate" not in summary
 
 
