@@ -203,7 +203,7 @@ class March:
             doubt = f"a small push neither died nor grew clearly (growth rate {rate:.2g})"
             return self._unsteady(found, f"The cycle's stability is not confirmed: {doubt}.")
         if math.isfinite(self._end) or len(left) == _MAX_PUSHES_OF_CYCLES:
-            doubt = f"The flow repeats, but a small push to it grows at a rate of {rate:.3g}."
+            doubt = "The flow repeats, but a small push to it grows."
             return self._unsteady(replace(found, name="unsettled"), f"{doubt} It would not last.")
         quiet_until = self._history.times[0] + math.log(100) / rate
         self._note(cycles_left=[*left, rate], quiet_until=quiet_until)

@@ -172,9 +172,9 @@ class Settling:
 
 def _pushes(run: Run, progress: Progress, steady_on: Level | None = None) -> Summary:
     """Say what the march was pushed off, but for an oscillation that a finer mesh found dead."""
-    for rate in progress.notes.get("cycles_left", ())[:1]:
+    if progress.notes.get("cycles_left"):
         run.warn(
-            f"The start leads to an unstable cycle (growth rate {rate:.3g}). "
+            "The start leads to what seems an unstable cycle. "
             "The result is where a small push to that cycle leads."
         )
     for left in progress.notes.get("left", ()):
@@ -192,7 +192,7 @@ def _pushes(run: Run, progress: Progress, steady_on: Level | None = None) -> Sum
 def _on_new_mesh(saved: Checkpoint) -> Checkpoint:
     """The newest state alone, to begin an accurate march whose rows follow those so far."""
     old = saved.progress
-    notes = {key: old.notes[key] for key in ("left", "passed") if key in old.notes}
+    notes = {key: value for key, value in old.notes.items() if key in ("left", "passed")}
     progress = Progress(old.times[:1], rows=old.rows, first_row=old.rows, snapshots=old.snapshots)
     return Checkpoint(saved.states[:1], replace(progress, notes=notes))
 
