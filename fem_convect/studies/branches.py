@@ -6,7 +6,6 @@ from fem_convect.case.references import numbers_of
 from fem_convect.diagnostics.numbers import unlike
 from fem_convect.errors import SolveError
 from fem_convect.model.state import State
-from fem_convect.output.folder import write_table
 from fem_convect.solvers.continuation import Parameter
 from fem_convect.studies.critical import Bifurcation, Locator
 from fem_convect.studies.run import Outcome, Run, Summary
@@ -43,15 +42,10 @@ def study(run: Run) -> Summary:
             "no steady state was found at either end of study.range. " + " ".join(run.warnings)
         )
     summary = {"parameter": tracer.key, "bifurcations": bifurcations, "confirmed": is_confirmed}
-    _write(run, "branches.csv", rows)
+    run.tabulate("branches.csv", rows)
     if run.case["study.cycle_from"] is not None:
         summary |= _periodic_branch(run, tracer, rows, bifurcations)
     return summary
-
-
-def _write(run: Run, name: str, rows: list[Summary]) -> None:
-    if folder := run.folder:
-        run.team.first(lambda: write_table(folder / name, rows))
 
 
 def _mapped(
@@ -132,7 +126,7 @@ def _periodic_branch(
             else:
                 lost = value
         edges.append((held, lost))
-    _write(run, "cycles.csv", [cycles[value] for value in sorted(cycles)])
+    run.tabulate("cycles.csv", [cycles[value] for value in sorted(cycles)])
     (start, below), (stop, above) = edges
     overlaps = (
         [max(a, start), min(b, stop)] for a, b in _stable_ranges(tracer.key, steady, crossings)

@@ -5,7 +5,6 @@ import math
 
 from fem_convect.errors import SolveError
 from fem_convect.model.state import State
-from fem_convect.output.folder import write_table
 from fem_convect.solvers.continuation import Parameter
 from fem_convect.studies.critical import Bifurcation, Locator
 from fem_convect.studies.run import Run, Summary
@@ -73,8 +72,7 @@ def _summary(tracer: Tracer, survey: Survey, found: Bifurcation) -> Summary:
     # The table ends on the finest mesh, so it drops the coarse rows that reach as far.
     edge, backward = found.rows[0][key], reversed(survey.trace.rows[:-1])
     rows = itertools.dropwhile(lambda row: (row[key] - edge) * (found.value - edge) >= 0, backward)
-    if folder := run.folder:
-        run.team.first(lambda: write_table(folder / "onset.csv", [*list(rows)[::-1], *found.rows]))
+    run.tabulate("onset.csv", [*list(rows)[::-1], *found.rows])
     return {
         "parameter": key,
         "critical_value": found.value,

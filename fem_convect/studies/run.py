@@ -145,6 +145,11 @@ class Run:
         """The same between tasks, from the whole team."""
         self.team.run(saved.states[0].holders, lambda comm: self.save(comm, saved))
 
+    def tabulate(self, name: str, rows: list[Summary]) -> None:
+        """Write a study's table between tasks, from the whole team."""
+        if folder := self.folder:
+            self.team.first(lambda: write_table(folder / name, rows))
+
     @timed("output")
     def write_state(self, model: Model, w: Floats) -> None:
         """Write the fields and profiles of the state that the study ends on."""

@@ -1,7 +1,6 @@
 """The steady and transient studies: where does this start lead?"""
 
 import functools
-import hashlib
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -37,8 +36,7 @@ def background_of(run: Run) -> State | None:
     other = load(start)
     if other["study.end_time"] is None and other["mesh.tolerance"] < 1e-3:
         other = other.with_settings({"mesh.tolerance": 1e-3})  # a start needs no more
-    name = hashlib.sha256(other.to_toml().encode()).hexdigest()[:8]
-    return settled_in(Stage.of(run, f"start-{name}", other)).state
+    return settled_in(Stage.of(run, "start", other.to_toml(), other)).state
 
 
 def settled_in(stage: Stage, start: State | None = None) -> Outcome:

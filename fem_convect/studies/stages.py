@@ -1,6 +1,7 @@
 """The parts of a study, each with a folder under stages/ from which it can go on."""
 
 import dataclasses
+import hashlib
 from pathlib import Path
 from typing import Any
 
@@ -28,9 +29,10 @@ class Stage(Run):
     """A silent run that serves another, and writes only what it needs in order to go on."""
 
     @staticmethod
-    def of(run: Run, name: str, case: Case | None = None) -> "Stage":
-        """The same name gives the same folder when the study is resumed."""
-        inner = run.inner((case or run.case).with_settings({"time.snapshot_interval": None}))
+    def of(run: Run, kind: str, identity: str, case: Case) -> "Stage":
+        """The same kind and identity give the same folder when the study is resumed."""
+        name = f"{kind}-{hashlib.sha256(identity.encode()).hexdigest()[:8]}"
+        inner = run.inner(case.with_settings({"time.snapshot_interval": None}))
         fields = {field.name: getattr(inner, field.name) for field in dataclasses.fields(inner)}
         if folder := run.folder and run.folder / STAGES / name:
             run.team.first(lambda: folder.mkdir(parents=True, exist_ok=True))

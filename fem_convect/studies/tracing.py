@@ -1,6 +1,5 @@
 """Following one branch of steady states on one level, in a way that can be resumed."""
 
-import hashlib
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -69,8 +68,7 @@ class Tracer:
 
     def stage(self, kind: str, identity: object, case: Case | None = None) -> Stage:
         """The stage for the work that `identity` tells from all other work of its kind."""
-        name = f"{kind}-{hashlib.sha256(repr(identity).encode()).hexdigest()[:8]}"
-        return Stage.of(self.run, name, case or self._one)
+        return Stage.of(self.run, kind, repr(identity), case or self._one)
 
     def branch(self, model: Model, course: Course) -> Branch:
         """The model's steady states along a course."""
