@@ -15,9 +15,10 @@ import scipy.sparse.linalg
 from building import model_of, plain
 
 from fem_convect.model.initial import conduction, initial_vector
+from fem_convect.solvers.history import History
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.stability import least_stable
-from fem_convect.solvers.stepping import History, Stepper, consistent
+from fem_convect.solvers.stepping import Stepper, consistent
 from fem_convect.studies.arrival import steady_state
 
 

@@ -29,7 +29,7 @@ from fem_convect.model import cache, compiling, sizing
 from fem_convect.model.shapes import geometry_of
 from fem_convect.output import checkpoint
 from fem_convect.output import folder as files
-from fem_convect.solvers.direct import Direct
+from fem_convect.solvers.linear import System
 
 ROOT = Path(__file__).parent.parent
 GIB = 2**30
@@ -114,7 +114,7 @@ def test_a_checkpoint_that_does_not_fit_leaves_the_last_one_to_resume_from(tmp_p
 
 @pytest.mark.parametrize("study", STUDIES)
 def test_a_slepc_error_ends_any_study_with_its_words_in_failure_txt(study, tmp_path, monkeypatch):
-    monkeypatch.setattr(Direct, "prepare", lambda *arguments: SLEPc.EPS().create().solve())
+    monkeypatch.setattr(System, "linearise", lambda *arguments: SLEPc.EPS().create().solve())
     with pytest.raises(fem_convect.SolveError, match=r"^SLEPc failed: .*EPSSetOperators") as caught:
         solve(plain(), tmp_path, STUDIES[study])
     assert (tmp_path / "failure.txt").read_text().splitlines() == [str(caught.value)]

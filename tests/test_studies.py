@@ -10,9 +10,10 @@ import fem_convect
 from fem_convect.diagnostics import regime
 from fem_convect.diagnostics.accuracy import error_estimate, richardson
 from fem_convect.output import checkpoint
+from fem_convect.solvers.history import History
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.stability import least_stable
-from fem_convect.solvers.stepping import History, Stepper
+from fem_convect.solvers.stepping import Stepper
 from fem_convect.studies.arrival import steady_state
 
 RIGID = {"boundaries.top": "no-slip", "boundaries.bottom": "no-slip"}

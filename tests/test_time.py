@@ -6,8 +6,9 @@ from building import model_of, plain, solve
 
 from fem_convect.diagnostics import regime
 from fem_convect.model.initial import conduction, initial_vector
+from fem_convect.solvers.history import History
 from fem_convect.solvers.linear import System
-from fem_convect.solvers.stepping import History, Stepper
+from fem_convect.solvers.stepping import Stepper
 
 DIFFUSION = {"physics.rayleigh": 0, "initial.amplitude": 0.3, "mesh.degree": 3}
 

@@ -16,9 +16,10 @@ from fem_convect.diagnostics.numbers import Gauge
 from fem_convect.model.initial import conduction
 from fem_convect.ranks import Team
 from fem_convect.solvers.disturbance import Disturbance
+from fem_convect.solvers.history import History
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.stability import least_stable
-from fem_convect.solvers.stepping import History, Stepper
+from fem_convect.solvers.stepping import Stepper
 from fem_convect.studies.confirming import confirmed
 from fem_convect.studies.run import Run
 
@@ -133,7 +134,7 @@ def test_a_disturbance_of_conduction_grows_at_the_exact_rate():
 def test_a_cycle_that_only_its_symmetry_holds_is_not_periodic(tmp_path):
     """Case 5a and its mirror image in one box. A march from an uneven start leaves that cycle."""
     settings = {"domain.size": [2, 1], "mesh.resolution": 8, "time.snapshot_interval": None}
-    settings |= {"study.end_time": 1.2, "time.tolerance": 1e-4}
+    settings |= {"study.end_time": 1.2, "time.tolerance": 1e-4, "time.scheme": "coupled"}
     even = "conductive + 0.01 * cos(pi * x) * sin(pi * y)"
     held, free = (
         solve("case5a", tmp_path / name, settings | {"initial.temperature": even + more})

@@ -150,6 +150,8 @@ def differences(old: Case, new: Case, tables: Iterable[str] = TABLES) -> dict[st
 def single(case: Case, settings: Mapping[str, Any]) -> Case:
     """The run that a study of many runs makes with these settings."""
     one = overridden(case, "the study", {"study.kind": case["study.each"]})
+    if case["study.kind"] == "convergence":  # whose own sequence gives the mesh's error
+        one = overridden(one, "the study", {"study.mesh_error": False})
     return overridden(one, "the study's values", settings)
 
 

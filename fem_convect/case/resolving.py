@@ -21,8 +21,14 @@ def resolve(merged: Merged) -> Settings:
     given = [key for key in merged.values if key.startswith("units.")]
     if missing := [key for key in SCALE_KEYS if given and key not in given]:
         raise merged.error(given[0], f"needs the other scales too: {', '.join(missing)}.")
-    values = implied | _defaults(settings) | merged.values
+    values = implied | _defaults(settings) | _freedoms(merged) | merged.values
     return _validate(merged, values | derived_settings(settings))
+
+
+def _freedoms(merged: Merged) -> dict[str, Any]:
+    """A march changes nothing that the user has chosen."""
+    free = [name for name in ("grading", "degree") if f"mesh.{name}" not in merged.values]
+    return {"time.loosen": "time.tolerance" not in merged.values, "mesh.adapt": free}
 
 
 def _outgrown(settings: Settings) -> list[tuple[str, str, bool]]:
@@ -36,6 +42,8 @@ def _outgrown(settings: Settings) -> list[tuple[str, str, bool]]:
         *((f"initial.{key}", "domain.shape", True) for key in ("modes", "weights")),
         *((f"initial.{key}", "domain.size", too_deep) for key in ("modes", "weights")),
         ("initial.weights", "initial.modes", True),
+        ("time.loosen", "time.tolerance", True),
+        *(("mesh.adapt", f"mesh.{key}", True) for key in ("grading", "degree")),
         *((f"initial.{key}", "initial.start", True) for key in ("amplitude", "noise")),
         *(("domain.symmetry", f"domain.{key}", True) for key in ("wedge", "hemisphere")),
         (

@@ -157,7 +157,8 @@ class Mesh(Table):
     """The discretisation in space."""
 
     resolution: Annotated[Resolution | None, Auto] = _key(
-        None, "cells across the depth; `auto` refines a steady state until `tolerance` is met"
+        None,
+        "cells across the depth; `auto` suits the flow, and meets `tolerance` when it is steady",
     )
     coarsest: Annotated[Resolution | None, Auto] = _key(
         None, "cells across the depth in the first march; `auto` takes 24 nodes, or 10 in 3-D"
@@ -169,12 +170,16 @@ class Mesh(Table):
         "quadrilateral", "`hexahedron` by default in 3-D"
     )
     grading: NonNegative = _key(0.6, "cells at a wall are 1 − grading of the mean size", le=0.95)
+    adapt: tuple[Annotated[Literal["grading", "degree"], Word], ...] = _key(
+        ("grading", "degree"),
+        "what a march may change with `resolution` on `auto`; by default, those you do not give",
+    )
     cell_aspect: Positive = _key(1.0, "mean width over height of a cell; 2 by default in a shell")
     tolerance: Positive = _key(
         1e-4, "relative error wanted in Nu, u_rms and ⟨T⟩; 2e-3 by default in 3-D", lt=1
     )
     stabilisation: Annotated[Literal["auto", "supg", "none"], Word] = _key(
-        "auto", "`auto` turns SUPG on once temperature overshoots on the final mesh"
+        "auto", "`auto` turns on SUPG and a filter once temperature overshoots"
     )
 
 
@@ -182,10 +187,22 @@ class Time(Table):
     """The discretisation in time, and what is saved along the way."""
 
     tolerance: Positive = _key(1e-6, "rms error of one step", ge=1e-10, le=0.1)
+    loosen: bool = _key(
+        True,
+        "whether `tolerance` may rise where the mesh's error or chaos would swamp it; "
+        "false by default if you give one",
+    )
+    scheme: Annotated[Literal["auto", "split", "coupled"], Word] = _key(
+        "auto", "`split` steps take heat and flow in turn; `auto` takes whichever is cheaper"
+    )
     step: Positive | None = _key(None, "a fixed step, in place of error control")
     courant: Positive | None = _key(None, "largest Courant number of a step, by node spacing")
     order: Whole = _key(5, "highest order of BDF; fixed steps take 1 or 2 (default)", ge=1, le=5)
-    max_steps: Count = _key(50_000, "steps on one mesh, after which an open-ended run gives up")
+    max_steps: Count = _key(
+        50_000,
+        "steps on one mesh, after which an open-ended run gives up; "
+        "an irregular one may take 20 times as many",
+    )
     snapshot_interval: Positive | None = _key(None, "model time between snapshots")
     checkpoint_interval: NonNegative = _key(60.0, "seconds of wall time between checkpoints")
     wall_limit: Positive | None = _key(
@@ -208,6 +225,12 @@ class Study(Table):
         True, "settle on a coarse mesh first; false by default with `time.snapshot_interval`"
     )
     cycles: Count = _key(2, "whole cycles over which a periodic state is measured")
+    mean_tolerance: Positive = _key(
+        0.01, "relative error of sampling wanted in an irregular state's Nu, u_rms and ⟨T⟩", lt=1
+    )
+    mesh_error: bool = _key(
+        True, "whether to march again on a coarser mesh, where nothing else gives the mesh's error"
+    )
     parameters: dict[str, Any] = _key(
         {}, "dotted key = a list of values, or `{ from, to, step }`, or `{ from, to, count }`"
     )

@@ -1,5 +1,6 @@
 """The numbers that describe one solution."""
 
+import functools
 import itertools
 import math
 from collections.abc import Mapping
@@ -10,6 +11,7 @@ from petsc4py import PETSc
 
 from fem_convect.arrays import Floats
 from fem_convect.diagnostics.probes import Probes
+from fem_convect.diagnostics.sampling import Budget
 from fem_convect.errors import SolveError
 from fem_convect.model.model import Model
 from fem_convect.timing import timed
@@ -32,7 +34,24 @@ class Gauge:
         self.model = model
         self._probes = Probes(model)
         self._conduction = None if model.geometry.conductive_flow else _conductive_flow(model)
-        self._top_samples = _facet_samples(model)
+        cells, facets = model.grid.facets[model.grid.top].T
+        self._top = [
+            (
+                np.array([dofs[cells[facets == facet]] for dofs in model.layout.cell_dofs[:-2]]),
+                samples.T,
+            )
+            for facet, samples in enumerate(_facet_samples(model))
+            if facet in facets
+        ]
+        self._viscosity: Floats | None = None
+
+    @functools.cached_property
+    def budget(self) -> Budget:
+        """The heat that the layer produces and can store."""
+        model = self.model
+        volume = model.integrals(np.zeros(model.layout.size))["volume"]
+        capacity = volume / (self._conduction or model.geometry.conductive_flow or 1)
+        return Budget(capacity * model.case["physics.internal_heating"], capacity)
 
     @timed("diagnostics")
     def __call__(
@@ -41,7 +60,7 @@ class Gauge:
         """Without `probes`, which can cost more than a time step, their values are NaN."""
         model, layout = self.model, self.model.layout
         # What is left of the energy equation on a wall is the heat that crosses it.
-        residual = model.assemble("residual", w, rate)
+        residual = model.on_walls(w, rate)
         flows = np.array([-residual[layout.top].sum(), residual[layout.bottom].sum()])
         top, bottom = model.total(flows).tolist()
         conduction = self._conduction or model.geometry.conductive_flow
@@ -53,7 +72,9 @@ class Gauge:
             totals["work"] / volume,
             totals["dissipation"] / volume / (rayleigh or 1),
         )
-        viscosity = model.derived(w)["viscosity"]
+        if model.equations.viscosity_varies or self._viscosity is None:
+            self._viscosity = model.derived(w)["viscosity"].copy()
+        viscosity = self._viscosity
         local = [-viscosity.min(initial=np.inf), viscosity.max(initial=0), self._fastest(w)]
         least, most, fastest = np.max(model.comm.allgather(local), axis=0).tolist()
         moving = speed > STILL
@@ -77,14 +98,11 @@ class Gauge:
         }
 
     def _fastest(self, w: Floats) -> float:
-        layout, grid = self.model.layout, self.model.grid
-        local, (cells, facets) = layout.local(w), grid.facets[grid.top].T
-        velocity = np.stack([local[dofs[cells]] for dofs in layout.cell_dofs[:-2]], axis=-1)
-        squares = [
-            np.square(samples @ velocity[facets == facet]).sum(axis=-1).max(initial=0)
-            for facet, samples in enumerate(self._top_samples)
-        ]
-        return math.sqrt(max(squares))
+        local = self.model.layout.local(w)
+        squares = (
+            np.square(local[unknowns] @ samples).sum(axis=0) for unknowns, samples in self._top
+        )
+        return math.sqrt(max((each.max() for each in squares), default=0))
 
 
 def _facet_samples(model: Model) -> list[Floats]:

@@ -1,5 +1,6 @@
 """What a time series does: its cycles, its extremes and its means."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -11,8 +12,10 @@ type Series = Mapping[str, Floats]
 
 _WATCHED = ("rms_velocity", "nusselt_top", "mean_temperature")
 _MAX_PEAKS_IN_CYCLE = 16
+# Peaks that differ by this part of the whole swing plainly do not repeat.
+_UNLIKE = 0.03
 # Surface over rms velocity. Mobile lids have about 1, and stagnant ones a few hundredths.
-_MOBILE, _STAGNANT = 0.5, 0.2
+_MOBILE, STAGNANT = 0.5, 0.2
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,7 @@ class Regime:
     start: float
     end: float
     period: float | None = None
+    nearly_repeats: bool = False
 
 
 def peaks(time: Floats, signal: Floats) -> tuple[Floats, Floats]:
@@ -55,21 +59,32 @@ def _extremes(time: Floats, signal: Floats, start: float, end: float) -> tuple[f
     return float(together.min()), float(together.max())
 
 
-def _mean(time: Floats, signal: Floats, start: float, end: float) -> float:
-    if end <= start or len(time) < 2:
-        return float(signal[-1])
-    from scipy.interpolate import CubicSpline
-
-    return float(CubicSpline(time, signal).integrate(start, end) / (end - start))
+def _weights(time: Floats, start: float, end: float) -> Floats:
+    """Each sample's share in a mean, by the quintic through the samples round each step."""
+    shares, count = np.zeros(len(time)), min(6, len(time))
+    if end <= start or count < 2:
+        shares[-1] = 1
+        return shares
+    edges = np.clip(time, start, end)
+    steps = np.flatnonzero(np.diff(edges))
+    around = np.clip(steps - 2, 0, len(time) - count)[:, None] + np.arange(count)
+    lengths, nodes = np.diff(edges)[steps], time[around].T
+    for place, weight in zip(*np.polynomial.legendre.leggauss(3), strict=True):
+        at = edges[steps] + lengths * (1 + place) / 2
+        for i, node in enumerate(nodes):
+            basis = math.prod((at - other) / (node - other) for other in np.delete(nodes, i, 0))
+            shares += np.bincount(around[:, i], basis * lengths * weight / 2, len(time))
+    return shares / lengths.sum()
 
 
 def statistics(series: Series, start: float, end: float) -> dict[str, dict[str, float]]:
     """The mean in time, the minimum and the maximum of every column but the time."""
     time, names = series["time"], [name for name in series if name != "time"]
     start = max(start, time[0])
+    weights = _weights(time, start, end)
     extremes = {name: _extremes(time, series[name], start, end) for name in names}
     return {
-        "diagnostics": {name: _mean(time, series[name], start, end) for name in names},
+        "diagnostics": {name: float(weights @ series[name]) for name in names},
         "minimum": {name: low for name, (low, _) in extremes.items()},
         "maximum": {name: high for name, (_, high) in extremes.items()},
     }
@@ -126,36 +141,51 @@ def periodic(series: Series, cycles: int, tolerance: float) -> Regime | None:
     return None
 
 
-def irregular(series: Series, least_peaks: int) -> Regime | None:
-    """The last two thirds, if they are alike in the large and yet do not repeat."""
+def _mismatch(heights: Floats) -> float:
+    """How far the peaks are from repeating, after the number of them that does best."""
+    strides = range(1, min(_MAX_PEAKS_IN_CYCLE, len(heights) // 2) + 1)
+    return min(float(np.abs(heights[stride:] - heights[:-stride]).max()) for stride in strides)
+
+
+def irregular(
+    series: Series, least_peaks: int, is_open: bool = False, alike: float = 0.7
+) -> Regime | None:
+    """The last two thirds, if they are alike in the large and yet do not repeat.
+
+    An open-ended march has its means judged apart, so here only u_rms must be alike. Its thirds
+    are of the steps, since it may have crossed a long calm in few. The swings of the two thirds are
+    within the factor `alike`.
+    """
     time, speed = series["time"], series["rms_velocity"]
-    start, end = float(time[0] + (time[-1] - time[0]) / 3), float(time[-1])
+    end = float(time[-1])
+    start = float(time[len(time) // 3] if is_open else time[0] + (end - time[0]) / 3)
     when, height = peaks(time, speed)
     height = height[when >= start]
     if len(height) < least_peaks:
         return None
     even = np.linspace(start, end, 4096)
-    for name in _WATCHED:
+    for name in _WATCHED[: 1 if is_open else None]:
         first, second = np.interp(even, time, series[name]).reshape(2, -1)
         spread = first.std(), second.std()
         if abs(first.mean() - second.mean()) > 0.75 * sum(spread) + 5e-3 * abs(second.mean()):
             return None
-        if name == "rms_velocity" and not 0.7 * spread[0] < spread[1] < spread[0] / 0.7:
+        if name == "rms_velocity" and not alike * spread[0] < spread[1] < spread[0] / alike:
             return None
     size = np.ptp(speed[time >= start])
     if size < 1e-3 * height.mean():
         return None
-    recent = height[len(height) // 2 :]
-    for stride in range(1, min(_MAX_PEAKS_IN_CYCLE, len(recent) // 2) + 1):
-        if np.abs(recent[stride:] - recent[:-stride]).max() < 0.03 * size:
-            return None  # it nearly repeats, and may yet become periodic or die
-    return Regime("irregular", start, end)
+    earlier, later = (_mismatch(half) / size for half in np.split(height, [len(height) // 2]))
+    if later > _UNLIKE:
+        return Regime("irregular", start, end)
+    # It nearly repeats, and may yet become periodic or die, unless it has long come no nearer.
+    is_stuck = len(height) > 5 * least_peaks and later > max(0.7 * earlier, _UNLIKE / 6)
+    return Regime("irregular", start, end, nearly_repeats=True) if is_open and is_stuck else None
 
 
 def lid(least_mobility: float, most_mobility: float) -> str:
     """The style of the surface, from the range of its mobility."""
-    if most_mobility < _STAGNANT:
+    if most_mobility < STAGNANT:
         return "stagnant"
-    if least_mobility < _STAGNANT and most_mobility > _MOBILE:
+    if least_mobility < STAGNANT and most_mobility > _MOBILE:
         return "episodic"
-    return "mobile" if least_mobility + most_mobility > 2 * _STAGNANT else "stagnant"
+    return "mobile" if least_mobility + most_mobility > 2 * STAGNANT else "stagnant"

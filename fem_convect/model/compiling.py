@@ -10,19 +10,21 @@ import shlex
 import shutil
 import sysconfig
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import ufl
 from cffi import VerificationError  # type: ignore[import-untyped]
 from dolfinx import default_scalar_type, fem
 from ffcx.naming import compute_signature
 from ffcx.options import get_options
 from mpi4py import MPI
+from ufl.algorithms.analysis import extract_constants
 
 from fem_convect import interrupts
-from fem_convect.arrays import Floats
+from fem_convect.arrays import Floats, Indices
 from fem_convect.errors import Interrupted, MachineError
 from fem_convect.model import cache
 
@@ -37,10 +39,13 @@ _KEPT: dict[str, Path] = {}
 @functools.cache
 def _flags() -> list[str]:
     """The flags are part of a kernel's name, so a CPU never loads one that it cannot run."""
+    flags = ["-O3", "-g0", "-fno-math-errno"]
+    # Sums may be reordered, so that they vectorise. Infinities and NaN keep their meaning.
+    flags += ["-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math"]
     with contextlib.suppress(OSError):
         if {"avx2", "fma"} <= set(Path("/proc/cpuinfo").read_text().split()):
-            return ["-O3", "-g0", "-fno-math-errno", "-mavx2", "-mfma"]
-    return ["-O3", "-g0", "-fno-math-errno"]
+            return [*flags, "-mavx2", "-mfma"]
+    return flags
 
 
 def _options(folder: Path) -> dict[str, Any]:
@@ -162,3 +167,41 @@ def compile_expression(expression: ufl.core.expr.Expr, points: Floats) -> fem.Ex
         _module_name("expressions", (expression, points)),
         lambda options: fem.Expression(expression, points, MPI.COMM_SELF, jit_options=options),
     )
+
+
+def rebound(
+    compiled: Any,
+    space: Any,
+    cells: Indices,
+    regions: Mapping[int, Indices],
+    terminals: Mapping[Any, Any],
+) -> Any:
+    """A compiled form's kernels on some cells, as a linear form in `space`.
+
+    `regions` holds each wall's facets, and `terminals` the value of each coefficient and constant.
+    """
+    form, code, ffi = compiled.ufl_form, compiled.ufcx_form, compiled.module.ffi
+    functions = [
+        form.coefficients()[code.original_coefficient_positions[index]]
+        for index in range(code.num_coefficients)
+    ]
+    integrals: dict[Any, list[Any]] = {}
+    for index, kind in enumerate((fem.IntegralType.cell, fem.IntegralType.exterior_facet)):
+        for at in range(code.form_integral_offsets[index], code.form_integral_offsets[index + 1]):
+            integral, kernels = code.form_integrals[at], integrals.setdefault(kind, [])
+            entities = regions[code.form_integral_ids[at]] if index else cells
+            used = [i for i in range(len(functions)) if integral.enabled_coefficients[i]]
+            address = int(ffi.cast("uintptr_t", integral.tabulate_tensor_float64))
+            kernels.append(
+                (len(kernels), address, entities.astype(np.int32), np.array(used, dtype=np.int8))
+            )
+    linear = fem.form_cpp_class(np.float64)(
+        [space._cpp_object],
+        integrals,
+        [terminals[function]._cpp_object for function in functions],
+        [terminals[constant]._cpp_object for constant in extract_constants(form)],
+        False,
+        [],
+        space.mesh._cpp_object,
+    )
+    return fem.Form(linear, code, compiled.code, compiled.module)

@@ -9,6 +9,8 @@ from typing import Any
 import basix
 import basix.ufl
 import ufl
+from ufl.algorithms import extract_coefficients
+from ufl.classes import Zero
 from ufl.core.expr import Expr
 
 from fem_convect.forms import energy, fields, integrals, momentum, walls
@@ -80,61 +82,101 @@ class Equations:
         self._x = ufl.SpatialCoordinate(domain)
         self._fluid = s.fluid(self._x, self.numbers)
         self._test = fields.split(ufl.TestFunction(self._space))
+        used = extract_coefficients(
+            self._fluid.viscosity(self.w[s.dimension + 1], fields.split(self.lagged).velocity)
+        )
+        #: Whether the viscosity depends on the strain rate, and on the solution at all.
+        self.yields, self.viscosity_varies = self.lagged in used, bool(used)
         # UFL's own estimate of the degree is ruinous for the viscoplastic law.
         self._dx = ufl.dx(domain, degree=2 * s.degree + 1)
         self._ds = ufl.Measure("ds", domain, metadata={"quadrature_degree": 2 * s.degree + 1})
 
-    def _residual(self, rate: Expr, straining: Expr) -> ufl.Form:
-        """R(w, rate), with the viscosity taken at the velocity of `straining`."""
-        s, fluid, test = self.structure, self._fluid, self._test
+    def _residual(self, rate: Expr, straining: Expr, test: fields.Unknowns) -> ufl.Form:
+        """R(w, rate), with the viscosity taken at the velocity of `straining`.
+
+        An equation whose test function is zero is left out.
+        """
+        s, fluid = self.structure, self._fluid
         w, change = fields.split(self.w), fields.split(rate)
         viscosity = fluid.viscosity(w.temperature, fields.split(straining).velocity)
-        inside = (
-            momentum.viscous_force(viscosity, w, test)
-            + momentum.buoyancy(fluid, w, test)
-            + momentum.continuity(w, test)
-            + energy.transport(fluid, w, change, test)
-            + energy.diffusion(w, test)
-        )
+        has_flow, has_heat = (not isinstance(part, Zero) for part in test[1:])
         inverse = ufl.JacobianInverse(self._domain)
-        if s.inertia:
-            inside += momentum.inertia(fluid, w, change, test)
-        if s.stabilised:
-            inside += energy.streamline_upwinding(fluid, w, change, test, s.degree * inverse)
-        if s.forcing:
-            inside += s.forcing(fluid, self._x, test)
-        form = inside * self._dx
+        terms = [s.forcing(fluid, self._x, test)] if s.forcing else []
+        if has_flow:
+            terms += [
+                momentum.viscous_force(viscosity, w, test),
+                momentum.buoyancy(fluid, w, test),
+                momentum.continuity(w, test),
+            ]
+        if has_flow and s.inertia:
+            terms.append(momentum.inertia(fluid, w, change, test))
+        if has_heat:
+            terms += [energy.transport(fluid, w, change, test), energy.diffusion(w, test)]
+        if has_heat and s.stabilised:
+            terms.append(energy.streamline_upwinding(fluid, w, change, test, s.degree * inverse))
+        form = sum(terms) * self._dx
         facet_normal = ufl.FacetNormal(self._domain)
         across = ufl.dot(inverse, facet_normal)
         # Enough to outweigh the trace inequality on simplices, with room for variable viscosity.
         penalty = 8 * (s.degree + 1) ** 2 * ufl.sqrt(ufl.dot(across, across))
-        for wall in s.weak_walls:
+        for wall in s.weak_walls if has_flow else ():
             radial = fluid.layer.up * ufl.sign(ufl.dot(fluid.layer.up, facet_normal))
             normal = radial if wall == ROUND_SLIP else facet_normal
             slip = walls.free_slip(viscosity, w, test, normal, facet_normal, penalty)
             form += slip * self._ds(wall)
         return form
 
-    @functools.cached_property
-    def residual(self) -> Any:
-        """R(w, ẇ) = M ẇ + F(w)."""
-        return compile_form(self._residual(self.rate, self.w))
-
-    @functools.cached_property
-    def jacobian(self) -> Any:
-        """F′ + shift M. With `newton` 0 it leaves out how viscosity depends on the strain rate.
-
-        `lagged` holds the same values as `w`, and is not differentiated.
-        """
+    def _derivative(self, test: Expr, trial: Expr) -> Any:
+        """`lagged` holds the same values as `w`, and is not differentiated."""
         change = self.w - self.lagged
         rate = self.rate + self.numbers["shift"] * change
         straining = self.lagged + self.numbers["newton"] * change
-        return compile_form(ufl.derivative(self._residual(rate, straining), self.w))
+        residual = self._residual(rate, straining, fields.split(test))
+        return compile_form(ufl.derivative(residual, self.w, trial))
+
+    @functools.cached_property
+    def residual(self) -> Any:
+        """R(w, ẇ) = M ẇ + F(w)."""
+        return compile_form(self._residual(self.rate, self.w, self._test))
+
+    @functools.cached_property
+    def flow_residual(self) -> Any:
+        """Its rows of velocity and pressure."""
+        test = self._test._replace(temperature=Zero())
+        return compile_form(self._residual(self.rate, self.w, test))
+
+    @functools.cached_property
+    def heat_residual(self) -> Any:
+        """Its rows of temperature."""
+        test = self._test._replace(velocity=Zero((self.structure.dimension,)), pressure=Zero())
+        return compile_form(self._residual(self.rate, self.w, test))
+
+    @functools.cached_property
+    def jacobian(self) -> Any:
+        """F′ + shift M. With `newton` 0 it leaves out how viscosity depends on the strain rate."""
+        return self._derivative(ufl.TestFunction(self._space), ufl.TrialFunction(self._space))
+
+    @functools.cached_property
+    def flow_jacobian(self) -> Any:
+        """Its block of velocity and pressure."""
+        element = basix.ufl.mixed_element(self.element.sub_elements[:-1])
+        space = ufl.FunctionSpace(self._domain, element)
+        arguments = ufl.TestFunction(space), ufl.TrialFunction(space)
+        return self._derivative(*(ufl.as_vector([*each, 0]) for each in arguments))
+
+    @functools.cached_property
+    def heat_jacobian(self) -> Any:
+        """Its block of temperature."""
+        space = ufl.FunctionSpace(self._domain, self.element.sub_elements[-1])
+        arguments = ufl.TestFunction(space), ufl.TrialFunction(space)
+        zeros = [0] * (self.structure.dimension + 1)
+        return self._derivative(*(ufl.as_vector([*zeros, each]) for each in arguments))
 
     @functools.cached_property
     def mass(self) -> Any:
         """M."""
-        return compile_form(ufl.derivative(self._residual(self.rate, self.w), self.rate))
+        residual = self._residual(self.rate, self.w, self._test)
+        return compile_form(ufl.derivative(residual, self.rate))
 
     @functools.cached_property
     def integrals(self) -> Any:

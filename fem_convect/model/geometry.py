@@ -12,11 +12,15 @@ from fem_convect.arrays import Floats, Indices
 
 @dataclass(frozen=True)
 class Level:
-    """One discretisation. `cells` counts along each axis of a patch, the depth last."""
+    """One discretisation. `cells` counts along each axis of a patch, the depth last.
+
+    `grading` toward the top and the bottom is given where it is not the case's own.
+    """
 
     cells: tuple[int, ...]
     degree: int
     stabilised: bool = False
+    grading: float | None = None
 
     @property
     def resolution(self) -> int | None:
@@ -35,7 +39,8 @@ class Level:
 
     def __str__(self) -> str:
         mesh = "×".join(map(str, self.cells)) if self.cells else "the mesh file"
-        return f"{mesh}, degree {self.degree}" + (", SUPG" if self.stabilised else "")
+        graded = f", grading {self.grading:g}" if self.grading else ""
+        return f"{mesh}, degree {self.degree}{graded}" + (", SUPG" if self.stabilised else "")
 
 
 class Geometry(ABC):
@@ -48,6 +53,8 @@ class Geometry(ABC):
     identity: str
     #: The mean of −∂T/∂height over the top, times its area, in pure conduction, if it is known.
     conductive_flow: float | None = None
+    #: Whether its cells stand in rows and columns.
+    is_lattice = False
 
     @property
     def is_simplex(self) -> bool:
@@ -102,6 +109,10 @@ class Geometry(ABC):
         boxes = self.cell_count(level) / (math.factorial(d) if self.is_simplex else 1)
         edge = 1 / (level.resolution or boxes ** (1 / d))
         return round(boxes * ((d + 1) * (k + edge) ** d + (k - 1 + edge) ** d))
+
+    def lattice(self, level: Level, cells: Indices) -> Indices:
+        """The place of each cell's box along each axis, if `is_lattice`."""
+        raise NotImplementedError
 
     @abstractmethod
     def level(self, resolution: int, degree: int) -> Level:

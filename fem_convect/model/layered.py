@@ -26,7 +26,7 @@ class Layered(Geometry):
 
     def __init__(self, mesh: Mesh, widths: list[float], gradings: list[float]) -> None:
         self.dimension = len(widths) + 1
-        self.cell = mesh.cell
+        self.cell, self.is_lattice = mesh.cell, self.dimension == 2
         # A narrow domain still holds a whole half wave, which needs its cells.
         self._widths = [max(width, 0.5) / mesh.cell_aspect for width in widths]
         self._gradings = [*gradings, mesh.grading]
@@ -56,12 +56,17 @@ class Layered(Geometry):
     def cell_count(self, level: Level) -> int:
         return self.patches * math.prod(level.cells) * len(self._orderings)
 
+    def lattice(self, level: Level, cells: Indices) -> Indices:
+        shape = (self.patches * level.cells[0], *level.cells[1:])
+        return np.column_stack(np.unravel_index(cells // len(self._orderings), shape))
+
     def edges(self, level: Level) -> list[Floats]:
         """The logical coordinates of the cells' edges along each axis."""
         uniform = [np.linspace(0, 1, count + 1) for count in level.cells]
+        gradings = [*self._gradings[:-1], level.grading or self._gradings[-1]]
         return [
             s - grading * np.sin(2 * np.pi * s) / (2 * np.pi)
-            for s, grading in zip(uniform, self._gradings, strict=True)
+            for s, grading in zip(uniform, gradings, strict=True)
         ]
 
     def share(self, level: Level, rank: int, ranks: int) -> tuple[Indices, Floats]:

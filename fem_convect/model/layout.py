@@ -1,5 +1,6 @@
 """Where each component of each node sits in the vector of unknowns."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,8 @@ class Layout:
         self.top, self.bottom, self.fixed = (
             np.flatnonzero(mask[: self.size]) for mask in (top, bottom, fixed)
         )
+        #: A local mask of the unknowns that several ranks have.
+        self.shared = self._marked([self.size + np.arange(self.index_map.num_ghosts)])
         with_ghosts = np.flatnonzero(fixed).astype(np.int32)
         self.conditions = [fem.dirichletbc(fem.Function(self.space), with_ghosts)]
 
@@ -124,6 +127,19 @@ class Layout:
         values[-2] = values[-2] @ _interpolation(self._lower, self.element).T
         return np.stack(values, axis=-1)
 
+    def roughness(self, w: Floats) -> float:
+        """The rms of the part of temperature that elements of one degree lower would lose."""
+        lost = self.local(w).take(self.cell_dofs[-1]) @ self._highest_degree
+        squares, count = self.comm.allreduce(np.array([np.vdot(lost, lost), lost.size]))
+        return float(np.sqrt(squares / count))
+
+    @functools.cached_property
+    def _highest_degree(self) -> Floats:
+        down, up = (
+            _interpolation(*e) for e in ((self.element, self._lower), (self._lower, self.element))
+        )
+        return np.asarray(np.eye(len(up)) - up @ down).T
+
     def state_of(self, table: Floats) -> State:
         """Values on this rank's cells, as a state."""
         grid = self.grid
@@ -140,7 +156,8 @@ class Layout:
         """
         geometry, source, d = self.grid.geometry, state.geometry, self.dimension
         comm = comm or self.comm
-        if (source.identity, state.level.cells) == (geometry.identity, self.grid.level.cells):
+        old, new = ((level.cells, level.grading) for level in (state.level, self.grid.level))
+        if (source.identity, old) == (geometry.identity, new):
             table = state.on_cells(comm, self.grid.cell_numbers)
             if state.level.degree != self.grid.level.degree:
                 table = _interpolation(source.lagrange(state.level.degree), self.element) @ table

@@ -11,12 +11,12 @@ from dolfinx.fem import petsc
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from fem_convect.arrays import Floats
+from fem_convect.arrays import Floats, Indices
 from fem_convect.case import Case
 from fem_convect.case.case import effective
 from fem_convect.forms import fields, integrals
-from fem_convect.forms.viscosity import LAWS
-from fem_convect.model.compiling import compile_expression
+from fem_convect.forms.viscosity import LAWS, Law
+from fem_convect.model.compiling import compile_expression, rebound
 from fem_convect.model.equations import Forcing, Structure, equations_of
 from fem_convect.model.geometry import Level
 from fem_convect.model.grid import Grid
@@ -25,14 +25,15 @@ from fem_convect.model.shapes import geometry_of
 from fem_convect.timing import timed
 
 
-def _law_parameters(case: Case) -> dict[str, float]:
+def law_of(case: Case) -> tuple[Law, dict[str, float]]:
+    """The viscosity law, and its keyword arguments."""
     viscosity = case._settings.viscosity
-    if viscosity.law == "custom":
-        return viscosity.parameters
+    if case._law:
+        return case._law, viscosity.parameters
     names = {key.split(".")[1] for key in effective(case, ["viscosity"])} - {"law"}
     if viscosity.law == "viscoplastic":
         names.add("yield_stress")
-    return {name: getattr(viscosity, name) for name in sorted(names)}
+    return LAWS[viscosity.law], {name: getattr(viscosity, name) for name in sorted(names)}
 
 
 class Model:
@@ -52,8 +53,8 @@ class Model:
             degree=level.degree,
             is_round=geometry.inner_radius is not None,
             inertia=math.isfinite(case["physics.prandtl"]),
-            law=case._law or LAWS[case["viscosity.law"]],
-            law_parameters=tuple(_law_parameters(case)),
+            law=law_of(case)[0],
+            law_parameters=tuple(law_of(case)[1]),
             stabilised=level.stabilised,
             weak_walls=self.grid.weak_walls,
             forcing=forcing,
@@ -65,6 +66,10 @@ class Model:
         mesh = self.grid.mesh
         self.numbers = {name: fem.Constant(mesh, 0.0) for name in self.equations.numbers}
         self.spin = fem.Constant(mesh, np.zeros((geometry.dimension,) * 2))
+        e, grid = self.equations, self.grid
+        self._terminals = {e.numbers[name]: value for name, value in self.numbers.items()}
+        self._terminals |= {e.w: self._w, e.lagged: self._w, e.rate: self._rate, e.spin: self.spin}
+        self._regions = {wall: grid.facets[on].ravel() for wall, on in grid.regions.items()}
         self._bound: dict[str, Any] = {}
         self._node_count = layout.node_space.dofmap.index_map.size_global
         self.retune(case)
@@ -78,7 +83,7 @@ class Model:
             for x in (self.grid.mesh.geometry.x[:, : old.dimension], self.layout.x):
                 x[:] = new.matching(old, x)
         self.case, self.geometry, self.grid.geometry = case, new, new
-        values = {f"law.{name}": value for name, value in _law_parameters(case).items()} | {
+        values = {f"law.{name}": value for name, value in law_of(case)[1].items()} | {
             "rayleigh": case["physics.rayleigh"],
             "inverse_prandtl": 1 / case["physics.prandtl"],
             "internal_heating": case["physics.internal_heating"],
@@ -91,23 +96,24 @@ class Model:
         """One of the equations' forms, tied to this mesh and to the solution last loaded."""
         if name not in self._bound:
             with timed("compilation"):
-                compiled, e = getattr(self.equations, name), self.equations
+                compiled = getattr(self.equations, name)
             used = {integral.subdomain_id() for integral in compiled.ufl_form.integrals()}
-            regions = [
-                (wall, self.grid.facets[members].ravel())
-                for wall, members in self.grid.regions.items()
-                if wall in used
-            ]
+            regions = [(wall, facets) for wall, facets in self._regions.items() if wall in used]
             self._bound[name] = fem.create_form(
                 compiled,
                 spaces,
                 self.grid.mesh,
                 {fem.IntegralType.exterior_facet: regions} if regions else {},
-                {e.w: self._w, e.lagged: self._w, e.rate: self._rate},
-                {e.numbers[key]: value for key, value in self.numbers.items()}
-                | {e.spin: self.spin},
+                self._terminals,
+                self._terminals,
             )
         return self._bound[name]
+
+    def _kernels(self, name: str, space: Any, cells: Indices) -> Any:
+        """A form's kernels on these cells and on the walls, as a linear form in another space."""
+        with timed("compilation"):
+            compiled = getattr(self.equations, name)
+        return rebound(compiled, space, cells, self._regions, self._terminals)
 
     def load(self, w: Floats, rate: Floats | None = None) -> None:
         """Make this the solution at which forms are evaluated."""
@@ -117,7 +123,18 @@ class Model:
 
     def assemble(self, name: str, w: Floats, rate: Floats | None = None) -> Floats:
         """A linear form. In the residual's fixed rows are the flux and traction on the walls."""
-        form = self.form(name, [self.layout.space])
+        return self._vector(self.form(name, [self.layout.space]), w, rate)
+
+    def on_walls(self, w: Floats, rate: Floats | None) -> Floats:
+        """The residual, which is right only in the rows of the top and the bottom."""
+        if "on_walls" not in self._bound:
+            layout, walls = self.layout, np.zeros(self.layout.size)
+            walls[layout.top] = walls[layout.bottom] = 1
+            cells = np.flatnonzero(layout.local(walls)[layout.cell_dofs[-1]].any(axis=1))
+            self._bound["on_walls"] = self._kernels("residual", layout.space, cells)
+        return self._vector(self._bound["on_walls"], w, rate)
+
+    def _vector(self, form: Any, w: Floats, rate: Floats | None) -> Floats:
         with timed("assembly"):
             self.load(w, rate)
             self._load.array[:] = 0
@@ -125,9 +142,9 @@ class Model:
             self._load.scatter_reverse(la.InsertMode.add)
             return np.array(self._load.array[: self.layout.size])
 
-    def residual(self, w: Floats, rate: Floats | None = None) -> Floats:
-        """R(w, rate), with zero in the rows that the walls fix."""
-        residual = self.assemble("residual", w, rate)
+    def residual(self, w: Floats, rate: Floats | None = None, name: str = "residual") -> Floats:
+        """R(w, rate), or a part of it, with zero in the rows that the walls fix."""
+        residual = self.assemble(name, w, rate)
         residual[self.layout.fixed] = 0
         return residual
 
@@ -142,6 +159,26 @@ class Model:
         """F′(w) + shift M, into `matrix` if there is one. `newton` 0 gives Picard's matrix."""
         self.numbers["shift"].value, self.numbers["newton"].value = shift, newton
         return self._matrix("jacobian", matrix, w, rate)
+
+    def cell_matrices(
+        self,
+        name: str,
+        w: Floats,
+        rate: Floats | None,
+        shift: float,
+        newton: float = 1.0,
+        *,
+        out: Floats,
+    ) -> None:
+        """A Jacobian on each cell, unsummed. Summing it into PETSc takes longer than making it."""
+        if (key := f"{name} by cell") not in self._bound:
+            space = fem.functionspace(self.grid.mesh, ("DG", 0, (out.shape[1] ** 2,)))
+            self._bound[key] = self._kernels(name, space, np.arange(len(out)))
+        self.numbers["shift"].value, self.numbers["newton"].value = shift, newton
+        with timed("assembly"):
+            self.load(w, rate)
+            out[:] = 0
+            fem.assemble_vector(out.reshape(-1), self._bound[key])
 
     def mass(self, matrix: PETSc.Mat | None, w: Floats) -> PETSc.Mat:
         """M, with the Jacobian's pattern. It depends on `w` through SUPG alone."""
@@ -191,6 +228,12 @@ class Model:
     def total(self, values: Any) -> Any:
         """A number or an array, summed over the ranks."""
         return values if self.comm.size == 1 else self.comm.allreduce(values)
+
+    def summed[T: np.ndarray[Any, Any]](self, array: T) -> T:
+        """The same in place, for a large array."""
+        if self.comm.size > 1:
+            self.comm.Allreduce(MPI.IN_PLACE, array)
+        return array
 
     def speed(self, w: Floats) -> float:
         """The rms of the velocity over the nodes."""

@@ -21,8 +21,9 @@ from fem_convect.output.folder import CHECKPOINTS
 from fem_convect.output.streaming import new_file, write_rows
 from fem_convect.timing import timed
 
-# Version 2 carries a mesh that came from a file, and version 1 only its digest.
-FORMAT_VERSION = 2
+# Version 3 may hold split steps and a level with its own grading. From version 2 on, a mesh that
+# came from a file is carried, where version 1 has only its digest.
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class Progress:
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """The states at the times of `progress`. With a stepper's memory, its Jacobian's follows."""
+    """The states at the times of `progress`. Those of a stepper's memory follow them."""
 
     states: list[State]
     progress: Progress

@@ -20,6 +20,7 @@ from fem_convect.output.atomic import atomically
 FORMAT_VERSION = 1
 CASE, SUMMARY, SERIES = "case.toml", "summary.json", "timeseries.csv"
 CHECKPOINTS = ("checkpoint.h5", "checkpoint-previous.h5")
+_PER_RUN = ("format_version", "case", "description", "study", "versions", "ranks", "working_ranks")
 _STAMP = "# Every setting of the fem-convect run "
 _OWN = re.compile(
     r"(summary\.json|case\.toml|failure\.txt|report\.html|snapshots(\.xdmf)?|points|stages"
@@ -80,6 +81,14 @@ def read_summary(folder: Path) -> dict[str, Any]:
             "Upgrade fem-convect."
         )
     return dict(summary)
+
+
+def read_point(folder: Path, parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """One run of a sweep that has finished or failed, as the sweep's summary holds it."""
+    place = {"parameters": parameters, "folder": os.path.join(*folder.parts[-2:])}
+    if (failure := folder / "failure.txt").exists():
+        return place | {"regime": "failed", "error": failure.read_text("utf-8").strip()}
+    return place | {k: v for k, v in read_summary(folder).items() if k not in _PER_RUN}
 
 
 @contextlib.contextmanager

@@ -125,10 +125,12 @@ def _document(body: str) -> str:
 class FieldWriter:
     """Writes the fields of one model. Each HDF5 file is whole before any XDMF names it."""
 
-    def __init__(self, model: Model, folder: Path) -> None:
+    def __init__(self, model: Model, folder: Path, moves: int = 0) -> None:
         self._model, self._folder = model, folder
         self._shapes: dict[str, tuple[int, ...]] = {}
         self._frames: list[str] = []
+        # A march that has moved to another mesh leaves the earlier frames their own.
+        self._mesh_file = f"snapshots/mesh{f'-{moves}' * bool(moves)}.h5"
 
     def _write(self, file: str, arrays: Mapping[str, Floats | Indices]) -> None:
         comm = self._model.comm
@@ -188,10 +190,10 @@ class FieldWriter:
                 if is_first:
                     (self._folder / "snapshots").mkdir(exist_ok=True)
                     self._frames = _frames(self._folder)[:index]
-            self._write("snapshots/mesh.h5", self._numbering.mesh())
+            self._write(self._mesh_file, self._numbering.mesh())
         file = f"snapshots/{index:06}.h5"
         self._write(file, _fields(self._model, self._numbering, w, is_mode=False))
-        self._frames.append(self._grid("snapshots/mesh.h5", file, time))
+        self._frames.append(self._grid(self._mesh_file, file, time))
         with together(self._model.comm):
             if is_first:
                 _write_frames(self._folder, self._frames)

@@ -128,7 +128,10 @@ def _evolutions(result: "Result") -> Figure:
 
 def names_for(result: "Result") -> list[str]:
     """The figures that a result has, the most telling first."""
-    study = result.summary["study"]
+    summary, study = result.summary, result.summary["study"]
+    if not summary.get("finished", True) and "time" not in summary:
+        has_points = any("error" not in point for point in summary.get("points", ()))
+        return ["sweep", "timeseries"] if study == "sweep" and has_points else []
     if study in ("steady", "transient"):
         names = ["fields", "timeseries", "view"]
         return names if result.regime == "steady" else ["timeseries", "fields", "view"]
@@ -137,7 +140,8 @@ def names_for(result: "Result") -> list[str]:
 
 def figure(result: "Result", name: str | None) -> Figure:
     """One of `names_for`."""
-    names = names_for(result)
+    if not (names := names_for(result)):
+        raise CaseError("this run has nothing to draw yet.")
     if (name := name or names[0]) not in names:
         raise CaseError(f"this result has no figure {name!r}. It has {', '.join(names)}.")
     if name == result.summary["study"]:

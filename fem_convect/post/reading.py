@@ -29,8 +29,9 @@ def columns(path: Path) -> dict[str, Any]:
     """Numbers, with NaN for a blank, or text for a column of words."""
     with path.open(newline="", encoding="utf-8") as file:
         header, *rows = list(csv.reader(file)) or [[]]
+    rows = [row for row in rows if len(row) == len(header)]  # a run may be writing its last
     found = {}
-    for name, *cells in zip(header, *rows, strict=False):
+    for name, *cells in zip(header, *rows, strict=True):
         try:
             found[name] = np.array([float(cell or "nan") for cell in cells])
         except ValueError:

@@ -11,6 +11,7 @@ from fem_convect.arrays import Floats
 from fem_convect.errors import CaseError
 from fem_convect.output import folder as files
 from fem_convect.post import reading, tables
+from fem_convect.post.unfinished import so_far
 
 if TYPE_CHECKING:
     import pyvista
@@ -18,11 +19,12 @@ if TYPE_CHECKING:
 
 
 class Result:
-    """What a finished run left in `folder`. `summary` is its summary.json. Get one from `run` or
-    `open_result`."""
+    """What a run left in `folder`. `summary` is its summary.json, or if it has not finished, what
+    it had found when this was opened. Get one from `run` or `open_result`."""
 
     def __init__(self, folder: Path) -> None:
-        self.summary: dict[str, Any] = files.read_summary(folder)
+        is_unfinished = files.stamp_of(folder) and not (folder / files.SUMMARY).exists()
+        self.summary: dict[str, Any] = (so_far if is_unfinished else files.read_summary)(folder)
         self.folder = folder.resolve()
 
     def __repr__(self) -> str:
@@ -97,7 +99,8 @@ class Result:
 
     def _entry(self, key: str) -> Any:
         if key not in self.summary:
-            raise AttributeError(f"a {self.summary['study']} study has no {key}")
+            yet = " yet" * (not self.summary.get("finished", True))
+            raise AttributeError(f"this {self.summary['study']} study has no {key}{yet}")
         return self.summary[key]
 
     def _file(self, name: str) -> Path:
@@ -108,5 +111,5 @@ class Result:
 
 
 def open_result(folder: str | os.PathLike[str]) -> Result:
-    """Open the folder of a finished run."""
+    """Open a run's folder. If the run has not finished, `summary["finished"]` is false."""
     return Result(Path(folder).expanduser())

@@ -24,8 +24,19 @@ def _text(value: Any, style: str = ".8g") -> str:
     return "" if value is None else value if isinstance(value, str) else format(value, style)
 
 
+def _so_far(summary: Summary) -> str:
+    if "points" in summary:
+        return f"Not finished: {len(summary['points'])} runs so far."
+    if "window" not in summary:
+        return "Not finished, and with no numbers yet."
+    start, end = summary["window"]
+    return f"Not finished: at t = {end:.5g}, with no verdict. Means are from t = {start:.5g}."
+
+
 def verdict(summary: Summary) -> str:
     """The answer, in a sentence."""
+    if not summary.get("finished", True):
+        return _so_far(summary)
     caveat = "" if summary.get("confirmed", True) else "; not confirmed"
     if "critical_value" in summary:
         error = summary["errors"].get("critical_value")
@@ -42,7 +53,7 @@ def verdict(summary: Summary) -> str:
         return text
     if "points" in summary:
         return f"{len(summary['points'])} runs, of which {summary['failed'] or 'none'} failed."
-    text = str(summary["regime"]).capitalize()
+    text = "Creeping" if summary.get("creeping") else str(summary["regime"]).capitalize()
     if "growth_rate" in summary:
         text += f" and stable (growth rate {summary['growth_rate']:.5g}{caveat})"
     if "period" in summary:
@@ -88,12 +99,14 @@ def _numbers(summary: Summary) -> Table:
     names = [name for name in numbers if "." not in name and name not in _QUIET]
     if summary.get("regime", "steady") != "steady":
         names += [f"{end}.{name}" for name in _CYCLE for end in ("minimum", "maximum")]
+    parts = [summary[key] for key in ("sampling_errors", "mesh_errors") if key in summary]
     rows = [
-        [name, _text(numbers[name]), _text(errors.get(name), ".0e")]
+        [name, _text(numbers[name]), *(_text(each.get(name), ".0e") for each in (errors, *parts))]
         + [_spread(graded, name) for graded in grades.values()]
         for name in names
     ]
-    return Table("Results", ["quantity", "value", "error", *grades], rows, _sources(comparisons))
+    header = ["quantity", "value", "error", *("of sampling", "of the mesh")[: len(parts)], *grades]
+    return Table("Results", header, rows, _sources(comparisons))
 
 
 def _points(summary: Summary) -> list[Table]:
@@ -125,7 +138,7 @@ def _points(summary: Summary) -> list[Table]:
 
 def tables(summary: Summary) -> list[Table]:
     """The tables that a run prints."""
-    found = _points(summary) if "points" in summary else []
+    found = _points(summary) if summary.get("points") else []
     if "diagnostics" in summary:
         found.append(_numbers(summary))
     if rows := [

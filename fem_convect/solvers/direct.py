@@ -1,7 +1,7 @@
-"""Sparse LU factorisation by MUMPS."""
+"""Sparse factorisation by MUMPS."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -37,11 +37,38 @@ def mumps_options(model: Model) -> dict[str, Any]:
     }
 
 
-class Direct:
-    """Solves (A + Uᵀ V) x = b for the unknowns `part`, by Woodbury's formula."""
+class LowRank:
+    """Woodbury's formula: from a solution with A to that with A + Uᵀ V."""
 
-    def __init__(self, model: Model, part: Indices | None, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self, model: Model, solve: Callable[[Floats], Floats], left: Floats, right: Floats
+    ) -> None:
+        self._model, self._right = model, right
+        if len(right):
+            solved = np.array([solve(row) for row in left])
+            capacitance = np.eye(len(right)) + model.total(solved @ right.T)
+            self._correction = np.linalg.solve(capacitance, solved)
+
+    def corrected(self, x: Floats) -> Floats:
+        """In place."""
+        if len(self._right):
+            x -= self._model.total(self._right @ x) @ self._correction
+        return x
+
+
+class Direct:
+    """Solves (A + Uᵀ V) x = b for the unknowns `part`."""
+
+    def __init__(
+        self,
+        model: Model,
+        part: Indices | None,
+        options: Mapping[str, Any],
+        is_symmetric: bool = False,
+    ) -> None:
         self._model, self._given, layout = model, options, model.layout
+        # MUMPS's LDLᵀ, which PETSc calls Cholesky's, takes an indefinite matrix too.
+        self._kind = {"pc_type": "cholesky", "mat_mumps_icntl_12": 1} if is_symmetric else {}
         self._rows = None if part is None else layout.index_set(part)
         self._part = slice(None) if part is None else part
         self._ksp: PETSc.KSP | None = None
@@ -64,16 +91,13 @@ class Direct:
             matrix = matrix.createSubMatrix(self._rows, self._rows, self._matrix)
         if self._matrix is None:
             self._x, self._b = matrix.createVecs()
-        self._matrix, self._right = matrix, right
+        self._matrix = matrix
         while status := self._factorise():
             self._ksp = None  # after a failure, PETSc never asks that MUMPS to factorise again
             if status not in _OUT_OF_WORKSPACE or self._workspace + 1 == len(_WORKSPACE_PERCENT):
                 raise self._failure(status)
             self._workspace += 1
-        if len(right):
-            solved = np.array([self._back_substitute(row) for row in left])
-            capacitance = np.eye(len(right)) + model.total(solved @ right.T)
-            self._correction = np.linalg.solve(capacitance, solved)
+        self._low_rank = LowRank(model, self._back_substitute, left, right)
 
     def _failure(self, status: int) -> Exception:
         """Another step may cure a singular matrix, or pivots that outgrow the workspace."""
@@ -115,7 +139,7 @@ class Direct:
                 "mat_mumps_icntl_8": 0,
                 "mat_mumps_icntl_14": _WORKSPACE_PERCENT[self._workspace],
             }
-            self._options = Options(preset, self._given)
+            self._options = Options(preset | self._kind, self._given)
             self._ksp = PETSc.KSP().create(self._model.comm)
             self._ksp.setOptionsPrefix(self._options.prefix)
             garbage.free(self._model.comm, self._model.grid.mesh)
@@ -133,7 +157,11 @@ class Direct:
         """The preconditioner, unless the user's options have put another in MUMPS's place."""
         assert self._ksp is not None
         pc = self._ksp.getPC()
-        return pc if pc.getType() == "lu" and pc.getFactorSolverType() == "mumps" else None
+        return (
+            pc
+            if pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps"
+            else None
+        )
 
     def _status(self) -> int:
         return min(0, int(pc.getFactorMatrix().getMumpsInfog(1))) if (pc := self._mumps()) else 0
@@ -153,7 +181,4 @@ class Direct:
     @timed("linear solves")
     def solve(self, b: Floats, tolerance: float) -> Floats:
         """The solution, to rounding error whatever the tolerance."""
-        x = self._back_substitute(b)
-        if len(self._right):
-            x -= self._model.total(self._right @ x) @ self._correction
-        return x
+        return self._low_rank.corrected(self._back_substitute(b))

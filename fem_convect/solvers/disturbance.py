@@ -6,8 +6,9 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.model import symmetry
+from fem_convect.solvers.history import History
 from fem_convect.solvers.newton import newton
-from fem_convect.solvers.stepping import History, Stepper
+from fem_convect.solvers.stepping import Stepper
 
 # The size at which the residual's difference is taken, and the relative error allowed in a step.
 _FAINT, _TOLERANCE = 1e-6, 1e-4
@@ -16,7 +17,7 @@ _TURNING_BACK = 0.05
 
 
 class Disturbance:
-    """It takes the steps that `stepper` takes, which must not yet have taken one.
+    """It takes the steps that `stepper` takes, which must be coupled ones, and the first.
 
     A shift in time, or a turn of the whole pattern, neither grows nor dies. Both are taken out.
     """

@@ -12,6 +12,7 @@ from fem_convect.model.model import Model
 from fem_convect.solvers.direct import Direct
 from fem_convect.solvers.feedback import Feedback, coarse_model
 from fem_convect.solvers.fieldsplit import Fieldsplit
+from fem_convect.solvers.frontal import Frontal
 
 type Part = Literal["all", "stokes", "energy"]
 
@@ -34,9 +35,19 @@ class System:
         self.prepared_shift: float | None = None
         self.krylov_iterations: list[int] = []
         self.prepared_at = np.zeros(0)
-        self.solver: Direct | Fieldsplit
+        #: So far, counted in back-substitutions.
+        self.work = 0.0
+        self.solver: Direct | Fieldsplit | Frontal
         self._feedback: Feedback | None = None
-        if method == "fieldsplit":
+        self._part, equations = part, model.equations
+        # Nitsche's terms lose their symmetry where viscosity depends on the strain rate.
+        is_symmetric = part == "stokes" and not model.structure.inertia
+        is_symmetric &= not (equations.yields and model.structure.weak_walls)
+        if method == "frontal":
+            unknowns = np.hstack(layout.cell_dofs[: None if part == "all" else -1])
+            self.solver = Frontal(model, unknowns, is_symmetric)
+            self._cells = (*unknowns.shape, unknowns.shape[1])
+        elif method == "fieldsplit":
             if part == "all" and (coarse := coarse_model(model)):
                 self._feedback = Feedback(model, System(coarse))
             fields = {"all": "puT", "stokes": "pu"}[part]
@@ -44,7 +55,9 @@ class System:
         else:
             stokes = np.concatenate([layout.velocity.ravel(), layout.pressure])
             parts = {"stokes": np.sort(stokes), "energy": np.sort(layout.temperature)}
-            self.solver = Direct(model, parts.get(part), options or {})
+            self.solver = Direct(
+                model, parts.get(part), options or {}, is_symmetric and not options
+            )
         self._rotations = symmetry.rigid_rotations(model)[: 0 if part == "energy" else None]
         self._penalties = self._rotations
 
@@ -72,7 +85,8 @@ class System:
 
     def residual(self, w: Floats) -> Floats:
         """The residual, with the terms that lift neutral modes."""
-        residual = self.model.residual(w, self.rate(w))
+        name = "flow_residual" if self._part == "stokes" else "residual"
+        residual = self.model.residual(w, self.rate(w), name)
         if len(self._penalties):
             residual += self.model.total(self._penalties @ w) @ self._penalties
         return residual
@@ -81,6 +95,20 @@ class System:
         """Assemble the Jacobian at `w`, and prepare to solve with it."""
         self.prepared_shift = None
         garbage.free(self.model.comm, self.model.grid.mesh)
+        if isinstance(self.solver, Frontal):
+            name, cells = (
+                "jacobian" if self._part == "all" else "flow_jacobian",
+                np.empty(self._cells),
+            )
+            self.model.cell_matrices(name, w, self.rate(w), self.shift, newton, out=cells)
+            anchors = symmetry.anchors(self.model, self._penalties)
+            self.solver.prepare(cells, self._penalties, self._penalties, anchors)
+        else:
+            self._prepare(self.solver, w, newton)
+        self.prepared_shift, self.prepared_at = self.shift, w
+        self.work += max(self.solver.patience, 12)
+
+    def _prepare(self, solver: Direct | Fieldsplit, w: Floats, newton: float) -> None:
         self.matrix = self.model.jacobian(self.matrix, w, self.rate(w), self.shift, newton)
         left = right = self._penalties
         if len(left):
@@ -96,8 +124,7 @@ class System:
             self._feedback.prepare(
                 w, self.shift, newton, len(self._penalties) > len(self._rotations)
             )
-        self.solver.prepare(self.matrix, left, right, self.shift)
-        self.prepared_shift, self.prepared_at = self.shift, w
+        solver.prepare(self.matrix, left, right, self.shift)
 
     def solve(self, b: Floats, tolerance: float = 1e-3) -> Floats:
         """Apply the inverse of the last Jacobian. An iterative solver stops at `tolerance`."""
@@ -105,4 +132,6 @@ class System:
         x[self.model.layout.fixed] = 0
         if isinstance(self.solver, Fieldsplit):
             self.krylov_iterations.append(self.solver.iterations)
+            self.work += self.solver.iterations / 2
+        self.work += 1
         return x

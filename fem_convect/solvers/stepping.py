@@ -12,41 +12,24 @@ from fem_convect.arrays import Floats
 from fem_convect.case.schema import Time
 from fem_convect.errors import SolveError
 from fem_convect.model.model import Model
+from fem_convect.solvers.bounds import Filter
+from fem_convect.solvers.choosing import Chooser
+from fem_convect.solvers.history import History
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.newton import newton
+from fem_convect.solvers.schemes import Coupled, Memory, Scheme, Split
 
-FIRST_STEP = 1e-6
 _SHORTEST_STEP = 1e-14
-
-
-@dataclass
-class History:
-    """The latest solutions and their times, newest first, and the next step's order and size."""
-
-    times: list[float]
-    values: list[Floats]
-    order: int = 1
-    step: float = FIRST_STEP
-
-    def at(self, time: float, points: int | None = None) -> Floats:
-        """The polynomial through the newest `points` solutions."""
-        times = self.times[: points or self.order + 1]
-        factors = [math.prod((time - b) / (a - b) for b in times if b != a) for a in times]
-        return self._combined(factors)
-
-    def formula(self, time: float, order: int) -> tuple[float, Floats]:
-        """The shift and offset for which ẇ = shift w + offset at this new time."""
-        times = self.times[:order]
-        factors = [
-            math.prod((time - b) / (a - b) for b in times if b != a) / (a - time) for a in times
-        ]
-        return -sum(factors), self._combined(factors)
-
-    def _combined(self, factors: list[float]) -> Floats:
-        total = factors[0] * self.values[0]
-        for factor, value in zip(factors[1:], self.values[1:], strict=False):
-            total += factor * value
-        return total
+# A step that changes temperature by much more than this follows no faint disturbance.
+_FAINT = 3e-4
+# A step of order 3 that accuracy limits changes temperature by about 0.1 tolerance^(1/4). A split
+# step that changes it by less than this factor may be held back by its stability.
+_CALM = 0.01
+# The work of measuring a step's solution.
+_MEASURING = 1.0
+#: With fewer unknowns a march is quick anyway. It keeps its tolerance, and starts with coupled
+#: steps, since it may end before split ones have repaid the compiling of their forms.
+SMALL = 6_000
 
 
 def consistent(system: System, w: Floats) -> Floats:
@@ -101,47 +84,68 @@ class Stepper:
     """Advances a history. The error of a step is held to the tolerance, and to a small part of
     the step's own change, so that a faint disturbance grows or dies at its true rate."""
 
-    def __init__(self, system: System, history: History, settings: Time) -> None:
+    def __init__(
+        self, system: System, history: History, settings: Time, bounds: Filter | None = None
+    ) -> None:
         self.system, self.history, self.settings = system, history, settings
-        self.model = system.model
+        self.model, self._bounds = system.model, bounds
         #: ẇ at the newest time, once a step has been made, and that step's order.
         self.rate: Floats | None = None
         self.order_used = 0
+        #: That of the coming steps, which the march may loosen.
+        self.tolerance = settings.tolerance
         self._moving = float(self.model.structure.inertia)
-        # From the poor first guess of a long step, Newton's matrix overshoots where rock yields.
-        self._blend, self._is_loose = 1.0, False
-        if self.model.case["viscosity.law"] in ("viscoplastic", "custom") and not settings.step:
-            self._is_loose = settings.tolerance > 1e-5
-            self._blend = 0.5 if self._is_loose else 0.95
         self._ceiling = _Ceiling(settings.order, settings.order)
-        self._spent = self._since_change = 0
+        self._since_change, self._change = 0, 0.0
         self._allowed = settings.tolerance * 1e-2
+        self._schemes: dict[bool, Scheme] = {}
+        self._may_choose = settings.scheme == "auto" and not settings.step and settings.order > 2
+        is_large = self.model.layout.unknowns > SMALL
+        self._chooser = Chooser(is_large if self._may_choose else settings.scheme == "split")
 
-    def memory(self) -> tuple[dict[str, float], Floats]:
-        """All else that decides the coming steps, and where the Jacobian in hand was taken."""
-        numbers = {
-            "spent": self._spent,
-            "since_change": self._since_change,
-            "allowed": self._allowed,
-            "shift": self.system.prepared_shift or 0.0,
-            **dataclasses.asdict(self._ceiling),
-        }
-        return numbers, self.system.prepared_at if numbers["shift"] else self.history.values[0]
+    @property
+    def is_split(self) -> bool:
+        """Whether the next step takes heat and flow in turn."""
+        return self._chooser.is_split
 
-    def recall(self, numbers: Mapping[str, float], jacobian_at: Floats) -> None:
+    @property
+    def scheme(self) -> Scheme:
+        """That of the next step."""
+        if (is_split := self.is_split) not in self._schemes:
+            kind = Split if is_split else Coupled
+            self._schemes[is_split] = kind(self.system, self.settings, self._bounds)
+        self._schemes[is_split].tolerance = self.tolerance
+        return self._schemes[is_split]
+
+    def memory(self) -> Memory:
+        """All else that decides the coming steps."""
+        numbers, states = self.scheme.memory()
+        numbers |= {"since_change": self._since_change, "allowed": self._allowed}
+        numbers["tolerance"] = self.tolerance
+        numbers |= dataclasses.asdict(self._ceiling) | dataclasses.asdict(self._chooser)
+        return Memory(numbers, states)
+
+    def recall(self, numbers: Mapping[str, float], states: list[Floats]) -> None:
         """Take up a `memory`, so that a resumed run makes the steps of an unbroken one."""
-        self._spent, self._since_change = int(numbers["spent"]), int(numbers["since_change"])
-        self._allowed = min(numbers["allowed"], self.settings.tolerance)
+        self._since_change = int(numbers["since_change"])
+        if self.settings.loosen:
+            self.tolerance = max(self.tolerance, numbers.get("tolerance", 0))
+        self._allowed = min(numbers["allowed"], self.tolerance)
         if numbers["highest"] == self.settings.order:
             self._ceiling = _Ceiling(*(int(numbers[f.name]) for f in dataclasses.fields(_Ceiling)))
-        if numbers["shift"]:
-            self.system.shift = numbers["shift"]
-            self.system.linearise(jacobian_at, self._blend)
+        if self._may_choose:
+            self._chooser = Chooser(is_split=False)
+            vars(self._chooser).update(
+                (k, v) for k, v in numbers.items() if hasattr(self._chooser, k)
+            )
+        if self.is_split == numbers.get("is_split", False):
+            self.scheme.recall(numbers, states)
 
     def advance(self, end: float = math.inf) -> None:
         """Make one step, not beyond `end`."""
-        history, failure = self.history, "the error stayed too large"
-        now = history.times[0]
+        history, scheme, failure = self.history, self.scheme, "the error stayed too large"
+        now, work = history.times[0], scheme.work
+        history.order = min(history.order, scheme.orders[-1])
         wanted = self.settings.step or min(history.step, self._courant_limit())
         while wanted > _SHORTEST_STEP * max(1, now):
             left = end - now
@@ -152,59 +156,50 @@ class Stepper:
             except SolveError as error:
                 if self.settings.step:
                     raise SolveError(f"{error}, at t = {now:.6g}. Shorten time.step") from None
-                wanted, failure, self.system.prepared_shift = (time - now) / 4, str(error), None
+                wanted, failure = (time - now) / 4, str(error)
+                scheme.forget()
                 continue
             accepted, order, wanted = self._judge(time, w, time - now, wanted)
             if order != history.order or not accepted:
                 self._since_change = 0
             self.order_used, history.order, history.step = history.order, order, wanted
             if accepted:
-                self.rate = self.system.rate(w)
-                history.times = [time, *history.times[: self.settings.order + 1]]
-                history.values = [w, *history.values[: self.settings.order + 1]]
+                self.rate = scheme.system.rate(w)
+                history.times = [time, *history.times[: scheme.orders[-1] + 1]]
+                history.values = [w, *history.values][: len(history.times)]
                 self._since_change += 1
+                self._choose(time - now, scheme.work - work)
                 return
         raise SolveError(f"the time step shrank to nothing at t = {now:.6g}, because {failure}")
 
-    def _guess(self, time: float) -> Floats:
-        """A loosely solved flow is extrapolated along a line only. A higher order would magnify
-        its errors into strain rates that make rigid rock yield."""
-        layout, guess = self.model.layout, self.history.at(time)
-        if self._is_loose and not self._moving:
-            guess[layout.velocity] = self.history.at(time, 2)[layout.velocity]
-        return layout.impose(guess)
-
     def _solve(self, time: float) -> Floats:
-        system, history, fixed = self.system, self.history, bool(self.settings.step)
-        system.shift, system.offset = history.formula(time, history.order)
-        # Without inertia the flow matters only through the temperature that it carries.
-        system.velocity_weight = self._moving or 0.02
-        reuse = 0.6 < system.shift / (system.prepared_shift or math.inf) < 1.6
-        if self.system.solver.patience > 20:  # a costly factorisation is kept for longer
-            reuse = 0.35 < system.shift / (system.prepared_shift or math.inf) < 2.5
-        reuse = reuse and self._spent < system.solver.patience
-        solution = newton(
-            system,
-            self._guess(time),
-            1e-9 if fixed else 0.15 * self._allowed,
-            self.model.case["solver.max_iterations"],
-            reuse=reuse,
-            slow=0.6,
-            blend=self._blend,
-        )
-        extra = max(0, len(solution.corrections) - (4 if fixed else 2))
-        self._spent = 0 if solution.jacobians else self._spent + extra
-        return solution.w
+        return self.scheme.solve(self.history, time, self._allowed)
+
+    def _choose(self, step: float, work: float) -> None:
+        if not self._may_choose:
+            return
+        scheme, calm = self.scheme, _CALM * self.tolerance**0.25
+        if longest := self._chooser.after_step(step, work + _MEASURING, self._change, calm):
+            scheme.forget()
+            self.history.step = longest
 
     def _judge(self, time: float, w: Floats, step: float, wanted: float) -> tuple[bool, int, float]:
         """Whether to accept a step, and the order and the size of the next."""
-        history, model, order = self.history, self.model, self.history.order
+        history, model, order, scheme = self.history, self.model, self.history.order, self.scheme
         if self.settings.step:
             return True, self.settings.order, self.settings.step
-        tolerance, weights = self.settings.tolerance, model.weights(w, self._moving)
-        change = model.norm(w - history.values[0], weights)
-        floor = max(1e-4 * tolerance, 1e-11)
-        self._allowed = min(tolerance, math.sqrt(tolerance) * change + floor)
+        tolerance, weights = self.tolerance, model.weights(w, self._moving)
+        self._change = change = model.norm(w - history.values[0], weights)
+        faint = math.sqrt(self.settings.tolerance) * change + max(
+            1e-4 * self.settings.tolerance, 1e-11
+        )
+        self._allowed = min(tolerance, faint + math.sqrt(tolerance) * change**2 / _FAINT)
+        # Where rock yields, the flow's iterations leave an error that no shorter step would cure.
+        splitting_allowed = (
+            tolerance
+            if model.equations.yields
+            else min(tolerance, faint + tolerance * (change / _FAINT) ** 2)
+        )
         if len(history.times) == 1:  # nothing to extrapolate from, so the change must be small
             accepted = change < 10 * tolerance
             return accepted, 1, 2 * step if accepted else step * 3 * tolerance / change
@@ -218,19 +213,25 @@ class Stepper:
             """By how much a step of order k could have been longer."""
             shift = sum(1 / (time - old) for old in history.times[:k])
             error = surprise(k) / (shift * (time - history.times[k]))
-            return float((self._allowed / error) ** (1 / (k + 1)))
+            splitting = scheme.splitting_error(history, time, w, k)
+            return float(
+                math.hypot(error / self._allowed, splitting / splitting_allowed) ** (-1 / (k + 1))
+            )
 
-        gains = {order: gain(order)}
+        gains, orders = {order: gain(order)}, scheme.orders
         accepted = gains[order] >= 1
-        if order > 1:
+        if order > orders[0]:
             gains[order - 1] = gain(order - 1) / 1.05
         if accepted and len(history.times) > order + 1:
-            is_rough = (
-                order > 2 and gains[order] < 1.5 and surprise(order + 1) > surprise(order) / 2
-            )
-            if order > self._ceiling.after_step(order, is_rough):
+            is_rough = order > max(2, orders[0]) and gains[order] < 1.5
+            is_rough = is_rough and surprise(order + 1) > surprise(order) / 2
+            highest = max(self._ceiling.after_step(order, is_rough), orders[0])
+            highest = min(highest, orders[-1], self.settings.order)
+            if order > highest:
                 del gains[order]
-            elif self._since_change >= order and order < self._ceiling.order:
+            elif order < min(orders[0], highest):
+                gains = {order + 1: gains[order]}
+            elif self._since_change >= order and order < highest:
                 gains[order + 1] = gain(order + 1) / 1.1
         best = max(gains, key=gains.__getitem__)
         factor = 0.8 * gains[best]
@@ -253,13 +254,13 @@ class Stepper:
         return inverse_edges(self.model)
 
 
-class SplitStepper(Stepper):
+class PaperStepper(Stepper):
     """The FEniCS entry of Tosi et al. 2015: Stokes by Newton's method, then backward Euler."""
 
     _LONGEST_STEP = 1e-3
 
     def __init__(self, system: System, history: History, settings: Time) -> None:
-        super().__init__(system, history, settings)
+        super().__init__(system, history, settings.model_copy(update={"scheme": "coupled"}))
         self._parts = [system.for_part("stokes"), system.for_part("energy")]
 
     def _solve(self, time: float) -> Floats:

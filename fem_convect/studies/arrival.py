@@ -10,7 +10,7 @@ from fem_convect.solvers.newton import newton
 from fem_convect.solvers.stability import Spectrum, least_stable
 
 STEADY_TOLERANCE = 5e-9
-_STUCK = 1e-6
+_STUCK, _NEAR = 1e-6, 0.05
 
 
 def steady_state(
@@ -49,12 +49,18 @@ class Arrival:
     def __init__(self, system: System, slow_rate: float | None = None) -> None:
         self._system, self._model, self._slow_rate = system, system.model, slow_rate
         self.candidates: list[Candidate] = []
+        #: What the march is waiting for, while it nears a stable state.
+        self.waiting = ""
         self._fastest, self._last_try, self._wait, self._gap = 0.0, math.inf, 0, 8.0
 
     def distance(self, w: Floats, other: Floats) -> float:
         """In the rms of temperature, and with inertia of relative velocity too."""
         model = self._model
         return model.norm(w - other, model.weights(w, float(model.structure.inertia)))
+
+    def is_near(self, w: Floats) -> bool:
+        """Whether the march is on its way to a steady state, or from one."""
+        return any(self.distance(w, known.w) < _NEAR for known in self.candidates)
 
     def solve_near(self, w: Floats) -> Candidate | None:
         """The steady state that Newton's method finds from here, if it finds one."""
@@ -64,7 +70,7 @@ class Arrival:
                 if self.distance(steady, known.w) < 1e-4:
                     known.w = steady
                     return known
-            if self.distance(steady, w) > 0.05:
+            if self.distance(steady, w) > _NEAR:
                 return None
             self.candidates.append(Candidate(steady, least_stable(self._system, steady)))
         except SolveError:
@@ -88,8 +94,14 @@ class Arrival:
             self._last_try, self._gap = change, 1.4 * self._gap
             self._wait = round(self._gap)
             self.solve_near(w)
+        self.waiting = ""
         for candidate in self.candidates:
             distance = self.distance(w, candidate.w)
+            if candidate.reach > 0 and distance < _NEAR:
+                goal = (candidate.entered or candidate.reach) / 2
+                self.waiting = (
+                    f"waiting to come within {goal:.1g} of a steady state, now {distance:.2g}"
+                )
             if distance < _STUCK or distance < candidate.entered / 2:
                 return candidate
             inside = distance < candidate.reach

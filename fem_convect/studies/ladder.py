@@ -9,10 +9,12 @@ from fem_convect.model.geometry import Level
 from fem_convect.studies.run import Run
 
 RATIO = 1.5
-# By dimension: node spacings across the depth of the first march and of a time-dependent state,
-# and the unknowns beyond which `auto` refines no further.
+# By dimension: node spacings across the depth of the first march, and the fewest of a state that
+# changes in time, or of one whose means alone are wanted. Then the unknowns beyond which
+# `auto` refines no further.
 _COARSEST = {2: 24, 3: 10}
 _TIME_DEPENDENT = {2: 54, 3: 18}
+_IRREGULAR = {2: 36, 3: 15}
 _AUTO_LIMIT = {2: 1_200_000, 3: 500_000}
 _MAX_MARCHES = 5
 
@@ -25,13 +27,14 @@ class Ladder:
         self._degree, d = case["mesh.degree"], run.geometry.dimension
         self._from_file = case["domain.shape"] == "file"
         self._coarsest = case["mesh.coarsest"] or max(3, round(_COARSEST[d] / self._degree))
+        self.usual, self.irregular = _TIME_DEPENDENT[d], _IRREGULAR[d]
         self.fixed: Level | None = None
         if case["mesh.resolution"] or self._from_file:
             self.fixed = self.level(case["mesh.resolution"] or 1)
 
-    def level(self, resolution: float) -> Level:
+    def level(self, resolution: float, degree: int | None = None) -> Level:
         """The case's level with this many cells across the depth."""
-        level = self._geometry.level(max(2, round(resolution)), self._degree)
+        level = self._geometry.level(max(2, round(resolution)), degree or self._degree)
         return replace(level, stabilised=self._run.case["mesh.stabilisation"] == "supg")
 
     def check_size(self) -> None:
@@ -45,12 +48,12 @@ class Ladder:
                 advice += ', and solver.linear = "auto" needs less'
             raise CaseError(f"the mesh ({level}) {obstacle}. {advice}.")
 
-    def marching(self) -> list[Level]:
+    def marching(self, first: Level | None = None) -> list[Level]:
         """The levels on which to look for the regime, coarsest first."""
         if self._from_file:
             assert self.fixed
             return [replace(self.fixed, degree=2)]
-        first = self.level(self._coarsest)
+        first = first or self.level(self._coarsest)
         if self.fixed and self.fixed.fineness <= first.fineness:
             return [self.fixed]
         return [first, *itertools.islice(self.above(first), _MAX_MARCHES - 1)]
@@ -71,8 +74,7 @@ class Ladder:
             base = level.cells[-1]
             for power in itertools.count(1):
                 finer = self.level(int(base * RATIO**power))
-                too_many = self._geometry.unknowns(finer) > _AUTO_LIMIT[self._geometry.dimension]
-                if too_many or self._run.obstacle(finer):
+                if not self.allows(finer):
                     return
                 if finer.refines(level):
                     yield (level := finer)
@@ -84,18 +86,32 @@ class Ladder:
                 replace(level, degree=k) for k in (level.degree - 1, level.degree + 1) if 1 < k < 5
             ]
         else:
-            others = [self.level(level.cells[-1] * factor) for factor in (1 / RATIO, RATIO)]
+            others = [
+                self.level(level.cells[-1] * factor, level.degree) for factor in (1 / RATIO, RATIO)
+            ]
         return [
             o
             for o in others
             if (o.refines(level) or level.refines(o)) and not self._run.obstacle(o)
         ]
 
-    def time_dependent(self, searched: Level | None = None) -> Level:
-        """The level of a state that changes in time, at least one rung above that searched."""
-        if self.fixed:
+    def allows(self, level: Level) -> bool:
+        """Whether a level is small enough for `auto` to choose it."""
+        too_many = self._geometry.unknowns(level) > _AUTO_LIMIT[self._geometry.dimension]
+        return not too_many and not self._run.obstacle(level)
+
+    def within_reach(self, spacings: float, least: float, degree: int) -> Level:
+        """The level with so many node spacings across, or the finest below it that may be used."""
+        if self.fixed and self.fixed.fineness <= spacings:
             return self.fixed
-        usual = self.level(_TIME_DEPENDENT[self._geometry.dimension] / self._degree)
-        if searched and usual.fineness < 1.15 * searched.fineness:
-            return next(self.above(searched), searched)
-        return usual
+        while spacings > least and not self.allows(self.level(spacings / degree, degree)):
+            spacings = max(least, 0.9 * spacings)
+        return self.level(spacings / degree, degree)
+
+    def coarsened(self, level: Level) -> Level:
+        """The level that stands for this one, in a run that is made for another's mesh error."""
+        if (factor := self._run.coarsening) == 1:
+            return level
+        if self._from_file:
+            return replace(level, degree=max(2, level.degree - 1))
+        return replace(level, cells=self.level(level.cells[-1] / factor).cells)

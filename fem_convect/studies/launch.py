@@ -56,6 +56,7 @@ def launch(request: Request, comm: MPI.Intracomm, memory: float) -> None:
         for each in sweep.extremes(run):
             Ladder(each).check_size()
         stack.callback(run.team.free)
+        stack.callback(run.display.clear)
 
         def claim() -> bool:
             stack.enter_context(files.locked(folder))

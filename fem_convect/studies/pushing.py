@@ -11,15 +11,17 @@ from fem_convect import interrupts
 from fem_convect.arrays import Floats
 from fem_convect.model.initial import noise
 from fem_convect.solvers.disturbance import Disturbance
+from fem_convect.solvers.history import History
 from fem_convect.solvers.linear import System
-from fem_convect.solvers.stepping import History, Stepper
+from fem_convect.solvers.stepping import Stepper
 
-_STEPS = {"tolerance": 1e-5, "step": None, "courant": None, "order": 5}
+_STEPS = {"tolerance": 1e-5, "step": None, "courant": None, "order": 5, "scheme": "coupled"}
 # As logarithms: the fall and the rise that decide at once, and the trend that decides in the end.
 _DIED, _GROWN, _TREND = math.log(1e3), math.log(30), math.log(1.5)
 # The trial lasts no longer than so many cycles, or than so many diffusion times if that is more.
 _MAX_CYCLES, _MAX_TIME = 12, 1.0
 _LEAST_STEPS = 30
+_BRIEF = 1e-4
 
 
 class Trial:
@@ -42,14 +44,18 @@ class Trial:
         self.fate: Literal["died", "grew", "unclear"] = "unclear"
         self.growth_rate = 0.0
 
-    def cycles(self, w: Floats, period: float, longest: float) -> Iterator[None]:
+    def cycles(self, w: Floats, period: float, longest: float, is_brief: bool) -> Iterator[None]:
         """Go round the cycle through `w`, pausing after each round, until the fate is decided.
 
         No step exceeds `longest`. A faint cycle would allow steps that falsify the push's growth.
+        A brief trial is one on a coarse mesh, which counts only if the push vanishes.
         """
         model, history, first = self._system.model, History([0.0], [w]), self.sizes[-1]
-        settings = model.case._settings.time.model_copy(update=_STEPS)
+        settings = model.case._settings.time.model_copy(
+            update=_STEPS | ({"tolerance": _BRIEF} if is_brief else {})
+        )
         disturbance = Disturbance(Stepper(self._system, history, settings), self.shape)
+        most = max(_MAX_CYCLES, _MAX_TIME / 2 / period)
         for count in itertools.count(1):
             while history.times[0] < count * period:
                 interrupts.stop_if_asked(model.comm, can_save=count > 1)
@@ -57,9 +63,19 @@ class Trial:
                 disturbance.advance()
             size, self.shape = disturbance.at(count * period)
             self.sizes.append(first + size)
-            if self._is_decided(period):
+            if self._is_decided(period) or (is_brief and len(self.sizes) > most):
                 return
             yield
+
+    @property
+    def has_vanished(self) -> bool:
+        """Whether it died fast enough for a finer mesh not to change that."""
+        return self.fate == "died" and self.sizes[-1] < -_DIED
+
+    def report(self) -> tuple[str, None]:
+        """What it is waiting for."""
+        size, count = math.exp(self.sizes[-1]), len(self.sizes) - 1
+        return f"waiting for a push to fall to 0.001 or grow, now {size:.2g} in cycle {count}", None
 
     def _is_decided(self, period: float) -> bool:
         sizes, count = self.sizes, len(self.sizes) - 1

@@ -23,7 +23,7 @@ from fem_convect.model.unstructured import Unstructured
 from fem_convect.output import folder as files
 from fem_convect.output.atomic import atomically
 from fem_convect.solvers import options
-from fem_convect.studies.resuming import ONE_STATE, check_resumable
+from fem_convect.studies.resuming import ONE_STATE, as_earlier, check_resumable
 from fem_convect.studies.run import Outcome, Run, Summary, law_text
 from fem_convect.studies.settle import Settling
 from fem_convect.studies.stages import STAGES, stored
@@ -31,8 +31,9 @@ from fem_convect.timing import SECONDS
 from fem_convect.version import __version__
 
 
-def _hashed(run: Run, mesh_name: str | None, mesh: str) -> str:
-    settings = toml_of(run.case, {"time.wall_limit": None, "domain.file": mesh_name})
+def _hashed(run: Run, mesh_name: str | None, mesh: str, is_earlier: bool = False) -> str:
+    changes = {"time.wall_limit": None, "domain.file": mesh_name}
+    settings = toml_of(run.case, changes | (as_earlier(run.case) if is_earlier else {}))
     return hashlib.sha256((settings + law_text(run.case) + mesh).encode()).hexdigest()[:16]
 
 
@@ -40,10 +41,10 @@ def _mesh_of(run: Run) -> MeshFile | None:
     return run.geometry.mesh if isinstance(run.geometry, Unstructured) else None
 
 
-def fingerprint(run: Run) -> str:
+def fingerprint(run: Run, is_earlier: bool = False) -> str:
     """Equal for two runs that would give the same results, wherever their mesh file is."""
     mesh = _mesh_of(run)
-    return _hashed(run, None, mesh.digest + mesh.wall_digest if mesh else "")
+    return _hashed(run, None, mesh.digest + mesh.wall_digest if mesh else "", is_earlier)
 
 
 def claim(run: Run, stamp: str, resume: bool, overwrite: bool) -> bool:
@@ -51,8 +52,10 @@ def claim(run: Run, stamp: str, resume: bool, overwrite: bool) -> bool:
     assert run.folder
     case, folder, mesh = run.case, run.folder, _mesh_of(run)
     found = files.stamp_of(folder)
+    if found and found == fingerprint(run, is_earlier=True):
+        stamp = found
     # A folder with no copy of its mesh has a stamp that covers the file's path, and not its walls.
-    lacks_copy = bool(mesh and found == _hashed(run, case["domain.file"], mesh.digest))
+    lacks_copy = bool(mesh and found == _hashed(run, case["domain.file"], mesh.digest, True))
     if resume and any(path.suffix != ".partial" for path in files.own_files(folder)):
         if found == stamp and _is_finished(folder):
             return True
@@ -132,7 +135,7 @@ def finish(run: Run, found: Summary) -> None:
             "description": description_of(case),
             "study": case["study.kind"],
         }
-        summary |= found
+        summary |= found | {"finished": True}
         summary["comparisons"] = comparisons(case, found)
         if scales := scales_of(case._settings):
             numbers = numbers_of(found) | ({"time": found["time"]} if "time" in found else {})

@@ -18,8 +18,9 @@ from fem_convect.output.checkpoint import Checkpoint, level_of
 from fem_convect.solvers.stability import Spectrum, least_stable
 from fem_convect.studies.arrival import steady_state
 from fem_convect.studies.confirming import Spectra, confirmed, is_confirmed
+from fem_convect.studies.ending import Ending
 from fem_convect.studies.ladder import Ladder
-from fem_convect.studies.march import NOTICEABLE, Ending
+from fem_convect.studies.march import NOTICEABLE
 from fem_convect.studies.run import Outcome, Run, Summary
 
 # A finer mesh that moves a headline number by more than this may have found another state.
@@ -240,11 +241,16 @@ class Refinement:
         }
 
 
-def warn_of_overshoot(run: Run, level: Level, excess: float) -> None:
-    """Say so if temperature left its physical bounds."""
+def warn_of_overshoot(run: Run, level: Level, excess: float, is_cut: bool = False) -> None:
+    """Say so if temperature left its physical bounds, or would have but for the filter."""
     if excess > NOTICEABLE:
         name = f"resolution {level.resolution}" if level.resolution else "this mesh's resolution"
+        did = (
+            "was cut back to its physical bounds by up to"
+            if is_cut
+            else "left its physical bounds by"
+        )
         run.warn(
-            f"Temperature left its physical bounds by {excess:.1%} at {name}, degree "
-            f"{level.degree}. The flow is under-resolved: raise the resolution."
+            f"Temperature {did} {excess:.1%} at {name}, degree {level.degree}. "
+            "The flow is under-resolved: raise the resolution."
         )

@@ -20,7 +20,22 @@ from fem_convect.output.meshes import has_walls
 from fem_convect.studies.run import Run, law_text
 
 ONE_STATE = ("steady", "transient")
-_FREE_ON_RESUME = ("time.", "solver.", "study.end_time", "study.average_from", "study.cycles")
+_FREE_ON_RESUME: tuple[str, ...] = (
+    "time.",
+    "solver.",
+    "study.end_time",
+    "study.average_from",
+    "study.cycles",
+)
+_FREE_ON_RESUME += ("study.mean_tolerance", "study.mesh_error")
+# Keys that earlier releases lacked, and whose defaults follow from which others are given.
+_FREEDOMS = ("time.loosen", "mesh.adapt")
+
+
+def as_earlier(case: Case) -> dict[str, Any]:
+    """The changes that give the settings which an earlier release made of the same case file."""
+    usual = {"time.scheme": "auto", "study.mean_tolerance": 0.01, "study.mesh_error": True}
+    return dict.fromkeys([*_FREEDOMS, *(key for key in usual if case[key] == usual[key])])
 
 
 def check_resumable(run: Run) -> None:
@@ -38,7 +53,10 @@ def check_resumable(run: Run) -> None:
         recorded["domain"] |= {key: case[f"domain.{key}"] for key in ("file", "top", "bottom")}
     if _is_same_start(recorded.get("initial", {}).get("start"), case["initial.start"]):
         recorded["initial"]["start"] = case["initial.start"]
-    changes = _changes(from_toml(tomli_w.dumps(recorded), str(source)), case)
+    unknown = tuple(
+        key for key in _FREEDOMS if key.split(".")[1] not in recorded.get(key.split(".")[0], {})
+    )
+    changes = _changes(from_toml(tomli_w.dumps(recorded), str(source)), case, unknown)
     if found and found[1]["law"] != law_text(case):
         changes.append("the viscosity law is another function")
     if changes:
@@ -56,13 +74,13 @@ def check_resumable(run: Run) -> None:
         (folder / files.CHECKPOINTS[0]).unlink(missing_ok=True)
 
 
-def _changes(old: Case, case: Case) -> list[str]:
+def _changes(old: Case, case: Case, unknown: tuple[str, ...]) -> list[str]:
     free: tuple[str, ...] = ("solver.", "time.checkpoint_interval", "time.wall_limit")
     # In a study of many runs the finished ones stay, so nothing that bears on them may change.
     if old["study.kind"] in ONE_STATE and case["study.kind"] in ONE_STATE:
         free = (*_FREE_ON_RESUME, "study.kind", "study.coarse_start")
     changes = differences(old, case, TABLES)
-    return [text for key, text in changes.items() if not key.startswith(free)]
+    return [text for key, text in changes.items() if not key.startswith(free + unknown)]
 
 
 def _is_same_start(old: str | None, new: str | None) -> bool:

@@ -28,7 +28,9 @@ from fem_convect.output.folder import SERIES, write_table
 from fem_convect.output.series import SeriesFile
 from fem_convect.output.xdmf import FieldWriter
 from fem_convect.ranks import Team, together
+from fem_convect.solvers.frontal import suits
 from fem_convect.solvers.linear import System
+from fem_convect.studies.display import Display
 from fem_convect.timing import timed
 
 type Summary = dict[str, Any]
@@ -57,10 +59,17 @@ class Run:
     started: float = field(default_factory=time.perf_counter)
     #: Shared by the ranks of the first stage, and complete on the first rank.
     warnings: list[str] = field(default_factory=list)
+    display: Display = field(default_factory=Display)
+    #: Whether it shows how far it has got, even if it is quiet, and under what name.
+    shows_status: bool = False
+    label: str = ""
+    #: By how much its meshes are coarser than the case asks for.
+    coarsening: float = 1.0
 
     def inner(self, case: Case) -> "Run":
-        """A silent run with no folder, on the same ranks."""
-        return replace(self, case=case, folder=None, quiet=True, warnings=[])
+        """A run with no folder, on the same ranks. It says only how far it has got."""
+        shown = self.shows_status or not self.quiet
+        return replace(self, case=case, folder=None, quiet=True, warnings=[], shows_status=shown)
 
     @functools.cached_property
     def geometry(self) -> Geometry:
@@ -73,9 +82,19 @@ class Run:
         return SeriesFile(self.folder / SERIES if self.folder else None)
 
     def say(self, text: str) -> None:
-        """Show progress."""
+        """Print a line."""
         if self.team.comm.rank == 0 and not self.quiet:
-            print(f"{time.perf_counter() - self.started:7.1f} s  {text}", flush=True)
+            self.display.line(self._stamp + text)
+
+    @property
+    def _stamp(self) -> str:
+        return f"{time.monotonic() - self.display.started:7.1f} s  "
+
+    def status(self, report: Callable[[], tuple[str, float | None]]) -> None:
+        """When it is time to, show a text and the part of the way that has been come."""
+        is_shown = self.team.comm.rank == 0 and (self.shows_status or not self.quiet)
+        if is_shown and self.display.is_due:
+            self.display.status(self._stamp + self.label, *report())
 
     def warn(self, text: str) -> None:
         """Keep a warning for the summary."""
@@ -121,16 +140,17 @@ class Run:
         holders = [state.holders for state in needed if state]
         return self.team.run(max([self.ranks_for(level), *holders]), work)
 
-    def system(self, model: Model, preliminary: bool = False) -> System:
+    def system(self, model: Model, preliminary: bool = False, stepping: bool = False) -> System:
         """The model's equations. Preliminary work takes the quickest solver, whatever is set."""
+        options = {} if preliminary else self.case["solver.petsc_options"]
         setting = "auto" if preliminary else self.case["solver.linear"]
         if self.case["solver.method"] == "paper":
             setting = "mumps"
         ranks = self.team.comm.size
         method = sizing.method_for(model.geometry, model.level, setting, self.memory, ranks)
-        return System(
-            model, method, options={} if preliminary else self.case["solver.petsc_options"]
-        )
+        if stepping and (setting, method) == ("auto", "mumps") and not options and suits(model):
+            method = "frontal"
+        return System(model, method, options=options)
 
     def save(self, comm: MPI.Intracomm, saved: Checkpoint) -> None:
         """Write a checkpoint, after the rows that it counts."""

@@ -9,15 +9,16 @@ from fem_convect.case import load
 from fem_convect.diagnostics.numbers import unlike
 from fem_convect.errors import CaseError, SolveError
 from fem_convect.model.geometry import Level
-from fem_convect.model.initial import initial_vector
-from fem_convect.model.model import Model
 from fem_convect.model.state import State
-from fem_convect.output import checkpoint
 from fem_convect.output.checkpoint import Checkpoint, Progress
-from fem_convect.output.xdmf import keep_snapshots
 from fem_convect.studies.confirming import confirmed
-from fem_convect.studies.ladder import Ladder
-from fem_convect.studies.march import CAREFUL_SEARCH, QUICK_SEARCH, Ending, March
+from fem_convect.studies.ending import Ending, Reason
+from fem_convect.studies.fitting import Fit, Flow, expected, first_level
+from fem_convect.studies.ladder import RATIO, Ladder
+from fem_convect.studies.march import CAREFUL_SEARCH, QUICK_SEARCH
+from fem_convect.studies.marcher import Marcher, at_time_0, on_new_mesh
+from fem_convect.studies.measuring import recorded
+from fem_convect.studies.mesh_error import Record
 from fem_convect.studies.refinement import Refinement
 from fem_convect.studies.run import Outcome, Run, Summary
 from fem_convect.studies.stages import Stage, noted, stored
@@ -52,7 +53,8 @@ class Settling:
     """Starts from the case's [initial] table, or from `start` in its place, or resumes."""
 
     def __init__(self, run: Run, start: State | None = None, resumed: Checkpoint | None = None):
-        self._run, self._start, self._resumed, self._ladder = run, start, resumed, Ladder(run)
+        self._run, self._resumed, self._ladder = run, resumed, Ladder(run)
+        self._marcher = Marcher(run, start, functools.cache(lambda: background_of(run)))
         self._tried: list[str] = []
 
     def outcome(self) -> Outcome:
@@ -68,57 +70,99 @@ class Settling:
         if resumed and not resumed.progress.preliminary and not resumed.progress.solved:
             return self._accurately(resumed.states[0].level, resumed)
         if case["study.end_time"] or not case["study.coarse_start"]:
-            return self._accurately(
-                self._ladder.time_dependent(), resumed and _on_new_mesh(resumed)
-            )
+            least: float = self._ladder.usual
+            start = on_new_mesh(resumed, least=least) if resumed else at_time_0(least=least)
+            return self._accurately(first_level(self._run), start)
         for ending in self._searches(failed):
-            level = ending.checkpoint.states[0].level
-            if ending.reason != "steady":
-                finer = self._ladder.time_dependent(level)
-                return self._accurately(finer, _on_new_mesh(ending.checkpoint), ending)
+            if ending.reason is not Reason.STEADY:
+                return self._accurately(*self._after(ending))
             try:
                 return self._refined(Refinement.after(self._run, ending))
             except SolveError as error:
-                self._note(f"from the march on {level}, {error}")
-        return self._accurately(self._ladder.time_dependent(self._ladder.marching()[-1]), None)
+                self._note(f"from the march on {ending.level}, {error}")
+        least = self._least_above(self._search_levels()[-1], self._ladder.usual)
+        level = Fit(self._run, least).level(expected(case))
+        return self._accurately(level, at_time_0(least=least))
+
+    def _search_levels(self) -> list[Level]:
+        run, first = self._run, self._ladder.marching()[0]
+        if first.resolution and not run.case["mesh.coarsest"]:
+            first = Fit(run, first.fineness, is_search=True).level(expected(run.case))
+        return self._ladder.marching(first)
 
     def _searches(self, failed: Level | None) -> Iterator[Ending]:
         """Marches from the start on ever finer meshes. Near a divide, two in a row must agree."""
-        levels, resumed, before = self._ladder.marching(), self._resumed, None
-        levels = [level for level in levels if not failed or level.fineness > failed.fineness]
-        if resumed and resumed.states[0].level in levels and not resumed.progress.solved:
-            levels = levels[levels.index(resumed.states[0].level) :]
+        levels, resumed, before = self._search_levels(), self._resumed, None
+        reached, record = failed.fineness if failed else 0, None
+        if resumed and resumed.progress.preliminary and not resumed.progress.solved:
+            level = resumed.states[0].level
+            levels = [level, *(each for each in levels if each.fineness > level.fineness)]
         else:
             resumed = None
         for level in levels:
+            if level.fineness <= reached:
+                continue
+            search = CAREFUL_SEARCH if before else QUICK_SEARCH
+            notes = {"least": level.fineness, "coarser": record}
             try:
-                search = CAREFUL_SEARCH if before else QUICK_SEARCH
-                ending = self._march(level, resumed if level == levels[0] else None, search)
+                start = resumed if resumed and level == levels[0] else at_time_0(search, **notes)
+                ending = self._marcher.go_on(level, start)
             except SolveError as error:
                 self._note(f"in the march on {level}, {error}")
                 continue
-            if ending.reason == "too coarse":
-                self._note(f"on {level}, temperature left its bounds")
-                continue
-            doubtful = ending.lingered or ending.reason == "periodic"
-            if not doubtful or level == levels[-1] or (before and _alike(before, ending)):
+            reached, record = ending.level.fineness, self._record(ending)
+            doubtful = ending.lingered or ending.reason is Reason.PERIODIC
+            is_last = reached >= levels[-1].fineness
+            if not doubtful or is_last or (before and _alike(before, ending)):
                 yield ending
             before = ending
 
-    def _accurately(
-        self, level: Level, start: Checkpoint | None, search: Ending | None = None
-    ) -> Outcome:
+    def _record(self, search: Ending) -> Record | None:
+        """What a finer march is to know of a search, while the series still holds its rows."""
+        run, notes = self._run, search.checkpoint.progress.notes
+        if search.reason not in (Reason.PERIODIC, Reason.IRREGULAR):
+            return None
+        return run.team.first(lambda: recorded(run, search)) | {"survived": notes.get("survived")}
+
+    def _least_above(self, searched: Level, least: float) -> float:
+        """Node spacings that are at least a rung above a level, where there is one."""
+        if least >= 1.15 * searched.fineness:
+            return least
+        finer = next(self._ladder.above(searched), None)
+        return min(finer.fineness, RATIO * searched.fineness) if finer else searched.fineness
+
+    def _after(self, search: Ending) -> tuple[Level, Checkpoint]:
+        """Where the accurate march of a state that changes in time begins."""
+        ladder, notes = self._ladder, search.checkpoint.progress.notes
+        case, is_irregular = self._run.case, search.reason is Reason.IRREGULAR
+        least = ladder.irregular if is_irregular else ladder.usual
+        fit = Fit(self._run, least, is_lidded=notes.get("lidded", False))
+        flow = Flow(*notes.get("flow") or expected(case))
+        if (
+            is_irregular
+            and notes.get("moves")
+            and fit.level(flow).fineness <= search.level.fineness
+        ):
+            # The search has had to rise as far as is needed, so its samples may stand.
+            saved = on_new_mesh(search.checkpoint, least=search.level.fineness, chaos=True)
+            if case["time.loosen"] and not (case["time.step"] or case["diagnostics.probes"]):
+                first_row = search.checkpoint.progress.first_row
+                saved = replace(saved, progress=replace(saved.progress, first_row=first_row))
+            return search.level, saved
+        fit = replace(fit, least=self._least_above(search.level, least))
+        handed_on = {"least": fit.least, "coarser": self._record(search), "chaos": is_irregular}
+        return fit.level(flow), on_new_mesh(search.checkpoint, None, **handed_on)
+
+    def _accurately(self, level: Level, start: Checkpoint) -> Outcome:
         try:
-            ending = self._march(level, start)
-            if ending.reason == "needs SUPG":
-                ending = self._march(replace(level, stabilised=True), ending.checkpoint)
+            ending = self._marcher.go_on(level, start)
             if ending.checkpoint.progress.solved:
                 return self._refined(Refinement.after(self._run, ending))
         except SolveError as error:
             tried = "".join(f"\n  Tried before: {attempt}." for attempt in self._tried)
             raise SolveError(f"{error}. A finer mesh may help.{tried}") from None
         run, state = self._run, ending.checkpoint.states[0]
-        summary = run.team.first(lambda: unsteady_summary(run, ending, search))
+        summary = unsteady_summary(self._marcher, ending)
         if ending.spectrum and ending.numbers:
             spectra = {state.level: ending.spectrum}
             summary["confirmed"] = confirmed(run, spectra, state, ending.numbers)
@@ -128,40 +172,6 @@ class Settling:
         outcome = refinement.outcome()
         pushes = _pushes(self._run, refinement.progress, refinement.marched)
         return replace(outcome, summary=outcome.summary | pushes)
-
-    def _march(self, level: Level, start: Checkpoint | None, search: float | None = None) -> Ending:
-        run = self._run
-        progress = start.progress if start else Progress([0.0], search=search)
-        source = start.states[0] if start else self._start or self._background
-
-        def task(model: Model) -> Ending:
-            if start:
-                values = [model.layout.vector(state) for state in start.states]
-            elif self._start:
-                values = [model.layout.vector(self._start)]
-            else:
-                values = [initial_vector(model, source)]
-            return March(run, model, values, progress).until_done()
-
-        run.team.first(lambda: self._rewind(progress))
-        run.say(f"Marching on {level} from t = {progress.times[0]:.5g}")
-        ending = run.on(level, task, source)
-        progress = ending.checkpoint.progress
-        steps = progress.rows - progress.first_row
-        run.say(f"  {ending.reason} at t = {progress.times[0]:.5g}, after {steps} steps")
-        return ending
-
-    def _rewind(self, progress: Progress) -> None:
-        """Drop the output that came after a checkpoint, or on a restart, all of it."""
-        if folder := self._run.folder:
-            if not progress.rows:
-                checkpoint.discard(folder)
-            keep_snapshots(folder, progress.snapshots)
-        self._run.series.rewind(progress.rows)
-
-    @functools.cached_property
-    def _background(self) -> State | None:
-        return background_of(self._run)
 
     def _note(self, attempt: str) -> None:
         self._tried.append(attempt)
@@ -185,14 +195,6 @@ def _pushes(run: Run, progress: Progress, steady_on: Level | None = None) -> Sum
         return {"unstable_state": {key: left[key] for key in ("growth_rate", "frequency")}}
     passed = None if steady_on else progress.notes.get("passed")
     return {"unstable_state": passed} if passed else {}
-
-
-def _on_new_mesh(saved: Checkpoint) -> Checkpoint:
-    """The newest state alone, to begin an accurate march whose rows follow those so far."""
-    old = saved.progress
-    notes = {key: value for key, value in old.notes.items() if key in ("left", "passed")}
-    progress = Progress(old.times[:1], rows=old.rows, first_row=old.rows, snapshots=old.snapshots)
-    return Checkpoint(saved.states[:1], replace(progress, notes=notes))
 
 
 def _alike(one: Ending, other: Ending) -> bool:

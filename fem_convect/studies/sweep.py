@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import os
 import time
 from collections.abc import Iterator
 from dataclasses import replace
@@ -20,14 +19,13 @@ from fem_convect.model.state import State
 from fem_convect.output import folder as files
 from fem_convect.ranks import Team, sleep_at_barrier, together
 from fem_convect.studies import records
-from fem_convect.studies.ladder import Ladder
+from fem_convect.studies.display import Pace
+from fem_convect.studies.fitting import first_level
 from fem_convect.studies.run import Run, Summary
 from fem_convect.studies.stages import stored
 from fem_convect.timing import SECONDS
 
 type Point = dict[str, float]
-
-_PER_RUN = ("format_version", "case", "description", "study", "versions", "ranks", "working_ranks")
 
 
 def points(run: Run) -> list[Point]:
@@ -71,7 +69,7 @@ def _group_count(run: Run, chains: int) -> int:
     """As many groups as there is work and memory for."""
     need, ranks = 1.0, run.team.comm.size
     for each in extremes(run):
-        level, setting = Ladder(each).time_dependent(), run.case["solver.linear"]
+        level, setting = first_level(each), run.case["solver.linear"]
         method = sizing.method_for(each.geometry, level, setting, run.memory, ranks)
         need = max(need, sizing.memory(each.geometry, level, method, ranks=0))
     return max(1, min(ranks, chains, int(_spare_memory(run) / need)))
@@ -98,12 +96,13 @@ def _release(folder: Path) -> None:
         claim.rmdir()
 
 
-def _run_chain(run: Run, group: Run, chain: list[int], every: list[Point]) -> None:
+def _run_chain(run: Run, group: Run, chain: list[int], every: list[Point], pace: Pace) -> None:
     assert run.folder
     start: State | None = None
     for index in chain:
         case, folder = single(run.case, every[index]), run.folder / "points" / f"{index:04}"
         point = replace(group, case=case, folder=folder, warnings=[], started=time.perf_counter())
+        point = replace(point, label=f"run {index + 1} of {len(every)}: ")
         if group.team.first((folder / files.SUMMARY).exists):
             saved = stored(point, folder) if len(chain) > 1 else None
             start = saved.states[0] if saved else None
@@ -121,7 +120,13 @@ def _run_chain(run: Run, group: Run, chain: list[int], every: list[Point]) -> No
             if group.team.comm.rank == 0:
                 files.write_text(folder / "failure.txt", f"{error}\n")
         values = ", ".join(f"{key} = {value:g}" for key, value in every[index].items())
-        replace(run, team=group.team).say(f"{values}: {news}")
+        done = (
+            sum(1 for _ in folder.parent.glob(f"*/{files.SUMMARY}"))
+            if group.team.comm.rank == 0
+            else 0
+        )
+        left = pace.left(done, len(every)) if done < len(every) else ""
+        replace(run, team=group.team).say(f"{values}: {news} ({done} of {len(every)} done{left})")
 
 
 def run_points(run: Run) -> list[Summary]:
@@ -133,10 +138,12 @@ def run_points(run: Run) -> list[Summary]:
     run.team.first(lambda: _release(folder))
     team = Team(cast(MPI.Intracomm, comm.Split(comm.rank * groups // comm.size, comm.rank)))
     memory = _spare_memory(run) / groups + team.comm.size * sizing.RANK_BYTES
-    group, signal = replace(run, team=team, quiet=True, memory=memory), 0
+    group, signal, pace = replace(run, team=team, quiet=True, memory=memory), 0, Pace()
+    group = replace(group, shows_status=comm.rank == 0 and not run.quiet)
+    pace.left(run.team.first(lambda: len([*folder.glob(f"*/{files.SUMMARY}")])), 0)
     try:
         for index in _claimed(team, folder, len(chains)):
-            _run_chain(run, group, chains[index], every)
+            _run_chain(run, group, chains[index], every, pace)
     except Interrupted as interruption:
         signal = interruption.signal_number
     sleep_at_barrier(comm)
@@ -145,14 +152,9 @@ def run_points(run: Run) -> list[Summary]:
     run.team.first(lambda: _release(folder))
     if signal := comm.allreduce(signal, MPI.MAX):
         raise Interrupted(signal)
-    return run.team.first(lambda: [_found(folder / f"{i:04}", p) for i, p in enumerate(every)])
-
-
-def _found(folder: Path, point: Point) -> Summary:
-    place = {"parameters": point, "folder": os.path.join(*folder.parts[-2:])}
-    if (failure := folder / "failure.txt").exists():
-        return place | {"regime": "failed", "error": failure.read_text("utf-8").strip()}
-    return place | {k: v for k, v in files.read_summary(folder).items() if k not in _PER_RUN}
+    return run.team.first(
+        lambda: [files.read_point(folder / f"{i:04}", p) for i, p in enumerate(every)]
+    )
 
 
 def tabulated(run: Run, found: list[Summary]) -> Summary:

@@ -1,81 +1,114 @@
-"""The summary of a march, from its time series."""
+"""The summary of a state that changes in time, with its errors."""
 
-import numpy as np
+from dataclasses import replace
 
-from fem_convect.case.references import numbers_of
-from fem_convect.diagnostics import regime
-from fem_convect.diagnostics.accuracy import error_estimate
+from fem_convect.diagnostics import regime, sampling
 from fem_convect.diagnostics.numbers import HEADLINE
-from fem_convect.studies.march import Ending
-from fem_convect.studies.refinement import relative, warn_of_overshoot
-from fem_convect.studies.run import Run, Summary
+from fem_convect.errors import CaseError, SolveError
+from fem_convect.studies.ending import Ending, Reason
+from fem_convect.studies.fitting import first_level
+from fem_convect.studies.ladder import RATIO, Ladder
+from fem_convect.studies.march import CAREFUL_SEARCH
+from fem_convect.studies.marcher import Marcher, at_time_0, on_new_mesh
+from fem_convect.studies.measuring import measured, recorded
+from fem_convect.studies.mesh_error import Record, mesh_errors
+from fem_convect.studies.refinement import warn_of_overshoot
+from fem_convect.studies.run import Summary
+from fem_convect.studies.stages import Stage
 
-# A periodic state whose means or period are less sure than this is called under-resolved.
-_CYCLE_TOLERANCE = 0.02
-
-
-def _measured(run: Run, ending: Ending) -> Summary:
-    progress, found = ending.checkpoint.progress, ending.regime
-    series = run.series.columns(progress.first_row, progress.rows)
-    first, last = series["time"][[0, -1]].tolist()
-    window = (found.start, found.end) if found else ((first + last) / 2, last)
-    if ending.reason == "steady":
-        window = (last, last)
-    if run.case["study.average_from"] is not None:
-        window = (run.case["study.average_from"], last)
-    summary: Summary = {**regime.statistics(series, *window), "window": list(window), "time": last}
-    summary["final"] = {
-        name: float(column[-1]) for name, column in series.items() if name != "time"
-    }
-    if found and found.period:
-        summary["period"] = found.period
-    if ratios := run.case["diagnostics.ratios"]:
-        from scipy.interpolate import CubicSpline
-
-        summary["ratios"] = {}
-        for name, ratio in ratios.items():
-            difference = np.subtract(*(series[probe] for probe in ratio.between))
-            if first <= ratio.time <= last and difference[-1]:
-                then = CubicSpline(series["time"], difference)(ratio.time)
-                summary["ratios"][name] = float(then / difference[-1])
-    return summary
+# A state whose means or period the mesh leaves less sure than this is called under-resolved.
+_RESOLVED = 0.02
+# A march to an end time is made again with this many times fewer cells across, for a fourth of its
+# cost or less.
+_COARSENING = 2.0
 
 
-def unsteady_summary(run: Run, ending: Ending, search: Ending | None) -> Summary:
-    """On the first rank. A periodic state's errors come from the same cycle in the `search`."""
-    level, measured = ending.checkpoint.states[0].level, _measured(run, ending)
+def unsteady_summary(marcher: Marcher, ending: Ending) -> Summary:
+    """This may march again, on a coarser mesh."""
+    run, level, progress = marcher.run, ending.level, ending.checkpoint.progress
+    numbers = run.team.first(lambda: measured(run, ending))
     summary: Summary = {
-        "regime": ending.reason,
-        "lid": regime.lid(measured["minimum"]["mobility"], measured["maximum"]["mobility"]),
+        "regime": str(ending.reason),
+        "lid": regime.lid(numbers["minimum"]["mobility"], numbers["maximum"]["mobility"]),
         "unknowns": ending.unknowns,
         "resolution": level.resolution,
         "degree": level.degree,
         "stabilised": level.stabilised,
-        "steps": ending.checkpoint.progress.rows,
-        **measured,
-        "errors": {},
+        "steps": progress.rows,
+        "split_steps": progress.notes.get("split_steps", 0),
+        **numbers,
     }
     if ending.spectrum:
         leading = ending.spectrum.leading
         summary |= {"growth_rate": leading.real, "frequency": leading.imag}
-    if ending.reason == "periodic":
+    if ending.reason is Reason.PERIODIC:
         summary["confirmed"] = not ending.doubt
-    coarser = search and search.checkpoint.states[0].level
-    both_periodic = search and search.reason == ending.reason == "periodic"
-    both_periodic = both_periodic and not ending.checkpoint.progress.notes.get("cycles_left")
-    if search and coarser and both_periodic and coarser.fineness < level.fineness:
-        old, new = numbers_of(_measured(run, search)), numbers_of(measured)
-        summary["errors"] = errors = {
-            name: error_estimate(
-                [coarser.fineness, level.fineness], [old[name], value], level.degree
-            )
-            for name, value in new.items()
-            if name in old
-        }
-        worst = max(relative(errors[name], new[name]) for name in (*HEADLINE, "period"))
-        if worst > _CYCLE_TOLERANCE:
-            run.warn(f"Under-resolved: on {level} the cycle's error is up to {worst:.0%}.")
+    if progress.notes.get("creeping"):
+        summary["creeping"] = True
     if ending.doubt:
         run.warn(ending.doubt)
-    warn_of_overshoot(run, level, ending.checkpoint.progress.overshoot)
-    return summary
+    warn_of_overshoot(run, level, progress.overshoot, is_cut=progress.notes.get("cut", False))
+    of_mesh, of_sampling = _of_mesh(marcher, ending, numbers), numbers.get("sampling_errors", {})
+    if of_sampling and ending.budget:  # the heat that leaks is the least that the mesh gets wrong
+        means = numbers["diagnostics"]
+        leak = means["nusselt_top"] - means["nusselt_bottom"] - ending.budget.produced
+        for name in {"nusselt_top", "nusselt_bottom"} & set(of_mesh):
+            of_mesh[name] = max(of_mesh[name], abs(leak))
+    names = dict.fromkeys([*of_sampling, *of_mesh])
+    summary["errors"] = {name: of_sampling.get(name, 0) + of_mesh.get(name, 0) for name in names}
+    return summary | ({"mesh_errors": of_mesh} if of_sampling else {})
+
+
+def _of_mesh(marcher: Marcher, ending: Ending, numbers: Summary) -> dict[str, float]:
+    run, level, notes = marcher.run, ending.level, ending.checkpoint.progress.notes
+    has_end, coarse = bool(run.case["study.end_time"]), notes.get("coarser") or {}
+    if not has_end and not ending.regime:
+        return {}
+    is_like = coarse and coarse["regime"] == ending.reason and not notes.get("cycles_left")
+    if not (is_like and 1.15 * coarse["fineness"] < level.fineness):
+        if isinstance(run, Stage) or not run.case["study.mesh_error"]:
+            return {}
+        try:
+            coarse = _on_coarser_mesh(marcher, ending, numbers)
+        except (SolveError, CaseError) as error:
+            run.warn(f"The mesh's error is not known: {str(error).rstrip('.')}.")
+            return {}
+    fine = run.team.first(lambda: recorded(run, ending, numbers))
+    errors = mesh_errors(coarse, fine, level)
+    sizes = sampling.scales(numbers["diagnostics"]) | {"period": numbers.get("period", 1)}
+    worst = max(errors[name] / sizes[name] for name in (*HEADLINE, "period") if name in errors)
+    if worst > max(_RESOLVED, 2 * run.case["study.mean_tolerance"]):
+        what = "cycle's error" if ending.reason is Reason.PERIODIC else "error of the means"
+        run.warn(f"Under-resolved: on {level} the {what} is up to {worst:.0%}.")
+    return errors
+
+
+def _on_coarser_mesh(marcher: Marcher, ending: Ending, numbers: Summary) -> Record:
+    """From time 0 to the end time, or without one from the final state to a verdict."""
+    run, end = marcher.run, marcher.run.case["study.end_time"]
+    stage = replace(
+        Stage.of(run, "coarser", str(end), run.case), coarsening=_COARSENING if end else RATIO
+    )
+    stage = replace(stage, label=f"{run.label}coarser mesh: ")
+    level = Ladder(stage).coarsened(ending.level)
+    if not ending.level.refines(level) and level.degree >= ending.level.degree:
+        raise CaseError(f"there is no coarser mesh than {ending.level}")
+    run.say("Marching on a coarser mesh, for the error of this one")
+    if kept := stage.kept():
+        coarser = marcher.of(stage).go_on(kept.states[0].level, kept)
+    elif end:
+        coarser = marcher.of(stage).go_on(first_level(stage), at_time_0(least=Ladder(run).usual))
+    else:
+        saved = on_new_mesh(
+            ending.checkpoint, CAREFUL_SEARCH, left=[], chaos=ending.reason is Reason.IRREGULAR
+        )
+        saved = replace(saved, progress=replace(saved.progress, rows=0, first_row=0, snapshots=0))
+        coarser = marcher.of(stage).go_on(level, saved)
+    if end:
+        # Both are measured over the same span, whatever the coarser one's own verdict.
+        window = regime.Regime(ending.reason, *numbers["window"])
+        is_cycle = ending.reason is Reason.PERIODIC and coarser.reason is ending.reason
+        coarser = coarser if is_cycle else replace(coarser, regime=window, reason=ending.reason)
+    elif coarser.reason is not ending.reason:
+        raise SolveError(f"on {coarser.level} the flow is {coarser.reason}")
+    return run.team.first(lambda: recorded(stage, coarser))

@@ -1,0 +1,154 @@
+"""How well the means of an irregular series are known, and from when they may be taken."""
+
+import enum
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_convect.arrays import Floats
+from fem_convect.diagnostics.regime import Series
+
+#: The means that must be known to the tolerance.
+JUDGED = ("nusselt_top", "nusselt_bottom", "rms_velocity", "mean_temperature")
+_BATCHES = 20
+# Student's t for 18 degrees of freedom, at 95%.
+_STUDENT = 2.101
+_ROUNDING = 1e-6
+# The parts of a series' steps that may be dropped as its start. The least that will do is taken.
+_STARTS = (0.1, 0.2, 0.3, 0.4, 0.5)
+# Standard errors by which a window's first quarter may differ from the rest.
+_ALIKE = 3.0
+# Parts of the tolerance: a drift that is too small to matter, and the heat that may go into store.
+_NEGLIGIBLE, _STORED = 0.25, 0.3
+
+
+class Wait(enum.StrEnum):
+    """What the means still lack."""
+
+    START = "the start to be forgotten"
+    WINDOW = "the layer's heat to be replaced once"
+    BUDGET = "the heat budget to balance"
+    SAMPLES = "the means to be known"
+    NOTHING = "nothing"
+
+
+@dataclass(frozen=True)
+class Budget:
+    """As Nusselt numbers: the heat made inside, and that stored while ⟨T⟩ rises at unit rate."""
+
+    produced: float
+    capacity: float
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The judged means over a window, and their errors. `shortfall` is the worst error over the
+    tolerance, and `leak` the part of the heat flow that neither heating nor storage explains."""
+
+    start: float
+    end: float
+    means: dict[str, float]
+    errors: dict[str, float]
+    shortfall: float
+    leak: float
+    wait: Wait
+
+
+def batch_means(time: Floats, signal: Floats, start: float, end: float, count: int) -> Floats:
+    """The means over so many equal spans of time."""
+    integral = np.append(0, np.cumsum(np.diff(time) * (signal[1:] + signal[:-1]) / 2))
+    edges = np.linspace(start, end, count + 1)
+    row = np.clip(np.searchsorted(time, edges) - 1, 0, len(time) - 2)
+    part = (edges - time[row]) * (signal[row] + np.interp(edges, time, signal)) / 2
+    return np.asarray(np.diff(integral[row] + part) / np.diff(edges))
+
+
+def _spread(batches: Floats) -> float:
+    """The standard error of one batch, were batches independent. Neighbours that are alike widen
+    it as in a first-order autoregression, whose correlation a short series understates."""
+    deviations, count = batches - batches.mean(), len(batches)
+    squares = deviations @ deviations
+    correlation = float(deviations[1:] @ deviations[:-1] / (squares + 1e-300))
+    correlation = min(max(correlation + (1 + 3 * correlation) / count, 0), 0.9)
+    return math.sqrt(squares / (count - 2) * (1 + correlation) / (1 - correlation))
+
+
+def scales(means: Mapping[str, float]) -> dict[str, float]:
+    """What errors are relative to. With heating inside, the bottom's flow can be near zero."""
+    flow = max(abs(means["nusselt_top"]), abs(means["nusselt_bottom"]))
+    return {name: flow if "nusselt" in name else max(abs(means[name]), 0.05) for name in JUDGED}
+
+
+def _stored(series: Series, start: float, end: float, budget: Budget, count: int = 1) -> Floats:
+    edges = np.linspace(start, end, count + 1)
+    rises = np.diff(np.interp(edges, series["time"], series["mean_temperature"]))
+    return np.asarray(budget.capacity * rises / np.diff(edges))
+
+
+def sampling_errors(series: Series, start: float, end: float, budget: Budget) -> dict[str, float]:
+    """For every column, the half width of a 95% interval for its mean over all time.
+
+    The heat that goes into store has a mean of zero. So what of a column goes with it is no noise,
+    but a known offset. A layer that still stores a part of its heat flow has that part to change.
+    """
+    time, names = series["time"], [name for name in series if name != "time"]
+    batches = {name: batch_means(time, series[name], start, end, _BATCHES) for name in names}
+    means = {name: float(values.mean()) for name, values in batches.items()}
+    sizes = {name: abs(mean) for name, mean in means.items()} | scales(means)
+    stored = _stored(series, start, end, budget, _BATCHES)
+    offset, errors = float(stored.mean()), {}
+    swings = stored - offset
+    for name, values in batches.items():
+        slope = float(values @ swings / (swings @ swings + (_ROUNDING * sizes["nusselt_top"]) ** 2))
+        noise = _STUDENT * _spread(values - slope * swings) / math.sqrt(_BATCHES)
+        errors[name] = noise + max(abs(slope), sizes[name] / sizes["nusselt_top"]) * abs(offset)
+    return errors
+
+
+def _drifts(batches: Floats, negligible: float) -> bool:
+    """The noise is judged from the rest alone, which the start has not widened."""
+    first, rest = np.split(batches, [len(batches) // 4])
+    noise = float(rest.std(ddof=1)) * math.sqrt(1 / len(first) + 1 / len(rest))
+    return bool(abs(first.mean() - rest.mean()) > max(_ALIKE * noise, negligible))
+
+
+def sample(series: Series, tolerance: float, budget: Budget) -> Sample:
+    """The longest window in which the start is forgotten, or failing that the last half."""
+    series = {name: series[name] for name in ("time", *JUDGED)}
+    time, end = series["time"], float(series["time"][-1])
+    for part in _STARTS:
+        start = float(time[round(part * len(time))])
+        batches = {name: batch_means(time, series[name], start, end, _BATCHES) for name in JUDGED}
+        means = {name: float(values.mean()) for name, values in batches.items()}
+        sizes, stored, wait = (
+            scales(means),
+            float(_stored(series, start, end, budget)[0]),
+            Wait.NOTHING,
+        )
+        # The time in which the layer's heat is replaced. A shorter window has seen too little.
+        is_short = end - start < budget.capacity * means["mean_temperature"] / sizes["nusselt_top"]
+        if is_short:
+            wait = Wait.WINDOW if part == _STARTS[0] else Wait.START
+            break
+        if any(_drifts(batches[name], _NEGLIGIBLE * tolerance * sizes[name]) for name in JUDGED):
+            wait = Wait.START
+        elif abs(stored) > _STORED * tolerance * sizes["nusselt_top"]:
+            wait = Wait.BUDGET
+        else:
+            break
+    errors = sampling_errors(series, start, end, budget)
+    shortfall = max(errors[name] / sizes[name] for name in JUDGED) / tolerance
+    if wait is Wait.NOTHING and shortfall > 1:
+        wait = Wait.SAMPLES
+    leak = means["nusselt_top"] - means["nusselt_bottom"] - budget.produced + stored
+    return Sample(start, end, means, errors, shortfall, abs(leak) / sizes["nusselt_top"], wait)
+
+
+def creeps(series: Series, tolerance: float) -> bool:
+    """Whether the judged numbers have stood still, to this tolerance, for the last half."""
+    time = series["time"]
+    late = time >= (time[0] + time[-1]) / 2
+    sizes = scales({name: series[name][-1] for name in JUDGED})
+    return all(np.ptp(series[name][late]) < tolerance * sizes[name] for name in JUDGED)

@@ -1,0 +1,70 @@
+"""The summary of a run that has stopped, failed or is still going, from what its folder holds."""
+
+import contextlib
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fem_convect.case.sweeps import points_of
+from fem_convect.diagnostics import regime
+from fem_convect.output import folder as files
+from fem_convect.post import reading
+
+
+def so_far(folder: Path) -> dict[str, Any]:
+    """It gives no verdict. Means are over the last half of the march on the latest mesh."""
+    settings = tomllib.loads((folder / files.CASE).read_text("utf-8"))
+    study, warnings = settings["study"], []
+    with contextlib.suppress(OSError):
+        warnings.append(f"The run failed: {(folder / 'failure.txt').read_text('utf-8').strip()}")
+    summary = {
+        "format_version": files.FORMAT_VERSION,
+        "case": folder.resolve().name,
+        "description": settings.get("description", ""),
+        "study": study["kind"],
+        "finished": False,
+        "comparisons": [],
+        "warnings": warnings,
+    }
+    if study["kind"] in ("sweep", "convergence"):
+        return summary | _points(folder, study)
+    return summary | (_march(folder) if study["kind"] in ("steady", "transient") else {})
+
+
+def _points(folder: Path, study: dict[str, Any]) -> dict[str, Any]:
+    every, points = points_of(study["parameters"]) if study["kind"] == "sweep" else [], []
+    for place in sorted(folder.glob("points/[0-9]*")):
+        if (place / files.SUMMARY).exists() or (place / "failure.txt").exists():
+            if every:
+                parameters = every[int(place.name)]
+            else:
+                mesh = tomllib.loads((place / files.CASE).read_text("utf-8"))["mesh"]
+                parameters = {"mesh.resolution": mesh["resolution"]}
+            points.append(files.read_point(place, parameters))
+    return {"points": points, "failed": sum("error" in point for point in points)}
+
+
+def _march(folder: Path) -> dict[str, Any]:
+    path = folder / files.SERIES
+    series = reading.columns(path) if path.exists() else {}
+    if not len(series.get("time", ())):
+        return {"regime": "unsettled", "steps": 0}
+    meshes = series.pop("resolution")
+    first = np.flatnonzero(np.append(True, np.diff(meshes) != 0))[-1]
+    series = {name: c[first:] for name, c in series.items() if not np.isnan(c[first:]).any()}
+    start, end = series["time"][[0, -1]].tolist()
+    window = [(start + end) / 2, end]
+    numbers = regime.statistics(series, *window)
+    return {
+        "regime": "unsettled",
+        "lid": regime.lid(numbers["minimum"]["mobility"], numbers["maximum"]["mobility"]),
+        "resolution": int(meshes[-1]) or None,
+        "steps": len(meshes),
+        **numbers,
+        "window": window,
+        "time": end,
+        "final": {name: float(column[-1]) for name, column in series.items() if name != "time"},
+        "errors": {},
+    }

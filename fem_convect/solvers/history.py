@@ -1,0 +1,38 @@
+"""The latest solutions of a march, and the polynomials through them."""
+
+import math
+from dataclasses import dataclass
+
+from fem_convect.arrays import Floats
+
+FIRST_STEP = 1e-6
+
+
+@dataclass
+class History:
+    """The latest solutions and their times, newest first, and the next step's order and size."""
+
+    times: list[float]
+    values: list[Floats]
+    order: int = 1
+    step: float = FIRST_STEP
+
+    def at(self, time: float, points: int | None = None) -> Floats:
+        """The polynomial through the newest `points` solutions."""
+        times = self.times[: points or self.order + 1]
+        factors = [math.prod((time - b) / (a - b) for b in times if b != a) for a in times]
+        return self._combined(factors)
+
+    def formula(self, time: float, order: int) -> tuple[float, Floats]:
+        """The shift and offset for which ẇ = shift w + offset at this new time."""
+        times = self.times[:order]
+        factors = [
+            math.prod((time - b) / (a - b) for b in times if b != a) / (a - time) for a in times
+        ]
+        return -sum(factors), self._combined(factors)
+
+    def _combined(self, factors: list[float]) -> Floats:
+        total = factors[0] * self.values[0]
+        for factor, value in zip(factors[1:], self.values[1:], strict=False):
+            total += factor * value
+        return total

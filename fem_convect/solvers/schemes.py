@@ -1,0 +1,217 @@
+"""The ways to solve one time step: all unknowns together, or heat and flow in turn.
+
+Work is counted in iterations of the flow, and never timed, so that a run can be repeated exactly.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from fem_convect.arrays import Floats
+from fem_convect.case.schema import Time
+from fem_convect.errors import SolveError
+from fem_convect.solvers.bounds import Filter
+from fem_convect.solvers.history import History
+from fem_convect.solvers.linear import System
+from fem_convect.solvers.newton import newton
+from fem_convect.solvers.transport import Transport
+
+# The work of a step of temperature alone, and of an iteration on all the unknowns.
+_HEAT, _COUPLED = 2.0, 2.4
+# Above this tolerance, steps are long enough to need other settings where rock yields.
+_LOOSE = 1e-5
+# The gradient of temperature by which an error in the flow is weighed. It is several times the true
+# one, since such errors are smooth, and so last where those of temperature diffuse away.
+_GRADIENT = 4.0
+# Without inertia the flow matters only through the temperature that it carries.
+_LEAST_WEIGHT = 0.02
+
+
+class Memory(NamedTuple):
+    """All that decides the coming steps: numbers, and the states at which matrices were made."""
+
+    numbers: dict[str, float]
+    states: list[Floats]
+
+
+class Scheme(ABC):
+    """Solves steps by Newton's method on `system`, whose matrix it keeps from step to step."""
+
+    #: Those worth using, once there is enough history.
+    orders: range
+
+    def __init__(self, system: System, settings: Time, bounds: Filter | None) -> None:
+        self.system, self.model, self._bounds = system, system.model, bounds
+        self._is_fixed, self._has_inertia = bool(settings.step), self.model.structure.inertia
+        self.tolerance = settings.tolerance
+        self._spent, self._prepared_blend = 0, 1.0
+        self._prepared_offset: Floats | None = None
+
+    @abstractmethod
+    def solve(self, history: History, time: float, allowed: float) -> Floats:
+        """The solution at this time, to well within the error allowed."""
+
+    @property
+    @abstractmethod
+    def work(self) -> float:
+        """So far."""
+
+    @property
+    @abstractmethod
+    def _blend(self) -> float:
+        """Of Newton's matrix with Picard's: see `newton`."""
+
+    def splitting_error(self, history: History, time: float, w: Floats, order: int) -> float:
+        """What a step of this order loses by not solving for all the unknowns together."""
+        return 0.0
+
+    def forget(self) -> None:
+        """Make new matrices in the next step."""
+        self.system.prepared_shift = None
+
+    def _guess(self, history: History, time: float) -> Floats:
+        """A loosely solved flow is extrapolated along a line only. A higher order would magnify
+        its errors into strain rates that make rigid rock yield."""
+        layout, guess = self.model.layout, history.at(time)
+        if self.model.equations.yields and self.tolerance > _LOOSE and not self._has_inertia:
+            guess[layout.velocity] = history.at(time, 2)[layout.velocity]
+        return layout.impose(guess)
+
+    def _newton(self, guess: Floats, allowed: float, is_shifted: bool = True) -> Floats:
+        """With the matrix in hand, unless it has wasted its cost, or holds too unlike a shift."""
+        system, patience, blend = self.system, self.system.solver.patience, self._blend
+        ratio = system.shift / (system.prepared_shift or math.inf)
+        low, high = (0.35, 2.5) if patience > 20 else (0.6, 1.6)  # a costly one is kept for longer
+        suits = low < ratio < high if is_shifted else ratio > 0
+        solution = newton(
+            system,
+            guess,
+            1e-9 if self._is_fixed else 0.15 * allowed,
+            self.model.case["solver.max_iterations"],
+            reuse=suits and self._spent < patience,
+            slow=0.6,
+            blend=blend,
+        )
+        extra = max(0, len(solution.corrections) - (4 if self._is_fixed else 2))
+        self._spent = 0 if solution.jacobians else self._spent + extra
+        if solution.jacobians:
+            self._prepared_blend, self._prepared_offset = blend, system.offset
+        return solution.w
+
+    def memory(self) -> Memory:
+        """What `recall` needs. Over −shift, the offset is a state with the walls' own values."""
+        shift, offset = self.system.prepared_shift, self._prepared_offset
+        if not shift or offset is None:
+            return Memory({"spent": self._spent, "shift": 0.0}, [])
+        numbers = {"spent": self._spent, "shift": shift, "blend": self._prepared_blend}
+        return Memory(numbers, [-offset / shift, self.system.prepared_at])
+
+    def recall(self, numbers: Mapping[str, float], states: list[Floats]) -> None:
+        """Take up a `memory`. Checkpoints before format 3 have the last state alone."""
+        self._spent, system = int(numbers["spent"]), self.system
+        if shift := numbers["shift"]:
+            self._prepared_blend = numbers.get("blend", self._blend)
+            system.shift, system.offset = shift, -shift * states[-2:][0]
+            self._prepared_offset = system.offset
+            system.linearise(states[-1], self._prepared_blend)
+
+
+class Coupled(Scheme):
+    """All the unknowns together. Its steps can be as long as accuracy allows."""
+
+    orders = range(1, 6)
+
+    @property
+    def work(self) -> float:
+        return _COUPLED * self.system.work
+
+    @property
+    def _blend(self) -> float:
+        """From a long step's poor first guess, Newton's matrix overshoots where rock yields."""
+        if self._is_fixed or not self.model.equations.yields:
+            return 1.0
+        return 0.5 if self.tolerance > _LOOSE else 0.95
+
+    def solve(self, history: History, time: float, allowed: float) -> Floats:
+        self.system.shift, self.system.offset = history.formula(time, history.order)
+        self.system.velocity_weight = 1.0 if self._has_inertia else _LEAST_WEIGHT
+        w = self._newton(self._guess(history, time), allowed)
+        return self._bounds(w) if self._bounds else w
+
+
+class Split(Scheme):
+    """Temperature in the extrapolated flow, and then the flow that it drives.
+
+    A step is several times cheaper than a coupled one, but cannot outlast the time in which
+    buoyancy acts back on temperature. A longer one is unstable, which shows in its error. That
+    limit is what keeps order 5 from paying.
+    """
+
+    orders = range(3, 5)
+
+    def __init__(self, system: System, settings: Time, bounds: Filter | None) -> None:
+        super().__init__(system.for_part("stokes"), settings, bounds)
+        self._heat, self._steps = Transport(self.model), 0
+        self._is_constant = not (self.model.equations.viscosity_varies or self._has_inertia)
+
+    @property
+    def work(self) -> float:
+        return self.system.work + _HEAT * self._steps
+
+    @property
+    def _blend(self) -> float:
+        """Where nothing yields this only brings the line search, with which old factors last."""
+        if self._is_fixed or not self.model.equations.viscosity_varies:
+            return 1.0
+        return 0.8 if self.tolerance > _LOOSE else 0.95
+
+    def splitting_error(self, history: History, time: float, w: Floats, order: int) -> float:
+        """The extrapolated flow's error carries temperature for the length of the step."""
+        miss = self.model.speed(w - history.at(time, order))
+        return _GRADIENT * miss * (time - history.times[0])
+
+    def forget(self) -> None:
+        self._heat.prepared_shift = 0.0
+        if not self._is_constant:
+            super().forget()
+
+    def solve(self, history: History, time: float, allowed: float) -> Floats:
+        system, model, rows = self.system, self.model, self.model.layout.temperature
+        shift, offset = system.shift, system.offset = history.formula(time, history.order)
+        guess, w = self._guess(history, time), history.at(time, history.order)
+        w[rows] = guess[rows]
+        residual = model.residual(w, shift * w + offset, "heat_residual")
+        reduction = 1e-8 if self._is_fixed else min(0.02, 100 * self.tolerance)
+        guess[rows] += self._heat.correction(w, residual, shift, reduction)
+        self._steps += 1
+        if self._bounds:
+            self._bounds(guess)
+        carried = _GRADIENT * (time - history.times[0]) * model.speed(w)
+        system.velocity_weight = 1.0 if self._has_inertia else max(_LEAST_WEIGHT, carried)
+        if not self._is_constant:
+            return self._newton(guess, allowed, is_shifted=self._has_inertia)
+        if not system.prepared_shift:
+            work = system.work
+            system.linearise(guess)
+            system.work = work  # made once, it has no bearing on which scheme is the cheaper
+        if system.method == "fieldsplit":
+            tolerance = 1e-9 if self._is_fixed else 0.15 * allowed
+            return newton(
+                system, guess, tolerance, model.case["solver.max_iterations"], reuse=True
+            ).w
+        w = guess - system.solve(system.residual(guess))
+        if not math.isfinite(model.speed(w)):
+            raise SolveError("the flow is not finite")
+        return w
+
+    def memory(self) -> Memory:
+        (numbers, states), heat = super().memory(), self._heat
+        numbers |= {"heat_shift": heat.prepared_shift, "wasted": heat.wasted, "fewest": heat.fewest}
+        return Memory(numbers, [heat.prepared_at] * bool(heat.prepared_shift) + states[-1:])
+
+    def recall(self, numbers: Mapping[str, float], states: list[Floats]) -> None:
+        super().recall(numbers, states[-1:])
+        self._heat.wasted, self._heat.fewest = int(numbers["wasted"]), int(numbers["fewest"])
+        if numbers["heat_shift"]:
+            self._heat.recall(states[0], numbers["heat_shift"])

@@ -1,0 +1,47 @@
+"""How a march ends."""
+
+import enum
+from dataclasses import dataclass
+
+from fem_convect.diagnostics.regime import Regime
+from fem_convect.diagnostics.sampling import Budget
+from fem_convect.model.geometry import Level
+from fem_convect.output.checkpoint import Checkpoint
+from fem_convect.solvers.stability import Spectrum
+
+
+class Reason(enum.StrEnum):
+    """The first four are regimes."""
+
+    STEADY = "steady"
+    PERIODIC = "periodic"
+    IRREGULAR = "irregular"
+    UNSETTLED = "unsettled"
+    #: A search whose long steps hold it on a state that a true march would leave.
+    UNSTABLE = "unstable"
+    #: The flow needs another level, on which the march is to go on.
+    MOVED = "moved"
+
+
+@dataclass(frozen=True)
+class Ending:
+    """A steady one holds the solved state and its spectrum. It `lingered` if it swung widely on its
+    way, passed an unstable state or outran its mesh, so that a small error could have diverted it.
+    `doubt` says what could not be settled.
+    """
+
+    reason: Reason
+    checkpoint: Checkpoint
+    regime: Regime | None = None
+    numbers: dict[str, float] | None = None
+    spectrum: Spectrum | None = None
+    lingered: bool = False
+    unknowns: int = 0
+    doubt: str = ""
+    budget: Budget | None = None
+    moved_to: Level | None = None
+
+    @property
+    def level(self) -> Level:
+        """That on which it ended."""
+        return self.checkpoint.states[0].level

@@ -1,0 +1,71 @@
+"""The mesh's error in a state that changes in time, from the same state on a coarser mesh."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fem_convect.case.references import numbers_of
+from fem_convect.diagnostics import sampling
+from fem_convect.diagnostics.accuracy import error_estimate
+from fem_convect.diagnostics.sampling import Sample
+from fem_convect.model.geometry import Level
+
+#: What a march found, as a checkpoint's notes can hold it: its `regime`, `fineness` and `numbers`.
+#: An irregular one has `errors` of sampling, and one to an end time the `parts` of its window.
+type Record = dict[str, Any]
+
+PARTS = 4
+# A mesh is left for a finer one if its error is clearly this many times the tolerance of the means.
+_TOO_MUCH = 2.0
+
+
+def record_of(regime: str, level: Level, measured: dict[str, Any]) -> Record:
+    """From the part of a summary that was measured on the series."""
+    return {
+        "regime": str(regime),
+        "fineness": level.fineness,
+        "numbers": numbers_of(measured),
+        "errors": measured.get("sampling_errors", {}),
+    }
+
+
+def _from_change(coarse: Record, level: Level, change: float, value: float) -> float:
+    return error_estimate(
+        [coarse["fineness"], level.fineness], [value - change, value], level.degree
+    )
+
+
+def mesh_errors(coarse: Record, fine: Record, level: Level) -> dict[str, float]:
+    """Two means can agree by chance. So their change is no less than its own noise, or for a set
+    end time, than the rms of the changes in the parts of the window. An extreme is no surer than
+    the mean."""
+    errors: dict[str, float] = {}
+    for name, value in fine["numbers"].items():
+        if name not in coarse["numbers"]:
+            continue
+        change, column = abs(value - coarse["numbers"][name]), name.rpartition(".")[2]
+        if column in coarse.get("parts", ()) and "parts" in fine:
+            changes = np.subtract(fine["parts"][column], coarse["parts"][column])
+            change = max(change, math.sqrt(np.square(changes).mean()))
+        elif name in fine["errors"]:
+            noise = math.hypot(fine["errors"][name], coarse["errors"].get(name, 0))
+            change = math.hypot(change, noise / 2)
+        elif fine["errors"]:
+            continue  # the extremes of an irregular state grow with the length of the run
+        errors[name] = max(_from_change(coarse, level, change, value), errors.get(column, 0))
+    return errors
+
+
+def is_too_coarse(coarse: Record | None, sample: Sample, level: Level, tolerance: float) -> bool:
+    """Whether an irregular state's heat budget, or its means on a coarser mesh, clearly say so."""
+    if sample.leak > _TOO_MUCH * tolerance:
+        return True
+    if not coarse or coarse["regime"] != "irregular" or coarse["fineness"] >= level.fineness:
+        return False
+    for name, size in sampling.scales(sample.means).items():
+        change = abs(sample.means[name] - coarse["numbers"][name])
+        beyond_noise = max(0, change - math.hypot(sample.errors[name], coarse["errors"][name]))
+        if _from_change(coarse, level, beyond_noise, 0) > _TOO_MUCH * tolerance * size:
+            return True
+    return False
