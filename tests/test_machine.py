@@ -29,6 +29,7 @@ from fem_convect.model import cache, compiling, sizing
 from fem_convect.model.shapes import geometry_of
 from fem_convect.output import checkpoint
 from fem_convect.output import folder as files
+from fem_convect.solvers.direct import Direct
 from fem_convect.solvers.linear import System
 
 ROOT = Path(__file__).parent.parent

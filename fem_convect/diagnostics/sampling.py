@@ -149,6 +149,6 @@ def sample(series: Series, tolerance: float, budget: Budget) -> Sample:
 def creeps(series: Series, tolerance: float) -> bool:
     """Whether the judged numbers have stood still, to this tolerance, for the last half."""
     time = series["time"]
-    late = time >= (time[0] + time[-1]) / 2
+    late = slice(int(np.searchsorted(time, (time[0] + time[-1]) / 2)) - 1, None)
     sizes = scales({name: series[name][-1] for name in JUDGED})
     return all(np.ptp(series[name][late]) < tolerance * sizes[name] for name in JUDGED)

@@ -1,5 +1,7 @@
 """One time step of temperature in a given flow, by GMRES with an incomplete factorisation."""
 
+import contextlib
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -13,7 +15,7 @@ _PRESET = {
     "ksp_type": "gmres",
     "ksp_max_it": 300,
     "pc_type": "bjacobi",
-    # In DOLFINx's own order of the nodes, ILU is unstable on stretched cells.
+    # In DOLFINx's own order of the nodes, ILU needs several times the iterations.
     "sub_pc_factor_mat_ordering_type": "rcm",
 }
 #: About how many iterations a new preconditioner costs.
@@ -45,11 +47,13 @@ class Transport:
         self._x, self._b = self._matrix.createVecs()
         self._options, self._ksp = Options(_PRESET, {}), PETSc.KSP().create(model.comm)
         self._ksp.setOptionsPrefix(self._options.prefix)
-        self._ksp.setOperators(self._matrix)
+        self._older = self._matrix.duplicate()
+        self._ksp.setOperators(self._matrix, self._older)
         with self._options:
             self._ksp.setFromOptions()
         #: The shift and the state of the preconditioner, and the iterations that its age has cost.
         self.prepared_shift, self.prepared_at = 0.0, np.zeros(0)
+        self._is_first = True
         self.wasted = self.fewest = self.iterations = 0
 
     def _assemble(self, w: Floats, shift: float) -> None:
@@ -59,12 +63,11 @@ class Transport:
 
     @timed("factorisation")
     def _factorise(self, w: Floats, shift: float) -> None:
-        pc = self._ksp.getPC()
-        pc.setReusePreconditioner(False)
-        with self._options:
-            pc.setUp()
-            pc.setUpOnBlocks()
-        pc.setReusePreconditioner(True)
+        self._matrix.copy(self._older, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        with self._options if self._is_first else contextlib.nullcontext():
+            self._ksp.setUp()
+            self._ksp.getPC().setUpOnBlocks()
+        self._is_first = False
         self.prepared_shift, self.prepared_at = shift, w.copy()
 
     def recall(self, w: Floats, shift: float) -> None:

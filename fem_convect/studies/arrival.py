@@ -11,6 +11,8 @@ from fem_convect.solvers.stability import Spectrum, least_stable
 
 STEADY_TOLERANCE = 5e-9
 _STUCK, _NEAR = 1e-6, 0.05
+# A rate at which nothing happens in twenty diffusion times.
+_CREEP = 0.05
 
 
 def steady_state(
@@ -59,8 +61,9 @@ class Arrival:
         return model.norm(w - other, model.weights(w, float(model.structure.inertia)))
 
     def is_near(self, w: Floats) -> bool:
-        """Whether the march is on its way to a steady state, or from one."""
-        return any(self.distance(w, known.w) < _NEAR for known in self.candidates)
+        """Whether the march is on its way to a steady state, or from one, faster than a creep."""
+        brisk = (each for each in self.candidates if abs(each.spectrum.leading) > _CREEP)
+        return any(self.distance(w, known.w) < _NEAR for known in brisk)
 
     def solve_near(self, w: Floats) -> Candidate | None:
         """The steady state that Newton's method finds from here, if it finds one."""

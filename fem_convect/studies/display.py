@@ -10,6 +10,7 @@ from pathlib import Path
 # Seconds between reports, in a log and on a terminal.
 LOG_SECONDS, _LIVE_SECONDS = 10.0, 0.2
 _BAR = 16
+_SECONDS_FOR_PACE = 2.0
 _LAUNCHERS = ("mpirun", "mpiexec")
 _ERASE = "\r\x1b[K"
 
@@ -94,6 +95,6 @@ class Pace:
         self._seen = [*self._seen[:: 1 + (len(self._seen) > 1000)], (now, reached)]
         half = (self._seen[0][0] + now) / 2
         then, before = next(each for each in reversed(self._seen) if each[0] <= half)
-        if reached <= before:
+        if reached <= before or now - self._seen[0][0] < _SECONDS_FOR_PACE:
             return ""
         return f", about {duration((goal - reached) * (now - then) / (reached - before))} left"

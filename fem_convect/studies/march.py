@@ -31,7 +31,7 @@ from fem_convect.studies.measuring import recorded
 from fem_convect.studies.mesh_error import is_too_coarse
 from fem_convect.studies.pushing import Trial
 from fem_convect.studies.run import Run
-from fem_convect.studies.watching import LEAST_PEAKS, Reading, reading
+from fem_convect.studies.watching import CREEPING_TIME, LEAST_PEAKS, Reading, reading
 
 #: Step tolerances of a first search for the regime, and of one that confirms it.
 QUICK_SEARCH, CAREFUL_SEARCH = 1e-3, 3e-5
@@ -41,7 +41,7 @@ _SPLIT_SEARCH = 8.0
 NOTICEABLE, RUINOUS = 2e-3, 0.1
 # A loosened tolerance is this many times the square of temperature's roughness, up to the loosest.
 # That keeps the steps' error well below the mesh's.
-_ROUGHNESS, _LOOSEST = 16.0, 5e-4
+_ROUGHNESS, _LOOSEST = 16.0, 6e-4
 # The size of a push off an unstable state, and of the faint one as a checkpoint holds it.
 _NUDGE = 1e-3
 _MAX_PUSHES_OF_CYCLES = 2
@@ -51,6 +51,8 @@ _SAME_PERIOD = 0.1
 _ROUGHLY = 2.5
 # Times time.max_steps, for which an irregular flow may be sampled.
 _SAMPLING = 20
+# Steps in which a fresh start finds its pace.
+_STARTING = 15
 # A mesh is too coarse if this part of the heat flow leaks, after so many steps on it.
 _LEAK, _PATIENCE = 0.04, 300
 
@@ -104,7 +106,6 @@ class March:
         self._tolerance = case["study.mean_tolerance"] * (_ROUGHLY if progress.preliminary else 1)
         self._saved = self._drawn = clock.monotonic()
         self._pace, self._numbers = Pace(), dict[str, float](notes.get("numbers", {}))
-        self._pace.left(progress.times[0], progress.times[0])
 
     def until_done(self) -> Ending:
         """Step until the end time, or without one until the regime is clear."""
@@ -230,7 +231,8 @@ class March:
     def _verdict(self, steps: int) -> Ending | None:
         history, rate = self._history, self._stepper.rate
         assert rate is not None
-        candidate = self._arrival.check(history.values[0], rate)
+        has_crept = self.progress.notes.get("crept")  # on a coarser mesh, which spares the search
+        candidate = None if has_crept else self._arrival.check(history.values[0], rate)
         for leading in (each.spectrum.leading for each in self._arrival.candidates[-1:]):
             record = {"growth_rate": leading.real, "frequency": leading.imag}
             self._note(passed=record if leading.real > 0 else None)
@@ -238,6 +240,7 @@ class March:
             is_stable = candidate.spectrum.leading.real < 0
             return self._steady(candidate) if is_stable else self._stuck(candidate)
         is_due = steps % max(10, steps // 500 * 10) == 0
+        is_due = is_due or (steps > 4 and history.times[0] - history.times[1] > CREEPING_TIME / 20)
         if not is_due or history.times[0] <= self.progress.notes.get("quiet_until", 0):
             return None
         read = self._read()
@@ -245,10 +248,12 @@ class March:
             self._note(chaos=read.is_chaotic, sampling=bool(read.sample))
         if ending := self._if_too_coarse(read):
             return ending
-        if read.creeps and not self._arrival.is_near(history.values[0]):
+        if read.creeping and not self._arrival.is_near(history.values[0]):
             self._note(creeping=True)
             doubt = "The pattern keeps creeping and reaches no steady state, though Nu, u_rms and"
-            return self._unsteady(None, f"{doubt} ⟨T⟩ have stopped changing. It may yet rearrange.")
+            return self._unsteady(
+                read.creeping, f"{doubt} ⟨T⟩ have stopped changing. It may yet rearrange."
+            )
         return self._judged(read.found) if read.found else None
 
     def _read(self) -> Reading:
@@ -443,7 +448,10 @@ class March:
         """Save on schedule, stop on a signal, and show progress."""
         self._save_if_due()
         interrupts.stop_if_asked(self.model.comm, can_save=True)
-        if self.progress.rows:
+        if self.progress.rows - self._begun == _STARTING:
+            self._pace = Pace()
+            self._pace.left(self._history.times[0], 0)
+        if self._numbers:
             self.run.status(self._report)
 
     def _report(self) -> tuple[str, float | None]:

@@ -120,7 +120,7 @@ class Settling:
     def _record(self, search: Ending) -> Record | None:
         """What a finer march is to know of a search, while the series still holds its rows."""
         run, notes = self._run, search.checkpoint.progress.notes
-        if search.reason not in (Reason.PERIODIC, Reason.IRREGULAR):
+        if not search.regime:
             return None
         return run.team.first(lambda: recorded(run, search)) | {"survived": notes.get("survived")}
 
@@ -135,7 +135,8 @@ class Settling:
         """Where the accurate march of a state that changes in time begins."""
         ladder, notes = self._ladder, search.checkpoint.progress.notes
         case, is_irregular = self._run.case, search.reason is Reason.IRREGULAR
-        least = ladder.irregular if is_irregular else ladder.usual
+        has_crept = notes.get("creeping", False)
+        least = ladder.irregular if is_irregular or has_crept else ladder.usual
         fit = Fit(self._run, least, is_lidded=notes.get("lidded", False))
         flow = Flow(*notes.get("flow") or expected(case))
         if (
@@ -151,7 +152,7 @@ class Settling:
             return search.level, saved
         fit = replace(fit, least=self._least_above(search.level, least))
         handed_on = {"least": fit.least, "coarser": self._record(search), "chaos": is_irregular}
-        return fit.level(flow), on_new_mesh(search.checkpoint, None, **handed_on)
+        return fit.level(flow), on_new_mesh(search.checkpoint, None, crept=has_crept, **handed_on)
 
     def _accurately(self, level: Level, start: Checkpoint) -> Outcome:
         try:

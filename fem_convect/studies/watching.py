@@ -8,9 +8,9 @@ from fem_convect.diagnostics.sampling import Budget, Sample, Wait
 
 #: Maxima of u_rms that must fail to repeat before a flow is irregular.
 LEAST_PEAKS = 40
-# A pattern creeps if the numbers have stood still, to this part of the tolerance, for the last half
-# of at least so many steps and so much time.
-_STILL, _CREEPING_STEPS, _CREEPING_TIME = 0.1, 2000, 1.0
+# A pattern creeps if its numbers have stood still, to this part of the tolerance, for the last half
+# of so many diffusion times, or of so many steps and one diffusion time.
+_STILL, CREEPING_TIME, _CREEPING_STEPS = 0.1, 20.0, 2000
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Reading:
     found: Regime | None = None
     sample: Sample | None = None
     peaks: int = 0
-    creeps: bool = False
+    creeping: Regime | None = None
     is_chaotic: bool = False
 
     def waiting(self, tolerance: float) -> tuple[str, float | None]:
@@ -53,7 +53,10 @@ def reading(
         return Reading(found, sample, is_chaotic=not chaos.nearly_repeats)
     if cycle:
         return Reading(cycle)
-    is_long = len(time) >= _CREEPING_STEPS and time[-1] - time[0] >= _CREEPING_TIME
+    is_long = time[-1] - time[0] >= (1 if len(time) >= _CREEPING_STEPS else CREEPING_TIME)
+    is_long = is_long and series["rms_velocity"][-1] > 1
     when = regime.peaks(time, series["rms_velocity"])[0]
     peaks = int((when >= time[len(time) // 3]).sum())
-    return Reading(peaks=peaks, creeps=is_long and sampling.creeps(series, _STILL * tolerance))
+    if is_long and sampling.creeps(series, _STILL * tolerance):
+        return Reading(creeping=Regime("unsettled", float(time[0] + time[-1]) / 2, float(time[-1])))
+    return Reading(peaks=peaks)
