@@ -47,6 +47,7 @@ class Transport:
         self._x, self._b = self._matrix.createVecs()
         self._options, self._ksp = Options(_PRESET, {}), PETSc.KSP().create(model.comm)
         self._ksp.setOptionsPrefix(self._options.prefix)
+        self._matrix.setValuesCOO(self._values, PETSc.InsertMode.INSERT)
         self._older = self._matrix.duplicate()
         self._ksp.setOperators(self._matrix, self._older)
         with self._options:

@@ -221,6 +221,8 @@ class March:
         saved = self._checkpoint()
         progress, notes = saved.progress, saved.progress.notes
         notes["outran"] = self.progress.preliminary
+        if progress.overshoot < 2 * NOTICEABLE:  # caught as it began, and the filter takes it back
+            progress = replace(progress, overshoot=0.0)
         if level != replace(self.model.level, stabilised=level.stabilised):
             notes["moves"] = notes.get("moves", 0) + 1
             if math.isinf(self._end):
