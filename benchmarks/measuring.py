@@ -10,14 +10,17 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 MISSES: list[str] = []
 
 
 class Timed(NamedTuple):
-    """A run's wall time from launch to exit, and its summary.json."""
+    """A run's wall time from launch to exit, its summary.json, and its time series."""
 
     seconds: float
     summary: dict[str, Any]
+    series: dict[str, Any]
 
     @property
     def gib(self) -> float:
@@ -33,16 +36,34 @@ def command(case: str, settings: Mapping[str, Any], output: str, ranks: int = 1)
 
 
 def timed(
-    case: str, settings: Mapping[str, Any] | None = None, ranks: int = 1, **env: str
+    case: str,
+    settings: Mapping[str, Any] | None = None,
+    ranks: int = 1,
+    checkout: str | None = None,
+    **env: str,
 ) -> Timed:
-    """Run a case into a temporary folder."""
+    """Run a case into a temporary folder, by this code or by that of another checkout."""
     with tempfile.TemporaryDirectory() as folder:
         start = time.perf_counter()
         words = command(case, settings or {}, folder, ranks)
-        subprocess.run(words, check=True, stdout=subprocess.DEVNULL, env=os.environ | env)
-        return Timed(
-            time.perf_counter() - start, json.loads(Path(folder, "summary.json").read_text())
-        )
+        env = os.environ | env | ({"PYTHONPATH": checkout} if checkout else {})
+        subprocess.run(words, check=True, stdout=subprocess.DEVNULL, env=env, cwd=checkout)
+        seconds, path = time.perf_counter() - start, Path(folder, "timeseries.csv")
+        table = np.genfromtxt(path, delimiter=",", names=True) if path.exists() else None
+        series = {} if table is None else {name: table[name] for name in table.dtype.names}
+        return Timed(seconds, json.loads(Path(folder, "summary.json").read_text()), series)
+
+
+def peer(driver: str, *words: object) -> tuple[float, dict[str, Any]]:
+    """The seconds and the answer of one of G-ADOPT's drivers, in the Python PEER_PYTHON."""
+    words = (os.environ["PEER_PYTHON"], Path(__file__).with_name(driver), *words)
+    # The peer must find its own MPI compiler, not the one in our environment.
+    path = [f for f in os.get_exec_path() if f != os.path.dirname(sys.executable)]
+    env = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": "", "PATH": os.pathsep.join(path)}
+    start = time.perf_counter()
+    done = subprocess.run([*map(str, words)], check=True, capture_output=True, text=True, env=env)
+    answer = next(line for line in done.stdout.splitlines() if line.startswith("{"))
+    return time.perf_counter() - start, json.loads(answer)
 
 
 def warm(case: str, settings: Mapping[str, Any] | None = None, ranks: int = 1) -> Timed:

@@ -5,18 +5,13 @@ one. Both codes run as whole processes on one core, one after the other.
 """
 
 import functools
-import json
 import os
-import subprocess
-import sys
 import tempfile
-import time
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
 
-from measuring import main, show, timed, warm
+from measuring import main, peer, show, timed, warm
 
 # Converged values, from an independent prototype. The period is good to 0.3% only.
 EXACT = {"case4": 6.6154241, "case1": 3.4245983, "case5a": 0.0767}
@@ -38,19 +33,7 @@ class Point(NamedTuple):
 
 
 def _peer(case: str, **options: float) -> tuple[float, dict[str, float]]:
-    driver = Path(__file__).with_name("peer_driver.py")
-    words = [os.environ["PEER_PYTHON"], driver, case, *(f"--{k}={v}" for k, v in options.items())]
-    start = time.perf_counter()
-    # The peer must find its own MPI compiler, not the one in our environment.
-    path = [f for f in os.get_exec_path() if f != os.path.dirname(sys.executable)]
-    environment = os.environ | {
-        "OMP_NUM_THREADS": "1",
-        "PYTHONPATH": "",
-        "PATH": os.pathsep.join(path),
-    }
-    done = subprocess.run(words, check=True, capture_output=True, text=True, env=environment)
-    answer = next(line for line in done.stdout.splitlines() if line.startswith("{"))
-    return time.perf_counter() - start, json.loads(answer)
+    return peer("peer_driver.py", case, *(f"--{key}={value}" for key, value in options.items()))
 
 
 def _point(case: str, label: str, seconds: float, answer: Mapping[str, Any]) -> Point:

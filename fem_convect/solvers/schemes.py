@@ -191,7 +191,7 @@ class Split(Scheme):
         system.velocity_weight = 1.0 if self._has_inertia else max(_LEAST_WEIGHT, carried)
         if not self._is_constant:
             return self._newton(guess, allowed, is_shifted=self._has_inertia)
-        if not system.prepared_shift:
+        if system.prepared_shift is None:
             work = system.work
             system.linearise(guess)
             system.work = work  # made once, it has no bearing on which scheme is the cheaper

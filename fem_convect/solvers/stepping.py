@@ -32,15 +32,16 @@ _MEASURING = 1.0
 SMALL = 6_000
 
 
-def consistent(system: System, w: Floats) -> Floats:
+def consistent(system: System, w: Floats, stokes: System | None = None) -> Floats:
     """The state with the flow that its temperature drives.
 
     With inertia the flow is part of the state, and is only made free of divergence on this mesh.
+    Split steps lend their `stokes`, so that a constant matrix is factorised once.
     """
     model = system.model
     if model.structure.inertia and not model.speed(w):
         return w
-    stokes = system.for_part("stokes")
+    stokes = stokes or system.for_part("stokes")
     if model.structure.inertia:
         stokes.shift = 1e9 * model.case["physics.prandtl"]
         stokes.offset = -stokes.shift * w

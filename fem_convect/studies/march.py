@@ -78,13 +78,15 @@ class March:
         if model.level.stabilised and case["mesh.stabilisation"] == "auto":
             highest = math.inf if case["physics.internal_heating"] else self._bounds[1]
             self._filter = Filter(model, self._bounds[0], highest)
-        if progress.step is None:
-            values = [consistent(system, self._filter(values[0]) if self._filter else values[0])]
         order, count = min(progress.order, settings.order), len(progress.times)
         self._history = History(progress.times, values[:count], order, progress.step or FIRST_STEP)
         self._stepper = Stepper(system, self._history, settings, self._filter)
         if is_paper:
             self._stepper = PaperStepper(system, self._history, settings)
+        if progress.step is None:
+            first = self._filter(values[0]) if self._filter else values[0]
+            stokes = self._stepper.scheme.system if self._stepper.is_split else None
+            self._history.values = [consistent(system, first, stokes)]
         self._reading = Reading()
         self._note(creeping=False)
         remembered, self._trial = values[count:], None

@@ -1,0 +1,197 @@
+"""Vigorous flow against its targets:  python benchmarks/vigorous.py [NAME]...
+
+RELEASE is a checkout of commit 66da777, which is run in this environment. PEER_PYTHON is the Python
+that has G-ADOPT. The cases are in benchmarks/vigorous/, and the figures in docs/performance.md.
+"""
+
+import json
+import os
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import fem_convect  # isort: skip  (it caps the threads of BLAS, so it comes before NumPy)
+import numpy as np
+from measuring import Timed, main, peer, show, timed, warm
+from mpi4py import MPI
+
+from fem_convect.model.initial import initial_vector
+from fem_convect.model.model import Model, law_of
+from fem_convect.model.shapes import geometry_of
+
+#: The final u_rms of `overturn` on its own mesh, as the steps shrink.
+CONVERGED = 594.55
+FIRST_STEPS = {"study.kind": "transient", "study.end_time": 1e-7}
+MORRA = {f"boundaries.{wall}": "free-slip" for wall in ("top", "bottom", "sides")}
+MORRA |= {"physics.rayleigh": 1e6, "physics.prandtl": 10}
+
+
+def _case(name: str) -> str:
+    path = Path(__file__).resolve().parent / "vigorous" / f"{name}.toml"
+    return str(path) if path.exists() else name
+
+
+def _released(name: str, settings: Mapping[str, Any] | None = None, ranks: int = 1) -> Timed:
+    return timed(_case(name), settings, ranks, checkout=os.environ["RELEASE"])
+
+
+def _both(name: str, settings: Mapping[str, Any] | None = None) -> tuple[Timed, Timed]:
+    """Ours and the release's, each after a few steps in which it compiles its forms."""
+    few = {**(settings or {}), **FIRST_STEPS}
+    for stabilisation in ("none", "supg"):
+        timed(_case(name), few | {"mesh.stabilisation": stabilisation})
+        _released(name, few | {"mesh.stabilisation": stabilisation})
+    ours, old = timed(_case(name), settings), _released(name, settings)
+    show(f"{name}: seconds, for {ours.summary['steps']} steps", ours.seconds)
+    show(f"  at 66da777, for {old.summary['steps']} steps", old.seconds)
+    print("  ", {part: round(seconds, 1) for part, seconds in ours.summary["timings"].items()})
+    return ours, old
+
+
+def _theirs(name: str, resolution: int, courant: float) -> tuple[float, dict[str, Any]]:
+    """G-ADOPT on our mesh, from our first temperature, once it has compiled its forms."""
+    case = fem_convect.load(_case(name))
+    geometry = geometry_of(case)
+    model = Model(case, geometry.level(resolution, 2), MPI.COMM_SELF)
+    across, up = geometry.edges(model.level)
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(
+            path := Path(folder, "model.npz"),
+            across=across * geometry.extent()[0],
+            up=up,
+            inner=geometry.inner_radius or 0,
+            nodes=model.layout.x,
+            temperature=initial_vector(model, None)[model.layout.temperature],
+            law=json.dumps(law_of(case)[1]),
+            rayleigh=case["physics.rayleigh"],
+            heating=case["physics.internal_heating"],
+        )
+        peer("peer_vigorous.py", path, "--end=1e-7")
+        end = case["study.end_time"]
+        return peer("peer_vigorous.py", path, f"--end={end}", f"--courant={courant}")
+
+
+def _error(series: Mapping[str, Any], exact: Mapping[str, Any]) -> float:
+    """The mean distance of u_rms from that of a march with far shorter steps, over its mean."""
+    times = np.linspace(0, exact["time"][-1], 2000)
+    speed, truth = (np.interp(times, s["time"], s["rms_velocity"]) for s in (series, exact))
+    return float(np.abs(speed - truth).mean() / truth.mean())
+
+
+def overturn() -> None:
+    """The middle one of three runs of each code, taken in turn."""
+    warm(_case("overturn"))
+    pairs = [(timed(_case("overturn")), _theirs("overturn", 32, courant=1)) for _ in range(3)]
+    ours, theirs = np.median([(run.seconds, seconds) for run, (seconds, _) in pairs], axis=0)
+    run, (_, answer) = pairs[0]
+    show("overturn: seconds", ours)
+    print("  ", {part: round(seconds, 1) for part, seconds in run.summary["timings"].items()})
+    show("  error in u_rms", abs(run.series["rms_velocity"][-1] / CONVERGED - 1), at_most=0.005)
+    show("  G-ADOPT at Courant 1: seconds", theirs)
+    show("  its error", abs(answer["rms_velocity"][-1] / CONVERGED - 1))
+    show("  its time over ours", theirs / ours, at_least=4)
+    alone = timed(_case("overturn"), {"study.mesh_error": "false"}).seconds
+    show("  the same without our second march, for the mesh's error", theirs / alone)
+
+
+def _yielding(name: str) -> None:
+    """The release's march, at a tolerance of 1e-6 on the same mesh, stands for the exact one."""
+    ours, old = _both(name)
+    show("  its time over ours", old.seconds / ours.seconds, at_least=4)
+    show("  our error", _error(ours.series, old.series))
+    seconds, answer = _theirs(name, old.summary["resolution"], courant=1)
+    show("  G-ADOPT at Courant 1: seconds", seconds)
+    show("  its error", _error(answer, old.series))
+    show("  its time over ours", seconds / ours.seconds, at_least=10)
+
+
+def plates() -> None:
+    """A yielding lid in a wide box."""
+    _yielding("plates")
+
+
+def earth() -> None:
+    """A yielding annulus, heated inside."""
+    _yielding("earth")
+
+
+def endings() -> None:
+    """Open-ended runs, against the time of default case4 in the release."""
+    unit = min(_released("case4").seconds for _ in range(3))
+    show("case4 at 66da777: seconds", unit)
+    for name in ("heated", "lid", "weak-floor"):
+        run = timed(_case(name))
+        means, errors = run.summary["diagnostics"], run.summary["errors"]
+        show(f"{name}, {run.summary['regime']}: seconds", run.seconds)
+        show("  over that of case4", run.seconds / unit, at_most=60)
+        heating = fem_convect.load(_case(name))["physics.internal_heating"]
+        gap = abs(means["nusselt_top"] - means["nusselt_bottom"] - heating)
+        print(f"   Nu = {means['nusselt_top']:.5g} ± {errors['nusselt_top']:.2g}")
+        show(
+            "  gap in its heat budget, over the error of Nu", gap / errors["nusselt_top"], at_most=1
+        )
+
+
+def seeds() -> None:
+    """`heated` on one small mesh, so that the error of sampling alone must cover the grand mean."""
+    settings = {"mesh.resolution": 8, "initial.noise": 0.01, "study.mean_tolerance": 0.03}
+    settings |= {"study.coarse_start": "false", "study.mesh_error": "false"}
+    runs = [timed(_case("heated"), settings | {"initial.seed": seed}).summary for seed in range(20)]
+    show("seeds: runs that ended irregular", sum(run["regime"] == "irregular" for run in runs))
+    for name in ("nusselt_top", "nusselt_bottom", "rms_velocity", "mean_temperature"):
+        means = np.array([run["diagnostics"][name] for run in runs])
+        errors = np.array([run["errors"].get(name, 0) for run in runs])
+        covered = (np.abs(means - means.mean()) <= errors).sum()
+        show(f"  {name}: errors that cover the grand mean, of 20", covered, at_least=17)
+        show("    the mean error over the scatter", errors.mean() / means.std(ddof=1))
+
+
+def scaling() -> None:
+    """The first overturn, at 50,000 and 500,000 unknowns. A step's cost includes the set-up."""
+    settings = {"study.end_time": 1.5e-4, "study.mesh_error": "false"}
+    small, large, shared = (
+        warm(_case("overturn"), settings | {"mesh.resolution": cells}, ranks)
+        for cells, ranks in ((44, 1), (139, 1), (139, 2))
+    )
+    show(f"{large.summary['unknowns']:,} unknowns: seconds", large.seconds)
+    show("  speed-up on 2 ranks", large.seconds / shared.seconds, at_least=1.6)
+    costs = [run.summary["timings"]["total"] / run.summary["steps"] for run in (small, large)]
+    show(f"  a step's cost over that at {small.summary['unknowns']:,}", costs[1] / costs[0], 15)
+
+
+def _unchanged(ours: Mapping[str, Any], old: Mapping[str, Any]) -> float:
+    names = ("nusselt_top", "rms_velocity", "mean_temperature")
+    return max(abs(ours["diagnostics"][name] / old["diagnostics"][name] - 1) for name in names)
+
+
+def case5a() -> None:
+    """The periodic benchmark."""
+    ours, old = _both("case5a")
+    show("  its time over ours", old.seconds / ours.seconds, at_least=2)
+    show("  greatest change of a mean", _unchanged(ours.summary, old.summary))
+
+
+def case5b() -> None:
+    """Its sweep, on 2 ranks."""
+    ours, old = timed("case5b", ranks=2), _released("case5b", ranks=2)
+    show("case5b: seconds", ours.seconds)
+    show("  at 66da777", old.seconds)
+    show("  its time over ours", old.seconds / ours.seconds, at_least=2)
+    pairs = list(zip(ours.summary["points"], old.summary["points"], strict=True))
+    show("  regimes that are the same", sum(a["regime"] == b["regime"] for a, b in pairs), None, 21)
+    show("  greatest change of a mean", max(_unchanged(*pair) for pair in pairs))
+
+
+def morra() -> None:
+    """The slowest case of Morra et al.: free slip, Ra 1e6 and Pr 10. It is chaotic."""
+    ours, old = _both("morra", MORRA)
+    show("  its time over ours", old.seconds / ours.seconds, at_least=5)
+    for name in ("nusselt_top", "rms_velocity"):
+        new, before = (run.summary["diagnostics"][name] for run in (ours, old))
+        print(f"   {name}: {new:.5g} ± {ours.summary['errors'][name]:.2g}, and {before:.5g} before")
+
+
+if __name__ == "__main__":
+    every = (overturn, plates, earth, endings, seeds, scaling, case5a, case5b, morra)
+    main({benchmark.__name__: benchmark for benchmark in every})
