@@ -84,8 +84,8 @@ def show(
         at_least is not None and value < at_least
     )
     target = f"at most {at_most:g}" if at_most else f"at least {at_least:g}" if at_least else ""
-    print(f"{name:<66}{value:>10.4g}  {target}{'  MISSED' * missed}", flush=True)
-    MISSES.extend([name] * missed)
+    print(f"{name:<66}{value:>10.4g}  {target}{'  MISSED' * bool(missed)}", flush=True)
+    MISSES.extend([name] * bool(missed))
 
 
 def main(benchmarks: Mapping[str, Callable[[], None]]) -> None:

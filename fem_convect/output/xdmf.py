@@ -129,7 +129,7 @@ class FieldWriter:
         self._model, self._folder = model, folder
         self._shapes: dict[str, tuple[int, ...]] = {}
         self._frames: list[str] = []
-        # A march that has moved to another mesh leaves the earlier frames their own.
+        # A march that has moved to another mesh leaves the earlier frames theirs.
         self._mesh_file = f"snapshots/mesh{f'-{moves}' * bool(moves)}.h5"
 
     def _write(self, file: str, arrays: Mapping[str, Floats | Indices]) -> None:

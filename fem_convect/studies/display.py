@@ -89,6 +89,10 @@ class Pace:
     def __init__(self) -> None:
         self._seen: list[tuple[float, float]] = []
 
+    def restart(self, reached: float) -> None:
+        """Go by the pace from here on."""
+        self._seen = [(time.monotonic(), reached)]
+
     def left(self, reached: float, goal: float) -> str:
         """A phrase to end a report with, once there is a pace to go by."""
         now = time.monotonic()

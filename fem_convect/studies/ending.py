@@ -19,7 +19,7 @@ class Reason(enum.StrEnum):
     UNSETTLED = "unsettled"
     #: A search whose long steps hold it on a state that a true march would leave.
     UNSTABLE = "unstable"
-    #: The flow needs another level, on which the march is to go on.
+    #: The march is to go on, on the level in its note `moving_to`.
     MOVED = "moved"
 
 
@@ -39,7 +39,6 @@ class Ending:
     unknowns: int = 0
     doubt: str = ""
     budget: Budget | None = None
-    moved_to: Level | None = None
 
     @property
     def level(self) -> Level:

@@ -109,9 +109,12 @@ class Ladder:
         return self.level(spacings / degree, degree)
 
     def coarsened(self, level: Level) -> Level:
-        """The level that stands for this one, in a run that is made for another's mesh error."""
+        """The level that stands for this one, in a run that is made for another's mesh error.
+
+        A mesh from a file has nothing below degree 2, and takes degree 3.
+        """
         if (factor := self._run.coarsening) == 1:
             return level
         if self._from_file:
-            return replace(level, degree=max(2, level.degree - 1))
+            return replace(level, degree=level.degree - 1 if level.degree > 2 else 3)
         return replace(level, cells=self.level(level.cells[-1] / factor).cells)

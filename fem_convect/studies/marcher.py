@@ -11,12 +11,13 @@ from fem_convect.model.state import State
 from fem_convect.output import checkpoint
 from fem_convect.output.checkpoint import Checkpoint, Progress
 from fem_convect.output.xdmf import keep_snapshots
-from fem_convect.studies.ending import Ending
-from fem_convect.studies.march import March
+from fem_convect.studies.course import Course
+from fem_convect.studies.ending import Ending, Reason
+from fem_convect.studies.march import march
 from fem_convect.studies.run import Run
 
 # The notes that outlast a march.
-_LASTING = ("left", "passed", "flow", "lidded", "split_steps", "moves")
+_LASTING = ("left", "passed", "flow", "bounds", "lidded", "split_steps", "moves")
 
 
 class Marcher:
@@ -34,8 +35,8 @@ class Marcher:
     def go_on(self, level: Level, saved: Checkpoint) -> Ending:
         """March from a checkpoint to a verdict."""
         ending = self._on(level, saved)
-        while ending.moved_to:
-            ending = self._on(ending.moved_to, ending.checkpoint)
+        while ending.reason is Reason.MOVED:
+            ending = self._on(level, ending.checkpoint)
         progress = ending.checkpoint.progress
         steps = progress.rows - progress.first_row
         self.run.say(f"  {ending.reason} at t = {progress.times[0]:.5g}, after {steps} steps")
@@ -43,14 +44,14 @@ class Marcher:
 
     def _on(self, level: Level, saved: Checkpoint) -> Ending:
         run, progress = self.run, saved.progress
+        if moving_to := progress.notes.get("moving_to"):
+            level = checkpoint.level_of({"level": moving_to})
         source = saved.states[0] if saved.states else self._start or self._background()
 
         def task(model: Model) -> Ending:
             states = saved.states or ([self._start] if self._start else [])
             values = [model.layout.vector(state) for state in states]
-            return March(
-                run, model, values or [initial_vector(model, source)], progress
-            ).until_done()
+            return march(Course(run, model, values or [initial_vector(model, source)], progress))
 
         run.team.first(lambda: self._rewind(progress))
         run.say(f"Marching on {level} from t = {progress.times[0]:.5g}")

@@ -31,6 +31,8 @@ def record_of(regime: str, level: Level, measured: dict[str, Any]) -> Record:
 
 
 def _from_change(coarse: Record, level: Level, change: float, value: float) -> float:
+    if coarse["fineness"] > level.fineness:
+        return 2 * change
     return error_estimate(
         [coarse["fineness"], level.fineness], [value - change, value], level.degree
     )

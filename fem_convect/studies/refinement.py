@@ -16,11 +16,11 @@ from fem_convect.model.model import Model
 from fem_convect.model.state import State
 from fem_convect.output.checkpoint import Checkpoint, level_of
 from fem_convect.solvers.stability import Spectrum, least_stable
+from fem_convect.studies.adapting import NOTICEABLE
 from fem_convect.studies.arrival import steady_state
 from fem_convect.studies.confirming import Spectra, confirmed, is_confirmed
 from fem_convect.studies.ending import Ending
 from fem_convect.studies.ladder import Ladder
-from fem_convect.studies.march import NOTICEABLE
 from fem_convect.studies.run import Outcome, Run, Summary
 
 # A finer mesh that moves a headline number by more than this may have found another state.

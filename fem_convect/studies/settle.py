@@ -12,10 +12,10 @@ from fem_convect.model.geometry import Level
 from fem_convect.model.state import State
 from fem_convect.output.checkpoint import Checkpoint, Progress
 from fem_convect.studies.confirming import confirmed
+from fem_convect.studies.course import CAREFUL_SEARCH, QUICK_SEARCH
 from fem_convect.studies.ending import Ending, Reason
 from fem_convect.studies.fitting import Fit, Flow, expected, first_level
 from fem_convect.studies.ladder import RATIO, Ladder
-from fem_convect.studies.march import CAREFUL_SEARCH, QUICK_SEARCH
 from fem_convect.studies.marcher import Marcher, at_time_0, on_new_mesh
 from fem_convect.studies.measuring import recorded
 from fem_convect.studies.mesh_error import Record
@@ -23,6 +23,8 @@ from fem_convect.studies.refinement import Refinement
 from fem_convect.studies.run import Outcome, Run, Summary
 from fem_convect.studies.stages import Stage, noted, stored
 from fem_convect.studies.unsteady import unsteady_summary
+
+_BEYOND_A_SEARCH = ("time.step", "time.courant", "diagnostics.probes")
 
 
 def background_of(run: Run) -> State | None:
@@ -139,14 +141,10 @@ class Settling:
         least = ladder.irregular if is_irregular or has_crept else ladder.usual
         fit = Fit(self._run, least, is_lidded=notes.get("lidded", False))
         flow = Flow(*notes.get("flow") or expected(case))
-        if (
-            is_irregular
-            and notes.get("moves")
-            and fit.level(flow).fineness <= search.level.fineness
-        ):
-            # The search has had to rise as far as is needed, so its samples may stand.
+        if is_irregular and fit.level(flow).fineness <= search.level.fineness:
+            # The search's mesh will do. So will its samples, unless the user asked for more.
             saved = on_new_mesh(search.checkpoint, least=search.level.fineness, chaos=True)
-            if case["time.loosen"] and not (case["time.step"] or case["diagnostics.probes"]):
+            if case["time.loosen"] and not any(case[key] for key in _BEYOND_A_SEARCH):
                 first_row = search.checkpoint.progress.first_row
                 saved = replace(saved, progress=replace(saved.progress, first_row=first_row))
             return search.level, saved

@@ -140,7 +140,7 @@ def run_points(run: Run) -> list[Summary]:
     memory = _spare_memory(run) / groups + team.comm.size * sizing.RANK_BYTES
     group, signal, pace = replace(run, team=team, quiet=True, memory=memory), 0, Pace()
     group = replace(group, shows_status=comm.rank == 0 and not run.quiet)
-    pace.left(run.team.first(lambda: len([*folder.glob(f"*/{files.SUMMARY}")])), 0)
+    pace.restart(run.team.first(lambda: len([*folder.glob(f"*/{files.SUMMARY}")])))
     try:
         for index in _claimed(team, folder, len(chains)):
             _run_chain(run, group, chains[index], every, pace)

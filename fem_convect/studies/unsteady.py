@@ -5,10 +5,10 @@ from dataclasses import replace
 from fem_convect.diagnostics import regime, sampling
 from fem_convect.diagnostics.numbers import HEADLINE
 from fem_convect.errors import CaseError, SolveError
+from fem_convect.studies.course import CAREFUL_SEARCH
 from fem_convect.studies.ending import Ending, Reason
 from fem_convect.studies.fitting import first_level
 from fem_convect.studies.ladder import RATIO, Ladder
-from fem_convect.studies.march import CAREFUL_SEARCH
 from fem_convect.studies.marcher import Marcher, at_time_0, on_new_mesh
 from fem_convect.studies.measuring import measured, recorded
 from fem_convect.studies.mesh_error import Record, mesh_errors
@@ -21,6 +21,8 @@ _RESOLVED = 0.02
 # A march to an end time is made again with this many times fewer cells across, for a fourth of its
 # cost or less.
 _COARSENING = 2.0
+# Unknowns up to which a mesh from a file is compared with a higher degree, having no lower.
+_WORTH_A_FINER = 20_000
 
 
 def unsteady_summary(marcher: Marcher, ending: Ending) -> Summary:
@@ -89,11 +91,13 @@ def _on_coarser_mesh(marcher: Marcher, ending: Ending, numbers: Summary) -> Reco
     stage = replace(
         Stage.of(run, "coarser", str(end), run.case), coarsening=_COARSENING if end else RATIO
     )
-    stage = replace(stage, label=f"{run.label}coarser mesh: ")
+    stage = replace(stage, label=f"{run.label}second mesh: ")
     level = Ladder(stage).coarsened(ending.level)
-    if not ending.level.refines(level) and level.degree >= ending.level.degree:
+    is_finer = level.fineness > ending.level.fineness
+    is_coarser = ending.level.refines(level) or level.degree < ending.level.degree
+    if not (ending.unknowns <= _WORTH_A_FINER if is_finer else is_coarser):
         raise CaseError(f"there is no coarser mesh than {ending.level}")
-    run.say("Marching on a coarser mesh, for the error of this one")
+    run.say(f"Marching again on {level}, for the error of the mesh")
     if kept := stage.kept():
         coarser = marcher.of(stage).go_on(kept.states[0].level, kept)
     elif end:

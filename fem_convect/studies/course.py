@@ -1,0 +1,206 @@
+"""A march on one mesh: its steps and their accuracy, its rows and snapshots, and its checkpoint."""
+
+import math
+import time as clock
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fem_convect.arrays import Floats
+from fem_convect.diagnostics.numbers import HEADLINE, Gauge, temperature_range
+from fem_convect.diagnostics.regime import Series
+from fem_convect.model.model import Model
+from fem_convect.output.checkpoint import Checkpoint, Progress
+from fem_convect.output.xdmf import FieldWriter
+from fem_convect.solvers.bounds import Filter
+from fem_convect.solvers.history import FIRST_STEP, History
+from fem_convect.solvers.stepping import SMALL, PaperStepper, Stepper, consistent
+from fem_convect.studies.display import LOG_SECONDS
+from fem_convect.studies.fitting import Flow, expected
+from fem_convect.studies.pushing import Trial
+from fem_convect.studies.run import Run
+
+#: Step tolerances of a first search for the regime, and of one that confirms it. They are also the
+#: loosest of an open-ended march that is chaotic, and of one that may yet repeat.
+QUICK_SEARCH, CAREFUL_SEARCH = 1e-3, 3e-5
+#: The size of a push off an unstable state, and of the faint one as a checkpoint holds it.
+NUDGE = 1e-3
+# Split steps, whose error counts the flow's too, are as true at this many times the tolerance.
+_SPLIT_SEARCH = 8.0
+# A loosened tolerance is this many times the square of temperature's roughness, up to the loosest.
+# That keeps the steps' error well below the mesh's.
+_ROUGHNESS, _LOOSEST = 16.0, 6e-4
+_STEPS_BETWEEN_LOOSENINGS = 5
+
+
+class Course:
+    """Goes on from the states `values`, at the times of `progress`."""
+
+    def __init__(self, run: Run, model: Model, values: list[Floats], progress: Progress) -> None:
+        self.run, self.model, self.progress = run, model, progress
+        case, settings, notes = run.case, run.case._settings.time, progress.notes
+        self.end = case["study.end_time"] or math.inf
+        self.is_paper = case["solver.method"] == "paper" and not progress.preliminary
+        if progress.preliminary:
+            loose = {"tolerance": progress.search, "step": None, "courant": None, "order": 5}
+            settings = settings.model_copy(update=loose)
+        system = run.system(model, progress.preliminary, stepping=True)
+        self.bounds = notes.get("bounds") or temperature_range(model, values[0])
+        limits = self.bounds[0], math.inf if case["physics.internal_heating"] else self.bounds[1]
+        self._limits = limits
+        is_filtered = model.level.stabilised and case["mesh.stabilisation"] == "auto"
+        self.filter = Filter(model, *limits) if is_filtered else None
+        order, count = min(progress.order, settings.order), len(progress.times)
+        self.history = History(progress.times, values[:count], order, progress.step or FIRST_STEP)
+        self.stepper = Stepper(system, self.history, settings, self.filter)
+        if self.is_paper:
+            self.stepper = PaperStepper(system, self.history, settings)
+        self.flow = Flow(*notes.get("flow") or expected(case))
+        #: The row at which the steps last started afresh.
+        self.begun: int = notes.get("begun", progress.first_row)
+        if progress.step is None:  # the state may bring another mesh's overshoots
+            first, rows = values[0], model.layout.temperature
+            first[rows] = np.clip(first[rows], *limits)
+            stokes = self.stepper.scheme.system if self.stepper.is_split else None
+            self.history.values = [consistent(system, first, stokes)]
+            self.flow, self.begun = self.flow._replace(leak=0.0), progress.rows
+        remembered, self.trial = values[count:], None
+        if sizes := notes.get("trial"):
+            self.trial = Trial(system, (remembered.pop(0) - values[0]) / NUDGE, sizes)
+        if progress.stepper:
+            self.stepper.recall(progress.stepper, remembered)
+        self.gauge, self.numbers = Gauge(model), dict[str, float](notes.get("numbers", {}))
+        self._writer = run.folder and FieldWriter(model, run.folder, notes.get("moves", 0))
+        self._saved = self._drawn = clock.monotonic()
+        self.note(creeping=False, moving_to=None)
+
+    @property
+    def time(self) -> float:
+        """The newest."""
+        return self.history.times[0]
+
+    @property
+    def w(self) -> Floats:
+        """The newest solution."""
+        return self.history.values[0]
+
+    @property
+    def steps(self) -> int:
+        """Those that a verdict may rest on."""
+        return self.progress.rows - self.progress.first_row
+
+    @property
+    def notes(self) -> dict[str, Any]:
+        """What a checkpoint keeps for the study."""
+        return self.progress.notes
+
+    def note(self, **notes: Any) -> None:
+        """Add to them."""
+        self.progress = replace(self.progress, notes=self.notes | notes)
+
+    def series(self) -> Series:
+        """The rows of those steps, on the first rank."""
+        return self.run.series.columns(self.progress.first_row)
+
+    def step(self) -> None:
+        """Make one, and record it."""
+        since, first, is_split = self.time, self.w, self.stepper.is_split
+        self.trial = None
+        if self.progress.rows % _STEPS_BETWEEN_LOOSENINGS == 0 or len(self.history.times) == 1:
+            self._loosen()
+        self.stepper.advance(self.end)
+        if not self.progress.rows:
+            self._record(since, first)
+        before = self.numbers
+        self._record(self.time, self.w)
+        if before and self.progress.rows > self.begun + 2:
+            self.flow = self.flow.after(self.time - since, before, self.numbers, self.gauge.budget)
+        self.note(split_steps=self.notes.get("split_steps", 0) + is_split)
+        self._snapshots(since, first)
+
+    def push(self, change: Floats) -> None:
+        """Start the steps afresh from a changed state."""
+        history = self.history
+        history.times, history.order, history.step = history.times[:1], 1, FIRST_STEP
+        history.values = [self.w + change]
+
+    def _loosen(self) -> None:
+        """No step need be much truer than the mesh, or follow a chaotic path."""
+        settings, layout, is_open = self.stepper.settings, self.model.layout, math.isinf(self.end)
+        if not settings.loosen or settings.step or self.is_paper:
+            return
+        if is_open and self.notes.get("chaos"):
+            enough = QUICK_SEARCH
+        elif self.progress.preliminary and self.stepper.is_split:
+            enough = min(_SPLIT_SEARCH * settings.tolerance, QUICK_SEARCH)
+        elif layout.unknowns <= SMALL and self.run.coarsening == 1:
+            enough = 0
+        else:
+            most = CAREFUL_SEARCH if is_open else _LOOSEST * self.run.coarsening**2
+            enough = min(_ROUGHNESS * layout.roughness(self.w) ** 2, most)
+        self.stepper.tolerance = max(settings.tolerance, enough)
+
+    @property
+    def cycle_tolerance(self) -> float:
+        """The part of their swing to which cycles can be asked to repeat, with these steps."""
+        loosened = min(self.stepper.tolerance, _LOOSEST) / 4
+        return math.sqrt(max(1e-6, self.stepper.settings.tolerance, loosened))
+
+    def _record(self, time: float, w: Floats) -> None:
+        self.numbers = self.gauge(w, self.stepper.rate, probes=not self.progress.preliminary)
+        if self.model.comm.rank == 0:
+            resolution = self.model.level.resolution or 0
+            self.run.series.append({"time": time, **self.numbers, "resolution": resolution})
+        self.progress = replace(self.progress, rows=self.progress.rows + 1)
+
+    def _snapshots(self, since: float, first: Floats) -> None:
+        interval = self.run.case["time.snapshot_interval"]
+        if not (interval and self._writer) or self.progress.preliminary:
+            return
+        low, high = (math.floor(time / interval + 1e-9) + 1 for time in (since, self.time))
+        frames = [(i * interval, self.history.at(i * interval)) for i in range(low, high)]
+        if since == 0 and not self.progress.snapshots:
+            frames.insert(0, (0.0, first))
+        for time, w in frames:
+            self._writer.snapshot(self.progress.snapshots, time, self._bounded(w))
+            self.progress = replace(self.progress, snapshots=self.progress.snapshots + 1)
+
+    def _bounded(self, w: Floats) -> Floats:
+        """A polynomial through filtered steps can overshoot between them."""
+        if self.filter:
+            rows = self.model.layout.temperature
+            w[rows] = np.clip(w[rows], *self._limits)
+        return w
+
+    def checkpoint(self) -> Checkpoint:
+        """All that it needs in order to go on."""
+        history, memory, trial = self.history, self.stepper.memory(), self.trial
+        pushed = [self.w + NUDGE * trial.shape] if trial else []
+        states = [self.model.layout.state(w) for w in (*history.values, *pushed, *memory.states)]
+        latest = replace(self.progress, times=history.times, order=history.order, step=history.step)
+        notes = self.notes | {
+            "trial": trial and list(trial.sizes),
+            "flow": self.flow,
+            "bounds": self.bounds,
+            "begun": self.begun,
+            "numbers": {name: self.numbers[name] for name in HEADLINE if self.numbers},
+        }
+        return Checkpoint(states, replace(latest, stepper=memory.numbers, notes=notes))
+
+    def save(self) -> None:
+        """Write a checkpoint."""
+        self.run.save(self.model.comm, self.checkpoint())
+        self._saved = clock.monotonic()
+
+    def save_if_due(self) -> None:
+        """The fields go with a checkpoint, and once before the first, for a look at the run."""
+        now = clock.monotonic()
+        is_due = now - self._saved >= self.run.case["time.checkpoint_interval"]
+        is_stale = now - self._drawn > LOG_SECONDS and (is_due or self._drawn == self._saved)
+        is_due, is_stale = self.model.comm.bcast((is_due, is_stale))
+        if is_due:
+            self.save()
+        if is_stale:
+            self.run.write_state(self.model, self.w)
+            self._drawn = clock.monotonic()
