@@ -136,9 +136,10 @@ def endings() -> None:
 def seeds() -> None:
     """`heated` on one small mesh, so that the error of sampling alone must cover the grand mean."""
     settings = {"mesh.resolution": 8, "initial.noise": 0.01, "study.mean_tolerance": 0.03}
-    settings |= {"study.coarse_start": "false", "study.mesh_error": "false", "time.tolerance": 1e-3}
+    settings["study.mesh_error"] = "false"
     runs = [timed(_case("heated"), settings | {"initial.seed": seed}).summary for seed in range(20)]
     show("seeds: runs that ended irregular", sum(run["regime"] == "irregular" for run in runs))
+    print("  ", *(f"{run['regime']} {run['diagnostics']['rms_velocity']:.1f};" for run in runs))
     for name in ("nusselt_top", "nusselt_bottom", "rms_velocity", "mean_temperature"):
         means = np.array([run["diagnostics"][name] for run in runs])
         errors = np.array([run["errors"].get(name, 0) for run in runs])

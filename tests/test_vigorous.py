@@ -4,11 +4,14 @@ import numpy as np
 import pytest
 from building import cli, model_of, plain, sets, solve, summary_of
 
+from fem_convect import interrupts
+from fem_convect.errors import Interrupted
 from fem_convect.model.initial import conduction, initial_vector
 from fem_convect.solvers.bounds import Filter
 from fem_convect.solvers.history import History
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.stepping import Stepper, consistent
+from fem_convect.studies import ladder
 
 SPLIT = {"time.scheme": "split", "study.kind": "transient", "study.mesh_error": False}
 YIELDING = {"viscosity.law": "viscoplastic", "viscosity.temperature_contrast": 1e5}
@@ -96,9 +99,6 @@ def test_a_flow_that_calms_is_handed_to_coupled_steps(tmp_path):
 
 @pytest.mark.parametrize(("name", "ranks"), [("yielding", 1), ("inertia", 2), ("annulus", 2)])
 def test_split_steps_resume_as_they_would_have_gone_on(name, ranks, tmp_path, monkeypatch):
-    from fem_convect import interrupts
-    from fem_convect.errors import Interrupted
-
     settings = SPLIT | MODELS[name] | {"mesh.resolution": 6, "study.end_time": 0.01}
     settings |= {"solver.ranks": "all"}
     whole = solve(plain(settings), tmp_path / "whole").table("timeseries")
@@ -116,7 +116,7 @@ def test_split_steps_resume_as_they_would_have_gone_on(name, ranks, tmp_path, mo
     assert done.returncode == 0, done.stderr
     final = summary_of(folder)["final"]
     for key in ("rms_velocity", "nusselt_top"):
-        assert final[key] == pytest.approx(whole[key][-1], rel=1e-8 if ranks == 1 else 1e-5)
+        assert final[key] == pytest.approx(whole[key][-1], rel=1e-12 if ranks == 1 else 1e-5)
     if ranks == 1:
         assert summary_of(folder)["steps"] == len(whole["time"])
 
@@ -132,22 +132,20 @@ def test_the_filter_holds_the_bounds_and_keeps_the_heat():
     assert model.integrals(held)["temperature"] == pytest.approx(heat, rel=1e-12)
 
 
-def test_a_flow_that_outgrows_its_mesh_moves_on_with_its_heat_and_its_snapshots(tmp_path):
-    """The hot interior is a thousand times softer than the first mesh was chosen for."""
-    settings = {"viscosity.law": "exponential", "viscosity.temperature_contrast": 1e4}
-    settings |= {
-        "physics.rayleigh": 2e4,
-        "initial.interior_temperature": 0.9,
-        "domain.size": [0.5, 1],
-    }
-    settings |= {"initial.amplitude": 0.05, "study.kind": "transient", "study.end_time": 1e-3}
-    settings |= {"time.snapshot_interval": 2e-4, "study.mesh_error": False}
+def test_a_flow_that_outgrows_its_mesh_moves_on_with_its_heat_and_frames(tmp_path, monkeypatch):
+    """The hot interior is far softer than the rock that the mesh was chosen for."""
+    monkeypatch.setitem(ladder._TIME_DEPENDENT, 2, 12)
+    settings = {"physics.rayleigh": 1e5, "viscosity.law": "exponential"}
+    settings |= {"viscosity.temperature_contrast": 100, "viscosity.reference_temperature": 0.5}
+    settings |= {"initial.temperature": "conductive**0.3 + 0.1 * cos(pi * x) * sin(pi * y)"}
+    settings |= {"study.kind": "transient", "study.end_time": 0.02, "time.tolerance": 1e-4}
+    settings |= {"time.snapshot_interval": 0.004, "study.mesh_error": False}
     result = solve(plain(settings), tmp_path)
     series = result.table("timeseries")
-    assert series["resolution"][0] == 27 < series["resolution"].max()
+    assert series["resolution"][0] == 6 < series["resolution"].max()
     assert (series["time"][0], np.diff(series["time"]).min() > 0) == (0, True)
     lost = np.trapezoid(series["nusselt_top"] - series["nusselt_bottom"], series["time"])
-    assert np.ptp(series["mean_temperature"][[0, -1]]) == pytest.approx(lost, rel=0.03)
+    assert np.ptp(series["mean_temperature"][[0, -1]]) == pytest.approx(lost, rel=0.05)
     frames = [result.snapshot(index) for index in range(6)]
     assert frames[0].n_points < max(frame.n_points for frame in frames)
     assert all(-0.003 < f["temperature"].min() < f["temperature"].max() < 1.003 for f in frames)
@@ -181,7 +179,7 @@ def test_what_the_user_gives_is_not_changed():
 
 def test_a_sweep_counts_its_runs(tmp_path):
     settings = {"study.kind": "sweep", "mesh.resolution": 4}
-    swept = sets({'study.parameters."physics.rayleigh"': "[100, 200]"})
+    swept = sets({"study.parameters.physics.rayleigh": "[100, 200]"})
     assert (
         "(2 of 2 done)"
         in cli("blankenbach-1a", *sets(settings), *swept, "--output", tmp_path).stdout

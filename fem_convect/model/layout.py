@@ -175,4 +175,6 @@ class Layout:
 
 
 def _interpolation(source: Any, target: Any) -> Floats:
-    return np.asarray(source.tabulate(0, target.points)[0, :, :, 0])
+    """Where nodes coincide it is exact, so that a resumed run can repeat an unbroken one."""
+    weights = np.asarray(source.tabulate(0, target.points)[0, :, :, 0])
+    return np.where(np.abs(weights - np.rint(weights)) < 1e-13, np.rint(weights), weights)

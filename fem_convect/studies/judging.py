@@ -101,9 +101,11 @@ class Judge:
         is_due = is_long or steps % max(10, steps // 500 * 10) == 0
         if not is_due or course.time <= course.notes.get("quiet_until", 0):
             return None
-        read = self._read()
+        read, was_loose = self._read(), course.notes.get("chaos") and not self._is_search
         if read.sample or read.found or read.peaks >= LEAST_PEAKS:
             course.note(chaos=read.is_chaotic, sampling=bool(read.sample))
+        if was_loose and read.found and read.found.period:
+            return None  # it may be chance. Truer steps follow, and ask for truer cycles
         if ending := self._if_too_coarse(read):
             return ending
         if read.creeping and not arrival.is_near(course.w):
