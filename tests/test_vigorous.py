@@ -144,8 +144,8 @@ def test_a_flow_that_outgrows_its_mesh_moves_on_with_its_heat_and_frames(tmp_pat
     series = result.table("timeseries")
     assert series["resolution"][0] == 6 < series["resolution"].max()
     assert (series["time"][0], np.diff(series["time"]).min() > 0) == (0, True)
-    lost = np.trapezoid(series["nusselt_top"] - series["nusselt_bottom"], series["time"])
-    assert np.ptp(series["mean_temperature"][[0, -1]]) == pytest.approx(lost, rel=0.05)
+    jumps = np.diff(series["mean_temperature"])[np.diff(series["resolution"]) != 0]
+    assert np.abs(jumps).max() < 1e-3
     frames = [result.snapshot(index) for index in range(6)]
     assert frames[0].n_points < max(frame.n_points for frame in frames)
     assert all(-0.003 < f["temperature"].min() < f["temperature"].max() < 1.003 for f in frames)

@@ -53,7 +53,8 @@ class Flow(NamedTuple):
         flux = max(abs(numbers["heat_flux_top"]), abs(numbers["heat_flux_bottom"]))
         flux /= max(1, 2 * numbers["mean_temperature"])  # heating inside widens the drop across it
         now = numbers["rms_velocity"], flux, numbers["mobility"], leak
-        share = min(1.0, step * max(self.speed, 10) / _CROSSINGS)
+        usual = max(self.speed, 10)  # a faster flow counts for more, but not for all its speed
+        share = min(1.0, step * math.sqrt(usual * max(usual, numbers["rms_velocity"])) / _CROSSINGS)
         return Flow(*(old + share * (new - old) for old, new in zip(self, now, strict=True)))
 
 
