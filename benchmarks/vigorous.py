@@ -135,8 +135,7 @@ def endings() -> None:
 
 def seeds() -> None:
     """`heated` on one small mesh, so that the error of sampling alone must cover the grand mean."""
-    settings = {"mesh.resolution": 8, "initial.noise": 0.01, "study.mean_tolerance": 0.03}
-    settings["study.mesh_error"] = "false"
+    settings = {"mesh.resolution": 8, "initial.noise": 0.01, "study.mesh_error": "false"}
     runs = [timed(_case("heated"), settings | {"initial.seed": seed}).summary for seed in range(20)]
     show("seeds: runs that ended irregular", sum(run["regime"] == "irregular" for run in runs))
     print("  ", *(f"{run['regime']} {run['diagnostics']['rms_velocity']:.1f};" for run in runs))

@@ -31,6 +31,8 @@ _SPLIT_SEARCH = 8.0
 # A loosened tolerance is this many times the square of temperature's roughness, up to the loosest.
 # That keeps the steps' error well below the mesh's.
 _ROUGHNESS, _LOOSEST = 16.0, 6e-4
+# Where rock yields, the mesh errs by more than temperature shows, in the shear bands.
+_YIELDING = 4.0
 _STEPS_BETWEEN_LOOSENINGS = 5
 
 
@@ -138,7 +140,8 @@ class Course:
             enough = 0
         else:
             most = CAREFUL_SEARCH if is_open else _LOOSEST * self.run.coarsening**2
-            enough = min(_ROUGHNESS * layout.roughness(self.w) ** 2, most)
+            factor = _ROUGHNESS * (_YIELDING if self.model.equations.yields else 1)
+            enough = min(factor * layout.roughness(self.w) ** 2, most)
         self.stepper.tolerance = max(settings.tolerance, enough)
 
     @property
