@@ -96,10 +96,8 @@ class System:
         self.prepared_shift = None
         garbage.free(self.model.comm, self.model.grid.mesh)
         if isinstance(self.solver, Frontal):
-            name, cells = (
-                "jacobian" if self._part == "all" else "flow_jacobian",
-                np.empty(self._cells),
-            )
+            name = "jacobian" if self._part == "all" else "flow_jacobian"
+            cells = np.empty(self._cells)
             self.model.cell_matrices(name, w, self.rate(w), self.shift, newton, out=cells)
             anchors = symmetry.anchors(self.model, self._penalties)
             self.solver.prepare(cells, self._penalties, self._penalties, anchors)

@@ -5,6 +5,7 @@ import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -135,10 +136,9 @@ class Stepper:
         if numbers["highest"] == self.settings.order:
             self._ceiling = _Ceiling(*(int(numbers[f.name]) for f in dataclasses.fields(_Ceiling)))
         if self._may_choose:
-            self._chooser = Chooser(is_split=False)
-            vars(self._chooser).update(
-                (k, v) for k, v in numbers.items() if hasattr(self._chooser, k)
-            )
+            names = (field.name for field in dataclasses.fields(Chooser))
+            kept: dict[str, Any] = {name: numbers[name] for name in names if name in numbers}
+            self._chooser = Chooser(**{"is_split": False} | kept)
         if self.is_split == numbers.get("is_split", False):
             self.scheme.recall(numbers, states)
 
@@ -191,16 +191,12 @@ class Stepper:
             return True, self.settings.order, self.settings.step
         tolerance, weights = self.tolerance, model.weights(w, self._moving)
         self._change = change = model.norm(w - history.values[0], weights)
-        faint = math.sqrt(self.settings.tolerance) * change + max(
-            1e-4 * self.settings.tolerance, 1e-11
-        )
+        asked = self.settings.tolerance
+        faint = math.sqrt(asked) * change + max(1e-4 * asked, 1e-11)
         self._allowed = min(tolerance, faint + math.sqrt(tolerance) * change**2 / _FAINT)
-        # Where rock yields, the flow's iterations leave an error that no shorter step would cure.
-        splitting_allowed = (
-            tolerance
-            if model.equations.yields
-            else min(tolerance, faint + tolerance * (change / _FAINT) ** 2)
-        )
+        for_splitting = min(tolerance, faint + tolerance * (change / _FAINT) ** 2)
+        if model.equations.yields:  # the flow's iterations leave an error that no step would cure
+            for_splitting = tolerance
         if len(history.times) == 1:  # nothing to extrapolate from, so the change must be small
             accepted = change < 10 * tolerance
             return accepted, 1, 2 * step if accepted else step * 3 * tolerance / change
@@ -214,10 +210,8 @@ class Stepper:
             """By how much a step of order k could have been longer."""
             shift = sum(1 / (time - old) for old in history.times[:k])
             error = surprise(k) / (shift * (time - history.times[k]))
-            splitting = scheme.splitting_error(history, time, w, k)
-            return float(
-                math.hypot(error / self._allowed, splitting / splitting_allowed) ** (-1 / (k + 1))
-            )
+            splitting = scheme.splitting_error(history, time, w, k) / for_splitting
+            return float(math.hypot(error / self._allowed, splitting) ** (-1 / (k + 1)))
 
         gains, orders = {order: gain(order)}, scheme.orders
         accepted = gains[order] >= 1

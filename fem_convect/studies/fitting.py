@@ -65,7 +65,10 @@ def expected(case: Case) -> Flow:
     """
     law, parameters = law_of(case)
     values = {name: ufl.as_ufl(value) for name, value in parameters.items()}
-    viscosity = ufl.as_ufl(law(*map(ufl.as_ufl, (0.5, 0.5, 1.0)), **values))(())
+    try:
+        viscosity = float(ufl.as_ufl(law(*map(ufl.as_ufl, (0.5, 0.5, 1.0)), **values))(()))
+    except (ArithmeticError, ValueError, TypeError):  # a user's law need not hold just there
+        viscosity = math.inf
     rayleigh = case["physics.rayleigh"] / viscosity if viscosity > 0 else 0
     speed = min(0.06 * rayleigh ** (2 / 3), 0.3 * math.sqrt(rayleigh * case["physics.prandtl"] + 1))
     return Flow(speed, 0.8 * math.sqrt(speed)) if rayleigh else Flow(0.0, 1.0)

@@ -168,13 +168,14 @@ class Judge:
         course = self._course
         if not (found and found.period) or self._run.coarsening != 1:
             return self._unsteady(found)
-        survived = (course.notes.get("coarser") or {}).get("survived")
+        survived = course.notes.get("survived") or (course.notes.get("coarser") or {}).get(
+            "survived"
+        )
         if survived and math.isclose(survived, found.period, rel_tol=_SAME_PERIOD):
             course.note(survived=found.period)
             return self._unsteady(found)
         trial = self._tried(found, found.period)
-        if self._is_search:
-            course.note(survived=found.period if trial.has_vanished else None)
+        course.note(survived=found.period if trial.has_vanished else None)
         rate, left = trial.growth_rate, course.notes.get("cycles_left", [])
         if self._is_search or trial.fate == "died":
             return self._unsteady(found)

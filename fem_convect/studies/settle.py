@@ -105,7 +105,7 @@ class Settling:
             if level.fineness <= reached:
                 continue
             search = CAREFUL_SEARCH if before else QUICK_SEARCH
-            notes = {"least": level.fineness, "coarser": record}
+            notes = {"least": level.resolution and level.fineness, "coarser": record}
             try:
                 start = resumed if resumed and level == levels[0] else at_time_0(search, **notes)
                 ending = self._marcher.go_on(level, start)
