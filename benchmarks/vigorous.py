@@ -134,8 +134,17 @@ def endings() -> None:
 
 
 def seeds() -> None:
-    """`heated` on one small mesh, so that the error of sampling alone must cover the grand mean."""
-    settings = {"mesh.resolution": 8, "initial.noise": 0.01, "study.mesh_error": "false"}
+    """`heated` from one strong cell, on one small mesh: the error of sampling alone must do."""
+    _coverage({"initial.amplitude": 0.3, "study.mean_tolerance": 0.03})
+
+
+def seeds_of_two_patterns() -> None:
+    """From noise, that mesh has two lasting patterns, and a run sees only one."""
+    _coverage({})
+
+
+def _coverage(changes: Mapping[str, Any]) -> None:
+    settings = {"mesh.resolution": 8, "initial.noise": 0.01, "study.mesh_error": "false", **changes}
     runs = [timed(_case("heated"), settings | {"initial.seed": seed}).summary for seed in range(20)]
     show("seeds: runs that ended irregular", sum(run["regime"] == "irregular" for run in runs))
     print("  ", *(f"{run['regime']} {run['diagnostics']['rms_velocity']:.1f};" for run in runs))
@@ -193,5 +202,6 @@ def morra() -> None:
 
 
 if __name__ == "__main__":
-    every = (overturn, plates, earth, endings, seeds, scaling, case5a, case5b, morra)
+    every = [overturn, plates, earth, endings, seeds, seeds_of_two_patterns]
+    every += [scaling, case5a, case5b, morra]
     main({benchmark.__name__: benchmark for benchmark in every})

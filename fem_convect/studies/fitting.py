@@ -24,6 +24,8 @@ _SPACINGS = {2: 1.1, 3: 0.75}
 _TOO_COARSE, _TOO_FINE = 1.2, 0.6
 # Crossings of the layer over which the flow is averaged, so that one burst does not move the march.
 _CROSSINGS = 3.0
+# A faster flow counts for more, up to this many times the usual speed.
+_BURST = 8.0
 _UNDER_LID, _MOST_GRADING = 0.2, 0.85
 # A leak that is worth a change of degree.
 _SEEPING = 0.01
@@ -52,9 +54,10 @@ class Flow(NamedTuple):
         leak = (top - bottom - budget.produced + stored) / max(abs(top), abs(bottom), 1)
         flux = max(abs(numbers["heat_flux_top"]), abs(numbers["heat_flux_bottom"]))
         flux /= max(1, 2 * numbers["mean_temperature"])  # heating inside widens the drop across it
-        now = numbers["rms_velocity"], flux, numbers["mobility"], leak
-        usual = max(self.speed, 10)  # a faster flow counts for more, but not for all its speed
-        share = min(1.0, step * math.sqrt(usual * max(usual, numbers["rms_velocity"])) / _CROSSINGS)
+        usual = max(self.speed, 10)
+        speed = min(numbers["rms_velocity"], _BURST * usual)
+        now = speed, flux, numbers["mobility"], leak
+        share = min(1.0, step * math.sqrt(usual * max(usual, speed)) / _CROSSINGS)
         return Flow(*(old + share * (new - old) for old, new in zip(self, now, strict=True)))
 
 
