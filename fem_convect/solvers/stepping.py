@@ -158,6 +158,7 @@ class Stepper:
                 if self.settings.step:
                     raise SolveError(f"{error}, at t = {now:.6g}. Shorten time.step") from None
                 wanted, failure = (time - now) / 4, str(error)
+                self._allowed = self.tolerance  # or ever shorter steps would ask for ever more
                 scheme.forget()
                 continue
             accepted, order, wanted = self._judge(time, w, time - now, wanted)

@@ -115,7 +115,10 @@ class Settling:
             reached, record = ending.level.fineness, self._record(ending)
             doubtful = ending.lingered or ending.reason is Reason.PERIODIC
             is_last = reached >= levels[-1].fineness
-            if not doubtful or is_last or (before and _alike(before, ending)):
+            # A resumed search knows of the one before it by its record alone.
+            coarser = ending.checkpoint.progress.notes.get("coarser") or {}
+            agrees = _alike(before, ending) if before else coarser.get("regime") == ending.reason
+            if not doubtful or is_last or agrees:
                 yield ending
             before = ending
 
