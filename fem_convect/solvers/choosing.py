@@ -8,7 +8,7 @@ _TRIAL = 20
 # About how many split steps a coupled one costs, until that has been measured.
 _DEARER = 4.0
 # Work before the first trial, the factor by which a lost trial puts off the next, and the most.
-_FIRST_WAIT, _BACKING_OFF, _LONGEST_WAIT = 300.0, 3.0, 8000.0
+_FIRST_WAIT, _BACKING_OFF, LONGEST_WAIT = 300.0, 3.0, 8000.0
 # The factor by which the flow must calm or quicken to bring a trial forward.
 _CHANGED = 8.0
 _MEMORY = 12
@@ -68,7 +68,7 @@ class Chooser:
             return None
         has_won, self.rival, self.waited, self.rate = pace > self.rival, 0.0, 0.0, rate
         self.wait = max(_FIRST_WAIT, self.wait / 2) if has_won else self.wait * _BACKING_OFF
-        self.wait = min(self.wait, _LONGEST_WAIT)
+        self.wait = min(self.wait, LONGEST_WAIT)
         if has_won:
             return None
         self._change_over()

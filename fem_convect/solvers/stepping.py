@@ -14,7 +14,7 @@ from fem_convect.case.schema import Time
 from fem_convect.errors import SolveError
 from fem_convect.model.model import Model
 from fem_convect.solvers.bounds import Filter
-from fem_convect.solvers.choosing import Chooser
+from fem_convect.solvers.choosing import LONGEST_WAIT, Chooser
 from fem_convect.solvers.history import History
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.newton import newton
@@ -118,6 +118,14 @@ class Stepper:
             self._schemes[is_split] = kind(self.system, self.settings, self._bounds)
         self._schemes[is_split].tolerance = self.tolerance
         return self._schemes[is_split]
+
+    def prefer_coupled(self) -> bool:
+        """Turn from split steps to coupled ones for a long while, if that is left to choose."""
+        if not (self._may_choose and self.is_split):
+            return False
+        self.scheme.forget()
+        self._chooser = Chooser(is_split=False, waited=-LONGEST_WAIT)
+        return True
 
     def memory(self) -> Memory:
         """All else that decides the coming steps."""

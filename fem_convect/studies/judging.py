@@ -26,6 +26,8 @@ _SAME_PERIOD = 0.1
 _ROUGHLY = 2.5
 # Times time.max_steps, for which an irregular flow may be sampled.
 _SAMPLING = 20
+# A swing of u_rms that split steps could have made themselves.
+_FAINT = 0.02
 _CREEPS = (
     "The pattern keeps creeping and reaches no steady state, though Nu, u_rms and ⟨T⟩ have stopped "
     "changing. It may yet rearrange."
@@ -106,12 +108,24 @@ class Judge:
             course.note(chaos=read.is_chaotic, sampling=bool(read.sample))
         if was_loose and read.found and read.found.period:
             return None  # it may be chance. Truer steps follow, and ask for truer cycles
+        if read.found and read.found.period and self._may_be_ripple(read.found):
+            course.note(quiet_until=course.time + 3 * (read.found.end - read.found.start))
+            return None
         if ending := self._if_too_coarse(read):
             return ending
         if read.creeping and not arrival.is_near(course.w):
             course.note(creeping=True)
             return self._unsteady(read.creeping, _CREEPS)
         return self._judged(read.found) if read.found else None
+
+    def _may_be_ripple(self, cycle: Regime) -> bool:
+        """Split steps at the edge of their stability can ring faintly. Coupled ones then decide."""
+        is_faint = False
+        if self._model.comm.rank == 0:
+            series = self._course.series()
+            speed = series["rms_velocity"][series["time"] >= cycle.start]
+            is_faint = bool(np.ptp(speed) < _FAINT * speed.max())
+        return bool(self._model.comm.bcast(is_faint)) and self._course.stepper.prefer_coupled()
 
     def _read(self) -> Reading:
         course, budget = self._course, self._course.gauge.budget
