@@ -142,6 +142,14 @@ def test_period_extremes_and_means_come_from_between_the_samples():
     assert ends == pytest.approx([9, 10, 11], abs=1e-5)
 
 
+def test_a_jump_where_the_steps_start_afresh_is_not_magnified():
+    time = np.concatenate([np.linspace(0, 1, 11), 1 + 1e-8 * 2.0 ** np.arange(24), [1.15, 1.2]])
+    signal = 10 + time - 1e-3 * (time > 1)
+    numbers = regime.statistics({"time": time, "nusselt_top": signal}, 0, 1.2)
+    ends = [numbers[key]["nusselt_top"] for key in ("minimum", "diagnostics", "maximum")]
+    assert ends == pytest.approx([10, 10.6 - 1e-3 / 6, 11.199], abs=1e-6)
+
+
 def test_a_doubled_period_is_found_whole():
     series = series_of(lambda t: np.sin(2 * np.pi * t) + 0.2 * np.sin(np.pi * t))
     assert regime.periodic(series, 2, 1e-3).period == pytest.approx(2, rel=1e-5)

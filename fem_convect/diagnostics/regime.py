@@ -6,12 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_convect.arrays import Floats
+from fem_convect.arrays import Floats, Mask
 
 type Series = Mapping[str, Floats]
 
 _WATCHED = ("rms_velocity", "nusselt_top", "mean_temperature")
 _MAX_PEAKS_IN_CYCLE = 16
+# Steps that differ by this factor may span a restart, whose jump a polynomial would magnify.
+_UNEVEN = 10.0
 # Peaks that differ by this part of the whole swing plainly do not repeat.
 _UNLIKE = 0.03
 # Surface over rms velocity. Mobile lids have about 1, and stagnant ones a few hundredths.
@@ -29,6 +31,12 @@ class Regime:
     nearly_repeats: bool = False
 
 
+def _is_uneven(times: Floats) -> Mask:
+    """For each row of neighbouring times."""
+    gaps = np.diff(times, axis=1)
+    return np.asarray(gaps.max(axis=1) > _UNEVEN * gaps.min(axis=1))
+
+
 def peaks(time: Floats, signal: Floats) -> tuple[Floats, Floats]:
     """The times and heights of the maxima, from a quartic through the samples round each."""
     inner = signal[2:-2]
@@ -42,6 +50,7 @@ def peaks(time: Floats, signal: Floats) -> tuple[Floats, Floats]:
         slope = c[1] + s * (2 * c[2] + s * (3 * c[3] + s * 4 * c[4]))
         bend = np.minimum(2 * c[2] + s * (6 * c[3] + s * 12 * c[4]), -1e-300)
         s = np.clip(s - slope / bend, offsets[:, 1], offsets[:, 3])
+    s[_is_uneven(time[around])] = 0
     return time[index] + s * width[:, 0], (c * s ** np.arange(5)[:, None]).sum(axis=0)
 
 
@@ -60,7 +69,7 @@ def _extremes(time: Floats, signal: Floats, start: float, end: float) -> tuple[f
 
 
 def _weights(time: Floats, start: float, end: float) -> Floats:
-    """Each sample's share in a mean, by the quintic through the samples round each step."""
+    """Each sample's share in a mean, by the quintic round each step, or a line if uneven."""
     shares, count = np.zeros(len(time)), min(6, len(time))
     if end <= start or count < 2:
         shares[-1] = 1
@@ -68,13 +77,19 @@ def _weights(time: Floats, start: float, end: float) -> Floats:
     edges = np.clip(time, start, end)
     steps = np.flatnonzero(np.diff(edges))
     around = np.clip(steps - 2, 0, len(time) - count)[:, None] + np.arange(count)
-    lengths, nodes = np.diff(edges)[steps], time[around].T
+    lengths, is_uneven = np.diff(edges)[steps], _is_uneven(time[around])
+    lines = steps[is_uneven]
+    along = ((edges[lines] + edges[lines + 1]) / 2 - time[lines]) / np.diff(time)[lines]
+    shares[lines] += lengths[is_uneven] * (1 - along)
+    shares[lines + 1] += lengths[is_uneven] * along
+    span, steps, around = lengths.sum(), steps[~is_uneven], around[~is_uneven]
+    lengths, nodes = lengths[~is_uneven], time[around].T
     for place, weight in zip(*np.polynomial.legendre.leggauss(3), strict=True):
         at = edges[steps] + lengths * (1 + place) / 2
         for i, node in enumerate(nodes):
             basis = math.prod((at - other) / (node - other) for other in np.delete(nodes, i, 0))
             shares += np.bincount(around[:, i], basis * lengths * weight / 2, len(time))
-    return shares / lengths.sum()
+    return shares / span
 
 
 def statistics(series: Series, start: float, end: float) -> dict[str, dict[str, float]]:
