@@ -18,6 +18,13 @@ from scipy.spatial import KDTree
 def _mesh(model: Any) -> tuple[Any, Any, dict[Any, dict[str, float]], Any, Any]:
     """The mesh, its depth, its free-slip conditions, and the names of its bottom and top."""
     across, up, inner = model["across"], model["up"], float(model["inner"])
+    if model["nodes"].shape[1] == 3:
+        floor = g.TensorRectangleMesh(across, across, quadrilateral=True)
+        mesh = g.ExtrudedMesh(floor, len(up) - 1, np.diff(up))
+        mesh.cartesian = True
+        slip = {wall: {part: 0.0} for wall, part in enumerate(("ux", "ux", "uy", "uy"), start=1)}
+        slip |= {"bottom": {"uz": 0.0}, "top": {"uz": 0.0}}
+        return mesh, 1 - g.SpatialCoordinate(mesh)[2], slip, "bottom", "top"
     if not inner:
         mesh = g.TensorRectangleMesh(across, up, quadrilateral=True)
         mesh.cartesian = True
@@ -34,7 +41,10 @@ def _mesh(model: Any) -> tuple[Any, Any, dict[Any, dict[str, float]], Any, Any]:
 def march(
     path: str, courant: float, end: float, seconds: float, tolerance: float
 ) -> dict[str, Any]:
-    """Stop at the time `end`, or after so many seconds. `tolerance` is that of Newton's method."""
+    """Stop at the time `end`, or after so many seconds.
+
+    `tolerance` is that of Newton's method, or in 3-D of the iterative solver's inner solves.
+    """
     started, model = clock.perf_counter(), np.load(path)
     mesh, depth, slip, bottom, top = _mesh(model)
     velocities = g.VectorFunctionSpace(mesh, "CG", 2)
@@ -47,21 +57,29 @@ def march(
     rayleigh, heating = g.Constant(model["rayleigh"]), g.Constant(model["heating"])
     null = g.create_stokes_nullspace(mixed, closed=True, rotational=not mesh.cartesian)
     given = {"bcs": slip, "nullspace": null, "transpose_nullspace": null, "quad_degree": 5}
-    given["solver_parameters"] = "direct"
+    given["solver_parameters"], extra = "direct", {"snes_rtol": tolerance}
+    if len(nodes[0]) == 3:
+        given["solver_parameters"] = "iterative"
+        given["near_nullspace"] = g.create_stokes_nullspace(
+            mixed, closed=False, rotational=True, translations=[0, 1, 2]
+        )
+        extra = {f"fieldsplit_{i}": {"ksp_rtol": tolerance * 3**i} for i in (0, 1)}
     if law:
         creep = g.exp(
             math.log(law["temperature_contrast"]) * (law["reference_temperature"] - temperature)
             + math.log(law["depth_contrast"]) * depth
         )
+        fluid = g.BoussinesqApproximation(rayleigh, mu=creep, H=heating)
+    else:
+        fluid, given["constant_jacobian"] = g.BoussinesqApproximation(rayleigh, H=heating), True
+    if "yield_stress" in law:
         rate = g.sym(g.grad(u))
         plastic = law["plastic_floor"] + law["yield_stress"] / g.sqrt(g.inner(rate, rate) + 1e-10)
         # Newton's method does not converge from rest, so it starts from the flow without yielding.
         creeping = g.BoussinesqApproximation(rayleigh, mu=2 * creep)
         g.StokesSolver(flow, creeping, temperature, **given).solve()
         fluid = g.BoussinesqApproximation(rayleigh, mu=2 / (1 / creep + 1 / plastic), H=heating)
-        given["solver_parameters_extra"] = {"snes_rtol": tolerance}
-    else:
-        fluid, given["constant_jacobian"] = g.BoussinesqApproximation(rayleigh, H=heating), True
+    given["solver_parameters_extra"] = extra
     stokes, step = g.StokesSolver(flow, fluid, temperature, **given), g.Constant(1e-6)
     walls = {bottom: {"T": 1.0}, top: {"T": 0.0}}
     energy = g.EnergySolver(

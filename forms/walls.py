@@ -12,7 +12,7 @@ def free_slip(
     """Nitsche's integrand for u·n = 0 with no shear stress.
 
     `normal` is the outward one of the true wall, which keeps the full order on a sphere. The
-    pressure terms take the mesh's own `facet_normal`, so that a constant pressure exerts no force.
+    pressure takes the mesh's own `facet_normal`, so that a constant one exerts no force.
     """
     u, v, n = w.velocity, test.velocity, normal
 
@@ -21,11 +21,15 @@ def free_slip(
 
     return (
         w.pressure * ufl.dot(v, facet_normal)
-        + test.pressure * ufl.dot(u, facet_normal)
         - normal_stress(u) * ufl.dot(v, n)
         - normal_stress(v) * ufl.dot(u, n)
         + penalty * viscosity * ufl.dot(u, n) * ufl.dot(v, n)
     )
+
+
+def no_inflow(w: Unknowns, test: Unknowns, facet_normal: Expr) -> Expr:
+    """q u·n, which goes with `free_slip` in the equation of continuity."""
+    return test.pressure * ufl.dot(w.velocity, facet_normal)
 
 
 def angular_momentum(rotation: Expr, test: Unknowns) -> Expr:

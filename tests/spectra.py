@@ -14,6 +14,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 from building import model_of, plain
 
+from fem_convect.model.equations import WHOLE
 from fem_convect.model.initial import conduction, initial_vector
 from fem_convect.solvers.history import History
 from fem_convect.solvers.linear import System
@@ -29,7 +30,9 @@ def _sparse(matrix):
 def dense_spectrum(model, w):
     """Every eigenvalue by falling real part, through SuperLU and LAPACK, with no shift."""
     layout = model.layout
-    jacobian, mass = _sparse(model.jacobian(None, w)), _sparse(model.mass(None, w))
+    jacobian, mass = _sparse(model.jacobian(None, w)), _sparse(
+        model.matrix(model.equations.mass, *[model.layout.field(WHOLE)] * 2)
+    )
     heat = np.setdiff1d(layout.temperature, layout.fixed)
     flow = np.setdiff1d(layout.velocity, layout.fixed)
     if model.structure.inertia:  # on a basis of the flows without divergence

@@ -91,7 +91,7 @@ def _time(settings: Settings, merged: Merged) -> None:
     if settings.solver.method == "paper":
         if time.order > 1:
             raise merged.error("time.order", "must be 1 with the paper's method.")
-        if study.kind in ("branches", "onset") or settings.solver.linear == "fieldsplit":
+        if study.kind in ("branches", "onset") or settings.solver.linear not in ("auto", "mumps"):
             raise merged.error("solver.method", "marches in time with MUMPS, and nothing else.")
     if study.end_time and (study.average_from or 0) >= study.end_time:
         key = max("study.average_from", "study.end_time", key=merged.age)

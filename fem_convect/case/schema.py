@@ -257,7 +257,7 @@ class Solver(Table):
     method: Annotated[Literal["coupled", "paper"], Word] = _key(
         "coupled", "`paper`: Stokes then energy in each step, as FEniCS in Tosi et al."
     )
-    linear: Annotated[Literal["auto", "mumps", "fieldsplit"], Word] = _key(
+    linear: Annotated[Literal["auto", "mumps", "fieldsplit", "matrix-free"], Word] = _key(
         "auto", "`auto` chooses by size and memory"
     )
     ranks: Annotated[Literal["auto", "all"], Word] = _key(

@@ -13,6 +13,7 @@ from fem_convect.arrays import Floats
 from fem_convect.diagnostics.probes import Probes
 from fem_convect.diagnostics.sampling import Budget
 from fem_convect.errors import SolveError
+from fem_convect.model.equations import Part
 from fem_convect.model.model import Model
 from fem_convect.timing import timed
 
@@ -124,9 +125,9 @@ def _conductive_flow(model: Model) -> float:
     """The heat that crosses a domain of any shape at rest, with no heating inside."""
     layout, w = model.layout, model.layout.impose(np.zeros(model.layout.size))
     model.numbers["internal_heating"].value = 0.0
-    rows = np.sort(layout.temperature)
-    part = layout.index_set(rows)
-    matrix = model.jacobian(None, w).createSubMatrix(part, part)
+    field = layout.field(part := Part("T"))
+    model.linearise(w)
+    rows, matrix = field.unknowns, model.matrix(model.equations.jacobian(part, part), field, field)
     x, b = matrix.createVecs()
     b.array[:] = -model.residual(w)[rows]
     ksp = PETSc.KSP().create(model.comm)

@@ -5,12 +5,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from fem_convect.arrays import Floats
 from fem_convect.case.units import scales_of
 from fem_convect.errors import SolveError
+from fem_convect.model.equations import Part
 from fem_convect.model.layered import Layered
 from fem_convect.model.model import Model
 from fem_convect.model.state import State
@@ -47,8 +47,8 @@ class Probes:
     @functools.cached_property
     def _wall_solver(self) -> Any:
         model = self._model
-        mass = petsc.assemble_matrix(model.form("wall_mass", [model.layout.node_space] * 2))
-        mass.assemble()
+        nodes = model.layout.field(Part("T"))._replace(fixed=np.zeros(0, dtype=int))
+        mass = model.matrix(model.equations.wall_mass, nodes, nodes)
         # Nodes off the walls have rows of rounding error.
         diagonal = mass.getDiagonal()
         inside = np.abs(model.geometry.height(model.layout.x) - 0.5) < 0.5 - 1e-12

@@ -16,7 +16,7 @@ from pathlib import Path
 
 from fem_convect import interrupts
 
-_LIBRARY = sysconfig.get_config_var("EXT_SUFFIX")
+LIBRARY = sysconfig.get_config_var("EXT_SUFFIX")
 # FFCx loads a library if these two are there, and never reads them.
 _MARKERS = (".c.cached", ".c")
 _LONGEST_WAIT_SECONDS = 60
@@ -35,7 +35,7 @@ def folder() -> Path | None:
 
 def holds(place: Path, name: str) -> bool:
     """Whether a folder has the whole of a module."""
-    return all(os.path.exists(place / f"{name}{suffix}") for suffix in (*_MARKERS, _LIBRARY))
+    return all(os.path.exists(place / f"{name}{suffix}") for suffix in (*_MARKERS, LIBRARY))
 
 
 def runs_code(place: Path) -> bool:
@@ -47,10 +47,10 @@ def publish(name: str, source: Path, target: Path) -> bool:
     """Copy a module into a folder, and say whether that could be done."""
     partial = target / f"{uuid.uuid4().hex}.partial"
     try:
-        shutil.copy(source / f"{name}{_LIBRARY}", partial)
+        shutil.copy(source / f"{name}{LIBRARY}", partial)
         with partial.open("rb") as file:
             os.fsync(file.fileno())
-        partial.replace(target / f"{name}{_LIBRARY}")
+        partial.replace(target / f"{name}{LIBRARY}")
         for suffix in _MARKERS:
             with contextlib.suppress(FileExistsError):
                 (target / f"{name}{suffix}").touch(exist_ok=False)

@@ -2,15 +2,18 @@
 
 import atexit
 import contextlib
+import ctypes
 import functools
+import hashlib
 import logging
 import os
 import re
 import shlex
 import shutil
+import subprocess
 import sysconfig
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +30,7 @@ from fem_convect import interrupts
 from fem_convect.arrays import Floats, Indices
 from fem_convect.errors import Interrupted, MachineError
 from fem_convect.model import cache
+from fem_convect.model.kernels import source
 
 #: Compiles or loads a module, given DOLFINx's `jit_options`.
 type Build[T] = Callable[[dict[str, Any]], T]
@@ -53,11 +57,11 @@ def _options(folder: Path) -> dict[str, Any]:
     return {"cache_dir": folder, "timeout": 1, **flags}
 
 
-def _module_name(kind: str, source: Any) -> str:
+def _module_name(kind: str, compiled: Any) -> str:
     """The name that FFCx will give a module. It has no way to look one up without compiling."""
     options = sorted(get_options({"scalar_type": default_scalar_type}).items())
     tag = (options, _flags(), False, *sysconfig.get_config_vars("CFLAGS", "SOABI"))
-    return f"libffcx_{kind}_{compute_signature([source], ''.join(map(str, tag)))}"
+    return f"libffcx_{kind}_{compute_signature([compiled], ''.join(map(str, tag)))}"
 
 
 @contextlib.contextmanager
@@ -78,9 +82,13 @@ def _contained(folder: Path) -> Iterator[None]:
         yield
 
 
+def _compiler() -> list[str]:
+    return shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
+
+
 def _compile[T](build: Build[T], folder: Path) -> T:
     """Raises MachineError if the compiler is at fault, and OSError if another try may do better."""
-    command = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")[0]
+    command = _compiler()[0]
     advice = "Forms compile at run time, with the compiler that CC names: see docs/installing.md."
     if not shutil.which(command):
         raise MachineError(f"the C compiler {command} is not installed. {advice}")
@@ -169,14 +177,49 @@ def compile_expression(expression: ufl.core.expr.Expr, points: Floats) -> fem.Ex
     )
 
 
+@functools.cache
+def _generator() -> str:
+    """A kernel's name changes with the code that writes it."""
+    files = sorted(Path(source.__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+def compile_kernels(
+    form: ufl.Form, kind: source.Kind, is_aligned: bool, same: Mapping[Any, Any]
+) -> ctypes.CDLL:
+    """The library of `source_of`, which is written only if the cache does not have it."""
+    functions = form.coefficients()
+    same = {each: other for each, other in same.items() if {each, other} <= set(functions)}
+    places = [[*map(functions.index, pair)] for pair in same.items()]
+    # Reordered sums would spoil their exponential, and a higher level only takes longer.
+    flags = [*(flag for flag in _flags() if flag != "-fassociative-math"), "-O2"]
+    tag = (form.signature(), is_aligned, places, _generator(), flags, cache.LIBRARY)
+    name = f"kernels_{kind}_{hashlib.sha256(repr(tag).encode()).hexdigest()[:40]}"
+
+    def build(options: dict[str, Any]) -> ctypes.CDLL:
+        stem = options["cache_dir"] / name
+        if not cache.holds(stem.parent, name):
+            stem.with_suffix(".c").write_text(source.source_of(form, kind, is_aligned, same))
+            words = [*_compiler(), *flags, "-fPIC", "-shared", f"{stem}.c", "-lm"]
+            if status := subprocess.call([*words, "-o", f"{stem}{cache.LIBRARY}"]):
+                raise VerificationError(f"command {words} failed with exit code {status}")
+            stem.with_suffix(".c.cached").touch()
+        try:
+            return ctypes.CDLL(f"{stem}{cache.LIBRARY}")
+        except OSError as error:
+            raise ImportError(error) from None
+
+    return _compiled(name, build)
+
+
 def rebound(
     compiled: Any,
-    space: Any,
+    spaces: Sequence[Any],
     cells: Indices,
     regions: Mapping[int, Indices],
     terminals: Mapping[Any, Any],
 ) -> Any:
-    """A compiled form's kernels on some cells, as a linear form in `space`.
+    """A compiled form's kernels on some cells, as a form in these spaces.
 
     `regions` holds each wall's facets, and `terminals` the value of each coefficient and constant.
     """
@@ -189,19 +232,19 @@ def rebound(
     for index, kind in enumerate((fem.IntegralType.cell, fem.IntegralType.exterior_facet)):
         for at in range(code.form_integral_offsets[index], code.form_integral_offsets[index + 1]):
             integral, kernels = code.form_integrals[at], integrals.setdefault(kind, [])
-            entities = regions[code.form_integral_ids[at]] if index else cells
+            entities = regions[code.form_integral_ids[at]].ravel() if index else cells
             used = [i for i in range(len(functions)) if integral.enabled_coefficients[i]]
             address = int(ffi.cast("uintptr_t", integral.tabulate_tensor_float64))
             kernels.append(
                 (len(kernels), address, entities.astype(np.int32), np.array(used, dtype=np.int8))
             )
-    linear = fem.form_cpp_class(np.float64)(
-        [space._cpp_object],
+    bound = fem.form_cpp_class(np.float64)(
+        [space._cpp_object for space in spaces],
         integrals,
         [terminals[function]._cpp_object for function in functions],
         [terminals[constant]._cpp_object for constant in extract_constants(form)],
         False,
         [],
-        space.mesh._cpp_object,
+        spaces[0].mesh._cpp_object,
     )
-    return fem.Form(linear, code, compiled.code, compiled.module)
+    return fem.Form(bound, code, compiled.code, compiled.module)

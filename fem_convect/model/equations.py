@@ -1,10 +1,11 @@
 """The model's forms, put together from forms/ and compiled once for all meshes and values."""
 
+import ctypes
 import functools
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import basix
 import basix.ufl
@@ -15,13 +16,30 @@ from ufl.core.expr import Expr
 
 from fem_convect.forms import energy, fields, integrals, momentum, walls
 from fem_convect.forms.viscosity import Law
-from fem_convect.model.compiling import compile_form
+from fem_convect.model.compiling import compile_form, compile_kernels
+from fem_convect.model.kernels.lowering import can_lower
+from fem_convect.model.kernels.source import Kind
 
 TOP, BOTTOM, ROUND_SLIP, OBLIQUE_SLIP = 1, 2, 3, 4
 NUMBERS = ("rayleigh", "inverse_prandtl", "internal_heating", "inner_radius")
 
 #: An extra integrand of the residual, given the fluid, the position and the test functions.
 type Forcing = Callable[[fields.Fluid, Expr, fields.Unknowns], Expr]
+
+
+@functools.cache
+def _lagrange(cell: str, degree: int, shape: tuple[int, ...] | None) -> Any:
+    return basix.ufl.element("P", cell, degree, basix.LagrangeVariant.gll_warped, shape=shape)
+
+
+class Part(NamedTuple):
+    """Some of the fields u, p and T. One that `is_linear` is the coarse level of multigrid."""
+
+    fields: str
+    is_linear: bool = False
+
+
+WHOLE = Part("upT")
 
 
 @dataclass(frozen=True)
@@ -33,6 +51,7 @@ class Structure:
     order: int
     degree: int
     is_round: bool
+    is_aligned: bool
     inertia: bool
     law: Law
     law_parameters: tuple[str, ...]
@@ -42,8 +61,21 @@ class Structure:
 
     def scalar(self, degree: int, shape: tuple[int, ...] | None = None) -> Any:
         """A continuous Lagrange element."""
-        variant = basix.LagrangeVariant.gll_warped
-        return basix.ufl.element("P", self.cell, degree, variant, shape=shape)
+        return _lagrange(self.cell, degree, shape)
+
+    def components(self, part: Part) -> list[int]:
+        """Those of w."""
+        return [i for i, field in enumerate("u" * self.dimension + "pT") if field in part.fields]
+
+    def element(self, part: Part) -> Any:
+        """Velocity alone is a vector at each node."""
+        degrees = [
+            1 if part.is_linear else self.degree - (i == self.dimension)
+            for i in self.components(part)
+        ]
+        if len(part.fields) > 1:
+            return basix.ufl.mixed_element([self.scalar(degree) for degree in degrees])
+        return self.scalar(degrees[0], (len(degrees),) if part.fields == "u" else None)
 
     def fluid(self, x: Expr, numbers: Mapping[str, Expr]) -> fields.Fluid:
         """The fluid whose physical numbers are these constants."""
@@ -65,16 +97,12 @@ def coordinate_element(cell: str, order: int, dimension: int) -> Any:
 
 
 class Equations:
-    """Each form is compiled when it is first asked for."""
+    """Each form is made, and compiled, when it is first asked for."""
 
     def __init__(self, structure: Structure) -> None:
         self.structure = s = structure
         self._domain = domain = ufl.Mesh(coordinate_element(s.cell, s.order, s.dimension))
-        degrees = [s.degree] * s.dimension + [s.degree - 1, s.degree]
-        self.element = basix.ufl.mixed_element([s.scalar(degree) for degree in degrees])
-        count = len(integrals.VOLUME_INTEGRALS + integrals.WALL_INTEGRALS)
-        self.integral_element = basix.ufl.element("DG", s.cell, 0, shape=(count,))
-        self._space = ufl.FunctionSpace(domain, self.element)
+        self._space = ufl.FunctionSpace(domain, s.element(WHOLE))
         self.w, self.rate, self.lagged = (ufl.Coefficient(self._space) for _ in range(3))
         names = [*NUMBERS, *(f"law.{name}" for name in s.law_parameters), "shift", "newton"]
         self.numbers = {name: ufl.Constant(domain) for name in names}
@@ -82,14 +110,31 @@ class Equations:
         self._x = ufl.SpatialCoordinate(domain)
         self._fluid = s.fluid(self._x, self.numbers)
         self._test = fields.split(ufl.TestFunction(self._space))
-        used = extract_coefficients(
-            self._fluid.viscosity(self.w[s.dimension + 1], fields.split(self.lagged).velocity)
-        )
+        law = self._fluid.viscosity(self.w[s.dimension + 1], fields.split(self.lagged).velocity)
+        used = extract_coefficients(law)
+        #: Whether the generated kernels serve these forms, and not FFCx's.
+        self.is_batched = s.cell in ("quadrilateral", "hexahedron") and can_lower(law)
+        self._made: dict[Any, Any] = {}
         #: Whether the viscosity depends on the strain rate, and on the solution at all.
         self.yields, self.viscosity_varies = self.lagged in used, bool(used)
         # UFL's own estimate of the degree is ruinous for the viscoplastic law.
         self._dx = ufl.dx(domain, degree=2 * s.degree + 1)
         self._ds = ufl.Measure("ds", domain, metadata={"quadrature_degree": 2 * s.degree + 1})
+
+    def _once[T](self, key: Any, make: Callable[[], T]) -> T:
+        if key not in self._made:
+            self._made[key] = make()
+        made: T = self._made[key]
+        return made
+
+    def compiled(self, form: ufl.Form) -> Any:
+        """By FFCx."""
+        return self._once(form, lambda: compile_form(form))
+
+    def library(self, form: ufl.Form, kind: Kind) -> ctypes.CDLL:
+        """The generated kernels."""
+        same, is_aligned = {self.lagged: self.w}, self.structure.is_aligned
+        return self._once((form, kind), lambda: compile_kernels(form, kind, is_aligned, same))
 
     def _residual(self, rate: Expr, straining: Expr, test: fields.Unknowns) -> ufl.Form:
         """R(w, rate), with the viscosity taken at the velocity of `straining`.
@@ -99,15 +144,13 @@ class Equations:
         s, fluid = self.structure, self._fluid
         w, change = fields.split(self.w), fields.split(rate)
         viscosity = fluid.viscosity(w.temperature, fields.split(straining).velocity)
-        has_flow, has_heat = (not isinstance(part, Zero) for part in test[1:])
+        has_flow, has_mass, has_heat = (not isinstance(part, Zero) for part in test)
         inverse = ufl.JacobianInverse(self._domain)
         terms = [s.forcing(fluid, self._x, test)] if s.forcing else []
         if has_flow:
-            terms += [
-                momentum.viscous_force(viscosity, w, test),
-                momentum.buoyancy(fluid, w, test),
-                momentum.continuity(w, test),
-            ]
+            terms += [momentum.viscous_force(viscosity, w, test), momentum.buoyancy(fluid, w, test)]
+        if has_mass:
+            terms.append(momentum.continuity(w, test))
         if has_flow and s.inertia:
             terms.append(momentum.inertia(fluid, w, change, test))
         if has_heat:
@@ -124,98 +167,106 @@ class Equations:
             normal = radial if wall == ROUND_SLIP else facet_normal
             slip = walls.free_slip(viscosity, w, test, normal, facet_normal, penalty)
             form += slip * self._ds(wall)
+        for wall in s.weak_walls if has_mass else ():
+            form += walls.no_inflow(w, test, facet_normal) * self._ds(wall)
         return form
 
-    def _derivative(self, test: Expr, trial: Expr) -> Any:
+    def _derivative(self, test: Expr, trial: Expr) -> ufl.Form:
         """`lagged` holds the same values as `w`, and is not differentiated."""
         change = self.w - self.lagged
         rate = self.rate + self.numbers["shift"] * change
         straining = self.lagged + self.numbers["newton"] * change
-        residual = self._residual(rate, straining, fields.split(test))
-        return compile_form(ufl.derivative(residual, self.w, trial))
+        return ufl.derivative(self._residual(rate, straining, fields.split(test)), self.w, trial)
 
     @functools.cached_property
-    def residual(self) -> Any:
+    def residual(self) -> ufl.Form:
         """R(w, ẇ) = M ẇ + F(w)."""
-        return compile_form(self._residual(self.rate, self.w, self._test))
+        return self._residual(self.rate, self.w, self._test)
 
     @functools.cached_property
-    def flow_residual(self) -> Any:
+    def flow_residual(self) -> ufl.Form:
         """Its rows of velocity and pressure."""
-        test = self._test._replace(temperature=Zero())
-        return compile_form(self._residual(self.rate, self.w, test))
+        return self._residual(self.rate, self.w, self._test._replace(temperature=Zero()))
 
     @functools.cached_property
-    def heat_residual(self) -> Any:
+    def heat_residual(self) -> ufl.Form:
         """Its rows of temperature."""
         test = self._test._replace(velocity=Zero((self.structure.dimension,)), pressure=Zero())
-        return compile_form(self._residual(self.rate, self.w, test))
+        return self._residual(self.rate, self.w, test)
+
+    def jacobian(self, rows: Part = WHOLE, columns: Part = WHOLE) -> ufl.Form:
+        """A block of F′ + shift M.
+
+        With `newton` 0 it leaves out how viscosity depends on the strain rate.
+        """
+
+        def padded(part: Part, number: int) -> Expr:
+            space = ufl.FunctionSpace(self._domain, self.structure.element(part))
+            argument, places = ufl.Argument(space, number), self.structure.components(part)
+            values = dict(zip(places, argument if argument.ufl_shape else [argument], strict=True))
+            return ufl.as_vector([values.get(i, 0) for i in range(self.structure.dimension + 2)])
+
+        return self._once(
+            (rows, columns), lambda: self._derivative(padded(rows, 0), padded(columns, 1))
+        )
 
     @functools.cached_property
-    def jacobian(self) -> Any:
-        """F′ + shift M. With `newton` 0 it leaves out how viscosity depends on the strain rate."""
-        return self._derivative(ufl.TestFunction(self._space), ufl.TrialFunction(self._space))
+    def mass(self) -> ufl.Form:
+        """M. It depends on `w` through SUPG alone."""
+        return ufl.derivative(self.residual, self.rate)
+
+    def _slots(self, count: int) -> Expr:
+        element = basix.ufl.element("DG", self.structure.cell, 0, shape=(count,))
+        return ufl.TestFunction(ufl.FunctionSpace(self._domain, element))
 
     @functools.cached_property
-    def flow_jacobian(self) -> Any:
-        """Its block of velocity and pressure."""
-        element = basix.ufl.mixed_element(self.element.sub_elements[:-1])
-        space = ufl.FunctionSpace(self._domain, element)
-        arguments = ufl.TestFunction(space), ufl.TrialFunction(space)
-        return self._derivative(*(ufl.as_vector([*each, 0]) for each in arguments))
-
-    @functools.cached_property
-    def heat_jacobian(self) -> Any:
-        """Its block of temperature."""
-        space = ufl.FunctionSpace(self._domain, self.element.sub_elements[-1])
-        arguments = ufl.TestFunction(space), ufl.TrialFunction(space)
-        zeros = [0] * (self.structure.dimension + 1)
-        return self._derivative(*(ufl.as_vector([*zeros, each]) for each in arguments))
-
-    @functools.cached_property
-    def mass(self) -> Any:
-        """M."""
-        residual = self._residual(self.rate, self.w, self._test)
-        return compile_form(ufl.derivative(residual, self.rate))
-
-    @functools.cached_property
-    def integrals(self) -> Any:
+    def integrals(self) -> ufl.Form:
         """All the integrals in one pass, one component each on every cell."""
-        test = ufl.TestFunction(ufl.FunctionSpace(self._domain, self.integral_element))
+        test = self._slots(len(integrals.VOLUME_INTEGRALS + integrals.WALL_INTEGRALS))
         w, slot = fields.split(self.w), itertools.count()
         inside = sum(f * test[next(slot)] for f in integrals.volume_integrands(self._fluid, w))
         top = test[next(slot)] + ufl.dot(w.velocity, w.velocity) * test[next(slot)]
         bottom = test[next(slot)]
-        return compile_form(inside * self._dx + top * self._ds(TOP) + bottom * self._ds(BOTTOM))
+        return inside * self._dx + top * self._ds(TOP) + bottom * self._ds(BOTTOM)
 
     @functools.cached_property
-    def pressure_matrix(self) -> Any:
-        """The pressure mass matrix over viscosity, or with `newton` 0 the pressure Laplacian."""
-        space = ufl.FunctionSpace(self._domain, self.structure.scalar(self.structure.degree - 1))
-        p, q, w = ufl.TrialFunction(space), ufl.TestFunction(space), fields.split(self.w)
-        viscosity, weight = self._fluid.viscosity(w.temperature, w.velocity), self.numbers["newton"]
-        laplacian = ufl.dot(ufl.grad(p), ufl.grad(q)) + 1e-3 * p * q
-        return compile_form((weight * p * q / viscosity + (1 - weight) * laplacian) * self._dx)
+    def derived(self) -> ufl.Form:
+        """The fields that are written out, one component each."""
+        values = ufl.as_vector(integrals.derived_fields(self._fluid, fields.split(self.w)))
+        return ufl.dot(values, self._slots(len(values))) * self._dx
+
+    def _pair(self, part: Part) -> tuple[Expr, Expr]:
+        space = ufl.FunctionSpace(self._domain, self.structure.element(part))
+        return ufl.TrialFunction(space), ufl.TestFunction(space)
 
     @functools.cached_property
-    def wall_mass(self) -> Any:
+    def pressure_mass(self) -> ufl.Form:
+        """Over the viscosity."""
+        (p, q), w = self._pair(Part("p")), fields.split(self.w)
+        return p * q / self._fluid.viscosity(w.temperature, w.velocity) * self._dx
+
+    @functools.cached_property
+    def pressure_laplacian(self) -> ufl.Form:
+        """With a little mass, which makes it regular."""
+        p, q = self._pair(Part("p"))
+        return (ufl.dot(ufl.grad(p), ufl.grad(q)) + 1e-3 * p * q) * self._dx
+
+    @functools.cached_property
+    def wall_mass(self) -> ufl.Form:
         """The mass matrix of the nodes on the top and the bottom."""
-        space = ufl.FunctionSpace(self._domain, self.structure.scalar(self.structure.degree))
-        product = ufl.TrialFunction(space) * ufl.TestFunction(space)
-        return compile_form(product * self._ds(TOP) + product * self._ds(BOTTOM))
+        trial, test = self._pair(Part("T"))
+        return trial * test * self._ds(TOP) + trial * test * self._ds(BOTTOM)
 
     @functools.cached_property
-    def rotation(self) -> Any:
+    def rotation(self) -> ufl.Form:
         """The angular momentum of each shape function about the axis that `spin` gives."""
-        return compile_form(walls.angular_momentum(self.spin * self._x, self._test) * self._dx)
+        return walls.angular_momentum(self.spin * self._x, self._test) * self._dx
 
     @functools.cached_property
-    def drift(self) -> Any:
+    def drift(self) -> ufl.Form:
         """M ẇ for the pattern turning about that axis."""
         w = fields.split(self.w)
-        return compile_form(
-            walls.pattern_drift(self._fluid, self.spin * self._x, w, self._test) * self._dx
-        )
+        return walls.pattern_drift(self._fluid, self.spin * self._x, w, self._test) * self._dx
 
 
 equations_of = functools.lru_cache(maxsize=16)(Equations)

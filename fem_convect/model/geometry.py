@@ -55,6 +55,8 @@ class Geometry(ABC):
     conductive_flow: float | None = None
     #: Whether its cells stand in rows and columns.
     is_lattice = False
+    #: Whether its cells, or the boxes that they divide, have their edges along the axes.
+    is_aligned = False
 
     @property
     def is_simplex(self) -> bool:

@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 from abc import abstractmethod
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -71,10 +72,21 @@ class Layered(Geometry):
 
     def share(self, level: Level, rank: int, ranks: int) -> tuple[Indices, Floats]:
         order = self.order(level)
-        *lateral, heights = (
+        axes = [
             np.interp(np.arange(order * (len(e) - 1) + 1) / order, np.arange(len(e)), e)
             for e in self.edges(level)
-        )
+        ]
+        numbers, points = self._points(axes, rank, ranks)
+        shape = (self.patches, *level.cells, len(self._orderings))
+        owner, *index, piece = np.unravel_index(block(math.prod(shape), rank, ranks), shape)
+        nodes = order * np.stack(index, axis=-1)[:, None] + self._lattice(order)[piece]
+        return numbers(owner, nodes), points
+
+    def _points(
+        self, axes: list[Floats], rank: int, ranks: int
+    ) -> tuple[Callable[[Indices, Indices], Indices], Floats]:
+        """A lattice's numbers by patch and place, and one rank's block of its points."""
+        *lateral, heights = axes
         # Only the surface is numbered whole. Patches share the points at which they meet.
         logical = np.tile(_grid([*lateral, np.zeros(1)]), (self.patches, 1))
         patch = np.repeat(np.arange(self.patches), len(logical) // self.patches)
@@ -82,16 +94,39 @@ class Layered(Geometry):
         _, first, number = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         number = number.reshape(self.patches, *map(len, lateral))
 
-        shape = (self.patches, *level.cells, len(self._orderings))
-        owner, *index, piece = np.unravel_index(block(math.prod(shape), rank, ranks), shape)
-        nodes = order * np.stack(index, axis=-1)[:, None] + self._lattice(order)[piece]
-        on_surface = number[(owner[:, None], *np.moveaxis(nodes[..., :-1], -1, 0))]
-        cells = on_surface * len(heights) + nodes[..., -1]
+        def numbers(owner: Indices, nodes: Indices) -> Indices:
+            on_surface = number[(owner[:, None], *np.moveaxis(nodes[..., :-1], -1, 0))]
+            return np.asarray(on_surface * len(heights) + nodes[..., -1])
 
         column, layer = np.divmod(block(len(first) * len(heights), rank, ranks), len(heights))
         mine = logical[first[column]]
         mine[:, -1] = heights[layer]
-        return cells, self.position(patch[first[column]], mine)
+        return numbers, self.position(patch[first[column]], mine)
+
+    def coarser_lattices(
+        self, level: Level, x: Floats, rank: int, ranks: int
+    ) -> Iterator[tuple[Indices, Floats, Floats]]:
+        """Drop every other line of the mesh, again and again.
+
+        Each time: the corners and weights that interpolate at the points before, which at first
+        are `x`, and one rank's block of the new points.
+        """
+        edges, corners = self.edges(level), np.array([*np.ndindex(*[2] * self.dimension)])
+        while max(map(len, edges)) > 2:
+            edges = [np.append(each[:-1:2], each[-1]) for each in edges]
+            patch, index, local = self._boxes(edges, x)
+            numbers, x = self._points(edges, rank, ranks)
+            weights = np.where(corners, local[:, None], 1 - local[:, None]).prod(axis=2)
+            yield numbers(patch, index[:, None] + corners), weights, x
+
+    def _boxes(self, edges: list[Floats], x: Floats) -> tuple[Indices, Indices, Floats]:
+        """Each point's patch, its box along each axis, and its place in that box."""
+        patch, logical = self.logical(x)
+        index, local = np.empty(logical.shape, dtype=np.int64), np.empty_like(logical)
+        for axis, along in enumerate(edges):
+            index[:, axis] = at = np.searchsorted(along[1:-1], logical[:, axis])
+            local[:, axis] = (logical[:, axis] - along[at]) / np.diff(along)[at]
+        return patch, index, np.clip(local, 0, 1)
 
     def _lattice(self, order: int) -> Indices:
         """For each piece of a box, where its nodes are on the box's lattice."""
@@ -101,13 +136,8 @@ class Layered(Geometry):
         return np.stack([nodes[:, np.argsort(ordering)] for ordering in self._orderings])
 
     def locate(self, level: Level, x: Floats) -> tuple[Indices, Floats]:
-        cell, logical = self.logical(x)
-        local = np.empty_like(logical)
-        for axis, edges in enumerate(self.edges(level)):
-            index = np.searchsorted(edges[1:-1], logical[:, axis])
-            local[:, axis] = (logical[:, axis] - edges[index]) / np.diff(edges)[index]
-            cell = cell * (len(edges) - 1) + index
-        local = np.clip(local, 0, 1)
+        patch, index, local = self._boxes(self.edges(level), x)
+        cell = np.asarray(np.ravel_multi_index((patch, *index.T), (self.patches, *level.cells)))
         if not self.is_simplex:
             return cell, local
         ordering = np.argsort(-local, axis=1, kind="stable")

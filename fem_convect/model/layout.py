@@ -1,7 +1,7 @@
 """Where each component of each node sits in the vector of unknowns."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem, la
@@ -10,20 +10,31 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fem_convect.arrays import Floats, Indices, Mask
-from fem_convect.model.equations import Equations
+from fem_convect.model.equations import WHOLE, Part, Structure
 from fem_convect.model.grid import Grid
 from fem_convect.model.state import State
+
+
+class Field(NamedTuple):
+    """A `Part` in a space of its own: the model's unknown at each entry that this rank owns, and
+    the entries that the walls fix."""
+
+    part: Part
+    space: Any
+    unknowns: Indices
+    fixed: Indices
 
 
 class Layout:
     """A vector holds the unknowns that this rank owns. A local one has its ghosts after them."""
 
-    def __init__(self, comm: MPI.Intracomm, grid: Grid, equations: Equations) -> None:
-        self.comm, self.grid = comm, grid
-        geometry, structure, k = grid.geometry, equations.structure, grid.level.degree
+    def __init__(self, comm: MPI.Intracomm, grid: Grid, structure: Structure) -> None:
+        self.comm, self.grid, self._structure = comm, grid, structure
+        geometry, k = grid.geometry, grid.level.degree
         d = self.dimension = geometry.dimension
-        self.space = fem.functionspace(grid.mesh, equations.element)
-        self.node_space = fem.functionspace(grid.mesh, structure.scalar(k))
+        self._spaces: dict[Any, Any] = {}
+        self.space = self.space_of(structure.element(WHOLE))
+        self.node_space = self.space_of(structure.scalar(k))
         self.element, self._lower = geometry.lagrange(k), geometry.lagrange(k - 1)
         self.index_map = self.space.dofmap.index_map
         self.size, self.unknowns = self.index_map.size_local, self.index_map.size_global
@@ -47,14 +58,29 @@ class Layout:
         )
         #: A local mask of the unknowns that several ranks have.
         self.shared = self._marked([self.size + np.arange(self.index_map.num_ghosts)])
-        with_ghosts = np.flatnonzero(fixed).astype(np.int32)
-        self.conditions = [fem.dirichletbc(fem.Function(self.space), with_ghosts)]
+        self._fields = {WHOLE: Field(WHOLE, self.space, np.arange(self.size), self.fixed)}
+
+    def space_of(self, element: Any) -> Any:
+        """The one space of an element on this mesh."""
+        if element not in self._spaces:
+            self._spaces[element] = fem.functionspace(self.grid.mesh, element)
+        return self._spaces[element]
+
+    def field(self, part: Part) -> Field:
+        """One field, or all of them. A linear one has the unknowns at the vertices."""
+        if part not in self._fields:
+            space = self.space_of(self._structure.element(part))
+            columns = [self.ordered(space, i) for i in self._structure.components(part)]
+            unknowns = np.column_stack(columns).ravel()
+            fixed = np.flatnonzero(np.isin(unknowns, self.fixed))
+            self._fields[part] = Field(part, space, unknowns, fixed)
+        return self._fields[part]
 
     def ordered(self, space: Any, component: int) -> Indices:
         """The unknown of one component at each node that this rank owns in a like space."""
         index_map = space.dofmap.index_map
         unknown = np.empty(index_map.size_local + index_map.num_ghosts, dtype=np.int64)
-        unknown[space.dofmap.list] = self.cell_dofs[component]
+        unknown[space.dofmap.list] = self.cell_dofs[component][:, : space.dofmap.list.shape[1]]
         return unknown[: index_map.size_local]
 
     def index_set(self, rows: Indices) -> PETSc.IS:

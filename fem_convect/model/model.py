@@ -7,20 +7,21 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from dolfinx.fem import petsc
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from fem_convect.arrays import Floats, Indices
+from fem_convect.arrays import Floats
 from fem_convect.case import Case
 from fem_convect.case.case import effective
 from fem_convect.forms import fields, integrals
 from fem_convect.forms.viscosity import LAWS, Law
-from fem_convect.model.compiling import compile_expression, rebound
-from fem_convect.model.equations import Forcing, Structure, equations_of
+from fem_convect.model.assembly import Batched, Form, Setting, empty_matrix
+from fem_convect.model.compiling import compile_expression
+from fem_convect.model.equations import WHOLE, Forcing, Part, Structure, equations_of
 from fem_convect.model.geometry import Level
 from fem_convect.model.grid import Grid
-from fem_convect.model.layout import Layout
+from fem_convect.model.kernels.axes import arrangement
+from fem_convect.model.layout import Field, Layout
 from fem_convect.model.shapes import geometry_of
 from fem_convect.timing import timed
 
@@ -52,6 +53,7 @@ class Model:
             order=geometry.order(level),
             degree=level.degree,
             is_round=geometry.inner_radius is not None,
+            is_aligned=geometry.is_aligned,
             inertia=math.isfinite(case["physics.prandtl"]),
             law=law_of(case)[0],
             law_parameters=tuple(law_of(case)[1]),
@@ -60,17 +62,18 @@ class Model:
             forcing=forcing,
         )
         self.equations = equations_of(self.structure)
-        self.layout = layout = Layout(comm, self.grid, self.equations)
+        self.layout = layout = Layout(comm, self.grid, self.structure)
         self._w, self._rate = fem.Function(layout.space), fem.Function(layout.space)
         self._load = la.vector(layout.index_map)
         mesh = self.grid.mesh
         self.numbers = {name: fem.Constant(mesh, 0.0) for name in self.equations.numbers}
         self.spin = fem.Constant(mesh, np.zeros((geometry.dimension,) * 2))
         e, grid = self.equations, self.grid
-        self._terminals = {e.numbers[name]: value for name, value in self.numbers.items()}
-        self._terminals |= {e.w: self._w, e.lagged: self._w, e.rate: self._rate, e.spin: self.spin}
-        self._regions = {wall: grid.facets[on].ravel() for wall, on in grid.regions.items()}
-        self._bound: dict[str, Any] = {}
+        terminals = {e.numbers[name]: value for name, value in self.numbers.items()}
+        terminals |= {e.w: self._w, e.lagged: self._w, e.rate: self._rate, e.spin: self.spin}
+        walls = {wall: grid.facets[on] for wall, on in grid.regions.items()}
+        self.setting = Setting(e, mesh, walls, terminals)
+        self._bound: dict[ufl.Form, Form] = {}
         self._node_count = layout.node_space.dofmap.index_map.size_global
         self.retune(case)
 
@@ -92,28 +95,15 @@ class Model:
         for name, value in values.items():
             self.numbers[name].value = value
 
-    def form(self, name: str, spaces: list[Any]) -> Any:
+    def bound(self, form: ufl.Form) -> Form:
         """One of the equations' forms, tied to this mesh and to the solution last loaded."""
-        if name not in self._bound:
-            with timed("compilation"):
-                compiled = getattr(self.equations, name)
-            used = {integral.subdomain_id() for integral in compiled.ufl_form.integrals()}
-            regions = [(wall, facets) for wall, facets in self._regions.items() if wall in used]
-            self._bound[name] = fem.create_form(
-                compiled,
-                spaces,
-                self.grid.mesh,
-                {fem.IntegralType.exterior_facet: regions} if regions else {},
-                self._terminals,
-                self._terminals,
-            )
-        return self._bound[name]
+        if form not in self._bound:
+            self._bound[form] = self.setting.bound(form, self.spaces(form))
+        return self._bound[form]
 
-    def _kernels(self, name: str, space: Any, cells: Indices) -> Any:
-        """A form's kernels on these cells and on the walls, as a linear form in another space."""
-        with timed("compilation"):
-            compiled = getattr(self.equations, name)
-        return rebound(compiled, space, cells, self._regions, self._terminals)
+    def spaces(self, form: ufl.Form) -> list[Any]:
+        """Those of its arguments, on this mesh."""
+        return [self.layout.space_of(argument.ufl_element()) for argument in form.arguments()]
 
     def load(self, w: Floats, rate: Floats | None = None) -> None:
         """Make this the solution at which forms are evaluated."""
@@ -123,22 +113,24 @@ class Model:
 
     def assemble(self, name: str, w: Floats, rate: Floats | None = None) -> Floats:
         """A linear form. In the residual's fixed rows are the flux and traction on the walls."""
-        return self._vector(self.form(name, [self.layout.space]), w, rate)
+        return self._vector(self.bound(getattr(self.equations, name)), w, rate)
 
     def on_walls(self, w: Floats, rate: Floats | None) -> Floats:
         """The residual, which is right only in the rows of the top and the bottom."""
-        if "on_walls" not in self._bound:
-            layout, walls = self.layout, np.zeros(self.layout.size)
-            walls[layout.top] = walls[layout.bottom] = 1
-            cells = np.flatnonzero(layout.local(walls)[layout.cell_dofs[-1]].any(axis=1))
-            self._bound["on_walls"] = self._kernels("residual", layout.space, cells)
-        return self._vector(self._bound["on_walls"], w, rate)
+        return self._vector(self._beside_walls, w, rate)
 
-    def _vector(self, form: Any, w: Floats, rate: Floats | None) -> Floats:
+    @functools.cached_property
+    def _beside_walls(self) -> Form:
+        layout, walls = self.layout, np.zeros(self.layout.size)
+        walls[layout.top] = walls[layout.bottom] = 1
+        cells = np.flatnonzero(layout.local(walls)[layout.cell_dofs[-1]].any(axis=1))
+        return self.setting.bound(self.equations.residual, [layout.space], cells)
+
+    def _vector(self, form: Form, w: Floats, rate: Floats | None) -> Floats:
         with timed("assembly"):
             self.load(w, rate)
             self._load.array[:] = 0
-            fem.assemble_vector(self._load.array, form)
+            form.vector(self._load.array)
             self._load.scatter_reverse(la.InsertMode.add)
             return np.array(self._load.array[: self.layout.size])
 
@@ -148,75 +140,71 @@ class Model:
         residual[self.layout.fixed] = 0
         return residual
 
-    def jacobian(
-        self,
-        matrix: PETSc.Mat | None,
-        w: Floats,
-        rate: Floats | None = None,
-        shift: float = 0.0,
-        newton: float = 1.0,
-    ) -> PETSc.Mat:
-        """F′(w) + shift M, into `matrix` if there is one. `newton` 0 gives Picard's matrix."""
-        self.numbers["shift"].value, self.numbers["newton"].value = shift, newton
-        return self._matrix("jacobian", matrix, w, rate)
-
-    def cell_matrices(
-        self,
-        name: str,
-        w: Floats,
-        rate: Floats | None,
-        shift: float,
-        newton: float = 1.0,
-        *,
-        out: Floats,
+    def linearise(
+        self, w: Floats, rate: Floats | None = None, shift: float = 0.0, newton: float = 1.0
     ) -> None:
-        """A Jacobian on each cell, unsummed. Summing it into PETSc takes longer than making it."""
-        if (key := f"{name} by cell") not in self._bound:
-            space = fem.functionspace(self.grid.mesh, ("DG", 0, (out.shape[1] ** 2,)))
-            self._bound[key] = self._kernels(name, space, np.arange(len(out)))
+        """Make the Jacobian's forms stand for F′(w) + shift M. `newton` 0 gives Picard's matrix."""
         self.numbers["shift"].value, self.numbers["newton"].value = shift, newton
-        with timed("assembly"):
-            self.load(w, rate)
-            out[:] = 0
-            fem.assemble_vector(out.reshape(-1), self._bound[key])
+        self.load(w, rate)
 
-    def mass(self, matrix: PETSc.Mat | None, w: Floats) -> PETSc.Mat:
-        """M, with the Jacobian's pattern. It depends on `w` through SUPG alone."""
-        return self._matrix("mass", matrix, w, None)
-
-    def _matrix(
-        self, name: str, matrix: PETSc.Mat | None, w: Floats, rate: Floats | None
+    def matrix(
+        self, form: ufl.Form, rows: Field, columns: Field, matrix: PETSc.Mat | None = None
     ) -> PETSc.Mat:
-        form = self.form(name, [self.layout.space] * 2)
+        """A bilinear form as it is now, into `matrix` if there is one.
+
+        What the walls fix has the identity's rows and columns.
+        """
         with timed("assembly"):
-            self.load(w, rate)
             if matrix is None:
-                matrix = petsc.create_matrix(form)
+                matrix = empty_matrix([rows.space, columns.space])
             else:
                 matrix.zeroEntries()
-            petsc.assemble_matrix(matrix, form, self.layout.conditions)
+            self.bound(form).matrix(matrix)
             matrix.assemble()
+            right, left = matrix.createVecs()
+            for free, field in ((left, rows), (right, columns)):
+                free.set(1)
+                free.array[field.fixed] = 0
+            matrix.diagonalScale(left, right)
+            if rows is columns and self.total(len(rows.fixed)):
+                left.array[:] = 1 - left.array
+                matrix.setDiagonal(left, PETSc.InsertMode.ADD_VALUES)
         return matrix
+
+    def jacobian(self, matrix: PETSc.Mat | None, w: Floats) -> PETSc.Mat:
+        """The whole of F′(w)."""
+        self.linearise(w)
+        return self.matrix(self.equations.jacobian(), *[self.layout.field(WHOLE)] * 2, matrix)
+
+    @timed("assembly")
+    def cell_matrices(self, part: Part) -> Floats:
+        """A block of the Jacobian as it is now, on each cell and unsummed."""
+        size = sum(self.layout.cell_dofs[i].shape[1] for i in self.structure.components(part))
+        matrices = np.zeros((len(self.grid.cell_numbers), size, size))
+        self.bound(self.equations.jacobian(part, part)).cell_matrices(matrices)
+        return matrices
 
     def integrals(self, w: Floats) -> dict[str, float]:
         """The integrals that forms/integrals.py names."""
         names = integrals.VOLUME_INTEGRALS + integrals.WALL_INTEGRALS
-        form = self.form("integrals", [self._integral_space])
         self.load(w)
         by_cell = np.zeros((len(self.grid.cell_numbers), len(names)))
-        fem.assemble_vector(by_cell.reshape(-1), form)
-        return dict(zip(names, self.total(by_cell.sum(axis=0)).tolist(), strict=True))
+        self.bound(self.equations.integrals).vector(by_cell.reshape(-1))
+        sums = self.total(np.ones(len(by_cell)) @ by_cell)
+        return dict(zip(names, sums.tolist(), strict=True))
 
     def derived(self, w: Floats) -> dict[str, Floats]:
         """The fields that forms/integrals.py names, at the nodes of each of this rank's cells."""
         self.load(w)
-        cells = np.arange(len(self.grid.cell_numbers), dtype=np.int32)
-        values = self._derived.eval(self.grid.mesh, cells)
-        return dict(zip(integrals.DERIVED_FIELDS, np.moveaxis(values, -1, 0), strict=True))
-
-    @functools.cached_property
-    def _integral_space(self) -> Any:
-        return fem.functionspace(self.grid.mesh, self.equations.integral_element)
+        names, cells = integrals.DERIVED_FIELDS, len(self.grid.cell_numbers)
+        if not self.equations.is_batched:
+            values = self._derived.eval(self.grid.mesh, np.arange(cells, dtype=np.int32))
+            return dict(zip(names, np.moveaxis(values, -1, 0), strict=True))
+        form = self.bound(self.equations.derived)
+        assert isinstance(form, Batched)
+        form.values(values := np.zeros((cells, len(names), self.layout.element.dim)))
+        order = np.argsort(arrangement(self.layout.node_space.ufl_element()))
+        return dict(zip(names, np.moveaxis(values.take(order, axis=2), 1, 0), strict=True))
 
     @functools.cached_property
     @timed("compilation")

@@ -15,6 +15,8 @@ from fem_convect.model.layered import Layered
 class Box(Layered):
     """A rectangle or a cuboid, with a corner at the origin."""
 
+    is_aligned = True
+
     def __init__(self, domain: Domain, mesh: Mesh) -> None:
         self.size: Floats = np.array(domain.size) / domain.size[-1]
         widths = self.size[:-1].tolist()

@@ -25,6 +25,20 @@ def _spins(model: Model) -> Iterator[Floats]:
         yield spin
 
 
+def rotation_rate(model: Model) -> float:
+    """That at which a rotation's penalty stops it."""
+    return float(DECAY_RATE * max(1, 1 / model.case["physics.prandtl"]))
+
+
+def rigid_motions(model: Model) -> Floats:
+    """The flow of each rotation that no wall resists."""
+    spins = [*_spins(model)] if model.grid.is_frictionless else []
+    motions = np.zeros((len(spins), model.layout.size))
+    for motion, spin in zip(motions, spins, strict=True):
+        motion[model.layout.velocity] = model.layout.x @ spin.T
+    return motions
+
+
 def rigid_rotations(model: Model) -> Floats:
     """One row v for each rotation that no wall resists. v·w is its angular momentum."""
     rows, still = [], np.zeros(model.layout.size)
@@ -32,8 +46,7 @@ def rigid_rotations(model: Model) -> Floats:
         row = model.assemble("rotation", still)
         row[model.layout.fixed] = 0
         inertia = model.total(np.vdot(row[model.layout.velocity], model.layout.x @ spin.T))
-        rate = DECAY_RATE * max(1, 1 / model.case["physics.prandtl"])
-        rows.append(row * np.sqrt(rate / inertia))
+        rows.append(row * np.sqrt(rotation_rate(model) / inertia))
     return np.reshape(rows, (len(rows), model.layout.size))
 
 

@@ -79,7 +79,7 @@ class Direct:
         self.patience = 12 if model.geometry.dimension == 2 else 40
 
     @timed("factorisation")
-    def prepare(self, matrix: PETSc.Mat, left: Floats, right: Floats, shift: float) -> None:
+    def prepare(self, matrix: PETSc.Mat, left: Floats, right: Floats) -> None:
         """Scale `matrix` in place, and factorise. The analysis of the pattern is made once."""
         model, layout = self._model, self._model.layout
         self._scale = self._scaled(matrix)[self._part]

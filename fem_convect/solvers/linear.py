@@ -8,13 +8,14 @@ from petsc4py import PETSc
 
 from fem_convect.arrays import Floats
 from fem_convect.model import garbage, symmetry
+from fem_convect.model.equations import WHOLE, Part
 from fem_convect.model.model import Model
 from fem_convect.solvers.direct import Direct
 from fem_convect.solvers.feedback import Feedback, coarse_model
 from fem_convect.solvers.fieldsplit import Fieldsplit
 from fem_convect.solvers.frontal import Frontal
 
-type Part = Literal["all", "stokes", "energy"]
+type Unknowns = Literal["all", "stokes", "energy"]
 
 
 class System:
@@ -24,11 +25,13 @@ class System:
         self,
         model: Model,
         method: str = "mumps",
-        part: Part = "all",
+        part: Unknowns = "all",
         options: Mapping[str, Any] | None = None,
     ) -> None:
         self.model, self.method, self._options, layout = model, method, options, model.layout
         self.shift, self.velocity_weight = 0.0, 1.0
+        #: The factor by which an iterative solver reduces a residual, unless it is told another.
+        self.reduction = 1e-3
         self.offset: Floats | None = None
         self.matrix: PETSc.Mat | None = None
         #: The shift at the last linearisation, and the Krylov iterations of every solve.
@@ -46,12 +49,11 @@ class System:
         if method == "frontal":
             unknowns = np.hstack(layout.cell_dofs[: None if part == "all" else -1])
             self.solver = Frontal(model, unknowns, is_symmetric)
-            self._cells = (*unknowns.shape, unknowns.shape[1])
-        elif method == "fieldsplit":
+        elif method in ("fieldsplit", "matrix-free"):
             if part == "all" and (coarse := coarse_model(model)):
                 self._feedback = Feedback(model, System(coarse))
             fields = {"all": "puT", "stokes": "pu"}[part]
-            self.solver = Fieldsplit(model, fields, options or {}, self._feedback)
+            self.solver = Fieldsplit(model, fields, method == "fieldsplit", options or {}, self._feedback)
         else:
             stokes = np.concatenate([layout.velocity.ravel(), layout.pressure])
             parts = {"stokes": np.sort(stokes), "energy": np.sort(layout.temperature)}
@@ -61,7 +63,12 @@ class System:
         self._rotations = symmetry.rigid_rotations(model)[: 0 if part == "energy" else None]
         self._penalties = self._rotations
 
-    def for_part(self, part: Part) -> "System":
+    @property
+    def is_iterative(self) -> bool:
+        """Whether a solve is only as true as it is asked to be."""
+        return isinstance(self.solver, Fieldsplit)
+
+    def for_part(self, part: Unknowns) -> "System":
         """A new system with the same model and solver settings."""
         return System(self.model, self.method, part, self._options)
 
@@ -95,38 +102,50 @@ class System:
         """Assemble the Jacobian at `w`, and prepare to solve with it."""
         self.prepared_shift = None
         garbage.free(self.model.comm, self.model.grid.mesh)
-        if isinstance(self.solver, Frontal):
-            name = "jacobian" if self._part == "all" else "flow_jacobian"
-            cells = np.empty(self._cells)
-            self.model.cell_matrices(name, w, self.rate(w), self.shift, newton, out=cells)
-            anchors = symmetry.anchors(self.model, self._penalties)
-            self.solver.prepare(cells, self._penalties, self._penalties, anchors)
+        model, solver, penalties = self.model, self.solver, self._penalties
+        model.linearise(w, self.rate(w), self.shift, newton)
+        if isinstance(solver, Frontal):
+            cells = model.cell_matrices(WHOLE if self._part == "all" else Part("up"))
+            solver.prepare(cells, penalties, penalties, symmetry.anchors(model, penalties))
+        elif isinstance(solver, Fieldsplit):
+            solver.prepare(penalties, self.shift)
+            if self._feedback:
+                self._feedback.prepare(w, self.shift, newton, len(penalties) > len(self._rotations))
         else:
-            self._prepare(self.solver, w, newton)
+            self._factorise(solver)
         self.prepared_shift, self.prepared_at = self.shift, w
-        self.work += max(self.solver.patience, 12)
+        self.work += max(solver.patience, 12)
 
-    def _prepare(self, solver: Direct | Fieldsplit, w: Floats, newton: float) -> None:
-        self.matrix = self.model.jacobian(self.matrix, w, self.rate(w), self.shift, newton)
+    @property
+    def can_refresh(self) -> bool:
+        """Whether a new Jacobian costs less than an iteration, as that of the flow does unstored."""
+        is_free = self.method == "matrix-free" and self.model.equations.is_batched
+        return is_free and self._part == "stokes"
+
+    def refresh(self, w: Floats, newton: float) -> None:
+        """Take the Jacobian at `w`, but keep the coarse levels of its preconditioner."""
+        assert isinstance(self.solver, Fieldsplit)
+        self.model.linearise(w, self.rate(w), self.shift, newton)
+        self.solver.refresh(self.shift)
+
+    def _factorise(self, solver: Direct) -> None:
+        model, whole = self.model, self.model.layout.field(WHOLE)
+        self.matrix = model.matrix(model.equations.jacobian(), whole, whole, self.matrix)
         left = right = self._penalties
         if len(left):
             # Springs on a few unknowns make the sparse matrix regular. The dense term undoes them.
-            anchors = symmetry.anchors(self.model, left)
-            units = 1.0 * (anchors[:, None] == self.model.layout.first + np.arange(len(w)))
+            anchors = symmetry.anchors(model, left)
+            units = 1.0 * (anchors[:, None] == model.layout.first + whole.unknowns)
             diagonal = self.matrix.getDiagonal()
             springs = units * np.abs(diagonal.array_r)
             diagonal.array[:] = springs.sum(axis=0)
             self.matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
             left, right = np.vstack([left, -springs]), np.vstack([right, units])
-        if self._feedback:
-            self._feedback.prepare(
-                w, self.shift, newton, len(self._penalties) > len(self._rotations)
-            )
-        solver.prepare(self.matrix, left, right, self.shift)
+        solver.prepare(self.matrix, left, right)
 
-    def solve(self, b: Floats, tolerance: float = 1e-3) -> Floats:
+    def solve(self, b: Floats, tolerance: float | None = None) -> Floats:
         """Apply the inverse of the last Jacobian. An iterative solver stops at `tolerance`."""
-        x = self.solver.solve(b, tolerance)
+        x = self.solver.solve(b, tolerance or self.reduction)
         x[self.model.layout.fixed] = 0
         if isinstance(self.solver, Fieldsplit):
             self.krylov_iterations.append(self.solver.iterations)

@@ -1,20 +1,32 @@
-"""Multigrid in degree: smoothing on the model's own elements, and a correction on linear ones."""
+"""Multigrid for one field: in degree down to linear elements, and from there in mesh.
 
+The linear elements' matrix is assembled with the model's own quadrature, and each coarser one is
+projected from it. So every level feels the true viscosity, however steep that is.
+"""
+
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
-from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from fem_convect.arrays import Floats, Mask
+from fem_convect.arrays import Floats, Indices
+from fem_convect.model.equations import Part
+from fem_convect.model.layered import Layered
 from fem_convect.model.model import Model
+from fem_convect.solvers.blocks import Block, MatrixFree, Stored, vector_of
 from fem_convect.solvers.direct import mumps_options
 
-# Unknowns up to which MUMPS solves the linear elements' problem, by dimension. Then GAMG does.
+# Unknowns up to which MUMPS solves the linear elements' problem, by dimension, where there is no
+# lattice to coarsen.
 _DIRECT_LIMIT = {2: 300_000, 3: 30_000}
+# The same where there is one, and the unknowns of the coarsest lattice.
+_LATTICE_LIMIT, _COARSEST = {2: 300_000, 3: 1_500}, 1_500
 # Nodes up to which MUMPS solves the temperature block whole, which no Péclet number upsets.
 _WHOLE_LIMIT = {2: 100_000, 3: 20_000}
+# Added to the linear elements' diagonal, in parts of it, where no wall resists a rotation.
+_REGULARISATION = 1e-11
+_LANCZOS_STEPS = 10
 
 # In DOLFINx's own order of the nodes, ILU is an unstable smoother on stretched cells.
 _ILU = {
@@ -23,9 +35,11 @@ _ILU = {
     "sub_pc_factor_mat_ordering_type": "rcm",
 }
 # Ranks trade values between the two sweeps. With one, two ranks need a fifth more iterations.
-_SOR = {"ksp_type": "richardson", "pc_type": "sor", "pc_sor_its": 2}
-# On GAMG's levels of velocity, SOR can meet a zero pivot.
+_SOR = {"ksp_type": "richardson", "pc_type": "sor", "pc_sor_its": 2, "ksp_max_it": 1}
+# On coarse levels of velocity, SOR can meet a zero pivot.
 _CHEBYSHEV = {"ksp_type": "chebyshev", "pc_type": "jacobi"}
+# The diagonal that it is given has been multiplied by the largest eigenvalue.
+_WITHOUT_MATRIX = _CHEBYSHEV | {"ksp_chebyshev_eigenvalues": "0.1,1.15", "ksp_max_it": 3}
 
 
 def _prefixed(prefix: str, options: dict[str, Any]) -> dict[str, Any]:
@@ -33,80 +47,146 @@ def _prefixed(prefix: str, options: dict[str, Any]) -> dict[str, Any]:
 
 
 class Multigrid:
-    """The two levels of one block: velocity with `components` > 1, and temperature with 1."""
+    """The levels beneath the block of velocity or of temperature."""
 
-    def __init__(self, model: Model, components: int) -> None:
-        self._model, self._components = model, components
-        shape, mesh = (components,) if components > 1 else None, model.grid.mesh
-        self._linear = fem.functionspace(mesh, model.structure.scalar(1, shape))
-        self.space = fem.functionspace(mesh, model.structure.scalar(model.level.degree, shape))
+    def __init__(self, model: Model, name: str, block: Block) -> None:
+        self._model, self._block, self._is_velocity = model, block, name == "u"
+        self._field = model.layout.field(Part(name))
+        self._linear = linear = model.layout.field(Part(name, is_linear=True))
+        self._coarse = Stored(model, model.equations.jacobian(*[linear.part] * 2), linear, linear)
+        self._size = model.total(len(linear.unknowns))
+        self._has_lattices = self._is_velocity and isinstance(model.geometry, Layered)
+        self._has_lattices &= self._size > _LATTICE_LIMIT[model.geometry.dimension]
+        self._lattices = [*self._coarser_lattices()] if self._has_lattices else []
         self._pc: PETSc.PC | None = None
-        self._coarse: PETSc.Mat | None = None
+        self._jacobi, self._largest = PETSc.Mat().createDiagonal(vector_of(model, self._field)), 1.0
 
     def options(self) -> dict[str, Any]:
         """The preset of the block."""
-        d, is_velocity = self._model.geometry.dimension, self._components > 1
-        direct = mumps_options(self._model) | {"mat_mumps_icntl_14": 100}
-        if not is_velocity and self.space.dofmap.index_map.size_global <= _WHOLE_LIMIT[d]:
+        model, is_velocity = self._model, self._is_velocity
+        d, direct = model.geometry.dimension, mumps_options(model) | {"mat_mumps_icntl_14": 100}
+        if not is_velocity and model.total(len(self._field.unknowns)) <= _WHOLE_LIMIT[d]:
             return direct
-        if self._linear.dofmap.index_map.size_global * self._components <= _DIRECT_LIMIT[d]:
+        levels = _prefixed("mg_levels_", _CHEBYSHEV if is_velocity else _ILU)
+        if self._lattices:
+            coarse = levels | {"pc_type": "mg", "pc_mg_galerkin": "both"}
+            coarse |= {"pc_mg_levels": len(self._lattices) + 1}
+        elif self._size <= _DIRECT_LIMIT[d]:
             coarse = direct
         else:
-            coarse = {
+            coarse = levels | {
                 "pc_type": "gamg",
                 "pc_gamg_threshold": 0.01,  # at 0.05, 3-D levels shrink slowly and fill up
                 "pc_gamg_coarse_eq_limit": 1000,
                 "pc_gamg_aggressive_coarsening": 0,
-                **_prefixed("mg_levels_", _CHEBYSHEV if is_velocity else _ILU),
             }
+        smoother: dict[str, Any] = _SOR if is_velocity else _ILU | {"ksp_max_it": 1}
+        if isinstance(self._block, MatrixFree):
+            smoother = _WITHOUT_MATRIX
         return {
             "ksp_type": "preonly",
             "pc_type": "mg",
             "pc_mg_levels": 2,
             # For velocity, smoothing before the correction too costs more than it saves.
             "pc_mg_type": "kaskade" if is_velocity else "multiplicative",
-            "mg_levels_1_ksp_max_it": 1,
-            **_prefixed("mg_levels_1_", _SOR if is_velocity else _ILU),
+            **_prefixed("mg_levels_1_", smoother),
             **_prefixed("mg_coarse_", coarse),
         }
 
-    def attach(self, pc: PETSc.PC, scale: Floats, fixed: Mask) -> None:
-        """Give a block's preconditioner its interpolation, for unknowns divided by `scale`."""
+    def attach(self, pc: PETSc.PC) -> None:
+        """Give the block's preconditioner its interpolations. Its options must be in force."""
         if pc.getType() != "mg":
             return
-        interpolation = petsc.interpolation_matrix(self._linear, self.space)
-        interpolation.assemble()
-        interpolation = _without_zeros(interpolation)
-        factors = interpolation.createVecLeft()
-        # Rows on the walls stay slightly above zero, which keeps the coarse matrix regular.
-        factors.array[:] = np.where(fixed, 1e-4, 1 / scale)
-        interpolation.diagonalScale(factors, None)
-        pc.setMGInterpolation(1, interpolation)
         self._pc = pc
+        pc.setMGInterpolation(1, self._in_degree())
+        (coarse := pc.getMGCoarseSolve()).setFromOptions()
+        if coarse.getPC().getType() == "mg":
+            for level, interpolation in enumerate(reversed(self._lattices), start=1):
+                coarse.getPC().setMGInterpolation(level, interpolation)
+        if isinstance(self._block, MatrixFree):
+            pc.getMGSmoother(1).setOperators(self._block.matrix, self._jacobi)
 
-    def coarsen(self, block: PETSc.Mat) -> None:
-        """Project the block on the linear elements. PETSc's own product has no rigid motions."""
+    def coarsen(self) -> None:
+        """Make the levels anew, from the model as it is now."""
         if self._pc is None:
             return
-        interpolation, is_first = self._pc.getMGInterpolation(1), self._coarse is None
-        self._coarse = block.ptap(interpolation, result=self._coarse)
-        if is_first and self._components > 1:
-            self._coarse.setNearNullSpace(self._rigid_motions(interpolation))
-        self._pc.getMGCoarseSolve().setOperators(self._coarse)
+        self._coarse.update()
+        matrix, model = self._coarse.matrix, self._model
+        if self._is_velocity and model.grid.turning_planes:
+            (extra := matrix.getDiagonal()).scale(_REGULARISATION)
+            matrix.setDiagonal(extra, PETSc.InsertMode.ADD_VALUES)
+        if self._is_velocity and not self._lattices:
+            (x := vector_of(model, self._linear)).array[:] = self._vertices().ravel()
+            matrix.setNearNullSpace(PETSc.NullSpace().createRigidBody(x))
+        self._pc.getMGCoarseSolve().setOperators(matrix)
 
-    def _rigid_motions(self, interpolation: PETSc.Mat) -> PETSc.NullSpace:
-        x = interpolation.createVecRight()
-        points = self._linear.tabulate_dof_coordinates()[:, : self._components]
-        x.array[:] = points.ravel()[: x.getLocalSize()]
-        return PETSc.NullSpace().createRigidBody(x)
+    def smooth_by(self, diagonal: Floats, is_new: bool) -> None:
+        """Take the block's diagonal. The largest eigenvalue hardly changes with the viscosity."""
+        if not isinstance(self._block, MatrixFree):
+            return
+        (values := vector_of(self._model, self._field)).array[:] = diagonal
+        if is_new:
+            self._jacobi.setDiagonal(values)
+            self._largest = self._largest_eigenvalue()
+        values.scale(self._largest)
+        self._jacobi.setDiagonal(values)
 
+    def _largest_eigenvalue(self) -> float:
+        ksp = PETSc.KSP().create(self._model.comm)
+        ksp.setOperators(self._block.matrix, self._jacobi)
+        ksp.setType("gmres")
+        ksp.getPC().setType("jacobi")
+        ksp.setTolerances(rtol=1e-12, max_it=_LANCZOS_STEPS)
+        ksp.setComputeEigenvalues(True)
+        x, b = self._block.matrix.createVecs()
+        # Noise that is the same on any ranks.
+        seeds = self._model.layout.x @ [12.9898, 78.233, 37.719][: self._model.geometry.dimension]
+        b.array[:] = np.sin(np.outer(seeds, 1e3 + np.arange(self._model.geometry.dimension))).ravel()
+        b.array[self._field.fixed] = 0
+        ksp.solve(b, x)
+        return float(np.abs(ksp.computeEigenvalues()).max(initial=1))
 
-def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
-    """DOLFINx stores each cell's whole block, which would make the coarse matrix much denser."""
-    starts, columns, values = matrix.getValuesCSR()
-    kept = np.abs(values) > 1e-12
-    starts = np.concatenate([[0], np.cumsum(kept)])[starts].astype(starts.dtype)
-    csr = (starts, columns[kept], values[kept])
-    return PETSc.Mat().createAIJ(
-        matrix.getSizes(), matrix.getBlockSizes(), csr=csr, comm=matrix.comm
-    )
+    def _vertices(self) -> Floats:
+        space, d = self._linear.space, self._model.geometry.dimension
+        return np.asarray(space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local, :d])
+
+    def _in_degree(self) -> PETSc.Mat:
+        fine, coarse = self._field.space.dofmap, self._linear.space.dofmap
+        places = np.empty(fine.index_map.size_local + fine.index_map.num_ghosts, dtype=np.int64)
+        places[fine.list.ravel()] = np.arange(fine.list.size)
+        cells, nodes = np.divmod(places[: fine.index_map.size_local], fine.list.shape[1])
+        points = self._model.layout.element.points
+        weights = self._model.geometry.lagrange(1).tabulate(0, points)[0, :, :, 0]
+        columns = coarse.index_map.local_to_global(coarse.list.ravel()).reshape(coarse.list.shape)
+        matrix = self._interpolation(columns[cells], weights[nodes], coarse.index_map.size_local)
+        right, left = matrix.createVecs()
+        for free, field in ((left, self._field), (right, self._linear)):
+            free.set(1)
+            free.array[field.fixed] = 0
+        matrix.diagonalScale(left, right)
+        return matrix
+
+    def _coarser_lattices(self) -> Iterator[PETSc.Mat]:
+        """The walls need no care here. The linear elements' matrix has already cut them loose."""
+        model, x = self._model, self._vertices()
+        assert isinstance(model.geometry, Layered)
+        for columns, weights, points in model.geometry.coarser_lattices(
+            model.level, x, model.comm.rank, model.comm.size
+        ):
+            yield (matrix := self._interpolation(columns, weights, len(points)))
+            if matrix.getSize()[1] <= _COARSEST:
+                return
+
+    def _interpolation(self, columns: Indices, weights: Floats, owned: int) -> PETSc.Mat:
+        """Each component of a node, from the same component of the nodes `columns`."""
+        count = self._field.space.dofmap.index_map_bs
+        shape = (len(columns), count, columns.shape[1])
+        kept = np.broadcast_to(np.abs(weights[:, None]) > 1e-9, shape)
+        nodes, components, values = (
+            np.broadcast_to(each, shape)[kept]
+            for each in (columns[:, None], np.arange(count)[:, None], weights[:, None])
+        )
+        starts = np.append(0, np.cumsum(kept.sum(axis=2)))
+        indices = (each.astype(PETSc.IntType) for each in (starts, count * nodes + components))
+        sizes = [(count * len(columns), None), (count * owned, None)]
+        return PETSc.Mat().createAIJ(sizes, count, csr=(*indices, values), comm=self._model.comm)

@@ -56,12 +56,14 @@ def newton(
     slow: float = 0.3,
     persist: bool = True,
     blend: float = 1.0,
+    contraction: float = 0.5,
 ) -> Solution:
     """Find a root to within `tolerance`, or raise SolveError.
 
     `reuse` starts from the Jacobian that the problem already has. A new one is made when a
     correction is more than `slow` times the one before. Where a full step with a new Jacobian
     fails, `persist` tries shorter ones, and then Picard's iteration.
+    `contraction` is what the first correction is expected to leave of the error.
 
     A `blend` below 1 leans toward Picard's matrix, for a flow that yields and changes fast. Each
     step then has a line search, and the corrections need only shrink over several iterations.
@@ -82,7 +84,7 @@ def newton(
         return _Iterate(w, residual, step, size if size < 1e100 else math.inf)
 
     past = [iterate(w, blend=None if reuse else blend)]
-    fresh, contraction, sizes = not reuse, 0.5, []
+    fresh, sizes = not reuse, []
     for _ in range(max_iterations):
         now = past[-1]
         sizes.append(now.size)

@@ -26,6 +26,9 @@ _LOOSE = 1e-5
 _GRADIENT = 4.0
 # Without inertia the flow matters only through the temperature that it carries.
 _LEAST_WEIGHT = 0.02
+# What an iterative solver leaves of the error of an extrapolated flow. The next extrapolation
+# magnifies that about twentyfold.
+_REDUCTION = float(__import__("os").environ.get("RED", 0.02))
 
 
 class Memory(NamedTuple):
@@ -45,7 +48,7 @@ class Scheme(ABC):
         self.system, self.model, self._bounds = system, system.model, bounds
         self._is_fixed, self._has_inertia = bool(settings.step), self.model.structure.inertia
         self.tolerance = settings.tolerance
-        self._spent, self._prepared_blend = 0, 1.0
+        self._spent, self._fewest, self._prepared_blend = 0, 0, 1.0
         self._prepared_offset: Floats | None = None
 
     @abstractmethod
@@ -84,16 +87,24 @@ class Scheme(ABC):
         ratio = system.shift / (system.prepared_shift or math.inf)
         low, high = (0.35, 2.5) if patience > 20 else (0.6, 1.6)  # a costly one is kept for longer
         suits = low < ratio < high if is_shifted else ratio > 0
+        reuse, solves = suits and self._spent < patience, len(system.krylov_iterations)
+        if reuse and system.can_refresh:
+            system.refresh(guess, blend)
+        is_exact = system.can_refresh and not self.model.equations.yields
         solution = newton(
             system,
             guess,
             1e-9 if self._is_fixed else 0.15 * allowed,
             self.model.case["solver.max_iterations"],
-            reuse=suits and self._spent < patience,
+            reuse=reuse,
             slow=0.6,
             blend=blend,
+            contraction=system.reduction if is_exact else 0.5,
         )
         extra = max(0, len(solution.corrections) - (4 if self._is_fixed else 2))
+        if system.can_refresh and (counts := system.krylov_iterations[solves:]):
+            self._fewest = counts[0] if solution.jacobians else min(self._fewest, counts[0])
+            extra = counts[0] - self._fewest
         self._spent = 0 if solution.jacobians else self._spent + extra
         if solution.jacobians:
             self._prepared_blend, self._prepared_offset = blend, system.offset
@@ -105,6 +116,7 @@ class Scheme(ABC):
         if not shift or offset is None:
             return Memory({"spent": self._spent, "shift": 0.0}, [])
         numbers = {"spent": self._spent, "shift": shift, "blend": self._prepared_blend}
+        numbers["fewest_on_flow"] = self._fewest
         return Memory(numbers, [-offset / shift, self.system.prepared_at])
 
     def recall(self, numbers: Mapping[str, float], states: list[Floats]) -> None:
@@ -112,6 +124,7 @@ class Scheme(ABC):
         self._spent, system = int(numbers["spent"]), self.system
         if shift := numbers["shift"]:
             self._prepared_blend = numbers.get("blend", self._blend)
+            self._fewest = int(numbers.get("fewest_on_flow", 0))
             system.shift, system.offset = shift, -shift * states[-2:][0]
             self._prepared_offset = system.offset
             system.linearise(states[-1], self._prepared_blend)
@@ -189,17 +202,17 @@ class Split(Scheme):
             self._bounds(guess)
         carried = _GRADIENT * (time - history.times[0]) * model.speed(w)
         system.velocity_weight = 1.0 if self._has_inertia else max(_LEAST_WEIGHT, carried)
+        system.reduction = 1e-3 if self._is_fixed else _REDUCTION
         if not self._is_constant:
             return self._newton(guess, allowed, is_shifted=self._has_inertia)
         if system.prepared_shift is None:
             work = system.work
             system.linearise(guess)
             system.work = work  # made once, it has no bearing on which scheme is the cheaper
-        if system.method == "fieldsplit":
+        if system.is_iterative:
             tolerance = 1e-9 if self._is_fixed else 0.15 * allowed
-            return newton(
-                system, guess, tolerance, model.case["solver.max_iterations"], reuse=True
-            ).w
+            most = model.case["solver.max_iterations"]
+            return newton(system, guess, tolerance, most, reuse=True, contraction=system.reduction).w
         w = guess - system.solve(system.residual(guess))
         if not math.isfinite(model.speed(w)):
             raise SolveError("the flow is not finite")

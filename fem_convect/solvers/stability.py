@@ -14,8 +14,10 @@ import numpy as np
 from fem_convect import interrupts
 from fem_convect.arrays import Complexes, Floats
 from fem_convect.errors import SolveError
+from fem_convect.model.equations import WHOLE
 from fem_convect.model.model import Model
 from fem_convect.solvers.arnoldi import Arnoldi
+from fem_convect.solvers.blocks import block_of
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.stepping import inverse_edges
 from fem_convect.timing import timed
@@ -80,24 +82,22 @@ class _Resolvent:
         self._system, self._pole, self._tolerance = system, pole, tolerance
         moving = [layout.temperature, *([layout.velocity.ravel()] * model.structure.inertia)]
         self.rows = np.setdiff1d(np.concatenate(moving), layout.fixed)
-        rows = layout.index_set(self.rows)
-        system.matrix = model.mass(system.matrix, w)  # the Jacobian will take its room back
-        self._mass = system.matrix.createSubMatrix(rows, rows)
         system.shift, system.offset = pole, -pole * w
         system.linearise(w)
         system.shift, system.offset = 0.0, None
-        self._x, self._product = self._mass.createVecs()
-        energy = np.abs(self._mass.getDiagonal().array)
+        whole = layout.field(WHOLE)
+        self._mass = block_of(model, model.equations.mass, whole, whole, is_stored=False)
+        self._mass.update()
+        energy = np.abs(self._mass.diagonal()[self.rows])
         energy[~np.isin(self.rows, layout.temperature)] /= 1 + model.case["physics.rayleigh"]
         self._scale = np.sqrt(energy)
 
     def whole(self, x: Floats) -> Floats:
         """The image of x, with all the unknowns and in their own units."""
         interrupts.stop_if_overdue(self._system.model.comm)
-        self._x.array[:] = self._pole * x / self._scale
-        self._mass.mult(self._x, self._product)
-        b = np.zeros(self._system.model.layout.size)
-        b[self.rows] = self._product.array_r
+        change, b = np.zeros((2, self._system.model.layout.size))
+        change[self.rows] = self._pole * x / self._scale
+        self._mass.add_product(change, b)
         return self._system.solve(b, self._tolerance)
 
     def __call__(self, x: Floats) -> Floats:

@@ -1,0 +1,110 @@
+"""A matrix between two fields: stored, or applied cell by cell from its coefficients."""
+
+import numpy as np
+import ufl
+from dolfinx import la
+from petsc4py import PETSc
+
+from fem_convect.arrays import Floats
+from fem_convect.model import garbage
+from fem_convect.model.assembly import Batched
+from fem_convect.model.layout import Field
+from fem_convect.model.model import Model
+from fem_convect.timing import timed
+
+
+def vector_of(model: Model, field: Field) -> PETSc.Vec:
+    """Of zeros."""
+    sizes, count = (len(field.unknowns), None), field.space.dofmap.index_map_bs
+    return PETSc.Vec().createMPI(sizes, count, model.comm) if model.comm.size > 1 else PETSc.Vec().createSeq(sizes[0], count, model.comm)
+
+
+class Stored:
+    """`update` takes the form as it is now. Vectors must be zero where the walls fix them."""
+
+    matrix: PETSc.Mat
+
+    def __init__(self, model: Model, form: ufl.Form, rows: Field, columns: Field) -> None:
+        self._model, self._form, self._fields = model, form, (rows, columns)
+        self._x, self._y = vector_of(model, columns), vector_of(model, rows)
+
+    def update(self) -> None:
+        """Assemble it."""
+        self.matrix = self._model.matrix(self._form, *self._fields, getattr(self, "matrix", None))
+
+    def add_product(self, x: Floats, out: Floats) -> None:
+        """out += A x."""
+        self._x.array[:] = x
+        self.matrix.mult(self._x, self._y)
+        out += self._y.array_r
+
+    def diagonal(self) -> Floats:
+        """Of a block whose rows and columns are one field."""
+        self.matrix.getDiagonal(self._y)
+        return np.array(self._y.array_r)
+
+
+class _Product:
+    def __init__(self, form: Batched, rows: Field, columns: Field, is_shared: bool) -> None:
+        self._form, self._fixed, self._is_square = form, rows.fixed, rows is columns
+        dofmaps = (field.space.dofmap for field in (columns, rows) if is_shared)
+        self._ghosted = [la.vector(each.index_map, each.index_map_bs) for each in dofmaps]
+
+    def add(self, x: Floats | None, out: Floats) -> None:
+        """Without x, add the diagonal."""
+        held, source, target = out[self._fixed], x, out
+        if self._ghosted:
+            source, target = (vector.array for vector in self._ghosted)
+            target[: len(out)], target[len(out) :] = out, 0
+            if x is not None:
+                source[: len(x)] = x
+                self._ghosted[0].scatter_forward()
+        if x is None or source is None:
+            self._form.diagonal(target)
+        else:
+            self._form.product(source, target)
+        if self._ghosted:
+            self._ghosted[1].scatter_reverse(la.InsertMode.add)
+            out[:] = target[: len(out)]
+        if self._is_square:
+            held += 1 if x is None else x[self._fixed]
+        out[self._fixed] = held
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.set(0)
+        self.add(x.array_r, y.array)
+
+
+class MatrixFree:
+    """The same, for which only the coefficients at the quadrature points are kept."""
+
+    def __init__(self, model: Model, form: ufl.Form, rows: Field, columns: Field) -> None:
+        bound = model.setting.bound(form, [rows.space, columns.space])
+        assert isinstance(bound, Batched)
+        self._form, self._size = bound, len(rows.unknowns)
+        self._product = garbage.lent(self, _Product(bound, rows, columns, model.comm.size > 1))
+        sizes = [(len(field.unknowns), None) for field in (rows, columns)]
+        self.matrix = PETSc.Mat().createPython(sizes, self._product, model.comm)
+        self.matrix.setUp()
+
+    @timed("assembly")
+    def update(self) -> None:
+        self._form.keep()
+
+    def add_product(self, x: Floats, out: Floats) -> None:
+        self._product.add(x, out)
+
+    @timed("assembly")
+    def diagonal(self) -> Floats:
+        """Of the form as it is now, which should be as at the last `update`."""
+        self._product.add(None, values := np.zeros(self._size))
+        return values
+
+
+type Block = Stored | MatrixFree
+
+
+def block_of(model: Model, form: ufl.Form, rows: Field, columns: Field, is_stored: bool) -> Block:
+    """On simplices it is always stored."""
+    kind = Stored if is_stored or not model.equations.is_batched else MatrixFree
+    return kind(model, form, rows, columns)

@@ -1,0 +1,99 @@
+"""The generated kernels, against FFCx's own compilation of the same forms."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+import ufl
+from building import plain
+from dolfinx import fem
+from mpi4py import MPI
+
+from fem_convect.forms import fields, integrals
+from fem_convect.model.assembly import Batched, CellByCell
+from fem_convect.model.equations import WHOLE, Part
+from fem_convect.model.model import Model
+from fem_convect.model.shapes import geometry_of
+
+
+def winding(temperature, depth, strain_rate, *, strength):
+    """Every kind of operator that a user's law may hold."""
+    is_warm = ufl.And(ufl.gt(temperature, 0.3), ufl.Or(ufl.le(depth, 0.6), ufl.Not(depth < 0.8)))
+    creep = ufl.conditional(is_warm, strain_rate ** (-2 / 3), ufl.erf(depth) + ufl.cosh(temperature))
+    smooth = ufl.atan2(1 + temperature**2, strength) + ufl.ln(2 + abs(temperature - 0.5)) ** -3
+    return ufl.min_value(ufl.max_value(creep, 0.05), 1.9) * smooth * (2 + ufl.sign(depth - 0.45))
+
+
+YIELDING = {"viscosity.law": "viscoplastic", "viscosity.temperature_contrast": 1e3}
+RING = {"domain.shape": "annulus", "domain.wedge": 45}
+CASES = {
+    "own law": plain({"domain.size": [1.7, 1]}).with_viscosity(winding, strength=0.7),
+    "wedge": plain(RING | YIELDING | {"physics.prandtl": 3, "mesh.degree": 3}),
+    "shell": plain(YIELDING | {"domain.shape": "shell", "domain.symmetry": "tetrahedral"}),
+}
+
+
+@pytest.fixture(scope="module", params=CASES)
+def model(request):
+    """At a random state, with a count of cells that leaves the last batch part empty."""
+    case = CASES[request.param]
+    level = geometry_of(case).level(3, case["mesh.degree"])
+    level = dataclasses.replace(level, cells=(3,) * len(level.cells))
+    model = Model(case, dataclasses.replace(level, stabilised=len(level.cells) < 3), MPI.COMM_SELF)
+    w, rate = np.random.default_rng(0).random((2, model.layout.size))
+    w[model.layout.velocity] *= 60
+    model.linearise(w, rate, shift=7.0, newton=0.8)
+    return model
+
+
+def both(model, form):
+    cells = np.arange(len(model.grid.cell_numbers), dtype=np.int32)
+    return [kind(model.setting, form, model.spaces(form), cells) for kind in (Batched, CellByCell)]
+
+
+def filled(method, shape, *arguments):
+    method(*arguments, out := np.zeros(shape))
+    return out
+
+
+def assert_same(ours, theirs):
+    np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-12 * np.abs(theirs).max())
+
+
+@pytest.mark.parametrize("name", ["residual", "integrals"])
+def test_vectors_are_those_of_ffcx(model, name):
+    form = getattr(model.equations, name)
+    size = len(fem.Function(model.spaces(form)[0]).x.array)
+    assert_same(*(filled(each.vector, size) for each in both(model, form)))
+
+
+def test_matrices_their_products_and_their_diagonals_are_those_of_ffcx(model):
+    part = WHOLE if model.geometry.dimension == 2 else Part("u")
+    ours, theirs = both(model, model.equations.jacobian(part, part))
+    dofmap = model.layout.field(part).space.dofmap
+    rows = (dofmap.bs * dofmap.list[..., None] + np.arange(dofmap.bs)).reshape(len(dofmap.list), -1)
+    matrices = filled(theirs.cell_matrices, (*rows.shape, rows.shape[1]))
+    assert_same(filled(ours.cell_matrices, matrices.shape), matrices)
+
+    def summed(by_cell):
+        return np.bincount(rows.ravel(), by_cell.ravel())
+
+    x = np.random.default_rng(1).normal(size=rows.max() + 1)
+    ours.keep()
+    assert_same(filled(ours.product, len(x), x), summed(matrices @ x[rows][..., None]))
+    assert_same(filled(ours.diagonal, len(x)), summed(matrices.diagonal(axis1=1, axis2=2)))
+
+
+def test_derived_fields_are_those_of_ffcx(model):
+    ours = model.derived(model._w.x.array.copy())
+    fluid = model.structure.fluid(ufl.SpatialCoordinate(model.grid.mesh), model.numbers)
+    values = ufl.as_vector(integrals.derived_fields(fluid, fields.split(model._w)))
+    cells = np.arange(len(model.grid.cell_numbers), dtype=np.int32)
+    theirs = fem.Expression(values, model.layout.element.points).eval(model.grid.mesh, cells)
+    for index, name in enumerate(integrals.DERIVED_FIELDS):
+        assert_same(ours[name], theirs[..., index])
+
+
+def test_a_law_with_a_bessel_function_is_left_to_ffcx():
+    case = plain().with_viscosity(lambda temperature, depth, rate: 2 + ufl.bessel_J(0, temperature))
+    assert not Model(case, geometry_of(case).level(2, 2), MPI.COMM_SELF).equations.is_batched
