@@ -30,8 +30,9 @@ def _sparse(matrix):
 def dense_spectrum(model, w):
     """Every eigenvalue by falling real part, through SuperLU and LAPACK, with no shift."""
     layout = model.layout
-    jacobian, mass = _sparse(model.jacobian(None, w)), _sparse(
-        model.matrix(model.equations.mass, *[model.layout.field(WHOLE)] * 2)
+    jacobian, mass = (
+        _sparse(model.jacobian(None, w)),
+        _sparse(model.matrix(model.equations.mass, *[model.layout.field(WHOLE)] * 2)),
     )
     heat = np.setdiff1d(layout.temperature, layout.fixed)
     flow = np.setdiff1d(layout.velocity, layout.fixed)

@@ -19,7 +19,9 @@ from fem_convect.model.shapes import geometry_of
 def winding(temperature, depth, strain_rate, *, strength):
     """Every kind of operator that a user's law may hold."""
     is_warm = ufl.And(ufl.gt(temperature, 0.3), ufl.Or(ufl.le(depth, 0.6), ufl.Not(depth < 0.8)))
-    creep = ufl.conditional(is_warm, strain_rate ** (-2 / 3), ufl.erf(depth) + ufl.cosh(temperature))
+    creep = ufl.conditional(
+        is_warm, strain_rate ** (-2 / 3), ufl.erf(depth) + ufl.cosh(temperature)
+    )
     smooth = ufl.atan2(1 + temperature**2, strength) + ufl.ln(2 + abs(temperature - 0.5)) ** -3
     return ufl.min_value(ufl.max_value(creep, 0.05), 1.9) * smooth * (2 + ufl.sign(depth - 0.45))
 

@@ -1,5 +1,6 @@
 """How much memory a level needs, and so which linear solver suits it."""
 
+import enum
 import math
 
 from fem_convect.model.geometry import Geometry, Level
@@ -8,8 +9,29 @@ GIB = 2**30
 #: What a rank needs before it holds any mesh.
 RANK_BYTES = 0.2 * GIB
 _MAX_INDEX = 2**31 - 1
-# Unknowns up to which MUMPS is the faster, by dimension.
-_DIRECT_LIMIT = {2: 3_000_000, 3: 80_000}
+
+
+class Task(enum.Enum):
+    """What is asked of a linear solver. The more solves a matrix serves, the longer MUMPS wins."""
+
+    #: Stokes flow in split steps, whose matrix changes or does not.
+    FLOW = enum.auto()
+    CONSTANT_FLOW = enum.auto()
+    COUPLED_STEPS = enum.auto()
+    NEWTON = enum.auto()
+    EIGENVALUES = enum.auto()
+
+
+# Unknowns up to which MUMPS is the faster, as `benchmarks/solvers.py` measures them: in the plane,
+# on tetrahedra, and on hexahedra.
+_IN_THE_PLANE, _ON_TETRAHEDRA = 3_000_000, 80_000
+_ON_HEXAHEDRA = {
+    Task.FLOW: 6_000,
+    Task.CONSTANT_FLOW: 25_000,
+    Task.COUPLED_STEPS: 25_000,
+    Task.NEWTON: 15_000,
+    Task.EIGENVALUES: 80_000,
+}
 
 
 def nonzeros(geometry: Geometry, level: Level) -> float:
@@ -21,36 +43,56 @@ def nonzeros(geometry: Geometry, level: Level) -> float:
     )
 
 
+def _stored(geometry: Geometry, level: Level, method: str) -> float:
+    """Entries of the largest matrix. Matrix-free, that is the one of temperature."""
+    if method == "matrix-free" and not geometry.is_simplex:
+        return nonzeros(geometry, level) / (geometry.dimension + 1) ** 2
+    return nonzeros(geometry, level)
+
+
 def memory(geometry: Geometry, level: Level, method: str, ranks: int = 1) -> float:
     """Roughly the peak bytes over all ranks: copies of the matrix, then Krylov vectors or fill."""
-    unknowns, matrix = geometry.unknowns(level), 12 * nonzeros(geometry, level)
-    if method == "fieldsplit":
-        return ranks * RANK_BYTES + 2.4 * matrix + 1800 * unknowns
+    unknowns, matrix = geometry.unknowns(level), 12 * _stored(geometry, level, method)
+    if method != "mumps":
+        return ranks * RANK_BYTES + 2.4 * matrix + 1100 * unknowns
     fill = 170 * math.log2(unknowns) if geometry.dimension == 2 else 480 * unknowns ** (1 / 3)
     return float(ranks * RANK_BYTES + 4 * matrix + fill * unknowns)
 
 
 def method_for(
-    geometry: Geometry, level: Level, setting: str, available: float, ranks: int = 1
+    geometry: Geometry,
+    level: Level,
+    setting: str,
+    available: float,
+    ranks: int = 1,
+    task: Task = Task.EIGENVALUES,
+    is_tuned: bool = False,
 ) -> str:
-    """The linear solver that `solver.linear` means on this level."""
+    """The linear solver that `solver.linear` means on this level. By default, the hungriest.
+
+    One that `is_tuned` by the user's PETSc options is the same for every task, and keeps its matrix
+    if there is room, since the options may need it.
+    """
     if setting != "auto":
         return setting
-    fits = memory(geometry, level, "mumps", ranks) <= available
-    small = geometry.unknowns(level) <= _DIRECT_LIMIT[geometry.dimension]
-    return "mumps" if fits and small else "fieldsplit"
+    limit = _ON_TETRAHEDRA if geometry.is_simplex or is_tuned else _ON_HEXAHEDRA[task]
+    is_small = geometry.unknowns(level) <= (_IN_THE_PLANE if geometry.dimension == 2 else limit)
+    if is_small and memory(geometry, level, "mumps", ranks) <= available:
+        return "mumps"
+    is_stored = is_tuned and memory(geometry, level, "fieldsplit", ranks) <= available
+    return "fieldsplit" if is_stored or geometry.is_simplex else "matrix-free"
 
 
 def obstacle(geometry: Geometry, level: Level, setting: str, available: float, ranks: int) -> str:
     """Why a level cannot be solved, or nothing."""
-    unknowns = geometry.unknowns(level)
-    need = memory(geometry, level, method_for(geometry, level, setting, available, ranks), ranks)
+    method = method_for(geometry, level, setting, available, ranks)
+    unknowns, need = geometry.unknowns(level), memory(geometry, level, method, ranks)
     if need > available:
         fixed = f" ({ranks * RANK_BYTES / GIB:,.1f} GiB of it to run {ranks} ranks)" * (ranks > 1)
         return (
             f"has about {unknowns:.2g} unknowns and needs about {need / GIB:,.1f} GiB of memory"
             f"{fixed}, but there is {available / GIB:,.1f} GiB"
         )
-    if max(unknowns, nonzeros(geometry, level) / ranks) > _MAX_INDEX:
+    if max(unknowns, _stored(geometry, level, method) / ranks) > _MAX_INDEX:
         return f"has about {unknowns:.2g} unknowns, too many for 32-bit indices on {ranks} rank(s)"
     return ""

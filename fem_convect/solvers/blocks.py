@@ -16,7 +16,11 @@ from fem_convect.timing import timed
 def vector_of(model: Model, field: Field) -> PETSc.Vec:
     """Of zeros."""
     sizes, count = (len(field.unknowns), None), field.space.dofmap.index_map_bs
-    return PETSc.Vec().createMPI(sizes, count, model.comm) if model.comm.size > 1 else PETSc.Vec().createSeq(sizes[0], count, model.comm)
+    return (
+        PETSc.Vec().createMPI(sizes, count, model.comm)
+        if model.comm.size > 1
+        else PETSc.Vec().createSeq(sizes[0], count, model.comm)
+    )
 
 
 class Stored:

@@ -48,7 +48,9 @@ class _Blocks:
         self.fields = fields = {name: model.layout.field(Part(name)) for name in names}
         self.order = np.concatenate([field.unknowns for field in fields.values()])
         ends = itertools.accumulate((len(field.unknowns) for field in fields.values()), initial=0)
-        self.places = dict(zip(names, itertools.starmap(slice, itertools.pairwise(ends)), strict=True))
+        self.places = dict(
+            zip(names, itertools.starmap(slice, itertools.pairwise(ends)), strict=True)
+        )
         self.blocks = {
             # Temperature's smoother needs its matrix, which is a ninth of velocity's.
             row + column: block_of(
@@ -79,7 +81,10 @@ class _Blocks:
         target *= self.scale
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        b, solution = ({n: array[at] for n, at in self.places.items()} for array in (x.array_r / self.scale, y.array))
+        b, solution = (
+            {n: array[at] for n, at in self.places.items()}
+            for array in (x.array_r / self.scale, y.array)
+        )
         guess: Floats | float = 0.0
         if self.feedback:
             (whole := np.empty(len(self.order)))[self.order] = x.array_r / self.scale

@@ -27,7 +27,9 @@ class System:
         method: str = "mumps",
         part: Unknowns = "all",
         options: Mapping[str, Any] | None = None,
+        flow_method: str | None = None,
     ) -> None:
+        self._flow_method = flow_method or method
         self.model, self.method, self._options, layout = model, method, options, model.layout
         self.shift, self.velocity_weight = 0.0, 1.0
         #: The factor by which an iterative solver reduces a residual, unless it is told another.
@@ -53,7 +55,9 @@ class System:
             if part == "all" and (coarse := coarse_model(model)):
                 self._feedback = Feedback(model, System(coarse))
             fields = {"all": "puT", "stokes": "pu"}[part]
-            self.solver = Fieldsplit(model, fields, method == "fieldsplit", options or {}, self._feedback)
+            self.solver = Fieldsplit(
+                model, fields, method == "fieldsplit", options or {}, self._feedback
+            )
         else:
             stokes = np.concatenate([layout.velocity.ravel(), layout.pressure])
             parts = {"stokes": np.sort(stokes), "energy": np.sort(layout.temperature)}
@@ -70,7 +74,8 @@ class System:
 
     def for_part(self, part: Unknowns) -> "System":
         """A new system with the same model and solver settings."""
-        return System(self.model, self.method, part, self._options)
+        method = self._flow_method if part == "stokes" else self.method
+        return System(self.model, method, part, self._options)
 
     def hold_pattern(self, w: Floats) -> None:
         """Stop the pattern `w` from turning in a round domain."""

@@ -141,7 +141,9 @@ class Multigrid:
         x, b = self._block.matrix.createVecs()
         # Noise that is the same on any ranks.
         seeds = self._model.layout.x @ [12.9898, 78.233, 37.719][: self._model.geometry.dimension]
-        b.array[:] = np.sin(np.outer(seeds, 1e3 + np.arange(self._model.geometry.dimension))).ravel()
+        b.array[:] = np.sin(
+            np.outer(seeds, 1e3 + np.arange(self._model.geometry.dimension))
+        ).ravel()
         b.array[self._field.fixed] = 0
         ksp.solve(b, x)
         return float(np.abs(ksp.computeEigenvalues()).max(initial=1))

@@ -28,7 +28,7 @@ _GRADIENT = 4.0
 _LEAST_WEIGHT = 0.02
 # What an iterative solver leaves of the error of an extrapolated flow. The next extrapolation
 # magnifies that about twentyfold.
-_REDUCTION = float(__import__("os").environ.get("RED", 0.02))
+_REDUCTION = 0.02
 
 
 class Memory(NamedTuple):
@@ -212,7 +212,9 @@ class Split(Scheme):
         if system.is_iterative:
             tolerance = 1e-9 if self._is_fixed else 0.15 * allowed
             most = model.case["solver.max_iterations"]
-            return newton(system, guess, tolerance, most, reuse=True, contraction=system.reduction).w
+            return newton(
+                system, guess, tolerance, most, reuse=True, contraction=system.reduction
+            ).w
         w = guess - system.solve(system.residual(guess))
         if not math.isfinite(model.speed(w)):
             raise SolveError("the flow is not finite")

@@ -9,6 +9,7 @@ from fem_convect.diagnostics.numbers import Gauge, unlike
 from fem_convect.errors import SolveError
 from fem_convect.model.geometry import Level
 from fem_convect.model.model import Model
+from fem_convect.model.sizing import Task
 from fem_convect.model.state import State
 from fem_convect.solvers.stability import Spectrum, least_stable
 from fem_convect.studies.arrival import steady_state
@@ -71,7 +72,7 @@ def confirmed(run: Run, spectra: Spectra, state: State, numbers: dict[str, float
 
 
 def _beside(run: Run, state: State, numbers: dict[str, float], model: Model) -> Spectra:
-    system = run.system(model, preliminary=True)
+    system = run.system(model, Task.EIGENVALUES, preliminary=True)
     w = steady_state(system, model.layout.vector(state), 30)
     if unlike(numbers, Gauge(model)(w), 0.2):
         return {}

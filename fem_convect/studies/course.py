@@ -11,6 +11,7 @@ from fem_convect.arrays import Floats
 from fem_convect.diagnostics.numbers import HEADLINE, Gauge, temperature_range
 from fem_convect.diagnostics.regime import Series
 from fem_convect.model.model import Model
+from fem_convect.model.sizing import Task
 from fem_convect.output.checkpoint import Checkpoint, Progress
 from fem_convect.output.xdmf import FieldWriter
 from fem_convect.solvers.bounds import Filter
@@ -47,7 +48,7 @@ class Course:
         if progress.preliminary:
             loose = {"tolerance": progress.search, "step": None, "courant": None, "order": 5}
             settings = settings.model_copy(update=loose)
-        system = run.system(model, progress.preliminary, stepping=True)
+        system = run.system(model, Task.COUPLED_STEPS, progress.preliminary)
         self.bounds = notes.get("bounds") or temperature_range(model, values[0])
         limits = self.bounds[0], math.inf if case["physics.internal_heating"] else self.bounds[1]
         self._limits = limits

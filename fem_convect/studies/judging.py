@@ -8,6 +8,7 @@ import numpy as np
 from fem_convect.diagnostics import regime
 from fem_convect.diagnostics.regime import Regime
 from fem_convect.diagnostics.sampling import Wait
+from fem_convect.model.sizing import Task
 from fem_convect.output.checkpoint import Checkpoint
 from fem_convect.studies.adapting import finer_level, moved
 from fem_convect.studies.arrival import Arrival, Candidate
@@ -40,7 +41,7 @@ class Judge:
     def __init__(self, course: Course) -> None:
         self._course, self._run, self._model = course, course.run, course.model
         self._is_search = course.progress.preliminary
-        system = self._run.system(course.model, preliminary=True)
+        system = self._run.system(course.model, Task.EIGENVALUES, preliminary=True)
         self.arrival = Arrival(system, 1e-4 if course.is_paper else None)
         #: That of the means, and what the series last said.
         self.tolerance = self._run.case["study.mean_tolerance"] * (

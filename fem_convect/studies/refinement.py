@@ -13,6 +13,7 @@ from fem_convect.diagnostics.profiles import mid_depth_extremes
 from fem_convect.errors import SolveError
 from fem_convect.model.geometry import Level
 from fem_convect.model.model import Model
+from fem_convect.model.sizing import Task
 from fem_convect.model.state import State
 from fem_convect.output.checkpoint import Checkpoint, level_of
 from fem_convect.solvers.stability import Spectrum, least_stable
@@ -133,7 +134,7 @@ class Refinement:
             self._saved = time.perf_counter()
 
     def _comparison(self, model: Model) -> Rung:
-        system = self._run.system(model, preliminary=True)
+        system = self._run.system(model, Task.EIGENVALUES, preliminary=True)
         w = steady_state(system, model.layout.vector(self._state), 30)
         rung = Rung(model.level, model.layout.unknowns, Gauge(model)(w))
         if system.method == "mumps" and not unlike(self._marched.numbers, rung.numbers, 2 * _JUMP):
@@ -141,7 +142,8 @@ class Refinement:
         return rung
 
     def _climb(self, model: Model, is_last: bool) -> tuple[Rung, State, dict[str, float] | None]:
-        started, run, system = time.perf_counter(), self._run, self._run.system(model)
+        started, run = time.perf_counter(), self._run
+        system = run.system(model, Task.NEWTON)
         w = steady_state(
             system, model.layout.vector(self._state), run.case["solver.max_iterations"]
         )
@@ -155,7 +157,7 @@ class Refinement:
             self._require_same_state(rung)
             if self._needs_spectrum(rung):
                 if system.method != "mumps" or run.case["solver.petsc_options"]:
-                    system = run.system(model, preliminary=True)
+                    system = run.system(model, Task.EIGENVALUES, preliminary=True)
                 rung = replace(rung, spectrum=least_stable(system, w).without_modes())
         del system
         rungs = [*self._rungs, rung]

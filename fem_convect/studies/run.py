@@ -21,6 +21,7 @@ from fem_convect.model.equations import coordinate_element
 from fem_convect.model.geometry import Geometry, Level
 from fem_convect.model.model import Model
 from fem_convect.model.shapes import geometry_of
+from fem_convect.model.sizing import Task
 from fem_convect.model.state import State
 from fem_convect.output import checkpoint
 from fem_convect.output.checkpoint import Checkpoint
@@ -115,7 +116,7 @@ class Run:
         return sizing.obstacle(self.geometry, level, setting, self.memory, self.team.comm.size)
 
     def is_direct(self, level: Level) -> bool:
-        """Whether a level is small enough for preliminary work on it to use MUMPS."""
+        """Whether a level is small enough for MUMPS to find its eigenvalues."""
         ranks = self.team.comm.size
         return sizing.method_for(self.geometry, level, "auto", self.memory, ranks) == "mumps"
 
@@ -140,17 +141,21 @@ class Run:
         holders = [state.holders for state in needed if state]
         return self.team.run(max([self.ranks_for(level), *holders]), work)
 
-    def system(self, model: Model, preliminary: bool = False, stepping: bool = False) -> System:
+    def system(self, model: Model, task: Task, preliminary: bool = False) -> System:
         """The model's equations. Preliminary work takes the quickest solver, whatever is set."""
         options = {} if preliminary else self.case["solver.petsc_options"]
         setting = "auto" if preliminary else self.case["solver.linear"]
         if self.case["solver.method"] == "paper":
             setting = "mumps"
-        ranks = self.team.comm.size
-        method = sizing.method_for(model.geometry, model.level, setting, self.memory, ranks)
-        if stepping and (setting, method) == ("auto", "mumps") and not options and suits(model):
-            method = "frontal"
-        return System(model, method, options=options)
+
+        sizes = {"available": self.memory, "ranks": self.team.comm.size, "is_tuned": bool(options)}
+        method = functools.partial(sizing.method_for, model.geometry, model.level, setting, **sizes)
+        varies = model.equations.viscosity_varies or model.structure.inertia
+        whole, flow = method(task=task), method(task=Task.FLOW if varies else Task.CONSTANT_FLOW)
+        is_free = task is Task.COUPLED_STEPS and (setting, whole) == ("auto", "mumps")
+        if is_free and not options and suits(model):
+            whole = flow = "frontal"
+        return System(model, whole, options=options, flow_method=flow)
 
     def save(self, comm: MPI.Intracomm, saved: Checkpoint) -> None:
         """Write a checkpoint, after the rows that it counts."""

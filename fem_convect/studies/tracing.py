@@ -13,6 +13,7 @@ from fem_convect.interrupts import stop_if_asked
 from fem_convect.model.geometry import Level
 from fem_convect.model.initial import conduction, initial_vector
 from fem_convect.model.model import Model
+from fem_convect.model.sizing import Task
 from fem_convect.model.state import State
 from fem_convect.output.checkpoint import Checkpoint
 from fem_convect.solvers.continuation import Branch, Parameter, Point
@@ -72,7 +73,7 @@ class Tracer:
 
     def branch(self, model: Model, course: Course) -> Branch:
         """The model's steady states along a course."""
-        return Branch(self.run.system(model), course.parameter, self.case_at)
+        return Branch(self.run.system(model, Task.EIGENVALUES), course.parameter, self.case_at)
 
     def settled(self, value: float) -> Outcome | None:
         """The steady state that the start leads to at a value, roughly, if it leads to one."""

@@ -197,5 +197,7 @@ class Lowering:
 def _cofactor(matrix: list[list[Node]], row: int, column: int) -> Node:
     if len(matrix) == 2:
         return matrix[1 - row][1 - column] * (-1) ** (row + column)
-    a, b, c_, d = (matrix[(row + i) % 3][(column + j) % 3] for i, j in itertools.product((1, 2), (1, 2)))
+    a, b, c_, d = (
+        matrix[(row + i) % 3][(column + j) % 3] for i, j in itertools.product((1, 2), (1, 2))
+    )
     return a * d - b * c_
