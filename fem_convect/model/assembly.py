@@ -160,6 +160,12 @@ class Batched:
         for part in self._parts:
             self._call(Kind.DIAGONAL, part, out)
 
+    def beside_diagonal(self, out: Floats) -> None:
+        """What the walls alone add between each component of a node and the next."""
+        for part in self._parts:
+            if part.region:
+                self._call(Kind.DIAGONAL, part, out, name="beside")
+
     def values(self, out: Floats) -> None:
         """The factors of a constant test function, as `Kind.VALUES` arranges them."""
         self._call(Kind.VALUES, self._parts[0], out)

@@ -1,5 +1,7 @@
 """A matrix between two fields: stored, or applied cell by cell from its coefficients."""
 
+from collections.abc import Callable
+
 import numpy as np
 import ufl
 from dolfinx import la
@@ -54,25 +56,27 @@ class _Product:
         dofmaps = (field.space.dofmap for field in (columns, rows) if is_shared)
         self._ghosted = [la.vector(each.index_map, each.index_map_bs) for each in dofmaps]
 
-    def add(self, x: Floats | None, out: Floats) -> None:
-        """Without x, add the diagonal."""
-        held, source, target = out[self._fixed], x, out
+    def gather(self, add: Callable[[Floats], None], out: Floats) -> None:
+        """Let every rank `add` its cells' shares, except in the rows that the walls fix."""
+        held = out[self._fixed]
         if self._ghosted:
-            source, target = (vector.array for vector in self._ghosted)
+            target = self._ghosted[1].array
             target[: len(out)], target[len(out) :] = out, 0
-            if x is not None:
-                source[: len(x)] = x
-                self._ghosted[0].scatter_forward()
-        if x is None or source is None:
-            self._form.diagonal(target)
-        else:
-            self._form.product(source, target)
-        if self._ghosted:
+            add(target)
             self._ghosted[1].scatter_reverse(la.InsertMode.add)
             out[:] = target[: len(out)]
-        if self._is_square:
-            held += 1 if x is None else x[self._fixed]
+        else:
+            add(out)
         out[self._fixed] = held
+
+    def add(self, x: Floats, out: Floats) -> None:
+        if self._is_square:
+            out[self._fixed] += x[self._fixed]
+        if self._ghosted:
+            self._ghosted[0].array[: len(x)] = x
+            self._ghosted[0].scatter_forward()
+            x = self._ghosted[0].array
+        self.gather(lambda target: self._form.product(x, target), out)
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.set(0)
@@ -85,7 +89,7 @@ class MatrixFree:
     def __init__(self, model: Model, form: ufl.Form, rows: Field, columns: Field) -> None:
         bound = model.setting.bound(form, [rows.space, columns.space])
         assert isinstance(bound, Batched)
-        self._form, self._size = bound, len(rows.unknowns)
+        self._form, self._rows = bound, rows
         self._product = garbage.lent(self, _Product(bound, rows, columns, model.comm.size > 1))
         sizes = [(len(field.unknowns), None) for field in (rows, columns)]
         self.matrix = PETSc.Mat().createPython(sizes, self._product, model.comm)
@@ -101,7 +105,15 @@ class MatrixFree:
     @timed("assembly")
     def diagonal(self) -> Floats:
         """Of the form as it is now, which should be as at the last `update`."""
-        self._product.add(None, values := np.zeros(self._size))
+        (values := np.zeros(len(self._rows.unknowns)))[self._rows.fixed] = 1
+        self._product.gather(self._form.diagonal, values)
+        return values
+
+    @timed("assembly")
+    def beside_diagonal(self) -> Floats:
+        """See `Batched.beside_diagonal`."""
+        values = np.zeros(len(self._rows.unknowns))
+        self._product.gather(self._form.beside_diagonal, values)
         return values
 
 

@@ -201,7 +201,8 @@ class Fieldsplit:
             raise SolveError("the Jacobian is singular, or not finite")
         if "T" in diagonals:  # viscous dissipation is about Ra times the thermal one
             system.scale[system.places["T"]] *= math.sqrt(1 + model.case["physics.rayleigh"])
-        self._grids["u"].smooth_by(diagonals["u"], is_new)
+        if jacobi := self._grids["u"].jacobi:
+            jacobi.update(diagonals["u"], is_new)
         system.inertia = shift / model.case["physics.prandtl"]
 
     def _create(self) -> None:

@@ -123,7 +123,7 @@ class System:
 
     @property
     def can_refresh(self) -> bool:
-        """Whether a new Jacobian costs less than an iteration, as that of the flow does unstored."""
+        """Whether a new Jacobian costs about one iteration, as the flow's does if unstored."""
         is_free = self.method == "matrix-free" and self.model.equations.is_batched
         return is_free and self._part == "stokes"
 

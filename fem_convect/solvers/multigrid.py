@@ -16,6 +16,7 @@ from fem_convect.model.layered import Layered
 from fem_convect.model.model import Model
 from fem_convect.solvers.blocks import Block, MatrixFree, Stored, vector_of
 from fem_convect.solvers.direct import mumps_options
+from fem_convect.solvers.jacobi import Jacobi
 
 # Unknowns up to which MUMPS solves the linear elements' problem, by dimension, where there is no
 # lattice to coarsen.
@@ -26,7 +27,6 @@ _LATTICE_LIMIT, _COARSEST = {2: 300_000, 3: 1_500}, 1_500
 _WHOLE_LIMIT = {2: 100_000, 3: 20_000}
 # Added to the linear elements' diagonal, in parts of it, where no wall resists a rotation.
 _REGULARISATION = 1e-11
-_LANCZOS_STEPS = 10
 
 # In DOLFINx's own order of the nodes, ILU is an unstable smoother on stretched cells.
 _ILU = {
@@ -37,9 +37,14 @@ _ILU = {
 # Ranks trade values between the two sweeps. With one, two ranks need a fifth more iterations.
 _SOR = {"ksp_type": "richardson", "pc_type": "sor", "pc_sor_its": 2, "ksp_max_it": 1}
 # On coarse levels of velocity, SOR can meet a zero pivot.
-_CHEBYSHEV = {"ksp_type": "chebyshev", "pc_type": "jacobi"}
-# The diagonal that it is given has been multiplied by the largest eigenvalue.
-_WITHOUT_MATRIX = _CHEBYSHEV | {"ksp_chebyshev_eigenvalues": "0.1,1.15", "ksp_max_it": 3}
+_CHEBYSHEV = {"ksp_type": "chebyshev", "pc_type": "pbjacobi"}
+
+
+def _without_matrix(degree: int) -> dict[str, Any]:
+    """The higher the degree, the more of the spectrum the linear elements leave to the smoother."""
+    steps = 3 * degree - 2
+    bounds = f"{1.2 / steps**2},1.12"
+    return {"ksp_type": "chebyshev", "ksp_chebyshev_eigenvalues": bounds, "ksp_max_it": steps}
 
 
 def _prefixed(prefix: str, options: dict[str, Any]) -> dict[str, Any]:
@@ -50,7 +55,7 @@ class Multigrid:
     """The levels beneath the block of velocity or of temperature."""
 
     def __init__(self, model: Model, name: str, block: Block) -> None:
-        self._model, self._block, self._is_velocity = model, block, name == "u"
+        self._model, self._is_velocity = model, name == "u"
         self._field = model.layout.field(Part(name))
         self._linear = linear = model.layout.field(Part(name, is_linear=True))
         self._coarse = Stored(model, model.equations.jacobian(*[linear.part] * 2), linear, linear)
@@ -59,7 +64,7 @@ class Multigrid:
         self._has_lattices &= self._size > _LATTICE_LIMIT[model.geometry.dimension]
         self._lattices = [*self._coarser_lattices()] if self._has_lattices else []
         self._pc: PETSc.PC | None = None
-        self._jacobi, self._largest = PETSc.Mat().createDiagonal(vector_of(model, self._field)), 1.0
+        self.jacobi = Jacobi(model, block, self._field) if isinstance(block, MatrixFree) else None
 
     def options(self) -> dict[str, Any]:
         """The preset of the block."""
@@ -81,8 +86,8 @@ class Multigrid:
                 "pc_gamg_aggressive_coarsening": 0,
             }
         smoother: dict[str, Any] = _SOR if is_velocity else _ILU | {"ksp_max_it": 1}
-        if isinstance(self._block, MatrixFree):
-            smoother = _WITHOUT_MATRIX
+        if self.jacobi:
+            smoother = _without_matrix(model.level.degree)
         return {
             "ksp_type": "preonly",
             "pc_type": "mg",
@@ -103,8 +108,8 @@ class Multigrid:
         if coarse.getPC().getType() == "mg":
             for level, interpolation in enumerate(reversed(self._lattices), start=1):
                 coarse.getPC().setMGInterpolation(level, interpolation)
-        if isinstance(self._block, MatrixFree):
-            pc.getMGSmoother(1).setOperators(self._block.matrix, self._jacobi)
+        if self.jacobi:
+            pc.getMGSmoother(1).setPC(self.jacobi.pc)
 
     def coarsen(self) -> None:
         """Make the levels anew, from the model as it is now."""
@@ -119,34 +124,6 @@ class Multigrid:
             (x := vector_of(model, self._linear)).array[:] = self._vertices().ravel()
             matrix.setNearNullSpace(PETSc.NullSpace().createRigidBody(x))
         self._pc.getMGCoarseSolve().setOperators(matrix)
-
-    def smooth_by(self, diagonal: Floats, is_new: bool) -> None:
-        """Take the block's diagonal. The largest eigenvalue hardly changes with the viscosity."""
-        if not isinstance(self._block, MatrixFree):
-            return
-        (values := vector_of(self._model, self._field)).array[:] = diagonal
-        if is_new:
-            self._jacobi.setDiagonal(values)
-            self._largest = self._largest_eigenvalue()
-        values.scale(self._largest)
-        self._jacobi.setDiagonal(values)
-
-    def _largest_eigenvalue(self) -> float:
-        ksp = PETSc.KSP().create(self._model.comm)
-        ksp.setOperators(self._block.matrix, self._jacobi)
-        ksp.setType("gmres")
-        ksp.getPC().setType("jacobi")
-        ksp.setTolerances(rtol=1e-12, max_it=_LANCZOS_STEPS)
-        ksp.setComputeEigenvalues(True)
-        x, b = self._block.matrix.createVecs()
-        # Noise that is the same on any ranks.
-        seeds = self._model.layout.x @ [12.9898, 78.233, 37.719][: self._model.geometry.dimension]
-        b.array[:] = np.sin(
-            np.outer(seeds, 1e3 + np.arange(self._model.geometry.dimension))
-        ).ravel()
-        b.array[self._field.fixed] = 0
-        ksp.solve(b, x)
-        return float(np.abs(ksp.computeEigenvalues()).max(initial=1))
 
     def _vertices(self) -> Floats:
         space, d = self._linear.space, self._model.geometry.dimension

@@ -95,7 +95,7 @@ class Rule:
     def chain(self, nodes: Points, orders: tuple[int, ...]) -> Chain:
         """From a component's nodes to one of its derivatives at the points.
 
-        Where there are as many points as nodes, derivatives come more cheaply from the values there.
+        With as many points as nodes, derivatives come more cheaply from the values there.
         """
         axes = range(len(orders) - 1, -1, -1)
         if any(len(points) != len(nodes) for points in self.points):

@@ -30,7 +30,7 @@ typedef long long M __attribute__((vector_size(32)));
   s[stride * ENTRY(s, 0, i) + shift], s[stride * ENTRY(s, 1, i) + shift], \\
   s[stride * ENTRY(s, 2, i) + shift], s[stride * ENTRY(s, 3, i) + shift]})
 #define CORNER(i, axis) GATHER(x, i, 3, axis)
-/* The C library's takes one value at a time. Here x = k ln 2 + r, and Taylor's series gives exp r. */
+/* libm's takes one value at a time. Here x = k ln 2 + r, and Taylor's series gives exp r. */
 static inline V exponential(V x) {
   x = CHOOSE(x < -1400, SPREAD(-1400), CHOOSE(x > 1400, SPREAD(1400), x));
   const V k = (x * M_LOG2E + 0x1.8p52) - 0x1.8p52, half = k / 2 + (0x1.8p52 + 1023);
@@ -56,6 +56,7 @@ class Kind(enum.StrEnum):
     VECTOR = enum.auto()
     #: Each cell's matrix.
     MATRICES = enum.auto()
+    #: On a wall, `beside` also gives what joins each component of a node to the next.
     DIAGONAL = enum.auto()
     #: `keep` stores the coefficients at the points, and `product` applies them to `trial`.
     PRODUCT = enum.auto()
@@ -208,7 +209,8 @@ class _Writer:
             f"for (long batch = 0; {LANES} * batch < count; batch++) {{",
             f"const long left = count - {LANES} * batch, lanes = left < {LANES} ? left : {LANES};",
             f"long cell[{LANES}];",
-            f"for (int l = 0; l < {LANES}; l++) cell[l] = cells[{LANES} * batch + l * (l < lanes)];",
+            f"for (int l = 0; l < {LANES}; l++)",
+            f"cell[l] = cells[{LANES} * batch + l * (l < lanes)];",
             *steps[Stage.CELL],
             *self._evaluated(slots),
             *self._arrays(arrays),
@@ -253,9 +255,14 @@ class _Writer:
         }
 
     def diagonal(self, region: int) -> list[str]:
+        beside = self._band(f"beside{region}", 1) if region else []
+        return self._band(f"diagonal{region}", 0) + beside
+
+    def _band(self, name: str, offset: int) -> list[str]:
         sums: dict[tuple[Slot, Chain], Node] = {}
+        count = self._sources["test"].components[0].stride
         for (test, trial), node in self._pairs().items():
-            if test.component == trial.component:
+            if trial.component == ((test.component + 1) % count if offset else test.component):
                 nodes, value = self._component(test).nodes, test._replace(orders=())
                 key = value, self._rule.chain_of_products(nodes, test.orders, trial.orders)
                 sums[key] = node + sums.get(key, 0)
@@ -264,7 +271,7 @@ class _Writer:
             chains[slot][chain] = f"g{index}"
         results = {f"g{index}[q]": node for index, node in enumerate(sums.values())}
         after = self._added(chains, "{stride} * ENTRY(test, l, {})")
-        return self._function(f"diagonal{region}", results, [r[:-3] for r in results], after)
+        return self._function(name, results, [r[:-3] for r in results], after)
 
     def matrices(self, region: int) -> list[str]:
         """Each row is a vector of the trial space, for one shape function of the test space."""
