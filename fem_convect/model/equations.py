@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import basix
 import basix.ufl
 import ufl
-from ufl.algorithms import extract_coefficients
+from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.classes import Zero
 from ufl.core.expr import Expr
 
@@ -267,6 +267,15 @@ class Equations:
         """M ẇ for the pattern turning about that axis."""
         w = fields.split(self.w)
         return walls.pattern_drift(self._fluid, self.spin * self._x, w, self._test) * self._dx
+
+    @functools.cached_property
+    def slip_traction(self) -> ufl.Form:
+        """Nitsche's terms on round walls that multiply v itself: −(σ_nn − penalty η u·n) v·n."""
+        terms = self.flow_residual.integrals()
+        on_wall = ufl.Form([each for each in terms if each.subdomain_id() == ROUND_SLIP])
+        gradient = ufl.grad(ufl.TestFunction(self._space))
+        flat = {gradient: Zero(gradient.ufl_shape)}
+        return ufl.replace(expand_derivatives(on_wall), flat)
 
 
 equations_of = functools.lru_cache(maxsize=16)(Equations)
