@@ -1,11 +1,13 @@
 """SI scales: the dimensionless settings that they imply, and results converted back."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 from fem_convect.case.schema import Settings
 
 YEAR = 365.25 * 86400
+GRAVITATIONAL_CONSTANT = 6.673e-11  # as in Blankenbach et al. 1989
 SCALE_KEYS = tuple(
     f"units.{key}"
     for key in (
@@ -30,6 +32,17 @@ class Scales:
     time: float
     heat_flux: float
     buoyancy: float
+
+    @property
+    def topography(self) -> float:
+        """α ΔT D: the height of rock that the stress `buoyancy` holds up."""
+        return self.buoyancy / (self.density * self.gravity)
+
+    @property
+    def geoid(self) -> float:
+        """2πG ρ α ΔT D² / g: the geoid over a wave of that height, with a wavenumber of 1/D."""
+        sheet = self.density * self.topography
+        return 2 * math.pi * GRAVITATIONAL_CONSTANT * sheet * self.depth / self.gravity
 
 
 def scales_of(settings: Settings) -> Scales | None:

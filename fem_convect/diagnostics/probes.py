@@ -1,21 +1,17 @@
 """Local measurements in a box: those of Busse et al. 1994, section 2.2."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
 
 from fem_convect.arrays import Floats
-from fem_convect.case.units import scales_of
-from fem_convect.errors import SolveError
-from fem_convect.model.equations import Part
+from fem_convect.case.units import Scales, scales_of
+from fem_convect.diagnostics.walls import Walls
 from fem_convect.model.layered import Layered
 from fem_convect.model.model import Model
 from fem_convect.model.state import State
 
-GRAVITATIONAL_CONSTANT = 6.673e-11  # as in Blankenbach et al. 1989
 _MAX_WAVES = 64
 
 
@@ -23,52 +19,23 @@ class Probes:
     """Evaluates the case's `diagnostics.probes`."""
 
     def __init__(self, model: Model) -> None:
-        self._model = model
+        self._model, self._walls = model, Walls(model)
 
     def __call__(self, w: Floats, residual: Floats) -> dict[str, float]:
         if not (probes := self._model.case["diagnostics.probes"]):
             return {}
-        reading = _Reading(self._model, w, residual, self._density)
+        reading = _Reading(self._model, w, residual, self._walls)
         return {
             name: float(getattr(reading, probe.quantity.replace("-", "_"))(np.array(probe.at)))
             for name, probe in probes.items()
         }
 
-    def _density(self, load: Floats) -> Floats:
-        """The function on the top and the bottom that has this load on each node."""
-        mass = self._wall_solver.getOperators()[0]
-        x, b = mass.createVecs()
-        b.array[:] = load * (mass.getDiagonal().array != 0)
-        self._wall_solver.solve(b, x)
-        if self._wall_solver.getConvergedReason() < 0:
-            raise SolveError("the flux on the walls could not be found")
-        return np.array(x.array_r)
-
-    @functools.cached_property
-    def _wall_solver(self) -> Any:
-        model = self._model
-        nodes = model.layout.field(Part("T"))._replace(fixed=np.zeros(0, dtype=int))
-        mass = model.matrix(model.equations.wall_mass, nodes, nodes)
-        # Nodes off the walls have rows of rounding error.
-        diagonal = mass.getDiagonal()
-        inside = np.abs(model.geometry.height(model.layout.x) - 0.5) < 0.5 - 1e-12
-        diagonal.array[:] = ~inside
-        mass.diagonalScale(diagonal, diagonal)
-        ksp = PETSc.KSP().create(model.comm)
-        ksp.setOperators(mass)
-        ksp.setType("cg")
-        ksp.getPC().setType("jacobi")
-        ksp.setTolerances(rtol=1e-12)
-        return ksp
-
 
 class _Reading:
     """One method for each quantity. Positions are fractions of the box."""
 
-    def __init__(
-        self, model: Model, w: Floats, residual: Floats, density: Callable[[Floats], Floats]
-    ) -> None:
-        self._model, self._w, self._residual, self._density = model, w, residual, density
+    def __init__(self, model: Model, w: Floats, residual: Floats, walls: Walls) -> None:
+        self._model, self._w, self._residual, self._spread = model, w, residual, walls.spread
         self._state = model.layout.state(w)
         self._size = model.geometry.extent()
 
@@ -124,30 +91,27 @@ class _Reading:
         """Heat flux and vertical traction, from what is left of the equations on the walls."""
         layout = self._model.layout
         rows = (layout.temperature, layout.velocity[:, -1])
-        nodal = np.column_stack([self._density(-self._residual[row]) for row in rows])
-        return layout.state_of(layout.on_cells(nodal))
+        return self._spread([-self._residual[row] for row in rows])
 
     def heat_flux(self, at: Floats) -> Any:
         return self._at(self._walls, np.append(at, 1))[0, 0]
 
-    def _metres_of_rock(self) -> float:
-        """The height of rock that a unit of stress holds up."""
+    @property
+    def _scales(self) -> Scales:
         scales = scales_of(self._model.case._settings)
         assert scales is not None
-        stress = scales.buoyancy / self._model.case["physics.rayleigh"]
-        return float(stress / (scales.density * scales.gravity))
+        return scales
 
     def topography(self, at: Floats) -> Any:
         lift = self._at(self._walls, np.append(at, 1))[0, 1] - self._mean(self._walls, 1)[1]
-        return lift * self._metres_of_rock()
+        return lift / self._model.case["physics.rayleigh"] * self._scales.topography
 
     @functools.cached_property
     def _geoid_spectrum(self) -> Floats:
         """Each cosine mode of each sheet of mass adds 2πG σ exp(−k depth) / (g k)."""
         from scipy.fft import dctn
 
-        model, scales = self._model, scales_of(self._model.case._settings)
-        assert scales is not None
+        model = self._model
         counts = [min(_MAX_WAVES, 2 * n * model.level.degree) for n in model.level.cells[:-1]]
         lateral = np.meshgrid(*((np.arange(n) + 0.5) / n for n in counts), indexing="ij")
         waves = np.indices(counts, dtype=float)
@@ -162,11 +126,8 @@ class _Reading:
         inside = sum(
             w / 2 * sheet(self._state, (z + 1) / 2) for z, w in zip(nodes, weights, strict=True)
         )
-        mass = (
-            sheet(self._walls, 0) + sheet(self._walls, 1) - model.case["physics.rayleigh"] * inside
-        )
-        factor = 2 * np.pi * GRAVITATIONAL_CONSTANT * scales.density * scales.depth / scales.gravity
-        return np.asarray(factor * self._metres_of_rock() * mass / np.where(k > 0, k, np.inf))
+        lift = (sheet(self._walls, 0) + sheet(self._walls, 1)) / model.case["physics.rayleigh"]
+        return np.asarray(self._scales.geoid * (lift - inside) / np.where(k > 0, k, np.inf))
 
     def geoid(self, at: Floats) -> Any:
         spectrum = self._geoid_spectrum

@@ -1,0 +1,97 @@
+"""Heat flux and traction on the top and the bottom, from what is left of the equations there.
+
+These consistent fluxes converge faster than the gradients of the solution, and conserve heat.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from fem_convect.arrays import Floats
+from fem_convect.errors import SolveError
+from fem_convect.model.equations import ROUND_SLIP, Part
+from fem_convect.model.layout import Field
+from fem_convect.model.model import Model
+from fem_convect.model.state import State
+
+
+class Walls:
+    """Turns loads on the nodes of the top and the bottom into functions on those walls."""
+
+    def __init__(self, model: Model) -> None:
+        self._model, layout = model, model.layout
+        #: Which of this rank's nodes are on each wall.
+        self.top, self.bottom = (
+            np.isin(layout.temperature, rows) for rows in (layout.top, layout.bottom)
+        )
+
+    def spread(self, loads: Sequence[Floats]) -> State:
+        """For each load, the function that has it on each node. It is zero at other nodes."""
+        layout = self._model.layout
+        nodal = np.column_stack([self._density(load) for load in loads])
+        return layout.state_of(layout.on_cells(nodal))
+
+    def round_loads(self, w: Floats, rate: Floats | None) -> tuple[Floats, Floats]:
+        """Those of the upward heat flux and of the stress that lifts each wall, in a round layer.
+
+        The stress has a mean of zero on each wall.
+        """
+        model, layout = self._model, self._model.layout
+        residual = model.on_walls(w, rate)
+        heat = np.where(self.top, -1, 1) * residual[layout.temperature]
+        lift = self._lift(w, residual)
+        # The mean can dwarf the rest, and on curved facets it leaves a pattern of its own. So it
+        # is taken off as the load that a uniform pressure really gives, of a size that outlasts
+        # rounding.
+        pressed = np.zeros(layout.size)
+        pressed[layout.pressure] = 1 + model.total(np.abs(w[layout.pressure]).max(initial=0))
+        uniform = self._lift(w + pressed, model.on_walls(w + pressed, rate)) - lift
+        for wall in (self.top, self.bottom):
+            lift[wall] -= (
+                uniform[wall] * model.total(lift[wall].sum()) / model.total(uniform[wall].sum())
+            )
+        return heat, lift
+
+    def _lift(self, w: Floats, residual: Floats) -> Floats:
+        """Where free slip is weak, the residual is zero, and the traction is among its terms."""
+        model, layout = self._model, self._model.layout
+        if ROUND_SLIP in model.grid.weak_walls:
+            residual = residual - model.assemble("slip_traction", w)
+        return np.asarray(-(residual[layout.velocity] * model.geometry.up(layout.x)).sum(axis=1))
+
+    def _density(self, load: Floats) -> Floats:
+        x, b = self._solver.getOperators()[0].createVecs()
+        b.array[:] = load * (self.top | self.bottom)
+        self._solver.solve(b, x)
+        if self._solver.getConvergedReason() < 0:
+            raise SolveError("the flux on the walls could not be found")
+        return np.array(x.array_r)
+
+    @functools.cached_property
+    def _solver(self) -> Any:
+        model = self._model
+        nodes = model.layout.field(Part("T"))._replace(fixed=np.zeros(0, dtype=int))
+        mass = model.matrix(model.equations.wall_mass, nodes, nodes, _unallocated(nodes))
+        # Nodes off the walls have rows of rounding error.
+        diagonal = mass.getDiagonal()
+        diagonal.array[:] = self.top | self.bottom
+        mass.diagonalScale(diagonal, diagonal)
+        ksp = PETSc.KSP().create(model.comm)
+        ksp.setOperators(mass)
+        ksp.setType("cg")
+        ksp.getPC().setType("jacobi")
+        ksp.setTolerances(rtol=1e-12)
+        return ksp
+
+
+def _unallocated(nodes: Field) -> PETSc.Mat:
+    """A matrix that stores no zeros. One with room for every cell could set a run's peak memory."""
+    owners, comm = nodes.space.dofmap.index_map, nodes.space.mesh.comm
+    numbers = np.append(np.arange(*owners.local_range), owners.ghosts).astype(PETSc.IntType)
+    matrix = PETSc.Mat().createAIJ([(owners.size_local, owners.size_global)] * 2, comm=comm)
+    matrix.setLGMap(PETSc.LGMap().create(numbers, comm=comm))
+    matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)
+    return matrix.setUp()
