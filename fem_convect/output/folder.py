@@ -19,13 +19,14 @@ from fem_convect.output.atomic import atomically
 
 FORMAT_VERSION = 1
 CASE, SUMMARY, SERIES = "case.toml", "summary.json", "timeseries.csv"
+MAPS, MAPS_VERSION = "maps.npz", 1
 CHECKPOINTS = ("checkpoint.h5", "checkpoint-previous.h5")
 _PER_RUN = ("format_version", "case", "description", "study", "versions", "ranks", "working_ranks")
 _STAMP = "# Every setting of the fem-convect run "
 _OWN = re.compile(
     r"(summary\.json|case\.toml|failure\.txt|report\.html|snapshots(\.xdmf)?|points|stages"
     r"|(timeseries|profiles|cycles)\.csv|(sweep|branches|onset|convergence)\.(csv|png)"
-    r"|(fields|mode-\d+)\.(xdmf|h5)|checkpoint(-previous)?\.h5|mesh-copy\.npz)(\.partial)?"
+    r"|(fields|mode-\d+)\.(xdmf|h5)|checkpoint(-previous)?\.h5|(mesh-copy|maps)\.npz)(\.partial)?"
 )
 
 

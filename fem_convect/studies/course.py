@@ -89,6 +89,15 @@ class Course:
         return self.history.values[0]
 
     @property
+    def rate(self) -> Floats | None:
+        """Its rate of change. A resumed march that has made no step has only its history for it."""
+        (time, *earlier), (w, *values) = self.history.times, self.history.values
+        if self.stepper.rate is not None or not earlier:
+            return self.stepper.rate
+        shift, offset = History(earlier, values).formula(time, self.history.order)
+        return shift * w + offset
+
+    @property
     def steps(self) -> int:
         """Those that a verdict may rest on."""
         return self.progress.rows - self.progress.first_row
@@ -206,5 +215,5 @@ class Course:
         if is_due:
             self.save()
         if is_stale:
-            self.run.write_state(self.model, self.w)
+            self.run.write_state(self.model, self.w, self.rate)
             self._drawn = clock.monotonic()

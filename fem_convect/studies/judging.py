@@ -247,5 +247,5 @@ class Judge:
         ending = self._ending(found, doubt)
         self._run.save(self._model.comm, ending.checkpoint)
         if not self._is_search:
-            self._run.write_state(self._model, self._course.w)
+            self._run.write_state(self._model, self._course.w, self._course.rate)
         return ending

@@ -35,7 +35,7 @@ def march(course: Course) -> Ending:
             run.status(lambda: _report(course, judge, pace))
     except Interrupted:
         course.save()
-        run.write_state(course.model, course.w)
+        run.write_state(course.model, course.w, course.rate)
         raise
     return ending
 

@@ -26,6 +26,7 @@ from fem_convect.model.state import State
 from fem_convect.output import checkpoint
 from fem_convect.output.checkpoint import Checkpoint
 from fem_convect.output.folder import SERIES, write_table
+from fem_convect.output.maps import write_maps
 from fem_convect.output.series import SeriesFile
 from fem_convect.output.xdmf import FieldWriter
 from fem_convect.ranks import Team, together
@@ -176,8 +177,8 @@ class Run:
             self.team.first(lambda: write_table(folder / name, rows))
 
     @timed("output")
-    def write_state(self, model: Model, w: Floats) -> None:
-        """Write the fields and profiles of the state that the study ends on."""
+    def write_state(self, model: Model, w: Floats, rate: Floats | None = None) -> None:
+        """Write the fields, profiles and maps of a state. A steady one has no `rate` of change."""
         if self.folder:
             FieldWriter(model, self.folder).single("fields", w)
             columns = profiles(model, w)
@@ -186,6 +187,7 @@ class Run:
                     rows = zip(*(column.tolist() for column in columns.values()), strict=True)
                     table = [dict(zip(columns, row, strict=True)) for row in rows]
                     write_table(self.folder / "profiles.csv", table)
+            write_maps(model, self.folder, w, rate)
 
 
 def law_text(case: Case) -> str:

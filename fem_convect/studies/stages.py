@@ -38,7 +38,7 @@ class Stage(Run):
             run.team.first(lambda: folder.mkdir(parents=True, exist_ok=True))
         return dataclasses.replace(Stage(**fields), folder=folder)
 
-    def write_state(self, model: Model, w: Floats) -> None:
+    def write_state(self, model: Model, w: Floats, rate: Floats | None = None) -> None:
         """No one reads a stage's fields."""
 
     def kept(self) -> Checkpoint | None:

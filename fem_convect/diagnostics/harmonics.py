@@ -1,0 +1,126 @@
+"""Grids on a sphere and on a circle, and the harmonics of values on them."""
+
+import functools
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from fem_convect.arrays import Complexes, Floats
+
+
+class Surface(ABC):
+    """Evenly spaced longitudes, in degrees, that start and end half a step from 0.
+
+    Coefficients have the degree as their first axis, and their squares sum to the mean square.
+    """
+
+    longitude: Floats
+    latitude: Floats | None = None
+    #: The part of the whole that each point stands for.
+    area: Floats
+    degrees: Floats
+
+    @abstractmethod
+    def directions(self) -> Floats:
+        """The unit vector to each point."""
+
+    @abstractmethod
+    def analyse(self, values: Floats) -> Complexes:
+        """The coefficients of values on the grid."""
+
+    @abstractmethod
+    def synthesise(self, coefficients: Complexes) -> Floats:
+        """The inverse of `analyse`."""
+
+    @abstractmethod
+    def potential(self, radius: float, outer: float) -> Floats:
+        """By degree, the potential at `outer` of a sheet of mass at `radius`, over 2πG σ."""
+
+    def power(self, values: Floats) -> Floats:
+        """What each degree adds to the mean square."""
+        return np.asarray(np.square(np.abs(self.analyse(values))).sum(axis=1))
+
+
+class Sphere(Surface):
+    """Gauss's latitudes, from south to north, and twice as many longitudes."""
+
+    def __init__(self, latitudes: int) -> None:
+        sines, self._weights = np.polynomial.legendre.leggauss(latitudes)
+        self._colatitude = np.arccos(sines)
+        self.latitude = np.degrees(np.arcsin(sines))
+        self.longitude = (np.arange(2 * latitudes) + 0.5) * 180 / latitudes
+        self.area = np.outer(self._weights, np.full(2 * latitudes, 0.25 / latitudes))
+        self.degrees = np.arange(latitudes, dtype=float)
+
+    def directions(self) -> Floats:
+        theta, phi = np.meshgrid(self._colatitude, np.radians(self.longitude), indexing="ij")
+        across = np.sin(theta)
+        return np.stack([across * np.cos(phi), across * np.sin(phi), np.cos(theta)], axis=-1)
+
+    @functools.cached_property
+    def _legendre(self) -> Floats:
+        """By order, degree and latitude, each with a mean square of 1."""
+        from scipy.special import sph_legendre_p_all
+
+        n = len(self.degrees)
+        table = np.empty((n, n, n))
+        for row, theta in enumerate(self._colatitude):
+            table[..., row] = sph_legendre_p_all(n - 1, n - 1, theta)[0, :, :n].T
+        table *= np.sqrt(4 * np.pi)
+        return table
+
+    def analyse(self, values: Floats) -> Complexes:
+        waves = (_waves(values) * self._weights[:, None] / 2).T
+        return _each_times(self._legendre, waves).T
+
+    def synthesise(self, coefficients: Complexes) -> Floats:
+        return _values(_each_times(self._legendre.transpose(0, 2, 1), coefficients.T).T)
+
+    def potential(self, radius: float, outer: float) -> Floats:
+        return np.asarray(
+            2 * outer / (2 * self.degrees + 1) * (radius / outer) ** (self.degrees + 2)
+        )
+
+
+class Circle(Surface):
+    """An even number of points over `period` degrees, after which the values repeat.
+
+    Its degrees are Fourier orders: waves in 360°. Masses are uniform along the axis.
+    """
+
+    def __init__(self, count: int, period: float) -> None:
+        self.longitude = (np.arange(count) + 0.5) * period / count
+        self.area = np.full(count, 1 / count)
+        self.degrees = np.arange(count // 2) * 360 / period
+
+    def directions(self) -> Floats:
+        angle = np.radians(self.longitude)
+        return np.column_stack([np.cos(angle), np.sin(angle)])
+
+    def analyse(self, values: Floats) -> Complexes:
+        return _waves(values)[:, None]
+
+    def synthesise(self, coefficients: Complexes) -> Floats:
+        return _values(coefficients[:, 0])
+
+    def potential(self, radius: float, outer: float) -> Floats:
+        orders = np.where(self.degrees > 0, self.degrees, np.inf)
+        return np.asarray(outer / orders * (radius / outer) ** (self.degrees + 1))
+
+
+def _waves(values: Floats) -> Complexes:
+    """The rms amplitude and phase of each wave along the last axis, but for the shortest."""
+    waves = np.fft.rfft(values, norm="forward")[..., :-1]
+    waves[..., 1:] *= np.sqrt(2)
+    return waves
+
+
+def _values(waves: Complexes) -> Floats:
+    halved = np.concatenate([waves[..., :1], waves[..., 1:] / np.sqrt(2)], axis=-1)
+    return np.fft.irfft(halved, 2 * waves.shape[-1], norm="forward")
+
+
+def _each_times(matrices: Floats, vectors: Complexes) -> Complexes:
+    """Real and imaginary parts go apart, or NumPy would make a complex copy of the matrices."""
+    parts = matrices @ np.stack([vectors.real, vectors.imag], axis=-1)
+    return np.asarray(parts[..., 0] + 1j * parts[..., 1])
