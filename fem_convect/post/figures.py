@@ -11,7 +11,10 @@ from matplotlib.tri import Triangulation
 
 from fem_convect.arrays import Floats
 from fem_convect.errors import CaseError
+from fem_convect.output.folder import MAPS
 from fem_convect.post import reading
+from fem_convect.post.map_figures import MAP_FIGURES
+from fem_convect.post.maps import Atlas
 from fem_convect.post.reading import Frame
 from fem_convect.post.study_figures import LABELS, Picture, draw_study
 from fem_convect.post.views import render
@@ -133,8 +136,8 @@ def names_for(result: "Result") -> list[str]:
         has_points = any("error" not in point for point in summary.get("points", ()))
         return ["sweep", "timeseries"] if study == "sweep" and has_points else []
     if study in ("steady", "transient"):
-        names = ["fields", "timeseries", "view"]
-        return names if result.regime == "steady" else ["timeseries", "fields", "view"]
+        first = ["fields", "timeseries"] if result.regime == "steady" else ["timeseries", "fields"]
+        return [*first, "view", *(MAP_FIGURES if (result.folder / MAPS).exists() else ())]
     return [study, *{"sweep": ["timeseries"], "onset": ["fields", "view"]}.get(study, [])]
 
 
@@ -146,6 +149,9 @@ def figure(result: "Result", name: str | None) -> Figure:
         raise CaseError(f"this result has no figure {name!r}. It has {', '.join(names)}.")
     if name == result.summary["study"]:
         return draw_study(result.folder, result.summary)
+    if name in MAP_FIGURES:
+        with Atlas.opened(result.folder) as atlas:
+            return MAP_FIGURES[name](atlas)
     if "points" in result.summary:
         return _evolutions(result)
     return {"fields": _fields, "view": _view, "timeseries": _timeseries}[name](result)

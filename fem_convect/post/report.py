@@ -18,6 +18,12 @@ _CAPTIONS = {
     "fields": "The final fields, and their averages over each height.",
     "timeseries": "The course of the run. A steady study's is that of its coarse march.",
     "view": "The final temperature.",
+    "maps": (
+        "Maps of the final state. A part of a shell or an annulus is repeated in its mirror "
+        "planes. Heat flux and topography count upward. The geoid has no self-gravitation, and no "
+        "degree 0 or 1."
+    ),
+    "spectrum": "The final state's power at each wavelength. It sums to the lateral variance.",
     "sweep": "Means in time, with bars from minimum to maximum.",
     "convergence": "Convergence with the mesh.",
     "branches": "The bifurcation diagram.",

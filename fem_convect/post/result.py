@@ -11,6 +11,7 @@ from fem_convect.arrays import Floats
 from fem_convect.errors import CaseError
 from fem_convect.output import folder as files
 from fem_convect.post import reading, tables
+from fem_convect.post.maps import Atlas, Map
 from fem_convect.post.unfinished import so_far
 
 if TYPE_CHECKING:
@@ -78,8 +79,17 @@ class Result:
         """The fields at one of those times."""
         return reading.as_grid(reading.frame(self._file("snapshots.xdmf"), index))
 
+    def map(self, name: str, depth: float | None = None) -> Map:
+        """A map of the final state of a shell or an annulus.
+
+        `name` is "heat_flux_top", "heat_flux_bottom", "topography_top", "topography_bottom",
+        "geoid", or "temperature" with a `depth` from 0 at the top to 1 at the bottom.
+        """
+        with Atlas.opened(self.folder) as atlas:
+            return atlas.map(name, depth)
+
     def figure(self, name: str | None = None) -> "Figure":
-        """A figure: "fields", "timeseries", "view", or by default the one that suits the study."""
+        """One of "fields", "timeseries", "view", "maps" and "spectrum", or the study's own."""
         from fem_convect.post.figures import figure
 
         return figure(self, name)
