@@ -13,6 +13,7 @@ from mpi4py import MPI
 
 import fem_convect
 from fem_convect.case.case import from_toml
+from fem_convect.model.equations import WHOLE
 from fem_convect.model.model import Model
 from fem_convect.model.shapes import geometry_of
 
@@ -27,6 +28,12 @@ def plain(settings=None):
 def model_of(case, resolution, forcing=None):
     level = geometry_of(case).level(resolution, case["mesh.degree"])
     return Model(case, level, MPI.COMM_SELF, forcing)
+
+
+def jacobian(model, w):
+    """The whole of F′(w)."""
+    model.linearise(w)
+    return model.matrix(model.equations.jacobian(), *[model.layout.field(WHOLE)] * 2)
 
 
 def solve(case, folder, settings=None, **options):

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
-from building import model_of, plain
+from building import jacobian, model_of, plain
 
 from fem_convect.model.equations import WHOLE
 from fem_convect.model.initial import conduction, initial_vector
@@ -30,21 +30,21 @@ def _sparse(matrix):
 def dense_spectrum(model, w):
     """Every eigenvalue by falling real part, through SuperLU and LAPACK, with no shift."""
     layout = model.layout
-    jacobian, mass = (
-        _sparse(model.jacobian(None, w)),
+    matrix, mass = (
+        _sparse(jacobian(model, w)),
         _sparse(model.matrix(model.equations.mass, *[model.layout.field(WHOLE)] * 2)),
     )
     heat = np.setdiff1d(layout.temperature, layout.fixed)
     flow = np.setdiff1d(layout.velocity, layout.fixed)
     if model.structure.inertia:  # on a basis of the flows without divergence
-        basis = scipy.linalg.null_space(jacobian[layout.pressure][:, flow].toarray(), 1e-10)
+        basis = scipy.linalg.null_space(matrix[layout.pressure][:, flow].toarray(), 1e-10)
         basis, rows = scipy.linalg.block_diag(basis, np.eye(len(heat))), np.append(flow, heat)
-        stiffness, mass = (basis.T @ (m[rows][:, rows] @ basis) for m in (jacobian, mass))
+        stiffness, mass = (basis.T @ (m[rows][:, rows] @ basis) for m in (matrix, mass))
     else:  # with the flow that each temperature drives
         stokes = np.append(flow, layout.pressure[1:])
-        factors = scipy.sparse.linalg.splu(jacobian[stokes][:, stokes].tocsc())
-        driven = factors.solve(jacobian[stokes][:, heat].toarray())
-        stiffness = jacobian[heat][:, heat] - jacobian[heat][:, stokes] @ driven
+        factors = scipy.sparse.linalg.splu(matrix[stokes][:, stokes].tocsc())
+        driven = factors.solve(matrix[stokes][:, heat].toarray())
+        stiffness = matrix[heat][:, heat] - matrix[heat][:, stokes] @ driven
         mass = mass[heat][:, heat].toarray()
     values = np.linalg.eigvals(-np.linalg.solve(mass, stiffness))
     return values[np.argsort(-values.real)]

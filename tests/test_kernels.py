@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import pytest
 import ufl
-from building import plain
+from building import model_of, plain
 from dolfinx import fem
 from mpi4py import MPI
 
@@ -14,6 +14,7 @@ from fem_convect.model.assembly import Batched, CellByCell
 from fem_convect.model.equations import WHOLE, Part
 from fem_convect.model.model import Model
 from fem_convect.model.shapes import geometry_of
+from fem_convect.solvers.blocks import MatrixFree, Stored
 
 
 def winding(temperature, depth, strain_rate, *, strength):
@@ -35,7 +36,9 @@ CASES = {
 }
 
 
-@pytest.fixture(scope="module", params=CASES)
+@pytest.fixture(
+    scope="module", params=["own law", "wedge", pytest.param("shell", marks=pytest.mark.long)]
+)
 def model(request):
     """At a random state, with a count of cells that leaves the last batch part empty."""
     case = CASES[request.param]
@@ -84,6 +87,20 @@ def test_matrices_their_products_and_their_diagonals_are_those_of_ffcx(model):
     ours.keep()
     assert_same(filled(ours.product, len(x), x), summed(matrices @ x[rows][..., None]))
     assert_same(filled(ours.diagonal, len(x)), summed(matrices.diagonal(axis1=1, axis2=2)))
+
+
+def test_the_walls_join_the_components_of_a_node_as_in_the_matrix():
+    model = model_of(CASES["wedge"], 3)
+    model.linearise(np.random.default_rng(0).random(model.layout.size), newton=0)
+    form, field = model.equations.jacobian(Part("u"), Part("u")), model.layout.field(Part("u"))
+    walls = ufl.Form([each for each in form.integrals() if each.integral_type() != "cell"])
+    stored, free = Stored(model, walls, field, field), MatrixFree(model, form, field, field)
+    stored.update()
+    pairs = np.arange(len(field.unknowns)).reshape(-1, 2)
+    pairs = pairs[~np.isin(pairs, field.fixed).any(axis=1)]
+    assert_same(
+        free.beside_diagonal()[pairs[:, 0]], [stored.matrix[i, j] for i, j in pairs.tolist()]
+    )
 
 
 def test_derived_fields_are_those_of_ffcx(model):

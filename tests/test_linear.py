@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from building import model_of, plain
+from building import jacobian, model_of, plain
 from mpi4py import MPI
 
 from fem_convect import SolveError, load
@@ -18,7 +18,7 @@ STIFF = {"viscosity.law": "exponential", "viscosity.temperature_contrast": 1e8}
 def miss(system, w):
     """The relative error in a known velocity and temperature, solved for from their product."""
     model = system.model
-    matrix = model.jacobian(None, w)
+    matrix = jacobian(model, w)
     known, product = matrix.createVecs()
     known.array[:] = np.random.default_rng(0).normal(size=len(w))
     known.array[model.layout.fixed] = known.array[model.layout.pressure] = 0
@@ -67,10 +67,10 @@ def test_a_system_still_solves_after_a_failed_factorisation(temperature):
 
 
 @pytest.mark.parametrize("as_if_large", [False, True])
-@pytest.mark.parametrize("name", ["case1", "case4"])
+@pytest.mark.parametrize(("name", "method"), [("case1", "fieldsplit"), ("case4", "matrix-free")])
 @pytest.mark.long
 def test_fieldsplit_needs_no_more_iterations_on_a_finer_mesh(
-    name, as_if_large, finished, monkeypatch
+    name, method, as_if_large, finished, monkeypatch
 ):
     if as_if_large:  # multigrid for temperature too, and GAMG beneath both
         monkeypatch.setattr(multigrid, "_DIRECT_LIMIT", {2: 0})
@@ -79,7 +79,7 @@ def test_fieldsplit_needs_no_more_iterations_on_a_finer_mesh(
     iterations = []
     for resolution in (35, 75):
         model = model_of(load(name), resolution)
-        system, guess = System(model, "fieldsplit"), model.layout.vector(state)
+        system, guess = System(model, method), model.layout.vector(state)
         w = steady_state(system, guess, 20)
         assert model.norm(w - steady_state(System(model), guess, 20), model.weights(w)) < 1e-8
         iterations.append(np.mean(system.krylov_iterations))

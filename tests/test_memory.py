@@ -18,7 +18,7 @@ assert not [each for each in gc.get_objects() if type(each).__name__ == "Model"]
 """
 
 
-@pytest.mark.parametrize("method", ["mumps", "fieldsplit"])
+@pytest.mark.parametrize("method", ["mumps", "fieldsplit", "matrix-free"])
 def test_no_model_or_matrix_outlives_a_run_on_two_ranks(method, tmp_path):
     words = [*mpirun(2), sys.executable, "-c", PROGRAM, method, tmp_path]
     environment = os.environ | {"PETSC_OPTIONS": "-log_view"}

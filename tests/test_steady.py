@@ -136,6 +136,7 @@ def serial(tmp_path_factory):
         (4, {}),
         (1, {"solver.linear": "fieldsplit"}),
         (2, {"solver.linear": "fieldsplit", "solver.ranks": "all"}),
+        (2, {"solver.linear": "matrix-free", "solver.ranks": "all"}),
     ],
 )
 def test_results_are_the_same_on_any_ranks_with_either_solver(ranks, settings, serial, tmp_path):

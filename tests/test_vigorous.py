@@ -97,10 +97,18 @@ def test_a_flow_that_calms_is_handed_to_coupled_steps(tmp_path):
     assert summary["diagnostics"]["nusselt_top"] == pytest.approx(4.884409, rel=1e-5)
 
 
-@pytest.mark.parametrize(("name", "ranks"), [("yielding", 1), ("inertia", 2), ("annulus", 2)])
-def test_split_steps_resume_as_they_would_have_gone_on(name, ranks, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("name", "ranks", "linear"),
+    [
+        ("yielding", 1, "auto"),
+        ("yielding", 1, "matrix-free"),
+        ("inertia", 2, "auto"),
+        ("annulus", 2, "auto"),
+    ],
+)
+def test_split_steps_resume_as_they_would_have_gone_on(name, ranks, linear, tmp_path, monkeypatch):
     settings = SPLIT | MODELS[name] | {"mesh.resolution": 6, "study.end_time": 0.01}
-    settings |= {"solver.ranks": "all"}
+    settings |= {"solver.ranks": "all", "solver.linear": linear}
     whole = solve(plain(settings), tmp_path / "whole").table("timeseries")
     chances = iter(range(len(whole["time"]) // 2, -1, -1))
 

@@ -95,6 +95,13 @@ class Model:
         for name, value in values.items():
             self.numbers[name].value = value
 
+    @property
+    def has_fixed_flow_matrix(self) -> bool:
+        """Whether the matrix of the flow is the same in every state and step."""
+        law, parameters = law_of(self.case)
+        is_flat = law is LAWS["exponential"] and parameters["temperature_contrast"] == 1
+        return (is_flat or not self.equations.viscosity_varies) and not self.structure.inertia
+
     def bound(self, form: ufl.Form) -> Form:
         """One of the equations' forms, tied to this mesh and to the solution last loaded."""
         if form not in self._bound:
@@ -170,11 +177,6 @@ class Model:
                 left.array[:] = 1 - left.array
                 matrix.setDiagonal(left, PETSc.InsertMode.ADD_VALUES)
         return matrix
-
-    def jacobian(self, matrix: PETSc.Mat | None, w: Floats) -> PETSc.Mat:
-        """The whole of F′(w)."""
-        self.linearise(w)
-        return self.matrix(self.equations.jacobian(), *[self.layout.field(WHOLE)] * 2, matrix)
 
     @timed("assembly")
     def cell_matrices(self, part: Part) -> Floats:

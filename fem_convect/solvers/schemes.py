@@ -166,7 +166,7 @@ class Split(Scheme):
     def __init__(self, system: System, settings: Time, bounds: Filter | None) -> None:
         super().__init__(system.for_part("stokes"), settings, bounds)
         self._heat, self._steps = Transport(self.model), 0
-        self._is_constant = not (self.model.equations.viscosity_varies or self._has_inertia)
+        self._is_constant = self.model.has_fixed_flow_matrix
 
     @property
     def work(self) -> float:

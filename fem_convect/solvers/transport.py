@@ -1,6 +1,7 @@
 """One time step of temperature in a given flow, by GMRES."""
 
 import contextlib
+from collections.abc import Mapping
 
 import numpy as np
 from petsc4py import PETSc
@@ -27,7 +28,7 @@ _PATIENCE = 6
 
 
 class _Gmres:
-    def __init__(self, model: Model, preset: dict[str, str | int]) -> None:
+    def __init__(self, model: Model, preset: Mapping[str, object]) -> None:
         self._options, self._is_first = Options(preset, {}), True
         self.ksp = PETSc.KSP().create(model.comm)
         self.ksp.setOptionsPrefix(self._options.prefix)

@@ -149,10 +149,11 @@ class Run:
         if self.case["solver.method"] == "paper":
             setting = "mumps"
 
-        sizes = {"available": self.memory, "ranks": self.team.comm.size, "is_tuned": bool(options)}
-        method = functools.partial(sizing.method_for, model.geometry, model.level, setting, **sizes)
-        varies = model.equations.viscosity_varies or model.structure.inertia
-        whole, flow = method(task=task), method(task=Task.FLOW if varies else Task.CONSTANT_FLOW)
+        size = model.geometry, model.level, setting, self.memory, self.team.comm.size
+        whole, flow = (
+            sizing.method_for(*size, each, is_tuned=bool(options))
+            for each in (task, Task.CONSTANT_FLOW if model.has_fixed_flow_matrix else Task.FLOW)
+        )
         is_free = task is Task.COUPLED_STEPS and (setting, whole) == ("auto", "mumps")
         if is_free and not options and suits(model):
             whole = flow = "frontal"

@@ -107,7 +107,7 @@ class Rule:
     def chain_of_products(self, nodes: Points, *orders: tuple[int, ...]) -> Chain:
         """The same for the product of two derivatives of each shape function with itself."""
         tables = (
-            np.multiply(*(table(nodes, points, each[axis]) for each in orders))
+            np.prod([table(nodes, points, each[axis]) for each in orders], axis=0)
             for axis, points in enumerate(self.points)
         )
         return tuple(enumerate(tuple(map(tuple, each.tolist())) for each in tables))

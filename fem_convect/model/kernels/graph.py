@@ -163,7 +163,8 @@ def slope(node: Node, of_input: Callable[[Node], Node]) -> Node:
             slopes[each] = parts[0] * each.operands[1] + parts[1] * each.operands[0]
         else:
             assert each.code in (SUM, INVERSE) or not any(parts)
-            slopes[each] = parts[0] * each * each * -1 if each.code == INVERSE else sum(parts)  # type: ignore[assignment]
+            total = sum(parts[1:], parts[0])
+            slopes[each] = total * each * each * -1 if each.code == INVERSE else total
     return slopes[node]
 
 

@@ -85,8 +85,10 @@ class Lowering:
             )
             sides = [b - a for a, b in zip(low, high, strict=True)]
             places = [graph.input(f"SPREAD(places[{axis}][q])", Stage.RULE) for axis in axes]
-            self._x = [low[axis] + sides[axis] * places[axis] for axis in axes]
-            self._inverse = [[graph.inverse(sides[r]) * units[r][x] for x in axes] for r in axes]
+            self._x: list[Node] = [low[axis] + sides[axis] * places[axis] for axis in axes]
+            self._inverse: list[list[Node]] = [
+                [graph.inverse(sides[r]) * units[r][x] for x in axes] for r in axes
+            ]
             self._volume = math.prod(sides, start=graph.one)
         else:
             self._x = [self._slot(shape, axis, (0,) * len(axes)) for axis in axes]
@@ -196,7 +198,7 @@ class Lowering:
 
 def _cofactor(matrix: list[list[Node]], row: int, column: int) -> Node:
     if len(matrix) == 2:
-        return matrix[1 - row][1 - column] * (-1) ** (row + column)
+        return matrix[1 - row][1 - column] * (1 if row == column else -1)
     a, b, c_, d = (
         matrix[(row + i) % 3][(column + j) % 3] for i, j in itertools.product((1, 2), (1, 2))
     )

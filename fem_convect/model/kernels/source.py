@@ -191,7 +191,8 @@ class _Writer:
         kept: Mapping[Node, str] = {},
     ) -> list[str]:
         """At each point, assign the `results`. The nodes that are `kept` are read, not computed."""
-        nodes, steps = beneath(results.values(), kept), collections.defaultdict(list)
+        nodes = beneath(results.values(), kept)
+        steps: dict[Stage, list[str]] = collections.defaultdict(list)
         for node in nodes:
             code = kept.get(node) or node.code.format(*(f"t{o.number}" for o in node.operands))
             steps[min(max(node.stage, Stage.CALL), Stage.RULE)] += [
