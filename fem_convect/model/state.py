@@ -1,6 +1,6 @@
 """Fields in a form that outlives their mesh: nodal values, cell by cell."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 from fem_convect.arrays import Floats, Indices
 from fem_convect.model.geometry import Geometry, Level
+from fem_convect.sorting import Sorting
 
 _CHUNK = 20_000
 
@@ -35,11 +36,8 @@ class State:
         comm: MPI.Intracomm, geometry: Geometry, level: Level, cells: Indices, values: Floats
     ) -> "State":
         """Build a state from the values on whichever cells each rank has."""
-        state = State(geometry, level, values[:0], comm.size)
-        routes = state._routes(comm, cells)
-        received = comm.alltoall([(cells[route], values[route]) for route in routes])
-        numbers, rows = (np.concatenate(parts) for parts in zip(*received, strict=True))
-        return replace(state, table=rows[np.argsort(numbers)])
+        table = Sorting(comm, cells, geometry.cell_count(level)).sorted(values)
+        return State(geometry, level, table, comm.size)
 
     def on_cells(self, comm: MPI.Intracomm, cells: Indices) -> Floats:
         """The table's rows for these cells."""
