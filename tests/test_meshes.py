@@ -44,7 +44,8 @@ def assert_is_a_unit_box(case):
     assert areas == pytest.approx({"bottom": 1, "top": 1, "sides": 2 * d - 2})
     points, weights = basix.make_quadrature(basix.CellType[geometry.cell], 6)
     slopes = geometry.lagrange(mesh.cells.order, equispaced=True).tabulate(1, points)[1:, ..., 0]
-    jacobians = np.einsum("aqn,cnx->cqxa", slopes, mesh.points[geometry.cells])
+    nodes = geometry.nodes_of(np.arange(len(mesh.cells.nodes)))
+    jacobians = np.einsum("aqn,cnx->cqxa", slopes, mesh.points[nodes])
     assert (np.abs(np.linalg.det(jacobians)) @ weights).sum() == pytest.approx(1)
 
 

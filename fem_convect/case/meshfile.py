@@ -1,4 +1,7 @@
-"""The user's own mesh: read, mended, checked, and scaled to a depth of 1."""
+"""The user's own mesh: read, mended, checked, and scaled to a depth of 1.
+
+Of the ranks on a machine, one does that work, and all hold the same arrays.
+"""
 
 import contextlib
 import functools
@@ -18,11 +21,12 @@ from fem_convect.case.meshes import curvature, mending
 from fem_convect.case.meshes.boundary import Boundary, boundary_of, orientations, span
 from fem_convect.case.meshes.gmsh import read_gmsh
 from fem_convect.case.meshes.shapes import Block
-from fem_convect.case.meshes.source import Source, read_copy
-from fem_convect.case.meshes.walls import walls_of
+from fem_convect.case.meshes.source import Source, digest_of, read_copy
+from fem_convect.case.meshes.walls import Walls, walls_of
 from fem_convect.case.meshes.xdmf import read_xdmf
 from fem_convect.case.schema import Boundaries, Domain
 from fem_convect.errors import CaseError
+from fem_convect.sharing import once_per_machine
 
 _READERS = {".msh": read_gmsh, ".msh2": read_gmsh, ".msh4": read_gmsh, ".npz": read_copy}
 _READERS |= {".xdmf": read_xdmf, ".xmf": read_xdmf}
@@ -43,7 +47,7 @@ class MeshFile:
     points: Floats
     cells: Block
     inner_radius: float | None
-    walls: Mapping[tuple[int, ...], str] = field(default_factory=dict)
+    walls: Walls = field(default_factory=lambda: Walls(np.zeros((0, 2), int), np.zeros(0, str)))
     #: Of the scaled points and the cells as the file has them, before any mending.
     digest: str = ""
     #: The walls taken for a circle or a sphere, with how far the radius of each varies.
@@ -65,7 +69,17 @@ class MeshFile:
     @functools.cached_property
     def wall_digest(self) -> str:
         """Equal for two meshes with the same facets in each wall."""
-        return hashlib.sha256(str(sorted(self.walls.items())).encode()).hexdigest()
+        return hashlib.sha256(str(self.walls.pairs()).encode()).hexdigest()
+
+    @functools.cached_property
+    def extent(self) -> Floats:
+        """The size of the bounding box."""
+        return np.asarray(np.ptp(self.points, axis=0))
+
+    def measured(self) -> "MeshFile":
+        """Itself, once it knows all that takes a pass over the mesh. Then no other rank need."""
+        _ = self.identity, self.wall_digest, self.extent
+        return self
 
     @property
     def is_mended(self) -> bool:
@@ -97,7 +111,7 @@ def read_mesh(domain: Domain) -> MeshFile:
     """The mesh that a domain names. Raises CaseError for one that cannot be used."""
     source = source_of(domain)
     try:
-        return _prepared(source, domain.top, domain.bottom, domain.gravity)
+        return _shared(source, domain.top, domain.bottom, domain.gravity)
     except CaseError as error:
         raise CaseError(f"{domain.file} (domain.file): {error}") from None
 
@@ -127,9 +141,10 @@ def _source_at(path: Path) -> Source:
         if version == _version(path, *source.companions):
             return source
     try:
-        before = _version(path)
-        source = _parse(path)
-        version = before + _version(*source.companions)
+        read = functools.partial(_stamped, path)
+        source, version = once_per_machine((path, _version(path)), read)
+        if version != (now := _version(path, *source.companions)):  # another rank's is out of date
+            source, version = once_per_machine((path, now), read)
     except (CaseError, OSError) as error:
         reason = f"{error.strerror}." if isinstance(error, OSError) and error.strerror else error
         raise CaseError(f"{path} (domain.file): {reason}") from None
@@ -137,6 +152,13 @@ def _source_at(path: Path) -> Source:
     if len(_LAST_READ) > 4:
         del _LAST_READ[next(iter(_LAST_READ))]
     return source
+
+
+def _stamped(path: Path) -> tuple[Source, object]:
+    before = _version(path)
+    source = _parse(path)
+    version = before + _version(*source.companions)
+    return replace(source, stamp=repr((path, version))), version
 
 
 @contextlib.contextmanager
@@ -172,8 +194,7 @@ def _parse(path: Path) -> Source:
 
 
 def _digest(points: Floats, blocks: list[Block]) -> str:
-    arrays = [points, *(block.nodes for block in blocks)]
-    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
+    return digest_of(points, *(block.nodes for block in blocks))
 
 
 def _compacted(points: Floats, blocks: list[Block]) -> tuple[Floats, list[Block], Indices]:
@@ -185,6 +206,13 @@ def _compacted(points: Floats, blocks: list[Block]) -> tuple[Floats, list[Block]
 
 
 @functools.lru_cache(maxsize=4)
+def _shared(
+    source: Source, top: tuple[str, ...], bottom: tuple[str, ...], gravity: str
+) -> MeshFile:
+    asked = top, bottom, gravity
+    return once_per_machine((source.stamp, asked), lambda: _prepared(source, *asked).measured())
+
+
 def _prepared(
     source: Source, top: tuple[str, ...], bottom: tuple[str, ...], gravity: str
 ) -> MeshFile:
@@ -215,7 +243,7 @@ def _prepared(
         (points - origin) / depth,
         cells,
         inner_radius,
-        dict(zip(map(tuple, np.sort(boundary.corners).tolist()), walls.tolist(), strict=True)),
+        Walls(boundary.corners, walls),
         _digest((given - origin) / depth, as_given),
         notes=(*notes, *unnamed),
     )

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import scipy  # which loads a subpackage on first use, so a built-in shape pays for none
@@ -9,10 +10,12 @@ import scipy  # which loads a subpackage on first use, so a built-in shape pays 
 from fem_convect.arrays import Floats, Indices
 from fem_convect.case.meshfile import MeshFile
 from fem_convect.model.geometry import Geometry, Level, block
+from fem_convect.model.searching import Boxes, tree_of_centres
+from fem_convect.sharing import once_per_machine
 
 
 class Unstructured(Geometry):
-    """Every rank holds the file's points and cells; the fields are distributed."""
+    """The ranks of a machine share one copy of the points and cells; the fields are distributed."""
 
     def __init__(self, mesh: MeshFile) -> None:
         self.mesh, shape, order = mesh, mesh.cells.shape, mesh.cells.order
@@ -20,8 +23,15 @@ class Unstructured(Geometry):
         self.inner_radius, self.identity = mesh.inner_radius, mesh.identity
         self._shape = self.lagrange(order, equispaced=True)
         gaps = np.abs(self._shape.points[:, None] - shape.reference(order)).sum(axis=2)
-        #: The nodes of each cell, in Basix's order.
-        self.cells = mesh.cells.nodes[:, gaps.argmin(axis=1)]
+        self._node_order = gaps.argmin(axis=1)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Its search trees are not sent with it."""
+        return Unstructured, (self.mesh,)
+
+    def nodes_of(self, cells: Indices) -> Indices:
+        """The nodes of these cells, in Basix's order."""
+        return np.asarray(self.mesh.cells.nodes[cells[:, None], self._node_order])
 
     @property
     def round_walls(self) -> tuple[str, ...]:
@@ -34,17 +44,17 @@ class Unstructured(Geometry):
         return self.mesh.cells.order
 
     def cell_count(self, level: Level) -> int:
-        return len(self.cells)
+        return len(self.mesh.cells.nodes)
 
     def share(self, level: Level, rank: int, ranks: int) -> tuple[Indices, Floats]:
-        cells, points = self.cells, self.mesh.points
-        return cells[block(len(cells), rank, ranks)], points[block(len(points), rank, ranks)]
+        cells, points = block(self.cell_count(level), rank, ranks), self.mesh.points
+        return self.nodes_of(cells), points[block(len(points), rank, ranks)]
 
     def walls(self, corners: Floats, numbers: Indices) -> list[str]:
-        return [self.mesh.walls[tuple(row)] for row in np.sort(numbers).tolist()]
+        return self.mesh.walls.of(numbers)
 
     def extent(self) -> Floats:
-        return np.asarray(np.ptp(self.mesh.points, axis=0))
+        return self.mesh.extent
 
     def locate(self, level: Level, x: Floats) -> tuple[Indices, Floats]:
         return self._search(x)[:2]
@@ -70,7 +80,11 @@ class Unstructured(Geometry):
 
     @functools.cached_property
     def _tree(self) -> "scipy.spatial.KDTree":
-        return scipy.spatial.KDTree(self.mesh.points[self.cells].mean(axis=1))
+        return once_per_machine(("centres", self.identity), lambda: tree_of_centres(self.mesh))
+
+    @functools.cached_property
+    def _boxes(self) -> Boxes:
+        return once_per_machine(("boxes", self.identity), lambda: Boxes(self.mesh))
 
     def _search(self, x: Floats) -> tuple[Indices, Floats, Floats]:
         """The best cell for each point, the place in it, and how far outside it the point is."""
@@ -93,27 +107,21 @@ class Unstructured(Geometry):
         Beside much smaller cells, a large or long one is not among those. So the cells whose
         bounding boxes hold a point are tried next.
         """
-        for nearest in self._tree.query(x, k=[*range(1, min(24, len(self.cells)) + 1)])[1].T:
+        for nearest in self._tree.query(x, k=[*range(1, min(24, self._tree.n) + 1)])[1].T:
             if not len(todo := np.flatnonzero(outside > 1e-9)):
                 return
             yield todo, nearest[todo]
         if not len(todo := np.flatnonzero(outside > 1e-9)):
             return
-        nodes = self.mesh.points[self.cells]
-        centres, halves = (nodes.max(axis=1) + nodes.min(axis=1)) / 2, np.ptp(nodes, axis=1) / 2
-        tree = scipy.spatial.KDTree(x[todo])
-        near = tree.query_ball_point(centres, halves.max(axis=1), p=np.inf)
-        cells = np.repeat(np.arange(len(near)), [len(points) for points in near])
-        points = todo[np.concatenate(near).astype(np.int64)]
-        holds = (np.abs(x[points] - centres[cells]) <= halves[cells]).all(axis=1)
-        points, cells = points[holds], cells[holds]
+        points, cells = self._boxes.holding(self.mesh, x[todo])
+        points = todo[points]
         while len(points):
             first = np.unique(points, return_index=True)[1]
             yield points[first], cells[first]
             points, cells = np.delete(points, first), np.delete(cells, first)
 
     def _pull_back(self, x: Floats, cells: Indices) -> Floats:
-        nodes = self.mesh.points[self.cells[cells]]
+        nodes = self.mesh.points[self.nodes_of(cells)]
         local = np.tile(self._shape.points.mean(axis=0), (len(x), 1))
         for _ in range(1 if self.is_simplex and self.mesh.cells.order == 1 else 5):
             table = np.einsum("apn,pnx->pxa", self._shape.tabulate(1, local)[..., 0], nodes)

@@ -17,13 +17,18 @@ def naming(path: Path) -> Iterator[None]:
         raise
 
 
+def partial_of(path: Path) -> Path:
+    """Where a file is until it is whole."""
+    return path.with_name(path.name + ".partial")
+
+
 @contextlib.contextmanager
 def atomically(path: Path, previous: Path | None = None) -> Iterator[Path]:
     """Yields a path to write, which then takes the place of `path` in one move.
 
     The file that was there becomes `previous`, but only once the new one is safe on the disk.
     """
-    partial = path.with_name(path.name + ".partial")
+    partial = partial_of(path)
     try:
         with naming(path):
             yield partial

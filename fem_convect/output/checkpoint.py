@@ -1,7 +1,8 @@
 """Checkpoints: all that a march needs to go on, on any number of ranks."""
 
+import contextlib
 import json
-from collections.abc import Iterator
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,13 +18,18 @@ from fem_convect.model.shapes import geometry_of
 from fem_convect.model.state import State
 from fem_convect.model.unstructured import Unstructured
 from fem_convect.output import meshes
+from fem_convect.output.checksums import DAMAGE, are_whole, write_sealed
 from fem_convect.output.folder import CHECKPOINTS
-from fem_convect.output.streaming import new_file, write_rows
+from fem_convect.output.streaming import new_file
 from fem_convect.timing import timed
 
-# Version 3 may hold split steps and a level with its own grading. From version 2 on, a mesh that
-# came from a file is carried, where version 1 has only its digest.
-FORMAT_VERSION = 3
+# Version 4 has its checksums in the header, where earlier ones have HDF5's on each chunk. From
+# version 3 on it may hold split steps and a level with its own grading. From version 2 on, a mesh
+# that came from a file is carried, where version 1 has only its digest.
+FORMAT_VERSION = 4
+
+#: Whether each checkpoint that has been looked at is sound.
+type Verdicts = Mapping[Path, bool]
 
 
 @dataclass(frozen=True)
@@ -69,7 +75,7 @@ def write(
     latest, previous = (folder / name for name in CHECKPOINTS)
     geometry = checkpoint.states[0].geometry
     mesh = geometry.mesh if isinstance(geometry, Unstructured) else None
-    header = {
+    header: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "case": settings,
         "law": law,
@@ -78,41 +84,67 @@ def write(
         "level": asdict(checkpoint.states[0].level),
         "progress": asdict(checkpoint.progress),
     }
+    arrays = {f"state-{index}": state.table for index, state in enumerate(checkpoint.states)}
+    if mesh:
+        arrays |= meshes.share_of(mesh, comm.rank, comm.size)
+        header["carried_mesh"] = meshes.described(mesh)
     with new_file(comm, latest, previous) as file:
-        for index, state in enumerate(checkpoint.states):
-            write_rows(comm, file, f"state-{index}", state.table, checksum=True)
+        header["seals"] = {name: write_sealed(comm, file, name, arrays[name]) for name in arrays}
         if comm.rank == 0:
-            if mesh:
-                header["carried_mesh"] = meshes.embed(file, mesh)
             text = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
-            file.create_dataset("header", data=text, fletcher32=True)
+            file.hdf5.create_dataset("header", data=text, fletcher32=True)
 
 
-def _readable(folder: Path) -> Iterator[tuple[Path, dict[str, Any]]]:
+def _header(path: Path) -> dict[str, Any] | None:
+    with contextlib.suppress(*DAMAGE), h5py.File(path, "r", locking=False) as file:
+        header = json.loads(file["header"][:].tobytes())
+        return dict(header) if "format_version" in header else None
+    return None
+
+
+def _has_whole_chunks(path: Path, header: dict[str, Any]) -> bool:
+    """The check of versions 1 to 3."""
+    with contextlib.suppress(*DAMAGE), h5py.File(path, "r", locking=False) as file:
+        names = [f"state-{index}" for index in range(header["states"])]
+        names += meshes.DATASETS if "carried_mesh" in header else ()
+        # A damaged index would otherwise read as zeros.
+        return all(
+            dataset.fletcher32 and all(dataset[chunk].any() for chunk in dataset.iter_chunks())
+            for dataset in (file[name] for name in names)
+        )
+    return False
+
+
+def _is_sound(comm: MPI.Intracomm, path: Path) -> bool:
+    header = comm.bcast(None if comm.rank else _header(path))
+    if not header or header["format_version"] not in range(1, FORMAT_VERSION + 1):
+        return False
+    if "seals" in header:
+        return are_whole(comm, path, header["seals"])
+    return bool(comm.bcast(comm.rank == 0 and _has_whole_chunks(path, header)))
+
+
+def verify(comm: MPI.Intracomm, folder: Path) -> Verdicts:
+    """Check a folder's checkpoints, down to the newest sound one. The ranks divide the reading."""
+    verdicts = {}
     for path in (folder / name for name in CHECKPOINTS):
-        try:
-            with h5py.File(path, "r", locking=False) as file:
-                header = json.loads(file["header"][:].tobytes())
-                if header["format_version"] not in range(1, FORMAT_VERSION + 1):
-                    raise CaseError(f"{path} is of a later format. Upgrade fem-convect.")
-                names = [f"state-{index}" for index in range(header["states"])]
-                names += meshes.DATASETS if "carried_mesh" in header else ()
-                for dataset in (file[name] for name in names):
-                    # A damaged index would otherwise read as zeros.
-                    if not dataset.fletcher32 or not all(
-                        dataset[chunk].any() for chunk in dataset.iter_chunks()
-                    ):
-                        raise OSError
-        except CaseError:
-            raise
-        except (OSError, KeyError, ValueError, TypeError, RuntimeError):
-            continue
-        yield path, header
+        verdicts[path] = _is_sound(comm, path)
+        if verdicts[path]:
+            break
+    return verdicts
 
 
-def find(folder: Path) -> tuple[Path, dict[str, Any]] | None:
-    """The newest checkpoint whose checksums hold, and its header."""
-    found = next(_readable(folder), None)
+def find(folder: Path, verdicts: Verdicts | None = None) -> tuple[Path, dict[str, Any]] | None:
+    """The newest checkpoint whose checksums hold, and its header.
+
+    Without the folder's `verdicts`, this rank checks them alone.
+    """
+    found = None
+    for path, is_sound in (verdicts or verify(MPI.COMM_SELF, folder)).items():
+        if header := _header(path):
+            if header["format_version"] not in range(1, FORMAT_VERSION + 1):
+                raise CaseError(f"{path} is of a later format. Upgrade fem-convect.")
+            found = (path, header) if is_sound else None
     if not found and any((folder / name).exists() for name in CHECKPOINTS):
         raise CaseError(f"every checkpoint in {folder} is damaged. Start again with --overwrite.")
     return found
@@ -125,6 +157,13 @@ def level_of(header: dict[str, Any]) -> Level:
 
 def read(comm: MPI.Intracomm, path: Path, header: dict[str, Any]) -> Checkpoint:
     """Read a checkpoint that `find` gave. Each rank reads its own block of cells."""
+    # As text, since a NaN equals nothing.
+    is_seen = comm.allgather(json.dumps(_header(path)) == json.dumps(header))
+    if not all(is_seen):
+        raise CaseError(
+            f"rank {is_seen.index(False)} cannot read {path}, or finds another file there. Put "
+            "the folder on a file system that all ranks share."
+        )
     level, progress = level_of(header), Progress(**header["progress"])
     if not header["mesh"]:
         geometry = geometry_of(from_toml(header["case"], str(path), ["domain", "mesh"]))

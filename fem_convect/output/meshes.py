@@ -12,6 +12,7 @@ from typing import Any
 import h5py
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import NDArray
 
 from fem_convect.case.meshes.shapes import SHAPES, Block
 from fem_convect.case.meshfile import MeshFile, read_mesh
@@ -21,28 +22,39 @@ from fem_convect.model.geometry import Level, block
 from fem_convect.model.state import State
 from fem_convect.model.unstructured import Unstructured
 from fem_convect.output.folder import MESH_COPY, SUMMARY
+from fem_convect.sharing import once_per_machine
 
 DATASETS = ("mesh-points", "mesh-cells")
 # How many folders above a result its mesh is looked for, after both have moved.
 _NEARBY = 5
 
 
-def embed(file: Any, mesh: MeshFile) -> dict[str, Any]:
-    """Write the points and cells into a checkpoint, and return the rest for its header."""
-    for name, rows in zip(DATASETS, (mesh.points, mesh.cells.nodes), strict=True):
-        chunks = (-(-len(rows) // (1 + len(rows) // 65536)), rows.shape[1])
-        file.create_dataset(name, data=rows, chunks=chunks, fletcher32=True)
+def share_of(mesh: MeshFile, rank: int, ranks: int) -> dict[str, NDArray[Any]]:
+    """One rank's rows of the points and the cells, for a checkpoint."""
+    return {
+        name: rows[len(rows) * rank // ranks : len(rows) * (rank + 1) // ranks]
+        for name, rows in zip(DATASETS, (mesh.points, mesh.cells.nodes), strict=True)
+    }
+
+
+def described(mesh: MeshFile) -> dict[str, Any]:
+    """The rest of the mesh, for a checkpoint's header."""
     cell = mesh.cells.shape.name
     return {"cell": cell, "inner_radius": mesh.inner_radius, "walls": mesh.wall_digest}
 
 
+def _carried(path: Path, header: dict[str, Any]) -> MeshFile:
+    with h5py.File(path, "r", locking=False) as file:
+        points, nodes = (file[name][:] for name in DATASETS)
+    carried = header["carried_mesh"]
+    cells = Block(SHAPES[carried["cell"]], nodes)
+    return MeshFile(points, cells, carried["inner_radius"], digest=header["mesh"]).measured()
+
+
 def mesh_of(path: Path, header: dict[str, Any]) -> MeshFile | None:
     """The mesh of a checkpoint, unless it is lost."""
-    if carried := header.get("carried_mesh"):
-        with h5py.File(path, "r", locking=False) as file:
-            points, nodes = (file[name][:] for name in DATASETS)
-        cells = Block(SHAPES[carried["cell"]], nodes)
-        return MeshFile(points, cells, carried["inner_radius"], digest=header["mesh"])
+    if "carried_mesh" in header:
+        return once_per_machine((path.resolve(), header), lambda: _carried(path, header))
     domain = _domain(header)
     parts, folders = PurePath(str(domain.file)).parts, path.resolve().parents[:_NEARBY]
     names = [PurePath(MESH_COPY), *(PurePath(*parts[start:]) for start in range(len(parts)))]
@@ -71,7 +83,7 @@ def state_in_fields(comm: MPI.Intracomm, folder: Path, header: dict[str, Any]) -
     shape = next(s for s in SHAPES.values() if (s.dimension, len(s.corners)) == (d, nodes.shape[1]))
     inner = float(np.linalg.norm(points, axis=1).max()) - 1 if domain.gravity == "radial" else None
     geometry = Unstructured(MeshFile(points, Block(shape, nodes), inner))
-    mine = geometry.cells[block(len(nodes), comm.rank, comm.size)]
+    mine = geometry.nodes_of(block(len(nodes), comm.rank, comm.size))
     return State(geometry, Level((), 1), np.column_stack(fields)[mine], comm.size)
 
 
@@ -86,11 +98,12 @@ def has_walls(path: Path, header: dict[str, Any], geometry: Unstructured) -> boo
         temperature = file["state-0"][..., -1]
     facets = geometry.lagrange(1).entity_closure_dofs[geometry.dimension - 1]
     nodes = geometry.lagrange(header["level"]["degree"]).entity_closure_dofs[geometry.dimension - 1]
-    walls, found = geometry.mesh.walls, dict.fromkeys(geometry.mesh.walls, "sides")
+    walls = dict(geometry.mesh.walls.pairs())
+    found = dict.fromkeys(walls, "sides")
     for corners, on_facet in zip(facets, nodes, strict=True):
         for wall, value in (("top", 0), ("bottom", 1)):
             held = np.abs(temperature[:, on_facet] - value).max(axis=1) < 1e-9
-            keys = map(tuple, np.sort(geometry.cells[held][:, corners]).tolist())
+            keys = map(tuple, np.sort(geometry.nodes_of(np.flatnonzero(held))[:, corners]).tolist())
             found |= {key: wall for key in keys if key in walls}
     return found == walls
 

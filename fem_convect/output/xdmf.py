@@ -4,18 +4,16 @@ import functools
 import itertools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fem_convect.arrays import Floats, Indices
+from fem_convect.arrays import Floats, Indices, Mask
 from fem_convect.model.geometry import Geometry
 from fem_convect.model.model import Model
-from fem_convect.model.state import State
 from fem_convect.output.folder import write_text
 from fem_convect.output.streaming import new_file, write_rows
 from fem_convect.ranks import together
+from fem_convect.sorting import Sorting
 from fem_convect.timing import timed
 
 _VTK_CORNERS = [
@@ -56,59 +54,54 @@ class _Numbering:
 
     def __init__(self, model: Model) -> None:
         self._layout = layout = model.layout
-        self._comm = comm = model.comm
-        places = model.grid.cell_numbers[:, None] * layout.element.dim + np.arange(
-            layout.element.dim
-        )
-        self._first = (
-            self._ordered((layout.least_on_cells(places) == places)[..., None])[..., 0] > 0
-        )
-        counts = self._first.sum()
-        numbers = (
-            (comm.exscan(counts) or 0) + np.cumsum(self._first).reshape(self._first.shape) - 1.0
-        )
-        table = np.where(self._first, numbers, np.inf)[..., None]
-        mine = State(model.geometry, model.level, table, comm.size).on_cells(
-            comm, model.grid.cell_numbers
-        )
-        self._nodes = self._ordered(layout.least_on_cells(mine[..., 0])[..., None])[..., 0]
+        cells, width = model.grid.cell_numbers, layout.element.dim
+        count, dofmap = model.geometry.cell_count(model.level), layout.node_space.dofmap
+        first = np.empty(len(layout.x) + dofmap.index_map.num_ghosts, dtype=np.int64)
+        first[dofmap.list] = layout.least_on_cells(cells[:, None] * width + np.arange(width))
+        self._nodes = Sorting(model.comm, first[: len(layout.x)], count, width)
+        self._cells = Sorting(model.comm, cells, count)
 
-    def _ordered(self, table: NDArray[Any]) -> Floats:
-        return self._layout.state_of(table.astype(float)).table
-
-    def arranged(self, nodal: Floats) -> Floats:
-        """Values at the nodes that this rank owns, as its share of the rows of the file."""
-        return np.asarray(self._ordered(self._layout.on_cells(nodal))[self._first])
+    def averaged(self, table: Floats) -> Floats:
+        """Values on this rank's cells, as its share of the file's rows. A node takes the mean."""
+        return self._nodes.sorted(self._layout.on_nodes(table))
 
     def mesh(self) -> dict[str, Floats | Indices]:
         """The points, and the sub-cells, each turned the right way out."""
         layout, geometry, d = self._layout, self._layout.grid.geometry, self._layout.dimension
-        corners, x = (
-            _sub_cells(geometry, layout.grid.level.degree),
-            self._ordered(layout.on_cells(layout.x)),
-        )
-        cells = self._nodes[:, corners].astype(np.int64)
-        ends = [1, 2, 3][:d] if geometry.is_simplex else [1, 3, 4][:d]
-        inverted = np.linalg.det(x[:, corners[:, ends]] - x[:, corners[:, :1]]) < 0
-        mirror = [1, 0, 2, 3][: d + 1] if geometry.is_simplex else [1, 0, 3, 2, 5, 4, 7, 6][: 2**d]
-        cells[inverted] = cells[inverted][:, mirror]
-        return {"points": x[self._first], "cells": cells.reshape(-1, corners.shape[1])}
+        corners = _sub_cells(geometry, layout.grid.level.degree)
+        inverted = self._cells.sorted(self._inverted(corners))
+        numbers = self._nodes.places().astype(np.float64)[:, None]
+        nodes = self._cells.sorted(layout.on_cells(numbers)[..., 0].astype(np.int64))
+        cells = nodes.take(corners, axis=1)
+        swaps = [(0, 1)] if geometry.is_simplex else [(i, i + 1) for i in range(0, 2**d, 2)]
+        for a, b in ((cells[..., i], cells[..., j]) for i, j in swaps):
+            a[inverted], b[inverted] = b[inverted], a[inverted]
+        points = self._nodes.sorted(layout.x)
+        return {"points": points, "cells": cells.reshape(-1, corners.shape[1])}
+
+    def _inverted(self, corners: Indices) -> Mask:
+        layout, d = self._layout, self._layout.dimension
+        ends = [1, 2, 3][:d] if layout.grid.geometry.is_simplex else [1, 3, 4][:d]
+        x = layout.on_cells(layout.x)
+        volumes = (np.linalg.det(x[:, each[ends]] - x[:, each[:1]]) for each in corners)
+        return np.column_stack([volume < 0 for volume in volumes])
 
 
 def _fields(model: Model, numbering: _Numbering, w: Floats, is_mode: bool) -> dict[str, Floats]:
-    """Where a field jumps between cells, a node takes the mean."""
-    layout, d, totals = model.layout, model.geometry.dimension, model.integrals(w)
-    table = layout.table(w)
+    d, totals = model.geometry.dimension, model.integrals(w)
+    table = model.layout.table(w)
     table[..., d] -= totals["pressure"] / totals["volume"]
-    names = ["pressure", "temperature"]
+    fields = {
+        "temperature": numbering.averaged(table[..., d + 1 : d + 2])[:, 0],
+        "velocity": np.pad(numbering.averaged(table[..., :d]), [(0, 0), (0, 3 - d)]),
+        "pressure": numbering.averaged(table[..., d : d + 1])[:, 0],
+    }
+    del table
     if not is_mode:
-        names += ["viscosity", "strain_rate", "stress"]
         derived = model.derived(w)
-        table = np.dstack([table, *(derived[name] for name in names[2:])])
-    nodal = numbering.arranged(layout.on_nodes(table))
-    scalars = dict(zip(names, np.ascontiguousarray(nodal[:, d:].T), strict=True))
-    velocity = np.pad(nodal[:, :d], [(0, 0), (0, 3 - d)])
-    return {"temperature": scalars.pop("temperature"), "velocity": velocity, **scalars}
+        for name in ("viscosity", "strain_rate", "stress"):
+            fields[name] = numbering.averaged(derived[name][..., None])[:, 0]
+    return fields
 
 
 def _item(file: str, name: str, shape: Sequence[int], kind: str = "Float") -> str:

@@ -14,6 +14,7 @@ from fem_convect.case.case import description_of
 from fem_convect.case.meshfile import held
 from fem_convect.errors import CaseError, Interrupted, MachineError, SolveError
 from fem_convect.model.equations import equations_of
+from fem_convect.output import checkpoint
 from fem_convect.output import folder as files
 from fem_convect.ranks import Team, shared
 from fem_convect.solvers import options
@@ -58,9 +59,11 @@ def launch(request: Request, comm: MPI.Intracomm, memory: float) -> None:
         stack.callback(run.team.free)
         stack.callback(run.display.clear)
 
+        run.team.first(lambda: stack.enter_context(files.locked(folder)))
+        verdicts = checkpoint.verify(comm, folder) if request.resume else {}
+
         def claim() -> bool:
-            stack.enter_context(files.locked(folder))
-            return records.claim(run, fingerprint, request.resume, request.overwrite)
+            return records.claim(run, fingerprint, request.resume, request.overwrite, verdicts)
 
         if run.team.first(claim):
             run.say(f"{folder} already holds this run, finished")

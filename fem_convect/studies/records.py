@@ -22,6 +22,7 @@ from fem_convect.model.state import State
 from fem_convect.model.unstructured import Unstructured
 from fem_convect.output import folder as files
 from fem_convect.output.atomic import atomically
+from fem_convect.output.checkpoint import Verdicts
 from fem_convect.solvers import options
 from fem_convect.studies.resuming import ONE_STATE, as_earlier, check_resumable
 from fem_convect.studies.run import Outcome, Run, Summary, law_text
@@ -47,7 +48,7 @@ def fingerprint(run: Run, is_earlier: bool = False) -> str:
     return _hashed(run, None, mesh.digest + mesh.wall_digest if mesh else "", is_earlier)
 
 
-def claim(run: Run, stamp: str, resume: bool, overwrite: bool) -> bool:
+def claim(run: Run, stamp: str, resume: bool, overwrite: bool, verdicts: Verdicts) -> bool:
     """Make the folder ready, and say whether the work is already done."""
     assert run.folder
     case, folder, mesh = run.case, run.folder, _mesh_of(run)
@@ -59,7 +60,7 @@ def claim(run: Run, stamp: str, resume: bool, overwrite: bool) -> bool:
     if resume and any(path.suffix != ".partial" for path in files.own_files(folder)):
         if found == stamp and _is_finished(folder):
             return True
-        check_resumable(run)
+        check_resumable(run, verdicts)
         if lacks_copy and _is_finished(folder):
             return True
     else:

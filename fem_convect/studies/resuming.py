@@ -38,17 +38,17 @@ def as_earlier(case: Case) -> dict[str, Any]:
     return dict.fromkeys([*_FREEDOMS, *(key for key in usual if case[key] == usual[key])])
 
 
-def check_resumable(run: Run) -> None:
+def check_resumable(run: Run, verdicts: checkpoint.Verdicts) -> None:
     """Raise CaseError, naming the difference, if the folder's run is not this one."""
     assert run.folder
     case, folder = run.case, run.folder
     if files.stamp_of(folder) is None:
         raise CaseError(f"{folder} holds no run of fem-convect to resume.")
-    found = checkpoint.find(folder)
+    found = checkpoint.find(folder, verdicts)
     source = found[0] if found else folder / files.CASE
     recorded = tomllib.loads(found[1]["case"]) if found else read_toml(source, str(source))
     if recorded.get("domain", {}).get("shape") == "file":
-        if change := _change_of_mesh(run, folder, recorded["domain"]):
+        if change := _change_of_mesh(run, folder, recorded["domain"], verdicts):
             raise CaseError(f"{folder} cannot be resumed: {change}.")
         recorded["domain"] |= {key: case[f"domain.{key}"] for key in ("file", "top", "bottom")}
     if _is_same_start(recorded.get("initial", {}).get("start"), case["initial.start"]):
@@ -95,7 +95,9 @@ def _is_same_start(old: str | None, new: str | None) -> bool:
     return filecmp.cmp(before, now, shallow=False)
 
 
-def _change_of_mesh(run: Run, folder: Path, recorded: dict[str, Any]) -> str:
+def _change_of_mesh(
+    run: Run, folder: Path, recorded: dict[str, Any], verdicts: checkpoint.Verdicts
+) -> str:
     """Judged by the folder's checkpoints, or failing those by its copy of the mesh."""
     geometry = run.geometry
     if not isinstance(geometry, Unstructured):
@@ -107,7 +109,7 @@ def _change_of_mesh(run: Run, folder: Path, recorded: dict[str, Any]) -> str:
     other_mesh = f"the mesh file has changed. {remedy}"
     other_walls = f"the walls have changed: the top or the bottom is on other facets. {remedy}"
     for place in [folder, *sorted(folder.glob("points/[0-9]*"))]:
-        if found := checkpoint.find(place):
+        if found := checkpoint.find(place, verdicts if place == folder else None):
             if found[1]["mesh"] != mesh.digest:
                 return other_mesh
             if found[1]["format_version"] == 1 and mesh.is_mended:

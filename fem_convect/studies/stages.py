@@ -18,7 +18,8 @@ STAGES = "stages"
 
 def stored(run: Run, folder: Path) -> Checkpoint | None:
     """The newest sound checkpoint in a folder."""
-    if not (found := run.team.first(lambda: checkpoint.find(folder))):
+    verdicts = checkpoint.verify(run.team.comm, folder)
+    if not (found := run.team.first(lambda: checkpoint.find(folder, verdicts))):
         return None
     level = checkpoint.level_of(found[1])
     ranks = run.ranks_for(run.geometry.level(level.resolution or 1, level.degree))

@@ -1,5 +1,6 @@
 """What a mesh file holds, whatever its format, and the copy of it that a result folder keeps."""
 
+import hashlib
 import json
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -41,16 +42,26 @@ class Source:
     companions: tuple[Path, ...] = ()
     #: Of a copy, the path of the file that it stands for.
     original: str = ""
+    #: Names the files that it was read from, as they were then.
+    stamp: str = ""
 
     def matches(self, other: "Source") -> bool:
         """Whether another holds the same points, cells and groups."""
 
         def content(source: Source) -> list[Any]:
-            cells = [(block.shape.name, block.nodes.tobytes()) for block in source.blocks]
-            groups = [(group.number, group.name, group.facets.tobytes()) for group in source.groups]
-            return [source.points.tobytes(), cells, groups]
+            cells = [(block.shape.name, digest_of(block.nodes)) for block in source.blocks]
+            groups = [(each.number, each.name, digest_of(each.facets)) for each in source.groups]
+            return [digest_of(source.points), cells, groups]
 
         return content(self) == content(other)
+
+
+def digest_of(*arrays: NDArray[Any]) -> str:
+    """Equal for the same bytes."""
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(np.ascontiguousarray(array).data)
+    return digest.hexdigest()
 
 
 def cells_among(blocks: Sequence[Block]) -> list[Block]:

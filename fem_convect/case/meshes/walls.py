@@ -1,7 +1,8 @@
 """Which wall each boundary facet belongs to."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +13,44 @@ from fem_convect.case.meshes.boundary import Boundary, span
 from fem_convect.case.meshes.shapes import labels
 from fem_convect.case.meshes.source import Group
 from fem_convect.errors import CaseError
+
+
+class Walls(Mapping[tuple[int, ...], str]):
+    """The wall of each boundary facet, keyed by its sorted corners. Ranks can share its arrays."""
+
+    def __init__(self, corners: Indices, names: NDArray[np.str_]) -> None:
+        corners = np.sort(corners)
+        order = np.lexsort(corners.T[::-1])
+        self._corners, self._names = corners[order], names[order]
+
+    def of(self, corners: Indices) -> list[str]:
+        """The wall of each row of corners, which may be in any order."""
+        corners = np.sort(corners)
+        places = np.searchsorted(_records(self._corners), _records(corners))
+        if (places == len(self)).any() or (self._corners[places] != corners).any():
+            raise KeyError("a facet is not on the boundary")
+        return list(self._names[places].tolist())
+
+    def pairs(self) -> list[tuple[tuple[int, ...], str]]:
+        """All the items, in the order of their keys."""
+        return list(zip(self, self._names.tolist(), strict=True))
+
+    def __getitem__(self, corners: tuple[int, ...]) -> str:
+        return self.of(np.array([corners]))[0]
+
+    def __iter__(self) -> Iterator[tuple[int, ...]]:
+        return map(tuple, self._corners.tolist())
+
+    def __len__(self) -> int:
+        return len(self._corners)
+
+    def __eq__(self, other: object) -> bool:
+        return self.pairs() == other.pairs() if isinstance(other, Walls) else super().__eq__(other)
+
+
+def _records(rows: Indices) -> NDArray[Any]:
+    """Each row as one value, which sorts by its first entry first."""
+    return np.ascontiguousarray(rows, np.int64).view([("", np.int64)] * rows.shape[1])[:, 0]
 
 
 def walls_of(
