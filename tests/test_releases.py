@@ -18,6 +18,7 @@ from meshing import MESHES
 
 import fem_convect
 from fem_convect import CaseError
+from fem_convect.output import checkpoint
 
 RELEASE = Path(__file__).parent / "releases" / "66da777"
 PARTS = runpy.run_path(str(RELEASE / "program.py"))["PARTS"]
@@ -79,6 +80,23 @@ def test_a_stopped_run_resumes_to_the_answer_of_the_release(name, stored):
     assert series.read_text().startswith(rows)
     expected = headline(fem_convect.open_result(stored / name))
     assert headline(result) == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize(("commit", "version"), [("66da777", 1), ("aa98ef1", 2), ("0d2ee03", 3)])
+def test_a_checkpoint_of_each_earlier_format_resumes_and_shows_damage(commit, version, tmp_path):
+    stored = shutil.copytree(RELEASE.with_name(commit) / "stored", tmp_path / "stored")
+    path, header = checkpoint.find(folder := stored / "file-mesh-stopped")
+    assert (path.name, header["format_version"]) == ("checkpoint.h5", version)
+    with h5py.File(path) as file:
+        place = file["state-0"].id.get_chunk_info(0).byte_offset
+    data = bytearray(path.read_bytes())
+    data[place] ^= 1
+    path.write_bytes(data)
+    result = solve(stored / "file-mesh.toml", folder, resume=True)
+    assert any("damaged" in warning for warning in result.summary["warnings"])
+    expected = summary_of(RELEASE / "stored" / "file-mesh")["final"]
+    for name in HEADLINE:
+        assert result.summary["final"][name] == pytest.approx(expected[name], rel=1e-5)
 
 
 @pytest.mark.parametrize("name", ["steady", "transient", "sweep"])
