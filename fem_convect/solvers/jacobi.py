@@ -11,9 +11,11 @@ from fem_convect.arrays import Floats
 from fem_convect.model import garbage
 from fem_convect.model.layout import Field
 from fem_convect.model.model import Model
+from fem_convect.solvers.arnoldi import Arnoldi
 from fem_convect.solvers.blocks import MatrixFree
 
-_ARNOLDI_STEPS = 10
+# These find the largest eigenvalue to about 2%.
+_ARNOLDI_STEPS = 12
 
 
 class _Inverse:
@@ -21,11 +23,14 @@ class _Inverse:
         self.diagonal = self.blocks = np.zeros(0)
         self.rows = np.zeros((0, 1), dtype=np.int64)
 
-    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        source, target = x.array_r, y.array
-        np.multiply(source, self.diagonal, out=target)
+    def times(self, x: Floats, out: Floats) -> Floats:
+        np.multiply(x, self.diagonal, out=out)
         if len(self.rows):
-            target[self.rows] = np.einsum("nij,nj->ni", self.blocks, source[self.rows])
+            out[self.rows] = np.einsum("nij,nj->ni", self.blocks, x[self.rows])
+        return out
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.times(x.array_r, y.array)
 
 
 class Jacobi:
@@ -59,16 +64,19 @@ class Jacobi:
         self._inverse.rows, self._inverse.blocks = rows, np.linalg.inv(blocks)
 
     def _largest_eigenvalue(self) -> float:
-        ksp, d = PETSc.KSP().create(self._model.comm), self._model.geometry.dimension
-        ksp.setPC(self.pc)
-        ksp.setType("gmres")
-        ksp.setTolerances(rtol=1e-12, max_it=_ARNOLDI_STEPS)
-        ksp.setComputeEigenvalues(True)
-        x, b = self._block.matrix.createVecs()
-        # Noise that is the same on any ranks, and as strong in soft rock as in stiff.
-        seeds = self._model.layout.x @ [12.9898, 78.233, 37.719][:d]
-        b.array[:] = np.sin(np.outer(seeds, 1e3 + np.arange(d))).ravel()
-        b.array[:] /= np.sqrt(self._inverse.diagonal)
-        b.array[self._fixed] = 0
-        ksp.solve(b, x)
-        return float(np.abs(ksp.computeEigenvalues()).max(initial=1))
+        """Of the block scaled from both sides. From one side, a mode in stiff rock is missed."""
+        inverse, root = self._inverse, _Inverse()
+        root.diagonal, root.rows = np.sqrt(inverse.diagonal), inverse.rows
+        root.diagonal[self._fixed] = 0
+        if len(root.rows):
+            values, vectors = np.linalg.eigh(inverse.blocks)
+            root.blocks = vectors * np.sqrt(np.abs(values))[:, None] @ vectors.mT
+            root.blocks *= ~np.isin(root.rows, self._fixed)[..., None]
+
+        def scaled(x: Floats) -> Floats:
+            self._block.add_product(root.times(x, np.empty_like(x)), force := np.zeros_like(x))
+            return root.times(force, np.empty_like(x))
+
+        krylov = Arnoldi(self._model.comm, scaled, len(root.diagonal), _ARNOLDI_STEPS)
+        krylov.extend(_ARNOLDI_STEPS)
+        return float(np.abs(krylov.ritz()[0]).max(initial=1))
