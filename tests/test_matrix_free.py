@@ -70,6 +70,12 @@ def test_ten_times_the_unknowns_need_few_more_iterations(name, resolutions, latt
     assert large <= 1.3 * small
 
 
+@pytest.mark.parametrize("domain", [{"domain.shape": "annulus"}, {"domain.size": [8, 1]}])
+def test_a_thin_weak_layer_costs_few_more_iterations_than_one_viscosity(domain):
+    uniform = iterations(domain | {"initial.noise": 0.05}, 12)
+    assert iterations(domain | STIFF, 12) <= 1.5 * uniform
+
+
 def test_a_round_slipping_wall_costs_few_more_iterations_than_a_sticking_one():
     ring = {"domain.shape": "annulus", "initial.noise": 0.05}
     sticking = ring | {"boundaries.top": "no-slip", "boundaries.bottom": "no-slip"}

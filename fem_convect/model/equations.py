@@ -22,6 +22,8 @@ from fem_convect.model.kernels.source import Kind
 
 TOP, BOTTOM, ROUND_SLIP, OBLIQUE_SLIP = 1, 2, 3, 4
 NUMBERS = ("rayleigh", "inverse_prandtl", "internal_heating", "inner_radius")
+#: The mass that makes `seepage` regular.
+LEAKAGE = 1e-3
 
 #: An extra integrand of the residual, given the fluid, the position and the test functions.
 type Forcing = Callable[[fields.Fluid, Expr, fields.Unknowns], Expr]
@@ -106,6 +108,7 @@ class Equations:
         self.w, self.rate, self.lagged = (ufl.Coefficient(self._space) for _ in range(3))
         names = [*NUMBERS, *(f"law.{name}" for name in s.law_parameters), "shift", "newton"]
         self.numbers = {name: ufl.Constant(domain) for name in names}
+        self.mobility = ufl.Coefficient(ufl.FunctionSpace(domain, s.element(Part("p"))))
         self.spin = ufl.Constant(domain, (s.dimension, s.dimension))
         self._x = ufl.SpatialCoordinate(domain)
         self._fluid = s.fluid(self._x, self.numbers)
@@ -246,10 +249,19 @@ class Equations:
         return p * q / self._fluid.viscosity(w.temperature, w.velocity) * self._dx
 
     @functools.cached_property
-    def pressure_laplacian(self) -> ufl.Form:
-        """With a little mass, which makes it regular."""
+    def drag(self) -> ufl.Form:
+        """What resists a flow one layer long, as a scalar in the space of pressure."""
+        (p, q), w = self._pair(Part("p")), fields.split(self.w)
+        viscosity = self._fluid.viscosity(w.temperature, w.velocity)
+        inertia = self.numbers["shift"] * self.numbers["inverse_prandtl"]
+        shear = viscosity * ufl.dot(ufl.grad(p), ufl.grad(q))
+        return (shear + (viscosity + inertia) * p * q) * self._dx
+
+    @functools.cached_property
+    def seepage(self) -> ufl.Form:
+        """Darcy's law for `mobility`."""
         p, q = self._pair(Part("p"))
-        return (ufl.dot(ufl.grad(p), ufl.grad(q)) + 1e-3 * p * q) * self._dx
+        return self.mobility * (ufl.dot(ufl.grad(p), ufl.grad(q)) + LEAKAGE * p * q) * self._dx
 
     @functools.cached_property
     def wall_mass(self) -> ufl.Form:

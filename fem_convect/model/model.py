@@ -72,7 +72,7 @@ class Model:
         terminals = {e.numbers[name]: value for name, value in self.numbers.items()}
         terminals |= {e.w: self._w, e.lagged: self._w, e.rate: self._rate, e.spin: self.spin}
         walls = {wall: grid.facets[on] for wall, on in grid.regions.items()}
-        self.setting = Setting(e, mesh, walls, terminals)
+        self.setting, self._terminals = Setting(e, mesh, walls, terminals), terminals
         self._bound: dict[ufl.Form, Form] = {}
         self._node_count = layout.node_space.dofmap.index_map.size_global
         self.retune(case)
@@ -101,6 +101,13 @@ class Model:
         law, parameters = law_of(self.case)
         is_flat = law is LAWS["exponential"] and parameters["temperature_contrast"] == 1
         return (is_flat or not self.equations.viscosity_varies) and not self.structure.inertia
+
+    @functools.cached_property
+    def mobility(self) -> fem.Function:
+        """The value of the equations' `mobility`, which only a preconditioner asks for."""
+        function = fem.Function(self.layout.field(Part("p")).space)
+        self._terminals[self.equations.mobility] = function
+        return function
 
     def bound(self, form: ufl.Form) -> Form:
         """One of the equations' forms, tied to this mesh and to the solution last loaded."""

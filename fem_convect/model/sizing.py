@@ -26,10 +26,10 @@ class Task(enum.Enum):
 # on tetrahedra, and on hexahedra.
 _IN_THE_PLANE, _ON_TETRAHEDRA = 3_000_000, 80_000
 _ON_HEXAHEDRA = {
-    Task.FLOW: 6_000,
+    Task.FLOW: 4_000,
     Task.CONSTANT_FLOW: 25_000,
-    Task.COUPLED_STEPS: 25_000,
-    Task.NEWTON: 15_000,
+    Task.COUPLED_STEPS: 12_000,
+    Task.NEWTON: 8_000,
     Task.EIGENVALUES: 80_000,
 }
 

@@ -1,7 +1,7 @@
 """GMRES, preconditioned field by field: pressure, then velocity, then temperature.
 
 The first two make an upper-triangular Schur factorisation of Stokes, in which the Schur complement
-is the pressure mass matrix over viscosity, plus Cahouet and Chabard's term where inertia matters.
+is the pressure mass matrix over viscosity, plus a term for long waves (see darcy.py).
 A guess of temperature from a coarse mesh comes before them.
 """
 
@@ -15,10 +15,12 @@ from petsc4py import PETSc
 
 from fem_convect.arrays import Floats
 from fem_convect.errors import SolveError
+from fem_convect.forms.viscosity import LAWS
 from fem_convect.model import garbage, symmetry
 from fem_convect.model.equations import Part
 from fem_convect.model.model import Model
 from fem_convect.solvers.blocks import Stored, block_of, vector_of
+from fem_convect.solvers.darcy import Darcy
 from fem_convect.solvers.feedback import Feedback
 from fem_convect.solvers.multigrid import Multigrid
 from fem_convect.solvers.options import Options
@@ -30,8 +32,6 @@ _PRESET = {
     "ksp_max_it": 1500,
     "fieldsplit_p_ksp_type": "preonly",
     "fieldsplit_p_pc_type": "bjacobi",
-    "inertia_ksp_type": "preonly",
-    "inertia_pc_type": "gamg",
 }
 _UNCOUPLED = ("pp", "pT", "Tp")
 # GMRES restarts after as many steps as fit in 1 GiB on each rank, within these limits.
@@ -64,9 +64,8 @@ class _Blocks:
             if row + column not in _UNCOUPLED
         }
         self.schur = Stored(model, equations.pressure_mass, fields["p"], fields["p"])
-        #: Each field's solver, and that of the pressure's Laplacian with its weight.
+        #: Each field's solver, and that of `Darcy`.
         self.solvers: dict[str, PETSc.KSP] = {}
-        self.inertia = 0.0
         self._vectors = {name: [vector_of(model, fields[name]) for _ in "bx"] for name in names}
         self.scale = self.penalties = np.zeros(0)
         self.turning = _Turning(model)
@@ -92,8 +91,8 @@ class _Blocks:
             for name in "uT":
                 self.blocks[f"{name}T"].add_product(-guess, b[name])
         solution["p"][:] = 2 * self._solved("p", b["p"])  # as in the stress, 2ηε̇
-        if self.inertia:
-            solution["p"] += self.inertia * self._solved("p", b["p"], "inertia")
+        if "darcy" in self.solvers:
+            solution["p"] += self._solved("p", b["p"], "darcy")
         self.blocks["up"].add_product(solution["p"], b["u"])
         solution["p"] *= -1
         solution["u"][:] = self.turning.solved(lambda force: self._solved("u", force), b["u"])
@@ -155,29 +154,25 @@ class Fieldsplit:
         preset = _PRESET | {"ksp_gmres_restart": int(restart)}
         for name, grid in self._grids.items():
             preset |= {f"fieldsplit_{name}_{key}": value for key, value in grid.options().items()}
+        is_uniform = model.structure.law is LAWS["constant"] and not model.structure.inertia
+        self._darcy = None if is_uniform else Darcy(model)
+        preset |= self._darcy.options() if self._darcy else {}
         self._options = Options(preset, options)
         shell = PETSc.Mat().createPython([(len(system.order), None)] * 2, system, comm).setUp()
         self._x, self._b = shell.createVecs()
         with self._options:
-            self._ksp = self._solver("", shell)
+            self._ksp = self._options.solver("", comm, shell)
         self._ksp.setPC(PETSc.PC().createPython(system, comm))
         self._ksp.setOperators(shell)
         self.iterations = 0
         #: About what a new preconditioner costs: in solves, or in iterations where it is refreshed.
         self.patience = 2 if is_stored or "T" in names else 5
 
-    def _solver(self, prefix: str, matrix: PETSc.Mat) -> PETSc.KSP:
-        ksp = PETSc.KSP().create(self._model.comm)
-        ksp.setOptionsPrefix(self._options.prefix + prefix)
-        ksp.setOperators(matrix)
-        ksp.setFromOptions()
-        return ksp
-
     @timed("multigrid set-up")
     def prepare(self, penalties: Floats, shift: float) -> None:
         """Take the model's Jacobian as it is now, and make the preconditioner anew."""
         system = self._system
-        self.refresh(shift, is_new=True)
+        self.refresh(is_new=True)
         system.penalties = penalties[:, system.order]
         system.turning.prepare(penalties, shift)
         with self._options:
@@ -185,12 +180,14 @@ class Fieldsplit:
                 self._create()
             for grid in self._grids.values():
                 grid.coarsen()
+            if self._darcy:
+                system.solvers["darcy"] = self._darcy.prepared(self._options)
             for solver in system.solvers.values():
                 solver.setUp()
                 solver.getPC().setUpOnBlocks()
 
     @timed("multigrid set-up")
-    def refresh(self, shift: float, is_new: bool = False) -> None:
+    def refresh(self, is_new: bool = False) -> None:
         """The same, but with the old coarse levels, for a fraction of the cost."""
         system, model = self._system, self._model
         for block in (*system.blocks.values(), system.schur):
@@ -203,17 +200,13 @@ class Fieldsplit:
             system.scale[system.places["T"]] *= math.sqrt(1 + model.case["physics.rayleigh"])
         if jacobi := self._grids["u"].jacobi:
             jacobi.update(diagonals["u"], is_new)
-        system.inertia = shift / model.case["physics.prandtl"]
 
     def _create(self) -> None:
-        model, system = self._model, self._system
-        system.solvers["p"] = self._solver("fieldsplit_p_", system.schur.matrix)
-        if model.structure.inertia:
-            matrix = model.matrix(model.equations.pressure_laplacian, *[system.fields["p"]] * 2)
-            system.solvers["inertia"] = self._solver("inertia_", matrix)
+        system, comm, create = self._system, self._model.comm, self._options.solver
+        system.solvers["p"] = create("fieldsplit_p_", comm, system.schur.matrix)
         for name, grid in self._grids.items():
             matrix = system.blocks[name * 2].matrix
-            system.solvers[name] = solver = self._solver(f"fieldsplit_{name}_", matrix)
+            system.solvers[name] = solver = create(f"fieldsplit_{name}_", comm, matrix)
             grid.attach(solver.getPC())
 
     @timed("linear solves")

@@ -1,5 +1,6 @@
 """The model's equations as a system for Newton's method, with the linear solver behind it."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, Literal
 
@@ -30,7 +31,7 @@ class System:
         flow_method: str | None = None,
     ) -> None:
         self._flow_method = flow_method or method
-        self.model, self.method, self._options, layout = model, method, options, model.layout
+        self.model, self.method, self._options = model, method, options
         self.shift, self.velocity_weight = 0.0, 1.0
         #: The factor by which an iterative solver reduces a residual, unless it is told another.
         self.reduction = 1e-3
@@ -42,35 +43,41 @@ class System:
         self.prepared_at = np.zeros(0)
         #: So far, counted in back-substitutions.
         self.work = 0.0
-        self.solver: Direct | Fieldsplit | Frontal
-        self._feedback: Feedback | None = None
-        self._part, equations = part, model.equations
-        # Nitsche's terms lose their symmetry where viscosity depends on the strain rate.
-        is_symmetric = part == "stokes" and not model.structure.inertia
-        is_symmetric &= not (equations.yields and model.structure.weak_walls)
-        if method == "frontal":
-            unknowns = np.hstack(layout.cell_dofs[: None if part == "all" else -1])
-            self.solver = Frontal(model, unknowns, is_symmetric)
-        elif method in ("fieldsplit", "matrix-free"):
-            if part == "all" and (coarse := coarse_model(model)):
-                self._feedback = Feedback(model, System(coarse))
-            fields = {"all": "puT", "stokes": "pu"}[part]
-            self.solver = Fieldsplit(
-                model, fields, method == "fieldsplit", options or {}, self._feedback
-            )
-        else:
-            stokes = np.concatenate([layout.velocity.ravel(), layout.pressure])
-            parts = {"stokes": np.sort(stokes), "energy": np.sort(layout.temperature)}
-            self.solver = Direct(
-                model, parts.get(part), options or {}, is_symmetric and not options
-            )
+        self._part = part
         self._rotations = symmetry.rigid_rotations(model)[: 0 if part == "energy" else None]
         self._penalties = self._rotations
+
+    @functools.cached_property
+    def solver(self) -> Direct | Fieldsplit | Frontal:
+        """Made when it is first needed, since a march may never solve for all the unknowns."""
+        model, layout, part, options = (
+            self.model,
+            self.model.layout,
+            self._part,
+            self._options or {},
+        )
+        # Nitsche's terms lose their symmetry where viscosity depends on the strain rate.
+        is_symmetric = part == "stokes" and not model.structure.inertia
+        is_symmetric &= not (model.equations.yields and model.structure.weak_walls)
+        if self.method == "frontal":
+            unknowns = np.hstack(layout.cell_dofs[: None if part == "all" else -1])
+            return Frontal(model, unknowns, is_symmetric)
+        if self.is_iterative:
+            fields = {"all": "puT", "stokes": "pu"}[part]
+            return Fieldsplit(model, fields, self.method == "fieldsplit", options, self._feedback)
+        stokes = np.concatenate([layout.velocity.ravel(), layout.pressure])
+        parts = {"stokes": np.sort(stokes), "energy": np.sort(layout.temperature)}
+        return Direct(model, parts.get(part), options, is_symmetric and not options)
+
+    @functools.cached_property
+    def _feedback(self) -> Feedback | None:
+        coarse = coarse_model(self.model) if self._part == "all" else None
+        return Feedback(self.model, System(coarse)) if coarse else None
 
     @property
     def is_iterative(self) -> bool:
         """Whether a solve is only as true as it is asked to be."""
-        return isinstance(self.solver, Fieldsplit)
+        return self.method in ("fieldsplit", "matrix-free")
 
     def for_part(self, part: Unknowns) -> "System":
         """A new system with the same model and solver settings."""
@@ -131,7 +138,7 @@ class System:
         """Take the Jacobian at `w`, but keep the coarse levels of its preconditioner."""
         assert isinstance(self.solver, Fieldsplit)
         self.model.linearise(w, self.rate(w), self.shift, newton)
-        self.solver.refresh(self.shift)
+        self.solver.refresh()
 
     def _factorise(self, solver: Direct) -> None:
         model, whole = self.model, self.model.layout.field(WHOLE)

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Mapping
 from typing import Any
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 #: The user's options that some solver of this process has read.
@@ -18,6 +19,17 @@ class Options:
         self.prefix = f"convect{next(_serial)}_"
         self._given = {name.lstrip("-"): value for name, value in given.items()}
         self._all = {**preset, **self._given}
+
+    def solver(
+        self, prefix: str, comm: MPI.Intracomm, matrix: PETSc.Mat | None = None
+    ) -> PETSc.KSP:
+        """A new one that reads the options with this prefix, which must be in force."""
+        ksp = PETSc.KSP().create(comm)
+        ksp.setOptionsPrefix(self.prefix + prefix)
+        if matrix is not None:
+            ksp.setOperators(matrix)
+        ksp.setFromOptions()
+        return ksp
 
     def __enter__(self) -> None:
         """PETSc reads many options late, so each set-up and solve is made inside this."""

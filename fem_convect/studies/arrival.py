@@ -48,7 +48,9 @@ class Arrival:
     there. So Newton's method never chooses among steady states: the march does.
     """
 
-    def __init__(self, system: System, slow_rate: float | None = None) -> None:
+    def __init__(self, system: System, spectral: System, slow_rate: float | None = None) -> None:
+        """`system` is for Newton's method, and `spectral` for eigenvalues."""
+        self._spectral = system if system.method == spectral.method else spectral
         self._system, self._model, self._slow_rate = system, system.model, slow_rate
         self.candidates: list[Candidate] = []
         #: What the march is waiting for, while it nears a stable state.
@@ -75,7 +77,7 @@ class Arrival:
                     return known
             if self.distance(steady, w) > _NEAR:
                 return None
-            self.candidates.append(Candidate(steady, least_stable(self._system, steady)))
+            self.candidates.append(Candidate(steady, least_stable(self._spectral, steady)))
         except SolveError:
             return None
         return self.candidates[-1]

@@ -41,8 +41,11 @@ class Judge:
     def __init__(self, course: Course) -> None:
         self._course, self._run, self._model = course, course.run, course.model
         self._is_search = course.progress.preliminary
-        system = self._run.system(course.model, Task.EIGENVALUES, preliminary=True)
-        self.arrival = Arrival(system, 1e-4 if course.is_paper else None)
+        system, spectral = (
+            self._run.system(course.model, task, preliminary=True)
+            for task in (Task.NEWTON, Task.EIGENVALUES)
+        )
+        self.arrival = Arrival(system, spectral, 1e-4 if course.is_paper else None)
         #: That of the means, and what the series last said.
         self.tolerance = self._run.case["study.mean_tolerance"] * (
             _ROUGHLY if self._is_search else 1
