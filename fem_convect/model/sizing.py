@@ -14,9 +14,8 @@ _MAX_INDEX = 2**31 - 1
 class Task(enum.Enum):
     """What is asked of a linear solver. The more solves a matrix serves, the longer MUMPS wins."""
 
-    #: Stokes flow in split steps, whose matrix changes or does not.
+    #: Stokes flow in split steps.
     FLOW = enum.auto()
-    CONSTANT_FLOW = enum.auto()
     COUPLED_STEPS = enum.auto()
     NEWTON = enum.auto()
     EIGENVALUES = enum.auto()
@@ -27,7 +26,6 @@ class Task(enum.Enum):
 _IN_THE_PLANE, _ON_TETRAHEDRA = 3_000_000, 80_000
 _ON_HEXAHEDRA = {
     Task.FLOW: 4_000,
-    Task.CONSTANT_FLOW: 25_000,
     Task.COUPLED_STEPS: 12_000,
     Task.NEWTON: 8_000,
     Task.EIGENVALUES: 80_000,

@@ -151,8 +151,7 @@ class Run:
 
         size = model.geometry, model.level, setting, self.memory, self.team.comm.size
         whole, flow = (
-            sizing.method_for(*size, each, is_tuned=bool(options))
-            for each in (task, Task.CONSTANT_FLOW if model.has_fixed_flow_matrix else Task.FLOW)
+            sizing.method_for(*size, each, is_tuned=bool(options)) for each in (task, Task.FLOW)
         )
         is_free = task is Task.COUPLED_STEPS and (setting, whole) == ("auto", "mumps")
         if is_free and not options and suits(model):
