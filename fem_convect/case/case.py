@@ -96,9 +96,13 @@ def load_with(name: str, source: str, settings: Mapping[str, Any]) -> Case:
     return Case(path.parent.name if path.name == "case.toml" else path.stem, layers)
 
 
-def from_toml(text: str, source: str, tables: Iterable[str] = TABLES) -> Case:
-    """The case in these tables of a text that `to_toml` wrote."""
-    content = {key: value for key, value in tomllib.loads(text).items() if key in tables}
+def from_toml(text: str, source: str, is_for_mesh: bool = False) -> Case:
+    """The case in a text that `to_toml` wrote, or only as much of it as decides its meshes."""
+    content = tomllib.loads(text)
+    kept = ("domain", "mesh") if is_for_mesh else TABLES
+    content = {key: value for key, value in content.items() if key in kept}
+    if is_for_mesh:  # the default perturbation lacks the symmetry of some wedges
+        content["initial"] = {"amplitude": 0}
     return Case(source, [file_layer(content, source, Path(source))])
 
 

@@ -1,5 +1,6 @@
 """What a domain supplies to the model: its meshes, its walls, and where a point lies."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -8,6 +9,12 @@ import basix
 import numpy as np
 
 from fem_convect.arrays import Floats, Indices
+
+
+@functools.cache
+def _lagrange(cell: str, degree: int, variant: str) -> basix.finite_element.FiniteElement:
+    family, kind = basix.ElementFamily.P, basix.LagrangeVariant[variant]
+    return basix.create_element(family, basix.CellType[cell], degree, kind)
 
 
 @dataclass(frozen=True)
@@ -70,10 +77,7 @@ class Geometry(ABC):
 
     def lagrange(self, degree: int, equispaced: bool = False) -> basix.finite_element.FiniteElement:
         """The scalar element of this degree on the geometry's cell."""
-        variant = basix.LagrangeVariant["equispaced" if equispaced else "gll_warped"]
-        return basix.create_element(
-            basix.ElementFamily.P, basix.CellType[self.cell], degree, variant
-        )
+        return _lagrange(self.cell, degree, "equispaced" if equispaced else "gll_warped")
 
     def height(self, x: Floats) -> Floats:
         """0 at the bottom and 1 at the top."""

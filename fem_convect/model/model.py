@@ -17,7 +17,7 @@ from fem_convect.forms import fields, integrals
 from fem_convect.forms.viscosity import LAWS, Law
 from fem_convect.model.assembly import Batched, Form, Setting, empty_matrix
 from fem_convect.model.compiling import compile_expression
-from fem_convect.model.equations import WHOLE, Forcing, Part, Structure, equations_of
+from fem_convect.model.equations import Forcing, Part, Structure, equations_of
 from fem_convect.model.geometry import Level
 from fem_convect.model.grid import Grid
 from fem_convect.model.kernels.axes import arrangement

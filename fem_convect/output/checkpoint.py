@@ -166,7 +166,7 @@ def read(comm: MPI.Intracomm, path: Path, header: dict[str, Any]) -> Checkpoint:
         )
     level, progress = level_of(header), Progress(**header["progress"])
     if not header["mesh"]:
-        geometry = geometry_of(from_toml(header["case"], str(path), ["domain", "mesh"]))
+        geometry = geometry_of(from_toml(header["case"], str(path), is_for_mesh=True))
     elif mesh := meshes.mesh_of(path, header):
         geometry = Unstructured(mesh)
     else:  # enough for a start; a resume has already been refused

@@ -52,13 +52,12 @@ class _Blocks:
             zip(names, itertools.starmap(slice, itertools.pairwise(ends)), strict=True)
         )
         self.blocks = {
-            # Temperature's smoother needs its matrix, which is a ninth of velocity's.
             row + column: block_of(
                 model,
                 equations.jacobian(Part(row), Part(column)),
                 fields[row],
                 fields[column],
-                is_stored or row + column == "TT",
+                is_stored,
             )
             for row, column in itertools.product(names, repeat=2)
             if row + column not in _UNCOUPLED
@@ -166,7 +165,7 @@ class Fieldsplit:
         self._ksp.setOperators(shell)
         self.iterations = 0
         #: About what a new preconditioner costs: in solves, or in iterations where it is refreshed.
-        self.patience = 2 if is_stored or "T" in names else 5
+        self.patience = 2 if is_stored else 40 if "T" in names else 5
 
     @timed("multigrid set-up")
     def prepare(self, penalties: Floats, shift: float) -> None:
@@ -176,6 +175,8 @@ class Fieldsplit:
         system.penalties = penalties[:, system.order]
         system.turning.prepare(penalties, shift)
         with self._options:
+            for grid in self._grids.values():
+                grid.update()
             if not system.solvers:
                 self._create()
             for grid in self._grids.values():
@@ -205,8 +206,7 @@ class Fieldsplit:
         system, comm, create = self._system, self._model.comm, self._options.solver
         system.solvers["p"] = create("fieldsplit_p_", comm, system.schur.matrix)
         for name, grid in self._grids.items():
-            matrix = system.blocks[name * 2].matrix
-            system.solvers[name] = solver = create(f"fieldsplit_{name}_", comm, matrix)
+            system.solvers[name] = solver = create(f"fieldsplit_{name}_", comm, grid.block.matrix)
             grid.attach(solver.getPC())
 
     @timed("linear solves")

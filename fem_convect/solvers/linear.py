@@ -130,9 +130,8 @@ class System:
 
     @property
     def can_refresh(self) -> bool:
-        """Whether a new Jacobian costs about one iteration, as the flow's does if unstored."""
-        is_free = self.method == "matrix-free" and self.model.equations.is_batched
-        return is_free and self._part == "stokes"
+        """Whether a new Jacobian costs about one iteration, as an unstored one does."""
+        return self.method == "matrix-free" and self.model.equations.is_batched
 
     def refresh(self, w: Floats, newton: float) -> None:
         """Take the Jacobian at `w`, but keep the coarse levels of its preconditioner."""

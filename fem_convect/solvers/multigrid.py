@@ -57,6 +57,13 @@ class Multigrid:
     def __init__(self, model: Model, name: str, block: Block) -> None:
         self._model, self._is_velocity = model, name == "u"
         self._field = model.layout.field(Part(name))
+        # Temperature's smoother needs a matrix, which is a ninth the size of velocity's.
+        self._has_own = isinstance(block, MatrixFree) and not self._is_velocity
+        if self._has_own:
+            form = model.equations.jacobian(Part(name), Part(name))
+            block = Stored(model, form, self._field, self._field)
+        #: That which is preconditioned, or an older copy of it.
+        self.block = block
         self._linear = linear = model.layout.field(Part(name, is_linear=True))
         self._coarse = Stored(model, model.equations.jacobian(*[linear.part] * 2), linear, linear)
         self._size = model.total(len(linear.unknowns))
@@ -110,6 +117,11 @@ class Multigrid:
                 coarse.getPC().setMGInterpolation(level, interpolation)
         if self.jacobi:
             pc.getMGSmoother(1).setPC(self.jacobi.pc)
+
+    def update(self) -> None:
+        """Make a copy of the block up to date."""
+        if self._has_own:
+            self.block.update()
 
     def coarsen(self) -> None:
         """Make the levels anew, from the model as it is now."""
