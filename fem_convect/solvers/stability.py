@@ -41,7 +41,8 @@ class Spectrum:
     """Eigenvalues by falling real part, each of a pair listed, and the real part of each mode.
 
     An eigenvalue that a symmetry repeats is listed once. None is missing among those asked for, up
-    to the angular frequency `coverage`, which is infinite unless the search ran out of steps.
+    to the angular frequency `coverage`, which is infinite unless the search ran out of steps,
+    and 0 where it sought the slowest mode alone.
     """
 
     values: Complexes
@@ -179,6 +180,24 @@ def least_stable(system: System, w: Floats, count: int = 1, tolerance: float = 1
             modes = [_mode(model, operator, krylov, c) for c in found.coordinates[:count]]
             return Spectrum(found.values[: found.converged(_ROUGH)], modes, coverage)
     raise SolveError(f"the least stable eigenvalue was not found on {model.level}")
+
+
+@timed("eigenvalues")
+def slowest(system: System, w: Floats) -> Spectrum:
+    """The eigenvalue nearest to a slow growth, in about ten solves. It rules nothing out."""
+    model = system.model
+    system.hold_pattern(w)
+    operator = _Resolvent(system, w, _SLOW_RATE, _ROUGH / 3)
+    krylov = Arnoldi(model.comm, operator, len(operator.rows), 2 * _FIRST_STEPS)
+    while not krylov.is_done:
+        krylov.extend(max(_FIRST_STEPS // 5, krylov.steps + 1))
+        images, coordinates, residuals = krylov.ritz()
+        nearest = np.abs(images).argmax()
+        if residuals[nearest] < _ROUGH * abs(images[nearest]):
+            value = complex(_SLOW_RATE - _SLOW_RATE / images[nearest])
+            values = np.array([value, value.conjugate()] if value.imag else [value])
+            return Spectrum(values, [_mode(model, operator, krylov, coordinates[nearest])], 0.0)
+    raise SolveError(f"the slowest mode was not found on {model.level}")
 
 
 def _mode(model: Model, operator: _Resolvent, krylov: Arnoldi, coordinates: Complexes) -> Floats:

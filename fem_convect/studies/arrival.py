@@ -1,18 +1,23 @@
 """Telling when a march has arrived at a steady state."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+
+import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.errors import SolveError
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.newton import newton
-from fem_convect.solvers.stability import Spectrum, least_stable
+from fem_convect.solvers.stability import Spectrum
 
 STEADY_TOLERANCE = 5e-9
 _STUCK, _NEAR = 1e-6, 0.05
 # A rate at which nothing happens in twenty diffusion times.
 _CREEP = 0.05
+# A growth rate, over u_rms, that can come from plumes being drawn to the nodes of a coarse mesh.
+_WEAK = 0.1
 
 
 def steady_state(
@@ -34,11 +39,13 @@ class Candidate:
     w: Floats
     spectrum: Spectrum
     entered: float = 0.0
+    #: Whether it is so weakly unstable that the mesh may be the cause, and a finer one is to judge.
+    is_deferred: bool = False
 
     @property
     def reach(self) -> float:
         """The distance within which it is trusted to attract: less, the more weakly it does."""
-        return min(0.02, -1e-3 * self.spectrum.leading.real)
+        return min(0.02, 1e-3 * (1 if self.is_deferred else -self.spectrum.leading.real))
 
 
 class Arrival:
@@ -48,9 +55,14 @@ class Arrival:
     there. So Newton's method never chooses among steady states: the march does.
     """
 
-    def __init__(self, system: System, spectral: System, slow_rate: float | None = None) -> None:
-        """`system` is for Newton's method, and `spectral` for eigenvalues."""
-        self._spectral = system if system.method == spectral.method else spectral
+    def __init__(
+        self,
+        system: System,
+        spectrum_of: Callable[[Floats], Spectrum],
+        slow_rate: float | None = None,
+        may_defer: bool = False,
+    ) -> None:
+        self._spectrum_of, self._may_defer = spectrum_of, may_defer
         self._system, self._model, self._slow_rate = system, system.model, slow_rate
         self.candidates: list[Candidate] = []
         #: What the march is waiting for, while it nears a stable state.
@@ -77,9 +89,12 @@ class Arrival:
                     return known
             if self.distance(steady, w) > _NEAR:
                 return None
-            self.candidates.append(Candidate(steady, least_stable(self._spectral, steady)))
+            spectrum = self._spectrum_of(steady)
         except SolveError:
             return None
+        growing = spectrum.values[spectrum.values.real > 0]
+        is_weak = 0 < np.abs(growing).max(initial=0) < _WEAK * self._model.speed(steady)
+        self.candidates.append(Candidate(steady, spectrum, 0.0, is_weak and self._may_defer))
         return self.candidates[-1]
 
     def check(self, w: Floats, rate: Floats) -> Candidate | None:

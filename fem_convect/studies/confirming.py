@@ -5,13 +5,15 @@ import functools
 
 import numpy as np
 
+from fem_convect.arrays import Floats
 from fem_convect.diagnostics.numbers import Gauge, unlike
 from fem_convect.errors import SolveError
 from fem_convect.model.geometry import Level
 from fem_convect.model.model import Model
 from fem_convect.model.sizing import Task
 from fem_convect.model.state import State
-from fem_convect.solvers.stability import Spectrum, least_stable
+from fem_convect.solvers.linear import System
+from fem_convect.solvers.stability import Spectrum, least_stable, slowest
 from fem_convect.studies.arrival import steady_state
 from fem_convect.studies.ladder import Ladder
 from fem_convect.studies.run import Run
@@ -19,6 +21,15 @@ from fem_convect.studies.run import Run
 type Spectra = dict[Level, Spectrum]
 
 _MODES = 8
+
+
+def spectrum(run: Run, system: System, is_partial: bool, w: Floats) -> Spectrum:
+    """That of a state which `system` has solved for, or only its slowest mode."""
+    if is_partial:
+        return slowest(system, w)
+    spectral = run.system(system.model, Task.EIGENVALUES, preliminary=True)
+    is_alike = spectral.method == system.method and not run.case["solver.petsc_options"]
+    return least_stable(system if is_alike else spectral, w)
 
 
 def has_room(coarse: Spectrum, fine: Spectrum) -> bool:
@@ -34,9 +45,9 @@ def has_room(coarse: Spectrum, fine: Spectrum) -> bool:
 
 
 def is_confirmed(spectra: Spectra) -> bool:
-    """By the two finest levels."""
+    """By the two finest levels, of which the finer must have been searched for oscillations."""
     finest = [spectra[level] for level in sorted(spectra, key=lambda level: level.fineness)[-2:]]
-    return len(finest) == 2 and has_room(*finest)
+    return len(finest) == 2 and finest[1].coverage > 0 and has_room(*finest)
 
 
 def _doubt(run: Run, spectra: Spectra, state: State, numbers: dict[str, float]) -> str:
@@ -44,14 +55,24 @@ def _doubt(run: Run, spectra: Spectra, state: State, numbers: dict[str, float]) 
     spectra, level = dict(spectra), max(spectra, key=lambda level: level.fineness)
     tried = {known.fineness for known in spectra}
     for other in Ladder(run).beside(level):
-        is_news = len(spectra) < 2 or other.fineness > level.fineness
+        is_news = (
+            sum(each.coverage > 0 for each in spectra.values()) < 2
+            or other.fineness > level.fineness
+        )
         is_news = is_news and other.fineness not in tried
         if is_news and run.is_direct(other) and not is_confirmed(spectra):
             with contextlib.suppress(SolveError):
                 spectra |= run.on(other, functools.partial(_beside, run, state, numbers), state)
     *coarser, finest = sorted(spectra, key=lambda level: level.fineness)
     found = spectra[finest]
-    if not coarser:
+    if not found.coverage and not found.unstable:
+        searched = [level for level in coarser if spectra[level].coverage]
+        reason = f"on {finest} only the slowest mode was sought, and oscillations "
+        reason += f"on no mesh finer than {searched[-1]}" if searched else "on no mesh"
+        if searched and any(v.real > 0 and v.imag for v in spectra[searched[-1]].values):
+            reason += ", where one grows"
+        reason += '. solver.linear = "matrix-free" seeks them on any mesh, at length'
+    elif not coarser:
         reason = f"it was found on {finest} alone, as no other mesh could be solved directly"
     elif found.unstable:
         reason = f"on {finest} the state is unstable, with growth rate {found.leading.real:.4g}"
@@ -72,8 +93,8 @@ def confirmed(run: Run, spectra: Spectra, state: State, numbers: dict[str, float
 
 
 def _beside(run: Run, state: State, numbers: dict[str, float], model: Model) -> Spectra:
-    system = run.system(model, Task.EIGENVALUES, preliminary=True)
+    system = run.system(model, Task.NEWTON, preliminary=True)
     w = steady_state(system, model.layout.vector(state), 30)
     if unlike(numbers, Gauge(model)(w), 0.2):
         return {}
-    return {model.level: least_stable(system, w).without_modes()}
+    return {model.level: spectrum(run, system, False, w).without_modes()}

@@ -1,5 +1,6 @@
 """The verdict on a march: steady, periodic, irregular, or none yet."""
 
+import functools
 import math
 from dataclasses import replace
 
@@ -12,7 +13,8 @@ from fem_convect.model.sizing import Task
 from fem_convect.output.checkpoint import Checkpoint
 from fem_convect.studies.adapting import finer_level, moved
 from fem_convect.studies.arrival import Arrival, Candidate
-from fem_convect.studies.course import NUDGE, Course
+from fem_convect.studies.confirming import spectrum
+from fem_convect.studies.course import NUDGE, QUICK_SEARCH, Course
 from fem_convect.studies.ending import Ending, Reason
 from fem_convect.studies.ladder import Ladder
 from fem_convect.studies.measuring import recorded
@@ -41,11 +43,14 @@ class Judge:
     def __init__(self, course: Course) -> None:
         self._course, self._run, self._model = course, course.run, course.model
         self._is_search = course.progress.preliminary
-        system, spectral = (
-            self._run.system(course.model, task, preliminary=True)
-            for task in (Task.NEWTON, Task.EIGENVALUES)
+        run, level = course.run, course.model.level
+        system = run.system(course.model, Task.NEWTON, preliminary=True)
+        finer = next(Ladder(run).above(level), None)
+        may_defer = course.progress.search == QUICK_SEARCH and finer and run.is_costly(finer)
+        spectrum_of = functools.partial(spectrum, run, system, run.is_costly(level))
+        self.arrival = Arrival(
+            system, spectrum_of, 1e-4 if course.is_paper else None, bool(may_defer)
         )
-        self.arrival = Arrival(system, spectral, 1e-4 if course.is_paper else None)
         #: That of the means, and what the series last said.
         self.tolerance = self._run.case["study.mean_tolerance"] * (
             _ROUGHLY if self._is_search else 1
@@ -101,7 +106,7 @@ class Judge:
             record = {"growth_rate": leading.real, "frequency": leading.imag}
             course.note(passed=record if leading.real > 0 else None)
         if candidate:
-            is_stable = candidate.spectrum.leading.real < 0
+            is_stable = candidate.spectrum.leading.real < 0 or candidate.is_deferred
             return self._steady(candidate) if is_stable else self._stuck(candidate)
         is_long = steps > 4 and course.time - course.history.times[1] > CREEPING_TIME / 20
         is_due = is_long or steps % max(10, steps // 500 * 10) == 0
@@ -232,7 +237,7 @@ class Judge:
             excess = excess[excess > 0.2 * final + 1]
             swings = int(np.sum(excess[1:] > 0.7 * excess[:-1]))
         lingered = model.comm.bcast(swings) > 1 or len(self.arrival.candidates) > 1
-        lingered = lingered or course.notes.get("outran", False)
+        lingered = lingered or candidate.is_deferred or course.notes.get("outran", False)
         progress = replace(course.progress, times=[course.time], step=None, stepper=None)
         solved = Checkpoint([model.layout.state(candidate.w)], replace(progress, solved=True))
         numbers, spectrum = course.gauge(candidate.w), candidate.spectrum.without_modes()

@@ -16,10 +16,10 @@ from fem_convect.model.model import Model
 from fem_convect.model.sizing import Task
 from fem_convect.model.state import State
 from fem_convect.output.checkpoint import Checkpoint, level_of
-from fem_convect.solvers.stability import Spectrum, least_stable
+from fem_convect.solvers.stability import Spectrum
 from fem_convect.studies.adapting import NOTICEABLE
 from fem_convect.studies.arrival import steady_state
-from fem_convect.studies.confirming import Spectra, confirmed, is_confirmed
+from fem_convect.studies.confirming import Spectra, confirmed, is_confirmed, spectrum
 from fem_convect.studies.ending import Ending
 from fem_convect.studies.ladder import Ladder
 from fem_convect.studies.run import Outcome, Run, Summary
@@ -50,8 +50,8 @@ class Rung:
     @staticmethod
     def from_notes(notes: dict[str, Any]) -> "Rung":
         """The inverse of `as_notes`."""
-        spectrum = notes["spectrum"] and Spectrum.from_notes(notes["spectrum"])
-        return replace(Rung(**notes), level=level_of(notes), spectrum=spectrum)
+        found = notes["spectrum"] and Spectrum.from_notes(notes["spectrum"])
+        return replace(Rung(**notes), level=level_of(notes), spectrum=found)
 
 
 def relative(error: float, value: float) -> float:
@@ -79,6 +79,10 @@ def _worst(rungs: list[Rung]) -> float:
     )
 
 
+def _growth_rates(rungs: list[Rung]) -> list[float]:
+    return [rung.spectrum.leading.real for rung in rungs if rung.spectrum]
+
+
 def _spectra(rungs: list[Rung]) -> Spectra:
     return {rung.level: rung.spectrum for rung in rungs if rung.spectrum}
 
@@ -100,7 +104,7 @@ class Refinement:
         assert ending.numbers
         states, progress = ending.checkpoint.states, ending.checkpoint.progress
         rung = Rung(states[0].level, ending.unknowns, ending.numbers, ending.spectrum)
-        notes = progress.notes | {"rungs": [rung.as_notes()]}
+        notes = progress.notes | {"rungs": [rung.as_notes()], "doubt": ending.doubt}
         return Refinement(run, Checkpoint(states, replace(progress, notes=notes)))
 
     def outcome(self) -> Outcome:
@@ -134,11 +138,12 @@ class Refinement:
             self._saved = time.perf_counter()
 
     def _comparison(self, model: Model) -> Rung:
-        system = self._run.system(model, Task.EIGENVALUES, preliminary=True)
+        system = self._run.system(model, Task.NEWTON, preliminary=True)
         w = steady_state(system, model.layout.vector(self._state), 30)
         rung = Rung(model.level, model.layout.unknowns, Gauge(model)(w))
-        if system.method == "mumps" and not unlike(self._marched.numbers, rung.numbers, 2 * _JUMP):
-            rung = replace(rung, spectrum=least_stable(system, w).without_modes())
+        is_same = not unlike(self._marched.numbers, rung.numbers, 2 * _JUMP)
+        if is_same and self._run.is_direct(model.level):
+            rung = replace(rung, spectrum=spectrum(self._run, system, False, w).without_modes())
         return rung
 
     def _climb(self, model: Model, is_last: bool) -> tuple[Rung, State, dict[str, float] | None]:
@@ -156,15 +161,20 @@ class Refinement:
         else:
             self._require_same_state(rung)
             if self._needs_spectrum(rung):
-                if system.method != "mumps" or run.case["solver.petsc_options"]:
-                    system = run.system(model, Task.EIGENVALUES, preliminary=True)
-                rung = replace(rung, spectrum=least_stable(system, w).without_modes())
+                found = spectrum(run, system, self._follows_slowest(rung), w)
+                rung = replace(rung, spectrum=found.without_modes())
         del system
         rungs = [*self._rungs, rung]
         self._report(rungs)
-        if rung.spectrum and rung.spectrum.unstable:
+        is_unstable = rung.spectrum and rung.spectrum.unstable
+        # A growth that the first mesh alone was thought to cause must fade fast.
+        if is_unstable and (
+            is_last or 2 * _growth_rates(rungs)[-1] > _growth_rates(self._rungs)[-1]
+        ):
             raise SolveError(f"the steady state is unstable on {model.level}")
-        enough = len(rungs) > 4 - model.geometry.dimension and not self._ladder.fixed
+        enough = len(rungs) > 4 - model.geometry.dimension and not (
+            self._ladder.fixed or is_unstable
+        )
         enough = enough and (is_confirmed(_spectra(rungs)) or not self._is_small(rung))
         state = model.layout.state(w)
         if not (is_last or (enough and _worst(rungs) <= run.case["mesh.tolerance"])):
@@ -178,19 +188,23 @@ class Refinement:
         if jumps := [f"{n} from {old[n]:.5g} to {new[n]:.5g}" for n in unlike(old, new, _JUMP)]:
             raise SolveError(f"on {rung.level} the state jumps, with {jumps[0]}")
 
-    def _growth_rates(self) -> list[float]:
-        return [rung.spectrum.leading.real for rung in self._rungs if rung.spectrum]
+    def _follows_slowest(self, rung: Rung) -> bool:
+        """On a large mesh that will do, unless the others' least stable mode oscillates."""
+        last = next(each.spectrum for each in reversed(self._rungs) if each.spectrum)
+        return self._run.is_costly(rung.level) and not last.leading.imag
 
     def _is_small(self, rung: Rung) -> bool:
         return rung.unknowns <= _EIGENVALUE_LIMIT[self._run.geometry.dimension]
 
     def _needs_spectrum(self, rung: Rung) -> bool:
-        rates = self._growth_rates()
+        rates = _growth_rates(self._rungs)
         change = abs(rates[-1] - rates[-2]) if len(rates) > 1 else None
         if -rates[-1] < (1 if change is None else 2 * change):
             return True  # a finer mesh could change its sign
         if change is None or not is_confirmed(_spectra(self._rungs)):
-            return self._run.is_direct(rung.level)
+            return self._run.is_direct(rung.level) or (
+                change is None and self._follows_slowest(rung)
+            )
         return self._is_small(rung) and change > -0.01 * rates[-1]
 
     def _report(self, rungs: list[Rung]) -> None:
@@ -203,7 +217,7 @@ class Refinement:
         self._run.say(text)
 
     def _summary(self, extras: dict[str, float]) -> Summary:
-        last, rates, worst = self._rungs[-1], self._growth_rates(), _worst(self._rungs)
+        last, rates, worst = self._rungs[-1], _growth_rates(self._rungs), _worst(self._rungs)
         tolerance = self._run.case["mesh.tolerance"]
         if worst > tolerance:
             size = "unknown" if len(self._rungs) < 2 else f"up to {worst:.1e}"

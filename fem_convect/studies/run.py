@@ -121,6 +121,10 @@ class Run:
         ranks = self.team.comm.size
         return sizing.method_for(self.geometry, level, "auto", self.memory, ranks) == "mumps"
 
+    def is_costly(self, level: Level) -> bool:
+        """Whether `auto` should spare a level the checks that need hundreds of solves."""
+        return self.case["solver.linear"] == "auto" and not self.is_direct(level)
+
     def on[T](self, level: Level, task: Callable[[Model], T], *needed: State | None) -> T:
         """Build a model on as many ranks as pay, and as hold the `needed` states, for one task."""
 

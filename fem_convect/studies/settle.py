@@ -25,6 +25,10 @@ from fem_convect.studies.stages import Stage, noted, stored
 from fem_convect.studies.unsteady import unsteady_summary
 
 _BEYOND_A_SEARCH = ("time.step", "time.courant", "diagnostics.probes")
+_ALONE = (
+    "The state was reached on {} alone, by a path that a small error could have diverted. "
+    "mesh.coarsest = {} checks that this start leads to it."
+)
 
 
 def background_of(run: Run) -> State | None:
@@ -114,12 +118,15 @@ class Settling:
                 continue
             reached, record = ending.level.fineness, self._record(ending)
             doubtful = ending.lingered or ending.reason is Reason.PERIODIC
-            is_last = reached >= levels[-1].fineness
             # A resumed search knows of the one before it by its record alone.
             coarser = ending.checkpoint.progress.notes.get("coarser") or {}
             agrees = _alike(before, ending) if before else coarser.get("regime") == ending.reason
-            if not doubtful or is_last or agrees:
+            finer = next((each for each in levels if each.fineness > reached), None)
+            if not doubtful or not finer or agrees:
                 yield ending
+            elif self._run.is_costly(finer):
+                doubt = _ALONE.format(ending.level, finer.resolution)
+                yield replace(ending, doubt=doubt) if ending.lingered else ending
             before = ending
 
     def _record(self, search: Ending) -> Record | None:
@@ -172,6 +179,8 @@ class Settling:
 
     def _refined(self, refinement: Refinement) -> Outcome:
         outcome = refinement.outcome()
+        if doubt := refinement.progress.notes.get("doubt"):
+            self._run.warn(doubt)
         pushes = _pushes(self._run, refinement.progress, refinement.marched)
         return replace(outcome, summary=outcome.summary | pushes)
 
