@@ -4,6 +4,7 @@ The limits in fem_convect/model/sizing.py are where these times cross. Each is t
 rank, in seconds. A solver that has fallen far behind is left out at the larger sizes.
 """
 
+import tempfile
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -16,6 +17,7 @@ from mpi4py import MPI
 from fem_convect.model.initial import initial_vector
 from fem_convect.model.model import Model
 from fem_convect.model.shapes import geometry_of
+from fem_convect.output import checkpoint
 from fem_convect.solvers.history import FIRST_STEP, History
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.stability import least_stable
@@ -65,43 +67,31 @@ def flow() -> None:
     _march("split steps", {"time.scheme": "split"}, (3, 4, 6, 8), 0.004)
 
 
-def constant_flow() -> None:
-    """The same at one viscosity, for long enough to repay a factorisation."""
-    settings = {"time.scheme": "split", "viscosity.temperature_contrast": 1}
-    _march("split steps, isoviscous", settings, (3, 6, 9, 12), 0.015)
-
-
 def coupled_steps() -> None:
     """Coupled steps of `box`."""
     _march("coupled steps", {"time.scheme": "coupled"}, (3, 5, 7, 9), 0.004)
 
 
-def steady() -> None:
-    """Newton's method from a coarser mesh's state, and then the eigenvalues."""
-    for name, sizes in (("busse-2", (4, 6, 8, 10)), ("shell-cubic", (3, 4, 6))):
-        _steady(fem_convect.load(name, {"mesh.resolution": sizes[0] + 1}), name, sizes)
-
-
-def _steady(case: fem_convect.Case, name: str, sizes: tuple[int, ...]) -> None:
-    import tempfile
-
-    from fem_convect.output import checkpoint
-
+def _steady(title: str, sizes: tuple[int, ...], task: Callable[[System, Any], Any]) -> None:
+    """`busse-2`, from its state on a mesh that is not among these."""
+    case = fem_convect.load("busse-2", {"mesh.resolution": 5})
     with tempfile.TemporaryDirectory() as folder:
         fem_convect.run(case, output=folder, overwrite=True, quiet=True)
         state = checkpoint.read(MPI.COMM_SELF, *checkpoint.find(Path(folder))).states[0]
-    _table(
-        f"Newton, {name}", case, sizes, lambda s: steady_state(s, s.model.layout.vector(state), 30)
-    )
-    _table(
-        f"eigenvalues, {name}", case, sizes, lambda s: least_stable(s, s.model.layout.vector(state))
-    )
+    _table(title, case, sizes, lambda system: task(system, system.model.layout.vector(state)))
+
+
+def newton() -> None:
+    """A steady state, from that of another mesh."""
+    _steady("Newton's method", (3, 4, 6, 8), lambda system, w: steady_state(system, w, 30))
+
+
+def eigenvalues() -> None:
+    """The whole search."""
+    _steady("eigenvalues", (3, 4, 6), least_stable)
 
 
 if __name__ == "__main__":
     main(
-        {
-            benchmark.__name__: benchmark
-            for benchmark in (flow, constant_flow, coupled_steps, steady)
-        }
+        {benchmark.__name__: benchmark for benchmark in (flow, coupled_steps, newton, eigenvalues)}
     )

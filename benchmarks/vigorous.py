@@ -1,88 +1,27 @@
 """Vigorous flow against its targets:  python benchmarks/vigorous.py [NAME]...
 
-RELEASE is a checkout of commit 66da777, which is run in this environment. PEER_PYTHON is the Python
-that has G-ADOPT. The cases are in benchmarks/vigorous/, and the figures in docs/performance.md.
+It needs the variables that comparing.py names. The cases are in benchmarks/vigorous/, and the
+figures in docs/performance.md.
 """
 
-import json
-import os
-import tempfile
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import fem_convect  # isort: skip  (it caps the threads of BLAS, so it comes before NumPy)
 import numpy as np
-from measuring import Timed, main, peer, show, timed, warm
-from mpi4py import MPI
-
-from fem_convect.model.initial import initial_vector
-from fem_convect.model.model import Model, law_of
-from fem_convect.model.shapes import geometry_of
+from comparing import both, error_of, path_of, released, theirs_of
+from measuring import main, show, timed, warm
 
 #: The final u_rms of `overturn` on its own mesh, as the steps shrink.
 CONVERGED = 594.55
-FIRST_STEPS = {"study.kind": "transient", "study.end_time": 1e-7}
 MORRA = {f"boundaries.{wall}": "free-slip" for wall in ("top", "bottom", "sides")}
 MORRA |= {"physics.rayleigh": 1e6, "physics.prandtl": 10}
 
 
-def _case(name: str) -> str:
-    path = Path(__file__).resolve().parent / "vigorous" / f"{name}.toml"
-    return str(path) if path.exists() else name
-
-
-def _released(name: str, settings: Mapping[str, Any] | None = None, ranks: int = 1) -> Timed:
-    return timed(_case(name), settings, ranks, checkout=os.environ["RELEASE"])
-
-
-def _both(name: str, settings: Mapping[str, Any] | None = None) -> tuple[Timed, Timed]:
-    """Ours and the release's, each after a few steps in which it compiles its forms."""
-    few = {**(settings or {}), **FIRST_STEPS}
-    for stabilisation in ("none", "supg"):
-        timed(_case(name), few | {"mesh.stabilisation": stabilisation})
-        _released(name, few | {"mesh.stabilisation": stabilisation})
-    ours, old = timed(_case(name), settings), _released(name, settings)
-    show(f"{name}: seconds, for {ours.summary['steps']} steps", ours.seconds)
-    show(f"  at 66da777, for {old.summary['steps']} steps", old.seconds)
-    print("  ", {part: round(seconds, 1) for part, seconds in ours.summary["timings"].items()})
-    return ours, old
-
-
-def _theirs(name: str, resolution: int, courant: float) -> tuple[float, dict[str, Any]]:
-    """G-ADOPT on our mesh, from our first temperature, once it has compiled its forms."""
-    case = fem_convect.load(_case(name))
-    geometry = geometry_of(case)
-    model = Model(case, geometry.level(resolution, 2), MPI.COMM_SELF)
-    across, up = geometry.edges(model.level)
-    with tempfile.TemporaryDirectory() as folder:
-        np.savez(
-            path := Path(folder, "model.npz"),
-            across=across * geometry.extent()[0],
-            up=up,
-            inner=geometry.inner_radius or 0,
-            nodes=model.layout.x,
-            temperature=initial_vector(model, None)[model.layout.temperature],
-            law=json.dumps(law_of(case)[1]),
-            rayleigh=case["physics.rayleigh"],
-            heating=case["physics.internal_heating"],
-        )
-        peer("peer_vigorous.py", path, "--end=1e-7")
-        end = case["study.end_time"]
-        return peer("peer_vigorous.py", path, f"--end={end}", f"--courant={courant}")
-
-
-def _error(series: Mapping[str, Any], exact: Mapping[str, Any]) -> float:
-    """The mean distance of u_rms from that of a march with far shorter steps, over its mean."""
-    times = np.linspace(0, exact["time"][-1], 2000)
-    speed, truth = (np.interp(times, s["time"], s["rms_velocity"]) for s in (series, exact))
-    return float(np.abs(speed - truth).mean() / truth.mean())
-
-
 def overturn() -> None:
     """The middle one of three runs of each code, taken in turn."""
-    warm(_case("overturn"))
-    pairs = [(timed(_case("overturn")), _theirs("overturn", 32, courant=1)) for _ in range(3)]
+    warm(path_of("overturn"))
+    pairs = [(timed(path_of("overturn")), theirs_of("overturn", 32, courant=1)) for _ in range(3)]
     ours, theirs = np.median([(run.seconds, seconds) for run, (seconds, _) in pairs], axis=0)
     run, (_, answer) = pairs[0]
     show("overturn: seconds", ours)
@@ -91,18 +30,18 @@ def overturn() -> None:
     show("  G-ADOPT at Courant 1: seconds", theirs)
     show("  its error", abs(answer["rms_velocity"][-1] / CONVERGED - 1))
     show("  its time over ours", theirs / ours, at_least=4)
-    alone = timed(_case("overturn"), {"study.mesh_error": "false"}).seconds
+    alone = timed(path_of("overturn"), {"study.mesh_error": "false"}).seconds
     show("  the same without our second march, for the mesh's error", theirs / alone)
 
 
 def _yielding(name: str) -> None:
     """The release's march, at a tolerance of 1e-6 on the same mesh, stands for the exact one."""
-    ours, old = _both(name)
+    ours, old = both(name)
     show("  its time over ours", old.seconds / ours.seconds, at_least=4)
-    show("  our error", _error(ours.series, old.series))
-    seconds, answer = _theirs(name, old.summary["resolution"], courant=1)
+    show("  our error", error_of(ours.series, old.series))
+    seconds, answer = theirs_of(name, old.summary["resolution"], courant=1)
     show("  G-ADOPT at Courant 1: seconds", seconds)
-    show("  its error", _error(answer, old.series))
+    show("  its error", error_of(answer, old.series))
     show("  its time over ours", seconds / ours.seconds, at_least=10)
 
 
@@ -118,14 +57,14 @@ def earth() -> None:
 
 def endings() -> None:
     """Open-ended runs, against the time of default case4 in the release."""
-    unit = min(_released("case4").seconds for _ in range(3))
+    unit = min(released("case4").seconds for _ in range(3))
     show("case4 at 66da777: seconds", unit)
     for name in ("heated", "lid", "weak-floor"):
-        run = timed(_case(name))
+        run = timed(path_of(name))
         means, errors = run.summary["diagnostics"], run.summary["errors"]
         show(f"{name}, {run.summary['regime']}: seconds", run.seconds)
         show("  over that of case4", run.seconds / unit, at_most=60)
-        heating = fem_convect.load(_case(name))["physics.internal_heating"]
+        heating = fem_convect.load(path_of(name))["physics.internal_heating"]
         gap = abs(means["nusselt_top"] - means["nusselt_bottom"] - heating)
         print(f"   Nu = {means['nusselt_top']:.5g} ± {errors['nusselt_top']:.2g}")
         show(
@@ -145,7 +84,9 @@ def seeds_of_two_patterns() -> None:
 
 def _coverage(changes: Mapping[str, Any]) -> None:
     settings = {"mesh.resolution": 8, "initial.noise": 0.01, "study.mesh_error": "false", **changes}
-    runs = [timed(_case("heated"), settings | {"initial.seed": seed}).summary for seed in range(20)]
+    runs = [
+        timed(path_of("heated"), settings | {"initial.seed": seed}).summary for seed in range(20)
+    ]
     show("seeds: runs that ended irregular", sum(run["regime"] == "irregular" for run in runs))
     print("  ", *(f"{run['regime']} {run['diagnostics']['rms_velocity']:.1f};" for run in runs))
     for name in ("nusselt_top", "nusselt_bottom", "rms_velocity", "mean_temperature"):
@@ -160,7 +101,7 @@ def scaling() -> None:
     """The first overturn, at 50,000 and 500,000 unknowns. A step's cost includes the set-up."""
     settings = {"study.end_time": 1.5e-4, "study.mesh_error": "false"}
     small, large, shared = (
-        warm(_case("overturn"), settings | {"mesh.resolution": cells}, ranks)
+        warm(path_of("overturn"), settings | {"mesh.resolution": cells}, ranks)
         for cells, ranks in ((44, 1), (139, 1), (139, 2))
     )
     show(f"{large.summary['unknowns']:,} unknowns: seconds", large.seconds)
@@ -176,14 +117,14 @@ def _unchanged(ours: Mapping[str, Any], old: Mapping[str, Any]) -> float:
 
 def case5a() -> None:
     """The periodic benchmark."""
-    ours, old = _both("case5a")
+    ours, old = both("case5a")
     show("  its time over ours", old.seconds / ours.seconds, at_least=2)
     show("  greatest change of a mean", _unchanged(ours.summary, old.summary))
 
 
 def case5b() -> None:
     """Its sweep, on 2 ranks."""
-    ours, old = timed("case5b", ranks=2), _released("case5b", ranks=2)
+    ours, old = timed("case5b", ranks=2), released("case5b", ranks=2)
     show("case5b: seconds", ours.seconds)
     show("  at 66da777", old.seconds)
     show("  its time over ours", old.seconds / ours.seconds, at_least=2)
@@ -194,7 +135,7 @@ def case5b() -> None:
 
 def morra() -> None:
     """The slowest case of Morra et al.: free slip, Ra 1e6 and Pr 10. It is chaotic."""
-    ours, old = _both("morra", MORRA)
+    ours, old = both("morra", MORRA)
     show("  its time over ours", old.seconds / ours.seconds, at_least=5)
     for name in ("nusselt_top", "rms_velocity"):
         new, before = (run.summary["diagnostics"][name] for run in (ours, old))
