@@ -144,3 +144,11 @@ def test_a_stored_state_starts_a_new_case_on_another_mesh(finished, tmp_path):
     settings = {"initial.start": finished("blankenbach-1a").folder, "mesh.cell": "triangle"}
     result = solve(SHORT, tmp_path, settings | {"mesh.resolution": 16})
     assert result.table("timeseries")["rms_velocity"] == pytest.approx(42.864947, rel=1e-3)
+
+
+def test_a_wedge_whose_symmetry_the_default_start_lacks_is_resumed(tmp_path):
+    settings = {"domain.shape": "annulus", "domain.wedge": 60, "initial.modes": [[3]]}
+    case = SHORT.with_settings(settings | {"study.end_time": 1e-3})
+    solve(case, tmp_path)
+    later = solve(case, tmp_path, {"study.end_time": 2e-3}, resume=True)
+    assert later.table("timeseries")["time"][-1] == pytest.approx(2e-3)

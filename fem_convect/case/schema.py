@@ -258,7 +258,7 @@ class Solver(Table):
         "coupled", "`paper`: Stokes then energy in each step, as FEniCS in Tosi et al."
     )
     linear: Annotated[Literal["auto", "mumps", "fieldsplit", "matrix-free"], Word] = _key(
-        "auto", "`auto` chooses by size and memory"
+        "auto", "`auto` chooses by task, size and memory"
     )
     ranks: Annotated[Literal["auto", "all"], Word] = _key(
         "auto", "whether a small problem may leave ranks idle"
