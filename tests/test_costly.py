@@ -37,14 +37,14 @@ def test_a_state_whose_oscillations_were_not_sought_is_not_confirmed(tmp_path, c
     assert any("only the slowest mode" in warning for warning in found["warnings"])
 
 
+@pytest.mark.long
 def test_a_weak_growth_that_is_left_to_finer_meshes_is_still_found(tmp_path, costly):
     """Three narrow rolls grow unstable at a fifteenth of u_rms, on any mesh."""
     rolls = {"domain.size": [1.5, 1], "initial.modes": [[3]], "initial.amplitude": 0.1}
-    case = plain(SMALL | rolls | {"physics.rayleigh": 8000, "mesh.resolution": 12})
-    whole = solve(case, tmp_path / "whole").summary
+    case = plain(SMALL | rolls | {"physics.rayleigh": 8000, "study.mesh_error": False})
+    system, w = convecting(case, 12, rayleigh=8000)
     costly(2000)
-    found = solve(case, tmp_path / "costly").summary
-    assert found["unstable_state"]["growth_rate"] > 0 > found["growth_rate"]
-    assert found["diagnostics"]["nusselt_top"] == pytest.approx(
-        whole["diagnostics"]["nusselt_top"], rel=1e-6
-    )
+    found = solve(case, tmp_path, {"mesh.resolution": 12, "time.max_steps": 700}).summary
+    exact = dense_spectrum(system.model, w)[0].real
+    assert found["unstable_state"]["growth_rate"] == pytest.approx(exact, rel=0.01)
+    assert found["diagnostics"]["rms_velocity"] > 1.2 * system.model.speed(w)

@@ -65,7 +65,8 @@ def iterations(settings, resolution):
 
 
 @pytest.mark.parametrize(("name", "resolutions"), [("box", (8, 18)), ("ring", (12, 38))])
-def test_ten_times_the_unknowns_need_few_more_iterations(name, resolutions, lattices):
+def test_ten_times_the_unknowns_need_few_more_iterations(name, resolutions, monkeypatch):
+    monkeypatch.setattr(multigrid, "_LATTICE_LIMIT", {2: 0, 3: 0})
     small, large = (iterations(MODELS[name], each) for each in resolutions)
     assert large <= 1.3 * small
 

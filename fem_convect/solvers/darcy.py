@@ -20,6 +20,9 @@ from fem_convect.solvers.options import Options
 
 # Pressures up to which MUMPS is quicker than algebraic multigrid, by dimension.
 _DIRECT_LIMIT = {2: 100_000, 3: 3_000}
+_GAMG = {"pc_type": "gamg", "pc_gamg_threshold": 0.01, "pc_gamg_aggressive_coarsening": 0}
+_TWO_CYCLES = {"ksp_type": "richardson", "ksp_max_it": 2, "ksp_norm_type": "none"}
+_ROUGHLY = {"ksp_type": "cg", "ksp_rtol": 1e-3, "ksp_max_it": 30}
 # The least mobility, in parts of the greatest. An inexact solve can leave less, or none.
 _LEAST = 1e-10
 
@@ -36,13 +39,10 @@ class Darcy:
 
     def options(self) -> dict[str, Any]:
         """The preset."""
-        model, inexact = self._model, {"ksp_type": "cg", "ksp_rtol": 1e-3, "ksp_max_it": 30}
-        preset = mumps_options(model)
+        model = self._model
+        both = dict.fromkeys(("darcy", "mobility"), mumps_options(model))
         if self._force.getSize() > _DIRECT_LIMIT[model.geometry.dimension]:
-            preset = {"ksp_type": "preonly", "pc_type": "gamg", "pc_gamg_threshold": 0.01}
-        else:
-            inexact = {}
-        both = {"darcy": preset, "mobility": preset | inexact}
+            both = {"darcy": _GAMG | _TWO_CYCLES, "mobility": _GAMG | _ROUGHLY}
         return {f"{name}_{key}": value for name in both for key, value in both[name].items()}
 
     def prepared(self, options: Options) -> PETSc.KSP:
