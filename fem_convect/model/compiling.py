@@ -193,13 +193,25 @@ def compile_kernels(
     places = [[*map(functions.index, pair)] for pair in same.items()]
     # Reordered sums would spoil their exponential, and a higher level only takes longer.
     flags = [*(flag for flag in _flags() if flag != "-fassociative-math"), "-O2"]
-    tag = (form.signature(), is_aligned, places, _generator(), flags, cache.LIBRARY)
-    name = f"kernels_{kind}_{hashlib.sha256(repr(tag).encode()).hexdigest()[:40]}"
+    tag = form.signature(), is_aligned, places, _generator()
+    write = functools.partial(source.source_of, form, kind, is_aligned, same)
+    return _library(f"kernels_{kind}", tag, write, flags)
+
+
+def compile_file(path: Path) -> ctypes.CDLL:
+    """A library, from a file of C that comes with the package."""
+    text = path.read_text("utf-8")
+    return _library(path.stem, text, lambda: text, _flags())
+
+
+def _library(kind: str, tag: object, write: Callable[[], str], flags: list[str]) -> ctypes.CDLL:
+    """`tag` tells the sources of one kind apart."""
+    name = f"{kind}_{hashlib.sha256(repr((tag, flags, cache.LIBRARY)).encode()).hexdigest()[:40]}"
 
     def build(options: dict[str, Any]) -> ctypes.CDLL:
         stem = options["cache_dir"] / name
         if not cache.holds(stem.parent, name):
-            stem.with_suffix(".c").write_text(source.source_of(form, kind, is_aligned, same))
+            stem.with_suffix(".c").write_text(write(), "utf-8")
             words = [*_compiler(), *flags, "-fPIC", "-shared", f"{stem}.c", "-lm"]
             if status := subprocess.call([*words, "-o", f"{stem}{cache.LIBRARY}"]):
                 raise VerificationError(f"command {words} failed with exit code {status}")

@@ -27,6 +27,9 @@ class Disturbance:
         self._history = History(stepper.history.times[:1], [shape / self._size(shape)])
         self._rates: list[Floats] = []
         self._growth = 0.0
+        # Where rock yields the march needs a matrix that leans toward Picard's, and this Newton's.
+        yields = self.model.equations.yields
+        self._linear = self._system.for_part("all") if yields else self._system
 
     def at(self, time: float) -> tuple[float, Floats]:
         """The logarithm of its growth, and its shape with an rms of 1, within the last step."""
@@ -47,7 +50,10 @@ class Disturbance:
         strength = _TURNING_BACK / (time - history.times[0]) / symmetry.DECAY_RATE
         self._force = strength * self.model.total(drifts @ guess) @ drifts
         iterations = self.model.case["solver.max_iterations"]
-        shape = newton(self, guess, _TOLERANCE, iterations, reuse=True, slow=0.6).w
+        reuse = (
+            self._linear is system or 0.5 < (self._linear.prepared_shift or 0) / system.shift < 2
+        )
+        shape = newton(self, guess, _TOLERANCE, iterations, reuse=reuse, slow=0.6).w
         kept = len(stepper.history.times)
         shapes, self._rates = [shape, *history.values][:kept], [stepper.rate, *self._rates][:kept]
         if len(self._rates) == kept:
@@ -74,7 +80,8 @@ class Disturbance:
         return np.asarray(change / _FAINT + self._force)
 
     def linearise(self, shape: Floats, newton: float = 1.0) -> None:
-        self._system.linearise(self._w, newton)
+        self._linear.shift, self._linear.offset = self._system.shift, self._system.offset
+        self._linear.linearise(self._w, newton)
 
     def solve(self, b: Floats) -> Floats:
-        return self._system.solve(b)
+        return self._linear.solve(b)

@@ -1,27 +1,42 @@
 """A direct solver for matrices that are solved with many times: nested dissection in the plane.
 
-MUMPS spends most of a back-substitution on calling BLAS for thousands of small fronts. Here all the
-fronts of one size are a single array, in single precision, which makes a solve five times quicker.
+MUMPS spends most of a back-substitution on calling BLAS for thousands of small fronts. Here each
+front is solved by a plain product in single precision, which makes a solve five times quicker.
 It only serves iterations that correct its rounding, and only meshes whose cells form a lattice.
 """
 
+import ctypes
+import functools
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from petsc4py import PETSc
 
 from fem_convect.arrays import Floats, Indices, Mask
 from fem_convect.errors import SolveError
+from fem_convect.model.compiling import compile_file
 from fem_convect.model.model import Model
 from fem_convect.solvers.direct import LowRank
 from fem_convect.timing import timed
 
-type Singles = NDArray[np.float32]
-
 # Each rank inverts the matrix of the unknowns that ranks share, so there must be few of them.
 _MAX_SHARED = 3000
-_ENTRIES_IN_CACHE = 2**16
+# PETSc's own, unless it was built with other names for them.
+_ROUTINES = [
+    getattr(ctypes.CDLL(PETSc.__file__), f"{n}_", None) for n in ("dgetrf", "dgetri", "dgemm")
+]
+_LAPACK = (ctypes.c_void_p * 3)(
+    *(each and ctypes.cast(each, ctypes.c_void_p) for each in _ROUTINES)
+)
+
+
+@functools.cache
+@timed("compilation")
+def _loops() -> ctypes.CDLL:
+    return compile_file(Path(__file__).with_name("fronts.c"))
 
 
 def suits(model: Model) -> bool:
@@ -29,7 +44,7 @@ def suits(model: Model) -> bool:
     geometry, layout = model.geometry, model.layout
     is_whole = model.comm.size == 1 or not geometry.is_simplex
     shared = model.total(int(layout.shared[: layout.size].sum()))
-    return bool(geometry.is_lattice and is_whole and shared <= _MAX_SHARED)
+    return bool(geometry.is_lattice and is_whole and shared <= _MAX_SHARED and all(_ROUTINES))
 
 
 def _groups(lattice: Indices, leaf: int) -> Iterator[Indices]:
@@ -48,25 +63,15 @@ def _groups(lattice: Indices, leaf: int) -> Iterator[Indices]:
         widths[axis] *= 2
 
 
-@dataclass
 class _Tier:
-    """The fronts at one height of the tree, each padded with the unknown −1 to the same size.
+    """The fronts at one height of the tree, from the unknowns that each child passes on.
 
-    `members` holds each front's pivots and then the unknowns that it passes on. Front i sums the
-    `children[starts[i]:starts[i + 1]]` below it, and `places` says where their unknowns go.
+    Those of one front alone are its pivots. Lists of unknowns are padded with −1.
     """
 
-    members: Indices
-    pivots: int
-    children: Indices
-    starts: Indices
-    places: Indices
-    forward: Singles = field(init=False)
-    backward: Singles = field(init=False)
-
-    @staticmethod
-    def above(passed: Indices, parents: Indices, is_shared: Mask) -> "_Tier":
-        """From the unknowns that each child passes on. Those of one front alone are its pivots."""
+    def __init__(
+        self, passed: Indices, parents: Indices, is_shared: Mask, is_symmetric: bool
+    ) -> None:
         children, count, span = (
             np.argsort(parents, kind="stable"),
             parents.max() + 1,
@@ -84,48 +89,33 @@ class _Tier:
         place = np.arange(len(keys)) - (np.cumsum(sizes) - sizes)[groups] + groups % 2 * pivots
         members, places = np.full((count, pivots + rest), -1), np.full(real.shape, pivots + rest)
         members[groups // 2, place], places[real] = unknowns, place[inverse]
-        return _Tier(members, pivots, children, np.searchsorted(parents, range(count + 1)), places)
+        e, r = sizes.reshape(-1, 2).T
+        offsets = np.append(0, np.cumsum(e * (e + r * (1 if is_symmetric else 2))))
+        starts = np.searchsorted(parents, range(count + 1))
+        lists = (members, sizes, offsets, starts, children, places)
+        self._arrays: list[NDArray[Any]] = [np.ascontiguousarray(each, np.int64) for each in lists]
+        self._arrays.append(np.empty(offsets[-1], np.float32))
+        self._width, self.passed = pivots + rest, members[:, pivots:]
+        numbers = [count, self._width, pivots, is_symmetric]
+        numbers += [each.ctypes.data for each in self._arrays]
+        #: The `Tier` of fronts.c.
+        self.struct = (ctypes.c_long * len(numbers))(*map(int, numbers))
 
-    def __post_init__(self) -> None:
-        self.solved = np.ascontiguousarray(self.members[:, : self.pivots])
-        self.passed = np.ascontiguousarray(self.members[:, self.pivots :])
-
-    def factorise(self, below: Floats, is_symmetric: bool) -> Floats:
-        """Sum the children's matrices, eliminate the pivots, and return what is left."""
-        (count, size), e = self.members.shape, self.pivots
-        left = np.empty((count, size - e, size - e))
-        self.backward = np.empty((count, e, size), np.float32)
-        self.forward = (
-            self.backward[:, :, e:] if is_symmetric else np.empty((count, e, size - e), np.float32)
+    def factorise(self, below: Floats) -> Floats | None:
+        """Sum the children's matrices, eliminate the pivots, and return what is left, if sound."""
+        left, work = (
+            np.empty((*self.passed.shape, self.passed.shape[1])),
+            np.empty(2 * self._width**2),
         )
-        width, diagonal = size + 1, np.arange(e)
-        batch = max(1, _ENTRIES_IN_CACHE // width**2)
-        for first in range(0, count, batch):
-            some, starts = slice(first, first + batch), self.starts[first : first + batch + 1]
-            places = self.places[starts[0] : starts[-1]]
-            rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))[:, None] * width + places
-            fronts = np.bincount(
-                (rows[:, :, None] * width + places[:, None, :]).ravel(),
-                below[self.children[starts[0] : starts[-1]]].ravel(),
-                (len(starts) - 1) * width**2,
-            ).reshape(-1, width, width)[:, :size, :size]
-            fronts = fronts.astype(float, copy=False)  # a sum of nothing is a whole number
-            fronts[:, diagonal, diagonal] += self.solved[some] < 0
-            inverse = np.linalg.inv(fronts[:, :e, :e])
-            response = -inverse @ fronts[:, :e, e:]
-            self.backward[some, :, :e], self.backward[some, :, e:] = inverse, response
-            if not is_symmetric:
-                self.forward[some] = -inverse.mT @ fronts[:, e:, :e].mT
-            np.matmul(fronts[:, e:, :e], response, out=left[some])
-            left[some] += fronts[:, e:, e:]
-        return left
+        span, arrays = ctypes.c_long(below.shape[1]), (each.ctypes for each in (below, left, work))
+        return None if _loops().factorise(self.struct, _LAPACK, span, *arrays) else left
 
 
 class Frontal:
     """Solves (A + Uᵀ V) x = b, where A is a sum of matrices on the cells' `unknowns`."""
 
     #: About how many iterations a factorisation costs.
-    patience = 30
+    patience = 20
 
     def __init__(self, model: Model, unknowns: Indices, is_symmetric: bool) -> None:
         self._model, self._unknowns, self._is_symmetric = model, unknowns, is_symmetric
@@ -143,7 +133,7 @@ class Frontal:
         lattice, below = model.geometry.lattice(model.level, model.grid.cell_numbers), None
         for groups in _groups(lattice, 2 if model.level.degree == 2 else 1):
             parents = groups if below is None else groups[np.unique(below, return_index=True)[1]]
-            self._tiers.append(_Tier.above(passed, parents, layout.shared))
+            self._tiers.append(_Tier(passed, parents, layout.shared, self._is_symmetric))
             passed, below = self._tiers[-1].passed, groups
         self._shared = passed[0]
         numbers = layout.index_map.local_to_global(self._shared.astype(np.int32))
@@ -167,16 +157,12 @@ class Frontal:
         left, right = np.vstack([left, -springs]), np.vstack([right, units])
         self._low_rank = LowRank(self._model, self._back_substitute, left, right)
 
-    def _factorise(self, left: Floats) -> None:
+    def _factorise(self, matrices: Floats) -> None:
         count = self._slot_count
-        try:
-            with np.errstate(all="ignore"):
-                for tier in self._tiers:
-                    left = tier.factorise(left, self._is_symmetric)
-            is_sound = all(np.isfinite(tier.backward[:, :1]).all() for tier in self._tiers)
-        except np.linalg.LinAlgError:
-            is_sound = False
-        if self._model.total(int(not is_sound)):
+        left: Floats | None = np.ascontiguousarray(matrices)
+        for tier in self._tiers:
+            left = None if left is None else tier.factorise(left)
+        if self._model.total(int(left is None)) or left is None:
             raise SolveError("the Jacobian is singular, or not finite")
         whole = np.zeros((count, count))
         whole[np.ix_(self._slots, self._slots)] = left[0]
@@ -190,14 +176,15 @@ class Frontal:
         x = self._x
         x[len(b) :] = 0
         np.multiply(b, self._solved[: len(b)], out=x[: len(b)], casting="same_kind")
+        loops, address = _loops(), ctypes.c_void_p(x.ctypes.data)
         for tier in self._tiers:
-            np.add.at(x, tier.passed.ravel(), (x[tier.solved][:, None] @ tier.forward).ravel())
+            loops.forward(tier.struct, address)
         if self._slot_count:
             loads = np.zeros(self._slot_count, np.float32)
             loads[self._slots] = x[self._shared]
             x[self._shared] = self._interface @ self._model.summed(loads)
         for tier in reversed(self._tiers):
-            x[tier.solved] = (tier.backward @ x[tier.members][:, :, None])[:, :, 0]
+            loops.backward(tier.struct, address)
         return x[: len(b)].astype(float)
 
     @timed("linear solves")

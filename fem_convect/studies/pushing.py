@@ -63,7 +63,10 @@ class Trial:
                 disturbance.advance()
             size, self.shape = disturbance.at(count * period)
             self.sizes.append(first + size)
-            if self._is_decided(period) or (is_brief and len(self.sizes) > most):
+            is_over = self._is_decided(period) or (is_brief and len(self.sizes) > most)
+            # A few more rounds here may spare a whole trial on a finer mesh.
+            later = self.sizes[-1] + self.growth_rate * period * (2 * most - len(self.sizes))
+            if is_over and not (is_brief and later < -_DIED <= self.sizes[-1]):
                 return
             yield
 
