@@ -65,8 +65,11 @@ class Trial:
             self.sizes.append(first + size)
             is_over = self._is_decided(period) or (is_brief and len(self.sizes) > most)
             # A few more rounds here may spare a whole trial on a finer mesh.
-            later = self.sizes[-1] + self.growth_rate * period * (2 * most - len(self.sizes))
-            if is_over and not (is_brief and later < -_DIED <= self.sizes[-1]):
+            rounds = 2 * most - len(self.sizes)
+            will_vanish = (
+                rounds > 0 and self.sizes[-1] + self.growth_rate * period * rounds < -_DIED
+            )
+            if is_over and (self.has_vanished or not (is_brief and will_vanish)):
                 return
             yield
 
