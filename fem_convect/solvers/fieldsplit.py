@@ -163,7 +163,7 @@ class Fieldsplit:
             self._ksp = self._options.solver("", comm, shell)
         self._ksp.setPC(PETSc.PC().createPython(system, comm))
         self._ksp.setOperators(shell)
-        self.iterations = 0
+        self.iterations, self._most = 0, self._ksp.getTolerances()[-1]
         #: About what a new preconditioner costs: in solves, or in iterations where it is refreshed.
         self.patience = 2 if is_stored else 40 if "T" in names else 5
 
@@ -210,14 +210,14 @@ class Fieldsplit:
             grid.attach(solver.getPC())
 
     @timed("linear solves")
-    def solve(self, b: Floats, tolerance: float) -> Floats:
-        """Reduce the scaled residual by the factor `tolerance`."""
+    def solve(self, b: Floats, tolerance: float, most: float) -> Floats:
+        """Reduce the scaled residual by `tolerance`, in at `most` so many iterations."""
         model, system, b = self._model, self._system, b.copy()
         b[model.layout.fixed], pressure = 0, model.layout.pressure
         # Closed walls let nothing in, so the continuity equations must sum to zero.
         b[pressure] -= model.total(b[pressure].sum()) / model.total(len(pressure))
         self._b.array[:] = b[system.order] * system.scale
-        self._ksp.setTolerances(rtol=tolerance)
+        self._ksp.setTolerances(rtol=tolerance, max_it=int(min(most, self._most)))
         with self._options:
             self._ksp.solve(self._b, self._x)
         self.iterations = self._ksp.getIterationNumber()

@@ -1,6 +1,7 @@
 """The model's equations as a system for Newton's method, with the linear solver behind it."""
 
 import functools
+import math
 from collections.abc import Mapping
 from typing import Any, Literal
 
@@ -35,6 +36,8 @@ class System:
         self.shift, self.velocity_weight = 0.0, 1.0
         #: The factor by which an iterative solver reduces a residual, unless it is told another.
         self.reduction = 1e-3
+        #: Iterations after which it gives up, where that is sooner than its options say.
+        self.most_iterations = math.inf
         self.offset: Floats | None = None
         self.matrix: PETSc.Mat | None = None
         #: The shift at the last linearisation, and the Krylov iterations of every solve.
@@ -156,10 +159,15 @@ class System:
 
     def solve(self, b: Floats, tolerance: float | None = None) -> Floats:
         """Apply the inverse of the last Jacobian. An iterative solver stops at `tolerance`."""
-        x = self.solver.solve(b, tolerance or self.reduction)
-        x[self.model.layout.fixed] = 0
-        if isinstance(self.solver, Fieldsplit):
-            self.krylov_iterations.append(self.solver.iterations)
-            self.work += self.solver.iterations / 2
+        solver, tolerance = self.solver, tolerance or self.reduction
         self.work += 1
+        if not isinstance(solver, Fieldsplit):
+            x = solver.solve(b, tolerance)
+        else:
+            try:
+                x = solver.solve(b, tolerance, self.most_iterations)
+            finally:
+                self.work += solver.iterations / 2
+            self.krylov_iterations.append(solver.iterations)
+        x[self.model.layout.fixed] = 0
         return x

@@ -29,6 +29,8 @@ _LEAST_WEIGHT = 0.02
 # What an iterative solver leaves of the error of an extrapolated flow. The next extrapolation
 # magnifies that about twentyfold.
 _REDUCTION = 0.02
+# A coupled step that needs more Krylov iterations than this in one solve is cheaper in parts.
+_MOST_ITERATIONS = 80
 
 
 class Memory(NamedTuple):
@@ -149,6 +151,8 @@ class Coupled(Scheme):
     def solve(self, history: History, time: float, allowed: float) -> Floats:
         self.system.shift, self.system.offset = history.formula(time, history.order)
         self.system.velocity_weight = 1.0 if self._has_inertia else _LEAST_WEIGHT
+        if not self._is_fixed:
+            self.system.reduction, self.system.most_iterations = _REDUCTION, _MOST_ITERATIONS
         w = self._newton(self._guess(history, time), allowed)
         return self._bounds(w) if self._bounds else w
 
