@@ -27,7 +27,8 @@ MODELS = {
     "ring": STIFF | {"domain.shape": "annulus"},
     "wedge": STIFF | {"domain.shape": "annulus", "domain.wedge": 45, "mesh.degree": 3},
     "triangles": STIFF | {"mesh.cell": "triangle"},
-    "half shell": STIFF | {"domain.shape": "shell", "domain.hemisphere": True},
+    "half shell": STIFF
+    | {"domain.shape": "shell", "domain.hemisphere": True, "initial.amplitude": 0},
 }
 
 

@@ -36,8 +36,8 @@ _ILU = {
 }
 # Ranks trade values between the two sweeps. With one, two ranks need a fifth more iterations.
 _SOR = {"ksp_type": "richardson", "pc_type": "sor", "pc_sor_its": 2, "ksp_max_it": 1}
-# On coarse levels of velocity, SOR can meet a zero pivot.
-_CHEBYSHEV = {"ksp_type": "chebyshev", "pc_type": "pbjacobi"}
+# On coarse levels of velocity, SOR can meet a zero pivot, and GAMG's blocks can be singular.
+_CHEBYSHEV = {"ksp_type": "chebyshev", "pc_type": "jacobi"}
 
 
 def _without_matrix(degree: int) -> dict[str, Any]:
@@ -82,7 +82,7 @@ class Multigrid:
         levels = _prefixed("mg_levels_", _CHEBYSHEV if is_velocity else _ILU)
         if self._lattices:
             coarse = levels | {"pc_type": "mg", "pc_mg_galerkin": "both"}
-            coarse |= {"pc_mg_levels": len(self._lattices) + 1}
+            coarse |= {"pc_mg_levels": len(self._lattices) + 1, "mg_levels_pc_type": "pbjacobi"}
         elif self._size <= _DIRECT_LIMIT[d]:
             coarse = direct
         else:
