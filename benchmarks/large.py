@@ -4,6 +4,7 @@ It needs the variables that comparing.py names. The figures are in docs/performa
 """
 
 import ctypes
+import functools
 import subprocess
 import tempfile
 import time
@@ -36,23 +37,30 @@ double run(long n, double x) {
 }"""
 
 
-def box() -> None:
+@functools.cache
+def _exact_box() -> dict[str, Any]:
     """A march with far shorter steps, on the same mesh, stands for the exact one."""
-    exact = timed(path_of("box"), {"time.tolerance": 1e-8, "study.mesh_error": "false"}).series
-    ours, old = both("box")
+    return timed(path_of("box"), {"time.tolerance": 1e-8, "study.mesh_error": "false"}).series
+
+
+def box() -> None:
+    """At default settings, and at the tolerance of the release, which makes no second march."""
+    exact, (ours, old) = _exact_box(), both("box")
     show("  its time over ours", old.seconds / ours.seconds, at_least=5)
     show("  our error", error_of(ours.series, exact))
     show("  its error", error_of(old.series, exact))
+    alike = timed(path_of("box"), {"time.tolerance": 1e-6, "study.mesh_error": "false"})
+    show("  its time over ours at its tolerance", old.seconds / alike.seconds, at_least=5)
+    show("  our error then", error_of(alike.series, exact))
 
 
 def box_and_peer() -> None:
-    """The same beside G-ADOPT, at the settings that served it best."""
-    exact = timed(path_of("box"), {"time.tolerance": 1e-8, "study.mesh_error": "false"}).series
-    ours = timed(path_of("box"))
+    """Beside G-ADOPT, with steps and inner solves as loose as will give it an answer."""
+    exact, ours = _exact_box(), timed(path_of("box"))
     show("box: seconds", ours.seconds)
     show("  our error", error := error_of(ours.series, exact))
-    seconds, answer = theirs_of("box", 12, 1, "--tolerance=1e-2")
-    show("  G-ADOPT at Courant 1: seconds", seconds)
+    seconds, answer = theirs_of("box", 12, 3, "--tolerance=1e-2")
+    show(f"  G-ADOPT at Courant 3, {len(answer['time']) - 1} steps: seconds", seconds)
     show("  its error", error_of(answer, exact), at_least=error)
     show("  its time over ours", seconds / ours.seconds, at_least=10)
 
