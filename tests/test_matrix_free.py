@@ -10,7 +10,7 @@ from fem_convect.model import sizing
 from fem_convect.model.initial import initial_vector
 from fem_convect.model.shapes import geometry_of
 from fem_convect.model.sizing import GIB, Task
-from fem_convect.solvers import multigrid
+from fem_convect.solvers import linear, multigrid
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.stability import least_stable
 from fem_convect.solvers.stepping import consistent
@@ -89,6 +89,18 @@ def test_eigenvalues_are_those_of_dense_algebra():
     system, w = convecting(plain(settings | {"initial.amplitude": 0.1}), 8)
     found = least_stable(System(system.model, "matrix-free"), w, 2).values[:2]
     assert found.real == pytest.approx(dense_spectrum(system.model, w)[:2].real, rel=1e-4)
+
+
+def test_mumps_takes_over_from_iterations_that_stall(monkeypatch):
+    monkeypatch.setattr(linear, "_STALLED", 2)
+    model = model_of(plain(STIFF), 6)
+    start, system = (
+        initial_vector(model, None),
+        System(model, "matrix-free", "stokes", None, None, True),
+    )
+    found, direct = consistent(system, start, system), consistent(System(model), start)
+    assert system.method == "mumps"
+    assert model.speed(found - direct) < 1e-7 * model.speed(direct)
 
 
 def test_a_state_that_is_not_finite_is_refused():

@@ -9,6 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_convect.arrays import Floats
+from fem_convect.errors import SolveError
 from fem_convect.model import garbage, symmetry
 from fem_convect.model.equations import WHOLE, Part
 from fem_convect.model.model import Model
@@ -18,6 +19,9 @@ from fem_convect.solvers.fieldsplit import Fieldsplit
 from fem_convect.solvers.frontal import Frontal
 
 type Unknowns = Literal["all", "stokes", "energy"]
+
+# Krylov iterations that cost about as much as a factorisation of the largest problem that has one.
+_STALLED = 200
 
 
 class System:
@@ -30,8 +34,12 @@ class System:
         part: Unknowns = "all",
         options: Mapping[str, Any] | None = None,
         flow_method: str | None = None,
+        has_reserve: bool = False,
     ) -> None:
-        self._flow_method = flow_method or method
+        """`flow_method` is that of `for_part("stokes")`. With `has_reserve`, MUMPS takes over for
+        good where an iterative solver stalls, as on cells that span a contrast of 1000."""
+        self._flow_method, self._has_reserve = flow_method or method, has_reserve
+        self._linearised_at: tuple[Floats, float] = np.zeros(0), 1.0
         self.model, self.method, self._options = model, method, options
         self.shift, self.velocity_weight = 0.0, 1.0
         #: The factor by which an iterative solver reduces a residual, unless it is told another.
@@ -53,12 +61,8 @@ class System:
     @functools.cached_property
     def solver(self) -> Direct | Fieldsplit | Frontal:
         """Made when it is first needed, since a march may never solve for all the unknowns."""
-        model, layout, part, options = (
-            self.model,
-            self.model.layout,
-            self._part,
-            self._options or {},
-        )
+        model, part, options = self.model, self._part, self._options or {}
+        layout = model.layout
         # Nitsche's terms lose their symmetry where viscosity depends on the strain rate.
         is_symmetric = part == "stokes" and not model.structure.inertia
         is_symmetric &= not (model.equations.yields and model.structure.weak_walls)
@@ -85,7 +89,7 @@ class System:
     def for_part(self, part: Unknowns) -> "System":
         """A new system with the same model and solver settings."""
         method = self._flow_method if part == "stokes" else self.method
-        return System(self.model, method, part, self._options)
+        return System(self.model, method, part, self._options, has_reserve=self._has_reserve)
 
     def hold_pattern(self, w: Floats) -> None:
         """Stop the pattern `w` from turning in a round domain."""
@@ -115,7 +119,7 @@ class System:
 
     def linearise(self, w: Floats, newton: float = 1.0) -> None:
         """Assemble the Jacobian at `w`, and prepare to solve with it."""
-        self.prepared_shift = None
+        self.prepared_shift, self._linearised_at = None, (w, newton)
         garbage.free(self.model.comm, self.model.grid.mesh)
         model, solver, penalties = self.model, self.solver, self._penalties
         model.linearise(w, self.rate(w), self.shift, newton)
@@ -141,6 +145,7 @@ class System:
         assert isinstance(self.solver, Fieldsplit)
         self.model.linearise(w, self.rate(w), self.shift, newton)
         self.solver.refresh()
+        self._linearised_at = w, newton
 
     def _factorise(self, solver: Direct) -> None:
         model, whole = self.model, self.model.layout.field(WHOLE)
@@ -161,13 +166,24 @@ class System:
         """Apply the inverse of the last Jacobian. An iterative solver stops at `tolerance`."""
         solver, tolerance = self.solver, tolerance or self.reduction
         self.work += 1
-        if not isinstance(solver, Fieldsplit):
-            x = solver.solve(b, tolerance)
+        if isinstance(solver, Fieldsplit):
+            x = self._iterated(solver, b, tolerance)
         else:
-            try:
-                x = solver.solve(b, tolerance, self.most_iterations)
-            finally:
-                self.work += solver.iterations / 2
-            self.krylov_iterations.append(solver.iterations)
+            x = solver.solve(b, tolerance)
         x[self.model.layout.fixed] = 0
+        return x
+
+    def _iterated(self, solver: Fieldsplit, b: Floats, tolerance: float) -> Floats:
+        try:
+            x = solver.solve(b, tolerance, _STALLED if self._has_reserve else self.most_iterations)
+        except SolveError:
+            if not self._has_reserve or solver.iterations < _STALLED:
+                raise
+            del self.solver
+            self.method = "mumps"
+            self.linearise(*self._linearised_at)
+            return self.solve(b)
+        finally:
+            self.work += solver.iterations / 2
+        self.krylov_iterations.append(solver.iterations)
         return x

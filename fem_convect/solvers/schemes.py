@@ -30,6 +30,7 @@ _LEAST_WEIGHT = 0.02
 # magnifies that about twentyfold.
 _REDUCTION = 0.02
 # A coupled step that needs more Krylov iterations than this in one solve is cheaper in parts.
+# It doubles with each failure in a row, in case the length of the step is not the cause.
 _MOST_ITERATIONS = 80
 
 
@@ -136,6 +137,7 @@ class Coupled(Scheme):
     """All the unknowns together. Its steps can be as long as accuracy allows."""
 
     orders = range(1, 6)
+    _failures = 0
 
     @property
     def work(self) -> float:
@@ -152,8 +154,11 @@ class Coupled(Scheme):
         self.system.shift, self.system.offset = history.formula(time, history.order)
         self.system.velocity_weight = 1.0 if self._has_inertia else _LEAST_WEIGHT
         if not self._is_fixed:
-            self.system.reduction, self.system.most_iterations = _REDUCTION, _MOST_ITERATIONS
+            self.system.reduction = _REDUCTION
+            self.system.most_iterations = _MOST_ITERATIONS * 2**self._failures
+        self._failures += 1
         w = self._newton(self._guess(history, time), allowed)
+        self._failures = 0
         return self._bounds(w) if self._bounds else w
 
 

@@ -152,7 +152,6 @@ class Run:
         setting = "auto" if preliminary else self.case["solver.linear"]
         if self.case["solver.method"] == "paper":
             setting = "mumps"
-
         size = model.geometry, model.level, setting, self.memory, self.team.comm.size
         whole, flow = (
             sizing.method_for(*size, each, is_tuned=bool(options)) for each in (task, Task.FLOW)
@@ -160,7 +159,8 @@ class Run:
         is_free = task is Task.COUPLED_STEPS and (setting, whole) == ("auto", "mumps")
         if is_free and not options and suits(model):
             whole = flow = "frontal"
-        return System(model, whole, options=options, flow_method=flow)
+        has_reserve = setting == "auto" and self.is_direct(model.level)
+        return System(model, whole, "all", options, flow, has_reserve)
 
     def save(self, comm: MPI.Intracomm, saved: Checkpoint) -> None:
         """Write a checkpoint, after the rows that it counts."""
