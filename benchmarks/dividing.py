@@ -42,7 +42,7 @@ def writing(comm, folder: Path) -> dict[str, float]:
     from fem_convect.output import checkpoint
     from fem_convect.output.xdmf import FieldWriter
     from fem_convect.ranks import Team
-    from fem_convect.studies.stages import stored
+    from fem_convect.runs.stages import stored
 
     settings = {"domain.size": [1, 1, 1], "mesh.resolution": OUTPUT_CELLS}
     case = fem_convect.load("blankenbach-1a", settings)

@@ -9,6 +9,7 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +20,13 @@ from measuring import Timed, main, show, timed, warm
 from mpi4py import MPI
 
 from fem_convect.case.references import references_for
-from fem_convect.model.equations import Part
 from fem_convect.model.initial import initial_vector
 from fem_convect.model.model import Model
 from fem_convect.model.shapes import geometry_of
+from fem_convect.model.unknowns import (
+    VELOCITY,
+    Part,
+)
 from fem_convect.solvers.blocks import MatrixFree, Stored
 from fem_convect.solvers.linear import System
 
@@ -92,6 +96,10 @@ def tenfold() -> None:
     costs = [run.summary["timings"]["total"] / run.summary["steps"] for run in (small, large)]
     show("  the cost of a step, ratio", costs[1] / costs[0], at_most=12)
     show("  speed-up on 2 ranks", large.seconds / shared.seconds, at_least=1.7)
+    with ThreadPoolExecutor() as pool:  # two halves that never wait for each other
+        halves = [*pool.map(lambda _: _march(29, 1, 3e-4), range(2))]
+    alone, together = _march(29, 1, 3e-4).seconds, max(run.seconds for run in halves)
+    show("  the most that two cores give, from two separate runs at once", 2 * alone / together)
     for contrast in (100, 1e6):
         few, many = (_iterations("box", n, contrast) for n in (17, 37))
         show(f"  contrast {contrast:g}: iterations from {few} to {many}", many / few, at_most=1.3)
@@ -148,7 +156,10 @@ def operator() -> None:
     ):
         model, w = _model(name, resolution, {"mesh.degree": degree})
         model.linearise(w)
-        field, form = model.layout.field(Part("u")), model.equations.jacobian(Part("u"), Part("u"))
+        field, form = (
+            model.layout.subspace(Part.of(VELOCITY)),
+            model.equations.jacobian(Part.of(VELOCITY), Part.of(VELOCITY)),
+        )
         print(f"{name}, degree {degree}: {(count := len(field.unknowns)):,} velocities")
         for kind in (MatrixFree, Stored):
             (block := kind(model, form, field, field)).update()

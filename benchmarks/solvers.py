@@ -14,6 +14,8 @@ import fem_convect  # isort: skip  (it caps the threads of BLAS, so it comes bef
 from measuring import main
 from mpi4py import MPI
 
+from fem_convect.case import settings_of
+from fem_convect.marching.arrival import steady_state
 from fem_convect.model.initial import initial_vector
 from fem_convect.model.model import Model
 from fem_convect.model.shapes import geometry_of
@@ -22,7 +24,6 @@ from fem_convect.solvers.history import FIRST_STEP, History
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.stability import least_stable
 from fem_convect.solvers.stepping import Stepper, consistent
-from fem_convect.studies.arrival import steady_state
 
 BOX = str(Path(__file__).resolve().parent / "vigorous" / "box.toml")
 _BEHIND = 4
@@ -53,7 +54,7 @@ def _march(title: str, settings: Mapping[str, Any], sizes: tuple[int, ...], end:
 
     def task(system: System) -> None:
         history = History([0.0], [initial_vector(system.model, None)], 1, FIRST_STEP)
-        stepper = Stepper(system, history, case._settings.time)
+        stepper = Stepper(system, history, settings_of(case).time)
         flow = stepper.scheme.system if stepper.is_split else None
         history.values = [consistent(system, history.values[0], flow)]
         while history.times[0] < end:

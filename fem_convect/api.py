@@ -46,7 +46,7 @@ def run(
             import petsc4py
 
             petsc4py.init(comm=MPI.COMM_SELF)  # the sleeping ranks never load PETSc
-        from fem_convect.studies.launch import Request, launch
+        from fem_convect.launch import Request, launch
 
         interrupts.listen()
         interrupts.survive_closed_pipe()

@@ -13,9 +13,11 @@ from mpi4py import MPI
 
 import fem_convect
 from fem_convect.case.case import from_toml
-from fem_convect.model.equations import WHOLE
 from fem_convect.model.model import Model
 from fem_convect.model.shapes import geometry_of
+from fem_convect.model.unknowns import (
+    WHOLE,
+)
 
 MPIRUN = str(path) if (path := Path(sys.executable).with_name("mpirun")).exists() else "mpirun"
 
@@ -33,7 +35,7 @@ def model_of(case, resolution, forcing=None):
 def jacobian(model, w):
     """The whole of F′(w)."""
     model.linearise(w)
-    return model.matrix(model.equations.jacobian(), *[model.layout.field(WHOLE)] * 2)
+    return model.matrix(model.equations.jacobian(), *[model.layout.subspace(WHOLE)] * 2)
 
 
 def solve(case, folder, settings=None, **options):

@@ -7,6 +7,7 @@ import meshio
 import numpy as np
 from building import plain
 
+from fem_convect.case import settings_of
 from fem_convect.case.meshfile import read_mesh
 
 MESHES = Path(__file__).parent / "meshes"
@@ -18,11 +19,11 @@ def case_on(path, settings=None):
 
 
 def mesh_at(path, settings=None):
-    return read_mesh(case_on(path, settings)._settings.domain)
+    return read_mesh(settings_of(case_on(path, settings)).domain)
 
 
 def warnings_at(path, settings=None):
-    return mesh_at(path, settings).warnings(case_on(path, settings)._settings.boundaries)
+    return mesh_at(path, settings).warnings(settings_of(case_on(path, settings)).boundaries)
 
 
 def grid(*counts, shape=lambda x: x):

@@ -14,13 +14,16 @@ import scipy.sparse
 import scipy.sparse.linalg
 from building import jacobian, model_of, plain
 
-from fem_convect.model.equations import WHOLE
+from fem_convect.case import settings_of
+from fem_convect.marching.arrival import steady_state
 from fem_convect.model.initial import conduction, initial_vector
+from fem_convect.model.unknowns import (
+    WHOLE,
+)
 from fem_convect.solvers.history import History
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.stability import least_stable
 from fem_convect.solvers.stepping import Stepper, consistent
-from fem_convect.studies.arrival import steady_state
 
 
 def _sparse(matrix):
@@ -32,7 +35,7 @@ def dense_spectrum(model, w):
     layout = model.layout
     matrix, mass = (
         _sparse(jacobian(model, w)),
-        _sparse(model.matrix(model.equations.mass, *[model.layout.field(WHOLE)] * 2)),
+        _sparse(model.matrix(model.equations.mass, *[model.layout.subspace(WHOLE)] * 2)),
     )
     heat = np.setdiff1d(layout.temperature, layout.fixed)
     flow = np.setdiff1d(layout.velocity, layout.fixed)
@@ -56,7 +59,7 @@ def convecting(case, resolution, rayleigh=2e4):
     model = model_of(gentle, resolution)
     system = System(model)
     history = History([0.0], [consistent(system, initial_vector(model, None))])
-    stepper = Stepper(system, history, gentle._settings.time)
+    stepper = Stepper(system, history, settings_of(gentle).time)
     while history.times[0] < 0.25:
         stepper.advance()
     return system, steady_state(system, history.values[0], 30)

@@ -11,9 +11,13 @@ from mpi4py import MPI
 
 from fem_convect.forms import fields, integrals
 from fem_convect.model.assembly import Batched, CellByCell
-from fem_convect.model.equations import WHOLE, Part
 from fem_convect.model.model import Model
 from fem_convect.model.shapes import geometry_of
+from fem_convect.model.unknowns import (
+    VELOCITY,
+    WHOLE,
+    Part,
+)
 from fem_convect.solvers.blocks import MatrixFree, Stored
 
 
@@ -73,9 +77,9 @@ def test_vectors_are_those_of_ffcx(model, name):
 
 
 def test_matrices_their_products_and_their_diagonals_are_those_of_ffcx(model):
-    part = WHOLE if model.geometry.dimension == 2 else Part("u")
+    part = WHOLE if model.geometry.dimension == 2 else Part.of(VELOCITY)
     ours, theirs = both(model, model.equations.jacobian(part, part))
-    dofmap = model.layout.field(part).space.dofmap
+    dofmap = model.layout.subspace(part).space.dofmap
     rows = (dofmap.bs * dofmap.list[..., None] + np.arange(dofmap.bs)).reshape(len(dofmap.list), -1)
     matrices = filled(theirs.cell_matrices, (*rows.shape, rows.shape[1]))
     assert_same(filled(ours.cell_matrices, matrices.shape), matrices)
@@ -92,7 +96,10 @@ def test_matrices_their_products_and_their_diagonals_are_those_of_ffcx(model):
 def test_the_walls_join_the_components_of_a_node_as_in_the_matrix():
     model = model_of(CASES["wedge"], 3)
     model.linearise(np.random.default_rng(0).random(model.layout.size), newton=0)
-    form, field = model.equations.jacobian(Part("u"), Part("u")), model.layout.field(Part("u"))
+    form, field = (
+        model.equations.jacobian(Part.of(VELOCITY), Part.of(VELOCITY)),
+        model.layout.subspace(Part.of(VELOCITY)),
+    )
     walls = ufl.Form([each for each in form.integrals() if each.integral_type() != "cell"])
     stored, free = Stored(model, walls, field, field), MatrixFree(model, form, field, field)
     stored.update()

@@ -6,11 +6,11 @@ from building import jacobian, model_of, plain
 from mpi4py import MPI
 
 from fem_convect import SolveError, load
+from fem_convect.marching.arrival import steady_state
 from fem_convect.model.initial import initial_vector
 from fem_convect.output import checkpoint
 from fem_convect.solvers import direct, multigrid
 from fem_convect.solvers.linear import System
-from fem_convect.studies.arrival import steady_state
 
 STIFF = {"viscosity.law": "exponential", "viscosity.temperature_contrast": 1e8}
 

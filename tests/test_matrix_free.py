@@ -96,7 +96,7 @@ def test_mumps_takes_over_from_iterations_that_stall(monkeypatch):
     model = model_of(plain(STIFF), 6)
     start, system = (
         initial_vector(model, None),
-        System(model, "matrix-free", "stokes", None, None, True),
+        System(model, "matrix-free", "stokes", has_reserve=True),
     )
     found, direct = consistent(system, start, system), consistent(System(model), start)
     assert system.method == "mumps"

@@ -12,7 +12,7 @@ from building import command, plain, sets, solve
 import fem_convect
 from fem_convect.diagnostics.sampling import Budget, Wait, sample, sampling_errors
 from fem_convect.errors import Interrupted
-from fem_convect.studies.watching import reading
+from fem_convect.marching.watching import reading
 
 BUDGET = Budget(produced=0.0, capacity=1.0)
 MEANS = {"nusselt_top": 10, "nusselt_bottom": 10, "rms_velocity": 100, "mean_temperature": 0.5}

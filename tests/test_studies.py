@@ -7,14 +7,15 @@ from building import cli, model_of, plain, solve, summary_of
 from mpi4py import MPI
 
 import fem_convect
+from fem_convect.case import settings_of
 from fem_convect.diagnostics import regime
 from fem_convect.diagnostics.accuracy import error_estimate, richardson
+from fem_convect.marching.arrival import steady_state
 from fem_convect.output import checkpoint
 from fem_convect.solvers.history import History
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.stability import least_stable
 from fem_convect.solvers.stepping import Stepper
-from fem_convect.studies.arrival import steady_state
 
 RIGID = {"boundaries.top": "no-slip", "boundaries.bottom": "no-slip"}
 
@@ -89,7 +90,7 @@ def test_a_marched_disturbance_follows_the_eigenvalue_on_each_side_of_the_hopf_p
     assert np.sign(spectrum.leading.real) == np.sign(side)
 
     history = History([0.0], [w + 1e-4 * spectrum.modes[0]])
-    stepper, samples = Stepper(System(model), history, case._settings.time), []
+    stepper, samples = Stepper(System(model), history, settings_of(case).time), []
     while history.times[0] < 0.25:
         stepper.advance()
         samples.append((history.times[0], model.speed(history.values[0]) - model.speed(w)))

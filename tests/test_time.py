@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from building import model_of, plain, solve
 
+from fem_convect.case import settings_of
 from fem_convect.diagnostics import regime
 from fem_convect.model.initial import conduction, initial_vector
 from fem_convect.solvers.history import History
@@ -19,7 +20,7 @@ def diffusion_error(time_settings, end=0.1):
     model = model_of(case, 12)
     start, rest = initial_vector(model, None), conduction(model)
     history = History([0.0], [start])
-    stepper = Stepper(System(model), history, case._settings.time)
+    stepper = Stepper(System(model), history, settings_of(case).time)
     while history.times[0] < end:
         stepper.advance(end)
     return np.abs(history.values[0] - rest - (start - rest) * np.exp(-2 * np.pi**2 * end)).max()

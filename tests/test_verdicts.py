@@ -12,16 +12,17 @@ from building import command, model_of, plain, sets, solve
 from spectra import convecting, raised
 
 import fem_convect
+from fem_convect.case import settings_of
 from fem_convect.diagnostics.numbers import Gauge
+from fem_convect.marching.confirming import confirmed
 from fem_convect.model.initial import conduction
 from fem_convect.ranks import Team
+from fem_convect.runs.run import Run
 from fem_convect.solvers.disturbance import Disturbance
 from fem_convect.solvers.history import History
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.stability import least_stable
 from fem_convect.solvers.stepping import Stepper
-from fem_convect.studies.confirming import confirmed
-from fem_convect.studies.run import Run
 
 RIGID = {"boundaries.top": "no-slip", "boundaries.bottom": "no-slip"}
 SETTLED = RIGID | {"study.kind": "onset", "study.state": "settled", "mesh.tolerance": 1e-3}
@@ -124,7 +125,7 @@ def test_a_disturbance_of_conduction_grows_at_the_exact_rate():
     start = conduction(model)
     start[layout.temperature] += 1e-5 * np.sin(np.pi * layout.x[:, 1])
     history = History([0.0], [start])
-    disturbance = Disturbance(Stepper(System(model), history, case._settings.time), shape)
+    disturbance = Disturbance(Stepper(System(model), history, settings_of(case).time), shape)
     while history.times[0] < 0.2:
         disturbance.advance()
     rate = 1000 / (4 * np.pi**2) - 2 * np.pi**2

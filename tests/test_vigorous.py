@@ -5,13 +5,14 @@ import pytest
 from building import cli, model_of, plain, sets, solve, summary_of
 
 from fem_convect import interrupts
+from fem_convect.case import settings_of
 from fem_convect.errors import Interrupted
 from fem_convect.model.initial import conduction, initial_vector
+from fem_convect.runs import ladder
 from fem_convect.solvers.bounds import Filter
 from fem_convect.solvers.history import History
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.stepping import Stepper, consistent
-from fem_convect.studies import ladder
 
 SPLIT = {"time.scheme": "split", "study.kind": "transient", "study.mesh_error": False}
 YIELDING = {"viscosity.law": "viscoplastic", "viscosity.temperature_contrast": 1e5}
@@ -44,7 +45,7 @@ def marched(settings, end):
     case = plain(settings)
     model = model_of(case, 6)
     history = History([0.0], [consistent(System(model), initial_vector(model, None))])
-    stepper, steps = Stepper(System(model, "frontal"), history, case._settings.time), 0
+    stepper, steps = Stepper(System(model, "frontal"), history, settings_of(case).time), 0
     while history.times[0] < end:
         stepper.advance(end)
         steps += 1

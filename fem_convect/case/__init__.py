@@ -1,5 +1,5 @@
 """The settings of a run. This package imports neither DOLFINx nor MPI."""
 
-from fem_convect.case.case import Case, load
+from fem_convect.case.case import Case, custom_law, load, settings_of
 
-__all__ = ["Case", "load"]
+__all__ = ["Case", "custom_law", "load", "settings_of"]

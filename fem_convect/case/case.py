@@ -13,7 +13,7 @@ from fem_convect.case import consistency
 from fem_convect.case.layers import MAX_BASES, Layer, file_layer, file_layers, merge, override_layer
 from fem_convect.case.relevance import lookup, unmet
 from fem_convect.case.resolving import dimension_of, resolve
-from fem_convect.case.schema import FORMAT_VERSION, KEYS, TABLES
+from fem_convect.case.schema import FORMAT_VERSION, KEYS, TABLES, Settings
 from fem_convect.case.sweeps import points_of
 from fem_convect.errors import CaseError
 
@@ -67,6 +67,16 @@ class Case:
     def to_toml(self) -> str:
         """A case file with every setting that has an effect, and no base."""
         return toml_of(self, {})
+
+
+def settings_of(case: Case) -> Settings:
+    """The typed settings, for the package's own use."""
+    return case._settings
+
+
+def custom_law(case: Case) -> Callable[..., Any] | None:
+    """The function that `with_viscosity` was given."""
+    return case._law
 
 
 def toml_of(case: Case, changes: Mapping[str, Any]) -> str:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from fem_convect.arrays import Floats, Indices, Mask
+from fem_convect.case import settings_of
 from fem_convect.diagnostics.harmonics import Circle, Sphere
 from fem_convect.diagnostics.walls import Walls
 from fem_convect.model.geometry import block
@@ -63,14 +64,14 @@ class Layers:
     def _on_sphere(self) -> Floats:
         latitudes = 2 * round(self._longitudes(2 * _LEAST_LATITUDES) / 4)
         surface = Sphere(min(latitudes, _MOST_LATITUDES))
-        images = folded(self._model.case._settings.domain, surface.directions().reshape(-1, 3))
+        images = folded(settings_of(self._model.case).domain, surface.directions().reshape(-1, 3))
         keys = np.rint(images * 1e8 + 0.123).astype(np.int64)
         _, first, index = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         self.index = index.reshape(surface.area.shape)
         return images[first]
 
     def _on_circle(self) -> Floats:
-        wedge = self._model.case._settings.domain.wedge
+        wedge = settings_of(self._model.case).domain.wedge
         count = math.ceil(self._longitudes(_LEAST_LONGITUDES) * wedge / 720) * 2
         self.index = np.arange(count)
         if wedge < 360:

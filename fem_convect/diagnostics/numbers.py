@@ -13,8 +13,10 @@ from fem_convect.arrays import Floats
 from fem_convect.diagnostics.probes import Probes
 from fem_convect.diagnostics.sampling import Budget
 from fem_convect.errors import SolveError
-from fem_convect.model.equations import Part
 from fem_convect.model.model import Model
+from fem_convect.model.unknowns import (
+    HEAT,
+)
 from fem_convect.timing import timed
 
 #: The numbers whose discretisation error decides how far a mesh is refined.
@@ -35,10 +37,10 @@ class Gauge:
         self.model = model
         self._probes = Probes(model)
         self._conduction = None if model.geometry.conductive_flow else _conductive_flow(model)
-        cells, facets = model.grid.facets[model.grid.top].T
+        (cells, facets), d = model.grid.facets[model.grid.top].T, model.geometry.dimension
         self._top = [
             (
-                np.array([dofs[cells[facets == facet]] for dofs in model.layout.cell_dofs[:-2]]),
+                np.array([dofs[cells[facets == facet]] for dofs in model.layout.cell_dofs[:d]]),
                 samples.T,
             )
             for facet, samples in enumerate(_facet_samples(model))
@@ -125,7 +127,7 @@ def _conductive_flow(model: Model) -> float:
     """The heat that crosses a domain of any shape at rest, with no heating inside."""
     layout, w = model.layout, model.layout.impose(np.zeros(model.layout.size))
     model.numbers["internal_heating"].value = 0.0
-    field = layout.field(part := Part("T"))
+    field = layout.subspace(part := HEAT)
     model.linearise(w)
     rows, matrix = field.unknowns, model.matrix(model.equations.jacobian(part, part), field, field)
     x, b = matrix.createVecs()

@@ -6,11 +6,16 @@ from typing import Any
 import numpy as np
 
 from fem_convect.arrays import Floats
+from fem_convect.case import settings_of
 from fem_convect.case.units import Scales, scales_of
 from fem_convect.diagnostics.walls import Walls
 from fem_convect.model.layered import Layered
 from fem_convect.model.model import Model
 from fem_convect.model.state import State
+from fem_convect.model.unknowns import (
+    TEMPERATURE,
+    VELOCITY,
+)
 
 _MAX_WAVES = 64
 
@@ -37,17 +42,17 @@ class _Reading:
     def __init__(self, model: Model, w: Floats, residual: Floats, walls: Walls) -> None:
         self._model, self._w, self._residual, self._spread = model, w, residual, walls.spread
         self._state = model.layout.state(w)
-        self._size = model.geometry.extent()
+        self._size, self._temperature = model.geometry.extent(), model.layout.column(TEMPERATURE)
 
     def _at(self, state: State, fractions: Floats) -> Floats:
         points = np.atleast_2d(fractions)[: None if self._model.comm.rank == 0 else 0] * self._size
         return np.asarray(self._model.comm.bcast(state.at(self._model.comm, points)))
 
     def temperature(self, at: Floats) -> Any:
-        return self._at(self._state, at)[0, -1]
+        return self._at(self._state, at)[0, self._temperature]
 
     def vertical_velocity(self, at: Floats) -> Any:
-        return self._at(self._state, at)[0, -3]
+        return self._at(self._state, at)[0, self._model.layout.column(VELOCITY)][-1]
 
     @functools.cached_property
     def _vorticity(self) -> State:
@@ -75,7 +80,8 @@ class _Reading:
         heights = np.append(upward, upward[:-1, None] + np.outer(np.diff(upward), lobatto))
         nearest = heights[np.argsort(np.abs(heights - at[1]))[: level.degree // 2 * 2 + 3]]
         lines = np.stack(np.broadcast_arrays(at[0], y, nearest[:, None]), axis=-1)
-        values = self._at(self._state, lines.reshape(-1, 3))[:, -1].reshape(len(nearest), -1)
+        values = self._at(self._state, lines.reshape(-1, 3))[:, self._temperature]
+        values = values.reshape(len(nearest), -1)
         fit = np.polynomial.Polynomial.fit(nearest, values @ lengths, len(nearest) - 1)
         return fit.deriv()(at[1])
 
@@ -84,7 +90,7 @@ class _Reading:
         return np.asarray(weights @ self._at(state, points / self._size) / weights.sum())
 
     def mean_temperature(self, at: Floats) -> Any:
-        return self._mean(self._state, at[0])[-1]
+        return self._mean(self._state, at[0])[self._temperature]
 
     @functools.cached_property
     def _walls(self) -> State:
@@ -98,7 +104,7 @@ class _Reading:
 
     @property
     def _scales(self) -> Scales:
-        scales = scales_of(self._model.case._settings)
+        scales = scales_of(settings_of(self._model.case))
         assert scales is not None
         return scales
 
@@ -117,16 +123,19 @@ class _Reading:
         waves = np.indices(counts, dtype=float)
         k = np.pi * np.linalg.norm(np.moveaxis(waves, 0, -1) / self._size[:-1], axis=-1)
 
-        def sheet(state: State, height: float) -> Floats:
+        def sheet(state: State, index: int | slice, height: float) -> Floats:
             points = np.stack([*lateral, np.full(counts, height)], axis=-1).reshape(k.size, -1)
-            modes = dctn(self._at(state, points)[:, -1].reshape(counts), norm="forward")
+            modes = dctn(self._at(state, points)[:, index].reshape(counts), norm="forward")
             return np.asarray(modes * 2.0 ** (waves > 0).sum(axis=0) * np.exp(-k * (1 - height)))
 
         nodes, weights = np.polynomial.legendre.leggauss(96)
         inside = sum(
-            w / 2 * sheet(self._state, (z + 1) / 2) for z, w in zip(nodes, weights, strict=True)
+            w / 2 * sheet(self._state, self._temperature, (z + 1) / 2)
+            for z, w in zip(nodes, weights, strict=True)
         )
-        lift = (sheet(self._walls, 0) + sheet(self._walls, 1)) / model.case["physics.rayleigh"]
+        lift = (sheet(self._walls, 1, 0) + sheet(self._walls, 1, 1)) / model.case[
+            "physics.rayleigh"
+        ]
         return np.asarray(self._scales.geoid * (lift - inside) / np.where(k > 0, k, np.inf))
 
     def geoid(self, at: Floats) -> Any:

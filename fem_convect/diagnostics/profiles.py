@@ -5,6 +5,10 @@ import numpy as np
 from fem_convect.arrays import Floats
 from fem_convect.model.geometry import block
 from fem_convect.model.model import Model
+from fem_convect.model.unknowns import (
+    TEMPERATURE,
+    VELOCITY,
+)
 
 _MAX_HEIGHTS = 201
 
@@ -23,7 +27,9 @@ def profiles(model: Model, w: Floats) -> dict[str, Floats]:
     for height in heights:
         points, weights = geometry.section(model.level, height)
         mine = block(len(points), comm.rank, comm.size)
-        *velocity, _, temperature, viscosity, strain_rate, stress = state.at(comm, points[mine]).T
+        found = state.at(comm, points[mine]).T
+        velocity, temperature = (found[layout.column(field)] for field in (VELOCITY, TEMPERATURE))
+        viscosity, strain_rate, stress = found[-len(extra) :]
         values = [temperature, np.exp(viscosity), np.square(velocity).sum(0), strain_rate, stress]
         rows.append(np.array(values) @ weights[mine] / weights.sum())
     means = model.total(np.array(rows)).T
@@ -39,8 +45,10 @@ def mid_depth_extremes(model: Model, w: Floats) -> dict[str, float]:
     points = points[block(len(points), comm.rank, comm.size)]
     values = model.layout.state(w).at(comm, points)
     fields = {
-        "temperature": values[:, -1],
-        "radial_velocity": (values[:, :-2] * geometry.up(points)).sum(axis=1),
+        "temperature": values[:, model.layout.column(TEMPERATURE)],
+        "radial_velocity": (values[:, model.layout.column(VELOCITY)] * geometry.up(points)).sum(
+            axis=1
+        ),
     }
     extremes = {}
     for name, field in fields.items():

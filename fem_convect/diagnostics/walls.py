@@ -12,10 +12,13 @@ from petsc4py import PETSc
 
 from fem_convect.arrays import Floats
 from fem_convect.errors import SolveError
-from fem_convect.model.equations import ROUND_SLIP, Part
-from fem_convect.model.layout import Field
+from fem_convect.model.equations import ROUND_SLIP
+from fem_convect.model.layout import Subspace
 from fem_convect.model.model import Model
 from fem_convect.model.state import State
+from fem_convect.model.unknowns import (
+    HEAT,
+)
 
 
 class Walls:
@@ -73,7 +76,7 @@ class Walls:
     @functools.cached_property
     def _solver(self) -> Any:
         model = self._model
-        nodes = model.layout.field(Part("T"))._replace(fixed=np.zeros(0, dtype=int))
+        nodes = model.layout.subspace(HEAT)._replace(fixed=np.zeros(0, dtype=int))
         mass = model.matrix(model.equations.wall_mass, nodes, nodes, _unallocated(nodes))
         # Nodes off the walls have rows of rounding error.
         diagonal = mass.getDiagonal()
@@ -87,7 +90,7 @@ class Walls:
         return ksp
 
 
-def _unallocated(nodes: Field) -> PETSc.Mat:
+def _unallocated(nodes: Subspace) -> PETSc.Mat:
     """A matrix that stores no zeros. One with room for every cell could set a run's peak memory."""
     owners, comm = nodes.space.dofmap.index_map, nodes.space.mesh.comm
     numbers = np.append(np.arange(*owners.local_range), owners.ghosts).astype(PETSc.IntType)

@@ -5,7 +5,7 @@ import functools
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import basix
 import basix.ufl
@@ -19,6 +19,16 @@ from fem_convect.forms.viscosity import Law
 from fem_convect.model.compiling import compile_form, compile_kernels
 from fem_convect.model.kernels.lowering import can_lower
 from fem_convect.model.kernels.source import Kind
+from fem_convect.model.unknowns import (
+    FIELDS,
+    HEAT,
+    PRESSURE,
+    WHOLE,
+    Field,
+    Part,
+    Rate,
+    owners,
+)
 
 TOP, BOTTOM, ROUND_SLIP, OBLIQUE_SLIP = 1, 2, 3, 4
 NUMBERS = ("rayleigh", "inverse_prandtl", "internal_heating", "inner_radius")
@@ -32,16 +42,6 @@ type Forcing = Callable[[fields.Fluid, Expr, fields.Unknowns], Expr]
 @functools.cache
 def _lagrange(cell: str, degree: int, shape: tuple[int, ...] | None) -> Any:
     return basix.ufl.element("P", cell, degree, basix.LagrangeVariant.gll_warped, shape=shape)
-
-
-class Part(NamedTuple):
-    """Some of the fields u, p and T. One that `is_linear` is the coarse level of multigrid."""
-
-    fields: str
-    is_linear: bool = False
-
-
-WHOLE = Part("upT")
 
 
 @dataclass(frozen=True)
@@ -65,19 +65,19 @@ class Structure:
         """A continuous Lagrange element."""
         return _lagrange(self.cell, degree, shape)
 
-    def components(self, part: Part) -> list[int]:
-        """Those of w."""
-        return [i for i, field in enumerate("u" * self.dimension + "pT") if field in part.fields]
-
     def element(self, part: Part) -> Any:
-        """Velocity alone is a vector at each node."""
-        degrees = [
-            1 if part.is_linear else self.degree - (i == self.dimension)
-            for i in self.components(part)
-        ]
+        """A vector field alone is a vector at each node."""
+        of_components = [field for field in owners(self.dimension) if field in part.fields]
+        degrees = [1 if part.is_linear else self.degree - field.lower for field in of_components]
         if len(part.fields) > 1:
             return basix.ufl.mixed_element([self.scalar(degree) for degree in degrees])
-        return self.scalar(degrees[0], (len(degrees),) if part.fields == "u" else None)
+        return self.scalar(degrees[0], (len(degrees),) if part.fields[0].is_vector else None)
+
+    @property
+    def evolving(self) -> list[Field]:
+        """The fields that have a time derivative."""
+        rates = (Rate.ALWAYS, Rate.WITH_INERTIA) if self.inertia else (Rate.ALWAYS,)
+        return [field for field in FIELDS if field.rate in rates]
 
     def fluid(self, x: Expr, numbers: Mapping[str, Expr]) -> fields.Fluid:
         """The fluid whose physical numbers are these constants."""
@@ -106,14 +106,16 @@ class Equations:
         self._domain = domain = ufl.Mesh(coordinate_element(s.cell, s.order, s.dimension))
         self._space = ufl.FunctionSpace(domain, s.element(WHOLE))
         self.w, self.rate, self.lagged = (ufl.Coefficient(self._space) for _ in range(3))
-        names = [*NUMBERS, *(f"law.{name}" for name in s.law_parameters), "shift", "newton"]
+        names = [*NUMBERS, *(f"law.{name}" for name in s.law_parameters), "shift", "blend"]
         self.numbers = {name: ufl.Constant(domain) for name in names}
-        self.mobility = ufl.Coefficient(ufl.FunctionSpace(domain, s.element(Part("p"))))
+        self.mobility = ufl.Coefficient(ufl.FunctionSpace(domain, s.element(Part.of(PRESSURE))))
         self.spin = ufl.Constant(domain, (s.dimension, s.dimension))
         self._x = ufl.SpatialCoordinate(domain)
         self._fluid = s.fluid(self._x, self.numbers)
         self._test = fields.split(ufl.TestFunction(self._space))
-        law = self._fluid.viscosity(self.w[s.dimension + 1], fields.split(self.lagged).velocity)
+        law = self._fluid.viscosity(
+            fields.split(self.w).temperature, fields.split(self.lagged).velocity
+        )
         used = extract_coefficients(law)
         #: Whether the generated kernels serve these forms, and not FFCx's.
         self.is_batched = s.cell in ("quadrilateral", "hexahedron") and can_lower(law)
@@ -178,7 +180,7 @@ class Equations:
         """`lagged` holds the same values as `w`, and is not differentiated."""
         change = self.w - self.lagged
         rate = self.rate + self.numbers["shift"] * change
-        straining = self.lagged + self.numbers["newton"] * change
+        straining = self.lagged + self.numbers["blend"] * change
         return ufl.derivative(self._residual(rate, straining, fields.split(test)), self.w, trial)
 
     @functools.cached_property
@@ -200,14 +202,17 @@ class Equations:
     def jacobian(self, rows: Part = WHOLE, columns: Part = WHOLE) -> ufl.Form:
         """A block of F′ + shift M.
 
-        With `newton` 0 it leaves out how viscosity depends on the strain rate.
+        With `blend` 0 it leaves out how viscosity depends on the strain rate.
         """
 
         def padded(part: Part, number: int) -> Expr:
             space = ufl.FunctionSpace(self._domain, self.structure.element(part))
-            argument, places = ufl.Argument(space, number), self.structure.components(part)
+            argument, places = (
+                ufl.Argument(space, number),
+                part.components(self.structure.dimension),
+            )
             values = dict(zip(places, argument if argument.ufl_shape else [argument], strict=True))
-            return ufl.as_vector([values.get(i, 0) for i in range(self.structure.dimension + 2)])
+            return ufl.as_vector([values.get(i, 0) for i in range(len(self.w))])
 
         return self._once(
             (rows, columns), lambda: self._derivative(padded(rows, 0), padded(columns, 1))
@@ -245,13 +250,13 @@ class Equations:
     @functools.cached_property
     def pressure_mass(self) -> ufl.Form:
         """Over the viscosity."""
-        (p, q), w = self._pair(Part("p")), fields.split(self.w)
+        (p, q), w = self._pair(Part.of(PRESSURE)), fields.split(self.w)
         return p * q / self._fluid.viscosity(w.temperature, w.velocity) * self._dx
 
     @functools.cached_property
     def drag(self) -> ufl.Form:
         """What resists a flow one layer long, as a scalar in the space of pressure."""
-        (p, q), w = self._pair(Part("p")), fields.split(self.w)
+        (p, q), w = self._pair(Part.of(PRESSURE)), fields.split(self.w)
         viscosity = self._fluid.viscosity(w.temperature, w.velocity)
         inertia = self.numbers["shift"] * self.numbers["inverse_prandtl"]
         shear = viscosity * ufl.dot(ufl.grad(p), ufl.grad(q))
@@ -260,13 +265,13 @@ class Equations:
     @functools.cached_property
     def seepage(self) -> ufl.Form:
         """Darcy's law for `mobility`."""
-        p, q = self._pair(Part("p"))
+        p, q = self._pair(Part.of(PRESSURE))
         return self.mobility * (ufl.dot(ufl.grad(p), ufl.grad(q)) + LEAKAGE * p * q) * self._dx
 
     @functools.cached_property
     def wall_mass(self) -> ufl.Form:
         """The mass matrix of the nodes on the top and the bottom."""
-        trial, test = self._pair(Part("T"))
+        trial, test = self._pair(HEAT)
         return trial * test * self._ds(TOP) + trial * test * self._ds(BOTTOM)
 
     @functools.cached_property

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 
-def lent[T](owner: object, context: T) -> T:
+def owned_by[T](owner: object, context: T) -> T:
     """A Python context for a PETSc object, emptied when `owner` goes.
 
     PETSc loses whatever is set aside while it is freeing, as a context's own objects would be.

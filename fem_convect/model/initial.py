@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from fem_convect.arrays import Floats
-from fem_convect.case import formula
+from fem_convect.case import formula, settings_of
 from fem_convect.errors import CaseError
 from fem_convect.model.geometry import Geometry
 from fem_convect.model.model import Model
@@ -24,7 +24,7 @@ def conduction(model: Model) -> Floats:
 
 def initial_vector(model: Model, background: State | None) -> Floats:
     """The case's [initial] table, on top of the state that `initial.start` gave."""
-    settings, geometry, layout = model.case._settings, model.geometry, model.layout
+    settings, geometry, layout = settings_of(model.case), model.geometry, model.layout
     initial, x = settings.initial, layout.x
     if background and (source := background.geometry).dimension != geometry.dimension:
         is_round = source.inner_radius is not None or geometry.inner_radius is not None

@@ -10,12 +10,24 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fem_convect.arrays import Floats, Indices, Mask
-from fem_convect.model.equations import WHOLE, Part, Structure
+from fem_convect.model.equations import Structure
 from fem_convect.model.grid import Grid
 from fem_convect.model.state import State
+from fem_convect.model.unknowns import (
+    FIELDS,
+    HEAT,
+    PRESSURE,
+    TEMPERATURE,
+    VELOCITY,
+    WHOLE,
+    Field,
+    Part,
+    column,
+    owners,
+)
 
 
-class Field(NamedTuple):
+class Subspace(NamedTuple):
     """A `Part` in a space of its own: the model's unknown at each entry that this rank owns, and
     the entries that the walls fix."""
 
@@ -36,18 +48,20 @@ class Layout:
         self.space = self.space_of(structure.element(WHOLE))
         self.node_space = self.space_of(structure.scalar(k))
         self.element, self._lower = geometry.lagrange(k), geometry.lagrange(k - 1)
+        self._elements = [geometry.lagrange(k - field.lower) for field in owners(d)]
         self.index_map = self.space.dofmap.index_map
         self.size, self.unknowns = self.index_map.size_local, self.index_map.size_global
         self.first = self.index_map.local_range[0]
         self._work = la.vector(self.index_map)
 
-        ends = np.cumsum([self.element.dim] * d + [self._lower.dim])
+        ends = np.cumsum([element.dim for element in self._elements[:-1]])
         #: For each component, the unknowns of every cell.
         self.cell_dofs: list[Indices] = np.split(self.space.dofmap.list, ends, axis=1)
         nodes = self.node_space
-        self.velocity = np.column_stack([self.ordered(nodes, axis) for axis in range(d)])
-        self.temperature = self.ordered(nodes, d + 1)
-        self.pressure = np.flatnonzero(self._marked([self.cell_dofs[d]])[: self.size])
+        #: For each field, this rank's unknowns. Those of the level's own degree are by node.
+        self.rows = {field: self._rows(field) for field in FIELDS}
+        self.velocity, self.temperature = self.rows[VELOCITY], self.rows[TEMPERATURE]
+        self.pressure = self.rows[PRESSURE]
         self.x: Floats = nodes.tabulate_dof_coordinates()[: len(self.temperature), :d]
 
         on_facets = [grid.on_facets(self.cell_dofs[i], self.element) for i in (*range(d), d + 1)]
@@ -58,7 +72,22 @@ class Layout:
         )
         #: A local mask of the unknowns that several ranks have.
         self.shared = self._marked([self.size + np.arange(self.index_map.num_ghosts)])
-        self._fields = {WHOLE: Field(WHOLE, self.space, np.arange(self.size), self.fixed)}
+        self._fields = {WHOLE: Subspace(WHOLE, self.space, np.arange(self.size), self.fixed)}
+
+    def _rows(self, field: Field) -> Indices:
+        components = Part.of(field).components(self.dimension)
+        if field.lower:
+            return np.flatnonzero(self._marked([self.dofs(Part.of(field))])[: self.size])
+        columns = [self.ordered(self.node_space, index) for index in components]
+        return np.column_stack(columns) if field.is_vector else columns[0]
+
+    def dofs(self, part: Part) -> Indices:
+        """The unknowns of every cell."""
+        return np.hstack([self.cell_dofs[i] for i in part.components(self.dimension)])
+
+    def column(self, field: Field) -> int | slice:
+        """Where a field is in a `table`."""
+        return column(field, self.dimension)
 
     def space_of(self, element: Any) -> Any:
         """The one space of an element on this mesh."""
@@ -66,14 +95,14 @@ class Layout:
             self._spaces[element] = fem.functionspace(self.grid.mesh, element)
         return self._spaces[element]
 
-    def field(self, part: Part) -> Field:
+    def subspace(self, part: Part) -> Subspace:
         """One field, or all of them. A linear one has the unknowns at the vertices."""
         if part not in self._fields:
             space = self.space_of(self._structure.element(part))
-            columns = [self.ordered(space, i) for i in self._structure.components(part)]
+            columns = [self.ordered(space, i) for i in part.components(self.dimension)]
             unknowns = np.column_stack(columns).ravel()
             fixed = np.flatnonzero(np.isin(unknowns, self.fixed))
-            self._fields[part] = Field(part, space, unknowns, fixed)
+            self._fields[part] = Subspace(part, space, unknowns, fixed)
         return self._fields[part]
 
     def ordered(self, space: Any, component: int) -> Indices:
@@ -113,8 +142,8 @@ class Layout:
         dofmap = self.node_space.dofmap
         sums = la.vector(dofmap.index_map, table.shape[-1] + 1)
         rows = sums.array.reshape(-1, table.shape[-1] + 1)
-        for index, column in enumerate([*np.moveaxis(table, -1, 0), np.ones(table.shape[:2])]):
-            rows[:, index] = np.bincount(dofmap.list.ravel(), column.ravel(), len(rows))
+        for index, values in enumerate([*np.moveaxis(table, -1, 0), np.ones(table.shape[:2])]):
+            rows[:, index] = np.bincount(dofmap.list.ravel(), values.ravel(), len(rows))
         sums.scatter_reverse(la.InsertMode.add)
         return np.asarray(rows[: len(self.x), :-1] / rows[: len(self.x), -1:])
 
@@ -150,12 +179,14 @@ class Layout:
         """Every component at every node of this rank's cells."""
         local = self.local(w)
         values = [local[dofs] for dofs in self.cell_dofs]
-        values[-2] = values[-2] @ _interpolation(self._lower, self.element).T
+        for index, element in enumerate(self._elements):
+            if element is not self.element:
+                values[index] = values[index] @ _interpolation(element, self.element).T
         return np.stack(values, axis=-1)
 
     def roughness(self, w: Floats) -> float:
         """The rms of the part of temperature that elements of one degree lower would lose."""
-        lost = self.local(w).take(self.cell_dofs[-1]) @ self._highest_degree
+        lost = self.local(w).take(self.dofs(HEAT)) @ self._highest_degree
         squares, count = self.comm.allreduce(np.array([np.vdot(lost, lost), lost.size]))
         return float(np.sqrt(squares / count))
 
@@ -193,10 +224,11 @@ class Layout:
             if source.dimension < d:  # extruded along y
                 values = np.insert(values, 1, 0, axis=1)
             table = values[self.node_space.dofmap.list]
-        columns = list(np.moveaxis(table, -1, 0))
-        columns[-2] = columns[-2] @ _interpolation(self.element, self._lower).T
-        for dofs, column in zip(self.cell_dofs, columns, strict=True):
-            self._work.array[dofs] = column
+        for index, (dofs, element) in enumerate(zip(self.cell_dofs, self._elements, strict=True)):
+            nodal = table[..., index]
+            if element is not self.element:
+                nodal = nodal @ _interpolation(self.element, element).T
+            self._work.array[dofs] = nodal
         return self.impose(self._work.array[: self.size].copy())
 
 

@@ -11,26 +11,32 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_convect.arrays import Floats
-from fem_convect.case import Case
+from fem_convect.case import Case, custom_law, settings_of
 from fem_convect.case.case import effective
 from fem_convect.forms import fields, integrals
 from fem_convect.forms.viscosity import LAWS, Law
 from fem_convect.model.assembly import Batched, Form, Setting, empty_matrix
 from fem_convect.model.compiling import compile_expression
-from fem_convect.model.equations import Forcing, Part, Structure, equations_of
+from fem_convect.model.equations import Forcing, Structure, equations_of
 from fem_convect.model.geometry import Level
 from fem_convect.model.grid import Grid
 from fem_convect.model.kernels.axes import arrangement
-from fem_convect.model.layout import Field, Layout
+from fem_convect.model.layout import Layout, Subspace
 from fem_convect.model.shapes import geometry_of
+from fem_convect.model.unknowns import (
+    HEAT,
+    PRESSURE,
+    Part,
+    Weight,
+)
 from fem_convect.timing import timed
 
 
 def law_of(case: Case) -> tuple[Law, dict[str, float]]:
     """The viscosity law, and its keyword arguments."""
-    viscosity = case._settings.viscosity
-    if case._law:
-        return case._law, viscosity.parameters
+    viscosity = settings_of(case).viscosity
+    if law := custom_law(case):
+        return law, viscosity.parameters
     names = {key.split(".")[1] for key in effective(case, ["viscosity"])} - {"law"}
     if viscosity.law == "viscoplastic":
         names.add("yield_stress")
@@ -46,7 +52,7 @@ class Model:
     ) -> None:
         self.case, self.level, self.comm = case, level, comm
         self.geometry = geometry = geometry_of(case)
-        self.grid = Grid(comm, geometry, level, case._settings.boundaries)
+        self.grid = Grid(comm, geometry, level, settings_of(case).boundaries)
         self.structure = Structure(
             cell=geometry.cell,
             dimension=geometry.dimension,
@@ -80,7 +86,7 @@ class Model:
     def retune(self, case: Case) -> None:
         """Take the numbers of a case that differs in numbers alone. The mesh stretches to suit."""
         old, new = self.geometry, self.geometry
-        if case._settings.domain != self.case._settings.domain:
+        if settings_of(case).domain != settings_of(self.case).domain:
             new = geometry_of(case)
             new.resemble(old)
             for x in (self.grid.mesh.geometry.x[:, : old.dimension], self.layout.x):
@@ -105,7 +111,7 @@ class Model:
     @functools.cached_property
     def mobility(self) -> fem.Function:
         """The value of the equations' `mobility`, which only a preconditioner asks for."""
-        function = fem.Function(self.layout.field(Part("p")).space)
+        function = fem.Function(self.layout.subspace(Part.of(PRESSURE)).space)
         self._terminals[self.equations.mobility] = function
         return function
 
@@ -137,7 +143,7 @@ class Model:
     def _beside_walls(self) -> Form:
         layout, walls = self.layout, np.zeros(self.layout.size)
         walls[layout.top] = walls[layout.bottom] = 1
-        cells = np.flatnonzero(layout.local(walls)[layout.cell_dofs[-1]].any(axis=1))
+        cells = np.flatnonzero(layout.local(walls)[layout.dofs(HEAT)].any(axis=1))
         return self.setting.bound(self.equations.residual, [layout.space], cells)
 
     def _vector(self, form: Form, w: Floats, rate: Floats | None) -> Floats:
@@ -155,14 +161,14 @@ class Model:
         return residual
 
     def linearise(
-        self, w: Floats, rate: Floats | None = None, shift: float = 0.0, newton: float = 1.0
+        self, w: Floats, rate: Floats | None = None, shift: float = 0.0, blend: float = 1.0
     ) -> None:
-        """Make the Jacobian's forms stand for F′(w) + shift M. `newton` 0 gives Picard's matrix."""
-        self.numbers["shift"].value, self.numbers["newton"].value = shift, newton
+        """Make the Jacobian's forms stand for F′(w) + shift M. `blend` 0 gives Picard's matrix."""
+        self.numbers["shift"].value, self.numbers["blend"].value = shift, blend
         self.load(w, rate)
 
     def matrix(
-        self, form: ufl.Form, rows: Field, columns: Field, matrix: PETSc.Mat | None = None
+        self, form: ufl.Form, rows: Subspace, columns: Subspace, matrix: PETSc.Mat | None = None
     ) -> PETSc.Mat:
         """A bilinear form as it is now, into `matrix` if there is one.
 
@@ -188,7 +194,7 @@ class Model:
     @timed("assembly")
     def cell_matrices(self, part: Part) -> Floats:
         """A block of the Jacobian as it is now, on each cell and unsummed."""
-        size = sum(self.layout.cell_dofs[i].shape[1] for i in self.structure.components(part))
+        size = self.structure.element(part).dim
         matrices = np.zeros((len(self.grid.cell_numbers), size, size))
         self.bound(self.equations.jacobian(part, part)).cell_matrices(matrices)
         return matrices
@@ -234,14 +240,19 @@ class Model:
 
     def speed(self, w: Floats) -> float:
         """The rms of the velocity over the nodes."""
-        return math.sqrt(self.total(np.square(w[self.layout.velocity]).sum()) / self._node_count)
+        return self._rms(w[self.layout.velocity])
+
+    def _rms(self, nodal: Floats) -> float:
+        return math.sqrt(self.total(np.square(nodal).sum()) / self._node_count)
 
     def weights(self, w: Floats, velocity: float = 1.0) -> Floats:
         """Weights of a norm near `w`: the rms of temperature, and of velocity relative to w's."""
         weights = np.zeros(self.layout.size)
-        weights[self.layout.temperature] = 1
-        if velocity:
-            weights[self.layout.velocity] = velocity / (1 + self.speed(w))
+        for field, rows in self.layout.rows.items():
+            if field.weight is Weight.ABSOLUTE:
+                weights[rows] = 1
+            elif field.weight is Weight.RELATIVE and velocity:
+                weights[rows] = velocity / (1 + self._rms(w[rows]))
         return weights / math.sqrt(self._node_count)
 
     def norm(self, change: Floats, weights: Floats) -> float:

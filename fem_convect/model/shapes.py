@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from fem_convect.arrays import Floats, Indices
-from fem_convect.case import Case
+from fem_convect.case import Case, settings_of
 from fem_convect.case.schema import Domain, Mesh
 from fem_convect.model.geometry import Geometry
 from fem_convect.model.layered import Layered
@@ -118,7 +118,7 @@ class Shell(_Round):
 
 def geometry_of(case: Case) -> Geometry:
     """The geometry that a case describes."""
-    domain, mesh = case._settings.domain, case._settings.mesh
+    domain, mesh = settings_of(case).domain, settings_of(case).mesh
     if domain.shape == "file":
         from fem_convect.case.meshfile import read_mesh
         from fem_convect.model.unstructured import Unstructured

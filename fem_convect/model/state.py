@@ -19,7 +19,7 @@ class State:
 
     The first `holders` ranks each hold a block of the cells, and later ranks hold none. Its methods
     are collective on any communicator that starts with those ranks. The components of a solution
-    are velocity, pressure and temperature.
+    are those of `unknowns.FIELDS`.
     """
 
     geometry: Geometry

@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 
 from fem_convect.arrays import Floats
+from fem_convect.case import settings_of
 from fem_convect.case.units import scales_of
 from fem_convect.diagnostics.layers import Layers, has_maps
 from fem_convect.model.model import Model
@@ -58,7 +59,7 @@ def _header(model: Model, layers: Layers) -> dict[str, Any]:
         "inner_radius": layers.inner,
         "rayleigh": model.case["physics.rayleigh"],
     }
-    if scales := scales_of(model.case._settings):
+    if scales := scales_of(settings_of(model.case)):
         quantities = ("temperature", "heat_flux", "topography", "geoid")
         header |= {f"scale_{name}": getattr(scales, name) for name in quantities}
     return header

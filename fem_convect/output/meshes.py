@@ -20,6 +20,10 @@ from fem_convect.case.schema import Domain
 from fem_convect.errors import CaseError
 from fem_convect.model.geometry import Level, block
 from fem_convect.model.state import State
+from fem_convect.model.unknowns import (
+    TEMPERATURE,
+    column,
+)
 from fem_convect.model.unstructured import Unstructured
 from fem_convect.output.folder import MESH_COPY, SUMMARY
 from fem_convect.sharing import once_per_machine
@@ -95,7 +99,7 @@ def has_walls(path: Path, header: dict[str, Any], geometry: Unstructured) -> boo
     if carried := header.get("carried_mesh"):
         return bool(carried["walls"] == geometry.mesh.wall_digest)
     with h5py.File(path, "r", locking=False) as file:
-        temperature = file["state-0"][..., -1]
+        temperature = file["state-0"][..., column(TEMPERATURE, geometry.dimension)]
     facets = geometry.lagrange(1).entity_closure_dofs[geometry.dimension - 1]
     nodes = geometry.lagrange(header["level"]["degree"]).entity_closure_dofs[geometry.dimension - 1]
     walls = dict(geometry.mesh.walls.pairs())

@@ -10,6 +10,11 @@ import numpy as np
 from fem_convect.arrays import Floats, Indices, Mask
 from fem_convect.model.geometry import Geometry
 from fem_convect.model.model import Model
+from fem_convect.model.unknowns import (
+    PRESSURE,
+    TEMPERATURE,
+    VELOCITY,
+)
 from fem_convect.output.folder import write_text
 from fem_convect.output.streaming import new_file, write_rows
 from fem_convect.ranks import together
@@ -88,14 +93,12 @@ class _Numbering:
 
 
 def _fields(model: Model, numbering: _Numbering, w: Floats, is_mode: bool) -> dict[str, Floats]:
-    d, totals = model.geometry.dimension, model.integrals(w)
-    table = model.layout.table(w)
-    table[..., d] -= totals["pressure"] / totals["volume"]
-    fields = {
-        "temperature": numbering.averaged(table[..., d + 1 : d + 2])[:, 0],
-        "velocity": np.pad(numbering.averaged(table[..., :d]), [(0, 0), (0, 3 - d)]),
-        "pressure": numbering.averaged(table[..., d : d + 1])[:, 0],
-    }
+    table, totals, fields = model.layout.table(w), model.integrals(w), {}
+    table[..., model.layout.column(PRESSURE)] -= totals["pressure"] / totals["volume"]
+    for field in (TEMPERATURE, VELOCITY, PRESSURE):
+        values = numbering.averaged(np.atleast_3d(table[..., model.layout.column(field)]))
+        padding = [(0, 0), (0, 3 - values.shape[1])]
+        fields[field.name] = np.pad(values, padding) if field.is_vector else values[:, 0]
     del table
     if not is_mode:
         derived = model.derived(w)

@@ -1,7 +1,7 @@
 """Figures of one run, in the manner of Tosi et al. 2015. None needs a display."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.animation import PillowWriter
@@ -16,11 +16,9 @@ from fem_convect.post import reading
 from fem_convect.post.map_figures import MAP_FIGURES
 from fem_convect.post.maps import Atlas
 from fem_convect.post.reading import Frame
+from fem_convect.post.stored import Stored, file_in
 from fem_convect.post.study_figures import LABELS, Picture, draw_study
 from fem_convect.post.views import render
-
-if TYPE_CHECKING:
-    from fem_convect.post.result import Result
 
 # Field: its label, its colours, whether its scale is logarithmic, and its column in profiles.csv.
 _PANELS = {
@@ -64,9 +62,9 @@ def _draw_field(axes: Any, frame: Frame, name: str, scale: Normalize) -> Any:
     return ScalarMappable(scale, colours)
 
 
-def _fields(result: "Result") -> Figure:
+def _fields(result: Stored) -> Figure:
     """Figures 1 to 4: each field beside its lateral average."""
-    frame, profiles = reading.frame(result._file("fields.xdmf")), result.table("profiles")
+    frame, profiles = reading.frame(file_in(result.folder, "fields.xdmf")), result.table("profiles")
     width, height = np.ptp(frame.points, axis=0)[[0, -1]]
     shape = 1.0 if frame.points.shape[1] == 3 else float(np.clip(width / height, 0.6, 3))
     figure = Picture(figsize=(4.4 + 2.7 * shape, 11), layout="constrained")
@@ -85,16 +83,16 @@ def _fields(result: "Result") -> Figure:
     return figure
 
 
-def _view(result: "Result") -> Figure:
+def _view(result: Stored) -> Figure:
     """Temperature alone."""
-    frame = reading.frame(result._file("fields.xdmf"))
+    frame = reading.frame(file_in(result.folder, "fields.xdmf"))
     figure = Picture(figsize=(7, 5.6), layout="constrained")
     axes, scale = figure.subplots(), _scale("temperature", [frame.fields["temperature"]])
     figure.colorbar(_draw_field(axes, frame, "temperature", scale), ax=axes, label="temperature")
     return figure
 
 
-def _timeseries(result: "Result") -> Figure:
+def _timeseries(result: Stored) -> Figure:
     """Figure 6: three series, and the phase portrait. The measured window is in colour."""
     series, (start, end) = result.table("timeseries"), result.summary.get("window", (0, 0))
     time = series["time"]
@@ -110,7 +108,7 @@ def _timeseries(result: "Result") -> Figure:
     return figure
 
 
-def _evolutions(result: "Result") -> Figure:
+def _evolutions(result: Stored) -> Figure:
     """Figure 9: every run of a sweep in time."""
     from matplotlib import colormaps
 
@@ -118,7 +116,8 @@ def _evolutions(result: "Result") -> Figure:
     axes = figure.subplots()
     points = [point for point in result.summary["points"] if "error" not in point]
     step = -(-len(points) // 24) or 1
-    for index, (point, run) in list(enumerate(zip(points, result.points, strict=True)))[::step]:
+    for index, point in list(enumerate(points))[::step]:
+        run = Stored(result.folder / point["folder"])
         series, colour = run.table("timeseries"), colormaps["viridis"](index / len(points))
         label = ", ".join(f"{float(value):g}" for value in point["parameters"].values())
         axes.plot(series["time"], series["rms_velocity"], color=colour, linewidth=1, label=label)
@@ -129,19 +128,21 @@ def _evolutions(result: "Result") -> Figure:
     return figure
 
 
-def names_for(result: "Result") -> list[str]:
+def names_for(result: Stored) -> list[str]:
     """The figures that a result has, the most telling first."""
     summary, study = result.summary, result.summary["study"]
     if not summary.get("finished", True) and "time" not in summary:
         has_points = any("error" not in point for point in summary.get("points", ()))
         return ["sweep", "timeseries"] if study == "sweep" and has_points else []
     if study in ("steady", "transient"):
-        first = ["fields", "timeseries"] if result.regime == "steady" else ["timeseries", "fields"]
+        first = (
+            ["fields", "timeseries"] if summary["regime"] == "steady" else ["timeseries", "fields"]
+        )
         return [*first, "view", *(MAP_FIGURES if (result.folder / MAPS).exists() else ())]
     return [study, *{"sweep": ["timeseries"], "onset": ["fields", "view"]}.get(study, [])]
 
 
-def figure(result: "Result", name: str | None) -> Figure:
+def figure(result: Stored, name: str | None) -> Figure:
     """One of `names_for`."""
     if not (names := names_for(result)):
         raise CaseError("this run has nothing to draw yet.")
@@ -157,7 +158,7 @@ def figure(result: "Result", name: str | None) -> Figure:
     return {"fields": _fields, "view": _view, "timeseries": _timeseries}[name](result)
 
 
-def animate(result: "Result", path: Path) -> Path:
+def animate(result: Stored, path: Path) -> Path:
     """Temperature and viscosity, over the Nusselt number with a marker at each frame's time."""
     times, series = result.snapshot_times, result.table("timeseries")
     start = times[-1] - result.summary.get("period", np.inf)

@@ -3,16 +3,14 @@
 import base64
 import io
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 
 from fem_convect.errors import CaseError
 from fem_convect.output import folder as files
 from fem_convect.post import tables
-
-if TYPE_CHECKING:
-    from fem_convect.post.result import Result
+from fem_convect.post.stored import Stored, file_in
 
 _CAPTIONS = {
     "fields": "The final fields, and their averages over each height.",
@@ -43,19 +41,19 @@ def overview(summary: tables.Summary) -> str:
     return _render("overview.html", summary)
 
 
-def write_report(result: "Result") -> Path:
+def write_report(result: Stored) -> Path:
     """Write report.html."""
-    from fem_convect.post.figures import names_for
+    from fem_convect.post.figures import figure, names_for
 
     figures = []
     for name in names_for(result):
         image = io.BytesIO()
         try:
-            result.figure(name).savefig(image, format="png", dpi=110)
+            figure(result, name).savefig(image, format="png", dpi=110)
             figures.append((_CAPTIONS[name], base64.b64encode(image.getvalue()).decode()))
         except CaseError as error:
             figures.append((f"The {name} figure is missing: {error}", ""))
-    settings = result._file(files.CASE).read_text("utf-8")
+    settings = file_in(result.folder, files.CASE).read_text("utf-8")
     codes = tables.code_tables(result.summary)
     page = _render("report.html", result.summary, figures=figures, settings=settings, codes=codes)
     files.write_text(path := result.folder / "report.html", page)

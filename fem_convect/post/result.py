@@ -5,28 +5,19 @@ import tomllib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from fem_convect.arrays import Floats
-from fem_convect.errors import CaseError
 from fem_convect.output import folder as files
 from fem_convect.post import reading, tables
 from fem_convect.post.maps import Atlas, Map
-from fem_convect.post.unfinished import so_far
+from fem_convect.post.stored import Stored, file_in
 
 if TYPE_CHECKING:
     import pyvista
     from matplotlib.figure import Figure
 
 
-class Result:
+class Result(Stored):
     """What a run left in `folder`. `summary` is its summary.json, or if it has not finished, what
     it had found when this was opened. Get one from `run` or `open_result`."""
-
-    def __init__(self, folder: Path) -> None:
-        is_unfinished = files.stamp_of(folder) and not (folder / files.SUMMARY).exists()
-        self.summary: dict[str, Any] = (so_far if is_unfinished else files.read_summary)(folder)
-        self.folder = folder.resolve()
 
     def __repr__(self) -> str:
         return f"<Result {self.summary['case']}: {tables.verdict(self.summary)}>"
@@ -59,25 +50,15 @@ class Result:
     @property
     def settings(self) -> dict[str, Any]:
         """Every setting of the run, table by table."""
-        return tomllib.loads(self._file(files.CASE).read_text("utf-8"))
-
-    def table(self, name: str) -> dict[str, Floats]:
-        """The columns of NAME.csv: timeseries, profiles, sweep, branches, cycles, and so on."""
-        return reading.columns(self._file(f"{name}.csv"))
+        return tomllib.loads(file_in(self.folder, files.CASE).read_text("utf-8"))
 
     def mesh(self, name: str = "fields") -> "pyvista.UnstructuredGrid":
         """The final fields, or a critical mode such as "mode-1"."""
-        return reading.as_grid(reading.frame(self._file(f"{name}.xdmf")))
-
-    @property
-    def snapshot_times(self) -> Floats:
-        """The times of the snapshots, if `time.snapshot_interval` asked for any."""
-        path = self.folder / "snapshots.xdmf"
-        return reading.times(path) if path.exists() else np.zeros(0)
+        return reading.as_grid(reading.frame(file_in(self.folder, f"{name}.xdmf")))
 
     def snapshot(self, index: int) -> "pyvista.UnstructuredGrid":
         """The fields at one of those times."""
-        return reading.as_grid(reading.frame(self._file("snapshots.xdmf"), index))
+        return reading.as_grid(reading.frame(file_in(self.folder, "snapshots.xdmf"), index))
 
     def map(self, name: str, depth: float | None = None) -> Map:
         """A map of the final state of a shell or an annulus.
@@ -98,7 +79,7 @@ class Result:
         """Write the snapshots as a GIF: one cycle of a periodic run, or all of another."""
         from fem_convect.post.figures import animate
 
-        self._file("snapshots.xdmf")
+        file_in(self.folder, "snapshots.xdmf")
         return animate(self, Path(path))
 
     def report(self) -> Path:
@@ -112,12 +93,6 @@ class Result:
             yet = " yet" * (not self.summary.get("finished", True))
             raise AttributeError(f"this {self.summary['study']} study has no {key}{yet}")
         return self.summary[key]
-
-    def _file(self, name: str) -> Path:
-        if not (path := self.folder / name).is_file():
-            hint = " Set time.snapshot_interval to get it." if name == "snapshots.xdmf" else ""
-            raise CaseError(f"{self.folder} has no {name}.{hint}")
-        return path
 
 
 def open_result(folder: str | os.PathLike[str]) -> Result:

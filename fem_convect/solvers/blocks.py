@@ -10,12 +10,12 @@ from petsc4py import PETSc
 from fem_convect.arrays import Floats
 from fem_convect.model import garbage
 from fem_convect.model.assembly import Batched
-from fem_convect.model.layout import Field
+from fem_convect.model.layout import Subspace
 from fem_convect.model.model import Model
 from fem_convect.timing import timed
 
 
-def vector_of(model: Model, field: Field) -> PETSc.Vec:
+def vector_of(model: Model, field: Subspace) -> PETSc.Vec:
     """Of zeros."""
     sizes, count = (len(field.unknowns), None), field.space.dofmap.index_map_bs
     return (
@@ -30,7 +30,7 @@ class Stored:
 
     matrix: PETSc.Mat
 
-    def __init__(self, model: Model, form: ufl.Form, rows: Field, columns: Field) -> None:
+    def __init__(self, model: Model, form: ufl.Form, rows: Subspace, columns: Subspace) -> None:
         self._model, self._form, self._fields = model, form, (rows, columns)
         self._x, self._y = vector_of(model, columns), vector_of(model, rows)
 
@@ -51,7 +51,7 @@ class Stored:
 
 
 class _Product:
-    def __init__(self, form: Batched, rows: Field, columns: Field, is_shared: bool) -> None:
+    def __init__(self, form: Batched, rows: Subspace, columns: Subspace, is_shared: bool) -> None:
         self._form, self._fixed, self._is_square = form, rows.fixed, rows is columns
         dofmaps = (field.space.dofmap for field in (columns, rows) if is_shared)
         self._ghosted = [la.vector(each.index_map, each.index_map_bs) for each in dofmaps]
@@ -86,11 +86,11 @@ class _Product:
 class MatrixFree:
     """The same, for which only the coefficients at the quadrature points are kept."""
 
-    def __init__(self, model: Model, form: ufl.Form, rows: Field, columns: Field) -> None:
+    def __init__(self, model: Model, form: ufl.Form, rows: Subspace, columns: Subspace) -> None:
         bound = model.setting.bound(form, [rows.space, columns.space])
         assert isinstance(bound, Batched)
         self._form, self._rows = bound, rows
-        self._product = garbage.lent(self, _Product(bound, rows, columns, model.comm.size > 1))
+        self._product = garbage.owned_by(self, _Product(bound, rows, columns, model.comm.size > 1))
         sizes = [(len(field.unknowns), None) for field in (rows, columns)]
         self.matrix = PETSc.Mat().createPython(sizes, self._product, model.comm)
         self.matrix.setUp()
@@ -120,7 +120,9 @@ class MatrixFree:
 type Block = Stored | MatrixFree
 
 
-def block_of(model: Model, form: ufl.Form, rows: Field, columns: Field, is_stored: bool) -> Block:
+def block_of(
+    model: Model, form: ufl.Form, rows: Subspace, columns: Subspace, is_stored: bool
+) -> Block:
     """On simplices it is always stored."""
     kind = Stored if is_stored or not model.equations.is_batched else MatrixFree
     return kind(model, form, rows, columns)

@@ -84,13 +84,13 @@ class Branch:
         self.tune(x[-1])
         return np.append(self.system.residual(x[:-1]), self._dot(self._normal, x - self._origin))
 
-    def linearise(self, x: Floats, newton: float = 1.0) -> None:
+    def linearise(self, x: Floats, blend: float = 1.0) -> None:
         nudge = 1e-7 if x[-1] < 0.5 else -1e-7
         self.tune(x[-1] + nudge)
         nudged = self.system.residual(x[:-1])
         self.tune(x[-1])
         self.system.shift = _SHIFT
-        self.system.linearise(x[:-1], newton)
+        self.system.linearise(x[:-1], blend)
         slope = (nudged - self.system.residual(x[:-1])) / nudge
         self._along = np.append(-self.system.solve(slope), 1.0)
 

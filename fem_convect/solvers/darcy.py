@@ -12,8 +12,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_convect.errors import SolveError
-from fem_convect.model.equations import LEAKAGE, Part
+from fem_convect.model.equations import LEAKAGE
 from fem_convect.model.model import Model
+from fem_convect.model.unknowns import (
+    PRESSURE,
+    Part,
+)
 from fem_convect.solvers.blocks import Stored, vector_of
 from fem_convect.solvers.direct import mumps_options
 from fem_convect.solvers.options import Options
@@ -31,7 +35,7 @@ class Darcy:
     """Its PETSc options begin with `darcy_`, and those that find κ with `mobility_`."""
 
     def __init__(self, model: Model) -> None:
-        self._model, field = model, model.layout.field(Part("p"))
+        self._model, field = model, model.layout.subspace(Part.of(PRESSURE))
         self._drag = Stored(model, model.equations.drag, field, field)
         self._seepage = Stored(model, model.equations.seepage, field, field)
         self._force, self._mobility = (vector_of(model, field) for _ in range(2))

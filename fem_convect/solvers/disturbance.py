@@ -79,9 +79,9 @@ class Disturbance:
         change = self._system.residual(self._w + _FAINT * shape) - self._undisturbed
         return np.asarray(change / _FAINT + self._force)
 
-    def linearise(self, shape: Floats, newton: float = 1.0) -> None:
+    def linearise(self, shape: Floats, blend: float = 1.0) -> None:
         self._linear.shift, self._linear.offset = self._system.shift, self._system.offset
-        self._linear.linearise(self._w, newton)
+        self._linear.linearise(self._w, blend)
 
     def solve(self, b: Floats) -> Floats:
         return self._linear.solve(b)

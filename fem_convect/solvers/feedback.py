@@ -5,7 +5,7 @@ rock that carries it. That feedback is strong, but only in smooth modes, which a
 """
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 from dolfinx import fem
@@ -14,12 +14,26 @@ from petsc4py import PETSc
 
 from fem_convect.arrays import Floats
 from fem_convect.model.model import Model
-
-if TYPE_CHECKING:
-    from fem_convect.solvers.linear import System
+from fem_convect.model.unknowns import (
+    PRESSURE,
+    TEMPERATURE,
+    VELOCITY,
+    Part,
+)
 
 # The most unknowns of the coarse level, by dimension. Every rank holds and factorises all of it.
 _LIMIT = {2: 25_000, 3: 12_000}
+
+
+class Coarse(Protocol):
+    """What is needed of the coarse model's system of equations."""
+
+    model: Model
+    shift: float
+
+    def hold_pattern(self, w: Floats) -> None: ...
+    def linearise(self, w: Floats, blend: float = 1.0) -> None: ...
+    def solve(self, b: Floats) -> Floats: ...
 
 
 def coarse_model(model: Model) -> Model | None:
@@ -69,13 +83,15 @@ class _Transfer:
 class Feedback:
     """Estimates the temperature part of a solve with the fine model's Jacobian."""
 
-    def __init__(self, fine: Model, coarse: "System") -> None:
+    def __init__(self, fine: Model, coarse: Coarse) -> None:
         self._fine, self._coarse = fine, coarse
         d, k = fine.geometry.dimension, fine.level.degree
-        self._nodes = _Transfer(coarse.model, fine, k, [*range(d), d + 1])
-        self._pressure = _Transfer(coarse.model, fine, k - 1, [d])
+        self._nodes, self._pressure = (
+            _Transfer(coarse.model, fine, k - part.fields[0].lower, part.components(d))
+            for part in (Part.of(VELOCITY, TEMPERATURE), Part.of(PRESSURE))
+        )
 
-    def prepare(self, w: Floats, shift: float, newton: float, is_held: bool) -> None:
+    def prepare(self, w: Floats, shift: float, blend: float, is_held: bool) -> None:
         """Linearise the coarse model as the fine one is, with its pattern held if that is."""
         fine, coarse = self._fine, self._coarse
         coarse.model.retune(fine.case)
@@ -83,7 +99,7 @@ class Feedback:
         if is_held:
             coarse.hold_pattern(w)
         coarse.shift = shift
-        coarse.linearise(w, newton)
+        coarse.linearise(w, blend)
 
     def temperature(self, b: Floats) -> Floats:
         """At this rank's nodes of the fine model, for the right-hand side `b`."""

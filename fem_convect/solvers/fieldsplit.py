@@ -7,7 +7,7 @@ A guess of temperature from a coarse mesh comes before them.
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,14 @@ from fem_convect.arrays import Floats
 from fem_convect.errors import SolveError
 from fem_convect.forms.viscosity import LAWS
 from fem_convect.model import garbage, symmetry
-from fem_convect.model.equations import Part
 from fem_convect.model.model import Model
+from fem_convect.model.unknowns import (
+    PRESSURE,
+    TEMPERATURE,
+    VELOCITY,
+    Field,
+    Part,
+)
 from fem_convect.solvers.blocks import Stored, block_of, vector_of
 from fem_convect.solvers.darcy import Darcy
 from fem_convect.solvers.feedback import Feedback
@@ -33,7 +39,7 @@ _PRESET = {
     "fieldsplit_p_ksp_type": "preonly",
     "fieldsplit_p_pc_type": "bjacobi",
 }
-_UNCOUPLED = ("pp", "pT", "Tp")
+_UNCOUPLED = ((PRESSURE, PRESSURE), (PRESSURE, TEMPERATURE), (TEMPERATURE, PRESSURE))
 # GMRES restarts after as many steps as fit in 1 GiB on each rank, within these limits.
 _BASIS_SIZE, _RESTARTS = 2**26, (25, 150)
 
@@ -42,67 +48,68 @@ class _Blocks:
     """PETSc's view of the system, with rows scaled: the product, and the preconditioner."""
 
     def __init__(
-        self, model: Model, names: str, is_stored: bool, feedback: Feedback | None
+        self, model: Model, fields: Sequence[Field], is_stored: bool, feedback: Feedback | None
     ) -> None:
         self.model, self.feedback, equations = model, feedback, model.equations
-        self.fields = fields = {name: model.layout.field(Part(name)) for name in names}
-        self.order = np.concatenate([field.unknowns for field in fields.values()])
-        ends = itertools.accumulate((len(field.unknowns) for field in fields.values()), initial=0)
+        spaces = {field: model.layout.subspace(Part.of(field)) for field in fields}
+        self.order = np.concatenate([space.unknowns for space in spaces.values()])
+        ends = itertools.accumulate((len(space.unknowns) for space in spaces.values()), initial=0)
         self.places = dict(
-            zip(names, itertools.starmap(slice, itertools.pairwise(ends)), strict=True)
+            zip(fields, itertools.starmap(slice, itertools.pairwise(ends)), strict=True)
         )
         self.blocks = {
-            row + column: block_of(
+            (row, column): block_of(
                 model,
-                equations.jacobian(Part(row), Part(column)),
-                fields[row],
-                fields[column],
+                equations.jacobian(Part.of(row), Part.of(column)),
+                spaces[row],
+                spaces[column],
                 is_stored,
             )
-            for row, column in itertools.product(names, repeat=2)
-            if row + column not in _UNCOUPLED
+            for row, column in itertools.product(fields, repeat=2)
+            if (row, column) not in _UNCOUPLED
         }
-        self.schur = Stored(model, equations.pressure_mass, fields["p"], fields["p"])
-        #: Each field's solver, and that of `Darcy`.
-        self.solvers: dict[str, PETSc.KSP] = {}
-        self._vectors = {name: [vector_of(model, fields[name]) for _ in "bx"] for name in names}
+        self.schur = Stored(model, equations.pressure_mass, spaces[PRESSURE], spaces[PRESSURE])
+        self.solvers: dict[Field, PETSc.KSP] = {}
+        self.darcy: PETSc.KSP | None = None
+        self._vectors = {each: [vector_of(model, spaces[each]) for _ in "bx"] for each in fields}
         self.scale = self.penalties = np.zeros(0)
         self.turning = _Turning(model)
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.set(0)
         source, target, places = x.array_r, y.array, self.places
-        for name, block in self.blocks.items():
-            block.add_product(source[places[name[1]]], target[places[name[0]]])
+        for (rows, columns), block in self.blocks.items():
+            block.add_product(source[places[columns]], target[places[rows]])
         if len(self.penalties):
             target += self.model.total(self.penalties @ source) @ self.penalties
         target *= self.scale
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         b, solution = (
-            {n: array[at] for n, at in self.places.items()}
+            {field: array[at] for field, at in self.places.items()}
             for array in (x.array_r / self.scale, y.array)
         )
+        pressure, velocity = solution[PRESSURE], solution[VELOCITY]
         guess: Floats | float = 0.0
         if self.feedback:
             (whole := np.empty(len(self.order)))[self.order] = x.array_r / self.scale
             guess = self.feedback.temperature(whole)
-            for name in "uT":
-                self.blocks[f"{name}T"].add_product(-guess, b[name])
-        solution["p"][:] = 2 * self._solved("p", b["p"])  # as in the stress, 2ηε̇
-        if "darcy" in self.solvers:
-            solution["p"] += self._solved("p", b["p"], "darcy")
-        self.blocks["up"].add_product(solution["p"], b["u"])
-        solution["p"] *= -1
-        solution["u"][:] = self.turning.solved(lambda force: self._solved("u", force), b["u"])
-        if "T" in b:
-            self.blocks["Tu"].add_product(-solution["u"], b["T"])
-            solution["T"][:] = guess + self._solved("T", b["T"])
+            for field in (VELOCITY, TEMPERATURE):
+                self.blocks[field, TEMPERATURE].add_product(-guess, b[field])
+        pressure[:] = 2 * self._solved(PRESSURE, b[PRESSURE])  # as in the stress, 2ηε̇
+        if self.darcy:
+            pressure += self._solved(PRESSURE, b[PRESSURE], self.darcy)
+        self.blocks[VELOCITY, PRESSURE].add_product(pressure, b[VELOCITY])
+        pressure *= -1
+        velocity[:] = self.turning.solved(lambda force: self._solved(VELOCITY, force), b[VELOCITY])
+        if TEMPERATURE in b:
+            self.blocks[TEMPERATURE, VELOCITY].add_product(-velocity, b[TEMPERATURE])
+            solution[TEMPERATURE][:] = guess + self._solved(TEMPERATURE, b[TEMPERATURE])
 
-    def _solved(self, name: str, load: Floats, solver: str = "") -> Floats:
-        b, x = self._vectors[name]
+    def _solved(self, field: Field, load: Floats, solver: PETSc.KSP | None = None) -> Floats:
+        b, x = self._vectors[field]
         b.array[:] = load
-        self.solvers[solver or name].solve(b, x)
+        (solver or self.solvers[field]).solve(b, x)
         return np.asarray(x.array_r)
 
 
@@ -116,7 +123,7 @@ class _Turning:
     def prepare(self, penalties: Floats, shift: float) -> None:
         """`penalties` starts with the rows of `symmetry.rigid_rotations`."""
         model = self._model
-        unknowns = model.layout.field(Part("u")).unknowns
+        unknowns = model.layout.subspace(Part.of(VELOCITY)).unknowns
         self._motions = symmetry.rigid_motions(model)[:, unknowns]
         rows = penalties[: len(self._motions), unknowns]
         if len(rows):
@@ -141,18 +148,22 @@ class Fieldsplit:
     def __init__(
         self,
         model: Model,
-        names: str,
+        fields: Sequence[Field],
         is_stored: bool,
         options: Mapping[str, Any],
         feedback: Feedback | None,
     ) -> None:
         self._model, comm = model, model.comm
-        self._system = system = garbage.lent(self, _Blocks(model, names, is_stored, feedback))
-        self._grids = {name: Multigrid(model, name, system.blocks[name * 2]) for name in names[1:]}
+        self._system = system = garbage.owned_by(self, _Blocks(model, fields, is_stored, feedback))
+        self._grids = {
+            each: Multigrid(model, each, system.blocks[each, each]) for each in fields[1:]
+        }
         restart = np.clip(_BASIS_SIZE * comm.size // model.total(len(system.order)), *_RESTARTS)
         preset = _PRESET | {"ksp_gmres_restart": int(restart)}
-        for name, grid in self._grids.items():
-            preset |= {f"fieldsplit_{name}_{key}": value for key, value in grid.options().items()}
+        for field, grid in self._grids.items():
+            preset |= {
+                f"fieldsplit_{field.symbol}_{key}": value for key, value in grid.options().items()
+            }
         is_uniform = model.structure.law is LAWS["constant"] and not model.structure.inertia
         self._darcy = None if is_uniform else Darcy(model)
         preset |= self._darcy.options() if self._darcy else {}
@@ -165,7 +176,7 @@ class Fieldsplit:
         self._ksp.setOperators(shell)
         self.iterations, self._most = 0, self._ksp.getTolerances()[-1]
         #: About what a new preconditioner costs: in solves, or in iterations where it is refreshed.
-        self.patience = 2 if is_stored else 40 if "T" in names else 5
+        self.patience = 2 if is_stored else 40 if TEMPERATURE in fields else 5
 
     @timed("multigrid set-up")
     def prepare(self, penalties: Floats, shift: float) -> None:
@@ -182,8 +193,8 @@ class Fieldsplit:
             for grid in self._grids.values():
                 grid.coarsen()
             if self._darcy:
-                system.solvers["darcy"] = self._darcy.prepared(self._options)
-            for solver in system.solvers.values():
+                system.darcy = self._darcy.prepared(self._options)
+            for solver in filter(None, [*system.solvers.values(), system.darcy]):
                 solver.setUp()
                 solver.getPC().setUpOnBlocks()
 
@@ -193,20 +204,23 @@ class Fieldsplit:
         system, model = self._system, self._model
         for block in (*system.blocks.values(), system.schur):
             block.update()
-        diagonals = {name: np.abs(system.blocks[name * 2].diagonal()) for name in self._grids}
+        diagonals = {each: np.abs(system.blocks[each, each].diagonal()) for each in self._grids}
         system.scale = np.concatenate([system.schur.diagonal(), *diagonals.values()]) ** -0.5
         if not model.total(float(system.scale.sum())) < math.inf:
             raise SolveError("the Jacobian is singular, or not finite")
-        if "T" in diagonals:  # viscous dissipation is about Ra times the thermal one
-            system.scale[system.places["T"]] *= math.sqrt(1 + model.case["physics.rayleigh"])
-        if jacobi := self._grids["u"].jacobi:
-            jacobi.update(diagonals["u"], is_new)
+        if TEMPERATURE in diagonals:  # viscous dissipation is about Ra times the thermal one
+            system.scale[system.places[TEMPERATURE]] *= math.sqrt(
+                1 + model.case["physics.rayleigh"]
+            )
+        if jacobi := self._grids[VELOCITY].jacobi:
+            jacobi.update(diagonals[VELOCITY], is_new)
 
     def _create(self) -> None:
         system, comm, create = self._system, self._model.comm, self._options.solver
-        system.solvers["p"] = create("fieldsplit_p_", comm, system.schur.matrix)
-        for name, grid in self._grids.items():
-            system.solvers[name] = solver = create(f"fieldsplit_{name}_", comm, grid.block.matrix)
+        system.solvers[PRESSURE] = create("fieldsplit_p_", comm, system.schur.matrix)
+        for field, grid in self._grids.items():
+            solver = create(f"fieldsplit_{field.symbol}_", comm, grid.block.matrix)
+            system.solvers[field] = solver
             grid.attach(solver.getPC())
 
     @timed("linear solves")

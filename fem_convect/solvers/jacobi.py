@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from fem_convect.arrays import Floats
 from fem_convect.model import garbage
-from fem_convect.model.layout import Field
+from fem_convect.model.layout import Subspace
 from fem_convect.model.model import Model
 from fem_convect.solvers.arnoldi import Arnoldi
 from fem_convect.solvers.blocks import MatrixFree
@@ -36,9 +36,9 @@ class _Inverse:
 class Jacobi:
     """With `pc` as its preconditioner, the block's largest eigenvalue is about 1."""
 
-    def __init__(self, model: Model, block: MatrixFree, field: Field) -> None:
+    def __init__(self, model: Model, block: MatrixFree, field: Subspace) -> None:
         self._model, self._block, self._fixed = model, block, field.fixed
-        self._inverse, self._largest = garbage.lent(self, _Inverse()), 1.0
+        self._inverse, self._largest = garbage.owned_by(self, _Inverse()), 1.0
         self.pc = PETSc.PC().createPython(self._inverse, model.comm)
         self.pc.setOperators(block.matrix)
 

@@ -11,8 +11,14 @@ from petsc4py import PETSc
 from fem_convect.arrays import Floats
 from fem_convect.errors import SolveError
 from fem_convect.model import garbage, symmetry
-from fem_convect.model.equations import WHOLE, Part
 from fem_convect.model.model import Model
+from fem_convect.model.unknowns import (
+    FLOW,
+    PRESSURE,
+    TEMPERATURE,
+    VELOCITY,
+    WHOLE,
+)
 from fem_convect.solvers.direct import Direct
 from fem_convect.solvers.feedback import Feedback, coarse_model
 from fem_convect.solvers.fieldsplit import Fieldsplit
@@ -33,6 +39,7 @@ class System:
         method: str = "mumps",
         part: Unknowns = "all",
         options: Mapping[str, Any] | None = None,
+        *,
         flow_method: str | None = None,
         has_reserve: bool = False,
     ) -> None:
@@ -67,10 +74,10 @@ class System:
         is_symmetric = part == "stokes" and not model.structure.inertia
         is_symmetric &= not (model.equations.yields and model.structure.weak_walls)
         if self.method == "frontal":
-            unknowns = np.hstack(layout.cell_dofs[: None if part == "all" else -1])
+            unknowns = layout.dofs(WHOLE if part == "all" else FLOW)
             return Frontal(model, unknowns, is_symmetric)
         if self.is_iterative:
-            fields = {"all": "puT", "stokes": "pu"}[part]
+            fields = (PRESSURE, VELOCITY, TEMPERATURE)[: 3 if part == "all" else 2]
             return Fieldsplit(model, fields, self.method == "fieldsplit", options, self._feedback)
         stokes = np.concatenate([layout.velocity.ravel(), layout.pressure])
         parts = {"stokes": np.sort(stokes), "energy": np.sort(layout.temperature)}
@@ -117,19 +124,19 @@ class System:
             residual += self.model.total(self._penalties @ w) @ self._penalties
         return residual
 
-    def linearise(self, w: Floats, newton: float = 1.0) -> None:
+    def linearise(self, w: Floats, blend: float = 1.0) -> None:
         """Assemble the Jacobian at `w`, and prepare to solve with it."""
-        self.prepared_shift, self._linearised_at = None, (w, newton)
+        self.prepared_shift, self._linearised_at = None, (w, blend)
         garbage.free(self.model.comm, self.model.grid.mesh)
         model, solver, penalties = self.model, self.solver, self._penalties
-        model.linearise(w, self.rate(w), self.shift, newton)
+        model.linearise(w, self.rate(w), self.shift, blend)
         if isinstance(solver, Frontal):
-            cells = model.cell_matrices(WHOLE if self._part == "all" else Part("up"))
+            cells = model.cell_matrices(WHOLE if self._part == "all" else FLOW)
             solver.prepare(cells, penalties, penalties, symmetry.anchors(model, penalties))
         elif isinstance(solver, Fieldsplit):
             solver.prepare(penalties, self.shift)
             if self._feedback:
-                self._feedback.prepare(w, self.shift, newton, len(penalties) > len(self._rotations))
+                self._feedback.prepare(w, self.shift, blend, len(penalties) > len(self._rotations))
         else:
             self._factorise(solver)
         self.prepared_shift, self.prepared_at = self.shift, w
@@ -140,15 +147,15 @@ class System:
         """Whether a new Jacobian costs about one iteration, as an unstored one does."""
         return self.method == "matrix-free" and self.model.equations.is_batched
 
-    def refresh(self, w: Floats, newton: float) -> None:
+    def refresh(self, w: Floats, blend: float) -> None:
         """Take the Jacobian at `w`, but keep the coarse levels of its preconditioner."""
         assert isinstance(self.solver, Fieldsplit)
-        self.model.linearise(w, self.rate(w), self.shift, newton)
+        self.model.linearise(w, self.rate(w), self.shift, blend)
         self.solver.refresh()
-        self._linearised_at = w, newton
+        self._linearised_at = w, blend
 
     def _factorise(self, solver: Direct) -> None:
-        model, whole = self.model, self.model.layout.field(WHOLE)
+        model, whole = self.model, self.model.layout.subspace(WHOLE)
         self.matrix = model.matrix(model.equations.jacobian(), whole, whole, self.matrix)
         left = right = self._penalties
         if len(left):

@@ -11,9 +11,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_convect.arrays import Floats, Indices
-from fem_convect.model.equations import Part
 from fem_convect.model.layered import Layered
 from fem_convect.model.model import Model
+from fem_convect.model.unknowns import (
+    VELOCITY,
+    Field,
+    Part,
+)
 from fem_convect.solvers.blocks import Block, MatrixFree, Stored, vector_of
 from fem_convect.solvers.direct import mumps_options
 from fem_convect.solvers.jacobi import Jacobi
@@ -54,17 +58,17 @@ def _prefixed(prefix: str, options: dict[str, Any]) -> dict[str, Any]:
 class Multigrid:
     """The levels beneath the block of velocity or of temperature."""
 
-    def __init__(self, model: Model, name: str, block: Block) -> None:
-        self._model, self._is_velocity = model, name == "u"
-        self._field = model.layout.field(Part(name))
+    def __init__(self, model: Model, field: Field, block: Block) -> None:
+        self._model, self._is_velocity = model, field is VELOCITY
+        self._field = model.layout.subspace(part := Part.of(field))
         # Temperature's smoother needs a matrix, which is a ninth the size of velocity's.
         self._has_own = isinstance(block, MatrixFree) and not self._is_velocity
         if self._has_own:
-            form = model.equations.jacobian(Part(name), Part(name))
+            form = model.equations.jacobian(part, part)
             block = Stored(model, form, self._field, self._field)
         #: That which is preconditioned, or an older copy of it.
         self.block = block
-        self._linear = linear = model.layout.field(Part(name, is_linear=True))
+        self._linear = linear = model.layout.subspace(part._replace(is_linear=True))
         self._coarse = Stored(model, model.equations.jacobian(*[linear.part] * 2), linear, linear)
         self._size = model.total(len(linear.unknowns))
         self._has_lattices = self._is_velocity and isinstance(model.geometry, Layered)

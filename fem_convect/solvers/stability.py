@@ -14,8 +14,11 @@ import numpy as np
 from fem_convect import interrupts
 from fem_convect.arrays import Complexes, Floats
 from fem_convect.errors import SolveError
-from fem_convect.model.equations import WHOLE
 from fem_convect.model.model import Model
+from fem_convect.model.unknowns import (
+    VELOCITY,
+    WHOLE,
+)
 from fem_convect.solvers.arnoldi import Arnoldi
 from fem_convect.solvers.blocks import block_of
 from fem_convect.solvers.linear import System
@@ -81,12 +84,12 @@ class _Resolvent:
     def __init__(self, system: System, w: Floats, pole: float, tolerance: float) -> None:
         model, layout = system.model, system.model.layout
         self._system, self._pole, self._tolerance = system, pole, tolerance
-        moving = [layout.temperature, *([layout.velocity.ravel()] * model.structure.inertia)]
+        moving = [layout.rows[field].ravel() for field in model.structure.evolving]
         self.rows = np.setdiff1d(np.concatenate(moving), layout.fixed)
         system.shift, system.offset = pole, -pole * w
         system.linearise(w)
         system.shift, system.offset = 0.0, None
-        whole = layout.field(WHOLE)
+        whole = layout.subspace(WHOLE)
         self._mass = block_of(model, model.equations.mass, whole, whole, is_stored=False)
         self._mass.update()
         energy = np.abs(self._mass.diagonal()[self.rows])
@@ -149,7 +152,9 @@ class _Estimates:
 def _scales(model: Model, w: Floats) -> tuple[float, float]:
     """A pole that makes the search quick, and a rate above any growth or frequency on this mesh."""
     wavenumber = (model.level.degree + 1) ** 2 * np.linalg.norm(inverse_edges(model), axis=(1, 2))
-    speed = np.linalg.norm(model.layout.table(w)[..., :-2], axis=-1).max(axis=1)
+    speed = np.linalg.norm(model.layout.table(w)[..., model.layout.column(VELOCITY)], axis=-1).max(
+        axis=1
+    )
     local = [part.max(initial=0) for part in (wavenumber, wavenumber * (wavenumber + 4 * speed))]
     steepest, ripple = np.max(model.comm.allgather(local), axis=0)
     # The first term suits the slowest mode and the finest ripple equally, and the second suits

@@ -13,6 +13,9 @@ from fem_convect.arrays import Floats
 from fem_convect.case.schema import Time
 from fem_convect.errors import SolveError
 from fem_convect.model.model import Model
+from fem_convect.model.unknowns import (
+    VELOCITY,
+)
 from fem_convect.solvers.bounds import Filter
 from fem_convect.solvers.choosing import LONGEST_WAIT, Chooser
 from fem_convect.solvers.history import History
@@ -31,13 +34,15 @@ _MEASURING = 1.0
 #: With fewer unknowns a march is quick anyway. It keeps its tolerance, and starts with coupled
 #: steps, since it may end before split ones have repaid the compiling of their forms.
 SMALL = 6_000
+# What checkpoints call the delay of `_Ceiling`.
+_DELAY = "probation"
 
 
 def consistent(system: System, w: Floats, stokes: System | None = None) -> Floats:
     """The state with the flow that its temperature drives.
 
     With inertia the flow is part of the state, and is only made free of divergence on this mesh.
-    Split steps lend their `stokes`, so that a constant matrix is factorised once.
+    Split steps pass their own `stokes`, so that a constant matrix is factorised once.
     """
     model = system.model
     if model.structure.inertia and not model.speed(w):
@@ -69,15 +74,16 @@ class _Ceiling:
     order: int
     rough_steps: int = 0
     calm_steps: int = 0
-    probation: int = 10
+    #: Calm steps before a higher order is tried again.
+    delay: int = 10
 
     def after_step(self, order: int, is_rough: bool) -> int:
         self.rough_steps = self.rough_steps + 1 if is_rough else max(0, self.rough_steps - 2)
         self.calm_steps += 1
         if self.rough_steps > 15:
             self.order, self.rough_steps, self.calm_steps = order - 1, 0, 0
-            self.probation = min(2 * self.probation, 160)
-        elif self.calm_steps > self.probation:
+            self.delay = min(2 * self.delay, 160)
+        elif self.calm_steps > self.delay:
             self.order, self.calm_steps = min(self.order + 1, self.highest), 0
         return self.order
 
@@ -133,6 +139,7 @@ class Stepper:
         numbers |= {"since_change": self._since_change, "allowed": self._allowed}
         numbers["tolerance"] = self.tolerance
         numbers |= dataclasses.asdict(self._ceiling) | dataclasses.asdict(self._chooser)
+        numbers[_DELAY] = numbers.pop("delay")
         return Memory(numbers, states)
 
     def recall(self, numbers: Mapping[str, float], states: list[Floats]) -> None:
@@ -142,7 +149,8 @@ class Stepper:
             self.tolerance = max(self.tolerance, numbers.get("tolerance", 0))
         self._allowed = min(numbers["allowed"], self.tolerance)
         if numbers["highest"] == self.settings.order:
-            self._ceiling = _Ceiling(*(int(numbers[f.name]) for f in dataclasses.fields(_Ceiling)))
+            stored = {**numbers, "delay": numbers[_DELAY]}
+            self._ceiling = _Ceiling(*(int(stored[f.name]) for f in dataclasses.fields(_Ceiling)))
         if self._may_choose:
             names = (field.name for field in dataclasses.fields(Chooser))
             kept: dict[str, Any] = {name: numbers[name] for name in names if name in numbers}
@@ -211,14 +219,14 @@ class Stepper:
             return accepted, 1, 2 * step if accepted else step * 3 * tolerance / change
 
         @functools.cache
-        def surprise(k: int) -> float:
+        def prediction_error(k: int) -> float:
             """How far the solution is from its extrapolation of order k."""
             return model.norm(w - history.at(time, k + 1), weights) + 1e-300
 
         def gain(k: int) -> float:
             """By how much a step of order k could have been longer."""
             shift = sum(1 / (time - old) for old in history.times[:k])
-            error = surprise(k) / (shift * (time - history.times[k]))
+            error = prediction_error(k) / (shift * (time - history.times[k]))
             splitting = scheme.splitting_error(history, time, w, k) / for_splitting
             return float(math.hypot(error / self._allowed, splitting) ** (-1 / (k + 1)))
 
@@ -228,7 +236,7 @@ class Stepper:
             gains[order - 1] = gain(order - 1) / 1.05
         if accepted and len(history.times) > order + 1:
             is_rough = order > max(2, orders[0]) and gains[order] < 1.5
-            is_rough = is_rough and surprise(order + 1) > surprise(order) / 2
+            is_rough = is_rough and prediction_error(order + 1) > prediction_error(order) / 2
             highest = max(self._ceiling.after_step(order, is_rough), orders[0])
             highest = min(highest, orders[-1], self.settings.order)
             if order > highest:
@@ -248,7 +256,9 @@ class Stepper:
     def _courant_limit(self) -> float:
         if self.settings.courant is None:
             return math.inf
-        velocity = self.model.layout.table(self.history.values[0])[..., :-2]
+        velocity = self.model.layout.table(self.history.values[0])[
+            ..., self.model.layout.column(VELOCITY)
+        ]
         crossings = np.linalg.norm(velocity @ self._inverse_edges, axis=-1).max(initial=1e-300)
         fastest = max(self.model.comm.allgather(crossings)) * self.model.level.degree
         return float(self.settings.courant / fastest)

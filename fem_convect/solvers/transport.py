@@ -8,8 +8,10 @@ from petsc4py import PETSc
 
 from fem_convect.arrays import Floats
 from fem_convect.errors import SolveError
-from fem_convect.model.equations import Part
 from fem_convect.model.model import Model
+from fem_convect.model.unknowns import (
+    HEAT,
+)
 from fem_convect.solvers.blocks import MatrixFree, Stored, block_of, vector_of
 from fem_convect.solvers.options import Options
 from fem_convect.timing import timed
@@ -53,7 +55,7 @@ class Transport:
     """The energy equation is linear in temperature, so one correction solves it."""
 
     def __init__(self, model: Model) -> None:
-        self._model, self._field = model, model.layout.field(part := Part("T"))
+        self._model, self._field = model, model.layout.subspace(part := HEAT)
         form, field = model.equations.jacobian(part, part), self._field
         self._block = block_of(model, form, field, field, is_stored=False)
         self._older, self._factored = Stored(model, form, field, field), _Gmres(model, _FACTORED)

@@ -1,1 +1,1 @@
-"""The questions that can be asked of a case, each as a recipe."""
+"""The questions that can be asked of a case: one recipe for each `study.kind`."""

@@ -5,13 +5,13 @@ import math
 from fem_convect.case.references import numbers_of
 from fem_convect.diagnostics.numbers import unlike
 from fem_convect.errors import SolveError
+from fem_convect.following.critical import Bifurcation, Locator
+from fem_convect.following.survey import Survey, surveys
+from fem_convect.following.tracing import Stretch, Tracer
 from fem_convect.model.state import State
+from fem_convect.runs.run import Outcome, Run, Summary
+from fem_convect.settling.settle import settled_in
 from fem_convect.solvers.continuation import Parameter
-from fem_convect.studies.critical import Bifurcation, Locator
-from fem_convect.studies.run import Outcome, Run, Summary
-from fem_convect.studies.settle import settled_in
-from fem_convect.studies.survey import Survey, surveys
-from fem_convect.studies.tracing import Course, Tracer
 
 _LONGEST_STEP = 0.04
 _BISECTIONS = 2
@@ -28,8 +28,8 @@ def study(run: Run) -> Summary:
         if not (start := tracer.start(first)):
             run.warn(f"The start does not become steady at {tracer.key} = {first:g}.")
             continue
-        course = Course(Parameter(first, last), _LONGEST_STEP, whole=True)
-        (trace, doubt), found = _mapped(tracer, start, course, len(bifurcations))
+        stretch = Stretch(Parameter(first, last), _LONGEST_STEP, whole=True)
+        (trace, doubt), found = _mapped(tracer, start, stretch, len(bifurcations))
         if trace.problem:
             run.warn(f"Branch {number} is incomplete: {trace.problem}.")
         if doubt:
@@ -49,14 +49,14 @@ def study(run: Run) -> Summary:
 
 
 def _mapped(
-    tracer: Tracer, start: State, course: Course, modes: int
+    tracer: Tracer, start: State, stretch: Stretch, modes: int
 ) -> tuple[Survey, list[Bifurcation]]:
     """The coarsest trace whose changes of stability all hold on finer meshes, or the finest."""
-    for trace, doubt in surveys(tracer, start, course):
+    for trace, doubt in surveys(tracer, start, stretch):
         found: list[Bifurcation] = []
         warnings, lost = [], ""
         for number, crossing in enumerate(trace.crossings):
-            near = course.parameter.value((crossing.s + crossing.s_ahead) / 2)
+            near = stretch.parameter.value((crossing.s + crossing.s_ahead) / 2)
             point = f"{crossing.kind} point near {near:.5g} on {trace.level}"
             try:
                 mode = f"mode-{modes + len(found) + 1}"

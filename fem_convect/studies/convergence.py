@@ -3,8 +3,8 @@
 from fem_convect.case.references import numbers_of
 from fem_convect.diagnostics.accuracy import richardson
 from fem_convect.diagnostics.numbers import HEADLINE
-from fem_convect.studies import sweep
-from fem_convect.studies.run import Run, Summary
+from fem_convect.runs.run import Run, Summary
+from fem_convect.settling import batch
 
 _ROUNDING = 1e-9
 
@@ -23,7 +23,7 @@ def _judged(resolutions: list[int], values: list[float], degree: int) -> Summary
 
 def study(run: Run) -> Summary:
     """The convergence study."""
-    summary = sweep.tabulated(run, sweep.run_points(run))
+    summary = batch.tabulated(run, batch.run_points(run))
     done = [point for point in summary["points"] if "error" not in point]
     alike = [point for point in done if point["regime"] == done[-1]["regime"]]
     if len(alike) < 3:

@@ -4,12 +4,12 @@ import itertools
 import math
 
 from fem_convect.errors import SolveError
+from fem_convect.following.critical import Bifurcation, Locator
+from fem_convect.following.survey import Survey, surveys
+from fem_convect.following.tracing import Stretch, Tracer
 from fem_convect.model.state import State
+from fem_convect.runs.run import Run, Summary
 from fem_convect.solvers.continuation import Parameter
-from fem_convect.studies.critical import Bifurcation, Locator
-from fem_convect.studies.run import Run, Summary
-from fem_convect.studies.survey import Survey, surveys
-from fem_convect.studies.tracing import Course, Tracer
 
 _LONGEST_STEP = 0.06
 # With no range, the search goes this far by factors from the case's own value.
@@ -23,10 +23,10 @@ def study(run: Run) -> Summary:
     if not (start := tracer.start(first)):
         raise SolveError(f"the start does not become steady at {tracer.key} = {first:g}")
     if last is None:
-        course = _toward_onset(tracer, start, first)
+        stretch = _toward_onset(tracer, start, first)
     else:
-        course = Course(Parameter(first, last), _LONGEST_STEP, whole=False)
-    for survey in surveys(tracer, start, course):
+        stretch = Stretch(Parameter(first, last), _LONGEST_STEP, whole=False)
+    for survey in surveys(tracer, start, stretch):
         if not survey.trace.crossings:
             raise SolveError(_why_none(tracer.key, survey))
         try:
@@ -40,17 +40,17 @@ def study(run: Run) -> Summary:
     raise SolveError(f"no onset was found: {failure}")
 
 
-def _toward_onset(tracer: Tracer, start: State, first: float) -> Course:
+def _toward_onset(tracer: Tracer, start: State, first: float) -> Stretch:
     """The way in which the growth rate heads for zero."""
-    probe = Course(Parameter(first, first * 1.02), 4.0, whole=False)
+    probe = Stretch(Parameter(first, first * 1.02), 4.0, whole=False)
     rates = [row["growth_rate"] for row in tracer.trace(tracer.level, start, probe).rows]
     upward = len(rates) > 1 and rates[0] * (rates[-1] - rates[0]) < 0
     last = first * (_FACTOR if upward else 1 / _FACTOR)
-    return Course(Parameter(first, last), 0.2 / math.log(_FACTOR), whole=False)
+    return Stretch(Parameter(first, last), 0.2 / math.log(_FACTOR), whole=False)
 
 
 def _why_none(key: str, survey: Survey) -> str:
-    trace, parameter = survey.trace, survey.trace.course.parameter
+    trace, parameter = survey.trace, survey.trace.stretch.parameter
     if trace.problem:
         return f"no onset was found, because {trace.problem}"
     verdict = "stable" if trace.rows[0]["stable"] else "unstable"

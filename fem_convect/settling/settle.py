@@ -1,28 +1,28 @@
-"""The steady and transient studies: where does this start lead?"""
+"""Where a start leads: searches on coarse meshes, then an accurate march or Newton's method."""
 
 import functools
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from fem_convect.case import load
+from fem_convect.case import load, settings_of
 from fem_convect.diagnostics.numbers import unlike
 from fem_convect.errors import CaseError, SolveError
+from fem_convect.marching.confirming import confirmed
+from fem_convect.marching.course import CAREFUL_SEARCH, QUICK_SEARCH
+from fem_convect.marching.ending import Ending, Reason
+from fem_convect.marching.fitting import Fit, Flow, expected, first_level
+from fem_convect.marching.marcher import Marcher, at_time_0, on_new_mesh
+from fem_convect.marching.measuring import recorded
+from fem_convect.marching.mesh_error import Record
 from fem_convect.model.geometry import Level
 from fem_convect.model.state import State
 from fem_convect.output.checkpoint import Checkpoint, Progress
-from fem_convect.studies.confirming import confirmed
-from fem_convect.studies.course import CAREFUL_SEARCH, QUICK_SEARCH
-from fem_convect.studies.ending import Ending, Reason
-from fem_convect.studies.fitting import Fit, Flow, expected, first_level
-from fem_convect.studies.ladder import RATIO, Ladder
-from fem_convect.studies.marcher import Marcher, at_time_0, on_new_mesh
-from fem_convect.studies.measuring import recorded
-from fem_convect.studies.mesh_error import Record
-from fem_convect.studies.refinement import Refinement
-from fem_convect.studies.run import Outcome, Run, Summary
-from fem_convect.studies.stages import Stage, noted, stored
-from fem_convect.studies.unsteady import unsteady_summary
+from fem_convect.runs.ladder import RATIO, Ladder
+from fem_convect.runs.run import Outcome, Run, Summary
+from fem_convect.runs.stages import Stage, noted, stored
+from fem_convect.settling.refinement import Refinement
+from fem_convect.settling.unsteady import unsteady_summary
 
 _BEYOND_A_SEARCH = ("time.step", "time.courant", "diagnostics.probes")
 _ALONE = (
@@ -52,6 +52,15 @@ def settled_in(stage: Stage, start: State | None = None) -> Outcome:
         return Outcome(kept.progress.notes["summary"], kept.states[0])
     outcome = Settling(stage, start, kept).outcome()
     stage.keep(noted([outcome.state], summary=outcome.summary))
+    return outcome
+
+
+def one_state(run: Run, start: State | None = None) -> Outcome:
+    """The same for a run with a folder of its own, from that folder's checkpoint if it has one."""
+    assert run.folder
+    outcome = Settling(run, start, stored(run, run.folder)).outcome()
+    if "growth_rate" in outcome.summary and settings_of(run.case).domain.is_wedge:
+        run.warn("Stable within the wedge's mirror symmetry only: the whole domain may not be.")
     return outcome
 
 

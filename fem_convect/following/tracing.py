@@ -9,6 +9,8 @@ from fem_convect.case import Case
 from fem_convect.case.case import overridden, single
 from fem_convect.diagnostics.numbers import Gauge
 from fem_convect.errors import SolveError
+from fem_convect.following import crossings
+from fem_convect.following.crossings import Crossing
 from fem_convect.interrupts import stop_if_asked
 from fem_convect.model.geometry import Level
 from fem_convect.model.initial import conduction, initial_vector
@@ -16,20 +18,18 @@ from fem_convect.model.model import Model
 from fem_convect.model.sizing import Task
 from fem_convect.model.state import State
 from fem_convect.output.checkpoint import Checkpoint
+from fem_convect.runs.ladder import Ladder
+from fem_convect.runs.run import Outcome, Run, Summary
+from fem_convect.runs.stages import Stage, noted
+from fem_convect.settling.settle import background_of, settled_in
 from fem_convect.solvers.continuation import Branch, Parameter, Point
 from fem_convect.solvers.stability import Spectrum
-from fem_convect.studies import crossings
-from fem_convect.studies.crossings import Crossing
-from fem_convect.studies.ladder import Ladder
-from fem_convect.studies.run import Outcome, Run, Summary
-from fem_convect.studies.settle import background_of, settled_in
-from fem_convect.studies.stages import Stage, noted
 
 _MAX_POINTS = 400
 
 
 @dataclass(frozen=True)
-class Course:
+class Stretch:
     """A range, and the longest step along it. Unless `whole`, it ends where stability changes."""
 
     parameter: Parameter
@@ -44,7 +44,7 @@ class Trace:
     `problem` says why it stopped short, and `coverage` is the least of its eigenvalue searches.
     """
 
-    course: Course
+    stretch: Stretch
     level: Level
     rows: list[Summary] = field(default_factory=list)
     places: list[float] = field(default_factory=list)
@@ -71,9 +71,9 @@ class Tracer:
         """The stage for the work that `identity` tells from all other work of its kind."""
         return Stage.of(self.run, kind, repr(identity), case or self._one)
 
-    def branch(self, model: Model, course: Course) -> Branch:
-        """The model's steady states along a course."""
-        return Branch(self.run.system(model, Task.EIGENVALUES), course.parameter, self.case_at)
+    def branch(self, model: Model, stretch: Stretch) -> Branch:
+        """The model's steady states along a stretch."""
+        return Branch(self.run.system(model, Task.EIGENVALUES), stretch.parameter, self.case_at)
 
     def settled(self, value: float) -> Outcome | None:
         """The steady state that the start leads to at a value, roughly, if it leads to one."""
@@ -97,17 +97,17 @@ class Tracer:
 
         return stage.on(self.level, task, background)
 
-    def trace(self, level: Level, start: State, course: Course, every: bool = False) -> Trace:
+    def trace(self, level: Level, start: State, stretch: Stretch, every: bool = False) -> Trace:
         """Follow a branch, and bracket where its stability changes, or `every` crossing."""
-        stage = self.stage("branch", (level, course, every))
+        stage = self.stage("branch", (level, stretch, every))
         kept = stage.kept()
-        trace = _trace_in(kept, course) if kept else Trace(course, level)
+        trace = _trace_in(kept, stretch) if kept else Trace(stretch, level)
         if kept and _is_over(trace, kept.progress.notes["step"]):
             return trace
         self.run.say(f"Following the branch on {level}")
 
         def task(model: Model) -> Trace:
-            branch, gauge = self.branch(model, course), Gauge(model)
+            branch, gauge = self.branch(model, stretch), Gauge(model)
             here = _point_in(kept, branch) if kept else None
             try:
                 while not (here and _is_over(trace, here.step)):
@@ -115,10 +115,10 @@ class Tracer:
                     if len(trace.rows) == _MAX_POINTS:
                         raise SolveError(f"the branch stayed in range for {_MAX_POINTS} steps")
                     if before := here:
-                        here = branch.after(before, course.longest, every)
+                        here = branch.after(before, stretch.longest, every)
                         trace.crossings += crossings.between(branch, before, here, every)
                     else:
-                        here = branch.first(model.layout.vector(start), course.longest, every)
+                        here = branch.first(model.layout.vector(start), stretch.longest, every)
                     trace.rows.append(self.row(branch, gauge, here.x, here.spectrum))
                     trace.places.append(float(here.x[-1]))
                     trace.coverage = min(trace.coverage, here.spectrum.coverage)
@@ -153,7 +153,7 @@ class Tracer:
 
 
 def _is_over(trace: Trace, step: float) -> bool:
-    return bool(not step or (trace.crossings and not trace.course.whole))
+    return bool(not step or (trace.crossings and not trace.stretch.whole))
 
 
 def _checkpoint(model: Model, trace: Trace, here: Point) -> Checkpoint:
@@ -170,11 +170,11 @@ def _checkpoint(model: Model, trace: Trace, here: Point) -> Checkpoint:
     )
 
 
-def _trace_in(kept: Checkpoint, course: Course) -> Trace:
+def _trace_in(kept: Checkpoint, stretch: Stretch) -> Trace:
     notes, states = kept.progress.notes, kept.states
     parts = zip(states[2::2], states[3::2], notes["crossings"], strict=True)
     found = [Crossing(state, ahead, **rest) for state, ahead, rest in parts]
-    return Trace(course, states[0].level, crossings=found, **notes["trace"])
+    return Trace(stretch, states[0].level, crossings=found, **notes["trace"])
 
 
 def _point_in(kept: Checkpoint, branch: Branch) -> Point:

@@ -11,18 +11,18 @@ from fem_convect.diagnostics.accuracy import error_estimate
 from fem_convect.diagnostics.numbers import HEADLINE, Gauge, overshoot, unlike
 from fem_convect.diagnostics.profiles import mid_depth_extremes
 from fem_convect.errors import SolveError
+from fem_convect.marching.adapting import NOTICEABLE
+from fem_convect.marching.arrival import steady_state
+from fem_convect.marching.confirming import Spectra, confirmed, is_confirmed, spectrum
+from fem_convect.marching.ending import Ending
 from fem_convect.model.geometry import Level
 from fem_convect.model.model import Model
 from fem_convect.model.sizing import Task
 from fem_convect.model.state import State
 from fem_convect.output.checkpoint import Checkpoint, level_of
+from fem_convect.runs.ladder import Ladder
+from fem_convect.runs.run import Outcome, Run, Summary
 from fem_convect.solvers.stability import Spectrum
-from fem_convect.studies.adapting import NOTICEABLE
-from fem_convect.studies.arrival import steady_state
-from fem_convect.studies.confirming import Spectra, confirmed, is_confirmed, spectrum
-from fem_convect.studies.ending import Ending
-from fem_convect.studies.ladder import Ladder
-from fem_convect.studies.run import Outcome, Run, Summary
 
 # A finer mesh that moves a headline number by more than this may have found another state.
 _JUMP = 0.1

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 
 from fem_convect.diagnostics.numbers import Gauge
 from fem_convect.errors import SolveError
+from fem_convect.following.crossings import Crossing, is_same_frequency
+from fem_convect.following.survey import is_near
+from fem_convect.following.tracing import Trace, Tracer
 from fem_convect.model.geometry import Level
 from fem_convect.model.model import Model
 from fem_convect.output.xdmf import FieldWriter
+from fem_convect.runs.run import Summary
+from fem_convect.runs.stages import noted
 from fem_convect.solvers.continuation import Branch
 from fem_convect.solvers.stability import least_stable
-from fem_convect.studies.crossings import Crossing, is_same_frequency
-from fem_convect.studies.run import Summary
-from fem_convect.studies.stages import noted
-from fem_convect.studies.survey import is_near
-from fem_convect.studies.tracing import Trace, Tracer
 
 _MAX_REFINEMENTS = {2: 4, 3: 1}
 # How far either side of an onset its table is checked, as a part of the step that found it.
@@ -53,7 +53,7 @@ class Locator:
 
     def __init__(self, tracer: Tracer, trace: Trace, number: int, mode: str) -> None:
         self._tracer, self._run, self._trace = tracer, tracer.run, trace
-        self._course, self._number, self._mode = trace.course, number, mode
+        self._stretch, self._number, self._mode = trace.stretch, number, mode
 
     def bifurcation(self) -> Bifurcation:
         """It raises SolveError if a finer mesh has no such crossing."""
@@ -73,9 +73,9 @@ class Locator:
         return found
 
     def _compared(self, new: Crossing, old: Crossing | None, rows: list[Summary]) -> Bifurcation:
-        value, error, is_resolved = self._course.parameter.value(new.s), None, False
+        value, error, is_resolved = self._stretch.parameter.value(new.s), None, False
         if old:  # with a floor at the precision of the solvers
-            error = max(abs(value - self._course.parameter.value(old.s)), 1e-8 * abs(value))
+            error = max(abs(value - self._stretch.parameter.value(old.s)), 1e-8 * abs(value))
             is_resolved = error <= self._run.case["mesh.tolerance"] * abs(value)
             is_resolved = is_resolved and is_same_frequency(new.frequency, old.frequency)
         return Bifurcation(new, value, error, is_resolved, self._mode, rows)
@@ -83,7 +83,7 @@ class Locator:
     def _on(
         self, level: Level, guess: Crossing, coarser: Bifurcation | None, is_last: bool
     ) -> Bifurcation:
-        identity = self._trace.level, self._course, self._number, self._mode, level
+        identity = self._trace.level, self._stretch, self._number, self._mode, level
         stage = self._tracer.stage("crossing", identity)
         before = coarser.crossing if coarser else None
         if kept := stage.kept():
@@ -92,7 +92,7 @@ class Locator:
             return self._compared(crossing, before, notes["rows"])
 
         def task(model: Model) -> Bifurcation:
-            branch, rows = self._tracer.branch(model, self._course), []
+            branch, rows = self._tracer.branch(model, self._stretch), []
             crossing, spectrum = guess.located(branch)
             if not guess.known:
                 self._require_same(guess, crossing, is_finer=bool(coarser))
@@ -116,8 +116,8 @@ class Locator:
 
     def _require_same(self, old: Crossing, new: Crossing, is_finer: bool) -> None:
         """Where stability changes, two modes that cross together may swap from mesh to mesh."""
-        value = self._course.parameter.value(new.s)
-        if not is_near(self._course, old.s, new.s):
+        value = self._stretch.parameter.value(new.s)
+        if not is_near(self._stretch, old.s, new.s):
             raise SolveError(f"the nearest crossing is far off, at {value:.5g}")
         if is_finer and not 0 <= new.s <= 1:
             raise SolveError(f"it lies outside the range, at {value:.8g}")

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from fem_convect.errors import CaseError
 from fem_convect.model.geometry import Level
-from fem_convect.studies.run import Run
+from fem_convect.runs.run import Run
 
 RATIO = 1.5
 # By dimension: node spacings across the depth of the first march, and the fewest of a state that

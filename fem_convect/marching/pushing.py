@@ -1,14 +1,15 @@
 """Whether a cycle survives a push. A march keeps its start's symmetry, and so can hide a fall."""
 
+import enum
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Literal
 
 import numpy as np
 
 from fem_convect import interrupts
 from fem_convect.arrays import Floats
+from fem_convect.case import settings_of
 from fem_convect.model.initial import noise
 from fem_convect.solvers.disturbance import Disturbance
 from fem_convect.solvers.history import History
@@ -22,6 +23,14 @@ _DIED, _GROWN, _TREND = math.log(1e3), math.log(30), math.log(1.5)
 _MAX_CYCLES, _MAX_TIME = 12, 1.0
 _LEAST_STEPS = 30
 _BRIEF = 1e-4
+
+
+class Fate(enum.Enum):
+    """What became of a push."""
+
+    DIED = enum.auto()
+    GREW = enum.auto()
+    UNCLEAR = enum.auto()
 
 
 class Trial:
@@ -41,7 +50,7 @@ class Trial:
             shape[layout.temperature] = noise(1, layout.x) * np.sin(np.pi * height)
         shape[layout.fixed] = 0
         self._system, self.shape, self.sizes = system, shape, list(sizes or [0.0])
-        self.fate: Literal["died", "grew", "unclear"] = "unclear"
+        self.fate = Fate.UNCLEAR
         self.growth_rate = 0.0
 
     def cycles(self, w: Floats, period: float, longest: float, is_brief: bool) -> Iterator[None]:
@@ -51,7 +60,7 @@ class Trial:
         A brief trial is one on a coarse mesh, which counts only if the push vanishes.
         """
         model, history, first = self._system.model, History([0.0], [w]), self.sizes[-1]
-        settings = model.case._settings.time.model_copy(
+        settings = settings_of(model.case).time.model_copy(
             update=_STEPS | ({"tolerance": _BRIEF} if is_brief else {})
         )
         disturbance = Disturbance(Stepper(self._system, history, settings), self.shape)
@@ -76,7 +85,7 @@ class Trial:
     @property
     def has_vanished(self) -> bool:
         """Whether it died fast enough for a finer mesh not to change that."""
-        return self.fate == "died" and self.sizes[-1] < -_DIED
+        return self.fate is Fate.DIED and self.sizes[-1] < -_DIED
 
     def report(self) -> tuple[str, None]:
         """What it is waiting for."""
@@ -94,8 +103,8 @@ class Trial:
         if count < 2:
             return False
         if trend < 0 and (latest < -_DIED or (is_last and trend < -_TREND)):
-            self.fate = "died"
+            self.fate = Fate.DIED
         rise = sizes[-1] - max(sizes[1 : 1 + span])
         if trend > 0 and (rise > _GROWN or (is_last and trend > _TREND)):
-            self.fate = "grew"
-        return is_last or self.fate != "unclear"
+            self.fate = Fate.GREW
+        return is_last or self.fate is not Fate.UNCLEAR

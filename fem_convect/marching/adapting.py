@@ -6,11 +6,11 @@ from dataclasses import asdict, replace
 from mpi4py import MPI
 
 from fem_convect.diagnostics.numbers import overshoot
+from fem_convect.marching.course import Course
+from fem_convect.marching.ending import Ending, Reason
+from fem_convect.marching.fitting import Fit
 from fem_convect.model.geometry import Level
 from fem_convect.output.checkpoint import Checkpoint
-from fem_convect.studies.course import Course
-from fem_convect.studies.ending import Ending, Reason
-from fem_convect.studies.fitting import Fit
 
 #: Overshoots of temperature, as parts of its range: worth a warning, and beyond trusting.
 NOTICEABLE, RUINOUS = 2e-3, 0.1
@@ -20,7 +20,6 @@ _STEPS_BETWEEN_FITS = 10
 
 
 def _fit(course: Course) -> Fit | None:
-    """The note `least` is the fewest node spacings to take. Without it, the mesh stays."""
     least, is_lidded = course.notes.get("least"), course.notes.get("lidded", False)
     return Fit(course.run, least, course.progress.preliminary, is_lidded) if least else None
 

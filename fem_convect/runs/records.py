@@ -12,22 +12,21 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from fem_convect.case import settings_of
 from fem_convect.case.case import description_of, files_of, toml_of
 from fem_convect.case.meshes.source import write_copy
 from fem_convect.case.meshfile import MeshFile, source_of
 from fem_convect.case.references import comparisons, numbers_of
 from fem_convect.case.units import in_si, scales_of
 from fem_convect.errors import CaseError
-from fem_convect.model.state import State
 from fem_convect.model.unstructured import Unstructured
 from fem_convect.output import folder as files
 from fem_convect.output.atomic import atomically
 from fem_convect.output.checkpoint import Verdicts
+from fem_convect.runs.resuming import ONE_STATE, as_earlier, check_resumable
+from fem_convect.runs.run import Run, Summary, law_text
+from fem_convect.runs.stages import STAGES
 from fem_convect.solvers import options
-from fem_convect.studies.resuming import ONE_STATE, as_earlier, check_resumable
-from fem_convect.studies.run import Outcome, Run, Summary, law_text
-from fem_convect.studies.settle import Settling
-from fem_convect.studies.stages import STAGES, stored
 from fem_convect.timing import SECONDS
 from fem_convect.version import __version__
 
@@ -87,7 +86,7 @@ def _is_finished(folder: Path) -> bool:
 def begin(run: Run) -> None:
     """Mark the folder as that of an unfinished run, and give it its own copy of a mesh file."""
     assert run.folder
-    domain, copy = run.case._settings.domain, run.folder / files.MESH_COPY
+    domain, copy = settings_of(run.case).domain, run.folder / files.MESH_COPY
     original = domain.file and (source_of(domain).original or domain.file)
     files.begin(run.folder, fingerprint(run), toml_of(run.case, {"domain.file": original}))
     if original:
@@ -96,18 +95,7 @@ def begin(run: Run) -> None:
 
 
 def _mesh_warnings(run: Run) -> list[str]:
-    return mesh.warnings(run.case._settings.boundaries) if (mesh := _mesh_of(run)) else []
-
-
-def one_state(run: Run, start: State | None = None) -> Outcome:
-    """A steady or transient study, from the folder's checkpoint if it has one."""
-    assert run.folder
-    outcome = Settling(run, start, stored(run, run.folder)).outcome()
-    domain = run.case._settings.domain
-    if "growth_rate" in outcome.summary and domain.is_wedge:
-        run.warn("Stable within the wedge's mirror symmetry only: the whole domain may not be.")
-    finish(run, outcome.summary)
-    return outcome
+    return mesh.warnings(settings_of(run.case).boundaries) if (mesh := _mesh_of(run)) else []
 
 
 @functools.cache
@@ -138,7 +126,7 @@ def finish(run: Run, found: Summary) -> None:
         }
         summary |= found | {"finished": True}
         summary["comparisons"] = comparisons(case, found)
-        if scales := scales_of(case._settings):
+        if scales := scales_of(settings_of(case)):
             numbers = numbers_of(found) | ({"time": found["time"]} if "time" in found else {})
             summary["dimensional"] = in_si(scales, numbers)
         of_mesh = tuple(_mesh_warnings(run))  # which each point of a sweep repeats

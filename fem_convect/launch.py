@@ -9,7 +9,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from fem_convect.case import Case
+from fem_convect.case import Case, custom_law, settings_of
 from fem_convect.case.case import description_of
 from fem_convect.case.meshfile import held
 from fem_convect.errors import CaseError, Interrupted, MachineError, SolveError
@@ -17,13 +17,17 @@ from fem_convect.model.equations import equations_of
 from fem_convect.output import checkpoint
 from fem_convect.output import folder as files
 from fem_convect.ranks import Team, shared
+from fem_convect.runs import records
+from fem_convect.runs.ladder import Ladder
+from fem_convect.runs.run import Run, Summary
+from fem_convect.settling import batch
 from fem_convect.solvers import options
-from fem_convect.studies import branches, convergence, onset, records, sweep
-from fem_convect.studies.ladder import Ladder
-from fem_convect.studies.run import Run, Summary
+from fem_convect.studies import branches, convergence, onset, steady, sweep
 from fem_convect.timing import SECONDS
 
 _STUDIES: dict[str, Callable[[Run], Summary]] = {
+    "steady": steady.study,
+    "transient": steady.study,
     "sweep": sweep.study,
     "convergence": convergence.study,
     "branches": branches.study,
@@ -48,13 +52,13 @@ def launch(request: Request, comm: MPI.Intracomm, memory: float) -> None:
     SECONDS.clear()
     _freeze_imports()
     options.USED.clear()
-    if case._law:
+    if custom_law(case):
         equations_of.cache_clear()  # the function may read a variable that has since changed
     run = Run(case, Team(comm), folder, memory, request.quiet)
     with contextlib.ExitStack() as stack:
-        stack.enter_context(held(case._settings.domain))
+        stack.enter_context(held(settings_of(case).domain))
         fingerprint = records.fingerprint(run)
-        for each in sweep.extremes(run):
+        for each in batch.extremes(run):
             Ladder(each).check_size()
         stack.callback(run.team.free)
         stack.callback(run.display.clear)
@@ -70,10 +74,7 @@ def launch(request: Request, comm: MPI.Intracomm, memory: float) -> None:
             return
         try:
             run.say(f"{case.name}: {description_of(case) or case['study.kind']}")
-            if study := _STUDIES.get(case["study.kind"]):
-                records.finish(run, study(run))
-            else:
-                records.one_state(run)
+            records.finish(run, _STUDIES[case["study.kind"]](run))
         except Exception as error:
             failure = shared(comm, error)
             if isinstance(failure, CaseError | Interrupted):

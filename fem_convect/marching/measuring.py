@@ -3,9 +3,9 @@
 import numpy as np
 
 from fem_convect.diagnostics import regime, sampling
-from fem_convect.studies.ending import Ending, Reason
-from fem_convect.studies.mesh_error import PARTS, Record, record_of
-from fem_convect.studies.run import Run, Summary
+from fem_convect.marching.ending import Ending, Reason
+from fem_convect.marching.mesh_error import PARTS, Record, record_of
+from fem_convect.runs.run import Run, Summary
 
 
 def measured(run: Run, ending: Ending) -> Summary:

@@ -11,7 +11,7 @@ from fem_convect.model.model import Model
 from fem_convect.model.state import State
 from fem_convect.output import checkpoint
 from fem_convect.output.checkpoint import Checkpoint, Progress
-from fem_convect.studies.run import Run
+from fem_convect.runs.run import Run
 
 STAGES = "stages"
 

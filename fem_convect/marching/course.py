@@ -3,24 +3,26 @@
 import math
 import time as clock
 from dataclasses import replace
-from typing import Any
+from typing import Unpack, cast
 
 import numpy as np
 
 from fem_convect.arrays import Floats
+from fem_convect.case import settings_of
 from fem_convect.diagnostics.numbers import HEADLINE, Gauge, temperature_range
 from fem_convect.diagnostics.regime import Series
+from fem_convect.marching.fitting import Flow, expected
+from fem_convect.marching.notes import Notes
+from fem_convect.marching.pushing import Trial
 from fem_convect.model.model import Model
 from fem_convect.model.sizing import Task
 from fem_convect.output.checkpoint import Checkpoint, Progress
 from fem_convect.output.xdmf import FieldWriter
+from fem_convect.runs.display import LOG_SECONDS
+from fem_convect.runs.run import Run
 from fem_convect.solvers.bounds import Filter
 from fem_convect.solvers.history import FIRST_STEP, History
 from fem_convect.solvers.stepping import SMALL, PaperStepper, Stepper, consistent
-from fem_convect.studies.display import LOG_SECONDS
-from fem_convect.studies.fitting import Flow, expected
-from fem_convect.studies.pushing import Trial
-from fem_convect.studies.run import Run
 
 #: Step tolerances of a first search for the regime, and of one that confirms it. They are also the
 #: loosest of an open-ended march that is chaotic, and of one that may yet repeat.
@@ -42,7 +44,7 @@ class Course:
 
     def __init__(self, run: Run, model: Model, values: list[Floats], progress: Progress) -> None:
         self.run, self.model, self.progress = run, model, progress
-        case, settings, notes = run.case, run.case._settings.time, progress.notes
+        case, settings, notes = run.case, settings_of(run.case).time, progress.notes
         self.end = case["study.end_time"] or math.inf
         self.is_paper = case["solver.method"] == "paper" and not progress.preliminary
         if progress.preliminary:
@@ -103,13 +105,13 @@ class Course:
         return self.progress.rows - self.progress.first_row
 
     @property
-    def notes(self) -> dict[str, Any]:
+    def notes(self) -> Notes:
         """What a checkpoint keeps for the study."""
-        return self.progress.notes
+        return cast(Notes, self.progress.notes)
 
-    def note(self, **notes: Any) -> None:
+    def note(self, **notes: Unpack[Notes]) -> None:
         """Add to them."""
-        self.progress = replace(self.progress, notes=self.notes | notes)
+        self.progress = replace(self.progress, notes={**self.notes, **notes})
 
     def series(self) -> Series:
         """The rows of those steps, on the first rank."""
@@ -146,7 +148,7 @@ class Course:
             enough = QUICK_SEARCH
         elif self.progress.preliminary and self.stepper.is_split:
             enough = min(_SPLIT_SEARCH * settings.tolerance, QUICK_SEARCH)
-        elif layout.unknowns <= SMALL and self.run.coarsening == 1:
+        elif layout.unknowns <= SMALL and not self.run.is_second_mesh:
             enough = 0
         else:
             most = CAREFUL_SEARCH if is_open else _LOOSEST * self.run.coarsening**2
@@ -192,7 +194,7 @@ class Course:
         pushed = [self.w + NUDGE * trial.shape] if trial else []
         states = [self.model.layout.state(w) for w in (*history.values, *pushed, *memory.states)]
         latest = replace(self.progress, times=history.times, order=history.order, step=history.step)
-        notes = self.notes | {
+        notes = self.progress.notes | {
             "trial": trial and list(trial.sizes),
             "flow": self.flow,
             "bounds": self.bounds,

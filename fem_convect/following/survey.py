@@ -5,11 +5,11 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from fem_convect.following.crossings import Crossing, is_same_frequency
+from fem_convect.following.tracing import Stretch, Trace, Tracer
 from fem_convect.model.geometry import Level
 from fem_convect.model.state import State
-from fem_convect.studies.crossings import Crossing, is_same_frequency
-from fem_convect.studies.run import Summary
-from fem_convect.studies.tracing import Course, Trace, Tracer
+from fem_convect.runs.run import Summary
 
 # The unknowns, by dimension, beyond which a branch is not traced again.
 _LIMIT = {2: 60_000, 3: 25_000}
@@ -22,7 +22,7 @@ class Survey(NamedTuple):
     doubt: str
 
 
-def surveys(tracer: Tracer, start: State, course: Course) -> Iterator[Survey]:
+def surveys(tracer: Tracer, start: State, stretch: Stretch) -> Iterator[Survey]:
     """Each trace that a coarser one bears out, and the finest in any case. Take the first."""
     run, ladder = tracer.run, tracer.ladder
 
@@ -48,9 +48,9 @@ def surveys(tracer: Tracer, start: State, course: Course) -> Iterator[Survey]:
     else:
         others = [level for level in ladder.marching()[:1] if level != tracer.level]
         levels += itertools.takewhile(is_small, ladder.above(tracer.level))
-    witnesses: Iterator[Trace] = (tracer.trace(other, start, course) for other in others)
+    witnesses: Iterator[Trace] = (tracer.trace(other, start, stretch) for other in others)
     for level in levels:
-        survey = checked(tracer.trace(level, start, course, every=course.whole), witnesses)
+        survey = checked(tracer.trace(level, start, stretch, every=stretch.whole), witnesses)
         if survey.doubt and level != levels[-1]:
             run.say(f"  Going to a finer mesh, since {survey.doubt}")
         else:
@@ -58,29 +58,29 @@ def surveys(tracer: Tracer, start: State, course: Course) -> Iterator[Survey]:
         witnesses = iter([survey.trace])
 
 
-def is_near(course: Course, s: float, other: float) -> bool:
+def is_near(stretch: Stretch, s: float, other: float) -> bool:
     """Whether two meshes could put one crossing at these two places."""
-    values = course.parameter.value(s), course.parameter.value(other)
-    return abs(s - other) <= 2 * course.longest or math.isclose(*values, rel_tol=0.03)
+    values = stretch.parameter.value(s), stretch.parameter.value(other)
+    return abs(s - other) <= 2 * stretch.longest or math.isclose(*values, rel_tol=0.03)
 
 
 def _difference(trace: Trace, other: Trace) -> str:
     """The first thing about stability on which two traces differ, or nothing."""
-    course, both = trace.course, f"{other.level} and {trace.level}"
+    stretch, both = trace.stretch, f"{other.level} and {trace.level}"
     for each in (trace, other):
         if not each.rows:
             return f"on {each.level} {each.problem}"
     if trace.rows[0]["stable"] != other.rows[0]["stable"]:
-        return f"{both} differ on the stability at {course.parameter.first:.6g}"
+        return f"{both} differ on the stability at {stretch.parameter.first:.6g}"
     for pair in itertools.zip_longest(_changes(trace), _changes(other)):
-        if not (all(pair) and _is_same(course, *pair)):
-            value = course.parameter.value(min(_place(each) for each in pair if each))
+        if not (all(pair) and _is_same(stretch, *pair)):
+            value = stretch.parameter.value(min(_place(each) for each in pair if each))
             return f"{both} differ on a change of stability near {value:.5g}"
     for index, row in _closest_calls(trace):
         rows = zip(other.places, other.rows, strict=True)
         s, twin = min(rows, key=lambda pair: _distance(trace.places[index], row, *pair))
-        value = course.parameter.value(trace.places[index])
-        if other.problem and not is_near(course, s, trace.places[index]):
+        value = stretch.parameter.value(trace.places[index])
+        if other.problem and not is_near(stretch, s, trace.places[index]):
             return f"on {other.level} {other.problem}"
         if abs(row["growth_rate"] - twin["growth_rate"]) >= abs(row["growth_rate"]):
             return f"between {both} the growth rate at {value:.5g} moves by more than its size"
@@ -96,9 +96,9 @@ def _place(crossing: Crossing) -> float:
     return crossing.s - (crossing.s_ahead - crossing.s) * crossing.known[0] / crossing.slope
 
 
-def _is_same(course: Course, one: Crossing, other: Crossing) -> bool:
+def _is_same(stretch: Stretch, one: Crossing, other: Crossing) -> bool:
     is_alike = is_same_frequency(one.frequency, other.frequency)
-    return is_alike and is_near(course, _place(one), _place(other))
+    return is_alike and is_near(stretch, _place(one), _place(other))
 
 
 def _closest_calls(trace: Trace) -> Iterator[tuple[int, Summary]]:
@@ -106,7 +106,7 @@ def _closest_calls(trace: Trace) -> Iterator[tuple[int, Summary]]:
     rates = [row["growth_rate"] for row in trace.rows]
     for index, (row, rate) in enumerate(zip(trace.rows, rates, strict=True)):
         is_closest = all(rate * (r - rate) >= 0 for r in rates[max(0, index - 1) : index + 2])
-        if is_closest and (row["stable"] or not trace.course.whole):
+        if is_closest and (row["stable"] or not trace.stretch.whole):
             yield index, row
 
 

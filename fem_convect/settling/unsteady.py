@@ -5,16 +5,16 @@ from dataclasses import replace
 from fem_convect.diagnostics import regime, sampling
 from fem_convect.diagnostics.numbers import HEADLINE
 from fem_convect.errors import CaseError, SolveError
-from fem_convect.studies.course import CAREFUL_SEARCH
-from fem_convect.studies.ending import Ending, Reason
-from fem_convect.studies.fitting import first_level
-from fem_convect.studies.ladder import RATIO, Ladder
-from fem_convect.studies.marcher import Marcher, at_time_0, on_new_mesh
-from fem_convect.studies.measuring import measured, recorded
-from fem_convect.studies.mesh_error import Record, mesh_errors
-from fem_convect.studies.refinement import warn_of_overshoot
-from fem_convect.studies.run import Summary
-from fem_convect.studies.stages import Stage
+from fem_convect.marching.course import CAREFUL_SEARCH
+from fem_convect.marching.ending import Ending, Reason
+from fem_convect.marching.fitting import first_level
+from fem_convect.marching.marcher import Marcher, at_time_0, on_new_mesh
+from fem_convect.marching.measuring import measured, recorded
+from fem_convect.marching.mesh_error import Record, mesh_errors
+from fem_convect.runs.ladder import RATIO, Ladder
+from fem_convect.runs.run import Summary
+from fem_convect.runs.stages import Stage
+from fem_convect.settling.refinement import warn_of_overshoot
 
 # A state whose means or period the mesh leaves less sure than this is called under-resolved.
 _RESOLVED = 0.02

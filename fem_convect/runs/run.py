@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from fem_convect import interrupts
 from fem_convect.arrays import Floats
-from fem_convect.case import Case
+from fem_convect.case import Case, custom_law
 from fem_convect.diagnostics.profiles import profiles
 from fem_convect.errors import CaseError, SolveError
 from fem_convect.model import garbage, sizing
@@ -30,9 +30,9 @@ from fem_convect.output.maps import write_maps
 from fem_convect.output.series import SeriesFile
 from fem_convect.output.xdmf import FieldWriter
 from fem_convect.ranks import Team, together
+from fem_convect.runs.display import Display
 from fem_convect.solvers.frontal import suits
 from fem_convect.solvers.linear import System
-from fem_convect.studies.display import Display
 from fem_convect.timing import timed
 
 type Summary = dict[str, Any]
@@ -72,6 +72,11 @@ class Run:
         """A run with no folder, on the same ranks. It says only how far it has got."""
         shown = self.shows_status or not self.quiet
         return replace(self, case=case, folder=None, quiet=True, warnings=[], shows_status=shown)
+
+    @property
+    def is_second_mesh(self) -> bool:
+        """Whether it is made only for another run's mesh error."""
+        return self.coarsening != 1
 
     @functools.cached_property
     def geometry(self) -> Geometry:
@@ -160,7 +165,7 @@ class Run:
         if is_free and not options and suits(model):
             whole = flow = "frontal"
         has_reserve = setting == "auto" and self.is_direct(model.level)
-        return System(model, whole, "all", options, flow, has_reserve)
+        return System(model, whole, "all", options, flow_method=flow, has_reserve=has_reserve)
 
     def save(self, comm: MPI.Intracomm, saved: Checkpoint) -> None:
         """Write a checkpoint, after the rows that it counts."""
@@ -196,13 +201,13 @@ class Run:
 
 def law_text(case: Case) -> str:
     """The formula of a user's viscosity law, by which two runs can be told apart."""
-    if case._law is None:
+    if (law := custom_law(case)) is None:
         return ""
     x = ufl.SpatialCoordinate(ufl.Mesh(coordinate_element("tetrahedron", 1, 3)))
     names = sorted(case["viscosity.parameters"])
     parameters = {name: x[0] * x[1] + index for index, name in enumerate(names, start=1)}
     try:
-        viscosity = ufl.as_ufl(case._law(x[0], x[1], x[2], **parameters))
+        viscosity = ufl.as_ufl(law(x[0], x[1], x[2], **parameters))
     except Exception as error:
         raise CaseError(
             f"the viscosity law failed on UFL arguments: {error}. Build it from ufl.exp, ufl.ln, "

@@ -15,8 +15,8 @@ from fem_convect.diagnostics.regime import STAGNANT
 from fem_convect.diagnostics.sampling import Budget
 from fem_convect.model.geometry import Level
 from fem_convect.model.model import law_of
-from fem_convect.studies.ladder import RATIO, Ladder
-from fem_convect.studies.run import Run
+from fem_convect.runs.ladder import RATIO, Ladder
+from fem_convect.runs.run import Run
 
 # Node spacings across the depth for each √u_rms, by dimension.
 _SPACINGS = {2: 1.1, 3: 0.75}

@@ -8,15 +8,15 @@ import numpy as np
 from fem_convect.arrays import Floats
 from fem_convect.diagnostics.numbers import Gauge, unlike
 from fem_convect.errors import SolveError
+from fem_convect.marching.arrival import steady_state
 from fem_convect.model.geometry import Level
 from fem_convect.model.model import Model
 from fem_convect.model.sizing import Task
 from fem_convect.model.state import State
+from fem_convect.runs.ladder import Ladder
+from fem_convect.runs.run import Run
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.stability import Spectrum, least_stable, slowest
-from fem_convect.studies.arrival import steady_state
-from fem_convect.studies.ladder import Ladder
-from fem_convect.studies.run import Run
 
 type Spectra = dict[Level, Spectrum]
 

@@ -17,7 +17,7 @@ from fem_convect.model.unstructured import Unstructured
 from fem_convect.output import checkpoint
 from fem_convect.output import folder as files
 from fem_convect.output.meshes import has_walls
-from fem_convect.studies.run import Run, law_text
+from fem_convect.runs.run import Run, law_text
 
 ONE_STATE = ("steady", "transient")
 _FREE_ON_RESUME: tuple[str, ...] = (

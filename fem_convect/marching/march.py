@@ -4,11 +4,11 @@ import math
 
 from fem_convect import interrupts
 from fem_convect.errors import Interrupted
-from fem_convect.studies.adapting import better_level, moved
-from fem_convect.studies.course import Course
-from fem_convect.studies.display import Pace
-from fem_convect.studies.ending import Ending
-from fem_convect.studies.judging import Judge
+from fem_convect.marching.adapting import better_level, moved
+from fem_convect.marching.course import Course
+from fem_convect.marching.ending import Ending
+from fem_convect.marching.judging import Judge
+from fem_convect.runs.display import Pace
 
 # Steps in which a fresh start finds its pace.
 _STARTING = 15

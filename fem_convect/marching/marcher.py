@@ -4,6 +4,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from fem_convect.marching.course import Course
+from fem_convect.marching.ending import Ending, Reason
+from fem_convect.marching.march import march
 from fem_convect.model.geometry import Level
 from fem_convect.model.initial import initial_vector
 from fem_convect.model.model import Model
@@ -11,10 +14,7 @@ from fem_convect.model.state import State
 from fem_convect.output import checkpoint
 from fem_convect.output.checkpoint import Checkpoint, Progress
 from fem_convect.output.xdmf import keep_snapshots
-from fem_convect.studies.course import Course
-from fem_convect.studies.ending import Ending, Reason
-from fem_convect.studies.march import march
-from fem_convect.studies.run import Run
+from fem_convect.runs.run import Run
 
 # The notes that outlast a march.
 _LASTING = ("left", "passed", "flow", "bounds", "lidded", "split_steps", "moves")

@@ -9,18 +9,18 @@ import numpy as np
 from fem_convect.diagnostics import regime
 from fem_convect.diagnostics.regime import Regime
 from fem_convect.diagnostics.sampling import Wait
+from fem_convect.marching.adapting import finer_level, moved
+from fem_convect.marching.arrival import Arrival, Candidate
+from fem_convect.marching.confirming import spectrum
+from fem_convect.marching.course import NUDGE, QUICK_SEARCH, Course
+from fem_convect.marching.ending import Ending, Reason
+from fem_convect.marching.measuring import recorded
+from fem_convect.marching.mesh_error import is_too_coarse
+from fem_convect.marching.pushing import Fate, Trial
+from fem_convect.marching.watching import CREEPING_TIME, LEAST_PEAKS, Reading, reading
 from fem_convect.model.sizing import Task
 from fem_convect.output.checkpoint import Checkpoint
-from fem_convect.studies.adapting import finer_level, moved
-from fem_convect.studies.arrival import Arrival, Candidate
-from fem_convect.studies.confirming import spectrum
-from fem_convect.studies.course import NUDGE, QUICK_SEARCH, Course
-from fem_convect.studies.ending import Ending, Reason
-from fem_convect.studies.ladder import Ladder
-from fem_convect.studies.measuring import recorded
-from fem_convect.studies.mesh_error import is_too_coarse
-from fem_convect.studies.pushing import Trial
-from fem_convect.studies.watching import CREEPING_TIME, LEAST_PEAKS, Reading, reading
+from fem_convect.runs.ladder import Ladder
 
 _MAX_PUSHES_OF_CYCLES = 2
 # A cycle on a coarser mesh is the same one if its period is this near.
@@ -38,7 +38,7 @@ _CREEPS = (
 
 
 class Judge:
-    """The course's note `coarser` is the record of the march before it, on a coarser mesh."""
+    """Of one course."""
 
     def __init__(self, course: Course) -> None:
         self._course, self._run, self._model = course, course.run, course.model
@@ -81,7 +81,7 @@ class Judge:
         """It is steady if a stable steady state is as near as the time steps can tell."""
         course, model, arrival = self._course, self._model, self.arrival
         history, w = course.history, course.w
-        if len(history.times) > 1 and self._run.coarsening == 1:
+        if len(history.times) > 1 and not self._run.is_second_mesh:
             drift = arrival.distance(w, history.values[1]) / (course.time - history.times[1])
             near = arrival.solve_near(w) if drift < 1e-4 * (10 + model.speed(w)) else None
             stable = near and near.spectrum.leading.real < 0
@@ -189,7 +189,7 @@ class Judge:
     def _judged(self, found: Regime | None) -> Ending | None:
         """The end, unless it is a cycle that a faint push leaves, and there is time to leave it."""
         course = self._course
-        if not (found and found.period) or self._run.coarsening != 1:
+        if not (found and found.period) or self._run.is_second_mesh:
             return self._unsteady(found)
         survived = course.notes.get("survived") or (course.notes.get("coarser") or {}).get(
             "survived"
@@ -200,9 +200,9 @@ class Judge:
         trial = self._tried(found, found.period)
         course.note(survived=found.period if trial.has_vanished else None)
         rate, left = trial.growth_rate, course.notes.get("cycles_left", [])
-        if self._is_search or trial.fate == "died":
+        if self._is_search or trial.fate is Fate.DIED:
             return self._unsteady(found)
-        if trial.fate == "unclear":
+        if trial.fate is Fate.UNCLEAR:
             doubt = f"a small push neither died nor grew clearly (growth rate {rate:.2g})"
             return self._unsteady(found, f"The cycle's stability is not confirmed: {doubt}.")
         if math.isfinite(course.end) or len(left) == _MAX_PUSHES_OF_CYCLES:

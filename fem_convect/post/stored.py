@@ -1,0 +1,39 @@
+"""The files of a result folder, as its figures read them."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fem_convect.arrays import Floats
+from fem_convect.errors import CaseError
+from fem_convect.output import folder as files
+from fem_convect.post import reading
+from fem_convect.post.unfinished import so_far
+
+
+class Stored:
+    """`summary` is its summary.json, or what it had found when it was opened."""
+
+    def __init__(self, folder: Path) -> None:
+        is_unfinished = files.stamp_of(folder) and not (folder / files.SUMMARY).exists()
+        self.summary: dict[str, Any] = (so_far if is_unfinished else files.read_summary)(folder)
+        self.folder = folder.resolve()
+
+    def table(self, name: str) -> dict[str, Floats]:
+        """The columns of NAME.csv: timeseries, profiles, sweep, branches, cycles, and so on."""
+        return reading.columns(file_in(self.folder, f"{name}.csv"))
+
+    @property
+    def snapshot_times(self) -> Floats:
+        """The times of the snapshots, if `time.snapshot_interval` asked for any."""
+        path = self.folder / "snapshots.xdmf"
+        return reading.times(path) if path.exists() else np.zeros(0)
+
+
+def file_in(folder: Path, name: str) -> Path:
+    """Its path. Raises CaseError if it is not there."""
+    if not (path := folder / name).is_file():
+        hint = " Set time.snapshot_interval to get it." if name == "snapshots.xdmf" else ""
+        raise CaseError(f"{folder} has no {name}.{hint}")
+    return path

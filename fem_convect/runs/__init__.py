@@ -1,0 +1,1 @@
+"""A study in progress: its case, ranks and folder, its meshes, and what it leaves on record."""

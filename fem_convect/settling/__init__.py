@@ -1,0 +1,1 @@
+"""From a start to one accurate state: coarse marches first, then fine meshes."""

@@ -1,0 +1,178 @@
+"""Many runs of one case, shared among groups of ranks as these come free."""
+
+import contextlib
+import itertools
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import cast
+
+from mpi4py import MPI
+
+from fem_convect.case.case import single
+from fem_convect.case.references import numbers_of
+from fem_convect.case.sweeps import points_of
+from fem_convect.errors import CaseError, Interrupted, SolveError
+from fem_convect.marching.fitting import first_level
+from fem_convect.model import sizing
+from fem_convect.model.state import State
+from fem_convect.output import folder as files
+from fem_convect.ranks import Team, sleep_at_barrier, together
+from fem_convect.runs import records
+from fem_convect.runs.display import Pace
+from fem_convect.runs.run import Run, Summary
+from fem_convect.runs.stages import stored
+from fem_convect.settling.settle import one_state
+from fem_convect.timing import SECONDS
+
+type Point = dict[str, float]
+
+
+def points(run: Run) -> list[Point]:
+    """The settings of each run of a sweep or a convergence study."""
+    case = run.case
+    if case["study.kind"] == "sweep":
+        return points_of(case["study.parameters"])
+    first = (32 if run.geometry.dimension == 2 else 12) / case["mesh.degree"]
+    usual = [round(first * 1.5**i) for i in range(7 - run.geometry.dimension)]
+    return [{"mesh.resolution": n} for n in case["study.resolutions"] or usual]
+
+
+def extremes(run: Run) -> list[Run]:
+    """The runs of a study that could be the largest."""
+    if run.case["study.kind"] not in ("sweep", "convergence"):
+        return [run]
+    every = points(run)
+    ends = ({key: end(point[key] for point in every) for key in every[0]} for end in (min, max))
+    return [run.inner(single(run.case, point)) for point in ends]
+
+
+def _chains(run: Run, every: list[Point]) -> list[list[int]]:
+    """Lists of points that must run in turn, each from the result of the one before."""
+    if (direction := run.case["study.start"]) == "initial":
+        order = range(len(every))
+        return [[i] for i in (order if run.case["study.kind"] == "sweep" else reversed(order))]
+    last = list(every[0])[-1]
+    rows = itertools.groupby(range(len(every)), lambda i: list(every[i].values())[:-1])
+    return [
+        sorted(row, key=lambda i: every[i][last], reverse=direction == "downward")
+        for _, row in rows
+    ]
+
+
+def _spare_memory(run: Run) -> float:
+    """What is left for meshes, once every rank has what it needs for itself."""
+    return run.memory - run.team.comm.size * sizing.RANK_BYTES
+
+
+def _group_count(run: Run, chains: int) -> int:
+    """As many groups as there is work and memory for."""
+    need, ranks = 1.0, run.team.comm.size
+    for each in extremes(run):
+        level, setting = first_level(each), run.case["solver.linear"]
+        method = sizing.method_for(each.geometry, level, setting, run.memory, ranks)
+        need = max(need, sizing.memory(each.geometry, level, method, ranks=0))
+    return max(1, min(ranks, chains, int(_spare_memory(run) / need)))
+
+
+def _claimed(team: Team, folder: Path, count: int) -> Iterator[int]:
+    """The chains that this group gets to first. Making a directory is atomic on any file system."""
+
+    def claim(start: int) -> int:
+        for index in range(start, count):
+            with contextlib.suppress(FileExistsError):
+                (folder / f".claim-{index}").mkdir()
+                return index
+        return count
+
+    index = -1
+    while (index := team.first(lambda: claim(index + 1))) < count:
+        yield index
+
+
+def _release(folder: Path) -> None:
+    folder.mkdir(exist_ok=True)
+    for claim in folder.glob(".claim-*"):
+        claim.rmdir()
+
+
+def _run_chain(run: Run, group: Run, chain: list[int], every: list[Point], pace: Pace) -> None:
+    assert run.folder
+    start: State | None = None
+    for index in chain:
+        case, folder = single(run.case, every[index]), run.folder / "points" / f"{index:04}"
+        point = replace(group, case=case, folder=folder, warnings=[], started=time.perf_counter())
+        point = replace(point, label=f"run {index + 1} of {len(every)}: ")
+        if group.team.first((folder / files.SUMMARY).exists):
+            saved = stored(point, folder) if len(chain) > 1 else None
+            start = saved.states[0] if saved else None
+            continue
+        SECONDS.clear()
+        if group.team.comm.rank == 0:
+            folder.mkdir(exist_ok=True)
+            records.begin(point)
+        try:
+            outcome = one_state(point, start)
+            records.finish(point, outcome.summary)
+            start, numbers = outcome.state, outcome.summary["diagnostics"]
+            news = f"{outcome.summary['regime']}, Nu = {numbers['nusselt_top']:.6g}"
+        except (SolveError, CaseError) as error:
+            news = f"FAILED: {error}"
+            if group.team.comm.rank == 0:
+                files.write_text(folder / "failure.txt", f"{error}\n")
+        values = ", ".join(f"{key} = {value:g}" for key, value in every[index].items())
+        done = (
+            sum(1 for _ in folder.parent.glob(f"*/{files.SUMMARY}"))
+            if group.team.comm.rank == 0
+            else 0
+        )
+        left = pace.left(done, len(every)) if done < len(every) else ""
+        replace(run, team=group.team).say(f"{values}: {news} ({done} of {len(every)} done{left})")
+
+
+def run_points(run: Run) -> list[Summary]:
+    """Run the points that are not yet done, and return what each found."""
+    assert run.folder
+    every, comm, folder = points(run), run.team.comm, run.folder / "points"
+    chains = _chains(run, every)
+    groups = _group_count(run, len(chains))
+    run.team.first(lambda: _release(folder))
+    team = Team(cast(MPI.Intracomm, comm.Split(comm.rank * groups // comm.size, comm.rank)))
+    memory = _spare_memory(run) / groups + team.comm.size * sizing.RANK_BYTES
+    group, signal, pace = replace(run, team=team, quiet=True, memory=memory), 0, Pace()
+    group = replace(group, shows_status=comm.rank == 0 and not run.quiet)
+    pace.restart(run.team.first(lambda: len([*folder.glob(f"*/{files.SUMMARY}")])))
+    try:
+        for index in _claimed(team, folder, len(chains)):
+            _run_chain(run, group, chains[index], every, pace)
+    except Interrupted as interruption:
+        signal = interruption.signal_number
+    sleep_at_barrier(comm)
+    team.free()
+    SECONDS.clear()
+    run.team.first(lambda: _release(folder))
+    if signal := comm.allreduce(signal, MPI.MAX):
+        raise Interrupted(signal)
+    return run.team.first(
+        lambda: [files.read_point(folder / f"{i:04}", p) for i, p in enumerate(every)]
+    )
+
+
+def tabulated(run: Run, found: list[Summary]) -> Summary:
+    """Write the points as the study's CSV, and return them as its summary."""
+    rows = []
+    for point in found:
+        label = ", ".join(f"{key} = {value:g}" for key, value in point["parameters"].items())
+        if "error" in point:
+            run.warn(f"{label} failed: {point['error']}")
+        for warning in point.get("warnings", ()) if run.case["study.kind"] == "sweep" else ():
+            run.warn(f"{label}: {warning}")
+        words = {key: point.get(key) for key in ("regime", "lid", "unknowns")}
+        rows.append(
+            {**point["parameters"], **words, **numbers_of(point), "error": point.get("error")}
+        )
+    with together(run.team.comm):
+        if run.folder and run.team.comm.rank == 0:
+            files.write_table(run.folder / f"{run.case['study.kind']}.csv", rows)
+    return {"points": found, "failed": sum("error" in point for point in found)}
