@@ -17,7 +17,8 @@ from measuring import Timed, peer, show, timed
 from mpi4py import MPI
 
 from fem_convect.model.initial import initial_vector
-from fem_convect.model.model import Model, law_of
+from fem_convect.model.material import law_of
+from fem_convect.model.model import Model
 from fem_convect.model.shapes import geometry_of
 
 FIRST_STEPS = {"study.kind": "transient", "study.end_time": 1e-7}

@@ -36,7 +36,7 @@ def on_ranks(ranks: int, task: str, path: Path) -> list[dict[str, float]]:
 
 
 def writing(comm, folder: Path) -> dict[str, float]:
-    from fem_convect.model.initial import conduction
+    from fem_convect.model.conducting import conduction
     from fem_convect.model.model import Model
     from fem_convect.model.shapes import geometry_of
     from fem_convect.output import checkpoint

@@ -38,10 +38,10 @@ def _yielding(name: str) -> None:
     """The release's march, at a tolerance of 1e-6 on the same mesh, stands for the exact one."""
     ours, old = both(name)
     show("  its time over ours", old.seconds / ours.seconds, at_least=4)
-    show("  our error", error_of(ours.series, old.series))
-    seconds, answer = theirs_of(name, old.summary["resolution"], courant=1)
-    show("  G-ADOPT at Courant 1: seconds", seconds)
-    show("  its error", error_of(answer, old.series))
+    show("  our error", error := error_of(ours.series, old.series))
+    seconds, answer = theirs_of(name, old.summary["resolution"], courant=0.4)
+    show("  G-ADOPT at Courant 0.4: seconds", seconds)
+    show("  its error", error_of(answer, old.series), at_least=error)
     show("  its time over ours", seconds / ours.seconds, at_least=10)
 
 

@@ -5,9 +5,10 @@ from pathlib import Path
 from typing import Any
 
 import tomli_w
+from pydantic_core import PydanticUndefined
 
 from fem_convect.case.relevance import CONDITIONS
-from fem_convect.case.schema import TABLES
+from fem_convect.case.schema import TABLES, Phase
 
 HEADING = """\
 # Settings
@@ -24,7 +25,7 @@ def _choices(annotation: Any) -> list[str]:
 
 
 def _shown(default: Any) -> str:
-    if default in (None, {}):
+    if default in (None, {}, PydanticUndefined):
         return ""
     text = " ".join(tomli_w.dumps({"x": default}).removeprefix("x = ").split())
     return "`" + text.replace("[ ", "[").replace(", ]", "]") + "`"
@@ -33,8 +34,8 @@ def _shown(default: Any) -> str:
 def page() -> str:
     """The whole page."""
     lines = [HEADING]
-    for name, table in TABLES.items():
-        lines += [f"## [{name}]\n", f"{table.__doc__}\n"]
+    for name, table in (TABLES | {"phases": Phase}).items():
+        lines += [f"## [{name}{'.NAME' * (table is Phase)}]\n", f"{table.__doc__}\n"]
         lines += ["| Key | Default | Meaning | Used only when |", "|---|---|---|---|"]
         for key, field in table.model_fields.items():
             choices = ", ".join(f"`{word}`" for word in _choices(field.annotation))

@@ -3,37 +3,70 @@
 import ufl
 from ufl.core.expr import Expr
 
-from .fields import Fluid, Unknowns
+from .fields import Unknowns
+from .material import Material
+
+#: The sign of each source of heat.
+SOURCES = {"heat_production": 1, "shear_heating": 1, "adiabatic_cooling": -1, "latent_heating": 1}
 
 
-def _imbalance(fluid: Fluid, w: Unknowns, rate: Unknowns) -> Expr:
-    advection = ufl.dot(w.velocity, ufl.grad(w.temperature))
-    return rate.temperature + advection - fluid.internal_heating
+def _warming(w: Unknowns, rate: Unknowns) -> Expr:
+    return rate.temperature + ufl.dot(w.velocity, ufl.grad(w.temperature))
 
 
-def transport(fluid: Fluid, w: Unknowns, rate: Unknowns, test: Unknowns) -> Expr:
-    """(∂T/∂t + u·∇T − H) s."""
-    return _imbalance(fluid, w, rate) * test.temperature
+def sources(material: Material, viscosity: Expr, w: Unknowns, rate: Unknowns) -> dict[str, Expr]:
+    """Those of SOURCES that the material has, for each unit of volume."""
+    density, number = material.density, material.dissipation_number
+    found = {"heat_production": density * material.heating}
+    if not material.approximation.is_adiabatic:
+        return found
+    absolute = w.temperature + material.surface_temperature
+    rising = ufl.dot(w.velocity, material.layer.up)
+    dissipation = 2 * viscosity * material.squared_rate(w.velocity)
+    found["shear_heating"] = number / material.rayleigh * dissipation
+    found["adiabatic_cooling"] = number * density * material.expansivity * rising * absolute
+    for phase in material.phases:
+        share = phase.fraction(w.temperature, material.layer.depth)
+        crossing = -(rising + phase.clapeyron * _warming(w, rate)) / phase.width
+        entropy = number * phase.clapeyron * phase.buoyancy  # by Clausius and Clapeyron
+        released = density * absolute * entropy * 2 * share * (1 - share) * crossing
+        found["latent_heating"] = found.get("latent_heating", 0) + released
+    return found
 
 
-def diffusion(w: Unknowns, test: Unknowns) -> Expr:
-    """∇T·∇s."""
-    return ufl.dot(ufl.grad(w.temperature), ufl.grad(test.temperature))
+def imbalance(material: Material, viscosity: Expr, w: Unknowns, rate: Unknowns) -> Expr:
+    """ρ̄ (∂T/∂t + u·∇T), less the sources."""
+    gain = sum(SOURCES[name] * each for name, each in sources(material, viscosity, w, rate).items())
+    return material.density * _warming(w, rate) - gain
+
+
+def conservation(material: Material, w: Unknowns, smooth: Expr) -> Expr:
+    """(T − T*) ∇·ρ̄u, with which advection conserves heat exactly.
+
+    The flow's divergence is zero only against the space of pressure. T* is T in that space, so the
+    term is of higher order than the elements' error, and spares a uniform temperature.
+    """
+    return (w.temperature - smooth) * ufl.div(material.density * w.velocity)
+
+
+def diffusion(material: Material, temperature: Expr, test: Expr) -> Expr:
+    """k ∇T·∇s."""
+    return material.conductivity * ufl.dot(ufl.grad(temperature), ufl.grad(test))
 
 
 def streamline_upwinding(
-    fluid: Fluid, w: Unknowns, rate: Unknowns, test: Unknowns, inverse_spacing: Expr
+    material: Material, imbalance: Expr, w: Unknowns, test: Unknowns, inverse_spacing: Expr
 ) -> Expr:
-    """SUPG: τ (u·∇s)(∂T/∂t + u·∇T − ∇²T − H), which an exact solution makes zero.
+    """SUPG: τ (u·∇s)(imbalance − ∇·k∇T), which an exact solution makes zero.
 
-    With h the spacing of the nodes along the flow and Pe = |u|h/2, τ = (h/2|u|)(1 − 1/Pe)² where
+    With h the spacing of the nodes along the flow and Pe = ρ̄|u|h/2k, τ = (h/2|u|)(1 − 1/Pe)² where
     Pe > 1, and 0 elsewhere. The square keeps τ differentiable for Newton's method.
     `inverse_spacing` maps a vector to its length in node spacings.
     """
-    u = w.velocity
+    u, conductivity = w.velocity, material.conductivity
     crossing = ufl.dot(inverse_spacing, u)
     frequency = ufl.sqrt(ufl.dot(crossing, crossing) + 1e-10)  # |u|/h
-    peclet = (ufl.dot(u, u) + 1e-20) / (2 * frequency)
+    peclet = material.density / conductivity * (ufl.dot(u, u) + 1e-20) / (2 * frequency)
     tau = (1 - 1 / ufl.max_value(peclet, 1)) ** 2 / (2 * frequency)
-    strong = _imbalance(fluid, w, rate) - ufl.div(ufl.grad(w.temperature))
+    strong = imbalance - ufl.div(conductivity * ufl.grad(w.temperature))
     return tau * strong * ufl.dot(u, ufl.grad(test.temperature))

@@ -1,16 +1,11 @@
-"""The unknowns, and the physical quantities that follow from them at a point."""
+"""The unknowns, and where a point is in the layer."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import ufl
 from ufl.core.expr import Expr
-
-from .viscosity import Law
-
-# Added under the strain rate's square root, which keeps every law differentiable at rest.
-STRAIN_RATE_FLOOR = 1e-10
 
 
 class Unknowns(NamedTuple):
@@ -29,54 +24,36 @@ def split(w: Expr) -> Unknowns:
 
 @dataclass(frozen=True)
 class Layer:
-    """Where a point is in the layer, whose depth is 1."""
+    """Where a point is in the layer, whose depth is 1. For `linear`, see `linear_profile`."""
 
     up: Expr
     height: Expr
-    conductive: Expr
+    linear: Expr
+
+    @property
+    def depth(self) -> Expr:
+        """0 at the top and 1 at the bottom."""
+        return 1 - self.height
 
 
-def flat_layer(x: Expr) -> Layer:
-    """Gravity along the last axis, with the bottom at 0."""
-    last = x.ufl_shape[0] - 1
-    return Layer(ufl.unit_vector(last, last + 1), x[last], 1 - x[last])
+def linear_profile(height: Any, inner: Any, dimension: int, ln: Callable[[Any], Any]) -> Any:
+    """The solution of ∇²T = 0 that is 1 at the bottom and 0 at the top, in UFL or in NumPy."""
+    if inner is None:
+        return 1 - height
+    if dimension == 2:
+        return ln((inner + height) / (inner + 1)) / ln(inner / (inner + 1))
+    return inner * (1 - height) / (inner + height)
 
 
-def round_layer(x: Expr, inner: Expr) -> Layer:
-    """Gravity toward the origin, between the radii `inner` and `inner + 1`."""
-    r, outer = ufl.sqrt(ufl.dot(x, x)), inner + 1
-    if x.ufl_shape == (2,):
-        return Layer(x / r, r - inner, ufl.ln(r / outer) / ufl.ln(inner / outer))
-    return Layer(x / r, r - inner, inner * (outer / r - 1))
-
-
-@dataclass(frozen=True)
-class Fluid:
-    """The layer and its physical numbers. `inverse_prandtl` is None where there is no inertia."""
-
-    layer: Layer
-    rayleigh: Expr
-    inverse_prandtl: Expr | None
-    internal_heating: Expr
-    law: Law
-    law_parameters: Mapping[str, Expr]
-
-    def viscosity(self, temperature: Expr, velocity: Expr) -> Expr:
-        """The law, given √(ε̇ : ε̇) as the strain rate (Tosi et al. 2015, equation 9)."""
-        rate = strain_rate(velocity)
-        magnitude = ufl.sqrt(ufl.inner(rate, rate) + STRAIN_RATE_FLOOR)
-        depth = 1 - self.layer.height
-        return ufl.as_ufl(self.law(temperature, depth, magnitude, **self.law_parameters))
-
-
-def strain_rate(velocity: Expr) -> Expr:
-    """ε̇ = (∇u + ∇uᵀ)/2."""
-    return ufl.sym(ufl.grad(velocity))
-
-
-def stress(viscosity: Expr, velocity: Expr) -> Expr:
-    """The deviatoric stress τ = 2ηε̇."""
-    return 2 * viscosity * strain_rate(velocity)
+def layer(x: Expr, inner: Expr | None) -> Layer:
+    """Gravity is toward the origin if there is an inner radius, and down the last axis if not."""
+    (dimension,) = x.ufl_shape
+    if inner is None:
+        up, height = ufl.unit_vector(dimension - 1, dimension), x[dimension - 1]
+    else:
+        radius = ufl.sqrt(ufl.dot(x, x))
+        up, height = x / radius, radius - inner
+    return Layer(up, height, linear_profile(height, inner, dimension, ufl.ln))
 
 
 def second_invariant(tensor: Expr) -> Expr:

@@ -3,25 +3,39 @@
 import ufl
 from ufl.core.expr import Expr
 
-from .fields import Fluid, Unknowns, second_invariant, strain_rate, stress
-
-VOLUME_INTEGRALS = ("volume", "temperature", "pressure", "speed_squared", "work", "dissipation")
-WALL_INTEGRALS = ("top_area", "top_speed_squared", "bottom_area")
-DERIVED_FIELDS = ("viscosity", "strain_rate", "stress", "vorticity")
+from . import energy
+from .fields import Unknowns
+from .material import Approximation, Material
 
 
-def volume_integrands(fluid: Fluid, w: Unknowns) -> list[Expr]:
-    """Those of Tosi et al. 2015, equations 12, 14, 19 and 20, as in VOLUME_INTEGRALS."""
+def volume_integrands(material: Material, w: Unknowns) -> dict[str, Expr]:
+    """Those of Tosi et al. 2015, equations 12, 14, 19 and 20, and the mean of pressure."""
     u, temperature = w.velocity, w.temperature
-    dissipation = ufl.inner(stress(fluid.viscosity(temperature, u), u), strain_rate(u))
-    work = temperature * ufl.dot(u, fluid.layer.up)
-    return [ufl.as_ufl(1.0), temperature, w.pressure, ufl.dot(u, u), work, dissipation]
+    found = {
+        "volume": ufl.as_ufl(1.0),
+        "temperature": temperature,
+        "pressure": material.pressure_weight * w.pressure,
+        "speed_squared": ufl.dot(u, u),
+        "work": material.lightness(temperature) * ufl.dot(u, material.layer.up),
+        "dissipation": 2 * material.viscosity(temperature, u) * material.squared_rate(u),
+    }
+    is_weighted = material.approximation is Approximation.ANELASTIC
+    return found | ({"pressure_weight": material.pressure_weight} if is_weighted else {})
 
 
-def derived_fields(fluid: Fluid, w: Unknowns) -> list[Expr]:
-    """As in DERIVED_FIELDS. Vorticity is vertical in 3-D, and out of the plane in 2-D."""
-    u, up = w.velocity, fluid.layer.up
-    viscosity = fluid.viscosity(w.temperature, u)
-    rate = second_invariant(strain_rate(u))
+def budget_integrands(material: Material, w: Unknowns, rate: Unknowns) -> dict[str, Expr]:
+    """The layer's heat, and its sources."""
+    sources = energy.sources(material, material.viscosity(w.temperature, w.velocity), w, rate)
+    return {"heat_content": material.density * w.temperature, **sources}
+
+
+def derived_fields(material: Material, w: Unknowns) -> dict[str, Expr]:
+    """Vorticity is vertical in 3-D, and out of the plane in 2-D."""
+    u, up = w.velocity, material.layer.up
+    viscosity = material.viscosity(w.temperature, u)
+    rate = ufl.sqrt(material.squared_rate(u) / 2)
     vorticity = ufl.curl(u) if u.ufl_shape == (2,) else ufl.dot(ufl.curl(u), up)
-    return [viscosity, rate, 2 * viscosity * rate, vorticity]
+    found = {"viscosity": viscosity, "strain_rate": rate, "stress": 2 * viscosity * rate}
+    is_weighted = material.approximation is Approximation.ANELASTIC
+    weight = {"pressure_weight": material.pressure_weight} if is_weighted else {}
+    return found | {"vorticity": vorticity} | weight

@@ -1,33 +1,46 @@
-"""Conservation of momentum and mass: one integrand for each term."""
+"""Conservation of momentum and mass: one integrand for each term.
+
+Where density varies, pressure and mass are not integrated by parts, and the walls' terms make up
+the difference. So a constant pressure exerts no force, and mass is conserved, to rounding error.
+"""
 
 import ufl
 from ufl.core.expr import Expr
 
-from .fields import Fluid, Unknowns, stress
+from .fields import Unknowns
+from .material import Material
 
 
-def viscous_force(viscosity: Expr, w: Unknowns, test: Unknowns) -> Expr:
-    """τ : ∇v − p ∇·v."""
-    v = test.velocity
-    return ufl.inner(stress(viscosity, w.velocity), ufl.grad(v)) - w.pressure * ufl.div(v)
+def viscous_force(material: Material, viscosity: Expr, w: Unknowns, test: Unknowns) -> Expr:
+    """τ : ∇v."""
+    return ufl.inner(material.stress(viscosity, w.velocity), ufl.grad(test.velocity))
 
 
-def buoyancy(fluid: Fluid, w: Unknowns, test: Unknowns) -> Expr:
-    """−Ra (T − T_c) v·up.
+def pressure_force(material: Material, w: Unknowns, test: Unknowns) -> Expr:
+    """−p ∇·v, or v·∇p."""
+    if material.approximation.is_compressible:
+        return material.pressure_weight * ufl.dot(test.velocity, ufl.grad(w.pressure))
+    return -w.pressure * ufl.div(test.velocity)
 
-    The conductive profile T_c is balanced by a hydrostatic pressure, which p leaves out, so that a
-    conducting layer is at rest on any mesh.
+
+def buoyancy(material: Material, w: Unknowns, test: Unknowns) -> Expr:
+    """−Ra ρ̄ (α T − Σ b Γ) v·up, less the same at the reference temperature.
+
+    A hydrostatic pressure balances that part. p leaves it out, so that a layer which conducts
+    between two temperatures is at rest on any mesh.
     """
-    anomaly = w.temperature - fluid.layer.conductive
-    return -fluid.rayleigh * anomaly * ufl.dot(test.velocity, fluid.layer.up)
+    anomaly = material.lightness(w.temperature) - material.lightness(material.reference)
+    return -material.rayleigh * anomaly * ufl.dot(test.velocity, material.layer.up)
 
 
-def inertia(fluid: Fluid, w: Unknowns, rate: Unknowns, test: Unknowns) -> Expr:
-    """(∂u/∂t + u·∇u)·v / Pr (Morra et al. 2025, equation 2)."""
+def inertia(material: Material, w: Unknowns, rate: Unknowns, test: Unknowns) -> Expr:
+    """ρ̄ (∂u/∂t + u·∇u)·v / Pr (Morra et al. 2025, equation 2)."""
     acceleration = rate.velocity + ufl.dot(ufl.grad(w.velocity), w.velocity)
-    return fluid.inverse_prandtl * ufl.dot(acceleration, test.velocity)
+    return material.inverse_prandtl * material.density * ufl.dot(acceleration, test.velocity)
 
 
-def continuity(w: Unknowns, test: Unknowns) -> Expr:
-    """−q ∇·u."""
+def continuity(material: Material, w: Unknowns, test: Unknowns) -> Expr:
+    """−q ∇·u, or ρ̄ u·∇q."""
+    if material.approximation.is_compressible:
+        return material.density * ufl.dot(w.velocity, ufl.grad(test.pressure))
     return -test.pressure * ufl.div(w.velocity)

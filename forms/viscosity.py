@@ -11,6 +11,9 @@ from ufl.core.expr import Expr
 
 type Law = Callable[..., Expr]
 
+# The least absolute temperature that a law is given, however far a solution overshoots.
+_COLDEST = 1e-3
+
 
 def constant(temperature: Expr, depth: Expr, strain_rate: Expr) -> Expr:
     """η = 1."""
@@ -40,10 +43,11 @@ def viscoplastic(
     *,
     yield_stress: Expr,
     plastic_floor: Expr,
+    factor: Expr = 1.0,
     **creep: Expr,
 ) -> Expr:
     """Harmonic mean of creep and yielding (Tosi et al. 2015, equations 6 and 8)."""
-    linear = exponential(temperature, depth, strain_rate, **creep)
+    linear = factor * exponential(temperature, depth, strain_rate, **creep)
     plastic = plastic_floor + yield_stress / strain_rate
     return 2 / (1 / linear + 1 / plastic)
 
@@ -70,6 +74,53 @@ def arrhenius(
     return ufl.exp(activation + ufl.ln(depth_contrast) * depth)
 
 
+def composite(
+    temperature: Expr,
+    depth: Expr,
+    strain_rate: Expr,
+    *,
+    surface_temperature: Expr,
+    reference_temperature: Expr,
+    reference_depth: Expr,
+    diffusion_viscosity: Expr,
+    activation_energy: Expr,
+    activation_volume: Expr,
+    min_viscosity: Expr,
+    max_viscosity: Expr,
+    transition_stress: Expr | None = None,
+    stress_exponent: Expr | None = None,
+    dislocation_energy: Expr | None = None,
+    dislocation_volume: Expr | None = None,
+    yield_stress: Expr | None = None,
+    yield_gradient: Expr = 0.0,
+    factor: Expr = 1.0,
+) -> Expr:
+    """Diffusion creep, dislocation creep and yielding, whose fluidities add, within smooth bounds.
+
+    Each is taken at the whole strain rate. Stresses are second invariants.
+    """
+    shear = 2**0.5 * strain_rate  # twice the second invariant
+    absolute = ufl.max_value(temperature + surface_temperature, _COLDEST)
+
+    def softening(energy: Expr, volume: Expr) -> Expr:
+        there = (energy + volume * reference_depth) / (reference_temperature + surface_temperature)
+        return there - (energy + volume * depth) / absolute
+
+    creep = ufl.exp(softening(activation_energy, activation_volume)) / diffusion_viscosity
+    if transition_stress is not None:
+        assert stress_exponent is not None
+        energy = activation_energy if dislocation_energy is None else dislocation_energy
+        volume = activation_volume if dislocation_volume is None else dislocation_volume
+        thinning = (stress_exponent - 1) * ufl.ln(shear / transition_stress)
+        creep += ufl.exp((softening(energy, volume) + thinning) / stress_exponent)
+    fluidity = creep / factor + 1 / (max_viscosity - min_viscosity)
+    if yield_stress is not None:
+        fluidity += shear / (yield_stress + yield_gradient * depth)
+    return min_viscosity + 1 / fluidity
+
+
 LAWS: dict[str, Law] = {
-    law.__name__: law for law in (constant, exponential, viscoplastic, arrhenius)
+    law.__name__: law for law in (constant, exponential, viscoplastic, arrhenius, composite)
 }
+#: These take a `factor` on their creep, which leaves their yielding and their bounds alone.
+YIELDING = (viscoplastic, composite)

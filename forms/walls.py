@@ -1,47 +1,62 @@
-"""Free slip on walls that are curved or oblique, and the rotations that such walls allow."""
+"""Terms on the walls, and the rigid motions that the walls allow."""
 
 import ufl
 from ufl.core.expr import Expr
 
-from .fields import Fluid, Unknowns, stress
+from .fields import Unknowns
+from .material import Material
 
 
 def free_slip(
-    viscosity: Expr, w: Unknowns, test: Unknowns, normal: Expr, facet_normal: Expr, penalty: Expr
+    material: Material, viscosity: Expr, w: Unknowns, test: Unknowns, normal: Expr, penalty: Expr
 ) -> Expr:
-    """Nitsche's integrand for u·n = 0 with no shear stress.
+    """Nitsche's integrand for u·n = 0 with no shear stress, which `pressing` and `outflow` go with.
 
-    `normal` is the outward one of the true wall, which keeps the full order on a sphere. The
-    pressure takes the mesh's own `facet_normal`, so that a constant one exerts no force.
+    `normal` is the outward one of the true wall, which keeps the full order on a sphere.
     """
     u, v, n = w.velocity, test.velocity, normal
 
     def normal_stress(velocity: Expr) -> Expr:
-        return ufl.dot(n, ufl.dot(stress(viscosity, velocity), n))
+        return ufl.dot(n, ufl.dot(material.stress(viscosity, velocity), n))
 
     return (
-        w.pressure * ufl.dot(v, facet_normal)
-        - normal_stress(u) * ufl.dot(v, n)
+        -normal_stress(u) * ufl.dot(v, n)
         - normal_stress(v) * ufl.dot(u, n)
         + penalty * viscosity * ufl.dot(u, n) * ufl.dot(v, n)
     )
 
 
-def no_inflow(w: Unknowns, test: Unknowns, facet_normal: Expr) -> Expr:
-    """q u·n, which goes with `free_slip` in the equation of continuity."""
-    return test.pressure * ufl.dot(w.velocity, facet_normal)
+def pressing(material: Material, w: Unknowns, test: Unknowns, facet_normal: Expr) -> Expr:
+    """p v·n. With the mesh's own normal, a constant pressure exerts no force."""
+    return material.pressure_weight * w.pressure * ufl.dot(test.velocity, facet_normal)
 
 
-def angular_momentum(rotation: Expr, test: Unknowns) -> Expr:
-    """r·v, for a rigid rotation r."""
-    return ufl.dot(rotation, test.velocity)
+def outflow(material: Material, velocity: Expr, facet_normal: Expr) -> Expr:
+    """ρ̄ u·n."""
+    return material.density * ufl.dot(velocity, facet_normal)
 
 
-def pattern_drift(fluid: Fluid, rotation: Expr, w: Unknowns, test: Unknowns) -> Expr:
-    """M ẇ for a pattern that turns with the rigid rotation r: a neutral mode of a steady state."""
-    drift = ufl.dot(rotation, ufl.grad(w.temperature)) * test.temperature
-    if fluid.inverse_prandtl is not None:
-        u = w.velocity
-        turning = ufl.dot(ufl.grad(u), rotation) - ufl.dot(ufl.grad(rotation), u)
-        drift += fluid.inverse_prandtl * ufl.dot(turning, test.velocity)
-    return drift
+def heat_inflow(material: Material, w: Unknowns, facet_normal: Expr) -> Expr:
+    """k ∇T·n."""
+    return material.conductivity * ufl.dot(ufl.grad(w.temperature), facet_normal)
+
+
+def momentum_along(material: Material, motion: Expr, test: Unknowns) -> Expr:
+    """ρ̄ r·v, for a rigid motion r."""
+    return material.density * ufl.dot(motion, test.velocity)
+
+
+def seen_from(motion: Expr, w: Unknowns) -> Unknowns:
+    """ẇ, for an observer who moves with r past a pattern that stands still."""
+    u = w.velocity
+    turning = ufl.dot(ufl.grad(u), motion) - ufl.dot(ufl.grad(motion), u)
+    return Unknowns(turning, ufl.as_ufl(0.0), ufl.dot(motion, ufl.grad(w.temperature)))
+
+
+def pattern_drift(material: Material, motion: Expr, w: Unknowns, test: Unknowns) -> Expr:
+    """M times that: a neutral mode of a steady state."""
+    rate = seen_from(motion, w)
+    drift = rate.temperature * test.temperature
+    if material.inverse_prandtl is not None:
+        drift += material.inverse_prandtl * ufl.dot(rate.velocity, test.velocity)
+    return material.density * drift

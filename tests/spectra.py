@@ -16,7 +16,8 @@ from building import jacobian, model_of, plain
 
 from fem_convect.case import settings_of
 from fem_convect.marching.arrival import steady_state
-from fem_convect.model.initial import conduction, initial_vector
+from fem_convect.model.conducting import conduction
+from fem_convect.model.initial import initial_vector
 from fem_convect.model.unknowns import (
     WHOLE,
 )
@@ -68,7 +69,7 @@ def convecting(case, resolution, rayleigh=2e4):
 def raised(system, w, rayleigh):
     """The steady state at another Rayleigh number, reached in small steps."""
     model = system.model
-    first = model.case["physics.rayleigh"]
+    first = model.rayleigh
     for value in np.geomspace(first, rayleigh, 2 + int(5 * abs(math.log(rayleigh / first))))[1:]:
         model.retune(model.case.with_settings({"physics.rayleigh": value}))
         w = steady_state(system, w, 30)
@@ -82,7 +83,7 @@ def near_hopf(system, w, chance):
         values = dense_spectrum(system.model, w)
         return values[values.imag > 1].real.max(initial=-1) > 0
 
-    low = system.model.case["physics.rayleigh"]
+    low = system.model.rayleigh
     if is_past(w):
         return None
     while not is_past(w := raised(system, w, high := 2 * low)):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from building import model_of, plain
 
-from fem_convect.model.initial import conduction
+from fem_convect.model.conducting import conduction
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.stepping import consistent
 

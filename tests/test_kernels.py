@@ -51,7 +51,7 @@ def model(request):
     model = Model(case, dataclasses.replace(level, stabilised=len(level.cells) < 3), MPI.COMM_SELF)
     w, rate = np.random.default_rng(0).random((2, model.layout.size))
     w[model.layout.velocity] *= 60
-    model.linearise(w, rate, shift=7.0, newton=0.8)
+    model.linearise(w, rate, shift=7.0, blend=0.8)
     return model
 
 
@@ -95,7 +95,7 @@ def test_matrices_their_products_and_their_diagonals_are_those_of_ffcx(model):
 
 def test_the_walls_join_the_components_of_a_node_as_in_the_matrix():
     model = model_of(CASES["wedge"], 3)
-    model.linearise(np.random.default_rng(0).random(model.layout.size), newton=0)
+    model.linearise(np.random.default_rng(0).random(model.layout.size), blend=0)
     form, field = (
         model.equations.jacobian(Part.of(VELOCITY), Part.of(VELOCITY)),
         model.layout.subspace(Part.of(VELOCITY)),
@@ -112,8 +112,9 @@ def test_the_walls_join_the_components_of_a_node_as_in_the_matrix():
 
 def test_derived_fields_are_those_of_ffcx(model):
     ours = model.derived(model._w.x.array.copy())
-    fluid = model.structure.fluid(ufl.SpatialCoordinate(model.grid.mesh), model.numbers)
-    values = ufl.as_vector(integrals.derived_fields(fluid, fields.split(model._w)))
+    point = model.structure.point(ufl.SpatialCoordinate(model.grid.mesh), model.numbers)
+    found = integrals.derived_fields(point.material(), fields.split(model._w))
+    values = ufl.as_vector([*found.values()])
     cells = np.arange(len(model.grid.cell_numbers), dtype=np.int32)
     theirs = fem.Expression(values, model.layout.element.points).eval(model.grid.mesh, cells)
     for index, name in enumerate(integrals.DERIVED_FIELDS):

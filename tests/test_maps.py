@@ -11,7 +11,8 @@ from meshing import case_on, grid, saved
 from scipy.special import sph_harm_y
 
 import fem_convect
-from fem_convect.model.initial import conduction, initial_vector
+from fem_convect.model.conducting import conduction
+from fem_convect.model.initial import initial_vector
 from fem_convect.output.maps import write_maps
 from fem_convect.post.map_figures import MAP_FIGURES
 from fem_convect.post.maps import NAMES, Atlas

@@ -9,7 +9,8 @@ from building import l2_error, model_of, plain
 
 from fem_convect.diagnostics.probes import Probes
 from fem_convect.forms import fields
-from fem_convect.model.initial import conduction, initial_vector
+from fem_convect.model.conducting import conduction
+from fem_convect.model.initial import initial_vector
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.newton import newton
 from fem_convect.solvers.stability import least_stable
@@ -35,7 +36,7 @@ def exact(x, library=ufl):
     ]
 
 
-def forcing(fluid, x, test):
+def forcing(material, x, test):
     """Minus the equations of Tosi et al. 2015 at the exact solution, written anew."""
     ux, uy, p, temperature = exact(x)
     u = ufl.as_vector([ux, uy])

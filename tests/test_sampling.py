@@ -10,7 +10,8 @@ import scipy.signal
 from building import command, plain, sets, solve
 
 import fem_convect
-from fem_convect.diagnostics.sampling import Budget, Wait, sample, sampling_errors
+from fem_convect.diagnostics.budget import Budget
+from fem_convect.diagnostics.sampling import Wait, sample, sampling_errors
 from fem_convect.errors import Interrupted
 from fem_convect.marching.watching import reading
 

@@ -8,7 +8,7 @@ from building import model_of, plain
 from spectra import compared, convecting, raised, random_state
 
 from fem_convect import SolveError
-from fem_convect.model.initial import conduction
+from fem_convect.model.conducting import conduction
 from fem_convect.solvers import stability
 from fem_convect.solvers.linear import System
 

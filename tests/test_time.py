@@ -6,7 +6,8 @@ from building import model_of, plain, solve
 
 from fem_convect.case import settings_of
 from fem_convect.diagnostics import regime
-from fem_convect.model.initial import conduction, initial_vector
+from fem_convect.model.conducting import conduction
+from fem_convect.model.initial import initial_vector
 from fem_convect.solvers.history import History
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.stepping import Stepper

@@ -15,7 +15,7 @@ import fem_convect
 from fem_convect.case import settings_of
 from fem_convect.diagnostics.numbers import Gauge
 from fem_convect.marching.confirming import confirmed
-from fem_convect.model.initial import conduction
+from fem_convect.model.conducting import conduction
 from fem_convect.ranks import Team
 from fem_convect.runs.run import Run
 from fem_convect.solvers.disturbance import Disturbance

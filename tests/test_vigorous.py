@@ -7,9 +7,10 @@ from building import cli, model_of, plain, sets, solve, summary_of
 from fem_convect import interrupts
 from fem_convect.case import settings_of
 from fem_convect.errors import Interrupted
-from fem_convect.model.initial import conduction, initial_vector
+from fem_convect.model.conducting import conduction
+from fem_convect.model.initial import initial_vector
 from fem_convect.runs import ladder
-from fem_convect.solvers.bounds import Filter
+from fem_convect.solvers.bounds import Bounds, Filter
 from fem_convect.solvers.history import History
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.stepping import Stepper, consistent
@@ -136,7 +137,7 @@ def test_the_filter_holds_the_bounds_and_keeps_the_heat():
     w[rows] += 0.7 * np.sin(np.pi * model.layout.x[:, 1]) * (0.2 + np.cos(9 * model.layout.x[:, 0]))
     heat = model.integrals(w)["temperature"]
     assert w[rows].max() > 1.1
-    held = Filter(model, 0, 1)(w)
+    held = Filter(Bounds(model))(w)
     assert (held[rows].min(), held[rows].max()) == pytest.approx((0, 1), abs=1e-15)
     assert model.integrals(held)["temperature"] == pytest.approx(heat, rel=1e-12)
 

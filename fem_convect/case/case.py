@@ -12,10 +12,21 @@ import tomli_w
 from fem_convect.case import consistency
 from fem_convect.case.layers import MAX_BASES, Layer, file_layer, file_layers, merge, override_layer
 from fem_convect.case.relevance import lookup, unmet
-from fem_convect.case.resolving import dimension_of, resolve
+from fem_convect.case.resolving import dimension_of, dimensionless, resolve
 from fem_convect.case.schema import FORMAT_VERSION, KEYS, TABLES, Settings
 from fem_convect.case.sweeps import points_of
+from fem_convect.case.values import PERIODIC
 from fem_convect.errors import CaseError
+
+_SWEPT = ("study.parameters", "study.range", "study.cycle_from")
+# Left out at their defaults, so that a run from before they existed keeps its fingerprint.
+_TACIT = (
+    "physics.approximation",
+    "physics.rayleigh_length",
+    "heat.top",
+    "heat.bottom",
+    "heat.sides",
+)
 
 
 class Case:
@@ -33,6 +44,15 @@ class Case:
         self._settings = resolve(merged)
         self._law = law if self._settings.viscosity.law == "custom" else None
         consistency.check(self._settings, merged)
+        plain = dimensionless(merged)
+        #: What a case file must say in place of a value, so that it keeps following the scales.
+        self._in_si = {
+            key: value
+            for key, value in merged.values.items()
+            if value != plain[key] and key not in _SWEPT
+        }
+        if "physics.dissipation_number" not in merged.values:
+            self._in_si["physics.dissipation_number"] = None
 
     def __getitem__(self, key: str) -> Any:
         try:
@@ -84,7 +104,7 @@ def toml_of(case: Case, changes: Mapping[str, Any]) -> str:
     content: dict[str, Any] = {"format_version": FORMAT_VERSION}
     if description := description_of(case):
         content["description"] = description
-    for key, value in {**effective(case), **changes}.items():
+    for key, value in {**effective(case), **case._in_si, **changes}.items():
         table, name = key.split(".")
         if value is not None:
             content.setdefault(table, {})[name] = value
@@ -110,9 +130,13 @@ def from_toml(text: str, source: str, is_for_mesh: bool = False) -> Case:
     """The case in a text that `to_toml` wrote, or only as much of it as decides its meshes."""
     content = tomllib.loads(text)
     kept = ("domain", "mesh") if is_for_mesh else TABLES
+    walls = content.get("boundaries", {})
     content = {key: value for key, value in content.items() if key in kept}
     if is_for_mesh:  # the default perturbation lacks the symmetry of some wedges
         content["initial"] = {"amplitude": 0}
+        content["boundaries"] = {
+            name: slip if slip == PERIODIC else "free-slip" for name, slip in walls.items()
+        }
     return Case(source, [file_layer(content, source, Path(source))])
 
 
@@ -133,7 +157,7 @@ def files_of(case: Case) -> list[Path]:
 
 def effective(case: Case, tables: Iterable[str] = TABLES) -> dict[str, Any]:
     """The settings in these tables that have an effect, by dotted key, as TOML can hold them."""
-    dumped = case._settings.model_dump(include=set(tables))
+    dumped = case._settings.model_dump(include=set(tables), exclude_none=True)
     if "study" in dumped:
         dumped["study"]["parameters"] = {
             key: given
@@ -145,18 +169,25 @@ def effective(case: Case, tables: Iterable[str] = TABLES) -> dict[str, Any]:
     for key in KEYS:
         table, name = key.split(".")
         if table in dumped and not unmet(case._settings, key):
-            value = "auto" if key == "mesh.resolution" and not case[key] else dumped[table][name]
-            if value is not None and value != {}:
+            value = (
+                "auto" if key == "mesh.resolution" and not case[key] else dumped[table].get(name)
+            )
+            is_tacit = key in _TACIT and value == TABLES[table].model_fields[name].default
+            if value is not None and value != {} and not is_tacit:
                 settings[key] = value
-    return settings
+    return settings | {f"phases.{name}": phase for name, phase in dumped.get("phases", {}).items()}
 
 
 def differences(old: Case, new: Case, tables: Iterable[str] = TABLES) -> dict[str, str]:
     """For each key in these tables whose value differs, a phrase that says how."""
     before, after = effective(old, tables), effective(new, tables)
+
+    def shown(settings: dict[str, Any], key: str) -> str:
+        return str(settings.get(key, "unset"))[:200]
+
     return {
-        key: f"{key} was {before.get(key, 'unset')} and is now {after.get(key, 'unset')}"
-        for key in KEYS
+        key: f"{key} was {shown(before, key)} and is now {shown(after, key)}"
+        for key in dict.fromkeys([*KEYS, *before, *after])
         if before.get(key) != after.get(key)
     }
 

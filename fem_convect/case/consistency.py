@@ -3,23 +3,38 @@
 import math
 import re
 
+from fem_convect.case import physical
 from fem_convect.case.files import suggestion
+from fem_convect.case.formula import PLACE
 from fem_convect.case.layers import Merged
-from fem_convect.case.relevance import unmet
-from fem_convect.case.resolving import dimension_of, is_numeric
+from fem_convect.case.relevance import lookup, unmet
+from fem_convect.case.resolving import beyond_geoid, dimension_of, is_numeric
 from fem_convect.case.schema import KEYS, Settings
 from fem_convect.case.sweeps import points_of, values_of
+from fem_convect.case.walls import has_simple_budget
 
-_CONTINUABLE = ("physics.", "viscosity.", "units.", "domain.size.", "domain.radius_ratio")
+_CONTINUABLE: tuple[str, ...] = (
+    "physics.",
+    "viscosity.",
+    "units.",
+    "domain.size.",
+    "domain.radius_ratio",
+)
+_CONTINUABLE += ("material.", "phases.", "heat.", "boundaries.")
 STANDARD_NAMES = re.compile(
     r"time|step|resolution|degree|work|dissipation|energy_imbalance|mobility|mean_temperature"
     r"|(nusselt|heat_flux)_(top|bottom)|(surface_)?(rms|max)_velocity|(min|max)_(viscosity|mid_.*)"
+)
+# Those of a model whose heat has more ways in and out.
+_BUDGET_NAMES = re.compile(
+    r"(nusselt|heat_flux|temperature)_(top|bottom|left|right|front|back|sides)|wall_work|core_temperature"
+    r"|heat_(content|production|loss)|(shear|latent)_heating|adiabatic_cooling"
 )
 
 
 def check(settings: Settings, merged: Merged) -> None:
     """Raise CaseError for the first combination of settings that cannot be run."""
-    for part in (_domain, _initial, _time, _study, _probes):
+    for part in (_domain, physical.check, _initial, _time, _study, _probes):
         part(settings, merged)
 
 
@@ -64,14 +79,8 @@ def _initial(settings: Settings, merged: Merged) -> None:
             )
     if initial.weights is not None and len(initial.weights) != len(initial.modes):
         raise merged.error("initial.weights", f"must hold {len(initial.modes)}: one for each mode.")
-    if initial.temperature is not None:
-        from fem_convect.case.formula import VARIABLES, evaluate
-
-        names = {name: 0.5 for name in VARIABLES if name != "z" or dimension == 3}
-        try:
-            evaluate(initial.temperature, names)
-        except ValueError as error:
-            raise merged.error("initial.temperature", f"cannot be read: {error}") from None
+    names = (*PLACE, "conductive")
+    physical.read(settings, merged, "initial.temperature", initial.temperature, names)
 
 
 def _fits(settings: Settings, mode: tuple[int, ...]) -> bool:
@@ -125,6 +134,8 @@ def _study(settings: Settings, merged: Merged) -> None:
         _require_variable(settings, merged, "study.parameter", study.parameter)
         if not study.parameter.startswith(_CONTINUABLE):
             raise merged.error("study.parameter", "must be a physical number or a length.")
+        if lookup(settings, study.parameter) is None and study.range:
+            raise merged.error("study.parameter", f"names {study.parameter}, which needs a value.")
         if study.kind == "branches" and study.range is None:
             raise merged.error("study.range", "must give the two ends of the branches.")
         if study.range and study.range[0] == study.range[1]:
@@ -157,7 +168,9 @@ def _probes(settings: Settings, merged: Merged) -> None:
         if not set(ratio.between) <= set(settings.diagnostics.probes):
             raise merged.error(f"diagnostics.ratios.{name}", "must be between two probes.")
     for name, probe in settings.diagnostics.probes.items():
-        if not re.fullmatch(r"[A-Za-z]\w{0,59}", name, re.ASCII) or STANDARD_NAMES.fullmatch(name):
+        is_taken = _BUDGET_NAMES.fullmatch(name) and not has_simple_budget(settings)
+        is_taken = is_taken or bool(STANDARD_NAMES.fullmatch(name))
+        if is_taken or not re.fullmatch(r"[A-Za-z]\w{0,59}", name, re.ASCII):
             raise merged.error(
                 "diagnostics.probes",
                 f"has {name!r}; a name must be new, and made of letters, digits and underscores.",
@@ -170,3 +183,5 @@ def _probes(settings: Settings, merged: Merged) -> None:
         has_scales = settings.units.depth and settings.physics.rayleigh
         if probe.quantity in ("topography", "geoid") and not has_scales:
             raise merged.error(key, "needs [units] and a Rayleigh number above 0.")
+        if probe.quantity == "geoid" and (others := beyond_geoid(settings)):
+            raise merged.error(key, f"is a geoid, which cannot be found with {others[0]}.")

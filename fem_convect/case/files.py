@@ -53,7 +53,7 @@ def read_toml(path: Path, label: str) -> dict[str, Any]:
         raise CaseError(f"{label}: cannot be read: {error.strerror}.") from None
     if len(data) > MAX_FILE_BYTES:
         raise CaseError(f"{label}: is larger than the limit of 1 MiB for a case file.")
-    text = re.sub(r"\r+\n?", "\n", _decode(data)).rstrip("\x1a")
+    text = re.sub(r"\r+\n?", "\n", decoded(data)).rstrip("\x1a")
     text = re.sub(r"(?m)^[ \t\xa0]+|[ \t\xa0]+$|\xa0+(?==)|(?<==)\xa0+", "", text)
     try:
         return tomllib.loads(text)
@@ -63,7 +63,7 @@ def read_toml(path: Path, label: str) -> dict[str, Any]:
         raise CaseError(f"{label}: {_explain(error, text)}") from None
 
 
-def _decode(data: bytes) -> str:
+def decoded(data: bytes) -> str:
     """Bytes that are not Unicode become U+FFFD, which is harmless in a comment."""
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"

@@ -1,5 +1,6 @@
 """A case is a stack of layers: its bases, its own file, then overrides. This merges them."""
 
+import re
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -7,11 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from fem_convect.case.files import built_in_cases, locate, read_toml, suggestion
-from fem_convect.case.schema import FORMAT_VERSION, KEYS, TABLES
+from fem_convect.case.profiles import SUFFIXES, read_profile
+from fem_convect.case.schema import FORMAT_VERSION, KEYS, TABLES, Phase
 from fem_convect.errors import CaseError
 
 MAX_BASES = 32
 _TOP_KEYS = ("base", "description", "format_version")
+# The tables whose values may be tables themselves, which a longer key reaches into.
+_NESTED = ("boundaries", "heat", "phases")
 
 
 @dataclass(frozen=True)
@@ -118,8 +122,19 @@ def override_layer(
             value = dict(_flatten(value))
         if key in ("domain.file", "initial.start") and isinstance(value, str | Path):
             value = _anchored(key, str(value), folder, source, must_exist)
+        if table == "material" and (source_file := _table_file(value)):
+            try:
+                value = read_profile(source_file, folder, rest)
+            except ValueError as error:
+                raise CaseError(f"{source}: {key} {error}") from None
         checked[key] = value
     return Layer(source, checked)
+
+
+def _table_file(value: Any) -> dict[str, Any] | None:
+    if isinstance(value, Path) or (isinstance(value, str) and value.lower().endswith(SUFFIXES)):
+        return {"file": value}
+    return value if isinstance(value, dict) and "file" in value else None
 
 
 def _anchored(key: str, value: str, folder: Path, source: str, must_exist: bool) -> str | None:
@@ -153,6 +168,10 @@ def _home_of(key: str, dotted: bool = False) -> str:
 
 def _require_key(table: str, key: str, source: str) -> None:
     known = TABLES[table].model_fields
+    if table == "phases":
+        if not re.fullmatch(r"[^\W_][\w-]{0,59}", key) or key in Phase.model_fields:
+            raise CaseError(f"{source}: each phase needs a plain name, as in [phases.spinel].")
+        return
     if key in known:
         return
     if key in _TOP_KEYS:
@@ -168,7 +187,7 @@ def parse_assignment(text: str) -> tuple[str, Any]:
     key, equals, value = (part.strip() for part in text.partition("="))
     if not equals:
         raise CaseError(f"--set {text}: write it as KEY=VALUE, as in physics.rayleigh=1e5.")
-    if key in ("initial.temperature", "initial.start", "domain.file"):
+    if key in ("initial.temperature", "initial.start", "domain.file", "viscosity.formula"):
         return key, value.strip("\"'")
     try:
         return key, tomllib.loads(f"value = {value}")["value"]
@@ -183,16 +202,31 @@ def merge(layers: Sequence[Layer]) -> Merged:
         for full_key, value in layer.settings.items():
             table, name, *entry = full_key.split(".", 2)
             key = f"{table}.{name}"
-            default = TABLES[table].model_fields[name].default
-            merged.origin[key] = index
-            if entry:
-                current = merged.values.get(key, default)
+            default = None if table == "phases" else TABLES[table].model_fields[name].default
+            merged.origin[key], current = index, merged.values.get(key, default)
+            if table == "phases" and not entry and isinstance(value, dict):
+                merged.values[key] = {**(current if isinstance(current, dict) else {}), **value}
+            elif entry and table in _NESTED:
+                merged.values[key] = _with_path(current, entry[0], value, full_key, merged)
+            elif entry:
                 merged.values[key] = _with_entry(current, entry[0], value, full_key, merged)
             elif value is None or (default is None and str(value).lower() in ("none", "auto")):
                 merged.values.pop(key, None)
             else:
                 merged.values[key] = value
     return merged
+
+
+def _with_path(current: Any, path: str, value: Any, key: str, merged: Merged) -> Any:
+    """A word or a number gives way to a table, as for heat.bottom.flux."""
+    entry, _, rest = path.partition(".")
+    current = current if isinstance(current, dict | list | tuple) else {}
+    if rest:
+        inner = current.get(entry) if isinstance(current, dict) else None
+        value = _with_path(inner, rest, value, key, merged)
+    elif isinstance(current, dict) and str(value).lower() == "none":
+        return {name: old for name, old in current.items() if name != entry}
+    return _with_entry(current, entry, value, key, merged)
 
 
 def _with_entry(current: Any, entry: str, value: Any, key: str, merged: Merged) -> Any:

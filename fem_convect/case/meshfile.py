@@ -19,12 +19,14 @@ from fem_convect.arrays import Floats, Indices
 from fem_convect.case.files import MESH_COPY
 from fem_convect.case.meshes import curvature, mending
 from fem_convect.case.meshes.boundary import Boundary, boundary_of, orientations, span
-from fem_convect.case.meshes.gmsh import read_gmsh
+from fem_convect.case.meshes.gmsh import UNJOINED, read_gmsh
+from fem_convect.case.meshes.joining import Joints, joints_of
 from fem_convect.case.meshes.shapes import Block
 from fem_convect.case.meshes.source import Source, digest_of, read_copy
 from fem_convect.case.meshes.walls import Walls, walls_of
 from fem_convect.case.meshes.xdmf import read_xdmf
 from fem_convect.case.schema import Boundaries, Domain
+from fem_convect.case.values import PERIODIC
 from fem_convect.errors import CaseError
 from fem_convect.sharing import once_per_machine
 
@@ -90,7 +92,11 @@ class MeshFile:
         """What a result on this mesh must say."""
         slipping = [w for w in ("top", "bottom", "sides") if getattr(boundaries, w) == "free-slip"]
         return [
-            *self.notes,
+            *(
+                note
+                for note in self.notes
+                if boundaries.sides != PERIODIC or not note.startswith(UNJOINED)
+            ),
             *(
                 f'The free-slip wall "{wall}" is curved, but its facets are straight. Their kinks '
                 "brake the flow, by more than the error estimates show, and a higher degree makes "
@@ -112,6 +118,18 @@ def read_mesh(domain: Domain) -> MeshFile:
     source = source_of(domain)
     try:
         return _shared(source, domain.top, domain.bottom, domain.gravity)
+    except CaseError as error:
+        raise CaseError(f"{domain.file} (domain.file): {error}") from None
+
+
+def read_joints(domain: Domain) -> Joints:
+    """How its periodic sides are paired. Raises CaseError if they cannot be."""
+    mesh = read_mesh(domain)
+    try:
+        return once_per_machine(
+            ("joints", mesh.identity, mesh.wall_digest),
+            lambda: joints_of(mesh.points, mesh.cells, mesh.walls),
+        )
     except CaseError as error:
         raise CaseError(f"{domain.file} (domain.file): {error}") from None
 

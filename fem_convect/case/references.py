@@ -8,9 +8,19 @@ from typing import Any, Literal
 
 from fem_convect.case.case import Case, effective, load
 from fem_convect.case.files import BUILT_IN_FOLDER, REFERENCE_FILE
-from fem_convect.case.schema import Table
+from fem_convect.case.values import Table
 
-_PHYSICS = ("domain", "physics", "viscosity", "boundaries", "initial", "units")
+_PHYSICS = (
+    "domain",
+    "physics",
+    "viscosity",
+    "material",
+    "phases",
+    "boundaries",
+    "heat",
+    "initial",
+    "units",
+)
 
 
 class Reference(Table):
@@ -61,7 +71,13 @@ def references_for(case: Case) -> list[Reference]:
     found, question = [], _question(case)
     for reference in all_references():
         other = _built_in(reference.case)
-        keys = ("physics.rayleigh", "physics.prandtl", "viscosity.yield_stress")
+        keys: tuple[str, ...] = (
+            "physics.rayleigh",
+            "physics.prandtl",
+            "viscosity.yield_stress",
+            "physics.approximation",
+            "physics.dissipation_number",
+        )
         if all(reference.set.get(key, other[key]) == case[key] for key in keys):  # a quick test
             same = _question(other.with_settings(reference.set)) == question
             probes = other["diagnostics.probes"]

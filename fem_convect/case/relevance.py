@@ -20,11 +20,15 @@ class Condition(NamedTuple):
 
 def lookup(settings: Settings, key: str) -> Any:
     """The value of a dotted key, which may go on into a list or table."""
-    table, name, *entry = key.split(".", 2)
-    value = getattr(getattr(settings, table), name)
-    if not entry:
-        return value
-    return value[entry[0]] if isinstance(value, dict) else value[int(entry[0])]
+    value: Any = settings
+    if "." not in key:
+        raise KeyError(key)
+    while key:
+        if isinstance(value, dict) and key in value:  # whose own keys may have dots
+            return value[key]
+        name, _, key = key.partition(".")
+        value = value[int(name)] if isinstance(value, tuple) else dict(value)[name]
+    return value
 
 
 def _among(key: str, *choices: str) -> Condition:
@@ -48,7 +52,20 @@ def _is_transient(settings: Settings) -> bool:
 
 _TRANSIENT = Condition(("study.kind", "study.each"), _is_transient, "the study is transient")
 _CREEP = _among("viscosity.law", "exponential", "viscoplastic", "arrhenius")
-_PLASTIC = _among("viscosity.law", "viscoplastic")
+_PLASTIC = _among("viscosity.law", "viscoplastic", "composite")
+_COMPOSITE = _among("viscosity.law", "composite")
+_DISLOCATION = _given("viscosity.transition_stress")
+_YIELDS = Condition(
+    ("viscosity.yield_stress", "units.yield_stress"),
+    lambda s: bool(s.viscosity.yield_stress or s.units.yield_stress),
+    "there is a yield stress",
+)
+_ADIABATIC = _among("physics.approximation", "extended", "truncated-anelastic", "anelastic")
+_ABSOLUTE = Condition(
+    ("physics.approximation", "viscosity.law"),
+    lambda s: _ADIABATIC.holds(s) or _COMPOSITE.holds(s) or s.units.depth is not None,
+    "the approximation is not boussinesq, the law is composite, or there are units",
+)
 _BOX = _among("domain.shape", "box")
 _FILE = _among("domain.shape", "file")
 _ROUND = _among("domain.shape", "annulus", "shell")
@@ -60,6 +77,13 @@ _SIDES = Condition(
 )
 _DEEP = Condition(("domain.size",), lambda s: len(s.domain.size) == 3, "the box is 3-D")
 _FOLLOWED = _among("study.kind", "branches", "onset")
+_WALLS = {
+    "sides": [_SIDES],
+    "left": [_BOX],
+    "right": [_BOX],
+    "front": [_BOX, _DEEP],
+    "back": [_BOX, _DEEP],
+}
 
 CONDITIONS: dict[str, list[Condition]] = {
     "domain.size": [_BOX],
@@ -70,18 +94,32 @@ CONDITIONS: dict[str, list[Condition]] = {
     **{f"domain.{key}": [_FILE] for key in ("file", "gravity", "top", "bottom")},
     "physics.rayleigh": [_absent("units.viscosity")],
     "physics.internal_heating": [_absent("units.internal_heating")],
+    "physics.heating_shares": [_given("physics.half_life")],
+    "physics.dissipation_number": [_ADIABATIC],
+    "physics.surface_temperature": [_ABSOLUTE],
+    "physics.rayleigh_length": [_BOX, _absent("units.depth")],
     "viscosity.temperature_contrast": [_CREEP],
     "viscosity.depth_contrast": [_CREEP],
-    "viscosity.reference_temperature": [_CREEP],
+    "viscosity.reference_temperature": [
+        _among("viscosity.law", "exponential", "viscoplastic", "arrhenius", "composite")
+    ],
     "viscosity.temperature_offset": [_among("viscosity.law", "arrhenius")],
     "viscosity.yield_stress": [_PLASTIC, _absent("units.yield_stress")],
-    "viscosity.plastic_floor": [_PLASTIC],
-    "viscosity.parameters": [_among("viscosity.law", "custom")],
-    "boundaries.sides": [_SIDES],
-    "boundaries.left": [_BOX],
-    "boundaries.right": [_BOX],
-    "boundaries.front": [_BOX, _DEEP],
-    "boundaries.back": [_BOX, _DEEP],
+    "viscosity.plastic_floor": [_among("viscosity.law", "viscoplastic")],
+    **{f"viscosity.activation_{key}": [_COMPOSITE] for key in ("energy", "volume")},
+    **{f"viscosity.{key}_viscosity": [_COMPOSITE] for key in ("diffusion", "min", "max")},
+    **{f"viscosity.{key}": [_COMPOSITE] for key in ("reference_depth", "transition_stress")},
+    **{f"viscosity.dislocation_{key}": [_COMPOSITE, _DISLOCATION] for key in ("energy", "volume")},
+    "viscosity.stress_exponent": [_COMPOSITE, _DISLOCATION],
+    "viscosity.yield_gradient": [_COMPOSITE, _YIELDS],
+    "viscosity.formula": [_among("viscosity.law", "formula")],
+    "viscosity.parameters": [_among("viscosity.law", "formula", "custom")],
+    "material.density": [_among("physics.approximation", "truncated-anelastic", "anelastic")],
+    **{
+        f"{table}.{wall}": conditions
+        for table in ("boundaries", "heat")
+        for wall, conditions in _WALLS.items()
+    },
     "initial.start": [_absent("initial.temperature"), _absent("initial.interior_temperature")],
     "initial.temperature": [_absent("initial.start"), _absent("initial.interior_temperature")],
     "initial.interior_temperature": [_absent("initial.start"), _absent("initial.temperature")],

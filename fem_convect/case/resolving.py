@@ -1,28 +1,70 @@
 """From merged layers to settings that are complete and valid one by one."""
 
+import functools
 from typing import Any
 
 from pydantic import ValidationError
 
 from fem_convect.case.files import suggestion
 from fem_convect.case.layers import Merged
+from fem_convect.case.quantities import Converter
 from fem_convect.case.relevance import lookup, unmet
 from fem_convect.case.schema import TABLES, Settings
 from fem_convect.case.units import SCALE_KEYS, derived_settings
+from fem_convect.case.values import BRANCH, PERIODIC
+from fem_convect.case.walls import periodic_axes
+from fem_convect.errors import CaseError
 
 
 def resolve(merged: Merged) -> Settings:
     """Drop what is idle and inherited, then fill in the defaults and what SI units imply."""
+    if (
+        merged.age("viscosity.formula") > merged.age("viscosity.law")
+        and "viscosity.formula" in merged.values
+    ):
+        merged.values["viscosity.law"] = "formula"
+        merged.origin["viscosity.law"] = merged.age("viscosity.formula")
     while True:
         implied = {"study.each": "transient"} if "study.end_time" in merged.values else {}
-        settings = _validate(merged, implied | merged.values)
+        settings = _validate(merged, implied | (values := dimensionless(merged)))
         if not _drop_idle(merged, settings):
             break
     given = [key for key in merged.values if key.startswith("units.")]
     if missing := [key for key in SCALE_KEYS if given and key not in given]:
         raise merged.error(given[0], f"needs the other scales too: {', '.join(missing)}.")
-    values = implied | _defaults(settings) | _freedoms(merged) | merged.values
+    values = implied | _defaults(settings) | _freedoms(merged) | values
     return _validate(merged, values | derived_settings(settings))
+
+
+def dimensionless(merged: Merged) -> dict[str, Any]:
+    """The merged values, with those that were written with a unit turned into numbers."""
+    values, first = dict(merged.values), "physics.surface_temperature"
+
+    @functools.cache
+    def scaling() -> Settings:
+        keys = ("units.", "domain.", "physics.rayleigh")
+        known = {key: value for key, value in values.items() if key.startswith(keys)}
+        is_known = first in values and not isinstance(values[first], str)
+        return _validate(merged, known | ({first: values[first]} if is_known else {}))
+
+    convert = Converter(scaling)
+    for key in sorted(values, key=lambda key: key != first):
+        try:
+            if key == "study.parameters" and isinstance(values[key], dict):
+                values[key] = {
+                    name: convert.swept(name, each) for name, each in values[key].items()
+                }
+            elif key in ("study.range", "study.cycle_from"):
+                values[key] = convert.swept(str(values.get("study.parameter")), values[key])
+            else:
+                values[key] = convert(key, values[key])
+        except CaseError:
+            raise
+        except ValueError as error:
+            raise merged.error(key, str(error)) from None
+        if key == first:
+            scaling.cache_clear()
+    return values
 
 
 def _freedoms(merged: Merged) -> dict[str, Any]:
@@ -38,7 +80,16 @@ def _outgrown(settings: Settings) -> list[tuple[str, str, bool]]:
     misplaced = any(len(probe.at) != probe.coordinates(dimension) for probe in probes)
     too_deep = any(len(mode) >= dimension for mode in settings.initial.modes)
     needs_flow = any(probe.quantity in ("topography", "geoid") for probe in probes)
+    is_odd = any(count % 2 for mode in settings.initial.modes for count in mode)
+    is_joined = PERIODIC in dict(settings.boundaries).values()
+    has_geoid = any(probe.quantity == "geoid" for probe in probes)
     return [
+        *(
+            (f"initial.{key}", f"boundaries.{wall}", is_odd and is_joined)
+            for key in ("modes", "weights")
+            for wall in ("sides", "left", "front")
+        ),
+        *(("diagnostics.probes", key, has_geoid) for key in beyond_geoid(settings)),
         *((f"initial.{key}", "domain.shape", True) for key in ("modes", "weights")),
         *((f"initial.{key}", "domain.size", too_deep) for key in ("modes", "weights")),
         ("initial.weights", "initial.modes", True),
@@ -54,6 +105,14 @@ def _outgrown(settings: Settings) -> list[tuple[str, str, bool]]:
         ("diagnostics.probes", "domain.size", misplaced),
         ("diagnostics.probes", "physics.rayleigh", needs_flow and not settings.physics.rayleigh),
     ]
+
+
+def beyond_geoid(settings: Settings) -> list[str]:
+    """The settings for which the geoid's sum of sheets of hot rock, between mirrors, is wrong."""
+    keys = [f"phases.{name}" for name in settings.phases.named]
+    keys += ["material.expansivity"] * (settings.material.expansivity is not None)
+    keys += ["physics.approximation"] * settings.physics.approximation.endswith("anelastic")
+    return keys + [f"boundaries.{wall}" for wall, slip in settings.boundaries if slip == PERIODIC]
 
 
 def _drop_idle(merged: Merged, settings: Settings) -> bool:
@@ -95,6 +154,15 @@ def _defaults(settings: Settings) -> dict[str, Any]:
         defaults["mesh.cell_aspect"] = 2.0
     if domain.shape in ("annulus", "shell") or domain.gravity == "radial":
         defaults["initial.modes"] = [[4]] if dimension == 2 else [[3, 2]]
+    if domain.shape in ("box", "file") and PERIODIC in dict(settings.boundaries).values():
+        defaults["initial.modes"] = [[1 if periodic_axes(settings) == (1,) else 2]]
+    if settings.viscosity.law == "composite":
+        defaults["viscosity.reference_temperature"] = 1.0
+    else:
+        defaults["viscosity.yield_stress"] = 1.0
+    is_absolute = not unmet(settings, "physics.surface_temperature")
+    if is_absolute and settings.units.depth is None:
+        defaults["physics.surface_temperature"] = 0.091  # 273 K over 3000 K, as in King et al. 2010
     if settings.initial.start or settings.initial.temperature:
         defaults["initial.amplitude"] = 0.0
     if settings.time.step:
@@ -120,8 +188,8 @@ def _validate(merged: Merged, values: dict[str, Any]) -> Settings:
     try:
         return Settings.model_validate(tables)
     except ValidationError as error:
-        first = error.errors()[0]
-    key = ".".join(map(str, first["loc"]))
+        first = min(error.errors(), key=lambda each: each["type"] == "missing")
+    key = ".".join(str(part) for part in first["loc"] if not str(part).startswith(BRANCH))
     if first["type"] in ("missing", "extra_forbidden"):
         problem = "is missing." if first["type"] == "missing" else "is not a known key."
         raise merged.error(key if key.isprintable() else repr(key), problem)
@@ -142,7 +210,9 @@ def is_numeric(settings: Settings, key: str) -> bool:
     except (AttributeError, LookupError, ValueError, TypeError):
         return False
     if value is None:
-        table, name = key.split(".")
+        table, name, *entry = key.split(".")
+        if entry or table in ("heat", "material"):
+            return True
         kind = str(TABLES[table].model_fields[name].annotation)
         return "tuple" not in kind and ("float" in kind or "int" in kind)
     return isinstance(value, int | float) and not isinstance(value, bool)

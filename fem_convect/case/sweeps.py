@@ -7,7 +7,7 @@ from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
-from fem_convect.case.schema import Real
+from fem_convect.case.values import Real
 
 MAX_POINTS = 10_000
 _TOO_MANY = f"has more than the limit of {MAX_POINTS:,} points."

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from fem_convect.case.schema import Settings
 
 YEAR = 365.25 * 86400
+GAS_CONSTANT = 8.314462618
 GRAVITATIONAL_CONSTANT = 6.673e-11  # as in Blankenbach et al. 1989
 SCALE_KEYS = tuple(
     f"units.{key}"
@@ -32,6 +33,8 @@ class Scales:
     time: float
     heat_flux: float
     buoyancy: float
+    #: The absolute temperature of T = 0, if the case gives it.
+    surface: float | None = None
 
     @property
     def topography(self) -> float:
@@ -52,6 +55,7 @@ def scales_of(settings: Settings) -> Scales | None:
         return None
     assert u.thermal_diffusivity
     assert u.thermal_expansivity
+    surface = settings.physics.surface_temperature
     conductivity = u.density * u.heat_capacity * u.thermal_diffusivity
     return Scales(
         depth=u.depth,
@@ -61,6 +65,7 @@ def scales_of(settings: Settings) -> Scales | None:
         time=u.depth * u.depth / u.thermal_diffusivity,
         heat_flux=conductivity * u.temperature_drop / u.depth,
         buoyancy=u.density * u.gravity * u.thermal_expansivity * u.temperature_drop * u.depth,
+        surface=None if surface is None else surface * u.temperature_drop,
     )
 
 
@@ -78,6 +83,12 @@ def derived_settings(settings: Settings) -> dict[str, float]:
     if units.internal_heating is not None:
         production = units.internal_heating * scales.density * scales.depth
         derived["physics.internal_heating"] = production / scales.heat_flux
+    if (
+        settings.physics.approximation != "boussinesq"
+        and settings.physics.dissipation_number is None
+    ):
+        lift = scales.buoyancy / (scales.density * scales.temperature)
+        derived["physics.dissipation_number"] = lift / units.heat_capacity
     return derived
 
 
@@ -86,18 +97,29 @@ def in_si(scales: Scales, numbers: Mapping[str, float]) -> dict[str, float]:
     speed = scales.depth / scales.time * 100 * YEAR
     myr = scales.time / (1e6 * YEAR)
     units = {
-        "heat_flux_top": ("mW_per_m2", 1e3 * scales.heat_flux),
-        "heat_flux_bottom": ("mW_per_m2", 1e3 * scales.heat_flux),
+        **{
+            name: ("mW_per_m2", 1e3 * scales.heat_flux)
+            for name in numbers
+            if name.startswith("heat_flux_")
+        },
         "rms_velocity": ("cm_per_yr", speed),
         "surface_rms_velocity": ("cm_per_yr", speed),
         "surface_max_velocity": ("cm_per_yr", speed),
         "mean_temperature": ("K_above_surface", scales.temperature),
+        **dict.fromkeys(
+            ("temperature_top", "temperature_bottom", "core_temperature"),
+            ("K_above_surface", scales.temperature),
+        ),
+        "heat_production": ("pW_per_kg", 1e12 * scales.heat_flux / (scales.density * scales.depth)),
+        "drift_speed": ("cm_per_yr", speed),
         "period": ("Myr", myr),
         "time": ("Myr", myr),
         "growth_rate": ("per_Myr", 1 / myr),
     }
-    return {
-        f"{name}_{unit}": numbers[name] * factor
-        for name, (unit, factor) in units.items()
-        if name in numbers
-    }
+    found = {}
+    for name, (unit, factor) in units.items():
+        if name in numbers:
+            found[f"{name}_{unit}"] = numbers[name] * factor
+            if unit == "K_above_surface" and scales.surface is not None:
+                found[f"{name}_K"] = numbers[name] * factor + scales.surface
+    return found

@@ -13,6 +13,8 @@ def error_estimate(fineness: Sequence[float], values: Sequence[float], degree: i
     them, at the best order, is a lower limit.
     """
     change, ratio = values[-1] - values[-2], fineness[-1] / fineness[-2]
+    if ratio < 1:  # it is compared with a finer level, having no coarser
+        return 2 * abs(change)
     shrinkage, least = min(ratio**2, 2.25), 0.0
     if len(values) > 2:
         earlier = values[-2] - values[-3]

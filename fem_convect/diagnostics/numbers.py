@@ -7,27 +7,23 @@ from collections.abc import Mapping
 
 import basix
 import numpy as np
-from petsc4py import PETSc
 
 from fem_convect.arrays import Floats
+from fem_convect.case import Case
+from fem_convect.diagnostics.budget import Budget, headline
+from fem_convect.diagnostics.flows import Flows
 from fem_convect.diagnostics.probes import Probes
-from fem_convect.diagnostics.sampling import Budget
-from fem_convect.errors import SolveError
 from fem_convect.model.model import Model
-from fem_convect.model.unknowns import (
-    HEAT,
-)
 from fem_convect.timing import timed
 
-#: The numbers whose discretisation error decides how far a mesh is refined.
-HEADLINE = ("nusselt_top", "nusselt_bottom", "rms_velocity", "mean_temperature")
 #: Velocities below this, in units of κ/D, are rounding and discretisation error.
 STILL = 1e-3
+_ROUNDING = 1e-12
 
 
 def unlike(one: Mapping[str, float], other: Mapping[str, float], tolerance: float) -> list[str]:
     """The headline numbers by which two steady states differ, beyond a relative tolerance."""
-    return [n for n in HEADLINE if abs(one[n] - other[n]) > tolerance * max(abs(other[n]), 1)]
+    return [n for n in headline(one) if abs(one[n] - other[n]) > tolerance * max(abs(other[n]), 1)]
 
 
 class Gauge:
@@ -36,7 +32,7 @@ class Gauge:
     def __init__(self, model: Model) -> None:
         self.model = model
         self._probes = Probes(model)
-        self._conduction = None if model.geometry.conductive_flow else _conductive_flow(model)
+        self._flows = Flows(model)
         (cells, facets), d = model.grid.facets[model.grid.top].T, model.geometry.dimension
         self._top = [
             (
@@ -46,59 +42,61 @@ class Gauge:
             for facet, samples in enumerate(_facet_samples(model))
             if facet in facets
         ]
-        self._viscosity: Floats | None = None
+        self._viscosity = np.zeros(0)
+        self._viscosity_of: Case | None = None
 
     @functools.cached_property
     def budget(self) -> Budget:
         """The heat that the layer produces and can store."""
-        model = self.model
-        volume = model.integrals(np.zeros(model.layout.size))["volume"]
-        capacity = volume / (self._conduction or model.geometry.conductive_flow or 1)
-        return Budget(capacity * model.case["physics.internal_heating"], capacity)
+        return self._flows.budget()
 
     @timed("diagnostics")
     def __call__(
         self, w: Floats, rate: Floats | None = None, probes: bool = True
     ) -> dict[str, float]:
-        """Without `probes`, which can cost more than a time step, their values are NaN."""
-        model, layout = self.model, self.model.layout
-        # What is left of the energy equation on a wall is the heat that crosses it.
-        residual = model.on_walls(w, rate)
-        flows = np.array([-residual[layout.top].sum(), residual[layout.bottom].sum()])
-        top, bottom = model.total(flows).tolist()
-        conduction = self._conduction or model.geometry.conductive_flow
-        totals = model.integrals(w)
-        volume, rayleigh = totals["volume"], model.case["physics.rayleigh"]
+        """A steady state has no `rate`. Without the costly `probes`, their values are NaN."""
+        model = self.model
+        residual, totals = model.on_walls(w, rate), model.integrals(w, rate)
+        heat, volume = self._flows(w, residual, totals), totals["volume"]
         speed = math.sqrt(totals["speed_squared"] / volume)
         surface = math.sqrt(totals["top_speed_squared"] / totals["top_area"])
-        work, dissipation = (
-            totals["work"] / volume,
-            totals["dissipation"] / volume / (rayleigh or 1),
-        )
-        if model.equations.viscosity_varies or self._viscosity is None:
-            self._viscosity = model.derived(w)["viscosity"].copy()
+        if model.equations.viscosity_varies or self._viscosity_of is not model.case:
+            self._viscosity, self._viscosity_of = model.derived(w)["viscosity"].copy(), model.case
         viscosity = self._viscosity
         local = [-viscosity.min(initial=np.inf), viscosity.max(initial=0), self._fastest(w)]
         least, most, fastest = np.max(model.comm.allgather(local), axis=0).tolist()
-        moving = speed > STILL
+        is_solved = rate is None and model.structure.travels
         return {
-            "nusselt_top": top / conduction,
-            "nusselt_bottom": bottom / conduction,
+            **{name: heat.pop(name) for name in ("nusselt_top", "nusselt_bottom")},
             "rms_velocity": speed,
             "mean_temperature": totals["temperature"] / volume,
             "surface_rms_velocity": surface,
             "surface_max_velocity": fastest,
-            "mobility": surface / speed if moving else 0.0,
+            "mobility": surface / speed if speed > STILL else 0.0,
             "min_viscosity": -least,
             "max_viscosity": most,
-            "work": work,
-            "dissipation": dissipation,
-            "energy_imbalance": abs(work - dissipation) / max(work, dissipation) if moving else 0.0,
-            "heat_flux_top": top / totals["top_area"],
-            "heat_flux_bottom": bottom / totals["bottom_area"],
+            **self._power(w, residual, totals, speed > STILL),
+            **heat,
+            **({"drift_speed": _signed(model.frame)} if is_solved else {}),
             **dict.fromkeys(model.case["diagnostics.probes"], math.nan),
             **(self._probes(w, residual) if probes else {}),
         }
+
+    def _power(
+        self, w: Floats, residual: Floats, totals: dict[str, float], is_moving: bool
+    ) -> dict[str, float]:
+        """What drives the flow and what resists it, over Ra where that is not 0."""
+        model, volume = self.model, totals["volume"]
+        unit = volume * (model.rayleigh or 1)
+        found = {"work": totals["work"] / volume, "dissipation": totals["dissipation"] / unit}
+        driving = found["work"] * bool(model.rayleigh)
+        if model.conditions.is_driven:
+            rows = np.intersect1d(model.layout.velocity, model.layout.fixed)
+            found["wall_work"] = float(model.total(residual[rows] @ w[rows])) / unit
+            driving += found["wall_work"]
+        gap = abs(driving - found["dissipation"])
+        size = max(driving, found["dissipation"], _ROUNDING)
+        return found | {"energy_imbalance": gap / size if is_moving else 0.0}
 
     def _fastest(self, w: Floats) -> float:
         local = self.model.layout.local(w)
@@ -106,6 +104,11 @@ class Gauge:
             np.square(local[unknowns] @ samples).sum(axis=0) for unknowns, samples in self._top
         )
         return math.sqrt(max((each.max() for each in squares), default=0))
+
+
+def _signed(speeds: Floats) -> float:
+    """Along the one way in which a pattern can travel, or the magnitude if it has several."""
+    return float(speeds[0] if len(speeds) == 1 else np.linalg.norm(speeds))
 
 
 def _facet_samples(model: Model) -> list[Floats]:
@@ -121,39 +124,3 @@ def _facet_samples(model: Model) -> list[Floats]:
         points = origin + lattice @ (np.array(ends) - origin)
         samples.append(model.layout.element.tabulate(0, points)[0, :, :, 0])
     return samples
-
-
-def _conductive_flow(model: Model) -> float:
-    """The heat that crosses a domain of any shape at rest, with no heating inside."""
-    layout, w = model.layout, model.layout.impose(np.zeros(model.layout.size))
-    model.numbers["internal_heating"].value = 0.0
-    field = layout.subspace(part := HEAT)
-    model.linearise(w)
-    rows, matrix = field.unknowns, model.matrix(model.equations.jacobian(part, part), field, field)
-    x, b = matrix.createVecs()
-    b.array[:] = -model.residual(w)[rows]
-    ksp = PETSc.KSP().create(model.comm)
-    ksp.setOperators(matrix)
-    ksp.setTolerances(rtol=1e-12)
-    ksp.getPC().setType("gamg")
-    ksp.solve(b, x)
-    if ksp.getConvergedReason() < 0:
-        raise SolveError("the conductive heat flow of the mesh could not be found")
-    w[rows] += x.array_r
-    flow = -model.total(model.assemble("residual", w)[layout.top].sum())
-    model.retune(model.case)
-    return float(flow)
-
-
-def overshoot(model: Model, w: Floats, bounds: tuple[float, float]) -> float:
-    """How far the temperature is outside the bounds that the maximum principle sets."""
-    low, high = temperature_range(model, w)
-    above = 0.0 if model.case["physics.internal_heating"] else high - bounds[1]
-    return max(0.0, bounds[0] - low, above) / (max(high, bounds[1]) - bounds[0])
-
-
-def temperature_range(model: Model, w: Floats) -> tuple[float, float]:
-    """The lowest and highest temperature at any node, the walls' included."""
-    temperature = w[model.layout.temperature]
-    ends = np.array(model.comm.allgather([temperature.min(initial=0), temperature.max(initial=1)]))
-    return float(ends.min()), float(ends.max())

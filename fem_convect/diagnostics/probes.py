@@ -40,7 +40,7 @@ class _Reading:
     """One method for each quantity. Positions are fractions of the box."""
 
     def __init__(self, model: Model, w: Floats, residual: Floats, walls: Walls) -> None:
-        self._model, self._w, self._residual, self._spread = model, w, residual, walls.spread
+        self._model, self._w, self._residual, self._of_walls = model, w, residual, walls
         self._state = model.layout.state(w)
         self._size, self._temperature = model.geometry.extent(), model.layout.column(TEMPERATURE)
 
@@ -95,9 +95,8 @@ class _Reading:
     @functools.cached_property
     def _walls(self) -> State:
         """Heat flux and vertical traction, from what is left of the equations on the walls."""
-        layout = self._model.layout
-        rows = (layout.temperature, layout.velocity[:, -1])
-        return self._spread([-self._residual[row] for row in rows])
+        walls, upward = self._of_walls, self._model.layout.velocity[:, -1]
+        return walls.spread([-walls.heat_loads(self._w, self._residual), -self._residual[upward]])
 
     def heat_flux(self, at: Floats) -> Any:
         return self._at(self._walls, np.append(at, 1))[0, 0]
@@ -110,7 +109,7 @@ class _Reading:
 
     def topography(self, at: Floats) -> Any:
         lift = self._at(self._walls, np.append(at, 1))[0, 1] - self._mean(self._walls, 1)[1]
-        return lift / self._model.case["physics.rayleigh"] * self._scales.topography
+        return lift / self._model.rayleigh * self._scales.topography
 
     @functools.cached_property
     def _geoid_spectrum(self) -> Floats:

@@ -2,16 +2,14 @@
 
 import enum
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from fem_convect.arrays import Floats
+from fem_convect.diagnostics.budget import Budget, headline, scales
 from fem_convect.diagnostics.regime import Series
 
-#: The means that must be known to the tolerance.
-JUDGED = ("nusselt_top", "nusselt_bottom", "rms_velocity", "mean_temperature")
 _BATCHES = 20
 # Student's t for 18 degrees of freedom, at 95%.
 _STUDENT = 2.101
@@ -32,14 +30,6 @@ class Wait(enum.StrEnum):
     BUDGET = "the heat budget to balance"
     SAMPLES = "the means to be known"
     NOTHING = "nothing"
-
-
-@dataclass(frozen=True)
-class Budget:
-    """As Nusselt numbers: the heat made inside, and that stored while ⟨T⟩ rises at unit rate."""
-
-    produced: float
-    capacity: float
 
 
 @dataclass(frozen=True)
@@ -75,16 +65,10 @@ def _spread(batches: Floats) -> float:
     return math.sqrt(squares / (count - 2) * (1 + correlation) / (1 - correlation))
 
 
-def scales(means: Mapping[str, float]) -> dict[str, float]:
-    """What errors are relative to. With heating inside, the bottom's flow can be near zero."""
-    flow = max(abs(means["nusselt_top"]), abs(means["nusselt_bottom"]))
-    return {name: flow if "nusselt" in name else max(abs(means[name]), 0.05) for name in JUDGED}
-
-
 def _stored(series: Series, start: float, end: float, budget: Budget, count: int = 1) -> Floats:
     edges = np.linspace(start, end, count + 1)
-    rises = np.diff(np.interp(edges, series["time"], series["mean_temperature"]))
-    return np.asarray(budget.capacity * rises / np.diff(edges))
+    rises = np.diff(np.interp(edges, series["time"], budget.heat(series)))
+    return np.asarray(rises / np.diff(edges))
 
 
 def sampling_errors(series: Series, start: float, end: float, budget: Budget) -> dict[str, float]:
@@ -98,12 +82,12 @@ def sampling_errors(series: Series, start: float, end: float, budget: Budget) ->
     means = {name: float(values.mean()) for name, values in batches.items()}
     sizes = {name: abs(mean) for name, mean in means.items()} | scales(means)
     stored = _stored(series, start, end, budget, _BATCHES)
-    offset, errors = float(stored.mean()), {}
+    offset, flow, errors = float(stored.mean()), budget.flow(means), {}
     swings = stored - offset
     for name, values in batches.items():
-        slope = float(values @ swings / (swings @ swings + (_ROUNDING * sizes["nusselt_top"]) ** 2))
+        slope = float(values @ swings / (swings @ swings + (_ROUNDING * flow) ** 2))
         noise = _STUDENT * _spread(values - slope * swings) / math.sqrt(_BATCHES)
-        errors[name] = noise + max(abs(slope), sizes[name] / sizes["nusselt_top"]) * abs(offset)
+        errors[name] = noise + max(abs(slope), sizes[name] / flow) * abs(offset)
     return errors
 
 
@@ -116,11 +100,12 @@ def _drifts(batches: Floats, negligible: float) -> bool:
 
 def sample(series: Series, tolerance: float, budget: Budget) -> Sample:
     """The longest window in which the start is forgotten, or failing that the last half."""
-    series = {name: series[name] for name in ("time", *JUDGED)}
+    judged, names = headline(series), budget.names(series)
+    series = {name: series[name] for name in ("time", *names)}
     time, end = series["time"], float(series["time"][-1])
     for part in _STARTS:
         start = float(time[round(part * len(time))])
-        batches = {name: batch_means(time, series[name], start, end, _BATCHES) for name in JUDGED}
+        batches = {name: batch_means(time, series[name], start, end, _BATCHES) for name in names}
         means = {name: float(values.mean()) for name, values in batches.items()}
         sizes, stored, wait = (
             scales(means),
@@ -128,27 +113,26 @@ def sample(series: Series, tolerance: float, budget: Budget) -> Sample:
             Wait.NOTHING,
         )
         # The time in which the layer's heat is replaced. A shorter window has seen too little.
-        is_short = end - start < budget.capacity * means["mean_temperature"] / sizes["nusselt_top"]
+        is_short = end - start < abs(budget.heat(means)) / budget.flow(means)
         if is_short:
             wait = Wait.WINDOW if part == _STARTS[0] else Wait.START
             break
-        if any(_drifts(batches[name], _NEGLIGIBLE * tolerance * sizes[name]) for name in JUDGED):
+        if any(_drifts(batches[name], _NEGLIGIBLE * tolerance * sizes[name]) for name in judged):
             wait = Wait.START
-        elif abs(stored) > _STORED * tolerance * sizes["nusselt_top"]:
+        elif abs(stored) > _STORED * tolerance * budget.flow(means):
             wait = Wait.BUDGET
         else:
             break
     errors = sampling_errors(series, start, end, budget)
-    shortfall = max(errors[name] / sizes[name] for name in JUDGED) / tolerance
+    shortfall = max(errors[name] / sizes[name] for name in judged) / tolerance
     if wait is Wait.NOTHING and shortfall > 1:
         wait = Wait.SAMPLES
-    leak = means["nusselt_top"] - means["nusselt_bottom"] - budget.produced + stored
-    return Sample(start, end, means, errors, shortfall, abs(leak) / sizes["nusselt_top"], wait)
+    return Sample(start, end, means, errors, shortfall, abs(budget.leak(means, stored)), wait)
 
 
 def creeps(series: Series, tolerance: float) -> bool:
     """Whether the judged numbers have stood still, to this tolerance, for the last half."""
     time = series["time"]
     late = slice(int(np.searchsorted(time, (time[0] + time[-1]) / 2)) - 1, None)
-    sizes = scales({name: series[name][-1] for name in JUDGED})
-    return all(np.ptp(series[name][late]) < tolerance * sizes[name] for name in JUDGED)
+    sizes = scales({name: column[-1] for name, column in series.items()})
+    return all(np.ptp(series[name][late]) < tolerance * size for name, size in sizes.items())

@@ -11,8 +11,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_convect.arrays import Floats
+from fem_convect.case.walls import PAIRS
 from fem_convect.errors import SolveError
-from fem_convect.model.equations import ROUND_SLIP
+from fem_convect.model.equations import Region
 from fem_convect.model.layout import Subspace
 from fem_convect.model.model import Model
 from fem_convect.model.state import State
@@ -37,6 +38,16 @@ class Walls:
         nodal = np.column_stack([self._density(load) for load in loads])
         return layout.state_of(layout.on_cells(nodal))
 
+    def heat_loads(self, w: Floats, residual: Floats) -> Floats:
+        """The heat that enters at each node of the top and the bottom."""
+        model, loads = self._model, residual[self._model.layout.temperature]
+        for name, wall in model.conditions.walls.items():
+            if name in PAIRS[0] and wall.flux is not None:  # whose term cancels the rest
+                loads = loads + model.heat_inflow(name, w)
+            elif name not in PAIRS[0] and wall.is_held:  # whose share of the corners is its own
+                loads = loads - model.heat_inflow(name, w)
+        return loads
+
     def round_loads(self, w: Floats, rate: Floats | None) -> tuple[Floats, Floats]:
         """Those of the upward heat flux and of the stress that lifts each wall, in a round layer.
 
@@ -44,7 +55,7 @@ class Walls:
         """
         model, layout = self._model, self._model.layout
         residual = model.on_walls(w, rate)
-        heat = np.where(self.top, -1, 1) * residual[layout.temperature]
+        heat = np.where(self.top, -1, 1) * self.heat_loads(w, residual)
         lift = self._lift(w, residual)
         # The mean can dwarf the rest, and on curved facets it leaves a pattern of its own. So it
         # is taken off as the load that a uniform pressure really gives, of a size that outlasts
@@ -61,7 +72,7 @@ class Walls:
     def _lift(self, w: Floats, residual: Floats) -> Floats:
         """Where free slip is weak, the residual is zero, and the traction is among its terms."""
         model, layout = self._model, self._model.layout
-        if ROUND_SLIP in model.grid.weak_walls:
+        if Region.ROUND_SLIP in model.grid.weak_walls:
             residual = residual - model.assemble("slip_traction", w)
         return np.asarray(-(residual[layout.velocity] * model.geometry.up(layout.x)).sum(axis=1))
 

@@ -7,13 +7,15 @@ import numpy as np
 from fem_convect.arrays import Floats
 from fem_convect.case import Case
 from fem_convect.case.case import overridden, single
+from fem_convect.diagnostics.budget import telling_nusselt
 from fem_convect.diagnostics.numbers import Gauge
 from fem_convect.errors import SolveError
 from fem_convect.following import crossings
 from fem_convect.following.crossings import Crossing
 from fem_convect.interrupts import stop_if_asked
+from fem_convect.model.conducting import conduction
 from fem_convect.model.geometry import Level
-from fem_convect.model.initial import conduction, initial_vector
+from fem_convect.model.initial import initial_vector
 from fem_convect.model.model import Model
 from fem_convect.model.sizing import Task
 from fem_convect.model.state import State
@@ -82,7 +84,7 @@ class Tracer:
             rough = self.case_at(value).with_settings({"mesh.tolerance": 0.01})
             self._settled[value] = settled_in(self.stage("settle", value, rough))
         outcome = self._settled[value]
-        return outcome if outcome.summary["regime"] == "steady" else None
+        return outcome if outcome.summary["regime"] in ("steady", "travelling") else None
 
     def start(self, value: float) -> State | None:
         """The state that `study.state` names at a value, or None if the start never settles."""
@@ -135,7 +137,7 @@ class Tracer:
         branch.tune(x[-1])
         numbers = gauge(x[:-1])
         self.run.say(
-            f"  {self.key} = {value:.6g}: Nu = {numbers['nusselt_top']:.6g}, "
+            f"  {self.key} = {value:.6g}: Nu = {numbers[telling_nusselt(numbers)]:.6g}, "
             f"growth rate {leading.real:.4g}"
         )
         further = {

@@ -5,7 +5,6 @@ from dataclasses import asdict, replace
 
 from mpi4py import MPI
 
-from fem_convect.diagnostics.numbers import overshoot
 from fem_convect.marching.course import Course
 from fem_convect.marching.ending import Ending, Reason
 from fem_convect.marching.fitting import Fit
@@ -30,7 +29,7 @@ def better_level(course: Course) -> Level | None:
     if course.filter:
         excess = model.comm.allreduce(course.filter.cut, MPI.MAX)
     else:
-        excess = overshoot(model, course.w, course.bounds)
+        excess = course.bounds.overshoot(course.w)
     if excess > progress.overshoot:
         course.progress = replace(progress, overshoot=excess)
         course.note(cut=bool(course.filter))

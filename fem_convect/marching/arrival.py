@@ -8,12 +8,20 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.errors import SolveError
+from fem_convect.model import symmetry
+from fem_convect.solvers.continuation import SHIFT
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.newton import newton
 from fem_convect.solvers.stability import Spectrum
 
 STEADY_TOLERANCE = 5e-9
 _STUCK, _NEAR = 1e-6, 0.05
+# The force, over u_rms, up to which a pattern that is held counts as standing still.
+_HELD = 1e-4
+# A pattern is drifting if that explains all but this part of its change.
+_UNEXPLAINED = 0.3
+#: A travelling pattern wobbles about its solution by up to this, as it passes the cells.
+WOBBLE = 1e-3
 # A rate at which nothing happens in twenty diffusion times.
 _CREEP = 0.05
 # A growth rate, over u_rms, that can come from plumes being drawn to the nodes of a coarse mesh.
@@ -24,11 +32,17 @@ def steady_state(
     system: System, guess: Floats, max_iterations: int, persist: bool = True
 ) -> Floats:
     """Solve F(w) = 0 from a nearby guess, or raise SolveError."""
-    system.shift, system.offset, system.velocity_weight = 0.0, None, 1.0
-    system.hold_pattern(guess)
-    w = newton(system, guess, STEADY_TOLERANCE, max_iterations, persist=persist).w
-    if system.holding_torque(w) > 1e-4 * (1 + system.model.speed(w)):
-        raise SolveError(f"the pattern on {system.model.level} drifts round, and is not steady")
+    model = system.model
+    # Conduction alone is singular where no wall holds a temperature, which its solver cannot know.
+    system.shift = SHIFT if model.conditions.floats else 0.0
+    system.offset, system.velocity_weight = None, 1.0
+
+    def solve(w: Floats) -> Floats:
+        return newton(system, w, STEADY_TOLERANCE, max_iterations, persist=persist).w
+
+    w = system.held(guess, solve)
+    if np.linalg.norm(system.holding_force(w)) > _HELD * (1 + model.speed(w)):
+        raise SolveError(f"the pattern on {model.level} drifts round, and is not steady")
     return w
 
 
@@ -41,6 +55,8 @@ class Candidate:
     entered: float = 0.0
     #: Whether it is so weakly unstable that the mesh may be the cause, and a finer one is to judge.
     is_deferred: bool = False
+    #: The speeds at which it travels.
+    frame: Floats | None = None
 
     @property
     def reach(self) -> float:
@@ -84,8 +100,8 @@ class Arrival:
         try:
             steady = steady_state(self._system, w, 20, persist=False)
             for known in self.candidates:
-                if self.distance(steady, known.w) < 1e-4:
-                    known.w = steady
+                if self._is_same(steady, known.w):
+                    known.w, known.frame = steady, self._system.frame
                     return known
             if self.distance(steady, w) > _NEAR:
                 return None
@@ -94,8 +110,42 @@ class Arrival:
             return None
         growing = spectrum.values[spectrum.values.real > 0]
         is_weak = 0 < np.abs(growing).max(initial=0) < _WEAK * self._model.speed(steady)
-        self.candidates.append(Candidate(steady, spectrum, 0.0, is_weak and self._may_defer))
+        self.candidates.append(
+            Candidate(steady, spectrum, 0.0, is_weak and self._may_defer, self._system.frame)
+        )
         return self.candidates[-1]
+
+    def _is_same(self, one: Floats, other: Floats) -> bool:
+        """Where patterns travel, they may be at different places."""
+        if self._model.structure.travels:
+            return math.isclose(
+                self._model.speed(one), self._model.speed(other), rel_tol=1e-3, abs_tol=1e-6
+            )
+        return self.distance(one, other) < 1e-4
+
+    def is_drifting(self, w: Floats) -> bool:
+        """Whether the pattern does little else than travel."""
+        model, rows = self._model, self._model.layout.temperature
+        if not model.structure.travels or not len(drifts := symmetry.pattern_drifts(model, w).rows):
+            return False
+        model.move_frame(None)
+        vectors = np.vstack([drifts, model.residual(w)])[:, rows]
+        products = model.total(vectors @ vectors.T)
+        shared = products[-1, :-1]
+        explained = shared @ np.linalg.lstsq(products[:-1, :-1], shared)[0]
+        return bool(explained > (1 - _UNEXPLAINED**2) * products[-1, -1])
+
+    def _caught_up(self, w: Floats) -> Candidate | None:
+        """A drifting march keeps its distance from any one state, so each try is judged at once."""
+        self._gap *= 1.2
+        self._wait = round(self._gap)
+        if not (found := self.solve_near(w)):
+            return None
+        return (
+            found
+            if self.distance(w, found.w) < max(found.reach / 4, WOBBLE * (found.reach < 0))
+            else None
+        )
 
     def check(self, w: Floats, rate: Floats) -> Candidate | None:
         """The stable state that the march has reached, or the unstable one that it is stuck on."""
@@ -104,6 +154,8 @@ class Arrival:
         self._fastest, self._wait = max(self._fastest, change), self._wait - 1
         slow = change < (self._slow_rate or 0.005 * (10 + model.speed(w)))
         slowing = change < 0.7 * self._fastest or change < 1e-6
+        if self._wait < 0 and self._wait % 5 == 0 and self.is_drifting(w):
+            return self._caught_up(w)
         within_reach = any(candidate.entered for candidate in self.candidates)
         if (
             slow

@@ -28,6 +28,7 @@ def spectrum(run: Run, system: System, is_partial: bool, w: Floats) -> Spectrum:
     if is_partial:
         return slowest(system, w)
     spectral = run.system(system.model, Task.EIGENVALUES, preliminary=True)
+    spectral.frame = system.frame
     is_alike = spectral.method == system.method and not run.case["solver.petsc_options"]
     return least_stable(system if is_alike else spectral, w)
 

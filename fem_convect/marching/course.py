@@ -5,11 +5,9 @@ import time as clock
 from dataclasses import replace
 from typing import Unpack, cast
 
-import numpy as np
-
 from fem_convect.arrays import Floats
 from fem_convect.case import settings_of
-from fem_convect.diagnostics.numbers import HEADLINE, Gauge, temperature_range
+from fem_convect.diagnostics.numbers import Gauge
 from fem_convect.diagnostics.regime import Series
 from fem_convect.marching.fitting import Flow, expected
 from fem_convect.marching.notes import Notes
@@ -20,7 +18,7 @@ from fem_convect.output.checkpoint import Checkpoint, Progress
 from fem_convect.output.xdmf import FieldWriter
 from fem_convect.runs.display import LOG_SECONDS
 from fem_convect.runs.run import Run
-from fem_convect.solvers.bounds import Filter
+from fem_convect.solvers.bounds import Bounds, Filter, extremes
 from fem_convect.solvers.history import FIRST_STEP, History
 from fem_convect.solvers.stepping import SMALL, PaperStepper, Stepper, consistent
 
@@ -51,11 +49,13 @@ class Course:
             loose = {"tolerance": progress.search, "step": None, "courant": None, "order": 5}
             settings = settings.model_copy(update=loose)
         system = run.system(model, Task.COUPLED_STEPS, progress.preliminary)
-        self.bounds = notes.get("bounds") or temperature_range(model, values[0])
-        limits = self.bounds[0], math.inf if case["physics.internal_heating"] else self.bounds[1]
-        self._limits = limits
+        model.at_time(progress.times[0], self._core(values[0]) if progress.rows else None)
+        if progress.step is None:
+            model.layout.impose(values[0])
+        ends = notes.get("bounds") or extremes(model, values[0][model.layout.temperature])
+        self.bounds = Bounds(model, *ends)
         is_filtered = model.level.stabilised and case["mesh.stabilisation"] == "auto"
-        self.filter = Filter(model, *limits) if is_filtered else None
+        self.filter = Filter(self.bounds) if is_filtered else None
         order, count = min(progress.order, settings.order), len(progress.times)
         self.history = History(progress.times, values[:count], order, progress.step or FIRST_STEP)
         self.stepper = Stepper(system, self.history, settings, self.filter)
@@ -65,10 +65,8 @@ class Course:
         #: The row at which the steps last started afresh.
         self.begun: int = notes.get("begun", progress.first_row)
         if progress.step is None:  # the state may bring another mesh's overshoots
-            first, rows = values[0], model.layout.temperature
-            first[rows] = np.clip(first[rows], *limits)
             stokes = self.stepper.scheme.system if self.stepper.is_split else None
-            self.history.values = [consistent(system, first, stokes)]
+            self.history.values = [consistent(system, self.bounds.clip(values[0]), stokes)]
             self.flow, self.begun = self.flow._replace(leak=0.0), progress.rows
         remembered, self.trial = values[count:], None
         if sizes := notes.get("trial"):
@@ -162,7 +160,11 @@ class Course:
         loosened = min(self.stepper.tolerance, _LOOSEST) / 4
         return math.sqrt(max(1e-6, self.stepper.settings.tolerance, loosened))
 
+    def _core(self, w: Floats) -> float | None:
+        return self.model.conditions.core_temperature(w)
+
     def _record(self, time: float, w: Floats) -> None:
+        self.model.at_time(time, self._core(w))
         self.numbers = self.gauge(w, self.stepper.rate, probes=not self.progress.preliminary)
         if self.model.comm.rank == 0:
             resolution = self.model.level.resolution or 0
@@ -178,15 +180,10 @@ class Course:
         if since == 0 and not self.progress.snapshots:
             frames.insert(0, (0.0, first))
         for time, w in frames:
-            self._writer.snapshot(self.progress.snapshots, time, self._bounded(w))
+            if self.filter:  # a polynomial through filtered steps can overshoot between them
+                self.bounds.clip(w)
+            self._writer.snapshot(self.progress.snapshots, time, w)
             self.progress = replace(self.progress, snapshots=self.progress.snapshots + 1)
-
-    def _bounded(self, w: Floats) -> Floats:
-        """A polynomial through filtered steps can overshoot between them."""
-        if self.filter:
-            rows = self.model.layout.temperature
-            w[rows] = np.clip(w[rows], *self._limits)
-        return w
 
     def checkpoint(self) -> Checkpoint:
         """All that it needs in order to go on."""
@@ -197,9 +194,13 @@ class Course:
         notes = self.progress.notes | {
             "trial": trial and list(trial.sizes),
             "flow": self.flow,
-            "bounds": self.bounds,
+            "bounds": (self.bounds.low, self.bounds.high),
             "begun": self.begun,
-            "numbers": {name: self.numbers[name] for name in HEADLINE if self.numbers},
+            "numbers": {
+                name: self.numbers[name]
+                for name in self.gauge.budget.names(self.numbers)
+                if self.numbers
+            },
         }
         return Checkpoint(states, replace(latest, stepper=memory.numbers, notes=notes))
 
@@ -207,6 +208,11 @@ class Course:
         """Write a checkpoint."""
         self.run.save(self.model.comm, self.checkpoint())
         self._saved = clock.monotonic()
+
+    def write_state(self) -> None:
+        """Write the newest solution's fields."""
+        self.model.at_time(self.time, self._core(self.w))
+        self.run.write_state(self.model, self.w, self.rate)
 
     def save_if_due(self) -> None:
         """The fields go with a checkpoint, and once before the first, for a look at the run."""
@@ -217,5 +223,5 @@ class Course:
         if is_due:
             self.save()
         if is_stale:
-            self.run.write_state(self.model, self.w, self.rate)
+            self.write_state()
             self._drawn = clock.monotonic()

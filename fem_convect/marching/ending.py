@@ -3,20 +3,24 @@
 import enum
 from dataclasses import dataclass
 
+from fem_convect.diagnostics.budget import Budget
 from fem_convect.diagnostics.regime import Regime
-from fem_convect.diagnostics.sampling import Budget
 from fem_convect.model.geometry import Level
 from fem_convect.output.checkpoint import Checkpoint
 from fem_convect.solvers.stability import Spectrum
 
 
 class Reason(enum.StrEnum):
-    """The first four are regimes."""
+    """All but the last two are regimes."""
 
     STEADY = "steady"
+    #: Steady in a frame that moves along a symmetry.
+    TRAVELLING = "travelling"
     PERIODIC = "periodic"
     IRREGULAR = "irregular"
     UNSETTLED = "unsettled"
+    #: The model itself changes in time, so no state lasts.
+    EVOLVING = "evolving"
     #: A search whose long steps hold it on a state that a true march would leave.
     UNSTABLE = "unstable"
     #: The march is to go on, on the level in its note `moving_to`.

@@ -4,17 +4,15 @@ Boundary layers and plumes are as thick as heat diffuses in an overturn, which g
 """
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import ufl
-
-from fem_convect.case import Case
+from fem_convect.case import Case, settings_of
+from fem_convect.case.walls import PAIRS, walls_of
+from fem_convect.diagnostics.budget import Budget, Numbers
 from fem_convect.diagnostics.regime import STAGNANT
-from fem_convect.diagnostics.sampling import Budget
 from fem_convect.model.geometry import Level
-from fem_convect.model.model import law_of
+from fem_convect.model.material import rayleigh_of, typical_viscosity
 from fem_convect.runs.ladder import RATIO, Ladder
 from fem_convect.runs.run import Run
 
@@ -30,14 +28,11 @@ _UNDER_LID, _MOST_GRADING = 0.2, 0.85
 # A leak that is worth a change of degree.
 _SEEPING = 0.01
 
-type Numbers = Mapping[str, float]
-
 
 class Flow(NamedTuple):
     """Running means of the rms velocity, the greater of the two walls' heat fluxes, and mobility.
 
-    `leak` is the part of the heat flow that neither heating nor storage explains. A flow that is
-    free of divergence only on the scale of the mesh makes it, most of all where viscosity is steep.
+    `leak` is that of the heat budget, which is greatest where viscosity is steep.
     """
 
     speed: float
@@ -47,12 +42,14 @@ class Flow(NamedTuple):
 
     def after(self, step: float, before: Numbers, numbers: Numbers, budget: Budget) -> "Flow":
         """One step on."""
-        top, bottom = (
-            (before[f"nusselt_{w}"] + numbers[f"nusselt_{w}"]) / 2 for w in ("top", "bottom")
-        )
-        stored = budget.capacity * (numbers["mean_temperature"] - before["mean_temperature"]) / step
-        leak = (top - bottom - budget.produced + stored) / max(abs(top), abs(bottom), 1)
-        flux = max(abs(numbers["heat_flux_top"]), abs(numbers["heat_flux_bottom"]))
+        means = {
+            name: (before[name] + numbers[name]) / 2 for name in (*budget.gains, *budget.flows)
+        }
+        leak = budget.leak(means, (budget.heat(numbers) - budget.heat(before)) / step)
+        leak *= min(1, budget.flow(means))  # a small flow's leak spoils nothing
+        # Where a wall does not hold its temperature, a Nusselt number allows for the true drop.
+        is_held = not {"temperature_top", "temperature_bottom"} & set(numbers)
+        flux = max(abs(numbers[f"{'heat_flux' if is_held else 'nusselt'}_{w}"]) for w in PAIRS[0])
         flux /= max(1, 2 * numbers["mean_temperature"])  # heating inside widens the drop across it
         usual = max(self.speed, 10)
         speed = min(numbers["rms_velocity"], _BURST * usual)
@@ -66,13 +63,10 @@ def expected(case: Case) -> Flow:
 
     That is too stiff under a lid or among plates, so the march corrects it. Inertia sets a limit.
     """
-    law, parameters = law_of(case)
-    values = {name: ufl.as_ufl(value) for name, value in parameters.items()}
-    try:
-        viscosity = float(ufl.as_ufl(law(*map(ufl.as_ufl, (0.5, 0.5, 1.0)), **values))(()))
-    except (ArithmeticError, ValueError, TypeError):  # a user's law need not hold just there
-        viscosity = math.inf
-    rayleigh = case["physics.rayleigh"] / viscosity if viscosity > 0 else 0
+    viscosity, walls = typical_viscosity(case), walls_of(settings_of(case)).values()
+    rayleigh = rayleigh_of(case) / viscosity if viscosity > 0 else 0
+    if sum(wall.is_held for wall in walls) < 2:  # the drop is then the flux over Nu = Ra^(1/3) / 4
+        rayleigh = min(rayleigh, (4 * rayleigh) ** 0.75)
     speed = min(0.06 * rayleigh ** (2 / 3), 0.3 * math.sqrt(rayleigh * case["physics.prandtl"] + 1))
     return Flow(speed, 0.8 * math.sqrt(speed)) if rayleigh else Flow(0.0, 1.0)
 

@@ -10,7 +10,7 @@ from fem_convect.diagnostics import regime
 from fem_convect.diagnostics.regime import Regime
 from fem_convect.diagnostics.sampling import Wait
 from fem_convect.marching.adapting import finer_level, moved
-from fem_convect.marching.arrival import Arrival, Candidate
+from fem_convect.marching.arrival import WOBBLE, Arrival, Candidate
 from fem_convect.marching.confirming import spectrum
 from fem_convect.marching.course import NUDGE, QUICK_SEARCH, Course
 from fem_convect.marching.ending import Ending, Reason
@@ -31,6 +31,8 @@ _ROUGHLY = 2.5
 _SAMPLING = 20
 # A swing of u_rms that split steps could have made themselves.
 _FAINT = 0.02
+# By dimension, the swings that may fail to die before a search is made again. In 3-D that is costly.
+_SWINGS = {2: 0, 3: 1}
 _CREEPS = (
     "The pattern keeps creeping and reaches no steady state, though Nu, u_rms and ⟨T⟩ have stopped "
     "changing. It may yet rearrange."
@@ -81,14 +83,22 @@ class Judge:
         """It is steady if a stable steady state is as near as the time steps can tell."""
         course, model, arrival = self._course, self._model, self.arrival
         history, w = course.history, course.w
+        if model.structure.evolves:
+            return self._unsteady(Regime(Reason.EVOLVING, course.time, course.time))
         if len(history.times) > 1 and not self._run.is_second_mesh:
             drift = arrival.distance(w, history.values[1]) / (course.time - history.times[1])
-            near = arrival.solve_near(w) if drift < 1e-4 * (10 + model.speed(w)) else None
+            is_still = drift < 1e-4 * (10 + model.speed(w))
+            near = arrival.solve_near(w) if is_still or arrival.is_drifting(w) else None
             stable = near and near.spectrum.leading.real < 0
-            if near and stable and arrival.distance(w, near.w) < min(1e-5, near.reach):
-                numbers, spectrum = course.gauge(near.w), near.spectrum.without_modes()
+            if (
+                near
+                and stable
+                and arrival.distance(w, near.w) < min(1e-5 if is_still else WOBBLE, near.reach)
+            ):
+                numbers, spectrum = self._numbers(near), near.spectrum.without_modes()
                 ending = self._unsteady(None)
-                return replace(ending, reason=Reason.STEADY, numbers=numbers, spectrum=spectrum)
+                reason = Reason.STEADY if is_still else Reason.TRAVELLING
+                return replace(ending, reason=reason, numbers=numbers, spectrum=spectrum)
         found = None
         if model.comm.rank == 0:
             series = course.series()
@@ -236,13 +246,20 @@ class Judge:
             excess = heights - (final := series["rms_velocity"][-1])
             excess = excess[excess > 0.2 * final + 1]
             swings = int(np.sum(excess[1:] > 0.7 * excess[:-1]))
-        lingered = model.comm.bcast(swings) > 1 or len(self.arrival.candidates) > 1
+        lingered = (
+            model.comm.bcast(swings) > _SWINGS[model.geometry.dimension]
+            or len(self.arrival.candidates) > 1
+        )
         lingered = lingered or candidate.is_deferred or course.notes.get("outran", False)
         progress = replace(course.progress, times=[course.time], step=None, stepper=None)
         solved = Checkpoint([model.layout.state(candidate.w)], replace(progress, solved=True))
-        numbers, spectrum = course.gauge(candidate.w), candidate.spectrum.without_modes()
+        numbers, spectrum = self._numbers(candidate), candidate.spectrum.without_modes()
         unknowns = model.layout.unknowns
         return Ending(Reason.STEADY, solved, None, numbers, spectrum, lingered, unknowns)
+
+    def _numbers(self, candidate: Candidate) -> dict[str, float]:
+        self._model.move_frame(candidate.frame)
+        return self._course.gauge(candidate.w)
 
     def _ending(self, found: Regime | None, doubt: str = "") -> Ending:
         ending = Ending(
@@ -255,5 +272,5 @@ class Judge:
         ending = self._ending(found, doubt)
         self._run.save(self._model.comm, ending.checkpoint)
         if not self._is_search:
-            self._run.write_state(self._model, self._course.w, self._course.rate)
+            self._course.write_state()
         return ending

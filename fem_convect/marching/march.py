@@ -3,6 +3,7 @@
 import math
 
 from fem_convect import interrupts
+from fem_convect.diagnostics.budget import telling_nusselt
 from fem_convect.errors import Interrupted
 from fem_convect.marching.adapting import better_level, moved
 from fem_convect.marching.course import Course
@@ -35,7 +36,7 @@ def march(course: Course) -> Ending:
             run.status(lambda: _report(course, judge, pace))
     except Interrupted:
         course.save()
-        run.write_state(course.model, course.w, course.rate)
+        course.write_state()
         raise
     return ending
 
@@ -51,5 +52,5 @@ def _report(course: Course, judge: Judge, pace: Pace) -> tuple[str, float | None
         text, done = judge.reading.waiting(judge.tolerance)
         if done and sample:
             text += pace.left(now, sample.start + (sample.end - sample.start) / done)
-    facts = f"Nu = {numbers['nusselt_top']:.5g}, u_rms = {numbers['rms_velocity']:.5g}"
+    facts = f"Nu = {numbers[telling_nusselt(numbers)]:.5g}, u_rms = {numbers['rms_velocity']:.5g}"
     return f"{text}; step {course.steps}, t = {now:.5g}, {facts}", done

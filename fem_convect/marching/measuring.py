@@ -3,9 +3,15 @@
 import numpy as np
 
 from fem_convect.diagnostics import regime, sampling
+from fem_convect.diagnostics.budget import Budget
 from fem_convect.marching.ending import Ending, Reason
 from fem_convect.marching.mesh_error import PARTS, Record, record_of
 from fem_convect.runs.run import Run, Summary
+
+# The part of an evolving run over which two meshes are compared. At one time they may just cross.
+_LATE = 0.1
+# A cycle ends on a peak. Its peaks are counted in a span that ends this part of a period later.
+_SLACK = 1e-2
 
 
 def measured(run: Run, ending: Ending) -> Summary:
@@ -14,7 +20,7 @@ def measured(run: Run, ending: Ending) -> Summary:
     series = run.series.columns(progress.first_row, progress.rows)
     first, last = series["time"][[0, -1]].tolist()
     window = (found.start, found.end) if found else ((first + last) / 2, last)
-    if ending.reason is Reason.STEADY:
+    if ending.reason in (Reason.STEADY, Reason.TRAVELLING):
         window = (last, last)
     if run.case["study.average_from"] is not None:
         window = (run.case["study.average_from"], last)
@@ -23,11 +29,16 @@ def measured(run: Run, ending: Ending) -> Summary:
         name: float(column[-1]) for name, column in series.items() if name != "time"
     }
     if found and found.period:
+        when = regime.peaks(series["time"], series["rms_velocity"])[0]
+        since = found.end - found.period * (1 - _SLACK)
         summary["period"] = found.period
+        summary["peaks_in_period"] = int(((since < when) & (when < since + found.period)).sum())
     if ending.reason is Reason.IRREGULAR and ending.budget:
         summary["sampling_errors"] = sampling.sampling_errors(
             series, window[0], window[1], ending.budget
         )
+    if run.case["study.end_time"] and ending.budget and "heat_content" in series:
+        summary["heat_budget"] = _heat_budget(series, ending.budget)
     if ratios := run.case["diagnostics.ratios"]:
         from scipy.interpolate import CubicSpline
 
@@ -40,11 +51,29 @@ def measured(run: Run, ending: Ending) -> Summary:
     return summary
 
 
+def _heat_budget(series: regime.Series, budget: Budget) -> dict[str, float]:
+    """Over the whole run, for each unit of volume. The core's part is from its own cooling."""
+    first, last = series["time"][[0, -1]].tolist()
+    means = regime.statistics(series, first, last)["diagnostics"]
+    found = {name: (last - first) * means[name] for name in budget.gains}
+    stored = float(np.diff(budget.heat(series)[[0, -1]])[0])
+    gained = (last - first) * budget.gain(means)
+    if budget.core:
+        conducted = (last - first) * budget.flows["heat_flux_bottom"] * means["heat_flux_bottom"]
+        found["from_core"] = -budget.core * float(np.diff(series["core_temperature"][[0, -1]])[0])
+        found["heat_loss"] += conducted
+        gained += found["from_core"] - conducted
+    size = max((last - first) * budget.flow(means), abs(stored))
+    return found | {"stored": stored, "imbalance": abs(stored - gained) / size}
+
+
 def recorded(run: Run, ending: Ending, summary: Summary | None = None) -> Record:
     """What a march on another mesh is to be compared with."""
     summary, progress = summary or measured(run, ending), ending.checkpoint.progress
     record = record_of(ending.reason, ending.level, summary)
     start, end = summary["window"]
+    if ending.reason is Reason.EVOLVING and start == end:
+        start = (1 - _LATE) * end
     if run.case["study.end_time"] and end > start and "period" not in summary:
         series = run.series.columns(progress.first_row, progress.rows)
         record["parts"] = {

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from fem_convect.case.references import numbers_of
-from fem_convect.diagnostics import sampling
 from fem_convect.diagnostics.accuracy import error_estimate
+from fem_convect.diagnostics.budget import scales
 from fem_convect.diagnostics.sampling import Sample
 from fem_convect.model.geometry import Level
 
@@ -31,8 +31,6 @@ def record_of(regime: str, level: Level, measured: dict[str, Any]) -> Record:
 
 
 def _from_change(coarse: Record, level: Level, change: float, value: float) -> float:
-    if coarse["fineness"] > level.fineness:
-        return 2 * change
     return error_estimate(
         [coarse["fineness"], level.fineness], [value - change, value], level.degree
     )
@@ -65,7 +63,7 @@ def is_too_coarse(coarse: Record | None, sample: Sample, level: Level, tolerance
         return True
     if not coarse or coarse["regime"] != "irregular" or coarse["fineness"] >= level.fineness:
         return False
-    for name, size in sampling.scales(sample.means).items():
+    for name, size in scales(sample.means).items():
         change = abs(sample.means[name] - coarse["numbers"][name])
         beyond_noise = max(0, change - math.hypot(sample.errors[name], coarse["errors"][name]))
         if _from_change(coarse, level, beyond_noise, 0) > _TOO_MUCH * tolerance * size:

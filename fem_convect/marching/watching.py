@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 from fem_convect.diagnostics import regime, sampling
+from fem_convect.diagnostics.budget import Budget
 from fem_convect.diagnostics.regime import Regime, Series
-from fem_convect.diagnostics.sampling import Budget, Sample, Wait
+from fem_convect.diagnostics.sampling import Sample, Wait
 
 #: Maxima of u_rms that must fail to repeat before a flow is irregular.
 LEAST_PEAKS = 40

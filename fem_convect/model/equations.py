@@ -1,8 +1,8 @@
 """The model's forms, put together from forms/ and compiled once for all meshes and values."""
 
 import ctypes
+import enum
 import functools
-import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,14 +11,15 @@ import basix
 import basix.ufl
 import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients
-from ufl.classes import Zero
+from ufl.classes import ScalarValue, Zero
 from ufl.core.expr import Expr
 
 from fem_convect.forms import energy, fields, integrals, momentum, walls
-from fem_convect.forms.viscosity import Law
+from fem_convect.forms.material import Material
 from fem_convect.model.compiling import compile_form, compile_kernels
 from fem_convect.model.kernels.lowering import can_lower
 from fem_convect.model.kernels.source import Kind
+from fem_convect.model.material import Makeup, Point
 from fem_convect.model.unknowns import (
     FIELDS,
     HEAT,
@@ -30,13 +31,27 @@ from fem_convect.model.unknowns import (
     owners,
 )
 
-TOP, BOTTOM, ROUND_SLIP, OBLIQUE_SLIP = 1, 2, 3, 4
-NUMBERS = ("rayleigh", "inverse_prandtl", "internal_heating", "inner_radius")
+
+class Region(enum.IntEnum):
+    """Sets of boundary facets: each wall, those that slip by Nitsche's method, and all."""
+
+    TOP = enum.auto()
+    BOTTOM = enum.auto()
+    ROUND_SLIP = enum.auto()
+    OBLIQUE_SLIP = enum.auto()
+    LEFT = enum.auto()
+    RIGHT = enum.auto()
+    FRONT = enum.auto()
+    BACK = enum.auto()
+    SIDES = enum.auto()
+    BOUNDARY = enum.auto()
+
+
 #: The mass that makes `seepage` regular.
 LEAKAGE = 1e-3
 
-#: An extra integrand of the residual, given the fluid, the position and the test functions.
-type Forcing = Callable[[fields.Fluid, Expr, fields.Unknowns], Expr]
+#: An extra integrand of the residual, given the material, the position and the test functions.
+type Forcing = Callable[[Material, Expr, fields.Unknowns], Expr]
 
 
 @functools.cache
@@ -54,12 +69,22 @@ class Structure:
     degree: int
     is_round: bool
     is_aligned: bool
-    inertia: bool
-    law: Law
-    law_parameters: tuple[str, ...]
+    makeup: Makeup
     stabilised: bool
-    weak_walls: tuple[int, ...]
+    weak_walls: tuple[Region, ...]
+    #: The walls that its heat budget counts, unless two Nusselt numbers say all, and the driven.
+    counted_walls: tuple[str, ...]
+    driven_walls: tuple[str, ...]
+    #: Whether its equations can be solved in a moving frame.
+    travels: bool
+    #: Whether the model itself changes in time. Its heat must then be kept over a long history.
+    evolves: bool
     forcing: Forcing | None
+
+    @property
+    def inertia(self) -> bool:
+        """Whether the Prandtl number is finite."""
+        return self.makeup.has_inertia
 
     def scalar(self, degree: int, shape: tuple[int, ...] | None = None) -> Any:
         """A continuous Lagrange element."""
@@ -79,17 +104,9 @@ class Structure:
         rates = (Rate.ALWAYS, Rate.WITH_INERTIA) if self.inertia else (Rate.ALWAYS,)
         return [field for field in FIELDS if field.rate in rates]
 
-    def fluid(self, x: Expr, numbers: Mapping[str, Expr]) -> fields.Fluid:
-        """The fluid whose physical numbers are these constants."""
-        inner = numbers["inner_radius"]
-        return fields.Fluid(
-            layer=fields.round_layer(x, inner) if self.is_round else fields.flat_layer(x),
-            rayleigh=numbers["rayleigh"],
-            inverse_prandtl=numbers["inverse_prandtl"] if self.inertia else None,
-            internal_heating=numbers["internal_heating"],
-            law=self.law,
-            law_parameters={name: numbers[f"law.{name}"] for name in self.law_parameters},
-        )
+    def point(self, x: Expr, numbers: Mapping[str, Expr]) -> Point:
+        """The material's expressions, where these constants are its numbers."""
+        return self.makeup.at(x, numbers["inner_radius"] if self.is_round else None, numbers)
 
 
 def coordinate_element(cell: str, order: int, dimension: int) -> Any:
@@ -106,14 +123,20 @@ class Equations:
         self._domain = domain = ufl.Mesh(coordinate_element(s.cell, s.order, s.dimension))
         self._space = ufl.FunctionSpace(domain, s.element(WHOLE))
         self.w, self.rate, self.lagged = (ufl.Coefficient(self._space) for _ in range(3))
-        names = [*NUMBERS, *(f"law.{name}" for name in s.law_parameters), "shift", "blend"]
+        names = [*s.makeup.numbers, "inner_radius", "shift", "blend"]
         self.numbers = {name: ufl.Constant(domain) for name in names}
-        self.mobility = ufl.Coefficient(ufl.FunctionSpace(domain, s.element(Part.of(PRESSURE))))
-        self.spin = ufl.Constant(domain, (s.dimension, s.dimension))
+        lower = ufl.FunctionSpace(domain, s.element(Part.of(PRESSURE)))
+        #: The second is the temperature, in the space of pressure. It is not differentiated.
+        self.mobility, self.smooth = ufl.Coefficient(lower), ufl.Coefficient(lower)
+        #: A rigid motion that is asked about, and that of the frame. Each is a spin, then a slide.
+        self.motion, self.frame = (
+            ufl.Constant(domain, (s.dimension, s.dimension + 1)) for _ in range(2)
+        )
         self._x = ufl.SpatialCoordinate(domain)
-        self._fluid = s.fluid(self._x, self.numbers)
+        self._point = s.point(self._x, self.numbers)
+        self._material = self._point.material()
         self._test = fields.split(ufl.TestFunction(self._space))
-        law = self._fluid.viscosity(
+        law = self._material.viscosity(
             fields.split(self.w).temperature, fields.split(self.lagged).velocity
         )
         used = extract_coefficients(law)
@@ -122,9 +145,17 @@ class Equations:
         self._made: dict[Any, Any] = {}
         #: Whether the viscosity depends on the strain rate, and on the solution at all.
         self.yields, self.viscosity_varies = self.lagged in used, bool(used)
+        self.viscosity_is_uniform = isinstance(law, ScalarValue)
         # UFL's own estimate of the degree is ruinous for the viscoplastic law.
         self._dx = ufl.dx(domain, degree=2 * s.degree + 1)
-        self._ds = ufl.Measure("ds", domain, metadata={"quadrature_degree": 2 * s.degree + 1})
+        self._normal = ufl.FacetNormal(domain)
+
+    def _ds(self, region: Region | str) -> ufl.Measure:
+        number = int(Region[region.upper()] if isinstance(region, str) else region)
+        return ufl.Measure("ds", self._domain, number, self._dx.metadata())
+
+    def _velocity_of(self, motion: Expr) -> Expr:
+        return motion * ufl.as_vector([*self._x, 1])
 
     def _once[T](self, key: Any, make: Callable[[], T]) -> T:
         if key not in self._made:
@@ -146,35 +177,68 @@ class Equations:
 
         An equation whose test function is zero is left out.
         """
-        s, fluid = self.structure, self._fluid
+        s, material = self.structure, self._material
         w, change = fields.split(self.w), fields.split(rate)
-        viscosity = fluid.viscosity(w.temperature, fields.split(straining).velocity)
+        if s.travels:
+            passing = walls.seen_from(self._velocity_of(self.frame), w)
+            change = fields.Unknowns(*(a - b for a, b in zip(change, passing, strict=True)))
+        viscosity = material.viscosity(w.temperature, fields.split(straining).velocity)
         has_flow, has_mass, has_heat = (not isinstance(part, Zero) for part in test)
-        inverse = ufl.JacobianInverse(self._domain)
-        terms = [s.forcing(fluid, self._x, test)] if s.forcing else []
-        if has_flow:
-            terms += [momentum.viscous_force(viscosity, w, test), momentum.buoyancy(fluid, w, test)]
-        if has_mass:
-            terms.append(momentum.continuity(w, test))
-        if has_flow and s.inertia:
-            terms.append(momentum.inertia(fluid, w, change, test))
-        if has_heat:
-            terms += [energy.transport(fluid, w, change, test), energy.diffusion(w, test)]
-        if has_heat and s.stabilised:
-            terms.append(energy.streamline_upwinding(fluid, w, change, test, s.degree * inverse))
-        form = sum(terms) * self._dx
-        facet_normal = ufl.FacetNormal(self._domain)
-        across = ufl.dot(inverse, facet_normal)
+        forms = [s.forcing(material, self._x, test) * self._dx] if s.forcing else []
+        forms += self._momentum(viscosity, w, change, test) if has_flow else []
+        forms += self._mass(w, test) if has_mass else []
+        forms += self._energy(viscosity, w, change, test) if has_heat else []
+        return sum(forms[1:], forms[0])
+
+    def _momentum(
+        self, viscosity: Expr, w: fields.Unknowns, rate: fields.Unknowns, test: fields.Unknowns
+    ) -> list[ufl.Form]:
+        s, material, normal = self.structure, self._material, self._normal
+        inside = momentum.viscous_force(material, viscosity, w, test)
+        inside += momentum.pressure_force(material, w, test) + momentum.buoyancy(material, w, test)
+        if s.inertia:
+            inside += momentum.inertia(material, w, rate, test)
+        forms, pressing = [inside * self._dx], walls.pressing(material, w, test, normal)
+        across = ufl.dot(ufl.JacobianInverse(self._domain), normal)
         # Enough to outweigh the trace inequality on simplices, with room for variable viscosity.
         penalty = 8 * (s.degree + 1) ** 2 * ufl.sqrt(ufl.dot(across, across))
-        for wall in s.weak_walls if has_flow else ():
-            radial = fluid.layer.up * ufl.sign(ufl.dot(fluid.layer.up, facet_normal))
-            normal = radial if wall == ROUND_SLIP else facet_normal
-            slip = walls.free_slip(viscosity, w, test, normal, facet_normal, penalty)
-            form += slip * self._ds(wall)
-        for wall in s.weak_walls if has_mass else ():
-            form += walls.no_inflow(w, test, facet_normal) * self._ds(wall)
-        return form
+        for wall in s.weak_walls:
+            radial = material.layer.up * ufl.sign(ufl.dot(material.layer.up, normal))
+            true = radial if wall is Region.ROUND_SLIP else normal
+            slip = walls.free_slip(material, viscosity, w, test, true, penalty)
+            forms.append((pressing + slip) * self._ds(wall))
+        if material.approximation.is_compressible:
+            forms.append(-pressing * self._ds(Region.BOUNDARY))
+        return forms
+
+    def _mass(self, w: fields.Unknowns, test: fields.Unknowns) -> list[ufl.Form]:
+        material = self._material
+        outflow = test.pressure * walls.outflow(material, w.velocity, self._normal)
+        forms = [momentum.continuity(material, w, test) * self._dx]
+        forms += [outflow * self._ds(wall) for wall in self.structure.weak_walls]
+        if material.approximation.is_compressible:
+            forms.append(-outflow * self._ds(Region.BOUNDARY))
+        return forms
+
+    def _energy(
+        self, viscosity: Expr, w: fields.Unknowns, rate: fields.Unknowns, test: fields.Unknowns
+    ) -> list[ufl.Form]:
+        s, material = self.structure, self._material
+        imbalance = energy.imbalance(material, viscosity, w, rate)
+        inside = imbalance * test.temperature
+        inside += energy.diffusion(material, w.temperature, test.temperature)
+        if s.evolves:
+            inside += energy.conservation(material, w, self.smooth) * test.temperature
+        if s.stabilised:
+            spacing = s.degree * ufl.JacobianInverse(self._domain)
+            inside += energy.streamline_upwinding(material, imbalance, w, test, spacing)
+        fluxes = (-flux * test.temperature * self._ds(wall) for wall, flux in self._fluxes.items())
+        return [inside * self._dx, *fluxes]
+
+    @functools.cached_property
+    def _fluxes(self) -> dict[str, Expr]:
+        given = {wall: self._point.given(f"flux.{wall}") for wall in self.structure.counted_walls}
+        return {wall: flux for wall, flux in given.items() if flux is not None}
 
     def _derivative(self, test: Expr, trial: Expr) -> ufl.Form:
         """`lagged` holds the same values as `w`, and is not differentiated."""
@@ -228,19 +292,38 @@ class Equations:
         return ufl.TestFunction(ufl.FunctionSpace(self._domain, element))
 
     @functools.cached_property
+    def integrands(self) -> dict[str, tuple[Expr, ufl.Measure]]:
+        """What `integrals` sums, by name."""
+        s, material, w = self.structure, self._material, fields.split(self.w)
+        inside = integrals.volume_integrands(material, w)
+        if s.counted_walls:
+            inside |= integrals.budget_integrands(material, w, fields.split(self.rate))
+        found = {name: (integrand, self._dx) for name, integrand in inside.items()}
+        found["top_speed_squared"] = ufl.dot(w.velocity, w.velocity), self._ds("top")
+        for wall in s.counted_walls or ("top", "bottom"):
+            found[f"{wall}_area"] = ufl.as_ufl(1.0), self._ds(wall)
+        for wall in s.counted_walls:
+            found[f"{wall}_temperature"] = w.temperature, self._ds(wall)
+        for wall in s.driven_walls:
+            carried = w.temperature * walls.outflow(material, w.velocity, self._normal)
+            found[f"{wall}_carried"] = carried, self._ds(wall)
+        return found | {f"{wall}_flux": (q, self._ds(wall)) for wall, q in self._fluxes.items()}
+
+    @functools.cached_property
     def integrals(self) -> ufl.Form:
         """All the integrals in one pass, one component each on every cell."""
-        test = self._slots(len(integrals.VOLUME_INTEGRALS + integrals.WALL_INTEGRALS))
-        w, slot = fields.split(self.w), itertools.count()
-        inside = sum(f * test[next(slot)] for f in integrals.volume_integrands(self._fluid, w))
-        top = test[next(slot)] + ufl.dot(w.velocity, w.velocity) * test[next(slot)]
-        bottom = test[next(slot)]
-        return inside * self._dx + top * self._ds(TOP) + bottom * self._ds(BOTTOM)
+        pairs = zip(self.integrands.values(), self._slots(len(self.integrands)), strict=True)
+        return sum(integrand * slot * measure for (integrand, measure), slot in pairs)
+
+    @functools.cached_property
+    def derived_fields(self) -> dict[str, Expr]:
+        """Those that are written out, by name."""
+        return integrals.derived_fields(self._material, fields.split(self.w))
 
     @functools.cached_property
     def derived(self) -> ufl.Form:
-        """The fields that are written out, one component each."""
-        values = ufl.as_vector(integrals.derived_fields(self._fluid, fields.split(self.w)))
+        """The same, one component each."""
+        values = ufl.as_vector([*self.derived_fields.values()])
         return ufl.dot(values, self._slots(len(values))) * self._dx
 
     def _pair(self, part: Part) -> tuple[Expr, Expr]:
@@ -251,45 +334,72 @@ class Equations:
     def pressure_mass(self) -> ufl.Form:
         """Over the viscosity."""
         (p, q), w = self._pair(Part.of(PRESSURE)), fields.split(self.w)
-        return p * q / self._fluid.viscosity(w.temperature, w.velocity) * self._dx
+        weight = self._material.density * self._material.pressure_weight
+        return weight * p * q / self._material.viscosity(w.temperature, w.velocity) * self._dx
 
     @functools.cached_property
     def drag(self) -> ufl.Form:
         """What resists a flow one layer long, as a scalar in the space of pressure."""
         (p, q), w = self._pair(Part.of(PRESSURE)), fields.split(self.w)
-        viscosity = self._fluid.viscosity(w.temperature, w.velocity)
+        viscosity = self._material.viscosity(w.temperature, w.velocity)
         inertia = self.numbers["shift"] * self.numbers["inverse_prandtl"]
         shear = viscosity * ufl.dot(ufl.grad(p), ufl.grad(q))
-        return (shear + (viscosity + inertia) * p * q) * self._dx
+        weight = self._material.density * self._material.pressure_weight  # as in Darcy's force
+        return weight * (shear + (viscosity + inertia) * p * q) * self._dx
 
     @functools.cached_property
     def seepage(self) -> ufl.Form:
         """Darcy's law for `mobility`."""
         p, q = self._pair(Part.of(PRESSURE))
-        return self.mobility * (ufl.dot(ufl.grad(p), ufl.grad(q)) + LEAKAGE * p * q) * self._dx
+        mobility = self.mobility * self._material.density * self._material.pressure_weight
+        return mobility * (ufl.dot(ufl.grad(p), ufl.grad(q)) + LEAKAGE * p * q) * self._dx
 
     @functools.cached_property
     def wall_mass(self) -> ufl.Form:
         """The mass matrix of the nodes on the top and the bottom."""
         trial, test = self._pair(HEAT)
-        return trial * test * self._ds(TOP) + trial * test * self._ds(BOTTOM)
+        return trial * test * self._ds("top") + trial * test * self._ds("bottom")
 
     @functools.cached_property
-    def rotation(self) -> ufl.Form:
-        """The angular momentum of each shape function about the axis that `spin` gives."""
-        return walls.angular_momentum(self.spin * self._x, self._test) * self._dx
+    def diffusion(self) -> ufl.Form:
+        """The matrix of conduction."""
+        return energy.diffusion(self._material, *self._pair(HEAT)) * self._dx
+
+    @functools.cached_property
+    def capacity(self) -> ufl.Form:
+        """The heat that each node holds at a temperature of 1."""
+        return self._material.density * self._test.temperature * self._dx
+
+    @functools.cached_property
+    def outflow(self) -> ufl.Form:
+        """The mass that each shape function carries out through the walls that hold it."""
+        each = walls.outflow(self._material, self._test.velocity, self._normal)
+        weak = (-each * self._ds(wall) for wall in self.structure.weak_walls)
+        return sum(weak, each * self._ds(Region.BOUNDARY))
+
+    def heat_inflow(self, wall: str) -> ufl.Form:
+        """By node: the flux that a wall is given, or else that of the solution's own gradient."""
+        found = walls.heat_inflow(self._material, fields.split(self.w), self._normal)
+        flux = self._fluxes.get(wall, found)
+        return self._once(wall, lambda: flux * self._test.temperature * self._ds(wall))
+
+    @functools.cached_property
+    def momentum(self) -> ufl.Form:
+        """That of each shape function, along `motion`."""
+        motion = self._velocity_of(self.motion)
+        return walls.momentum_along(self._material, motion, self._test) * self._dx
 
     @functools.cached_property
     def drift(self) -> ufl.Form:
-        """M ẇ for the pattern turning about that axis."""
-        w = fields.split(self.w)
-        return walls.pattern_drift(self._fluid, self.spin * self._x, w, self._test) * self._dx
+        """M ẇ for the pattern moving against `motion`."""
+        w, motion = fields.split(self.w), self._velocity_of(self.motion)
+        return walls.pattern_drift(self._material, motion, w, self._test) * self._dx
 
     @functools.cached_property
     def slip_traction(self) -> ufl.Form:
         """Nitsche's terms on round walls that multiply v itself: −(σ_nn − penalty η u·n) v·n."""
         terms = self.flow_residual.integrals()
-        on_wall = ufl.Form([each for each in terms if each.subdomain_id() == ROUND_SLIP])
+        on_wall = ufl.Form([each for each in terms if each.subdomain_id() == Region.ROUND_SLIP])
         gradient = ufl.grad(ufl.TestFunction(self._space))
         flat = {gradient: Zero(gradient.ufl_shape)}
         return ufl.replace(expand_derivatives(on_wall), flat)

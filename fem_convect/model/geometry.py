@@ -9,6 +9,7 @@ import basix
 import numpy as np
 
 from fem_convect.arrays import Floats, Indices
+from fem_convect.forms.fields import linear_profile
 
 
 @functools.cache
@@ -71,6 +72,17 @@ class Geometry(ABC):
         return self.cell in ("triangle", "tetrahedron")
 
     @property
+    def periods(self) -> Floats:
+        """As rows, the moves along an axis that take one periodic side to the other."""
+        return np.zeros((0, self.dimension))
+
+    def wrapped(self, x: Floats) -> Floats:
+        """Each point, or if it is on or beyond the far periodic side, its image."""
+        for period in self.periods:
+            x = x - np.floor(x @ period / (period @ period) + 1e-6)[..., None] * period
+        return x
+
+    @property
     def round_walls(self) -> tuple[str, ...]:
         """The walls whose true normal points along the radius."""
         return () if self.inner_radius is None else ("top", "bottom")
@@ -92,13 +104,8 @@ class Geometry(ABC):
         return np.asarray(x / np.linalg.norm(x, axis=-1, keepdims=True))
 
     def conductive(self, x: Floats) -> Floats:
-        """The temperature of pure conduction with no heating inside."""
-        height, inner = self.height(x), self.inner_radius
-        if inner is None:
-            return 1 - height
-        if self.dimension == 2:
-            return np.log((inner + height) / (inner + 1)) / math.log(inner / (inner + 1))
-        return inner * (1 - height) / (inner + height)
+        """The temperature of pure conduction between 1 and 0."""
+        return np.asarray(linear_profile(self.height(x), self.inner_radius, self.dimension, np.log))
 
     def matching(self, other: "Geometry", x: Floats) -> Floats:
         """Where another geometry's points fall when it is stretched, or flattened, to this one."""

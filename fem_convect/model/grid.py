@@ -1,5 +1,9 @@
 """One level's DOLFINx mesh, and its boundary facets sorted by wall and by condition."""
 
+import itertools
+from collections.abc import Mapping
+from typing import NamedTuple
+
 import basix
 import numpy as np
 import ufl
@@ -7,26 +11,39 @@ from dolfinx import fem
 from dolfinx import mesh as meshes
 from mpi4py import MPI
 
-from fem_convect.arrays import Indices, Mask
-from fem_convect.case.schema import Boundaries
-from fem_convect.model.equations import BOTTOM, OBLIQUE_SLIP, ROUND_SLIP, TOP, coordinate_element
+from fem_convect.arrays import Floats, Indices, Mask
+from fem_convect.case.walls import Wall
+from fem_convect.model.equations import Region, coordinate_element
 from fem_convect.model.geometry import Geometry, Level
+from fem_convect.model.periodic import unwrapped
+
+
+class Motion(NamedTuple):
+    """A rigid one, whose velocity is spin x + slide."""
+
+    spin: Floats
+    slide: Floats
+
+    def velocity(self, x: Floats) -> Floats:
+        """At these points."""
+        return x @ self.spin.T + self.slide
 
 
 class Grid:
     """`facets` holds a (cell, local facet) pair for each of this rank's boundary facets.
 
     `held[facet, axis]` says which velocity components a wall fixes. Free slip on any other facet
-    is imposed weakly, on the `regions` ROUND_SLIP and OBLIQUE_SLIP.
+    is `weak`, on the regions ROUND_SLIP and OBLIQUE_SLIP.
     """
 
     def __init__(
-        self, comm: MPI.Intracomm, geometry: Geometry, level: Level, boundaries: Boundaries
+        self, comm: MPI.Intracomm, geometry: Geometry, level: Level, walls: Mapping[str, Wall]
     ) -> None:
         self.geometry, self.level, d = geometry, level, geometry.dimension
         cells, points = geometry.share(level, comm.rank, comm.size)
         domain = ufl.Mesh(coordinate_element(geometry.cell, geometry.order(level), d))
-        self.mesh = mesh = meshes.create_mesh(comm, cells, domain, points)
+        mesh = meshes.create_mesh(comm, cells, domain, points)
+        self.mesh = mesh = unwrapped(mesh, geometry.periods) if len(geometry.periods) else mesh
         mesh.topology.create_connectivity(d - 1, d)
         outer = meshes.exterior_facet_indices(mesh.topology)
         pairs = fem.compute_integration_domains(
@@ -41,33 +58,34 @@ class Grid:
         corners = d if geometry.is_simplex else 2 ** (d - 1)
         numbers = mesh.geometry.input_global_indices[nodes[:, :corners]]
         names = geometry.walls(x[:, :corners], numbers)
-        self.top, self.bottom = (np.isin(names, wall) for wall in ("top", "bottom"))
-        conditions = [getattr(boundaries, name) or boundaries.sides for name in names]
-        rigid: Mask = np.isin(conditions, "no-slip")
+        #: The facets of each wall.
+        self.on: dict[str, Mask] = {name: np.isin(names, name) for name in walls}
+        self.top, self.bottom = self.on["top"], self.on["bottom"]
+        #: Those of the walls that hold a temperature.
+        self.thermostats: Mask = np.isin(names, [n for n, wall in walls.items() if wall.is_held])
+        rigid: Mask = np.isin(names, [n for n, wall in walls.items() if wall.slip != "free-slip"])
 
         def everywhere(holds: Mask) -> bool:
             return bool(comm.allreduce(bool(holds.all()), MPI.LAND))
 
         spherical: Mask = np.isin(names, geometry.round_walls)
-        aligned = (np.ptp(x, axis=1) < 1e-11) & ~spherical[:, None]
+        #: Whether a facet lies across each axis.
+        self.aligned = aligned = (np.ptp(x, axis=1) < 1e-11) & ~spherical[:, None]
         self.held = aligned | rigid[:, None]
-        weak = ~self.held.any(axis=1)
-        self.regions = {
-            TOP: self.top,
-            BOTTOM: self.bottom,
-            ROUND_SLIP: weak & spherical,
-            OBLIQUE_SLIP: weak & ~spherical,
-        }
-        self.weak_walls = tuple(
-            wall for wall in (ROUND_SLIP, OBLIQUE_SLIP) if not everywhere(~self.regions[wall])
-        )
-        #: The pairs of axes in whose plane a rotation leaves the domain as it is.
-        self.turning_planes = [
-            (i, j)
-            for i in range(d)
-            for j in range(i)
-            if everywhere(spherical | np.delete(aligned, [i, j], axis=1).any(axis=1))
-        ]
+        self.weak = weak = ~self.held.any(axis=1)
+        self.regions = {Region[name.upper()]: facets for name, facets in self.on.items()}
+        slips = {Region.ROUND_SLIP: weak & spherical, Region.OBLIQUE_SLIP: weak & ~spherical}
+        self.regions |= slips | {Region.BOUNDARY: np.ones(len(weak), dtype=bool)}
+        self.weak_walls = tuple(wall for wall, on in slips.items() if not everywhere(~on))
+        #: The rigid motions that leave the domain as it is.
+        self.motions = []
+        for j, i in itertools.combinations(range(d), 2):
+            if everywhere(spherical | np.delete(aligned, [i, j], axis=1).any(axis=1)):
+                (spin := np.zeros((d, d)))[i, j], spin[j, i] = 1, -1
+                self.motions += [Motion(spin, np.zeros(d))] * (not len(geometry.periods))
+        for axis in np.abs(geometry.periods).argmax(axis=1).tolist():
+            if everywhere(np.delete(aligned, axis, axis=1).any(axis=1)):
+                self.motions.append(Motion(np.zeros((d, d)), np.eye(d)[axis]))
         self.is_frictionless = everywhere(~rigid)
 
     def on_facets(self, dofmap: Indices, element: basix.finite_element.FiniteElement) -> Indices:

@@ -7,19 +7,14 @@ import numpy as np
 from fem_convect.arrays import Floats
 from fem_convect.case import formula, settings_of
 from fem_convect.errors import CaseError
+from fem_convect.model.conducting import conduction
 from fem_convect.model.geometry import Geometry
+from fem_convect.model.material import place_of
 from fem_convect.model.model import Model
 from fem_convect.model.state import State
 
 _NOISE_WAVES = 64
 _NOISE_WAVENUMBER = 4.0
-
-
-def conduction(model: Model) -> Floats:
-    """A layer at rest with the conductive profile."""
-    w = np.zeros(model.layout.size)
-    w[model.layout.temperature] = model.geometry.conductive(model.layout.x)
-    return model.layout.impose(w)
 
 
 def initial_vector(model: Model, background: State | None) -> Floats:
@@ -31,12 +26,19 @@ def initial_vector(model: Model, background: State | None) -> Floats:
         if is_round or source.dimension > geometry.dimension:
             raise CaseError("initial.start is in another domain: its dimension differs.")
     w = layout.vector(background) if background else conduction(model)
+    at_rest = w[layout.temperature]
     height = geometry.height(x)
     if initial.temperature is not None:
-        w[layout.temperature] = formula.evaluate(initial.temperature, _variables(geometry, x))
+        w[layout.temperature] = formula.evaluate(
+            initial.temperature, place_of(x.T, height) | {"conductive": at_rest}
+        )
     elif (interior := initial.interior_temperature) is not None:
         edges = [0, initial.boundary_layer, 1 - initial.boundary_layer, 1]
-        w[layout.temperature] = np.interp(height, edges, [1, interior, interior, 0])
+        low, high = (_on_wall(model, name, interior) for name in ("bottom", "top"))
+        shares = np.interp(height, edges, [1, 0, 0, 0]), np.interp(height, edges, [0, 0, 0, 1])
+        w[layout.temperature] = (
+            interior + (low - interior) * shares[0] + (high - interior) * shares[1]
+        )
     perturbation = np.zeros(len(x))
     for mode, weight in zip(initial.modes, initial.weights or itertools.repeat(1), strict=False):
         perturbation += initial.amplitude * weight * _mode(geometry, x, mode)
@@ -48,15 +50,10 @@ def initial_vector(model: Model, background: State | None) -> Floats:
     return w
 
 
-def _variables(geometry: Geometry, x: Floats) -> dict[str, Floats]:
-    height = geometry.height(x)
-    return dict(zip("xyz", x.T, strict=False)) | {
-        "r": np.linalg.norm(x, axis=1),
-        "theta": np.arctan2(x[:, 1], x[:, 0]),
-        "height": height,
-        "depth": 1 - height,
-        "conductive": geometry.conductive(x),
-    }
+def _on_wall(model: Model, name: str, default: float) -> Floats | float:
+    """A wall's temperature, by its formula at every node, if it holds one."""
+    held = model.conditions.walls[name].temperature
+    return default if held is None else model.conditions.at(held, slice(None), 0.0)
 
 
 def _mode(geometry: Geometry, x: Floats, mode: tuple[int, ...]) -> Floats:

@@ -24,6 +24,8 @@ class Layered(Geometry):
     """
 
     patches = 1
+    #: The lateral axes whose two ends are one.
+    periodic: tuple[int, ...] = ()
 
     def __init__(self, mesh: Mesh, widths: list[float], gradings: list[float]) -> None:
         self.dimension = len(widths) + 1
@@ -44,7 +46,8 @@ class Layered(Geometry):
         """The inverse of `position`."""
 
     def level(self, resolution: int, degree: int) -> Level:
-        lateral = (max(2, round(width * resolution)) for width in self._widths)
+        least = (3 if axis in self.periodic else 2 for axis in range(self.dimension))
+        lateral = map(max, least, (round(width * resolution) for width in self._widths))
         return Level((*lateral, resolution), degree)
 
     def resemble(self, other: Geometry) -> None:
@@ -89,6 +92,7 @@ class Layered(Geometry):
         *lateral, heights = axes
         # Only the surface is numbered whole. Patches share the points at which they meet.
         logical = np.tile(_grid([*lateral, np.zeros(1)]), (self.patches, 1))
+        logical[:, self.periodic] %= 1
         patch = np.repeat(np.arange(self.patches), len(logical) // self.patches)
         keys = np.rint(self.position(patch, logical) * 1e8 + 0.123).astype(np.int64)
         _, first, number = np.unique(keys, axis=0, return_index=True, return_inverse=True)

@@ -62,17 +62,26 @@ class Layout:
         self.rows = {field: self._rows(field) for field in FIELDS}
         self.velocity, self.temperature = self.rows[VELOCITY], self.rows[TEMPERATURE]
         self.pressure = self.rows[PRESSURE]
-        self.x: Floats = nodes.tabulate_dof_coordinates()[: len(self.temperature), :d]
+        self.x = geometry.wrapped(nodes.tabulate_dof_coordinates()[: len(self.temperature), :d])
 
-        on_facets = [grid.on_facets(self.cell_dofs[i], self.element) for i in (*range(d), d + 1)]
-        top, bottom = (self._marked([on_facets[d][wall]]) for wall in (grid.top, grid.bottom))
-        fixed = top | bottom | self._marked([on_facets[i][grid.held[:, i]] for i in range(d)])
-        self.top, self.bottom, self.fixed = (
-            np.flatnonzero(mask[: self.size]) for mask in (top, bottom, fixed)
+        self.top, self.bottom = (
+            np.sort(self.temperature[self.nodes_on(wall)]) for wall in (grid.top, grid.bottom)
         )
+        held = [self.velocity[self.nodes_on(grid.held[:, axis]), axis] for axis in range(d)]
+        held.append(self.temperature[self.nodes_on(grid.thermostats)])
+        #: The unknowns that the walls fix, and their values, which `Conditions` keeps.
+        self.fixed = np.sort(np.concatenate(held))
+        self.prescribed = np.zeros(len(self.fixed))
+        #: Whether those change in time.
+        self.has_changing_walls = False
         #: A local mask of the unknowns that several ranks have.
         self.shared = self._marked([self.size + np.arange(self.index_map.num_ghosts)])
         self._fields = {WHOLE: Subspace(WHOLE, self.space, np.arange(self.size), self.fixed)}
+
+    def nodes_on(self, facets: Mask) -> Mask:
+        """Which of this rank's nodes are on some of any rank's boundary facets."""
+        unknowns = self.grid.on_facets(self.dofs(HEAT), self.element)[facets]
+        return np.asarray(self._marked([unknowns])[self.temperature])
 
     def _rows(self, field: Field) -> Indices:
         components = Part.of(field).components(self.dimension)
@@ -127,8 +136,7 @@ class Layout:
 
     def impose(self, w: Floats) -> Floats:
         """Set the values that the walls fix, in place."""
-        w[self.fixed] = 0
-        w[self.bottom] = 1
+        w[self.fixed] = self.prescribed
         return w
 
     def local(self, w: Floats) -> Floats:
@@ -184,9 +192,21 @@ class Layout:
                 values[index] = values[index] @ _interpolation(element, self.element).T
         return np.stack(values, axis=-1)
 
+    def lowered(self, local: Floats) -> Floats:
+        """A local vector's temperature, on each cell's nodes of one degree lower."""
+        return np.asarray(local.take(self._heat) @ self._lowering)
+
+    @functools.cached_property
+    def _heat(self) -> Indices:
+        return self.dofs(HEAT)
+
+    @functools.cached_property
+    def _lowering(self) -> Floats:
+        return _interpolation(self.element, self._lower).T
+
     def roughness(self, w: Floats) -> float:
         """The rms of the part of temperature that elements of one degree lower would lose."""
-        lost = self.local(w).take(self.dofs(HEAT)) @ self._highest_degree
+        lost = self.local(w).take(self._heat) @ self._highest_degree
         squares, count = self.comm.allreduce(np.array([np.vdot(lost, lost), lost.size]))
         return float(np.sqrt(squares / count))
 
@@ -210,6 +230,7 @@ class Layout:
         """A state on this level: exact on the same cells, and interpolated on others.
 
         `comm` is that of the state's holders, where they are not among this level's ranks.
+        Walls that change in time keep the state's values.
         """
         geometry, source, d = self.grid.geometry, state.geometry, self.dimension
         comm = comm or self.comm
@@ -229,7 +250,8 @@ class Layout:
             if element is not self.element:
                 nodal = nodal @ _interpolation(self.element, element).T
             self._work.array[dofs] = nodal
-        return self.impose(self._work.array[: self.size].copy())
+        w = self._work.array[: self.size].copy()
+        return w if self.has_changing_walls else self.impose(w)
 
 
 def _interpolation(source: Any, target: Any) -> Floats:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,17 +12,20 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_convect.arrays import Floats
-from fem_convect.case import Case, custom_law, settings_of
-from fem_convect.case.case import effective
+from fem_convect.case import Case, settings_of
+from fem_convect.case.walls import PAIRS, Wall, evolving_key, has_simple_budget, walls_of
 from fem_convect.forms import fields, integrals
-from fem_convect.forms.viscosity import LAWS, Law
+from fem_convect.forms.viscosity import LAWS
 from fem_convect.model.assembly import Batched, Form, Setting, empty_matrix
 from fem_convect.model.compiling import compile_expression
+from fem_convect.model.conditions import Conditions
 from fem_convect.model.equations import Forcing, Structure, equations_of
 from fem_convect.model.geometry import Level
-from fem_convect.model.grid import Grid
+from fem_convect.model.grid import Grid, Motion
+from fem_convect.model.invariance import symmetries
 from fem_convect.model.kernels.axes import arrangement
 from fem_convect.model.layout import Layout, Subspace
+from fem_convect.model.material import Makeup, decay, law_of, numbers_of, rayleigh_of
 from fem_convect.model.shapes import geometry_of
 from fem_convect.model.unknowns import (
     HEAT,
@@ -32,15 +36,10 @@ from fem_convect.model.unknowns import (
 from fem_convect.timing import timed
 
 
-def law_of(case: Case) -> tuple[Law, dict[str, float]]:
-    """The viscosity law, and its keyword arguments."""
-    viscosity = settings_of(case).viscosity
-    if law := custom_law(case):
-        return law, viscosity.parameters
-    names = {key.split(".")[1] for key in effective(case, ["viscosity"])} - {"law"}
-    if viscosity.law == "viscoplastic":
-        names.add("yield_stress")
-    return LAWS[viscosity.law], {name: getattr(viscosity, name) for name in sorted(names)}
+def _is_counted(walls: Mapping[str, Wall], name: str) -> bool:
+    """Whether heat crosses a wall or the one opposite. The top and the bottom always count."""
+    pair = next((pair for pair in PAIRS if name in pair), (name,))
+    return "top" in pair or any(walls[each].velocity or not walls[each].insulates for each in pair)
 
 
 class Model:
@@ -52,7 +51,14 @@ class Model:
     ) -> None:
         self.case, self.level, self.comm = case, level, comm
         self.geometry = geometry = geometry_of(case)
-        self.grid = Grid(comm, geometry, level, settings_of(case).boundaries)
+        settings = settings_of(case)
+        walls = walls_of(settings)
+        self.grid = grid = Grid(comm, geometry, level, walls)
+        #: The rigid motions that take one solution to another.
+        self.symmetries = symmetries(case, grid, comm)
+        present = [name for name in walls if comm.allreduce(int(grid.on[name].sum()))]
+        driven = tuple(name for name in present if walls[name].velocity)
+        counted = tuple(name for name in present if _is_counted(walls, name))
         self.structure = Structure(
             cell=geometry.cell,
             dimension=geometry.dimension,
@@ -60,27 +66,35 @@ class Model:
             degree=level.degree,
             is_round=geometry.inner_radius is not None,
             is_aligned=geometry.is_aligned,
-            inertia=math.isfinite(case["physics.prandtl"]),
-            law=law_of(case)[0],
-            law_parameters=tuple(law_of(case)[1]),
+            makeup=Makeup.of(case),
             stabilised=level.stabilised,
-            weak_walls=self.grid.weak_walls,
+            weak_walls=grid.weak_walls,
+            counted_walls=() if has_simple_budget(settings) else counted,
+            driven_walls=driven,
+            travels=bool(self.symmetries and (driven or len(geometry.periods))),
+            evolves=bool(evolving_key(settings)),
             forcing=forcing,
         )
-        self.equations = equations_of(self.structure)
-        self.layout = layout = Layout(comm, self.grid, self.structure)
+        self.equations = e = equations_of(self.structure)
+        self.layout = layout = Layout(comm, grid, self.structure)
+        layout.has_changing_walls = any(wall.has_changing_values for wall in walls.values())
         self._w, self._rate = fem.Function(layout.space), fem.Function(layout.space)
         self._load = la.vector(layout.index_map)
-        mesh = self.grid.mesh
-        self.numbers = {name: fem.Constant(mesh, 0.0) for name in self.equations.numbers}
-        self.spin = fem.Constant(mesh, np.zeros((geometry.dimension,) * 2))
-        e, grid = self.equations, self.grid
+        mesh, d = grid.mesh, geometry.dimension
+        self.numbers = {name: fem.Constant(mesh, 0.0) for name in e.numbers}
+        self._motion, self._frame = (fem.Constant(mesh, np.zeros((d, d + 1))) for _ in range(2))
         terminals = {e.numbers[name]: value for name, value in self.numbers.items()}
-        terminals |= {e.w: self._w, e.lagged: self._w, e.rate: self._rate, e.spin: self.spin}
-        walls = {wall: grid.facets[on] for wall, on in grid.regions.items()}
-        self.setting, self._terminals = Setting(e, mesh, walls, terminals), terminals
+        terminals |= {e.w: self._w, e.lagged: self._w, e.rate: self._rate}
+        terminals |= {e.motion: self._motion, e.frame: self._frame}
+        if self.structure.evolves:
+            terminals[e.smooth] = fem.Function(layout.subspace(Part.of(PRESSURE)).space)
+        regions = {int(region): grid.facets[on] for region, on in grid.regions.items()}
+        self.setting, self._terminals = Setting(e, mesh, regions, terminals), terminals
         self._bound: dict[ufl.Form, Form] = {}
         self._node_count = layout.node_space.dofmap.index_map.size_global
+        self.conditions, self._outflows = Conditions(case, layout), np.zeros(0)
+        #: The frame's speed along each of the `symmetries`, and the heating's part that is left.
+        self.frame, self.decay = np.zeros(len(self.symmetries)), 1.0
         self.retune(case)
 
     def retune(self, case: Case) -> None:
@@ -92,20 +106,45 @@ class Model:
             for x in (self.grid.mesh.geometry.x[:, : old.dimension], self.layout.x):
                 x[:] = new.matching(old, x)
         self.case, self.geometry, self.grid.geometry = case, new, new
-        values = {f"law.{name}": value for name, value in law_of(case)[1].items()} | {
-            "rayleigh": case["physics.rayleigh"],
-            "inverse_prandtl": 1 / case["physics.prandtl"],
-            "internal_heating": case["physics.internal_heating"],
-            "inner_radius": new.inner_radius or 0.0,
-        }
-        for name, value in values.items():
+        for name, value in (numbers_of(case) | {"inner_radius": new.inner_radius or 0.0}).items():
             self.numbers[name].value = value
+        self.rayleigh = rayleigh_of(case)
+        if self.conditions.is_driven:
+            self._outflows = self.assemble("outflow", np.zeros(self.layout.size))
+        self.conditions.prescribe(case, 0.0, self._outflows)
+
+    def at_time(self, time: float, core: float | None = None) -> None:
+        """Make the heating and the walls those of a march at this time, over a core this hot."""
+        self.move_frame(None)
+        if self.structure.evolves:
+            self.numbers["time"].value = time
+            self.numbers["decay"].value = self.decay = decay(self.case, time)
+        if self.layout.has_changing_walls:
+            self.conditions.prescribe(self.case, time, self._outflows, core)
+
+    def move_frame(self, speeds: Floats | None) -> None:
+        """Make ẇ that which is seen from a frame that moves along the `symmetries`, or none."""
+        if self.structure.travels:
+            self.frame = np.zeros(len(self.symmetries)) if speeds is None else speeds
+            motions = [np.column_stack(motion) for motion in self.symmetries]
+            self._frame.value = np.tensordot(self.frame, motions, 1)
+
+    def along(self, name: str, motion: Motion, w: Floats) -> Floats:
+        """One of the linear forms that take a rigid motion, with zero where the walls fix it."""
+        self._motion.value = np.column_stack(motion)
+        return self.residual(w, name=name)
+
+    @property
+    def capacities(self) -> Floats:
+        """The heat that each of this rank's nodes holds at a temperature of 1."""
+        return self.assemble("capacity", np.zeros(self.layout.size))[self.layout.temperature]
 
     @property
     def has_fixed_flow_matrix(self) -> bool:
         """Whether the matrix of the flow is the same in every state and step."""
         law, parameters = law_of(self.case)
         is_flat = law is LAWS["exponential"] and parameters["temperature_contrast"] == 1
+        is_flat = is_flat and not self.structure.makeup.phases
         return (is_flat or not self.equations.viscosity_varies) and not self.structure.inertia
 
     @functools.cached_property
@@ -130,19 +169,28 @@ class Model:
         for function, values in ((self._w, w), (self._rate, 0 if rate is None else rate)):
             function.x.array[: self.layout.size] = values
             function.x.scatter_forward()
+        if self.structure.evolves:
+            smooth = self._terminals[self.equations.smooth]
+            smooth.x.array[smooth.function_space.dofmap.list] = self.layout.lowered(self._w.x.array)
 
     def assemble(self, name: str, w: Floats, rate: Floats | None = None) -> Floats:
         """A linear form. In the residual's fixed rows are the flux and traction on the walls."""
         return self._vector(self.bound(getattr(self.equations, name)), w, rate)
 
     def on_walls(self, w: Floats, rate: Floats | None) -> Floats:
-        """The residual, which is right only in the rows of the top and the bottom."""
+        """The residual on the top, the bottom and the counted walls. Its other rows are wrong."""
         return self._vector(self._beside_walls, w, rate)
+
+    def heat_inflow(self, wall: str, w: Floats) -> Floats:
+        """That of the equations, at this rank's nodes."""
+        form = self.bound(self.equations.heat_inflow(wall))
+        return self._vector(form, w, None)[self.layout.temperature]
 
     @functools.cached_property
     def _beside_walls(self) -> Form:
         layout, walls = self.layout, np.zeros(self.layout.size)
-        walls[layout.top] = walls[layout.bottom] = 1
+        for name in self.structure.counted_walls or ("top", "bottom"):
+            walls[layout.temperature[self.conditions.nodes[name]]] = 1
         cells = np.flatnonzero(layout.local(walls)[layout.dofs(HEAT)].any(axis=1))
         return self.setting.bound(self.equations.residual, [layout.space], cells)
 
@@ -199,10 +247,10 @@ class Model:
         self.bound(self.equations.jacobian(part, part)).cell_matrices(matrices)
         return matrices
 
-    def integrals(self, w: Floats) -> dict[str, float]:
-        """The integrals that forms/integrals.py names."""
-        names = integrals.VOLUME_INTEGRALS + integrals.WALL_INTEGRALS
-        self.load(w)
+    def integrals(self, w: Floats, rate: Floats | None = None) -> dict[str, float]:
+        """Those of the equations' `integrands`."""
+        names = self.equations.integrands
+        self.load(w, rate)
         by_cell = np.zeros((len(self.grid.cell_numbers), len(names)))
         self.bound(self.equations.integrals).vector(by_cell.reshape(-1))
         sums = self.total(np.ones(len(by_cell)) @ by_cell)
@@ -211,7 +259,7 @@ class Model:
     def derived(self, w: Floats) -> dict[str, Floats]:
         """The fields that forms/integrals.py names, at the nodes of each of this rank's cells."""
         self.load(w)
-        names, cells = integrals.DERIVED_FIELDS, len(self.grid.cell_numbers)
+        names, cells = self.equations.derived_fields, len(self.grid.cell_numbers)
         if not self.equations.is_batched:
             values = self._derived.eval(self.grid.mesh, np.arange(cells, dtype=np.int32))
             return dict(zip(names, np.moveaxis(values, -1, 0), strict=True))
@@ -224,9 +272,9 @@ class Model:
     @functools.cached_property
     @timed("compilation")
     def _derived(self) -> fem.Expression:
-        fluid = self.structure.fluid(ufl.SpatialCoordinate(self.grid.mesh), self.numbers)
-        values = ufl.as_vector(integrals.derived_fields(fluid, fields.split(self._w)))
-        return compile_expression(values, self.layout.element.points)
+        point = self.structure.point(ufl.SpatialCoordinate(self.grid.mesh), self.numbers)
+        found = integrals.derived_fields(point.material(), fields.split(self._w))
+        return compile_expression(ufl.as_vector([*found.values()]), self.layout.element.points)
 
     def total(self, values: Any) -> Any:
         """A number or an array, summed over the ranks."""

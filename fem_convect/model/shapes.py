@@ -8,6 +8,8 @@ import numpy as np
 from fem_convect.arrays import Floats, Indices
 from fem_convect.case import Case, settings_of
 from fem_convect.case.schema import Domain, Mesh
+from fem_convect.case.values import PERIODIC
+from fem_convect.case.walls import periodic_axes
 from fem_convect.model.geometry import Geometry
 from fem_convect.model.layered import Layered
 
@@ -17,13 +19,21 @@ class Box(Layered):
 
     is_aligned = True
 
-    def __init__(self, domain: Domain, mesh: Mesh) -> None:
+    def __init__(self, domain: Domain, mesh: Mesh, periodic: tuple[int, ...] = ()) -> None:
         self.size: Floats = np.array(domain.size) / domain.size[-1]
+        self.periodic = periodic
         widths = self.size[:-1].tolist()
         # A wide box has plumes far from its sides, so it is graded less toward them.
-        super().__init__(mesh, widths, [mesh.grading / max(1, width) for width in widths])
+        gradings = [mesh.grading / max(1, width) for width in widths]
+        super().__init__(
+            mesh, widths, [0.0 if i in periodic else g for i, g in enumerate(gradings)]
+        )
         self.identity = f"box {self.cell} {self._gradings}"
         self.conductive_flow = math.prod(widths)
+
+    @property
+    def periods(self) -> Floats:
+        return np.diag(self.size)[[*self.periodic]]
 
     def position(self, patch: Indices, logical: Floats) -> Floats:
         return logical * self.size
@@ -118,15 +128,14 @@ class Shell(_Round):
 
 def geometry_of(case: Case) -> Geometry:
     """The geometry that a case describes."""
-    domain, mesh = settings_of(case).domain, settings_of(case).mesh
+    settings = settings_of(case)
+    domain, mesh = settings.domain, settings.mesh
     if domain.shape == "file":
-        from fem_convect.case.meshfile import read_mesh
+        from fem_convect.case.meshfile import read_joints, read_mesh
         from fem_convect.model.unstructured import Unstructured
 
-        return Unstructured(read_mesh(domain))
-    shapes: dict[str, type[Box | Annulus | Shell]] = {
-        "box": Box,
-        "annulus": Annulus,
-        "shell": Shell,
-    }
-    return shapes[domain.shape](domain, mesh)
+        is_periodic = settings.boundaries.sides == PERIODIC
+        return Unstructured(read_mesh(domain), read_joints(domain) if is_periodic else None)
+    if domain.shape == "box":
+        return Box(domain, mesh, periodic_axes(settings))
+    return Annulus(domain, mesh) if domain.shape == "annulus" else Shell(domain, mesh)

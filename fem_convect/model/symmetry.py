@@ -1,67 +1,82 @@
-"""The neutral modes of a round domain, each lifted by a term of rank one.
+"""A model's neutral modes, each lifted by a term of rank one.
 
-A term v vᵀ w in the residual leaves a solution with v·w = 0 as it is, and moves that mode's
-eigenvalue far to the left without moving the others (Wielandt's deflation).
+They are the rigid motions that no wall resists, the drift of a pattern along a symmetry, and the
+level of temperature where no wall holds it. A term v vᵀ w in the residual leaves a solution with
+v·w = 0 as it is, and moves that mode's eigenvalue far to the left without moving the others
+(Wielandt's deflation).
 """
 
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
 from fem_convect.arrays import Floats, Indices
+from fem_convect.model.grid import Motion
 from fem_convect.model.model import Model
 
 DECAY_RATE = 1e4
-# A pattern that turning changes by less than this, in rms per radian, has no drift mode.
+# A pattern that moving changes by less than this, in rms per radian or depth, has no drift mode.
 _LEAST_PATTERN = 3e-3
 
 
-def _spins(model: Model) -> Iterator[Floats]:
-    for i, j in model.grid.turning_planes:
-        spin = np.zeros((model.geometry.dimension,) * 2)
-        spin[i, j], spin[j, i] = 1, -1
-        model.spin.value = spin
-        yield spin
+def _unresisted(model: Model) -> list[Motion]:
+    return model.grid.motions if model.grid.is_frictionless else []
 
 
-def rotation_rate(model: Model) -> float:
-    """That at which a rotation's penalty stops it."""
+def stopping_rate(model: Model) -> float:
+    """That at which a rigid motion's penalty stops it."""
     return float(DECAY_RATE * max(1, 1 / model.case["physics.prandtl"]))
 
 
 def rigid_motions(model: Model) -> Floats:
-    """The flow of each rotation that no wall resists."""
-    spins = [*_spins(model)] if model.grid.is_frictionless else []
-    motions = np.zeros((len(spins), model.layout.size))
-    for motion, spin in zip(motions, spins, strict=True):
-        motion[model.layout.velocity] = model.layout.x @ spin.T
-    return motions
+    """The flow of each that no wall resists."""
+    flows = np.zeros((len(_unresisted(model)), model.layout.size))
+    for flow, motion in zip(flows, _unresisted(model), strict=True):
+        flow[model.layout.velocity] = motion.velocity(model.layout.x)
+    return flows
 
 
-def rigid_rotations(model: Model) -> Floats:
-    """One row v for each rotation that no wall resists. v·w is its angular momentum."""
-    rows, still = [], np.zeros(model.layout.size)
-    for spin in _spins(model) if model.grid.is_frictionless else ():
-        row = model.assemble("rotation", still)
-        row[model.layout.fixed] = 0
-        inertia = model.total(np.vdot(row[model.layout.velocity], model.layout.x @ spin.T))
-        rows.append(row * np.sqrt(rotation_rate(model) / inertia))
-    return np.reshape(rows, (len(rows), model.layout.size))
+def rigid_momenta(model: Model) -> Floats:
+    """One row v for each of those. v·w is its momentum, or its angular momentum."""
+    rows, still = rigid_motions(model), np.zeros(model.layout.size)
+    for flow, motion in zip(rows, _unresisted(model), strict=True):
+        row = model.along("momentum", motion, still)
+        flow[:] = row * np.sqrt(stopping_rate(model) / model.total(np.vdot(row, flow)))
+    return rows
 
 
-def pattern_drifts(model: Model, w: Floats) -> Floats:
-    """One row v for each way in which the pattern can turn. v·w says how far it has turned."""
+class Drifts(NamedTuple):
+    """One row v for each way in which a pattern can move. v·w says how far it has moved.
+
+    Each is a mixture of the model's `symmetries`, by its row of `shares`.
+    """
+
+    rows: Floats
+    shares: Floats
+
+
+def pattern_drifts(model: Model, w: Floats) -> Drifts:
+    """Those of the pattern `w`."""
     layout = model.layout
-    if not model.grid.turning_planes:
-        return np.zeros((0, layout.size))
-    rows = np.array([model.assemble("drift", w) for _ in _spins(model)])
-    rows[:, layout.fixed] = 0
+    if not model.symmetries:
+        return Drifts(np.zeros((0, layout.size)), np.zeros((0, 0)))
+    rows = np.array([model.along("drift", motion, w) for motion in model.symmetries])
     volume, nodes = model.integrals(w)["volume"], model.total(len(layout.x))
     squares, axes = np.linalg.eigh(model.total(rows @ rows.T) * nodes / volume**2)
     kept = squares > _LEAST_PATTERN**2
-    scale = np.sqrt(DECAY_RATE / (squares[kept] * volume))
-    return np.asarray((axes[:, kept] * scale).T @ rows)
+    shares = (axes[:, kept] * np.sqrt(DECAY_RATE / (squares[kept] * volume))).T
+    return Drifts(np.asarray(shares @ rows), shares)
+
+
+def heat_level(model: Model) -> Floats:
+    """One row v if no wall holds a temperature, or none. v·w is the layer's heat."""
+    rows = np.zeros((int(model.conditions.floats), model.layout.size))
+    if len(rows):
+        capacities = model.capacities
+        rows[0, model.layout.temperature] = capacities
+        rows *= np.sqrt(DECAY_RATE / model.total(capacities.sum()))
+    return rows
 
 
 def anchors(model: Model, rows: Floats) -> Indices:

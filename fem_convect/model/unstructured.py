@@ -8,6 +8,7 @@ import numpy as np
 import scipy  # which loads a subpackage on first use, so a built-in shape pays for none
 
 from fem_convect.arrays import Floats, Indices
+from fem_convect.case.meshes.joining import Joints
 from fem_convect.case.meshfile import MeshFile
 from fem_convect.model.geometry import Geometry, Level, block
 from fem_convect.model.searching import Boxes, tree_of_centres
@@ -17,7 +18,8 @@ from fem_convect.sharing import once_per_machine
 class Unstructured(Geometry):
     """The ranks of a machine share one copy of the points and cells; the fields are distributed."""
 
-    def __init__(self, mesh: MeshFile) -> None:
+    def __init__(self, mesh: MeshFile, joints: Joints | None = None) -> None:
+        self.joints = joints
         self.mesh, shape, order = mesh, mesh.cells.shape, mesh.cells.order
         self.dimension, self.cell = mesh.dimension, shape.name
         self.inner_radius, self.identity = mesh.inner_radius, mesh.identity
@@ -27,7 +29,7 @@ class Unstructured(Geometry):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Its search trees are not sent with it."""
-        return Unstructured, (self.mesh,)
+        return Unstructured, (self.mesh, self.joints)
 
     def nodes_of(self, cells: Indices) -> Indices:
         """The nodes of these cells, in Basix's order."""
@@ -36,6 +38,10 @@ class Unstructured(Geometry):
     @property
     def round_walls(self) -> tuple[str, ...]:
         return tuple(self.mesh.round_walls)
+
+    @property
+    def periods(self) -> Floats:
+        return self.joints.periods if self.joints else super().periods
 
     def level(self, resolution: int, degree: int) -> Level:
         return Level((), degree)
@@ -48,10 +54,11 @@ class Unstructured(Geometry):
 
     def share(self, level: Level, rank: int, ranks: int) -> tuple[Indices, Floats]:
         cells, points = block(self.cell_count(level), rank, ranks), self.mesh.points
-        return self.nodes_of(cells), points[block(len(points), rank, ranks)]
+        nodes = self.joints.first[self.nodes_of(cells)] if self.joints else self.nodes_of(cells)
+        return nodes, points[block(len(points), rank, ranks)]
 
     def walls(self, corners: Floats, numbers: Indices) -> list[str]:
-        return self.mesh.walls.of(numbers)
+        return (self.joints or self.mesh).walls.of(numbers)
 
     def extent(self) -> Floats:
         return self.mesh.extent

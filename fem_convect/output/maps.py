@@ -7,6 +7,7 @@
 | `heights`, `degree` | where temperature is sampled, and that of the polynomials in between |
 | `temperature_N` | the samples at the Nth height |
 | `heat_flux_WALL`, `lift_WALL` | upward heat flux, and the stress that lifts the wall |
+| `no_geoid` | the setting for which temperature alone does not give the density, if there is one |
 | `scale_QUANTITY` | what 1 stands for in SI, if the case has units |
 """
 
@@ -20,6 +21,7 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.case import settings_of
+from fem_convect.case.resolving import beyond_geoid
 from fem_convect.case.units import scales_of
 from fem_convect.diagnostics.layers import Layers, has_maps
 from fem_convect.model.model import Model
@@ -57,8 +59,10 @@ def _header(model: Model, layers: Layers) -> dict[str, Any]:
         "heights": layers.heights,
         "degree": model.level.degree,
         "inner_radius": layers.inner,
-        "rayleigh": model.case["physics.rayleigh"],
+        "rayleigh": model.rayleigh,
     }
+    if others := beyond_geoid(settings_of(model.case)):
+        header["no_geoid"] = others[0]
     if scales := scales_of(settings_of(model.case)):
         quantities = ("temperature", "heat_flux", "topography", "geoid")
         header |= {f"scale_{name}": getattr(scales, name) for name in quantities}

@@ -51,6 +51,14 @@ def _sub_cells(geometry: Geometry, degree: int) -> Indices:
     return np.array([cell for cell in cells if min(cell) >= 0])
 
 
+def _true_places(model: Model) -> Floats:
+    """Those of each cell's nodes, by the cell's own shape."""
+    geometry, mesh = model.geometry, model.grid.mesh.geometry
+    shape = geometry.lagrange(geometry.order(model.level), equispaced=True)
+    basis = shape.tabulate(0, model.layout.element.points)[0, :, :, 0]
+    return np.asarray(basis @ mesh.x[mesh.dofmaps[0], : geometry.dimension])
+
+
 class _Numbering:
     """Nodes in the order in which the geometry's cells first meet them, on any number of ranks.
 
@@ -61,45 +69,69 @@ class _Numbering:
         self._layout = layout = model.layout
         cells, width = model.grid.cell_numbers, layout.element.dim
         count, dofmap = model.geometry.cell_count(model.level), layout.node_space.dofmap
-        first = np.empty(len(layout.x) + dofmap.index_map.num_ghosts, dtype=np.int64)
-        first[dofmap.list] = layout.least_on_cells(cells[:, None] * width + np.arange(width))
-        self._nodes = Sorting(model.comm, first[: len(layout.x)], count, width)
+        self._model = model
+        #: How many of each period each node of each cell is from its unknown's own place.
+        self._shifts = np.zeros((len(cells), width, 0), dtype=int)
+        if len(periods := model.geometry.periods):
+            moves = _true_places(model) - layout.on_cells(layout.x)
+            self._shifts = np.rint(moves @ np.linalg.pinv(periods)).astype(int)
+        # A node on a periodic side is written once for each of its images.
+        self._images: list[tuple[Indices, Mask]] = []
+        labels, firsts = cells[:, None] * width + np.arange(width), []
+        for shift in map(np.array, itertools.product((0, 1, -1), repeat=len(periods))):
+            first = np.empty(len(layout.x) + dofmap.index_map.num_ghosts)
+            is_there = (self._shifts == shift).all(axis=-1)
+            first[dofmap.list] = layout.least_on_cells(np.where(is_there, labels, count * width))
+            self._images.append((shift, has := first[: len(layout.x)] < count * width))
+            firsts.append(first[: len(layout.x)][has].astype(np.int64))
+        self._nodes = Sorting(model.comm, np.concatenate(firsts), count, width)
         self._cells = Sorting(model.comm, cells, count)
 
     def averaged(self, table: Floats) -> Floats:
         """Values on this rank's cells, as its share of the file's rows. A node takes the mean."""
-        return self._nodes.sorted(self._layout.on_nodes(table))
+        nodal = self._layout.on_nodes(table)
+        if len(self._images) > 1:
+            nodal = np.concatenate([nodal[has] for _, has in self._images])
+        return self._nodes.sorted(nodal)
 
     def mesh(self) -> dict[str, Floats | Indices]:
         """The points, and the sub-cells, each turned the right way out."""
         layout, geometry, d = self._layout, self._layout.grid.geometry, self._layout.dimension
         corners = _sub_cells(geometry, layout.grid.level.degree)
         inverted = self._cells.sorted(self._inverted(corners))
-        numbers = self._nodes.places().astype(np.float64)[:, None]
-        nodes = self._cells.sorted(layout.on_cells(numbers)[..., 0].astype(np.int64))
-        cells = nodes.take(corners, axis=1)
+        ends = np.cumsum([has.sum() for _, has in self._images])
+        nodes, places = np.zeros(self._shifts.shape[:2], dtype=np.int64), self._nodes.places()
+        for (shift, has), numbers in zip(self._images, np.split(places, ends[:-1]), strict=True):
+            (nodal := np.zeros((len(has), 1)))[has, 0] = numbers
+            is_there = (self._shifts == shift).all(axis=-1)
+            nodes[is_there] = layout.on_cells(nodal)[is_there, 0]
+        cells = self._cells.sorted(nodes).take(corners, axis=1)
         swaps = [(0, 1)] if geometry.is_simplex else [(i, i + 1) for i in range(0, 2**d, 2)]
         for a, b in ((cells[..., i], cells[..., j]) for i, j in swaps):
             a[inverted], b[inverted] = b[inverted], a[inverted]
-        points = self._nodes.sorted(layout.x)
+        images = [layout.x[has] + shift @ geometry.periods for shift, has in self._images]
+        points = self._nodes.sorted(np.concatenate(images))
         return {"points": points, "cells": cells.reshape(-1, corners.shape[1])}
 
     def _inverted(self, corners: Indices) -> Mask:
         layout, d = self._layout, self._layout.dimension
         ends = [1, 2, 3][:d] if layout.grid.geometry.is_simplex else [1, 3, 4][:d]
-        x = layout.on_cells(layout.x)
+        x = _true_places(self._model)
         volumes = (np.linalg.det(x[:, each[ends]] - x[:, each[:1]]) for each in corners)
         return np.column_stack([volume < 0 for volume in volumes])
 
 
 def _fields(model: Model, numbering: _Numbering, w: Floats, is_mode: bool) -> dict[str, Floats]:
     table, totals, fields = model.layout.table(w), model.integrals(w), {}
-    table[..., model.layout.column(PRESSURE)] -= totals["pressure"] / totals["volume"]
+    pressure = table[..., model.layout.column(PRESSURE)]
+    pressure -= totals["pressure"] / totals.get("pressure_weight", totals["volume"])
+    if "pressure_weight" in totals:
+        pressure *= model.derived(w)["pressure_weight"]
     for field in (TEMPERATURE, VELOCITY, PRESSURE):
         values = numbering.averaged(np.atleast_3d(table[..., model.layout.column(field)]))
         padding = [(0, 0), (0, 3 - values.shape[1])]
         fields[field.name] = np.pad(values, padding) if field.is_vector else values[:, 0]
-    del table
+    del table, pressure
     if not is_mode:
         derived = model.derived(w)
         for name in ("viscosity", "strain_rate", "stress"):

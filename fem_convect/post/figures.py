@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 
 from fem_convect.arrays import Floats
+from fem_convect.diagnostics.budget import telling_nusselt
 from fem_convect.errors import CaseError
 from fem_convect.output.folder import MAPS
 from fem_convect.post import reading
@@ -97,10 +98,11 @@ def _timeseries(result: Stored) -> Figure:
     series, (start, end) = result.table("timeseries"), result.summary.get("window", (0, 0))
     time = series["time"]
     measured = (time >= start) & (time <= end) if end > start else np.ones(len(time), dtype=bool)
-    pairs = [("time", name) for name in ("mean_temperature", "rms_velocity", "nusselt_top")]
+    nusselt = telling_nusselt(series)
+    pairs = [("time", name) for name in ("mean_temperature", "rms_velocity", nusselt)]
     figure = Picture(figsize=(10, 6.5), layout="constrained")
     for axes, (x, y) in zip(
-        figure.subplots(2, 2).flat, [*pairs, ("rms_velocity", "nusselt_top")], strict=True
+        figure.subplots(2, 2).flat, [*pairs, ("rms_velocity", nusselt)], strict=True
     ):
         axes.plot(series[x], series[y], color="0.7", linewidth=0.8)
         axes.plot(series[x][measured], series[y][measured], color="C0")
@@ -170,8 +172,8 @@ def animate(result: Stored, path: Path) -> Path:
     picture = Picture(figsize=(8, 5.4), layout="constrained")
     axes = picture.subplot_mosaic([[*names], ["series"] * 2], height_ratios=[2.3, 1])
     recent = (series["time"] >= start) & (series["time"] <= times[-1])
-    axes["series"].plot(series["time"][recent], series["nusselt_top"][recent])
-    axes["series"].set(xlabel=LABELS["time"], ylabel=LABELS["nusselt_top"])
+    axes["series"].plot(series["time"][recent], series[nusselt := telling_nusselt(series)][recent])
+    axes["series"].set(xlabel=LABELS["time"], ylabel=LABELS[nusselt])
     marker, writer = axes["series"].axvline(times[shown[0]], color="black"), PillowWriter(fps=8)
     with writer.saving(picture, path, dpi=80):
         for frame, time in zip(frames, times[shown], strict=True):

@@ -28,7 +28,8 @@ _ROUNDING = 1e-14
 
 
 def _wall_maps(atlas: Atlas) -> dict[str, Map]:
-    return {name: atlas.map(name) for name in _PANELS if atlas.has_buoyancy or "heat" in name}
+    names = (name for name in _PANELS if atlas.has_buoyancy or "heat" in name)
+    return {name: atlas.map(name) for name in names if name != "geoid" or atlas.has_geoid}
 
 
 def _mollweide(axes: Any, shown: Map, title: str, colours: str) -> None:

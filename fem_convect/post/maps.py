@@ -101,6 +101,11 @@ class Atlas:
         """Without it there is no stress from which to find topography."""
         return self._rayleigh > 0
 
+    @property
+    def has_geoid(self) -> bool:
+        """Whether temperature alone gives the density."""
+        return self.has_buoyancy and "no_geoid.npy" not in self._archive.namelist()
+
     def map(self, name: str, depth: float | None = None) -> Map:
         """One of NAMES."""
         self._check(name, depth)
@@ -140,6 +145,8 @@ class Atlas:
             raise CaseError(f"the map {name} takes no depth.")
         if name.startswith(("topography", "geoid")) and not self.has_buoyancy:
             raise CaseError(f"there is no {name} where physics.rayleigh is 0.")
+        if name == "geoid" and not self.has_geoid:
+            raise CaseError(f"the geoid cannot be found with {self._read('no_geoid')}.")
 
     def _layer(self, name: str) -> Floats:
         return np.asarray(self._read(name).astype(float)[self._index])

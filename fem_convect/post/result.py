@@ -33,7 +33,7 @@ class Result(Stored):
 
     @property
     def regime(self) -> str:
-        """ "steady", "periodic", "irregular" or "unsettled"."""
+        """One of "steady", "travelling", "periodic", "irregular", "evolving" and "unsettled"."""
         return str(self._entry("regime"))
 
     @property

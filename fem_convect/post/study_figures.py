@@ -9,20 +9,22 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from fem_convect.case.walls import NAMES
+from fem_convect.diagnostics.budget import telling_nusselt
 from fem_convect.post import reading
 
 type Summary = Mapping[str, Any]
 
 LABELS = {
     "time": "time (diffusion times)",
-    "nusselt_top": "top Nusselt number",
-    "nusselt_bottom": "bottom Nusselt number",
+    **{f"nusselt_{wall}": f"{wall} Nusselt number" for wall in NAMES},
     "rms_velocity": "rms velocity",
     "mean_temperature": "mean temperature",
     "growth_rate": "growth rate of the least stable mode",
     "period": "period",
 }
 _MARKERS = {"steady": "o", "periodic": "s", "irregular": "^", "unsettled": "x"}
+_MARKERS |= {"travelling": ">", "evolving": "d"}
 _BIFURCATIONS = {"hopf": ("Hopf", "o"), "fold": ("fold", "s"), "pitchfork": ("pitchfork", "^")}
 
 
@@ -58,7 +60,8 @@ def _sweep(figure: Figure, folder: Path, summary: Summary) -> None:
         for p in summary["points"]
         if "error" not in p and np.isfinite(float(p["parameters"][key]))
     ]
-    for axes, name in zip(figure.subplots(1, 2), ("nusselt_top", "rms_velocity"), strict=True):
+    nusselt = telling_nusselt(points[0]["diagnostics"]) if points else "nusselt_top"
+    for axes, name in zip(figure.subplots(1, 2), (nusselt, "rms_velocity"), strict=True):
         rows = itertools.groupby(points, lambda point: [point["parameters"][k] for k in others])
         for index, (values, group) in enumerate(rows):
             row, colour = (
@@ -132,7 +135,9 @@ def _branches(figure: Figure, folder: Path, summary: Summary) -> None:
     """The bifurcation diagram."""
     key, table = summary["parameter"], reading.columns(folder / "branches.csv")
     cycles = reading.columns(folder / "cycles.csv") if "periodic_range" in summary else None
-    for axes, name in zip(figure.subplots(1, 2), ("nusselt_top", "rms_velocity"), strict=True):
+    for axes, name in zip(
+        figure.subplots(1, 2), (telling_nusselt(table), "rms_velocity"), strict=True
+    ):
         if cycles:
             ends = cycles[f"minimum.{name}"], cycles[f"maximum.{name}"]
             axes.fill_between(

@@ -4,11 +4,12 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from fem_convect.case.references import numbers_of
+from fem_convect.diagnostics.budget import telling_nusselt
 
 type Summary = Mapping[str, Any]
 
-_QUIET = ("heat_flux_top", "heat_flux_bottom", "mobility")
-_CYCLE = ("nusselt_top", "rms_velocity", "mean_temperature", "dissipation")
+_QUIET = ("heat_content", "heat_flux_top", "heat_flux_bottom", "mobility")
+_CYCLE = ("rms_velocity", "mean_temperature", "dissipation")
 
 
 class Table(NamedTuple):
@@ -54,10 +55,16 @@ def verdict(summary: Summary) -> str:
     if "points" in summary:
         return f"{len(summary['points'])} runs, of which {summary['failed'] or 'none'} failed."
     text = "Creeping" if summary.get("creeping") else str(summary["regime"]).capitalize()
+    if summary["regime"] == "travelling":
+        text += f" at speed {summary['diagnostics']['drift_speed']:.6g}"
+    if summary["regime"] == "evolving":
+        text += f", and at t = {summary['time']:.5g}"
     if "growth_rate" in summary:
         text += f" and stable (growth rate {summary['growth_rate']:.5g}{caveat})"
     if "period" in summary:
-        text += f" (period {summary['period']:.6g}{caveat})"
+        peaks = summary.get("peaks_in_period", 1)
+        several = f", with {peaks} peaks of u_rms in each" * (peaks > 1)
+        text += f" (period {summary['period']:.6g}{several}{caveat})"
     if summary["diagnostics"]["rms_velocity"] < 1e-3:
         text += ": conduction, with no flow"
     else:
@@ -97,8 +104,9 @@ def _numbers(summary: Summary) -> Table:
     comparisons, errors = summary["comparisons"], summary.get("errors", {})
     grades, numbers = _by_grade(comparisons), numbers_of(summary)
     names = [name for name in numbers if "." not in name and name not in _QUIET]
-    if summary.get("regime", "steady") != "steady":
-        names += [f"{end}.{name}" for name in _CYCLE for end in ("minimum", "maximum")]
+    if summary.get("regime") != "steady" and len(set(summary.get("window", ()))) > 1:
+        swinging = (telling_nusselt(numbers), *_CYCLE)
+        names += [f"{end}.{name}" for name in swinging for end in ("minimum", "maximum")]
     parts = [summary[key] for key in ("sampling_errors", "mesh_errors") if key in summary]
     rows = [
         [name, _text(numbers[name]), *(_text(each.get(name), ".0e") for each in (errors, *parts))]
@@ -114,9 +122,10 @@ def _points(summary: Summary) -> list[Table]:
     keys = [key.split(".", 1)[1] for key in points[0]["parameters"]]
     for point in points:
         values, numbers = [_text(v, "g") for v in point["parameters"].values()], numbers_of(point)
-        cells = [_text(numbers.get(name), ".7g") for name in ("nusselt_top", "rms_velocity")]
-        swing = (_text(numbers.get(f"{end}.nusselt_top"), ".5g") for end in ("minimum", "maximum"))
-        swings = point["regime"] not in ("steady", "failed")
+        nusselt = telling_nusselt(numbers) if numbers else ""
+        cells = [_text(numbers.get(name), ".7g") for name in (nusselt, "rms_velocity")]
+        swing = (_text(numbers.get(f"{end}.{nusselt}"), ".5g") for end in ("minimum", "maximum"))
+        swings = point["regime"] != "steady" and len(set(point.get("window", ()))) > 1
         cells += [" to ".join(swing) if swings else "", _text(point.get("period"), ".5g")]
         name = point["regime"] + ("" if point.get("confirmed", True) else " (not confirmed)")
         rows.append([*values, name, point.get("lid", ""), *cells])
@@ -164,6 +173,8 @@ def tables(summary: Summary) -> list[Table]:
         for b in summary.get("bifurcations", ())
     ]:
         found.append(Table("Bifurcations", ["kind", "value", "error", "frequency", "mode"], rows))
+    if rows := [[name, _text(v, ".5g")] for name, v in summary.get("heat_budget", {}).items()]:
+        found.append(Table("Heat budget", ["over the whole run", "for each unit of volume"], rows))
     if rows := [
         [name, _text(value, ".5g")] for name, value in summary.get("dimensional", {}).items()
     ]:

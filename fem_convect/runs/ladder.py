@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 
+from fem_convect.case import settings_of
 from fem_convect.errors import CaseError
 from fem_convect.model.geometry import Level
 from fem_convect.runs.run import Run
@@ -17,6 +18,8 @@ _TIME_DEPENDENT = {2: 54, 3: 18}
 _IRREGULAR = {2: 36, 3: 15}
 _AUTO_LIMIT = {2: 1_200_000, 3: 500_000}
 _MAX_MARCHES = 5
+# Node spacings in the width of a change of phase, for the quadrature to feel all of it.
+_PHASE_SPACINGS = 0.8
 
 
 class Ladder:
@@ -28,6 +31,11 @@ class Ladder:
         self._from_file = case["domain.shape"] == "file"
         self._coarsest = case["mesh.coarsest"] or max(3, round(_COARSEST[d] / self._degree))
         self.usual, self.irregular = _TIME_DEPENDENT[d], _IRREGULAR[d]
+        if d == 2 and (phases := settings_of(case).phases.named.values()):
+            wanted = min(_PHASE_SPACINGS / min(phase.width for phase in phases), 3 * self.usual)
+            self.usual, self.irregular = (
+                max(n, round(wanted)) for n in (self.usual, self.irregular)
+            )
         self.fixed: Level | None = None
         if case["mesh.resolution"] or self._from_file:
             self.fixed = self.level(case["mesh.resolution"] or 1)
@@ -94,6 +102,15 @@ class Ladder:
             for o in others
             if (o.refines(level) or level.refines(o)) and not self._run.obstacle(o)
         ]
+
+    def blurred_phases(self, level: Level) -> list[str]:
+        """Those that are too sharp for the widest cells of a level."""
+        case = self._run.case
+        if not level.resolution:
+            return []
+        spacing = (1 + (level.grading or case["mesh.grading"])) / level.fineness
+        phases = settings_of(case).phases.named.items()
+        return [name for name, phase in phases if phase.width < spacing * _PHASE_SPACINGS / 2]
 
     def allows(self, level: Level) -> bool:
         """Whether a level is small enough for `auto` to choose it."""

@@ -95,7 +95,11 @@ def begin(run: Run) -> None:
 
 
 def _mesh_warnings(run: Run) -> list[str]:
-    return mesh.warnings(settings_of(run.case).boundaries) if (mesh := _mesh_of(run)) else []
+    if not isinstance(geometry := run.geometry, Unstructured):
+        return []
+    lone = ["Some sides of the mesh file have no periodic partner. They slip freely, and insulate."]
+    is_partly_joined = bool(geometry.joints and geometry.joints.has_sides)
+    return geometry.mesh.warnings(settings_of(run.case).boundaries) + lone * is_partly_joined
 
 
 @functools.cache

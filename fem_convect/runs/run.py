@@ -17,6 +17,7 @@ from fem_convect.case import Case, custom_law
 from fem_convect.diagnostics.profiles import profiles
 from fem_convect.errors import CaseError, SolveError
 from fem_convect.model import garbage, sizing
+from fem_convect.model.admitting import admit
 from fem_convect.model.equations import coordinate_element
 from fem_convect.model.geometry import Geometry, Level
 from fem_convect.model.model import Model
@@ -138,6 +139,7 @@ class Run:
             model = Model(self.case, level, comm)
             mesh = model.grid.mesh
             try:
+                admit(model)
                 result = task(model)
             except SolveError as error:  # any other may have struck one rank alone
                 traceback.clear_frames(error.__traceback__)

@@ -13,6 +13,7 @@ from mpi4py import MPI
 from fem_convect.case.case import single
 from fem_convect.case.references import numbers_of
 from fem_convect.case.sweeps import points_of
+from fem_convect.diagnostics.budget import telling_nusselt
 from fem_convect.errors import CaseError, Interrupted, SolveError
 from fem_convect.marching.fitting import first_level
 from fem_convect.model import sizing
@@ -116,7 +117,7 @@ def _run_chain(run: Run, group: Run, chain: list[int], every: list[Point], pace:
             outcome = one_state(point, start)
             records.finish(point, outcome.summary)
             start, numbers = outcome.state, outcome.summary["diagnostics"]
-            news = f"{outcome.summary['regime']}, Nu = {numbers['nusselt_top']:.6g}"
+            news = f"{outcome.summary['regime']}, Nu = {numbers[telling_nusselt(numbers)]:.6g}"
         except (SolveError, CaseError) as error:
             news = f"FAILED: {error}"
             if group.team.comm.rank == 0:

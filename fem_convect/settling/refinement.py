@@ -8,13 +8,14 @@ from typing import Any
 
 from fem_convect.diagnostics import regime
 from fem_convect.diagnostics.accuracy import error_estimate
-from fem_convect.diagnostics.numbers import HEADLINE, Gauge, overshoot, unlike
+from fem_convect.diagnostics.budget import SMALL, headline, telling_nusselt
+from fem_convect.diagnostics.numbers import Gauge, unlike
 from fem_convect.diagnostics.profiles import mid_depth_extremes
 from fem_convect.errors import SolveError
 from fem_convect.marching.adapting import NOTICEABLE
 from fem_convect.marching.arrival import steady_state
 from fem_convect.marching.confirming import Spectra, confirmed, is_confirmed, spectrum
-from fem_convect.marching.ending import Ending
+from fem_convect.marching.ending import Ending, Reason
 from fem_convect.model.geometry import Level
 from fem_convect.model.model import Model
 from fem_convect.model.sizing import Task
@@ -22,12 +23,15 @@ from fem_convect.model.state import State
 from fem_convect.output.checkpoint import Checkpoint, level_of
 from fem_convect.runs.ladder import Ladder
 from fem_convect.runs.run import Outcome, Run, Summary
+from fem_convect.solvers.bounds import Bounds
 from fem_convect.solvers.stability import Spectrum
 
 # A finer mesh that moves a headline number by more than this may have found another state.
 _JUMP = 0.1
 # Unknowns, by dimension, up to which the growth rate is refined even where its sign is clear.
 _EIGENVALUE_LIMIT = {2: 40_000, 3: 15_000}
+# The speed, over u_rms, that the cells of a coarse mesh can give a pattern by drawing it to them.
+_PINNED = 1e-3
 # Work of fewer seconds than this is not worth a checkpoint.
 _WORTH_SAVING = 2.0
 
@@ -56,7 +60,7 @@ class Rung:
 
 def relative(error: float, value: float) -> float:
     """An error over its value, unless that is near zero, as the velocity is in conduction."""
-    return error / max(abs(value), 0.05)
+    return error / max(abs(value), SMALL)
 
 
 def _errors(rungs: list[Rung]) -> dict[str, float]:
@@ -64,8 +68,6 @@ def _errors(rungs: list[Rung]) -> dict[str, float]:
     if len(rungs) < 2:
         return {}
     last, fineness = rungs[-1], [rung.level.fineness for rung in rungs]
-    if fineness[-2] > fineness[-1]:
-        return {name: 2 * abs(rungs[-2].numbers[name] - v) for name, v in last.numbers.items()}
     return {
         name: error_estimate(fineness, [rung.numbers[name] for rung in rungs], last.level.degree)
         for name in last.numbers
@@ -75,8 +77,16 @@ def _errors(rungs: list[Rung]) -> dict[str, float]:
 def _worst(rungs: list[Rung]) -> float:
     errors = _errors(rungs)
     return max(
-        relative(errors.get(name, float("inf")), rungs[-1].numbers[name]) for name in HEADLINE
+        relative(errors.get(name, float("inf")), rungs[-1].numbers[name])
+        for name in headline(rungs[-1].numbers)
     )
+
+
+def _travels(numbers: dict[str, float], errors: dict[str, float]) -> bool:
+    """Whether a pattern's speed is more than the mesh could have given one that stands still."""
+    usual = 1 + numbers["rms_velocity"]
+    doubt = 2 * errors.get("drift_speed", _PINNED * usual) + 1e-3 * _PINNED * usual
+    return abs(numbers.get("drift_speed", 0)) > doubt
 
 
 def _growth_rates(rungs: list[Rung]) -> list[float]:
@@ -179,7 +189,7 @@ class Refinement:
         state = model.layout.state(w)
         if not (is_last or (enough and _worst(rungs) <= run.case["mesh.tolerance"])):
             return rung, state, None
-        warn_of_overshoot(run, model.level, overshoot(model, w, (0, 1)))
+        warn_of_overshoot(run, model.level, Bounds(model).overshoot(w))
         run.write_state(model, w)
         return rung, state, mid_depth_extremes(model, w) if model.structure.is_round else {}
 
@@ -209,7 +219,7 @@ class Refinement:
 
     def _report(self, rungs: list[Rung]) -> None:
         rung = rungs[-1]
-        text = f"Newton on {rung.level}: Nu = {rung.numbers['nusselt_top']:.8g}"
+        text = f"Newton on {rung.level}: Nu = {rung.numbers[telling_nusselt(rung.numbers)]:.8g}"
         if len(rungs) > 1:
             text += f", error {_worst(rungs):.0e}"
         if rung.spectrum:
@@ -231,7 +241,7 @@ class Refinement:
             errors["growth_rate"] = abs(rates[-1] - rates[-2])
         eigenvalue = next(rung.spectrum.leading for rung in reversed(self._rungs) if rung.spectrum)
         return {
-            "regime": "steady",
+            "regime": str(Reason.TRAVELLING if _travels(last.numbers, errors) else Reason.STEADY),
             "lid": regime.lid(last.numbers["mobility"], last.numbers["mobility"]),
             "unknowns": last.unknowns,
             "resolution": last.level.resolution,
@@ -250,7 +260,7 @@ class Refinement:
                     "krylov_iterations": rung.krylov_iterations,
                     "seconds": rung.seconds,
                     "growth_rate": rung.spectrum and rung.spectrum.leading.real,
-                    **{name: rung.numbers[name] for name in HEADLINE},
+                    **{name: rung.numbers[name] for name in headline(rung.numbers)},
                 }
                 for rung in self._rungs
             ],

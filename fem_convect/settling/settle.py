@@ -61,6 +61,11 @@ def one_state(run: Run, start: State | None = None) -> Outcome:
     outcome = Settling(run, start, stored(run, run.folder)).outcome()
     if "growth_rate" in outcome.summary and settings_of(run.case).domain.is_wedge:
         run.warn("Stable within the wedge's mirror symmetry only: the whole domain may not be.")
+    for name in Ladder(run).blurred_phases(outcome.state.level):
+        run.warn(
+            f"Under-resolved: phases.{name}.width is too sharp for {outcome.state.level}. "
+            "Widen it, or raise the resolution."
+        )
     return outcome
 
 

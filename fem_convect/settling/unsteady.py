@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from fem_convect.diagnostics import regime, sampling
-from fem_convect.diagnostics.numbers import HEADLINE
+from fem_convect.diagnostics import regime
+from fem_convect.diagnostics.budget import scales
 from fem_convect.errors import CaseError, SolveError
 from fem_convect.marching.course import CAREFUL_SEARCH
 from fem_convect.marching.ending import Ending, Reason
@@ -43,6 +43,8 @@ def unsteady_summary(marcher: Marcher, ending: Ending) -> Summary:
     if ending.spectrum:
         leading = ending.spectrum.leading
         summary |= {"growth_rate": leading.real, "frequency": leading.imag}
+    if ending.reason is Reason.TRAVELLING and ending.numbers:
+        summary["diagnostics"]["drift_speed"] = ending.numbers["drift_speed"]
     if ending.reason is Reason.PERIODIC:
         summary["confirmed"] = not ending.doubt
     if progress.notes.get("creeping"):
@@ -51,11 +53,13 @@ def unsteady_summary(marcher: Marcher, ending: Ending) -> Summary:
         run.warn(ending.doubt)
     warn_of_overshoot(run, level, progress.overshoot, is_cut=progress.notes.get("cut", False))
     of_mesh, of_sampling = _of_mesh(marcher, ending, numbers), numbers.get("sampling_errors", {})
-    if of_sampling and ending.budget:  # the heat that leaks is the least that the mesh gets wrong
+    # The heat that leaks is the least that the mesh gets wrong.
+    if (of_sampling or ending.reason is Reason.PERIODIC) and ending.budget:
         means = numbers["diagnostics"]
-        leak = means["nusselt_top"] - means["nusselt_bottom"] - ending.budget.produced
-        for name in {"nusselt_top", "nusselt_bottom"} & set(of_mesh):
-            of_mesh[name] = max(of_mesh[name], abs(leak))
+        leak = abs(ending.budget.leak(means, 0.0))
+        for name, size in scales(means).items():
+            if name.startswith("nusselt") and name in of_mesh and means[name]:
+                of_mesh[name] = max(of_mesh[name], leak * size)
     names = dict.fromkeys([*of_sampling, *of_mesh])
     summary["errors"] = {name: of_sampling.get(name, 0) + of_mesh.get(name, 0) for name in names}
     return summary | ({"mesh_errors": of_mesh} if of_sampling else {})
@@ -77,11 +81,17 @@ def _of_mesh(marcher: Marcher, ending: Ending, numbers: Summary) -> dict[str, fl
             return {}
     fine = run.team.first(lambda: recorded(run, ending, numbers))
     errors = mesh_errors(coarse, fine, level)
-    sizes = sampling.scales(numbers["diagnostics"]) | {"period": numbers.get("period", 1)}
-    worst = max(errors[name] / sizes[name] for name in (*HEADLINE, "period") if name in errors)
+    sizes = scales(numbers["diagnostics"]) | {"period": numbers.get("period", 1)}
+    worst = max(errors[name] / sizes[name] for name in sizes if name in errors)
     if worst > max(_RESOLVED, 2 * run.case["study.mean_tolerance"]):
         what = "cycle's error" if ending.reason is Reason.PERIODIC else "error of the means"
-        run.warn(f"Under-resolved: on {level} the {what} is up to {worst:.0%}.")
+        text = f"Under-resolved: on {level} the {what} is up to {worst:.0%}."
+        if ending.reason is Reason.EVOLVING and run.case["study.average_from"] is None:
+            text = (
+                f"The final numbers are uncertain by up to {worst:.0%}, as the flow is chaotic or "
+                "under-resolved. study.average_from gives means instead."
+            )
+        run.warn(text)
     return errors
 
 

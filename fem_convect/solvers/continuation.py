@@ -9,6 +9,7 @@ import numpy as np
 from fem_convect.arrays import Floats
 from fem_convect.case import Case
 from fem_convect.errors import CaseError, SolveError
+from fem_convect.model.admitting import check_balance
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.newton import newton
 from fem_convect.solvers.stability import Spectrum, least_stable
@@ -18,7 +19,7 @@ _SHORTEST_STEP = 1e-5
 # How many of the rightmost eigenvalues limit a step, and how far past zero one may be aimed.
 _WATCHED, _OVERSHOOT = 6, 1.3
 # Added to the Jacobian alone, so that at a pitchfork it does not blow rounding errors up.
-_SHIFT = 0.02
+SHIFT = 0.02
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,7 @@ class Branch:
         if s != self._s:
             try:
                 self.model.retune(self._case_at(self.parameter.value(s)))
+                check_balance(self.model)
             except (CaseError, OverflowError):
                 raise SolveError("the parameter left the values that it may take") from None
             self._s = s
@@ -80,18 +82,22 @@ class Branch:
     def _dot(self, a: Floats, b: Floats) -> float:
         return float(self.model.total(a @ b))
 
+    def _walled(self, x: Floats, nudge: float = 0.0) -> Floats:
+        """The state, with the model and the values on its walls at its own s."""
+        self.tune(x[-1] + nudge)
+        return self.model.layout.impose(x[:-1].copy())
+
     def residual(self, x: Floats) -> Floats:
-        self.tune(x[-1])
-        return np.append(self.system.residual(x[:-1]), self._dot(self._normal, x - self._origin))
+        return np.append(
+            self.system.residual(self._walled(x)), self._dot(self._normal, x - self._origin)
+        )
 
     def linearise(self, x: Floats, blend: float = 1.0) -> None:
         nudge = 1e-7 if x[-1] < 0.5 else -1e-7
-        self.tune(x[-1] + nudge)
-        nudged = self.system.residual(x[:-1])
-        self.tune(x[-1])
-        self.system.shift = _SHIFT
-        self.system.linearise(x[:-1], blend)
-        slope = (nudged - self.system.residual(x[:-1])) / nudge
+        nudged, w = self.system.residual(self._walled(x, nudge)), self._walled(x)
+        self.system.shift = SHIFT
+        self.system.linearise(w, blend)
+        slope = (nudged - self.system.residual(w)) / nudge
         self._along = np.append(-self.system.solve(slope), 1.0)
 
     def solve(self, b: Floats) -> Floats:
@@ -105,10 +111,9 @@ class Branch:
             direction = np.append(np.zeros(len(guess) - 1), 1.0)
         self._origin, self._normal = guess, direction * self.weights(guess) ** 2
         self.tune(guess[-1])
-        self.system.hold_pattern(guess[:-1])
-        x = newton(self, guess, _TOLERANCE, 50 if persist else 25, persist=persist).w
-        self.tune(x[-1])
-        return x
+        most = 50 if persist else 25
+        x = self.system.held(guess, lambda x: newton(self, x, _TOLERANCE, most, persist=persist).w)
+        return np.append(self._walled(x), x[-1])
 
     def tangent(self, x: Floats, like: Floats | None) -> Floats:
         """The unit tangent on the side of `like`, or toward larger s."""
@@ -139,6 +144,7 @@ class Branch:
                 guess = here.x + here.tangent * (end - here.x[-1]) / here.tangent[-1]
                 guess[-1] = end
             try:
+                guess[:-1] = self._walled(guess)
                 x = self.corrected(guess, None if is_end else direction)
                 tangent, weights = self.tangent(x, direction), self.weights(x)
                 turn = self.model.norm(tangent - direction, weights)

@@ -19,7 +19,7 @@ _TURNING_BACK = 0.05
 class Disturbance:
     """It takes the steps that `stepper` takes, which must be coupled ones, and the first.
 
-    A shift in time, or a turn of the whole pattern, neither grows nor dies. Both are taken out.
+    A shift in time, or a move of the whole pattern, neither grows nor dies. Both are taken out.
     """
 
     def __init__(self, stepper: Stepper, shape: Floats) -> None:
@@ -45,7 +45,8 @@ class Disturbance:
         time, self._w = stepper.history.times[0], stepper.history.values[0]
         history.order, self._undisturbed = stepper.order_used, system.residual(self._w)
         system.offset = system.offset + _FAINT * history.formula(time, history.order)[1]
-        guess, drifts = history.at(time), symmetry.pattern_drifts(self.model, self._w)
+        guess, drifts = history.at(time), symmetry.pattern_drifts(self.model, self._w).rows
+        drifts = np.vstack([drifts, symmetry.heat_level(self.model)])
         guess[self.model.layout.fixed] = 0  # no solve corrects the walls, so rounding would grow
         strength = _TURNING_BACK / (time - history.times[0]) / symmetry.DECAY_RATE
         self._force = strength * self.model.total(drifts @ guess) @ drifts

@@ -30,6 +30,7 @@ class Coarse(Protocol):
 
     model: Model
     shift: float
+    frame: Floats | None
 
     def hold_pattern(self, w: Floats) -> None: ...
     def linearise(self, w: Floats, blend: float = 1.0) -> None: ...
@@ -98,7 +99,7 @@ class Feedback:
         w = coarse.model.layout.vector(fine.layout.state(w), fine.comm)
         if is_held:
             coarse.hold_pattern(w)
-        coarse.shift = shift
+        coarse.shift, coarse.frame = shift, fine.frame
         coarse.linearise(w, blend)
 
     def temperature(self, b: Floats) -> Floats:

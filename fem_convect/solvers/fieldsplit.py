@@ -15,7 +15,6 @@ from petsc4py import PETSc
 
 from fem_convect.arrays import Floats
 from fem_convect.errors import SolveError
-from fem_convect.forms.viscosity import LAWS
 from fem_convect.model import garbage, symmetry
 from fem_convect.model.model import Model
 from fem_convect.model.unknowns import (
@@ -114,14 +113,14 @@ class _Blocks:
 
 
 class _Turning:
-    """Rotations that no wall resists, which multigrid cannot see the penalty of."""
+    """Rigid motions that no wall resists, which multigrid cannot see the penalty of."""
 
     def __init__(self, model: Model) -> None:
         self._model = model
         self._motions = self._momenta = self._stiffness = np.zeros(0)
 
     def prepare(self, penalties: Floats, shift: float) -> None:
-        """`penalties` starts with the rows of `symmetry.rigid_rotations`."""
+        """`penalties` starts with the rows of `symmetry.rigid_momenta`."""
         model = self._model
         unknowns = model.layout.subspace(Part.of(VELOCITY)).unknowns
         self._motions = symmetry.rigid_motions(model)[:, unknowns]
@@ -129,11 +128,11 @@ class _Turning:
         if len(rows):
             overlaps = model.total(rows @ self._motions.T)
             self._momenta = np.linalg.solve(overlaps, rows)
-            inertia = shift / model.case["physics.prandtl"] / symmetry.rotation_rate(model)
+            inertia = shift / model.case["physics.prandtl"] / symmetry.stopping_rate(model)
             self._stiffness = (1 + inertia) * overlaps.T @ overlaps
 
     def solved(self, solve: Any, force: Floats) -> Floats:
-        """By `solve`, but for the rotations."""
+        """By `solve`, but for those motions."""
         if not len(self._motions):
             return np.asarray(solve(force))
         torques = self._model.total(self._motions @ force)
@@ -164,7 +163,7 @@ class Fieldsplit:
             preset |= {
                 f"fieldsplit_{field.symbol}_{key}": value for key, value in grid.options().items()
             }
-        is_uniform = model.structure.law is LAWS["constant"] and not model.structure.inertia
+        is_uniform = model.equations.viscosity_is_uniform and not model.structure.inertia
         self._darcy = None if is_uniform else Darcy(model)
         preset |= self._darcy.options() if self._darcy else {}
         self._options = Options(preset, options)
@@ -209,9 +208,7 @@ class Fieldsplit:
         if not model.total(float(system.scale.sum())) < math.inf:
             raise SolveError("the Jacobian is singular, or not finite")
         if TEMPERATURE in diagonals:  # viscous dissipation is about Ra times the thermal one
-            system.scale[system.places[TEMPERATURE]] *= math.sqrt(
-                1 + model.case["physics.rayleigh"]
-            )
+            system.scale[system.places[TEMPERATURE]] *= math.sqrt(1 + model.rayleigh)
         if jacobi := self._grids[VELOCITY].jacobi:
             jacobi.update(diagonals[VELOCITY], is_new)
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from fem_convect.arrays import Floats
 from fem_convect.errors import SolveError
+from fem_convect.forms.material import Approximation
 from fem_convect.model import garbage, symmetry
 from fem_convect.model.model import Model
 from fem_convect.model.unknowns import (
@@ -28,6 +29,8 @@ type Unknowns = Literal["all", "stokes", "energy"]
 
 # Krylov iterations that cost about as much as a factorisation of the largest problem that has one.
 _STALLED = 200
+# A frame is at the speed of its pattern once it is out by this part of u_rms, and the most tries.
+_IN_STEP, _MOST_FRAMES = 1e-7, 10
 
 
 class System:
@@ -62,8 +65,11 @@ class System:
         #: So far, counted in back-substitutions.
         self.work = 0.0
         self._part = part
-        self._rotations = symmetry.rigid_rotations(model)[: 0 if part == "energy" else None]
-        self._penalties = self._rotations
+        self._rotations = symmetry.rigid_momenta(model)[: 0 if part == "energy" else None]
+        self._penalties, self._targets = self._rotations, np.zeros(len(self._rotations))
+        self._drifts = symmetry.Drifts(self._rotations[:0], np.zeros((0, 0)))
+        #: The speeds, along the model's symmetries, of the frame in which its equations hold.
+        self.frame: Floats | None = None
 
     @functools.cached_property
     def solver(self) -> Direct | Fieldsplit | Frontal:
@@ -73,6 +79,7 @@ class System:
         # Nitsche's terms lose their symmetry where viscosity depends on the strain rate.
         is_symmetric = part == "stokes" and not model.structure.inertia
         is_symmetric &= not (model.equations.yields and model.structure.weak_walls)
+        is_symmetric &= model.structure.makeup.approximation is not Approximation.TRUNCATED
         if self.method == "frontal":
             unknowns = layout.dofs(WHOLE if part == "all" else FLOW)
             return Frontal(model, unknowns, is_symmetric)
@@ -99,14 +106,37 @@ class System:
         return System(self.model, method, part, self._options, has_reserve=self._has_reserve)
 
     def hold_pattern(self, w: Floats) -> None:
-        """Stop the pattern `w` from turning in a round domain."""
-        self._penalties = np.vstack([self._rotations, symmetry.pattern_drifts(self.model, w)])
-        self.prepared_shift = None
+        """Stop the pattern `w` from drifting, and keep its heat if no wall holds a temperature."""
+        self._drifts, level = (
+            symmetry.pattern_drifts(self.model, w),
+            symmetry.heat_level(self.model),
+        )
+        self._penalties = np.vstack([self._rotations, self._drifts.rows, level])
+        self._targets, self.prepared_shift = np.zeros(len(self._penalties)), None
+        if len(level):
+            self._targets[-1] = self.model.total(level[0] @ w)
 
-    def holding_torque(self, w: Floats) -> float:
+    def holding_force(self, w: Floats) -> Floats:
         """How hard the pattern is being held: about 0.01 of the rms of ẇ if it were let go."""
-        drifts = self._penalties[len(self._rotations) :]
-        return float(np.linalg.norm(self.model.total(drifts @ w))) if len(drifts) else 0.0
+        rows = self._drifts.rows
+        return np.asarray(self.model.total(rows @ w)) if len(rows) else np.zeros(0)
+
+    def held(self, x: Floats, solve: Callable[[Floats], Floats]) -> Floats:
+        """A steady state by `solve`, from `x`. If it travels, the frame comes to move with it.
+
+        `x` may have further unknowns after the model's.
+        """
+        size = self.model.layout.size
+        for _ in range(_MOST_FRAMES):
+            self.hold_pattern(x[:size])
+            x = solve(x)
+            if not self.model.structure.travels or not len(self._drifts.rows):
+                return x
+            lead = self.holding_force(x[:size]) @ self._drifts.shares
+            if np.linalg.norm(lead) < _IN_STEP * (1 + self.model.speed(x[:size])):
+                return x
+            self.frame = -lead if self.frame is None else self.frame - lead
+        raise SolveError("the speed at which the pattern travels was not found")
 
     def rate(self, w: Floats) -> Floats | None:
         """ẇ, as the time step in hand defines it."""
@@ -119,9 +149,10 @@ class System:
     def residual(self, w: Floats) -> Floats:
         """The residual, with the terms that lift neutral modes."""
         name = "flow_residual" if self._part == "stokes" else "residual"
+        self.model.move_frame(self.frame)
         residual = self.model.residual(w, self.rate(w), name)
         if len(self._penalties):
-            residual += self.model.total(self._penalties @ w) @ self._penalties
+            residual += (self.model.total(self._penalties @ w) - self._targets) @ self._penalties
         return residual
 
     def linearise(self, w: Floats, blend: float = 1.0) -> None:
@@ -129,6 +160,7 @@ class System:
         self.prepared_shift, self._linearised_at = None, (w, blend)
         garbage.free(self.model.comm, self.model.grid.mesh)
         model, solver, penalties = self.model, self.solver, self._penalties
+        model.move_frame(self.frame)
         model.linearise(w, self.rate(w), self.shift, blend)
         if isinstance(solver, Frontal):
             cells = model.cell_matrices(WHOLE if self._part == "all" else FLOW)

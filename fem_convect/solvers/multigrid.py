@@ -29,7 +29,7 @@ _DIRECT_LIMIT = {2: 300_000, 3: 30_000}
 _LATTICE_LIMIT, _COARSEST = {2: 300_000, 3: 1_500}, 1_500
 # Nodes up to which MUMPS solves the temperature block whole, which no Péclet number upsets.
 _WHOLE_LIMIT = {2: 100_000, 3: 20_000}
-# Added to the linear elements' diagonal, in parts of it, where no wall resists a rotation.
+# Added to the linear elements' diagonal, in parts of it, where no wall resists a rigid motion.
 _REGULARISATION = 1e-11
 
 # In DOLFINx's own order of the nodes, ILU is an unstable smoother on stretched cells.
@@ -133,7 +133,7 @@ class Multigrid:
             return
         self._coarse.update()
         matrix, model = self._coarse.matrix, self._model
-        if self._is_velocity and model.grid.turning_planes:
+        if self._is_velocity and model.grid.motions:
             (extra := matrix.getDiagonal()).scale(_REGULARISATION)
             matrix.setDiagonal(extra, PETSc.InsertMode.ADD_VALUES)
         if self._is_velocity and not self._lattices:

@@ -203,9 +203,9 @@ class Split(Scheme):
         shift, offset = system.shift, system.offset = history.formula(time, history.order)
         guess, w = self._guess(history, time), history.at(time, history.order)
         w[rows] = guess[rows]
-        residual = model.residual(w, shift * w + offset, "heat_residual")
+        residual = model.residual(w, rate := shift * w + offset, "heat_residual")
         reduction = 1e-8 if self._is_fixed else min(0.02, 100 * self.tolerance)
-        guess[rows] += self._heat.correction(w, residual, shift, reduction)
+        guess[rows] += self._heat.correction(w, rate, residual, shift, reduction)
         self._steps += 1
         if self._bounds:
             self._bounds(guess)

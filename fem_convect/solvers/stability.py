@@ -93,7 +93,7 @@ class _Resolvent:
         self._mass = block_of(model, model.equations.mass, whole, whole, is_stored=False)
         self._mass.update()
         energy = np.abs(self._mass.diagonal()[self.rows])
-        energy[~np.isin(self.rows, layout.temperature)] /= 1 + model.case["physics.rayleigh"]
+        energy[~np.isin(self.rows, layout.temperature)] /= 1 + model.rayleigh
         self._scale = np.sqrt(energy)
 
     def whole(self, x: Floats) -> Floats:
@@ -161,8 +161,7 @@ def _scales(model: Model, w: Floats) -> tuple[float, float]:
     # blobs that circle a cell.
     pole = 0.6 * math.sqrt(_SLOW_RATE * ripple) + 8 * model.speed(w)
     # Only inertia limits the rate of buoyancy, whatever the viscosity.
-    case = model.case
-    buoyancy = math.sqrt((1 + abs(case["physics.rayleigh"])) * case["physics.prandtl"] * steepest)
+    buoyancy = math.sqrt((1 + model.rayleigh) * model.case["physics.prandtl"] * steepest)
     return pole, min(max(ripple + buoyancy, 30 * pole), 1e12 * pole)
 
 

@@ -18,6 +18,7 @@ from fem_convect.model.unknowns import (
 )
 from fem_convect.solvers.bounds import Filter
 from fem_convect.solvers.choosing import LONGEST_WAIT, Chooser
+from fem_convect.solvers.core import Core
 from fem_convect.solvers.history import History
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.newton import newton
@@ -34,6 +35,8 @@ _MEASURING = 1.0
 #: With fewer unknowns a march is quick anyway. It keeps its tolerance, and starts with coupled
 #: steps, since it may end before split ones have repaid the compiling of their forms.
 SMALL = 6_000
+# The fewest steps to the end time where the model itself changes, so that none skips an event.
+_LEAST_STEPS = 200
 # What checkpoints call the delay of `_Ceiling`.
 _DELAY = "probation"
 
@@ -107,6 +110,9 @@ class Stepper:
         self._since_change, self._change = 0, 0.0
         self._allowed = settings.tolerance * 1e-2
         self._schemes: dict[bool, Scheme] = {}
+        self._core = Core(self.model) if self.model.conditions.walls["bottom"].capacity else None
+        end = self.model.case["study.end_time"] if self.model.structure.evolves else math.inf
+        self._longest = end / _LEAST_STEPS
         self._may_choose = settings.scheme == "auto" and not settings.step and settings.order > 2
         is_large = self.model.layout.unknowns > SMALL
         self._chooser = Chooser(is_large if self._may_choose else settings.scheme == "split")
@@ -163,7 +169,7 @@ class Stepper:
         history, scheme, failure = self.history, self.scheme, "the error stayed too large"
         now, work = history.times[0], scheme.work
         history.order = min(history.order, scheme.orders[-1])
-        wanted = self.settings.step or min(history.step, self._courant_limit())
+        wanted = self.settings.step or min(history.step, self._courant_limit(), self._longest)
         while wanted > _SHORTEST_STEP * max(1, now):
             left = end - now
             step = wanted if self.settings.step or left > 2 * wanted else left / 2
@@ -191,7 +197,11 @@ class Stepper:
         raise SolveError(f"the time step shrank to nothing at t = {now:.6g}, because {failure}")
 
     def _solve(self, time: float) -> Floats:
-        return self.scheme.solve(self.history, time, self._allowed)
+        solve = functools.partial(self.scheme.solve, self.history, time, self._allowed)
+        if self._core:
+            return self._core.step(self.history, time, self.tolerance, solve)
+        self.model.at_time(time)
+        return solve()
 
     def _choose(self, step: float, work: float) -> None:
         if not self._may_choose:

@@ -52,7 +52,8 @@ class _Gmres:
 
 
 class Transport:
-    """The energy equation is linear in temperature, so one correction solves it."""
+    """One correction solves the energy equation: exactly, or with shear or latent heating to the
+    square of the guess's error."""
 
     def __init__(self, model: Model) -> None:
         self._model, self._field = model, model.layout.subspace(part := HEAT)
@@ -68,8 +69,8 @@ class Transport:
         self.prepared_shift, self.prepared_at = 0.0, np.zeros(0)
         self.wasted = self.fewest = 0
 
-    def _take(self, w: Floats, shift: float) -> None:
-        self._model.linearise(w, None, shift)
+    def _take(self, w: Floats, shift: float, rate: Floats | None = None) -> None:
+        self._model.linearise(w, rate, shift)
         self._block.update()
 
     @timed("factorisation")
@@ -91,9 +92,11 @@ class Transport:
         self._plain.prepare(self._block.matrix, self._diagonal)
         return self._plain.solves(self._b, self._x, tolerance)
 
-    def correction(self, w: Floats, residual: Floats, shift: float, tolerance: float) -> Floats:
+    def correction(
+        self, w: Floats, rate: Floats, residual: Floats, shift: float, tolerance: float
+    ) -> Floats:
         """The change of temperature, by node, that reduces the residual by the factor given."""
-        self._take(w, shift)
+        self._take(w, shift, rate)
         self._b.array[:] = -residual[self._field.unknowns]
         if is_new := self.wasted > _PATIENCE or not 0.7 < self.prepared_shift / shift < 1.4:
             self.prepared_shift = 0.0

@@ -2,7 +2,7 @@
 
 from fem_convect.case.references import numbers_of
 from fem_convect.diagnostics.accuracy import richardson
-from fem_convect.diagnostics.numbers import HEADLINE
+from fem_convect.diagnostics.budget import headline
 from fem_convect.runs.run import Run, Summary
 from fem_convect.settling import batch
 
@@ -30,7 +30,9 @@ def study(run: Run) -> Summary:
         run.warn("The sequence is not yet asymptotic: fewer than three meshes agree on the regime.")
         return summary | {"convergence": {}}
     resolutions, numbers = [p["resolution"] for p in alike], [numbers_of(p) for p in alike]
-    names = [name for name in (*HEADLINE, "period") if all(name in each for each in numbers)]
+    names = [
+        name for name in (*headline(numbers[-1]), "period") if all(name in each for each in numbers)
+    ]
     summary["convergence"] = judged = {
         name: _judged(resolutions, [each[name] for each in numbers], run.case["mesh.degree"])
         for name in names

@@ -33,10 +33,8 @@ _ELEMENTS = {
 _POINT = 15
 _TYPES = {kind: (name, n) for name, (_, kinds) in _ELEMENTS.items() for kind, n in kinds.items()}
 _SECTION = re.compile(rb"\$(\w+)[ \t\r]*\n")
-_PERIODIC = (
-    "The mesh file's $Periodic section is ignored: its sides are insulating walls with "
-    "boundaries.sides, and no flow crosses them."
-)
+UNJOINED = "The mesh file's $Periodic section is ignored"
+_PERIODIC = f'{UNJOINED}: its sides are walls. boundaries.sides = "periodic" joins them.'
 _UNGROUPED = (
     "Some of the mesh file's cells are in no physical group, and are part of the layer all the "
     "same. To leave them out, save it without Mesh.SaveAll."

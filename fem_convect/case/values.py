@@ -1,0 +1,157 @@
+"""The kinds of value that a setting can have, and how each is read."""
+
+import math
+import re
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    PlainValidator,
+    Tag,
+)
+
+MAX_FORMULA = 2000
+#: Starts the name that pydantic gives one branch of a union, which no message is to show.
+BRANCH = "~"
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("it must be a number")
+    if isinstance(value, str):
+        if re.fullmatch(r"[-+]?[\d.]*\d,\d[\d,.]*([eE][-+]?\d+)?", value.strip()):
+            raise ValueError("write numbers with a decimal point and no commas")
+        try:
+            value = float(value.replace("\N{MINUS SIGN}", "-"))
+        except ValueError:
+            raise ValueError("it must be a number") from None
+    if isinstance(value, float) and math.isnan(value):
+        raise ValueError("it must be a number, not NaN")
+    return value
+
+
+def _word(value: Any) -> Any:
+    return re.sub(r"[\s_-]+", "-", value.strip().lower()) if isinstance(value, str) else value
+
+
+def _automatic(value: Any) -> Any:
+    return None if value is None or _word(value) == "auto" else value
+
+
+def _names(value: Any) -> Any:
+    names = [value] if type(value) in (str, int) else value
+    is_list = isinstance(names, list | tuple)
+    return [str(name) if type(name) is int else name for name in names] if is_list else names
+
+
+def _amount(value: Any) -> float | str:
+    """A number, or the text of a formula, which `consistency` reads."""
+    if isinstance(value, bool) or not isinstance(value, int | float | str):
+        raise ValueError("it must be a number, or a formula in quotes")
+    try:
+        number = float(str(value).replace("\N{MINUS SIGN}", "-"))
+    except ValueError:
+        if len(text := str(value)) > MAX_FORMULA:
+            raise ValueError(f"a formula may have {MAX_FORMULA} characters") from None
+        return INSULATING if _word(text) == INSULATING else text.replace("\N{MINUS SIGN}", "-")
+    if not math.isfinite(number):
+        raise ValueError("it must be a finite number")
+    return number
+
+
+INSULATING, PERIODIC = "insulating", "periodic"
+Number, Word, Auto = (BeforeValidator(each) for each in (_number, _word, _automatic))
+Text = BeforeValidator(lambda value: repr(value) if type(value) in (int, float) else value)
+Real = Annotated[float, Field(allow_inf_nan=False), Number]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), Number]
+NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False), Number]
+Whole = Annotated[int, Number]
+Count = Annotated[int, Field(ge=1), Number]
+Resolution = Annotated[int, Field(ge=2, le=100_000), Number]
+Names = Annotated[tuple[str, ...], Field(min_length=1), BeforeValidator(_names)]
+Amount = Annotated[float | str, PlainValidator(_amount)]
+
+
+def setting(default: Any, meaning: str, **limits: Any) -> Any:
+    """One key of a table."""
+    return Field(default, description=meaning, **limits)
+
+
+class Table(BaseModel):
+    """One table of a case file."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+
+class Driven(Table):
+    """A wall that moves the rock on it."""
+
+    velocity: tuple[Amount, ...]
+
+
+class Flux(Table):
+    """Heat that enters through a wall, for each unit of its area."""
+
+    flux: Amount
+
+
+class Core(Table):
+    """A well-mixed core, with its heat capacity for each unit of the bottom's area."""
+
+    core_capacity: Positive
+    temperature: Real = 1.0
+
+
+class Profile(Table):
+    """Values by depth, joined by straight lines. A depth that is given twice is a jump."""
+
+    depth: tuple[Real, ...] = Field(min_length=2, max_length=1000)
+    values: tuple[Real, ...]
+
+
+def _branch(value: Any) -> str:
+    """By the shape of a value, so that an error speaks of the one form that was meant."""
+    if isinstance(value, Table):
+        value = dict(value)
+    if isinstance(value, list | tuple):
+        return "~list"
+    return "~table" if isinstance(value, dict) else "~plain"
+
+
+def _table_or_not(value: Any) -> str:
+    return "~table" if _branch(value) == "~table" else "~plain"
+
+
+def _list_or_not(value: Any) -> str:
+    return "~list" if _branch(value) == "~list" else "~plain"
+
+
+def _core_or_not(value: Any) -> str:
+    is_table = _branch(value) == "~table"
+    is_core = is_table and any(key.startswith(("core", "temperature")) for key in dict(value))
+    return "~core" if is_core else _table_or_not(value)
+
+
+_Driven = Annotated[Driven, Tag("~table")]
+_Flux = Annotated[Flux, Tag("~table")]
+_Amount = Annotated[Amount, Tag("~plain")]
+Slip = Annotated[
+    Annotated[Literal["free-slip", "no-slip"], Word, Tag("~plain")] | _Driven,
+    Discriminator(_table_or_not),
+]
+SideSlip = Annotated[
+    Annotated[Literal["free-slip", "no-slip", "periodic"], Word, Tag("~plain")] | _Driven,
+    Discriminator(_table_or_not),
+]
+Thermal = Annotated[_Amount | _Flux, Discriminator(_table_or_not)]
+Floor = Annotated[_Amount | _Flux | Annotated[Core, Tag("~core")], Discriminator(_core_or_not)]
+Property = Annotated[_Amount | Annotated[Profile, Tag("~table")], Discriminator(_table_or_not)]
+Positives = Annotated[
+    Annotated[Positive, Tag("~plain")]
+    | Annotated[tuple[Positive, ...], Field(min_length=1, max_length=100), Tag("~list")],
+    Discriminator(_list_or_not),
+]

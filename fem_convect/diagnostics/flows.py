@@ -1,0 +1,101 @@
+"""The heat that crosses each wall, as fluxes and Nusselt numbers, and the rest of its budget."""
+
+import numpy as np
+
+from fem_convect.arrays import Floats
+from fem_convect.case import settings_of
+from fem_convect.case.walls import PAIRS
+from fem_convect.diagnostics.budget import Budget
+from fem_convect.forms.energy import SOURCES
+from fem_convect.model.conducting import conductance
+from fem_convect.model.model import Model
+
+# A drop below this is none: between two walls that hold their temperatures, and between any two.
+_EQUAL, _ROUNDING = 1e-4, 1e-9
+_INWARD = tuple(first for first, _ in PAIRS)
+
+
+class Flows:
+    """Heat is positive where it enters by the first of a pair of walls, or leaves by another."""
+
+    def __init__(self, model: Model) -> None:
+        self._model, self._is_simple = model, not model.structure.counted_walls
+        conditions = model.conditions
+        self._walls = model.structure.counted_walls[::-1] or ("top", "bottom")
+        held = [name for name in self._walls if conditions.walls[name].is_held]
+        # A node that two such walls share has the value, and the residual, of the first.
+        self._own, taken = {}, np.zeros(len(model.layout.x), dtype=bool)
+        for name in held:
+            self._own[name] = conditions.nodes[name] & ~taken
+            taken |= conditions.nodes[name]
+        shared = {name: conditions.nodes[name] & ~self._own[name] for name in held}
+        self._shared = {
+            name: nodes for name, nodes in shared.items() if model.total(int(nodes.sum()))
+        }
+        self._conductances: dict[tuple[object, ...], float] = {}
+
+    def _conductance(self, pair: tuple[str, str]) -> float:
+        model, settings = self._model, settings_of(self._model.case)
+        if (
+            key := (pair, settings.domain, settings.material.conductivity)
+        ) not in self._conductances:
+            self._conductances[key] = conductance(model, *pair)
+        return self._conductances[key]
+
+    def _inflows(self, w: Floats, residual: Floats, totals: dict[str, float]) -> dict[str, float]:
+        """What is left of the energy equation on a held wall is the heat that crosses it."""
+        model, loads = self._model, residual[self._model.layout.temperature]
+        borrowed = dict.fromkeys(self._own, 0.0)
+        for name, nodes in self._shared.items():
+            share = model.heat_inflow(name, w) * nodes
+            loads, borrowed[name] = loads - share, share.sum()
+        sums = model.total(
+            np.array([loads[own].sum() + borrowed[n] for n, own in self._own.items()])
+        )
+        held = dict(zip(self._own, sums.tolist(), strict=True))
+        return {name: held.get(name, totals.get(f"{name}_flux", 0.0)) for name in self._walls}
+
+    def _nusselt(self, name: str, flow: float, totals: dict[str, float]) -> float:
+        """The flow, over that which conduction would carry for the drop between two walls."""
+        pair = next((pair for pair in PAIRS if name in pair), PAIRS[0])
+        if self._is_simple or not flow:
+            return flow and flow / self._conductance(pair)
+        first, second = (totals[f"{each}_temperature"] / totals[f"{each}_area"] for each in pair)
+        least = _EQUAL if all(each in self._own for each in pair) else _ROUNDING
+        return (
+            flow / self._conductance(pair) / (first - second if abs(first - second) > least else 1)
+        )
+
+    def __call__(self, w: Floats, residual: Floats, totals: dict[str, float]) -> dict[str, float]:
+        inflows, walls = self._inflows(w, residual, totals), self._model.conditions.walls
+        flows = {name: flow if name in _INWARD else 0.0 - flow for name, flow in inflows.items()}
+        shown = [n for n in flows if n in PAIRS[0] or not walls[n].insulates]
+        numbers = {f"nusselt_{n}": self._nusselt(n, flows[n], totals) for n in shown}
+        numbers |= {f"heat_flux_{n}": flows[n] / totals[f"{n}_area"] for n in shown}
+        if self._is_simple:
+            return numbers
+        for name in shown:
+            if not walls[name].is_held or walls[name].capacity:
+                label = "core_temperature" if walls[name].capacity else f"temperature_{name}"
+                numbers[label] = totals[f"{name}_temperature"] / totals[f"{name}_area"]
+        carried = sum(totals[f"{name}_carried"] for name in self._model.structure.driven_walls)
+        sums = {name: totals[name] for name in ("heat_content", *SOURCES) if name in totals}
+        sums["heat_loss"] = carried - sum(inflows.values())
+        return numbers | {name: value / totals["volume"] for name, value in sums.items()}
+
+    def budget(self) -> Budget:
+        """That of the model."""
+        model, walls = self._model, self._model.conditions.walls
+        totals = model.integrals(np.zeros(model.layout.size))
+        if self._is_simple:
+            capacity = totals["volume"] / self._conductance(PAIRS[0])
+            return Budget(capacity * model.case["physics.internal_heating"], capacity)
+        gains = {name: sign for name, sign in SOURCES.items() if name in totals} | {"heat_loss": -1}
+        shares = {name: totals[f"{name}_area"] / totals["volume"] for name in self._walls}
+        flows = {
+            f"heat_flux_{name}": share
+            for name, share in shares.items()
+            if not walls[name].insulates
+        }
+        core = (walls["bottom"].capacity or 0) * shares["bottom"]
+        return Budget(0.0, 1.0, "heat_content", gains, flows | {"heat_production": 1}, core)

@@ -1,0 +1,233 @@
+"""From a case's settings to the material of forms/: what shapes the code, and the numbers."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl.core.expr import Expr
+
+from fem_convect.case import Case, custom_law, formula, settings_of
+from fem_convect.case.case import effective
+from fem_convect.case.values import Profile
+from fem_convect.case.walls import walls_of
+from fem_convect.forms import fields
+from fem_convect.forms.material import Approximation, Material, Phase
+from fem_convect.forms.viscosity import LAWS, YIELDING, Law
+
+#: A number, a formula or a table.
+type Given = float | str | Profile
+
+
+def _compared(condition: Any) -> Any:
+    return lambda a, b: ufl.conditional(condition(a, b), 1.0, 0.0)
+
+
+_UFL: formula.Library = {
+    **{
+        name: getattr(ufl, name)
+        for name in ["sin", "cos", "tan", "sinh", "cosh", "exp", "sqrt", "erf", "atan2"]
+    },
+    # UFL's slope of tanh overflows far from zero.
+    "tanh": lambda a: ufl.tanh(ufl.max_value(-20.0, ufl.min_value(a, 20.0))),
+    **{"log": ufl.ln, "abs": abs, "min": ufl.min_value, "max": ufl.max_value},
+    **{"+": lambda a, b: a + b, "-": lambda a, b: a - b, "*": lambda a, b: a * b},
+    **{"/": lambda a, b: a / b, "^": lambda a, b: ufl.as_ufl(a) ** b},
+    **{"<": _compared(ufl.lt), "<=": _compared(ufl.le)},
+    **{">": _compared(ufl.gt), ">=": _compared(ufl.ge)},
+}
+
+
+def place_of(x: Any, height: Any, library: formula.Library = formula.NUMPY) -> dict[str, Any]:
+    """The variables of a formula, from the coordinates one by one."""
+    return dict(zip("xyz", x, strict=False)) | {
+        "r": library["sqrt"](sum(each * each for each in x)),
+        "theta": library["atan2"](x[1], x[0]),
+        "height": height,
+        "depth": 1 - height,
+    }
+
+
+def values_of(given: Given, place: Mapping[str, Any]) -> Any:
+    """At NumPy's points. A table is interpolated linearly."""
+    if isinstance(given, Profile):
+        return np.interp(place["depth"], given.depth, given.values)
+    values = formula.evaluate(given, place) if isinstance(given, str) else given
+    return np.broadcast_to(values, np.shape(place["depth"]))
+
+
+def _tabulated(table: Profile, depth: Expr, is_logarithmic: bool) -> Expr:
+    """As a sum of ramps, and of steps where a depth is given twice."""
+    levels = [math.log(value) if is_logarithmic else value for value in table.values]
+    terms = [ufl.as_ufl(levels[0])]
+    for (top, upper), (end, lower) in itertools.pairwise(zip(table.depth, levels, strict=True)):
+        if end > top:
+            ramp = ufl.max_value(top, ufl.min_value(depth, end)) - top
+            terms.append((lower - upper) / (end - top) * ramp)
+        else:
+            terms.append(ufl.conditional(ufl.gt(depth, top), lower - upper, 0.0))
+    while len(terms) > 1:  # in pairs, since UFL recurses down a long sum
+        terms = [sum(terms[i : i + 2]) for i in range(0, len(terms), 2)]
+    return ufl.exp(terms[0]) if is_logarithmic else terms[0]
+
+
+def law_of(case: Case) -> tuple[Law | str, dict[str, float]]:
+    """The viscosity law or its formula, and its keyword arguments."""
+    settings = settings_of(case)
+    viscosity = settings.viscosity
+    if law := custom_law(case) or (viscosity.law == "formula" and str(viscosity.formula)):
+        return law, viscosity.parameters
+    names = {key.split(".")[1] for key in effective(case, ["viscosity"])} - {"law"}
+    if viscosity.law in ("viscoplastic", "composite") and viscosity.yield_stress:
+        names.add("yield_stress")  # which [units] may have set
+    parameters = {name: getattr(viscosity, name) for name in sorted(names)}
+    if viscosity.law == "composite":
+        parameters["surface_temperature"] = settings.physics.surface_temperature
+    return LAWS[viscosity.law], parameters
+
+
+def properties_of(case: Case) -> dict[str, Given]:
+    """Those of [material] that are given, and the flux through each wall that has one."""
+    settings = settings_of(case)
+    fluxes = {f"flux.{name}": wall.flux for name, wall in walls_of(settings).items()}
+    return {name: v for name, v in (dict(settings.material) | fluxes).items() if v is not None}
+
+
+def rayleigh_of(case: Case) -> float:
+    """On the depth, whatever length the case's is on."""
+    settings = settings_of(case)
+    physics, size = settings.physics, settings.domain.size
+    return physics.rayleigh * (
+        (size[-1] / size[0]) ** 3 if physics.rayleigh_length == "width" else 1
+    )
+
+
+def decay(case: Case, time: float) -> float:
+    """The part of the heating that is left."""
+    physics = settings_of(case).physics
+    if not physics.half_life:
+        return 1.0
+    left = 0.5 ** (time / np.atleast_1d(physics.half_life))
+    return float(np.average(left, weights=physics.heating_shares))
+
+
+def numbers_of(case: Case) -> dict[str, float]:
+    """The value of each Constant of the material, at time 0."""
+    settings = settings_of(case)
+    physics, walls = settings.physics, walls_of(settings)
+    top, bottom = walls["top"].temperature, walls["bottom"].temperature
+    numbers = {
+        "rayleigh": rayleigh_of(case),
+        "inverse_prandtl": 1 / physics.prandtl,
+        "internal_heating": physics.internal_heating,
+        "dissipation_number": physics.dissipation_number or 0.0,
+        "surface_temperature": physics.surface_temperature or 0.0,
+        "top": top if isinstance(top, float) else 0.0,
+        "drop": bottom - top if isinstance(top, float) and isinstance(bottom, float) else 0.0,
+        "decay": 1.0,
+        "time": 0.0,
+    }
+    numbers |= {f"law.{name}": value for name, value in law_of(case)[1].items()}
+    numbers |= {name: v for name, v in properties_of(case).items() if isinstance(v, float)}
+    for index, phase in enumerate(settings.phases.named.values()):
+        numbers |= {f"phase{index}.{name}": value for name, value in phase if value is not None}
+    return numbers
+
+
+@dataclass(frozen=True)
+class Makeup:
+    """All of a material that changes the generated code. The rest are its `numbers`."""
+
+    approximation: Approximation
+    has_inertia: bool
+    law: Law | str
+    numbers: tuple[str, ...]
+    varying: tuple[tuple[str, str | Profile], ...]
+    phases: int
+
+    @staticmethod
+    def of(case: Case) -> "Makeup":
+        """That of a case."""
+        settings, given = settings_of(case), properties_of(case).items()
+        return Makeup(
+            Approximation(settings.physics.approximation),
+            math.isfinite(settings.physics.prandtl),
+            law_of(case)[0],
+            tuple(numbers_of(case)),
+            tuple((name, value) for name, value in given if not isinstance(value, float)),
+            len(settings.phases.named),
+        )
+
+    def at(self, x: Expr, inner: Expr | None, numbers: Mapping[str, Expr]) -> "Point":
+        """Its expressions at a point, where these stand for its numbers."""
+        return Point(self, x, fields.layer(x, inner), numbers)
+
+
+@dataclass(frozen=True)
+class Point:
+    """Makes the UFL of a `Makeup`."""
+
+    makeup: Makeup
+    x: Expr
+    layer: fields.Layer
+    numbers: Mapping[str, Expr]
+
+    def _formula(self, text: str, **more: Expr) -> Expr:
+        place = place_of([*self.x], self.layer.height, _UFL) | {"time": self.numbers["time"]}
+        return ufl.as_ufl(formula.evaluate(text, place | more, _UFL))
+
+    def given(self, name: str, default: Any = None) -> Expr:
+        """One of `properties_of`."""
+        given = dict(self.makeup.varying).get(name)
+        if isinstance(given, Profile):
+            return _tabulated(given, self.layer.depth, is_logarithmic=name == "viscosity")
+        return self._formula(given) if given else self.numbers.get(name, default)
+
+    def _beneath(self, prefix: str) -> dict[str, Expr]:
+        names = (name for name in self.numbers if name.startswith(prefix))
+        return {name.removeprefix(prefix): self.numbers[name] for name in names}
+
+    def _law(self, temperature: Expr, strain_rate: Expr, factor: Expr) -> Expr:
+        law, parameters = self.makeup.law, self._beneath("law.")
+        if isinstance(law, str):
+            state = {"T": temperature, "temperature": temperature, "strain_rate": strain_rate}
+            return factor * self._formula(law, **parameters | state)
+        if law in YIELDING:
+            return law(temperature, self.layer.depth, strain_rate, factor=factor, **parameters)
+        return factor * law(temperature, self.layer.depth, strain_rate, **parameters)
+
+    def material(self) -> Material:
+        """The whole of it."""
+        makeup, numbers, layer = self.makeup, self.numbers, self.layer
+        adiabatic = ufl.exp(numbers["dissipation_number"] * layer.depth)
+        return Material(
+            layer=layer,
+            approximation=makeup.approximation,
+            rayleigh=numbers["rayleigh"],
+            inverse_prandtl=numbers["inverse_prandtl"] if makeup.has_inertia else None,
+            dissipation_number=numbers["dissipation_number"],
+            surface_temperature=numbers["surface_temperature"],
+            reference=numbers["top"] + numbers["drop"] * layer.linear,
+            density=self.given("density", adiabatic)
+            if makeup.approximation.is_compressible
+            else 1.0,
+            expansivity=self.given("expansivity", 1.0),
+            conductivity=self.given("conductivity", 1.0),
+            heating=numbers["decay"] * (numbers["internal_heating"] + self.given("heating", 0.0)),
+            stiffness=self.given("viscosity", 1.0),
+            phases=tuple(Phase(**self._beneath(f"phase{i}.")) for i in range(makeup.phases)),
+            law=self._law,
+        )
+
+
+def typical_viscosity(case: Case) -> float:
+    """That of slowly creeping rock at T = 1/2 in mid-layer, or infinity if it has none there."""
+    numbers = {name: ufl.as_ufl(value) for name, value in numbers_of(case).items()}
+    try:
+        material = Makeup.of(case).at(ufl.as_vector([0.5] * 3), None, numbers).material()
+        return float(material.viscosity_at(ufl.as_ufl(0.5), ufl.as_ufl(1.0))(()))
+    except (ArithmeticError, ValueError, TypeError):  # a user's law need not hold just there
+        return math.inf

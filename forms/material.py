@@ -1,0 +1,128 @@
+"""The rock at a point: its density, expansivity, conductivity, heating, phases and viscosity."""
+
+import enum
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import ufl
+from ufl.core.expr import Expr
+
+from .fields import Layer
+
+# Added under the strain rate's square root, which keeps every law differentiable at rest.
+STRAIN_RATE_FLOOR = 1e-10
+# Widths from a change of phase, beyond which its tanh is 1 to rounding error.
+_FAR = 20.0
+
+
+class Approximation(enum.StrEnum):
+    """Each adds terms to the one before (King et al. 2010)."""
+
+    BOUSSINESQ = "boussinesq"
+    #: Adiabatic, shear and latent heating.
+    EXTENDED = "extended"
+    #: A density that rises with depth.
+    TRUNCATED = "truncated-anelastic"
+    #: The buoyancy of pressure.
+    ANELASTIC = "anelastic"
+
+    @property
+    def is_adiabatic(self) -> bool:
+        """Whether the dissipation number counts."""
+        return self is not Approximation.BOUSSINESQ
+
+    @property
+    def is_compressible(self) -> bool:
+        """Whether the flow has a divergence."""
+        return self in (Approximation.TRUNCATED, Approximation.ANELASTIC)
+
+
+@dataclass(frozen=True)
+class Phase:
+    """A change of phase. See the [phases] table of a case."""
+
+    depth: Expr
+    temperature: Expr
+    clapeyron: Expr
+    buoyancy: Expr
+    width: Expr
+    viscosity_contrast: Expr | None = None
+
+    def fraction(self, temperature: Expr, depth: Expr) -> Expr:
+        """Γ = ½ [1 + tanh(beyond / width)], the deep phase's share."""
+        beyond = depth - self.depth - self.clapeyron * (temperature - self.temperature)
+        widths = ufl.max_value(-_FAR, ufl.min_value(beyond / self.width, _FAR))
+        return 1 / (1 + ufl.exp(-2 * widths))
+
+
+@dataclass(frozen=True)
+class Material:
+    """`inverse_prandtl` is None where there is no inertia.
+
+    `law` takes the temperature, the strain rate and a factor on creep. `reference` is a temperature
+    that depends on height alone, so that a hydrostatic pressure balances its buoyancy.
+    """
+
+    layer: Layer
+    approximation: Approximation
+    rayleigh: Expr
+    inverse_prandtl: Expr | None
+    dissipation_number: Expr
+    surface_temperature: Expr
+    reference: Expr
+    density: Expr
+    expansivity: Expr
+    conductivity: Expr
+    heating: Expr
+    stiffness: Expr
+    phases: tuple[Phase, ...]
+    law: Callable[[Expr, Expr, Expr], Expr]
+
+    @property
+    def pressure_weight(self) -> Expr:
+        """The pressure over its unknown.
+
+        The anelastic force −∇p − Di p up is −ρ̄ ∇(p/ρ̄). With p/ρ̄ as the unknown, the matrix is
+        symmetric, and a constant exerts no force.
+        """
+        return self.density if self.approximation is Approximation.ANELASTIC else 1.0
+
+    def strain_rate(self, velocity: Expr) -> Expr:
+        """The deviator ε̇ = (∇u + ∇uᵀ)/2 − (∇·u) I/3."""
+        rate = ufl.sym(ufl.grad(velocity))
+        if not self.approximation.is_compressible:
+            return rate
+        return rate - ufl.div(velocity) / 3 * ufl.Identity(len(velocity))
+
+    def squared_rate(self, velocity: Expr) -> Expr:
+        """ε̇ : ε̇, with the part of the deviator that is out of a plane model's plane."""
+        return ufl.inner(self.strain_rate(velocity), ufl.sym(ufl.grad(velocity)))
+
+    def stress(self, viscosity: Expr, velocity: Expr) -> Expr:
+        """The deviatoric stress τ = 2ηε̇."""
+        return 2 * viscosity * self.strain_rate(velocity)
+
+    def viscosity(self, temperature: Expr, velocity: Expr) -> Expr:
+        """The law, given √(ε̇ : ε̇) as the strain rate (Tosi et al. 2015, equation 9)."""
+        magnitude = ufl.sqrt(self.squared_rate(velocity) + STRAIN_RATE_FLOOR)
+        return self.viscosity_at(temperature, magnitude)
+
+    def viscosity_at(self, temperature: Expr, strain_rate: Expr) -> Expr:
+        """The same, from the magnitude of the strain rate."""
+        jumps = (
+            ufl.exp(
+                ufl.ln(phase.viscosity_contrast) * phase.fraction(temperature, self.layer.depth)
+            )
+            for phase in self.phases
+            if phase.viscosity_contrast is not None
+        )
+        return ufl.as_ufl(
+            self.law(temperature, strain_rate, math.prod(jumps, start=self.stiffness))
+        )
+
+    def lightness(self, temperature: Expr) -> Expr:
+        """The upward force over Ra: ρ̄ (α T − Σ b Γ)."""
+        depth = self.layer.depth
+        dense = sum(phase.buoyancy * phase.fraction(temperature, depth) for phase in self.phases)
+        return self.density * (self.expansivity * temperature - dense)
