@@ -37,7 +37,8 @@ SI = {
             "ascii",
         ),
         (
-            "layer,radius,rho,viscosity,\n-,km,kg/m3,Pa s,\nD,3481,5,1e23,\nL,4925.5,4,2.5e21,\nU,6371,3,1e21,",
+            "layer,radius,rho,viscosity,\n-,km,kg/m3,Pa s,\nD,3481,5,1e23,\nL,4925.5,4,2.5e21,"
+            "\nU,6371,3,1e21,",
             "utf-16-le",
         ),
     ],

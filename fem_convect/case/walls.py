@@ -1,6 +1,7 @@
 """The walls of a case, each with its own conditions, mechanical and thermal."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from fem_convect.case.formula import uses
 from fem_convect.case.schema import Heat, Settings
@@ -59,10 +60,8 @@ def every_wall(settings: Settings) -> dict[str, Wall]:
 
 
 def _wall(settings: Settings, name: str) -> Wall:
-    moving, heat = (
-        table.sides if getattr(table, name) is None else getattr(table, name)
-        for table in (settings.boundaries, settings.heat)
-    )
+    moving = getattr(settings.boundaries, name) or settings.boundaries.sides
+    heat: Any = settings.heat.sides if (own := getattr(settings.heat, name)) is None else own
     slip = moving.velocity if isinstance(moving, Driven) else str(moving)
     if isinstance(heat, Core):
         return Wall(name, slip, heat.temperature, capacity=heat.core_capacity)

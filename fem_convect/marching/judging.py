@@ -29,9 +29,9 @@ _SAME_PERIOD = 0.1
 _ROUGHLY = 2.5
 # Times time.max_steps, for which an irregular flow may be sampled.
 _SAMPLING = 20
-# A swing of u_rms that split steps could have made themselves.
-_FAINT = 0.02
-# By dimension, the swings that may fail to die before a search is made again. In 3-D that is costly.
+#: A swing of u_rms that split steps, or a coarse mesh, could have made themselves.
+FAINT = 0.02
+# By dimension, the swings that may fail to die before a search is made again. In 3-D it is costly.
 _SWINGS = {2: 0, 3: 1}
 _CREEPS = (
     "The pattern keeps creeping and reaches no steady state, though Nu, u_rms and ⟨T⟩ have stopped "
@@ -143,7 +143,7 @@ class Judge:
         if self._model.comm.rank == 0:
             series = self._course.series()
             speed = series["rms_velocity"][series["time"] >= cycle.start]
-            is_faint = bool(np.ptp(speed) < _FAINT * speed.max())
+            is_faint = bool(np.ptp(speed) < FAINT * speed.max())
         return bool(self._model.comm.bcast(is_faint)) and self._course.stepper.prefer_coupled()
 
     def _read(self) -> Reading:

@@ -12,6 +12,7 @@ from fem_convect.marching.confirming import confirmed
 from fem_convect.marching.course import CAREFUL_SEARCH, QUICK_SEARCH
 from fem_convect.marching.ending import Ending, Reason
 from fem_convect.marching.fitting import Fit, Flow, expected, first_level
+from fem_convect.marching.judging import FAINT
 from fem_convect.marching.marcher import Marcher, at_time_0, on_new_mesh
 from fem_convect.marching.measuring import recorded
 from fem_convect.marching.mesh_error import Record
@@ -131,7 +132,7 @@ class Settling:
                 self._note(f"in the march on {level}, {error}")
                 continue
             reached, record = ending.level.fineness, self._record(ending)
-            doubtful = ending.lingered or ending.reason is Reason.PERIODIC
+            doubtful = ending.lingered or ending.reason is Reason.PERIODIC or _is_faint(record)
             # A resumed search knows of the one before it by its record alone.
             coarser = ending.checkpoint.progress.notes.get("coarser") or {}
             agrees = _alike(before, ending) if before else coarser.get("regime") == ending.reason
@@ -220,6 +221,14 @@ def _pushes(run: Run, progress: Progress, steady_on: Level | None = None) -> Sum
         return {"unstable_state": {key: left[key] for key in ("growth_rate", "frequency")}}
     passed = None if steady_on else progress.notes.get("passed")
     return {"unstable_state": passed} if passed else {}
+
+
+def _is_faint(record: Record | None) -> bool:
+    """Whether an irregular flow swings so little that its mesh alone could be the cause."""
+    if not record or record["regime"] != Reason.IRREGULAR:
+        return False
+    low, high = (record["numbers"][f"{end}.rms_velocity"] for end in ("minimum", "maximum"))
+    return bool(high - low < FAINT * high)
 
 
 def _alike(one: Ending, other: Ending) -> bool:
