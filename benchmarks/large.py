@@ -23,10 +23,7 @@ from fem_convect.case.references import references_for
 from fem_convect.model.initial import initial_vector
 from fem_convect.model.model import Model
 from fem_convect.model.shapes import geometry_of
-from fem_convect.model.unknowns import (
-    VELOCITY,
-    Part,
-)
+from fem_convect.model.unknowns import VELOCITY, Part
 from fem_convect.solvers.blocks import MatrixFree, Stored
 from fem_convect.solvers.linear import System
 

@@ -8,7 +8,7 @@ import tomli_w
 from pydantic_core import PydanticUndefined
 
 from fem_convect.case.relevance import CONDITIONS
-from fem_convect.case.schema import TABLES, Phase
+from fem_convect.case.schema import NAMED, TABLES
 
 HEADING = """\
 # Settings
@@ -34,8 +34,8 @@ def _shown(default: Any) -> str:
 def page() -> str:
     """The whole page."""
     lines = [HEADING]
-    for name, table in (TABLES | {"phases": Phase}).items():
-        lines += [f"## [{name}{'.NAME' * (table is Phase)}]\n", f"{table.__doc__}\n"]
+    for name, table in (TABLES | NAMED).items():
+        lines += [f"## [{name}{'.NAME' * (name in NAMED)}]\n", f"{table.__doc__}\n"]
         lines += ["| Key | Default | Meaning | Used only when |", "|---|---|---|---|"]
         for key, field in table.model_fields.items():
             choices = ", ".join(f"`{word}`" for word in _choices(field.annotation))

@@ -52,21 +52,3 @@ def conservation(material: Material, w: Unknowns, smooth: Expr) -> Expr:
 def diffusion(material: Material, temperature: Expr, test: Expr) -> Expr:
     """k ∇T·∇s."""
     return material.conductivity * ufl.dot(ufl.grad(temperature), ufl.grad(test))
-
-
-def streamline_upwinding(
-    material: Material, imbalance: Expr, w: Unknowns, test: Unknowns, inverse_spacing: Expr
-) -> Expr:
-    """SUPG: τ (u·∇s)(imbalance − ∇·k∇T), which an exact solution makes zero.
-
-    With h the spacing of the nodes along the flow and Pe = ρ̄|u|h/2k, τ = (h/2|u|)(1 − 1/Pe)² where
-    Pe > 1, and 0 elsewhere. The square keeps τ differentiable for Newton's method.
-    `inverse_spacing` maps a vector to its length in node spacings.
-    """
-    u, conductivity = w.velocity, material.conductivity
-    crossing = ufl.dot(inverse_spacing, u)
-    frequency = ufl.sqrt(ufl.dot(crossing, crossing) + 1e-10)  # |u|/h
-    peclet = material.density / conductivity * (ufl.dot(u, u) + 1e-20) / (2 * frequency)
-    tau = (1 - 1 / ufl.max_value(peclet, 1)) ** 2 / (2 * frequency)
-    strong = imbalance - ufl.div(conductivity * ufl.grad(w.temperature))
-    return tau * strong * ufl.dot(u, ufl.grad(test.temperature))

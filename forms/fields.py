@@ -9,17 +9,25 @@ from ufl.core.expr import Expr
 
 
 class Unknowns(NamedTuple):
-    """The parts of w = (u, p, T), of its rate of change, or of a test function."""
+    """The parts of w = (u, p, T, C…), of its rate of change, or of a test function."""
 
     velocity: Expr
     pressure: Expr
     temperature: Expr
+    compositions: tuple[Expr, ...] = ()
+
+    def less(self, other: "Unknowns") -> "Unknowns":
+        """The difference."""
+        pairs = zip((*self[:3], *self.compositions), (*other[:3], *other.compositions), strict=True)
+        velocity, pressure, temperature, *compositions = (a - b for a, b in pairs)
+        return Unknowns(velocity, pressure, temperature, tuple(compositions))
 
 
-def split(w: Expr) -> Unknowns:
+def split(w: Expr, dimension: int) -> Unknowns:
     """Name the components of a function in the mixed space."""
-    dimension = w.ufl_shape[0] - 2
-    return Unknowns(ufl.as_vector([w[i] for i in range(dimension)]), w[dimension], w[dimension + 1])
+    parts = [w[i] for i in range(len(w))]
+    pressure, temperature, *compositions = parts[dimension:]
+    return Unknowns(ufl.as_vector(parts[:dimension]), pressure, temperature, tuple(compositions))
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,17 @@ def budget_integrands(material: Material, w: Unknowns, rate: Unknowns) -> dict[s
     return {"heat_content": material.density * w.temperature, **sources}
 
 
+def composition_integrands(material: Material, w: Unknowns) -> dict[str, Expr]:
+    """The mass of each, what is above its height if it diffuses, and the power of their sinking."""
+    found = {"sinking": -material.load * ufl.dot(w.velocity, material.layer.up)}
+    for index, each in enumerate(material.compositions):
+        found[f"mass{index}"] = mass = material.density * each.amount
+        if each.entrainment_height is not None and each.diffusivity is not None:
+            is_above = ufl.gt(material.layer.height, each.entrainment_height)
+            found[f"above{index}"] = ufl.conditional(is_above, mass, 0.0)
+    return found
+
+
 def derived_fields(material: Material, w: Unknowns) -> dict[str, Expr]:
     """Vorticity is vertical in 3-D, and out of the plane in 2-D."""
     u, up = w.velocity, material.layer.up

@@ -1,4 +1,4 @@
-"""The rock at a point: its density, expansivity, conductivity, heating, phases and viscosity."""
+"""The rock at a point: its density, expansivity, conductivity, heating, makeup and viscosity."""
 
 import enum
 import math
@@ -57,11 +57,35 @@ class Phase:
 
 
 @dataclass(frozen=True)
+class Composition:
+    """One field of the [composition] table. Its weight and its heating go with `amount`, and its
+    strength with `sharp`. Where particles carry it, those are two different means of them.
+
+    `reference` depends on height alone, as the material's does.
+    """
+
+    amount: Expr
+    sharp: Expr
+    reference: Expr
+    rayleigh: Expr
+    heating: Expr = 0.0
+    viscosity_contrast: Expr | None = None
+    yield_contrast: Expr | None = None
+    diffusivity: Expr | None = None
+    entrainment_height: Expr | None = None
+
+    def factor(self, contrast: Expr | None) -> Expr:
+        """The contrast to the power of C."""
+        return 1.0 if contrast is None else ufl.exp(ufl.ln(contrast) * self.sharp)
+
+
+@dataclass(frozen=True)
 class Material:
     """`inverse_prandtl` is None where there is no inertia.
 
-    `law` takes the temperature, the strain rate and a factor on creep. `reference` is a temperature
-    that depends on height alone, so that a hydrostatic pressure balances its buoyancy.
+    `law` takes the temperature, the strain rate, a factor on creep and one on the yield stress.
+    `reference` is a temperature that depends on height alone, so that a hydrostatic pressure
+    balances its buoyancy.
     """
 
     layer: Layer
@@ -77,7 +101,8 @@ class Material:
     heating: Expr
     stiffness: Expr
     phases: tuple[Phase, ...]
-    law: Callable[[Expr, Expr, Expr], Expr]
+    compositions: tuple[Composition, ...]
+    law: Callable[[Expr, Expr, Expr, Expr], Expr]
 
     @property
     def pressure_weight(self) -> Expr:
@@ -117,9 +142,15 @@ class Material:
             for phase in self.phases
             if phase.viscosity_contrast is not None
         )
-        return ufl.as_ufl(
-            self.law(temperature, strain_rate, math.prod(jumps, start=self.stiffness))
-        )
+        mixed = (each.factor(each.viscosity_contrast) for each in self.compositions)
+        strength = math.prod(each.factor(each.yield_contrast) for each in self.compositions)
+        creep = math.prod([*jumps, *mixed], start=self.stiffness)
+        return ufl.as_ufl(self.law(temperature, strain_rate, creep, strength))
+
+    @property
+    def load(self) -> Expr:
+        """The downward force of the compositions, ρ̄ Σ Rb C, less that of their references."""
+        return self.density * sum(c.rayleigh * (c.amount - c.reference) for c in self.compositions)
 
     def lightness(self, temperature: Expr) -> Expr:
         """The upward force over Ra: ρ̄ (α T − Σ b Γ)."""

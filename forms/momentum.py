@@ -24,13 +24,13 @@ def pressure_force(material: Material, w: Unknowns, test: Unknowns) -> Expr:
 
 
 def buoyancy(material: Material, w: Unknowns, test: Unknowns) -> Expr:
-    """−Ra ρ̄ (α T − Σ b Γ) v·up, less the same at the reference temperature.
+    """−ρ̄ (Ra α T − Ra Σ b Γ − Σ Rb C) v·up, less the same in the reference state.
 
     A hydrostatic pressure balances that part. p leaves it out, so that a layer which conducts
     between two temperatures is at rest on any mesh.
     """
     anomaly = material.lightness(w.temperature) - material.lightness(material.reference)
-    return -material.rayleigh * anomaly * ufl.dot(test.velocity, material.layer.up)
+    return (material.load - material.rayleigh * anomaly) * ufl.dot(test.velocity, material.layer.up)
 
 
 def inertia(material: Material, w: Unknowns, rate: Unknowns, test: Unknowns) -> Expr:

@@ -50,13 +50,15 @@ def seen_from(motion: Expr, w: Unknowns) -> Unknowns:
     """ẇ, for an observer who moves with r past a pattern that stands still."""
     u = w.velocity
     turning = ufl.dot(ufl.grad(u), motion) - ufl.dot(ufl.grad(motion), u)
-    return Unknowns(turning, ufl.as_ufl(0.0), ufl.dot(motion, ufl.grad(w.temperature)))
+    warming, *mixing = (ufl.dot(motion, ufl.grad(f)) for f in (w.temperature, *w.compositions))
+    return Unknowns(turning, ufl.as_ufl(0.0), warming, tuple(mixing))
 
 
 def pattern_drift(material: Material, motion: Expr, w: Unknowns, test: Unknowns) -> Expr:
     """M times that: a neutral mode of a steady state."""
     rate = seen_from(motion, w)
     drift = rate.temperature * test.temperature
+    drift += sum(a * b for a, b in zip(rate.compositions, test.compositions, strict=True))
     if material.inverse_prandtl is not None:
         drift += material.inverse_prandtl * ufl.dot(rate.velocity, test.velocity)
     return material.density * drift

@@ -15,9 +15,6 @@ import fem_convect
 from fem_convect.case.case import from_toml
 from fem_convect.model.model import Model
 from fem_convect.model.shapes import geometry_of
-from fem_convect.model.unknowns import (
-    WHOLE,
-)
 
 MPIRUN = str(path) if (path := Path(sys.executable).with_name("mpirun")).exists() else "mpirun"
 
@@ -35,7 +32,9 @@ def model_of(case, resolution, forcing=None):
 def jacobian(model, w):
     """The whole of F′(w)."""
     model.linearise(w)
-    return model.matrix(model.equations.jacobian(), *[model.layout.subspace(WHOLE)] * 2)
+    return model.matrix(
+        model.equations.jacobian(), *[model.layout.subspace(model.structure.whole)] * 2
+    )
 
 
 def solve(case, folder, settings=None, **options):

@@ -18,9 +18,6 @@ from fem_convect.case import settings_of
 from fem_convect.marching.arrival import steady_state
 from fem_convect.model.conducting import conduction
 from fem_convect.model.initial import initial_vector
-from fem_convect.model.unknowns import (
-    WHOLE,
-)
 from fem_convect.solvers.history import History
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.stability import least_stable
@@ -36,7 +33,9 @@ def dense_spectrum(model, w):
     layout = model.layout
     matrix, mass = (
         _sparse(jacobian(model, w)),
-        _sparse(model.matrix(model.equations.mass, *[model.layout.subspace(WHOLE)] * 2)),
+        _sparse(
+            model.matrix(model.equations.mass, *[model.layout.subspace(model.structure.whole)] * 2)
+        ),
     )
     heat = np.setdiff1d(layout.temperature, layout.fixed)
     flow = np.setdiff1d(layout.velocity, layout.fixed)

@@ -13,11 +13,7 @@ from fem_convect.forms import fields, integrals
 from fem_convect.model.assembly import Batched, CellByCell
 from fem_convect.model.model import Model
 from fem_convect.model.shapes import geometry_of
-from fem_convect.model.unknowns import (
-    VELOCITY,
-    WHOLE,
-    Part,
-)
+from fem_convect.model.unknowns import VELOCITY, Part
 from fem_convect.solvers.blocks import MatrixFree, Stored
 
 
@@ -77,7 +73,7 @@ def test_vectors_are_those_of_ffcx(model, name):
 
 
 def test_matrices_their_products_and_their_diagonals_are_those_of_ffcx(model):
-    part = WHOLE if model.geometry.dimension == 2 else Part.of(VELOCITY)
+    part = model.structure.whole if model.geometry.dimension == 2 else Part.of(VELOCITY)
     ours, theirs = both(model, model.equations.jacobian(part, part))
     dofmap = model.layout.subspace(part).space.dofmap
     rows = (dofmap.bs * dofmap.list[..., None] + np.arange(dofmap.bs)).reshape(len(dofmap.list), -1)
@@ -112,12 +108,13 @@ def test_the_walls_join_the_components_of_a_node_as_in_the_matrix():
 
 def test_derived_fields_are_those_of_ffcx(model):
     ours = model.derived(model._w.x.array.copy())
-    point = model.structure.point(ufl.SpatialCoordinate(model.grid.mesh), model.numbers)
-    found = integrals.derived_fields(point.material(), fields.split(model._w))
+    x = ufl.SpatialCoordinate(model.grid.mesh)
+    point = model.structure.point(x, model.numbers, model._w, None)
+    found = integrals.derived_fields(point.material(), fields.split(model._w, len(x)))
     values = ufl.as_vector([*found.values()])
     cells = np.arange(len(model.grid.cell_numbers), dtype=np.int32)
     theirs = fem.Expression(values, model.layout.element.points).eval(model.grid.mesh, cells)
-    for index, name in enumerate(integrals.DERIVED_FIELDS):
+    for index, name in enumerate(found):
         assert_same(ours[name], theirs[..., index])
 
 

@@ -9,11 +9,11 @@ from typing import Any
 
 import tomli_w
 
-from fem_convect.case import consistency
+from fem_convect.case import consistency, formula
 from fem_convect.case.layers import MAX_BASES, Layer, file_layer, file_layers, merge, override_layer
 from fem_convect.case.relevance import lookup, unmet
 from fem_convect.case.resolving import dimension_of, dimensionless, resolve
-from fem_convect.case.schema import FORMAT_VERSION, KEYS, TABLES, Settings
+from fem_convect.case.schema import FORMAT_VERSION, KEYS, NAMED, TABLES, Settings
 from fem_convect.case.sweeps import points_of
 from fem_convect.case.values import PERIODIC
 from fem_convect.errors import CaseError
@@ -74,9 +74,11 @@ class Case:
         """A copy whose viscosity is `law(temperature, depth, strain_rate, **parameters)`, in UFL.
 
         Each parameter becomes the setting `viscosity.parameters.NAME`, which studies can vary.
+        An argument that has the name of one of the case's compositions is given that field.
         """
         try:
-            inspect.signature(law).bind(0, 0, 0, **parameters)
+            fields = dict.fromkeys(compositions_read(law, self._settings), 0)
+            inspect.signature(law).bind(0, 0, 0, **fields | parameters)
         except TypeError as error:
             raise CaseError(
                 f"the law must take (temperature, depth, strain_rate) and its parameters: {error}."
@@ -97,6 +99,18 @@ def settings_of(case: Case) -> Settings:
 def custom_law(case: Case) -> Callable[..., Any] | None:
     """The function that `with_viscosity` was given."""
     return case._law
+
+
+def compositions_read(law: Callable[..., Any] | str, settings: Settings) -> list[str]:
+    """Those that a user's law or formula names."""
+    names = settings.composition.named
+    if isinstance(law, str):
+        return [name for name in names if formula.uses(law, name)]
+    try:
+        arguments = [*inspect.signature(law).parameters][3:]
+    except ValueError:  # a callable that does not show its arguments
+        return []
+    return [name for name in names if name in arguments]
 
 
 def toml_of(case: Case, changes: Mapping[str, Any]) -> str:
@@ -175,7 +189,7 @@ def effective(case: Case, tables: Iterable[str] = TABLES) -> dict[str, Any]:
             is_tacit = key in _TACIT and value == TABLES[table].model_fields[name].default
             if value is not None and value != {} and not is_tacit:
                 settings[key] = value
-    return settings | {f"phases.{name}": phase for name, phase in dumped.get("phases", {}).items()}
+    return settings | {f"{t}.{name}": v for t in NAMED for name, v in dumped.get(t, {}).items()}
 
 
 def differences(old: Case, new: Case, tables: Iterable[str] = TABLES) -> dict[str, str]:

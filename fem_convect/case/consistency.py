@@ -3,7 +3,7 @@
 import math
 import re
 
-from fem_convect.case import physical
+from fem_convect.case import compositions, physical
 from fem_convect.case.files import suggestion
 from fem_convect.case.formula import PLACE
 from fem_convect.case.layers import Merged
@@ -20,7 +20,7 @@ _CONTINUABLE: tuple[str, ...] = (
     "domain.size.",
     "domain.radius_ratio",
 )
-_CONTINUABLE += ("material.", "phases.", "heat.", "boundaries.")
+_CONTINUABLE += ("material.", "phases.", "composition.", "heat.", "boundaries.")
 STANDARD_NAMES = re.compile(
     r"time|step|resolution|degree|work|dissipation|energy_imbalance|mobility|mean_temperature"
     r"|(nusselt|heat_flux)_(top|bottom)|(surface_)?(rms|max)_velocity|(min|max)_(viscosity|mid_.*)"
@@ -34,7 +34,7 @@ _BUDGET_NAMES = re.compile(
 
 def check(settings: Settings, merged: Merged) -> None:
     """Raise CaseError for the first combination of settings that cannot be run."""
-    for part in (_domain, physical.check, _initial, _time, _study, _probes):
+    for part in (_domain, compositions.check, physical.check, _initial, _time, _study, _probes):
         part(settings, merged)
 
 
@@ -170,6 +170,7 @@ def _probes(settings: Settings, merged: Merged) -> None:
     for name, probe in settings.diagnostics.probes.items():
         is_taken = _BUDGET_NAMES.fullmatch(name) and not has_simple_budget(settings)
         is_taken = is_taken or bool(STANDARD_NAMES.fullmatch(name))
+        is_taken = is_taken or name.partition("_")[2] in settings.composition.named
         if is_taken or not re.fullmatch(r"[A-Za-z]\w{0,59}", name, re.ASCII):
             raise merged.error(
                 "diagnostics.probes",

@@ -67,6 +67,17 @@ def uses(given: object, *names: str) -> bool:
     return isinstance(given, str) and _has(_tree(given), names)
 
 
+def compares(given: object) -> bool:
+    """Whether a setting is a formula with a comparison."""
+    nodes = ast.walk(_tree(given)) if isinstance(given, str) else ()
+    return any(isinstance(node, ast.Compare) for node in nodes)
+
+
+def is_taken(name: str) -> bool:
+    """Whether every formula knows a name."""
+    return name in (*PLACE, *_CONSTANTS, *_FUNCTIONS)
+
+
 def jumps_in_time(given: object) -> bool:
     """Whether a setting is a formula that compares the time with something."""
     nodes = ast.walk(_tree(given)) if isinstance(given, str) else ()

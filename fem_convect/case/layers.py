@@ -9,13 +9,14 @@ from typing import Any
 
 from fem_convect.case.files import built_in_cases, locate, read_toml, suggestion
 from fem_convect.case.profiles import SUFFIXES, read_profile
-from fem_convect.case.schema import FORMAT_VERSION, KEYS, TABLES, Phase
+from fem_convect.case.schema import FORMAT_VERSION, KEYS, NAMED, TABLES
 from fem_convect.errors import CaseError
 
 MAX_BASES = 32
 _TOP_KEYS = ("base", "description", "format_version")
 # The tables whose values may be tables themselves, which a longer key reaches into.
-_NESTED = ("boundaries", "heat", "phases")
+_NESTED = ("boundaries", "heat", *NAMED)
+_EXAMPLES = {"phases": "spinel", "composition": "dense"}
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,9 @@ class Merged:
         return CaseError(f"{self.layers[index].source}: {key} {problem}")
 
     def age(self, key: str) -> int:
-        """The index of the layer that set a key, or -1 for a default."""
+        """The index of the layer that set a key, or last touched a table, or -1 for a default."""
+        if key in NAMED:
+            return max((age for k, age in self.origin.items() if k.startswith(key)), default=-1)
         return self.origin.get(key, -1)
 
 
@@ -168,9 +171,10 @@ def _home_of(key: str, dotted: bool = False) -> str:
 
 def _require_key(table: str, key: str, source: str) -> None:
     known = TABLES[table].model_fields
-    if table == "phases":
-        if not re.fullmatch(r"[^\W_][\w-]{0,59}", key) or key in Phase.model_fields:
-            raise CaseError(f"{source}: each phase needs a plain name, as in [phases.spinel].")
+    if table in NAMED:
+        if not re.fullmatch(r"[^\W_][\w-]{0,59}", key) or key in NAMED[table].model_fields:
+            kind, example = NAMED[table].__name__.lower(), _EXAMPLES[table]
+            raise CaseError(f"{source}: each {kind} needs a plain name, as in [{table}.{example}].")
         return
     if key in known:
         return
@@ -202,9 +206,9 @@ def merge(layers: Sequence[Layer]) -> Merged:
         for full_key, value in layer.settings.items():
             table, name, *entry = full_key.split(".", 2)
             key = f"{table}.{name}"
-            default = None if table == "phases" else TABLES[table].model_fields[name].default
+            default = None if table in NAMED else TABLES[table].model_fields[name].default
             merged.origin[key], current = index, merged.values.get(key, default)
-            if table == "phases" and not entry and isinstance(value, dict):
+            if table in NAMED and not entry and isinstance(value, dict):
                 merged.values[key] = {**(current if isinstance(current, dict) else {}), **value}
             elif entry and table in _NESTED:
                 merged.values[key] = _with_path(current, entry[0], value, full_key, merged)

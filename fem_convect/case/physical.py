@@ -11,7 +11,14 @@ from fem_convect.case.layers import Merged
 from fem_convect.case.resolving import dimension_of
 from fem_convect.case.schema import Settings
 from fem_convect.case.values import INSULATING, PERIODIC, Profile
-from fem_convect.case.walls import PAIRS, every_wall, evolving_key, key_of, periodic_axes
+from fem_convect.case.walls import (
+    PAIRS,
+    every_wall,
+    evolving_key,
+    heating_compositions,
+    key_of,
+    periodic_axes,
+)
 
 #: The names that each property's formula may use.
 PROPERTIES = {
@@ -121,7 +128,8 @@ def _law(settings: Settings, merged: Merged) -> None:
             raise merged.error("viscosity.law", 'is "formula", so viscosity.formula must give one.')
         if taken := set(law.parameters) & {*OF_LAW, "pi", "e"}:
             raise merged.error("viscosity.parameters", f"has {min(taken)!r}, a name that is taken.")
-        read(settings, merged, "viscosity.formula", str(law.formula), (*OF_LAW, *law.parameters))
+        names = (*OF_LAW, *law.parameters, *settings.composition.named)
+        read(settings, merged, "viscosity.formula", str(law.formula), names)
     if law.law != "composite":
         return
     if law.min_viscosity >= law.max_viscosity:
@@ -196,7 +204,8 @@ def _compressible(settings: Settings, merged: Merged) -> None:
 def _evolution(settings: Settings, merged: Merged) -> None:
     physics = settings.physics
     if physics.half_life:
-        if not physics.internal_heating and settings.material.heating is None:
+        is_heated = physics.internal_heating or heating_compositions(settings)
+        if not is_heated and settings.material.heating is None:
             raise merged.error("physics.half_life", "would be ignored: there is no heating.")
         count = len(physics.half_life) if isinstance(physics.half_life, tuple) else 1
         if count != len(physics.heating_shares or (1,)):

@@ -43,11 +43,14 @@ _QUANTITIES = {
         {"m/s": 1.0, "m/yr": 1 / YEAR, "cm/yr": 0.01 / YEAR, "mm/yr": 1e-3 / YEAR},
     ),
     "length": Quantity(
-        r"phases\.[^.]+\.(depth|width)|viscosity\.reference_depth|initial\.boundary_layer",
+        r"phases\.[^.]+\.(depth|width)|viscosity\.reference_depth|initial\.boundary_layer"
+        r"|composition\.[^.]+\.entrainment_height",
         {"m": 1.0, "km": 1e3},
     ),
     "slope": Quantity(r"phases\.[^.]+\.clapeyron", {f"{u}/K": v for u, v in _PASCALS.items()}),
-    "jump": Quantity(r"phases\.[^.]+\.buoyancy", {"kg/m3": 1.0, "g/cm3": 1e3}),
+    "jump": Quantity(r"(phases|composition)\.[^.]+\.buoyancy", {"kg/m3": 1.0, "g/cm3": 1e3}),
+    "diffusivity": Quantity(r"composition\.[^.]+\.diffusivity", {"m2/s": 1.0}),
+    "fraction": Quantity(r"composition\.[^.]+\.initial", {"%": 0.01}),
     "energy": Quantity(r"viscosity\.\w+_energy", {"J/mol": 1.0, "kJ/mol": 1e3}),
     "volume": Quantity(r"viscosity\.\w+_volume", {"m3/mol": 1.0, "cm3/mol": 1e-6}),
     "stress": Quantity(r"viscosity\.\w+_stress", _PASCALS),
@@ -59,7 +62,7 @@ _QUANTITIES = {
     "conductivity": Quantity(r"material\.conductivity", {"W/m/K": 1.0, "W/mK": 1.0}),
     "density": Quantity(r"material\.density", {"kg/m3": 1.0, "g/cm3": 1e3}),
     "heating": Quantity(
-        r"material\.heating|physics\.internal_heating",
+        r"(material|composition\.[^.]+)\.heating|physics\.internal_heating",
         {"W/kg": 1.0, "pW/kg": 1e-12, "W/m3": 1.0, "μW/m3": 1e-6, "uW/m3": 1e-6},
     ),
 }
@@ -189,6 +192,8 @@ class Converter:
             "capacity": scales.density * given.heat_capacity * scales.depth,
             "speed": scales.depth / scales.time,
             "length": scales.depth,
+            "diffusivity": scales.depth**2 / scales.time,
+            "fraction": 1.0,
             "slope": pressure / scales.temperature,
             "jump": scales.buoyancy / (scales.gravity * scales.depth),
             "energy": GAS_CONSTANT * scales.temperature,

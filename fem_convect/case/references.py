@@ -16,6 +16,7 @@ _PHYSICS = (
     "viscosity",
     "material",
     "phases",
+    "composition",
     "boundaries",
     "heat",
     "initial",
@@ -90,7 +91,7 @@ def references_for(case: Case) -> list[Reference]:
 def numbers_of(summary: Mapping[str, Any]) -> dict[str, float]:
     """A summary's numbers under the names that references use, as `maximum.nusselt_top`."""
     numbers = {**summary.get("diagnostics", {}), **summary.get("ratios", {})}
-    for key in ("period", "growth_rate", "critical_value"):
+    for key in ("period", "growth_rate", "critical_value", "peak_rms_velocity", "peak_time"):
         if summary.get(key) is not None:
             numbers[key] = summary[key]
     for end in ("minimum", "maximum"):

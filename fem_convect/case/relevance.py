@@ -125,6 +125,9 @@ CONDITIONS: dict[str, list[Condition]] = {
     "initial.interior_temperature": [_absent("initial.start"), _absent("initial.temperature")],
     "initial.boundary_layer": [_given("initial.interior_temperature")],
     **{f"mesh.{key}": [_BUILT] for key in ("cell", "grading", "cell_aspect", "coarsest")},
+    "mesh.particles": [
+        Condition(("composition",), lambda s: bool(s.composition.carried), "particles are in use")
+    ],
     "mesh.adapt": [_BUILT, _absent("mesh.resolution")],
     "mesh.resolution": [
         _BUILT,

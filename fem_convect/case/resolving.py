@@ -110,6 +110,8 @@ def _outgrown(settings: Settings) -> list[tuple[str, str, bool]]:
 def beyond_geoid(settings: Settings) -> list[str]:
     """The settings for which the geoid's sum of sheets of hot rock, between mirrors, is wrong."""
     keys = [f"phases.{name}" for name in settings.phases.named]
+    named = settings.composition.named.items()
+    keys += [f"composition.{name}" for name, each in named if each.rayleigh or each.buoyancy]
     keys += ["material.expansivity"] * (settings.material.expansivity is not None)
     keys += ["physics.approximation"] * settings.physics.approximation.endswith("anelastic")
     return keys + [f"boundaries.{wall}" for wall, slip in settings.boundaries if slip == PERIODIC]
@@ -165,6 +167,8 @@ def _defaults(settings: Settings) -> dict[str, Any]:
         defaults["physics.surface_temperature"] = 0.091  # 273 K over 3000 K, as in King et al. 2010
     if settings.initial.start or settings.initial.temperature:
         defaults["initial.amplitude"] = 0.0
+    if settings.composition.named and not settings.physics.rayleigh:  # no boundary layers form
+        defaults |= {"mesh.grading": 0.0, "initial.amplitude": 0.0}
     if settings.time.step:
         defaults["time.order"] = 2
     if settings.time.snapshot_interval:

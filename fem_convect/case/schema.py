@@ -186,6 +186,40 @@ class Phases(Table):
         return self.__pydantic_extra__
 
 
+class Composition(Table):
+    """A field C that the rock carries, named as you like. See [Composition](composition.md)."""
+
+    initial: Amount = Field(description="a formula of place; a comparison gives a sharp interface")
+    rayleigh: Real | None = setting(None, "Rb, its weight at C = 1: positive sinks, negative rises")
+    buoyancy: Real | None = setting(None, "the same as Rb/Ra: its extra density, over ρ α ΔT")
+    viscosity_contrast: Positive | None = setting(None, "creep at C = 1, over that at C = 0")
+    yield_contrast: Positive | None = setting(None, "the same for the yield stress")
+    heating: Real | None = setting(None, "added to `physics.internal_heating` at C = 1")
+    diffusivity: NonNegative = setting(0.0, "over that of heat; with none, particles carry it")
+    top: Real | None = setting(None, "with a diffusivity, the value that the top holds")
+    bottom: Real | None = setting(None, "likewise")
+    entrainment_height: NonNegative | None = setting(
+        None, "the part of it above this height is reported", le=1
+    )
+
+
+class Compositions(Table):
+    """Each `Composition`, by its name."""
+
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, Composition] = Field(init=False)
+
+    @property
+    def named(self) -> dict[str, Composition]:
+        """In the order given."""
+        return self.__pydantic_extra__
+
+    @property
+    def carried(self) -> dict[str, Composition]:
+        """Those that do not diffuse."""
+        return {name: each for name, each in self.named.items() if not each.diffusivity}
+
+
 class Initial(Table):
     """The temperature at time 0: a background, plus a perturbation that vanishes on both walls."""
 
@@ -244,6 +278,7 @@ class Mesh(Table):
     stabilisation: Annotated[Literal["auto", "supg", "none"], Word] = setting(
         "auto", "`auto` turns on SUPG and a filter once temperature overshoots"
     )
+    particles: Whole = setting(2, "between two nodes, along each axis", ge=1, le=16)
 
 
 class Time(Table):
@@ -400,6 +435,7 @@ class Settings(Table):
     viscosity: Viscosity
     material: Material
     phases: Phases
+    composition: Compositions
     boundaries: Boundaries
     heat: Heat
     initial: Initial
@@ -414,4 +450,6 @@ class Settings(Table):
 TABLES: dict[str, type[Table]] = {
     name: kind for name, kind in Settings.__annotations__.items() if name != "description"
 }
+#: The tables that hold tables of one kind, under names of the user's choice.
+NAMED: dict[str, type[Table]] = {"phases": Phase, "composition": Composition}
 KEYS = tuple(f"{name}.{key}" for name, table in TABLES.items() for key in table.model_fields)

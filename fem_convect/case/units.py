@@ -114,6 +114,8 @@ def in_si(scales: Scales, numbers: Mapping[str, float]) -> dict[str, float]:
         "drift_speed": ("cm_per_yr", speed),
         "period": ("Myr", myr),
         "time": ("Myr", myr),
+        "peak_time": ("Myr", myr),
+        "peak_rms_velocity": ("cm_per_yr", speed),
         "growth_rate": ("per_Myr", 1 / myr),
     }
     found = {}

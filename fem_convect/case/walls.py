@@ -94,8 +94,13 @@ def has_simple_budget(settings: Settings) -> bool:
     """Whether two Nusselt numbers and the mean temperature say all about the layer's heat."""
     is_plain = settings.physics.approximation == "boussinesq" and not evolving_key(settings)
     is_driven = any(wall.velocity for wall in every_wall(settings).values())
-    is_uniform = settings.material.heating is None
+    is_uniform = settings.material.heating is None and not heating_compositions(settings)
     return has_usual_heat(settings) and is_plain and is_uniform and not is_driven
+
+
+def heating_compositions(settings: Settings) -> list[str]:
+    """The names of those that give heat."""
+    return [name for name, each in settings.composition.named.items() if each.heating is not None]
 
 
 def key_of(settings: Settings, table: str, wall: str) -> str:

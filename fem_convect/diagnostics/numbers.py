@@ -65,6 +65,7 @@ class Gauge:
         viscosity = self._viscosity
         local = [-viscosity.min(initial=np.inf), viscosity.max(initial=0), self._fastest(w)]
         least, most, fastest = np.max(model.comm.allgather(local), axis=0).tolist()
+        is_moving = speed > STILL * (min(1, 1e-6 * model.buoyancy) if "sinking" in totals else 1)
         is_solved = rate is None and model.structure.travels
         return {
             **{name: heat.pop(name) for name in ("nusselt_top", "nusselt_bottom")},
@@ -72,15 +73,24 @@ class Gauge:
             "mean_temperature": totals["temperature"] / volume,
             "surface_rms_velocity": surface,
             "surface_max_velocity": fastest,
-            "mobility": surface / speed if speed > STILL else 0.0,
+            "mobility": surface / speed if is_moving else 0.0,
             "min_viscosity": -least,
             "max_viscosity": most,
-            **self._power(w, residual, totals, speed > STILL),
+            **self._power(w, residual, totals, is_moving),
             **heat,
+            **self._compositions(totals),
             **({"drift_speed": _signed(model.frame)} if is_solved else {}),
             **dict.fromkeys(model.case["diagnostics.probes"], math.nan),
             **(self._probes(w, residual) if probes else {}),
         }
+
+    def _compositions(self, totals: dict[str, float]) -> dict[str, float]:
+        found = {}
+        for index, field in enumerate(self.model.structure.makeup.compositions):
+            found[f"mass_{field.name}"] = (mass := totals[f"mass{index}"]) / totals["volume"]
+            if f"above{index}" in totals:
+                found[f"entrainment_{field.name}"] = totals[f"above{index}"] / (mass or 1)
+        return found
 
     def _power(
         self, w: Floats, residual: Floats, totals: dict[str, float], is_moving: bool
@@ -90,6 +100,9 @@ class Gauge:
         unit = volume * (model.rayleigh or 1)
         found = {"work": totals["work"] / volume, "dissipation": totals["dissipation"] / unit}
         driving = found["work"] * bool(model.rayleigh)
+        if "sinking" in totals:
+            found["composition_work"] = totals["sinking"] / unit
+            driving += found["composition_work"]
         if model.conditions.is_driven:
             rows = np.intersect1d(model.layout.velocity, model.layout.fixed)
             found["wall_work"] = float(model.total(residual[rows] @ w[rows])) / unit

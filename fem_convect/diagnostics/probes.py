@@ -12,10 +12,7 @@ from fem_convect.diagnostics.walls import Walls
 from fem_convect.model.layered import Layered
 from fem_convect.model.model import Model
 from fem_convect.model.state import State
-from fem_convect.model.unknowns import (
-    TEMPERATURE,
-    VELOCITY,
-)
+from fem_convect.model.unknowns import TEMPERATURE, VELOCITY
 
 _MAX_WAVES = 64
 

@@ -5,10 +5,7 @@ import numpy as np
 from fem_convect.arrays import Floats
 from fem_convect.model.geometry import block
 from fem_convect.model.model import Model
-from fem_convect.model.unknowns import (
-    TEMPERATURE,
-    VELOCITY,
-)
+from fem_convect.model.unknowns import TEMPERATURE, VELOCITY
 
 _MAX_HEIGHTS = 201
 
@@ -23,7 +20,7 @@ def profiles(model: Model, w: Floats) -> dict[str, Floats]:
     count = min(_MAX_HEIGHTS, max(41, 2 * (model.level.fineness // 2) + 1))
     even = np.linspace(0, 1, count)
     heights = np.round(even - 0.5 * np.sin(2 * np.pi * even) / (2 * np.pi), 12)
-    rows = []
+    rows, compositions = [], model.structure.makeup.compositions
     for height in heights:
         points, weights = geometry.section(model.level, height)
         mine = block(len(points), comm.rank, comm.size)
@@ -31,10 +28,12 @@ def profiles(model: Model, w: Floats) -> dict[str, Floats]:
         velocity, temperature = (found[layout.column(field)] for field in (VELOCITY, TEMPERATURE))
         viscosity, strain_rate, stress = found[-len(extra) :]
         values = [temperature, np.exp(viscosity), np.square(velocity).sum(0), strain_rate, stress]
+        values += [found[layout.column(field)] for field in compositions]
         rows.append(np.array(values) @ weights[mine] / weights.sum())
     means = model.total(np.array(rows)).T
     means[2] = np.sqrt(means[2])
-    names = ("temperature", "viscosity", "rms_velocity", "strain_rate", "stress")
+    names = ["temperature", "viscosity", "rms_velocity", "strain_rate", "stress"]
+    names += [field.name for field in compositions]
     return {"height": heights, **dict(zip(names, means, strict=True))}
 
 

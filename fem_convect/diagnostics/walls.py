@@ -13,13 +13,11 @@ from petsc4py import PETSc
 from fem_convect.arrays import Floats
 from fem_convect.case.walls import PAIRS
 from fem_convect.errors import SolveError
-from fem_convect.model.equations import Region
 from fem_convect.model.layout import Subspace
 from fem_convect.model.model import Model
 from fem_convect.model.state import State
-from fem_convect.model.unknowns import (
-    HEAT,
-)
+from fem_convect.model.structure import Region
+from fem_convect.model.unknowns import HEAT
 
 
 class Walls:

@@ -13,9 +13,8 @@ from fem_convect.errors import SolveError
 from fem_convect.following import crossings
 from fem_convect.following.crossings import Crossing
 from fem_convect.interrupts import stop_if_asked
-from fem_convect.model.conducting import conduction
 from fem_convect.model.geometry import Level
-from fem_convect.model.initial import initial_vector
+from fem_convect.model.initial import initial_vector, resting
 from fem_convect.model.model import Model
 from fem_convect.model.sizing import Task
 from fem_convect.model.state import State
@@ -94,7 +93,7 @@ class Tracer:
         background = background_of(stage) if kind == "initial" else None
 
         def task(model: Model) -> State:
-            w = initial_vector(model, background) if kind == "initial" else conduction(model)
+            w = initial_vector(model, background) if kind == "initial" else resting(model)
             return model.layout.state(w)
 
         return stage.on(self.level, task, background)

@@ -33,8 +33,8 @@ def steady_state(
 ) -> Floats:
     """Solve F(w) = 0 from a nearby guess, or raise SolveError."""
     model = system.model
-    # Conduction alone is singular where no wall holds a temperature, which its solver cannot know.
-    system.shift = SHIFT if model.conditions.floats else 0.0
+    # Diffusion alone is singular where no wall holds a field, which its solver cannot know.
+    system.shift = SHIFT if model.conditions.floating else 0.0
     system.offset, system.velocity_weight = None, 1.0
 
     def solve(w: Floats) -> Floats:

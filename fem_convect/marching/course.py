@@ -14,12 +14,15 @@ from fem_convect.marching.notes import Notes
 from fem_convect.marching.pushing import Trial
 from fem_convect.model.model import Model
 from fem_convect.model.sizing import Task
+from fem_convect.model.state import State
 from fem_convect.output.checkpoint import Checkpoint, Progress
 from fem_convect.output.xdmf import FieldWriter
 from fem_convect.runs.display import LOG_SECONDS
 from fem_convect.runs.run import Run
-from fem_convect.solvers.bounds import Bounds, Filter, extremes
+from fem_convect.solvers.bounds import Bounds, Filter
+from fem_convect.solvers.carrying import Carrier, Limiter
 from fem_convect.solvers.history import FIRST_STEP, History
+from fem_convect.solvers.schemes import Filters
 from fem_convect.solvers.stepping import SMALL, PaperStepper, Stepper, consistent
 
 #: Step tolerances of a first search for the regime, and of one that confirms it. They are also the
@@ -34,13 +37,21 @@ _SPLIT_SEARCH = 8.0
 _ROUGHNESS, _LOOSEST = 16.0, 6e-4
 # Where rock yields, the mesh errs by more than temperature shows, in the shear bands.
 _YIELDING = 4.0
+_INTERFACE = 2.0
 _STEPS_BETWEEN_LOOSENINGS = 5
 
 
 class Course:
-    """Goes on from the states `values`, at the times of `progress`."""
+    """Goes on from the states `values`, at the times of `progress`. `source` has any particles."""
 
-    def __init__(self, run: Run, model: Model, values: list[Floats], progress: Progress) -> None:
+    def __init__(
+        self,
+        run: Run,
+        model: Model,
+        values: list[Floats],
+        progress: Progress,
+        source: State | None = None,
+    ) -> None:
         self.run, self.model, self.progress = run, model, progress
         case, settings, notes = run.case, settings_of(run.case).time, progress.notes
         self.end = case["study.end_time"] or math.inf
@@ -52,13 +63,19 @@ class Course:
         model.at_time(progress.times[0], self._core(values[0]) if progress.rows else None)
         if progress.step is None:
             model.layout.impose(values[0])
-        ends = notes.get("bounds") or extremes(model, values[0][model.layout.temperature])
+        ends = notes.get("bounds") or model.extremes(values[0][model.layout.temperature])
         self.bounds = Bounds(model, *ends)
         is_filtered = model.level.stabilised and case["mesh.stabilisation"] == "auto"
         self.filter = Filter(self.bounds) if is_filtered else None
         order, count = min(progress.order, settings.order), len(progress.times)
         self.history = History(progress.times, values[:count], order, progress.step or FIRST_STEP)
-        self.stepper = Stepper(system, self.history, settings, self.filter)
+        self._carrier = Carrier(model, source) if model.structure.carried else None
+        self._limiters = {
+            field.name: Limiter(model, field, values[0], notes.get("kept", {}))
+            for field in model.structure.diffusing[1:]
+        }
+        filters: Filters = [*filter(None, [self.filter]), *self._limiters.values()]
+        self.stepper = Stepper(system, self.history, settings, filters, self._carrier)
         if self.is_paper:
             self.stepper = PaperStepper(system, self.history, settings)
         self.flow = Flow(*notes.get("flow") or expected(case))
@@ -66,6 +83,10 @@ class Course:
         self.begun: int = notes.get("begun", progress.first_row)
         if progress.step is None:  # the state may bring another mesh's overshoots
             stokes = self.stepper.scheme.system if self.stepper.is_split else None
+            if self._carrier:
+                values[0][model.layout.carried] = self._carrier.now()
+            for limiter in self._limiters.values():
+                limiter(values[0])
             self.history.values = [consistent(system, self.bounds.clip(values[0]), stokes)]
             self.flow, self.begun = self.flow._replace(leak=0.0), progress.rows
         remembered, self.trial = values[count:], None
@@ -76,7 +97,8 @@ class Course:
         self.gauge, self.numbers = Gauge(model), dict[str, float](notes.get("numbers", {}))
         self._writer = run.folder and FieldWriter(model, run.folder, notes.get("moves", 0))
         self._saved = self._drawn = clock.monotonic()
-        self.note(creeping=False, moving_to=None)
+        kept = {name: each.mass for name, each in self._limiters.items() if each.mass is not None}
+        self.note(creeping=False, moving_to=None, kept=kept)
 
     @property
     def time(self) -> float:
@@ -144,6 +166,11 @@ class Course:
             return
         if is_open and self.notes.get("chaos"):
             enough = QUICK_SEARCH
+        elif self._carrier:  # an interface is only as true as the square of the nodes' spacing
+            spacings = self.model.total(len(layout.x)) / self.model.integrals(self.w)["volume"]
+            enough = min(
+                _INTERFACE * spacings ** (-2 / layout.dimension), _LOOSEST * self.run.coarsening**2
+            )
         elif self.progress.preliminary and self.stepper.is_split:
             enough = min(_SPLIT_SEARCH * settings.tolerance, QUICK_SEARCH)
         elif layout.unknowns <= SMALL and not self.run.is_second_mesh:
@@ -166,10 +193,19 @@ class Course:
     def _record(self, time: float, w: Floats) -> None:
         self.model.at_time(time, self._core(w))
         self.numbers = self.gauge(w, self.stepper.rate, probes=not self.progress.preliminary)
+        if self.model.structure.makeup.compositions:
+            self.numbers |= self._of_compositions()
         if self.model.comm.rank == 0:
             resolution = self.model.level.resolution or 0
             self.run.series.append({"time": time, **self.numbers, "resolution": resolution})
         self.progress = replace(self.progress, rows=self.progress.rows + 1)
+
+    def _of_compositions(self) -> dict[str, float]:
+        names = [field.name for field in self.model.structure.makeup.compositions]
+        masses = {name: self.numbers[f"mass_{name}"] for name in names}
+        self.note(masses=(first := self.notes.get("masses", masses)))
+        drifts = {f"drift_{n}": (masses[n] - first[n]) / (first[n] or 1) for n in names}
+        return drifts | (self._carrier.numbers() if self._carrier else {})
 
     def _snapshots(self, since: float, first: Floats) -> None:
         interval = self.run.case["time.snapshot_interval"]
@@ -182,6 +218,10 @@ class Course:
         for time, w in frames:
             if self.filter:  # a polynomial through filtered steps can overshoot between them
                 self.bounds.clip(w)
+            if self._carrier:
+                self._carrier.clip(w)
+            for limiter in self._limiters.values():
+                limiter(w)
             self._writer.snapshot(self.progress.snapshots, time, w)
             self.progress = replace(self.progress, snapshots=self.progress.snapshots + 1)
 
@@ -190,6 +230,8 @@ class Course:
         history, memory, trial = self.history, self.stepper.memory(), self.trial
         pushed = [self.w + NUDGE * trial.shape] if trial else []
         states = [self.model.layout.state(w) for w in (*history.values, *pushed, *memory.states)]
+        if self._carrier:
+            states[0] = replace(states[0], particles=self._carrier.stored())
         latest = replace(self.progress, times=history.times, order=history.order, step=history.step)
         notes = self.progress.notes | {
             "trial": trial and list(trial.sizes),

@@ -83,7 +83,7 @@ class Judge:
         """It is steady if a stable steady state is as near as the time steps can tell."""
         course, model, arrival = self._course, self._model, self.arrival
         history, w = course.history, course.w
-        if model.structure.evolves:
+        if model.structure.never_settles:
             return self._unsteady(Regime(Reason.EVOLVING, course.time, course.time))
         if len(history.times) > 1 and not self._run.is_second_mesh:
             drift = arrival.distance(w, history.values[1]) / (course.time - history.times[1])

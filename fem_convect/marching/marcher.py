@@ -17,7 +17,7 @@ from fem_convect.output.xdmf import keep_snapshots
 from fem_convect.runs.run import Run
 
 # The notes that outlast a march.
-_LASTING = ("left", "passed", "flow", "bounds", "lidded", "split_steps", "moves")
+_LASTING = ("left", "passed", "flow", "bounds", "lidded", "split_steps", "moves", "masses", "kept")
 
 
 class Marcher:
@@ -51,7 +51,8 @@ class Marcher:
         def task(model: Model) -> Ending:
             states = saved.states or ([self._start] if self._start else [])
             values = [model.layout.vector(state) for state in states]
-            return march(Course(run, model, values or [initial_vector(model, source)], progress))
+            values = values or [initial_vector(model, source)]
+            return march(Course(run, model, values, progress, source))
 
         run.team.first(lambda: self._rewind(progress))
         run.say(f"Marching on {level} from t = {progress.times[0]:.5g}")

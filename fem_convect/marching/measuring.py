@@ -28,6 +28,11 @@ def measured(run: Run, ending: Ending) -> Summary:
     summary["final"] = {
         name: float(column[-1]) for name, column in series.items() if name != "time"
     }
+    if ending.reason is Reason.EVOLVING:
+        when, heights = regime.peaks(series["time"], series["rms_velocity"])
+        if len(when) and heights.max() >= series["rms_velocity"][[0, -1]].max():
+            summary["peak_time"] = float(when[heights.argmax()])
+            summary["peak_rms_velocity"] = float(heights.max())
     if found and found.period:
         when = regime.peaks(series["time"], series["rms_velocity"])[0]
         since = found.end - found.period * (1 - _SLACK)

@@ -22,6 +22,9 @@ class Notes(TypedDict, total=False):
     flow: Sequence[float]
     bounds: Sequence[float]
     cut: bool
+    #: For each composition: the mass that its drift is from, and any that it is held to.
+    masses: dict[str, float]
+    kept: dict[str, float]
     #: The row at which the steps last started afresh, and the numbers of the latest row.
     begun: int
     numbers: dict[str, float]

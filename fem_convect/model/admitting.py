@@ -8,7 +8,8 @@ from fem_convect.case import formula, settings_of
 from fem_convect.case.physical import unfit
 from fem_convect.case.walls import evolving_key, key_of
 from fem_convect.errors import CaseError
-from fem_convect.model.material import law_of, place_of, properties_of, values_of
+from fem_convect.model.jumps import Formula
+from fem_convect.model.material import density_at, law_of, place_of, properties_of, values_of
 from fem_convect.model.model import Model
 
 # By dimension, the pieces along each edge of a facet in which a flow through it is summed.
@@ -47,6 +48,9 @@ def _check_formulas(model: Model, times: Floats) -> None:
         key = f"material.{name}" if wall == name else key_of(settings, "heat", wall)
         for time in times if isinstance(given, str) else ():
             require(key, name, conditions.at(given, conditions.nodes.get(wall, slice(None)), time))
+    for name, each in settings.composition.named.items():
+        values = Formula(each.initial, model.geometry)(model.layout.x)
+        require(f"composition.{name}.initial", "initial", values)
     if isinstance(law, str):
         layout = model.layout
         held = layout.impose(np.full(layout.size, np.nan))[layout.temperature]
@@ -54,6 +58,8 @@ def _check_formulas(model: Model, times: Floats) -> None:
             [np.nanmin(held, initial=np.inf), np.nanmax(held, initial=-np.inf)]
         )
         place = place_of(layout.x.T, model.geometry.height(layout.x)) | parameters
+        for name, each in settings.composition.named.items():
+            place[name] = Formula(each.initial, model.geometry)(layout.x)
         for temperature in [each for each in np.ravel(ends) if np.isfinite(each)] or [0.5]:
             state = {"T": temperature, "temperature": temperature, "strain_rate": 1.0}
             require(
@@ -100,19 +106,21 @@ def _check_inflow(model: Model, times: Floats) -> None:
     for name, wall in driven.items():
         x, areas = _pieces(model, grid.facets[grid.on[name]])
         place = place_of(x.T, model.geometry.height(x))
-        if model.structure.makeup.approximation.is_compressible:
-            usual = f"exp({settings.physics.dissipation_number} * depth)"
-            areas *= values_of(settings.material.density or usual, place)[:, None]
+        areas *= density_at(model.case, place["height"])[:, None]
         for index, time in enumerate(times):
             u = np.column_stack([values_of(each, place | {"time": time}) for each in wall.velocity])
             flows, speeds = (u * areas).sum(axis=1), np.abs(u).sum(axis=1)
             sums[index] += -flows.sum(), np.abs(flows).sum(), speeds @ np.abs(areas).sum(axis=1)
     for time, (net, gross, speed) in zip(times, model.total(sums), strict=True):
+        when = f" at t = {time:.3g}" * bool(time)
+        keys = " and ".join(dict.fromkeys(key_of(settings, "boundaries", n) for n in driven))
         if abs(net) > _OF_GROSS * gross + _OF_SPEED * speed:
-            when = f" at t = {time:.3g}" * bool(time)
-            keys = " and ".join(dict.fromkeys(key_of(settings, "boundaries", n) for n in driven))
             raise CaseError(
                 f"{keys}: the walls have a net inflow of {net:.3g}{when}. It must be 0."
+            )
+        if settings.composition.named and gross > _OF_GROSS * speed:
+            raise CaseError(
+                f"{keys}: rock passes through the walls{when}, which a composition does not allow."
             )
 
 

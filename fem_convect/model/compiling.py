@@ -198,9 +198,10 @@ def compile_kernels(
     return _library(f"kernels_{kind}", tag, write, flags)
 
 
-def compile_file(path: Path) -> ctypes.CDLL:
+def compile_file(path: Path, **macros: int) -> ctypes.CDLL:
     """A library, from a file of C that comes with the package."""
-    text = path.read_text("utf-8")
+    text = "".join(f"#define {name} {value}\n" for name, value in macros.items())
+    text += path.read_text("utf-8")
     return _library(path.stem, text, lambda: text, _flags())
 
 

@@ -8,6 +8,7 @@ from fem_convect.case.walls import Wall, key_of, walls_of
 from fem_convect.errors import CaseError
 from fem_convect.model.layout import Layout
 from fem_convect.model.material import Given, place_of, values_of
+from fem_convect.model.unknowns import TEMPERATURE, Field
 
 # A net inflow below this part of the fastest that there could be is rounding error.
 _ROUNDING = 1e-12
@@ -41,6 +42,13 @@ class Conditions:
         """Whether no wall holds a temperature, so that its level is free."""
         return not any(wall.is_held for wall in self.walls.values())
 
+    @property
+    def floating(self) -> list[Field]:
+        """The fields that diffuse, and whose level is free."""
+        named = settings_of(self.case).composition.named.items()
+        closed = [name for name, c in named if c.diffusivity and c.top is c.bottom is None]
+        return [TEMPERATURE] * self.floats + [f for f in self._layout.rows if f.name in closed]
+
     def at(self, given: Given, nodes: Mask | slice, time: float) -> Floats:
         """An amount at some of this rank's nodes."""
         x = self._layout.x[nodes]
@@ -62,7 +70,11 @@ class Conditions:
                 values[layout.temperature[self.nodes[name]]] = self._checked(wall, given, time)
         if self.is_driven:
             self._drive(values, time, outflows)
-        layout.prescribed = values[layout.fixed]
+        named = settings_of(case).composition.named
+        for field, rows in layout.rows.items():
+            for name in ("bottom", "top") if field.name in named else ():
+                values[rows[self.nodes[name]]] = getattr(named[field.name], name) or 0.0
+        layout.prescribed = values[layout.held]
 
     def _checked(self, wall: Wall, given: Given, time: float, table: str = "heat") -> Floats:
         values = self.at(given, self.nodes[wall.name], time)

@@ -10,7 +10,7 @@ from fem_convect.case import settings_of
 from fem_convect.case.walls import has_usual_heat
 from fem_convect.errors import SolveError
 from fem_convect.model.model import Model
-from fem_convect.model.unknowns import HEAT
+from fem_convect.model.unknowns import HEAT, Field
 
 
 def conduction(model: Model) -> Floats:
@@ -21,10 +21,8 @@ def conduction(model: Model) -> Floats:
         w[layout.temperature] = model.geometry.conductive(layout.x)
         return layout.impose(w)
     held, walls = np.isin(layout.temperature, layout.fixed), w[layout.temperature]
-    ends = model.comm.allgather(
-        [-walls[held].min(initial=np.inf), walls[held].max(initial=-np.inf)]
-    )
-    if np.max(ends, axis=0).sum() > 0:
+    low, high = model.extremes(walls[held])
+    if high > low:
         model.numbers["decay"].value = 0.0
     load = -model.assemble("heat_residual", np.zeros(layout.size))[layout.temperature]
     model.numbers["decay"].value = model.decay
@@ -50,11 +48,21 @@ def conductance(model: Model, first: str, second: str) -> float:
     return _solved(model, nodes[first] | nodes[second], walls, np.zeros(len(walls)))[1]
 
 
-def _solved(model: Model, held: Mask, walls: Floats, load: Floats) -> tuple[Floats, float]:
+def dispersed(model: Model, field: Field) -> Floats:
+    """A composition at rest, at the nodes, between walls that hold it."""
+    layout = model.layout
+    walls = layout.impose(np.zeros(layout.size))[rows := layout.rows[field]]
+    held = np.isin(rows, layout.held)
+    return _solved(model, held, walls, np.zeros(len(rows)), "dispersion")[0]
+
+
+def _solved(
+    model: Model, held: Mask, walls: Floats, load: Floats, form: str = "diffusion"
+) -> tuple[Floats, float]:
     """The solution of −∇·k∇T = load, and its ∫ k |∇T|²."""
     free = model.layout.subspace(HEAT)._replace(fixed=np.zeros(0, dtype=int))
     fixed = free._replace(fixed=np.flatnonzero(held))
-    whole, matrix = (model.matrix(model.equations.diffusion, s, s) for s in (free, fixed))
+    whole, matrix = (model.matrix(getattr(model.equations, form), s, s) for s in (free, fixed))
     if not model.total(int(held.sum())):
         matrix.setNullSpace(PETSc.NullSpace().create(constant=True, comm=model.comm))
     x, b = matrix.createVecs()

@@ -1,10 +1,8 @@
 """The model's forms, put together from forms/ and compiled once for all meshes and values."""
 
 import ctypes
-import enum
 import functools
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any
 
 import basix
@@ -14,105 +12,15 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.classes import ScalarValue, Zero
 from ufl.core.expr import Expr
 
-from fem_convect.forms import energy, fields, integrals, momentum, walls
-from fem_convect.forms.material import Material
+from fem_convect.forms import energy, fields, integrals, momentum, transport, walls
 from fem_convect.model.compiling import compile_form, compile_kernels
 from fem_convect.model.kernels.lowering import can_lower
 from fem_convect.model.kernels.source import Kind
-from fem_convect.model.material import Makeup, Point
-from fem_convect.model.unknowns import (
-    FIELDS,
-    HEAT,
-    PRESSURE,
-    WHOLE,
-    Field,
-    Part,
-    Rate,
-    owners,
-)
-
-
-class Region(enum.IntEnum):
-    """Sets of boundary facets: each wall, those that slip by Nitsche's method, and all."""
-
-    TOP = enum.auto()
-    BOTTOM = enum.auto()
-    ROUND_SLIP = enum.auto()
-    OBLIQUE_SLIP = enum.auto()
-    LEFT = enum.auto()
-    RIGHT = enum.auto()
-    FRONT = enum.auto()
-    BACK = enum.auto()
-    SIDES = enum.auto()
-    BOUNDARY = enum.auto()
-
+from fem_convect.model.structure import Region, Structure, coordinate_element
+from fem_convect.model.unknowns import HEAT, PRESSURE, Part
 
 #: The mass that makes `seepage` regular.
 LEAKAGE = 1e-3
-
-#: An extra integrand of the residual, given the material, the position and the test functions.
-type Forcing = Callable[[Material, Expr, fields.Unknowns], Expr]
-
-
-@functools.cache
-def _lagrange(cell: str, degree: int, shape: tuple[int, ...] | None) -> Any:
-    return basix.ufl.element("P", cell, degree, basix.LagrangeVariant.gll_warped, shape=shape)
-
-
-@dataclass(frozen=True)
-class Structure:
-    """All that changes the generated code. Every other setting is a Constant."""
-
-    cell: str
-    dimension: int
-    order: int
-    degree: int
-    is_round: bool
-    is_aligned: bool
-    makeup: Makeup
-    stabilised: bool
-    weak_walls: tuple[Region, ...]
-    #: The walls that its heat budget counts, unless two Nusselt numbers say all, and the driven.
-    counted_walls: tuple[str, ...]
-    driven_walls: tuple[str, ...]
-    #: Whether its equations can be solved in a moving frame.
-    travels: bool
-    #: Whether the model itself changes in time. Its heat must then be kept over a long history.
-    evolves: bool
-    forcing: Forcing | None
-
-    @property
-    def inertia(self) -> bool:
-        """Whether the Prandtl number is finite."""
-        return self.makeup.has_inertia
-
-    def scalar(self, degree: int, shape: tuple[int, ...] | None = None) -> Any:
-        """A continuous Lagrange element."""
-        return _lagrange(self.cell, degree, shape)
-
-    def element(self, part: Part) -> Any:
-        """A vector field alone is a vector at each node."""
-        of_components = [field for field in owners(self.dimension) if field in part.fields]
-        degrees = [1 if part.is_linear else self.degree - field.lower for field in of_components]
-        if len(part.fields) > 1:
-            return basix.ufl.mixed_element([self.scalar(degree) for degree in degrees])
-        return self.scalar(degrees[0], (len(degrees),) if part.fields[0].is_vector else None)
-
-    @property
-    def evolving(self) -> list[Field]:
-        """The fields that have a time derivative."""
-        rates = (Rate.ALWAYS, Rate.WITH_INERTIA) if self.inertia else (Rate.ALWAYS,)
-        return [field for field in FIELDS if field.rate in rates]
-
-    def point(self, x: Expr, numbers: Mapping[str, Expr]) -> Point:
-        """The material's expressions, where these constants are its numbers."""
-        return self.makeup.at(x, numbers["inner_radius"] if self.is_round else None, numbers)
-
-
-def coordinate_element(cell: str, order: int, dimension: int) -> Any:
-    """The element that gives the cells their shape."""
-    variant = basix.LagrangeVariant["equispaced" if order > 2 else "gll_warped"]
-    return basix.ufl.element("P", cell, order, variant, shape=(dimension,))
 
 
 class Equations:
@@ -121,7 +29,7 @@ class Equations:
     def __init__(self, structure: Structure) -> None:
         self.structure = s = structure
         self._domain = domain = ufl.Mesh(coordinate_element(s.cell, s.order, s.dimension))
-        self._space = ufl.FunctionSpace(domain, s.element(WHOLE))
+        self._space = ufl.FunctionSpace(domain, s.element(s.whole))
         self.w, self.rate, self.lagged = (ufl.Coefficient(self._space) for _ in range(3))
         names = [*s.makeup.numbers, "inner_radius", "shift", "blend"]
         self.numbers = {name: ufl.Constant(domain) for name in names}
@@ -132,12 +40,14 @@ class Equations:
         self.motion, self.frame = (
             ufl.Constant(domain, (s.dimension, s.dimension + 1)) for _ in range(2)
         )
+        self.means = ufl.Coefficient(ufl.FunctionSpace(domain, s.means))
         self._x = ufl.SpatialCoordinate(domain)
-        self._point = s.point(self._x, self.numbers)
+        self._split = functools.partial(fields.split, dimension=s.dimension)
+        self._point = s.point(self._x, self.numbers, self.w, self.means)
         self._material = self._point.material()
-        self._test = fields.split(ufl.TestFunction(self._space))
+        self._test = self._split(ufl.TestFunction(self._space))
         law = self._material.viscosity(
-            fields.split(self.w).temperature, fields.split(self.lagged).velocity
+            self._split(self.w).temperature, self._split(self.lagged).velocity
         )
         used = extract_coefficients(law)
         #: Whether the generated kernels serve these forms, and not FFCx's.
@@ -149,6 +59,7 @@ class Equations:
         # UFL's own estimate of the degree is ruinous for the viscoplastic law.
         self._dx = ufl.dx(domain, degree=2 * s.degree + 1)
         self._normal = ufl.FacetNormal(domain)
+        self._inverse_spacing = s.degree * ufl.JacobianInverse(domain)
 
     def _ds(self, region: Region | str) -> ufl.Measure:
         number = int(Region[region.upper()] if isinstance(region, str) else region)
@@ -178,17 +89,30 @@ class Equations:
         An equation whose test function is zero is left out.
         """
         s, material = self.structure, self._material
-        w, change = fields.split(self.w), fields.split(rate)
+        w, change = self._split(self.w), self._split(rate)
         if s.travels:
             passing = walls.seen_from(self._velocity_of(self.frame), w)
-            change = fields.Unknowns(*(a - b for a, b in zip(change, passing, strict=True)))
-        viscosity = material.viscosity(w.temperature, fields.split(straining).velocity)
-        has_flow, has_mass, has_heat = (not isinstance(part, Zero) for part in test)
+            change = change.less(passing)
+        viscosity = material.viscosity(w.temperature, self._split(straining).velocity)
+        has_flow, has_mass, has_heat = (not isinstance(part, Zero) for part in test[:3])
         forms = [s.forcing(material, self._x, test) * self._dx] if s.forcing else []
         forms += self._momentum(viscosity, w, change, test) if has_flow else []
         forms += self._mass(w, test) if has_mass else []
         forms += self._energy(viscosity, w, change, test) if has_heat else []
+        forms += self._mixing(w, change, test)
         return sum(forms[1:], forms[0])
+
+    def _mixing(
+        self, w: fields.Unknowns, rate: fields.Unknowns, test: fields.Unknowns
+    ) -> list[ufl.Form]:
+        material, spacing = self._material, self._inverse_spacing
+        every = material.compositions, w.compositions, rate.compositions, test.compositions
+        return [
+            transport.mixing(material, each.diffusivity, w.velocity, c, change, s, spacing)
+            * self._dx
+            for each, c, change, s in zip(*every, strict=True)
+            if each.diffusivity is not None and not isinstance(s, Zero)
+        ]
 
     def _momentum(
         self, viscosity: Expr, w: fields.Unknowns, rate: fields.Unknowns, test: fields.Unknowns
@@ -230,8 +154,10 @@ class Equations:
         if s.evolves:
             inside += energy.conservation(material, w, self.smooth) * test.temperature
         if s.stabilised:
-            spacing = s.degree * ufl.JacobianInverse(self._domain)
-            inside += energy.streamline_upwinding(material, imbalance, w, test, spacing)
+            carried = w.velocity, w.temperature, imbalance, test.temperature
+            inside += transport.streamline_upwinding(
+                material, material.conductivity, *carried, self._inverse_spacing
+            )
         fluxes = (-flux * test.temperature * self._ds(wall) for wall, flux in self._fluxes.items())
         return [inside * self._dx, *fluxes]
 
@@ -245,7 +171,7 @@ class Equations:
         change = self.w - self.lagged
         rate = self.rate + self.numbers["shift"] * change
         straining = self.lagged + self.numbers["blend"] * change
-        return ufl.derivative(self._residual(rate, straining, fields.split(test)), self.w, trial)
+        return ufl.derivative(self._residual(rate, straining, self._split(test)), self.w, trial)
 
     @functools.cached_property
     def residual(self) -> ufl.Form:
@@ -255,16 +181,18 @@ class Equations:
     @functools.cached_property
     def flow_residual(self) -> ufl.Form:
         """Its rows of velocity and pressure."""
-        return self._residual(self.rate, self.w, self._test._replace(temperature=Zero()))
+        none = (Zero(),) * len(self._test.compositions)
+        test = self._test._replace(temperature=Zero(), compositions=none)
+        return self._residual(self.rate, self.w, test)
 
     @functools.cached_property
     def heat_residual(self) -> ufl.Form:
-        """Its rows of temperature."""
+        """Its rows of temperature, and of the compositions that diffuse."""
         test = self._test._replace(velocity=Zero((self.structure.dimension,)), pressure=Zero())
         return self._residual(self.rate, self.w, test)
 
-    def jacobian(self, rows: Part = WHOLE, columns: Part = WHOLE) -> ufl.Form:
-        """A block of F′ + shift M.
+    def jacobian(self, rows: Part | None = None, columns: Part | None = None) -> ufl.Form:
+        """A block of F′ + shift M, or all of it.
 
         With `blend` 0 it leaves out how viscosity depends on the strain rate.
         """
@@ -278,9 +206,13 @@ class Equations:
             values = dict(zip(places, argument if argument.ufl_shape else [argument], strict=True))
             return ufl.as_vector([values.get(i, 0) for i in range(len(self.w))])
 
-        return self._once(
-            (rows, columns), lambda: self._derivative(padded(rows, 0), padded(columns, 1))
-        )
+        pair = rows or self.structure.whole, columns or self.structure.whole
+        return self._once(pair, lambda: self._derivative(*map(padded, pair, range(2))))
+
+    def couples(self, rows: Part, columns: Part) -> bool:
+        """Whether a block is not zero."""
+        form = self.jacobian(rows, columns)
+        return self._once((form, "couples"), lambda: not expand_derivatives(form).empty())
 
     @functools.cached_property
     def mass(self) -> ufl.Form:
@@ -294,10 +226,12 @@ class Equations:
     @functools.cached_property
     def integrands(self) -> dict[str, tuple[Expr, ufl.Measure]]:
         """What `integrals` sums, by name."""
-        s, material, w = self.structure, self._material, fields.split(self.w)
+        s, material, w = self.structure, self._material, self._split(self.w)
         inside = integrals.volume_integrands(material, w)
         if s.counted_walls:
-            inside |= integrals.budget_integrands(material, w, fields.split(self.rate))
+            inside |= integrals.budget_integrands(material, w, self._split(self.rate))
+        if material.compositions:
+            inside |= integrals.composition_integrands(material, w)
         found = {name: (integrand, self._dx) for name, integrand in inside.items()}
         found["top_speed_squared"] = ufl.dot(w.velocity, w.velocity), self._ds("top")
         for wall in s.counted_walls or ("top", "bottom"):
@@ -318,7 +252,7 @@ class Equations:
     @functools.cached_property
     def derived_fields(self) -> dict[str, Expr]:
         """Those that are written out, by name."""
-        return integrals.derived_fields(self._material, fields.split(self.w))
+        return integrals.derived_fields(self._material, self._split(self.w))
 
     @functools.cached_property
     def derived(self) -> ufl.Form:
@@ -333,14 +267,14 @@ class Equations:
     @functools.cached_property
     def pressure_mass(self) -> ufl.Form:
         """Over the viscosity."""
-        (p, q), w = self._pair(Part.of(PRESSURE)), fields.split(self.w)
+        (p, q), w = self._pair(Part.of(PRESSURE)), self._split(self.w)
         weight = self._material.density * self._material.pressure_weight
         return weight * p * q / self._material.viscosity(w.temperature, w.velocity) * self._dx
 
     @functools.cached_property
     def drag(self) -> ufl.Form:
         """What resists a flow one layer long, as a scalar in the space of pressure."""
-        (p, q), w = self._pair(Part.of(PRESSURE)), fields.split(self.w)
+        (p, q), w = self._pair(Part.of(PRESSURE)), self._split(self.w)
         viscosity = self._material.viscosity(w.temperature, w.velocity)
         inertia = self.numbers["shift"] * self.numbers["inverse_prandtl"]
         shear = viscosity * ufl.dot(ufl.grad(p), ufl.grad(q))
@@ -366,6 +300,12 @@ class Equations:
         return energy.diffusion(self._material, *self._pair(HEAT)) * self._dx
 
     @functools.cached_property
+    def dispersion(self) -> ufl.Form:
+        """The same for a composition of unit diffusivity."""
+        trial, test = self._pair(HEAT)
+        return self._material.density * ufl.dot(ufl.grad(trial), ufl.grad(test)) * self._dx
+
+    @functools.cached_property
     def capacity(self) -> ufl.Form:
         """The heat that each node holds at a temperature of 1."""
         return self._material.density * self._test.temperature * self._dx
@@ -379,7 +319,7 @@ class Equations:
 
     def heat_inflow(self, wall: str) -> ufl.Form:
         """By node: the flux that a wall is given, or else that of the solution's own gradient."""
-        found = walls.heat_inflow(self._material, fields.split(self.w), self._normal)
+        found = walls.heat_inflow(self._material, self._split(self.w), self._normal)
         flux = self._fluxes.get(wall, found)
         return self._once(wall, lambda: flux * self._test.temperature * self._ds(wall))
 
@@ -392,7 +332,7 @@ class Equations:
     @functools.cached_property
     def drift(self) -> ufl.Form:
         """M ẇ for the pattern moving against `motion`."""
-        w, motion = fields.split(self.w), self._velocity_of(self.motion)
+        w, motion = self._split(self.w), self._velocity_of(self.motion)
         return walls.pattern_drift(self._material, motion, w, self._test) * self._dx
 
     @functools.cached_property

@@ -22,13 +22,20 @@ def _lagrange(cell: str, degree: int, variant: str) -> basix.finite_element.Fini
 class Level:
     """One discretisation. `cells` counts along each axis of a patch, the depth last.
 
-    `grading` toward the top and the bottom is given where it is not the case's own.
+    `grading` toward the top and the bottom is given where it is not the case's own. Layers of
+    cells meet at the heights of the `interfaces`.
     """
 
     cells: tuple[int, ...]
     degree: int
     stabilised: bool = False
     grading: float | None = None
+    interfaces: tuple[float, ...] = ()
+
+    @property
+    def lattice(self) -> tuple[object, ...]:
+        """Equal for two levels of a geometry that have the same cells."""
+        return self.cells, self.grading, self.interfaces
 
     @property
     def resolution(self) -> int | None:

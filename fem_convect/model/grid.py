@@ -13,9 +13,9 @@ from mpi4py import MPI
 
 from fem_convect.arrays import Floats, Indices, Mask
 from fem_convect.case.walls import Wall
-from fem_convect.model.equations import Region, coordinate_element
 from fem_convect.model.geometry import Geometry, Level
 from fem_convect.model.periodic import unwrapped
+from fem_convect.model.structure import Region, coordinate_element
 
 
 class Motion(NamedTuple):

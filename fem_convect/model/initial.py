@@ -7,7 +7,8 @@ import numpy as np
 from fem_convect.arrays import Floats
 from fem_convect.case import formula, settings_of
 from fem_convect.errors import CaseError
-from fem_convect.model.conducting import conduction
+from fem_convect.model.compositions import started
+from fem_convect.model.conducting import conduction, dispersed
 from fem_convect.model.geometry import Geometry
 from fem_convect.model.material import place_of
 from fem_convect.model.model import Model
@@ -45,8 +46,23 @@ def initial_vector(model: Model, background: State | None) -> Floats:
     if initial.noise:
         perturbation += initial.noise * noise(initial.seed, x)
     w[layout.temperature] += perturbation * np.sin(np.pi * height)
+    for field in model.structure.diffusing[1:]:
+        if not (background and field.name in background.compositions):
+            w[layout.rows[field]] = started(model, field)
     if model.total(int(not np.isfinite(layout.impose(w)).all())):
         raise CaseError("initial.temperature is not finite everywhere in the domain.")
+    return w
+
+
+def resting(model: Model) -> Floats:
+    """The state with no flow. A composition that no wall holds has the mean of its start."""
+    w, rows = conduction(model), model.layout.rows
+    for field in model.structure.diffusing[1:]:
+        if field in model.conditions.floating:
+            masses = model.capacities
+            w[rows[field]] = model.total(masses @ started(model, field)) / model.total(masses.sum())
+        else:
+            w[rows[field]] = dispersed(model, field)
     return w
 
 

@@ -24,6 +24,7 @@ def symmetries(case: Case, grid: Grid, comm: MPI.Intracomm) -> list[Motion]:
     geometry = grid.geometry
     x = grid.mesh.geometry.x[:, : geometry.dimension]
     state = {"T": 0.5, "temperature": 0.5, "strain_rate": 1.0, "time": _MOVE} | parameters
+    state |= dict.fromkeys(settings_of(case).composition.named, 0.5)
 
     def sampled(points: Floats, turn: Floats) -> Floats:
         place = state | place_of(points.T, geometry.height(x))

@@ -11,10 +11,25 @@ import numpy as np
 from fem_convect.arrays import Floats, Indices
 from fem_convect.case.schema import Mesh
 from fem_convect.model.geometry import Geometry, Level, block
+from fem_convect.model.jumps import Formula, level_interfaces
+
+# The part of its height to which an interface may squeeze a cell.
+_SQUEEZE = 0.3
 
 
 def _grid(axes: list[Floats]) -> Floats:
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+
+def _fitted(edges: Floats, heights: tuple[float, ...]) -> Floats:
+    """Move the nearest edge to each height, and the others in proportion."""
+    old, new = [0.0], [0.0]
+    for height in heights:
+        nearest = edges[1 + np.abs(edges[1:-1] - height).argmin()]
+        has_room = height - new[-1] > _SQUEEZE * (nearest - old[-1]) > 0
+        if has_room and 1 - height > _SQUEEZE * (1 - nearest):
+            old, new = [*old, nearest], [*new, height]
+    return np.interp(edges, [*old, 1], [*new, 1]) if heights else edges
 
 
 class Layered(Geometry):
@@ -26,6 +41,8 @@ class Layered(Geometry):
     patches = 1
     #: The lateral axes whose two ends are one.
     periodic: tuple[int, ...] = ()
+    #: The starts of the compositions, to whose level interfaces its meshes are fitted.
+    starts: tuple[float | str, ...] = ()
 
     def __init__(self, mesh: Mesh, widths: list[float], gradings: list[float]) -> None:
         self.dimension = len(widths) + 1
@@ -48,7 +65,17 @@ class Layered(Geometry):
     def level(self, resolution: int, degree: int) -> Level:
         least = (3 if axis in self.periodic else 2 for axis in range(self.dimension))
         lateral = map(max, least, (round(width * resolution) for width in self._widths))
-        return Level((*lateral, resolution), degree)
+        return Level((*lateral, resolution), degree, interfaces=self._interfaces)
+
+    @functools.cached_property
+    def _interfaces(self) -> tuple[float, ...]:
+        if not (formulas := [f for each in self.starts if (f := Formula(each, self)).has_jumps]):
+            return ()
+        count = 240 if self.dimension == 2 else 24
+        logical = _grid([(np.arange(count) + 0.5) / count] * (self.dimension - 1) + [np.zeros(1)])
+        patch = np.arange(self.patches).repeat(len(logical))
+        logical, up = np.tile(logical, (self.patches, 1)), np.eye(self.dimension)[-1]
+        return level_interfaces(formulas, *(self.position(patch, logical + h * up) for h in (0, 1)))
 
     def resemble(self, other: Geometry) -> None:
         assert isinstance(other, Layered)
@@ -68,10 +95,11 @@ class Layered(Geometry):
         """The logical coordinates of the cells' edges along each axis."""
         uniform = [np.linspace(0, 1, count + 1) for count in level.cells]
         gradings = [*self._gradings[:-1], level.grading or self._gradings[-1]]
-        return [
+        *lateral, heights = (
             s - grading * np.sin(2 * np.pi * s) / (2 * np.pi)
             for s, grading in zip(uniform, gradings, strict=True)
-        ]
+        )
+        return [*lateral, _fitted(heights, level.interfaces)]
 
     def share(self, level: Level, rank: int, ranks: int) -> tuple[Indices, Floats]:
         order = self.order(level)

@@ -1,6 +1,7 @@
 """Where each component of each node sits in the vector of unknowns."""
 
 import functools
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,20 +11,17 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fem_convect.arrays import Floats, Indices, Mask
-from fem_convect.model.equations import Structure
 from fem_convect.model.grid import Grid
 from fem_convect.model.state import State
+from fem_convect.model.structure import Structure
 from fem_convect.model.unknowns import (
-    FIELDS,
     HEAT,
     PRESSURE,
     TEMPERATURE,
     VELOCITY,
-    WHOLE,
     Field,
     Part,
     column,
-    owners,
 )
 
 
@@ -45,21 +43,21 @@ class Layout:
         geometry, k = grid.geometry, grid.level.degree
         d = self.dimension = geometry.dimension
         self._spaces: dict[Any, Any] = {}
-        self.space = self.space_of(structure.element(WHOLE))
+        self.space = self.space_of(structure.element(whole := structure.whole))
         self.node_space = self.space_of(structure.scalar(k))
         self.element, self._lower = geometry.lagrange(k), geometry.lagrange(k - 1)
-        self._elements = [geometry.lagrange(k - field.lower) for field in owners(d)]
+        self._elements = [geometry.lagrange(k - field.lower) for field in whole.owners(d)]
         self.index_map = self.space.dofmap.index_map
         self.size, self.unknowns = self.index_map.size_local, self.index_map.size_global
         self.first = self.index_map.local_range[0]
-        self._work = la.vector(self.index_map)
+        self._work, self._dofs = la.vector(self.index_map), dict[Part, Indices]()
 
         ends = np.cumsum([element.dim for element in self._elements[:-1]])
         #: For each component, the unknowns of every cell.
         self.cell_dofs: list[Indices] = np.split(self.space.dofmap.list, ends, axis=1)
         nodes = self.node_space
         #: For each field, this rank's unknowns. Those of the level's own degree are by node.
-        self.rows = {field: self._rows(field) for field in FIELDS}
+        self.rows = {field: self._rows(field) for field in whole.fields}
         self.velocity, self.temperature = self.rows[VELOCITY], self.rows[TEMPERATURE]
         self.pressure = self.rows[PRESSURE]
         self.x = geometry.wrapped(nodes.tabulate_dof_coordinates()[: len(self.temperature), :d])
@@ -69,14 +67,21 @@ class Layout:
         )
         held = [self.velocity[self.nodes_on(grid.held[:, axis]), axis] for axis in range(d)]
         held.append(self.temperature[self.nodes_on(grid.thermostats)])
+        for index, field in enumerate(structure.makeup.compositions):
+            for wall in structure.makeup.holding(index):
+                held.append(self.rows[field][self.nodes_on(grid.on[wall])])
         #: The unknowns that the walls fix, and their values, which `Conditions` keeps.
-        self.fixed = np.sort(np.concatenate(held))
-        self.prescribed = np.zeros(len(self.fixed))
+        self.held = np.sort(np.concatenate(held))
+        self.prescribed = np.zeros(len(self.held))
+        #: Those that particles give, by node and by field.
+        self.carried = np.array([self.rows[field] for field in structure.carried], dtype=int).T
+        #: Both: all that no solve changes.
+        self.fixed = np.sort(np.append(self.held, self.carried))
         #: Whether those change in time.
         self.has_changing_walls = False
         #: A local mask of the unknowns that several ranks have.
         self.shared = self._marked([self.size + np.arange(self.index_map.num_ghosts)])
-        self._fields = {WHOLE: Subspace(WHOLE, self.space, np.arange(self.size), self.fixed)}
+        self._fields = {whole: Subspace(whole, self.space, np.arange(self.size), self.fixed)}
 
     def nodes_on(self, facets: Mask) -> Mask:
         """Which of this rank's nodes are on some of any rank's boundary facets."""
@@ -92,7 +97,10 @@ class Layout:
 
     def dofs(self, part: Part) -> Indices:
         """The unknowns of every cell."""
-        return np.hstack([self.cell_dofs[i] for i in part.components(self.dimension)])
+        if part not in self._dofs:
+            columns = [self.cell_dofs[i] for i in part.components(self.dimension)]
+            self._dofs[part] = np.ascontiguousarray(np.hstack(columns))
+        return self._dofs[part]
 
     def column(self, field: Field) -> int | slice:
         """Where a field is in a `table`."""
@@ -136,7 +144,7 @@ class Layout:
 
     def impose(self, w: Floats) -> Floats:
         """Set the values that the walls fix, in place."""
-        w[self.fixed] = self.prescribed
+        w[self.held] = self.prescribed
         return w
 
     def local(self, w: Floats) -> Floats:
@@ -194,11 +202,7 @@ class Layout:
 
     def lowered(self, local: Floats) -> Floats:
         """A local vector's temperature, on each cell's nodes of one degree lower."""
-        return np.asarray(local.take(self._heat) @ self._lowering)
-
-    @functools.cached_property
-    def _heat(self) -> Indices:
-        return self.dofs(HEAT)
+        return np.asarray(local.take(self.dofs(HEAT)) @ self._lowering)
 
     @functools.cached_property
     def _lowering(self) -> Floats:
@@ -206,7 +210,7 @@ class Layout:
 
     def roughness(self, w: Floats) -> float:
         """The rms of the part of temperature that elements of one degree lower would lose."""
-        lost = self.local(w).take(self._heat) @ self._highest_degree
+        lost = self.local(w).take(self.dofs(HEAT)) @ self._highest_degree
         squares, count = self.comm.allreduce(np.array([np.vdot(lost, lost), lost.size]))
         return float(np.sqrt(squares / count))
 
@@ -224,17 +228,18 @@ class Layout:
 
     def state(self, w: Floats) -> State:
         """A vector as a state, which any other level or rank count can take up."""
-        return self.state_of(self.table(w))
+        names = tuple(field.name for field in self._structure.makeup.compositions)
+        return replace(self.state_of(self.table(w)), compositions=names)
 
     def vector(self, state: State, comm: MPI.Intracomm | None = None) -> Floats:
         """A state on this level: exact on the same cells, and interpolated on others.
 
         `comm` is that of the state's holders, where they are not among this level's ranks.
-        Walls that change in time keep the state's values.
+        Walls that change in time keep the state's values. A composition that it lacks is 0.
         """
         geometry, source, d = self.grid.geometry, state.geometry, self.dimension
         comm = comm or self.comm
-        old, new = ((level.cells, level.grading) for level in (state.level, self.grid.level))
+        old, new = (level.lattice for level in (state.level, self.grid.level))
         if (source.identity, old) == (geometry.identity, new):
             table = state.on_cells(comm, self.grid.cell_numbers)
             if state.level.degree != self.grid.level.degree:
@@ -245,8 +250,10 @@ class Layout:
             if source.dimension < d:  # extruded along y
                 values = np.insert(values, 1, 0, axis=1)
             table = values[self.node_space.dofmap.list]
-        for index, (dofs, element) in enumerate(zip(self.cell_dofs, self._elements, strict=True)):
-            nodal = table[..., index]
+        stored = dict(zip(state.compositions, np.moveaxis(table, -1, 0)[d + 2 :], strict=False))
+        columns = [*np.moveaxis(table, -1, 0)[: d + 2]]
+        columns += [stored.get(field.name, 0) for field in self._structure.makeup.compositions]
+        for nodal, dofs, element in zip(columns, self.cell_dofs, self._elements, strict=True):
             if element is not self.element:
                 nodal = nodal @ _interpolation(self.element, element).T
             self._work.array[dofs] = nodal

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,13 +11,16 @@ import ufl
 from ufl.core.expr import Expr
 
 from fem_convect.case import Case, custom_law, formula, settings_of
-from fem_convect.case.case import effective
+from fem_convect.case.case import compositions_read, effective
 from fem_convect.case.values import Profile
 from fem_convect.case.walls import walls_of
 from fem_convect.forms import fields
-from fem_convect.forms.material import Approximation, Material, Phase
+from fem_convect.forms.material import Approximation, Composition, Material, Phase
 from fem_convect.forms.viscosity import LAWS, YIELDING, Law
+from fem_convect.model.unknowns import Field, composition
 
+#: The `amount` and the `sharp` of each composition.
+type Amounts = Sequence[tuple[Expr, Expr]]
 #: A number, a formula or a table.
 type Given = float | str | Profile
 
@@ -105,6 +108,33 @@ def rayleigh_of(case: Case) -> float:
     )
 
 
+def density_at(case: Case, heights: Any) -> Any:
+    """ρ̄, at NumPy's points."""
+    settings = settings_of(case)
+    if not Approximation(settings.physics.approximation).is_compressible:
+        return np.ones_like(heights)
+    usual = f"exp({settings.physics.dissipation_number} * depth)"
+    return values_of(settings.material.density or usual, {"height": heights, "depth": 1 - heights})
+
+
+def weights_of(case: Case) -> list[float]:
+    """Each composition's Rb."""
+    named, scale = settings_of(case).composition.named, case["physics.rayleigh"]
+    on_depth = rayleigh_of(case) / scale if scale else 1.0
+    return [on_depth * (c.rayleigh or scale * (c.buoyancy or 0.0)) for c in named.values()]
+
+
+def _composition_numbers(case: Case) -> dict[str, float]:
+    numbers, named = dict[str, float](), settings_of(case).composition.named
+    for index, (each, rayleigh) in enumerate(zip(named.values(), weights_of(case), strict=True)):
+        given = dict(each) | {"rayleigh": rayleigh, "initial": None, "buoyancy": None}
+        if not each.diffusivity:  # no study varies it in one model, so a flat law can be seen to be
+            given = {k: v for k, v in given.items() if not (k.endswith("contrast") and v == 1)}
+            del given["diffusivity"]
+        numbers |= {f"composition{index}.{k}": v for k, v in given.items() if v is not None}
+    return numbers
+
+
 def decay(case: Case, time: float) -> float:
     """The part of the heating that is left."""
     physics = settings_of(case).physics
@@ -134,7 +164,7 @@ def numbers_of(case: Case) -> dict[str, float]:
     numbers |= {name: v for name, v in properties_of(case).items() if isinstance(v, float)}
     for index, phase in enumerate(settings.phases.named.values()):
         numbers |= {f"phase{index}.{name}": value for name, value in phase if value is not None}
-    return numbers
+    return numbers | _composition_numbers(case)
 
 
 @dataclass(frozen=True)
@@ -147,23 +177,36 @@ class Makeup:
     numbers: tuple[str, ...]
     varying: tuple[tuple[str, str | Profile], ...]
     phases: int
+    compositions: tuple[Field, ...]
+    #: The names of those that the law itself reads.
+    read: tuple[str, ...]
 
     @staticmethod
     def of(case: Case) -> "Makeup":
         """That of a case."""
         settings, given = settings_of(case), properties_of(case).items()
+        named, law = settings.composition.named.items(), law_of(case)[0]
         return Makeup(
             Approximation(settings.physics.approximation),
             math.isfinite(settings.physics.prandtl),
-            law_of(case)[0],
+            law,
             tuple(numbers_of(case)),
             tuple((name, value) for name, value in given if not isinstance(value, float)),
             len(settings.phases.named),
+            tuple(composition(name, i, bool(c.diffusivity)) for i, (name, c) in enumerate(named)),
+            () if law in LAWS.values() else tuple(compositions_read(law, settings)),
         )
 
-    def at(self, x: Expr, inner: Expr | None, numbers: Mapping[str, Expr]) -> "Point":
-        """Its expressions at a point, where these stand for its numbers."""
-        return Point(self, x, fields.layer(x, inner), numbers)
+    def holding(self, index: int) -> dict[str, str]:
+        """The walls that hold the value of a composition, and the name of each one's number."""
+        names = {wall: f"composition{index}.{wall}" for wall in ("bottom", "top")}
+        return {wall: name for wall, name in names.items() if name in self.numbers}
+
+    def at(
+        self, x: Expr, inner: Expr | None, numbers: Mapping[str, Expr], amounts: "Amounts"
+    ) -> "Point":
+        """Its expressions at a point, where these stand for its numbers and its compositions."""
+        return Point(self, x, fields.layer(x, inner), numbers, amounts)
 
 
 @dataclass(frozen=True)
@@ -174,6 +217,7 @@ class Point:
     x: Expr
     layer: fields.Layer
     numbers: Mapping[str, Expr]
+    amounts: Amounts
 
     def _formula(self, text: str, **more: Expr) -> Expr:
         place = place_of([*self.x], self.layer.height, _UFL) | {"time": self.numbers["time"]}
@@ -190,12 +234,22 @@ class Point:
         names = (name for name in self.numbers if name.startswith(prefix))
         return {name.removeprefix(prefix): self.numbers[name] for name in names}
 
-    def _law(self, temperature: Expr, strain_rate: Expr, factor: Expr) -> Expr:
+    def _composition(self, index: int) -> Composition:
+        given = self._beneath(f"composition{index}.")
+        top, bottom = given.pop("top", None), given.pop("bottom", None)
+        is_between = top is not None and bottom is not None
+        reference = top + (bottom - top) * self.layer.linear if is_between else 0.0
+        return Composition(*self.amounts[index], reference, **given)
+
+    def _law(self, temperature: Expr, strain_rate: Expr, factor: Expr, strength: Expr) -> Expr:
         law, parameters = self.makeup.law, self._beneath("law.")
+        for field, (_, sharp) in zip(self.makeup.compositions, self.amounts, strict=True):
+            parameters |= {field.name: sharp} if field.name in self.makeup.read else {}
         if isinstance(law, str):
             state = {"T": temperature, "temperature": temperature, "strain_rate": strain_rate}
             return factor * self._formula(law, **parameters | state)
         if law in YIELDING:
+            parameters |= {k: strength * v for k, v in parameters.items() if k.startswith("yield_")}
             return law(temperature, self.layer.depth, strain_rate, factor=factor, **parameters)
         return factor * law(temperature, self.layer.depth, strain_rate, **parameters)
 
@@ -203,6 +257,8 @@ class Point:
         """The whole of it."""
         makeup, numbers, layer = self.makeup, self.numbers, self.layer
         adiabatic = ufl.exp(numbers["dissipation_number"] * layer.depth)
+        compositions = tuple(map(self._composition, range(len(self.amounts))))
+        heating = self.given("heating", 0.0) + sum(c.heating * c.amount for c in compositions)
         return Material(
             layer=layer,
             approximation=makeup.approximation,
@@ -216,9 +272,10 @@ class Point:
             else 1.0,
             expansivity=self.given("expansivity", 1.0),
             conductivity=self.given("conductivity", 1.0),
-            heating=numbers["decay"] * (numbers["internal_heating"] + self.given("heating", 0.0)),
+            heating=numbers["decay"] * (numbers["internal_heating"] + heating),
             stiffness=self.given("viscosity", 1.0),
             phases=tuple(Phase(**self._beneath(f"phase{i}.")) for i in range(makeup.phases)),
+            compositions=compositions,
             law=self._law,
         )
 
@@ -227,7 +284,8 @@ def typical_viscosity(case: Case) -> float:
     """That of slowly creeping rock at T = 1/2 in mid-layer, or infinity if it has none there."""
     numbers = {name: ufl.as_ufl(value) for name, value in numbers_of(case).items()}
     try:
-        material = Makeup.of(case).at(ufl.as_vector([0.5] * 3), None, numbers).material()
+        none = [(ufl.as_ufl(0.0),) * 2] * len((makeup := Makeup.of(case)).compositions)
+        material = makeup.at(ufl.as_vector([0.5] * 3), None, numbers, none).material()
         return float(material.viscosity_at(ufl.as_ufl(0.5), ufl.as_ufl(1.0))(()))
     except (ArithmeticError, ValueError, TypeError):  # a user's law need not hold just there
         return math.inf

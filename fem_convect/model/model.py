@@ -17,22 +17,19 @@ from fem_convect.case.walls import PAIRS, Wall, evolving_key, has_simple_budget,
 from fem_convect.forms import fields, integrals
 from fem_convect.forms.viscosity import LAWS
 from fem_convect.model.assembly import Batched, Form, Setting, empty_matrix
+from fem_convect.model.averaging import Averaging
 from fem_convect.model.compiling import compile_expression
 from fem_convect.model.conditions import Conditions
-from fem_convect.model.equations import Forcing, Structure, equations_of
+from fem_convect.model.equations import equations_of
 from fem_convect.model.geometry import Level
 from fem_convect.model.grid import Grid, Motion
 from fem_convect.model.invariance import symmetries
 from fem_convect.model.kernels.axes import arrangement
 from fem_convect.model.layout import Layout, Subspace
-from fem_convect.model.material import Makeup, decay, law_of, numbers_of, rayleigh_of
+from fem_convect.model.material import Makeup, decay, law_of, numbers_of, rayleigh_of, weights_of
 from fem_convect.model.shapes import geometry_of
-from fem_convect.model.unknowns import (
-    HEAT,
-    PRESSURE,
-    Part,
-    Weight,
-)
+from fem_convect.model.structure import Forcing, Structure
+from fem_convect.model.unknowns import HEAT, PRESSURE, Part, Weight
 from fem_convect.timing import timed
 
 
@@ -88,6 +85,10 @@ class Model:
         terminals |= {e.motion: self._motion, e.frame: self._frame}
         if self.structure.evolves:
             terminals[e.smooth] = fem.Function(layout.subspace(Part.of(PRESSURE)).space)
+        self._averaging = None
+        if self.structure.carried:
+            terminals[e.means] = fem.Function(layout.space_of(self.structure.means))
+            self._averaging = Averaging(self.structure, layout, terminals[e.means])
         regions = {int(region): grid.facets[on] for region, on in grid.regions.items()}
         self.setting, self._terminals = Setting(e, mesh, regions, terminals), terminals
         self._bound: dict[ufl.Form, Form] = {}
@@ -109,6 +110,8 @@ class Model:
         for name, value in (numbers_of(case) | {"inner_radius": new.inner_radius or 0.0}).items():
             self.numbers[name].value = value
         self.rayleigh = rayleigh_of(case)
+        #: The same, with that of every composition added.
+        self.buoyancy = self.rayleigh + sum(map(abs, weights_of(case)))
         if self.conditions.is_driven:
             self._outflows = self.assemble("outflow", np.zeros(self.layout.size))
         self.conditions.prescribe(case, 0.0, self._outflows)
@@ -144,7 +147,9 @@ class Model:
         """Whether the matrix of the flow is the same in every state and step."""
         law, parameters = law_of(self.case)
         is_flat = law is LAWS["exponential"] and parameters["temperature_contrast"] == 1
-        is_flat = is_flat and not self.structure.makeup.phases
+        makeup = self.structure.makeup
+        is_mixed = any(n.startswith("composition") and "viscosity" in n for n in makeup.numbers)
+        is_flat = is_flat and not makeup.phases and not is_mixed
         return (is_flat or not self.equations.viscosity_varies) and not self.structure.inertia
 
     @functools.cached_property
@@ -169,6 +174,8 @@ class Model:
         for function, values in ((self._w, w), (self._rate, 0 if rate is None else rate)):
             function.x.array[: self.layout.size] = values
             function.x.scatter_forward()
+        if self._averaging:
+            self._averaging.take(self._w.x.array)
         if self.structure.evolves:
             smooth = self._terminals[self.equations.smooth]
             smooth.x.array[smooth.function_space.dofmap.list] = self.layout.lowered(self._w.x.array)
@@ -272,13 +279,20 @@ class Model:
     @functools.cached_property
     @timed("compilation")
     def _derived(self) -> fem.Expression:
-        point = self.structure.point(ufl.SpatialCoordinate(self.grid.mesh), self.numbers)
-        found = integrals.derived_fields(point.material(), fields.split(self._w))
+        x, means = ufl.SpatialCoordinate(self.grid.mesh), self._terminals.get(self.equations.means)
+        material = self.structure.point(x, self.numbers, self._w, means).material()
+        found = integrals.derived_fields(material, fields.split(self._w, len(x)))
         return compile_expression(ufl.as_vector([*found.values()]), self.layout.element.points)
 
     def total(self, values: Any) -> Any:
         """A number or an array, summed over the ranks."""
         return values if self.comm.size == 1 else self.comm.allreduce(values)
+
+    def extremes(self, values: Floats) -> tuple[float, float]:
+        """The least and the greatest on any rank."""
+        ends = [-values.min(initial=np.inf), values.max(initial=-np.inf)]
+        low, high = np.max(self.comm.allgather(ends), axis=0).tolist()
+        return -low, high
 
     def summed[T: np.ndarray[Any, Any]](self, array: T) -> T:
         """The same in place, for a large array."""

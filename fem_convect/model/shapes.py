@@ -136,6 +136,10 @@ def geometry_of(case: Case) -> Geometry:
 
         is_periodic = settings.boundaries.sides == PERIODIC
         return Unstructured(read_mesh(domain), read_joints(domain) if is_periodic else None)
+    shape: Layered
     if domain.shape == "box":
-        return Box(domain, mesh, periodic_axes(settings))
-    return Annulus(domain, mesh) if domain.shape == "annulus" else Shell(domain, mesh)
+        shape = Box(domain, mesh, periodic_axes(settings))
+    else:
+        shape = Annulus(domain, mesh) if domain.shape == "annulus" else Shell(domain, mesh)
+    shape.starts = tuple(each.initial for each in settings.composition.carried.values())
+    return shape

@@ -1,7 +1,7 @@
 """Fields in a form that outlives their mesh: nodal values, cell by cell."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -13,23 +13,34 @@ from fem_convect.sorting import Sorting
 _CHUNK = 20_000
 
 
+class Particles(NamedTuple):
+    """Some of them. A row holds one's place, its mass, and that of each composition named."""
+
+    names: tuple[str, ...]
+    rows: Floats
+
+
 @dataclass(frozen=True)
 class State:
     """`table[cell, node, component]`, in the geometry's own cell order.
 
     The first `holders` ranks each hold a block of the cells, and later ranks hold none. Its methods
     are collective on any communicator that starts with those ranks. The components of a solution
-    are those of `unknowns.FIELDS`.
+    are those of `unknowns.FIELDS`, and then its `compositions`. The holders share its `particles`.
     """
 
     geometry: Geometry
     level: Level
     table: Floats
     holders: int
+    compositions: tuple[str, ...] = ()
+    particles: Particles | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A rank that is sent a state learns of it, and holds none of its cells."""
-        return State, (self.geometry, self.level, self.table[:0], self.holders)
+        none = self.particles and self.particles._replace(rows=self.particles.rows[:0])
+        empty = self.table[:0], self.holders, self.compositions, none
+        return State, (self.geometry, self.level, *empty)
 
     @staticmethod
     def collect(

@@ -1,7 +1,7 @@
 """A model's neutral modes, each lifted by a term of rank one.
 
 They are the rigid motions that no wall resists, the drift of a pattern along a symmetry, and the
-level of temperature where no wall holds it. A term v vᵀ w in the residual leaves a solution with
+level of a field that no wall holds. A term v vᵀ w in the residual leaves a solution with
 v·w = 0 as it is, and moves that mode's eigenvalue far to the left without moving the others
 (Wielandt's deflation).
 """
@@ -69,13 +69,12 @@ def pattern_drifts(model: Model, w: Floats) -> Drifts:
     return Drifts(np.asarray(shares @ rows), shares)
 
 
-def heat_level(model: Model) -> Floats:
-    """One row v if no wall holds a temperature, or none. v·w is the layer's heat."""
-    rows = np.zeros((int(model.conditions.floats), model.layout.size))
-    if len(rows):
-        capacities = model.capacities
-        rows[0, model.layout.temperature] = capacities
-        rows *= np.sqrt(DECAY_RATE / model.total(capacities.sum()))
+def levels(model: Model) -> Floats:
+    """One row v for each field that no wall holds. v·w is the heat, or that field's mass."""
+    rows = np.zeros((len(floating := model.conditions.floating), model.layout.size))
+    for row, field in zip(rows, floating, strict=True):
+        row[model.layout.rows[field]] = capacities = model.capacities
+        row *= np.sqrt(DECAY_RATE / model.total(capacities.sum()))
     return rows
 
 

@@ -10,6 +10,8 @@ class Rate(enum.Enum):
     ALWAYS = enum.auto()
     WITH_INERTIA = enum.auto()
     NEVER = enum.auto()
+    #: It has no equation: particles give its values, which no solve changes.
+    CARRIED = enum.auto()
 
 
 class Weight(enum.Enum):
@@ -22,36 +24,40 @@ class Weight(enum.Enum):
 
 
 class Field(NamedTuple):
-    """Its Lagrange element is `lower` degrees below the level's. `symbol` names it to PETSc."""
+    """Its Lagrange element is `lower` degrees below the level's. `symbol` names it to PETSc.
+
+    Fields are in the order of their `place` in a solution, and so in a checkpoint.
+    """
 
     name: str
     symbol: str
+    place: int
     is_vector: bool
     lower: int
     rate: Rate
     weight: Weight
 
 
-VELOCITY = Field("velocity", "u", True, 0, Rate.WITH_INERTIA, Weight.RELATIVE)
-PRESSURE = Field("pressure", "p", False, 1, Rate.NEVER, Weight.NONE)
-TEMPERATURE = Field("temperature", "T", False, 0, Rate.ALWAYS, Weight.ABSOLUTE)
-#: In the order of their components in a solution, and so in a checkpoint.
+VELOCITY = Field("velocity", "u", 0, True, 0, Rate.WITH_INERTIA, Weight.RELATIVE)
+PRESSURE = Field("pressure", "p", 1, False, 1, Rate.NEVER, Weight.NONE)
+TEMPERATURE = Field("temperature", "T", 2, False, 0, Rate.ALWAYS, Weight.ABSOLUTE)
+#: Those of every model. Its compositions follow them.
 FIELDS = (VELOCITY, PRESSURE, TEMPERATURE)
 
 
-def owners(dimension: int) -> list[Field]:
-    """The field of each component."""
-    return [field for field in FIELDS for _ in range(dimension if field.is_vector else 1)]
+def composition(name: str, index: int, diffuses: bool) -> Field:
+    """The field of a case's composition with this number."""
+    kind = (Rate.ALWAYS, Weight.ABSOLUTE) if diffuses else (Rate.CARRIED, Weight.NONE)
+    return Field(name, f"C{index}", len(FIELDS) + index, False, 0, *kind)
 
 
 def column(field: Field, dimension: int) -> int | slice:
     """Where a field is among the components."""
-    first = owners(dimension).index(field)
-    return slice(first, first + dimension) if field.is_vector else first
+    return slice(0, dimension) if field.is_vector else dimension - 1 + field.place
 
 
 class Part(NamedTuple):
-    """Some of the fields. One that `is_linear` is the coarse level of multigrid."""
+    """Some of the fields, in order. One that `is_linear` is the coarse level of multigrid."""
 
     fields: tuple[Field, ...]
     is_linear: bool = False
@@ -61,9 +67,14 @@ class Part(NamedTuple):
         """At the level's own degree."""
         return Part(fields)
 
+    def owners(self, dimension: int) -> list[Field]:
+        """The field of each of its components."""
+        return [field for field in self.fields for _ in range(dimension if field.is_vector else 1)]
+
     def components(self, dimension: int) -> list[int]:
         """Those of a solution that it holds."""
-        return [i for i, field in enumerate(owners(dimension)) if field in self.fields]
+        owners = enumerate(self.owners(dimension))
+        return [i if field.is_vector else dimension - 1 + field.place for i, field in owners]
 
 
-WHOLE, FLOW, HEAT = Part(FIELDS), Part.of(VELOCITY, PRESSURE), Part.of(TEMPERATURE)
+FLOW, HEAT = Part.of(VELOCITY, PRESSURE), Part.of(TEMPERATURE)

@@ -3,7 +3,7 @@
 import contextlib
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from fem_convect.case.case import from_toml
 from fem_convect.errors import CaseError
 from fem_convect.model.geometry import Level, block
 from fem_convect.model.shapes import geometry_of
-from fem_convect.model.state import State
+from fem_convect.model.state import Particles, State
 from fem_convect.model.unstructured import Unstructured
 from fem_convect.output import meshes
 from fem_convect.output.checksums import DAMAGE, are_whole, write_sealed
@@ -23,10 +23,10 @@ from fem_convect.output.folder import CHECKPOINTS
 from fem_convect.output.streaming import new_file
 from fem_convect.timing import timed
 
-# Version 4 has its checksums in the header, where earlier ones have HDF5's on each chunk. From
-# version 3 on it may hold split steps and a level with its own grading. From version 2 on, a mesh
-# that came from a file is carried, where version 1 has only its digest.
-FORMAT_VERSION = 4
+# What each version adds. 2: a mesh that came from a file is carried, and not its digest alone.
+# 3: split steps, and a level with its own grading. 4: checksums in the header, in place of HDF5's
+# on each chunk. 5: compositions, particles, and a level's interfaces.
+FORMAT_VERSION = 5
 
 #: Whether each checkpoint that has been looked at is sound.
 type Verdicts = Mapping[Path, bool]
@@ -85,6 +85,9 @@ def write(
         "progress": asdict(checkpoint.progress),
     }
     arrays = {f"state-{index}": state.table for index, state in enumerate(checkpoint.states)}
+    header["compositions"] = checkpoint.states[0].compositions
+    if particles := checkpoint.states[0].particles:
+        header["particles"], arrays["particles"] = particles
     if mesh:
         arrays |= meshes.share_of(mesh, comm.rank, comm.size)
         header["carried_mesh"] = meshes.described(mesh)
@@ -152,7 +155,8 @@ def find(folder: Path, verdicts: Verdicts | None = None) -> tuple[Path, dict[str
 
 def level_of(header: dict[str, Any]) -> Level:
     """The level on which a checkpoint was written."""
-    return Level(**header["level"] | {"cells": tuple(header["level"]["cells"])})
+    lists = {key: tuple(header["level"].get(key, ())) for key in ("cells", "interfaces")}
+    return Level(**header["level"] | lists)
 
 
 def read(comm: MPI.Intracomm, path: Path, header: dict[str, Any]) -> Checkpoint:
@@ -175,7 +179,13 @@ def read(comm: MPI.Intracomm, path: Path, header: dict[str, Any]) -> Checkpoint:
     rows = slice(mine[0], mine[-1] + 1) if len(mine) else slice(0)
     with h5py.File(path, "r", locking=False) as file:
         tables = [file[f"state-{index}"][rows] for index in range(header["states"])]
-    return Checkpoint([State(geometry, level, table, comm.size) for table in tables], progress)
+        names = tuple(header.get("compositions", ()))
+        states = [State(geometry, level, table, comm.size, names) for table in tables]
+        if carried := tuple(header.get("particles", ())):
+            first, last = (len(file["particles"]) * (comm.rank + i) // comm.size for i in (0, 1))
+            particles = Particles(carried, file["particles"][first:last])
+            states[0] = replace(states[0], particles=particles)
+    return Checkpoint(states, progress)
 
 
 def discard(folder: Path) -> None:

@@ -20,10 +20,7 @@ from fem_convect.case.schema import Domain
 from fem_convect.errors import CaseError
 from fem_convect.model.geometry import Level, block
 from fem_convect.model.state import State
-from fem_convect.model.unknowns import (
-    TEMPERATURE,
-    column,
-)
+from fem_convect.model.unknowns import TEMPERATURE, column
 from fem_convect.model.unstructured import Unstructured
 from fem_convect.output.folder import MESH_COPY, SUMMARY
 from fem_convect.sharing import once_per_machine

@@ -10,11 +10,7 @@ import numpy as np
 from fem_convect.arrays import Floats, Indices, Mask
 from fem_convect.model.geometry import Geometry
 from fem_convect.model.model import Model
-from fem_convect.model.unknowns import (
-    PRESSURE,
-    TEMPERATURE,
-    VELOCITY,
-)
+from fem_convect.model.unknowns import PRESSURE, TEMPERATURE, VELOCITY
 from fem_convect.output.folder import write_text
 from fem_convect.output.streaming import new_file, write_rows
 from fem_convect.ranks import together
@@ -127,7 +123,7 @@ def _fields(model: Model, numbering: _Numbering, w: Floats, is_mode: bool) -> di
     pressure -= totals["pressure"] / totals.get("pressure_weight", totals["volume"])
     if "pressure_weight" in totals:
         pressure *= model.derived(w)["pressure_weight"]
-    for field in (TEMPERATURE, VELOCITY, PRESSURE):
+    for field in (TEMPERATURE, VELOCITY, PRESSURE, *model.structure.makeup.compositions):
         values = numbering.averaged(np.atleast_3d(table[..., model.layout.column(field)]))
         padding = [(0, 0), (0, 3 - values.shape[1])]
         fields[field.name] = np.pad(values, padding) if field.is_vector else values[:, 0]

@@ -65,7 +65,9 @@ def verdict(summary: Summary) -> str:
         peaks = summary.get("peaks_in_period", 1)
         several = f", with {peaks} peaks of u_rms in each" * (peaks > 1)
         text += f" (period {summary['period']:.6g}{several}{caveat})"
-    if summary["diagnostics"]["rms_velocity"] < 1e-3:
+    if "composition_work" in summary["diagnostics"] and summary["regime"] == "evolving":
+        text += f", with u_rms = {summary['diagnostics']['rms_velocity']:.4g}"
+    elif summary["diagnostics"]["rms_velocity"] < 1e-3:
         text += ": conduction, with no flow"
     else:
         text += f", with {'an' if summary['lid'] == 'episodic' else 'a'} {summary['lid']} lid"

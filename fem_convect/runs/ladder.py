@@ -11,11 +11,12 @@ from fem_convect.runs.run import Run
 
 RATIO = 1.5
 # By dimension: node spacings across the depth of the first march, and the fewest of a state that
-# changes in time, or of one whose means alone are wanted. Then the unknowns beyond which
-# `auto` refines no further.
+# changes in time, of one whose means alone are wanted, or of one with particles. Then the unknowns
+# beyond which `auto` refines no further.
 _COARSEST = {2: 24, 3: 10}
 _TIME_DEPENDENT = {2: 54, 3: 18}
 _IRREGULAR = {2: 36, 3: 15}
+_WITH_PARTICLES = {2: 96, 3: 24}
 _AUTO_LIMIT = {2: 1_200_000, 3: 500_000}
 _MAX_MARCHES = 5
 # Node spacings in the width of a change of phase, for the quadrature to feel all of it.
@@ -31,8 +32,12 @@ class Ladder:
         self._from_file = case["domain.shape"] == "file"
         self._coarsest = case["mesh.coarsest"] or max(3, round(_COARSEST[d] / self._degree))
         self.usual, self.irregular = _TIME_DEPENDENT[d], _IRREGULAR[d]
+        if settings_of(case).composition.carried:
+            self.usual = _WITH_PARTICLES[d]
         if d == 2 and (phases := settings_of(case).phases.named.values()):
-            wanted = min(_PHASE_SPACINGS / min(phase.width for phase in phases), 3 * self.usual)
+            wanted = min(
+                _PHASE_SPACINGS / min(phase.width for phase in phases), 3 * _TIME_DEPENDENT[d]
+            )
             self.usual, self.irregular = (
                 max(n, round(wanted)) for n in (self.usual, self.irregular)
             )

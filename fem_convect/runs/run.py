@@ -13,17 +13,18 @@ from mpi4py import MPI
 
 from fem_convect import interrupts
 from fem_convect.arrays import Floats
-from fem_convect.case import Case, custom_law
+from fem_convect.case import Case, custom_law, settings_of
+from fem_convect.case.case import compositions_read
 from fem_convect.diagnostics.profiles import profiles
 from fem_convect.errors import CaseError, SolveError
 from fem_convect.model import garbage, sizing
 from fem_convect.model.admitting import admit
-from fem_convect.model.equations import coordinate_element
 from fem_convect.model.geometry import Geometry, Level
 from fem_convect.model.model import Model
 from fem_convect.model.shapes import geometry_of
 from fem_convect.model.sizing import Task
 from fem_convect.model.state import State
+from fem_convect.model.structure import coordinate_element
 from fem_convect.output import checkpoint
 from fem_convect.output.checkpoint import Checkpoint
 from fem_convect.output.folder import SERIES, write_table
@@ -206,7 +207,7 @@ def law_text(case: Case) -> str:
     if (law := custom_law(case)) is None:
         return ""
     x = ufl.SpatialCoordinate(ufl.Mesh(coordinate_element("tetrahedron", 1, 3)))
-    names = sorted(case["viscosity.parameters"])
+    names = sorted([*case["viscosity.parameters"], *compositions_read(law, settings_of(case))])
     parameters = {name: x[0] * x[1] + index for index, name in enumerate(names, start=1)}
     try:
         viscosity = ufl.as_ufl(law(x[0], x[1], x[2], **parameters))

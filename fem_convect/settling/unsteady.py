@@ -82,6 +82,11 @@ def _of_mesh(marcher: Marcher, ending: Ending, numbers: Summary) -> dict[str, fl
     fine = run.team.first(lambda: recorded(run, ending, numbers))
     errors = mesh_errors(coarse, fine, level)
     sizes = scales(numbers["diagnostics"]) | {"period": numbers.get("period", 1)}
+    if run.case["physics.rayleigh"] == 0 and numbers["diagnostics"]["rms_velocity"] > 0:
+        # Diffusion then sets no scale of speed.
+        sizes["rms_velocity"] = numbers.get(
+            "peak_rms_velocity", numbers["diagnostics"]["rms_velocity"]
+        )
     worst = max(errors[name] / sizes[name] for name in sizes if name in errors)
     if worst > max(_RESOLVED, 2 * run.case["study.mean_tolerance"]):
         what = "cycle's error" if ending.reason is Reason.PERIODIC else "error of the means"

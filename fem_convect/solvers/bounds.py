@@ -13,13 +13,6 @@ from fem_convect.model.model import Model
 _LEAST_RANGE = 0.05
 
 
-def extremes(model: Model, values: Floats) -> tuple[float, float]:
-    """The least and the greatest on any rank."""
-    ends = [-values.min(initial=np.inf), values.max(initial=-np.inf)]
-    low, high = np.max(model.comm.allgather(ends), axis=0).tolist()
-    return -low, high
-
-
 def _sources(model: Model) -> tuple[bool, bool]:
     """Whether anything but a held wall takes heat out, and whether anything puts heat in."""
     conditions, heating = model.conditions, model.case["physics.internal_heating"]
@@ -30,7 +23,9 @@ def _sources(model: Model) -> tuple[bool, bool]:
                 return True, True
             nodes = conditions.nodes.get(name.removeprefix("flux."), slice(None))
             amounts.append(conditions.at(amount, nodes, 0.0) + heating * (name == "heating"))
-    low, high = extremes(model, np.concatenate(amounts))
+    low, high = model.extremes(np.concatenate(amounts))
+    carried = [each.heating or 0 for each in settings_of(model.case).composition.named.values()]
+    low, high = min([low, *carried]), max([high, *carried])
     return low < 0, high > 0
 
 
@@ -39,12 +34,12 @@ class Bounds:
 
     def __init__(self, model: Model, low: float = math.inf, high: float = -math.inf) -> None:
         self.model, self.low, self.high = model, low, high
-        self._held = np.isin(model.layout.fixed, model.layout.temperature)
+        self._held = np.isin(model.layout.held, model.layout.temperature)
         self._cools, self._warms = _sources(model)
         self._widen()
 
     def _widen(self) -> None:
-        low, high = extremes(self.model, self.model.layout.prescribed[self._held])
+        low, high = self.model.extremes(self.model.layout.prescribed[self._held])
         self.low, self.high = min(self.low, low), max(self.high, high)
 
     @property
@@ -68,10 +63,8 @@ class Bounds:
 
     def overshoot(self, w: Floats) -> float:
         """How far a solution is outside them, over its range."""
-        (low, high), (least, most) = (
-            self.limits,
-            extremes(self.model, w[self.model.layout.temperature]),
-        )
+        low, high = self.limits
+        least, most = self.model.extremes(w[self.model.layout.temperature])
         span = max(most, self.high) - (self.low if math.isfinite(low) else min(least, self.low))
         return max(0.0, low - least, most - high) / max(span, _LEAST_RANGE)
 

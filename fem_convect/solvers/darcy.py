@@ -14,10 +14,7 @@ from petsc4py import PETSc
 from fem_convect.errors import SolveError
 from fem_convect.model.equations import LEAKAGE
 from fem_convect.model.model import Model
-from fem_convect.model.unknowns import (
-    PRESSURE,
-    Part,
-)
+from fem_convect.model.unknowns import PRESSURE, Part
 from fem_convect.solvers.blocks import Stored, vector_of
 from fem_convect.solvers.direct import mumps_options
 from fem_convect.solvers.options import Options

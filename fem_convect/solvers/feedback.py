@@ -14,12 +14,7 @@ from petsc4py import PETSc
 
 from fem_convect.arrays import Floats
 from fem_convect.model.model import Model
-from fem_convect.model.unknowns import (
-    PRESSURE,
-    TEMPERATURE,
-    VELOCITY,
-    Part,
-)
+from fem_convect.model.unknowns import PRESSURE, VELOCITY, Field, Part
 
 # The most unknowns of the coarse level, by dimension. Every rank holds and factorises all of it.
 _LIMIT = {2: 25_000, 3: 12_000}
@@ -82,14 +77,14 @@ class _Transfer:
 
 
 class Feedback:
-    """Estimates the temperature part of a solve with the fine model's Jacobian."""
+    """Estimates what diffuses, in a solve with the fine model's Jacobian."""
 
     def __init__(self, fine: Model, coarse: Coarse) -> None:
         self._fine, self._coarse = fine, coarse
         d, k = fine.geometry.dimension, fine.level.degree
         self._nodes, self._pressure = (
             _Transfer(coarse.model, fine, k - part.fields[0].lower, part.components(d))
-            for part in (Part.of(VELOCITY, TEMPERATURE), Part.of(PRESSURE))
+            for part in (Part.of(VELOCITY, *fine.structure.diffusing), Part.of(PRESSURE))
         )
 
     def prepare(self, w: Floats, shift: float, blend: float, is_held: bool) -> None:
@@ -102,7 +97,7 @@ class Feedback:
         coarse.shift, coarse.frame = shift, fine.frame
         coarse.linearise(w, blend)
 
-    def temperature(self, b: Floats) -> Floats:
+    def guesses(self, b: Floats) -> dict[Field, Floats]:
         """At this rank's nodes of the fine model, for the right-hand side `b`."""
         layout = self._coarse.model.layout
         restricted = np.zeros(layout.size)
@@ -110,4 +105,5 @@ class Feedback:
             transfer.restrict(b, restricted)
         restricted[layout.fixed] = 0
         solved = self._coarse.solve(self._fine.total(restricted))
-        return self._nodes.interpolated(solved[layout.temperature])
+        fields = self._fine.structure.diffusing
+        return {field: self._nodes.interpolated(solved[layout.rows[field]]) for field in fields}

@@ -1,8 +1,8 @@
-"""GMRES, preconditioned field by field: pressure, then velocity, then temperature.
+"""GMRES, preconditioned field by field: pressure, then velocity, then what diffuses.
 
 The first two make an upper-triangular Schur factorisation of Stokes, in which the Schur complement
 is the pressure mass matrix over viscosity, plus a term for long waves (see darcy.py).
-A guess of temperature from a coarse mesh comes before them.
+A guess of the last from a coarse mesh comes before them.
 """
 
 import itertools
@@ -17,13 +17,7 @@ from fem_convect.arrays import Floats
 from fem_convect.errors import SolveError
 from fem_convect.model import garbage, symmetry
 from fem_convect.model.model import Model
-from fem_convect.model.unknowns import (
-    PRESSURE,
-    TEMPERATURE,
-    VELOCITY,
-    Field,
-    Part,
-)
+from fem_convect.model.unknowns import PRESSURE, TEMPERATURE, VELOCITY, Field, Part
 from fem_convect.solvers.blocks import Stored, block_of, vector_of
 from fem_convect.solvers.darcy import Darcy
 from fem_convect.solvers.feedback import Feedback
@@ -38,9 +32,15 @@ _PRESET = {
     "fieldsplit_p_ksp_type": "preonly",
     "fieldsplit_p_pc_type": "bjacobi",
 }
-_UNCOUPLED = ((PRESSURE, PRESSURE), (PRESSURE, TEMPERATURE), (TEMPERATURE, PRESSURE))
 # GMRES restarts after as many steps as fit in 1 GiB on each rank, within these limits.
 _BASIS_SIZE, _RESTARTS = 2**26, (25, 150)
+
+
+def _is_coupled(model: Model, row: Field, column: Field) -> bool:
+    if PRESSURE in (row, column):
+        return VELOCITY in (row, column)
+    is_usual = row == column or {row, column} <= {VELOCITY, TEMPERATURE}
+    return is_usual or model.equations.couples(Part.of(row), Part.of(column))
 
 
 class _Blocks:
@@ -65,7 +65,7 @@ class _Blocks:
                 is_stored,
             )
             for row, column in itertools.product(fields, repeat=2)
-            if (row, column) not in _UNCOUPLED
+            if _is_coupled(model, row, column)
         }
         self.schur = Stored(model, equations.pressure_mass, spaces[PRESSURE], spaces[PRESSURE])
         self.solvers: dict[Field, PETSc.KSP] = {}
@@ -89,21 +89,22 @@ class _Blocks:
             for array in (x.array_r / self.scale, y.array)
         )
         pressure, velocity = solution[PRESSURE], solution[VELOCITY]
-        guess: Floats | float = 0.0
+        guesses: dict[Field, Floats] = {}
         if self.feedback:
             (whole := np.empty(len(self.order)))[self.order] = x.array_r / self.scale
-            guess = self.feedback.temperature(whole)
-            for field in (VELOCITY, TEMPERATURE):
-                self.blocks[field, TEMPERATURE].add_product(-guess, b[field])
+            guesses = self.feedback.guesses(whole)
+            for (row, column), block in self.blocks.items():
+                if column in guesses:
+                    block.add_product(-guesses[column], b[row])
         pressure[:] = 2 * self._solved(PRESSURE, b[PRESSURE])  # as in the stress, 2ηε̇
         if self.darcy:
             pressure += self._solved(PRESSURE, b[PRESSURE], self.darcy)
         self.blocks[VELOCITY, PRESSURE].add_product(pressure, b[VELOCITY])
         pressure *= -1
         velocity[:] = self.turning.solved(lambda force: self._solved(VELOCITY, force), b[VELOCITY])
-        if TEMPERATURE in b:
-            self.blocks[TEMPERATURE, VELOCITY].add_product(-velocity, b[TEMPERATURE])
-            solution[TEMPERATURE][:] = guess + self._solved(TEMPERATURE, b[TEMPERATURE])
+        for field in [*b][2:]:
+            self.blocks[field, VELOCITY].add_product(-velocity, b[field])
+            solution[field][:] = guesses.get(field, 0.0) + self._solved(field, b[field])
 
     def _solved(self, field: Field, load: Floats, solver: PETSc.KSP | None = None) -> Floats:
         b, x = self._vectors[field]
@@ -207,8 +208,8 @@ class Fieldsplit:
         system.scale = np.concatenate([system.schur.diagonal(), *diagonals.values()]) ** -0.5
         if not model.total(float(system.scale.sum())) < math.inf:
             raise SolveError("the Jacobian is singular, or not finite")
-        if TEMPERATURE in diagonals:  # viscous dissipation is about Ra times the thermal one
-            system.scale[system.places[TEMPERATURE]] *= math.sqrt(1 + model.rayleigh)
+        for field in [*diagonals][1:]:  # viscous dissipation is about Ra times the thermal one
+            system.scale[system.places[field]] *= math.sqrt(1 + model.buoyancy)
         if jacobi := self._grids[VELOCITY].jacobi:
             jacobi.update(diagonals[VELOCITY], is_new)
 

@@ -13,13 +13,7 @@ from fem_convect.errors import SolveError
 from fem_convect.forms.material import Approximation
 from fem_convect.model import garbage, symmetry
 from fem_convect.model.model import Model
-from fem_convect.model.unknowns import (
-    FLOW,
-    PRESSURE,
-    TEMPERATURE,
-    VELOCITY,
-    WHOLE,
-)
+from fem_convect.model.unknowns import FLOW, PRESSURE, VELOCITY
 from fem_convect.solvers.direct import Direct
 from fem_convect.solvers.feedback import Feedback, coarse_model
 from fem_convect.solvers.fieldsplit import Fieldsplit
@@ -81,10 +75,10 @@ class System:
         is_symmetric &= not (model.equations.yields and model.structure.weak_walls)
         is_symmetric &= model.structure.makeup.approximation is not Approximation.TRUNCATED
         if self.method == "frontal":
-            unknowns = layout.dofs(WHOLE if part == "all" else FLOW)
+            unknowns = layout.dofs(model.structure.whole if part == "all" else FLOW)
             return Frontal(model, unknowns, is_symmetric)
         if self.is_iterative:
-            fields = (PRESSURE, VELOCITY, TEMPERATURE)[: 3 if part == "all" else 2]
+            fields = (PRESSURE, VELOCITY, *(model.structure.diffusing if part == "all" else ()))
             return Fieldsplit(model, fields, self.method == "fieldsplit", options, self._feedback)
         stokes = np.concatenate([layout.velocity.ravel(), layout.pressure])
         parts = {"stokes": np.sort(stokes), "energy": np.sort(layout.temperature)}
@@ -106,15 +100,12 @@ class System:
         return System(self.model, method, part, self._options, has_reserve=self._has_reserve)
 
     def hold_pattern(self, w: Floats) -> None:
-        """Stop the pattern `w` from drifting, and keep its heat if no wall holds a temperature."""
-        self._drifts, level = (
-            symmetry.pattern_drifts(self.model, w),
-            symmetry.heat_level(self.model),
-        )
-        self._penalties = np.vstack([self._rotations, self._drifts.rows, level])
+        """Stop the pattern `w` from drifting, and keep the total of what no wall holds."""
+        self._drifts, levels = symmetry.pattern_drifts(self.model, w), symmetry.levels(self.model)
+        self._penalties = np.vstack([self._rotations, self._drifts.rows, levels])
         self._targets, self.prepared_shift = np.zeros(len(self._penalties)), None
-        if len(level):
-            self._targets[-1] = self.model.total(level[0] @ w)
+        if len(levels):
+            self._targets[-len(levels) :] = self.model.total(levels @ w)
 
     def holding_force(self, w: Floats) -> Floats:
         """How hard the pattern is being held: about 0.01 of the rms of ẇ if it were let go."""
@@ -163,7 +154,7 @@ class System:
         model.move_frame(self.frame)
         model.linearise(w, self.rate(w), self.shift, blend)
         if isinstance(solver, Frontal):
-            cells = model.cell_matrices(WHOLE if self._part == "all" else FLOW)
+            cells = model.cell_matrices(model.structure.whole if self._part == "all" else FLOW)
             solver.prepare(cells, penalties, penalties, symmetry.anchors(model, penalties))
         elif isinstance(solver, Fieldsplit):
             solver.prepare(penalties, self.shift)
@@ -187,7 +178,7 @@ class System:
         self._linearised_at = w, blend
 
     def _factorise(self, solver: Direct) -> None:
-        model, whole = self.model, self.model.layout.subspace(WHOLE)
+        model, whole = self.model, self.model.layout.subspace(self.model.structure.whole)
         self.matrix = model.matrix(model.equations.jacobian(), whole, whole, self.matrix)
         left = right = self._penalties
         if len(left):

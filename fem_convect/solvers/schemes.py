@@ -5,13 +5,14 @@ Work is counted in iterations of the flow, and never timed, so that a run can be
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from fem_convect.arrays import Floats
 from fem_convect.case.schema import Time
 from fem_convect.errors import SolveError
-from fem_convect.solvers.bounds import Filter
+from fem_convect.model.unknowns import TEMPERATURE
+from fem_convect.solvers.carrying import Carrier
 from fem_convect.solvers.history import History
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.newton import newton
@@ -23,7 +24,7 @@ _HEAT, _COUPLED = 2.0, 2.4
 _LOOSE = 1e-5
 # The gradient of temperature by which an error in the flow is weighed. It is several times the true
 # one, since such errors are smooth, and so last where those of temperature diffuse away.
-_GRADIENT = 4.0
+GRADIENT = 4.0
 # Without inertia the flow matters only through the temperature that it carries.
 _LEAST_WEIGHT = 0.02
 # What an iterative solver leaves of the error of an extrapolated flow. The next extrapolation
@@ -32,6 +33,10 @@ _REDUCTION = 0.02
 # A coupled step that needs more Krylov iterations than this in one solve is cheaper in parts.
 # It doubles with each failure in a row, in case the length of the step is not the cause.
 _MOST_ITERATIONS = 80
+
+
+#: Each brings a field of a step's solution within its bounds, in place.
+type Filters = Sequence[Callable[[Floats], Floats]]
 
 
 class Memory(NamedTuple):
@@ -47,8 +52,8 @@ class Scheme(ABC):
     #: Those worth using, once there is enough history.
     orders: range
 
-    def __init__(self, system: System, settings: Time, bounds: Filter | None) -> None:
-        self.system, self.model, self._bounds = system, system.model, bounds
+    def __init__(self, system: System, settings: Time, filters: Filters) -> None:
+        self.system, self.model, self._filters = system, system.model, filters
         self._is_fixed, self._has_inertia = bool(settings.step), self.model.structure.inertia
         self.tolerance = settings.tolerance
         self._spent, self._fewest, self._prepared_blend = 0, 0, 1.0
@@ -159,11 +164,13 @@ class Coupled(Scheme):
         self._failures += 1
         w = self._newton(self._guess(history, time), allowed)
         self._failures = 0
-        return self._bounds(w) if self._bounds else w
+        for bounded in self._filters:
+            bounded(w)
+        return w
 
 
 class Split(Scheme):
-    """Temperature in the extrapolated flow, and then the flow that it drives.
+    """Temperature and compositions in the extrapolated flow, and then the flow that they drive.
 
     A step is several times cheaper than a coupled one, but cannot outlast the time in which
     buoyancy acts back on temperature. A longer one is unstable, which shows in its error. That
@@ -172,14 +179,19 @@ class Split(Scheme):
 
     orders = range(3, 5)
 
-    def __init__(self, system: System, settings: Time, bounds: Filter | None) -> None:
-        super().__init__(system.for_part("stokes"), settings, bounds)
-        self._heat, self._steps = Transport(self.model), 0
+    def __init__(
+        self, system: System, settings: Time, filters: Filters, carrier: Carrier | None
+    ) -> None:
+        super().__init__(system.for_part("stokes"), settings, filters)
+        self._fields = {
+            each: Transport(self.model, each) for each in self.model.structure.diffusing
+        }
+        self._heat, self._carrier, self._steps = self._fields[TEMPERATURE], carrier, 0
         self._is_constant = self.model.has_fixed_flow_matrix
 
     @property
     def work(self) -> float:
-        return self.system.work + _HEAT * self._steps
+        return self.system.work + _HEAT * self._steps * len(self._fields)
 
     @property
     def _blend(self) -> float:
@@ -191,25 +203,32 @@ class Split(Scheme):
     def splitting_error(self, history: History, time: float, w: Floats, order: int) -> float:
         """The extrapolated flow's error carries temperature for the length of the step."""
         miss = self.model.speed(w - history.at(time, order))
-        return _GRADIENT * miss * (time - history.times[0])
+        return GRADIENT * miss * (time - history.times[0])
 
     def forget(self) -> None:
-        self._heat.prepared_shift = 0.0
+        for transport in self._fields.values():
+            transport.prepared_shift = 0.0
         if not self._is_constant:
             super().forget()
 
     def solve(self, history: History, time: float, allowed: float) -> Floats:
-        system, model, rows = self.system, self.model, self.model.layout.temperature
+        system, model, rows = self.system, self.model, self.model.layout.rows
         shift, offset = system.shift, system.offset = history.formula(time, history.order)
         guess, w = self._guess(history, time), history.at(time, history.order)
-        w[rows] = guess[rows]
+        for field in self._fields:
+            w[rows[field]] = guess[rows[field]]
+        if self._carrier:
+            w[model.layout.carried] = guess[model.layout.carried] = self._carrier.at(history, time)
         residual = model.residual(w, rate := shift * w + offset, "heat_residual")
         reduction = 1e-8 if self._is_fixed else min(0.02, 100 * self.tolerance)
-        guess[rows] += self._heat.correction(w, rate, residual, shift, reduction)
+        for field, transport in self._fields.items():
+            guess[rows[field]] += transport.correction(w, rate, residual, shift, reduction)
         self._steps += 1
-        if self._bounds:
-            self._bounds(guess)
-        carried = _GRADIENT * (time - history.times[0]) * model.speed(w)
+        for bounded in self._filters:
+            bounded(guess)
+        # Rock that a composition drives may be far slower than the unit of speed.
+        speed = model.speed(w) + bool(model.structure.makeup.compositions)
+        carried = GRADIENT * (time - history.times[0]) * speed
         system.velocity_weight = 1.0 if self._has_inertia else max(_LEAST_WEIGHT, carried)
         system.reduction = 1e-3 if self._is_fixed else _REDUCTION
         if not self._is_constant:

@@ -13,12 +13,10 @@ import numpy as np
 
 from fem_convect import interrupts
 from fem_convect.arrays import Complexes, Floats
+from fem_convect.case import settings_of
 from fem_convect.errors import SolveError
 from fem_convect.model.model import Model
-from fem_convect.model.unknowns import (
-    VELOCITY,
-    WHOLE,
-)
+from fem_convect.model.unknowns import VELOCITY
 from fem_convect.solvers.arnoldi import Arnoldi
 from fem_convect.solvers.blocks import block_of
 from fem_convect.solvers.linear import System
@@ -89,11 +87,11 @@ class _Resolvent:
         system.shift, system.offset = pole, -pole * w
         system.linearise(w)
         system.shift, system.offset = 0.0, None
-        whole = layout.subspace(WHOLE)
+        whole = layout.subspace(model.structure.whole)
         self._mass = block_of(model, model.equations.mass, whole, whole, is_stored=False)
         self._mass.update()
         energy = np.abs(self._mass.diagonal()[self.rows])
-        energy[~np.isin(self.rows, layout.temperature)] /= 1 + model.rayleigh
+        energy[np.isin(self.rows, layout.velocity)] /= 1 + model.buoyancy
         self._scale = np.sqrt(energy)
 
     def whole(self, x: Floats) -> Floats:
@@ -152,16 +150,17 @@ class _Estimates:
 def _scales(model: Model, w: Floats) -> tuple[float, float]:
     """A pole that makes the search quick, and a rate above any growth or frequency on this mesh."""
     wavenumber = (model.level.degree + 1) ** 2 * np.linalg.norm(inverse_edges(model), axis=(1, 2))
-    speed = np.linalg.norm(model.layout.table(w)[..., model.layout.column(VELOCITY)], axis=-1).max(
-        axis=1
-    )
-    local = [part.max(initial=0) for part in (wavenumber, wavenumber * (wavenumber + 4 * speed))]
+    velocity = model.layout.table(w)[..., model.layout.column(VELOCITY)]
+    named = settings_of(model.case).composition.named.values()
+    diffusion = wavenumber * max([1, *(each.diffusivity for each in named)])
+    rates = wavenumber * (diffusion + 4 * np.linalg.norm(velocity, axis=-1).max(axis=1))
+    local = [part.max(initial=0) for part in (wavenumber, rates)]
     steepest, ripple = np.max(model.comm.allgather(local), axis=0)
     # The first term suits the slowest mode and the finest ripple equally, and the second suits
     # blobs that circle a cell.
     pole = 0.6 * math.sqrt(_SLOW_RATE * ripple) + 8 * model.speed(w)
     # Only inertia limits the rate of buoyancy, whatever the viscosity.
-    buoyancy = math.sqrt((1 + model.rayleigh) * model.case["physics.prandtl"] * steepest)
+    buoyancy = math.sqrt((1 + model.buoyancy) * model.case["physics.prandtl"] * steepest)
     return pole, min(max(ripple + buoyancy, 30 * pole), 1e12 * pole)
 
 
@@ -205,8 +204,8 @@ def slowest(system: System, w: Floats) -> Spectrum:
 
 
 def _mode(model: Model, operator: _Resolvent, krylov: Arnoldi, coordinates: Complexes) -> Floats:
-    """Scaled so that its largest temperature is 1."""
+    """Scaled so that its largest temperature, or composition, is 1."""
     mode = operator.whole(krylov.combined(coordinates.real))
-    temperature = mode[model.layout.temperature]
-    extremes = model.comm.allgather(max(temperature, key=abs, default=0.0))
+    scalars = np.concatenate([mode[model.layout.rows[f]] for f in model.structure.diffusing])
+    extremes = model.comm.allgather(max(scalars, key=abs, default=0.0))
     return np.asarray(mode / (max(extremes, key=abs) or 1.0))

@@ -13,16 +13,14 @@ from fem_convect.arrays import Floats
 from fem_convect.case.schema import Time
 from fem_convect.errors import SolveError
 from fem_convect.model.model import Model
-from fem_convect.model.unknowns import (
-    VELOCITY,
-)
-from fem_convect.solvers.bounds import Filter
+from fem_convect.model.unknowns import VELOCITY
+from fem_convect.solvers.carrying import Carrier
 from fem_convect.solvers.choosing import LONGEST_WAIT, Chooser
 from fem_convect.solvers.core import Core
 from fem_convect.solvers.history import History
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.newton import newton
-from fem_convect.solvers.schemes import Coupled, Memory, Scheme, Split
+from fem_convect.solvers.schemes import GRADIENT, Coupled, Filters, Memory, Scheme, Split
 
 _SHORTEST_STEP = 1e-14
 # A step that changes temperature by much more than this follows no faint disturbance.
@@ -37,6 +35,8 @@ _MEASURING = 1.0
 SMALL = 6_000
 # The fewest steps to the end time where the model itself changes, so that none skips an event.
 _LEAST_STEPS = 200
+# In a step, particles may go astray by this many times √tolerance of their move, plus the least.
+_ASTRAY, _LEAST_ASTRAY = 0.4, 1e-10
 # What checkpoints call the delay of `_Ceiling`.
 _DELAY = "probation"
 
@@ -96,10 +96,15 @@ class Stepper:
     the step's own change, so that a faint disturbance grows or dies at its true rate."""
 
     def __init__(
-        self, system: System, history: History, settings: Time, bounds: Filter | None = None
+        self,
+        system: System,
+        history: History,
+        settings: Time,
+        filters: Filters = (),
+        carrier: Carrier | None = None,
     ) -> None:
         self.system, self.history, self.settings = system, history, settings
-        self.model, self._bounds = system.model, bounds
+        self.model, self._filters, self._carrier = system.model, filters, carrier
         #: ẇ at the newest time, once a step has been made, and that step's order.
         self.rate: Floats | None = None
         self.order_used = 0
@@ -111,11 +116,13 @@ class Stepper:
         self._allowed = settings.tolerance * 1e-2
         self._schemes: dict[bool, Scheme] = {}
         self._core = Core(self.model) if self.model.conditions.walls["bottom"].capacity else None
-        end = self.model.case["study.end_time"] if self.model.structure.evolves else math.inf
+        end = self.model.case["study.end_time"] if self.model.structure.never_settles else math.inf
         self._longest = end / _LEAST_STEPS
         self._may_choose = settings.scheme == "auto" and not settings.step and settings.order > 2
         is_large = self.model.layout.unknowns > SMALL
-        self._chooser = Chooser(is_large if self._may_choose else settings.scheme == "split")
+        self._may_choose = self._may_choose and not carrier
+        is_split = bool(carrier) or settings.scheme == "split"
+        self._chooser = Chooser(is_large if self._may_choose else is_split)
 
     @property
     def is_split(self) -> bool:
@@ -126,8 +133,8 @@ class Stepper:
     def scheme(self) -> Scheme:
         """That of the next step."""
         if (is_split := self.is_split) not in self._schemes:
-            kind = Split if is_split else Coupled
-            self._schemes[is_split] = kind(self.system, self.settings, self._bounds)
+            given = self.system, self.settings, self._filters
+            self._schemes[is_split] = Split(*given, self._carrier) if is_split else Coupled(*given)
         self._schemes[is_split].tolerance = self.tolerance
         return self._schemes[is_split]
 
@@ -188,6 +195,8 @@ class Stepper:
                 self._since_change = 0
             self.order_used, history.order, history.step = history.order, order, wanted
             if accepted:
+                if self._carrier:
+                    self._carrier.accept()
                 self.rate = scheme.system.rate(w)
                 history.times = [time, *history.times[: scheme.orders[-1] + 1]]
                 history.values = [w, *history.values][: len(history.times)]
@@ -217,13 +226,17 @@ class Stepper:
         if self.settings.step:
             return True, self.settings.order, self.settings.step
         tolerance, weights = self.tolerance, model.weights(w, self._moving)
-        self._change = change = model.norm(w - history.values[0], weights)
+        moved = GRADIENT * step * model.speed(w) if self._carrier else 0.0
+        self._change = change = math.hypot(model.norm(w - history.values[0], weights), moved)
         asked = self.settings.tolerance
         faint = math.sqrt(asked) * change + max(1e-4 * asked, 1e-11)
         self._allowed = min(tolerance, faint + math.sqrt(tolerance) * change**2 / _FAINT)
         for_splitting = min(tolerance, faint + tolerance * (change / _FAINT) ** 2)
         if model.equations.yields:  # the flow's iterations leave an error that no step would cure
             for_splitting = tolerance
+        if self._carrier:
+            astray = _ASTRAY * math.sqrt(tolerance) * change + _LEAST_ASTRAY
+            self._allowed, for_splitting = min(self._allowed, astray), min(for_splitting, astray)
         if len(history.times) == 1:  # nothing to extrapolate from, so the change must be small
             accepted = change < 10 * tolerance
             return accepted, 1, 2 * step if accepted else step * 3 * tolerance / change

@@ -1,4 +1,4 @@
-"""One time step of temperature in a given flow, by GMRES."""
+"""One time step of temperature, or of a composition, in a given flow, by GMRES."""
 
 import contextlib
 from collections.abc import Mapping
@@ -9,9 +9,7 @@ from petsc4py import PETSc
 from fem_convect.arrays import Floats
 from fem_convect.errors import SolveError
 from fem_convect.model.model import Model
-from fem_convect.model.unknowns import (
-    HEAT,
-)
+from fem_convect.model.unknowns import Field, Part
 from fem_convect.solvers.blocks import MatrixFree, Stored, block_of, vector_of
 from fem_convect.solvers.options import Options
 from fem_convect.timing import timed
@@ -52,11 +50,11 @@ class _Gmres:
 
 
 class Transport:
-    """One correction solves the energy equation: exactly, or with shear or latent heating to the
+    """One correction solves a field's equation: exactly, or with shear or latent heating to the
     square of the guess's error."""
 
-    def __init__(self, model: Model) -> None:
-        self._model, self._field = model, model.layout.subspace(part := HEAT)
+    def __init__(self, model: Model, solved: Field) -> None:
+        self._model, self._field = model, model.layout.subspace(part := Part.of(solved))
         form, field = model.equations.jacobian(part, part), self._field
         self._block = block_of(model, form, field, field, is_stored=False)
         self._older, self._factored = Stored(model, form, field, field), _Gmres(model, _FACTORED)
@@ -95,7 +93,7 @@ class Transport:
     def correction(
         self, w: Floats, rate: Floats, residual: Floats, shift: float, tolerance: float
     ) -> Floats:
-        """The change of temperature, by node, that reduces the residual by the factor given."""
+        """The field's change, by node, that reduces the residual by the factor given."""
         self._take(w, shift, rate)
         self._b.array[:] = -residual[self._field.unknowns]
         if is_new := self.wasted > _PATIENCE or not 0.7 < self.prepared_shift / shift < 1.4:
@@ -105,7 +103,8 @@ class Transport:
             self._factorise(w, shift)
         if not self._factored.solves(self._b, self._x, tolerance):
             self.prepared_shift, reason = 0.0, self._factored.ksp.getConvergedReason()
-            raise SolveError(f"GMRES failed on temperature, with PETSc's reason {reason}")
+            name = self._field.part.fields[0].name
+            raise SolveError(f"GMRES failed on {name}, with PETSc's reason {reason}")
         iterations = self._factored.ksp.getIterationNumber()
         self.fewest = iterations if is_new else min(self.fewest, iterations)
         self.wasted = 0 if is_new else self.wasted + iterations - self.fewest

@@ -1,0 +1,59 @@
+"""Checks of the compositions."""
+
+import re
+
+from fem_convect.case import formula, physical
+from fem_convect.case.layers import Merged
+from fem_convect.case.schema import Composition, Settings
+from fem_convect.case.walls import every_wall
+
+# Those of the other fields and of the mesh in a result, and of a law's other arguments.
+_TAKEN = ("velocity", "pressure", "viscosity", "stress", "rms_velocity", "points", "cells", "time")
+
+
+def check(settings: Settings, merged: Merged) -> None:
+    """Raise CaseError for the first thing that is wrong."""
+    taken = (*_TAKEN, *physical.OF_LAW, *settings.viscosity.parameters)
+    for name, each in settings.composition.named.items():
+        key = f"composition.{name}"
+        if not re.fullmatch(r"[A-Za-z][\w-]*", name, re.ASCII):
+            raise merged.error(key, "needs a name of ASCII letters and digits, the first a letter.")
+        if name in taken or formula.is_taken(name):
+            raise merged.error(key, "has a name that is taken. Choose another.")
+        physical.read(settings, merged, f"{key}.initial", each.initial, formula.PLACE)
+        _effects(settings, merged, key, each)
+        if not each.diffusivity:
+            _carried(settings, merged, key, each)
+        elif settings.solver.method == "paper":
+            raise merged.error(key, "is given, but the paper's method has no composition.")
+
+
+def _effects(settings: Settings, merged: Merged, key: str, each: Composition) -> None:
+    law = settings.viscosity
+    if each.rayleigh is not None and each.buoyancy is not None:
+        raise merged.error(key, 'has both rayleigh and buoyancy. Set one of them to "none".')
+    if each.buoyancy and not settings.physics.rayleigh:
+        raise merged.error(f"{key}.buoyancy", f"is over Ra, which is 0. Give {key}.rayleigh.")
+    yields = law.law == "viscoplastic" or (law.law == "composite" and law.yield_stress)
+    if each.yield_contrast is not None and not yields:
+        raise merged.error(f"{key}.yield_contrast", "would be ignored: there is no yield stress.")
+    is_held = any(wall.is_held for wall in every_wall(settings).values())
+    if each.heating is not None and not is_held and not settings.study.end_time:
+        raise merged.error(
+            f"{key}.heating", "needs a wall that holds a temperature, or study.end_time."
+        )
+
+
+def _carried(settings: Settings, merged: Merged, key: str, each: Composition) -> None:
+    for wall in ("top", "bottom"):
+        if getattr(each, wall) is not None:
+            raise merged.error(f"{key}.{wall}", f"would be ignored without {key}.diffusivity.")
+    if not settings.study.end_time:
+        raise merged.error(
+            key,
+            "does not diffuse, so it is stirred for ever, and has no steady state, stability or "
+            f"branches. Give {key}.diffusivity, or make the study transient, with study.end_time.",
+        )
+    if settings.solver.method == "paper" or settings.time.scheme == "coupled":
+        other = "solver.method" if settings.solver.method == "paper" else "time.scheme"
+        raise merged.error(other, f"cannot move the particles of {key}, which need split steps.")

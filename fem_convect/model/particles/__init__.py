@@ -1,0 +1,1 @@
+"""Particles that carry the compositions which do not diffuse."""

@@ -1,0 +1,118 @@
+"""The particles at time 0. Each holds the mean of the start over its own piece of a cell."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from fem_convect.arrays import Floats, Indices, Mask
+from fem_convect.model.jumps import Formula
+from fem_convect.model.material import density_at
+from fem_convect.model.model import Model
+from fem_convect.model.particles.cells import Cells
+from fem_convect.model.particles.pieces import Pieces
+from fem_convect.model.particles.swarm import Swarm
+from fem_convect.model.state import Particles, State
+
+#: A formula, or what gives the values at any points. Every rank must ask that one at once.
+type Start = Formula | Callable[[Floats], Floats]
+
+# A cell across which a start changes by this part of its range holds an interface.
+_STEEP = 0.3
+# Cells are seeded this many at a time, to bound the memory.
+_CHUNK = 2000
+
+
+def per_spacing(model: Model) -> int:
+    """The particles between two nodes, along each axis. A box holds six tetrahedra."""
+    count = model.case["mesh.particles"]
+    return math.ceil(count / 2) if model.geometry.cell == "tetrahedron" else int(count)
+
+
+def seeded(mesh: Cells, starts: Sequence[Start]) -> Swarm:
+    """Cells beside an interface get twice as many along each axis, since they are entrained."""
+    formulas = {index: each for index, each in enumerate(starts) if isinstance(each, Formula)}
+    model, is_near = mesh.model, _beside_interfaces(mesh, [*formulas.values()])
+    d, columns = model.geometry.dimension, 1 + len(starts)
+    parts = [(np.zeros((0, d)), np.zeros(0, dtype=int), np.zeros((0, columns)))]
+    for factor, chosen in ((1, np.flatnonzero(~is_near)), (2, np.flatnonzero(is_near))):
+        pieces = mesh.pieces(factor * per_spacing(model))
+        for cells in np.split(chosen, range(_CHUNK, len(chosen), _CHUNK)) if len(chosen) else ():
+            x = mesh.points(pieces.middles, cells)
+            loads = np.repeat(mesh.masses(pieces, cells)[..., None], columns, axis=2)
+            for index, formula in formulas.items():
+                loads[..., 1 + index] *= _means(mesh, pieces, cells, x, formula)
+            parts.append((x.reshape(-1, d), cells.repeat(x.shape[1]), loads.reshape(-1, columns)))
+    x, cells, loads = (np.concatenate(each) for each in zip(*parts, strict=True))
+    for index, start in enumerate(starts):
+        if index not in formulas:
+            loads[:, 1 + index] *= start(x)
+    return Swarm(mesh, mesh.padded(x), cells.astype(np.int32), loads).sorted()
+
+
+def _beside_interfaces(mesh: Cells, formulas: list[Formula]) -> Mask:
+    layout, x = mesh.layout, mesh.points(mesh.layout.element.points)
+    holds_one = np.zeros(mesh.count, dtype=bool)
+    for formula in formulas:
+        values = formula(x)
+        low, high = mesh.model.extremes(values)
+        holds_one |= np.ptp(values, axis=1) > _STEEP * (high - low) + 1e-12
+    marks = np.broadcast_to(holds_one[:, None, None], (*x.shape[:2], 1))
+    return np.asarray(layout.on_cells(layout.on_nodes(marks * 1.0)).any(axis=(1, 2)))
+
+
+def _means(
+    mesh: Cells, pieces: Pieces, cells: Indices, middles: Floats, formula: Formula
+) -> Floats:
+    """A piece that a jump cuts is integrated along lines across that jump, or else upward."""
+    means = np.array(formula(middles))
+    if not formula.has_jumps:
+        return means
+    x = mesh.points(pieces.places, cells)
+    sides = formula.sides(x)[:, pieces.corners]
+    cell, piece = np.nonzero((sides != sides[..., :1]).any(axis=2))
+    corners, directions = pieces.corners[piece], pieces.directions()
+    sides, heights = sides[cell, piece], mesh.geometry.height(x[cell[:, None], corners])
+    rises = [np.abs(np.diff(heights[:, each.edges])).mean(axis=(1, 2)) for each in directions]
+    crossings = [(np.diff(sides[:, each.edges]) != 0).sum(axis=(1, 2)) for each in directions]
+    best = np.argmax(np.add(crossings, np.divide(rises, 2 * np.sum(rises, axis=0))), axis=0)
+    for index, lines in enumerate(directions):
+        if len(some := np.flatnonzero(best == index)):
+            owners, places = (
+                cells[cell[some]].repeat(len(lines.weights)),
+                pieces.places[corners[some]],
+            )
+            first, last = (
+                mesh.points_in(owners, (shares @ places).reshape(len(owners), -1))
+                for shares in (lines.starts, lines.ends)
+            )
+            along = formula.means(first, last).reshape(len(some), -1)
+            means[cell[some], piece[some]] = along @ lines.weights
+    return means
+
+
+def taken_up(mesh: Cells, state: State, names: Sequence[str]) -> Swarm:
+    """A state's particles, stretched to this domain. On a much finer mesh each is cut up."""
+    assert state.particles
+    model = mesh.model
+    geometry, d, (stored, rows) = model.geometry, model.geometry.dimension, state.particles
+    x, loads = rows[:, :d], rows[:, [d, *(d + 1 + stored.index(name) for name in names)]]
+    whole = model.total(mesh.masses(pieces := mesh.pieces(1)).sum())
+    if (state.geometry.extent() != geometry.extent()).any():
+        x, loads = (
+            geometry.matching(state.geometry, x),
+            loads * whole / model.total(loads[:, 0].sum()),
+        )
+    wanted = model.total(mesh.count) * len(pieces.volumes) * per_spacing(model) ** d
+    while model.total(len(x)) < wanted / 2:
+        corners = np.array([*np.ndindex(*[2] * d)]) - 0.5
+        sizes = (loads[:, 0] / density_at(model.case, geometry.height(x)))[:, None, None] ** (1 / d)
+        x = (x[:, None] + sizes / 2 * corners).reshape(-1, d)
+        loads = np.repeat(loads / 2**d, 2**d, axis=0)
+    return Swarm.scattered(mesh, x, np.ascontiguousarray(loads))
+
+
+def stored(swarm: Swarm, names: Sequence[str]) -> Particles:
+    """As a state holds them."""
+    x = swarm.x[:, : swarm.mesh.geometry.dimension]
+    return Particles(tuple(names), np.hstack([x, swarm.loads]))

@@ -1,0 +1,129 @@
+"""Particles on the ranks of one mesh, and how a flow moves them."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_convect.arrays import Floats, Indices
+from fem_convect.errors import SolveError
+from fem_convect.model.particles.cells import Cells
+from fem_convect.model.unknowns import VELOCITY, Part
+
+# The classical method of order 4: where in the step each stage is, and its share.
+_STAGES = ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6))
+# The most cells that a particle may cross in one of those, and the most that a cell may strain.
+_CROSSINGS, _STRAIN = 4.0, 1.0
+_MOST_SUBSTEPS = 1000
+# Ranks that a particle may pass through, after which it stays where it is.
+_MOST_RANKS = 16
+
+
+@dataclass(frozen=True)
+class Swarm:
+    """This rank's particles: where each is, and the cell that holds it.
+
+    Its `loads` are its mass, and then the mass of each composition in it.
+    """
+
+    mesh: Cells
+    x: Floats
+    cells: NDArray[np.int32]
+    loads: Floats
+
+    @staticmethod
+    def scattered(mesh: Cells, x: Floats, loads: Floats) -> "Swarm":
+        """From particles that are on any rank."""
+        homes = mesh.homes(x)
+        return _settled(mesh, *_sent(mesh, homes, mesh.padded(x), loads)[1:]).sorted()
+
+    def sorted(self) -> "Swarm":
+        """By cell, which keeps the loops within the cache."""
+        order = np.argsort(self.cells, kind="stable")
+        return Swarm(self.mesh, self.x.take(order, 0), self.cells[order], self.loads.take(order, 0))
+
+    def moved(self, solution: Callable[[float], Floats], start: float, end: float) -> "Swarm":
+        """By the flow of the solution at each time. It takes as many steps as that flow needs."""
+        mesh, swarm = self.mesh, self
+        flow = functools.lru_cache(maxsize=2)(lambda time: _polynomials(mesh, solution(time)))
+        rate = max(mesh.comm.allgather(flow(start)[1]))
+        if not (end - start) * rate < _MOST_SUBSTEPS:
+            raise SolveError("the flow is too fast for its particles")
+        count = max(1, math.ceil((end - start) * rate))
+        step = (end - start) / count
+        for index in range(count):
+            x, cells, u = swarm.x.copy(), swarm.cells.copy(), np.zeros_like(swarm.x)
+            for lead, share in _STAGES:
+                now = flow(start + (index + lead) * step)[0]
+                _sample(mesh, swarm.x, swarm.cells, cells, now, u, x, lead * step, share * step)
+            swarm = _settled(mesh, cells, x, swarm.loads, swarm.cells)
+        return swarm
+
+
+def _polynomials(mesh: Cells, w: Floats) -> tuple[Floats, float]:
+    """Those of a solution's flow, and the steps that it needs in a unit of time."""
+    layout, most = mesh.layout, np.zeros(2)
+    flow = np.empty((mesh.count, len(mesh.powers), mesh.width))
+    unknowns = layout.dofs(Part.of(VELOCITY))
+    mesh.call("polynomials", mesh.count, unknowns, layout.local(w), mesh.powers, flow, most)
+    return flow, float(max(most / (_CROSSINGS, _STRAIN)))
+
+
+def _sent(mesh: Cells, homes: Indices, *arrays: Floats) -> list[Any]:
+    """Send rows to their homes. It returns how many came from each rank, their cells, and them."""
+    routes = [np.flatnonzero(homes[:, 0] == rank) for rank in range(mesh.comm.size)]
+    columns: tuple[NDArray[Any], ...] = (homes[:, 1].astype(np.int32), *arrays)
+    arrived = mesh.comm.alltoall([[each[route] for each in columns] for route in routes])
+    counts = [len(parcel[0]) for parcel in arrived]
+    return [counts, *(np.concatenate(parts) for parts in zip(*arrived, strict=True))]
+
+
+def _sample(
+    mesh: Cells,
+    x: Floats,
+    home: NDArray[np.int32],
+    cells: NDArray[np.int32],
+    flow: Floats,
+    u: Floats,
+    end: Floats,
+    lead: float,
+    share: float,
+    ranks: int = 1,
+) -> None:
+    """`sample` of tracks.c. The flow at a point beyond this rank is asked of its neighbour."""
+    given = x, home, cells, flow, u, end, float(lead), float(share), ranks < _MOST_RANKS
+    leaving = mesh.call("sample", len(x), *given)
+    if mesh.comm.size == 1 or not mesh.comm.allreduce(leaving):
+        return
+    away = np.flatnonzero(cells < 0)
+    homes = mesh.remote(cells[away])
+    counts, guesses, points = _sent(mesh, homes, x[away] + lead * u[away])
+    found, unused = np.zeros((2, *points.shape))
+    _sample(mesh, points, guesses, guesses.copy(), flow, found, unused, 0.0, 0.0, ranks + 1)
+    away = away[np.argsort(homes[:, 0], kind="stable")]
+    u[away] = np.concatenate(mesh.comm.alltoall(np.split(found, np.cumsum(counts)[:-1])))
+    end[away] += share * u[away]
+
+
+def _settled(
+    mesh: Cells,
+    cells: NDArray[np.int32],
+    x: Floats,
+    loads: Floats,
+    home: NDArray[np.int32] | None = None,
+    ranks: int = 1,
+) -> Swarm:
+    """Each on the rank and in the cell that hold it, from a guess. `cells` and `x` are used up."""
+    home = cells if home is None else home
+    leaving = mesh.call("settle", len(x), x, home, cells, ranks < _MOST_RANKS)
+    if mesh.comm.size == 1 or not mesh.comm.allreduce(leaving):
+        return Swarm(mesh, x, cells, loads)
+    away, staying = np.flatnonzero(cells < 0), np.flatnonzero(cells >= 0)
+    parcel = _sent(mesh, mesh.remote(cells[away]), x[away], loads[away])
+    new = _settled(mesh, parcel[1], parcel[2], parcel[3], ranks=ranks + 1)
+    pairs: Any = (x, new.x), (cells, new.cells), (loads, new.loads)
+    return Swarm(mesh, *(np.concatenate([old.take(staying, 0), added]) for old, added in pairs))

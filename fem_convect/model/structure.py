@@ -1,0 +1,126 @@
+"""What decides a model's generated code: its cells, its fields, and which terms it has."""
+
+import enum
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import basix
+import basix.ufl
+from ufl.core.expr import Expr
+
+from fem_convect.forms import fields
+from fem_convect.forms.material import Material
+from fem_convect.model.material import Makeup, Point
+from fem_convect.model.unknowns import FIELDS, TEMPERATURE, Field, Part, Rate
+
+
+class Region(enum.IntEnum):
+    """Sets of boundary facets: each wall, those that slip by Nitsche's method, and all."""
+
+    TOP = enum.auto()
+    BOTTOM = enum.auto()
+    ROUND_SLIP = enum.auto()
+    OBLIQUE_SLIP = enum.auto()
+    LEFT = enum.auto()
+    RIGHT = enum.auto()
+    FRONT = enum.auto()
+    BACK = enum.auto()
+    SIDES = enum.auto()
+    BOUNDARY = enum.auto()
+
+
+#: An extra integrand of the residual, given the material, the position and the test functions.
+type Forcing = Callable[[Material, Expr, fields.Unknowns], Expr]
+
+
+@functools.cache
+def _lagrange(cell: str, degree: int, shape: tuple[int, ...] | None) -> Any:
+    return basix.ufl.element("P", cell, degree, basix.LagrangeVariant.gll_warped, shape=shape)
+
+
+@dataclass(frozen=True)
+class Structure:
+    """All that changes the generated code. Every other setting is a Constant."""
+
+    cell: str
+    dimension: int
+    order: int
+    degree: int
+    is_round: bool
+    is_aligned: bool
+    makeup: Makeup
+    stabilised: bool
+    weak_walls: tuple[Region, ...]
+    #: The walls that its heat budget counts, unless two Nusselt numbers say all, and the driven.
+    counted_walls: tuple[str, ...]
+    driven_walls: tuple[str, ...]
+    #: Whether its equations can be solved in a moving frame.
+    travels: bool
+    #: Whether the model itself changes in time. Its heat must then be kept over a long history.
+    evolves: bool
+    forcing: Forcing | None
+
+    @property
+    def inertia(self) -> bool:
+        """Whether the Prandtl number is finite."""
+        return self.makeup.has_inertia
+
+    def scalar(self, degree: int, shape: tuple[int, ...] | None = None) -> Any:
+        """A continuous Lagrange element."""
+        return _lagrange(self.cell, degree, shape)
+
+    def element(self, part: Part) -> Any:
+        """A vector field alone is a vector at each node."""
+        owners = part.owners(self.dimension)
+        degrees = [1 if part.is_linear else self.degree - field.lower for field in owners]
+        if len(part.fields) > 1:
+            return basix.ufl.mixed_element([self.scalar(degree) for degree in degrees])
+        return self.scalar(degrees[0], (len(degrees),) if part.fields[0].is_vector else None)
+
+    @functools.cached_property
+    def whole(self) -> Part:
+        """All the fields."""
+        return Part.of(*FIELDS, *self.makeup.compositions)
+
+    @property
+    def carried(self) -> list[Field]:
+        """The compositions that particles carry."""
+        return [field for field in self.makeup.compositions if field.rate is Rate.CARRIED]
+
+    @property
+    def diffusing(self) -> list[Field]:
+        """Temperature, and the other compositions."""
+        return [TEMPERATURE, *(f for f in self.makeup.compositions if f.rate is Rate.ALWAYS)]
+
+    @property
+    def never_settles(self) -> bool:
+        """Whether no state of it lasts."""
+        return self.evolves or bool(self.carried)
+
+    @property
+    def means(self) -> Any:
+        """The element of two means of each `carried` field on each cell: see averaging.py."""
+        shape = (2 * max(1, len(self.carried)),)
+        return basix.ufl.element("DG", self.cell, self.degree - 2, shape=shape)
+
+    @property
+    def evolving(self) -> list[Field]:
+        """The fields that have a time derivative."""
+        rates = (Rate.ALWAYS, Rate.WITH_INERTIA) if self.inertia else (Rate.ALWAYS,)
+        return [field for field in self.whole.fields if field.rate in rates]
+
+    def point(self, x: Expr, numbers: Mapping[str, Expr], w: Expr, means: Expr) -> Point:
+        """The material's expressions, in this solution, where these constants are its numbers."""
+        own = fields.split(w, self.dimension).compositions
+        amounts = {f: (c, c) for f, c in zip(self.makeup.compositions, own, strict=True)}
+        amounts |= {f: (means[2 * i], means[2 * i + 1]) for i, f in enumerate(self.carried)}
+        inner = numbers["inner_radius"] if self.is_round else None
+        return self.makeup.at(x, inner, numbers, [*amounts.values()])
+
+
+def coordinate_element(cell: str, order: int, dimension: int) -> Any:
+    """The element that gives the cells their shape."""
+    variant = basix.LagrangeVariant["equispaced" if order > 2 else "gll_warped"]
+    return basix.ufl.element("P", cell, order, variant, shape=(dimension,))

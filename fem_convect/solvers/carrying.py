@@ -1,0 +1,141 @@
+"""The compositions in a march: the particles of some, and the bounds and the mass of the others."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from fem_convect.arrays import Floats
+from fem_convect.case import settings_of
+from fem_convect.model.compositions import Keeper, formula_of
+from fem_convect.model.layered import Layered
+from fem_convect.model.model import Model
+from fem_convect.model.particles import seeding
+from fem_convect.model.particles.cells import Cells
+from fem_convect.model.particles.depositing import Deposit
+from fem_convect.model.particles.swarm import Swarm
+from fem_convect.model.state import Particles, State
+from fem_convect.model.unknowns import Field
+from fem_convect.solvers.history import History
+from fem_convect.timing import timed
+
+_STEPS_BETWEEN_SORTS = 40
+
+
+class Carrier:
+    """Takes what a state has of the model's carried compositions, and starts the others."""
+
+    @timed("particles")
+    def __init__(self, model: Model, source: State | None) -> None:
+        self._model, self._names = model, [field.name for field in model.structure.carried]
+        mesh = Cells(model, 1 + len(self._names))
+        if source and self._can_take(source):
+            self._swarm = seeding.taken_up(mesh, source, self._names)
+        else:
+            starts = [self._start(field, source) for field in model.structure.carried]
+            self._swarm = seeding.seeded(mesh, starts)
+        self._deposit, loads = Deposit(mesh), self._swarm.loads
+        self._masses = model.total(loads[:, 1:].sum(axis=0))
+        self._keepers = [
+            Keeper(model, self._deposit.masses, *model.extremes(column / loads[:, 0]))
+            for column in loads.T[1:]
+        ]
+        self._tried: tuple[float, Swarm, Floats] | None = None
+        self._steps, self._misplaced = 0, np.zeros(len(self._names))
+
+    def _can_take(self, source: State) -> bool:
+        old, new = source.geometry, self._model.geometry
+        is_alike = isinstance(old, Layered) and isinstance(new, Layered)
+        is_alike = is_alike or old.identity == new.identity
+        has_all = source.particles and set(self._names) <= set(source.particles.names)
+        return bool(has_all and is_alike and old.dimension == new.dimension)
+
+    def _start(self, field: Field, source: State | None) -> seeding.Start:
+        model = self._model
+        if not (source and field.name in source.compositions):
+            return formula_of(model, field)
+        index = source.compositions.index(field.name) - len(source.compositions)
+        ends = model.extremes(source.table[..., index])
+
+        def stored(x: Floats) -> Floats:
+            there = source.geometry.matching(model.geometry, x)
+            return source.at(model.comm, there)[:, index].clip(*ends)
+
+        return stored
+
+    def _values(self, swarm: Swarm) -> Floats:
+        values = self._deposit(swarm)
+        for index, (keeper, mass) in enumerate(zip(self._keepers, self._masses, strict=True)):
+            self._misplaced[index] = (keeper.mass(values[:, index]) - mass) / (mass or 1)
+            values[:, index] = keeper.kept(values[:, index], mass)
+        return values
+
+    @timed("particles")
+    def now(self) -> Floats:
+        """The values for the layout's `carried` unknowns."""
+        return self._values(self._swarm)
+
+    @timed("particles")
+    def at(self, history: History, time: float) -> Floats:
+        """The same at the end of a step that is being tried, in the flow that is extrapolated."""
+        if not self._tried or self._tried[0] != time:
+            swarm = self._swarm.moved(
+                lambda t: history.at(t, history.order), history.times[0], time
+            )
+            self._tried = time, swarm, self._values(swarm)
+        return self._tried[2]
+
+    @timed("particles")
+    def accept(self) -> None:
+        """The step that was last tried is made."""
+        assert self._tried
+        self._swarm, self._tried, self._steps = self._tried[1], None, self._steps + 1
+        if self._steps % _STEPS_BETWEEN_SORTS == 0:
+            self._swarm = self._swarm.sorted()
+
+    def clip(self, w: Floats) -> None:
+        """Bring a solution within the particles' bounds."""
+        for rows, keeper in zip(self._model.layout.carried.T, self._keepers, strict=True):
+            w[rows] = w[rows].clip(keeper.low, keeper.high)
+
+    @timed("particles")
+    def numbers(self) -> dict[str, float]:
+        """Those that are taken from the particles themselves."""
+        model, swarm, found = self._model, self._swarm, {}
+        for index, name in enumerate(self._names):
+            height = settings_of(model.case).composition.named[name].entrainment_height
+            if height is not None:
+                is_above = model.geometry.height(swarm.x[:, : model.geometry.dimension]) > height
+                above = model.total(np.einsum("p,p", swarm.loads[:, 1 + index], is_above))
+                found[f"entrainment_{name}"] = float(above / (self._masses[index] or 1))
+            found[f"misplaced_{name}"] = float(self._misplaced[index])
+        return found
+
+    def stored(self) -> Particles:
+        """As a state holds them."""
+        return seeding.stored(self._swarm, self._names)
+
+
+class Limiter:
+    """Holds a composition that diffuses within the extremes of its start and its walls.
+
+    If no wall holds it, it also keeps the mass given, which a flow that is free of divergence only
+    on the scale of the mesh would not.
+    """
+
+    def __init__(self, model: Model, field: Field, w: Floats, masses: Mapping[str, float]) -> None:
+        self._rows, self._layout = model.layout.rows[field], model.layout
+        values = [formula_of(model, field)(model.layout.x), w[self._rows]]
+        self._keeper = Keeper(model, model.capacities, *model.extremes(np.concatenate(values)))
+        #: That which it keeps, if any.
+        self.mass: float | None = None
+        if field in model.conditions.floating:
+            self.mass = masses.get(field.name) or self._keeper.mass(w[self._rows])
+
+    def __call__(self, w: Floats) -> Floats:
+        """In place."""
+        keeper, values = self._keeper, w[self._rows]
+        if self.mass is None:
+            w[self._rows] = values.clip(keeper.low, keeper.high)
+        else:
+            w[self._rows] = keeper.kept(values, self.mass)
+        return w
