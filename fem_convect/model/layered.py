@@ -15,6 +15,8 @@ from fem_convect.model.jumps import Formula, level_interfaces
 
 # The part of its height to which an interface may squeeze a cell.
 _SQUEEZE = 0.3
+# Within about this distance of an interface, cells are up to twice as dense.
+_CROWDED = 0.08
 
 
 def _grid(axes: list[Floats]) -> Floats:
@@ -22,14 +24,20 @@ def _grid(axes: list[Floats]) -> Floats:
 
 
 def _fitted(edges: Floats, heights: tuple[float, ...]) -> Floats:
-    """Move the nearest edge to each height, and the others in proportion."""
+    """Crowd the edges round each height. Then move the nearest there, and others in proportion."""
+    if not heights:
+        return edges
+    fine = np.linspace(0, 1, 2001)
+    nearness = np.exp(-np.square((fine[1:, None] - heights) / _CROWDED)).max(axis=1)
+    count = np.append(0, np.cumsum(np.diff(np.interp(fine, edges, range(len(edges)))) * (1 + nearness)))
+    edges = np.interp(np.linspace(0, count[-1], len(edges)), count, fine)
     old, new = [0.0], [0.0]
     for height in heights:
         nearest = edges[1 + np.abs(edges[1:-1] - height).argmin()]
         has_room = height - new[-1] > _SQUEEZE * (nearest - old[-1]) > 0
         if has_room and 1 - height > _SQUEEZE * (1 - nearest):
             old, new = [*old, nearest], [*new, height]
-    return np.interp(edges, [*old, 1], [*new, 1]) if heights else edges
+    return np.interp(edges, [*old, 1], [*new, 1])
 
 
 class Layered(Geometry):

@@ -31,6 +31,21 @@ _PANELS = {
 _MAX_FRAMES = 120
 
 
+def _panel(name: str) -> tuple[str, str, bool, str]:
+    """Any other field is a composition."""
+    return _PANELS.get(name, (name, "YlGnBu", False, name))
+
+
+def _compositions(result: Stored) -> list[str]:
+    return [*result.settings.get("composition", ())]
+
+
+def _telling(result: Stored) -> list[str]:
+    """Temperature, unless it drives nothing, and the compositions."""
+    is_passive = _compositions(result) and result.settings["physics"].get("rayleigh") == 0
+    return ["temperature"] * (not is_passive) + _compositions(result)
+
+
 def _values(frame: Frame, name: str) -> Floats:
     field = frame.fields[name]
     return np.linalg.norm(field, axis=1) if field.ndim == 2 else field
@@ -38,7 +53,7 @@ def _values(frame: Frame, name: str) -> Floats:
 
 def _scale(name: str, values: list[Floats]) -> Normalize:
     low, high = min(v.min() for v in values), max(v.max() for v in values)
-    if _PANELS[name][2] and high > 0:
+    if _panel(name)[2] and high > 0:
         low = max(low, high * (1e-12 if name == "viscosity" else 1e-4))
         return LogNorm(low, high) if high > 1.01 * low else LogNorm(high / 10, high * 10)
     return Normalize(low, max(high, low + 1e-6))
@@ -48,10 +63,11 @@ def _draw_field(axes: Any, frame: Frame, name: str, scale: Normalize) -> Any:
     """A plane field, or a rendering of a solid one, with its colour bar."""
     from matplotlib.cm import ScalarMappable
 
-    colours = _PANELS[name][1]
+    colours = _panel(name)[1]
     values = np.clip(_values(frame, name), scale.vmin, scale.vmax)
     if frame.points.shape[1] == 3:
-        axes.imshow(render(frame, np.asarray(scale(values)), colours, name == "temperature"))
+        surfaces = {"temperature": "hot and cold"}.get(name, "" if name in _PANELS else "middle")
+        axes.imshow(render(frame, np.asarray(scale(values)), colours, surfaces))
         axes.set_axis_off()
     else:
         cells = frame.cells
@@ -68,11 +84,11 @@ def _fields(result: Stored) -> Figure:
     frame, profiles = reading.frame(file_in(result.folder, "fields.xdmf")), result.table("profiles")
     width, height = np.ptp(frame.points, axis=0)[[0, -1]]
     shape = 1.0 if frame.points.shape[1] == 3 else float(np.clip(width / height, 0.6, 3))
-    figure = Picture(figsize=(4.4 + 2.7 * shape, 11), layout="constrained")
-    for (left, right), (name, panel) in zip(
-        figure.subplots(4, 2, width_ratios=[1.3 * shape, 1]), _PANELS.items(), strict=True
-    ):
-        label, _, is_logarithmic, column = panel
+    names = [*_telling(result), *[*_PANELS][1:]]
+    figure = Picture(figsize=(4.4 + 2.7 * shape, 2.75 * len(names)), layout="constrained")
+    rows = figure.subplots(len(names), 2, width_ratios=[1.3 * shape, 1])
+    for (left, right), name in zip(rows, names, strict=True):
+        label, _, is_logarithmic, column = _panel(name)
         colours = _draw_field(left, frame, name, _scale(name, [_values(frame, name)]))
         figure.colorbar(colours, ax=left, label=label)
         right.plot(profiles[column], profiles["height"], color="black")
@@ -85,11 +101,13 @@ def _fields(result: Stored) -> Figure:
 
 
 def _view(result: Stored) -> Figure:
-    """Temperature alone."""
+    """Temperature and the compositions alone."""
     frame = reading.frame(file_in(result.folder, "fields.xdmf"))
-    figure = Picture(figsize=(7, 5.6), layout="constrained")
-    axes, scale = figure.subplots(), _scale("temperature", [frame.fields["temperature"]])
-    figure.colorbar(_draw_field(axes, frame, "temperature", scale), ax=axes, label="temperature")
+    names = _telling(result)
+    figure = Picture(figsize=(7, 5.6 + 3 * (len(names) - 1)), layout="constrained")
+    for axes, name in zip(figure.subplots(len(names), squeeze=False).flat, names, strict=True):
+        colours = _draw_field(axes, frame, name, _scale(name, [frame.fields[name]]))
+        figure.colorbar(colours, ax=axes, label=name)
     return figure
 
 
@@ -107,6 +125,25 @@ def _timeseries(result: Stored) -> Figure:
         axes.plot(series[x], series[y], color="0.7", linewidth=0.8)
         axes.plot(series[x][measured], series[y][measured], color="C0")
         axes.set(xlabel=LABELS[x], ylabel=LABELS[y])
+    return figure
+
+
+def _composition(result: Stored) -> Figure:
+    """The speed of the flow, and how much of each composition it has entrained or lost."""
+    series = result.table("timeseries")
+    drawn = {
+        label: {n: series[key] for n in _compositions(result) if (key := f"{kind}_{n}") in series}
+        for kind, label in (("entrainment", "entrainment"), ("drift", "relative change of mass"))
+    }
+    panels = {LABELS["rms_velocity"]: {"": series["rms_velocity"]}} | drawn
+    panels = {label: curves for label, curves in panels.items() if curves}
+    figure = Picture(figsize=(3.8 * len(panels), 3.4), layout="constrained")
+    for axes, (label, curves) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
+        for name, values in curves.items():
+            axes.plot(series["time"], values, label=name)
+        axes.set(xlabel=LABELS["time"], ylabel=label)
+        if label in drawn:
+            axes.legend()
     return figure
 
 
@@ -140,6 +177,8 @@ def names_for(result: Stored) -> list[str]:
         first = (
             ["fields", "timeseries"] if summary["regime"] == "steady" else ["timeseries", "fields"]
         )
+        if _compositions(result) and summary["regime"] != "steady":
+            first = ["fields", "composition", "timeseries"]
         return [*first, "view", *(MAP_FIGURES if (result.folder / MAPS).exists() else ())]
     return [study, *{"sweep": ["timeseries"], "onset": ["fields", "view"]}.get(study, [])]
 
@@ -157,24 +196,26 @@ def figure(result: Stored, name: str | None) -> Figure:
             return MAP_FIGURES[name](atlas)
     if "points" in result.summary:
         return _evolutions(result)
-    return {"fields": _fields, "view": _view, "timeseries": _timeseries}[name](result)
+    drawn = {"fields": _fields, "view": _view, "timeseries": _timeseries}
+    return (drawn | {"composition": _composition})[name](result)
 
 
 def animate(result: Stored, path: Path) -> Path:
-    """Temperature and viscosity, over the Nusselt number with a marker at each frame's time."""
+    """Temperature, and compositions or viscosity, over a series with a marker at each time."""
     times, series = result.snapshot_times, result.table("timeseries")
     start = times[-1] - result.summary.get("period", np.inf)
     shown = np.flatnonzero(times > start)
     shown = shown[:: -(-len(shown) // _MAX_FRAMES)]
     frames = [reading.frame(result.folder / "snapshots.xdmf", int(index)) for index in shown]
-    names = ("temperature", "viscosity")
+    names = [*(telling := _telling(result)), "viscosity"][: max(2, len(telling))]
+    course = telling_nusselt(series) if "temperature" in names else "rms_velocity"
     scales = {name: _scale(name, [_values(frame, name) for frame in frames]) for name in names}
-    picture = Picture(figsize=(8, 5.4), layout="constrained")
-    axes = picture.subplot_mosaic([[*names], ["series"] * 2], height_ratios=[2.3, 1])
+    picture = Picture(figsize=(4 * len(names), 5.4), layout="constrained")
+    axes = picture.subplot_mosaic([[*names], ["time"] * len(names)], height_ratios=[2.3, 1])
     recent = (series["time"] >= start) & (series["time"] <= times[-1])
-    axes["series"].plot(series["time"][recent], series[nusselt := telling_nusselt(series)][recent])
-    axes["series"].set(xlabel=LABELS["time"], ylabel=LABELS[nusselt])
-    marker, writer = axes["series"].axvline(times[shown[0]], color="black"), PillowWriter(fps=8)
+    axes["time"].plot(series["time"][recent], series[course][recent])
+    axes["time"].set(xlabel=LABELS["time"], ylabel=LABELS[course])
+    marker, writer = axes["time"].axvline(times[shown[0]], color="black"), PillowWriter(fps=8)
     with writer.saving(picture, path, dpi=80):
         for frame, time in zip(frames, times[shown], strict=True):
             for name in names:

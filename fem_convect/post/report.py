@@ -15,7 +15,8 @@ from fem_convect.post.stored import Stored, file_in
 _CAPTIONS = {
     "fields": "The final fields, and their averages over each height.",
     "timeseries": "The course of the run. A steady study's is that of its coarse march.",
-    "view": "The final temperature.",
+    "composition": "What the flow has done to each composition.",
+    "view": "The final temperature, and any compositions.",
     "maps": (
         "Maps of the final state. A part of a shell or an annulus is repeated in its mirror "
         "planes. Heat flux and topography count upward. The geoid has no self-gravitation, and no "

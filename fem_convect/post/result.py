@@ -47,11 +47,6 @@ class Result(Stored):
         done = (point for point in self._entry("points") if "error" not in point)
         return [Result(self.folder / point["folder"]) for point in done]
 
-    @property
-    def settings(self) -> dict[str, Any]:
-        """Every setting of the run, table by table."""
-        return tomllib.loads(file_in(self.folder, files.CASE).read_text("utf-8"))
-
     def mesh(self, name: str = "fields") -> "pyvista.UnstructuredGrid":
         """The final fields, or a critical mode such as "mode-1"."""
         return reading.as_grid(reading.frame(file_in(self.folder, f"{name}.xdmf")))

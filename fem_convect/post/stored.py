@@ -1,5 +1,6 @@
 """The files of a result folder, as its figures read them."""
 
+import tomllib
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,11 @@ class Stored:
         is_unfinished = files.stamp_of(folder) and not (folder / files.SUMMARY).exists()
         self.summary: dict[str, Any] = (so_far if is_unfinished else files.read_summary)(folder)
         self.folder = folder.resolve()
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Every setting of the run, table by table."""
+        return tomllib.loads(file_in(self.folder, files.CASE).read_text("utf-8"))
 
     def table(self, name: str) -> dict[str, Floats]:
         """The columns of NAME.csv: timeseries, profiles, sweep, branches, cycles, and so on."""

@@ -20,8 +20,8 @@ def _can_render() -> bool:
     return subprocess.run([sys.executable, "-c", _TRIAL], capture_output=True).returncode == 0
 
 
-def render(frame: Frame, shades: Floats, colours: str, isosurfaces: bool) -> Any:
-    """An image of `shades`, which run from 0 to 1: on cut faces, or as a hot and a cold surface."""
+def render(frame: Frame, shades: Floats, colours: str, isosurfaces: str) -> Any:
+    """An image of `shades`, from 0 to 1: on cut faces, or "hot and cold" or "middle" surfaces."""
     if not _can_render():
         raise CaseError("3-D views need OpenGL. On Debian or Ubuntu: apt install libosmesa6.")
     import pyvista
@@ -42,6 +42,7 @@ def render(frame: Frame, shades: Floats, colours: str, isosurfaces: bool) -> Any
     if isosurfaces:
         mean = float(np.median(shades))
         levels = [mean + 0.3 * (1 - mean)] if is_shell else [0.6 * mean, mean + 0.4 * (1 - mean)]
+        levels = [0.5] if isosurfaces == "middle" else levels
         for level, opacity in zip(levels[::-1], (1.0, 0.45), strict=False):
             if (surface := mesh.contour([level])).n_points:
                 plotter.add_mesh(surface, opacity=opacity, smooth_shading=True, **style)

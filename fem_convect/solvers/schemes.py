@@ -251,10 +251,13 @@ class Split(Scheme):
     def memory(self) -> Memory:
         (numbers, states), heat = super().memory(), self._heat
         numbers |= {"heat_shift": heat.prepared_shift, "wasted": heat.wasted, "fewest": heat.fewest}
+        numbers["is_diffusive"] = heat.is_diffusive
         return Memory(numbers, [heat.prepared_at] * bool(heat.prepared_shift) + states[-1:])
 
     def recall(self, numbers: Mapping[str, float], states: list[Floats]) -> None:
         super().recall(numbers, states[-1:])
         self._heat.wasted, self._heat.fewest = int(numbers["wasted"]), int(numbers["fewest"])
+        if numbers.get("is_diffusive"):
+            self._heat.expect_diffusion()
         if numbers["heat_shift"]:
             self._heat.recall(states[0], numbers["heat_shift"])

@@ -35,6 +35,8 @@ _MEASURING = 1.0
 SMALL = 6_000
 # The fewest steps to the end time where the model itself changes, so that none skips an event.
 _LEAST_STEPS = 200
+# The same with particles, so that the series can be read between its rows.
+_LEAST_ROWS = 50
 # In a step, particles may go astray by this many times √tolerance of their move, plus the least.
 _ASTRAY, _LEAST_ASTRAY = 0.4, 1e-10
 # What checkpoints call the delay of `_Ceiling`.
@@ -54,7 +56,9 @@ def consistent(system: System, w: Floats, stokes: System | None = None) -> Float
     if model.structure.inertia:
         stokes.shift = 1e9 * model.case["physics.prandtl"]
         stokes.offset = -stokes.shift * w
-    solved = newton(stokes, w, 1e-8, 4 * model.case["solver.max_iterations"]).w
+    solved = newton(stokes, w, 1e-8, most := 4 * model.case["solver.max_iterations"]).w
+    if model.structure.makeup.compositions:  # the flow may be no faster than that tolerance
+        solved = newton(stokes, solved, 1e-8, most, reuse=True).w
     if model.structure.inertia:
         solved[model.layout.pressure] = w[model.layout.pressure]
     return solved
@@ -117,7 +121,7 @@ class Stepper:
         self._schemes: dict[bool, Scheme] = {}
         self._core = Core(self.model) if self.model.conditions.walls["bottom"].capacity else None
         end = self.model.case["study.end_time"] if self.model.structure.never_settles else math.inf
-        self._longest = end / _LEAST_STEPS
+        self._longest = end / (_LEAST_STEPS if self.model.structure.evolves else _LEAST_ROWS)
         self._may_choose = settings.scheme == "auto" and not settings.step and settings.order > 2
         is_large = self.model.layout.unknowns > SMALL
         self._may_choose = self._may_choose and not carrier

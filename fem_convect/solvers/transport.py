@@ -23,8 +23,12 @@ _FACTORED = {
 # In 3-D an incomplete factorisation costs about a hundred of these iterations, and more memory than
 # all the rest of a step.
 _DIAGONAL = {"ksp_max_it": 80, "pc_type": "jacobi", "ksp_pc_side": "right"}
-#: About how many iterations a new factorisation costs.
-_PATIENCE = 6
+# By dimension, for a step that lasts far longer than diffusion takes to cross a cell. It takes over
+# for good where a new incomplete factorisation needs more than so many iterations.
+_FOR_DIFFUSION = {2: {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}, 3: {"pc_type": "gamg"}}
+_SLOW = {2: 20, 3: 60}
+# About how many iterations each kind of factorisation costs.
+_PATIENCE, _LONG_PATIENCE = 6, 15
 
 
 class _Gmres:
@@ -66,6 +70,13 @@ class Transport:
         #: The shift and the state of the factorisation, and the iterations that its age has cost.
         self.prepared_shift, self.prepared_at = 0.0, np.zeros(0)
         self.wasted = self.fewest = 0
+        self.is_diffusive = False
+
+    def expect_diffusion(self) -> None:
+        """Change to the preconditioner for that."""
+        preset = {"ksp_max_it": 300, **_FOR_DIFFUSION[self._model.geometry.dimension]}
+        self._factored, self._plain = _Gmres(self._model, preset), None
+        self.is_diffusive, self.prepared_shift = True, 0.0
 
     def _take(self, w: Floats, shift: float, rate: Floats | None = None) -> None:
         self._model.linearise(w, rate, shift)
@@ -90,13 +101,21 @@ class Transport:
         self._plain.prepare(self._block.matrix, self._diagonal)
         return self._plain.solves(self._b, self._x, tolerance)
 
+    def _is_calm(self, w: Floats) -> bool:
+        """Whether diffusion outruns the flow in a cell, as algebraic multigrid needs."""
+        model = self._model
+        return model.geometry.dimension == 2 or model.speed(w) < 1
+
     def correction(
         self, w: Floats, rate: Floats, residual: Floats, shift: float, tolerance: float
     ) -> Floats:
         """The field's change, by node, that reduces the residual by the factor given."""
         self._take(w, shift, rate)
         self._b.array[:] = -residual[self._field.unknowns]
-        if is_new := self.wasted > _PATIENCE or not 0.7 < self.prepared_shift / shift < 1.4:
+        is_new = self.wasted > _PATIENCE or not 0.7 < self.prepared_shift / shift < 1.4
+        if self.is_diffusive:
+            is_new = self.wasted > _LONG_PATIENCE or not self.prepared_shift
+        if is_new:
             self.prepared_shift = 0.0
             if self._solved_by_diagonal(tolerance):
                 return np.array(self._x.array_r)
@@ -108,4 +127,7 @@ class Transport:
         iterations = self._factored.ksp.getIterationNumber()
         self.fewest = iterations if is_new else min(self.fewest, iterations)
         self.wasted = 0 if is_new else self.wasted + iterations - self.fewest
+        is_slow = is_new and iterations > _SLOW[self._model.geometry.dimension]
+        if is_slow and not self.is_diffusive and self._is_calm(w):
+            self.expect_diffusion()
         return np.array(self._x.array_r)
