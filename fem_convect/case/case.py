@@ -40,7 +40,7 @@ class Case:
     ) -> None:
         merged = merge(layers)
         self.name = name
-        self._layers = tuple(layers)
+        self._layers, self._found = tuple(layers), dict[str, Any]()
         self._settings = resolve(merged)
         self._law = law if self._settings.viscosity.law == "custom" else None
         consistency.check(self._settings, merged)
@@ -56,7 +56,9 @@ class Case:
 
     def __getitem__(self, key: str) -> Any:
         try:
-            return lookup(self._settings, key)
+            if key not in self._found:
+                self._found[key] = lookup(self._settings, key)
+            return self._found[key]
         except (AttributeError, LookupError, ValueError, TypeError):
             raise KeyError(key) from None
 

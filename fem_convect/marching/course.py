@@ -1,5 +1,6 @@
 """A march on one mesh: its steps and their accuracy, its rows and snapshots, and its checkpoint."""
 
+import functools
 import math
 import time as clock
 from dataclasses import replace
@@ -167,10 +168,7 @@ class Course:
         if is_open and self.notes.get("chaos"):
             enough = QUICK_SEARCH
         elif self._carrier:  # an interface is only as true as the square of the nodes' spacing
-            spacings = self.model.total(len(layout.x)) / self.model.integrals(self.w)["volume"]
-            enough = min(
-                _INTERFACE * spacings ** (-2 / layout.dimension), _LOOSEST * self.run.coarsening**2
-            )
+            enough = min(_INTERFACE * self._spacing**2, _LOOSEST * self.run.coarsening**2)
         elif self.progress.preliminary and self.stepper.is_split:
             enough = min(_SPLIT_SEARCH * settings.tolerance, QUICK_SEARCH)
         elif layout.unknowns <= SMALL and not self.run.is_second_mesh:
@@ -180,6 +178,13 @@ class Course:
             factor = _ROUGHNESS * (_YIELDING if self.model.equations.yields else 1)
             enough = min(factor * layout.roughness(self.w) ** 2, most)
         self.stepper.tolerance = max(settings.tolerance, enough)
+
+    @functools.cached_property
+    def _spacing(self) -> float:
+        """The mean one of the nodes."""
+        model = self.model
+        share = model.integrals(self.w)["volume"] / model.total(len(model.layout.x))
+        return float(share ** (1 / model.geometry.dimension))
 
     @property
     def cycle_tolerance(self) -> float:

@@ -23,6 +23,7 @@ class Averaging:
         self._values = function.x.array.reshape(-1, len(structure.carried), 2)
         self._places = function.function_space.dofmap.list
         self._unknowns = [layout.dofs(Part.of(field)) for field in structure.carried]
+        self._watched, self._taken = np.unique(self._unknowns), np.zeros(0)
         pieces = Pieces.of(layout.grid.geometry, structure.degree, 1)
         basis = structure.means.basix_element.tabulate(0, pieces.middles)[0, :, :, 0]
         weighted = basis.T * pieces.volumes
@@ -32,6 +33,9 @@ class Averaging:
 
     def take(self, local: Floats) -> None:
         """From a solution with its ghosts."""
+        if np.array_equal(values := local.take(self._watched), self._taken):
+            return
+        self._taken = values
         for index, unknowns in enumerate(self._unknowns):
             nodal = local.take(unknowns)
             self._values[self._places, index, 0] = sharp = nodal @ self._projection

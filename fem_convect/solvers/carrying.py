@@ -1,24 +1,29 @@
 """The compositions in a march: the particles of some, and the bounds and the mass of the others."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.case import settings_of
+from fem_convect.errors import SolveError
 from fem_convect.model.compositions import Keeper, formula_of
 from fem_convect.model.layered import Layered
 from fem_convect.model.model import Model
 from fem_convect.model.particles import seeding
 from fem_convect.model.particles.cells import Cells
 from fem_convect.model.particles.depositing import Deposit
-from fem_convect.model.particles.swarm import Swarm
+from fem_convect.model.particles.swarm import Swarm, polynomials
 from fem_convect.model.state import Particles, State
 from fem_convect.model.unknowns import Field
 from fem_convect.solvers.history import History
 from fem_convect.timing import timed
 
 _STEPS_BETWEEN_SORTS = 40
+_MOST_SUBSTEPS = 1000
+# The most solutions that a flow is extrapolated from.
+_LEVELS = 4
 
 
 class Carrier:
@@ -40,6 +45,9 @@ class Carrier:
             for column in loads.T[1:]
         ]
         self._tried: tuple[float, Swarm, Floats] | None = None
+        #: The flow of the latest solutions, each in its slot, with its time and the steps it needs.
+        self._flows = np.zeros((_LEVELS, mesh.count, len(mesh.powers), mesh.width))
+        self._slots: dict[float, tuple[int, float]] = {}
         self._steps, self._misplaced = 0, np.zeros(len(self._names))
 
     def _can_take(self, source: State) -> bool:
@@ -78,11 +86,26 @@ class Carrier:
     def at(self, history: History, time: float) -> Floats:
         """The same at the end of a step that is being tried, in the flow that is extrapolated."""
         if not self._tried or self._tried[0] != time:
-            swarm = self._swarm.moved(
-                lambda t: history.at(t, history.order), history.times[0], time
-            )
+            swarm = self._moved(history, time)
             self._tried = time, swarm, self._values(swarm)
         return self._tried[2]
+
+    def _moved(self, history: History, time: float) -> Swarm:
+        times = history.times[: history.order]
+        self._slots = slots = {t: slot for t, slot in self._slots.items() if t in times}
+        for then, w in zip(times, history.values, strict=False):
+            if then not in slots:
+                free = min(set(range(_LEVELS)) - {slot for slot, _ in slots.values()})
+                slots[then] = free, polynomials(self._swarm.mesh, w, self._flows[free])
+        if not (needed := (time - times[0]) * slots[times[0]][1]) < _MOST_SUBSTEPS:
+            raise SolveError("the flow is too fast for its particles")
+
+        def flows(when: Floats) -> Floats:
+            shares = np.zeros((len(when), _LEVELS))
+            shares[:, [slots[t][0] for t in times]] = [history.shares(t, len(times)) for t in when]
+            return shares @ self._flows.reshape(_LEVELS, -1)
+
+        return self._swarm.moved(flows, times[0], time, max(1, math.ceil(needed)))
 
     @timed("particles")
     def accept(self) -> None:

@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from fem_convect.arrays import Floats
 
 FIRST_STEP = 1e-6
@@ -19,9 +21,22 @@ class History:
 
     def at(self, time: float, points: int | None = None) -> Floats:
         """The polynomial through the newest `points` solutions."""
-        times = self.times[: points or self.order + 1]
-        factors = [math.prod((time - b) / (a - b) for b in times if b != a) for a in times]
-        return self._combined(factors)
+        return self._combined(self.shares(time, points or self.order + 1))
+
+    def lasting_miss(self, time: float, w: Floats, points: int) -> Floats:
+        """How far `w` is from that polynomial, less what changes sign from step to step.
+
+        With even steps it is the binomial mean of the last three such misses.
+        """
+        shares = np.zeros(points + 2)
+        for count, weight in enumerate((1, -1, 0.25), start=points):
+            shares[:count] += weight * np.array(self.shares(time, count))
+        return w / 4 - self._combined(shares.tolist())
+
+    def shares(self, time: float, points: int) -> list[float]:
+        """Those of the newest solutions in that polynomial."""
+        times = self.times[:points]
+        return [math.prod((time - b) / (a - b) for b in times if b != a) for a in times]
 
     def formula(self, time: float, order: int) -> tuple[float, Floats]:
         """The shift and offset for which ẇ = shift w + offset at this new time."""

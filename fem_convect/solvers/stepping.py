@@ -39,6 +39,8 @@ _LEAST_STEPS = 200
 _LEAST_ROWS = 50
 # In a step, particles may go astray by this many times √tolerance of their move, plus the least.
 _ASTRAY, _LEAST_ASTRAY = 0.4, 1e-10
+# The least part of an extrapolated flow's error that is taken to last, where the rest flickers.
+_ROUGHEST = 0.25
 # What checkpoints call the delay of `_Ceiling`.
 _DELAY = "probation"
 
@@ -116,7 +118,7 @@ class Stepper:
         self.tolerance = settings.tolerance
         self._moving = float(self.model.structure.inertia)
         self._ceiling = _Ceiling(settings.order, settings.order)
-        self._since_change, self._change = 0, 0.0
+        self._since_change, self._change, self._smoothness = 0, 0.0, 1.0
         self._allowed = settings.tolerance * 1e-2
         self._schemes: dict[bool, Scheme] = {}
         self._core = Core(self.model) if self.model.conditions.walls["bottom"].capacity else None
@@ -154,7 +156,7 @@ class Stepper:
         """All else that decides the coming steps."""
         numbers, states = self.scheme.memory()
         numbers |= {"since_change": self._since_change, "allowed": self._allowed}
-        numbers["tolerance"] = self.tolerance
+        numbers |= {"tolerance": self.tolerance, "smoothness": self._smoothness}
         numbers |= dataclasses.asdict(self._ceiling) | dataclasses.asdict(self._chooser)
         numbers[_DELAY] = numbers.pop("delay")
         return Memory(numbers, states)
@@ -162,6 +164,7 @@ class Stepper:
     def recall(self, numbers: Mapping[str, float], states: list[Floats]) -> None:
         """Take up a `memory`, so that a resumed run makes the steps of an unbroken one."""
         self._since_change = int(numbers["since_change"])
+        self._smoothness = numbers.get("smoothness", 1.0)
         if self.settings.loosen:
             self.tolerance = max(self.tolerance, numbers.get("tolerance", 0))
         self._allowed = min(numbers["allowed"], self.tolerance)
@@ -201,6 +204,7 @@ class Stepper:
             if accepted:
                 if self._carrier:
                     self._carrier.accept()
+                    self._gauge_flicker(time, w)
                 self.rate = scheme.system.rate(w)
                 history.times = [time, *history.times[: scheme.orders[-1] + 1]]
                 history.values = [w, *history.values][: len(history.times)]
@@ -208,6 +212,13 @@ class Stepper:
                 self._choose(time - now, scheme.work - work)
                 return
         raise SolveError(f"the time step shrank to nothing at t = {now:.6g}, because {failure}")
+
+    def _gauge_flicker(self, time: float, w: Floats) -> None:
+        """Particles make the flow flicker. What that costs one step, the next makes good."""
+        history, speed = self.history, self.model.speed
+        if self._since_change % 3 == 2 and len(history.times) >= 5:
+            part = speed(history.lasting_miss(time, w, 3)) / (speed(w - history.at(time, 3)) + 1e-300)
+            self._smoothness += (min(max(part, _ROUGHEST), 1) - self._smoothness) / 2
 
     def _solve(self, time: float) -> Floats:
         solve = functools.partial(self.scheme.solve, self.history, time, self._allowed)
@@ -239,8 +250,9 @@ class Stepper:
         if model.equations.yields:  # the flow's iterations leave an error that no step would cure
             for_splitting = tolerance
         if self._carrier:
-            astray = _ASTRAY * math.sqrt(tolerance) * change + _LEAST_ASTRAY
-            self._allowed, for_splitting = min(self._allowed, astray), min(for_splitting, astray)
+            astray = _ASTRAY * math.sqrt(tolerance) * change / self._smoothness**2 + _LEAST_ASTRAY
+            self._allowed = min(self._allowed, astray)
+            for_splitting = min(for_splitting / self._smoothness, astray)
         if len(history.times) == 1:  # nothing to extrapolate from, so the change must be small
             accepted = change < 10 * tolerance
             return accepted, 1, 2 * step if accepted else step * 3 * tolerance / change

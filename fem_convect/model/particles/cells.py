@@ -26,7 +26,7 @@ WALL = -1
 @timed("compilation")
 def _loops(**macros: int) -> ctypes.CDLL:
     loops = compile_file(Path(__file__).with_name("tracks.c"), **macros)
-    loops.sample.restype = loops.settle.restype = ctypes.c_long
+    loops.advance.restype = loops.sample.restype = loops.settle.restype = ctypes.c_long
     return loops
 
 
@@ -62,22 +62,22 @@ class Cells:
         self._x = grid.mesh.geometry.x[grid.mesh.geometry.dofmaps[0], :d]
         is_affine = geometry.is_aligned or (geometry.is_simplex and order == 1)
         kind = {"SIMPLEX": int(geometry.is_simplex), "AFFINE": int(is_affine)}
+        kind["PERIODIC"] = int(len(geometry.periods) > 0)
         self._loops = _loops(D=d, K=grid.level.degree, G=order, LOADS=loads, **kind)
         #: From the values at a cell's nodes to the polynomial that the loops evaluate.
         self.powers = _powers(layout.element)
-        periods = np.abs(geometry.periods).sum(axis=0)
         lines = lines_of_nodes(geometry, grid.level.degree)
-        self._arrays = [
+        self._arrays: list[NDArray[Any]] = [
             self._affine(),
             self.padded(_powers(self._shape) @ self._x),
-            periods if periods.any() else None,
+            np.abs(geometry.periods).sum(axis=0),
             np.append(lines, 1 / np.diff(lines)),
             *(
                 np.ascontiguousarray(each, np.int32)
                 for each in (self._beyond(), layout.node_space.dofmap.list, self._lattice())
             ),
         ]
-        addresses = (None if each is None else each.ctypes.data for each in self._arrays)
+        addresses = (each.ctypes.data for each in self._arrays)
         self._struct = (ctypes.c_void_p * len(self._arrays))(*addresses)
 
     def call(self, name: str, *arguments: NDArray[Any] | float) -> int:

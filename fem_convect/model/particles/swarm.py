@@ -18,7 +18,6 @@ from fem_convect.model.unknowns import VELOCITY, Part
 _STAGES = ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6))
 # The most cells that a particle may cross in one of those, and the most that a cell may strain.
 _CROSSINGS, _STRAIN = 4.0, 1.0
-_MOST_SUBSTEPS = 1000
 # Ranks that a particle may pass through, after which it stays where it is.
 _MOST_RANKS = 16
 
@@ -46,31 +45,40 @@ class Swarm:
         order = np.argsort(self.cells, kind="stable")
         return Swarm(self.mesh, self.x.take(order, 0), self.cells[order], self.loads.take(order, 0))
 
-    def moved(self, solution: Callable[[float], Floats], start: float, end: float) -> "Swarm":
-        """By the flow of the solution at each time. It takes as many steps as that flow needs."""
-        mesh, swarm = self.mesh, self
-        flow = functools.lru_cache(maxsize=2)(lambda time: _polynomials(mesh, solution(time)))
-        rate = max(mesh.comm.allgather(flow(start)[1]))
-        if not (end - start) * rate < _MOST_SUBSTEPS:
-            raise SolveError("the flow is too fast for its particles")
-        count = max(1, math.ceil((end - start) * rate))
-        step = (end - start) / count
+    def moved(self, flows: Callable[[Floats], Floats], start: float, end: float, count: int) -> "Swarm":
+        """In so many steps. `flows` gives the `polynomials` at some times."""
+        swarm, step = self, (end - start) / count
         for index in range(count):
-            x, cells, u = swarm.x.copy(), swarm.cells.copy(), np.zeros_like(swarm.x)
-            for lead, share in _STAGES:
-                now = flow(start + (index + lead) * step)[0]
-                _sample(mesh, swarm.x, swarm.cells, cells, now, u, x, lead * step, share * step)
-            swarm = _settled(mesh, cells, x, swarm.loads, swarm.cells)
+            swarm = swarm._stepped(flows(start + (index + np.arange(3) / 2) * step), step)
         return swarm
 
+    def _stepped(self, flows: Floats, step: float) -> "Swarm":
+        mesh, x, cells = self.mesh, np.empty_like(self.x), np.empty_like(self.cells)
+        size = flows[0].size // mesh.width
+        leaving = mesh.call("advance", len(x), self.x, self.cells, flows, size, step, x, cells)
+        if mesh.comm.size == 1 or not mesh.comm.allreduce(leaving):
+            return Swarm(mesh, x, cells, self.loads)
+        away, staying = np.flatnonzero(cells < 0), np.flatnonzero(cells >= 0)
+        start, home = self.x[away], self.cells[away]
+        end, guesses, u = start.copy(), home.copy(), np.zeros_like(start)
+        for lead, share in _STAGES:
+            flow = flows[round(2 * lead)]
+            _sample(mesh, start, home, guesses, flow, u, end, lead * step, share * step)
+        others = _settled(mesh, guesses, end, self.loads[away], home)
+        return Swarm(mesh, x, cells, self.loads).joined(staying, others)
 
-def _polynomials(mesh: Cells, w: Floats) -> tuple[Floats, float]:
-    """Those of a solution's flow, and the steps that it needs in a unit of time."""
+    def joined(self, kept: Indices, others: "Swarm") -> "Swarm":
+        """Some of these particles, and then the others."""
+        pairs: Any = (self.x, others.x), (self.cells, others.cells), (self.loads, others.loads)
+        return Swarm(self.mesh, *(np.concatenate([a.take(kept, 0), b]) for a, b in pairs))
+
+
+def polynomials(mesh: Cells, w: Floats, out: Floats) -> float:
+    """Write those of a solution's flow, and return the steps that it needs in a unit of time."""
     layout, most = mesh.layout, np.zeros(2)
-    flow = np.empty((mesh.count, len(mesh.powers), mesh.width))
     unknowns = layout.dofs(Part.of(VELOCITY))
-    mesh.call("polynomials", mesh.count, unknowns, layout.local(w), mesh.powers, flow, most)
-    return flow, float(max(most / (_CROSSINGS, _STRAIN)))
+    mesh.call("polynomials", mesh.count, unknowns, layout.local(w), mesh.powers, out, most)
+    return float(max(mesh.comm.allgather(max(most / (_CROSSINGS, _STRAIN)))))
 
 
 def _sent(mesh: Cells, homes: Indices, *arrays: Floats) -> list[Any]:
@@ -125,5 +133,4 @@ def _settled(
     away, staying = np.flatnonzero(cells < 0), np.flatnonzero(cells >= 0)
     parcel = _sent(mesh, mesh.remote(cells[away]), x[away], loads[away])
     new = _settled(mesh, parcel[1], parcel[2], parcel[3], ranks=ranks + 1)
-    pairs: Any = (x, new.x), (cells, new.cells), (loads, new.loads)
-    return Swarm(mesh, *(np.concatenate([old.take(staying, 0), added]) for old, added in pairs))
+    return Swarm(mesh, x, cells, loads).joined(staying, new)

@@ -1,10 +1,12 @@
 /* The loops over particles. These are defined before it:
    D, the dimension;  K, the degree of the fields;  G, that of the cells' shape;
-   SIMPLEX and AFFINE, each 0 or 1;  LOADS, the numbers that a particle carries. */
+   SIMPLEX, AFFINE and PERIODIC, each 0 or 1;  LOADS, the numbers that a particle carries. */
 #include <math.h>
 
 #define WIDTH (D == 2 ? 2 : 4)
 #define COUNT(degree) ((degree + 1) * (degree + 1) * (D == 2 ? 1 : degree + 1))
+#define STRIDE(axis) (axis == D - 1 ? 1 : axis == D - 2 ? K + 1 : (K + 1) * (K + 1))
+#define CORNERS (SIMPLEX ? D + 1 : 1 << D)
 #define SIDES (SIMPLEX ? D + 1 : 2 * D)
 #define NODES (!SIMPLEX ? COUNT(K) : (K + 1) * (K + 2) * (D == 2 ? 3 : K + 3) / 6)
 #define UNROLLED _Pragma("GCC unroll 8")
@@ -12,8 +14,13 @@
 #define WALL (-1)
 #define MOST_HOPS 64
 #define ROUNDING 1e-10
+/* Particles are taken so many at a time, in short loops whose turns overlap in the processor. */
+#define BLOCK 128
+#define MIDDLE (SIMPLEX ? 1.0 / (D + 1) : 0.5)
 
 typedef double V __attribute__((vector_size(8 * WIDTH), aligned(8)));
+typedef double Pair __attribute__((vector_size(16), aligned(8)));
+typedef long long Mask __attribute__((vector_size(8 * WIDTH)));
 
 /* See Cells in cells.py. */
 typedef struct {
@@ -49,19 +56,25 @@ INLINE double gap(const V s, const int side) {
   return SIMPLEX ? s[0] + s[1] + (D == 2 ? 0 : s[D - 1]) - 1 : s[side - D] - 1;
 }
 
-INLINE double outside(const V s) {
+INLINE int worst_side(const V s) {
   double most = gap(s, 0);
+  int sides = 1 << (SIDES - 1);
   UNROLLED for (int side = 1; side < SIDES; side++) most = gap(s, side) > most ? gap(s, side) : most;
-  return most;
+  UNROLLED for (int side = 0; side < SIDES - 1; side++) sides |= (gap(s, side) >= most) << side;
+  return __builtin_ctz(sides);
+}
+
+INLINE int is_outside(const V s, const double margin) {
+  const Mask m = (s < -margin) | (s > 1 + margin);
+  return (m[0] | m[1] | (D == 2 ? 0 : m[D - 1])) != 0 || (SIMPLEX && gap(s, D) > margin);
 }
 
 INLINE V place(const Cells *m, V *x, const long cell, const double tolerance) {
   const V *affine = m->affine + cell * (D + 1);
-  if (m->periods)
-    for (int a = 0; a < D - 1; a++)
-      if (m->periods[a]) (*x)[a] -= m->periods[a] * rint(((*x)[a] - affine[0][a]) / m->periods[a]);
-  V s = in_edges(affine, *x - affine[0]) + (SIMPLEX ? 1.0 / (D + 1) : 0.5);
-  for (int i = 0; !AFFINE && i < 60 && outside(s) < 0.6; i++) {
+  for (int a = 0; PERIODIC && a < D - 1; a++)
+    if (m->periods[a]) (*x)[a] -= m->periods[a] * rint(((*x)[a] - affine[0][a]) / m->periods[a]);
+  V s = in_edges(affine, *x - affine[0]) + MIDDLE;
+  for (int i = 0; !AFFINE && i < 60 && !is_outside(s, 0.6); i++) {
     const V step = in_edges(affine, *x - polynomial(m->shape + cell * COUNT(G), G, s));
     s += step;
     if (fabs(step[0]) + fabs(step[1]) + (D == 2 ? 0 : fabs(step[D - 1])) < tolerance) break;
@@ -78,11 +91,9 @@ static V reflected(V s) {
   return s;
 }
 
-/* Walk to the cell that holds x, or to the first on another rank, whose number is below WALL. */
+/* From the place s in a cell, walk to the one that holds x, or to the first on another rank. */
 INLINE int walked(const Cells *m, V *x, int cell, V *s, const int may_leave, const double tolerance) {
-  for (int hop = 0;; hop++) {
-    *s = place(m, x, cell, tolerance);
-    if (outside(*s) <= ROUNDING) return cell;
+  for (int hop = 0; is_outside(*s, ROUNDING); hop++) {
     const int *beyond = m->beyond + (long)cell * SIDES;
     double most = ROUNDING;
     int next = WALL;
@@ -96,8 +107,9 @@ INLINE int walked(const Cells *m, V *x, int cell, V *s, const int may_leave, con
       return cell;
     }
     if (next < WALL) return next;
-    cell = next;
+    *s = place(m, x, cell = next, tolerance);
   }
+  return cell;
 }
 
 /* A flow's polynomial on each cell. It returns the most cells crossed in a unit of time, and
@@ -124,15 +136,61 @@ void polynomials(const Cells *m, long count, const int *restrict unknowns, const
   }
 }
 
-/* One stage of Runge and Kutta: u becomes the flow at x + lead u, and `end` gains share u.
-   A particle that leaves the rank keeps its u, and is counted. */
+/* Runge and Kutta's classical step, in the flows at its start, its middle and its end.
+   A particle that would leave the rank on the way is given the cell WALL, and is counted. */
+long advance(const Cells *given, long count, const V *restrict x, const int *restrict home,
+             const V *restrict flows, long size, double step, V *restrict end, int *restrict cells) {
+  const Cells m = *given;
+  const double leads[] = {0, step / 2, step / 2, step}, shares[] = {step / 6, step / 3, step / 3, step / 6};
+  long leaving = 0;
+  for (long first = 0; first < count; first += BLOCK, x += BLOCK, home += BLOCK) {
+    const int n = count - first < BLOCK ? count - first : BLOCK;
+    V u[BLOCK], sum[BLOCK], s[BLOCK], there[BLOCK];
+    int cell[BLOCK], has_left[BLOCK], is_out[BLOCK], strays[BLOCK];
+    for (int p = 0; p < n; p++) u[p] = (V){0}, sum[p] = x[p], cell[p] = home[p], has_left[p] = 0;
+    for (int stage = 0; stage < 5; stage++) {
+      const double tolerance = stage < 4 ? 1e-4 : 1e-7;
+      int listed = 0;
+      for (int p = 0; p < n; p++) {
+        there[p] = stage < 4 ? x[p] + leads[stage] * u[p] : sum[p];
+        is_out[p] = is_outside(s[p] = place(&m, there + p, cell[p], tolerance), ROUNDING);
+      }
+      for (int p = 0; p < n; p++) strays[listed] = p, listed += is_out[p];
+      for (int hop = 0; hop < D; hop++) { /* as far as can be done with no branch */
+        const int before = listed;
+        for (int i = 0; i < before; i++) {
+          const int p = strays[i], next = m.beyond[(long)cell[p] * SIDES + worst_side(s[p])];
+          s[p] = place(&m, there + p, cell[p] = next < 0 ? cell[p] : next, tolerance);
+          is_out[i] = is_outside(s[p], ROUNDING);
+        }
+        for (int i = listed = 0; i < before; i++) strays[listed] = strays[i], listed += is_out[i];
+      }
+      for (int i = 0; i < listed; i++) {
+        const int p = strays[i], next = walked(&m, there + p, cell[p], s + p, 1, tolerance);
+        has_left[p] |= next < 0, cell[p] = next < 0 ? cell[p] : next;
+      }
+      const V *flow = flows + (stage + 1) / 2 * size;
+      for (int p = 0; stage < 4 && p < n; p++) {
+        u[p] = polynomial(flow + (long)cell[p] * COUNT(K), K, s[p]);
+        sum[p] += shares[stage] * u[p];
+      }
+    }
+    for (int p = 0; p < n; p++)
+      end[first + p] = there[p], cells[first + p] = has_left[p] ? WALL : cell[p], leaving += has_left[p];
+  }
+  return leaving;
+}
+
+/* One stage of the same, for those: u becomes the flow at x + lead u, and `end` gains
+   share u. A particle that leaves the rank keeps its u, and is counted. */
 long sample(const Cells *m, long count, const V *restrict x, const int *home, int *cells,
             const V *restrict flow, V *restrict u, V *restrict end, double lead, double share,
             long may_leave) {
   long leaving = 0;
   for (long p = 0; p < count; p++) {
-    V s, there = x[p] + lead * u[p];
-    const int cell = walked(m, &there, cells[p] < 0 ? home[p] : cells[p], &s, may_leave, 1e-4);
+    const int guess = cells[p] < 0 ? home[p] : cells[p];
+    V there = x[p] + lead * u[p], s = place(m, &there, guess, 1e-4);
+    const int cell = walked(m, &there, guess, &s, may_leave, 1e-4);
     if ((cells[p] = cell) < 0) {
       leaving++;
       continue;
@@ -147,56 +205,56 @@ long sample(const Cells *m, long count, const V *restrict x, const int *home, in
 long settle(const Cells *m, long count, V *restrict x, const int *home, int *cells, long may_leave) {
   long leaving = 0;
   for (long p = 0; p < count; p++) {
-    V s;
-    cells[p] = walked(m, x + p, cells[p] < 0 ? home[p] : cells[p], &s, may_leave, 1e-7);
+    const int guess = cells[p] < 0 ? home[p] : cells[p];
+    V s = place(m, x + p, guess, 1e-7);
+    cells[p] = walked(m, x + p, guess, &s, may_leave, 1e-7);
     leaving += cells[p] < 0;
   }
   return leaving;
 }
 
-/* The nodes round a place, and their shares of it. Those are linear between neighbouring nodes. */
-#define CORNERS (SIMPLEX ? D + 1 : 1 << D)
-INLINE void hats(const Cells *m, V s, int *nodes, double *shares) {
-  int first = 0, strides[D];
-  double parts[D];
-  UNROLLED for (int a = D - 1, stride = 1; a >= 0; a--, stride *= K + 1) {
-    if (SIMPLEX && a < D - 1) s[a] += s[a + 1];
-    int line = 0;
-    UNROLLED for (int i = 1; i < K; i++) line += s[a] >= m->lines[i];
-    const double part = (s[a] - m->lines[line]) * m->lines[K + 1 + line];
-    parts[a] = part < 0 ? 0 : part > 1 ? 1 : part, strides[a] = stride, first += line * stride;
-  }
-  if (SIMPLEX) { /* Kuhn's: step along the axes in the order of their parts */
-    double before = 1;
-    for (int c = 0; c <= D; c++) {
-      int axis = 0;
-      for (int a = 1; a < D; a++) axis = parts[a] > parts[axis] ? a : axis;
-      const double part = c < D ? parts[axis] : 0;
-      nodes[c] = m->lattice[first], shares[c] = before - part;
-      before = part, first += c < D ? strides[axis] : 0, parts[axis] = -1;
-    }
-    return;
+/* The nodes round a place, and their shares of it, which are linear between neighbouring nodes. */
+INLINE void hats(const Cells *m, const long cell, V s, int *nodes, double *shares) {
+  UNROLLED for (int a = D - 2; SIMPLEX && a >= 0; a--) s[a] += s[a + 1];
+  Mask line = {0};
+  UNROLLED for (int k = 1; k < K; k++) line -= s >= m->lines[k];
+  double part[D], before = 1;
+  long first = 0;
+  UNROLLED for (int a = 0; a < D; a++) {
+    first += line[a] * STRIDE(a);
+    part[a] = (s[a] - m->lines[line[a]]) * m->lines[K + 1 + line[a]];
   }
   UNROLLED for (int c = 0; c < CORNERS; c++) {
-    int at = first;
-    shares[c] = 1;
-    UNROLLED for (int a = 0; a < D; a++)
-      at += (c >> a & 1) * strides[a], shares[c] *= c >> a & 1 ? parts[a] : 1 - parts[a];
-    nodes[c] = m->lattice[at];
+    long at = first;
+    double share = 1;
+    if (SIMPLEX) { /* Kuhn's: step along the axes in the order of their parts */
+      int axis = 0;
+      for (int a = 1; a < D; a++) axis = part[a] > part[axis] ? a : axis;
+      share = before - (c < D ? part[axis] : 0), before -= share, part[axis] = -1;
+      first += STRIDE(axis);
+    } else {
+      UNROLLED for (int a = 0; a < D; a++)
+        at += (c >> a & 1) * STRIDE(a), share *= c >> a & 1 ? part[a] : 1 - part[a];
+    }
+    nodes[c] = m->nodes[cell * NODES + m->lattice[at]], shares[c] = fabs(share);
   }
 }
 
-/* Share each particle's loads among the nodes round it. */
-void deposit(const Cells *m, long count, const V *restrict x, const int *restrict cells,
-             const double *restrict loads, double *restrict out) {
-  for (long p = 0; p < count; p++, loads += LOADS) {
-    int nodes[CORNERS];
-    double shares[CORNERS];
-    V there = x[p];
-    hats(m, place(m, &there, cells[p], 1e-9), nodes, shares);
-    UNROLLED for (int c = 0; c < CORNERS; c++) {
-      double *to = out + (long)m->nodes[(long)cells[p] * NODES + nodes[c]] * LOADS;
-      UNROLLED for (int i = 0; i < LOADS; i++) to[i] += shares[c] * loads[i];
+/* Share each particle's loads among the nodes. Beside each goes the same times its mass. */
+void deposit(const Cells *given, long count, const V *restrict x, const int *restrict cells,
+             const double *restrict loads, Pair *restrict out) {
+  const Cells m = *given;
+  for (long first = 0; first < count; first += BLOCK) {
+    const int n = count - first < BLOCK ? count - first : BLOCK;
+    int nodes[BLOCK][CORNERS];
+    double shares[BLOCK][CORNERS];
+    for (int p = 0; p < n; p++) {
+      V there = x[first + p];
+      hats(&m, cells[first + p], place(&m, &there, cells[first + p], 1e-9), nodes[p], shares[p]);
     }
+    for (int p = 0; p < n; p++, loads += LOADS)
+      UNROLLED for (int c = 0; c < CORNERS; c++)
+        UNROLLED for (int i = 0; i < LOADS; i++)
+          out[(long)nodes[p][c] * LOADS + i] += shares[p][c] * ((Pair){1, loads[0]} * loads[i]);
   }
 }
