@@ -75,8 +75,13 @@ class Composition:
     entrainment_height: Expr | None = None
 
     def factor(self, contrast: Expr | None) -> Expr:
-        """The contrast to the power of C."""
-        return 1.0 if contrast is None else ufl.exp(ufl.ln(contrast) * self.sharp)
+        """The contrast to the power of C, in a solution. Particles are rocks that lie side by side,
+        and their harmonic mean lets a weak sheet slip though it is thinner than a cell."""
+        if contrast is None:
+            return 1.0
+        if self.diffusivity is not None:
+            return ufl.exp(ufl.ln(contrast) * self.sharp)
+        return 1 / (1 + (1 / contrast - 1) * ufl.max_value(0, ufl.min_value(self.sharp, 1)))
 
 
 @dataclass(frozen=True)

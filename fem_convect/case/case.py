@@ -150,6 +150,7 @@ def from_toml(text: str, source: str, is_for_mesh: bool = False) -> Case:
     content = {key: value for key, value in content.items() if key in kept}
     if is_for_mesh:  # the default perturbation lacks the symmetry of some wedges
         content["initial"] = {"amplitude": 0}
+        content.get("mesh", {}).pop("particles", None)
         content["boundaries"] = {
             name: slip if slip == PERIODIC else "free-slip" for name, slip in walls.items()
         }

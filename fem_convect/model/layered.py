@@ -29,7 +29,9 @@ def _fitted(edges: Floats, heights: tuple[float, ...]) -> Floats:
         return edges
     fine = np.linspace(0, 1, 2001)
     nearness = np.exp(-np.square((fine[1:, None] - heights) / _CROWDED)).max(axis=1)
-    count = np.append(0, np.cumsum(np.diff(np.interp(fine, edges, range(len(edges)))) * (1 + nearness)))
+    count = np.append(
+        0, np.cumsum(np.diff(np.interp(fine, edges, range(len(edges)))) * (1 + nearness))
+    )
     edges = np.interp(np.linspace(0, count[-1], len(edges)), count, fine)
     old, new = [0.0], [0.0]
     for height in heights:

@@ -1,11 +1,9 @@
 """A result folder, opened for reading."""
 
 import os
-import tomllib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from fem_convect.output import folder as files
 from fem_convect.post import reading, tables
 from fem_convect.post.maps import Atlas, Map
 from fem_convect.post.stored import Stored, file_in

@@ -217,7 +217,9 @@ class Stepper:
         """Particles make the flow flicker. What that costs one step, the next makes good."""
         history, speed = self.history, self.model.speed
         if self._since_change % 3 == 2 and len(history.times) >= 5:
-            part = speed(history.lasting_miss(time, w, 3)) / (speed(w - history.at(time, 3)) + 1e-300)
+            part = speed(history.lasting_miss(time, w, 3)) / (
+                speed(w - history.at(time, 3)) + 1e-300
+            )
             self._smoothness += (min(max(part, _ROUGHEST), 1) - self._smoothness) / 2
 
     def _solve(self, time: float) -> Floats:

@@ -25,7 +25,10 @@ _FACTORED = {
 _DIAGONAL = {"ksp_max_it": 80, "pc_type": "jacobi", "ksp_pc_side": "right"}
 # By dimension, for a step that lasts far longer than diffusion takes to cross a cell. It takes over
 # for good where a new incomplete factorisation needs more than so many iterations.
-_FOR_DIFFUSION = {2: {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}, 3: {"pc_type": "gamg"}}
+_FOR_DIFFUSION = {
+    2: {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
+    3: {"pc_type": "gamg"},
+}
 _SLOW = {2: 20, 3: 60}
 # About how many iterations each kind of factorisation costs.
 _PATIENCE, _LONG_PATIENCE = 6, 15

@@ -8,7 +8,8 @@ import numpy as np
 from fem_convect.arrays import Floats, Indices
 from fem_convect.model.geometry import Geometry
 
-_GAUSS = 0.5 + np.array([-0.5, 0.5]) / 3**0.5
+# By dimension, the lines through a piece along each other axis.
+_LINES = {2: 8, 3: 4}
 
 
 def lines_of_nodes(geometry: Geometry, degree: int) -> Floats:
@@ -72,24 +73,27 @@ class Pieces:
     def directions(self) -> list[Lines]:
         """Along each direction that an edge has."""
         d = self.places.shape[1]
-        across = np.array([*itertools.product(_GAUSS, repeat=d - 1)])
+        points, shares = np.polynomial.legendre.leggauss(_LINES[d])
+        across = np.array([*itertools.product((points + 1) / 2, repeat=d - 1)])
+        weights = np.prod([*itertools.product(shares / 2, repeat=d - 1)], axis=1)
         if self.is_simplex:
-            return [_along_edge(pair, across) for pair in itertools.combinations(range(d + 1), 2)]
+            pairs = itertools.combinations(range(d + 1), 2)
+            return [_along_edge(pair, across, weights) for pair in pairs]
         corners, found = np.array([*np.ndindex(*[2] * d)]), []
         for axis in range(d):
             ends = (np.insert(across, axis, end, axis=1)[:, None] for end in (0, 1))
             first, last = (np.where(corners, at, 1 - at).prod(axis=2) for at in ends)
             edges = np.column_stack([np.flatnonzero(corners[:, axis] == end) for end in (0, 1)])
-            found.append(Lines(first, last, np.full(len(across), 1 / len(across)), edges))
+            found.append(Lines(first, last, weights, edges))
         return found
 
 
-def _along_edge(pair: tuple[int, int], across: Floats) -> Lines:
+def _along_edge(pair: tuple[int, int], across: Floats, weights: Floats) -> Lines:
     """Duffy's: the edge shrinks toward each other corner in turn."""
     units = np.eye(across.shape[1] + 2)
-    ends, weights = units[[*pair], None].repeat(len(across), axis=1), np.ones(len(across))
+    ends = units[[*pair], None].repeat(len(across), axis=1)
     others = np.delete(units, pair, axis=0)
     for power, (corner, part) in enumerate(zip(others, across.T, strict=True), start=1):
         ends = ends + part[:, None] * (corner - ends)
-        weights *= (1 - part) ** power
+        weights = weights * (1 - part) ** power
     return Lines(ends[0], ends[1], weights / weights.sum(), np.array([pair]))

@@ -1,7 +1,5 @@
 """Particles on the ranks of one mesh, and how a flow moves them."""
 
-import functools
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_convect.arrays import Floats, Indices
-from fem_convect.errors import SolveError
 from fem_convect.model.particles.cells import Cells
 from fem_convect.model.unknowns import VELOCITY, Part
 
@@ -45,7 +42,9 @@ class Swarm:
         order = np.argsort(self.cells, kind="stable")
         return Swarm(self.mesh, self.x.take(order, 0), self.cells[order], self.loads.take(order, 0))
 
-    def moved(self, flows: Callable[[Floats], Floats], start: float, end: float, count: int) -> "Swarm":
+    def moved(
+        self, flows: Callable[[Floats], Floats], start: float, end: float, count: int
+    ) -> "Swarm":
         """In so many steps. `flows` gives the `polynomials` at some times."""
         swarm, step = self, (end - start) / count
         for index in range(count):
