@@ -174,3 +174,14 @@ def test_chaos_is_irregular():
     series = series_of(lambda t: orbit(t)[2], 100)
     assert regime.periodic(series, 2, 1e-3) is None
     assert regime.irregular(series, 40).name == "irregular"
+
+
+@pytest.mark.parametrize(("multiplier", "lasting", "period"), [(0.89, 0, 1), (0.5, 0.02, 2)])
+def test_a_period_is_doubled_only_if_its_cycles_stay_unlike(multiplier, lasting, period):
+    time = np.arange(0, 90, 0.01)
+    unlike = (0.3 * multiplier**time + lasting) * np.cos(np.pi * time)
+    signal = 5 + (1 + unlike) * np.cos(2 * np.pi * time)
+    names = ("rms_velocity", "nusselt_top", "mean_temperature")
+    parts = ({"time": time[:n], **dict.fromkeys(names, signal[:n])} for n in range(500, 9000, 37))
+    first = next(found for part in parts if (found := regime.periodic(part, 2, 1e-3)))
+    assert first.period == pytest.approx(period, rel=1e-3)

@@ -16,6 +16,8 @@ _MAX_PEAKS_IN_CYCLE = 16
 _UNEVEN = 10.0
 # Peaks that differ by this part of the whole swing plainly do not repeat.
 _UNLIKE = 0.03
+# A difference between peaks that shrinks to this part of itself in a cycle will vanish.
+_MERGING = 0.98
 # Surface over rms velocity. Mobile lids have about 1, and stagnant ones a few hundredths.
 _MOBILE, STAGNANT = 0.5, 0.2
 
@@ -105,6 +107,19 @@ def statistics(series: Series, start: float, end: float) -> dict[str, dict[str, 
     }
 
 
+def _is_merging(heights: Floats, stride: int, noise: float) -> bool:
+    """Whether the shorter cycles that make up one of `stride` peaks are still growing alike.
+
+    Just before a period doubling, they differ in turn for a long time.
+    """
+    for lag in (lag for lag in range(1, stride) if stride % lag == 0):
+        gaps = np.abs(heights[lag:] - heights[:-lag])[-2 * stride :]
+        before, latest = gaps.reshape(2, stride).max(axis=1)
+        if noise < latest < _MERGING * before:
+            return True
+    return False
+
+
 def periodic(series: Series, cycles: int, tolerance: float) -> Regime | None:
     """The last `cycles` cycles, if they and all that would follow agree within `tolerance`.
 
@@ -132,12 +147,15 @@ def periodic(series: Series, cycles: int, tolerance: float) -> Regime | None:
                 return None
             columns.extend((ends / max(size, 1e-3 * level, 1e-300)).T)
         features = np.array(columns).T
-        before, latest = np.abs(np.diff(features[-3:], axis=0)).max(axis=1)
+        before, latest = np.abs(changes := np.diff(features[-3:], axis=0)).max(axis=1)
         ratio = max(0.3, latest / max(before, 1e-300))
+        sign = -1 if changes[0] @ changes[1] < -0.9 * np.linalg.norm(changes, axis=1).prod() else 1
         converged = latest < 0.1 * tolerance or (
-            ratio < 1 and latest * ratio < tolerance * (1 - ratio)
+            ratio < 1 and latest * ratio < tolerance * (1 - sign * ratio)
         )
         if converged and np.ptp(features[-cycles:], axis=0).max() < 2 * tolerance:
+            if _is_merging(height, stride, 0.1 * tolerance * np.ptp(series["rms_velocity"][time >= marks[0]])):
+                return None
             start, end = float(marks[-cycles - 1]), float(marks[-1])
             # Rounding can let two cycles pass as one before one passes alone.
             swing = np.ptp(series["rms_velocity"][time >= start])

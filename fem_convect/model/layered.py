@@ -39,7 +39,7 @@ def _fitted(edges: Floats, heights: tuple[float, ...]) -> Floats:
         has_room = height - new[-1] > _SQUEEZE * (nearest - old[-1]) > 0
         if has_room and 1 - height > _SQUEEZE * (1 - nearest):
             old, new = [*old, nearest], [*new, height]
-    return np.interp(edges, [*old, 1], [*new, 1])
+    return np.asarray(np.interp(edges, [*old, 1], [*new, 1]))
 
 
 class Layered(Geometry):

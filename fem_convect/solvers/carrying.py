@@ -14,13 +14,14 @@ from fem_convect.model.model import Model
 from fem_convect.model.particles import seeding
 from fem_convect.model.particles.cells import Cells
 from fem_convect.model.particles.depositing import Deposit
+from fem_convect.model.particles.evening import Evening
 from fem_convect.model.particles.swarm import Swarm, polynomials
 from fem_convect.model.state import Particles, State
 from fem_convect.model.unknowns import Field
 from fem_convect.solvers.history import History
 from fem_convect.timing import timed
 
-_STEPS_BETWEEN_SORTS = 40
+_STEPS_BETWEEN_EVENINGS, _STEPS_BETWEEN_SORTS = 20, 40
 _MOST_SUBSTEPS = 1000
 # The most solutions that a flow is extrapolated from.
 _LEVELS = 4
@@ -48,7 +49,8 @@ class Carrier:
         #: The flow of the latest solutions, each in its slot, with its time and the steps it needs.
         self._flows = np.zeros((_LEVELS, mesh.count, len(mesh.powers), mesh.width))
         self._slots: dict[float, tuple[int, float]] = {}
-        self._steps, self._misplaced = 0, np.zeros(len(self._names))
+        self._evening, self._misplaced = Evening(self._deposit), np.zeros(len(self._names))
+        self.steps = 0
 
     def _can_take(self, source: State) -> bool:
         old, new = source.geometry, self._model.geometry
@@ -108,11 +110,13 @@ class Carrier:
         return self._swarm.moved(flows, times[0], time, max(1, math.ceil(needed)))
 
     @timed("particles")
-    def accept(self) -> None:
-        """The step that was last tried is made."""
+    def accept(self, w: Floats, step: float) -> None:
+        """The step that was last tried is made, and has this solution."""
         assert self._tried
-        self._swarm, self._tried, self._steps = self._tried[1], None, self._steps + 1
-        if self._steps % _STEPS_BETWEEN_SORTS == 0:
+        self._swarm, self._tried, self.steps = self._tried[1], None, self.steps + 1
+        if self.steps % _STEPS_BETWEEN_EVENINGS == 0:
+            self._swarm = self._evening(self._swarm, w, _STEPS_BETWEEN_EVENINGS * step)
+        if self.steps % _STEPS_BETWEEN_SORTS == 0:
             self._swarm = self._swarm.sorted()
 
     def clip(self, w: Floats) -> None:

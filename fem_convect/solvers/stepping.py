@@ -156,7 +156,9 @@ class Stepper:
         """All else that decides the coming steps."""
         numbers, states = self.scheme.memory()
         numbers |= {"since_change": self._since_change, "allowed": self._allowed}
-        numbers |= {"tolerance": self.tolerance, "smoothness": self._smoothness}
+        numbers["tolerance"] = self.tolerance
+        if self._carrier:
+            numbers |= {"smoothness": self._smoothness, "carried": self._carrier.steps}
         numbers |= dataclasses.asdict(self._ceiling) | dataclasses.asdict(self._chooser)
         numbers[_DELAY] = numbers.pop("delay")
         return Memory(numbers, states)
@@ -164,7 +166,8 @@ class Stepper:
     def recall(self, numbers: Mapping[str, float], states: list[Floats]) -> None:
         """Take up a `memory`, so that a resumed run makes the steps of an unbroken one."""
         self._since_change = int(numbers["since_change"])
-        self._smoothness = numbers.get("smoothness", 1.0)
+        if self._carrier:
+            self._smoothness, self._carrier.steps = numbers["smoothness"], int(numbers["carried"])
         if self.settings.loosen:
             self.tolerance = max(self.tolerance, numbers.get("tolerance", 0))
         self._allowed = min(numbers["allowed"], self.tolerance)
@@ -203,7 +206,7 @@ class Stepper:
             self.order_used, history.order, history.step = history.order, order, wanted
             if accepted:
                 if self._carrier:
-                    self._carrier.accept()
+                    self._carrier.accept(w, time - now)
                     self._gauge_flicker(time, w)
                 self.rate = scheme.system.rate(w)
                 history.times = [time, *history.times[: scheme.orders[-1] + 1]]

@@ -13,6 +13,10 @@
 #define INLINE static inline __attribute__((always_inline))
 #define WALL (-1)
 #define MOST_HOPS 64
+#define MOST_CORRECTIONS 60
+/* The last correction of a place: within a step, and where it is to last. */
+#define ROUGH 1e-4
+#define FINE 1e-7
 #define ROUNDING 1e-10
 /* Particles are taken so many at a time, in short loops whose turns overlap in the processor. */
 #define BLOCK 128
@@ -66,20 +70,48 @@ INLINE int worst_side(const V s) {
 
 INLINE int is_outside(const V s, const double margin) {
   const Mask m = (s < -margin) | (s > 1 + margin);
-  return (m[0] | m[1] | (D == 2 ? 0 : m[D - 1])) != 0 || (SIMPLEX && gap(s, D) > margin);
+  return ((m[0] | m[1] | (D == 2 ? 0 : m[D - 1])) != 0) | (SIMPLEX && gap(s, D) > margin);
 }
 
-INLINE V place(const Cells *m, V *x, const long cell, const double tolerance) {
+/* Where x would be in a cell that was a parallelepiped. It takes the nearest periodic image. */
+INLINE V roughly(const Cells *m, V *x, const long cell) {
   const V *affine = m->affine + cell * (D + 1);
   for (int a = 0; PERIODIC && a < D - 1; a++)
     if (m->periods[a]) (*x)[a] -= m->periods[a] * rint(((*x)[a] - affine[0][a]) / m->periods[a]);
-  V s = in_edges(affine, *x - affine[0]) + MIDDLE;
-  for (int i = 0; !AFFINE && i < 60 && !is_outside(s, 0.6); i++) {
-    const V step = in_edges(affine, *x - polynomial(m->shape + cell * COUNT(G), G, s));
-    s += step;
-    if (fabs(step[0]) + fabs(step[1]) + (D == 2 ? 0 : fabs(step[D - 1])) < tolerance) break;
-  }
+  return in_edges(affine, *x - affine[0]) + MIDDLE;
+}
+
+/* Correct that for the cell's true shape, and say whether to go on. Far outside, it will do. */
+INLINE int corrected(const Cells *m, const V x, const long cell, V *s, const double tolerance) {
+  const V step = in_edges(m->affine + cell * (D + 1), x - polynomial(m->shape + cell * COUNT(G), G, *s));
+  const int is_near = !is_outside(*s, 0.6);
+  *s += step * (double)is_near;
+  return is_near & (fabs(step[0]) + fabs(step[1]) + (D == 2 ? 0 : fabs(step[D - 1])) > tolerance);
+}
+
+INLINE V place(const Cells *m, V *x, const long cell, const double tolerance) {
+  V s = roughly(m, x, cell);
+  for (int i = 0; !AFFINE && i < MOST_CORRECTIONS && corrected(m, *x, cell, &s, tolerance);) i++;
   return s;
+}
+
+/* Keep those of a list whose flags are set. */
+INLINE int sifted(int *list, const int *flags, const int count) {
+  int kept = 0;
+  for (int i = 0; i < count; i++) list[kept] = list[i], kept += flags[i];
+  return kept;
+}
+
+/* The same corrections for a list of points, one round for all of them at a time. */
+INLINE void correct(const Cells *m, const int *given, int count, const V *x, const int *cells, V *s,
+                    const double tolerance) {
+  int list[BLOCK], goes_on[BLOCK];
+  for (int i = 0; !AFFINE && i < count; i++) list[i] = given ? given[i] : i;
+  for (int round = 0; !AFFINE && count && round < MOST_CORRECTIONS; round++) {
+    for (int i = 0; i < count; i++)
+      goes_on[i] = corrected(m, x[list[i]], cells[list[i]], s + list[i], tolerance);
+    count = sifted(list, goes_on, count);
+  }
 }
 
 /* Back through the walls. One that was only put on a wall would stay there for good. */
@@ -146,24 +178,26 @@ long advance(const Cells *given, long count, const V *restrict x, const int *res
   for (long first = 0; first < count; first += BLOCK, x += BLOCK, home += BLOCK) {
     const int n = count - first < BLOCK ? count - first : BLOCK;
     V u[BLOCK], sum[BLOCK], s[BLOCK], there[BLOCK];
-    int cell[BLOCK], has_left[BLOCK], is_out[BLOCK], strays[BLOCK];
+    int cell[BLOCK], has_left[BLOCK], is_out[BLOCK], strays[BLOCK], nexts[BLOCK];
     for (int p = 0; p < n; p++) u[p] = (V){0}, sum[p] = x[p], cell[p] = home[p], has_left[p] = 0;
     for (int stage = 0; stage < 5; stage++) {
-      const double tolerance = stage < 4 ? 1e-4 : 1e-7;
-      int listed = 0;
+      const double tolerance = stage < 4 ? ROUGH : FINE;
       for (int p = 0; p < n; p++) {
         there[p] = stage < 4 ? x[p] + leads[stage] * u[p] : sum[p];
-        is_out[p] = is_outside(s[p] = place(&m, there + p, cell[p], tolerance), ROUNDING);
+        s[p] = roughly(&m, there + p, cell[p]);
       }
-      for (int p = 0; p < n; p++) strays[listed] = p, listed += is_out[p];
-      for (int hop = 0; hop < D; hop++) { /* as far as can be done with no branch */
-        const int before = listed;
-        for (int i = 0; i < before; i++) {
+      correct(&m, 0, n, there, cell, s, tolerance);
+      for (int p = 0; p < n; p++) strays[p] = p, is_out[p] = is_outside(s[p], ROUNDING);
+      int listed = sifted(strays, is_out, n);
+      for (int hop = 0; hop < D + 1; hop++) { /* as far as can be done with no branch */
+        for (int i = 0; i < listed; i++) {
           const int p = strays[i], next = m.beyond[(long)cell[p] * SIDES + worst_side(s[p])];
-          s[p] = place(&m, there + p, cell[p] = next < 0 ? cell[p] : next, tolerance);
-          is_out[i] = is_outside(s[p], ROUNDING);
+          nexts[i] = next < 0 ? cell[p] : next, s[p] = roughly(&m, there + p, nexts[i]);
         }
-        for (int i = listed = 0; i < before; i++) strays[listed] = strays[i], listed += is_out[i];
+        for (int i = 0; i < listed; i++) cell[strays[i]] = nexts[i];
+        correct(&m, strays, listed, there, cell, s, tolerance);
+        for (int i = 0; i < listed; i++) is_out[i] = is_outside(s[strays[i]], ROUNDING);
+        listed = sifted(strays, is_out, listed);
       }
       for (int i = 0; i < listed; i++) {
         const int p = strays[i], next = walked(&m, there + p, cell[p], s + p, 1, tolerance);
@@ -189,8 +223,8 @@ long sample(const Cells *m, long count, const V *restrict x, const int *home, in
   long leaving = 0;
   for (long p = 0; p < count; p++) {
     const int guess = cells[p] < 0 ? home[p] : cells[p];
-    V there = x[p] + lead * u[p], s = place(m, &there, guess, 1e-4);
-    const int cell = walked(m, &there, guess, &s, may_leave, 1e-4);
+    V there = x[p] + lead * u[p], s = place(m, &there, guess, ROUGH);
+    const int cell = walked(m, &there, guess, &s, may_leave, ROUGH);
     if ((cells[p] = cell) < 0) {
       leaving++;
       continue;
@@ -206,8 +240,8 @@ long settle(const Cells *m, long count, V *restrict x, const int *home, int *cel
   long leaving = 0;
   for (long p = 0; p < count; p++) {
     const int guess = cells[p] < 0 ? home[p] : cells[p];
-    V s = place(m, x + p, guess, 1e-7);
-    cells[p] = walked(m, x + p, guess, &s, may_leave, 1e-7);
+    V s = place(m, x + p, guess, FINE);
+    cells[p] = walked(m, x + p, guess, &s, may_leave, FINE);
     leaving += cells[p] < 0;
   }
   return leaving;
@@ -248,13 +282,23 @@ void deposit(const Cells *given, long count, const V *restrict x, const int *res
     const int n = count - first < BLOCK ? count - first : BLOCK;
     int nodes[BLOCK][CORNERS];
     double shares[BLOCK][CORNERS];
-    for (int p = 0; p < n; p++) {
-      V there = x[first + p];
-      hats(&m, cells[first + p], place(&m, &there, cells[first + p], 1e-9), nodes[p], shares[p]);
-    }
+    V there[BLOCK], s[BLOCK];
+    for (int p = 0; p < n; p++) there[p] = x[first + p], s[p] = roughly(&m, there + p, cells[first + p]);
+    correct(&m, 0, n, there, cells + first, s, FINE);
+    for (int p = 0; p < n; p++) hats(&m, cells[first + p], s[p], nodes[p], shares[p]);
     for (int p = 0; p < n; p++, loads += LOADS)
       UNROLLED for (int c = 0; c < CORNERS; c++)
         UNROLLED for (int i = 0; i < LOADS; i++)
           out[(long)nodes[p][c] * LOADS + i] += shares[p][c] * ((Pair){1, loads[0]} * loads[i]);
   }
+}
+
+/* Add to each node the sums over all the nodes of every cell that it is in. */
+void spread(const Cells *m, long count, const Pair *restrict sums, Pair *restrict out) {
+  for (const int *nodes = m->nodes; nodes < m->nodes + count * NODES; nodes += NODES)
+    UNROLLED for (int i = 0; i < LOADS; i++) {
+      Pair total = {0};
+      for (int n = 0; n < NODES; n++) total += sums[(long)nodes[n] * LOADS + i];
+      for (int n = 0; n < NODES; n++) out[(long)nodes[n] * LOADS + i] += total;
+    }
 }
