@@ -137,7 +137,10 @@ def periodic(series: Series, cycles: int, tolerance: float) -> Regime | None:
         periods = np.diff(marks)
         if np.ptp(periods[-2:]) > 2 * tolerance * periods[-1]:
             continue
-        columns = [periods / periods[-1]]
+        # A cycle's extremes count the peaks at both its ends, and so miss it if those differ.
+        swing = np.ptp(series["rms_velocity"][time >= marks[0]])
+        markers = height[last - stride * (count - 1) : last + 1 : stride]
+        columns = [periods / periods[-1], markers / max(swing, 1e-3 * markers[-1], 1e-300)]
         for name in _WATCHED:
             ends = np.array(
                 [_extremes(time, series[name], *marks[i : i + 2]) for i in range(count)]
@@ -154,11 +157,10 @@ def periodic(series: Series, cycles: int, tolerance: float) -> Regime | None:
             ratio < 1 and latest * ratio < tolerance * (1 - sign * ratio)
         )
         if converged and np.ptp(features[-cycles:], axis=0).max() < 2 * tolerance:
-            if _is_merging(height, stride, 0.1 * tolerance * np.ptp(series["rms_velocity"][time >= marks[0]])):
+            if _is_merging(height, stride, 0.1 * tolerance * swing):
                 return None
             start, end = float(marks[-cycles - 1]), float(marks[-1])
             # Rounding can let two cycles pass as one before one passes alone.
-            swing = np.ptp(series["rms_velocity"][time >= start])
             recent, gaps = height[-2 * stride :], np.diff(when[-2 * stride - 1 :])
             least = next(
                 lag

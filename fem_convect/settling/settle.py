@@ -62,6 +62,13 @@ def one_state(run: Run, start: State | None = None) -> Outcome:
     outcome = Settling(run, start, stored(run, run.folder)).outcome()
     if "growth_rate" in outcome.summary and settings_of(run.case).domain.is_wedge:
         run.warn("Stable within the wedge's mirror symmetry only: the whole domain may not be.")
+    carried = settings_of(run.case).composition.carried.values()
+    is_irregular = run.geometry.is_simplex or not outcome.state.level.resolution
+    if is_irregular and any(each.rayleigh or each.buoyancy for each in carried):
+        run.warn(
+            "On triangles, tetrahedra or a mesh file, even a level interface stirs itself a little. "
+            "A disturbance to it must be larger than a tenth of a cell to grow at its true rate."
+        )
     for name in Ladder(run).blurred_phases(outcome.state.level):
         run.warn(
             f"Under-resolved: phases.{name}.width is too sharp for {outcome.state.level}. "

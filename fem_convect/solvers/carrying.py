@@ -42,7 +42,7 @@ class Carrier:
         self._deposit, loads = Deposit(mesh), self._swarm.loads
         self._masses = model.total(loads[:, 1:].sum(axis=0))
         self._keepers = [
-            Keeper(model, self._deposit.masses, *model.extremes(column / loads[:, 0]))
+            Keeper(model, self._deposit.felt, *model.extremes(column / loads[:, 0]))
             for column in loads.T[1:]
         ]
         self._tried: tuple[float, Swarm, Floats] | None = None

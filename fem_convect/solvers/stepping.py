@@ -118,7 +118,9 @@ class Stepper:
         self.tolerance = settings.tolerance
         self._moving = float(self.model.structure.inertia)
         self._ceiling = _Ceiling(settings.order, settings.order)
-        self._since_change, self._change, self._smoothness = 0, 0.0, 1.0
+        self._since_change, self._change = 0, 0.0
+        #: With particles: the part of the flow's error that lasts, and how far steps have moved them.
+        self._smoothness, self._lately = 1.0, 0.0
         self._allowed = settings.tolerance * 1e-2
         self._schemes: dict[bool, Scheme] = {}
         self._core = Core(self.model) if self.model.conditions.walls["bottom"].capacity else None
@@ -158,7 +160,8 @@ class Stepper:
         numbers |= {"since_change": self._since_change, "allowed": self._allowed}
         numbers["tolerance"] = self.tolerance
         if self._carrier:
-            numbers |= {"smoothness": self._smoothness, "carried": self._carrier.steps}
+            numbers |= {"smoothness": self._smoothness, "lately": self._lately}
+            numbers["carried"] = self._carrier.steps
         numbers |= dataclasses.asdict(self._ceiling) | dataclasses.asdict(self._chooser)
         numbers[_DELAY] = numbers.pop("delay")
         return Memory(numbers, states)
@@ -167,7 +170,8 @@ class Stepper:
         """Take up a `memory`, so that a resumed run makes the steps of an unbroken one."""
         self._since_change = int(numbers["since_change"])
         if self._carrier:
-            self._smoothness, self._carrier.steps = numbers["smoothness"], int(numbers["carried"])
+            self._smoothness, self._lately = numbers["smoothness"], numbers["lately"]
+            self._carrier.steps = int(numbers["carried"])
         if self.settings.loosen:
             self.tolerance = max(self.tolerance, numbers.get("tolerance", 0))
         self._allowed = min(numbers["allowed"], self.tolerance)
@@ -219,6 +223,7 @@ class Stepper:
     def _gauge_flicker(self, time: float, w: Floats) -> None:
         """Particles make the flow flicker. What that costs one step, the next makes good."""
         history, speed = self.history, self.model.speed
+        self._lately = 0.9 * max(self._lately, GRADIENT * (time - history.times[0]) * speed(w))
         if self._since_change % 3 == 2 and len(history.times) >= 5:
             part = speed(history.lasting_miss(time, w, 3)) / (
                 speed(w - history.at(time, 3)) + 1e-300
@@ -246,21 +251,21 @@ class Stepper:
         if self.settings.step:
             return True, self.settings.order, self.settings.step
         tolerance, weights = self.tolerance, model.weights(w, self._moving)
-        moved = GRADIENT * step * model.speed(w) if self._carrier else 0.0
-        self._change = change = math.hypot(model.norm(w - history.values[0], weights), moved)
+        self._change = change = model.norm(w - history.values[0], weights)
+        # Particles can jolt the flow, which no shorter step would follow to a part of its own move.
+        size = max(change, GRADIENT * step * model.speed(w), self._lately) if self._carrier else change
         asked = self.settings.tolerance
-        faint = math.sqrt(asked) * change + max(1e-4 * asked, 1e-11)
-        self._allowed = min(tolerance, faint + math.sqrt(tolerance) * change**2 / _FAINT)
-        for_splitting = min(tolerance, faint + tolerance * (change / _FAINT) ** 2)
+        faint = math.sqrt(asked) * size + max(1e-4 * asked, 1e-11)
+        self._allowed = min(tolerance, faint + math.sqrt(tolerance) * size**2 / _FAINT)
+        for_splitting = min(tolerance, faint + tolerance * (size / _FAINT) ** 2) / self._smoothness
         if model.equations.yields:  # the flow's iterations leave an error that no step would cure
-            for_splitting = tolerance
-        if self._carrier:
-            astray = _ASTRAY * math.sqrt(tolerance) * change / self._smoothness**2 + _LEAST_ASTRAY
-            self._allowed = min(self._allowed, astray)
-            for_splitting = min(for_splitting / self._smoothness, astray)
+            for_splitting = tolerance / self._smoothness
+        elif self._carrier:
+            astray = _ASTRAY * math.sqrt(tolerance) * size / self._smoothness**2 + _LEAST_ASTRAY
+            self._allowed, for_splitting = min(self._allowed, astray), min(for_splitting, astray)
         if len(history.times) == 1:  # nothing to extrapolate from, so the change must be small
-            accepted = change < 10 * tolerance
-            return accepted, 1, 2 * step if accepted else step * 3 * tolerance / change
+            accepted = size < 10 * tolerance
+            return accepted, 1, 2 * step if accepted else step * 3 * tolerance / size
 
         @functools.cache
         def prediction_error(k: int) -> float:

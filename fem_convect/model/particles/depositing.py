@@ -1,11 +1,10 @@
 """From particles to the values at the nodes, and from those to what the equations take."""
 
-from typing import Any
-
 import numpy as np
 from dolfinx import la
 
 from fem_convect.arrays import Floats
+from fem_convect.model.averaging import projection
 from fem_convect.model.particles.cells import Cells
 from fem_convect.model.particles.swarm import Swarm
 
@@ -28,14 +27,17 @@ class Deposit:
         self._nodes, self._owned = dofmap.list, dofmap.index_map.size_local
         self._sums = la.vector(dofmap.index_map, loads)
         self._table = self._sums.array.reshape(-1, loads)
-        shares = mesh.masses(pieces := mesh.pieces(1)) @ pieces.hats
-        self._table[:, 0] = np.bincount(self._nodes.ravel(), shares.ravel(), len(self._table))
+        masses = mesh.masses(pieces := mesh.pieces(1))
+        felt = np.matmul(*projection(mesh.model.structure, pieces)).T
+        for column, shares in enumerate((masses @ pieces.hats, masses @ felt)):
+            self._table[:, column] = np.bincount(self._nodes.ravel(), shares.ravel(), len(self._table))
         own = self._summed().copy()
+        #: The mass of rock that each of this rank's nodes stands for: to particles, and to the
+        #: equations. The two differ a little where cells are curved.
+        self.masses, self.felt = own[: self._owned, :2].T.copy()
         self._round = self._spread(own)[:, 0].copy()
         #: Round each node, ghosts too: what the last particles weighed, over what the rock does.
         self.crowding = np.ones(len(own))
-        #: The mass of the rock that each of this rank's nodes stands for.
-        self.masses: Floats = own[: self._owned, 0].copy()
 
     def _summed(self) -> Floats:
         """The table, with what other ranks add to it."""
