@@ -113,9 +113,8 @@ def _is_merging(heights: Floats, stride: int, noise: float) -> bool:
     Just before a period doubling, they differ in turn for a long time.
     """
     for lag in (lag for lag in range(1, stride) if stride % lag == 0):
-        gaps = np.abs(heights[lag:] - heights[:-lag])[-2 * stride :]
-        before, latest = gaps.reshape(2, stride).max(axis=1)
-        if noise < latest < _MERGING * before:
+        gaps = np.abs(heights[lag:] - heights[:-lag])[-3 * stride :]
+        if noise < gaps[-stride:].max() < _MERGING**2 * gaps[:stride].max():
             return True
     return False
 
@@ -137,10 +136,10 @@ def periodic(series: Series, cycles: int, tolerance: float) -> Regime | None:
         periods = np.diff(marks)
         if np.ptp(periods[-2:]) > 2 * tolerance * periods[-1]:
             continue
-        # A cycle's extremes count the peaks at both its ends, and so miss it if those differ.
+        # Extremes alone would miss a change in the lesser peaks.
         swing = np.ptp(series["rms_velocity"][time >= marks[0]])
-        markers = height[last - stride * (count - 1) : last + 1 : stride]
-        columns = [periods / periods[-1], markers / max(swing, 1e-3 * markers[-1], 1e-300)]
+        tops = height[last - stride * count + 1 : last + 1].reshape(count, stride)
+        columns = [periods / periods[-1], *tops.T / max(swing, 1e-3 * tops.max(), 1e-300)]
         for name in _WATCHED:
             ends = np.array(
                 [_extremes(time, series[name], *marks[i : i + 2]) for i in range(count)]

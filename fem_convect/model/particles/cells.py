@@ -20,6 +20,7 @@ from fem_convect.model.state import State
 from fem_convect.timing import timed
 
 WALL = -1
+_CHUNK = 2000
 
 
 @functools.cache
@@ -68,8 +69,9 @@ class Cells:
         self.powers = _powers(layout.element)
         lines = lines_of_nodes(geometry, grid.level.degree)
         self._arrays: list[NDArray[Any]] = [
-            self._affine(),
+            self.padded(affine := self._affine()),
             self.padded(_powers(self._shape) @ self._x),
+            *self._unbending(affine[: 0 if is_affine else None]),
             np.abs(geometry.periods).sum(axis=0),
             np.append(lines, 1 / np.diff(lines)),
             *(
@@ -127,7 +129,21 @@ class Cells:
         """Each cell's middle, and the matrix that turns a move there into reference coordinates."""
         middle = self.geometry.lagrange(1).points.mean(axis=0, keepdims=True)
         inverse = np.linalg.inv(self.jacobians(middle)[:, 0])
-        return self.padded(np.concatenate([self.points(middle), inverse], axis=1))
+        return np.concatenate([self.points(middle), inverse], axis=1)
+
+    def _unbending(self, affine: Floats) -> tuple[Floats, Floats]:
+        """On each cell, the quadratic that best takes those moves to true places, and its error."""
+        d, places = self.geometry.dimension, self.geometry.lagrange(4).points
+        powers = np.array([*np.ndindex(*[3] * d)])
+        fits, doubts = np.zeros((len(affine), len(powers), d)), np.zeros(len(affine))
+        for first in range(0, len(affine), _CHUNK):
+            some = slice(first, first + _CHUNK)
+            moves = (self.points(places, some) - affine[some, :1]) @ affine[some, 1:]
+            lines = np.stack([np.ones_like(moves), moves, moves * moves])
+            terms = np.prod([lines[powers[:, a], ..., a] for a in range(d)], axis=0).swapaxes(0, 1)
+            fits[some] = np.linalg.solve(terms @ terms.mT, terms @ places)
+            doubts[some] = np.abs(terms.mT @ fits[some] - places).sum(axis=2).max(axis=1)
+        return self.padded(fits), 2 * doubts
 
     def _sides(self) -> list[int]:
         """The facets where each reference coordinate is 0, and then the others."""

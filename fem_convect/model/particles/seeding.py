@@ -19,6 +19,8 @@ type Start = Formula | Callable[[Floats], Floats]
 
 # A cell across which a start changes by this part of its range holds an interface.
 _STEEP = 0.3
+# By dimension, how much denser the particles beside one are, along each axis.
+_DENSER = {2: 2.0, 3: 1.5}
 # Cells are seeded this many at a time, to bound the memory.
 _CHUNK = 2000
 
@@ -30,13 +32,13 @@ def per_spacing(model: Model) -> int:
 
 
 def seeded(mesh: Cells, starts: Sequence[Start]) -> Swarm:
-    """Cells beside an interface get twice as many along each axis, since they are entrained."""
+    """Cells beside an interface get more, since their rock is the first to be entrained."""
     formulas = {index: each for index, each in enumerate(starts) if isinstance(each, Formula)}
     model, is_near = mesh.model, _beside_interfaces(mesh, [*formulas.values()])
     d, columns = model.geometry.dimension, 1 + len(starts)
     parts = [(np.zeros((0, d)), np.zeros(0, dtype=int), np.zeros((0, columns)))]
-    for factor, chosen in ((1, np.flatnonzero(~is_near)), (2, np.flatnonzero(is_near))):
-        pieces = mesh.pieces(factor * per_spacing(model))
+    for factor, chosen in ((1, np.flatnonzero(~is_near)), (_DENSER[d], np.flatnonzero(is_near))):
+        pieces = mesh.pieces(math.ceil(factor * per_spacing(model)))
         for cells in np.split(chosen, range(_CHUNK, len(chosen), _CHUNK)) if len(chosen) else ():
             x = mesh.points(pieces.middles, cells)
             loads = np.repeat(mesh.masses(pieces, cells)[..., None], columns, axis=2)

@@ -14,9 +14,11 @@
 #define WALL (-1)
 #define MOST_HOPS 64
 #define MOST_CORRECTIONS 60
-/* The last correction of a place: within a step, and where it is to last. */
+/* The error of a place: within a step, and where it is to last. */
 #define ROUGH 1e-4
-#define FINE 1e-7
+#define FINE 1e-6
+/* Cells from its own, beyond which a cell's shape says nothing. */
+#define FAR 1.0
 #define ROUNDING 1e-10
 /* Particles are taken so many at a time, in short loops whose turns overlap in the processor. */
 #define BLOCK 128
@@ -28,8 +30,8 @@ typedef long long Mask __attribute__((vector_size(8 * WIDTH)));
 
 /* See Cells in cells.py. */
 typedef struct {
-  const V *affine, *shape;
-  const double *periods, *lines;
+  const V *affine, *shape, *unbending;
+  const double *doubts, *periods, *lines;
   const int *beyond, *nodes, *lattice;
 } Cells;
 
@@ -73,25 +75,38 @@ INLINE int is_outside(const V s, const double margin) {
   return ((m[0] | m[1] | (D == 2 ? 0 : m[D - 1])) != 0) | (SIMPLEX && gap(s, D) > margin);
 }
 
-/* Where x would be in a cell that was a parallelepiped. It takes the nearest periodic image. */
-INLINE V roughly(const Cells *m, V *x, const long cell) {
-  const V *affine = m->affine + cell * (D + 1);
-  for (int a = 0; PERIODIC && a < D - 1; a++)
-    if (m->periods[a]) (*x)[a] -= m->periods[a] * rint(((*x)[a] - affine[0][a]) / m->periods[a]);
-  return in_edges(affine, *x - affine[0]) + MIDDLE;
+INLINE V unbent(const Cells *m, const V x, const long cell) {
+  const V *affine = m->affine + cell * (D + 1), s = in_edges(affine, x - affine[0]);
+  if (AFFINE) return s + MIDDLE;
+  return is_outside(s + MIDDLE, FAR) ? s + MIDDLE : polynomial(m->unbending + cell * COUNT(2), 2, s);
 }
 
-/* Correct that for the cell's true shape, and say whether to go on. Far outside, it will do. */
-INLINE int corrected(const Cells *m, const V x, const long cell, V *s, const double tolerance) {
-  const V step = in_edges(m->affine + cell * (D + 1), x - polynomial(m->shape + cell * COUNT(G), G, *s));
-  const int is_near = !is_outside(*s, 0.6);
-  *s += step * (double)is_near;
-  return is_near & (fabs(step[0]) + fabs(step[1]) + (D == 2 ? 0 : fabs(step[D - 1])) > tolerance);
+/* The place of x in a cell, to within the cell's doubt. It takes the nearest periodic image. */
+INLINE V roughly(const Cells *m, V *x, const long cell) {
+  const V middle = m->affine[cell * (D + 1)];
+  for (int a = 0; PERIODIC && a < D - 1; a++)
+    if (m->periods[a]) (*x)[a] -= m->periods[a] * rint(((*x)[a] - middle[a]) / m->periods[a]);
+  return unbent(m, *x, cell);
+}
+
+/* Whether a place that may be so far out needs to be truer. One that is plainly outside does not. */
+INLINE int is_doubtful(const V s, const double doubt, const double tolerance) {
+  return !AFFINE && (doubt > tolerance) & !is_outside(s, 2 * doubt);
+}
+
+/* Correct a place that was roughly `first`, and say whether to go on. */
+INLINE int corrected(const Cells *m, const V first, const long cell, V *s, const double tolerance) {
+  const V step = first - unbent(m, polynomial(m->shape + cell * COUNT(G), G, *s), cell);
+  const double size = fabs(step[0]) + fabs(step[1]) + (D == 2 ? 0 : fabs(step[D - 1]));
+  *s += step;
+  return is_doubtful(*s, size * (m->doubts[cell] < 0.1 ? 10 * m->doubts[cell] : 1), tolerance) & !is_outside(*s, FAR);
 }
 
 INLINE V place(const Cells *m, V *x, const long cell, const double tolerance) {
-  V s = roughly(m, x, cell);
-  for (int i = 0; !AFFINE && i < MOST_CORRECTIONS && corrected(m, *x, cell, &s, tolerance);) i++;
+  const V first = roughly(m, x, cell);
+  V s = first;
+  int goes_on = is_doubtful(s, m->doubts[cell], tolerance);
+  for (int i = 0; goes_on && i < MOST_CORRECTIONS; i++) goes_on = corrected(m, first, cell, &s, tolerance);
   return s;
 }
 
@@ -103,15 +118,18 @@ INLINE int sifted(int *list, const int *flags, const int count) {
 }
 
 /* The same corrections for a list of points, one round for all of them at a time. */
-INLINE void correct(const Cells *m, const int *given, int count, const V *x, const int *cells, V *s,
+INLINE void correct(const Cells *m, const int *given, int count, const int *cells, V *s,
                     const double tolerance) {
+  if (AFFINE) return;
   int list[BLOCK], goes_on[BLOCK];
-  for (int i = 0; !AFFINE && i < count; i++) list[i] = given ? given[i] : i;
-  for (int round = 0; !AFFINE && count && round < MOST_CORRECTIONS; round++) {
-    for (int i = 0; i < count; i++)
-      goes_on[i] = corrected(m, x[list[i]], cells[list[i]], s + list[i], tolerance);
-    count = sifted(list, goes_on, count);
+  V first[BLOCK];
+  for (int i = 0; i < count; i++) {
+    const int p = list[i] = given ? given[i] : i;
+    goes_on[i] = is_doubtful(first[p] = s[p], m->doubts[cells[p]], tolerance);
   }
+  for (int round = 0; round < MOST_CORRECTIONS && (count = sifted(list, goes_on, count)); round++)
+    for (int i = 0; i < count; i++)
+      goes_on[i] = corrected(m, first[list[i]], cells[list[i]], s + list[i], tolerance);
 }
 
 /* Back through the walls. One that was only put on a wall would stay there for good. */
@@ -186,7 +204,7 @@ long advance(const Cells *given, long count, const V *restrict x, const int *res
         there[p] = stage < 4 ? x[p] + leads[stage] * u[p] : sum[p];
         s[p] = roughly(&m, there + p, cell[p]);
       }
-      correct(&m, 0, n, there, cell, s, tolerance);
+      correct(&m, 0, n, cell, s, tolerance);
       for (int p = 0; p < n; p++) strays[p] = p, is_out[p] = is_outside(s[p], ROUNDING);
       int listed = sifted(strays, is_out, n);
       for (int hop = 0; hop < D + 1; hop++) { /* as far as can be done with no branch */
@@ -195,7 +213,7 @@ long advance(const Cells *given, long count, const V *restrict x, const int *res
           nexts[i] = next < 0 ? cell[p] : next, s[p] = roughly(&m, there + p, nexts[i]);
         }
         for (int i = 0; i < listed; i++) cell[strays[i]] = nexts[i];
-        correct(&m, strays, listed, there, cell, s, tolerance);
+        correct(&m, strays, listed, cell, s, tolerance);
         for (int i = 0; i < listed; i++) is_out[i] = is_outside(s[strays[i]], ROUNDING);
         listed = sifted(strays, is_out, listed);
       }
@@ -284,7 +302,7 @@ void deposit(const Cells *given, long count, const V *restrict x, const int *res
     double shares[BLOCK][CORNERS];
     V there[BLOCK], s[BLOCK];
     for (int p = 0; p < n; p++) there[p] = x[first + p], s[p] = roughly(&m, there + p, cells[first + p]);
-    correct(&m, 0, n, there, cells + first, s, FINE);
+    correct(&m, 0, n, cells + first, s, FINE);
     for (int p = 0; p < n; p++) hats(&m, cells[first + p], s[p], nodes[p], shares[p]);
     for (int p = 0; p < n; p++, loads += LOADS)
       UNROLLED for (int c = 0; c < CORNERS; c++)
