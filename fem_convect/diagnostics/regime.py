@@ -16,8 +16,9 @@ _MAX_PEAKS_IN_CYCLE = 16
 _UNEVEN = 10.0
 # Peaks that differ by this part of the whole swing plainly do not repeat.
 _UNLIKE = 0.03
-# A difference between peaks that shrinks to this part of itself in a cycle will vanish.
-_MERGING = 0.98
+# A difference between peaks that shrinks to this part of itself in each of so many cycles will
+# vanish.
+_MERGING, _MERGING_CYCLES = 0.98, 4
 # Surface over rms velocity. Mobile lids have about 1, and stagnant ones a few hundredths.
 _MOBILE, STAGNANT = 0.5, 0.2
 
@@ -113,8 +114,8 @@ def _is_merging(heights: Floats, stride: int, noise: float) -> bool:
     Just before a period doubling, they differ in turn for a long time.
     """
     for lag in (lag for lag in range(1, stride) if stride % lag == 0):
-        gaps = np.abs(heights[lag:] - heights[:-lag])[-3 * stride :]
-        if noise < gaps[-stride:].max() < _MERGING**2 * gaps[:stride].max():
+        gaps = np.abs(heights[lag:] - heights[:-lag])[-_MERGING_CYCLES * stride :]
+        if noise < gaps[-stride:].max() < _MERGING ** (len(gaps) / stride - 1) * gaps[:stride].max():
             return True
     return False
 
