@@ -28,7 +28,7 @@ def _error_of_peak(series: Mapping[str, Any]) -> float:
 def rayleigh_taylor() -> None:
     """Case 1a to its first peak, by G-ADOPT's level sets on ever finer meshes, and by us."""
     peer("peer_level_set.py", 8, "--end=1")
-    for theirs, ours in ((32, 16), (64, 48)):
+    for theirs, ours in ((32, 16), (64, 32)):
         run = warm("van-keken-1a", FIRST_PEAK | {"mesh.resolution": ours})
         show(f"van-keken-1a at resolution {ours}: seconds", run.seconds)
         show("  our error", error := _error_of_peak(run.series))

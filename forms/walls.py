@@ -13,8 +13,12 @@ def free_slip(
     """Nitsche's integrand for u·n = 0 with no shear stress, which `pressing` and `outflow` go with.
 
     `normal` is the outward one of the true wall, which keeps the full order on a sphere.
+    The penalty takes the viscosity of slow creep. One that fell as the rock yields would give the
+    flow several solutions.
     """
     u, v, n = w.velocity, test.velocity, normal
+    creep = material.viscosity_at(w.temperature, ufl.as_ufl(1.0))
+    stiffness = viscosity if creep == viscosity else ufl.max_value(creep, viscosity)
 
     def normal_stress(velocity: Expr) -> Expr:
         return ufl.dot(n, ufl.dot(material.stress(viscosity, velocity), n))
@@ -22,7 +26,7 @@ def free_slip(
     return (
         -normal_stress(u) * ufl.dot(v, n)
         - normal_stress(v) * ufl.dot(u, n)
-        + penalty * viscosity * ufl.dot(u, n) * ufl.dot(v, n)
+        + penalty * stiffness * ufl.dot(u, n) * ufl.dot(v, n)
     )
 
 

@@ -18,9 +18,10 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 @pytest.mark.long
 def test_a_notebook_runs_and_shows_a_picture(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
-    nbclient.NotebookClient(
-        notebook, timeout=600, resources={"metadata": {"path": tmp_path}}
-    ).execute()
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    (folder := tmp_path / "notebooks").mkdir()
+    resources = {"metadata": {"path": folder}}
+    nbclient.NotebookClient(notebook, timeout=600, resources=resources).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert any("image/png" in output.get("data", {}) for output in outputs)
 

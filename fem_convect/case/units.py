@@ -110,7 +110,7 @@ def in_si(scales: Scales, numbers: Mapping[str, float]) -> dict[str, float]:
             ("temperature_top", "temperature_bottom", "core_temperature"),
             ("K_above_surface", scales.temperature),
         ),
-        "heat_production": ("pW_per_kg", 1e12 * scales.heat_flux / (scales.density * scales.depth)),
+        "heat_production": ("nW_per_m3", 1e9 * scales.heat_flux / scales.depth),
         "drift_speed": ("cm_per_yr", speed),
         "period": ("Myr", myr),
         "time": ("Myr", myr),

@@ -115,7 +115,11 @@ def _is_merging(heights: Floats, stride: int, noise: float) -> bool:
     """
     for lag in (lag for lag in range(1, stride) if stride % lag == 0):
         gaps = np.abs(heights[lag:] - heights[:-lag])[-_MERGING_CYCLES * stride :]
-        if noise < gaps[-stride:].max() < _MERGING ** (len(gaps) / stride - 1) * gaps[:stride].max():
+        if (
+            noise
+            < gaps[-stride:].max()
+            < _MERGING ** (len(gaps) / stride - 1) * gaps[:stride].max()
+        ):
             return True
     return False
 

@@ -253,7 +253,9 @@ class Stepper:
         tolerance, weights = self.tolerance, model.weights(w, self._moving)
         self._change = change = model.norm(w - history.values[0], weights)
         # Particles can jolt the flow, which no shorter step would follow to a part of its own move.
-        size = max(change, GRADIENT * step * model.speed(w), self._lately) if self._carrier else change
+        size = (
+            max(change, GRADIENT * step * model.speed(w), self._lately) if self._carrier else change
+        )
         asked = self.settings.tolerance
         faint = math.sqrt(asked) * size + max(1e-4 * asked, 1e-11)
         self._allowed = min(tolerance, faint + math.sqrt(tolerance) * size**2 / _FAINT)

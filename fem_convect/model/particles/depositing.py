@@ -30,7 +30,9 @@ class Deposit:
         masses = mesh.masses(pieces := mesh.pieces(1))
         felt = np.matmul(*projection(mesh.model.structure, pieces)).T
         for column, shares in enumerate((masses @ pieces.hats, masses @ felt)):
-            self._table[:, column] = np.bincount(self._nodes.ravel(), shares.ravel(), len(self._table))
+            self._table[:, column] = np.bincount(
+                self._nodes.ravel(), shares.ravel(), len(self._table)
+            )
         own = self._summed().copy()
         #: The mass of rock that each of this rank's nodes stands for: to particles, and to the
         #: equations. The two differ a little where cells are curved.
