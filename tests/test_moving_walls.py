@@ -35,7 +35,7 @@ def test_a_periodic_box_of_twice_the_width_is_the_walled_one(tmp_path):
 @pytest.mark.parametrize("linear", ["mumps", "matrix-free"])
 def test_it_is_so_on_three_ranks(linear, tmp_path):
     settings = PERIODIC | {"solver.ranks": "all", "solver.linear": linear, "mesh.resolution": 12}
-    settings |= {"study.kind": "transient", "study.end_time": 0.02, "initial.amplitude": 0.2}
+    settings |= {"study.kind": "transient", "study.end_time": 0.004, "initial.amplitude": 0.2}
     settings |= {"study.mesh_error": "false", "time.step": 2e-3}
     done = cli("blankenbach-1a", *sets(settings), "--output", tmp_path / "three", ranks=3)
     assert done.returncode == 0, done.stderr

@@ -67,17 +67,22 @@ def critical(settings, rayleigh, wavenumber):
 HEATED = {"physics.internal_heating": 1}
 
 
-@pytest.mark.parametrize(
-    ("settings", "rayleigh", "wavenumber"),
-    [
-        ({"heat.bottom": {"flux": 1}}, 384.6928, 1.7576),
-        ({"heat.bottom": {"flux": 1}} | RIGID, 1295.7779, 2.5519),
-        ({"heat.bottom": "insulating", "boundaries.top": "no-slip"} | HEATED, 1650.5529, 2.1429),
-        ({"heat.bottom": 0} | HEATED | RIGID, 37325.175, 3.9989),
-    ],
-)
-def test_onsets_are_those_of_an_independent_spectral_solver(settings, rayleigh, wavenumber):
-    assert critical(settings, rayleigh, wavenumber) == pytest.approx(rayleigh, rel=1e-4)
+# Ra and the wavenumber: between free walls, between rigid ones, and under a rigid top alone.
+ONSETS = [
+    ({}, [(657.5114, 2.2214), (1707.7618, 3.1163), (1100.6496, 2.6823)]),
+    ({"heat.bottom": {"flux": 1}}, [(384.6928, 1.7576), (1295.7779, 2.5519), (668.9983, 2.0856)]),
+    (
+        {"heat.bottom": "insulating"} | HEATED,
+        [(867.7661, 1.7897), (2772.2743, 2.6293), (1650.5529, 2.1429)],
+    ),
+    ({"heat.bottom": 0} | HEATED, [(16992.234, 3.0277), (37325.175, 3.9989), (37949.398, 4.0867)]),
+]
+
+
+@pytest.mark.parametrize(("heat", "onsets"), ONSETS)
+def test_onsets_are_those_of_an_independent_spectral_solver(heat, onsets):
+    for walls, onset in zip(({}, RIGID, {"boundaries.top": "no-slip"}), onsets, strict=True):
+        assert critical(heat | walls, *onset) == pytest.approx(onset[0], rel=1e-4)
 
 
 FLOATING = {"heat.bottom": {"flux": 1}, "heat.top": {"flux": -1}}

@@ -66,8 +66,8 @@ def one_state(run: Run, start: State | None = None) -> Outcome:
     is_irregular = run.geometry.is_simplex or not outcome.state.level.resolution
     if is_irregular and any(each.rayleigh or each.buoyancy for each in carried):
         run.warn(
-            "On triangles, tetrahedra or a mesh file, even a level interface stirs itself a little. "
-            "A disturbance to it must be larger than a tenth of a cell to grow at its true rate."
+            "On triangles, tetrahedra or a mesh file, even a level interface stirs itself a "
+            "little. A disturbance to it must exceed a tenth of a cell to grow at its true rate."
         )
     for name in Ladder(run).blurred_phases(outcome.state.level):
         run.warn(

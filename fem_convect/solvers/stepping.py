@@ -119,7 +119,7 @@ class Stepper:
         self._moving = float(self.model.structure.inertia)
         self._ceiling = _Ceiling(settings.order, settings.order)
         self._since_change, self._change = 0, 0.0
-        #: With particles: the part of the flow's error that lasts, and how far steps have moved them.
+        #: With particles: the part of the flow's error that lasts, and how far steps move them.
         self._smoothness, self._lately = 1.0, 0.0
         self._allowed = settings.tolerance * 1e-2
         self._schemes: dict[bool, Scheme] = {}

@@ -67,9 +67,9 @@ class Cells:
         self._loops = _loops(D=d, K=grid.level.degree, G=order, LOADS=loads, **kind)
         #: From the values at a cell's nodes to the polynomial that the loops evaluate.
         self.powers = _powers(layout.element)
-        lines = lines_of_nodes(geometry, grid.level.degree)
+        lines, affine = lines_of_nodes(geometry, grid.level.degree), self._affine()
         self._arrays: list[NDArray[Any]] = [
-            self.padded(affine := self._affine()),
+            self.padded(affine),
             self.padded(_powers(self._shape) @ self._x),
             *self._unbending(affine[: 0 if is_affine else None]),
             np.abs(geometry.periods).sum(axis=0),
