@@ -117,7 +117,7 @@ def test_a_composition_heats_by_its_mass_in_an_anelastic_wedge(tmp_path):
     result = solve(plain(PILE | settings | {"mesh.resolution": 12}), tmp_path)
     found = result.diagnostics
     assert found["heat_production"] == pytest.approx(30 * found["mass_dense"])
-    assert abs(found["drift_dense"]) < 1e-3
+    assert abs(found["drift_dense"]) < 1e-10
     assert result.summary["heat_budget"]["imbalance"] < 0.01
 
 

@@ -16,11 +16,11 @@ from fem_convect.model.structure import Structure
 from fem_convect.model.unknowns import Part
 
 
-def projection(structure: Structure, pieces: Pieces) -> tuple[Floats, Floats]:
-    """From a cell's nodal values to the unknowns of its weight, and from those to its pieces."""
+def projection(structure: Structure, pieces: Pieces) -> Floats:
+    """From a cell's nodal values to the unknowns of its weight."""
     basis = structure.means.basix_element.tabulate(0, pieces.middles)[0, :, :, 0]
     weighted = basis.T * pieces.volumes
-    return np.linalg.solve(weighted @ basis, weighted @ pieces.hats).T, basis.T
+    return np.linalg.solve(weighted @ basis, weighted @ pieces.hats).T
 
 
 class Averaging:
@@ -32,7 +32,7 @@ class Averaging:
         self._unknowns = [layout.dofs(Part.of(field)) for field in structure.carried]
         self._watched, self._taken = np.unique(self._unknowns), np.zeros(0)
         pieces = Pieces.of(layout.grid.geometry, structure.degree, 1)
-        self._projection = projection(structure, pieces)[0]
+        self._projection = projection(structure, pieces)
         #: The nodes that no other cell has.
         self._inner = layout.element.entity_dofs[-1][0]
 

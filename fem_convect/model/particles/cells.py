@@ -110,11 +110,15 @@ class Cells:
         """With so many between two nodes, along each axis."""
         return Pieces.of(self.geometry, self.layout.element.degree, count)
 
+    def densities(self, places: Floats, cells: Indices | slice = slice(None)) -> Floats:
+        """Mass for each unit of the reference cell's volume, at these places in these cells."""
+        stretch = np.abs(np.linalg.det(self.jacobians(places, cells)))
+        heights = self.geometry.height(self.points(places, cells))
+        return np.asarray(stretch * density_at(self.model.case, heights))
+
     def masses(self, pieces: Pieces, cells: Indices | slice = slice(None)) -> Floats:
         """Of each piece in each of these cells."""
-        stretch = np.abs(np.linalg.det(self.jacobians(pieces.middles, cells)))
-        heights = self.geometry.height(self.points(pieces.middles, cells))
-        return np.asarray(stretch * pieces.volumes * density_at(self.model.case, heights))
+        return self.densities(pieces.middles, cells) * pieces.volumes
 
     def _lattice(self) -> Indices:
         degree, d = self.layout.element.degree, self.geometry.dimension

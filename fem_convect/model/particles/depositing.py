@@ -1,5 +1,6 @@
 """From particles to the values at the nodes, and from those to what the equations take."""
 
+import basix
 import numpy as np
 from dolfinx import la
 
@@ -28,8 +29,13 @@ class Deposit:
         self._sums = la.vector(dofmap.index_map, loads)
         self._table = self._sums.array.reshape(-1, loads)
         masses = mesh.masses(pieces := mesh.pieces(1))
-        felt = np.matmul(*projection(mesh.model.structure, pieces)).T
-        for column, shares in enumerate((masses @ pieces.hats, masses @ felt)):
+        element = (structure := mesh.model.structure).means.basix_element
+        places, weights = map(
+            np.asarray, basix.make_quadrature(element.cell_type, 2 * structure.degree + 1)
+        )
+        moments = mesh.densities(places) * weights @ element.tabulate(0, places)[0, :, :, 0]
+        felt = moments @ projection(structure, pieces).T
+        for column, shares in enumerate((masses @ pieces.hats, felt)):
             self._table[:, column] = np.bincount(
                 self._nodes.ravel(), shares.ravel(), len(self._table)
             )
