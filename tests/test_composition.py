@@ -10,6 +10,7 @@ from building import cli, model_of, plain, sets, solve, summary_of
 import fem_convect
 from fem_convect import CaseError
 from fem_convect.model.initial import initial_vector
+from fem_convect.runs import ladder
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.stepping import consistent
 
@@ -109,6 +110,18 @@ def test_a_result_starts_another_run_on_a_finer_mesh_with_its_compositions(tmp_p
     found = solve(plain(PILE), tmp_path / "more", later).diagnostics
     assert found["mass_new"] == pytest.approx(0.5, rel=1e-3)
     assert found["entrainment_dense"] == pytest.approx(first["entrainment_dense"], abs=0.03)
+
+
+def test_compositions_go_with_a_march_to_a_finer_mesh(tmp_path, monkeypatch):
+    """The flow is hotter, and so faster, than the first mesh is chosen for."""
+    monkeypatch.setitem(ladder._WITH_PARTICLES, 2, 12)
+    settings = {"mesh.resolution": None, "physics.internal_heating": 300, "physics.rayleigh": 1e4}
+    settings |= {"composition.salt": {"initial": "x < 0.3", "diffusivity": 1}}
+    series = solve(plain(PILE | settings), tmp_path, {"study.end_time": 0.03}).table("timeseries")
+    moves = np.flatnonzero(np.diff(series["resolution"]))
+    assert len(moves)
+    assert np.abs(np.diff(series["entrainment_dense"])[moves]).max() < 0.02
+    assert np.abs([series["drift_dense"], series["drift_salt"]]).max() < 1e-10
 
 
 def test_a_composition_heats_by_its_mass_in_an_anelastic_wedge(tmp_path):

@@ -150,6 +150,7 @@ class Converter:
         ):
             if name in table and kind:
                 units, unit = _QUANTITIES[kind].units, str(table.pop(name))
+                unit = next((each for each in units if each.upper() == unit), unit)
                 if _spelt(unit) not in units:
                     raise ValueError(
                         f"has the {name} {unit!r}, which is none of {', '.join(units)}. "

@@ -11,6 +11,7 @@ from fem_convect.case import settings_of
 from fem_convect.diagnostics.numbers import Gauge
 from fem_convect.diagnostics.regime import Series
 from fem_convect.marching.fitting import Flow, expected
+from fem_convect.marching.mixture import Mixture
 from fem_convect.marching.notes import Notes
 from fem_convect.marching.pushing import Trial
 from fem_convect.model.model import Model
@@ -21,10 +22,10 @@ from fem_convect.output.xdmf import FieldWriter
 from fem_convect.runs.display import LOG_SECONDS
 from fem_convect.runs.run import Run
 from fem_convect.solvers.bounds import Bounds, Filter
-from fem_convect.solvers.carrying import Carrier, Limiter
 from fem_convect.solvers.history import FIRST_STEP, History
+from fem_convect.solvers.paper import PaperStepper
 from fem_convect.solvers.schemes import Filters
-from fem_convect.solvers.stepping import SMALL, PaperStepper, Stepper, consistent
+from fem_convect.solvers.stepping import SMALL, Stepper, consistent
 
 #: Step tolerances of a first search for the regime, and of one that confirms it. They are also the
 #: loosest of an open-ended march that is chaotic, and of one that may yet repeat.
@@ -38,6 +39,7 @@ _SPLIT_SEARCH = 8.0
 _ROUGHNESS, _LOOSEST = 16.0, 6e-4
 # Where rock yields, the mesh errs by more than temperature shows, in the shear bands.
 _YIELDING = 4.0
+# With particles it is this many times the square of the nodes' spacing.
 _INTERFACE = 2.0
 _STEPS_BETWEEN_LOOSENINGS = 5
 
@@ -70,13 +72,9 @@ class Course:
         self.filter = Filter(self.bounds) if is_filtered else None
         order, count = min(progress.order, settings.order), len(progress.times)
         self.history = History(progress.times, values[:count], order, progress.step or FIRST_STEP)
-        self._carrier = Carrier(model, source) if model.structure.carried else None
-        self._limiters = {
-            field.name: Limiter(model, field, values[0], notes.get("kept", {}))
-            for field in model.structure.diffusing[1:]
-        }
-        filters: Filters = [*filter(None, [self.filter]), *self._limiters.values()]
-        self.stepper = Stepper(system, self.history, settings, filters, self._carrier)
+        self._mixture = mixture = Mixture(model, values[0], source, self.notes)
+        filters: Filters = [*filter(None, [self.filter]), *mixture.limiters.values()]
+        self.stepper = Stepper(system, self.history, settings, filters, mixture.carrier)
         if self.is_paper:
             self.stepper = PaperStepper(system, self.history, settings)
         self.flow = Flow(*notes.get("flow") or expected(case))
@@ -84,10 +82,7 @@ class Course:
         self.begun: int = notes.get("begun", progress.first_row)
         if progress.step is None:  # the state may bring another mesh's overshoots
             stokes = self.stepper.scheme.system if self.stepper.is_split else None
-            if self._carrier:
-                values[0][model.layout.carried] = self._carrier.now()
-            for limiter in self._limiters.values():
-                limiter(values[0])
+            mixture.start(values[0])
             self.history.values = [consistent(system, self.bounds.clip(values[0]), stokes)]
             self.flow, self.begun = self.flow._replace(leak=0.0), progress.rows
         remembered, self.trial = values[count:], None
@@ -98,8 +93,7 @@ class Course:
         self.gauge, self.numbers = Gauge(model), dict[str, float](notes.get("numbers", {}))
         self._writer = run.folder and FieldWriter(model, run.folder, notes.get("moves", 0))
         self._saved = self._drawn = clock.monotonic()
-        kept = {name: each.mass for name, each in self._limiters.items() if each.mass is not None}
-        self.note(creeping=False, moving_to=None, kept=kept)
+        self.note(creeping=False, moving_to=None)
 
     @property
     def time(self) -> float:
@@ -167,7 +161,9 @@ class Course:
             return
         if is_open and self.notes.get("chaos"):
             enough = QUICK_SEARCH
-        elif self._carrier:  # an interface is only as true as the square of the nodes' spacing
+        elif (
+            self._mixture.carrier
+        ):  # an interface is only as true as the square of the nodes' spacing
             enough = min(_INTERFACE * self._spacing**2, _LOOSEST * self.run.coarsening**2)
         elif self.progress.preliminary and self.stepper.is_split:
             enough = min(_SPLIT_SEARCH * settings.tolerance, QUICK_SEARCH)
@@ -198,19 +194,11 @@ class Course:
     def _record(self, time: float, w: Floats) -> None:
         self.model.at_time(time, self._core(w))
         self.numbers = self.gauge(w, self.stepper.rate, probes=not self.progress.preliminary)
-        if self.model.structure.makeup.compositions:
-            self.numbers |= self._of_compositions()
+        self.numbers |= self._mixture.numbers(self.numbers)
         if self.model.comm.rank == 0:
             resolution = self.model.level.resolution or 0
             self.run.series.append({"time": time, **self.numbers, "resolution": resolution})
         self.progress = replace(self.progress, rows=self.progress.rows + 1)
-
-    def _of_compositions(self) -> dict[str, float]:
-        names = [field.name for field in self.model.structure.makeup.compositions]
-        masses = {name: self.numbers[f"mass_{name}"] for name in names}
-        self.note(masses=(first := self.notes.get("masses", masses)))
-        drifts = {f"drift_{n}": (masses[n] - first[n]) / (first[n] or 1) for n in names}
-        return drifts | (self._carrier.numbers() if self._carrier else {})
 
     def _snapshots(self, since: float, first: Floats) -> None:
         interval = self.run.case["time.snapshot_interval"]
@@ -223,10 +211,7 @@ class Course:
         for time, w in frames:
             if self.filter:  # a polynomial through filtered steps can overshoot between them
                 self.bounds.clip(w)
-            if self._carrier:
-                self._carrier.clip(w)
-            for limiter in self._limiters.values():
-                limiter(w)
+            self._mixture.clip(w)
             self._writer.snapshot(self.progress.snapshots, time, w)
             self.progress = replace(self.progress, snapshots=self.progress.snapshots + 1)
 
@@ -235,10 +220,10 @@ class Course:
         history, memory, trial = self.history, self.stepper.memory(), self.trial
         pushed = [self.w + NUDGE * trial.shape] if trial else []
         states = [self.model.layout.state(w) for w in (*history.values, *pushed, *memory.states)]
-        if self._carrier:
-            states[0] = replace(states[0], particles=self._carrier.stored())
+        states[0] = self._mixture.added_to(states[0])
         latest = replace(self.progress, times=history.times, order=history.order, step=history.step)
         notes = self.progress.notes | {
+            **self._mixture.notes(),
             "trial": trial and list(trial.sizes),
             "flow": self.flow,
             "bounds": (self.bounds.low, self.bounds.high),
