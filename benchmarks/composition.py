@@ -9,7 +9,7 @@ from typing import Any
 import fem_convect  # isort: skip  # noqa: F401  (it caps the threads of BLAS)
 import numpy as np
 from comparing import path_of
-from measuring import main, peer, show, timed, warm
+from measuring import main, peer, show, warm
 
 from fem_convect.diagnostics.regime import peaks
 
@@ -70,18 +70,5 @@ def transports() -> None:
         show("  greatest excess over the bounds", np.max(series["excess"]))
 
 
-def weak_layer() -> None:
-    """The first peak of case 1c, whose stem is thinner than a cell, on three meshes."""
-    for resolution in (24, 48, 96):
-        settings = {
-            "mesh.resolution": resolution,
-            "study.mesh_error": "false",
-            "study.end_time": 56,
-        }
-        summary = timed("van-keken-1c", settings).summary
-        text = f"van-keken-1c at resolution {resolution}: u_rms at t = {summary['peak_time']:.2f}"
-        show(text, summary["peak_rms_velocity"])
-
-
 if __name__ == "__main__":
-    main({each.__name__: each for each in (rayleigh_taylor, step, transports, weak_layer)})
+    main({each.__name__: each for each in (rayleigh_taylor, step, transports)})

@@ -114,8 +114,8 @@ def test_a_result_starts_another_run_on_a_finer_mesh_with_its_compositions(tmp_p
 
 def test_compositions_go_with_a_march_to_a_finer_mesh(tmp_path, monkeypatch):
     """The flow is hotter, and so faster, than the first mesh is chosen for."""
-    monkeypatch.setitem(ladder._WITH_PARTICLES, 2, 12)
-    settings = {"mesh.resolution": None, "physics.internal_heating": 300, "physics.rayleigh": 1e4}
+    monkeypatch.setitem(ladder._WITH_PARTICLES, 2, 8)
+    settings = {"mesh.resolution": None, "physics.internal_heating": 1000, "physics.rayleigh": 1e4}
     settings |= {"composition.salt": {"initial": "x < 0.3", "diffusivity": 1}}
     series = solve(plain(PILE | settings), tmp_path, {"study.end_time": 0.03}).table("timeseries")
     moves = np.flatnonzero(np.diff(series["resolution"]))

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from building import model_of, plain
+from meshing import grid, saved
 
 from fem_convect.model.jumps import Formula
 from fem_convect.model.particles.cells import Cells
@@ -19,6 +20,12 @@ DOMAINS = {
     "hexahedra": SOLID,
     "tetrahedra": SOLID | {"mesh.cell": "tetrahedron"},
     "annulus": {"domain.shape": "annulus"},
+    "annulus of triangles": {"domain.shape": "annulus", "mesh.cell": "triangle"},
+    "shell of tetrahedra": {
+        "domain.shape": "shell",
+        "mesh.cell_aspect": 3,
+        "mesh.cell": "tetrahedron",
+    },
     "shell": {"domain.shape": "shell", "mesh.cell_aspect": 3},
 }
 
@@ -47,7 +54,7 @@ def turning(middle):
 
 @pytest.mark.parametrize("name", DOMAINS)
 def test_a_shape_that_is_turned_once_round_comes_back_at_fourth_order(name):
-    is_round = name in ("annulus", "shell")
+    is_round = "domain.shape" in DOMAINS[name]
     shape = "(x - 1.7)^2 + y^2 < 0.1" if is_round else "(x - 0.5)^2 + (y - 0.7)^2 < 0.02"
     swarm = swarm_of(DOMAINS[name], f"({shape}) * (0.2 < height < 0.9)", 4)
     inside = np.flatnonzero(swarm.loads[:, 1] > 0)
@@ -56,6 +63,22 @@ def test_a_shape_that_is_turned_once_round_comes_back_at_fourth_order(name):
     coarse, fine = (np.abs(end - shape.x).max() for end in ends)
     assert fine < 3e-4
     assert np.log2(coarse / fine) == pytest.approx(4, abs=0.3)
+
+
+def test_so_it_does_on_distorted_cells_from_a_file(tmp_path):
+    def shaken(x):
+        return x + 0.055 * (np.abs(x - 0.5) < 0.49).all(axis=1)[:, None] * np.sin(
+            97 * x[:, ::-1] + 41 * x
+        )
+
+    mesh = {
+        "domain.shape": "file",
+        "domain.file": str(saved(grid(7, 7, shape=shaken), tmp_path / "a.msh")),
+    }
+    swarm = swarm_of(mesh, "(x - 0.5)^2 + (y - 0.7)^2 < 0.02", 4)
+    inside = np.flatnonzero(swarm.loads[:, 1] > 0)
+    shape = Swarm(swarm.mesh, swarm.x[inside], swarm.cells[inside], swarm.loads[inside])
+    assert carried(shape, turning(0.5), 2 * np.pi, 64).x == pytest.approx(shape.x, abs=1e-4)
 
 
 def test_so_does_the_field_that_the_equations_feel():

@@ -9,7 +9,6 @@ from fem_convect.arrays import Floats
 from fem_convect.case import settings_of
 from fem_convect.errors import SolveError
 from fem_convect.model.compositions import Keeper, formula_of
-from fem_convect.model.layered import Layered
 from fem_convect.model.model import Model
 from fem_convect.model.particles import seeding
 from fem_convect.model.particles.cells import Cells
@@ -34,7 +33,7 @@ class Carrier:
     def __init__(self, model: Model, source: State | None) -> None:
         self._model, self._names = model, [field.name for field in model.structure.carried]
         mesh = Cells(model, 1 + len(self._names))
-        if source and self._can_take(source):
+        if source and seeding.can_take(mesh, source, self._names):
             self._swarm = seeding.taken_up(mesh, source, self._names)
         else:
             starts = [self._start(field, source) for field in model.structure.carried]
@@ -51,13 +50,6 @@ class Carrier:
         self._slots: dict[float, tuple[int, float]] = {}
         self._evening, self._misplaced = Evening(self._deposit), np.zeros(len(self._names))
         self.steps = 0
-
-    def _can_take(self, source: State) -> bool:
-        old, new = source.geometry, self._model.geometry
-        is_alike = isinstance(old, Layered) and isinstance(new, Layered)
-        is_alike = is_alike or old.identity == new.identity
-        has_all = source.particles and set(self._names) <= set(source.particles.names)
-        return bool(has_all and is_alike and old.dimension == new.dimension)
 
     def _start(self, field: Field, source: State | None) -> seeding.Start:
         model = self._model

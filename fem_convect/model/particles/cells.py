@@ -21,6 +21,8 @@ from fem_convect.timing import timed
 
 WALL = -1
 _CHUNK = 2000
+# The error of a place, in parts of the cell, above which a cell counts as distorted.
+_DISTORTED = 0.05
 
 
 @functools.cache
@@ -136,18 +138,24 @@ class Cells:
         return np.concatenate([self.points(middle), inverse], axis=1)
 
     def _unbending(self, affine: Floats) -> tuple[Floats, Floats]:
-        """On each cell, the quadratic that best takes those moves to true places, and its error."""
+        """On each cell, the quadratic that best takes those moves to true places, and its error.
+
+        A cell that is too distorted for one gets the best linear map, which cannot fold.
+        """
         d, places = self.geometry.dimension, self.geometry.lagrange(4).points
         powers = np.array([*np.ndindex(*[3] * d)])
-        fits, doubts = np.zeros((len(affine), len(powers), d)), np.zeros(len(affine))
-        for first in range(0, len(affine), _CHUNK):
-            some = slice(first, first + _CHUNK)
-            moves = (self.points(places, some) - affine[some, :1]) @ affine[some, 1:]
-            lines = np.stack([np.ones_like(moves), moves, moves * moves])
-            terms = np.prod([lines[powers[:, a], ..., a] for a in range(d)], axis=0).swapaxes(0, 1)
-            fits[some] = np.linalg.solve(terms @ terms.mT, terms @ places)
-            doubts[some] = np.abs(terms.mT @ fits[some] - places).sum(axis=2).max(axis=1)
-        return self.padded(fits), 2 * doubts
+        fits, doubts = np.zeros((len(affine), len(powers), d)), np.full(len(affine), np.inf)
+        for degree in (2 if self.geometry.is_simplex else 2 * d, 1):
+            used, unfit = powers.sum(axis=1) <= degree, np.flatnonzero(doubts > _DISTORTED)
+            for some in np.split(unfit, range(_CHUNK, len(unfit), _CHUNK)):
+                moves = (self.points(places, some) - affine[some, :1]) @ affine[some, 1:]
+                lines = np.stack([np.ones_like(moves), moves, moves * moves])
+                factors = [lines[powers[used, axis], ..., axis] for axis in range(d)]
+                terms, fits[some] = np.prod(factors, axis=0).swapaxes(0, 1), 0
+                fit = np.linalg.solve(terms @ terms.mT, terms @ places)
+                fits[some[:, None], np.flatnonzero(used)] = fit
+                doubts[some] = 2 * np.abs(terms.mT @ fit - places).sum(axis=2).max(axis=1)
+        return self.padded(fits), doubts
 
     def _sides(self) -> list[int]:
         """The facets where each reference coordinate is 0, and then the others."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from fem_convect.arrays import Floats, Indices, Mask
 from fem_convect.model.jumps import Formula
+from fem_convect.model.layered import Layered
 from fem_convect.model.material import density_at
 from fem_convect.model.model import Model
 from fem_convect.model.particles.cells import Cells
@@ -21,6 +22,8 @@ type Start = Formula | Callable[[Floats], Floats]
 _STEEP = 0.3
 # By dimension, how much denser the particles beside one are, along each axis.
 _DENSER = {2: 2.0, 3: 1.5}
+# Two meshes of one domain, with one density, weigh the same to this.
+_SAME_MASS = 0.01
 # Cells are seeded this many at a time, to bound the memory.
 _CHUNK = 2000
 
@@ -93,18 +96,24 @@ def _means(
     return means
 
 
+def can_take(mesh: Cells, state: State, names: Sequence[str]) -> bool:
+    """Whether a state's particles carry these, and fill the same domain with the same rock."""
+    old, new = state.geometry, mesh.geometry
+    if not state.particles or not set(names) <= set(state.particles.names):
+        return False
+    is_alike = old.identity == new.identity or (type(old) is type(new) and isinstance(new, Layered))
+    if not (is_alike and np.array_equal(old.extent(), new.extent())):
+        return False
+    masses = [state.particles.rows[:, new.dimension].sum(), mesh.masses(mesh.pieces(1)).sum()]
+    return math.isclose(*mesh.model.total(np.array(masses)), rel_tol=_SAME_MASS)
+
+
 def taken_up(mesh: Cells, state: State, names: Sequence[str]) -> Swarm:
-    """A state's particles, stretched to this domain. On a much finer mesh each is cut up."""
+    """A state's particles. On a much finer mesh each is cut up."""
     assert state.particles
-    model = mesh.model
-    geometry, d, (stored, rows) = model.geometry, model.geometry.dimension, state.particles
+    model, pieces, (stored, rows) = mesh.model, mesh.pieces(1), state.particles
+    geometry, d = model.geometry, model.geometry.dimension
     x, loads = rows[:, :d], rows[:, [d, *(d + 1 + stored.index(name) for name in names)]]
-    whole = model.total(mesh.masses(pieces := mesh.pieces(1)).sum())
-    if (state.geometry.extent() != geometry.extent()).any():
-        x, loads = (
-            geometry.matching(state.geometry, x),
-            loads * whole / model.total(loads[:, 0].sum()),
-        )
     wanted = model.total(mesh.count) * len(pieces.volumes) * per_spacing(model) ** d
     while model.total(len(x)) < wanted / 2:
         corners = np.array([*np.ndindex(*[2] * d)]) - 0.5

@@ -65,7 +65,8 @@ INLINE double gap(const V s, const int side) {
 INLINE int worst_side(const V s) {
   double most = gap(s, 0);
   int sides = 1 << (SIDES - 1);
-  UNROLLED for (int side = 1; side < SIDES; side++) most = gap(s, side) > most ? gap(s, side) : most;
+  UNROLLED for (int side = 1; side < SIDES; side++)
+    most = gap(s, side) > most ? gap(s, side) : most;
   UNROLLED for (int side = 0; side < SIDES - 1; side++) sides |= (gap(s, side) >= most) << side;
   return __builtin_ctz(sides);
 }
@@ -78,7 +79,8 @@ INLINE int is_outside(const V s, const double margin) {
 INLINE V unbent(const Cells *m, const V x, const long cell) {
   const V *affine = m->affine + cell * (D + 1), s = in_edges(affine, x - affine[0]);
   if (AFFINE) return s + MIDDLE;
-  return is_outside(s + MIDDLE, FAR) ? s + MIDDLE : polynomial(m->unbending + cell * COUNT(2), 2, s);
+  if (is_outside(s + MIDDLE, FAR)) return s + MIDDLE;
+  return polynomial(m->unbending + cell * COUNT(2), 2, s);
 }
 
 /* The place of x in a cell, to within the cell's doubt. It takes the nearest periodic image. */
@@ -89,7 +91,7 @@ INLINE V roughly(const Cells *m, V *x, const long cell) {
   return unbent(m, *x, cell);
 }
 
-/* Whether a place that may be so far out needs to be truer. One that is plainly outside does not. */
+/* Whether a place that may be so far out needs to be truer. One plainly outside does not. */
 INLINE int is_doubtful(const V s, const double doubt, const double tolerance) {
   return !AFFINE && (doubt > tolerance) & !is_outside(s, 2 * doubt);
 }
@@ -99,14 +101,16 @@ INLINE int corrected(const Cells *m, const V first, const long cell, V *s, const
   const V step = first - unbent(m, polynomial(m->shape + cell * COUNT(G), G, *s), cell);
   const double size = fabs(step[0]) + fabs(step[1]) + (D == 2 ? 0 : fabs(step[D - 1]));
   *s += step;
-  return is_doubtful(*s, size * (m->doubts[cell] < 0.1 ? 10 * m->doubts[cell] : 1), tolerance) & !is_outside(*s, FAR);
+  const double left = m->doubts[cell] < 0.1 ? 10 * m->doubts[cell] : 1;
+  return is_doubtful(*s, size * left, tolerance) & !is_outside(*s, FAR);
 }
 
 INLINE V place(const Cells *m, V *x, const long cell, const double tolerance) {
   const V first = roughly(m, x, cell);
   V s = first;
   int goes_on = is_doubtful(s, m->doubts[cell], tolerance);
-  for (int i = 0; goes_on && i < MOST_CORRECTIONS; i++) goes_on = corrected(m, first, cell, &s, tolerance);
+  for (int i = 0; goes_on && i < MOST_CORRECTIONS; i++)
+    goes_on = corrected(m, first, cell, &s, tolerance);
   return s;
 }
 
@@ -142,7 +146,8 @@ static V reflected(V s) {
 }
 
 /* From the place s in a cell, walk to the one that holds x, or to the first on another rank. */
-INLINE int walked(const Cells *m, V *x, int cell, V *s, const int may_leave, const double tolerance) {
+INLINE int walked(const Cells *m, V *x, int cell, V *s, const int may_leave,
+                  const double tolerance) {
   for (int hop = 0; is_outside(*s, ROUNDING); hop++) {
     const int *beyond = m->beyond + (long)cell * SIDES;
     double most = ROUNDING;
@@ -189,9 +194,11 @@ void polynomials(const Cells *m, long count, const int *restrict unknowns, const
 /* Runge and Kutta's classical step, in the flows at its start, its middle and its end.
    A particle that would leave the rank on the way is given the cell WALL, and is counted. */
 long advance(const Cells *given, long count, const V *restrict x, const int *restrict home,
-             const V *restrict flows, long size, double step, V *restrict end, int *restrict cells) {
+             const V *restrict flows, long size, double step, V *restrict end,
+             int *restrict cells) {
   const Cells m = *given;
-  const double leads[] = {0, step / 2, step / 2, step}, shares[] = {step / 6, step / 3, step / 3, step / 6};
+  const double leads[] = {0, step / 2, step / 2, step};
+  const double shares[] = {step / 6, step / 3, step / 3, step / 6};
   long leaving = 0;
   for (long first = 0; first < count; first += BLOCK, x += BLOCK, home += BLOCK) {
     const int n = count - first < BLOCK ? count - first : BLOCK;
@@ -228,7 +235,8 @@ long advance(const Cells *given, long count, const V *restrict x, const int *res
       }
     }
     for (int p = 0; p < n; p++)
-      end[first + p] = there[p], cells[first + p] = has_left[p] ? WALL : cell[p], leaving += has_left[p];
+      end[first + p] = there[p], cells[first + p] = has_left[p] ? WALL : cell[p];
+    for (int p = 0; p < n; p++) leaving += has_left[p];
   }
   return leaving;
 }
@@ -254,7 +262,8 @@ long sample(const Cells *m, long count, const V *restrict x, const int *home, in
 }
 
 /* Find each particle's cell. */
-long settle(const Cells *m, long count, V *restrict x, const int *home, int *cells, long may_leave) {
+long settle(const Cells *m, long count, V *restrict x, const int *home, int *cells,
+            long may_leave) {
   long leaving = 0;
   for (long p = 0; p < count; p++) {
     const int guess = cells[p] < 0 ? home[p] : cells[p];
@@ -301,7 +310,8 @@ void deposit(const Cells *given, long count, const V *restrict x, const int *res
     int nodes[BLOCK][CORNERS];
     double shares[BLOCK][CORNERS];
     V there[BLOCK], s[BLOCK];
-    for (int p = 0; p < n; p++) there[p] = x[first + p], s[p] = roughly(&m, there + p, cells[first + p]);
+    for (int p = 0; p < n; p++)
+      there[p] = x[first + p], s[p] = roughly(&m, there + p, cells[first + p]);
     correct(&m, 0, n, cells + first, s, FINE);
     for (int p = 0; p < n; p++) hats(&m, cells[first + p], s[p], nodes[p], shares[p]);
     for (int p = 0; p < n; p++, loads += LOADS)
