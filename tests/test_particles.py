@@ -38,8 +38,7 @@ def swarm_of(settings, start, resolution):
 def carried(swarm, velocity, time, steps):
     layout = swarm.mesh.layout
     (w := np.zeros(layout.size))[layout.velocity] = velocity(layout.x)
-    flow = np.empty((swarm.mesh.count, len(swarm.mesh.powers), swarm.mesh.width))
-    polynomials(swarm.mesh, w, flow)
+    polynomials(swarm.mesh, w, flow := swarm.mesh.flows(1)[0])
     return swarm.moved(lambda times: np.array([flow] * 3), 0.0, time, steps)
 
 
@@ -96,7 +95,7 @@ def test_particles_pass_through_periodic_sides():
     settings = {"boundaries.sides": "periodic", "domain.size": [2, 1]}
     swarm = swarm_of(settings, "x < 0.3", 3)
     moved = carried(swarm, lambda x: x[:, ::-1] * [1, 0], 5.0, 9)
-    assert moved.x[:, 0] == pytest.approx((swarm.x[:, 0] + 5 * swarm.x[:, 1]) % 2, abs=1e-9)
+    assert moved.x[:, 0] == pytest.approx((swarm.x[:, 0] + 5 * swarm.x[:, 1]) % 2, abs=1e-6)
 
 
 @pytest.mark.parametrize("name", ["quadrilaterals", "degree 3", "triangles", "tetrahedra"])

@@ -46,7 +46,7 @@ class Carrier:
         ]
         self._tried: tuple[float, Swarm, Floats] | None = None
         #: The flow of the latest solutions, each in its slot, with its time and the steps it needs.
-        self._flows = np.zeros((_LEVELS, mesh.count, len(mesh.powers), mesh.width))
+        self._flows = mesh.flows(_LEVELS)
         self._slots: dict[float, tuple[int, float]] = {}
         self._evening, self._misplaced = Evening(self._deposit), np.zeros(len(self._names))
         self.steps = 0
@@ -95,7 +95,7 @@ class Carrier:
             raise SolveError("the flow is too fast for its particles")
 
         def flows(when: Floats) -> Floats:
-            shares = np.zeros((len(when), _LEVELS))
+            shares = np.zeros((len(when), _LEVELS), self._flows.dtype)
             shares[:, [slots[t][0] for t in times]] = [history.shares(t, len(times)) for t in when]
             return shares @ self._flows.reshape(_LEVELS, -1)
 

@@ -160,6 +160,8 @@ class Fieldsplit:
         }
         restart = np.clip(_BASIS_SIZE * comm.size // model.total(len(system.order)), *_RESTARTS)
         preset = _PRESET | {"ksp_gmres_restart": int(restart)}
+        if comm.size > 1:  # blocks that did not overlap would cost a third more iterations
+            preset["fieldsplit_p_pc_type"] = "asm"
         for field, grid in self._grids.items():
             preset |= {
                 f"fieldsplit_{field.symbol}_{key}": value for key, value in grid.options().items()

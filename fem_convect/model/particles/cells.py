@@ -94,6 +94,10 @@ class Cells:
         wide[..., : x.shape[-1]] = x
         return wide
 
+    def flows(self, count: int) -> Floats:
+        """Room for the polynomials of so many."""
+        return np.zeros((count, self.count, len(self.powers), self.width), np.float32)
+
     def points(self, places: Floats, cells: Indices | slice = slice(None)) -> Floats:
         """Where places of the reference cell are in each of these cells."""
         return np.asarray(self._shape.tabulate(0, places)[0, :, :, 0] @ self._x[cells])

@@ -33,5 +33,6 @@ class Evening:
         moves = np.einsum("c,ca,cax->cx", -_DIFFUSION * strain, slopes, self._edges)
         on_nodes = layout.on_nodes(moves[:, None].repeat(layout.element.dim, axis=1))
         (shift := np.zeros(layout.size))[layout.velocity] = on_nodes * self._is_inside[:, None]
-        polynomials(mesh, shift, flow := np.empty((mesh.count, len(mesh.powers), mesh.width)))
-        return swarm.moved(lambda times: np.array([flow] * len(times)), 0.0, 1.0, 1)
+        polynomials(mesh, shift, (flows := mesh.flows(3))[0])
+        flows[1:] = flows[0]
+        return swarm.moved(lambda times: flows, 0.0, 1.0, 1)

@@ -25,6 +25,8 @@
 #define MIDDLE (SIMPLEX ? 1.0 / (D + 1) : 0.5)
 
 typedef double V __attribute__((vector_size(8 * WIDTH), aligned(8)));
+/* In single precision, the flows of a step fit the processor's cache twice as well. */
+typedef float Flow __attribute__((vector_size(4 * WIDTH), aligned(4)));
 typedef double Pair __attribute__((vector_size(16), aligned(8)));
 typedef long long Mask __attribute__((vector_size(8 * WIDTH)));
 
@@ -35,19 +37,27 @@ typedef struct {
   const int *beyond, *nodes, *lattice;
 } Cells;
 
-INLINE V polynomial(const V *c, const int degree, const V s) {
-  V whole = {0};
-  UNROLLED for (int i = D == 2 ? 0 : degree; i >= 0; i--) {
-    V plane = {0};
-    UNROLLED for (int j = degree; j >= 0; j--) {
-      const V *row = c + (i * (degree + 1) + j) * (degree + 1);
-      V line = row[degree];
-      UNROLLED for (int k = degree - 1; k >= 0; k--) line = line * s[D - 1] + row[k];
-      plane = j == degree ? line : plane * s[D - 2] + line;
-    }
-    whole = D == 2 || i == degree ? plane : whole * s[0] + plane;
+#define HORNER(name, T) \
+  INLINE T name(const T *c, const int degree, const T s) { \
+    T whole = {0}; \
+    UNROLLED for (int i = D == 2 ? 0 : degree; i >= 0; i--) { \
+      T plane = {0}; \
+      UNROLLED for (int j = degree; j >= 0; j--) { \
+        const T *row = c + (i * (degree + 1) + j) * (degree + 1); \
+        T line = row[degree]; \
+        UNROLLED for (int k = degree - 1; k >= 0; k--) line = line * s[D - 1] + row[k]; \
+        plane = j == degree ? line : plane * s[D - 2] + line; \
+      } \
+      whole = D == 2 || i == degree ? plane : whole * s[0] + plane; \
+    } \
+    return whole; \
   }
-  return whole;
+HORNER(polynomial, V)
+HORNER(in_single_precision, Flow)
+
+INLINE V velocity(const Flow *flow, const long cell, const V s) {
+  const Flow u = in_single_precision(flow + cell * COUNT(K), K, __builtin_convertvector(s, Flow));
+  return __builtin_convertvector(u, V);
 }
 
 INLINE V in_edges(const V *affine, const V move) {
@@ -170,7 +180,7 @@ INLINE int walked(const Cells *m, V *x, int cell, V *s, const int may_leave,
 /* A flow's polynomial on each cell. It returns the most cells crossed in a unit of time, and
    the greatest difference of that within one cell. */
 void polynomials(const Cells *m, long count, const int *restrict unknowns, const double *restrict w,
-                 const double *restrict powers, V *restrict out, double *restrict most) {
+                 const double *restrict powers, Flow *restrict out, double *restrict most) {
   for (long cell = 0; cell < count; cell++, unknowns += D * NODES, out += COUNT(K)) {
     V u[NODES];
     for (int n = 0; n < NODES; n++) {
@@ -180,7 +190,7 @@ void polynomials(const Cells *m, long count, const int *restrict unknowns, const
     for (int c = 0; c < COUNT(K); c++) {
       V sum = {0};
       for (int n = 0; n < NODES; n++) sum += powers[c * NODES + n] * u[n];
-      out[c] = sum;
+      out[c] = __builtin_convertvector(sum, Flow);
     }
     const V *affine = m->affine + cell * (D + 1);
     const V first = in_edges(affine, u[0]), last = in_edges(affine, u[SIMPLEX ? D : (1 << D) - 1]);
@@ -194,7 +204,7 @@ void polynomials(const Cells *m, long count, const int *restrict unknowns, const
 /* Runge and Kutta's classical step, in the flows at its start, its middle and its end.
    A particle that would leave the rank on the way is given the cell WALL, and is counted. */
 long advance(const Cells *given, long count, const V *restrict x, const int *restrict home,
-             const V *restrict flows, long size, double step, V *restrict end,
+             const Flow *restrict flows, long size, double step, V *restrict end,
              int *restrict cells) {
   const Cells m = *given;
   const double leads[] = {0, step / 2, step / 2, step};
@@ -228,9 +238,9 @@ long advance(const Cells *given, long count, const V *restrict x, const int *res
         const int p = strays[i], next = walked(&m, there + p, cell[p], s + p, 1, tolerance);
         has_left[p] |= next < 0, cell[p] = next < 0 ? cell[p] : next;
       }
-      const V *flow = flows + (stage + 1) / 2 * size;
+      const Flow *flow = flows + (stage + 1) / 2 * size;
       for (int p = 0; stage < 4 && p < n; p++) {
-        u[p] = polynomial(flow + (long)cell[p] * COUNT(K), K, s[p]);
+        u[p] = velocity(flow, cell[p], s[p]);
         sum[p] += shares[stage] * u[p];
       }
     }
@@ -244,7 +254,7 @@ long advance(const Cells *given, long count, const V *restrict x, const int *res
 /* One stage of the same, for those: u becomes the flow at x + lead u, and `end` gains
    share u. A particle that leaves the rank keeps its u, and is counted. */
 long sample(const Cells *m, long count, const V *restrict x, const int *home, int *cells,
-            const V *restrict flow, V *restrict u, V *restrict end, double lead, double share,
+            const Flow *restrict flow, V *restrict u, V *restrict end, double lead, double share,
             long may_leave) {
   long leaving = 0;
   for (long p = 0; p < count; p++) {
@@ -255,7 +265,7 @@ long sample(const Cells *m, long count, const V *restrict x, const int *home, in
       leaving++;
       continue;
     }
-    u[p] = polynomial(flow + (long)cell * COUNT(K), K, s);
+    u[p] = velocity(flow, cell, s);
     end[p] += share * u[p];
   }
   return leaving;
