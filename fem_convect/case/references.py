@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 from fem_convect.case.case import Case, effective, load
 from fem_convect.case.files import BUILT_IN_FOLDER, REFERENCE_FILE
+from fem_convect.case.layers import file_layers, merge
 from fem_convect.case.values import Table
 
 _PHYSICS = (
@@ -59,6 +60,13 @@ def all_references() -> list[Reference]:
 _built_in = functools.cache(load)
 
 
+@functools.cache
+def _stated_rayleigh(name: str) -> Any:
+    """That in a built-in case's files, if they decide it. Loading the case takes far longer."""
+    values = merge(file_layers(name)).values
+    return None if "units.viscosity" in values else values.get("physics.rayleigh")
+
+
 def _question(case: Case) -> dict[str, Any]:
     """All that decides the exact answer."""
     question = effective(case, _PHYSICS)
@@ -71,6 +79,9 @@ def references_for(case: Case) -> list[Reference]:
     """The references whose physics is exactly the case's."""
     found, question = [], _question(case)
     for reference in all_references():
+        rayleigh = reference.set.get("physics.rayleigh", _stated_rayleigh(reference.case))
+        if rayleigh not in (None, case["physics.rayleigh"]):
+            continue
         other = _built_in(reference.case)
         keys: tuple[str, ...] = (
             "physics.rayleigh",
