@@ -11,7 +11,7 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.model.layout import Layout
-from fem_convect.model.particles.pieces import Pieces
+from fem_convect.model.pieces import Pieces
 from fem_convect.model.structure import Structure
 from fem_convect.model.unknowns import Part
 

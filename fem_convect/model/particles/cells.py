@@ -15,7 +15,7 @@ from fem_convect.arrays import Floats, Indices
 from fem_convect.model.compiling import compile_file
 from fem_convect.model.material import density_at
 from fem_convect.model.model import Model
-from fem_convect.model.particles.pieces import Pieces, lines_of_nodes
+from fem_convect.model.pieces import Pieces, lines_of_nodes
 from fem_convect.model.state import State
 from fem_convect.timing import timed
 

@@ -11,8 +11,8 @@ from fem_convect.model.layered import Layered
 from fem_convect.model.material import density_at
 from fem_convect.model.model import Model
 from fem_convect.model.particles.cells import Cells
-from fem_convect.model.particles.pieces import Pieces
 from fem_convect.model.particles.swarm import Swarm
+from fem_convect.model.pieces import Pieces
 from fem_convect.model.state import Particles, State
 
 #: A formula, or what gives the values at any points. Every rank must ask that one at once.
