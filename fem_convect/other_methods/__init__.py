@@ -1,0 +1,1 @@
+"""Methods that share no numerics with the finite elements, and so can check them."""

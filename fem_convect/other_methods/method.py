@@ -1,0 +1,134 @@
+"""What a method gives the driver. The driver does the rest: start, verdict, folder and resume.
+
+A method is a package named after its `solver.method`, whose `__init__.py` holds `METHOD`. That
+file is read to decide whether the method can take a case, so it imports nothing heavy.
+
+Every method solves, with lengths over the depth and times over that of diffusion,
+
+    (∂u/∂t + u·∇u) / Pr = −∇p + ∇·(2 η ε̇) + Ra (T − T_c) up,    ∇·u = 0,
+    ∂T/∂t + u·∇T = ∇²T + H,
+
+where T_c is the temperature of conduction with no heating. A box has a corner at the origin, and
+`up` is its last axis. An annulus or a shell is centred on the origin.
+"""
+
+import importlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from fem_convect.arrays import Floats, Indices
+from fem_convect.case import Case
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+#: The values of `solver.method` that are not finite elements.
+NAMES = ("voronoi", "stream-function", "lattice-boltzmann")
+#: In `Method.honours`: every value of a setting.
+ANY = None
+
+
+class Fields(NamedTuple):
+    """The whole solution, at the corners of cells that fill the domain.
+
+    `cell` is "Triangle", "Quadrilateral", "Tetrahedron" or "Hexahedron", with corners in VTK's
+    order. `values` holds `temperature`, `velocity` (a column for each axis), `pressure` (with mean
+    zero), `viscosity` and `strain_rate`, which is √(ε̇ : ε̇ / 2). `volumes` is each point's weight
+    in a lateral mean; without it they weigh alike.
+    """
+
+    points: Floats
+    cells: Indices
+    cell: str
+    values: dict[str, Floats]
+    volumes: Floats | None = None
+
+
+class Solver(ABC):
+    """One case on one grid. Every rank makes each call, and any SolveError is raised on all."""
+
+    #: Where this rank holds temperatures, a row for each point.
+    points: Floats
+    #: On all ranks together.
+    unknowns: int
+    #: The model time that has been reached, and the steps that it took. The driver restores both.
+    time: float = 0.0
+    steps: int = 0
+
+    @abstractmethod
+    def start(self, temperature: Floats) -> None:
+        """Begin with these values at `points`: from rest, or with no inertia, from their flow.
+
+        The solver imposes the walls' own temperatures.
+        """
+
+    @abstractmethod
+    def advance(self, until: float) -> None:
+        """Take a step of the solver's own choosing, or a few if they are very short.
+
+        Each call gives a row of the time series, and a chance to stop. `until` may be infinite.
+        A step that would pass it is cut, so that `time` is then exactly `until`.
+        """
+
+    @abstractmethod
+    def measure(self) -> dict[str, float]:
+        """The same numbers on every rank, and the same names at every call.
+
+        They are `nusselt_top`, `nusselt_bottom`, `rms_velocity`, `mean_temperature`,
+        `surface_rms_velocity`, and any others of docs/results.md. The driver adds `mobility`.
+        """
+
+    @abstractmethod
+    def fields(self) -> Fields | None:
+        """Those of the present state, on the first rank. The others may give None."""
+
+    @abstractmethod
+    def state(self) -> dict[str, Floats]:
+        """All that the next step needs, whole, on the first rank. The others' is not read."""
+
+    @abstractmethod
+    def restore(self, state: Mapping[str, Floats]) -> None:
+        """In place of `start`. Every rank gets all of a `state`, which other ranks may have given.
+
+        `time` and `steps` have been set.
+        """
+
+    def warnings(self) -> list[str]:
+        """Reasons to doubt the result, as sentences. The first rank's are shown."""
+        return []
+
+    def details(self) -> dict[str, Any]:
+        """What the solver chose, for the summary's `method_details`."""
+        return {}
+
+    def close(self) -> None:  # noqa: B027
+        """Free what the ranks must free together."""
+
+
+@dataclass(frozen=True)
+class Method:
+    """What a method can take, and how to build its solver."""
+
+    #: The dotted keys that its solver reads, each with the values that it can take, or `ANY`.
+    #: The driver honours those in `admitting.DRIVEN`. Any other must have its default.
+    honours: Mapping[str, tuple[Any, ...] | None]
+    #: For a case, its resolution and its ranks. It imports the solver's module when called.
+    build: Callable[[Case, int, "MPI.Intracomm"], Solver]
+    #: The cells across the depth, where `mesh.resolution` is `auto`.
+    resolution: Callable[[Case], int]
+    #: Three rising resolutions, for `compare` and for a convergence study that names none.
+    resolutions: Callable[[Case], tuple[int, int, int]]
+    #: What else it cannot take. Each phrase starts with a dotted key, and has no full stop.
+    objections: Callable[[Case], list[str]] = lambda case: []
+    #: Whether it divides its work among ranks. If not, it is built on the first alone.
+    uses_ranks: bool = False
+    #: The modules that it needs from the package's `methods` extra.
+    needs: tuple[str, ...] = ()
+
+
+def method_named(name: str) -> Method:
+    """One of `NAMES`."""
+    method: Method = importlib.import_module(f"{__package__}.{name.replace('-', '_')}").METHOD
+    return method
