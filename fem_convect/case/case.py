@@ -18,7 +18,7 @@ from fem_convect.case.sweeps import points_of
 from fem_convect.case.values import PERIODIC
 from fem_convect.errors import CaseError
 
-_SWEPT = ("study.parameters", "study.range", "study.cycle_from")
+_SWEPT = ("study.parameters", "study.range", "study.second_range", "study.cycle_from")
 # Left out at their defaults, so that a run from before they existed keeps its fingerprint.
 _TACIT = (
     "physics.approximation",
@@ -26,6 +26,9 @@ _TACIT = (
     "heat.top",
     "heat.bottom",
     "heat.sides",
+    "study.switch",
+    "study.other_states",
+    "study.sensitivities",
 )
 
 
@@ -226,12 +229,14 @@ def check_runnable(case: Case, chain: tuple[str, ...] = ()) -> None:
         values = [point[key] for point in points_of({key: given})]
         for value in values if len(values) <= 200 else (min(values), max(values)):
             single(case, {key: value})
-    if case["study.kind"] in ("branches", "onset"):
-        key = case["study.parameter"]
-        for value in case["study.range"] or ():
-            single(case, {key: value})
-        if case["study.range"] is None and not 0 < (case[key] or 0) < float("inf"):
-            raise CaseError(f"{source}: study.range is needed, because {key} is {case[key]}.")
+    key = case["study.parameter"]
+    for value in case["study.range"] or ():
+        single(case, {key: value})
+        for second in case["study.second_range"] or ():
+            single(case, {key: value, case["study.second_parameter"]: second})
+    is_open = case["study.kind"] == "onset" and case["study.range"] is None
+    if is_open and not 0 < (case[key] or 0) < float("inf"):
+        raise CaseError(f"{source}: study.range is needed, because {key} is {case[key]}.")
     if (start := case["initial.start"]) is None:
         return
     if start in chain or len(chain) > MAX_BASES:
@@ -243,7 +248,7 @@ def check_runnable(case: Case, chain: tuple[str, ...] = ()) -> None:
     is_stored_with_mesh = Path(start).is_dir() and given.get("domain.shape") == "file"
     other = None if is_stored_with_mesh else load(start)  # that file may have changed, or gone
     kind = other["study.kind"] if other else given.get("study.kind", "steady")
-    if kind not in ("steady", "transient"):
+    if kind not in ("steady", "transient", "cycle"):
         raise CaseError(f"{source}: initial.start is a {kind} study, not one state.")
     if other is None:
         return

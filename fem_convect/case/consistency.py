@@ -21,6 +21,8 @@ _CONTINUABLE: tuple[str, ...] = (
     "domain.radius_ratio",
 )
 _CONTINUABLE += ("material.", "phases.", "composition.", "heat.", "boundaries.")
+#: The studies that solve for states, and so need equations that do not change in time.
+FOLLOWING = ("branches", "onset", "cycle", "regimes")
 STANDARD_NAMES = re.compile(
     r"time|step|resolution|degree|work|dissipation|energy_imbalance|mobility|mean_temperature"
     r"|(nusselt|heat_flux)_(top|bottom)|(surface_)?(rms|max)_velocity|(min|max)_(viscosity|mid_.*)"
@@ -100,7 +102,7 @@ def _time(settings: Settings, merged: Merged) -> None:
     if settings.solver.method == "paper":
         if time.order > 1:
             raise merged.error("time.order", "must be 1 with the paper's method.")
-        if study.kind in ("branches", "onset") or settings.solver.linear not in ("auto", "mumps"):
+        if study.kind in FOLLOWING or settings.solver.linear not in ("auto", "mumps"):
             raise merged.error("solver.method", "marches in time with MUMPS, and nothing else.")
     if study.end_time and (study.average_from or 0) >= study.end_time:
         key = max("study.average_from", "study.end_time", key=merged.age)
@@ -130,16 +132,12 @@ def _study(settings: Settings, merged: Merged) -> None:
             points_of(study.parameters)
         except ValueError as error:
             raise merged.error("study.parameters", str(error)) from None
-    if study.kind in ("branches", "onset"):
-        _require_variable(settings, merged, "study.parameter", study.parameter)
-        if not study.parameter.startswith(_CONTINUABLE):
-            raise merged.error("study.parameter", "must be a physical number or a length.")
-        if lookup(settings, study.parameter) is None and study.range:
-            raise merged.error("study.parameter", f"names {study.parameter}, which needs a value.")
-        if study.kind == "branches" and study.range is None:
-            raise merged.error("study.range", "must give the two ends of the branches.")
-        if study.range and study.range[0] == study.range[1]:
-            raise merged.error("study.range", "must have two different ends.")
+    if study.kind == "regimes":
+        if study.second_parameter in (None, study.parameter):
+            raise merged.error("study.second_parameter", "must name another numeric setting.")
+        _axis(settings, merged, "study.second_")
+    if study.kind in FOLLOWING and (study.kind != "cycle" or study.range):
+        _axis(settings, merged, "study.")
         origin = study.cycle_from
         if (
             study.range
@@ -152,6 +150,22 @@ def _study(settings: Settings, merged: Merged) -> None:
             raise merged.error("study.kind", "cannot refine a mesh file. Sweep over mesh.degree.")
         if study.resolutions and list(study.resolutions) != sorted(set(study.resolutions)):
             raise merged.error("study.resolutions", "must increase.")
+
+
+def _axis(settings: Settings, merged: Merged, prefix: str) -> None:
+    """A parameter that is followed, and its range."""
+    key, ends = lookup(settings, f"{prefix}parameter"), lookup(settings, f"{prefix}range")
+    _require_variable(settings, merged, f"{prefix}parameter", key)
+    if not key.startswith(_CONTINUABLE):
+        raise merged.error(f"{prefix}parameter", "must be a physical number or a length.")
+    if lookup(settings, key) is None and ends:
+        raise merged.error(f"{prefix}parameter", f"names {key}, which needs a value.")
+    if ends is None and settings.study.kind != "onset":
+        raise merged.error(
+            f"{prefix}range", f"must give the two ends of the {settings.study.kind}."
+        )
+    if ends and ends[0] == ends[1]:
+        raise merged.error(f"{prefix}range", "must have two different ends.")
 
 
 def _require_variable(settings: Settings, merged: Merged, owner: str, key: str) -> None:

@@ -76,7 +76,8 @@ _SIDES = Condition(
     "the domain has sides",
 )
 _DEEP = Condition(("domain.size",), lambda s: len(s.domain.size) == 3, "the box is 3-D")
-_FOLLOWED = _among("study.kind", "branches", "onset")
+_FOLLOWED = _among("study.kind", "branches", "onset", "cycle", "regimes")
+_OPEN_ENDED = [_among("study.kind", "steady", "transient", "sweep"), _absent("study.end_time")]
 _WALLS = {
     "sides": [_SIDES],
     "left": [_BOX],
@@ -128,10 +129,13 @@ CONDITIONS: dict[str, list[Condition]] = {
     "mesh.particles": [
         Condition(("composition",), lambda s: bool(s.composition.carried), "particles are in use")
     ],
+    "mesh.points": [_among("solver.method", "voronoi")],
     "mesh.adapt": [_BUILT, _absent("mesh.resolution")],
     "mesh.resolution": [
         _BUILT,
-        _among("study.kind", "steady", "transient", "sweep", "branches", "onset"),
+        _among(
+            "study.kind", "steady", "transient", "sweep", "branches", "onset", "cycle", "regimes"
+        ),
     ],
     "time.tolerance": [_absent("time.step")],
     "time.loosen": [_absent("time.step")],
@@ -144,6 +148,10 @@ CONDITIONS: dict[str, list[Condition]] = {
     "study.parameters": [_among("study.kind", "sweep")],
     "study.start": [_among("study.kind", "sweep")],
     **{f"study.{key}": [_FOLLOWED] for key in ("parameter", "range", "state")},
+    **{f"study.second_{key}": [_among("study.kind", "regimes")] for key in ("parameter", "range")},
+    "study.switch": [_among("study.kind", "branches")],
+    "study.other_states": _OPEN_ENDED,
+    "study.sensitivities": _OPEN_ENDED,
     "study.cycle_from": [_among("study.kind", "branches")],
     "study.cycle_step": [_among("study.kind", "branches"), _given("study.cycle_from")],
     "study.resolutions": [_among("study.kind", "convergence")],

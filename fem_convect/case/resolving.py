@@ -56,6 +56,8 @@ def dimensionless(merged: Merged) -> dict[str, Any]:
                 }
             elif key in ("study.range", "study.cycle_from"):
                 values[key] = convert.swept(str(values.get("study.parameter")), values[key])
+            elif key == "study.second_range":
+                values[key] = convert.swept(str(values.get("study.second_parameter")), values[key])
             else:
                 values[key] = convert(key, values[key])
         except CaseError:
@@ -173,7 +175,7 @@ def _defaults(settings: Settings) -> dict[str, Any]:
         defaults["time.order"] = 2
     if settings.time.snapshot_interval:
         defaults["study.coarse_start"] = False
-    if settings.study.kind == "branches":
+    if settings.study.kind in ("branches", "cycle", "regimes"):
         defaults["study.state"] = "settled"
     if settings.solver.method == "paper":
         defaults |= {"time.order": 1, "mesh.stabilisation": "none", "study.coarse_start": False}

@@ -279,6 +279,9 @@ class Mesh(Table):
         "auto", "`auto` turns on SUPG and a filter once temperature overshoots"
     )
     particles: Whole = setting(2, "between two nodes, along each axis", ge=1, le=16)
+    points: Annotated[Literal["regular", "irregular", "spiral"], Word] = setting(
+        "regular", "of the Voronoi method; in a shell, `regular` is the icosahedral grid"
+    )
 
 
 class Time(Table):
@@ -312,7 +315,10 @@ class Study(Table):
     """The question asked."""
 
     kind: Annotated[
-        Literal["steady", "transient", "sweep", "branches", "onset", "convergence"], Word
+        Literal[
+            "steady", "transient", "sweep", "branches", "onset", "convergence", "cycle", "regimes"
+        ],
+        Word,
     ] = setting("steady", "see [Studies](studies.md)")
     each: Annotated[Literal["steady", "transient"], Word] = setting(
         "steady", "the study run at each point; `transient` by default with `end_time`"
@@ -337,14 +343,23 @@ class Study(Table):
     )
     parameter: str = setting("physics.rayleigh", "the dotted key that varies, as `domain.size.0`")
     range: tuple[Real, Real] | None = setting(None, "its two ends; onset starts at the first")
+    second_parameter: str | None = setting(None, "the other axis of a diagram of regimes")
+    second_range: tuple[Real, Real] | None = setting(None, "its two ends")
     state: Annotated[Literal["conductive", "settled", "initial"], Word] = setting(
         "conductive",
         "the steady state to follow: conduction, the one `[initial]` leads to (default for "
-        "branches), or the one nearest `[initial]`",
+        "all but onset), or the one nearest `[initial]`",
     )
     cycle_from: Real | None = setting(None, "a value with a periodic state, to follow both ways")
     cycle_step: Positive | None = setting(
         None, "step for that; a twentieth of the range by default"
+    )
+    switch: bool = setting(False, "whether to follow the branches that bifurcations shed")
+    other_states: Whole = setting(
+        0, "how many more steady states to look for, at the same settings", ge=0, le=20
+    )
+    sensitivities: bool = setting(
+        False, "whether to give a steady state's derivatives with respect to its settings"
     )
     resolutions: tuple[Resolution, ...] | None = setting(
         None, "three or more meshes", min_length=3, max_length=100
@@ -354,8 +369,12 @@ class Study(Table):
 class Solver(Table):
     """How the equations are solved."""
 
-    method: Annotated[Literal["coupled", "paper"], Word] = setting(
-        "coupled", "`paper`: Stokes then energy in each step, as FEniCS in Tosi et al."
+    method: Annotated[
+        Literal["coupled", "paper", "voronoi", "stream-function", "lattice-boltzmann"], Word
+    ] = setting(
+        "coupled",
+        "`paper`: Stokes then energy in each step, as FEniCS in Tosi et al.; "
+        "the last three are not finite elements",
     )
     linear: Annotated[Literal["auto", "mumps", "fieldsplit", "matrix-free"], Word] = setting(
         "auto", "`auto` chooses by task, size and memory"

@@ -1,0 +1,1 @@
+"""Periodic states that are solved for, and their branches."""
