@@ -1,0 +1,67 @@
+"""What the runs of a sweep or a convergence study come to, whichever method made them."""
+
+from collections.abc import Callable
+from typing import Any
+
+from fem_convect.case.references import numbers_of
+from fem_convect.diagnostics.accuracy import richardson
+from fem_convect.diagnostics.budget import headline
+
+type Summary = dict[str, Any]
+
+_ROUNDING = 1e-9
+
+
+def label_of(parameters: dict[str, float]) -> str:
+    """The settings of one run, as a phrase."""
+    return ", ".join(f"{key} = {value:g}" for key, value in parameters.items())
+
+
+def rows_of(points: list[Summary], is_sweep: bool, warn: Callable[[str], None]) -> list[Summary]:
+    """Those of the study's CSV. It passes on the failures, and a sweep's warnings."""
+    rows = []
+    for point in points:
+        label = label_of(point["parameters"])
+        if "error" in point:
+            warn(f"{label} failed: {point['error']}")
+        for warning in point.get("warnings", ()) if is_sweep else ():
+            warn(f"{label}: {warning}")
+        words = {key: point.get(key) for key in ("regime", "lid", "unknowns")}
+        rows.append(
+            {**point["parameters"], **words, **numbers_of(point), "error": point.get("error")}
+        )
+    return rows
+
+
+def _judged(resolutions: list[int], values: list[float], degree: int) -> Summary:
+    """Asymptotic means a plausible order, which the three meshes before the last confirm."""
+    if abs(values[-1] - values[-2]) <= _ROUNDING * max(1, abs(values[-1])):
+        return {"order": None, "extrapolated": values[-1], "asymptotic": True}
+    order, limit = richardson(resolutions[-3:], values[-3:])
+    asymptotic = order is not None and 1 <= order <= 2 * degree + 1
+    if order is not None and asymptotic:
+        earlier = richardson(resolutions[-4:-1], values[-4:-1]).order if values[3:] else 2 * degree
+        asymptotic = earlier is not None and abs(order - earlier) <= 0.25 * order
+    return {"order": order, "extrapolated": limit, "asymptotic": asymptotic}
+
+
+def convergence_of(points: list[Summary], degree: int, warn: Callable[[str], None]) -> Summary:
+    """The order and the extrapolation of each headline number. Its order should be 2 × `degree`."""
+    done = [point for point in points if "error" not in point]
+    alike = [point for point in done if point["regime"] == done[-1]["regime"]]
+    if len(alike) < 3:
+        warn("The sequence is not yet asymptotic: fewer than three meshes agree on the regime.")
+        return {}
+    resolutions, numbers = [p["resolution"] for p in alike], [numbers_of(p) for p in alike]
+    names = [
+        name for name in (*headline(numbers[-1]), "period") if all(name in each for each in numbers)
+    ]
+    judged = {
+        name: _judged(resolutions, [each[name] for each in numbers], degree) for name in names
+    }
+    if doubtful := [name for name in names if not judged[name]["asymptotic"]]:
+        warn(
+            f"The sequence is not yet asymptotic in {', '.join(doubtful)}, so do not trust that "
+            "extrapolation. Add finer meshes."
+        )
+    return judged
