@@ -13,7 +13,7 @@ from fem_convect.model.model import Model
 from fem_convect.model.state import State
 from fem_convect.output import checkpoint
 from fem_convect.output.checkpoint import Checkpoint, Progress
-from fem_convect.output.xdmf import keep_snapshots
+from fem_convect.output.xdmf_text import keep_snapshots
 from fem_convect.runs.run import Run
 
 # The notes that outlast a march.

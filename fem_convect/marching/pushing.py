@@ -10,7 +10,7 @@ import numpy as np
 from fem_convect import interrupts
 from fem_convect.arrays import Floats
 from fem_convect.case import settings_of
-from fem_convect.model.initial import noise
+from fem_convect.case.start import noise
 from fem_convect.solvers.disturbance import Disturbance
 from fem_convect.solvers.history import History
 from fem_convect.solvers.linear import System

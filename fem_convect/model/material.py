@@ -12,6 +12,7 @@ from ufl.core.expr import Expr
 
 from fem_convect.case import Case, custom_law, formula, settings_of
 from fem_convect.case.case import compositions_read, effective
+from fem_convect.case.start import place_of as place_of
 from fem_convect.case.values import Profile
 from fem_convect.case.walls import walls_of
 from fem_convect.forms import fields
@@ -42,16 +43,6 @@ _UFL: formula.Library = {
     **{"<": _compared(ufl.lt), "<=": _compared(ufl.le)},
     **{">": _compared(ufl.gt), ">=": _compared(ufl.ge)},
 }
-
-
-def place_of(x: Any, height: Any, library: formula.Library = formula.NUMPY) -> dict[str, Any]:
-    """The variables of a formula, from the coordinates one by one."""
-    return dict(zip("xyz", x, strict=False)) | {
-        "r": library["sqrt"](sum(each * each for each in x)),
-        "theta": library["atan2"](x[1], x[0]),
-        "height": height,
-        "depth": 1 - height,
-    }
 
 
 def values_of(given: Given, place: Mapping[str, Any]) -> Any:

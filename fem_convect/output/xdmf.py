@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +11,8 @@ from fem_convect.arrays import Floats, Indices, Mask
 from fem_convect.model.geometry import Geometry
 from fem_convect.model.model import Model
 from fem_convect.model.unknowns import PRESSURE, TEMPERATURE, VELOCITY
-from fem_convect.output.folder import write_text
 from fem_convect.output.streaming import new_file, write_rows
+from fem_convect.output.xdmf_text import frames_in, grid, write_frames, write_single
 from fem_convect.ranks import together
 from fem_convect.sorting import Sorting
 from fem_convect.timing import timed
@@ -135,17 +135,6 @@ def _fields(model: Model, numbering: _Numbering, w: Floats, is_mode: bool) -> di
     return fields
 
 
-def _item(file: str, name: str, shape: Sequence[int], kind: str = "Float") -> str:
-    return (
-        f'<DataItem Format="HDF" DataType="{kind}" Precision="8" '
-        f'Dimensions="{" ".join(map(str, shape))}">{file}:/{name}</DataItem>'
-    )
-
-
-def _document(body: str) -> str:
-    return f'<?xml version="1.0"?>\n<Xdmf Version="3.0">\n<Domain>\n{body}</Domain>\n</Xdmf>\n'
-
-
 class FieldWriter:
     """Writes the fields of one model. Each HDF5 file is whole before any XDMF names it."""
 
@@ -166,25 +155,6 @@ class FieldWriter:
     def _numbering(self) -> _Numbering:
         return _Numbering(self._model)
 
-    def _grid(self, mesh_file: str, field_file: str, time: float | None = None) -> str:
-        geometry, shapes = self._model.geometry, self._shapes
-        lines = [
-            '<Grid Name="fields" GridType="Uniform">',
-            *([] if time is None else [f'<Time Value="{time:.12g}"/>']),
-            f'<Topology TopologyType="{geometry.cell.title()}" '
-            f'NumberOfElements="{shapes["cells"][0]}">'
-            f"{_item(mesh_file, 'cells', shapes['cells'], 'Int')}</Topology>",
-            f'<Geometry GeometryType="{"XYZ"[: geometry.dimension]}">'
-            f"{_item(mesh_file, 'points', shapes['points'])}</Geometry>",
-            *(
-                f'<Attribute Name="{name}" AttributeType="{"Vector" if shape[1:] else "Scalar"}" '
-                f'Center="Node">{_item(field_file, name, shape)}</Attribute>'
-                for name, shape in shapes.items()
-                if name not in ("points", "cells")
-            ),
-        ]
-        return "\n".join([*lines, "</Grid>\n"])
-
     @timed("output")
     def single(self, name: str, w: Floats, is_mode: bool = False) -> None:
         """One state, or one eigenvector, as NAME.xdmf and NAME.h5."""
@@ -193,17 +163,9 @@ class FieldWriter:
             (self._folder / f"{name}.xdmf").unlink(missing_ok=True)
         fields = _fields(self._model, self._numbering, w, is_mode)
         self._write(f"{name}.h5", {**self._numbering.mesh(), **fields})
-        # pyvista needs a grid to have a time, and meshio refuses one that does. So the grid
-        # holds a copy with a time, to which VTK follows the reference and meshio does not.
-        opening, _, body = self._grid(f"{name}.h5", f"{name}.h5").partition(">\n")
-        text = _document(
-            f'{opening} Reference="/Xdmf/Domain/Grid/Information/Grid">\n'
-            f'<Information Name="timed" Value="">&lt;none/&gt;\n'
-            f"{self._grid(f'{name}.h5', f'{name}.h5', 0.0)}</Information>\n{body}"
-        )
         with together(self._model.comm):
             if self._model.comm.rank == 0:
-                write_text(self._folder / f"{name}.xdmf", text)
+                write_single(self._folder, name, self._model.geometry.cell, self._shapes)
 
     @timed("output")
     def snapshot(self, index: int, time: float, w: Floats) -> None:
@@ -213,33 +175,12 @@ class FieldWriter:
             with together(self._model.comm):
                 if is_first:
                     (self._folder / "snapshots").mkdir(exist_ok=True)
-                    self._frames = _frames(self._folder)[:index]
+                    self._frames = frames_in(self._folder)[:index]
             self._write(self._mesh_file, self._numbering.mesh())
         file = f"snapshots/{index:06}.h5"
         self._write(file, _fields(self._model, self._numbering, w, is_mode=False))
-        self._frames.append(self._grid(self._mesh_file, file, time))
+        cell = self._model.geometry.cell
+        self._frames.append(grid(cell, self._shapes, self._mesh_file, file, time))
         with together(self._model.comm):
             if is_first:
-                _write_frames(self._folder, self._frames)
-
-
-def _frames(folder: Path) -> list[str]:
-    path, opening = folder / "snapshots.xdmf", '<Grid Name="fields"'
-    parts = path.read_text("utf-8").split(opening)[1:] if path.exists() else []
-    return [opening + part[: part.index("</Grid>")] + "</Grid>\n" for part in parts]
-
-
-def _write_frames(folder: Path, frames: list[str]) -> None:
-    opening = '<Grid Name="snapshots" GridType="Collection" CollectionType="Temporal">\n'
-    write_text(folder / "snapshots.xdmf", _document(opening + "".join(frames) + "</Grid>\n"))
-
-
-def keep_snapshots(folder: Path, count: int) -> None:
-    """Drop the frames after the first `count`, which a resumed run will write again."""
-    if frames := _frames(folder)[:count]:
-        _write_frames(folder, frames)
-    else:
-        (folder / "snapshots.xdmf").unlink(missing_ok=True)
-    for path in (folder / "snapshots").glob("[0-9][0-9][0-9][0-9][0-9][0-9].h5*"):
-        if int(path.name.split(".")[0]) >= count:
-            path.unlink()
+                write_frames(self._folder, self._frames)

@@ -107,7 +107,7 @@ def _numbers(summary: Summary) -> Table:
     grades, numbers = _by_grade(comparisons), numbers_of(summary)
     names = [name for name in numbers if "." not in name and name not in _QUIET]
     if summary.get("regime") != "steady" and len(set(summary.get("window", ()))) > 1:
-        swinging = (telling_nusselt(numbers), *_CYCLE)
+        swinging = [name for name in (telling_nusselt(numbers), *_CYCLE) if name in numbers]
         names += [f"{end}.{name}" for name in swinging for end in ("minimum", "maximum")]
     parts = [summary[key] for key in ("sampling_errors", "mesh_errors") if key in summary]
     rows = [

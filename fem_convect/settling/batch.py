@@ -11,7 +11,6 @@ from typing import cast
 from mpi4py import MPI
 
 from fem_convect.case.case import single
-from fem_convect.case.references import numbers_of
 from fem_convect.case.sweeps import points_of
 from fem_convect.diagnostics.budget import telling_nusselt
 from fem_convect.errors import CaseError, Interrupted, SolveError
@@ -22,6 +21,7 @@ from fem_convect.output import folder as files
 from fem_convect.ranks import Team, sleep_at_barrier, together
 from fem_convect.runs import records
 from fem_convect.runs.display import Pace
+from fem_convect.runs.points import label_of, rows_of
 from fem_convect.runs.run import Run, Summary
 from fem_convect.runs.stages import stored
 from fem_convect.settling.settle import one_state
@@ -122,7 +122,7 @@ def _run_chain(run: Run, group: Run, chain: list[int], every: list[Point], pace:
             news = f"FAILED: {error}"
             if group.team.comm.rank == 0:
                 files.write_text(folder / "failure.txt", f"{error}\n")
-        values = ", ".join(f"{key} = {value:g}" for key, value in every[index].items())
+        values = label_of(every[index])
         done = (
             sum(1 for _ in folder.parent.glob(f"*/{files.SUMMARY}"))
             if group.team.comm.rank == 0
@@ -162,17 +162,7 @@ def run_points(run: Run) -> list[Summary]:
 
 def tabulated(run: Run, found: list[Summary]) -> Summary:
     """Write the points as the study's CSV, and return them as its summary."""
-    rows = []
-    for point in found:
-        label = ", ".join(f"{key} = {value:g}" for key, value in point["parameters"].items())
-        if "error" in point:
-            run.warn(f"{label} failed: {point['error']}")
-        for warning in point.get("warnings", ()) if run.case["study.kind"] == "sweep" else ():
-            run.warn(f"{label}: {warning}")
-        words = {key: point.get(key) for key in ("regime", "lid", "unknowns")}
-        rows.append(
-            {**point["parameters"], **words, **numbers_of(point), "error": point.get("error")}
-        )
+    rows = rows_of(found, run.case["study.kind"] == "sweep", run.warn)
     with together(run.team.comm):
         if run.folder and run.team.comm.rank == 0:
             files.write_table(run.folder / f"{run.case['study.kind']}.csv", rows)
