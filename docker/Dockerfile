@@ -15,7 +15,8 @@ COPY fem_convect /src/fem_convect
 COPY forms /src/forms
 COPY cases /src/cases
 RUN python3 -m venv /opt/venv \
-    && /opt/venv/bin/pip install --no-cache-dir --constraint /src/constraints.txt "/src[notebooks]" \
+    && /opt/venv/bin/pip install --no-cache-dir --constraint /src/constraints.txt \
+        "/src[methods,notebooks]" \
     && rm -rf /src
 COPY notebooks /opt/notebooks
 COPY examples /opt/examples

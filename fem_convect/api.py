@@ -1,6 +1,8 @@
 """Running a case, from Python or from the command line."""
 
+import contextlib
 import os
+import tomllib
 import traceback
 from pathlib import Path
 
@@ -10,6 +12,27 @@ from fem_convect.case.case import check_runnable
 from fem_convect.errors import CaseError, Interrupted, MachineError, SolveError
 from fem_convect.failures import for_caller
 from fem_convect.post.result import Result, open_result
+
+FINITE_ELEMENTS = ("coupled", "paper")
+
+
+def check(case: Case) -> str:
+    """Every setting that has an effect, as a case file. Raises CaseError if it cannot be run."""
+    check_runnable(case)
+    if case["solver.method"] in FINITE_ELEMENTS:
+        return case.to_toml()
+    from fem_convect.other_methods.admitting import admitted, settings_text
+
+    return settings_text(admitted(case)[0])
+
+
+def _check_same_method(case: Case, folder: Path) -> None:
+    """The finite elements resume under any solver, but not from another method's folder."""
+    old = new = case["solver.method"]
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        old = tomllib.loads((folder / "case.toml").read_text("utf-8"))["solver"]["method"]
+    if old != new and old not in FINITE_ELEMENTS:
+        raise CaseError(f"{folder} cannot be resumed: solver.method was {old} and is now {new}.")
 
 
 def run(
@@ -27,10 +50,12 @@ def run(
     waiting for the one that met it ends them all.
     """
     case = case if isinstance(case, Case) else load(case)
-    check_runnable(case)
+    check(case)
     if resume and overwrite:
         raise CaseError("--resume keeps a folder's results and --overwrite drops them: give one.")
     folder = Path("results", case.name) if output is None else Path(output).expanduser()
+    if resume:
+        _check_same_method(case, folder)
     try:
         world = launcher.world()
     except MachineError as failure:
@@ -46,6 +71,12 @@ def run(
             import petsc4py
 
             petsc4py.init(comm=MPI.COMM_SELF)  # the sleeping ranks never load PETSc
+        if case["solver.method"] not in FINITE_ELEMENTS:
+            from fem_convect.other_methods.driver import drive
+
+            interrupts.listen()
+            drive(case, folder, resume, overwrite, quiet, comm)
+            return
         from fem_convect.launch import Request, launch
 
         interrupts.listen()

@@ -90,10 +90,10 @@ def _list(arguments: argparse.Namespace) -> int:
 
 
 def _show(arguments: argparse.Namespace) -> int:
-    from fem_convect.case.case import check_runnable
+    case = _case(arguments)
+    from fem_convect.api import check
 
-    check_runnable(case := _case(arguments))
-    _say(case.to_toml().rstrip())
+    _say(check(case).rstrip())
     return 0
 
 

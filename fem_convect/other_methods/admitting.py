@@ -1,0 +1,117 @@
+"""Whether a method can take a case. A setting that it is not known to honour is refused."""
+
+import importlib.util
+from collections.abc import Mapping
+from typing import Any
+
+from fem_convect.case import Case
+from fem_convect.case.case import effective, overridden, single, toml_of
+from fem_convect.case.files import built_in_cases
+from fem_convect.case.layers import Merged, merge
+from fem_convect.case.schema import KEYS, NAMED, TABLES
+from fem_convect.case.sweeps import points_of
+from fem_convect.case.values import INSULATING
+from fem_convect.errors import CaseError
+from fem_convect.other_methods.method import ANY, method_named
+
+_STUDY = ("each", "end_time", "average_from", "cycles", "mean_tolerance", "mesh_error")
+_TIME = ("max_steps", "snapshot_interval", "checkpoint_interval", "wall_limit")
+#: What the driver honours for every method, as in `Method.honours`.
+DRIVEN: Mapping[str, tuple[Any, ...] | None] = {
+    **{key: ANY for key in KEYS if key.startswith(("initial.", "units."))},
+    **{f"study.{key}": ANY for key in (*_STUDY, "parameters", "resolutions")},
+    **{f"time.{key}": ANY for key in _TIME},
+    **{f"heat.{side}": (INSULATING,) for side in ("left", "right", "front", "back")},
+    "initial.start": (),
+    "physics.surface_temperature": ANY,  # only for results in kelvin, where all else is honoured
+    "mesh.resolution": ANY,
+    "study.kind": ("steady", "transient", "sweep", "convergence"),
+    "study.coarse_start": (False,),
+    "solver.method": ANY,
+    "solver.ranks": ANY,
+}
+#: Settings that say how to solve, and not what. Their defaults are those of the finite elements.
+_MEANS = ("mesh.", "time.", "solver.", "study.coarse_start")
+
+
+def _honours(name: str) -> dict[str, tuple[Any, ...] | None]:
+    return {**DRIVEN, **method_named(name).honours}
+
+
+def foreign_means(name: str) -> list[str]:
+    """The keys of other methods' meshes, steps and solvers, which mean nothing to this one."""
+    honours = _honours(name).keys() - {"study.coarse_start"}
+    return [key for key in KEYS if key.startswith(_MEANS) and key not in honours]
+
+
+def settings_text(case: Case) -> str:
+    """A case file, with none of those."""
+    return toml_of(case, dict.fromkeys(foreign_means(case["solver.method"])))
+
+
+def _is_inherited(merged: Merged, key: str) -> bool:
+    """Whether it was meant for another method. A user's own probes are wanted from this one too."""
+    if merged.age(key) >= merged.age("solver.method"):
+        return False
+    is_built_in = merged.layers[merged.age(key)].path in built_in_cases().values()
+    return key.startswith(_MEANS) or (key.startswith("diagnostics.") and is_built_in)
+
+
+def _is_default(key: str, value: Any) -> bool:
+    table, name = key.split(".")
+    return table not in NAMED and bool(value == TABLES[table].model_fields[name].default)
+
+
+def _unhonoured(case: Case) -> tuple[list[str], list[str]]:
+    """The keys that are left out as inherited, and a phrase for each that is refused."""
+    merged, honours = merge(case._layers), _honours(case["solver.method"])
+    left_out, refused = [], []
+    for key, value in effective(case).items():
+        values = honours.get(key, ())
+        if values is ANY or case[key] in values:
+            continue
+        if key not in merged.values and (key.startswith(_MEANS) or key not in honours):
+            continue
+        if key in merged.values and _is_inherited(merged, key):
+            left_out.append(key)
+        elif key in honours or key.startswith(_MEANS) or not _is_default(key, case[key]):
+            choices = " or ".join(str(each) for each in values if each is not None)
+            shown = f" = {value}" if isinstance(value, str | float | int) else ""
+            refused.append(f"{key}{shown[:60]}" + f" (it takes {choices})" * bool(choices))
+    return left_out, refused
+
+
+def objections(case: Case) -> list[str]:
+    """Why the case's method cannot take it: a phrase for each reason, starting with a key."""
+    left_out, refused = _unhonoured(case)
+    if refused:
+        return refused
+    case = overridden(case, "solver.method", dict.fromkeys(left_out))
+    if case["study.kind"] == "sweep":
+        every = points_of(case["study.parameters"])
+    elif case["study.kind"] == "convergence":
+        every = [{"mesh.resolution": each} for each in case["study.resolutions"] or (None,)]
+    else:
+        return method_named(case["solver.method"]).objections(case)
+    return next(filter(None, (objections(single(case, point)) for point in every)), [])
+
+
+def lacking(name: str) -> str:
+    """What must be installed before a method can run, as a sentence, or nothing."""
+    if absent := [each for each in method_named(name).needs if not importlib.util.find_spec(each)]:
+        return (
+            f"The {name} method needs {' and '.join(absent)}. Install the package's extra: "
+            'pip install "fem-convect[methods]".'
+        )
+    return ""
+
+
+def admitted(case: Case) -> tuple[Case, list[str]]:
+    """The case, less what it inherits for another method, and those keys. Or CaseError."""
+    name = case["solver.method"]
+    if reasons := objections(case):
+        raise CaseError(f"{case.name}: solver.method = {name} cannot take {'; '.join(reasons)}.")
+    if advice := lacking(name):
+        raise CaseError(advice)
+    left_out = _unhonoured(case)[0]
+    return overridden(case, "solver.method", dict.fromkeys(left_out)), left_out

@@ -1,0 +1,55 @@
+"""What the driver knows of a box, an annulus or a shell: heights, conduction and the start."""
+
+import numpy as np
+
+from fem_convect.arrays import Floats
+from fem_convect.case import Case, formula, settings_of
+from fem_convect.case.start import layered, perturbation, place_of
+from fem_convect.diagnostics.budget import Budget
+
+
+def _inner_radius(case: Case) -> float:
+    ratio: float = case["domain.radius_ratio"]
+    return ratio / (1 - ratio)
+
+
+def height_of(case: Case, x: Floats) -> Floats:
+    """From 0 at the bottom to 1 at the top."""
+    is_box = case["domain.shape"] == "box"
+    return x[:, -1] if is_box else np.linalg.norm(x, axis=1) - _inner_radius(case)
+
+
+def conductive(case: Case, height: Floats) -> Floats:
+    """The temperature of a layer at rest, with no heating."""
+    if case["domain.shape"] == "box":
+        return 1 - height
+    inner = _inner_radius(case)
+    radius, outer = inner + height, inner + 1
+    if case["domain.shape"] == "annulus":
+        return np.asarray(np.log(radius / outer) / np.log(inner / outer))
+    return inner * (outer / radius - 1)
+
+
+def initial_temperature(case: Case, x: Floats) -> Floats:
+    """That of the case's [initial] table, at these points."""
+    initial, height = settings_of(case).initial, height_of(case, x)
+    background = conductive(case, height)
+    if initial.temperature is not None:
+        names = place_of(x.T, height) | {"conductive": background}
+        background = formula.evaluate(initial.temperature, names)
+    elif initial.interior_temperature is not None:
+        background = layered(initial, height, 1.0, 0.0)
+    size = np.array(case["domain.size"]) / case["domain.size"][-1]
+    extent = size if case["domain.shape"] == "box" else None
+    return background + perturbation(initial, x, height, extent)
+
+
+def budget_of(case: Case) -> Budget:
+    """The layer's capacity is its volume, over the heat that conduction carries through it."""
+    inner, shape = _inner_radius(case), case["domain.shape"]
+    capacity = {
+        "box": 1.0,
+        "annulus": (inner + 0.5) * float(np.log(1 + 1 / inner)),
+        "shell": 1 + 1 / (3 * inner * (inner + 1)),
+    }[shape]
+    return Budget(capacity * case["physics.internal_heating"], capacity)

@@ -1,0 +1,149 @@
+"""Carrying out a study by one of the other methods: claim the folder, march, and summarise."""
+
+import contextlib
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from fem_convect.case import Case
+from fem_convect.case.case import description_of, single
+from fem_convect.case.references import numbers_of
+from fem_convect.case.sweeps import points_of
+from fem_convect.diagnostics.accuracy import error_estimate
+from fem_convect.diagnostics.budget import headline, scales
+from fem_convect.errors import CaseError, Interrupted, MachineError, SolveError
+from fem_convect.other_methods import records
+from fem_convect.other_methods.admitting import admitted
+from fem_convect.other_methods.job import Job
+from fem_convect.other_methods.marching import march
+from fem_convect.output import folder as files
+from fem_convect.ranks import Team, shared, sleep_at_barrier
+from fem_convect.runs.points import convergence_of, label_of, rows_of
+
+type Summary = dict[str, Any]
+
+# An error of the grid above this part of a number earns a warning.
+_COARSE = 0.05
+
+
+def _mesh_errors(job: Job, found: Summary) -> dict[str, float]:
+    """From a second march, with half as many cells across the depth."""
+    fine = found["resolution"]
+    coarse = replace(
+        job,
+        case=job.case.with_settings({"time.snapshot_interval": None}),
+        folder=job.folder / records.STAGES / "coarser",
+        label=f"{job.label}for the error: ",
+        warnings=[],
+    )
+    job.team.first(lambda: coarse.folder.mkdir(parents=True, exist_ok=True))
+    try:
+        if fine < 8:
+            raise SolveError("there is none with fewer than 4 cells across the depth.")
+        other = march(coarse, fine // 2)
+    except (SolveError, CaseError) as error:
+        job.warn(f"The grid's error is not known, since a coarser grid failed: {error}")
+        return {}
+    if other["regime"] != found["regime"]:
+        job.warn(f"With half the resolution the flow is {other['regime']}, so the error is rough.")
+    numbers, others = numbers_of(found), numbers_of(other)
+    errors = {
+        name: error_estimate([fine // 2, fine], [others[name], numbers[name]], 1)
+        for name in (*headline(numbers), "period")
+        if name in numbers and name in others
+    }
+    if (worst := max(errors[name] / size for name, size in scales(numbers).items())) > _COARSE:
+        job.warn(f"Under-resolved: the grid's error is up to {worst:.0%}. Raise mesh.resolution.")
+    return errors
+
+
+def _one_state(job: Job) -> Summary:
+    found = march(job, job.case["mesh.resolution"] or job.method.resolution(job.case))
+    of_mesh = _mesh_errors(job, found) if job.case["study.mesh_error"] else {}
+    if not (sampled := found.get("sampling_errors")):
+        return found | {"errors": of_mesh}
+    errors = {name: error + of_mesh.get(name, 0) for name, error in sampled.items()}
+    return found | {"errors": errors} | ({"mesh_errors": of_mesh} if of_mesh else {})
+
+
+def _run_point(job: Job, index: int, every: list[dict[str, Any]]) -> None:
+    point = replace(
+        job,
+        case=single(job.case, every[index]),
+        folder=job.folder / "points" / f"{index:04}",
+        label=f"run {index + 1} of {len(every)}: ",
+        warnings=[],
+        started=time.perf_counter(),
+    )
+    if job.team.first((point.folder / files.SUMMARY).exists):
+        return
+    job.team.first(lambda: records.begin(point.case, point.folder))
+    try:
+        records.finish(point, found := _one_state(point))
+        news = f"{found['regime']}, Nu = {found['diagnostics']['nusselt_top']:.6g}"
+    except (SolveError, CaseError) as error:
+        news, text = f"FAILED: {error}", f"{error}\n"
+        job.team.first(lambda: files.write_text(point.folder / "failure.txt", text))
+    job.say(f"{label_of(every[index])}: {news}")
+
+
+def _many_states(job: Job) -> Summary:
+    """A method that keeps to one rank gives each rank its own share of the runs."""
+    case, comm, kind = job.case, job.team.comm, job.case["study.kind"]
+    if kind == "sweep":
+        every: list[dict[str, Any]] = points_of(case["study.parameters"])
+    else:
+        resolutions = case["study.resolutions"] or job.method.resolutions(single(case, {}))
+        every = [{"mesh.resolution": each} for each in resolutions]
+    mine, share, signal = range(len(every)), job, 0
+    if not job.method.uses_ranks:
+        mine, share = mine[comm.rank :: comm.size], replace(job, team=Team(MPI.COMM_SELF))
+        share = replace(share, quiet=job.quiet or comm.rank > 0)
+    try:
+        for index in mine:
+            _run_point(share, index, every)
+    except Interrupted as interruption:
+        signal = interruption.signal_number
+    sleep_at_barrier(comm)
+    if signal := comm.allreduce(signal, MPI.MAX):
+        raise Interrupted(signal)
+
+    def gather() -> Summary:
+        places = (job.folder / "points" / f"{index:04}" for index in range(len(every)))
+        points = [*map(files.read_point, places, every)]
+        files.write_table(job.folder / f"{kind}.csv", rows_of(points, kind == "sweep", job.warn))
+        judged = {} if kind == "sweep" else {"convergence": convergence_of(points, 1, job.warn)}
+        return {"points": points, "failed": sum("error" in point for point in points), **judged}
+
+    return job.team.first(gather)
+
+
+def drive(
+    case: Case, folder: Path, resume: bool, overwrite: bool, quiet: bool, comm: MPI.Intracomm
+) -> None:
+    """Run a study to its end, or raise on every rank."""
+    case, left_out = admitted(case)
+    job, name = Job(case, Team(comm), folder, quiet), case["solver.method"]
+    if left_out:
+        job.warn(f"The {name} method left out what the case inherits: {', '.join(left_out)}.")
+    with contextlib.ExitStack() as stack:
+        stack.callback(job.team.free)
+        stack.callback(job.display.clear)
+        job.team.first(lambda: stack.enter_context(files.locked(folder)))
+        if job.team.first(lambda: records.claim(case, folder, resume, overwrite)):
+            job.say(f"{folder} already holds this run, finished")
+            return
+        try:
+            job.say(f"{case.name}, by the {name} method: {description_of(case) or 'one study'}")
+            is_one = case["study.kind"] in ("steady", "transient")
+            records.finish(job, _one_state(job) if is_one else _many_states(job))
+        except Exception as error:
+            if not isinstance(failure := shared(comm, error), SolveError | MachineError):
+                raise
+            if comm.rank == 0:
+                with contextlib.suppress(OSError):  # the disk may be what failed
+                    files.write_text(folder / "failure.txt", f"{failure}\n")
+            raise failure from None

@@ -1,0 +1,54 @@
+"""One run of a method in progress: its case, its ranks, its folder and its voice."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from fem_convect.case import Case
+from fem_convect.other_methods.method import Method, method_named
+from fem_convect.ranks import Team
+from fem_convect.runs.display import Display
+
+
+@dataclass(frozen=True)
+class Job:
+    """`label` names it in the line of progress, if it is a part of a larger one."""
+
+    case: Case
+    team: Team
+    folder: Path
+    quiet: bool
+    label: str = ""
+    #: Complete on the first rank.
+    warnings: list[str] = field(default_factory=list)
+    display: Display = field(default_factory=Display)
+    started: float = field(default_factory=time.perf_counter)
+
+    @property
+    def method(self) -> Method:
+        """That of the case."""
+        return method_named(self.case["solver.method"])
+
+    @property
+    def _speaks(self) -> bool:
+        return self.team.comm.rank == 0 and not self.quiet
+
+    @property
+    def _stamp(self) -> str:
+        return f"{time.monotonic() - self.display.started:7.1f} s  {self.label}"
+
+    def say(self, text: str) -> None:
+        """Print a line."""
+        if self._speaks:
+            self.display.line(self._stamp + text)
+
+    def status(self, report: Callable[[], tuple[str, float | None]]) -> None:
+        """When it is time to, show a text and the part of the way that has been come."""
+        if self._speaks and self.display.is_due:
+            self.display.status(self._stamp, *report())
+
+    def warn(self, text: str) -> None:
+        """Keep a warning for the summary."""
+        if text not in self.warnings:
+            self.warnings.append(text)

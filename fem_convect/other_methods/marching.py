@@ -1,0 +1,203 @@
+"""The time loop of every other method: from a start or a saved state, to a verdict."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_convect import interrupts
+from fem_convect.diagnostics.regime import Regime
+from fem_convect.errors import CaseError, Interrupted, SolveError
+from fem_convect.other_methods import judging, storing
+from fem_convect.other_methods.domain import initial_temperature
+from fem_convect.other_methods.job import Job
+from fem_convect.other_methods.method import Solver
+from fem_convect.output.folder import SERIES
+from fem_convect.output.series import SeriesFile
+from fem_convect.output.xdmf_text import keep_snapshots
+from fem_convect.ranks import Team
+from fem_convect.runs.display import Pace
+
+# Slower flow than this, in units of κ/D, has no mobility.
+_STILL = 1e-3
+# The series is judged each time that it has grown by this part, and at least so many rows.
+_GROWTH, _ROWS = 0.03, 4
+# Times that differ by this part are one.
+_ROUNDING = 1e-12
+# How far temperature may leave the range of the walls and the start, before it is mentioned.
+_OVERSHOOT = 0.01
+
+
+class _March:
+    """The first rank alone holds the series and writes."""
+
+    def __init__(self, job: Job, solver: Solver, resolution: int, comm: MPI.Intracomm) -> None:
+        self.job, self.case, self.solver, self.comm = job, job.case, solver, comm
+        self.resolution, self.series = resolution, SeriesFile(job.folder / SERIES)
+        self.rows = self.snapshots = self.judged = 0
+        self.bounds = [0.0, 1.0]
+        self.latest: dict[str, float] = {}
+        self._team, self._pace = Team(comm), Pace()
+        self._saved_at, self._seconds = time.monotonic(), -time.perf_counter()
+
+    def first[T](self, task: Callable[[], T]) -> T:
+        return self._team.first(task)
+
+    def begin(self) -> None:
+        solver, folder = self.solver, self.job.folder
+        if saved := self.first(lambda: storing.load(folder)):
+            progress = saved.progress
+            solver.time, solver.steps = progress["time"], progress["steps"]
+            self.rows, self.judged = progress["rows"], progress["judged"]
+            self.snapshots, self.bounds = progress["snapshots"], progress["bounds"]
+            self._seconds += progress["seconds"]
+            solver.restore(saved.state)
+            self.job.say(f"going on from t = {solver.time:.5g}")
+        self.first(lambda: self.series.rewind(self.rows))
+        self.first(lambda: keep_snapshots(folder, self.snapshots))
+        if not saved:
+            start = initial_temperature(self.case, solver.points)
+            ends = np.array(self.comm.allgather([start.min(initial=0), start.max(initial=1)]))
+            if not np.isfinite(ends).all():
+                raise CaseError("initial.temperature is not finite everywhere in the domain.")
+            self.bounds = [float(ends.min()), float(ends.max())]
+            solver.start(start)
+            self.record()
+            self.snapshot()
+        self._pace.restart(solver.time)
+
+    def record(self) -> None:
+        solver = self.solver
+        numbers = {name: float(value) for name, value in solver.measure().items()}
+        if not all(map(math.isfinite, numbers.values())):
+            raise SolveError(
+                f"the {self.case['solver.method']} method blew up at t = {solver.time:.5g}, with "
+                f"{self.resolution} cells across the depth. Raise mesh.resolution."
+                + "".join(f" {text}" for text in solver.warnings())
+            )
+        speed = numbers["rms_velocity"]
+        numbers["mobility"] = numbers["surface_rms_velocity"] / speed if speed > _STILL else 0.0
+        self.latest = {"time": float(solver.time), "resolution": self.resolution, **numbers}
+        self.first(lambda: self.series.append(self.latest))
+        self.rows += 1
+
+    def snapshot(self) -> None:
+        if self.case["time.snapshot_interval"]:
+            fields, index, now = self.solver.fields(), self.snapshots, self.solver.time
+            self.first(lambda: fields and storing.write_snapshot(self.job.folder, fields, index, now))
+            self.snapshots += 1
+
+    def save(self) -> None:
+        solver, folder = self.solver, self.job.folder
+        state, fields = solver.state(), solver.fields()
+        progress = {"time": solver.time, "steps": solver.steps, "seconds": self.seconds}
+        progress |= {key: getattr(self, key) for key in ("rows", "judged", "snapshots", "bounds")}
+
+        def write() -> None:
+            assert fields
+            self.series.flush()
+            storing.save(folder, storing.Saved(progress, state))
+            storing.write_fields(folder, self.case, fields, self.resolution)
+
+        self.first(write)
+        self._saved_at = time.monotonic()
+        interrupts.note_saved()
+
+    @property
+    def seconds(self) -> float:
+        return self._seconds + time.perf_counter()
+
+    def step(self) -> None:
+        """Up to the next snapshot at most."""
+        solver, end = self.solver, self.case["study.end_time"] or math.inf
+        due = math.inf
+        if interval := self.case["time.snapshot_interval"]:
+            due = interval * (math.floor(solver.time / interval + 1e-9) + 1)
+            due = end if math.isclose(due, end, rel_tol=_ROUNDING) else due
+        solver.advance(min(due, end))
+        self.record()
+        if solver.time >= due:
+            self.snapshot()
+
+    def verdict(self) -> Regime | None:
+        case, end = self.case, self.case["study.end_time"]
+        is_last = self.solver.time >= end if end else self.rows > case["time.max_steps"]
+        if not is_last and (end or self.rows < max(self.judged * (1 + _GROWTH), self.judged + _ROWS)):
+            return None
+        found = self.first(lambda: judging.verdict(case, self.series.columns(0), is_last))
+        self.judged = self.judged if found else self.rows
+        if is_last and not end:
+            self.job.warn("The run was ended by time.max_steps, before its regime was sure.")
+        return found
+
+    def _report(self) -> tuple[str, float | None]:
+        now, end = self.solver.time, self.case["study.end_time"]
+        numbers = f"Nu = {self.latest['nusselt_top']:.5g}, u_rms = {self.latest['rms_velocity']:.5g}"
+        if not end:
+            return f"t = {now:.4g}, {numbers}; waiting for the regime to be clear", None
+        return f"t = {now:.4g} of {end:g}, {numbers}{self._pace.left(now, end)}", now / end
+
+    def run(self) -> dict[str, Any]:
+        self.begin()
+        while not (found := self.verdict()):
+            self.step()
+            self.job.status(self._report)
+            try:
+                interrupts.stop_if_asked(self.comm, can_save=True)
+            except Interrupted:
+                self.save()
+                raise
+            is_due = time.monotonic() - self._saved_at >= self.case["time.checkpoint_interval"]
+            if self.comm.bcast(is_due):
+                self.save()
+        self.save()
+        self._check_bounds()
+        for text in self.solver.warnings():
+            self.job.warn(text)
+        summary = self.first(lambda: judging.summarised(self.case, self.series.columns(0), found))
+        return summary | {
+            "method": self.case["solver.method"],
+            "method_details": self.solver.details() | {"steps": self.solver.steps},
+            "unknowns": int(self.solver.unknowns),
+            "resolution": self.resolution,
+            "steps": self.rows,
+            "march_seconds": self.seconds,
+        }
+
+    def _check_bounds(self) -> None:
+        if fields := self.solver.fields():
+            temperature, (low, high) = fields.values["temperature"], self.bounds
+            above = 0 if self.case["physics.internal_heating"] else temperature.max() - high
+            if (excess := max(low - temperature.min(), above)) > _OVERSHOOT:
+                self.job.warn(
+                    f"Under-resolved: temperature leaves its bounds by {excess:.1%}. "
+                    "Raise mesh.resolution."
+                )
+
+    def close(self) -> None:
+        self.solver.close()
+        self._team.free()
+
+
+def march(job: Job, resolution: int) -> dict[str, Any]:
+    """Go on from what the job's folder holds, and return what was found, on every rank."""
+
+    def work(comm: MPI.Intracomm) -> dict[str, Any]:
+        interrupts.stop_if_asked(comm)
+        solver = job.method.build(job.case, resolution, comm)
+        interrupts.listen()  # loading PETSc takes a signal back
+        interrupts.survive_closed_pipe()
+        course = _March(job, solver, resolution, comm)
+        job.say(f"{resolution} cells across the depth, {solver.unknowns:,} unknowns")
+        try:
+            found = course.run()
+        except (CaseError, SolveError, Interrupted):  # any other may have struck one rank alone
+            course.close()
+            raise
+        course.close()
+        return found
+
+    return job.team.run(job.team.comm.size if job.method.uses_ranks else 1, work)

@@ -1,0 +1,124 @@
+"""The explicit terms. Temperature has three rings of ghost cells, and ψ includes the walls."""
+
+from fem_convect.arrays import Floats
+from fem_convect.other_methods.compiling import inlined, kernel, shared_range, unsigned
+
+GHOSTS = 3
+# Jiang and Shu's guard on the smoothness of a stencil.
+_EPSILON = 1e-6
+
+
+@inlined
+def _weno(a: float, b: float, c: float, d: float, e: float) -> float:
+    """The value on the face between c and d, for a flow from a to e (Jiang and Shu 1996)."""
+    first = _EPSILON + 13 / 12 * (a - 2 * b + c) ** 2 + 0.25 * (a - 4 * b + 3 * c) ** 2
+    second = _EPSILON + 13 / 12 * (b - 2 * c + d) ** 2 + 0.25 * (b - d) ** 2
+    third = _EPSILON + 13 / 12 * (c - 2 * d + e) ** 2 + 0.25 * (3 * c - 4 * d + e) ** 2
+    # The weights 1, 6 and 3, each over its roughness squared, with one division for all.
+    far, middle, near = (second * third) ** 2, 6 * (first * third) ** 2, 3 * (first * second) ** 2
+    total = far * (2 * a - 7 * b + 11 * c) + middle * (5 * c + 2 * d - b)
+    return (total + near * (2 * c + 5 * d - e)) / (6 * (far + middle + near))
+
+
+@inlined
+def _flux(
+    speed: float, a: float, b: float, c: float, d: float, e: float, f: float, inverse: float
+) -> float:
+    """The heat that is carried and conducted from c to d, which are 1 / `inverse` apart."""
+    ahead = speed > 0
+    face = _weno(
+        a if ahead else f, b if ahead else e, c if ahead else d, d if ahead else c, e if ahead else b
+    )
+    return speed * face - (d - c) * inverse
+
+
+@kernel
+def heat_stage(
+    t: Floats,
+    psi: Floats,
+    start: Floats,
+    out: Floats,
+    across: Floats,
+    upward: Floats,
+    kept: float,
+    step: float,
+    heating: float,
+    per_x: float,
+    per_z: float,
+) -> None:
+    """out = kept × start + (1 − kept) × (an Euler step from t). It fills the ghosts of `out`."""
+    nz, nx, u = psi.shape[0] - 1, psi.shape[1] - 1, unsigned
+    for row in shared_range(nz + 1):
+        j = int(row)
+        if j < nz:
+            line, low, high, flux = t[j + 3], psi[j], psi[j + 1], across[j]
+            for i in range(nx + 1):
+                a, b, c = line[u(i)], line[u(i + 1)], line[u(i + 2)]
+                d, e, f = line[u(i + 3)], line[u(i + 4)], line[u(i + 5)]
+                flux[u(i)] = _flux((high[u(i)] - low[u(i)]) * per_z, a, b, c, d, e, f, per_x)
+        for i in range(nx):
+            k = u(i + 3)
+            speed = (psi[u(j), u(i)] - psi[u(j), u(i + 1)]) * per_x
+            a, b, c = t[u(j), k], t[u(j + 1), k], t[u(j + 2), k]
+            d, e, f = t[u(j + 3), k], t[u(j + 4), k], t[u(j + 5), k]
+            upward[u(j), u(i)] = _flux(speed, a, b, c, d, e, f, per_z)
+    for row in shared_range(nz):
+        j = int(row)
+        line, old, new = t[j + 3], start[j + 3], out[j + 3]
+        flux, low, high = across[j], upward[j], upward[j + 1]
+        for i in range(nx):
+            loss = (flux[u(i + 1)] - flux[u(i)]) * per_x + (high[u(i)] - low[u(i)]) * per_z
+            moved = line[u(i + 3)] + step * (heating - loss)
+            new[u(i + 3)] = kept * old[u(i + 3)] + (1 - kept) * moved
+        for ring in range(GHOSTS):
+            new[2 - ring], new[nx + 3 + ring] = new[3 + ring], new[nx + 2 - ring]
+    for ring in range(GHOSTS):
+        for i in range(nx + 6):
+            out[2 - ring, i] = 2 - out[3 + ring, i]
+            out[nz + 3 + ring, i] = -out[nz + 2 - ring, i]
+
+
+@kernel
+def vorticity_terms(
+    psi: Floats, zeta: Floats, carried: Floats, rigid: Floats, per_x: float, per_z: float
+) -> None:
+    """ζ = −∇²ψ, with Thom's values on the `rigid` walls, and −u·∇ζ at the inner nodes.
+
+    That is Arakawa's Jacobian, which makes neither energy nor enstrophy.
+    """
+    nz, nx, u = psi.shape[0] - 1, psi.shape[1] - 1, unsigned
+    xx, zz = per_x * per_x, per_z * per_z
+    for row in shared_range(nz - 1):
+        j = int(row)
+        s, p, n, out = psi[j], psi[j + 1], psi[j + 2], zeta[j + 1]
+        for i in range(nx - 1):
+            c = u(i + 1)
+            out[c] = (2 * p[c] - p[u(i)] - p[u(i + 2)]) * xx + (2 * p[c] - s[c] - n[c]) * zz
+        out[0], out[nx] = -2 * xx * rigid[2] * p[1], -2 * xx * rigid[3] * p[nx - 1]
+    for i in range(nx + 1):
+        zeta[0, i] = -2 * zz * rigid[0] * psi[1, i]
+        zeta[nz, i] = -2 * zz * rigid[1] * psi[nz - 1, i]
+    for row in shared_range(nz - 1):
+        j = int(row)
+        s, p, n, out = psi[j], psi[j + 1], psi[j + 2], carried[j]
+        zs, zp, zn = zeta[j], zeta[j + 1], zeta[j + 2]
+        for i in range(nx - 1):
+            w, c, e = u(i), u(i + 1), u(i + 2)
+            plain = (p[e] - p[w]) * (zn[c] - zs[c]) - (n[c] - s[c]) * (zp[e] - zp[w])
+            of_psi = p[e] * (zn[e] - zs[e]) - p[w] * (zn[w] - zs[w])
+            of_psi += s[c] * (zs[e] - zs[w]) - n[c] * (zn[e] - zn[w])
+            of_zeta = zn[c] * (n[e] - n[w]) - zs[c] * (s[e] - s[w])
+            of_zeta += zp[w] * (n[w] - s[w]) - zp[e] * (n[e] - s[e])
+            out[w] = (plain + of_psi + of_zeta) * (per_x * per_z / 12)
+
+
+@kernel
+def torque(t: Floats, out: Floats, factor: float) -> None:
+    """`factor` times the rise of temperature along x, at the inner nodes."""
+    u = unsigned
+    for row in shared_range(out.shape[0]):
+        j = int(row)
+        low, high, line = t[j + 3], t[j + 4], out[j]
+        for i in range(out.shape[1]):
+            left, right = u(i + 3), u(i + 4)
+            line[u(i)] = factor * (low[right] + high[right] - low[left] - high[left]) / 2
