@@ -35,13 +35,16 @@ _MEANS = ("mesh.", "time.", "solver.", "study.coarse_start")
 
 
 def _honours(name: str) -> dict[str, tuple[Any, ...] | None]:
-    return {**DRIVEN, **method_named(name).honours}
+    method = method_named(name)
+    staged = {"mesh.coarsest": ANY, "study.coarse_start": ANY} if method.coarsest else {}
+    return {**DRIVEN, **staged, **method.honours}
 
 
 def foreign_means(name: str) -> list[str]:
     """The keys of other methods' meshes, steps and solvers, which mean nothing to this one."""
-    honours = _honours(name).keys() - {"study.coarse_start"}
-    return [key for key in KEYS if key.startswith(_MEANS) and key not in honours]
+    honours = _honours(name)
+    absent = [key for key in KEYS if key.startswith(_MEANS) and key not in honours]
+    return absent + ["study.coarse_start"] * (honours["study.coarse_start"] is not ANY)
 
 
 def settings_text(case: Case) -> str:
@@ -53,7 +56,8 @@ def _is_inherited(merged: Merged, key: str) -> bool:
     """Whether it was meant for another method. A user's own probes are wanted from this one too."""
     if merged.age(key) >= merged.age("solver.method"):
         return False
-    is_built_in = merged.layers[merged.age(key)].path in built_in_cases().values()
+    built_in = [path.resolve() for path in built_in_cases().values()]
+    is_built_in = merged.layers[merged.age(key)].path in built_in
     return key.startswith(_MEANS) or (key.startswith("diagnostics.") and is_built_in)
 
 

@@ -32,14 +32,7 @@ _COARSE = 0.05
 def _mesh_errors(job: Job, found: Summary) -> dict[str, float]:
     """From a second march, with half as many cells across the depth."""
     fine = found["resolution"]
-    coarse = replace(
-        job,
-        case=job.case.with_settings({"time.snapshot_interval": None}),
-        folder=job.folder / records.STAGES / "coarser",
-        label=f"{job.label}for the error: ",
-        warnings=[],
-    )
-    job.team.first(lambda: coarse.folder.mkdir(parents=True, exist_ok=True))
+    coarse = job.part("coarser", "for the error: ", {})
     try:
         if fine < 8:
             raise SolveError("there is none with fewer than 4 cells across the depth.")

@@ -1,14 +1,17 @@
 """One run of a method in progress: its case, its ranks, its folder and its voice."""
 
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from fem_convect.case import Case
 from fem_convect.other_methods.method import Method, method_named
 from fem_convect.ranks import Team
 from fem_convect.runs.display import Display
+
+STAGES = "stages"
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,12 @@ class Job:
     def method(self) -> Method:
         """That of the case."""
         return method_named(self.case["solver.method"])
+
+    def part(self, name: str, label: str, settings: Mapping[str, Any]) -> "Job":
+        """A march that serves this one, in a folder that lasts only until this one is finished."""
+        case = self.case.with_settings({"time.snapshot_interval": None, **settings})
+        folder = self.folder / STAGES / name
+        return replace(self, case=case, folder=folder, label=self.label + label, warnings=[])
 
     @property
     def _speaks(self) -> bool:

@@ -14,7 +14,7 @@ from fem_convect.other_methods.domain import budget_of
 # numbers move by less than a part of themselves. An end time cannot wait for as little.
 _LAST_PART, _LEAST_ROWS = 0.15, 6
 _SETTLED, _SETTLED_AT_END = 2e-6, 1e-4
-# The rate at which a steady one may still drift, over that part. Nothing settles in less time.
+# That part is no shorter than this, in diffusion times, or a slow drift could hide in it.
 _LEAST_SPAN = 0.02
 # A flow that is slower than this, in units of κ/D, and is not growing, has died.
 _DEAD = 1e-5

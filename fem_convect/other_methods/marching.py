@@ -1,8 +1,9 @@
 """The time loop of every other method: from a start or a saved state, to a verdict."""
 
+import contextlib
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -46,8 +47,30 @@ class _March:
     def first[T](self, task: Callable[[], T]) -> T:
         return self._team.first(task)
 
+    def _settle_coarsely(self) -> bool:
+        """Take over what a coarser grid settles into, if the method and the case allow."""
+        job, case, usual = self.job, self.case, self.job.method.coarsest
+        if not usual or case["study.end_time"] or not case["study.coarse_start"]:
+            return False
+        if (resolution := case["mesh.coarsest"] or usual(case)) >= self.resolution:
+            return False
+        part = job.part("settling", "at first: ", {"study.coarse_start": False})
+        with _built(part, resolution, self.comm) as coarse:
+            self.solver.adopt(coarse.solver, coarse.run()["regime"] == "steady")
+            self.bounds = coarse.bounds
+        return True
+
+    def _start(self) -> None:
+        start = initial_temperature(self.case, self.solver.points)
+        ends = np.array(self.comm.allgather([start.min(initial=0), start.max(initial=1)]))
+        if not np.isfinite(ends).all():
+            raise CaseError("initial.temperature is not finite everywhere in the domain.")
+        self.bounds = [float(ends.min()), float(ends.max())]
+        self.solver.start(start)
+
     def begin(self) -> None:
         solver, folder = self.solver, self.job.folder
+        self.first(lambda: folder.mkdir(parents=True, exist_ok=True))
         if saved := self.first(lambda: storing.load(folder)):
             progress = saved.progress
             solver.time, solver.steps = progress["time"], progress["steps"]
@@ -59,12 +82,8 @@ class _March:
         self.first(lambda: self.series.rewind(self.rows))
         self.first(lambda: keep_snapshots(folder, self.snapshots))
         if not saved:
-            start = initial_temperature(self.case, solver.points)
-            ends = np.array(self.comm.allgather([start.min(initial=0), start.max(initial=1)]))
-            if not np.isfinite(ends).all():
-                raise CaseError("initial.temperature is not finite everywhere in the domain.")
-            self.bounds = [float(ends.min()), float(ends.max())]
-            solver.start(start)
+            if not self._settle_coarsely():
+                self._start()
             self.record()
             self.snapshot()
         self._pace.restart(solver.time)
@@ -87,7 +106,9 @@ class _March:
     def snapshot(self) -> None:
         if self.case["time.snapshot_interval"]:
             fields, index, now = self.solver.fields(), self.snapshots, self.solver.time
-            self.first(lambda: fields and storing.write_snapshot(self.job.folder, fields, index, now))
+            self.first(
+                lambda: fields and storing.write_snapshot(self.job.folder, fields, index, now)
+            )
             self.snapshots += 1
 
     def save(self) -> None:
@@ -125,7 +146,9 @@ class _March:
     def verdict(self) -> Regime | None:
         case, end = self.case, self.case["study.end_time"]
         is_last = self.solver.time >= end if end else self.rows > case["time.max_steps"]
-        if not is_last and (end or self.rows < max(self.judged * (1 + _GROWTH), self.judged + _ROWS)):
+        if not is_last and (
+            end or self.rows < max(self.judged * (1 + _GROWTH), self.judged + _ROWS)
+        ):
             return None
         found = self.first(lambda: judging.verdict(case, self.series.columns(0), is_last))
         self.judged = self.judged if found else self.rows
@@ -135,7 +158,9 @@ class _March:
 
     def _report(self) -> tuple[str, float | None]:
         now, end = self.solver.time, self.case["study.end_time"]
-        numbers = f"Nu = {self.latest['nusselt_top']:.5g}, u_rms = {self.latest['rms_velocity']:.5g}"
+        numbers = (
+            f"Nu = {self.latest['nusselt_top']:.5g}, u_rms = {self.latest['rms_velocity']:.5g}"
+        )
         if not end:
             return f"t = {now:.4g}, {numbers}; waiting for the regime to be clear", None
         return f"t = {now:.4g} of {end:g}, {numbers}{self._pace.left(now, end)}", now / end
@@ -182,22 +207,27 @@ class _March:
         self._team.free()
 
 
+@contextlib.contextmanager
+def _built(job: Job, resolution: int, comm: MPI.Intracomm) -> Iterator[_March]:
+    interrupts.stop_if_asked(comm)
+    solver = job.method.build(job.case, resolution, comm)
+    interrupts.listen()  # loading PETSc takes a signal back
+    interrupts.survive_closed_pipe()
+    course = _March(job, solver, resolution, comm)
+    job.say(f"{resolution} cells across the depth, {solver.unknowns:,} unknowns")
+    try:
+        yield course
+    except (CaseError, SolveError, Interrupted):  # any other may have struck one rank alone
+        course.close()
+        raise
+    course.close()
+
+
 def march(job: Job, resolution: int) -> dict[str, Any]:
     """Go on from what the job's folder holds, and return what was found, on every rank."""
 
     def work(comm: MPI.Intracomm) -> dict[str, Any]:
-        interrupts.stop_if_asked(comm)
-        solver = job.method.build(job.case, resolution, comm)
-        interrupts.listen()  # loading PETSc takes a signal back
-        interrupts.survive_closed_pipe()
-        course = _March(job, solver, resolution, comm)
-        job.say(f"{resolution} cells across the depth, {solver.unknowns:,} unknowns")
-        try:
-            found = course.run()
-        except (CaseError, SolveError, Interrupted):  # any other may have struck one rank alone
-            course.close()
-            raise
-        course.close()
-        return found
+        with _built(job, resolution, comm) as course:
+            return course.run()
 
     return job.team.run(job.team.comm.size if job.method.uses_ranks else 1, work)

@@ -16,7 +16,7 @@ import importlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from fem_convect.arrays import Floats, Indices
 from fem_convect.case import Case
@@ -63,6 +63,10 @@ class Solver(ABC):
 
         The solver imposes the walls' own temperatures.
         """
+
+    def adopt(self, coarser: Self, is_steady: bool) -> None:
+        """In place of `start`, for a method with a `coarsest`: go on from where that has settled."""
+        raise NotImplementedError
 
     @abstractmethod
     def advance(self, until: float) -> None:
@@ -124,6 +128,9 @@ class Method:
     objections: Callable[[Case], list[str]] = lambda case: []
     #: Whether it divides its work among ranks. If not, it is built on the first alone.
     uses_ranks: bool = False
+    #: The resolution at which a run with no end time settles first, if its solver can `adopt`.
+    #: The driver then honours `mesh.coarsest` and `study.coarse_start`.
+    coarsest: Callable[[Case], int] | None = None
     #: The modules that it needs from the package's `methods` extra.
     needs: tuple[str, ...] = ()
 

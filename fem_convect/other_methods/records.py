@@ -13,17 +13,16 @@ from typing import Any
 from mpi4py import MPI
 
 from fem_convect.case import Case, settings_of
-from fem_convect.case.case import description_of, differences, files_of, from_toml, toml_of
+from fem_convect.case.case import description_of, differences, files_of, from_toml
 from fem_convect.case.references import comparisons, numbers_of
 from fem_convect.case.units import in_si, scales_of
 from fem_convect.errors import CaseError
 from fem_convect.other_methods.admitting import foreign_means, settings_text
-from fem_convect.other_methods.job import Job
+from fem_convect.other_methods.job import STAGES, Job
 from fem_convect.other_methods.storing import STATES, load
 from fem_convect.output import folder as files
 from fem_convect.version import __version__
 
-STAGES = "stages"
 _ALWAYS_FREE = ("time.checkpoint_interval", "time.wall_limit", "solver.ranks")
 # What may change when one state is resumed. In a study of many, the finished ones would be stale.
 _FREE: tuple[str, ...] = (*_ALWAYS_FREE, "time.max_steps", "time.snapshot_interval")

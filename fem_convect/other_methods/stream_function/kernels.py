@@ -27,7 +27,11 @@ def _flux(
     """The heat that is carried and conducted from c to d, which are 1 / `inverse` apart."""
     ahead = speed > 0
     face = _weno(
-        a if ahead else f, b if ahead else e, c if ahead else d, d if ahead else c, e if ahead else b
+        a if ahead else f,
+        b if ahead else e,
+        c if ahead else d,
+        d if ahead else c,
+        e if ahead else b,
     )
     return speed * face - (d - c) * inverse
 

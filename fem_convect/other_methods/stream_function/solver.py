@@ -46,7 +46,10 @@ class StreamFunction(Solver):
     ) -> None:
         self._box, self._fixed_step, self._courant = box, step, courant or math.inf
         nz, nx = shape = resolution, box.columns(resolution)
-        self.points, self.unknowns = rectangle.centres(shape, box.width), nz * nx + (nz - 1) * (nx - 1)
+        self.points, self.unknowns = (
+            rectangle.centres(shape, box.width),
+            nz * nx + (nz - 1) * (nx - 1),
+        )
         self._per = nx / box.width, float(nz)
         self._flow, self._threads = Biharmonic(shape, box.width, box.is_rigid), Threads(nz * nx)
         self._rigid = np.array(box.is_rigid, dtype=float)
@@ -85,7 +88,9 @@ class StreamFunction(Solver):
 
     def _vorticity(self, stage: int) -> Floats:
         """At the inner nodes. It leaves that stage's −u·∇ζ in `_carried`."""
-        kernels.vorticity_terms(self._psi, self._zeta, self._carried[stage], self._rigid, *self._per)
+        kernels.vorticity_terms(
+            self._psi, self._zeta, self._carried[stage], self._rigid, *self._per
+        )
         return self._zeta[1:-1, 1:-1]
 
     def _step(self, step: float) -> None:
@@ -97,7 +102,9 @@ class StreamFunction(Solver):
             if first is not None:
                 if known is not None:
                     viscous.append(self._vorticity(stage) - known)
-                known = first + np.tensordot(step * np.array(explicit), self._carried[: stage + 1], 1)
+                known = first + np.tensordot(
+                    step * np.array(explicit), self._carried[: stage + 1], 1
+                )
                 for weight, term in zip(implicit, viscous, strict=True):
                     known += weight * term
             self._stage_heat(source, out, kept, step)
