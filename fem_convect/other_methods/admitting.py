@@ -92,7 +92,7 @@ def objections(case: Case) -> list[str]:
         return refused
     case = overridden(case, "solver.method", dict.fromkeys(left_out))
     if case["study.kind"] == "sweep":
-        every = points_of(case["study.parameters"])
+        every: list[dict[str, Any]] = points_of(case["study.parameters"])
     elif case["study.kind"] == "convergence":
         every = [{"mesh.resolution": each} for each in case["study.resolutions"] or (None,)]
     else:

@@ -4,7 +4,7 @@ import contextlib
 import math
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from mpi4py import MPI
@@ -15,7 +15,7 @@ from fem_convect.errors import CaseError, Interrupted, SolveError
 from fem_convect.other_methods import judging, storing
 from fem_convect.other_methods.domain import initial_temperature
 from fem_convect.other_methods.job import Job
-from fem_convect.other_methods.method import Solver
+from fem_convect.other_methods.method import Fields, Solver
 from fem_convect.output.folder import SERIES
 from fem_convect.output.series import SeriesFile
 from fem_convect.output.xdmf_text import keep_snapshots
@@ -106,9 +106,8 @@ class _March:
     def snapshot(self) -> None:
         if self.case["time.snapshot_interval"]:
             fields, index, now = self.solver.fields(), self.snapshots, self.solver.time
-            self.first(
-                lambda: fields and storing.write_snapshot(self.job.folder, fields, index, now)
-            )
+            folder = self.job.folder
+            self.first(lambda: storing.write_snapshot(folder, cast(Fields, fields), index, now))
             self.snapshots += 1
 
     def save(self) -> None:
@@ -158,9 +157,7 @@ class _March:
 
     def _report(self) -> tuple[str, float | None]:
         now, end = self.solver.time, self.case["study.end_time"]
-        numbers = (
-            f"Nu = {self.latest['nusselt_top']:.5g}, u_rms = {self.latest['rms_velocity']:.5g}"
-        )
+        numbers = "Nu = {nusselt_top:.5g}, u_rms = {rms_velocity:.5g}".format(**self.latest)
         if not end:
             return f"t = {now:.4g}, {numbers}; waiting for the regime to be clear", None
         return f"t = {now:.4g} of {end:g}, {numbers}{self._pace.left(now, end)}", now / end

@@ -65,7 +65,7 @@ class Solver(ABC):
         """
 
     def adopt(self, coarser: Self, is_steady: bool) -> None:
-        """In place of `start`, for a method with a `coarsest`: go on from where that has settled."""
+        """In place of `start`, for a method with a `coarsest`: go on from that one's state."""
         raise NotImplementedError
 
     @abstractmethod

@@ -50,8 +50,6 @@ class Populations:
         self._at, self._room = self._home.copy(), _ROOM
         self._values = np.zeros(lengths.sum())
         self._links, self._rules = _links(shape, is_rigid)
-        #: The temperature of each row at the last collision, less `MIDDLE`.
-        self.means = np.zeros(nz)
 
     def __getitem__(self, k: int) -> Floats:
         """A view of one population, in the cells."""
@@ -66,6 +64,6 @@ class Populations:
                     self._values[new : new + self._size] = self._values[old : old + self._size]
                 self._at, self._room = self._home.copy(), _ROOM
             count = min(steps, self._room)
-            arrays = self._values, self._at, self._moves, self._links, self._rules, self.means
-            take_steps(*arrays, rates, self._shape[1], threads, count)
+            arrays = self._values, self._at, self._moves, self._links, self._rules
+            take_steps(*arrays, rates, *self._shape, threads, count)
             steps, self._room = steps - count, self._room - count

@@ -47,12 +47,11 @@ class Lattice(Solver):
 
     def _force(self, warmth: Floats) -> Floats:
         """A row's mean buoyancy is borne by pressure alone, and would only compress the lattice."""
-        return self._gravity * (warmth - self._f.means[:, None])
+        return self._gravity * (warmth - warmth.mean(axis=1, keepdims=True))
 
     def start(self, temperature: Floats) -> None:
         """At rest, with the pressure and the heat flux that keep it from ringing."""
         warmth = temperature.reshape(self._shape) - MIDDLE
-        self._f.means[:] = warmth.mean(axis=1)
         force, (nz, nx) = self._force(warmth), self._shape
         faces = np.zeros((nz, nx - 1)), (force[1:] + force[:-1]) / 2
         density = 3 * nz * rectangle.potential(*faces, self._box.width)
@@ -81,8 +80,8 @@ class Lattice(Solver):
         return warmth + MIDDLE, f[1] - f[2] + rising - falling, upward
 
     def _inflow(self, row: int, side: int, temperature: float) -> float:
-        """The heat that has just crossed a wall: what came in, less what left and was sent back."""
-        entering = np.flatnonzero(DIRECTIONS[:, 1] == side)
+        """The heat that has just crossed a wall: what came in, less what went out."""
+        entering = np.flatnonzero(DIRECTIONS[:, 1] == side).tolist()
         excess = (
             self._f[9 + k][row].mean() - WEIGHTS[k] * (temperature - MIDDLE) for k in entering
         )
@@ -100,19 +99,19 @@ class Lattice(Solver):
 
     def fields(self) -> Fields:
         (temperature, u, w), unit, box = self._moments(), self._units.speed, self._box
-        anomaly = self._f.means + MIDDLE - 1 + self.points[:: self._shape[1], 1]
+        anomaly = temperature.mean(axis=1) - 1 + self.points[:: self._shape[1], 1]
         borne = box.rayleigh * (np.cumsum(anomaly) - anomaly / 2) / self._shape[0]
         pressure = sum(self._f[k] for k in range(9)) / 3 * unit**2 / box.prandtl + borne[:, None]
         return rectangle.fields_of(box, temperature, unit * u, unit * w, pressure)
 
     def state(self) -> dict[str, Floats]:
         populations = np.array([self._f[k] for k in range(18)])
-        return {"populations": populations, "means": self._f.means, "mach": np.array([self._mach])}
+        return {"populations": populations, "mach": np.array([self._mach])}
 
     def restore(self, state: Mapping[str, Floats]) -> None:
         for k, values in enumerate(state["populations"]):
             self._f[k][:] = values
-        self._f.means[:], self._mach = state["means"], float(state["mach"][0])
+        self._mach = float(state["mach"][0])
 
     def warnings(self) -> list[str]:
         found = self._units.doubts(self._mach)
