@@ -59,7 +59,12 @@ def _warm(f: Floats, at: _Nine, warmth: Floats, heating: float) -> float:
 def _collide_flow(f: Floats, at: _Nine, moments: Floats, rates: Floats, mean: float) -> None:
     """With Guo's force. Each equilibrium below is for a weight of 1, and is times its rate."""
     of_even, of_odd, gravity = rates[0], rates[1], rates[4]
-    keep_even, keep_odd, square, line = (1 - of_even) / 2, (1 - of_odd) / 2, 4.5 * of_even, 3 * of_odd
+    keep_even, keep_odd, square, line = (
+        (1 - of_even) / 2,
+        (1 - of_odd) / 2,
+        4.5 * of_even,
+        3 * of_odd,
+    )
     warmth, across, upward = moments[0], moments[1], moments[2]
     for i in range(len(warmth)):
         old, force = _read(f, at, i), gravity * (warmth[unsigned(i)] - mean)

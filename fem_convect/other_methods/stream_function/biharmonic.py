@@ -12,6 +12,7 @@ import numpy as np
 from scipy import fft, linalg
 
 from fem_convect.arrays import Floats
+from fem_convect.other_methods.stream_function import kernels
 
 # Steps move among a few lengths, each with its own σ.
 _KEPT_FACTORS = 4
@@ -61,12 +62,12 @@ class Biharmonic:
         options = {"type": 1, "norm": "ortho", "overwrite_x": True, "workers": threads}
         inverse, of_floors, coupling, of_sides = self._factors(sigma)
         floors, sides, sines = self._floors, self._sides, fft.dstn(load, **options)
+        loads = np.empty((len(floors), sines.shape[1])), np.empty((len(sines), len(sides)))
+        kernels.on_walls(sines, inverse, floors, sides, *loads)
         if len(floors) or len(sides):
-            free = sines * inverse
-            on_floors = (floors @ free).ravel() * of_floors
-            on_sides = of_sides @ ((free @ sides.T).ravel() - on_floors @ coupling)
+            on_floors, on_sides = (each.reshape(-1) for each in loads)
+            on_floors *= of_floors
+            on_sides[:] = of_sides @ (on_sides - on_floors @ coupling)
             on_floors -= of_floors * (coupling @ on_sides)
-            left = np.hstack([floors.T, on_sides.reshape(len(free), len(sides))])
-            sines -= left @ np.vstack([on_floors.reshape(len(floors), free.shape[1]), sides])
-        sines *= inverse
+            kernels.off_walls(sines, inverse, floors, sides, *loads)
         return np.asarray(fft.dstn(sines, **options))

@@ -117,12 +117,85 @@ def vorticity_terms(
 
 
 @kernel
-def torque(t: Floats, out: Floats, factor: float) -> None:
-    """`factor` times the rise of temperature along x, at the inner nodes."""
-    u = unsigned
+def flow_load(
+    t: Floats,
+    zeta: Floats,
+    terms: Floats,
+    weights: Floats,
+    known: Floats,
+    out: Floats,
+    sigma: float,
+    factor: float,
+) -> None:
+    """out = σ × known + `factor` × the rise of temperature along x, at the inner nodes.
+
+    `known` becomes the weighted sum of the first `terms`. The last but one of those is new: what ζ
+    has beyond the `known` before. With no weights there is no inertia.
+    """
+    count, width, u = len(weights), out.shape[1], unsigned
     for row in shared_range(out.shape[0]):
         j = int(row)
-        low, high, line = t[j + 3], t[j + 4], out[j]
-        for i in range(out.shape[1]):
+        low, high, line, total = t[j + 3], t[j + 4], out[j], known[j]
+        if count:
+            spin, new, kept = zeta[j + 1], terms[count - 2, j], 1.0 if count > 2 else 0.0
+            for i in range(width):
+                new[u(i)], total[u(i)] = spin[u(i + 1)] - kept * total[u(i)], 0.0
+        for k in range(count):
+            term, weight = terms[k, j], weights[k]
+            for i in range(width):
+                total[u(i)] += weight * term[u(i)]
+        for i in range(width):
             left, right = u(i + 3), u(i + 4)
-            line[u(i)] = factor * (low[right] + high[right] - low[left] - high[left]) / 2
+            rise = (low[right] + high[right] - low[left] - high[left]) / 2
+            line[u(i)] = sigma * total[u(i)] + factor * rise
+
+
+@kernel
+def on_walls(
+    sines: Floats,
+    inverse: Floats,
+    floors: Floats,
+    sides: Floats,
+    at_floors: Floats,
+    at_sides: Floats,
+) -> None:
+    """Multiply by `inverse`, and give the products of that with the rows of the rigid walls."""
+    rows, width, u = sines.shape[0], sines.shape[1], unsigned
+    for n in shared_range(rows):
+        line, scale = sines[n], inverse[n]
+        for m in range(width):
+            line[u(m)] *= scale[u(m)]
+        for k in range(len(sides)):
+            side, total = sides[k], 0.0
+            for m in range(width):
+                total += side[u(m)] * line[u(m)]
+            at_sides[n, k] = total
+    for k in shared_range(len(floors)):
+        out = at_floors[k]
+        out[:] = 0.0
+        for n in range(rows):
+            line, share = sines[n], floors[k, n]
+            for m in range(width):
+                out[u(m)] += share * line[u(m)]
+
+
+@kernel
+def off_walls(
+    sines: Floats,
+    inverse: Floats,
+    floors: Floats,
+    sides: Floats,
+    at_floors: Floats,
+    at_sides: Floats,
+) -> None:
+    """Take away `inverse` times the loads that the rigid walls bear."""
+    u = unsigned
+    for n in shared_range(sines.shape[0]):
+        line, scale = sines[n], inverse[n]
+        for k in range(len(floors) + len(sides)):
+            if k < len(floors):
+                share, shape = floors[k, n], at_floors[k]
+            else:
+                share, shape = at_sides[n, k - len(floors)], sides[k - len(floors)]
+            for m in range(sines.shape[1]):
+                line[u(m)] -= share * shape[u(m)] * scale[u(m)]

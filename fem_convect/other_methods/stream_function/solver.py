@@ -19,15 +19,12 @@ from fem_convect.other_methods.stream_function import kernels
 from fem_convect.other_methods.stream_function.biharmonic import Biharmonic
 from fem_convect.other_methods.stream_function.kernels import GHOSTS
 
-# Shu and Osher's third-order TVD scheme. For each stage: the share that is kept of the step's
-# start, the same scheme as weights on the explicit terms so far, and weights on the implicit terms
-# so far. Each stage adds its own implicit term with a weight of 1, which makes that part L-stable,
-# of second order, and exact in the limit of no inertia.
-_STAGES = (
-    (0.0, (1.0,), ()),
-    (3 / 4, (1 / 4, 1 / 4), (-1 / 2,)),
-    (1 / 3, (1 / 6, 1 / 6, 2 / 3), (-1.0, 1.0)),
-)
+# Shu and Osher's third-order TVD scheme: the share of the step's start that each stage keeps.
+_KEPT = (0.0, 3 / 4, 1 / 3)
+# The same scheme for vorticity, as weights on its value at the start, and then on each stage's
+# explicit term and the next one's implicit term in turn. Each stage adds its own implicit term with
+# a weight of 1, which makes that part L-stable, of second order, and exact with no inertia.
+_WEIGHTS = ((1, 1), (1, 1 / 4, -1 / 2, 1 / 4), (1, 1 / 6, -1, 1 / 6, 1, 2 / 3))
 # The step times the fastest rate that is stable: of carrying by WENO, and of conduction.
 _COURANT, _CONDUCTION = 1.4, 2.5
 # The same for the growth of a buoyant disturbance, where accuracy sets the limit.
@@ -56,7 +53,8 @@ class StreamFunction(Solver):
         self._heat = [np.zeros((nz + 2 * GHOSTS, nx + 2 * GHOSTS)) for _ in range(3)]
         self._fluxes = np.zeros((nz, nx + 1)), np.zeros((nz + 1, nx))
         self._psi, self._zeta = np.zeros((2, nz + 1, nx + 1))
-        self._carried = np.zeros((len(_STAGES), nz - 1, nx - 1))
+        self._terms = np.zeros((len(_WEIGHTS[-1]), nz - 1, nx - 1))
+        self._known, self._load = np.zeros((2, nz - 1, nx - 1))
 
     @property
     def _temperature(self) -> Floats:
@@ -72,43 +70,31 @@ class StreamFunction(Solver):
             self._stage_heat(self._heat[0], self._heat[1], 1.0, 0.0)  # which fills the ghosts
             self._heat[0], self._heat[1] = self._heat[1], self._heat[0]
             if math.isinf(self._box.prandtl):
-                self._stage_flow(self._heat[0], 0.0, None)
+                self._stage_flow(self._heat[0], 0.0, np.zeros(0))
 
     def _stage_heat(self, source: Floats, out: Floats, kept: float, step: float) -> None:
         arrays = source, self._psi, self._heat[0], out, *self._fluxes
         kernels.heat_stage(*arrays, kept, step, float(self._box.heating), *self._per)
 
-    def _stage_flow(self, heat: Floats, sigma: float, known: Floats | None) -> None:
+    def _stage_flow(self, heat: Floats, sigma: float, weights: Floats) -> None:
         """Solve σ (ζ − known) = ∇²ζ + Ra ∂T/∂x."""
-        load = np.empty_like(self._carried[0])
-        kernels.torque(heat, load, self._box.rayleigh * self._per[0])
-        if known is not None:
-            load += sigma * known
-        self._psi[1:-1, 1:-1] = self._flow.solve(load, sigma, self._threads.count)
+        arrays = heat, self._zeta, self._terms, weights, self._known, self._load
+        kernels.flow_load(*arrays, sigma, self._box.rayleigh * self._per[0])
+        self._psi[1:-1, 1:-1] = self._flow.solve(self._load, sigma, self._threads.count)
 
-    def _vorticity(self, stage: int) -> Floats:
-        """At the inner nodes. It leaves that stage's −u·∇ζ in `_carried`."""
-        kernels.vorticity_terms(
-            self._psi, self._zeta, self._carried[stage], self._rigid, *self._per
-        )
-        return self._zeta[1:-1, 1:-1]
+    def _vorticity(self, stage: int) -> None:
+        carried = self._terms[2 * stage + 1]
+        kernels.vorticity_terms(self._psi, self._zeta, carried, self._rigid, *self._per)
 
     def _step(self, step: float) -> None:
-        sigma, known = 1 / (self._box.prandtl * step), None
-        first, viscous = self._vorticity(0).copy() if sigma else None, list[Floats]()
-        old, one, other = self._heat
+        sigma, (old, one, other) = 1 / (self._box.prandtl * step), self._heat
         for stage, (source, out) in enumerate([(old, one), (one, other), (other, one)]):
-            kept, explicit, implicit = _STAGES[stage]
-            if first is not None:
-                if known is not None:
-                    viscous.append(self._vorticity(stage) - known)
-                known = first + np.tensordot(
-                    step * np.array(explicit), self._carried[: stage + 1], 1
-                )
-                for weight, term in zip(implicit, viscous, strict=True):
-                    known += weight * term
-            self._stage_heat(source, out, kept, step)
-            self._stage_flow(out, sigma, known)
+            weights = np.array(_WEIGHTS[stage] if sigma else (), dtype=float)
+            weights[1::2] *= step
+            if sigma:
+                self._vorticity(stage)
+            self._stage_heat(source, out, _KEPT[stage], step)
+            self._stage_flow(out, sigma, weights)
         self._heat = [one, old, other]
         self.steps += 1
 
