@@ -13,14 +13,14 @@ from fem_convect.case.schema import KEYS, Settings
 from fem_convect.case.sweeps import points_of, values_of
 from fem_convect.case.walls import has_simple_budget
 
-_CONTINUABLE: tuple[str, ...] = (
+CONTINUABLE: tuple[str, ...] = (
     "physics.",
     "viscosity.",
     "units.",
     "domain.size.",
     "domain.radius_ratio",
 )
-_CONTINUABLE += ("material.", "phases.", "composition.", "heat.", "boundaries.")
+CONTINUABLE += ("material.", "phases.", "composition.", "heat.", "boundaries.")
 #: The studies that solve for states, and so need equations that do not change in time.
 FOLLOWING = ("branches", "onset", "cycle", "regimes")
 STANDARD_NAMES = re.compile(
@@ -156,7 +156,7 @@ def _axis(settings: Settings, merged: Merged, prefix: str) -> None:
     """A parameter that is followed, and its range."""
     key, ends = lookup(settings, f"{prefix}parameter"), lookup(settings, f"{prefix}range")
     _require_variable(settings, merged, f"{prefix}parameter", key)
-    if not key.startswith(_CONTINUABLE):
+    if not key.startswith(CONTINUABLE):
         raise merged.error(f"{prefix}parameter", "must be a physical number or a length.")
     if lookup(settings, key) is None and ends:
         raise merged.error(f"{prefix}parameter", f"names {key}, which needs a value.")

@@ -150,7 +150,7 @@ CONDITIONS: dict[str, list[Condition]] = {
     **{f"study.{key}": [_FOLLOWED] for key in ("parameter", "range", "state")},
     **{f"study.second_{key}": [_among("study.kind", "regimes")] for key in ("parameter", "range")},
     "study.switch": [_among("study.kind", "branches")],
-    "study.other_states": _OPEN_ENDED,
+    "study.other_states": [_among("study.kind", "steady", "transient"), _absent("study.end_time")],
     "study.sensitivities": _OPEN_ENDED,
     "study.cycle_from": [_among("study.kind", "branches")],
     "study.cycle_step": [_among("study.kind", "branches"), _given("study.cycle_from")],

@@ -24,12 +24,12 @@ class Flows:
         self._walls = model.structure.counted_walls[::-1] or ("top", "bottom")
         held = [name for name in self._walls if conditions.walls[name].is_held]
         # A node that two such walls share has the value, and the residual, of the first.
-        self._own, taken = {}, np.zeros(len(model.layout.x), dtype=bool)
+        self.own, taken = {}, np.zeros(len(model.layout.x), dtype=bool)
         for name in held:
-            self._own[name] = conditions.nodes[name] & ~taken
+            self.own[name] = conditions.nodes[name] & ~taken
             taken |= conditions.nodes[name]
-        shared = {name: conditions.nodes[name] & ~self._own[name] for name in held}
-        self._shared = {
+        shared = {name: conditions.nodes[name] & ~self.own[name] for name in held}
+        self.shared = {
             name: nodes for name, nodes in shared.items() if model.total(int(nodes.sum()))
         }
         self._conductances: dict[tuple[object, ...], float] = {}
@@ -45,23 +45,25 @@ class Flows:
     def _inflows(self, w: Floats, residual: Floats, totals: dict[str, float]) -> dict[str, float]:
         """What is left of the energy equation on a held wall is the heat that crosses it."""
         model, loads = self._model, residual[self._model.layout.temperature]
-        borrowed = dict.fromkeys(self._own, 0.0)
-        for name, nodes in self._shared.items():
+        borrowed = dict.fromkeys(self.own, 0.0)
+        for name, nodes in self.shared.items():
             share = model.heat_inflow(name, w) * nodes
             loads, borrowed[name] = loads - share, share.sum()
         sums = model.total(
-            np.array([loads[own].sum() + borrowed[n] for n, own in self._own.items()])
+            np.array([loads[own].sum() + borrowed[n] for n, own in self.own.items()])
         )
-        held = dict(zip(self._own, sums.tolist(), strict=True))
+        held = dict(zip(self.own, sums.tolist(), strict=True))
         return {name: held.get(name, totals.get(f"{name}_flux", 0.0)) for name in self._walls}
 
     def _nusselt(self, name: str, flow: float, totals: dict[str, float]) -> float:
         """The flow, over that which conduction would carry for the drop between two walls."""
         pair = next((pair for pair in PAIRS if name in pair), PAIRS[0])
         if self._is_simple or not flow:
-            return flow and flow / self._conductance(pair)
+            # The drop is 1, unless a branch or a derivative has moved a wall's temperature since.
+            drop = float(self._model.numbers["drop"].value)
+            return flow and flow / self._conductance(pair) / (drop if abs(drop) > _EQUAL else 1)
         first, second = (totals[f"{each}_temperature"] / totals[f"{each}_area"] for each in pair)
-        least = _EQUAL if all(each in self._own for each in pair) else _ROUNDING
+        least = _EQUAL if all(each in self.own for each in pair) else _ROUNDING
         return (
             flow / self._conductance(pair) / (first - second if abs(first - second) > least else 1)
         )

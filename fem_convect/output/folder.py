@@ -26,6 +26,7 @@ _STAMP = "# Every setting of the fem-convect run "
 _OWN = re.compile(
     r"(summary\.json|case\.toml|failure\.txt|report\.html|snapshots(\.xdmf)?|points|stages"
     r"|(timeseries|profiles|cycles)\.csv|(sweep|branches|onset|convergence)\.(csv|png)"
+    r"|(sensitivities|states)\.csv|(sensitivities|state-\d+)\.(xdmf|h5)"
     r"|comparison\.(csv|png)|method-state(-previous)?\.npz"
     r"|(fields|mode-\d+)\.(xdmf|h5)|checkpoint(-previous)?\.h5|(mesh-copy|maps)\.npz)(\.partial)?"
 )

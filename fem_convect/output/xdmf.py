@@ -158,10 +158,18 @@ class FieldWriter:
     @timed("output")
     def single(self, name: str, w: Floats, is_mode: bool = False) -> None:
         """One state, or one eigenvector, as NAME.xdmf and NAME.h5."""
+        self._single(name, _fields(self._model, self._numbering, w, is_mode))
+
+    @timed("output")
+    def scalars(self, name: str, tables: Mapping[str, Floats]) -> None:
+        """The same for other fields, each given on the nodes of this rank's cells."""
+        averaged = self._numbering.averaged
+        self._single(name, {key: averaged(each[..., None])[:, 0] for key, each in tables.items()})
+
+    def _single(self, name: str, fields: Mapping[str, Floats]) -> None:
         self._shapes = {}
         if self._model.comm.rank == 0:
             (self._folder / f"{name}.xdmf").unlink(missing_ok=True)
-        fields = _fields(self._model, self._numbering, w, is_mode)
         self._write(f"{name}.h5", {**self._numbering.mesh(), **fields})
         with together(self._model.comm):
             if self._model.comm.rank == 0:

@@ -26,6 +26,7 @@ LABELS = {
 _MARKERS = {"steady": "o", "periodic": "s", "irregular": "^", "unsettled": "x"}
 _MARKERS |= {"travelling": ">", "evolving": "d"}
 _BIFURCATIONS = {"hopf": ("Hopf", "o"), "fold": ("fold", "s"), "pitchfork": ("pitchfork", "^")}
+_BIFURCATIONS |= {"transcritical": ("transcritical", "D")}
 
 
 class Picture(Figure):
