@@ -138,6 +138,9 @@ def _study(settings: Settings, merged: Merged) -> None:
         _axis(settings, merged, "study.second_")
     if study.kind in FOLLOWING and (study.kind != "cycle" or study.range):
         _axis(settings, merged, "study.")
+        own, ends = lookup(settings, study.parameter), study.range
+        if study.kind == "cycle" and ends and not min(ends) <= own <= max(ends):
+            raise merged.error("study.range", f"must hold the case's own {study.parameter}.")
         origin = study.cycle_from
         if (
             study.range

@@ -350,9 +350,9 @@ class Study(Table):
         "the steady state to follow: conduction, the one `[initial]` leads to (default for "
         "all but onset), or the one nearest `[initial]`",
     )
-    cycle_from: Real | None = setting(None, "a value with a periodic state, to follow both ways")
+    cycle_from: Real | None = setting(None, "a value at which a march finds a cycle, to follow")
     cycle_step: Positive | None = setting(
-        None, "step for that; a twentieth of the range by default"
+        None, "the most by which one step along that branch changes the parameter"
     )
     switch: bool = setting(False, "whether to follow the branches that bifurcations shed")
     other_states: Whole = setting(

@@ -1,14 +1,33 @@
-"""The periodic branches of a bifurcation diagram."""
+"""The branches of cycles in a bifurcation diagram, and where those are stable."""
 
+import itertools
 import math
+from dataclasses import dataclass, field, replace
 
-from fem_convect.case.references import numbers_of
+from fem_convect.cycling import starts
+from fem_convect.cycling.critical import Locator
+from fem_convect.cycling.hopf import criticality
+from fem_convect.cycling.sites import Site
+from fem_convect.cycling.tracing import Beginning, CycleTracer, End, Trace, from_site
+from fem_convect.errors import SolveError
 from fem_convect.following.critical import Bifurcation
+from fem_convect.following.crossings import is_same_frequency
 from fem_convect.following.tracing import Stretch, Tracer
-from fem_convect.runs.run import Outcome, Summary
-from fem_convect.settling.settle import settled_in
+from fem_convect.model.geometry import Level
+from fem_convect.model.model import Model
+from fem_convect.model.state import State
+from fem_convect.runs.run import Summary
+from fem_convect.solvers.continuation import Branch
+from fem_convect.solvers.orbits.arcs import Arc, Point
 
-_BISECTIONS = 2
+# How many times in a row a branch that another sheds is followed: from one period up to four.
+_GENERATIONS = 2
+# In s: how near a branch's end a bifurcation must be, to be that end.
+_NEAR = 0.1
+# In s: stable stretches this near are one.
+_TOUCHING = 0.02
+# Over the swing: halves of a rough cycle that differ by less are one cycle.
+_ALIKE = 0.1
 
 
 def with_cycles(
@@ -18,55 +37,215 @@ def with_cycles(
 
     `found` holds each of its bifurcations, in their order, with the stretch that it lies on.
     """
-    if tracer.run.case["study.cycle_from"] is None:
+    run, hopfs = tracer.run, []
+    for entry, (stretch, each) in zip(summary["bifurcations"], found, strict=True):
+        if entry["kind"] == "hopf":
+            entry["criticality"] = criticality(tracer, stretch, each)
+            hopfs.append((entry, each.crossing.state))
+    if run.case["study.cycle_from"] is None and not run.case["study.switch"]:
         return summary
-    return summary | _periodic_branch(tracer, rows, summary["bifurcations"])
+    diagram = _Diagram(tracer, summary, max((row["branch"] for row in rows), default=0), hopfs)
+    diagram.follow()
+    if not diagram.rows:
+        if not rows:
+            raise SolveError("no steady state or cycle was found. " + " ".join(run.warnings))
+        return summary
+    run.tabulate("cycle-branches.csv", diagram.rows)
+    summary |= {"cycle_branches": diagram.branches}
+    summary["confirmed"] = summary["confirmed"] and diagram.is_confirmed
+    return summary | _where_stable(tracer, diagram, rows, summary["bifurcations"])
 
 
-def _periodic_branch(tracer: Tracer, steady: list[Summary], crossings: list[Summary]) -> Summary:
-    """Step the periodic state each way, from its neighbour, and bisect where it is lost."""
-    run = tracer.run
-    low, high = sorted(run.case["study.range"])
-    stride, cycles = run.case["study.cycle_step"] or (high - low) / 20, {}
-    mesh = {"mesh.resolution": tracer.level.resolution} if tracer.level.resolution else {}
+def from_hopf(cycles: CycleTracer, hopf: Summary, state: State) -> Beginning:
+    """The first point of the branch that a Hopf point sheds."""
 
-    def settle(value: float, before: Outcome | None) -> Outcome | None:
-        case = tracer.case_at(value).with_settings(mesh | {"study.coarse_start": before is None})
-        outcome = settled_in(tracer.stage("cycle", value, case), before.state if before else None)
-        run.say(f"  {tracer.key} = {value:.6g}: {outcome.summary['regime']}")
-        if outcome.summary["regime"] != "periodic":
-            return None
-        if not outcome.summary["confirmed"]:
-            run.warn(f"The stability of the cycle at {tracer.key} = {value:g} is not confirmed.")
-        cycles[value] = {tracer.key: value, **numbers_of(outcome.summary)}
-        return outcome
+    def beginning(branch: Branch, arc: Arc) -> Point:
+        return starts.at_hopf(branch, arc, state, cycles.place(hopf["value"]), hopf["frequency"])
 
-    origin = run.case["study.cycle_from"]
-    run.say(f"Following the periodic state from {tracer.key} = {origin:g}")
-    if not (first := settle(origin, None)):
-        run.warn(f"The start does not become periodic at study.cycle_from = {origin:g}.")
+    return beginning
+
+
+@dataclass
+class _Half:
+    """A branch in one direction from its first cycle, and the bifurcations before each row."""
+
+    trace: Trace
+    marks: dict[int, list[Summary]] = field(default_factory=dict)
+
+
+class _Diagram:
+    """Its branches are numbered after the `steady` ones, and add to the summary's bifurcations."""
+
+    def __init__(
+        self, tracer: Tracer, summary: Summary, steady: int, hopfs: list[tuple[Summary, State]]
+    ) -> None:
+        self._cycles, self._run, self._key = CycleTracer(tracer), tracer.run, tracer.key
+        self._bifurcations, self._numbers = summary["bifurcations"], itertools.count(steady + 1)
+        self._hopfs, self._ladder = hopfs, tracer.ladder
+        self.rows: list[Summary] = []
+        self.branches: list[Summary] = []
+        #: The stretches of stable cycles. Each end is a bifurcation, or only a `value`.
+        self.stable: list[list[Summary]] = []
+        self.is_confirmed = True
+
+    def follow(self) -> None:
+        """From the cycle that a march finds, and then from each Hopf point that is not yet met."""
+        run, level = self._run, self._ladder.fixed or self._ladder.marching()[0]
+        if (origin := run.case["study.cycle_from"]) is not None:
+            try:
+                site = starts.from_march(run, self._cycles.tracer.case_at(origin))
+                level = self._ladder.fixed or site.states[0].level
+                self._through(replace(site, s=self._cycles.place(origin)), level, 0)
+            except SolveError as error:
+                run.warn(f"At study.cycle_from = {origin:g}, {error}.")
+        while self._hopfs:
+            hopf, state = self._hopfs.pop(0)
+            if not hopf["unstable_modes"] or run.case["study.switch"]:
+                self._from(hopf, from_hopf(self._cycles, hopf, state), state, level, 0)
+
+    def _through(self, site: Site, level: Level, generation: int, met: float | None = None) -> None:
+        """A branch both ways from a cycle on it. One that is done has joined it at s = `met`."""
+        number, halves = next(self._numbers), list[_Half]()
+        self._run.say(f"Following the cycles of branch {number} on {level}")
+        for sign in (1, -1):
+            trace = self._cycles.trace((number, sign), level, from_site(site, sign), site.states[0])
+            halves.append(_Half(trace))
+            if trace.end == End.CLOSES:
+                break
+        self._finish(number, halves, None, generation, met)
+
+    def _from(
+        self, origin: Summary, beginning: Beginning, needed: State, level: Level, generation: int
+    ) -> None:
+        """The branch that a bifurcation sheds."""
+        number = next(self._numbers)
+        self._run.say(f"Following cycles from the {origin['kind']} point at {origin['value']:.5g}")
+        trace = self._cycles.trace(number, level, beginning, needed)
+        self._finish(number, [_Half(trace)], origin, generation, None)
+
+    def _finish(
+        self,
+        number: int,
+        halves: list[_Half],
+        origin: Summary | None,
+        generation: int,
+        met: float | None,
+    ) -> None:
+        """Locate its bifurcations, note its rows, and go on to the branches that it touches."""
+        sheds = [each for half in halves for each in self._located(number, half)]
+        ends = [self._end(number, half.trace) for half in halves]
+        line = [*self._line(halves[0]), *filter(None, ends[:1])]
+        if halves[1:]:
+            line = [*filter(None, ends[1:]), *self._line(halves[1])[:0:-1], *line]
+        self._note(number, [*filter(None, [origin]), *line])
+        how = [f"is born at a {origin['kind']} point"] if origin else []
+        self.branches.append({"branch": number, "ends": how + [h.trace.end for h in halves[::-1]]})
+        for entry, site in sheds:
+            is_met = met is not None and abs(site.s - met) < _NEAR
+            if not entry["unstable_modes"] and not is_met and generation < _GENERATIONS:
+                beginning, state = from_site(site, is_born=True), site.states[0]
+                self._from(entry, beginning, state, state.level, generation + 1)
+        for trace in (half.trace for half in halves):
+            if trace.end == End.JOINS and trace.last and not origin:
+                self._through(self._one_round(trace.last), trace.level, generation, trace.last.s)
+
+    def _one_round(self, site: Site) -> Site:
+        def task(model: Model) -> Site:
+            return Site.of(model, site.on(model)[0].shortest(model, _ALIKE), site.s)
+
+        return self._run.on(site.states[0].level, task, site.states[0])
+
+    def _located(self, number: int, half: _Half) -> list[tuple[Summary, Site]]:
+        """Those of its bifurcations that shed a branch."""
+        run, trace, sheds = self._run, half.trace, []
+        for crossing in trace.crossings:
+            mode = f"mode-{len(self._bifurcations) + 1}"
+            point = (
+                f"{crossing.kind} point near {self._cycles.parameter.value(crossing.site.s):.5g}"
+            )
+            try:
+                found = Locator(self._cycles, trace, crossing, mode).bifurcation()
+            except SolveError as error:
+                run.warn(f"The {point} is left out, because {error}.")
+                self.is_confirmed = self.is_confirmed and bool(crossing.index)
+                continue
+            if found.error is None:
+                run.warn(f"Only {trace.level} has the {point}: it may not be real.")
+            elif not found.is_resolved:
+                size = f"the last two meshes differ by {found.error:.1e}"
+                run.warn(f"Under-resolved: {size} in the {point}.")
+            self._bifurcations.append(entry := found.summary | {"branch": number})
+            half.marks.setdefault(crossing.row, []).append(entry)
+            sheds += [(entry, found.first.shed)] if found.first.shed else []
+        return sheds
+
+    def _end(self, number: int, trace: Trace) -> Summary | None:
+        """Say what is wrong with a trace, and return the Hopf point that it ends in, if it does."""
+        if trace.problem:
+            at = f" beyond {trace.rows[-1][self._key]:.5g}" if trace.rows else ""
+            self._run.warn(f"Branch {number}, of cycles, is incomplete{at}: {trace.problem}.")
+        if not trace.is_complete:
+            self._run.warn(f"On branch {number}, a multiplier that grows may have been missed.")
+            self.is_confirmed = False
+        for index, (hopf, _) in enumerate(self._hopfs if trace.end == End.HOPF else ()):
+            is_near = abs(self._cycles.place(hopf["value"]) - trace.places[-1]) < _NEAR
+            frequency = 2 * math.pi / trace.rows[-1]["period"]
+            if is_near and is_same_frequency(hopf["frequency"], frequency):
+                return self._hopfs.pop(index)[0]
+        return None
+
+    @staticmethod
+    def _line(half: _Half) -> list[Summary]:
+        """Its rows, with its bifurcations among them."""
+        rows = enumerate(half.trace.rows)
+        return [each for index, row in rows for each in (*half.marks.get(index, ()), row)]
+
+    def _note(self, number: int, line: list[Summary]) -> None:
+        """Keep its rows, and the ends of each stretch of stable ones."""
+        self.rows += [{"branch": number, **each} for each in line if "kind" not in each]
+        for is_stable, group in itertools.groupby(enumerate(line), lambda p: p[1].get("stable")):
+            first, *_, last = 2 * [index for index, _ in group]
+            if is_stable:
+                beside = line[max(0, first - 1) : last + 2]
+                ends = [each for each in beside if each.get("stable", True)]
+                self.stable.append([ends[0], ends[-1]])
+
+
+def _where_stable(
+    tracer: Tracer, diagram: _Diagram, steady: list[Summary], bifurcations: list[Summary]
+) -> Summary:
+    """The range of stable cycles that holds `study.cycle_from`, or else the widest."""
+    key, (low, high) = tracer.key, sorted(tracer.run.case["study.range"])
+
+    def value(end: Summary) -> float:
+        return float(min(high, max(low, end["value"] if "kind" in end else end[key])))
+
+    ranges: list[list[Summary]] = []
+    rising = (sorted(ends, key=value) for ends in diagram.stable)
+    for first, last in sorted(rising, key=lambda ends: value(ends[0])):
+        if ranges and value(first) <= value(ranges[-1][1]) + _TOUCHING * (high - low):
+            ranges[-1][1] = max(ranges[-1][1], last, key=value)
+        else:
+            ranges.append([first, last])
+    if not ranges:
         return {}
-    edges = []
-    for end in (low, high):
-        held, outcome, lost, bisections = origin, first, None, 0
-        while held != end and bisections < _BISECTIONS:
-            if lost is None:
-                value = round(min(high, max(low, held + math.copysign(stride, end - origin))), 12)
-            else:
-                value, bisections = round((held + lost) / 2, 12), bisections + 1
-            if found := settle(value, outcome):
-                held, outcome = value, found
-            else:
-                lost = value
-        edges.append((held, lost))
-    run.tabulate("cycles.csv", [cycles[value] for value in sorted(cycles)])
-    (start, below), (stop, above) = edges
-    overlaps = (
-        [max(a, start), min(b, stop)] for a, b in _stable_ranges(tracer.key, steady, crossings)
-    )
+    origin = tracer.run.case["study.cycle_from"]
+
+    def merit(ends: list[Summary]) -> tuple[bool, float]:
+        start, stop = map(value, ends)
+        return origin is not None and start <= origin <= stop, stop - start
+
+    start, stop = map(value, ends := max(ranges, key=merit))
+    held = [row for row in diagram.rows if row["stable"] and start <= row[key] <= stop]
+    if held:
+        tracer.run.tabulate("cycles.csv", sorted(held, key=lambda row: row[key]))
+    overlaps = ([max(a, start), min(b, stop)] for a, b in _stable_ranges(key, steady, bifurcations))
     return {
         "periodic_range": [start, stop],
-        "periodic_lost_at": [below, above],
+        "periodic_lost_at": [
+            end["value"] + sign * (end["error"] or 0) if "kind" in end else None
+            for sign, end in zip((-1, 1), ends, strict=True)
+        ],
         "coexistence": [overlap for overlap in overlaps if overlap[0] < overlap[1]],
     }
 

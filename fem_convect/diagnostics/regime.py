@@ -19,6 +19,8 @@ _UNLIKE = 0.03
 # A difference between peaks that shrinks to this part of itself in each of so many cycles will
 # vanish.
 _MERGING, _MERGING_CYCLES = 0.98, 4
+# Solving for a cycle costs about as much as marching round it so many times.
+_NEARING_CYCLES = 10
 # Surface over rms velocity. Mobile lids have about 1, and stagnant ones a few hundredths.
 _MOBILE, STAGNANT = 0.5, 0.2
 
@@ -184,6 +186,18 @@ def _mismatch(heights: Floats) -> float:
     """How far the peaks are from repeating, after the number of them that does best."""
     strides = range(1, min(_MAX_PEAKS_IN_CYCLE, len(heights) // 2) + 1)
     return min(float(np.abs(heights[stride:] - heights[:-stride]).max()) for stride in strides)
+
+
+def nearing(series: Series) -> float | None:
+    """The time after which the latest peaks nearly repeat, if they have long done so."""
+    time, speed = series["time"], series["rms_velocity"]
+    when, height = peaks(time, speed)
+    for stride in range(1, min(_MAX_PEAKS_IN_CYCLE, len(when) // _NEARING_CYCLES) + 1):
+        since = -_NEARING_CYCLES * stride
+        recent, swing = height[since:], np.ptp(speed[time >= when[since]])
+        if np.abs(recent[stride:] - recent[:-stride]).max() < _UNLIKE * swing:
+            return float(when[-1] - when[-1 - stride]) if swing > 1e-3 * recent.max() else None
+    return None
 
 
 def irregular(

@@ -16,6 +16,7 @@ from fem_convect.marching.course import NUDGE, QUICK_SEARCH, Course
 from fem_convect.marching.ending import Ending, Reason
 from fem_convect.marching.measuring import recorded
 from fem_convect.marching.mesh_error import is_too_coarse
+from fem_convect.marching.proving import Proof, proved
 from fem_convect.marching.pushing import Fate, Trial
 from fem_convect.marching.watching import CREEPING_TIME, LEAST_PEAKS, Reading, reading
 from fem_convect.model.sizing import Task
@@ -135,6 +136,8 @@ class Judge:
         if read.creeping and not arrival.is_near(course.w):
             course.note(creeping=True)
             return self._unsteady(read.creeping, _CREEPS)
+        if read.nearing and course.progress.rows > course.notes.get("hastened", 0):
+            self._hastened(read.nearing)
         return self._judged(read.found) if read.found else None
 
     def _may_be_ripple(self, cycle: Regime) -> bool:
@@ -199,7 +202,7 @@ class Judge:
     def _judged(self, found: Regime | None) -> Ending | None:
         """The end, unless it is a cycle that a faint push leaves, and there is time to leave it."""
         course = self._course
-        if not (found and found.period) or self._run.is_second_mesh:
+        if not (found and found.period) or self._run.is_second_mesh or course.notes.get("sought"):
             return self._unsteady(found)
         survived = course.notes.get("survived") or (course.notes.get("coarser") or {}).get(
             "survived"
@@ -207,7 +210,7 @@ class Judge:
         if survived and math.isclose(survived, found.period, rel_tol=_SAME_PERIOD):
             course.note(survived=found.period)
             return self._unsteady(found)
-        trial = self._tried(found, found.period)
+        trial = self._solved(found.period) or self._tried(found, found.period)
         course.note(survived=found.period if trial.has_vanished else None)
         rate, left = trial.growth_rate, course.notes.get("cycles_left", [])
         if self._is_search or trial.fate is Fate.DIED:
@@ -222,6 +225,29 @@ class Judge:
         course.progress = replace(course.progress, first_row=course.progress.rows)
         course.push(3 * NUDGE * trial.shape)
         return None
+
+    def _solved(self, period: float) -> Proof | None:
+        """The cycle that the march is near, unless a trial of a push has begun."""
+        course = self._course
+        if course.trial or course.is_paper or course.filter:
+            return None
+        course.save()
+        if proof := proved(self._run, self._model, course.w, period, self._is_search):
+            course.note(solved={"level": str(self._model.level), **proof.as_notes()})
+        return proof
+
+    def _hastened(self, period: float) -> None:
+        """Move a march that slowly nears a stable cycle onto it, and let that be the verdict's."""
+        course = self._course
+        proof = self._solved(period)
+        course.note(hastened=course.progress.rows + course.steps)
+        if proof and proof.fate is Fate.DIED:
+            self._run.say(f"  t = {course.time:.5g} is near a stable cycle; moving onto it")
+            course.note(
+                survived=proof.period if proof.has_vanished or not self._is_search else None
+            )
+            course.progress = replace(course.progress, first_row=course.progress.rows)
+            course.push(proof.nearest - course.w)
 
     def _tried(self, cycle: Regime, period: float) -> Trial:
         course, longest = self._course, 0.0

@@ -43,6 +43,12 @@ class Notes(TypedDict, total=False):
     #: The growth rates of the cycles that it was pushed off, and the period of one that held.
     cycles_left: list[float]
     survived: float | None
+    #: The `level`, `period` and `multipliers` of the cycle last solved for, and the row before which
+    #: the march is not moved onto one.
+    solved: dict[str, Any]
+    hastened: int
+    #: Whether it is made only to find a cycle, which is then solved for.
+    sought: bool
     #: The sizes of a push that is being tried.
     trial: list[float] | None
     #: What the march before it found, on a coarser mesh.

@@ -25,6 +25,11 @@ _LEAST_STEPS = 30
 _BRIEF = 1e-4
 
 
+def vanishes(growth_rate: float, period: float) -> bool:
+    """Whether a push would die within a brief trial. A finer mesh would not change that."""
+    return growth_rate * max(2 * _MAX_CYCLES * period, _MAX_TIME) < -_DIED
+
+
 class Fate(enum.Enum):
     """What became of a push."""
 

@@ -23,6 +23,8 @@ class Reading:
     peaks: int = 0
     creeping: Regime | None = None
     is_chaotic: bool = False
+    #: The period of a cycle that it may be slowly closing in on.
+    nearing: float | None = None
 
     def waiting(self, tolerance: float) -> tuple[str, float | None]:
         """What for, and the part of the way that the march has come, where that is known."""
@@ -60,4 +62,4 @@ def reading(
     peaks = int((when >= time[len(time) // 3]).sum())
     if is_long and sampling.creeps(series, _STILL * tolerance):
         return Reading(creeping=Regime("unsettled", float(time[0] + time[-1]) / 2, float(time[-1])))
-    return Reading(peaks=peaks)
+    return Reading(peaks=peaks, nearing=regime.nearing(series))

@@ -319,5 +319,5 @@ class Model:
 
     def norm(self, change: Floats, weights: Floats) -> float:
         """The size of a change in the solution."""
-        weighted = change * weights
+        weighted = (change * weights).ravel()
         return math.sqrt(self.total(weighted @ weighted))

@@ -25,7 +25,8 @@ _PER_RUN = ("format_version", "case", "description", "study", "versions", "ranks
 _STAMP = "# Every setting of the fem-convect run "
 _OWN = re.compile(
     r"(summary\.json|case\.toml|failure\.txt|report\.html|snapshots(\.xdmf)?|points|stages"
-    r"|(timeseries|profiles|cycles)\.csv|(sweep|branches|onset|convergence)\.(csv|png)"
+    r"|(timeseries|profiles|cycles|cycle-branches)\.csv|cycle\.png"
+    r"|(sweep|branches|onset|convergence)\.(csv|png)"
     r"|(sensitivities|states)\.csv|(sensitivities|state-\d+)\.(xdmf|h5)"
     r"|comparison\.(csv|png)|method-state(-previous)?\.npz"
     r"|(fields|mode-\d+)\.(xdmf|h5)|checkpoint(-previous)?\.h5|(mesh-copy|maps)\.npz)(\.partial)?"

@@ -180,7 +180,8 @@ def names_for(result: Stored) -> list[str]:
         if _compositions(result) and summary["regime"] != "steady":
             first = ["fields", "composition", "timeseries"]
         return [*first, "view", *(MAP_FIGURES if (result.folder / MAPS).exists() else ())]
-    return [study, *{"sweep": ["timeseries"], "onset": ["fields", "view"]}.get(study, [])]
+    others = {"sweep": ["timeseries"], "onset": ["fields", "view"]}
+    return [study, *(others | {"cycle": ["timeseries", "fields", "view"]}).get(study, [])]
 
 
 def figure(result: Stored, name: str | None) -> Figure:

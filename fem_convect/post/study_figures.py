@@ -1,6 +1,5 @@
 """The figure of each study of many states."""
 
-import io
 import itertools
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,48 +8,17 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from fem_convect.case.walls import NAMES
 from fem_convect.diagnostics.budget import telling_nusselt
 from fem_convect.post import reading
+from fem_convect.post.bifurcation_figures import bifurcation_diagram, cycle_portrait
+from fem_convect.post.drawing import LABELS as LABELS
+from fem_convect.post.drawing import Picture as Picture
+from fem_convect.post.drawing import label_parameter, legend
 
 type Summary = Mapping[str, Any]
 
-LABELS = {
-    "time": "time (diffusion times)",
-    **{f"nusselt_{wall}": f"{wall} Nusselt number" for wall in NAMES},
-    "rms_velocity": "rms velocity",
-    "mean_temperature": "mean temperature",
-    "growth_rate": "growth rate of the least stable mode",
-    "period": "period",
-}
 _MARKERS = {"steady": "o", "periodic": "s", "irregular": "^", "unsettled": "x"}
 _MARKERS |= {"travelling": ">", "evolving": "d"}
-_BIFURCATIONS = {"hopf": ("Hopf", "o"), "fold": ("fold", "s"), "pitchfork": ("pitchfork", "^")}
-_BIFURCATIONS |= {"transcritical": ("transcritical", "D")}
-
-
-class Picture(Figure):
-    """A figure that shows itself in Jupyter without pyplot."""
-
-    def _repr_png_(self) -> bytes:
-        image = io.BytesIO()
-        self.savefig(image, format="png", dpi=100)
-        return image.getvalue()
-
-
-def _label_parameter(axes: Any, key: str, values: Any) -> None:
-    axes.set_xlabel(key.split(".", 1)[1].replace("_", " "))
-    if len(values) and max(values) > 30 * min(values) > 0:
-        axes.set_xscale("log")
-    axes.grid(alpha=0.3)
-
-
-def _legend(figure: Figure, axes: Any) -> None:
-    handles, labels = axes.get_legend_handles_labels()
-    if entries := dict(zip(labels, handles, strict=True)):
-        figure.legend(
-            entries.values(), entries, loc="outside upper center", ncols=min(6, len(entries))
-        )
 
 
 def _sweep(figure: Figure, folder: Path, summary: Summary) -> None:
@@ -82,8 +50,8 @@ def _sweep(figure: Figure, folder: Path, summary: Summary) -> None:
         for regime in dict.fromkeys(point["regime"] for point in points):
             axes.plot([], [], _MARKERS[regime], color="0.3", label=regime)
         axes.set_ylabel(LABELS[name])
-        _label_parameter(axes, key, [point["parameters"][key] for point in points])
-    _legend(figure, axes)
+        label_parameter(axes, key, [point["parameters"][key] for point in points])
+    legend(figure, axes)
 
 
 def _convergence(figure: Figure, folder: Path, summary: Summary) -> None:
@@ -113,54 +81,6 @@ def _convergence(figure: Figure, folder: Path, summary: Summary) -> None:
         right.legend(fontsize="small")
 
 
-def _branch(axes: Any, x: Any, y: Any, stable: Any, marks: list[tuple[float, float]]) -> None:
-    """Solid where stable and dashed where not, changing at the bifurcations `marks`."""
-    stretch, scale = [(x[0], y[0])], np.array([np.ptp(x) or 1, np.ptp(y) or 1])
-    for i in range(1, len(x) + 1):
-        is_last = i == len(x)
-        if not is_last and stable[i] == stable[i - 1]:
-            stretch.append((x[i], y[i]))
-            continue
-        joint = []
-        if not is_last:
-            middle = ((x[i] + x[i - 1]) / 2, (y[i] + y[i - 1]) / 2)
-            joint = [
-                min(marks or [middle], key=lambda m: np.abs(np.subtract(m, middle) / scale).sum())
-            ]
-        style = ("-", "stable") if stable[i - 1] else ("--", "unstable")
-        axes.plot(*zip(*stretch, *joint, strict=True), style[0], color="C0", label=style[1])
-        stretch = [*joint, (x[i], y[i])] if joint else []
-
-
-def _branches(figure: Figure, folder: Path, summary: Summary) -> None:
-    """The bifurcation diagram."""
-    key, table = summary["parameter"], reading.columns(folder / "branches.csv")
-    cycles = reading.columns(folder / "cycles.csv") if "periodic_range" in summary else None
-    for axes, name in zip(
-        figure.subplots(1, 2), (telling_nusselt(table), "rms_velocity"), strict=True
-    ):
-        if cycles:
-            ends = cycles[f"minimum.{name}"], cycles[f"maximum.{name}"]
-            axes.fill_between(
-                cycles[key], *ends, color="C1", alpha=0.2, label="periodic, least to most"
-            )
-            axes.plot(cycles[key], np.transpose(ends), ".-", color="C1", linewidth=0.8)
-        found = summary["bifurcations"]
-        for number in np.unique(table["branch"]):
-            rows = table["branch"] == number
-            marks = [(b["value"], b["diagnostics"][name]) for b in found if b["branch"] == number]
-            _branch(axes, table[key][rows], table[name][rows], table["stable"][rows], marks)
-        for bifurcation in found:
-            label, marker = _BIFURCATIONS[bifurcation["kind"]]
-            place = bifurcation["value"], bifurcation["diagnostics"][name]
-            axes.plot(*place, marker, color="black", markerfacecolor="white", label=label)
-            if not bifurcation["unstable_modes"]:  # where the branch's stability changes
-                axes.annotate(f"{place[0]:.5g}", place, (-42, -9), textcoords="offset points")
-        axes.set_ylabel(LABELS[name])
-        _label_parameter(axes, key, table[key])
-    _legend(figure, axes)
-
-
 def _onset(figure: Figure, folder: Path, summary: Summary) -> None:
     key, table, axes = (
         summary["parameter"],
@@ -172,7 +92,7 @@ def _onset(figure: Figure, folder: Path, summary: Summary) -> None:
     value = summary["critical_value"]
     axes.plot(value, 0, "o", color="black", markerfacecolor="white", label=f"onset at {value:.7g}")
     axes.set_ylabel(LABELS["growth_rate"])
-    _label_parameter(axes, key, table[key])
+    label_parameter(axes, key, table[key])
     axes.legend()
 
 
@@ -181,11 +101,11 @@ def draw_study(folder: Path, summary: Summary) -> Figure:
     drawings = {
         "sweep": _sweep,
         "convergence": _convergence,
-        "branches": _branches,
+        "branches": bifurcation_diagram,
+        "cycle": cycle_portrait,
         "onset": _onset,
     }
-    figure = Picture(
-        figsize=(6.5 if summary["study"] == "onset" else 11, 4.6), layout="constrained"
-    )
+    sizes = {"onset": (6.5, 4.6), "branches": (8, 7.5)}
+    figure = Picture(figsize=sizes.get(summary["study"], (11, 4.6)), layout="constrained")
     drawings[summary["study"]](figure, folder, summary)
     return figure

@@ -9,6 +9,7 @@ from fem_convect.diagnostics.budget import telling_nusselt
 type Summary = Mapping[str, Any]
 
 _QUIET = ("heat_content", "heat_flux_top", "heat_flux_bottom", "mobility")
+_MULTIPLIERS = 5
 _CYCLE = ("rms_velocity", "mean_temperature", "dissipation")
 
 
@@ -48,7 +49,7 @@ def verdict(summary: Summary) -> str:
     if "bifurcations" in summary:
         text = f"{len(summary['bifurcations'])} bifurcation(s) in {summary['parameter']}{caveat}."
         if cycle := summary.get("periodic_range"):
-            text += f" The periodic state holds from {cycle[0]:g} to {cycle[1]:g}."
+            text += f" The periodic state holds from {cycle[0]:.5g} to {cycle[1]:.5g}."
         for low, high in summary.get("coexistence", ()):
             text += f" A stable steady state coexists with it from {low:.5g} to {high:.5g}."
         return text
@@ -64,6 +65,7 @@ def verdict(summary: Summary) -> str:
     if "period" in summary:
         peaks = summary.get("peaks_in_period", 1)
         several = f", with {peaks} peaks of u_rms in each" * (peaks > 1)
+        text += {True: " and stable", False: " and unstable", None: ""}[summary.get("stable")]
         text += f" (period {summary['period']:.6g}{several}{caveat})"
     if "composition_work" in summary["diagnostics"] and summary["regime"] == "evolving":
         text += f", with u_rms = {summary['diagnostics']['rms_velocity']:.4g}"
@@ -166,7 +168,7 @@ def tables(summary: Summary) -> list[Table]:
         )
     if rows := [
         [
-            b["kind"],
+            f"{b['kind']}, {b['criticality']}" if b.get("criticality") else b["kind"],
             _text(b["value"]),
             _text(b["error"], ".0e"),
             _text(b["frequency"], ".5g"),
@@ -175,6 +177,14 @@ def tables(summary: Summary) -> list[Table]:
         for b in summary.get("bifurcations", ())
     ]:
         found.append(Table("Bifurcations", ["kind", "value", "error", "frequency", "mode"], rows))
+    cycles = summary.get("cycle_branches", ())
+    if rows := [[str(each["branch"]), ", and ".join(each["ends"])] for each in cycles]:
+        found.append(Table("Branches of cycles", ["branch", "at its ends, it"], rows))
+    if rows := [
+        [_text(part, ".4f") for part in (abs(complex(*each)), *each)]
+        for each in summary.get("multipliers", ())[:_MULTIPLIERS]
+    ]:
+        found.append(Table("Floquet multipliers", ["multiplier's size", "real", "imaginary"], rows))
     if rows := [[name, _text(v, ".5g")] for name, v in summary.get("heat_budget", {}).items()]:
         found.append(Table("Heat budget", ["over the whole run", "for each unit of volume"], rows))
     if rows := [

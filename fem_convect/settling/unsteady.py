@@ -11,6 +11,7 @@ from fem_convect.marching.fitting import first_level
 from fem_convect.marching.marcher import Marcher, at_time_0, on_new_mesh
 from fem_convect.marching.measuring import measured, recorded
 from fem_convect.marching.mesh_error import Record, mesh_errors
+from fem_convect.marching.proving import is_near
 from fem_convect.runs.ladder import RATIO, Ladder
 from fem_convect.runs.run import Summary
 from fem_convect.runs.stages import Stage
@@ -47,6 +48,9 @@ def unsteady_summary(marcher: Marcher, ending: Ending) -> Summary:
         summary["diagnostics"]["drift_speed"] = ending.numbers["drift_speed"]
     if ending.reason is Reason.PERIODIC:
         summary["confirmed"] = not ending.doubt
+        solved = progress.notes.get("solved", {})
+        if solved.get("level") == str(level) and is_near(solved["period"], numbers["period"]):
+            summary["multipliers"] = solved["multipliers"]
     if progress.notes.get("creeping"):
         summary["creeping"] = True
     if ending.doubt:

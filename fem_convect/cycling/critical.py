@@ -1,0 +1,167 @@
+"""Locating a bifurcation of cycles on ever finer meshes and steps, until two agree."""
+
+import contextlib
+import itertools
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fem_convect.cycling.sites import Site, measured, series_of
+from fem_convect.cycling.starts import shed_by
+from fem_convect.cycling.tracing import Crossing, CycleTracer, Trace, kind_of
+from fem_convect.diagnostics.numbers import Gauge
+from fem_convect.errors import SolveError
+from fem_convect.marching.closing import LENIENCE, RUNG, room
+from fem_convect.model.geometry import Level
+from fem_convect.model.model import Model
+from fem_convect.output.xdmf import FieldWriter
+from fem_convect.runs.run import Summary
+from fem_convect.runs.stages import noted
+from fem_convect.solvers.orbits.arcs import Point
+
+_MAX_REFINEMENTS = {2: 3, 3: 1}
+# The last of the way to a crossing is extrapolated, once its multiplier's logarithm is this small.
+_NEAR = 0.1
+
+
+@dataclass(frozen=True)
+class Located:
+    """A crossing on one level. Its `value` is extrapolated, and so may be out by `doubt`.
+
+    `shed` is where the branch that it sheds begins, if it sheds one.
+    """
+
+    crossing: Crossing
+    level: Level
+    value: float
+    doubt: float
+    numbers: Summary
+    shed: Site | None
+
+
+@dataclass(frozen=True)
+class Bifurcation:
+    """A crossing on the level of its trace, and on the finest."""
+
+    first: Located
+    last: Located
+    error: float | None
+    is_resolved: bool
+    mode: str
+
+    @property
+    def summary(self) -> Summary:
+        """What is reported of it. The frequency is the cycle's own."""
+        last = self.last
+        return {
+            "kind": last.crossing.kind,
+            "value": last.value,
+            "frequency": 2 * math.pi / last.numbers["period"],
+            "error": self.error,
+            "resolution": last.level.resolution,
+            "unstable_modes": last.crossing.index,
+            "mode": f"{self.mode}.xdmf",
+            **last.numbers,
+        }
+
+
+class Locator:
+    """Works on one crossing of a trace, and writes its mode under the name `mode`."""
+
+    def __init__(self, cycles: CycleTracer, trace: Trace, crossing: Crossing, mode: str) -> None:
+        self._cycles, self._run, self._trace = cycles, cycles.run, trace
+        self._crossing, self._mode = crossing, mode
+        self._tolerance = LENIENCE * self._run.case["mesh.tolerance"]
+
+    def bifurcation(self) -> Bifurcation:
+        """It raises SolveError if a finer mesh has no such crossing."""
+        ladder, level = self._cycles.tracer.ladder, self._trace.level
+        most = None if ladder.fixed else _MAX_REFINEMENTS[self._run.geometry.dimension]
+        finer = list(itertools.islice(ladder.above(level), most))
+        first = self._on(level, 0, self._crossing, is_reported=True)
+        found = Bifurcation(first, first, None, False, self._mode)
+        for rung, level in enumerate(finer, start=1):
+            if not (last := self._if_room(level, rung, found.last.crossing)):
+                break
+            found = self._compared(first, last, found.last)
+            if found.is_resolved and not ladder.fixed:
+                break
+        if not finer:
+            last = self._if_room(level, 2, first.crossing) or first
+            found = replace(found, last=last)
+            for other in ladder.beside(level):
+                with contextlib.suppress(SolveError):
+                    return self._compared(first, last, self._on(other, 0, first.crossing))
+        return found
+
+    def _compared(self, first: Located, new: Located, old: Located) -> Bifurcation:
+        error = abs(new.value - old.value) + new.doubt
+        return Bifurcation(first, new, error, error <= self._tolerance * abs(new.value), self._mode)
+
+    def _if_room(self, level: Level, rung: int, guess: Crossing) -> Located | None:
+        if room(self._run, level) < RUNG * len(guess.site.lengths):
+            return None
+        return self._on(level, rung, guess, is_reported=True)
+
+    def _on(self, level: Level, rung: int, guess: Crossing, is_reported: bool = False) -> Located:
+        cycles, parameter = self._cycles, self._cycles.parameter
+        identity = self._trace.level, self._trace.places[0], self._mode, level, rung
+        stage = cycles.tracer.stage("cycle-crossing", identity)
+        if kept := stage.kept():
+            notes, states = kept.progress.notes, iter(kept.states)
+            site = Site.from_notes(notes["site"], states)
+            shed = notes["shed"] and Site.from_notes(notes["shed"], states)
+            crossing = replace(guess, site=site, slope=notes["slope"])
+            value, doubt, numbers = notes["found"]
+            return Located(crossing, level, value, doubt, numbers, shed)
+
+        def ahead(point: Point, left: float) -> tuple[float, float]:
+            """The value there, and at the crossing."""
+            move = point.tangent.s * left / (2 if guess.kind == "cycle-fold" else 1)
+            return parameter.value(point.s), parameter.value(point.s + move)
+
+        def is_close(point: Point, left: float) -> bool:
+            assert point.multipliers
+            here, there = ahead(point, left)
+            is_near = abs(math.log(abs(point.multipliers.values[guess.index]))) < _NEAR
+            return is_near and abs(there - here) < self._tolerance * abs(there) / 4
+
+        def task(model: Model) -> Located:
+            branch, arc = cycles.solvers(model, rung)
+            branch.tune(guess.site.s)
+            orbit, direction = guess.site.on(model)
+            count = round(len(orbit.lengths) * RUNG ** bool(rung))
+            point = arc.solved(orbit, guess.site.s, direction, count)
+            point, left, slope = arc.crossing(
+                replace(point, step=guess.step), guess.index, guess.slope, is_close
+            )
+            assert point.multipliers
+            multiplier = point.multipliers.values[guess.index]
+            if kind_of(multiplier) != guess.kind.replace("fold", "pitchfork"):
+                raise SolveError("another multiplier crosses in its place")
+            branch.tune(point.s)
+            numbers: dict[str, Any] = measured(series_of(Gauge(model), point.orbit))
+            mode = arc.problem.rounds.after(point.multipliers.starts[guess.index])[0]
+            if is_reported and self._run.folder:
+                size = max(np.abs(model.extremes(mode[-1, -1, model.layout.temperature])))
+                writer = FieldWriter(model, self._run.folder)
+                writer.single(self._mode, mode[-1, -1] / (size or 1), is_mode=True)
+            site, shed = Site.of(model, point.orbit, point.s, point.tangent), None
+            if not rung and guess.kind in ("period-doubling", "cycle-pitchfork"):
+                born = shed_by(arc, point, mode, guess.kind == "period-doubling")
+                shed = Site.of(model, born.orbit, born.s, born.tangent)
+            here, there = ahead(point, left)
+            found = there, abs(there - here) / 2, numbers
+            states = site.states + (shed.states if shed else [])
+            notes = {"site": site.as_notes(), "shed": shed and shed.as_notes()}
+            stage.save(model.comm, noted(states, **notes, slope=slope, found=found))
+            return Located(replace(guess, site=site, slope=slope), level, *found, shed)
+
+        try:
+            located = self._run.on(level, task, guess.site.states[0])
+        except SolveError as error:
+            raise SolveError(f"on {level} {error}") from None
+        self._run.say(f"{guess.kind} on {level}: {cycles.tracer.key} = {located.value:.7g}")
+        return located

@@ -1,0 +1,123 @@
+"""Where a cycle is first found: by a march, at a Hopf point, or where another cycle sheds it."""
+
+import functools
+import itertools
+import math
+
+import numpy as np
+
+from fem_convect.arrays import Floats
+from fem_convect.case import Case
+from fem_convect.cycling.sites import Site
+from fem_convect.diagnostics import regime
+from fem_convect.errors import SolveError
+from fem_convect.marching import closing
+from fem_convect.marching.course import QUICK_SEARCH
+from fem_convect.marching.ending import Ending, Reason
+from fem_convect.marching.fitting import first_level
+from fem_convect.marching.marcher import Marcher, at_time_0
+from fem_convect.model.model import Model
+from fem_convect.model.state import State
+from fem_convect.runs.ladder import Ladder
+from fem_convect.runs.run import Run
+from fem_convect.runs.stages import Stage, noted
+from fem_convect.settling.settle import background_of
+from fem_convect.solvers.continuation import Branch
+from fem_convect.solvers.orbits.arcs import Arc, Point
+from fem_convect.solvers.orbits.collocation import Tangent
+from fem_convect.solvers.orbits.orbit import TABLE, Orbit
+from fem_convect.solvers.stability import least_stable
+
+# The meshes on which a march may look for a cycle.
+_SEARCHES = 2
+# The swings of an irregular flow in which it is to pass near a cycle, and the guesses to try.
+_SWINGS, _GUESSES = 16, 3
+
+
+def from_march(run: Run, case: Case) -> Site:
+    """The cycle that a case's start leads to, or one that its irregular flow passes near."""
+    ladder, failure = Ladder(run), ""
+    levels = ladder.marching()[:_SEARCHES] if case["study.coarse_start"] else [first_level(run)]
+    for level in levels:
+        stage = Stage.of(run, "march", repr((level, case.to_toml())), case)
+        kept = stage.kept()
+        if kept and "site" in kept.progress.notes:
+            return Site.from_notes(kept.progress.notes["site"], iter(kept.states))
+        run.say(f"Marching on {level}, in search of a cycle")
+        try:
+            marcher = Marcher(stage, None, functools.cache(functools.partial(background_of, stage)))
+            start = kept or at_time_0(QUICK_SEARCH, sought=True)
+            site = _closed(stage, marcher.go_on(kept.states[0].level if kept else level, start))
+        except SolveError as error:
+            run.say(f"  {(failure := f'on {level} {error}')}")
+            continue
+        stage.keep(noted(site.states, site=site.as_notes()))
+        return site
+    raise SolveError(f"no cycle was found: {failure}")
+
+
+def _closed(stage: Stage, ending: Ending) -> Site:
+    found, state = ending.regime, ending.checkpoint.states[0]
+    if ending.reason not in (Reason.PERIODIC, Reason.IRREGULAR) or not found:
+        raise SolveError(f"the start leads to a flow that is {ending.reason}")
+
+    def swing() -> float:
+        series = stage.series.columns(ending.checkpoint.progress.first_row)
+        when = regime.peaks(series["time"], series["rms_velocity"])[0]
+        return float(np.diff(when[-_SWINGS:]).mean())
+
+    length = found.period or stage.team.first(swing)
+
+    def task(model: Model) -> Site:
+        w, arc, failure = model.layout.vector(state), closing.arc_of(stage, model), "never returns"
+        guesses = (
+            iter([closing.one_round(stage, model, w, length)])
+            if found.period
+            else closing.returns(stage, model, w, length, _SWINGS)
+        )
+        for guess in itertools.islice(guesses, _GUESSES):
+            try:
+                orbit = arc.corrected(guess, 0.0, None)[0]
+                return Site.of(model, orbit.shortest(model, closing.ALIKE))
+            except SolveError as error:
+                failure = f"gives no guess that will do: {error}"
+        raise SolveError(f"the {ending.reason} flow {failure}")
+
+    return stage.on(ending.level, task, state)
+
+
+def at_hopf(branch: Branch, arc: Arc, state: State, s: float, frequency: float) -> Point:
+    """The steady state as a cycle with no swing, heading along its mode of about this frequency."""
+    branch.tune(s)
+    model, system = branch.model, branch.system
+    w = branch.corrected(np.append(model.layout.vector(state), s), None, persist=True)[:-1]
+    spectrum = least_stable(system, w, 2)
+    if spectrum.unstable:
+        spectrum = least_stable(system, w, spectrum.unstable + 2)
+    index = int(np.abs(spectrum.values[: len(spectrum.modes)] - 1j * frequency).argmin())
+    value, real = complex(spectrum.values[index]), spectrum.modes[index]
+    if value.imag <= 0:
+        raise SolveError(f"on {model.level} no mode swings at the Hopf point's frequency")
+    # With λ = a + iω, (F′ + (ω − a) M)⁻¹ M takes the mode's real part to (real − imaginary) / 2ω.
+    system.shift = value.imag - value.real
+    system.offset = -system.shift * w
+    system.linearise(w)
+    system.shift, system.offset = 0.0, None
+    load = model.residual(w, real) - model.residual(w)
+    imaginary = real - 2 * value.imag * system.solve(load, 1e-6)
+    lengths = np.full(arc.fewest, 2 * math.pi / value.imag / arc.fewest)
+    angles = 2 * math.pi / arc.fewest * (np.arange(arc.fewest)[:, None] + TABLE.sum(axis=1))
+    swing = np.cos(angles)[..., None] * real - np.sin(angles)[..., None] * imaginary
+    return _born(arc, Orbit(lengths, w + 0 * swing), s, swing)
+
+
+def shed_by(arc: Arc, point: Point, mode: Floats, is_doubling: bool) -> Point:
+    """The cycle at which the mode of a multiplier of 1 or −1 starts another branch."""
+    if is_doubling:
+        return _born(arc, point.orbit.twice(), point.s, np.concatenate([mode, -mode]))
+    return _born(arc, point.orbit, point.s, mode)
+
+
+def _born(arc: Arc, orbit: Orbit, s: float, change: Floats) -> Point:
+    tangent = Tangent(change)
+    return Point(orbit, s, tangent.times(1 / arc.size(orbit, tangent)), None, 0.0)

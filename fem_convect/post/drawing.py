@@ -1,0 +1,43 @@
+"""What the figures have in common."""
+
+import io
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from fem_convect.case.walls import NAMES
+
+LABELS = {
+    "time": "time (diffusion times)",
+    **{f"nusselt_{wall}": f"{wall} Nusselt number" for wall in NAMES},
+    "rms_velocity": "rms velocity",
+    "mean_temperature": "mean temperature",
+    "growth_rate": "growth rate of the least stable mode",
+    "period": "period",
+}
+
+
+class Picture(Figure):
+    """A figure that shows itself in Jupyter without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png", dpi=100)
+        return image.getvalue()
+
+
+def label_parameter(axes: Any, key: str, values: Any) -> None:
+    """The horizontal axis, for a dotted key."""
+    axes.set_xlabel(key.split(".", 1)[1].replace("_", " "))
+    if len(values) and max(values) > 30 * min(values) > 0:
+        axes.set_xscale("log")
+    axes.grid(alpha=0.3)
+
+
+def legend(figure: Figure, axes: Any, columns: int = 6) -> None:
+    """Each label once, above the panels."""
+    handles, labels = axes.get_legend_handles_labels()
+    if entries := dict(zip(labels, handles, strict=True)):
+        figure.legend(
+            entries.values(), entries, loc="outside upper center", ncols=min(columns, len(entries))
+        )

@@ -1,0 +1,1 @@
+"""Periodic orbits by Newton's method, and their Floquet multipliers."""

@@ -1,0 +1,223 @@
+"""All the stages of an orbit, its period and a parameter, as one problem for Newton's method.
+
+A linear solve goes round the orbit, and so leaves only the change at time 0 to be found. Diffusion
+lets few such changes outlast a round. They are found by a minimal residual, in a basis that every
+solve with one Jacobian shares, and that the search for multipliers fills.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fem_convect.arrays import Floats
+from fem_convect.errors import SolveError
+from fem_convect.solvers.linear import System
+from fem_convect.solvers.newton import newton
+from fem_convect.solvers.orbits.orbit import Orbit
+from fem_convect.solvers.orbits.rounds import Rounds
+
+# What a linear solve leaves of the gap at time 0, and the most rounds that it may keep.
+_REDUCTION, _MOST_ROUNDS = 3e-3, 400
+# The weights of the period's logarithm and of the parameter's coordinate, in a norm.
+_WEIGHTS = np.array([0.05, 0.3])
+# A swing below this is a steady state.
+_LEAST_SWING = 1e-6
+# Over the rms of ẇ: a force that holds a pattern which would slide.
+_SLIDING = 1e-5
+
+
+@dataclass(frozen=True)
+class Tangent:
+    """A change of an orbit's values, of the logarithm of its period, and of the parameter."""
+
+    values: Floats
+    period: float = 0.0
+    s: float = 0.0
+
+    @property
+    def flat(self) -> Floats:
+        """In the order of Newton's unknowns."""
+        return np.append(self.values, (self.period, self.s))
+
+    def less(self, other: "Tangent") -> "Tangent":
+        """The difference."""
+        return Tangent(self.values - other.values, self.period - other.period, self.s - other.s)
+
+    def times(self, factor: float) -> "Tangent":
+        """A multiple of it."""
+        return Tangent(factor * self.values, factor * self.period, factor * self.s)
+
+
+def moved(orbit: Orbit, change: Tangent) -> Orbit:
+    """The long steps take up most of a change of period, since a fast phase keeps its pace."""
+    shares = orbit.lengths * orbit.period / np.square(orbit.lengths).sum()
+    return Orbit(orbit.lengths * np.exp(shares * change.period), orbit.values + change.values)
+
+
+class Collocation:
+    """`tune` gives the model the parameter's value at a coordinate s. Without it there is none."""
+
+    def __init__(self, system: System, room: int, tune: Callable[[float], None] | None = None):
+        self.model, self.rounds, self._tune = system.model, Rounds(system, room), tune
+        self._is_prepared = False
+
+    def _orbit(self, x: Floats, nudge: float = 0.0) -> Orbit:
+        """With the model, and the values on its walls, at its own s."""
+        if self._tune:
+            self._tune(x[-1] + nudge)
+        if not abs(x[-2]) < 3:
+            raise SolveError("Newton's method lost the cycle's period")
+        lengths = moved(self._guess, Tangent(np.zeros(1), x[-2])).lengths
+        values, layout = x[:-2].reshape(self._guess.values.shape).copy(), self.model.layout
+        values[..., layout.held] = layout.prescribed
+        return Orbit(lengths, values)
+
+    def weights(self, x: Floats) -> Floats:
+        return self._weights
+
+    def weights_of(self, orbit: Orbit) -> Floats:
+        """Every stage counts alike. Every rank holds the last two, so each has a share."""
+        count = math.prod(orbit.values.shape[:2])
+        each = np.tile(orbit.weights(self.model) / math.sqrt(count), count)
+        return np.append(each, _WEIGHTS / math.sqrt(self.model.comm.size))
+
+    def residual(self, x: Floats) -> Floats:
+        planes = self.model.total(self._planes @ (x - self._origin))
+        return np.append(self.rounds.residual(self._orbit(x)), planes)
+
+    def linearise(self, x: Floats, blend: float = 1.0) -> None:
+        rounds, nudge, self._is_prepared = self.rounds, 1e-7 if x[-1] < 0.5 else -1e-7, False
+        nudged = rounds.residual(self._orbit(x, nudge)) if self._tune else None
+        rounds.linearise(orbit := self._orbit(x), blend)
+        longer = replace(orbit, lengths=moved(orbit, Tangent(np.zeros(1), 1e-6)).lengths)
+        changes, self.along = rounds.after(None, rates=(longer.rates - orbit.rates) / 1e-6)
+        #: Changes that solve the equations of every stage, and the gap that each leaves at time 0.
+        self._basis, self._gaps = [Tangent(changes, period=1.0).flat], [self.along]
+        if nudged is not None:
+            changes, gap = rounds.after(None, (rounds.residual(orbit) - nudged) / nudge)
+            self._basis.append(Tangent(changes, s=1.0).flat)
+            self._gaps.append(gap)
+        self._starts = np.zeros((0, rounds.size))
+        self._heights: list[Floats] = []
+        self._is_prepared = True
+
+    def image(self, start: Floats) -> Floats:
+        """What one round makes of a start. Those of one Jacobian must be orthonormal."""
+        changes, end = self.rounds.after(start)
+        self._starts = np.vstack([self._starts, start])
+        self._basis.append(Tangent(changes).flat.astype(np.float32))
+        self._gaps.append(end - start)
+        return end
+
+    def projected(self) -> Floats:
+        """The map of a round, between the starts that it has been given."""
+        ends = np.array(self._gaps[-len(self._starts) :]) + self._starts
+        return np.asarray(self.model.total(self._starts @ ends.T))
+
+    def solve(self, b: Floats, reduction: float = _REDUCTION) -> Floats:
+        model, loads = self.model, b[:-2].reshape(self._guess.values.shape)
+        x, gap = np.zeros(len(b)), np.zeros(self.rounds.size)
+        if model.total(int(loads.any())):
+            changes, gap = self.rounds.after(None, loads)
+            x[:-2] = changes.ravel()
+        wanted, count = b[-2:] - model.total(self._planes @ x), 2 if self._tune else 1
+        while True:
+            fresh = self._basis[len(self._heights) :]
+            self._heights += [model.total(self._planes @ each) for each in fresh]
+            gaps, heights = np.array(self._gaps), np.transpose(self._heights)[:count]
+            shares = self._least(gaps, gap, heights, wanted[:count])
+            left = gap + shares @ gaps
+            size = math.sqrt(model.total(left @ left))
+            # An unstable cycle magnifies the gap far beyond the solution's own size.
+            found = shares[count:] @ shares[count:] + np.square(wanted[:count]).sum()
+            scale = math.sqrt(min(model.total(gap @ gap) or math.inf, found))
+            if not size > reduction * scale:
+                break
+            if len(gaps) > _MOST_ROUNDS:
+                raise SolveError("the cycle's linear equations did not converge")
+            self.image(self._orthonormal(left))
+        for share, each in zip(shares, self._basis, strict=True):
+            x += share * each
+        return x
+
+    def _orthonormal(self, start: Floats) -> Floats:
+        """Its part that no round with this Jacobian has begun with, or else a random one."""
+        total = self.model.total
+        noise = np.random.default_rng(self.model.comm.rank).normal(size=len(start))
+        start = start / math.sqrt(total(start @ start)) + 1e-12 * noise
+        for _ in range(2):
+            start = start - total(self._starts @ start) @ self._starts
+        return np.asarray(start / math.sqrt(total(start @ start)))
+
+    def _least(self, gaps: Floats, gap: Floats, heights: Floats, wanted: Floats) -> Floats:
+        """The shares that leave the least gap, of those that reach the planes."""
+        model, found = self.model, None
+        triangle = np.linalg.qr(np.vstack([gaps, gap]).T, mode="r")
+        stacked = model.comm.gather(triangle)
+        if stacked:  # on unlike processors, ranks could disagree in the last digit
+            rows = np.vstack([*stacked, 1e3 * np.column_stack([heights, -wanted])])
+            found = np.linalg.lstsq(rows[:, :-1], -rows[:, -1])[0] if np.isfinite(rows).all() else 0
+        if np.ndim(shares := model.comm.bcast(found)) == 0:
+            raise SolveError("the cycle's linear equations have no finite solution")
+        return np.asarray(shares)
+
+    def _aim(self, guess: Orbit, s: float, direction: Tangent | None) -> None:
+        """The first plane fixes the phase, and the second the place along a branch."""
+        self._guess, self._origin = guess, Tangent(guess.values, s=s).flat
+        self._weights, self._heights = self.weights_of(guess), []
+        phase = Tangent(guess.rates * guess.lengths[:, None, None])
+        direction = direction or Tangent(np.zeros(guess.values.shape), s=1.0)
+        rows = [each.flat * self._weights for each in (phase, direction)]
+        sizes = [self.model.norm(row, np.ones(1)) + 1e-300 for row in rows]
+        self._planes = np.array(rows) * self._weights / np.array(sizes)[:, None]
+
+    def corrected(
+        self,
+        guess: Orbit,
+        s: float = 0.0,
+        direction: Tangent | None = None,
+        *,
+        tolerance: float,
+        is_rough: bool = False,
+    ) -> tuple[Orbit, float]:
+        """The cycle on the plane through `guess` across `direction`, or at its own s.
+
+        The tolerance is over its swing. A guess that `is_rough` was interpolated.
+        """
+        model, rounds = self.model, self.rounds
+        self._aim(guess, s, direction)
+        guess = self._orbit(self._origin)
+        if is_rough and model.equations.yields:
+            guess = rounds.relaxed(guess)
+        rounds.hold(guess)
+        self._aim(guess, s, direction)
+        reuse = self._is_prepared and not is_rough and not model.symmetries
+        reuse = reuse and rounds.orbit.values.shape == guess.values.shape
+        swing, most = guess.swing(model), 40 if is_rough else 20
+        solution = newton(
+            self, self._origin, tolerance * swing, most, reuse=reuse, slow=0.95, persist=is_rough
+        )
+        orbit = self._orbit(solution.w)
+        if __import__("os").environ.get("DEBUG"): print("   newton", solution.jacobians, len(orbit.lengths), *(f"{c/swing:.0e}" for c in solution.corrections))  # fmt: skip  # noqa
+        if orbit.swing(model) < max(_LEAST_SWING, 0.01 * swing):
+            raise SolveError("Newton's method went to a steady state, and not to a cycle")
+        if model.symmetries and rounds.holding_force(orbit) > _SLIDING * swing / orbit.period:
+            raise SolveError("the pattern slides as it swings, which only a march can follow")
+        return orbit, float(solution.w[-1])
+
+    def settle_on(self, orbit: Orbit, s: float = 0.0, direction: Tangent | None = None) -> None:
+        """Take the Jacobian of a solved cycle, for its multipliers and its tangent."""
+        self._aim(orbit, s, direction)
+        self.linearise(self._origin)
+
+    def tangent(self) -> Tangent:
+        """The unit tangent of its branch, on the side of the direction that was given."""
+        if not self._tune:
+            return Tangent(np.zeros(self._guess.values.shape), s=1.0)
+        b = np.zeros(len(self._origin))
+        b[-1] = 1
+        x = self.solve(b, _REDUCTION / 10)
+        x /= self.model.norm(x, self._weights)
+        return Tangent(x[:-2].reshape(self._guess.values.shape), *x[-2:].tolist())

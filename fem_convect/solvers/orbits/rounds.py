@@ -1,0 +1,128 @@
+"""The equations of an orbit's stages, and their linearisation solved in turn round the orbit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fem_convect import interrupts
+from fem_convect.arrays import Floats
+from fem_convect.model import symmetry
+from fem_convect.solvers.blocks import Block, block_of
+from fem_convect.solvers.linear import System
+from fem_convect.solvers.newton import newton
+from fem_convect.solvers.orbits.orbit import DIAGONAL, STAGES, TABLE, Orbit
+
+# What an iterative solver leaves of a residual. A multiplier is no truer.
+_REDUCTION = 1e-6
+# The error to which a stage's flow is made to suit its temperature.
+_RELAXED = 1e-3
+
+
+class Rounds:
+    """Each stage has a system of its own. The first `room` of them keep their factors.
+
+    A `start` is a change of the unknowns that have a time derivative, and then of their rates, at
+    time 0. It is in the units of a norm.
+    """
+
+    def __init__(self, system: System, room: int) -> None:
+        self._template, self.model, self._room = system, system.model, room
+        self._systems: list[System] = []
+        self._masses: list[Block] = []
+        layout = self.model.layout
+        moving = [layout.rows[field].ravel() for field in self.model.structure.evolving]
+        self._rows = np.setdiff1d(np.concatenate(moving), layout.fixed)
+        #: This rank's part of a start.
+        self.size = 2 * len(self._rows)
+
+    def _stages(self, orbit: Orbit) -> Iterator[tuple[System, Floats]]:
+        """Each stage's system, made to stand for its equations, and its state."""
+        count = STAGES * len(orbit.lengths)
+        del self._systems[count:]
+        self._systems += [self._template.for_part("all") for _ in range(len(self._systems), count)]
+        shifts = np.repeat(1 / (DIAGONAL * orbit.lengths), STAGES)
+        flat = orbit.values.reshape(count, -1), orbit.rates.reshape(count, -1)
+        for system, shift, w, rate in zip(self._systems, shifts, *flat, strict=True):
+            system.shift, system.offset = shift, rate - shift * w
+            yield system, w
+
+    def hold(self, orbit: Orbit) -> None:
+        """Stop the pattern from sliding, and level out in place the totals that no wall holds."""
+        model = self.model
+        for row, field in zip(symmetry.levels(model), model.conditions.floating, strict=True):
+            means = model.total(orbit.values @ row) / model.total(row.sum())
+            orbit.values[..., model.layout.rows[field]] += (means.mean() - means)[..., None]
+        if model.symmetries or model.conditions.floating:
+            for system, w in self._stages(orbit):
+                system.hold_pattern(w)
+
+    def holding_force(self, orbit: Orbit) -> float:
+        """The most that a stage's system has."""
+        forces = (np.linalg.norm(system.holding_force(w)) for system, w in self._stages(orbit))
+        return float(max(forces))
+
+    def residual(self, orbit: Orbit) -> Floats:
+        """Of every stage."""
+        rows = [system.residual(w) for system, w in self._stages(orbit)]
+        return np.reshape(rows, orbit.values.shape)
+
+    def relaxed(self, orbit: Orbit) -> Orbit:
+        """Each stage solved by itself. Where rock yields, an interpolated flow is a poor start."""
+        most, values = self.model.case["solver.max_iterations"], []
+        stokes = self._template.for_part("stokes")
+        for index, (system, w) in enumerate(self._stages(orbit)):
+            stokes.shift, stokes.offset = system.shift, system.offset
+            values.append(newton(stokes, w, _RELAXED, most, reuse=index > 0, blend=0.95).w)
+        return orbit.with_values(np.array(values))
+
+    def linearise(self, orbit: Orbit, blend: float = 1.0) -> None:
+        """At every stage."""
+        model, whole = self.model, self.model.layout.subspace(self.model.structure.whole)
+        self.orbit, self._blend, self._taken = orbit, blend, []
+        self._scale = orbit.weights(model)[self._rows]
+        for index, (system, w) in enumerate(self._stages(orbit)):
+            interrupts.stop_if_overdue(model.comm)
+            self._taken.append((system.shift, system.offset, w))
+            if index < self._room:
+                system.linearise(w, blend)
+            if index == 0 or model.level.stabilised:  # SUPG gives each stage a mass of its own
+                if index == len(self._masses):
+                    self._masses.append(block_of(model, model.equations.mass, whole, whole, False))
+                model.linearise(w, system.rate(w), system.shift, blend)
+                self._masses[index].update()
+
+    def _solved(self, index: int, b: Floats) -> Floats:
+        if index < self._room:
+            return self._systems[index].solve(b, _REDUCTION)
+        spare = self._template
+        spare.shift, spare.offset, w = self._taken[index]
+        spare.hold_pattern(w)
+        spare.linearise(w, self._blend)
+        return spare.solve(b, _REDUCTION)
+
+    def after(
+        self, start: Floats | None, loads: Floats | None = None, rates: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """The change of every stage, and the start of the next round.
+
+        `loads` are the stages' right-hand sides, and `rates` changes of ẇ besides.
+        """
+        interrupts.stop_if_overdue(self.model.comm)
+        orbit, rows, unit = self.orbit, self._rows, DIAGONAL * self.orbit.lengths[0]
+        changes, before = np.empty(orbit.values.shape), np.zeros(self.model.layout.size)
+        slopes = np.zeros((STAGES + 1, len(before)))
+        if start is not None:
+            before[rows], slopes[-1, rows] = start.reshape(2, -1) / self._scale / [[1], [unit]]
+        for step, length in enumerate(orbit.lengths):
+            slopes[0], shift = slopes[-1], 1 / (DIAGONAL * length)
+            for stage in range(STAGES):
+                index, at = step * STAGES + stage, (step, stage)
+                known = before + length * TABLE[stage, : stage + 1] @ slopes[: stage + 1]
+                b = np.zeros(len(known)) if loads is None else loads[at].copy()
+                pushed = shift * known if rates is None else shift * known - rates[at]
+                self._masses[index % len(self._masses)].add_product(pushed, b)
+                b[self.model.layout.fixed] = 0
+                changes[at] = self._solved(index, b)
+                slopes[stage + 1] = shift * (changes[at] - known)
+            before = changes[step, -1]
+        return changes, (np.array([before[rows], unit * slopes[-1, rows]]) * self._scale).ravel()
