@@ -10,10 +10,11 @@ import numpy as np
 
 from fem_convect.cycling.sites import Site, measured, series_of
 from fem_convect.cycling.starts import shed_by
+from fem_convect.cycling.steps import enough
 from fem_convect.cycling.tracing import Crossing, CycleTracer, Trace, kind_of
 from fem_convect.diagnostics.numbers import Gauge
 from fem_convect.errors import SolveError
-from fem_convect.marching.closing import LENIENCE, RUNG, room
+from fem_convect.marching.closing import LENIENCE, MORE_STEPS, room
 from fem_convect.model.geometry import Level
 from fem_convect.model.model import Model
 from fem_convect.output.xdmf import FieldWriter
@@ -39,6 +40,11 @@ class Located:
     doubt: float
     numbers: Summary
     shed: Site | None
+
+    @property
+    def steps(self) -> int:
+        """Those of its cycle."""
+        return len(self.crossing.site.lengths)
 
 
 @dataclass(frozen=True)
@@ -80,34 +86,44 @@ class Locator:
         ladder, level = self._cycles.tracer.ladder, self._trace.level
         most = None if ladder.fixed else _MAX_REFINEMENTS[self._run.geometry.dimension]
         finer = list(itertools.islice(ladder.above(level), most))
-        first = self._on(level, 0, self._crossing, is_reported=True)
-        found = Bifurcation(first, first, None, False, self._mode)
-        for rung, level in enumerate(finer, start=1):
-            if not (last := self._if_room(level, rung, found.last.crossing)):
+        first = self._on(level, self._crossing)
+        steps = enough(first, self._in_more_steps, self._change)
+        if not steps:
+            return Bifurcation(first, first, None, False, self._mode)
+        of_steps = steps.factor * abs(steps.chosen.value - steps.other.value)
+        found = Bifurcation(first, steps.chosen, None, False, self._mode)
+
+        def compared(new: Located, old: Located) -> Bifurcation:
+            error = abs(new.value - old.value) + new.doubt + of_steps
+            is_resolved = error <= self._tolerance * abs(new.value)
+            return Bifurcation(first, new, error, is_resolved, self._mode)
+
+        for level in finer:
+            if room(self._run, level) < found.last.steps:
                 break
-            found = self._compared(first, last, found.last)
-            if found.is_resolved and not ladder.fixed:
+            found = compared(self._on(level, found.last.crossing, found.last.steps), found.last)
+            # Two meshes that are too coarse for a march can agree by chance.
+            if found.is_resolved and not ladder.fixed and level.fineness >= ladder.usual:
                 break
-        if not finer:
-            last = self._if_room(level, 2, first.crossing) or first
-            found = replace(found, last=last)
-            for other in ladder.beside(level):
-                with contextlib.suppress(SolveError):
-                    return self._compared(first, last, self._on(other, 0, first.crossing))
+        for other in [] if finer else ladder.beside(level):
+            with contextlib.suppress(SolveError):
+                last = found.last
+                return compared(last, self._on(other, last.crossing, last.steps, is_reported=False))
         return found
 
-    def _compared(self, first: Located, new: Located, old: Located) -> Bifurcation:
-        error = abs(new.value - old.value) + new.doubt
-        return Bifurcation(first, new, error, error <= self._tolerance * abs(new.value), self._mode)
+    def _in_more_steps(self, old: Located) -> Located | None:
+        count = round(MORE_STEPS * old.steps)
+        fits = count <= room(self._run, old.level)
+        return self._on(old.level, old.crossing, count) if fits else None
 
-    def _if_room(self, level: Level, rung: int, guess: Crossing) -> Located | None:
-        if room(self._run, level) < RUNG * len(guess.site.lengths):
-            return None
-        return self._on(level, rung, guess, is_reported=True)
+    def _change(self, old: Located, new: Located) -> float:
+        return abs(new.value - old.value) / float(self._tolerance * abs(new.value) + 1e-300)
 
-    def _on(self, level: Level, rung: int, guess: Crossing, is_reported: bool = False) -> Located:
+    def _on(
+        self, level: Level, guess: Crossing, count: int = 0, is_reported: bool = True
+    ) -> Located:
         cycles, parameter = self._cycles, self._cycles.parameter
-        identity = self._trace.level, self._trace.places[0], self._mode, level, rung
+        identity = self._trace.level, self._trace.places[0], self._mode, level, count
         stage = cycles.tracer.stage("cycle-crossing", identity)
         if kept := stage.kept():
             notes, states = kept.progress.notes, iter(kept.states)
@@ -129,10 +145,9 @@ class Locator:
             return is_near and abs(there - here) < self._tolerance * abs(there) / 4
 
         def task(model: Model) -> Located:
-            branch, arc = cycles.solvers(model, rung)
+            branch, arc = cycles.solvers(model)
             branch.tune(guess.site.s)
             orbit, direction = guess.site.on(model)
-            count = round(len(orbit.lengths) * RUNG ** bool(rung))
             point = arc.solved(orbit, guess.site.s, direction, count)
             point, left, slope = arc.crossing(
                 replace(point, step=guess.step), guess.index, guess.slope, is_close
@@ -149,7 +164,7 @@ class Locator:
                 writer = FieldWriter(model, self._run.folder)
                 writer.single(self._mode, mode[-1, -1] / (size or 1), is_mode=True)
             site, shed = Site.of(model, point.orbit, point.s, point.tangent), None
-            if not rung and guess.kind in ("period-doubling", "cycle-pitchfork"):
+            if not count and guess.kind in ("period-doubling", "cycle-pitchfork"):
                 born = shed_by(arc, point, mode, guess.kind == "period-doubling")
                 shed = Site.of(model, born.orbit, born.s, born.tangent)
             here, there = ahead(point, left)

@@ -8,17 +8,15 @@ from fem_convect.cycling import starts
 from fem_convect.cycling.critical import Locator
 from fem_convect.cycling.hopf import criticality
 from fem_convect.cycling.sites import Site
-from fem_convect.cycling.tracing import Beginning, CycleTracer, End, Trace, from_site
+from fem_convect.cycling.tracing import Beginning, CycleTracer, End, Trace, from_hopf, from_site
 from fem_convect.errors import SolveError
 from fem_convect.following.critical import Bifurcation
-from fem_convect.following.crossings import is_same_frequency
+from fem_convect.following.crossings import Crossing, is_same_frequency
 from fem_convect.following.tracing import Stretch, Tracer
 from fem_convect.model.geometry import Level
 from fem_convect.model.model import Model
 from fem_convect.model.state import State
 from fem_convect.runs.run import Summary
-from fem_convect.solvers.continuation import Branch
-from fem_convect.solvers.orbits.arcs import Arc, Point
 
 # How many times in a row a branch that another sheds is followed: from one period up to four.
 _GENERATIONS = 2
@@ -41,7 +39,7 @@ def with_cycles(
     for entry, (stretch, each) in zip(summary["bifurcations"], found, strict=True):
         if entry["kind"] == "hopf":
             entry["criticality"] = criticality(tracer, stretch, each)
-            hopfs.append((entry, each.crossing.state))
+            hopfs.append((entry, CycleTracer(tracer).own(each.crossing, stretch)))
     if run.case["study.cycle_from"] is None and not run.case["study.switch"]:
         return summary
     diagram = _Diagram(tracer, summary, max((row["branch"] for row in rows), default=0), hopfs)
@@ -56,15 +54,6 @@ def with_cycles(
     return summary | _where_stable(tracer, diagram, rows, summary["bifurcations"])
 
 
-def from_hopf(cycles: CycleTracer, hopf: Summary, state: State) -> Beginning:
-    """The first point of the branch that a Hopf point sheds."""
-
-    def beginning(branch: Branch, arc: Arc) -> Point:
-        return starts.at_hopf(branch, arc, state, cycles.place(hopf["value"]), hopf["frequency"])
-
-    return beginning
-
-
 @dataclass
 class _Half:
     """A branch in one direction from its first cycle, and the bifurcations before each row."""
@@ -77,7 +66,7 @@ class _Diagram:
     """Its branches are numbered after the `steady` ones, and add to the summary's bifurcations."""
 
     def __init__(
-        self, tracer: Tracer, summary: Summary, steady: int, hopfs: list[tuple[Summary, State]]
+        self, tracer: Tracer, summary: Summary, steady: int, hopfs: list[tuple[Summary, Crossing]]
     ) -> None:
         self._cycles, self._run, self._key = CycleTracer(tracer), tracer.run, tracer.key
         self._bifurcations, self._numbers = summary["bifurcations"], itertools.count(steady + 1)
@@ -99,9 +88,10 @@ class _Diagram:
             except SolveError as error:
                 run.warn(f"At study.cycle_from = {origin:g}, {error}.")
         while self._hopfs:
-            hopf, state = self._hopfs.pop(0)
-            if not hopf["unstable_modes"] or run.case["study.switch"]:
-                self._from(hopf, from_hopf(self._cycles, hopf, state), state, level, 0)
+            entry, hopf = self._hopfs.pop(0)
+            if not hopf.index or run.case["study.switch"]:
+                finer = [*self._ladder.above(level)][:1]  # a coarse mesh may lack the point
+                self._from(entry, from_hopf(hopf), hopf.state, [level, *finer], 0)
 
     def _through(self, site: Site, level: Level, generation: int, met: float | None = None) -> None:
         """A branch both ways from a cycle on it. One that is done has joined it at s = `met`."""
@@ -115,12 +105,19 @@ class _Diagram:
         self._finish(number, halves, None, generation, met)
 
     def _from(
-        self, origin: Summary, beginning: Beginning, needed: State, level: Level, generation: int
+        self,
+        origin: Summary,
+        beginning: Beginning,
+        needed: State,
+        levels: list[Level],
+        generation: int,
     ) -> None:
-        """The branch that a bifurcation sheds."""
+        """The branch that a bifurcation sheds, on the first of these levels that has it."""
         number = next(self._numbers)
         self._run.say(f"Following cycles from the {origin['kind']} point at {origin['value']:.5g}")
-        trace = self._cycles.trace(number, level, beginning, needed)
+        for level in levels:
+            if (trace := self._cycles.trace(number, level, beginning, needed)).rows:
+                break
         self._finish(number, [_Half(trace)], origin, generation, None)
 
     def _finish(
@@ -139,12 +136,15 @@ class _Diagram:
             line = [*filter(None, ends[1:]), *self._line(halves[1])[:0:-1], *line]
         self._note(number, [*filter(None, [origin]), *line])
         how = [f"is born at a {origin['kind']} point"] if origin else []
-        self.branches.append({"branch": number, "ends": how + [h.trace.end for h in halves[::-1]]})
+        how += [half.trace.end for half in halves[::-1]]
+        both = origin or next(iter(ends[1:]), None), ends[0]
+        meets = [self._bifurcations.index(each) if each else None for each in both]
+        self.branches.append({"branch": number, "ends": how, "meets": meets})
         for entry, site in sheds:
             is_met = met is not None and abs(site.s - met) < _NEAR
             if not entry["unstable_modes"] and not is_met and generation < _GENERATIONS:
                 beginning, state = from_site(site, is_born=True), site.states[0]
-                self._from(entry, beginning, state, state.level, generation + 1)
+                self._from(entry, beginning, state, [state.level], generation + 1)
         for trace in (half.trace for half in halves):
             if trace.end == End.JOINS and trace.last and not origin:
                 self._through(self._one_round(trace.last), trace.level, generation, trace.last.s)

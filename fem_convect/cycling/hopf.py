@@ -20,15 +20,15 @@ from fem_convect.solvers.orbits.orbit import FEWEST_STEPS
 _SWINGS = (1e-3, 2e-4)
 # Over the swing: the error that Newton's method may leave.
 _TRUE = 1e-5
+# The most on which it is judged, from the coarsest up.
+_MESHES = 3
 
 
 def criticality(tracer: Tracer, stretch: Stretch, hopf: Bifurcation) -> str | None:
     """Supercritical or subcritical, as two meshes in a row have it. Otherwise it warns."""
     ladder, found, why = tracer.ladder, [""], "there is no second mesh"
-    levels = [*ladder.marching()[:3]]
-    if ladder.fixed:
-        levels = [*ladder.beside(ladder.fixed)[:1], ladder.fixed, *ladder.beside(ladder.fixed)[1:]]
-    for level in levels:
+    levels = ladder.marching()[:_MESHES]
+    for level in [*levels, *ladder.beside(levels[-1])][:_MESHES]:
         try:
             found.append(_on(tracer, stretch, hopf, level))
         except SolveError as error:
@@ -45,8 +45,7 @@ def criticality(tracer: Tracer, stretch: Stretch, hopf: Bifurcation) -> str | No
 
 def _on(tracer: Tracer, stretch: Stretch, hopf: Bifurcation, level: Level) -> str:
     """The way that the parameter moves as a faint cycle grows, against that of the growth rate."""
-    run, crossing = tracer.run, hopf.crossing
-    stage = tracer.stage("hopf", (hopf.mode, level))
+    run, stage = tracer.run, tracer.stage("hopf", (hopf.mode, level))
     if kept := stage.kept():
         return str(kept.progress.notes["kind"])
     if room(run, level) < FEWEST_STEPS:
@@ -54,8 +53,8 @@ def _on(tracer: Tracer, stretch: Stretch, hopf: Bifurcation, level: Level) -> st
 
     def task(model: Model) -> str:
         branch = tracer.branch(model, stretch)
-        arc = arc_of(run, model, 0, branch.tune)
-        born = at_hopf(branch, arc, crossing.state, crossing.s, crossing.frequency)
+        arc = arc_of(run, model, branch.tune)
+        born, crossing = at_hopf(branch, arc, hopf.crossing)
         for swing in _SWINGS:
             with contextlib.suppress(SolveError):
                 guess = moved(born.orbit, born.tangent.times(swing))
@@ -70,4 +69,4 @@ def _on(tracer: Tracer, stretch: Stretch, hopf: Bifurcation, level: Level) -> st
                 return kind
         raise SolveError(f"on {level} its first cycles were not found")
 
-    return run.on(level, task, crossing.state)
+    return run.on(level, task, hopf.crossing.state)

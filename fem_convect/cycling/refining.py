@@ -1,5 +1,6 @@
 """One cycle on ever finer meshes and steps, until its numbers are known, and its result."""
 
+import contextlib
 import itertools
 import math
 from dataclasses import dataclass
@@ -8,12 +9,13 @@ import numpy as np
 
 from fem_convect.case.references import numbers_of
 from fem_convect.cycling.sites import Site, measured, series_of
+from fem_convect.cycling.steps import enough
 from fem_convect.diagnostics.accuracy import error_estimate
 from fem_convect.diagnostics.budget import scales
 from fem_convect.diagnostics.numbers import Gauge
 from fem_convect.diagnostics.regime import Series
 from fem_convect.errors import SolveError
-from fem_convect.marching.closing import LENIENCE, RUNG, arc_of, room
+from fem_convect.marching.closing import LENIENCE, MORE_STEPS, arc_of, room
 from fem_convect.model.geometry import Level
 from fem_convect.model.model import Model
 from fem_convect.output.folder import SERIES, write_table
@@ -41,24 +43,47 @@ class _Solved:
     def level(self) -> Level:
         return self.site.states[0].level
 
+    @property
+    def steps(self) -> int:
+        return len(self.site.lengths)
+
+    @property
+    def flat(self) -> dict[str, float]:
+        return numbers_of(self.numbers) | {"multiplier": float(abs(self.multipliers.values[0]))}
+
 
 def refined(run: Run, site: Site) -> Summary:
     """The summary of the cycle near a site. Its fields, series and checkpoint are written."""
     ladder, level = Ladder(run), site.states[0].level
     most = None if ladder.fixed else _MAX_REFINEMENTS[run.geometry.dimension]
-    finer, found = list(itertools.islice(ladder.above(level), most)), [_on(run, site, level, 0)]
-    tolerance = LENIENCE * run.case["mesh.tolerance"]
-    for rung, level in enumerate(finer, start=1):
-        if room(run, level) < RUNG * len(found[-1].site.lengths) and not ladder.fixed:
+    finer = list(itertools.islice(ladder.above(level), most))
+    if beside := None if finer else _beside(run, site):
+        finer = [level]
+    first, tolerance = beside or _on(run, site, level), LENIENCE * run.case["mesh.tolerance"]
+
+    def again(old: _Solved) -> _Solved | None:
+        count = round(MORE_STEPS * old.steps)
+        return _on(run, old.site, old.level, count) if count <= room(run, old.level) else None
+
+    steps = enough(first, again, lambda old, new: _worst(new, _changes(old, new)) / tolerance)
+    found, of_steps = [steps.chosen if steps else first], dict[str, float]()
+    if steps:
+        of_steps = {n: steps.factor * c for n, c in _changes(steps.chosen, steps.other).items()}
+    for level in finer:
+        if room(run, level) < found[-1].steps and not ladder.fixed:
             break
-        found.append(_on(run, found[-1].site, level, rung))
-        if not ladder.fixed and _worst(found) <= tolerance:
+        found.append(_on(run, found[-1].site, level, found[-1].steps))
+        if not ladder.fixed and _worst(found[-1], _errors(found, of_steps)) <= tolerance:
             break
-    if len(found) == 1:
-        found = [*_beside(run, found[0]), _on(run, found[0].site, found[0].level, 2)]
-    if len(found) > 1 and (worst := _worst(found)) > tolerance:
-        run.warn(f"Under-resolved: on {found[-1].level} the cycle's error is up to {worst:.0e}.")
-    last, doubt = found[-1], _doubt(found)
+    if steps and not found[1:]:  # the folder holds the cycle that was solved last
+        found = [max(steps.chosen, steps.other, key=lambda each: each.steps)]
+    last, errors = found[-1], _errors(found, of_steps) if steps and found[1:] else {}
+    if not errors:
+        lack = "no second mesh has it" if steps else "memory allows no more steps"
+        run.warn(f"The cycle's error is not known: {lack}.")
+    elif (worst := _worst(last, errors)) > tolerance:
+        run.warn(f"Under-resolved: on {last.level} the cycle's error is up to {worst:.0e}.")
+    doubt = _doubt(last.multipliers, errors)
     if doubt:
         run.warn(f"The cycle's stability is not confirmed: {doubt}.")
     return {
@@ -67,34 +92,31 @@ def refined(run: Run, site: Site) -> Summary:
         "confirmed": not doubt,
         "resolution": last.level.resolution,
         "degree": last.level.degree,
-        "steps": len(last.site.lengths),
+        "steps": last.steps,
         **last.numbers,
         "window": [0.0, last.numbers["period"]],
         "time": last.numbers["period"],
         "multipliers": last.multipliers.listed,
-        "errors": _errors(found) if len(found) > 1 else {},
+        "errors": errors,
     }
 
 
-def _on(run: Run, guess: Site, level: Level, rung: int) -> _Solved:
-    stage = Stage.of(run, "cycle", repr((level, rung)), run.case)
+def _on(run: Run, guess: Site, level: Level, count: int = 0) -> _Solved:
+    stage = Stage.of(run, "cycle", repr((level, count)), run.case)
     if kept := stage.kept():
         notes = kept.progress.notes
         site = Site.from_notes(notes["site"], iter(kept.states))
         return _Solved(site, notes["numbers"], Multipliers.from_notes(notes["multipliers"]))
 
     def task(model: Model) -> _Solved:
-        count = round(len(guess.lengths) * RUNG ** bool(rung))
-        point = arc_of(run, model, rung).solved(guess.on(model)[0], count=count)
+        point = arc_of(run, model).solved(guess.on(model)[0], count=count)
         assert point.multipliers
         if not math.isclose(point.orbit.period, sum(guess.lengths), rel_tol=_SAME_PERIOD):
             raise SolveError("Newton's method went to another cycle")
         orbit = point.orbit.ending_at(int(np.argmax([*map(model.speed, point.orbit.states)])))
         _write(run, model, orbit, series := series_of(Gauge(model), orbit))
-        site, numbers = (
-            Site.of(model, orbit),
-            measured(series) | {"unknowns": model.layout.unknowns},
-        )
+        site, numbers = Site.of(model, orbit), measured(series)
+        numbers["unknowns"] = model.layout.unknowns
         notes = {"site": site.as_notes(), "multipliers": point.multipliers.as_notes()}
         stage.save(model.comm, noted(site.states, **notes, numbers=numbers))
         return _Solved(site, numbers, Multipliers.from_notes(notes["multipliers"]))
@@ -105,49 +127,46 @@ def _on(run: Run, guess: Site, level: Level, rung: int) -> _Solved:
     except SolveError as error:
         raise SolveError(f"the cycle was not found on {level}: {error}") from None
     period, leading = solved.numbers["period"], abs(solved.multipliers.values[0])
-    run.say(f"  period {period:.8g} in {len(solved.site.lengths)} steps, multiplier {leading:.4g}")
+    run.say(f"  period {period:.8g} in {solved.steps} steps, multiplier {leading:.4g}")
     return solved
 
 
-def _beside(run: Run, only: _Solved) -> list[_Solved]:
-    """The cycle on a level that was not on the way, from which to judge its error."""
-    why = "there is no other mesh"
-    for level in Ladder(run).beside(only.level):
-        try:
-            return [_on(run, only.site, level, 0)]
-        except SolveError as error:
-            why = str(error)
-    run.warn(f"The cycle's error is not known: {why}.")
-    return []
+def _beside(run: Run, site: Site) -> _Solved | None:
+    """The cycle on a level that is not on the way, from which to judge its error."""
+    for level in Ladder(run).beside(site.states[0].level):
+        with contextlib.suppress(SolveError):
+            return _on(run, site, level)
+    return None
 
 
-def _errors(found: list[_Solved]) -> dict[str, float]:
-    """An extreme is no surer than the mean."""
+def _changes(old: _Solved, new: _Solved) -> dict[str, float]:
+    before = old.flat
+    return {name: abs(value - before[name]) for name, value in new.flat.items()}
+
+
+def _errors(found: list[_Solved], of_steps: dict[str, float]) -> dict[str, float]:
+    """Those of the mesh and of the steps together. An extreme is no surer than the mean."""
     fineness, errors = [each.level.fineness for each in found], dict[str, float]()
-    numbers = [numbers_of(each.numbers) for each in found]
-    for each, solved in zip(numbers, found, strict=True):
-        each["multiplier"] = float(abs(solved.multipliers.values[0]))
+    numbers = [each.flat for each in found]
     for name in numbers[-1]:
         error = error_estimate(fineness, [each[name] for each in numbers], found[-1].level.degree)
-        errors[name] = max(error, errors.get(name.rpartition(".")[2], 0))
+        errors[name] = max(error + of_steps.get(name, 0), errors.get(name.rpartition(".")[2], 0))
     return errors
 
 
-def _worst(found: list[_Solved]) -> float:
+def _worst(solved: _Solved, errors: dict[str, float]) -> float:
     """The greatest relative error of the period and the headline means."""
-    numbers, errors = found[-1].numbers, _errors(found)
-    sizes = scales(numbers["diagnostics"]) | {"period": numbers["period"]}
+    sizes = scales(solved.numbers["diagnostics"]) | {"period": solved.numbers["period"]}
     return max(errors[name] / size for name, size in sizes.items())
 
 
-def _doubt(found: list[_Solved]) -> str:
-    last = found[-1].multipliers
-    if len(found) < 2:
-        return "it was found on one mesh alone"
-    if not last.is_complete and not last.unstable:
+def _doubt(found: Multipliers, errors: dict[str, float]) -> str:
+    if not errors:
+        return "the error of its multipliers is not known"
+    if not found.is_complete and not found.unstable:
         return "too many multipliers crowd the unit circle to rule out one beyond it"
-    if abs(abs(last.values[0]) - 1) < _errors(found)["multiplier"]:
-        return f"its largest multiplier, {abs(last.values[0]):.4g}, is within its error of 1"
+    if abs(abs(found.values[0]) - 1) < errors["multiplier"]:
+        return f"its largest multiplier, {abs(found.values[0]):.4g}, is within its error of 1"
     return ""
 
 

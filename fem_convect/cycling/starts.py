@@ -11,13 +11,13 @@ from fem_convect.case import Case
 from fem_convect.cycling.sites import Site
 from fem_convect.diagnostics import regime
 from fem_convect.errors import SolveError
+from fem_convect.following.crossings import Crossing, is_same_frequency
 from fem_convect.marching import closing
 from fem_convect.marching.course import QUICK_SEARCH
 from fem_convect.marching.ending import Ending, Reason
 from fem_convect.marching.fitting import first_level
 from fem_convect.marching.marcher import Marcher, at_time_0
 from fem_convect.model.model import Model
-from fem_convect.model.state import State
 from fem_convect.runs.ladder import Ladder
 from fem_convect.runs.run import Run
 from fem_convect.runs.stages import Stage, noted
@@ -25,8 +25,7 @@ from fem_convect.settling.settle import background_of
 from fem_convect.solvers.continuation import Branch
 from fem_convect.solvers.orbits.arcs import Arc, Point
 from fem_convect.solvers.orbits.collocation import Tangent
-from fem_convect.solvers.orbits.orbit import TABLE, Orbit
-from fem_convect.solvers.stability import least_stable
+from fem_convect.solvers.orbits.orbit import FEWEST_STEPS, TABLE, Orbit
 
 # The meshes on which a march may look for a cycle.
 _SEARCHES = 2
@@ -86,18 +85,16 @@ def _closed(stage: Stage, ending: Ending) -> Site:
     return stage.on(ending.level, task, state)
 
 
-def at_hopf(branch: Branch, arc: Arc, state: State, s: float, frequency: float) -> Point:
-    """The steady state as a cycle with no swing, heading along its mode of about this frequency."""
-    branch.tune(s)
-    model, system = branch.model, branch.system
-    w = branch.corrected(np.append(model.layout.vector(state), s), None, persist=True)[:-1]
-    spectrum = least_stable(system, w, 2)
-    if spectrum.unstable:
-        spectrum = least_stable(system, w, spectrum.unstable + 2)
-    index = int(np.abs(spectrum.values[: len(spectrum.modes)] - 1j * frequency).argmin())
-    value, real = complex(spectrum.values[index]), spectrum.modes[index]
-    if value.imag <= 0:
+def at_hopf(branch: Branch, arc: Arc, hopf: Crossing) -> tuple[Point, Crossing]:
+    """A Hopf point as a cycle with no swing, heading along its mode, and as a crossing.
+
+    Both are on the branch's own level.
+    """
+    model, system, (found, spectrum) = branch.model, branch.system, hopf.located(branch)
+    if not (found.frequency and is_same_frequency(found.frequency, hopf.frequency)):
         raise SolveError(f"on {model.level} no mode swings at the Hopf point's frequency")
+    w, real = model.layout.vector(found.state), spectrum.modes[found.index]
+    value = complex(spectrum.values[found.index])
     # With λ = a + iω, (F′ + (ω − a) M)⁻¹ M takes the mode's real part to (real − imaginary) / 2ω.
     system.shift = value.imag - value.real
     system.offset = -system.shift * w
@@ -105,10 +102,10 @@ def at_hopf(branch: Branch, arc: Arc, state: State, s: float, frequency: float) 
     system.shift, system.offset = 0.0, None
     load = model.residual(w, real) - model.residual(w)
     imaginary = real - 2 * value.imag * system.solve(load, 1e-6)
-    lengths = np.full(arc.fewest, 2 * math.pi / value.imag / arc.fewest)
-    angles = 2 * math.pi / arc.fewest * (np.arange(arc.fewest)[:, None] + TABLE.sum(axis=1))
+    lengths = np.full(FEWEST_STEPS, 2 * math.pi / value.imag / FEWEST_STEPS)
+    angles = 2 * math.pi / FEWEST_STEPS * (np.arange(FEWEST_STEPS)[:, None] + TABLE.sum(axis=1))
     swing = np.cos(angles)[..., None] * real - np.sin(angles)[..., None] * imaginary
-    return _born(arc, Orbit(lengths, w + 0 * swing), s, swing)
+    return _born(arc, Orbit(lengths, w + 0 * swing), found.s, swing), found
 
 
 def shed_by(arc: Arc, point: Point, mode: Floats, is_doubling: bool) -> Point:

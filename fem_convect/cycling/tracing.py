@@ -10,8 +10,10 @@ import numpy as np
 
 from fem_convect.case.references import numbers_of
 from fem_convect.cycling.sites import Site, measured, series_of
+from fem_convect.cycling.starts import at_hopf
 from fem_convect.diagnostics.numbers import Gauge
 from fem_convect.errors import SolveError
+from fem_convect.following import crossings
 from fem_convect.following.tracing import Stretch, Tracer
 from fem_convect.interrupts import stop_if_asked
 from fem_convect.marching.closing import arc_of
@@ -122,6 +124,11 @@ def from_site(site: Site, sign: int = 1, is_born: bool = False) -> Beginning:
     return beginning
 
 
+def from_hopf(hopf: crossings.Crossing) -> Beginning:
+    """The first point of the branch that a Hopf point sheds."""
+    return lambda branch, arc: at_hopf(branch, arc, hopf)[0]
+
+
 class CycleTracer:
     """Works on the case's `study.parameter`, over its whole range."""
 
@@ -136,10 +143,15 @@ class CycleTracer:
             return math.log(value / first) / math.log(last / first)
         return (value - first) / (last - first)
 
-    def solvers(self, model: Model, rung: int = 0) -> tuple[Branch, Arc]:
+    def own(self, hopf: crossings.Crossing, stretch: Stretch) -> crossings.Crossing:
+        """A crossing on a stretch of steady states, in the coordinate of the whole range."""
+        s, ahead = (self.place(stretch.parameter.value(s)) for s in (hopf.s, hopf.s_ahead))
+        return replace(hopf, s=s, s_ahead=ahead)
+
+    def solvers(self, model: Model) -> tuple[Branch, Arc]:
         """Those of the model's steady states, and of its cycles."""
         branch = self.tracer.branch(model, Stretch(self.parameter, _LONGEST_STEP, whole=True))
-        return branch, arc_of(self.run, model, rung, branch.tune)
+        return branch, arc_of(self.run, model, branch.tune)
 
     def trace(
         self,

@@ -24,9 +24,8 @@ _STEPS = {"tolerance": 5e-5, "step": None, "courant": None, "order": 5, "scheme"
 _LEAST_STEPS, _STRIDE = 40, 5
 # Over the swing: the most that a step of a cycle errs by.
 _ROUGHEST = 1e-3
-#: Each rung takes so many times more steps. Their error then falls faster than the square of the
-#: cells' size, as an estimate of error assumes.
-RUNG = 1.3
+#: The factor by which a cycle gets more steps, when it needs them.
+MORE_STEPS = 1.5
 # The part of the memory that a cycle's factors may take, and the vectors that go with each stage.
 _SHARE, _VECTORS = 0.5, 60
 #: Over the swing: rounds of a solved cycle that differ by less are one cycle.
@@ -46,14 +45,11 @@ def room(run: Run, level: Level) -> int:
     return int(_SHARE * run.memory / (factors + 8 * _VECTORS * unknowns) / STAGES)
 
 
-def arc_of(
-    run: Run, model: Model, rung: int = 0, tune: Callable[[float], None] | None = None
-) -> Arc:
-    """The solver of a model's cycles. Steps shorten from rung to rung, as cells do."""
+def arc_of(run: Run, model: Model, tune: Callable[[float], None] | None = None) -> Arc:
+    """The solver of a model's cycles."""
     task = Task.COUPLED_STEPS if model.geometry.dimension == 2 else Task.EIGENVALUES
     problem = Collocation(run.system(model, task), STAGES * room(run, model.level), tune)
-    accuracy = min(_ROUGHEST, LENIENCE * run.case["mesh.tolerance"]) / RUNG ** (4 * rung)
-    return Arc(problem, accuracy, round(FEWEST_STEPS * RUNG**rung))
+    return Arc(problem, min(_ROUGHEST, LENIENCE * run.case["mesh.tolerance"]))
 
 
 def _marched(run: Run, model: Model, w: Floats, swing: float, count: int) -> tuple[Floats, Floats]:

@@ -43,8 +43,8 @@ class Notes(TypedDict, total=False):
     #: The growth rates of the cycles that it was pushed off, and the period of one that held.
     cycles_left: list[float]
     survived: float | None
-    #: The `level`, `period` and `multipliers` of the cycle last solved for, and the row before which
-    #: the march is not moved onto one.
+    #: The `level`, `period` and `multipliers` of the cycle last solved for, and the row before
+    #: which the march is not moved onto one.
     solved: dict[str, Any]
     hastened: int
     #: Whether it is made only to find a cycle, which is then solved for.

@@ -13,6 +13,7 @@ from fem_convect.marching.pushing import Fate, vanishes
 from fem_convect.model.model import Model
 from fem_convect.runs.run import Run
 from fem_convect.solvers.orbits.floquet import Multipliers, multipliers
+from fem_convect.solvers.orbits.orbit import FEWEST_STEPS
 
 # The cycle is the march's own if their periods are this near, and their states by this part of the
 # swing.
@@ -59,12 +60,12 @@ class Proof:
 
 def proved(run: Run, model: Model, w: Floats, period: float, is_rough: bool) -> Proof | None:
     """None if the cycle does not fit in memory or is not found, or if its fate is unclear."""
-    arc = closing.arc_of(run, model, 0 if is_rough else 1)
-    if (room := closing.room(run, model.level)) < arc.fewest:
+    arc = closing.arc_of(run, model)
+    if (room := closing.room(run, model.level)) < FEWEST_STEPS:
         return None
     try:
         guess = closing.one_round(run, model, w, period)
-        if room < (count := round(len(guess.lengths) * (1 if is_rough else closing.RUNG))):
+        if room < (count := round(len(guess.lengths) * (1 if is_rough else closing.MORE_STEPS))):
             return None
         orbit = arc.corrected(guess.on(guess.divided(count)), 0.0, None)[0]
         if (shorter := orbit.shortest(model, closing.ALIKE)) is not orbit:

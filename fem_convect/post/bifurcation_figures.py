@@ -61,6 +61,13 @@ def _tables(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     return steady, cycles
 
 
+def _met(summary: Summary, number: int) -> list[tuple[int, Summary]]:
+    """The bifurcations of other branches at which one of cycles begins (0) and ends (1)."""
+    branches = (each for each in summary.get("cycle_branches", ()) if each["branch"] == number)
+    ends = (end for each in branches for end in enumerate(each["meets"]))
+    return [(end, summary["bifurcations"][index]) for end, index in ends if index is not None]
+
+
 def bifurcation_diagram(figure: Figure, folder: Path, summary: Summary) -> None:
     """Steady states, and the least and the most of each cycle."""
     key, found, (steady, cycles) = summary["parameter"], summary["bifurcations"], _tables(folder)
@@ -73,6 +80,13 @@ def bifurcation_diagram(figure: Figure, folder: Path, summary: Summary) -> None:
                 rows, own = table["branch"] == number, [b for b in found if b["branch"] == number]
                 x, y, stable = (table[each][rows] for each in (key, column, "stable"))
                 marks = [(b["value"], b[part][name]) for b in own]
+                for end, each in _met(summary, number):
+                    place = len(x) * end
+                    x, stable = (
+                        np.insert(x, place, each["value"]),
+                        np.insert(stable, place, stable[-end]),
+                    )
+                    y = np.insert(y, place, each.get(part, each["diagnostics"])[name])
                 _branch(axes, x, y, stable, marks, colour, word)
         if span := summary.get("periodic_range"):
             axes.axvspan(*span, color="C1", alpha=0.07, linewidth=0)

@@ -3,11 +3,10 @@
 from dataclasses import replace
 
 from fem_convect.case.case import single
-from fem_convect.cycling.diagram import from_hopf
 from fem_convect.cycling.refining import refined
 from fem_convect.cycling.sites import Site
 from fem_convect.cycling.starts import from_march
-from fem_convect.cycling.tracing import CycleTracer, End
+from fem_convect.cycling.tracing import CycleTracer, End, from_hopf
 from fem_convect.errors import SolveError
 from fem_convect.following.tracing import Stretch, Tracer
 from fem_convect.runs.run import Run, Summary
@@ -38,13 +37,12 @@ def _from_hopf_point(tracer: Tracer) -> Site:
         )
     crossing = steady.crossings[0]
     near = cycles.parameter.value((crossing.s + crossing.s_ahead) / 2)
-    hopf = {"value": near, "frequency": crossing.frequency}
-    run.say(f"Following the cycles from the Hopf point near {hopf['value']:.5g}")
-    beginning, target = from_hopf(cycles, hopf, crossing.state), cycles.place(run.case[key])
-    trace = cycles.trace("hopf", level, beginning, crossing.state, target)
+    run.say(f"Following the cycles from the Hopf point near {near:.5g}")
+    target = cycles.place(run.case[key])
+    trace = cycles.trace("hopf", level, from_hopf(crossing), crossing.state, target)
     if trace.end != End.TARGET or not trace.last:
         raise SolveError(
-            f"the branch of cycles from the Hopf point near {hopf['value']:.5g} {trace.end} before "
+            f"the branch of cycles from the Hopf point near {near:.5g} {trace.end} before "
             f"it reaches {key} = {run.case[key]:g}" + f": {trace.problem}" * bool(trace.problem)
         )
     return replace(trace.last, s=0.0)

@@ -3,6 +3,7 @@
 import itertools
 import math
 
+from fem_convect.cycling.hopf import criticality
 from fem_convect.errors import SolveError
 from fem_convect.following.critical import Bifurcation, Locator
 from fem_convect.following.survey import Survey, surveys
@@ -73,11 +74,15 @@ def _summary(tracer: Tracer, survey: Survey, found: Bifurcation) -> Summary:
     edge, backward = found.rows[0][key], reversed(survey.trace.rows[:-1])
     rows = itertools.dropwhile(lambda row: (row[key] - edge) * (found.value - edge) >= 0, backward)
     run.tabulate("onset.csv", [*list(rows)[::-1], *found.rows])
+    birth = {}
+    if found.crossing.frequency:
+        birth["criticality"] = criticality(tracer, survey.trace.stretch, found)
     return {
         "parameter": key,
         "critical_value": found.value,
         "errors": {} if found.error is None else {"critical_value": found.error},
         "confirmed": not doubt,
         **{name: reported[name] for name in ("kind", "frequency", "resolution", "mode")},
+        **birth,
         "diagnostics": reported["diagnostics"],
     }

@@ -11,7 +11,7 @@ from fem_convect.errors import SolveError
 from fem_convect.solvers.continuation import _next_root as next_root
 from fem_convect.solvers.orbits.collocation import Collocation, Tangent, moved
 from fem_convect.solvers.orbits.floquet import Multipliers, multipliers
-from fem_convect.solvers.orbits.orbit import FEWEST_STEPS, Orbit
+from fem_convect.solvers.orbits.orbit import Orbit
 
 _SHORTEST_STEP, _MOST_TRIES = 1e-5, 12
 # The error that Newton's method leaves, over that allowed in one step.
@@ -40,11 +40,10 @@ class Point:
 
 @dataclass(frozen=True)
 class Arc:
-    """Each of its cycles has steps that err by `accuracy`, and no fewer than `fewest` of them."""
+    """Each of its cycles has steps that err by `accuracy`."""
 
     problem: Collocation
     accuracy: float
-    fewest: int = FEWEST_STEPS
 
     def at(self, orbit: Orbit, s: float, direction: Tangent | None, step: float = 0.0) -> Point:
         """The point of a solved cycle, heading along `direction` or else toward larger s."""
@@ -66,7 +65,7 @@ class Arc:
             if lengths is not None:
                 guess, direction = guess.on(lengths), direction and _on(guess, direction, lengths)
             guess, s = self.corrected(guess, s, direction)
-            lengths = guess.suited(self.problem.model, self.accuracy, self.fewest)
+            lengths = guess.suited(self.problem.model, self.accuracy)
             if lengths is None or len(lengths) < _FAR_MORE * count:
                 break
         return self.at(guess, s, direction)
@@ -76,12 +75,12 @@ class Arc:
         return self.problem.model.norm(change.flat, self.problem.weights_of(orbit))
 
     def _ahead(
-        self, here: Point, step: float, end: float | None = None
+        self, here: Point, step: float, end: float | None = None, keep_steps: bool = False
     ) -> tuple[Orbit, float, Tangent]:
         """The cycle a step along the tangent, or at an `end` of s, and the tangent in its steps."""
         orbit, tangent, lengths = here.orbit, here.tangent, None
-        if here.multipliers:
-            lengths = orbit.suited(self.problem.model, self.accuracy, self.fewest)
+        if here.multipliers and not keep_steps:
+            lengths = orbit.suited(self.problem.model, self.accuracy)
         if lengths is not None:
             orbit, tangent = orbit.on(lengths), _on(orbit, tangent, lengths)
         found = self.problem.corrected(
@@ -132,7 +131,7 @@ class Arc:
                 return here, left, -tried[-1][1] / left if left else slope
             while True:
                 try:
-                    here = self.at(*self._ahead(here, left), here.step)
+                    here = self.at(*self._ahead(here, left, keep_steps=True), here.step)
                     break
                 except SolveError:
                     if abs(left := left / 3) < _SHORTEST_STEP:

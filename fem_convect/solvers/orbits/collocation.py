@@ -130,17 +130,16 @@ class Collocation:
             shares = self._least(gaps, gap, heights, wanted[:count])
             left = gap + shares @ gaps
             size = math.sqrt(model.total(left @ left))
-            # An unstable cycle magnifies the gap far beyond the solution's own size.
-            found = shares[count:] @ shares[count:] + np.square(wanted[:count]).sum()
-            scale = math.sqrt(min(model.total(gap @ gap) or math.inf, found))
-            if not size > reduction * scale:
-                break
+            if not size > reduction * (math.sqrt(model.total(gap @ gap)) or math.inf):
+                found = x.copy()
+                for share, each in zip(shares, self._basis, strict=True):
+                    found += np.float64(share) * each
+                # An unstable cycle magnifies the gap far beyond the solution's own size.
+                if not size > reduction * model.norm(found, self._weights):
+                    return found
             if len(gaps) > _MOST_ROUNDS:
                 raise SolveError("the cycle's linear equations did not converge")
             self.image(self._orthonormal(left))
-        for share, each in zip(shares, self._basis, strict=True):
-            x += share * each
-        return x
 
     def _orthonormal(self, start: Floats) -> Floats:
         """Its part that no round with this Jacobian has begun with, or else a random one."""
@@ -157,7 +156,8 @@ class Collocation:
         triangle = np.linalg.qr(np.vstack([gaps, gap]).T, mode="r")
         stacked = model.comm.gather(triangle)
         if stacked:  # on unlike processors, ranks could disagree in the last digit
-            rows = np.vstack([*stacked, 1e3 * np.column_stack([heights, -wanted])])
+            penalty = 1e3 * max(1, np.abs(np.vstack(stacked)[:, :-1]).max())
+            rows = np.vstack([*stacked, penalty * np.column_stack([heights, -wanted])])
             found = np.linalg.lstsq(rows[:, :-1], -rows[:, -1])[0] if np.isfinite(rows).all() else 0
         if np.ndim(shares := model.comm.bcast(found)) == 0:
             raise SolveError("the cycle's linear equations have no finite solution")

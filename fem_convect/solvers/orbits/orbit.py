@@ -124,16 +124,16 @@ class Orbit:
         misses *= self.weights(model)
         return np.asarray(self.lengths * np.sqrt(model.total(np.square(misses).sum(axis=1))))
 
-    def suited(self, model: Model, tolerance: float, fewest: int = FEWEST_STEPS) -> Floats | None:
+    def suited(self, model: Model, tolerance: float) -> Floats | None:
         """Steps that would each err by this part of its swing, or None if its own nearly do."""
         allowed = tolerance * self.swing(model)
         wanted = self.lengths * (allowed / (self.errors(model) + 1e-300)) ** 0.25
-        wanted = np.minimum(wanted, self.period / fewest)
+        wanted = np.minimum(wanted, self.period / FEWEST_STEPS)
         for _ in wanted:
             beside = np.minimum(np.roll(wanted, 1), np.roll(wanted, -1))
             wanted = np.minimum(wanted, beside + (_GRADING - 1) * self.lengths)
         counts = self.lengths / wanted
-        if counts.max() < 1.3 and 0.75 < counts.mean() < 1.1 and len(counts) >= fewest:
+        if counts.max() < 1.3 and 0.75 < counts.mean() < 1.1 and len(counts) >= FEWEST_STEPS:
             return None
         return self.divided(math.ceil(counts.sum() - 1e-6), counts)
 
