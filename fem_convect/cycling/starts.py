@@ -8,10 +8,11 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.case import Case
+from fem_convect.cycling.hopf import swing_at
 from fem_convect.cycling.sites import Site
 from fem_convect.diagnostics import regime
 from fem_convect.errors import SolveError
-from fem_convect.following.crossings import Crossing, is_same_frequency
+from fem_convect.following.crossings import Crossing
 from fem_convect.marching import closing
 from fem_convect.marching.course import QUICK_SEARCH
 from fem_convect.marching.ending import Ending, Reason
@@ -85,27 +86,14 @@ def _closed(stage: Stage, ending: Ending) -> Site:
     return stage.on(ending.level, task, state)
 
 
-def at_hopf(branch: Branch, arc: Arc, hopf: Crossing) -> tuple[Point, Crossing]:
-    """A Hopf point as a cycle with no swing, heading along its mode, and as a crossing.
-
-    Both are on the branch's own level.
-    """
-    model, system, (found, spectrum) = branch.model, branch.system, hopf.located(branch)
-    if not (found.frequency and is_same_frequency(found.frequency, hopf.frequency)):
-        raise SolveError(f"on {model.level} no mode swings at the Hopf point's frequency")
-    w, real = model.layout.vector(found.state), spectrum.modes[found.index]
-    value = complex(spectrum.values[found.index])
-    # With λ = a + iω, (F′ + (ω − a) M)⁻¹ M takes the mode's real part to (real − imaginary) / 2ω.
-    system.shift = value.imag - value.real
-    system.offset = -system.shift * w
-    system.linearise(w)
-    system.shift, system.offset = 0.0, None
-    load = model.residual(w, real) - model.residual(w)
-    imaginary = real - 2 * value.imag * system.solve(load, 1e-6)
-    lengths = np.full(FEWEST_STEPS, 2 * math.pi / value.imag / FEWEST_STEPS)
+def at_hopf(branch: Branch, arc: Arc, hopf: Crossing) -> Point:
+    """A Hopf point as a cycle with no swing, heading along its mode."""
+    found, swing = swing_at(branch, hopf)
+    lengths = np.full(FEWEST_STEPS, 2 * math.pi / found.frequency / FEWEST_STEPS)
     angles = 2 * math.pi / FEWEST_STEPS * (np.arange(FEWEST_STEPS)[:, None] + TABLE.sum(axis=1))
-    swing = np.cos(angles)[..., None] * real - np.sin(angles)[..., None] * imaginary
-    return _born(arc, Orbit(lengths, w + 0 * swing), found.s, swing), found
+    change = (np.exp(1j * angles)[..., None] * swing.mode).real
+    still = Orbit(lengths, branch.model.layout.vector(found.state) + 0 * change)
+    return _born(arc, still, found.s, change)
 
 
 def shed_by(arc: Arc, point: Point, mode: Floats, is_doubling: bool) -> Point:

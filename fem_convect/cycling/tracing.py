@@ -126,7 +126,7 @@ def from_site(site: Site, sign: int = 1, is_born: bool = False) -> Beginning:
 
 def from_hopf(hopf: crossings.Crossing) -> Beginning:
     """The first point of the branch that a Hopf point sheds."""
-    return lambda branch, arc: at_hopf(branch, arc, hopf)[0]
+    return lambda branch, arc: at_hopf(branch, arc, hopf)
 
 
 class CycleTracer:

@@ -107,7 +107,6 @@ class Arc:
                     raise SolveError("the branch turns too sharply")
                 break
             except SolveError as error:
-                if __import__("os").environ.get("DEBUG"): print("   failed", error)  # fmt: skip  # noqa
                 if (step := step / 2.5) < _SHORTEST_STEP:
                     raise SolveError(f"the branch was lost: {error}") from None
         if is_end or not 0 < s < 1:

@@ -20,6 +20,8 @@ from fem_convect.solvers.orbits.rounds import Rounds
 
 # What a linear solve leaves of the gap at time 0, and the most rounds that it may keep.
 _REDUCTION, _MOST_ROUNDS = 3e-3, 400
+# The rounds in which that gap must halve.
+_PATIENCE = 50
 # The weights of the period's logarithm and of the parameter's coordinate, in a norm.
 _WEIGHTS = np.array([0.05, 0.3])
 # A swing below this is a steady state.
@@ -123,6 +125,7 @@ class Collocation:
             changes, gap = self.rounds.after(None, loads)
             x[:-2] = changes.ravel()
         wanted, count = b[-2:] - model.total(self._planes @ x), 2 if self._tune else 1
+        sizes: list[float] = []
         while True:
             fresh = self._basis[len(self._heights) :]
             self._heights += [model.total(self._planes @ each) for each in fresh]
@@ -137,7 +140,9 @@ class Collocation:
                 # An unstable cycle magnifies the gap far beyond the solution's own size.
                 if not size > reduction * model.norm(found, self._weights):
                     return found
-            if len(gaps) > _MOST_ROUNDS:
+            sizes.append(size)
+            is_stalled = sizes[_PATIENCE:] and size > sizes[-_PATIENCE] / 2
+            if is_stalled or len(gaps) > _MOST_ROUNDS:
                 raise SolveError("the cycle's linear equations did not converge")
             self.image(self._orthonormal(left))
 
@@ -200,7 +205,6 @@ class Collocation:
             self, self._origin, tolerance * swing, most, reuse=reuse, slow=0.95, persist=is_rough
         )
         orbit = self._orbit(solution.w)
-        if __import__("os").environ.get("DEBUG"): print("   newton", solution.jacobians, len(orbit.lengths), *(f"{c/swing:.0e}" for c in solution.corrections))  # fmt: skip  # noqa
         if orbit.swing(model) < max(_LEAST_SWING, 0.01 * swing):
             raise SolveError("Newton's method went to a steady state, and not to a cycle")
         if model.symmetries and rounds.holding_force(orbit) > _SLIDING * swing / orbit.period:

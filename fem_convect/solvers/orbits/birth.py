@@ -1,0 +1,105 @@
+"""A faint swing about a steady state, and whether it feeds on itself.
+
+With w = w₀ + A q + its conjugate, the amplitude obeys Ȧ = (λ + c |A|²) A. The coefficient c comes
+from the harmonics of the residual round one swing, so the equations need no further derivatives.
+"""
+
+import math
+
+import numpy as np
+
+from fem_convect import interrupts
+from fem_convect.arrays import Complexes, Floats
+from fem_convect.errors import SolveError
+from fem_convect.solvers.blocks import block_of
+from fem_convect.solvers.linear import System
+
+# With these, no harmonic up to the fifth passes for one of the first two.
+_ANGLES = 2 * np.pi * np.arange(8) / 8
+# Small enough for terms beyond the cubic not to count, and large enough for rounding not to.
+_AMPLITUDE = 3e-4
+# Over the frequency: how far from the eigenvalue its resonance is measured.
+_DETUNING = 1e-3
+_REDUCTION, _MOST_STEPS = 1e-7, 600
+
+
+class Swing:
+    """The mode of an eigenvalue that is not real, from its real part."""
+
+    def __init__(self, system: System, w: Floats, value: complex, real: Floats) -> None:
+        model, self.value = system.model, value
+        self._system, self._w, self._weights = system, w, model.weights(w, 0.3)
+        self._pole = value.imag - value.real
+        system.hold_pattern(w)
+        system.shift, system.offset = self._pole, -self._pole * w
+        system.linearise(w)
+        system.shift, system.offset = 0.0, None
+        whole = model.layout.subspace(model.structure.whole)
+        self._mass = block_of(model, model.equations.mass, whole, whole, is_stored=False)
+        self._mass.update()
+        # With λ = a + iω, (F′ + (ω − a) M)⁻¹ M takes the real part to (real − imaginary) / 2ω.
+        mode = real + 1j * (real - 2 * value.imag * self._resolved(real))
+        self.mode: Complexes = mode / math.sqrt(self._dot(mode, mode).real)
+
+    def _dot(self, a: Complexes, b: Complexes) -> complex:
+        return complex(self._system.model.comm.allreduce(np.vdot(a, b * self._weights**2)))
+
+    def _solved(self, b: Floats) -> Floats:
+        b[self._system.model.layout.fixed] = 0
+        return self._system.solve(b, _REDUCTION / 10)
+
+    def _resolved(self, x: Floats) -> Floats:
+        self._mass.add_product(np.ascontiguousarray(x), b := np.zeros(len(x)))
+        return self._solved(b)
+
+    def _response(self, rate: complex, load: Complexes) -> Complexes:
+        """(F′ + rate M)⁻¹ load, by GMRES about the one real factorisation. PETSc's is real."""
+        comm, squares = self._system.model.comm, self._weights**2
+        start = self._solved(load.real.copy()) + 1j * self._solved(load.imag.copy())
+        if not (size := math.sqrt(self._dot(start, start).real)):
+            return start
+        basis, matrix = (start / size)[None], np.zeros((_MOST_STEPS + 1, _MOST_STEPS), complex)
+        for count in range(1, _MOST_STEPS + 1):
+            interrupts.stop_if_overdue(comm)
+            last = basis[-1]
+            new = last + (rate - self._pole) * (
+                self._resolved(last.real) + 1j * self._resolved(last.imag)
+            )
+            for _ in range(2):
+                shares = comm.allreduce(basis.conj() @ (squares * new))
+                new, matrix[:count, count - 1] = (
+                    new - shares @ basis,
+                    matrix[:count, count - 1] + shares,
+                )
+            matrix[count, count - 1] = length = math.sqrt(self._dot(new, new).real)
+            if count % 10 == 0 or length < 1e-12:
+                small, first = matrix[: count + 1, :count], np.eye(count + 1)[0]
+                shares = comm.bcast(np.linalg.lstsq(small, first)[0])
+                if comm.bcast(np.linalg.norm(small @ shares - first)) < _REDUCTION:
+                    return np.asarray(size * shares @ basis)
+            basis = np.vstack([basis, new / length])
+        raise SolveError("its response to a swing did not converge")
+
+    def _harmonics(self, parts: list[Complexes]) -> Complexes:
+        """Those of the residual, from the mean to the second, where w − w₀ has these."""
+        system, orders, rows = self._system, np.arange(len(parts)), []
+        for angle in _ANGLES:
+            turns = np.where(orders, 2, 1) * np.exp(1j * orders * angle)
+            system.offset = ((1j * self.value.imag * orders * turns) @ parts).real
+            rows.append(system.residual(self._w + (turns @ parts).real))
+        system.offset = None
+        return np.asarray(
+            np.fft.rfft(np.array(rows) - system.residual(self._w), axis=0)[:3] / len(rows)
+        )
+
+    def feedback(self) -> complex:
+        """The coefficient c, for a mode of unit norm."""
+        a, mode = _AMPLITUDE, self.mode
+        mean, _, second = self._harmonics([0 * mode, a * mode])
+        mean, second = -self._response(0, mean), -self._response(2j * self.value.imag, second)
+        whole, half = (
+            self._harmonics([k * k * mean, k * a * mode, k * k * second])[1] for k in (1, 0.5)
+        )
+        cubic, off = (whole - 2 * half) / (0.75 * a**3), _DETUNING * self.value.imag
+        above, below = (self._response(self.value + each, cubic) for each in (off, -off))
+        return -off * self._dot(mode, above - below) / 2
