@@ -96,7 +96,7 @@ def errors(settings, resolution):
     solver.equations.sources[:] = sources(x, shape, case["physics.prandtl"], yield_stress)
     expected = exact(x, shape)
     assert solver.settle((expected * [*[0.9] * x.shape[1], 0, 1]).ravel())
-    squares = volume @ np.square(solver.balance.own.T - expected)
+    squares = volume @ np.square(solver.balance.own - expected)
     speed = (volume @ np.square(expected))[:-2].sum()
     solver.close()
     return np.sqrt([squares[:-2].sum() / speed, squares[-1] / volume.sum()])

@@ -1,7 +1,11 @@
 """One rank's cells and faces, and the sparse operators from nodes to faces and back."""
 
+import functools
+import itertools
+from collections.abc import Callable
 from typing import Any
 
+import numba
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -10,33 +14,29 @@ from scipy.spatial import KDTree
 
 from fem_convect.arrays import Floats, Indices, Mask
 from fem_convect.case.schema import Mesh
+from fem_convect.other_methods.compiling import Threads
+from fem_convect.other_methods.voronoi import kernels
 from fem_convect.other_methods.voronoi.diagram import Faces
 from fem_convect.other_methods.voronoi.domain import INSIDE, Domain
+from fem_convect.other_methods.voronoi.matrices import (
+    Matrix,
+    Prober,
+    entries,
+    packed,
+    pattern_of,
+    pruned,
+    scaled,
+)
 from fem_convect.other_methods.voronoi.points import diagram_of
 
-type Matrix = sparse.csr_array
-
-
-def scaled(factors: Floats, matrix: Matrix) -> Matrix:
-    """Each row times its factor."""
-    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
-    return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
-
-
-def entries(values: Floats, rows: Indices, columns: Indices, shape: tuple[int, int]) -> Matrix:
-    """The matrix that sums these, less any that are zero or whose row it lacks."""
-    values, rows, columns = np.broadcast_arrays(values, rows, columns)
-    kept = (rows >= 0) & (rows < shape[0]) & (values != 0)
-    places = rows[kept].astype(np.int32), columns[kept].astype(np.int32)
-    return sparse.csr_array((values[kept], places), shape)
+type Operators = list[Matrix | None]
 
 
 class Grid:
     """Each rank owns a run of the nodes, and computes every face of their cells.
 
-    A vector holds the velocity, pressure and temperature of each node in turn. `extensions` take
-    it, with the neighbours' values, to each field at all the points, images included. The other
-    operators start from there.
+    A vector holds the velocity, pressure and temperature of each node in turn. It is `extended`,
+    with the neighbours' values, to the points and their images, which the stencils read.
     """
 
     def __init__(self, domain: Domain, mesh: Mesh, resolution: int, comm: MPI.Intracomm) -> None:
@@ -56,7 +56,11 @@ class Grid:
         self.x: Floats = self.nodes[self.own]
         #: Projects a velocity onto the mirrors that its node lies on.
         self.along: Floats = self._along[self.own]
-        self._operators(self._faces(is_node))
+        #: The rest of the identity, in nine columns. It has no rows if no node is on a mirror.
+        self.across = _in_nine(np.eye(d) - self.along) if self._share.min() < 1 else kernels.NO_ROWS
+        self._threads: dict[Callable[..., None], Threads] = {}
+        numba.set_num_threads(1)  # `run` raises it, where that pays
+        self._pack(*self._operators(self._faces(is_node)))
         self._halo()
 
     def _faces(self, is_node: Mask) -> Faces:
@@ -79,7 +83,7 @@ class Grid:
         faces.area[cut] *= _on_mirrors(touched[first[cut]] * is_common[cut, :, None])[1]
         return faces.where(np.flatnonzero(~is_repeat & ~is_image))
 
-    def _operators(self, faces: Faces) -> None:
+    def _operators(self, faces: Faces) -> tuple[Operators, Operators, Operators]:
         points, d, count = self.diagram.points, self.domain.dimension, len(self.nodes)
         mirror, cells = self._folded.mirror[faces.pair[:, 1]], self._source[faces.pair]
         sides = np.column_stack([np.ones(len(cells)), -1.0 * (mirror == INSIDE)])
@@ -94,7 +98,7 @@ class Grid:
         is_own = (cells >= self.own.start) & (cells < self.own.stop) & (sides != 0)
         mine = np.flatnonzero(is_own.any(axis=1))
         self.area, self.centre, self.distance = faces.area[mine], faces.centre[mine], distance[mine]
-        self.normal: Floats = np.asfortranarray(step[mine] / self.distance[:, None])
+        self.normal: Floats = step[mine] / self.distance[:, None]
         self.mirror, self.cells = mirror[mine], cells[mine]
         self.is_open = self.mirror == INSIDE
         #: Whether the face is a piece of a wall itself, between a node and its own image.
@@ -107,16 +111,19 @@ class Grid:
         self.around = abs(self.outflow)
         #: The part of the domain's volume that this rank counts for each face.
         self.weight: Floats = self.around.sum(axis=0) * self.area * self.distance / (2 * d)
-        #: The value at the centre of each face.
-        self.middle = _pruned(self.diagram.interpolation(self.centre))
 
         is_near = np.zeros(count, dtype=bool)
         is_near[self.cells] = True
         ring = np.flatnonzero(is_near[cells].any(axis=1))
-        self._normal_parts(faces.where(ring), sides[ring], np.searchsorted(ring, mine))
-        self.gradient = self._cross()
+        across, wide, pushing = self._normal_parts(
+            faces.where(ring), sides[ring], np.searchsorted(ring, mine)
+        )
+        middle = pruned(self.diagram.interpolation(self.centre))
+        return [middle, *self._cross(across), *[None] * (3 - d)], wide, pushing
 
-    def _normal_parts(self, faces: Faces, sides: Floats, mine: Indices) -> None:
+    def _normal_parts(
+        self, faces: Faces, sides: Floats, mine: Indices
+    ) -> tuple[Matrix, Operators, Operators]:
         """The vectors that are known along each face's normal: a gradient, and buoyancy.
 
         A cell's vector is rebuilt from those parts. Pressure and buoyancy go the same way, so that
@@ -140,19 +147,17 @@ class Grid:
         mean = entries(np.full(1, 0.5), number[: len(mine)], self.cells, (len(mine), count))
         means = [scaled(normal, mean) for normal in self.normal.T]
 
-        def in_cells_and_left(parts: Matrix) -> tuple[list[Matrix], Matrix]:
+        def in_cells_and_left(parts: Matrix) -> tuple[Operators, Matrix]:
             vector = [each @ parts for each in rebuild]
             left = parts[mine] - sum(m @ each for m, each in zip(means, vector, strict=True))
-            return [_pruned(v[self.own]) for v in vector], _pruned(scaled(1.0 * self.is_open, left))
+            in_cells = [pruned(scaled(self.volume, each[self.own])) for each in vector]
+            return [*in_cells, *[None] * (3 - d)], pruned(scaled(1.0 * self.is_open, left))
 
-        #: The derivative along each normal, from the face's two nodes (the paper's equation 9).
-        self.across = across[mine]
-        #: A field's gradient in each cell, and what `across` has that those of its cells lack.
-        self.slope, self.ripple = in_cells_and_left(across)
-        #: The same two for a field times the upward direction.
-        self.lift, self.lift_ripple = in_cells_and_left(upward)
+        # A ripple is what a face's own difference (equation 9) has, that its cells' vectors lack.
+        (slope, ripple), (lift, lift_ripple) = map(in_cells_and_left, (across, upward))
+        return across[mine], [ripple, lift_ripple], [*slope, *lift]
 
-    def _cross(self) -> list[Matrix]:
+    def _cross(self, across: Matrix) -> list[Matrix]:
         """The gradient on each face, from a Cartesian cross round its centre (equation 7).
 
         Its normal part is taken from the face's own nodes. That couples them however long the
@@ -167,53 +172,77 @@ class Grid:
                 for way in (0.5, -0.5)
             )
             cross.append(scaled(1 / size, ahead - behind))
-        excess = self.across - sum(map(scaled, self.normal.T, cross))
-        return [_pruned(c + scaled(n, excess)) for n, c in zip(self.normal.T, cross, strict=True)]
+        excess = across - sum(map(scaled, self.normal.T, cross))
+        return [pruned(c + scaled(n, excess)) for n, c in zip(self.normal.T, cross, strict=True)]
+
+    def _pack(self, near: Operators, wide: Operators, pushing: Operators) -> None:
+        """Numbers the points that the stencils read, and the nodes whose values those hold."""
+        stencils = [packed(each) for each in (near, wide, pushing)]
+        is_read = np.zeros(len(self.diagram.points), dtype=bool)
+        for each in stencils:
+            is_read[each.points] = True
+        read, renumbered = np.flatnonzero(is_read), (np.cumsum(is_read) - 1).astype(np.uint32)
+        #: On each face, the value at its centre and the gradient; and the two ripples. In each
+        #: cell, the volume times a field's gradient, and times the field times `up`.
+        self.near, self.wide, self.pushing = (
+            each._replace(points=renumbered[each.points]) for each in stencils
+        )
+        self.leaving = packed([self.outflow])
+        #: The nodes that this rank reads, and where its own are among them.
+        self.needed = np.union1d(self._source[read], np.arange(self.own.start, self.own.stop))
+        first = int(np.searchsorted(self.needed, self.own.start))
+        self.own_of_needed = slice(first, first + len(self.x))
+        self._sources = np.searchsorted(self.needed, self._source[read]).astype(np.uint32)
+        self._turns = _in_nine(self._turn(read))
+        self._signs, self.shift = self._folded.sign[read], self._folded.shift[read]
+        self.heights = self.domain.height(self._folded.place[read])
+
+    def _turn(self, points: Indices) -> Floats:
+        turn: Floats = self._folded.turn[points] @ self._along[self._source[points]]
+        turn[np.abs(turn) < 1e-14] = 0
+        return turn
 
     def _halo(self) -> None:
-        operators = [self.middle, self.across, self.ripple, self.lift_ripple]
-        operators += [*self.gradient, *self.slope, *self.lift]
-        is_read = np.zeros(len(self.diagram.points), dtype=bool)
-        for each in operators:
-            is_read[each.indices] = True
-        read = np.flatnonzero(is_read)
-        renumbered = (np.cumsum(is_read) - 1).astype(np.int32)
-        for each in operators:
-            each.indices[:] = renumbered[each.indices]
-            each.resize(each.shape[0], len(read))
-        own = np.arange(self.own.start, self.own.stop)
-        needed = np.union1d(self._source[read], own)
-        #: The unknowns that this rank reads, and where its own are among them.
-        self.columns = (needed[:, None] * self.width + np.arange(self.width)).ravel()
-        self.offset = int(np.searchsorted(needed, self.own.start)) * self.width
-        self.extensions = self._extensions(
-            read, np.searchsorted(needed, self._source[read]), needed
-        )
-        self.heights = self.domain.height(self._folded.place[read])
-        self.shift: Floats = self._folded.shift[read]
-        self._whole = PETSc.Vec().createMPI((len(own) * self.width, None), comm=self.comm)
-        self._part = PETSc.Vec().createSeq(len(self.columns), comm=MPI.COMM_SELF)
-        chosen = PETSc.IS().createGeneral(self.columns.astype(PETSc.IntType), MPI.COMM_SELF)
+        self._whole = PETSc.Vec().createMPI((len(self.x) * self.width, None), comm=self.comm)
+        self._part = PETSc.Vec().createSeq(len(self.needed) * self.width, comm=MPI.COMM_SELF)
+        needed = self.needed.astype(PETSc.IntType)
+        chosen = PETSc.IS().createBlock(self.width, needed, MPI.COMM_SELF)
         self._scatter = PETSc.Scatter().create(self._whole, chosen, self._part, None)
 
-    def _extensions(self, points: Indices, sources: Indices, nodes: Indices) -> list[Matrix]:
-        d, shape = self.domain.dimension, (len(points), len(nodes) * self.width)
-        rows, first = np.arange(len(points))[:, None], sources[:, None] * self.width
-        turn = self._folded.turn[points] @ self._along[self._source[points]]
-        turn[np.abs(turn) < 1e-14] = 0
-        return [
-            *(entries(turn[:, axis], rows, first + np.arange(d), shape) for axis in range(d)),
-            entries(np.ones(1), rows, first + d, shape),
-            entries(self._folded.sign[points, None], rows, first + d + 1, shape),
-        ]
+    def run(self, kernel: Callable[..., None], *arguments: Any) -> None:
+        """On as many threads as pay."""
+        if kernel not in self._threads:  # ranks have taken the other cores
+            self._threads[kernel] = Threads(len(self.x) * (MPI.COMM_WORLD.size == 1))
+        if (threads := self._threads[kernel]).most == 1:
+            return kernel(*arguments)
+        with threads.timing(itertools.count().__next__):
+            return kernel(*arguments)
 
-    def with_halo(self, w: Floats) -> Floats:
-        """The values of `columns`."""
+    def with_halo(self, own: Floats) -> Floats:
+        """The rows of the `needed` nodes, from those of the rank's own."""
         if self.comm.size == 1:
-            return w
-        self._whole.array[:] = w
+            return own
+        self._whole.array[:] = own.ravel()
         self._scatter.scatter(self._whole, self._part)
-        return np.array(self._part.array)
+        return np.array(self._part.array).reshape(-1, self.width)
+
+    def extended(self, needed: Floats, rayleigh: float) -> Floats:
+        """A change at the points that the stencils read. A state's temperature lacks `shift`."""
+        values = np.empty((len(self._sources), kernels.BUOYANCY + 1))
+        self.run(kernels.extend, needed, self._sources, self._turns, self._signs, rayleigh, values)
+        return values
+
+    @functools.cached_property
+    def prober(self) -> Prober:
+        """Of any matrix that the stencils make, from the `needed` nodes to the rank's own."""
+        near, wide, pushing = (
+            pattern_of(each, self._sources.astype(np.int64), len(self.needed))
+            for each in (self.near, self.wide, self.pushing)
+        )
+        own = sparse.eye_array(*pushing.shape, k=self.own_of_needed.start, format="csr")
+        pattern = self.around @ (near + wide) + pushing + own
+        pattern.sum_duplicates()
+        return Prober(pattern, self.width)
 
     def whole(self, values: Floats) -> Floats:
         """The rows of all ranks."""
@@ -223,13 +252,25 @@ class Grid:
         """The sum over the ranks."""
         return float(self.comm.allreduce(value))
 
+    def interpolation(self, x: Floats) -> tuple[Matrix, Floats]:
+        """The matrix from all ranks' unknowns to those at `x`, and what walls add to T there."""
+        weights, d = self.diagram.interpolation(x), self.domain.dimension
+        read, count = np.unique(weights.indices), len(self.nodes) * self.width
+        blocks = np.zeros((len(read), self.width, self.width))
+        blocks[:, :d, :d], blocks[:, d, d] = self._turn(read), 1
+        blocks[:, -1, -1] = self._folded.sign[read]
+        parts = blocks, self._source[read], np.arange(len(read) + 1)
+        extension = sparse.bsr_array(parts, (len(read) * self.width, count)).tocsr()
+        extension.eliminate_zeros()
+        spread = sparse.kron(weights[:, read], sparse.eye_array(self.width), format="csr")
+        return spread @ extension, weights @ self._folded.shift
+
     def sample(self, w: Floats, x: Floats) -> Floats:
-        """A row for each place, from the vector `w` of which each rank gives its part."""
-        everything, nodes = np.arange(len(self.diagram.points)), np.arange(len(self.nodes))
-        w = self.whole(w)
-        values = np.column_stack([e @ w for e in self._extensions(everything, self._source, nodes)])
-        values[:, -1] += self._folded.shift
-        return np.asarray(self.diagram.interpolation(x) @ values)
+        """A row for each place, from the unknowns `w` of all ranks."""
+        matrix, shift = self.interpolation(x)
+        values: Floats = (matrix @ w).reshape(-1, self.width)
+        values[:, -1] += shift
+        return values
 
     def close(self) -> None:
         """On all ranks together."""
@@ -237,12 +278,10 @@ class Grid:
             each.destroy()
 
 
-def _pruned(matrix: Matrix) -> Matrix:
-    """Without the weights that are only rounding error, as many are on a regular grid."""
-    largest = abs(matrix).max(axis=1).toarray().ravel()
-    matrix.data[np.abs(matrix.data) < 1e-12 * np.repeat(largest, np.diff(matrix.indptr))] = 0
-    matrix.eliminate_zeros()
-    return matrix
+def _in_nine(matrices: Floats) -> Floats:
+    """A row for each, with its three columns in turn."""
+    padding = [(0, 0), *[(0, 3 - matrices.shape[1])] * 2]
+    return np.pad(matrices, padding).transpose(0, 2, 1).reshape(-1, 9).copy()
 
 
 def _on_mirrors(normals: Floats) -> tuple[Floats, Floats]:

@@ -18,8 +18,8 @@ from fem_convect.other_methods.voronoi.viscosity import Law
 
 def numbers_of(balance: Balance) -> dict[str, float]:
     """Those of docs/results.md that the method has."""
-    grid, equations, d = balance.grid, balance.equations, balance.d
-    u, temperature = balance.own[:d], balance.own[-1]
+    grid, equations = balance.grid, balance.equations
+    u, temperature = balance.own.T[:-2], balance.own[:, -1]
     volume = grid.total(grid.volume.sum())
 
     def mean(values: Floats) -> float:
@@ -31,9 +31,10 @@ def numbers_of(balance: Balance) -> dict[str, float]:
             grid.area[is_wall & grid.is_flush].sum()
         )
 
-    top, bottom = on_wall(TOP, balance.conducted), -on_wall(BOTTOM, balance.conducted)
+    heat = balance.fluxes(balance.values)[:, -1]
+    top, bottom = on_wall(TOP, heat), -on_wall(BOTTOM, heat)
     at_rest = grid.domain.conduction(np.array([0.0, 1.0]))[1].tolist()
-    squares = sum(balance.middles[k] ** 2 for k in range(d))
+    squares = np.square(balance.middles[:, :3]).sum(axis=1)
     rising = (u * grid.domain.up(grid.x).T).sum(axis=0)
     heating = grid.total(grid.weight @ (2 * balance.viscosity * balance.strain_rate**2))
     return {
@@ -53,13 +54,13 @@ def fields_of(balance: Balance, settings: Settings) -> Fields:
     """Interpolated to layers of points that reach the walls, as the nodes do not."""
     grid, domain = balance.grid, balance.grid.domain
     points, cells, volumes = _canvas(grid, settings)
-    values = grid.sample(balance.w, points)
+    values = grid.sample(grid.whole(balance.w), points)
     for mirror in domain.mirrors[:2]:  # a round wall's faces only touch it
         values[np.abs(mirror.beyond(points)[0]) < TOUCHING, -1] = mirror.wall.temperature
     size = grid.area * grid.distance
     in_cells = grid.whole(grid.around @ (size * balance.strain_rate) / (grid.around @ size))
     strain_rate = in_cells[KDTree(grid.nodes).query(points)[1]]
-    level = grid.total(grid.volume @ balance.own[-2]) / grid.volumes.sum()
+    level = grid.total(grid.volume @ balance.own[:, -2]) / grid.volumes.sum()
     law = Law(settings.viscosity, points, domain.height(points))
     named = {
         "temperature": values[:, -1],
@@ -68,7 +69,8 @@ def fields_of(balance: Balance, settings: Settings) -> Fields:
         "viscosity": law(values[:, -1], strain_rate),
         "strain_rate": strain_rate / math.sqrt(2),
     }
-    cell = "Quadrilateral" if balance.d == 2 else "Tetrahedron" if domain.is_round else "Hexahedron"
+    cell = "Tetrahedron" if domain.is_round else "Hexahedron"
+    cell = "Quadrilateral" if domain.dimension == 2 else cell
     return Fields(points, cells, cell, named, volumes)
 
 

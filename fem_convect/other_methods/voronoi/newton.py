@@ -6,7 +6,8 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.other_methods.voronoi.equations import Balance, Equations, Rate, Tangent
-from fem_convect.other_methods.voronoi.linear import LinearSolver, weights_of
+from fem_convect.other_methods.voronoi.guides import weights_of
+from fem_convect.other_methods.voronoi.linear import LinearSolver
 
 #: The most that one iteration may change the temperature anywhere: the laws are exponential in it.
 _LARGEST_CHANGE = 0.25
@@ -47,7 +48,8 @@ class Newton:
             is_sound = np.isfinite(residual * weights).all() and (balance.viscosity > 0).all()
             if grid.total(not is_sound):
                 return None
-            dual = dual or {key: each * is_near for key, each in balance.direction().items()}
+            if not (count or is_near):
+                dual = np.zeros_like(balance.strain)
             tangent = Tangent(balance, dual)
             self.iterations += 1
             if (change := self.linear(tangent, residual, weights, _FORCING)) is None:

@@ -10,6 +10,7 @@ from mpi4py import MPI
 from fem_convect.arrays import Floats
 from fem_convect.case import Case, settings_of
 from fem_convect.errors import SolveError
+from fem_convect.other_methods.domain import initial_temperature
 from fem_convect.other_methods.method import Fields, Solver
 from fem_convect.other_methods.voronoi.domain import Domain
 from fem_convect.other_methods.voronoi.equations import Balance, Equations, Rate
@@ -25,7 +26,15 @@ _FROZEN = 1e16
 _LEAP = 2.3
 #: The most that the rms temperature may then move.
 _STRAY = 0.05
-#: The first step after a steady state.
+#: The error wanted in a steady state, and in one that only leads to a finer grid's.
+_SOLVED, _ON_THE_WAY = 1e-7, 1e-3
+#: The iterations after which a march must find the steady state instead.
+_PATIENCE = 20
+#: A slower flow than this, in units of κ/D, has died.
+_STILL = 1e-3
+#: A coarse grid whose Nusselt number is off by this part may be wrong about stability too.
+_DOUBTFUL = 0.05
+#: The time between the rows of a steady state.
 _AT_EASE = 0.05
 
 
@@ -38,9 +47,11 @@ class Voronoi(Solver):
         self.grid = grid = Grid(Domain(settings), settings.mesh, resolution, comm)
         self.points, self.unknowns = grid.x, len(grid.nodes) * grid.width
         self.equations = Equations(settings, grid)
-        self._newton = Newton(self.equations, LinearSolver(grid, settings.solver.linear))
+        self._newton = Newton(self.equations, LinearSolver(grid, settings))
         self._stepper = Stepper(settings, self._newton)
         self._known: Balance | None = None
+        #: Of a steady state that was solved for: the resolution that marched to it, and its Nu.
+        self._seen_stable: list[float] = []
 
     @property
     def balance(self) -> Balance:
@@ -71,30 +82,42 @@ class Voronoi(Solver):
     def adopt(self, coarser: Solver, is_steady: bool) -> None:
         """Starts from another grid's state. Newton's method solves for a steady one again."""
         assert isinstance(coarser, Voronoi)
-        low, high = coarser.grid.resolution, self.grid.resolution
-        if is_steady and high > _LEAP * low:
-            between = Voronoi(self._case, round(high / 2), self.grid.comm)
-            try:
-                between.adopt(coarser, is_steady)
-                return self.adopt(between, is_steady)
-            finally:
-                between.close()
-        values = coarser.grid.sample(coarser.balance.w, self.points)
-        values[:, :-2] = np.matvec(self.grid.along, values[:, :-2])
-        if not (is_steady and self.settle(values.ravel(), _STRAY)):
-            self._begin(values.ravel())
-        return None
+        numbers = coarser.measure()
+        if is_steady and numbers["rms_velocity"] < _STILL:  # this grid may yet convect
+            self.start(initial_temperature(self._case, self.points))
+        elif is_steady and self._refine(coarser, _SOLVED):
+            self._seen_stable = [coarser.grid.resolution, numbers["nusselt_top"]]
+        else:
+            self._begin(self._sampled(coarser))
 
-    def settle(self, guess: Floats, reach: float = math.inf) -> bool:
+    def _sampled(self, other: "Voronoi") -> Floats:
+        values = other.grid.sample(other.grid.whole(other.balance.w), self.points)
+        values[:, :-2] = np.matvec(self.grid.along, values[:, :-2])
+        return values.ravel()
+
+    def _refine(self, coarser: "Voronoi", tolerance: float) -> bool:
+        if self.grid.resolution <= _LEAP * coarser.grid.resolution:
+            return self.settle(self._sampled(coarser), tolerance, _STRAY)
+        between = Voronoi(self._case, round(self.grid.resolution / 2), self.grid.comm)
+        is_found = between._refine(coarser, _ON_THE_WAY)
+        guess = self._sampled(between) if is_found else None
+        between.close()
+        return guess is not None and self.settle(guess, tolerance, _STRAY)
+
+    def settle(self, guess: Floats, tolerance: float = _SOLVED, reach: float = math.inf) -> bool:
         """Takes the steady state near a guess, if there is one within reach in rms temperature."""
-        limit = min(self._settings.solver.max_iterations, 20)
-        w = self._newton(guess, Rate(0.0, guess), NOISE, limit, is_near=False)
+        limit = min(self._settings.solver.max_iterations, _PATIENCE)
+        w = self._newton(guess, Rate(0.0, guess), tolerance, limit, is_near=False)
+        self._newton.linear.forget()
         if w is None or self._newton.rms(w - guess)[1] > reach:
             return False
-        self._stepper.begin(w, self.time, _AT_EASE)
+        self._stepper.begin(w, self.time)
         return True
 
     def advance(self, until: float) -> None:
+        if self._seen_stable:  # a steady state solves every step
+            self.time = self._stepper.times[0] = min(self.time + _AT_EASE, until)
+            return
         grid, crossing = self.grid, math.inf
         if self._settings.time.courant:
             fastest = np.abs(self.balance.flow / (grid.area * grid.distance)).max()
@@ -114,18 +137,32 @@ class Voronoi(Solver):
             "levels": np.array([self.grid.whole(w) for w in stepper.levels]),
             "times": np.array(stepper.times),
             "step": np.array([stepper.step]),
+            "seen_stable": np.array(self._seen_stable),
         }
 
     def restore(self, state: Mapping[str, Floats]) -> None:
         stepper, grid = self._stepper, self.grid
         stepper.levels = [w.reshape(-1, grid.width)[grid.own].flatten() for w in state["levels"]]
         stepper.times, stepper.step = state["times"].tolist(), float(state["step"][0])
+        self._seen_stable = state["seen_stable"].tolist()
+
+    def warnings(self) -> list[str]:
+        if not self._seen_stable:
+            return []
+        resolution, nusselt = self._seen_stable
+        if (gap := abs(nusselt / self.measure()["nusselt_top"] - 1)) < _DOUBTFUL:
+            return []
+        return [
+            f"The steady state was seen to be stable only with {resolution:g} cells across the "
+            f"depth, where Nu is {gap:.0%} off. Raise mesh.coarsest to be surer."
+        ]
 
     def details(self) -> dict[str, Any]:
-        linear = self._newton.linear
+        linear, marched = self._newton.linear, [*self._seen_stable, self.grid.resolution][0]
         return {
             "points": self._settings.mesh.points,
             "nodes": len(self.grid.nodes),
+            "marched_resolution": int(marched),
             "time_tolerance": self._stepper.tolerance,
             "linear_solver": "mumps" if linear.is_direct else "fieldsplit",
         }

@@ -33,11 +33,11 @@ class Stepper:
             self.tolerance = max(self.tolerance, matched)
         self.levels: list[Floats] = []
         self.times: list[float] = []
-        self.step, self.rejected = _FIRST, 0
+        self.step = _FIRST
 
-    def begin(self, w: Floats, time: float, step: float = _FIRST) -> None:
+    def begin(self, w: Floats, time: float) -> None:
         """With no history."""
-        self.levels, self.times, self.step = [w], [time], step
+        self.levels, self.times, self.step = [w], [time], _FIRST
 
     def advance(self, until: float, crossing: float) -> None:
         """One step. `crossing` is the least time that the flow takes from one node to the next."""
@@ -59,11 +59,11 @@ class Stepper:
             if w is not None and (error <= 1.5 or given.step):
                 self.levels, self.times = [w, *self.levels[:2]], [time, *self.times[:2]]
                 return
-            self.rejected += 1
             if self.step < _SHORTEST * max(1, 100 * now):
                 raise SolveError(
-                    f"The steps shrank to nothing at time {now:.6g}. Raise mesh.resolution, and "
-                    "check that the viscosity stays positive and finite."
+                    f"The steps shrank to nothing at time {now:.6g}, with "
+                    f"{self._newton.grid.resolution} cells across the depth. Raise mesh.resolution "
+                    "or mesh.coarsest, and check that the viscosity stays positive and finite."
                 )
 
     def _attempt(self, time: float) -> tuple[Floats | None, float]:

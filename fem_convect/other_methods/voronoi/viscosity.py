@@ -7,6 +7,7 @@ import numpy as np
 from fem_convect.arrays import Floats
 from fem_convect.case import formula
 from fem_convect.case.schema import Viscosity
+from fem_convect.case.start import place_of
 
 #: Of the central differences that give a law's derivatives.
 _STEP = 1e-6
@@ -17,13 +18,7 @@ class Law:
 
     def __init__(self, given: Viscosity, x: Floats, height: Floats) -> None:
         self._given, self._depth = given, 1 - height
-        self._names = dict(zip("xyz", x.T, strict=False)) | {
-            "r": np.linalg.norm(x, axis=1),
-            "theta": np.arctan2(x[:, 1], x[:, 0]),
-            "height": height,
-            "depth": self._depth,
-            **given.parameters,
-        }
+        self._names = place_of(x.T, height) | given.parameters
         self.is_nonlinear = given.law == "viscoplastic" or (
             given.law == "formula" and formula.uses(given.formula, "strain_rate")
         )

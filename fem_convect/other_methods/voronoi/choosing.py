@@ -1,0 +1,43 @@
+"""The grids that suit a case. It imports nothing heavy."""
+
+import math
+
+from fem_convect.case.resolving import dimension_of
+from fem_convect.case.schema import Settings
+
+#: The fewest cells across the depth whose images enclose every face.
+_FEWEST = 4
+
+
+def fewest_cells(settings: Settings) -> int:
+    """Across the depth. The images in a core must stop short of its centre."""
+    domain = settings.domain
+    return _FEWEST if domain.shape == "box" else max(_FEWEST, int(2 / domain.radius_ratio) - 1)
+
+
+def settling_resolution(settings: Settings) -> int:
+    """Boundary layers thin with Ra, which counts here at the viscosity of the hot rock."""
+    viscosity, physics = settings.viscosity, settings.physics
+    softening = viscosity.temperature_contrast ** (1 - viscosity.reference_temperature)
+    vigour = physics.rayleigh * max(softening, 1) * max(physics.internal_heating / 4, 1)
+    is_uniform = viscosity.law in ("constant", "exponential") and math.isclose(
+        viscosity.temperature_contrast, 1
+    )
+    if dimension_of(settings) == 3:
+        cells = 8 if vigour <= 2e5 else 12
+    elif is_uniform and vigour <= 2e5:
+        cells = 16
+    else:
+        cells = 24 if vigour <= (2e6 if is_uniform else 2e7) else 32
+    return max(cells, fewest_cells(settings))
+
+
+def resolutions(settings: Settings) -> tuple[int, int, int]:
+    """The last is the default. A steady state costs a few solves there, and a march thousands."""
+    cells, study = settling_resolution(settings), settings.study
+    is_one = study.kind in ("steady", "transient")
+    if study.coarse_start and (study.kind if is_one else study.each) == "steady":
+        return cells, 2 * cells, 4 * cells
+    if dimension_of(settings) == 2:
+        cells = max(cells, 24)
+    return cells, cells * 3 // 2, 2 * cells
