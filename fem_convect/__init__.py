@@ -12,10 +12,21 @@ threads.cap()
 if TYPE_CHECKING:
     from fem_convect.api import run
     from fem_convect.case import Case, load
+    from fem_convect.comparing import compare
     from fem_convect.post.result import Result, open_result
 
-__all__ = ["Case", "CaseError", "Result", "SolveError", "__version__", "load", "open_result", "run"]
-_HOMES = {"run": "api", "Case": "case", "load": "case"}
+__all__ = [
+    "Case",
+    "CaseError",
+    "Result",
+    "SolveError",
+    "__version__",
+    "compare",
+    "load",
+    "open_result",
+    "run",
+]
+_HOMES = {"run": "api", "compare": "comparing", "Case": "case", "load": "case"}
 
 
 def __getattr__(name: str) -> Any:

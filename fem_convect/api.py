@@ -5,15 +5,22 @@ import os
 import tomllib
 import traceback
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from fem_convect import interrupts, launcher
 from fem_convect.case import Case, load
 from fem_convect.case.case import check_runnable
 from fem_convect.errors import CaseError, Interrupted, MachineError, SolveError
 from fem_convect.failures import for_caller
+from fem_convect.output.folder import stamp_of
 from fem_convect.post.result import Result, open_result
 
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
 FINITE_ELEMENTS = ("coupled", "paper")
+#: How the stamp of a comparison's folder begins.
+COMPARISON = "compare-"
 
 
 def check(case: Case) -> str:
@@ -26,8 +33,27 @@ def check(case: Case) -> str:
     return settings_text(admitted(case)[0])
 
 
+def folder_for(
+    name: str, output: str | os.PathLike[str] | None, resume: bool, overwrite: bool
+) -> Path:
+    """Where results go."""
+    if resume and overwrite:
+        raise CaseError("--resume keeps a folder's results and --overwrite drops them: give one.")
+    return Path("results", name) if output is None else Path(output).expanduser()
+
+
+def all_ranks() -> "MPI.Intracomm":
+    """Start MPI."""
+    try:
+        return launcher.world()
+    except MachineError as failure:
+        raise for_caller(failure) from failure
+
+
 def _check_same_method(case: Case, folder: Path) -> None:
     """The finite elements resume under any solver, but not from another method's folder."""
+    if (stamp_of(folder) or "").startswith(COMPARISON):
+        raise CaseError(f"{folder} holds a comparison, which only `compare` can resume.")
     old = new = case["solver.method"]
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         old = tomllib.loads((folder / "case.toml").read_text("utf-8"))["solver"]["method"]
@@ -51,15 +77,10 @@ def run(
     """
     case = case if isinstance(case, Case) else load(case)
     check(case)
-    if resume and overwrite:
-        raise CaseError("--resume keeps a folder's results and --overwrite drops them: give one.")
-    folder = Path("results", case.name) if output is None else Path(output).expanduser()
+    folder = folder_for(case.name, output, resume, overwrite)
     if resume:
         _check_same_method(case, folder)
-    try:
-        world = launcher.world()
-    except MachineError as failure:
-        raise for_caller(failure) from failure
+    world = all_ranks()
     from mpi4py import MPI
 
     from fem_convect import ranks

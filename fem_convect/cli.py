@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 _USAGE = """\
 %(prog)s CASE [--set KEY=VALUE]... [--resolution N] [--degree K]
                         [--output DIR] [--resume] [--overwrite]
+       %(prog)s compare CASE        solve it by every method that can, with the same options
        %(prog)s list                the built-in cases
        %(prog)s show CASE           check a case, and print every setting
        %(prog)s report DIR          write DIR/report.html
@@ -34,7 +35,7 @@ def _parser(command: str) -> argparse.ArgumentParser:
         prog="fem-convect",
         usage=_USAGE,
         description="Thermal convection in planetary mantles, by finite elements.",
-        epilog="Exit status: 0 done, 1 the solve or the machine failed, 2 bad input.",
+        epilog="Exit status: 0 done, 1 a solve, a check or the machine failed, 2 bad input.",
         allow_abbrev=False,
     )
     add = parser.add_argument
@@ -51,8 +52,12 @@ def _parser(command: str) -> argparse.ArgumentParser:
         add("--set", metavar="KEY=VALUE", action="append", default=[], help="change one setting")
         add("--resolution", metavar="N", help="cells across the layer's depth")
         add("--degree", metavar="K", help="of velocity and temperature, 2 to 4")
-    if command == "run":
-        add("--output", metavar="DIR", help="the result folder; default: results/NAME")
+    if command in ("run", "compare"):
+        add(
+            "--output",
+            metavar="DIR",
+            help="the result folder; default: results/NAME" + "-compare" * (command == "compare"),
+        )
         add("--resume", action="store_true", help="go on from the folder's last checkpoint")
         add("--overwrite", action="store_true", help="replace a different run's results")
     return parser
@@ -79,6 +84,15 @@ def _run(arguments: argparse.Namespace) -> int:
     result = run(case, arguments.output, resume=arguments.resume, overwrite=arguments.overwrite)
     _say(f"\n{result}\nResults are in {os.path.relpath(result.folder)}")
     return 1 if result.summary.get("failed") else 0
+
+
+def _compare(arguments: argparse.Namespace) -> int:
+    case = _case(arguments)
+    from fem_convect.comparing import compare
+
+    result = compare(case, arguments.output, resume=arguments.resume, overwrite=arguments.overwrite)
+    _say(f"\n{result}\nResults are in {os.path.relpath(result.folder)}")
+    return 1 if result.summary["failed"] or result.summary["agree"] is False else 0
 
 
 def _list(arguments: argparse.Namespace) -> int:
@@ -125,7 +139,13 @@ def _complain(failure: Exception) -> None:
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
-_COMMANDS = {"list": _list, "show": _show, "report": _report, "validate": _validate}
+_COMMANDS = {
+    "compare": _compare,
+    "list": _list,
+    "show": _show,
+    "report": _report,
+    "validate": _validate,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -3,14 +3,17 @@
 import base64
 import io
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jinja2
 
 from fem_convect.errors import CaseError
 from fem_convect.output import folder as files
-from fem_convect.post import tables
+from fem_convect.post import comparison, tables
 from fem_convect.post.stored import Stored, file_in
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _CAPTIONS = {
     "fields": "The final fields, and their averages over each height.",
@@ -25,6 +28,10 @@ _CAPTIONS = {
     "spectrum": "The final state's power at each wavelength. It sums to the lateral variance.",
     "sweep": "Means in time, with bars from minimum to maximum.",
     "convergence": "Convergence with the mesh.",
+    "comparison": (
+        "Above, each method's way to its limit, which is the open circle. Below, what its accuracy "
+        "cost; the upright line is the finite elements' time."
+    ),
     "branches": "The bifurcation diagram.",
     "onset": "The growth rate along the search.",
 }
@@ -33,7 +40,7 @@ _CAPTIONS = {
 def _render(template: str, summary: tables.Summary, **more: Any) -> str:
     loader = jinja2.FileSystemLoader(Path(__file__).parent / "templates")
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
-    found = {"verdict": tables.verdict(summary), "tables": tables.tables(summary)}
+    found = {"verdict": comparison.verdict(summary), "tables": comparison.tables(summary)}
     return environment.get_template(template).render(summary=summary, **found, **more)
 
 
@@ -42,9 +49,19 @@ def overview(summary: tables.Summary) -> str:
     return _render("overview.html", summary)
 
 
+def figure(result: Stored, name: str | None) -> "Figure":
+    """One of a result's figures, by default the most telling."""
+    from fem_convect.post import figures
+    from fem_convect.post.comparison_figure import draw_comparison
+
+    if result.summary["study"] == comparison.STUDY and name in (None, comparison.STUDY):
+        return draw_comparison(result.summary)
+    return figures.figure(result, name)
+
+
 def write_report(result: Stored) -> Path:
     """Write report.html."""
-    from fem_convect.post.figures import figure, names_for
+    from fem_convect.post.figures import names_for
 
     figures = []
     for name in names_for(result):
@@ -55,7 +72,8 @@ def write_report(result: Stored) -> Path:
         except CaseError as error:
             figures.append((f"The {name} figure is missing: {error}", ""))
     settings = file_in(result.folder, files.CASE).read_text("utf-8")
-    codes = tables.code_tables(result.summary)
+    is_comparison = result.summary["study"] == comparison.STUDY  # whose own table has the codes
+    codes = [] if is_comparison else tables.code_tables(result.summary)
     page = _render("report.html", result.summary, figures=figures, settings=settings, codes=codes)
     files.write_text(path := result.folder / "report.html", page)
     return path

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from fem_convect.post import reading, tables
+from fem_convect.post import comparison, reading, tables
 from fem_convect.post.maps import Atlas, Map
 from fem_convect.post.stored import Stored, file_in
 
@@ -18,10 +18,13 @@ class Result(Stored):
     it had found when this was opened. Get one from `run` or `open_result`."""
 
     def __repr__(self) -> str:
-        return f"<Result {self.summary['case']}: {tables.verdict(self.summary)}>"
+        return f"<Result {self.summary['case']}: {comparison.verdict(self.summary)}>"
 
     def __str__(self) -> str:
-        parts = [*map(tables.as_text, tables.tables(self.summary)), tables.verdict(self.summary)]
+        parts = [
+            *map(tables.as_text, comparison.tables(self.summary)),
+            comparison.verdict(self.summary),
+        ]
         return "\n".join(["\n\n".join(parts), *(f"warning: {w}" for w in self.summary["warnings"])])
 
     def _repr_html_(self) -> str:
@@ -64,7 +67,7 @@ class Result(Stored):
 
     def figure(self, name: str | None = None) -> "Figure":
         """One of "fields", "timeseries", "view", "maps" and "spectrum", or the study's own."""
-        from fem_convect.post.figures import figure
+        from fem_convect.post.report import figure
 
         return figure(self, name)
 

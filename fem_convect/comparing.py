@@ -1,0 +1,165 @@
+"""A second opinion: one case by the finite elements, and by every other method that can take it."""
+
+import contextlib
+import hashlib
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from fem_convect import api
+from fem_convect.case import Case, load
+from fem_convect.case.case import description_of, overridden, single, toml_of
+from fem_convect.errors import CaseError, SolveError
+from fem_convect.failures import RunFailed
+from fem_convect.other_methods import admitting
+from fem_convect.other_methods.method import NAMES, method_named
+from fem_convect.output import folder as files
+from fem_convect.post import agreement, comparison
+from fem_convect.post.result import Result, open_result
+
+type Summary = dict[str, Any]
+
+# What a case may ask of its own method, and is no part of the problem.
+_OWN = (
+    "mesh.resolution",
+    "mesh.coarsest",
+    "time.step",
+    "time.courant",
+    "time.snapshot_interval",
+    "diagnostics.probes",
+    "diagnostics.ratios",
+    "study.sensitivities",
+    "study.other_states",
+)
+
+
+def _by(case: Case, name: str) -> Case:
+    """The same problem, for a method."""
+    is_foreign = name in NAMES
+    dropped = [*_OWN, *(admitting.foreign_means(name) if is_foreign else ())]
+    if name == case["solver.method"]:
+        dropped = ["mesh.resolution", "diagnostics.probes", "diagnostics.ratios"] * is_foreign
+    settings = {"solver.method": name, "study.mesh_error": not is_foreign}
+    return overridden(case, "compare", dict.fromkeys(dropped) | settings)
+
+
+def _plan(case: Case) -> tuple[Case, dict[str, list[Case]], dict[str, str]]:
+    """The finite elements' run, each other method's three, and why the rest are left out."""
+    wanted = case["study.resolutions"]
+    if wanted and len(wanted) != 3:
+        raise CaseError(f"{case.name}: compare takes three study.resolutions, not {len(wanted)}.")
+    one = single(case, {}) if case["study.kind"] == "convergence" else case
+    if one["study.kind"] not in ("steady", "transient"):
+        raise CaseError(
+            f"{case.name}: compare takes one state, and study.kind is {case['study.kind']}. "
+            "Add --set study.kind=steady, or transient."
+        )
+    own = _by(one, "coupled" if case["solver.method"] in NAMES else case["solver.method"])
+    api.check(own)
+    runs, left_out = {}, {}
+    for name in NAMES:
+        other = _by(one, name)
+        if not (reasons := admitting.objections(other)):
+            resolutions = wanted or method_named(name).resolutions(other)
+            three = [other.with_settings({"mesh.resolution": each}) for each in resolutions]
+            reasons = next(filter(None, map(admitting.objections, three)), [])
+        if reasons or admitting.lacking(name):
+            refusal = f"The {name} method cannot take {'; '.join(reasons)}."
+            left_out[name] = refusal if reasons else admitting.lacking(name)
+        else:
+            runs[name] = three
+    if not runs:
+        raise CaseError(f"{case.name}: there is nothing to compare. {' '.join(left_out.values())}")
+    return own, runs, left_out
+
+
+def _claim(case: Case, folder: Path, resume: bool, overwrite: bool) -> None:
+    from fem_convect.other_methods.records import check_inputs
+
+    text = toml_of(case, {"time.wall_limit": None})
+    stamp = api.COMPARISON + hashlib.sha256(text.encode()).hexdigest()[:16]
+    if not resume or not files.own_files(folder):
+        check_inputs(case, folder)
+        files.clear(folder, stamp, overwrite)
+    elif files.stamp_of(folder) != stamp:
+        raise CaseError(f"{folder} cannot be resumed: it holds no comparison of these settings.")
+    files.begin(folder, stamp, text)
+
+
+def _attempt(run: Callable[[], Result], case: Case, place: str) -> Summary:
+    """A run's summary. A failed solve is a finding too, but a failure of the machine is not."""
+    try:
+        return run().summary | {"folder": place}
+    except RunFailed:
+        raise
+    except SolveError as error:
+        return {"resolution": case["mesh.resolution"], "folder": place, "error": str(error)}
+
+
+def _write(folder: Path, summary: Summary) -> None:
+    from fem_convect.post.comparison_figure import draw_comparison
+
+    files.write_table(folder / "comparison.csv", comparison.csv_rows(summary))
+    draw_comparison(summary).savefig(folder / "comparison.png", dpi=130)
+    files.write_summary(folder, summary)
+
+
+def compare(
+    case: Case | str | os.PathLike[str],
+    output: str | os.PathLike[str] | None = None,
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    quiet: bool = False,
+) -> Result:
+    """Solve a case by every method that can take it, into `output` or results/NAME-compare.
+
+    The result's `summary["agree"]` is true, false, or None if the runs cannot tell. The arguments
+    and the errors are those of `run`.
+    """
+    case, started = case if isinstance(case, Case) else load(case), time.perf_counter()
+    folder = api.folder_for(f"{case.name}-compare", output, resume, overwrite)
+    own, others, left_out = _plan(case)
+    world = api.all_ranks()
+    from fem_convect.ranks import Team
+
+    def attempt(each: Case, name: str) -> Summary:
+        if limit := case["time.wall_limit"]:
+            left = max(1e-3, limit - (time.perf_counter() - started))
+            each = each.with_settings({"time.wall_limit": world.bcast(left)})
+        place = f"points/{name}"
+        return _attempt(
+            lambda: api.run(each, folder / place, resume=True, quiet=quiet), each, place
+        )
+
+    with contextlib.ExitStack() as stack:
+        stack.callback((team := Team(world)).free)
+        team.first(lambda: stack.enter_context(files.locked(folder)))
+        team.first(lambda: _claim(case, folder, resume, overwrite))
+        if "error" in (elements := attempt(own, agreement.ELEMENTS)):
+            failure = f"the finite elements failed: {elements['error']}"
+            team.first(lambda: files.write_text(folder / "failure.txt", f"{failure}\n"))
+            raise SolveError(failure)
+        runs = {
+            name: [attempt(each, f"{name}-{each['mesh.resolution']}") for each in three]
+            for name, three in others.items()
+        }
+        summary = {
+            "case": case.name,
+            "description": description_of(case),
+            "study": comparison.STUDY,
+            **agreement.judged(elements, runs),
+            "left_out": left_out,
+            "finished": True,
+            **{key: elements[key] for key in ("comparisons", "ranks", "working_ranks")},
+            "versions": {
+                name: version
+                for run in (elements, *(three[-1] for three in runs.values()))
+                for name, version in run.get("versions", {}).items()
+            },
+            "timings": {"total": time.perf_counter() - started},
+        }
+        team.first(lambda: _write(folder, summary))
+    return open_result(folder)

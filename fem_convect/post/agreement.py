@@ -1,0 +1,101 @@
+"""Whether other methods agree with the finite elements, judged from their summaries alone."""
+
+import enum
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from fem_convect.case.references import numbers_of
+from fem_convect.diagnostics.accuracy import richardson
+from fem_convect.diagnostics.budget import scales
+
+type Summary = Mapping[str, Any]
+
+ELEMENTS = "finite-elements"
+# Observed orders for which an extrapolation of a second-order method is believed.
+_ORDERS = 1.0, 4.0
+# Parts of a number: what steps and the approach to a steady state may add to any grid's error, the
+# widest margin within which agreement means anything, and a change that is only rounding.
+_FLOOR, _WIDEST, _ROUNDING = 3e-4, 0.05, 1e-7
+_CHANGING = ("periodic", "irregular")
+
+
+class Finding(enum.StrEnum):
+    """On one number, or on all of a method's. Of several, the last here holds."""
+
+    AGREES = "agrees"
+    UNDECIDED = "undecided"
+    DISAGREES = "disagrees"
+
+
+def _worst(findings: Sequence[Finding]) -> Finding:
+    return max(findings, key=[*Finding].index)
+
+
+def _limit(runs: Sequence[Summary], name: str, scale: float) -> dict[str, Any]:
+    """Where three values lead. The error is the whole of the extrapolation, or their spread."""
+    cells, values = [run["resolution"] for run in runs], [numbers_of(run)[name] for run in runs]
+    spread, sampled = max(values) - min(values), runs[-1].get("sampling_errors", {}).get(name, 0)
+    is_smooth = spread > _ROUNDING * scale and not sampled
+    order, limit = richardson(cells, values) if is_smooth else (None, None)
+    found = {"values": values, "order": order, "extrapolated": None}
+    if order is None or limit is None or not _ORDERS[0] <= order <= _ORDERS[1]:
+        beyond = abs((limit or values[-1]) - values[-1])  # a slow sequence has far to go
+        return found | {"value": values[-1], "error": max(spread, beyond) + sampled}
+    second_order = abs(values[2] - values[1]) / ((cells[2] / cells[1]) ** 2 - 1)
+    error = max(abs(limit - values[-1]), second_order)
+    return found | {"extrapolated": limit, "value": limit, "error": error}
+
+
+def _against(own: Summary, other: Summary, scale: float) -> dict[str, Any]:
+    difference = other["value"] - own["value"]
+    margin = other["error"] + (own["error"] or 0) + _FLOOR * scale
+    finding = Finding.AGREES if margin <= _WIDEST * scale else Finding.UNDECIDED
+    if abs(difference) > margin:
+        finding = Finding.UNDECIDED if own["error"] is None else Finding.DISAGREES
+    return {"difference": difference / scale, "margin": margin / scale, "finding": finding}
+
+
+def _on_regime(own: str, regimes: Sequence[str]) -> Finding:
+    """Only a steady state against one that changes is told apart surely, and on two grids."""
+    differs = [{own, each} & {*_CHANGING} and "steady" in (own, each) for each in regimes[-2:]]
+    if all(differs):
+        return Finding.DISAGREES
+    return Finding.UNDECIDED if any(differs) else Finding.AGREES
+
+
+def _brief(run: Summary) -> dict[str, Any]:
+    kept = {key: run[key] for key in ("resolution", "unknowns", "regime", "error") if key in run}
+    return kept | {"seconds": run.get("timings", {}).get("total"), "folder": run["folder"]}
+
+
+def judged(elements: Summary, others: Mapping[str, Sequence[Summary]]) -> dict[str, Any]:
+    """The entries of a comparison's summary, from one run by the elements and three by the rest."""
+    numbers = numbers_of(elements)
+    sizes = scales(numbers) | ({"period": numbers["period"]} if "period" in numbers else {})
+    own = {name: {"value": numbers[name], "error": elements["errors"].get(name)} for name in sizes}
+    methods: dict[str, Any] = {ELEMENTS: {"runs": [_brief(elements)], "quantities": own}}
+    warnings, findings = [f"{ELEMENTS}: {text}" for text in elements["warnings"]], []
+    for method, runs in others.items():
+        failed = [run for run in runs if "error" in run]
+        warnings += [f"{method} at {run['resolution']} failed: {run['error']}" for run in failed]
+        warnings += [f"{method}: {text}" for text in runs[-1].get("warnings", ())]
+        quantities, of_regime = {}, Finding.UNDECIDED
+        if not failed:
+            of_regime = _on_regime(elements["regime"], [run["regime"] for run in runs])
+            for name, scale in sizes.items():
+                if all(name in numbers_of(run) for run in runs):
+                    limit = _limit(runs, name, scale)
+                    quantities[name] = limit | _against(own[name], limit, scale)
+        findings.append(_worst([of_regime, *(each["finding"] for each in quantities.values())]))
+        methods[method] = {
+            "runs": [*map(_brief, runs)],
+            "quantities": quantities,
+            "regime_finding": of_regime,
+            "finding": findings[-1],
+        }
+    return {
+        "agree": {Finding.AGREES: True, Finding.DISAGREES: False}.get(_worst(findings)),
+        "methods": methods,
+        "failed": sum("error" in run for runs in others.values() for run in runs),
+        "warnings": warnings,
+    }
