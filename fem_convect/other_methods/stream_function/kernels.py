@@ -21,19 +21,36 @@ def _weno(a: float, b: float, c: float, d: float, e: float) -> float:
 
 
 @inlined
-def _flux(
-    speed: float, a: float, b: float, c: float, d: float, e: float, f: float, inverse: float
-) -> float:
-    """The heat that is carried and conducted from c to d, which are 1 / `inverse` apart."""
-    ahead = speed > 0
-    face = _weno(
-        a if ahead else f,
-        b if ahead else e,
-        c if ahead else d,
-        d if ahead else c,
-        e if ahead else b,
-    )
-    return speed * face - (d - c) * inverse
+def _fluxes(
+    out: Floats, cells: tuple[Floats, ...], ends: tuple[Floats, Floats], along: float, over: float
+) -> None:
+    """The heat that is carried and conducted through a row of faces, from the third of six `cells`
+    to the fourth. `ends` is ψ at the faces' ends. The last two are one over the spacings."""
+    for face in range(len(out)):
+        i = unsigned(face)
+        a, b, c = cells[0][i], cells[1][i], cells[2][i]
+        d, e, f = cells[3][i], cells[4][i], cells[5][i]
+        speed = (ends[1][i] - ends[0][i]) * over
+        ahead = speed > 0
+        carried = _weno(
+            a if ahead else f,
+            b if ahead else e,
+            c if ahead else d,
+            d if ahead else c,
+            e if ahead else b,
+        )
+        out[i] = speed * carried - (d - c) * along
+
+
+@inlined
+def _across(out: Floats, line: Floats, low: Floats, high: Floats, x: float, z: float) -> None:
+    _fluxes(out, (line, line[1:], line[2:], line[3:], line[4:], line[5:]), (low, high), x, z)
+
+
+@inlined
+def _upward(out: Floats, t: Floats, j: int, psi: Floats, x: float, z: float) -> None:
+    rows = t[j, 3:], t[j + 1, 3:], t[j + 2, 3:], t[j + 3, 3:], t[j + 4, 3:], t[j + 5, 3:]
+    _fluxes(out, rows, (psi[1:], psi), z, x)
 
 
 @kernel
@@ -55,17 +72,8 @@ def heat_stage(
     for row in shared_range(nz + 1):
         j = int(row)
         if j < nz:
-            line, low, high, flux = t[j + 3], psi[j], psi[j + 1], across[j]
-            for i in range(nx + 1):
-                a, b, c = line[u(i)], line[u(i + 1)], line[u(i + 2)]
-                d, e, f = line[u(i + 3)], line[u(i + 4)], line[u(i + 5)]
-                flux[u(i)] = _flux((high[u(i)] - low[u(i)]) * per_z, a, b, c, d, e, f, per_x)
-        for i in range(nx):
-            k = u(i + 3)
-            speed = (psi[u(j), u(i)] - psi[u(j), u(i + 1)]) * per_x
-            a, b, c = t[u(j), k], t[u(j + 1), k], t[u(j + 2), k]
-            d, e, f = t[u(j + 3), k], t[u(j + 4), k], t[u(j + 5), k]
-            upward[u(j), u(i)] = _flux(speed, a, b, c, d, e, f, per_z)
+            _across(across[j], t[j + 3], psi[j], psi[j + 1], per_x, per_z)
+        _upward(upward[j], t, j, psi[j], per_x, per_z)
     for row in shared_range(nz):
         j = int(row)
         line, old, new = t[j + 3], start[j + 3], out[j + 3]
