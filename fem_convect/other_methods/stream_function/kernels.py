@@ -106,7 +106,10 @@ def vorticity_terms(
         for i in range(nx - 1):
             c = u(i + 1)
             out[c] = (2 * p[c] - p[u(i)] - p[u(i + 2)]) * xx + (2 * p[c] - s[c] - n[c]) * zz
-        out[0], out[nx] = -2 * xx * rigid[2] * p[1], -2 * xx * rigid[3] * p[nx - 1]
+    # Not in the shared loop, where Numba drops a last store through a view as if it were dead.
+    for j in range(1, nz):
+        zeta[j, 0] = -2 * xx * rigid[2] * psi[j, 1]
+        zeta[j, nx] = -2 * xx * rigid[3] * psi[j, nx - 1]
     for i in range(nx + 1):
         zeta[0, i] = -2 * zz * rigid[0] * psi[1, i]
         zeta[nz, i] = -2 * zz * rigid[1] * psi[nz - 1, i]
