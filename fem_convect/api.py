@@ -2,8 +2,10 @@
 
 import contextlib
 import os
+import sys
 import tomllib
 import traceback
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -61,6 +63,22 @@ def _check_same_method(case: Case, folder: Path) -> None:
         raise CaseError(f"{folder} cannot be resumed: solver.method was {old} and is now {new}.")
 
 
+@contextlib.contextmanager
+def _numba_hidden() -> Iterator[None]:
+    """FFCx and DOLFINx load Numba wherever it is installed, for helpers that are not used here.
+
+    That would slow every start. A program that wants those helpers imports Numba first.
+    """
+    if "numba" in sys.modules:
+        yield
+        return
+    sys.modules["numba"] = None  # type: ignore[assignment]
+    try:
+        yield
+    finally:
+        del sys.modules["numba"]
+
+
 def run(
     case: Case | str | os.PathLike[str],
     output: str | os.PathLike[str] | None = None,
@@ -98,7 +116,8 @@ def run(
             interrupts.listen()
             drive(case, folder, resume, overwrite, quiet, comm)
             return
-        from fem_convect.launch import Request, launch
+        with _numba_hidden():
+            from fem_convect.launch import Request, launch
 
         interrupts.listen()
         interrupts.survive_closed_pipe()
