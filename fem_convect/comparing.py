@@ -142,8 +142,12 @@ def compare(
             failure = f"the finite elements failed: {elements['error']}"
             team.first(lambda: files.write_text(folder / "failure.txt", f"{failure}\n"))
             raise SolveError(failure)
+        window = agreement.shared_window(own, elements)
         runs = {
-            name: [attempt(each, f"{name}-{each['mesh.resolution']}") for each in three]
+            name: [
+                attempt(each.with_settings(window), f"{name}-{each['mesh.resolution']}")
+                for each in three
+            ]
             for name, three in others.items()
         }
         summary = {

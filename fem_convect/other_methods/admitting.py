@@ -61,9 +61,20 @@ def _is_inherited(merged: Merged, key: str) -> bool:
     return key.startswith(_MEANS) or (key.startswith("diagnostics.") and is_built_in)
 
 
-def _is_default(key: str, value: Any) -> bool:
+def _default(key: str) -> Any:
     table, name = key.split(".")
-    return table not in NAMED and bool(value == TABLES[table].model_fields[name].default)
+    return None if table in NAMED else TABLES[table].model_fields[name].default
+
+
+def _refusal(key: str, value: Any, values: tuple[Any, ...]) -> str:
+    """The setting, and what would do in its place."""
+
+    def text(each: Any) -> str:
+        return f"{each:g}" if isinstance(each, float) else str(each).replace("True", "true")
+
+    shown = f" = {text(value)}"[:60] if isinstance(value, str | float | int) else ""
+    choices = [text(each) for each in values if isinstance(each, str | float)]
+    return key + shown + f" (it takes {' or '.join(choices)})" * bool(choices)
 
 
 def _unhonoured(case: Case) -> tuple[list[str], list[str]]:
@@ -78,10 +89,10 @@ def _unhonoured(case: Case) -> tuple[list[str], list[str]]:
             continue
         if key in merged.values and _is_inherited(merged, key):
             left_out.append(key)
-        elif key in honours or key.startswith(_MEANS) or not _is_default(key, case[key]):
-            choices = " or ".join(str(each) for each in values if each is not None)
-            shown = f" = {value}" if isinstance(value, str | float | int) else ""
-            refused.append(f"{key}{shown[:60]}" + f" (it takes {choices})" * bool(choices))
+        elif key in honours or key.startswith(_MEANS):
+            refused.append(_refusal(key, value, values))
+        elif key.split(".")[0] in NAMED or case[key] != _default(key):
+            refused.append(_refusal(key, value, (_default(key),)))
     return left_out, refused
 
 

@@ -10,13 +10,11 @@ from mpi4py import MPI
 
 from fem_convect.case import Case
 from fem_convect.case.case import description_of, single
-from fem_convect.case.references import numbers_of
 from fem_convect.case.sweeps import points_of
-from fem_convect.diagnostics.accuracy import error_estimate
-from fem_convect.diagnostics.budget import headline, scales
 from fem_convect.errors import CaseError, Interrupted, MachineError, SolveError
 from fem_convect.other_methods import records
 from fem_convect.other_methods.admitting import admitted
+from fem_convect.other_methods.grid_error import grid_errors
 from fem_convect.other_methods.job import Job
 from fem_convect.other_methods.marching import march
 from fem_convect.output import folder as files
@@ -25,37 +23,10 @@ from fem_convect.runs.points import convergence_of, label_of, rows_of
 
 type Summary = dict[str, Any]
 
-# An error of the grid above this part of a number earns a warning.
-_COARSE = 0.05
-
-
-def _mesh_errors(job: Job, found: Summary) -> dict[str, float]:
-    """From a second march, with half as many cells across the depth."""
-    fine = found["resolution"]
-    coarse = job.part("coarser", "for the error: ", {})
-    try:
-        if fine < 8:
-            raise SolveError("there is none with fewer than 4 cells across the depth.")
-        other = march(coarse, fine // 2)
-    except (SolveError, CaseError) as error:
-        job.warn(f"The grid's error is not known, since a coarser grid failed: {error}")
-        return {}
-    if other["regime"] != found["regime"]:
-        job.warn(f"With half the resolution the flow is {other['regime']}, so the error is rough.")
-    numbers, others = numbers_of(found), numbers_of(other)
-    errors = {
-        name: error_estimate([fine // 2, fine], [others[name], numbers[name]], 1)
-        for name in (*headline(numbers), "period")
-        if name in numbers and name in others
-    }
-    if (worst := max(errors[name] / size for name, size in scales(numbers).items())) > _COARSE:
-        job.warn(f"Under-resolved: the grid's error is up to {worst:.0%}. Raise mesh.resolution.")
-    return errors
-
 
 def _one_state(job: Job) -> Summary:
     found = march(job, job.case["mesh.resolution"] or job.method.resolution(job.case))
-    of_mesh = _mesh_errors(job, found) if job.case["study.mesh_error"] else {}
+    of_mesh = grid_errors(job, found) if job.case["study.mesh_error"] else {}
     if not (sampled := found.get("sampling_errors")):
         return found | {"errors": of_mesh}
     errors = {name: error + of_mesh.get(name, 0) for name, error in sampled.items()}

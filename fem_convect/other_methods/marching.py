@@ -86,6 +86,8 @@ class _March:
                 self._start()
             self.record()
             self.snapshot()
+        for text in solver.warnings():  # what is known already should not wait for the end
+            self.job.say(f"warning: {text}")
         self._pace.restart(solver.time)
 
     def record(self) -> None:

@@ -29,14 +29,19 @@ def _reason(summary: Summary, method: Summary) -> str:
         (item for item in method["quantities"].items() if item[1]["finding"] == method["finding"]),
         key=lambda item: abs(item[1]["difference"]),
     )
-    return f"{name} differs by {worst['difference']:+.2%}, with a margin of {worst['margin']:.2%}"
+    text = f"{name} differs by {worst['difference']:+.2%}, with a margin of {worst['margin']:.2%}"
+    if summary["methods"][ELEMENTS]["quantities"][name]["error"] is None:
+        text += ", and the finite elements' own error is not known"
+    return text
 
 
 def verdict(summary: Summary) -> str:
     """The answer, in a sentence or two."""
     if summary["study"] != STUDY:
-        method = f" By the {summary['method']} method." if "method" in summary else ""
-        return of_study.verdict(summary) + method
+        if "method" not in summary:
+            return of_study.verdict(summary)
+        caveat = ", which does not test stability" * (summary.get("regime") == "steady")
+        return f"{of_study.verdict(summary)} By the {summary['method']} method{caveat}."
     others = {name: method for name, method in summary["methods"].items() if name != ELEMENTS}
     if summary["agree"]:
         rows = [row for method in others.values() for row in method["quantities"].values()]

@@ -32,6 +32,7 @@ _CAPTIONS = {
         "Above, each method's way to its limit, which is the open circle. Below, what its accuracy "
         "cost; the upright line is the finite elements' time."
     ),
+    "cycle": "One period of the solved cycle, with its Floquet multipliers.",
     "branches": "The bifurcation diagram.",
     "onset": "The growth rate along the search.",
 }
@@ -68,7 +69,8 @@ def write_report(result: Stored) -> Path:
         image = io.BytesIO()
         try:
             figure(result, name).savefig(image, format="png", dpi=110)
-            figures.append((_CAPTIONS[name], base64.b64encode(image.getvalue()).decode()))
+            caption = _CAPTIONS.get(name, f"The {name} figure.")
+            figures.append((caption, base64.b64encode(image.getvalue()).decode()))
         except CaseError as error:
             figures.append((f"The {name} figure is missing: {error}", ""))
     settings = file_in(result.folder, files.CASE).read_text("utf-8")

@@ -1,6 +1,5 @@
 """Thermal lattice Boltzmann: D2Q9 with two distributions (Morra et al. 2025, section 3.3)."""
 
-import math
 from typing import TYPE_CHECKING
 
 from fem_convect.case import Case
@@ -14,6 +13,10 @@ if TYPE_CHECKING:
 
 # Cells are square, so a box's width is rounded to whole ones. It may move by this part of itself.
 _MISFIT = 1e-3
+# A resolution that fits is sought among so many on either side, at most.
+_SEARCH = 1000
+# The paper's highest. The steps grow in number with it, as heat's relaxation time falls to ½.
+_MOST_PRANDTL = 1000
 
 
 def _misfit(box: Rectangle, resolution: int) -> float:
@@ -22,7 +25,8 @@ def _misfit(box: Rectangle, resolution: int) -> float:
 
 def _fitting(box: Rectangle, wanted: int) -> int:
     """The nearest resolution that fits the width exactly, or else well enough, or else best."""
-    near = range(max(rectangle.LEAST_CELLS, wanted - wanted // 10), 2 * wanted + 1)
+    lowest = max(rectangle.LEAST_CELLS, wanted - min(wanted // 10, _SEARCH))
+    near = range(lowest, wanted + min(wanted, _SEARCH) + 1)
 
     def demerit(resolution: int) -> tuple[bool, float, int]:
         misfit, away = _misfit(box, resolution), abs(resolution - wanted)
@@ -51,7 +55,12 @@ def _objections(case: Case) -> list[str]:
             f"mesh.resolution = {resolution}, whose square cells do not fit domain.size "
             f"(the nearest is {_fitting(box, resolution)})"
         )
-    return found + ["physics.prandtl = inf (it takes a finite one)"] * math.isinf(box.prandtl)
+    if box.prandtl > _MOST_PRANDTL:
+        found.append(
+            f"physics.prandtl = {box.prandtl:g} (it takes a finite one up to {_MOST_PRANDTL}, "
+            "beyond which no relaxation time is safe)"
+        )
+    return found
 
 
 def _build(case: Case, resolution: int, comm: "MPI.Intracomm") -> Solver:
