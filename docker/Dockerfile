@@ -22,7 +22,8 @@ COPY notebooks /opt/notebooks
 COPY examples /opt/examples
 COPY docker/precompile.py /opt/
 
-ENV PATH=/opt/venv/bin:$PATH XDG_CACHE_HOME=/opt/cache UCX_TLS=self,sm,tcp HOME=/home/convect
+ENV PATH=/opt/venv/bin:$PATH XDG_CACHE_HOME=/opt/cache UCX_TLS=self,sm,tcp HOME=/home/convect \
+    NUMBA_CACHE_DIR=/opt/cache/numba
 # Any user ID may write to these, so that `--user` can match the owner of a mounted folder.
 RUN useradd --uid 1000 convect \
     && mkdir -p /opt/cache /home/convect /work/results \
