@@ -3,7 +3,7 @@
 import ufl
 from ufl.core.expr import Expr
 
-from . import energy
+from . import energy, momentum
 from .fields import Unknowns
 from .material import Approximation, Material
 
@@ -38,6 +38,16 @@ def composition_integrands(material: Material, w: Unknowns) -> dict[str, Expr]:
             is_above = ufl.gt(material.layer.height, each.entrainment_height)
             found[f"above{index}"] = ufl.conditional(is_above, mass, 0.0)
     return found
+
+
+def viscosity_kernel(material: Material, w: Unknowns, dual: Unknowns) -> Expr:
+    """The terms of the equations that go with the viscosity, tested by an adjoint solution.
+
+    Its number changes by the integral of this times δ ln η.
+    """
+    viscosity = material.viscosity(w.temperature, w.velocity)
+    heating = energy.sources(material, viscosity, w, w).get("shear_heating", 0)
+    return momentum.viscous_force(material, viscosity, w, dual) - heating * dual.temperature
 
 
 def derived_fields(material: Material, w: Unknowns) -> dict[str, Expr]:

@@ -32,7 +32,7 @@ class Gauge:
     def __init__(self, model: Model) -> None:
         self.model = model
         self._probes = Probes(model)
-        self._flows = Flows(model)
+        self.flows = Flows(model)
         (cells, facets), d = model.grid.facets[model.grid.top].T, model.geometry.dimension
         self._top = [
             (
@@ -48,7 +48,7 @@ class Gauge:
     @functools.cached_property
     def budget(self) -> Budget:
         """The heat that the layer produces and can store."""
-        return self._flows.budget()
+        return self.flows.budget()
 
     @timed("diagnostics")
     def __call__(
@@ -57,8 +57,8 @@ class Gauge:
         """A steady state has no `rate`. Without the costly `probes`, their values are NaN."""
         model = self.model
         residual, totals = model.on_walls(w, rate), model.integrals(w, rate)
-        heat, volume = self._flows(w, residual, totals), totals["volume"]
-        speed = math.sqrt(totals["speed_squared"] / volume)
+        heat, means = self.flows(w, residual, totals), _means(totals)
+        speed = means["rms_velocity"]
         surface = math.sqrt(totals["top_speed_squared"] / totals["top_area"])
         if model.equations.viscosity_varies or self._viscosity_of is not model.case:
             self._viscosity, self._viscosity_of = model.derived(w)["viscosity"].copy(), model.case
@@ -69,8 +69,7 @@ class Gauge:
         is_solved = rate is None and model.structure.travels
         return {
             **{name: heat.pop(name) for name in ("nusselt_top", "nusselt_bottom")},
-            "rms_velocity": speed,
-            "mean_temperature": totals["temperature"] / volume,
+            **means,
             "surface_rms_velocity": surface,
             "surface_max_velocity": fastest,
             "mobility": surface / speed if is_moving else 0.0,
@@ -83,6 +82,11 @@ class Gauge:
             **dict.fromkeys(model.case["diagnostics.probes"], math.nan),
             **(self._probes(w, residual) if probes else {}),
         }
+
+    def headline(self, w: Floats, residual: Floats, totals: dict[str, float]) -> dict[str, float]:
+        """Those numbers alone, from the residual on the walls and the model's integrals."""
+        numbers = self.flows(w, residual, totals) | _means(totals)
+        return {name: numbers[name] for name in headline(numbers)}
 
     def _compositions(self, totals: dict[str, float]) -> dict[str, float]:
         found = {}
@@ -117,6 +121,13 @@ class Gauge:
             np.square(local[unknowns] @ samples).sum(axis=0) for unknowns, samples in self._top
         )
         return math.sqrt(max((each.max() for each in squares), default=0))
+
+
+def _means(totals: Mapping[str, float]) -> dict[str, float]:
+    return {
+        "rms_velocity": math.sqrt(totals["speed_squared"] / totals["volume"]),
+        "mean_temperature": totals["temperature"] / totals["volume"],
+    }
 
 
 def _signed(speeds: Floats) -> float:

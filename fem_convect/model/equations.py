@@ -41,6 +41,8 @@ class Equations:
             ufl.Constant(domain, (s.dimension, s.dimension + 1)) for _ in range(2)
         )
         self.means = ufl.Coefficient(ufl.FunctionSpace(domain, s.means))
+        #: What takes the test function's place in a form that is `pulled_back`.
+        self.dual = ufl.Coefficient(self._space)
         self._x = ufl.SpatialCoordinate(domain)
         self._split = functools.partial(fields.split, dimension=s.dimension)
         self._point = s.point(self._x, self.numbers, self.w, self.means)
@@ -191,8 +193,10 @@ class Equations:
         test = self._test._replace(velocity=Zero((self.structure.dimension,)), pressure=Zero())
         return self._residual(self.rate, self.w, test)
 
-    def jacobian(self, rows: Part | None = None, columns: Part | None = None) -> ufl.Form:
-        """A block of F′ + shift M, or all of it.
+    def jacobian(
+        self, rows: Part | None = None, columns: Part | None = None, is_transposed: bool = False
+    ) -> ufl.Form:
+        """A block of F′ + shift M or of its transpose, or all of it.
 
         With `blend` 0 it leaves out how viscosity depends on the strain rate.
         """
@@ -207,7 +211,10 @@ class Equations:
             return ufl.as_vector([values.get(i, 0) for i in range(len(self.w))])
 
         pair = rows or self.structure.whole, columns or self.structure.whole
-        return self._once(pair, lambda: self._derivative(*map(padded, pair, range(2))))
+        order = slice(None, None, -1 if is_transposed else 1)
+        return self._once(
+            (pair, is_transposed), lambda: self._derivative(*[*map(padded, pair, range(2))][order])
+        )
 
     def couples(self, rows: Part, columns: Part) -> bool:
         """Whether a block is not zero."""
@@ -218,6 +225,20 @@ class Equations:
     def mass(self) -> ufl.Form:
         """M. It depends on `w` through SUPG alone."""
         return ufl.derivative(self.residual, self.rate)
+
+    def pulled_back(self, form: ufl.Form, by_rate: bool = False) -> ufl.Form:
+        """The gradient of a linear form at `dual`, with respect to `w` or to `rate`."""
+
+        def make() -> ufl.Form:
+            paired = ufl.replace(form, {form.arguments()[0]: self.dual})
+            return ufl.derivative(paired, self.rate if by_rate else self.w)
+
+        return self._once((form, "pulled back", by_rate), make)
+
+    def gradient_of(self, name: str) -> ufl.Form:
+        """That of one of the `integrands`, with respect to `w`."""
+        integrand, measure = self.integrands[name]
+        return self._once((name, "gradient"), lambda: ufl.derivative(integrand * measure, self.w))
 
     def _slots(self, count: int) -> Expr:
         element = basix.ufl.element("DG", self.structure.cell, 0, shape=(count,))

@@ -1,5 +1,6 @@
 """From a case's settings to the material of forms/: what shapes the code, and the numbers."""
 
+import functools
 import itertools
 import math
 from collections.abc import Mapping, Sequence
@@ -68,6 +69,7 @@ def _tabulated(table: Profile, depth: Expr, is_logarithmic: bool) -> Expr:
     return ufl.exp(terms[0]) if is_logarithmic else terms[0]
 
 
+@functools.lru_cache(maxsize=256)  # sensitivities go back and forth among about so many cases
 def law_of(case: Case) -> tuple[Law | str, dict[str, float]]:
     """The viscosity law or its formula, and its keyword arguments."""
     settings = settings_of(case)

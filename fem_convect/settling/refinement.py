@@ -23,6 +23,8 @@ from fem_convect.model.state import State
 from fem_convect.output.checkpoint import Checkpoint, level_of
 from fem_convect.runs.ladder import Ladder
 from fem_convect.runs.run import Outcome, Run, Summary
+from fem_convect.settling.sensing import Sensing
+from fem_convect.settling.sensitivity import Derivatives
 from fem_convect.solvers.bounds import Bounds
 from fem_convect.solvers.stability import Spectrum
 
@@ -46,6 +48,7 @@ class Rung:
     spectrum: Spectrum | None = None
     krylov_iterations: float | None = None
     seconds: float | None = None
+    derivatives: Derivatives | None = None
 
     def as_notes(self) -> dict[str, Any]:
         """As JSON can hold it."""
@@ -105,6 +108,7 @@ class Refinement:
         self._rungs = [Rung.from_notes(rung) for rung in notes.pop("rungs")]
         self._run, self._ladder, self._state = run, Ladder(run), saved.states[0]
         self._marched, self._saved = self._rungs[0], run.started
+        self._sensing = Sensing(run)
         #: Where the march that found the state ended, and its level.
         self.progress, self.marched = replace(saved.progress, notes=notes), self._marched.level
 
@@ -122,6 +126,8 @@ class Refinement:
         levels = list(self._ladder.above(self.marched))
         if has_climb := bool(levels):
             levels = levels[len(self._rungs) - 1 :] or levels[-1:]
+            if self._sensing.is_wanted and len(self._rungs) == 1:
+                self._rungs = [self._run.on(self.marched, self._sensed, self._state)]
         else:
             self._keep()
             levels, self._rungs = [self.marched], []
@@ -137,6 +143,8 @@ class Refinement:
             self._rungs.append(rung)
             if extras is not None:
                 summary = self._summary(extras)
+                found = {each.level: each.derivatives for each in self._rungs if each.derivatives}
+                summary |= self._sensing.summary(found if rung.derivatives else {}, summary)
                 self._run.keep(Checkpoint([self._state], self.progress))
                 return Outcome(summary, self._state)
         raise AssertionError("the last level always ends the climb")
@@ -147,6 +155,13 @@ class Refinement:
             self._run.keep(Checkpoint([self._state], replace(self.progress, notes=notes)))
             self._saved = time.perf_counter()
 
+    def _sensed(self, model: Model) -> Rung:
+        """The marched rung, with its derivatives."""
+        system = self._run.system(model, Task.NEWTON, preliminary=True)
+        w = steady_state(system, model.layout.vector(self._state), 30)
+        found = self._sensing.derivatives(system, w, self._marched.spectrum)
+        return replace(self._marched, derivatives=found)
+
     def _comparison(self, model: Model) -> Rung:
         system = self._run.system(model, Task.NEWTON, preliminary=True)
         w = steady_state(system, model.layout.vector(self._state), 30)
@@ -154,6 +169,8 @@ class Refinement:
         is_same = not unlike(self._marched.numbers, rung.numbers, 2 * _JUMP)
         if is_same and self._run.is_direct(model.level):
             rung = replace(rung, spectrum=spectrum(self._run, system, False, w).without_modes())
+        if is_same:
+            rung = replace(rung, derivatives=self._sensing.derivatives(system, w, rung.spectrum))
         return rung
 
     def _climb(self, model: Model, is_last: bool) -> tuple[Rung, State, dict[str, float] | None]:
@@ -173,7 +190,6 @@ class Refinement:
             if self._needs_spectrum(rung):
                 found = spectrum(run, system, self._follows_slowest(rung), w)
                 rung = replace(rung, spectrum=found.without_modes())
-        del system
         rungs = [*self._rungs, rung]
         self._report(rungs)
         is_unstable = rung.spectrum and rung.spectrum.unstable
@@ -186,8 +202,11 @@ class Refinement:
             self._ladder.fixed or is_unstable
         )
         enough = enough and (is_confirmed(_spectra(rungs)) or not self._is_small(rung))
-        state = model.layout.state(w)
-        if not (is_last or (enough and _worst(rungs) <= run.case["mesh.tolerance"])):
+        is_done = is_last or (enough and _worst(rungs) <= run.case["mesh.tolerance"])
+        slopes = self._sensing.derivatives(system, w, rung.spectrum, is_done)
+        del system
+        rung, state = replace(rung, derivatives=slopes), model.layout.state(w)
+        if not is_done:
             return rung, state, None
         warn_of_overshoot(run, model.level, Bounds(model).overshoot(w))
         run.write_state(model, w)

@@ -22,7 +22,12 @@ class Arnoldi:
     """The Krylov space of an operator on vectors of which this rank has `size` rows."""
 
     def __init__(
-        self, comm: MPI.Intracomm, operator: Callable[[Floats], Floats], size: int, limit: int
+        self,
+        comm: MPI.Intracomm,
+        operator: Callable[[Floats], Floats],
+        size: int,
+        limit: int,
+        seed: int = 0,
     ) -> None:
         self._comm, self._operator = comm, operator
         self._dimension = comm.allreduce(size)
@@ -30,7 +35,7 @@ class Arnoldi:
         #: Whether the Ritz values are exact, and there are no others.
         self.is_exhausted = False
         self._hessenberg = np.zeros((self.limit + 1, self.limit))
-        start = np.random.default_rng(comm.rank).normal(size=size)
+        start = np.random.default_rng(comm.rank + seed * comm.size).normal(size=size)
         self._basis = start[None] / math.sqrt(comm.allreduce(start @ start))
 
     @property

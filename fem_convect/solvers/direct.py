@@ -74,6 +74,7 @@ class Direct:
         self._ksp: PETSc.KSP | None = None
         self._matrix: PETSc.Mat | None = None
         self._divergence: PETSc.Mat | None = None
+        self._transposed: LowRank | None = None
         self._workspace = 0
         #: About how many solves a factorisation costs.
         self.patience = 12 if model.geometry.dimension == 2 else 40
@@ -98,6 +99,7 @@ class Direct:
                 raise self._failure(status)
             self._workspace += 1
         self._low_rank = LowRank(model, self._back_substitute, left, right)
+        self._terms, self._transposed = (left, right), None
 
     def _failure(self, status: int) -> Exception:
         """Another step may cure a singular matrix, or pivots that outgrow the workspace."""
@@ -170,15 +172,44 @@ class Direct:
         assert self._ksp is not None
         self._b.array[:] = b[self._part] * self._scale
         self._ksp.solve(self._b, self._x)
+        self._check()
+        x = np.zeros_like(b)
+        x[self._part] = self._x.array_r * self._scale
+        return x
+
+    def _check(self) -> None:
+        assert self._ksp is not None
         if (reason := self._ksp.getConvergedReason()) < 0:
             if status := self._status():
                 raise self._failure(status)
             raise SolveError(f"the linear solve failed, with PETSc's reason {reason}")
-        x = np.zeros_like(b)
-        x[self._part] = self._x.array_r * self._scale
-        return x
+
+    def _transposed_substitute(self, rows: Floats) -> Floats:
+        """MUMPS takes several right-hand sides in little more time than one."""
+        assert self._ksp is not None
+        sizes = (len(self._scale), None), (None, len(rows))
+        b, x = (PETSc.Mat().createDense(sizes, comm=self._model.comm).setUp() for _ in "bx")
+        b.getDenseArray()[:] = (rows[:, self._part] * self._scale).T
+        b.assemble()
+        x.assemble()
+        self._ksp.matSolveTranspose(b, x)
+        self._check()
+        solved = np.zeros_like(rows)
+        solved[:, self._part] = x.getDenseArray().T * self._scale
+        b.destroy()
+        x.destroy()
+        return solved
 
     @timed("linear solves")
     def solve(self, b: Floats, tolerance: float) -> Floats:
         """The solution, to rounding error whatever the tolerance."""
         return self._low_rank.corrected(self._back_substitute(b))
+
+    @timed("linear solves")
+    def solve_transposed(self, rows: Floats) -> Floats:
+        """The same with Aᵀ + Vᵀ U, for each row."""
+        solve = self._transposed_substitute
+        self._transposed = self._transposed or LowRank(
+            self._model, lambda row: solve(row[None])[0], *self._terms[::-1]
+        )
+        return np.array([self._transposed.corrected(x) for x in solve(rows)])

@@ -47,7 +47,12 @@ class _Blocks:
     """PETSc's view of the system, with rows scaled: the product, and the preconditioner."""
 
     def __init__(
-        self, model: Model, fields: Sequence[Field], is_stored: bool, feedback: Feedback | None
+        self,
+        model: Model,
+        fields: Sequence[Field],
+        is_stored: bool,
+        feedback: Feedback | None,
+        is_transposed: bool,
     ) -> None:
         self.model, self.feedback, equations = model, feedback, model.equations
         spaces = {field: model.layout.subspace(Part.of(field)) for field in fields}
@@ -59,13 +64,13 @@ class _Blocks:
         self.blocks = {
             (row, column): block_of(
                 model,
-                equations.jacobian(Part.of(row), Part.of(column)),
+                equations.jacobian(Part.of(row), Part.of(column), is_transposed),
                 spaces[row],
                 spaces[column],
                 is_stored,
             )
             for row, column in itertools.product(fields, repeat=2)
-            if _is_coupled(model, row, column)
+            if _is_coupled(model, *((column, row) if is_transposed else (row, column)))
         }
         self.schur = Stored(model, equations.pressure_mass, spaces[PRESSURE], spaces[PRESSURE])
         self.solvers: dict[Field, PETSc.KSP] = {}
@@ -93,9 +98,9 @@ class _Blocks:
         if self.feedback:
             (whole := np.empty(len(self.order)))[self.order] = x.array_r / self.scale
             guesses = self.feedback.guesses(whole)
-            for (row, column), block in self.blocks.items():
+            for (row, column), each in self.blocks.items():
                 if column in guesses:
-                    block.add_product(-guesses[column], b[row])
+                    each.add_product(-guesses[column], b[row])
         pressure[:] = 2 * self._solved(PRESSURE, b[PRESSURE])  # as in the stress, 2ηε̇
         if self.darcy:
             pressure += self._solved(PRESSURE, b[PRESSURE], self.darcy)
@@ -103,7 +108,8 @@ class _Blocks:
         pressure *= -1
         velocity[:] = self.turning.solved(lambda force: self._solved(VELOCITY, force), b[VELOCITY])
         for field in [*b][2:]:
-            self.blocks[field, VELOCITY].add_product(-velocity, b[field])
+            if block := self.blocks.get((field, VELOCITY)):
+                block.add_product(-velocity, b[field])
             solution[field][:] = guesses.get(field, 0.0) + self._solved(field, b[field])
 
     def _solved(self, field: Field, load: Floats, solver: PETSc.KSP | None = None) -> Floats:
@@ -152,9 +158,11 @@ class Fieldsplit:
         is_stored: bool,
         options: Mapping[str, Any],
         feedback: Feedback | None,
+        is_transposed: bool = False,
     ) -> None:
-        self._model, comm = model, model.comm
-        self._system = system = garbage.owned_by(self, _Blocks(model, fields, is_stored, feedback))
+        self._model, comm, self._is_transposed = model, model.comm, is_transposed
+        system = _Blocks(model, fields, is_stored, feedback, is_transposed)
+        self._system = garbage.owned_by(self, system)
         self._grids = {
             each: Multigrid(model, each, system.blocks[each, each]) for each in fields[1:]
         }
@@ -210,8 +218,9 @@ class Fieldsplit:
         system.scale = np.concatenate([system.schur.diagonal(), *diagonals.values()]) ** -0.5
         if not model.total(float(system.scale.sum())) < math.inf:
             raise SolveError("the Jacobian is singular, or not finite")
-        for field in [*diagonals][1:]:  # viscous dissipation is about Ra times the thermal one
-            system.scale[system.places[field]] *= math.sqrt(1 + model.buoyancy)
+        weight = math.sqrt(1 + model.buoyancy)  # viscous dissipation is about Ra times the thermal
+        for field in [*diagonals][1:]:
+            system.scale[system.places[field]] *= 1 / weight if self._is_transposed else weight
         if jacobi := self._grids[VELOCITY].jacobi:
             jacobi.update(diagonals[VELOCITY], is_new)
 

@@ -1,5 +1,6 @@
 """The model's equations as a system for Newton's method, with the linear solver behind it."""
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Mapping
@@ -25,6 +26,8 @@ type Unknowns = Literal["all", "stokes", "energy"]
 _STALLED = 200
 # A frame is at the speed of its pattern once it is out by this part of u_rms, and the most tries.
 _IN_STEP, _MOST_FRAMES = 1e-7, 10
+# The force, over u_rms, up to which a pattern that is held counts as standing still.
+_HELD = 1e-4
 
 
 class System:
@@ -64,6 +67,7 @@ class System:
         self._drifts = symmetry.Drifts(self._rotations[:0], np.zeros((0, 0)))
         #: The speeds, along the model's symmetries, of the frame in which its equations hold.
         self.frame: Floats | None = None
+        self._is_transposed = False
 
     @functools.cached_property
     def solver(self) -> Direct | Fieldsplit | Frontal:
@@ -79,7 +83,10 @@ class System:
             return Frontal(model, unknowns, is_symmetric)
         if self.is_iterative:
             fields = (PRESSURE, VELOCITY, *(model.structure.diffusing if part == "all" else ()))
-            return Fieldsplit(model, fields, self.method == "fieldsplit", options, self._feedback)
+            is_stored = self.method == "fieldsplit"
+            return Fieldsplit(
+                model, fields, is_stored, options, self._feedback, self._is_transposed
+            )
         stokes = np.concatenate([layout.velocity.ravel(), layout.pressure])
         parts = {"stokes": np.sort(stokes), "energy": np.sort(layout.temperature)}
         return Direct(model, parts.get(part), options, is_symmetric and not options)
@@ -87,7 +94,24 @@ class System:
     @functools.cached_property
     def _feedback(self) -> Feedback | None:
         coarse = coarse_model(self.model) if self._part == "all" else None
-        return Feedback(self.model, System(coarse)) if coarse else None
+        if coarse is None:
+            return None
+        system = System(coarse)
+        return Feedback(self.model, system.transposed() if self._is_transposed else system)
+
+    def transposed(self) -> "System":
+        """The same equations, whose solves are with the transpose of the Jacobian.
+
+        It shares MUMPS's factors. An iterative solver is given up, to leave room for the new one.
+        """
+        assert self.method != "frontal"
+        if self.is_iterative:
+            vars(self).pop("solver", None)
+            vars(self).pop("_feedback", None)
+            self.prepared_shift = None
+        twin = copy.copy(self)
+        twin._is_transposed, twin.krylov_iterations = True, []
+        return twin
 
     @property
     def is_iterative(self) -> bool:
@@ -112,6 +136,22 @@ class System:
         rows = self._drifts.rows
         return np.asarray(self.model.total(rows @ w)) if len(rows) else np.zeros(0)
 
+    def require_still(self, w: Floats) -> None:
+        """Raise SolveError if the state that was solved for is steady only because it is held."""
+        if np.linalg.norm(self.holding_force(w)) > _HELD * (1 + self.model.speed(w)):
+            raise SolveError(f"the pattern on {self.model.level} drifts round, and is not steady")
+
+    def lead(self, w: Floats) -> Floats:
+        """By how much the frame, along each of the model's symmetries, outruns that pattern."""
+        if not len(self._drifts.rows):
+            return np.zeros(len(self.model.symmetries))
+        return self.holding_force(w) @ self._drifts.shares
+
+    @property
+    def penalties(self) -> Floats:
+        """The rows V, of which Vᵀ V is a part of the Jacobian."""
+        return self._penalties
+
     def held(self, x: Floats, solve: Callable[[Floats], Floats]) -> Floats:
         """A steady state by `solve`, from `x`. If it travels, the frame comes to move with it.
 
@@ -123,7 +163,7 @@ class System:
             x = solve(x)
             if not self.model.structure.travels or not len(self._drifts.rows):
                 return x
-            lead = self.holding_force(x[:size]) @ self._drifts.shares
+            lead = self.lead(x[:size])
             if np.linalg.norm(lead) < _IN_STEP * (1 + self.model.speed(x[:size])):
                 return x
             self.frame = -lead if self.frame is None else self.frame - lead
@@ -145,6 +185,10 @@ class System:
         if len(self._penalties):
             residual += (self.model.total(self._penalties @ w) - self._targets) @ self._penalties
         return residual
+
+    def mass_product(self, w: Floats, rate: Floats) -> Floats:
+        """M ẇ, for an occasional use."""
+        return self.model.residual(w, rate) - self.model.residual(w)
 
     def linearise(self, w: Floats, blend: float = 1.0) -> None:
         """Assemble the Jacobian at `w`, and prepare to solve with it."""
@@ -198,9 +242,19 @@ class System:
         self.work += 1
         if isinstance(solver, Fieldsplit):
             x = self._iterated(solver, b, tolerance)
+        elif self._is_transposed:
+            return np.asarray(self.solve_each(b[None])[0])
         else:
             x = solver.solve(b, tolerance)
         x[self.model.layout.fixed] = 0
+        return x
+
+    def solve_each(self, rows: Floats) -> Floats:
+        """The same for each row."""
+        if not (self._is_transposed and isinstance(self.solver, Direct)):
+            return np.array([self.solve(row) for row in rows])
+        x = self.solver.solve_transposed(rows)
+        x[:, self.model.layout.fixed] = 0
         return x
 
     def _iterated(self, solver: Fieldsplit, b: Floats, tolerance: float) -> Floats:

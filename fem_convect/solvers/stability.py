@@ -4,8 +4,9 @@ They are seldom those nearest zero. Arnoldi's method on (F′ + σM)⁻¹M goes 
 that nothing but the eigenvalues in hand lies to the right of a line Re λ = c, at any frequency.
 """
 
+import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -35,6 +36,10 @@ _REPEATED = 1e-6
 # The relative error up to which an eigenvalue beyond those asked for is worth keeping.
 _ROUGH = 1e-3
 _LINES = 4
+# The relative residual of an eigenvector from which derivatives are taken.
+_SHARP = 1e-9
+
+type Product = Callable[[Floats], Floats]
 
 
 @dataclass(frozen=True)
@@ -94,16 +99,25 @@ class _Resolvent:
         energy[np.isin(self.rows, layout.velocity)] /= 1 + model.buoyancy
         self._scale = np.sqrt(energy)
 
-    def whole(self, x: Floats) -> Floats:
-        """The image of x, with all the unknowns and in their own units."""
+    @functools.cached_property
+    def _transposed(self) -> System:
+        return self._system.transposed()
+
+    def whole(self, x: Floats, transposed_mass: Product | None = None) -> Floats:
+        """The image of x, with all the unknowns and in their own units.
+
+        Given the product with Mᵀ, both matrices are transposed.
+        """
         interrupts.stop_if_overdue(self._system.model.comm)
         change, b = np.zeros((2, self._system.model.layout.size))
         change[self.rows] = self._pole * x / self._scale
+        if transposed_mass:
+            return self._transposed.solve(transposed_mass(change))
         self._mass.add_product(change, b)
         return self._system.solve(b, self._tolerance)
 
-    def __call__(self, x: Floats) -> Floats:
-        return np.asarray(self.whole(x)[self.rows] * self._scale)
+    def __call__(self, x: Floats, transposed_mass: Product | None = None) -> Floats:
+        return np.asarray(self.whole(x, transposed_mass)[self.rows] * self._scale)
 
 
 class _Estimates:
@@ -201,6 +215,43 @@ def slowest(system: System, w: Floats) -> Spectrum:
             values = np.array([value, value.conjugate()] if value.imag else [value])
             return Spectrum(values, [_mode(model, operator, krylov, coordinates[nearest])], 0.0)
     raise SolveError(f"the slowest mode was not found on {model.level}")
+
+
+@timed("eigenvalues")
+def eigenvectors(
+    system: System, w: Floats, near: complex, transposed_mass: Product, count: int = 1
+) -> tuple[complex, Complexes, Complexes]:
+    """The eigenvalue nearest to one that is known, its left vector, and `count` right ones.
+
+    Those come from different starts, and so differ only where the eigenvalue is repeated.
+    The system's solver must be MUMPS.
+    """
+    model = system.model
+    is_real = abs(near.imag) <= _REPEATED * abs(near)
+    pole = near.real + 0.01 * (1 + abs(near)) if is_real else _scales(model, w)[0]
+    system.hold_pattern(w)
+    operator = _Resolvent(system, w, pole, _SHARP)
+
+    def pair(seed: int, mass: Product | None, near: complex) -> tuple[complex, Complexes]:
+        apply = functools.partial(operator, transposed_mass=mass)
+        krylov = Arnoldi(model.comm, apply, len(operator.rows), _MAX_STEPS, seed)
+        while not krylov.is_done:
+            krylov.extend(max(4, round(1.25 * krylov.steps)))
+            images, coordinates, residuals = krylov.ritz()
+            best = np.abs(images - pole / (pole - near)).argmin()
+            value = complex(pole - pole / images[best])
+            is_it = abs(value - near) < 10 * _ROUGH * (abs(near) + _SLOW_RATE)
+            if is_it and residuals[best] <= _SHARP * abs(images[best]):
+                real, imaginary = (
+                    operator.whole(krylov.combined(part), mass)
+                    for part in (coordinates[best].real, coordinates[best].imag)
+                )
+                return value, real + 1j * imaginary
+        raise SolveError(f"the least stable mode was not found again on {model.level}")
+
+    value, left = pair(0, transposed_mass, near)
+    rights = np.array([pair(seed, None, value)[1] for seed in range(count)])
+    return value, left, rights
 
 
 def _mode(model: Model, operator: _Resolvent, krylov: Arnoldi, coordinates: Complexes) -> Floats:

@@ -1,0 +1,62 @@
+"""Gradients with respect to the solution, each from one assembly and with no matrix."""
+
+from dataclasses import replace
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fem_convect.arrays import Floats
+from fem_convect.forms import fields, integrals
+from fem_convect.model.assembly import Form
+from fem_convect.model.compiling import compile_expression
+from fem_convect.model.model import Model
+from fem_convect.timing import timed
+
+
+class Pullbacks:
+    """Each is zero in the rows that the walls fix. A `dual` need not be."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self._dual = model, fem.Function(model.layout.space)
+        terminals = {**model.setting.terminals, model.equations.dual: self._dual}
+        self._setting = replace(model.setting, terminals=terminals)
+        self._bound: dict[ufl.Form, Form] = {}
+
+    def _load(self, dual: Floats) -> None:
+        self._dual.x.array[: len(dual)] = dual
+        self._dual.x.scatter_forward()
+
+    def _assembled(self, form: ufl.Form, w: Floats) -> Floats:
+        model = self.model
+        if form not in self._bound:
+            self._bound[form] = self._setting.bound(form, [model.layout.space])
+        gradient = model._vector(self._bound[form], w, None)
+        gradient[model.layout.fixed] = 0
+        return gradient
+
+    def of(self, form: ufl.Form, w: Floats, dual: Floats, by_rate: bool = False) -> Floats:
+        """That of dual·form. For the residual it is F′ᵀ dual, or `by_rate` Mᵀ dual."""
+        self._load(dual)
+        return self._assembled(self.model.equations.pulled_back(form, by_rate), w)
+
+    def of_integral(self, name: str, w: Floats) -> Floats:
+        """That of one of the equations' `integrands`."""
+        return self._assembled(self.model.equations.gradient_of(name), w)
+
+    def viscosity_kernels(self, w: Floats, duals: dict[str, Floats]) -> dict[str, Floats]:
+        """For each dual, that of forms/integrals.py at the nodes of each of this rank's cells."""
+        model, terminals, d = self.model, self._setting.terminals, self.model.geometry.dimension
+        model.load(w)
+        with timed("compilation"):
+            x, solution = ufl.SpatialCoordinate(model.grid.mesh), terminals[model.equations.w]
+            material = model.structure.point(x, model.numbers, solution, None).material()
+            parts = fields.split(solution, d), fields.split(self._dual, d)
+            kernel = integrals.viscosity_kernel(material, *parts)
+            expression = compile_expression(kernel, model.layout.element.points)
+        cells, found = np.arange(len(model.grid.cell_numbers), dtype=np.int32), {}
+        for name, dual in duals.items():
+            self._load(dual)
+            values = expression.eval(model.grid.mesh, cells)
+            found[name] = values.reshape(len(cells), model.layout.element.dim)
+        return found

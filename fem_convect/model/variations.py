@@ -1,0 +1,109 @@
+"""Cases that differ a little in one physical setting, from which its derivatives are taken.
+
+Each goes the whole way from the settings to the model, so it covers units, walls and lengths too.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from fem_convect.case import Case, settings_of
+from fem_convect.case.case import overridden
+from fem_convect.case.consistency import CONTINUABLE
+from fem_convect.case.relevance import unmet
+from fem_convect.errors import CaseError
+from fem_convect.model.admitting import admit
+from fem_convect.model.material import Makeup, numbers_of
+from fem_convect.model.model import Model
+
+# Relative. It leaves errors of truncation and of rounding that are both near 1e-10.
+_STEP = 1e-5
+# The size that a setting is taken to have if it is nearer zero, where its unit is the layer's own.
+_LEAST = 0.1
+# The relative change by which a setting is tried against the balances of heat and mass.
+_PROBE = 0.1
+
+
+@dataclass(frozen=True)
+class Variation:
+    """A difference of second order: each case, with its change of the setting and its weight."""
+
+    key: str
+    value: float
+    stencil: list[tuple[Case, float, float]]
+
+
+def _floats(key: str, value: Any) -> Iterator[tuple[str, float]]:
+    if isinstance(value, float) and math.isfinite(value):
+        yield key, value
+    elif isinstance(value, dict | list | tuple) and not key.startswith("material."):  # a table
+        for name, entry in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _floats(f"{key}.{name}", entry)
+
+
+def physical_settings(case: Case) -> dict[str, float]:
+    """Those that hold one finite number, and have an effect."""
+    settings = settings_of(case)
+    return {
+        key: value
+        for table, entries in settings.model_dump(exclude={"description"}).items()
+        for name, entry in entries.items()
+        if not unmet(settings, f"{table}.{name}")
+        for key, value in _floats(f"{table}.{name}", entry)
+        if key.startswith(CONTINUABLE) and not key.endswith(".entrainment_height")
+    }
+
+
+def _moved(case: Case, key: str, value: float) -> Case | None:
+    """Unless it may not take that value, or would need other code."""
+    try:
+        moved = overridden(case, "the sensitivities", {key: value})
+    except CaseError:
+        return None
+    return moved if Makeup.of(moved) == Makeup.of(case) else None
+
+
+def _size(case: Case, key: str, value: float) -> float:
+    """That of a setting, which for a zero in SI comes from the numbers that it sets."""
+    if not key.startswith(("viscosity.", "units.")):
+        return max(abs(value), _LEAST)
+    if value or not (moved := _moved(case, key, _STEP)):
+        return abs(value) or _LEAST
+    old, new = numbers_of(case), numbers_of(moved)
+    return _LEAST * _STEP / max(_STEP, *(abs(new[name] - old[name]) for name in old))
+
+
+def variations(case: Case) -> list[Variation]:
+    """One for each of `physical_settings` that can be varied."""
+    found = []
+    for key, value in physical_settings(case).items():
+        step = _STEP * _size(case, key, value)
+        up, down = (_moved(case, key, value + change) for change in (step, -step))
+        step = step if up else -step
+        if up and down:
+            stencil = [(up, step, 0.5), (down, -step, -0.5)]
+        elif (near := up or down) and (far := _moved(case, key, value + 2 * step)):
+            stencil = [(case, 0.0, -1.5), (near, step, 2.0), (far, 2 * step, -0.5)]
+        else:
+            continue
+        found.append(Variation(key, value, [(c, h, weight / step) for c, h, weight in stencil]))
+    return found
+
+
+def upsets_balance(model: Model, variation: Variation) -> bool:
+    """Whether, changed alone, it lets in heat or rock that has no way out."""
+    if not (model.conditions.is_driven or model.conditions.floats):
+        return False
+    case, key, value = model.case, variation.key, variation.value
+    change = _PROBE * _size(case, key, value)
+    if not (moved := _moved(case, key, value + change) or _moved(case, key, value - change)):
+        return False
+    try:
+        model.retune(moved)
+        admit(model)
+    except CaseError:
+        return True
+    finally:
+        model.retune(case)
+    return False
