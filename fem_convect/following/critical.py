@@ -78,13 +78,14 @@ class Locator:
             error = max(abs(value - self._stretch.parameter.value(old.s)), 1e-8 * abs(value))
             is_resolved = error <= self._run.case["mesh.tolerance"] * abs(value)
             is_resolved = is_resolved and is_same_frequency(new.frequency, old.frequency)
+            new = new.judged_by(old)
         return Bifurcation(new, value, error, is_resolved, self._mode, rows)
 
     def _on(
         self, level: Level, guess: Crossing, coarser: Bifurcation | None, is_last: bool
     ) -> Bifurcation:
         identity = self._trace.level, self._stretch, self._number, self._mode, level
-        stage = self._tracer.stage("crossing", identity)
+        stage = self._tracer.stage("crossing", (*identity, *filter(None, [self._trace.departure])))
         before = coarser.crossing if coarser else None
         if kept := stage.kept():
             notes = kept.progress.notes

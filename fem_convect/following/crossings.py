@@ -1,5 +1,6 @@
 """A place on a branch where an eigenvalue crosses the imaginary axis, on one level."""
 
+import math
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
@@ -9,10 +10,13 @@ from fem_convect.arrays import Floats
 from fem_convect.diagnostics.numbers import Gauge
 from fem_convect.model.state import State
 from fem_convect.solvers.continuation import Branch, Point
+from fem_convect.solvers.nullspace import NullSpace
 from fem_convect.solvers.stability import Spectrum
 
 # Slower than this, an eigenvalue is real.
 _STILL = 1e-3
+# A skew below the first is rounding error. Up to the second, it can be that of a lopsided mesh.
+_NO_SKEW, _PLAIN_SKEW = 1e-3, 1.0
 
 
 def is_same_frequency(one: float, other: float) -> bool:
@@ -25,7 +29,7 @@ class Crossing:
     """Eigenvalue `index` has no real part near `state`, on the line from there toward `ahead`.
 
     Until it is located, the two are the points either side, and `known` holds their real parts.
-    `slope` is that of the real part along the line.
+    `slope` is that of the real part along the line, and `skew` that of `NullSpace`.
     """
 
     state: State
@@ -38,11 +42,19 @@ class Crossing:
     slope: float
     known: list[float] = field(default_factory=list)
     numbers: dict[str, float] = field(default_factory=dict)
+    skew: float = 0.0
 
     @property
     def kind(self) -> str:
         """The name of the bifurcation."""
-        return "hopf" if self.frequency else "fold" if self.turns else "pitchfork"
+        if self.frequency or self.turns:
+            return "hopf" if self.frequency else "fold"
+        return "transcritical" if self.skew > _NO_SKEW else "pitchfork"
+
+    def judged_by(self, other: "Crossing") -> "Crossing":
+        """Without a slight skew that another mesh does not bear out."""
+        is_true = self.skew > _PLAIN_SKEW or math.isclose(self.skew, other.skew, rel_tol=1 / 3)
+        return self if is_true else replace(self, skew=0.0)
 
     def as_notes(self) -> dict[str, Any]:
         """All but the two states, as JSON can hold it."""
@@ -71,6 +83,8 @@ class Crossing:
             known=[],
             numbers=Gauge(branch.model)(x[:-1]),
         )
+        if not (found.frequency or found.turns):
+            found = replace(found, skew=NullSpace(branch.system, x[:-1]).skew())
         return found, spectrum
 
 

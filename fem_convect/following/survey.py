@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from fem_convect.following.crossings import Crossing, is_same_frequency
+from fem_convect.following.departures import Departure
 from fem_convect.following.tracing import Stretch, Trace, Tracer
 from fem_convect.model.geometry import Level
 from fem_convect.model.state import State
@@ -22,7 +23,7 @@ class Survey(NamedTuple):
     doubt: str
 
 
-def surveys(tracer: Tracer, start: State, stretch: Stretch) -> Iterator[Survey]:
+def surveys(tracer: Tracer, start: State | Departure, stretch: Stretch) -> Iterator[Survey]:
     """Each trace that a coarser one bears out, and the finest in any case. Take the first."""
     run, ladder = tracer.run, tracer.ladder
 
@@ -35,7 +36,8 @@ def surveys(tracer: Tracer, start: State, stretch: Stretch) -> Iterator[Survey]:
         for other in others:
             if not (doubt := _difference(trace, other)):
                 break
-        if run.case["study.state"] == "settled" and trace.rows and not trace.rows[0]["stable"]:
+        is_settled = run.case["study.state"] == "settled" and not trace.departure
+        if is_settled and trace.rows and not trace.rows[0]["stable"]:
             doubt = f"on {trace.level} the state that the start settles to is unstable"
         if not doubt and math.isfinite(trace.coverage):
             doubt = f"the search covered angular frequencies up to {trace.coverage:.4g} only"
@@ -71,7 +73,7 @@ def _difference(trace: Trace, other: Trace) -> str:
         if not each.rows:
             return f"on {each.level} {each.problem}"
     if trace.rows[0]["stable"] != other.rows[0]["stable"]:
-        return f"{both} differ on the stability at {stretch.parameter.first:.6g}"
+        return f"{both} differ on the stability at {stretch.parameter.value(trace.places[0]):.6g}"
     for pair in itertools.zip_longest(_changes(trace), _changes(other)):
         if not (all(pair) and _is_same(stretch, *pair)):
             value = stretch.parameter.value(min(_place(each) for each in pair if each))
@@ -104,7 +106,10 @@ def _is_same(stretch: Stretch, one: Crossing, other: Crossing) -> bool:
 def _closest_calls(trace: Trace) -> Iterator[tuple[int, Summary]]:
     """The rows at which the growth rate comes nearest to zero, and does not cross it."""
     rates = [row["growth_rate"] for row in trace.rows]
+    is_joined = trace.has_merged or trace.junction is not None
     for index, (row, rate) in enumerate(zip(trace.rows, rates, strict=True)):
+        if (trace.departure and not index) or (is_joined and row is trace.rows[-1]):
+            continue  # it is zero at a branch point
         is_closest = all(rate * (r - rate) >= 0 for r in rates[max(0, index - 1) : index + 2])
         if is_closest and (row["stable"] or not trace.stretch.whole):
             yield index, row

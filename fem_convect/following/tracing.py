@@ -1,6 +1,6 @@
 """Following one branch of steady states on one level, in a way that can be resumed."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from fem_convect.diagnostics.numbers import Gauge
 from fem_convect.errors import SolveError
 from fem_convect.following import crossings
 from fem_convect.following.crossings import Crossing
+from fem_convect.following.departures import Departure, landmark
 from fem_convect.interrupts import stop_if_asked
 from fem_convect.model.geometry import Level
 from fem_convect.model.initial import initial_vector, resting
@@ -27,6 +28,7 @@ from fem_convect.solvers.continuation import Branch, Parameter, Point
 from fem_convect.solvers.stability import Spectrum
 
 _MAX_POINTS = 400
+_KEPT = ("rows", "places", "coverage", "departure", "junction", "has_merged")
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,8 @@ class Trace:
     """The rows of a branch's table with the coordinate s of each, and the crossings between them.
 
     `problem` says why it stopped short, and `coverage` is the least of its eigenvalue searches.
+    One that a bifurcation sheds has its `departure`'s name. It may end at a `junction` that the
+    departure knows of, or merge into a branch that it does not.
     """
 
     stretch: Stretch
@@ -52,6 +56,9 @@ class Trace:
     crossings: list[Crossing] = field(default_factory=list)
     problem: str = ""
     coverage: float = np.inf
+    departure: str = ""
+    junction: int | None = None
+    has_merged: bool = False
 
 
 class Tracer:
@@ -98,11 +105,14 @@ class Tracer:
 
         return stage.on(self.level, task, background)
 
-    def trace(self, level: Level, start: State, stretch: Stretch, every: bool = False) -> Trace:
+    def trace(
+        self, level: Level, start: State | Departure, stretch: Stretch, every: bool = False
+    ) -> Trace:
         """Follow a branch, and bracket where its stability changes, or `every` crossing."""
-        stage = self.stage("branch", (level, stretch, every))
+        name, state = (start.name, start.state) if isinstance(start, Departure) else ("", start)
+        stage = self.stage("branch", (level, stretch, every, *filter(None, [name])))
         kept = stage.kept()
-        trace = _trace_in(kept, stretch) if kept else Trace(stretch, level)
+        trace = _trace_in(kept, stretch) if kept else Trace(stretch, level, departure=name)
         if kept and _is_over(trace, kept.progress.notes["step"]):
             return trace
         self.run.say(f"Following the branch on {level}")
@@ -117,18 +127,27 @@ class Tracer:
                         raise SolveError(f"the branch stayed in range for {_MAX_POINTS} steps")
                     if before := here:
                         here = branch.after(before, stretch.longest, every)
-                        trace.crossings += crossings.between(branch, before, here, every)
+                    elif isinstance(start, Departure):
+                        here = start.first(branch, stretch.longest, every)
                     else:
                         here = branch.first(model.layout.vector(start), stretch.longest, every)
-                    trace.rows.append(self.row(branch, gauge, here.x, here.spectrum))
-                    trace.places.append(float(here.x[-1]))
-                    trace.coverage = min(trace.coverage, here.spectrum.coverage)
+                    if name:
+                        branch.system.require_still(here.x[:-1])
+                    crossed = crossings.between(branch, before, here, every) if before else []
+                    row = self.row(branch, gauge, here.x, here.spectrum)
+                    if before and _has_joined(trace, start, (before, here), row, crossed):
+                        here = replace(before, step=0.0)
+                    else:
+                        trace.crossings += crossed
+                        trace.rows.append(row)
+                        trace.places.append(float(here.x[-1]))
+                        trace.coverage = min(trace.coverage, here.spectrum.coverage)
                     stage.save(model.comm, _checkpoint(model, trace, here))
             except SolveError as error:
                 trace.problem = str(error)
             return trace
 
-        return self.run.on(level, task, start, kept.states[0] if kept else None)
+        return self.run.on(level, task, state, kept.states[0] if kept else None)
 
     def row(self, branch: Branch, gauge: Gauge, x: Floats, spectrum: Spectrum) -> Summary:
         """The line of the table for one steady state."""
@@ -153,6 +172,24 @@ class Tracer:
         return {self.key: value, **stability, **numbers, **mesh}
 
 
+def _has_joined(
+    trace: Trace,
+    start: State | Departure,
+    step: tuple[Point, Point],
+    row: Summary,
+    crossed: list[Crossing],
+) -> bool:
+    """Whether a shed branch ends with this step, which it notes. Beyond a pitchfork it would turn
+    back with no eigenvalue crossing, as its own mirror image."""
+    if not isinstance(start, Departure):
+        return False
+    marks = landmark(trace.places[-1], trace.rows[-1]), landmark(step[1].x[-1], row)
+    trace.junction = start.met(step, marks, crossed)
+    turns = bool(step[0].tangent[-1] * step[1].tangent[-1] < 0)
+    trace.has_merged = trace.junction is None and turns and not crossed
+    return trace.has_merged or trace.junction is not None
+
+
 def _is_over(trace: Trace, step: float) -> bool:
     return bool(not step or (trace.crossings and not trace.stretch.whole))
 
@@ -163,7 +200,7 @@ def _checkpoint(model: Model, trace: Trace, here: Point) -> Checkpoint:
     states += [state for each in trace.crossings for state in (each.state, each.ahead)]
     return noted(
         states,
-        trace={name: getattr(trace, name) for name in ("rows", "places", "coverage")},
+        trace={name: getattr(trace, name) for name in _KEPT},
         crossings=[each.as_notes() for each in trace.crossings],
         spectrum=here.spectrum.as_notes(),
         heading=float(here.tangent[-1]),

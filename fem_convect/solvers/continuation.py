@@ -118,9 +118,12 @@ class Branch:
     def tangent(self, x: Floats, like: Floats | None) -> Floats:
         """The unit tangent on the side of `like`, or toward larger s."""
         self.linearise(x)
-        weights = self.weights(x)
-        sign = 1 if like is None or self._dot(self._along * weights, like * weights) > 0 else -1
-        return np.asarray(sign * self._along / self.model.norm(self._along, weights))
+        weights, along = self.weights(x), self._along
+        if like is not None:  # undo the shift, which outweighs an eigenvalue near a branch point
+            self._normal = like * weights**2
+            along = along / self._dot(self._normal, along)
+            along = self.solve(np.append(SHIFT * self.system.mass_product(x[:-1], along[:-1]), 1))
+        return np.asarray(along / self.model.norm(along, weights))
 
     def _spectrum(self, x: Floats, count: int, every: bool) -> Spectrum:
         spectrum = least_stable(self.system, x[:-1], count)
@@ -132,7 +135,11 @@ class Branch:
     def first(self, start: Floats, longest: float, every: bool) -> Point:
         """The point at s = 0, with `every` unstable eigenvalue or only the rightmost."""
         x = self.corrected(np.append(start, 0.0), None, persist=True)
-        return Point(x, self.tangent(x, None), self._spectrum(x, 1, every), longest / 4)
+        return self.point_at(x, None, longest, every)
+
+    def point_at(self, x: Floats, like: Floats | None, longest: float, every: bool) -> Point:
+        """A steady state as the start of a branch, which heads as `tangent` says."""
+        return Point(x, self.tangent(x, like), self._spectrum(x, 1, every), longest / 4)
 
     def after(self, here: Point, longest: float, every: bool) -> Point:
         """The next point, which is the last if s would leave [0, 1]."""

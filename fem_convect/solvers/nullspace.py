@@ -1,0 +1,61 @@
+"""The modes that neither grow nor die at a steady bifurcation, and what their square does."""
+
+import numpy as np
+
+from fem_convect.arrays import Floats
+from fem_convect.case.start import noise
+from fem_convect.solvers.continuation import SHIFT
+from fem_convect.solvers.linear import System
+
+# Each solve leaves SHIFT / |λ| of another mode, so three are usual.
+_PURE, _MOST_SOLVES, _SOLVE_TOLERANCE = 1e-4, 20, 1e-6
+# The amplitude from which the second derivative is taken, as a part of the range of temperature.
+_NUDGE = 1e-3
+
+
+class NullSpace:
+    """That of the Jacobian at `w`, by inverse iteration. It may have several dimensions."""
+
+    def __init__(self, system: System, w: Floats) -> None:
+        self._system, self._model, self._w = system, system.model, w
+        self._weights = self._model.weights(w, 0.0)
+        system.hold_pattern(w)
+        system.shift, system.offset = SHIFT, None
+        system.linearise(w)
+
+    def _solved(self, load: Floats) -> Floats:
+        return SHIFT * self._system.solve(load, _SOLVE_TOLERANCE)
+
+    def _filtered(self, mode: Floats) -> Floats:
+        return self._solved(self._system.mass_product(self._w, mode))
+
+    def mode(self, seed: int = 0) -> Floats:
+        """One whose temperature has an rms of 1. A seed gives the same on any mesh and ranks."""
+        model, layout = self._model, self._model.layout
+        mode = np.zeros(layout.size)
+        mode[layout.temperature] = noise(seed, layout.x)
+        mode[layout.fixed] = 0
+        for _ in range(_MOST_SOLVES):
+            before, mode = mode, self._filtered(mode)
+            mode /= model.norm(mode, self._weights)
+            if model.norm(mode - before, self._weights) < _PURE:
+                break
+        return mode
+
+    def skew(self) -> float:
+        """|a| in dA/dt = λ A + a A², for A the rms of the mode over the range of temperature.
+
+        A symmetry that turns A into −A makes it zero.
+        """
+        model, w = self._model, self._w
+        span = temperature_span(self._system, w)
+        nudge = _NUDGE * span * self.mode()
+        bend = model.residual(w + nudge) + model.residual(w - nudge) - 2 * model.residual(w)
+        response = self._filtered(self._filtered(self._solved(bend / (2 * _NUDGE**2 * span))))
+        return model.norm(response, self._weights)
+
+
+def temperature_span(system: System, w: Floats) -> float:
+    """From the coldest to the hottest, or 1 where those are the same."""
+    low, high = system.model.extremes(w[system.model.layout.temperature])
+    return high - low if high - low > 1e-6 else 1.0
