@@ -16,8 +16,6 @@ from fem_convect.solvers.stability import Spectrum
 
 STEADY_TOLERANCE = 5e-9
 _STUCK, _NEAR = 1e-6, 0.05
-# The force, over u_rms, up to which a pattern that is held counts as standing still.
-_HELD = 1e-4
 # A pattern is drifting if that explains all but this part of its change.
 _UNEXPLAINED = 0.3
 #: A travelling pattern wobbles about its solution by up to this, as it passes the cells.
@@ -41,8 +39,7 @@ def steady_state(
         return newton(system, w, STEADY_TOLERANCE, max_iterations, persist=persist).w
 
     w = system.held(guess, solve)
-    if np.linalg.norm(system.holding_force(w)) > _HELD * (1 + model.speed(w)):
-        raise SolveError(f"the pattern on {model.level} drifts round, and is not steady")
+    system.require_still(w)
     return w
 
 

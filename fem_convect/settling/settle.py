@@ -62,6 +62,8 @@ def one_state(run: Run, start: State | None = None) -> Outcome:
     outcome = Settling(run, start, stored(run, run.folder)).outcome()
     if "growth_rate" in outcome.summary and settings_of(run.case).domain.is_wedge:
         run.warn("Stable within the wedge's mirror symmetry only: the whole domain may not be.")
+    if run.case["study.sensitivities"] and "growth_rate" not in outcome.summary:
+        run.warn("There are no sensitivities, since the start does not lead to a steady state.")
     carried = settings_of(run.case).composition.carried.values()
     is_irregular = run.geometry.is_simplex or not outcome.state.level.resolution
     if is_irregular and any(each.rayleigh or each.buoyancy for each in carried):
