@@ -164,7 +164,8 @@ class Fieldsplit:
         system = _Blocks(model, fields, is_stored, feedback, is_transposed)
         self._system = garbage.owned_by(self, system)
         self._grids = {
-            each: Multigrid(model, each, system.blocks[each, each]) for each in fields[1:]
+            each: Multigrid(model, each, system.blocks[each, each], is_transposed)
+            for each in fields[1:]
         }
         restart = np.clip(_BASIS_SIZE * comm.size // model.total(len(system.order)), *_RESTARTS)
         preset = _PRESET | {"ksp_gmres_restart": int(restart)}

@@ -54,18 +54,21 @@ def _prefixed(prefix: str, options: dict[str, Any]) -> dict[str, Any]:
 class Multigrid:
     """The levels beneath the block of velocity or of temperature."""
 
-    def __init__(self, model: Model, field: Field, block: Block) -> None:
+    def __init__(
+        self, model: Model, field: Field, block: Block, is_transposed: bool = False
+    ) -> None:
         self._model, self._is_velocity = model, field is VELOCITY
         self._field = model.layout.subspace(part := Part.of(field))
         # Temperature's smoother needs a matrix, which is a ninth the size of velocity's.
         self._has_own = isinstance(block, MatrixFree) and not self._is_velocity
         if self._has_own:
-            form = model.equations.jacobian(part, part)
+            form = model.equations.jacobian(part, part, is_transposed)
             block = Stored(model, form, self._field, self._field)
         #: That which is preconditioned, or an older copy of it.
         self.block = block
         self._linear = linear = model.layout.subspace(part._replace(is_linear=True))
-        self._coarse = Stored(model, model.equations.jacobian(*[linear.part] * 2), linear, linear)
+        form = model.equations.jacobian(linear.part, linear.part, is_transposed)
+        self._coarse = Stored(model, form, linear, linear)
         self._size = model.total(len(linear.unknowns))
         self._has_lattices = self._is_velocity and isinstance(model.geometry, Layered)
         self._has_lattices &= self._size > _LATTICE_LIMIT[model.geometry.dimension]
