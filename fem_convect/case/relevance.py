@@ -77,6 +77,11 @@ _SIDES = Condition(
 )
 _DEEP = Condition(("domain.size",), lambda s: len(s.domain.size) == 3, "the box is 3-D")
 _FOLLOWED = _among("study.kind", "branches", "onset", "cycle", "regimes")
+_ALONG_A_RANGE = Condition(
+    ("study.kind", "study.range"),
+    lambda s: s.study.kind != "cycle" or s.study.range is not None,
+    "a cycle has a study.range",
+)
 _OPEN_ENDED = [_among("study.kind", "steady", "transient", "sweep"), _absent("study.end_time")]
 _WALLS = {
     "sides": [_SIDES],
@@ -147,7 +152,8 @@ CONDITIONS: dict[str, list[Condition]] = {
     "study.coarse_start": [_absent("study.end_time")],
     "study.parameters": [_among("study.kind", "sweep")],
     "study.start": [_among("study.kind", "sweep")],
-    **{f"study.{key}": [_FOLLOWED] for key in ("parameter", "range", "state")},
+    "study.range": [_FOLLOWED],
+    **{f"study.{key}": [_FOLLOWED, _ALONG_A_RANGE] for key in ("parameter", "state")},
     **{f"study.second_{key}": [_among("study.kind", "regimes")] for key in ("parameter", "range")},
     "study.switch": [_among("study.kind", "branches")],
     "study.other_states": [_among("study.kind", "steady", "transient"), _absent("study.end_time")],

@@ -38,7 +38,7 @@ class Swing:
         self._mass = block_of(model, model.equations.mass, whole, whole, is_stored=False)
         self._mass.update()
         # With λ = a + iω, (F′ + (ω − a) M)⁻¹ M takes the real part to (real − imaginary) / 2ω.
-        mode = real + 1j * (real - 2 * value.imag * self._resolved(real))
+        mode = np.asarray(real + 1j * (real - 2 * value.imag * self._resolved(real)), complex)
         self.mode: Complexes = mode / math.sqrt(self._dot(mode, mode).real)
 
     def _dot(self, a: Complexes, b: Complexes) -> complex:
