@@ -40,10 +40,13 @@ def with_cycles(
         if entry["kind"] == "hopf":
             entry["criticality"] = criticality(tracer, stretch, each)
             hopfs.append((entry, CycleTracer(tracer).own(each.crossing, stretch)))
-    if run.case["study.cycle_from"] is None and not run.case["study.switch"]:
+    origin = run.case["study.cycle_from"]
+    if origin is None and not rows:  # the start is steady at neither end
+        origin = run.case["study.range"][0]
+    if origin is None and not run.case["study.switch"]:
         return summary
     diagram = _Diagram(tracer, summary, max((row["branch"] for row in rows), default=0), hopfs)
-    diagram.follow()
+    diagram.follow(origin)
     if not diagram.rows:
         if not rows:
             raise SolveError("no steady state or cycle was found. " + " ".join(run.warnings))
@@ -77,16 +80,16 @@ class _Diagram:
         self.stable: list[list[Summary]] = []
         self.is_confirmed = True
 
-    def follow(self) -> None:
-        """From the cycle that a march finds, and then from each Hopf point that is not yet met."""
+    def follow(self, origin: float | None) -> None:
+        """From the cycle that a march finds at `origin`, and from each Hopf point not yet met."""
         run, level = self._run, self._ladder.fixed or self._ladder.marching()[0]
-        if (origin := run.case["study.cycle_from"]) is not None:
+        if origin is not None:
             try:
                 site = starts.from_march(run, self._cycles.tracer.case_at(origin))
                 level = self._ladder.fixed or site.states[0].level
                 self._through(replace(site, s=self._cycles.place(origin)), level, 0)
             except SolveError as error:
-                run.warn(f"At study.cycle_from = {origin:g}, {error}.")
+                run.warn(f"At {self._key} = {origin:g}, {error}.")
         while self._hopfs:
             entry, hopf = self._hopfs.pop(0)
             if not hopf.index or run.case["study.switch"]:
@@ -169,11 +172,11 @@ class _Diagram:
                 run.warn(f"The {point} is left out, because {error}.")
                 self.is_confirmed = self.is_confirmed and bool(crossing.index)
                 continue
+            point = f"{crossing.kind} point at {found.last.value:.5g}"
             if found.error is None:
                 run.warn(f"Only {trace.level} has the {point}: it may not be real.")
             elif not found.is_resolved:
-                size = f"the last two meshes differ by {found.error:.1e}"
-                run.warn(f"Under-resolved: {size} in the {point}.")
+                run.warn(f"Under-resolved: the {point} may be out by {found.error:.1e}.")
             self._bifurcations.append(entry := found.summary | {"branch": number})
             half.marks.setdefault(crossing.row, []).append(entry)
             sheds += [(entry, found.first.shed)] if found.first.shed else []

@@ -6,9 +6,12 @@ from fem_convect.case.case import single
 from fem_convect.cycling.refining import refined
 from fem_convect.cycling.sites import Site
 from fem_convect.cycling.starts import from_march
-from fem_convect.cycling.tracing import CycleTracer, End, from_hopf
+from fem_convect.cycling.tracing import CycleTracer, End, from_hopf, from_site
 from fem_convect.errors import SolveError
+from fem_convect.following.crossings import Crossing
 from fem_convect.following.tracing import Stretch, Tracer
+from fem_convect.model.geometry import Level
+from fem_convect.model.state import State
 from fem_convect.runs.run import Run, Summary
 
 _LONGEST_STEP = 0.06
@@ -16,33 +19,41 @@ _LONGEST_STEP = 0.06
 
 def study(run: Run) -> Summary:
     """Find the cycle on a coarse mesh, and then measure it on fine ones."""
-    tracer = Tracer(run)
     if run.case["study.range"]:
-        return refined(run, _from_hopf_point(tracer))
+        return refined(run, _along_the_range(CycleTracer(Tracer(run))))
     return refined(run, from_march(run, single(run.case, {})))
 
 
-def _from_hopf_point(tracer: Tracer) -> Site:
-    """The first cycle at the case's own value, on the branch from where stability changes."""
-    run, key, cycles = tracer.run, tracer.key, CycleTracer(tracer)
-    first, level = cycles.parameter.first, tracer.ladder.fixed or tracer.ladder.marching()[0]
-    if not (start := tracer.start(first)):
-        raise SolveError(f"the start does not become steady at {key} = {first:g}")
-    steady = tracer.trace(level, start, Stretch(cycles.parameter, _LONGEST_STEP, whole=False))
-    if not steady.crossings or steady.crossings[0].kind != "hopf":
-        met = f"it meets a {steady.crossings[0].kind} point" if steady.crossings else steady.problem
-        raise SolveError(
-            f"on {level} the steady state has no Hopf point in study.range: "
-            f"{met or 'its stability does not change'}"
-        )
-    crossing = steady.crossings[0]
-    near = cycles.parameter.value((crossing.s + crossing.s_ahead) / 2)
-    run.say(f"Following the cycles from the Hopf point near {near:.5g}")
-    target = cycles.place(run.case[key])
-    trace = cycles.trace("hopf", level, from_hopf(crossing), crossing.state, target)
+def _along_the_range(cycles: CycleTracer) -> Site:
+    """The first cycle at the case's own value, on the branch that the first end leads to."""
+    tracer, run, first = cycles.tracer, cycles.run, cycles.parameter.first
+    level, own = tracer.ladder.fixed or tracer.ladder.marching()[0], run.case[tracer.key]
+    if start := tracer.start(first):
+        hopf = _first_hopf_point(cycles, level, start)
+        beginning, needed = from_hopf(hopf), hopf.state
+        origin = f"the Hopf point near {cycles.parameter.value((hopf.s + hopf.s_ahead) / 2):.5g}"
+    else:
+        site = from_march(run, tracer.case_at(first))
+        if own == first:
+            return site
+        beginning, needed, origin = from_site(site), site.states[0], f"{tracer.key} = {first:g}"
+        level = tracer.ladder.fixed or needed.level
+    run.say(f"Following the cycles from {origin}")
+    trace = cycles.trace("sought", level, beginning, needed, cycles.place(own))
     if trace.end != End.TARGET or not trace.last:
         raise SolveError(
-            f"the branch of cycles from the Hopf point near {near:.5g} {trace.end} before "
-            f"it reaches {key} = {run.case[key]:g}" + f": {trace.problem}" * bool(trace.problem)
+            f"the branch of cycles from {origin} {trace.end} before it reaches "
+            f"{tracer.key} = {own:g}" + f": {trace.problem}" * bool(trace.problem)
         )
     return replace(trace.last, s=0.0)
+
+
+def _first_hopf_point(cycles: CycleTracer, level: Level, start: State) -> Crossing:
+    steady = cycles.tracer.trace(level, start, Stretch(cycles.parameter, _LONGEST_STEP, False))
+    if steady.crossings and steady.crossings[0].kind == "hopf":
+        return steady.crossings[0]
+    met = f"it meets a {steady.crossings[0].kind} point" if steady.crossings else steady.problem
+    raise SolveError(
+        f"on {level} the steady state has no Hopf point in study.range: "
+        f"{met or 'its stability does not change'}"
+    )
