@@ -4,7 +4,8 @@ import os
 from pathlib import Path
 
 import fem_convect  # isort: skip  (it caps the threads of BLAS, so it comes before NumPy)
-import mpi4py.MPI  # noqa: F401  (it must be loaded before DOLFINx)
+import h5py  # noqa: F401  (these two must be loaded before DOLFINx)
+import mpi4py.MPI  # noqa: F401
 import pytest
 
 ROOT = Path(__file__).parent.parent

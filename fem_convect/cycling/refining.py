@@ -25,12 +25,14 @@ from fem_convect.ranks import together
 from fem_convect.runs.ladder import Ladder
 from fem_convect.runs.run import Run, Summary
 from fem_convect.runs.stages import Stage, noted
-from fem_convect.solvers.orbits.floquet import Multipliers
+from fem_convect.solvers.orbits.floquet import Multipliers, with_neutral
 from fem_convect.solvers.orbits.orbit import Orbit
 
 _MAX_REFINEMENTS = {2: 4, 3: 2}
 # A cycle on another mesh is the same one if its period is this near.
 _SAME_PERIOD = 0.2
+# The tolerance of the multiplier that ought to be 1.
+_NEUTRAL = 2e-3
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,11 @@ def refined(run: Run, site: Site) -> Summary:
         count = round(MORE_STEPS * old.steps)
         return _on(run, old.site, old.level, count) if count <= room(run, old.level) else None
 
-    steps = enough(first, again, lambda old, new: _worst(new, _changes(old, new)) / tolerance)
+    def change(old: _Solved, new: _Solved) -> float:
+        of_neutral = abs(new.multipliers.neutral - old.multipliers.neutral) / _NEUTRAL
+        return max(_worst(new, _changes(old, new)) / tolerance, of_neutral)
+
+    steps = enough(first, again, change)
     found, of_steps = [steps.chosen if steps else first], dict[str, float]()
     if steps:
         of_steps = {n: steps.factor * c for n, c in _changes(steps.chosen, steps.other).items()}
@@ -109,15 +115,16 @@ def _on(run: Run, guess: Site, level: Level, count: int = 0) -> _Solved:
         return _Solved(site, notes["numbers"], Multipliers.from_notes(notes["multipliers"]))
 
     def task(model: Model) -> _Solved:
-        point = arc_of(run, model).solved(guess.on(model)[0], count=count)
+        point = (arc := arc_of(run, model)).solved(guess.on(model)[0], count=count)
         assert point.multipliers
+        found = with_neutral(arc.problem, point.multipliers)
         if not math.isclose(point.orbit.period, sum(guess.lengths), rel_tol=_SAME_PERIOD):
             raise SolveError("Newton's method went to another cycle")
         orbit = point.orbit.ending_at(int(np.argmax([*map(model.speed, point.orbit.states)])))
         _write(run, model, orbit, series := series_of(Gauge(model), orbit))
         site, numbers = Site.of(model, orbit), measured(series)
         numbers["unknowns"] = model.layout.unknowns
-        notes = {"site": site.as_notes(), "multipliers": point.multipliers.as_notes()}
+        notes = {"site": site.as_notes(), "multipliers": found.as_notes()}
         stage.save(model.comm, noted(site.states, **notes, numbers=numbers))
         return _Solved(site, numbers, Multipliers.from_notes(notes["multipliers"]))
 

@@ -12,7 +12,7 @@ from fem_convect.marching import closing
 from fem_convect.marching.pushing import Fate, vanishes
 from fem_convect.model.model import Model
 from fem_convect.runs.run import Run
-from fem_convect.solvers.orbits.floquet import Multipliers, multipliers
+from fem_convect.solvers.orbits.floquet import Multipliers, multipliers, with_neutral
 from fem_convect.solvers.orbits.orbit import FEWEST_STEPS
 
 # The cycle is the march's own if their periods are this near, and their states by this part of the
@@ -71,7 +71,7 @@ def proved(run: Run, model: Model, w: Floats, period: float, is_rough: bool) -> 
         if (shorter := orbit.shortest(model, closing.ALIKE)) is not orbit:
             orbit = arc.corrected(shorter, 0.0, None)[0]
         arc.problem.settle_on(orbit)
-        found = multipliers(arc.problem)
+        found = with_neutral(arc.problem, multipliers(arc.problem))
     except SolveError:
         return None
     states, weights = orbit.at(_TIMES * orbit.period)[0], orbit.weights(model)

@@ -113,10 +113,21 @@ class Collocation:
         self._gaps.append(end - start)
         return end
 
-    def projected(self) -> Floats:
-        """The map of a round, between the starts that it has been given."""
-        ends = np.array(self._gaps[-len(self._starts) :]) + self._starts
-        return np.asarray(self.model.total(self._starts @ ends.T))
+    def whole_map(self, tolerance: float) -> Floats:
+        """The map of a round between the starts that it has been given, and a few more.
+
+        Those leave at most `tolerance` of the first start's image unexplained.
+        """
+        model, index, left = self.model, 0, 1.0
+        while True:
+            ends = np.array(self._gaps[-len(self._starts) :]) + self._starts
+            matrix = np.asarray(model.total(self._starts @ ends.T))
+            rest = ends[index] - matrix[:, index] @ self._starts
+            left *= math.sqrt(model.total(rest @ rest))
+            if not left > tolerance or len(ends) > _MOST_ROUNDS:
+                return matrix
+            index = len(ends)
+            self.image(self._orthonormal(rest))
 
     def solve(self, b: Floats, reduction: float = _REDUCTION) -> Floats:
         model, loads = self.model, b[:-2].reshape(self._guess.values.shape)

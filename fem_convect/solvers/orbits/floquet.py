@@ -6,7 +6,7 @@ out the shift in time, whose factor of 1 would blur any other that comes near it
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -23,20 +23,22 @@ _FIRST_STEPS, _MAX_STEPS = 6, 300
 _ROUGH = 1e-3
 # Multipliers this near magnify each other's errors.
 _BESIDE = 0.1
+# About the error that the search leaves in the neutral one.
+_NEUTRAL = 1e-5
 
 
 @dataclass(frozen=True)
 class Multipliers:
-    """By falling size, each of a pair listed. `neutral` is that of a shift in time, as computed.
+    """By falling size, each of a pair listed. `neutral` is that of a shift in time, if computed.
 
     If it `is_complete`, none is missing outside the unit circle. `starts` are the real parts of the
     modes at time 0.
     """
 
     values: Complexes
-    neutral: float
     is_complete: bool
     starts: list[Floats] = field(default_factory=list)
+    neutral: float = math.nan
 
     @property
     def unstable(self) -> int:
@@ -58,7 +60,7 @@ class Multipliers:
     def from_notes(notes: Mapping[str, Any]) -> "Multipliers":
         """The inverse of `as_notes`."""
         values = np.array(notes["real"]) + 1j * np.array(notes["imag"])
-        return Multipliers(values, notes["neutral"], notes["is_complete"])
+        return Multipliers(values, notes["is_complete"], neutral=notes["neutral"])
 
 
 @timed("eigenvalues")
@@ -86,17 +88,19 @@ def multipliers(problem: Collocation, count: int = 1, tolerance: float = 1e-4) -
         is_complete = model.comm.bcast(_is_complete(krylov, values, known))
         if is_complete or krylov.is_done:
             starts = [across(krylov.combined(c.real)) for c in coordinates[order[:wanted]]]
-            return Multipliers(values[:known], _neutral(problem, values), is_complete, starts)
+            return Multipliers(values[:known], is_complete, starts)
     raise SolveError(f"the cycle's multipliers were not found on {model.level}")
 
 
-def _neutral(problem: Collocation, others: Complexes) -> float:
-    """An eigenvalue of the whole round's map. Beside another it is the diagonal entry instead."""
-    matrix = problem.projected()
-    if np.abs(others - 1).min() < _BESIDE:
-        return float(matrix[0, 0])
-    values = np.linalg.eigvals(matrix)
-    return float(problem.model.comm.bcast(values[np.abs(values - 1).argmin()].real))
+def with_neutral(problem: Collocation, found: Multipliers) -> Multipliers:
+    """Add the eigenvalue that the whole round's map has besides. It tests the steps.
+
+    Beside another it is ill-conditioned, though their sum is not.
+    """
+    values = problem.model.comm.bcast(np.linalg.eigvals(problem.whole_map(_NEUTRAL)))
+    near = found.values[np.abs(found.values - 1) < _BESIDE]
+    nearest = values[np.argsort(np.abs(values - 1))[: len(near) + 1]]
+    return replace(found, neutral=float((nearest.sum() - near.sum()).real))
 
 
 def _is_complete(krylov: Arnoldi, values: Complexes, known: int) -> bool:
