@@ -1,0 +1,119 @@
+"""The regions into which lines divide a diagram of two parameters, found on a grid of pixels."""
+
+import itertools
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from fem_convect.arrays import Floats, Indices, Mask
+
+_PIXELS = 501
+# As parts of a range: the least half-width of a region, and the gap that a line's end may leave.
+_THINNEST, _GAP = 0.005, 0.02
+# A region has one more probe for each such part of the diagram that it covers, up to a limit.
+_AREA_PER_PROBE, _MOST_PROBES = 0.06, 3
+
+
+class Axis(NamedTuple):
+    """A setting, as a coordinate that is 0 at `first` and 1 at `last`."""
+
+    key: str
+    first: float
+    last: float
+    is_logarithmic: bool
+
+    def value(self, s: Any) -> Any:
+        """The setting at a coordinate, or at many."""
+        if self.is_logarithmic:
+            return self.first ** (1 - s) * self.last**s
+        return self.first * (1 - s) + self.last * s
+
+    def coordinate(self, value: float) -> float:
+        """The inverse of `value`."""
+        if self.is_logarithmic:
+            return math.log(value / self.first) / math.log(self.last / self.first)
+        return (value - self.first) / (self.last - self.first)
+
+    def span(self, s: float, shift: float) -> float:
+        """The change of the setting over a short shift about a coordinate."""
+        return float(abs(self.value(s + shift / 2) - self.value(s - shift / 2)))
+
+    def size(self, s: float) -> float:
+        """That against which an error is relative. A linear range may hold zero."""
+        least = 0 if self.is_logarithmic else abs(self.last - self.first)
+        return float(max(abs(self.value(s)), least))
+
+
+def places_of(axes: Sequence[Axis], points: Iterable[Mapping[str, float]]) -> Floats:
+    """The coordinates of points that are given by their settings."""
+    return np.array([[axis.coordinate(point[axis.key]) for axis in axes] for point in points])
+
+
+def lines_of(axes: Sequence[Axis], summary: Mapping[str, Any]) -> list[Floats]:
+    """Those that divide a study's diagram. The curves of one boundary make one line."""
+    steady = (curve for curve in summary["curves"] if curve["boundary"])
+    groups = itertools.groupby(steady, lambda curve: curve["boundary"])
+    lines = [[point for curve in group for point in curve["points"]] for _, group in groups]
+    lines += [overlap["outline"] for overlap in summary.get("overlaps", ())]
+    return [places_of(axes, line) for line in lines if line]
+
+
+class Regions:
+    """`labels[i, j]` is the number of the region at the coordinates `grid[i]` and `grid[j]`."""
+
+    def __init__(self, lines: Iterable[Floats]) -> None:
+        self.grid, free = np.linspace(0, 1, _PIXELS), np.ones((_PIXELS, _PIXELS), bool)
+        for line in lines:
+            line = np.vstack([_to_side(line[0]), line, _to_side(line[-1])])
+            for a, b in itertools.pairwise(line):
+                count = 2 + int(2 * _PIXELS * np.abs(b - a).max())
+                free[tuple(_pixels(np.linspace(a, b, count)).T)] = False
+        self._inner, count = ndimage.label(free)
+        self._depth = ndimage.distance_transform_edt(np.pad(free, 1))[1:-1, 1:-1] / _PIXELS
+        numbers = range(1, count + 1)
+        #: Those that are wide enough to be told from a line, the largest first.
+        self.numbers = [n for n in numbers if self._depth[self._inner == n].max() > _THINNEST]
+        nearest = ndimage.distance_transform_edt(~free, return_indices=True)[1]
+        self.labels: Indices = self._inner[tuple(nearest)]
+        self.numbers.sort(key=self.area, reverse=True)
+
+    def at(self, place: Sequence[float] | Floats) -> int:
+        """The region that holds a place."""
+        return int(self.labels[tuple(_pixels(np.asarray(place)))])
+
+    def touches(self, number: int, place: Sequence[float]) -> bool:
+        """Whether a place on a line has a region to one side."""
+        steps = itertools.product((-_THINNEST, _THINNEST), repeat=2)
+        return any(self.at(np.add(place, step)) == number for step in steps)
+
+    def area(self, number: int) -> float:
+        """As a part of the diagram."""
+        return float(np.mean(self.labels == number))
+
+    def probes(self, number: int) -> list[tuple[float, float]]:
+        """The place deepest inside a region, and then others as far from those as may be."""
+        depth = np.where(self._inner == number, self._depth, 0)
+        inside: Mask = depth >= 0.4 * depth.max()
+        places, depths = self.grid[np.argwhere(inside)], depth[inside]
+        # Of equally deep places, that nearest to the middle.
+        off_centre = np.linalg.norm(places - places.mean(axis=0), axis=1)
+        chosen = [places[np.argmax(depths - 0.02 * off_centre)]]
+        for _ in range(min(_MOST_PROBES - 1, int(self.area(number) / _AREA_PER_PROBE))):
+            apart = np.linalg.norm(places[:, None] - np.array(chosen), axis=2).min(axis=1)
+            chosen.append(places[apart.argmax()])
+        return [(round(float(s), 6), round(float(r), 6)) for s, r in chosen]
+
+
+def _pixels(places: Floats) -> Indices:
+    return np.asarray(np.rint(np.clip(places, 0, 1) * (_PIXELS - 1)), np.int64)
+
+
+def _to_side(place: Floats) -> Floats:
+    """The nearest point of the frame, if that is near."""
+    moved, axis = place.copy(), np.abs(place - 0.5).argmax()
+    if abs(place[axis] - 0.5) > 0.5 - _GAP:
+        moved[axis] = place[axis] > 0.5
+    return moved

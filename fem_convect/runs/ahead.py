@@ -1,0 +1,34 @@
+"""Stages that are too small to share, done side by side before a study asks for them in turn."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from mpi4py import MPI
+
+from fem_convect.errors import CaseError, Interrupted, SolveError
+from fem_convect.model.geometry import Level
+from fem_convect.ranks import Team, sleep_at_barrier
+from fem_convect.runs.run import Run
+
+
+def ahead[T](run: Run, level: Level, items: Sequence[T], work: Callable[[Run, T], object]) -> None:
+    """Each rank works alone on some items, if a level would leave all but the first asleep.
+
+    No two items may share a stage. The stages are all that is kept, so a failure is met again.
+    """
+    comm, signal = run.team.comm, 0
+    count = max(1, min(comm.size, len(items)))
+    alone = replace(run, team=Team(MPI.COMM_SELF), memory=run.memory / count, warnings=[])
+    if count == 1 or run.ranks_for(level) > 1 or alone.obstacle(level):
+        return
+    alone = replace(alone, quiet=True, shows_status=comm.rank == 0 and not run.quiet)
+    try:
+        for item in items[comm.rank :: comm.size]:
+            with contextlib.suppress(SolveError, CaseError):
+                work(alone, item)
+    except Interrupted as interruption:
+        signal = interruption.signal_number
+    sleep_at_barrier(comm)
+    if signal := comm.allreduce(signal, MPI.MAX):
+        raise Interrupted(signal)
