@@ -96,14 +96,24 @@ def _growth_rates(rungs: list[Rung]) -> list[float]:
     return [rung.spectrum.leading.real for rung in rungs if rung.spectrum]
 
 
+def _is_unstable(rungs: list[Rung]) -> bool:
+    """On two meshes, by more than the change between them."""
+    rates = _growth_rates(rungs)
+    return len(rates) > 1 and rates[-1] > abs(rates[-1] - rates[-2])
+
+
 def _spectra(rungs: list[Rung]) -> Spectra:
     return {rung.level: rung.spectrum for rung in rungs if rung.spectrum}
 
 
 class Refinement:
-    """Newton's method on each finer level. It raises SolveError where it loses the state."""
+    """Newton's method on each finer level. It raises SolveError where it loses the state.
 
-    def __init__(self, run: Run, saved: Checkpoint) -> None:
+    So it does where the state proves unstable, unless it `may_be_unstable`.
+    """
+
+    def __init__(self, run: Run, saved: Checkpoint, may_be_unstable: bool = False) -> None:
+        self._may_be_unstable = may_be_unstable
         notes = dict(saved.progress.notes)
         self._rungs = [Rung.from_notes(rung) for rung in notes.pop("rungs")]
         self._run, self._ladder, self._state = run, Ladder(run), saved.states[0]
@@ -192,7 +202,7 @@ class Refinement:
                 rung = replace(rung, spectrum=found.without_modes())
         rungs = [*self._rungs, rung]
         self._report(rungs)
-        is_unstable = rung.spectrum and rung.spectrum.unstable
+        is_unstable = rung.spectrum and rung.spectrum.unstable and not self._may_be_unstable
         # A growth that the first mesh alone was thought to cause must fade fast.
         if is_unstable and (
             is_last or 2 * _growth_rates(rungs)[-1] > _growth_rates(self._rungs)[-1]
@@ -201,7 +211,7 @@ class Refinement:
         enough = len(rungs) > 4 - model.geometry.dimension and not (
             self._ladder.fixed or is_unstable
         )
-        enough = enough and (is_confirmed(_spectra(rungs)) or not self._is_small(rung))
+        enough = enough and (self._is_judged(rungs) or not self._is_small(rung))
         is_done = is_last or (enough and _worst(rungs) <= run.case["mesh.tolerance"])
         slopes = self._sensing.derivatives(system, w, rung.spectrum, is_done)
         del system
@@ -211,6 +221,9 @@ class Refinement:
         warn_of_overshoot(run, model.level, Bounds(model).overshoot(w))
         run.write_state(model, w)
         return rung, state, mid_depth_extremes(model, w) if model.structure.is_round else {}
+
+    def _is_judged(self, rungs: list[Rung]) -> bool:
+        return is_confirmed(_spectra(rungs)) or (self._may_be_unstable and _is_unstable(rungs))
 
     def _require_same_state(self, rung: Rung) -> None:
         old, new = self._rungs[-1].numbers, rung.numbers
@@ -228,13 +241,14 @@ class Refinement:
     def _needs_spectrum(self, rung: Rung) -> bool:
         rates = _growth_rates(self._rungs)
         change = abs(rates[-1] - rates[-2]) if len(rates) > 1 else None
-        if -rates[-1] < (1 if change is None else 2 * change):
+        margin = abs(rates[-1]) if self._may_be_unstable else -rates[-1]
+        if margin < (1 if change is None else 2 * change):
             return True  # a finer mesh could change its sign
-        if change is None or not is_confirmed(_spectra(self._rungs)):
+        if change is None or not self._is_judged(self._rungs):
             return self._run.is_direct(rung.level) or (
                 change is None and self._follows_slowest(rung)
             )
-        return self._is_small(rung) and change > -0.01 * rates[-1]
+        return self._is_small(rung) and change > 0.01 * margin
 
     def _report(self, rungs: list[Rung]) -> None:
         rung = rungs[-1]
@@ -270,7 +284,8 @@ class Refinement:
             "resolved": worst <= tolerance,
             "growth_rate": eigenvalue.real,
             "frequency": eigenvalue.imag,
-            "confirmed": confirmed(self._run, _spectra(self._rungs), self._state, last.numbers),
+            "confirmed": (self._may_be_unstable and _is_unstable(self._rungs))
+            or confirmed(self._run, _spectra(self._rungs), self._state, last.numbers),
             "levels": [
                 {
                     "resolution": rung.level.resolution,

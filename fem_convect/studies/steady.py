@@ -1,9 +1,10 @@
 """The steady study: where does this start lead? A transient one may stop at an end time instead."""
 
 from fem_convect.runs.run import Run, Summary
+from fem_convect.settling.others import with_other_states
 from fem_convect.settling.settle import one_state
 
 
 def study(run: Run) -> Summary:
     """Find the regime on coarse meshes, and then measure it on fine ones."""
-    return one_state(run).summary
+    return with_other_states(run) if run.case["study.other_states"] else one_state(run).summary
