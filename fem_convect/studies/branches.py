@@ -5,8 +5,8 @@ import math
 from fem_convect.cycling.diagram import with_cycles
 from fem_convect.diagnostics.numbers import unlike
 from fem_convect.errors import SolveError
-from fem_convect.following.atlas import Atlas
 from fem_convect.following.tracing import Stretch, Tracer
+from fem_convect.following.tree import Tree
 from fem_convect.runs.run import Run, Summary
 from fem_convect.solvers.continuation import Parameter
 
@@ -16,29 +16,29 @@ _LONGEST_STEP = 0.04
 def study(run: Run) -> Summary:
     """The branches study."""
     tracer, ends = Tracer(run), run.case["study.range"]
-    atlas = Atlas(tracer)
+    tree = Tree(tracer)
     for first, last in (ends, ends[::-1]):
-        if any(_is_reached(tracer, each.rows[-1], first) for each in atlas.traces if each.rows):
+        if any(_is_reached(tracer, each.rows[-1], first) for each in tree.traces if each.rows):
             break
         stretch = Stretch(Parameter(first, last), _LONGEST_STEP, whole=True)
         if start := tracer.start(first):
-            atlas.follow(start, stretch)
+            tree.follow(start, stretch)
         else:
             run.warn(f"The start does not become steady at {tracer.key} = {first:g}.")
-            atlas.skip(stretch)
+            tree.skip(stretch)
         if run.case["study.switch"]:
-            atlas.switch()
-    if not (rows := atlas.rows) and run.case["study.cycle_from"] is None:
+            tree.switch()
+    if not (rows := tree.rows) and run.case["study.cycle_from"] is None:
         raise SolveError(
             "no steady state was found at either end of study.range. " + " ".join(run.warnings)
         )
-    summary: Summary = {"parameter": tracer.key, "bifurcations": atlas.bifurcations}
-    summary["confirmed"] = atlas.is_confirmed
+    summary: Summary = {"parameter": tracer.key, "bifurcations": tree.bifurcations}
+    summary["confirmed"] = tree.is_confirmed
     if run.case["study.switch"]:
-        summary["shed_branches"] = atlas.shed
+        summary["shed_branches"] = tree.shed
     if rows:
         run.tabulate("branches.csv", rows)
-    return with_cycles(tracer, summary, rows, atlas.located)
+    return with_cycles(tracer, summary, rows, tree.located)
 
 
 def _is_reached(tracer: Tracer, row: Summary, value: float) -> bool:

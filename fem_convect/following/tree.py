@@ -23,7 +23,7 @@ _BEND = 0.1
 
 
 @dataclass
-class Atlas:
+class Tree:
     """Branches are numbered from 1. `located` holds the `bifurcations`, each with its stretch."""
 
     tracer: Tracer
