@@ -92,7 +92,7 @@ class Tree:
         for departure in departures:
             if not self._has(tracer.trace(tracer.level, departure, stretch, every=True), parent):
                 trace = self.follow(departure, stretch)
-                self.shed.append({"branch": len(self.traces), "from": index, "to": trace.junction})
+                self.shed.append({"branch": len(self.traces), "meets": [index, trace.junction]})
                 if trace.has_merged:
                     tracer.run.warn(
                         f"Branch {len(self.traces)} ends near {trace.rows[-1][tracer.key]:.5g}, "
