@@ -22,26 +22,19 @@ from fem_convect.post.result import Result, open_result
 type Summary = dict[str, Any]
 
 # What a case may ask of its own method, and is no part of the problem.
-_OWN = (
-    "mesh.resolution",
-    "mesh.coarsest",
-    "time.step",
-    "time.courant",
-    "time.snapshot_interval",
-    "diagnostics.probes",
-    "diagnostics.ratios",
-    "study.sensitivities",
-    "study.other_states",
-)
+_OWN = ("mesh.resolution", "mesh.coarsest", "time.step", "time.courant", "time.snapshot_interval")
+# What only the finite elements can give.
+_EXTRAS = ("diagnostics.probes", "diagnostics.ratios", "study.sensitivities", "study.other_states")
 
 
 def _by(case: Case, name: str) -> Case:
     """The same problem, for a method."""
-    is_foreign = name in NAMES
-    dropped = [*_OWN, *(admitting.foreign_means(name) if is_foreign else ())]
-    if name == case["solver.method"]:
-        dropped = ["mesh.resolution", "diagnostics.probes", "diagnostics.ratios"] * is_foreign
-    settings = {"solver.method": name, "study.mesh_error": not is_foreign}
+    is_other, dropped = name in NAMES, []
+    if name != case["solver.method"]:
+        dropped += [*_OWN, *(admitting.foreign_means(name) if is_other else ())]
+    if is_other:
+        dropped += ["mesh.resolution", *_EXTRAS]
+    settings = {"solver.method": name, "study.mesh_error": not is_other}
     return overridden(case, "compare", dict.fromkeys(dropped) | settings)
 
 
@@ -165,5 +158,10 @@ def compare(
             },
             "timings": {"total": time.perf_counter() - started},
         }
+        if case["solver.method"] in NAMES and case["mesh.resolution"]:
+            summary["warnings"].append(
+                f"mesh.resolution was left out, since {case['solver.method']} is run at three. "
+                "A convergence study's study.resolutions chooses them."
+            )
         team.first(lambda: _write(folder, summary))
     return open_result(folder)
