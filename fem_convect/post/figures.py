@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.animation import PillowWriter
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.tri import Triangulation
+from matplotlib.tri import LinearTriInterpolator, Triangulation
 
 from fem_convect.arrays import Floats
 from fem_convect.diagnostics.budget import telling_nusselt
@@ -29,6 +29,9 @@ _PANELS = {
     "stress": ("stress", "magma", True, "stress"),
 }
 _MAX_FRAMES = 120
+# Flow lines: their grid's points each way, the speed below which there is no flow, and the part of
+# the greatest below which none is drawn.
+_GRID, _STILL, _SLOW = 160, 1e-6, 0.005
 
 
 def _panel(name: str) -> tuple[str, str, bool, str]:
@@ -59,7 +62,25 @@ def _scale(name: str, values: list[Floats]) -> Normalize:
     return Normalize(low, max(high, low + 1e-6))
 
 
-def _draw_field(axes: Any, frame: Frame, name: str, scale: Normalize) -> Any:
+def _flow_lines(axes: Any, mesh: Triangulation, velocity: Floats) -> None:
+    """Each is as thick as the flow is fast. Rock that is all but still has none."""
+    if not (fastest := np.linalg.norm(velocity, axis=1).max()) > _STILL:
+        return
+    x, y = (np.linspace(each.min(), each.max(), _GRID + 2)[1:-1] for each in (mesh.x, mesh.y))
+    try:
+        u, v = (LinearTriInterpolator(mesh, each)(*np.meshgrid(x, y)) for each in velocity.T[:2])
+    except RuntimeError:  # the cells of a mesh file may overlap along a seam
+        return
+    speed, shape = np.ma.filled(np.hypot(u, v), 0) / fastest, np.ptp(x) / np.ptp(y)
+    u, v = (np.ma.masked_where(speed < _SLOW, each) for each in (u, v))
+    density = 0.7 * np.sqrt([min(shape, 8), min(1 / shape, 8)])
+    style = {"color": "white", "arrowsize": 0.7, "linewidth": 0.2 + 0.8 * speed}
+    axes.streamplot(x, y, u, v, density=density, **style)
+
+
+def _draw_field(
+    axes: Any, frame: Frame, name: str, scale: Normalize, has_flow: bool = False
+) -> Any:
     """A plane field, or a rendering of a solid one, with its colour bar."""
     from matplotlib.cm import ScalarMappable
 
@@ -74,7 +95,10 @@ def _draw_field(axes: Any, frame: Frame, name: str, scale: Normalize) -> Any:
         triangles = cells if cells.shape[1] == 3 else np.vstack([cells[:, :3], cells[:, [0, 2, 3]]])
         mesh = Triangulation(frame.points[:, 0], frame.points[:, 1], triangles)
         ends = np.linspace(-1e-9, 1 + 1e-9, 65)
-        axes.tricontourf(mesh, np.asarray(scale(values)), levels=ends, cmap=colours)
+        filled = axes.tricontourf(mesh, np.asarray(scale(values)), levels=ends, cmap=colours)
+        filled.set_rasterized(True)  # in a PDF, the seams between bands would show
+        if has_flow:
+            _flow_lines(axes, mesh, frame.fields["velocity"])
         axes.set(aspect="equal", xlabel="x", ylabel="y")
     return ScalarMappable(scale, colours)
 
@@ -89,7 +113,8 @@ def _fields(result: Stored) -> Figure:
     rows = figure.subplots(len(names), 2, width_ratios=[1.3 * shape, 1])
     for (left, right), name in zip(rows, names, strict=True):
         label, _, is_logarithmic, column = _panel(name)
-        colours = _draw_field(left, frame, name, _scale(name, [_values(frame, name)]))
+        scale = _scale(name, [_values(frame, name)])
+        colours = _draw_field(left, frame, name, scale, has_flow=name == "velocity")
         figure.colorbar(colours, ax=left, label=label)
         right.plot(profiles[column], profiles["height"], color="black")
         mean = "rms" if name == "velocity" else "mean"
@@ -101,12 +126,13 @@ def _fields(result: Stored) -> Figure:
 
 
 def _view(result: Stored) -> Figure:
-    """Temperature and the compositions alone."""
+    """Temperature and the compositions alone, the first with flow lines."""
     frame = reading.frame(file_in(result.folder, "fields.xdmf"))
     names = _telling(result)
     figure = Picture(figsize=(7, 5.6 + 3 * (len(names) - 1)), layout="constrained")
     for axes, name in zip(figure.subplots(len(names), squeeze=False).flat, names, strict=True):
-        colours = _draw_field(axes, frame, name, _scale(name, [frame.fields[name]]))
+        scale = _scale(name, [frame.fields[name]])
+        colours = _draw_field(axes, frame, name, scale, has_flow=name == names[0])
         figure.colorbar(colours, ax=axes, label=name)
     return figure
 

@@ -1,5 +1,6 @@
 """A summary as sentences and tables of text, for the terminal, Jupyter and the report alike."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from fem_convect.diagnostics.budget import telling_nusselt
 type Summary = Mapping[str, Any]
 
 _QUIET = ("heat_content", "heat_flux_top", "heat_flux_bottom", "mobility")
+_MOST_DIGITS = 9
 _MULTIPLIERS = 5
 _CYCLE = ("rms_velocity", "mean_temperature", "dissipation")
 
@@ -24,6 +26,20 @@ class Table(NamedTuple):
 
 def _text(value: Any, style: str = ".8g") -> str:
     return "" if value is None else value if isinstance(value, str) else format(value, style)
+
+
+def to_its_error(value: float | None, error: float | None) -> str:
+    """A value, down to the first digit of its error. Without an error it has eight digits."""
+    if not (value and error and math.isfinite(value) and math.isfinite(error)):
+        return _text(value)
+    place = int(f"{error:.0e}".partition("e")[2])
+    if not (rounded := round(value, -place)):
+        return "0"
+    digits = math.floor(math.log10(abs(rounded))) - place + 1
+    if digits > _MOST_DIGITS:
+        return _text(value, f".{_MOST_DIGITS}g")
+    is_plain = 1e-4 <= abs(rounded) < 1e7
+    return f"{rounded:.{max(0, -place)}f}" if is_plain else f"{rounded:.{digits - 1}e}"
 
 
 def _so_far(summary: Summary) -> str:
@@ -42,10 +58,10 @@ def verdict(summary: Summary) -> str:
     caveat = "" if summary.get("confirmed", True) else "; not confirmed"
     if "critical_value" in summary:
         error = summary["errors"].get("critical_value")
-        value = f"{summary['critical_value']:.9g}" + (
-            f" ± {error:.1e}" if error is not None else ""
-        )
-        return f"Stability changes at {summary['parameter']} = {value} ({summary['kind']}{caveat})."
+        value = to_its_error(summary["critical_value"], error)
+        value += f" ± {error:.0e}" if error is not None else ""
+        kind = ", ".join(filter(None, (summary["kind"], summary.get("criticality"))))
+        return f"Stability changes at {summary['parameter']} = {value} ({kind}{caveat})."
     if "bifurcations" in summary:
         text = f"{len(summary['bifurcations'])} bifurcation(s) in {summary['parameter']}{caveat}."
         if cycle := summary.get("periodic_range"):
@@ -66,7 +82,8 @@ def verdict(summary: Summary) -> str:
         peaks = summary.get("peaks_in_period", 1)
         several = f", with {peaks} peaks of u_rms in each" * (peaks > 1)
         text += {True: " and stable", False: " and unstable", None: ""}[summary.get("stable")]
-        text += f" (period {summary['period']:.6g}{several}{caveat})"
+        period = to_its_error(summary["period"], summary.get("errors", {}).get("period"))
+        text += f" (period {period}{several}{caveat})"
     if "composition_work" in summary["diagnostics"] and summary["regime"] == "evolving":
         text += f", with u_rms = {summary['diagnostics']['rms_velocity']:.4g}"
     elif summary["diagnostics"]["rms_velocity"] < 1e-3:
@@ -113,7 +130,8 @@ def _numbers(summary: Summary) -> Table:
         names += [f"{end}.{name}" for name in swinging for end in ("minimum", "maximum")]
     parts = [summary[key] for key in ("sampling_errors", "mesh_errors") if key in summary]
     rows = [
-        [name, _text(numbers[name]), *(_text(each.get(name), ".0e") for each in (errors, *parts))]
+        [name, to_its_error(numbers[name], errors.get(name))]
+        + [_text(each.get(name), ".0e") for each in (errors, *parts)]
         + [_spread(graded, name) for graded in grades.values()]
         for name in names
     ]
@@ -127,7 +145,8 @@ def _points(summary: Summary) -> list[Table]:
     for point in points:
         values, numbers = [_text(v, "g") for v in point["parameters"].values()], numbers_of(point)
         nusselt = telling_nusselt(numbers) if numbers else ""
-        cells = [_text(numbers.get(name), ".7g") for name in (nusselt, "rms_velocity")]
+        errors = point.get("errors", {})
+        cells = [to_its_error(numbers.get(n), errors.get(n)) for n in (nusselt, "rms_velocity")]
         swing = (_text(numbers.get(f"{end}.{nusselt}"), ".5g") for end in ("minimum", "maximum"))
         swings = point["regime"] != "steady" and len(set(point.get("window", ()))) > 1
         cells += [" to ".join(swing) if swings else "", _text(point.get("period"), ".5g")]
@@ -136,7 +155,13 @@ def _points(summary: Summary) -> list[Table]:
         for grade, graded in _by_grade(point.get("comparisons", [])).items():
             names = dict.fromkeys(name for c in graded for name in c["values"])
             compared += [
-                [*values, name, _text(numbers[name], ".7g"), _spread(graded, name), grade]
+                [
+                    *values,
+                    name,
+                    to_its_error(numbers[name], errors.get(name)),
+                    _spread(graded, name),
+                    grade,
+                ]
                 for name in names
                 if name.endswith(("nusselt_top", "rms_velocity"))
             ]
@@ -169,7 +194,7 @@ def tables(summary: Summary) -> list[Table]:
     if rows := [
         [
             f"{b['kind']}, {b['criticality']}" if b.get("criticality") else b["kind"],
-            _text(b["value"]),
+            to_its_error(b["value"], b["error"]),
             _text(b["error"], ".0e"),
             _text(b["frequency"], ".5g"),
             b["mode"],
