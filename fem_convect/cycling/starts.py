@@ -1,5 +1,6 @@
 """Where a cycle is first found: by a march, at a Hopf point, or where another cycle sheds it."""
 
+import contextlib
 import functools
 import itertools
 import math
@@ -32,6 +33,8 @@ from fem_convect.solvers.orbits.orbit import FEWEST_STEPS, TABLE, Orbit
 _SEARCHES = 2
 # The swings of an irregular flow in which it is to pass near a cycle, and the guesses to try.
 _SWINGS, _GUESSES = 16, 3
+# Over the swing: rounds that differ by less may be one cycle.
+_NEARLY_ALIKE = 0.1
 
 
 def from_march(run: Run, case: Case) -> Site:
@@ -77,13 +80,23 @@ def _closed(stage: Stage, ending: Ending) -> Site:
         )
         for guess in itertools.islice(guesses, _GUESSES):
             try:
-                orbit = arc.corrected(guess, 0.0, None)[0]
-                return Site.of(model, orbit.shortest(model, closing.ALIKE))
+                return Site.of(model, _one_round(arc, arc.corrected(guess, 0.0, None)[0]))
             except SolveError as error:
                 failure = f"gives no guess that will do: {error}"
         raise SolveError(f"the {ending.reason} flow {failure}")
 
     return stage.on(ending.level, task, state)
+
+
+def _one_round(arc: Arc, orbit: Orbit) -> Orbit:
+    """Unlike steps can set two rounds of one cycle apart. One that truly doubled is unstable."""
+    model = arc.problem.model
+    if (single := orbit.shortest(model, _NEARLY_ALIKE)) is not orbit:
+        with contextlib.suppress(SolveError):
+            point = arc.solved(single)
+            if point.multipliers and not point.multipliers.unstable:
+                return point.orbit
+    return orbit.shortest(model, closing.ALIKE)
 
 
 def at_hopf(branch: Branch, arc: Arc, hopf: Crossing) -> Point:
