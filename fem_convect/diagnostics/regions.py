@@ -53,12 +53,9 @@ def places_of(axes: Sequence[Axis], points: Iterable[Mapping[str, float]]) -> Fl
 
 
 def lines_of(axes: Sequence[Axis], summary: Mapping[str, Any]) -> list[Floats]:
-    """Those that divide a study's diagram. The curves of one boundary make one line."""
-    steady = (curve for curve in summary["curves"] if curve["boundary"])
-    groups = itertools.groupby(steady, lambda curve: curve["boundary"])
-    lines = [[point for curve in group for point in curve["points"]] for _, group in groups]
-    lines += [overlap["outline"] for overlap in summary.get("overlaps", ())]
-    return [places_of(axes, line) for line in lines if line]
+    """Those that divide a study's diagram."""
+    outlines = [overlap["outline"] for overlap in summary.get("overlaps", ())]
+    return [places_of(axes, line) for line in (*summary["boundaries"], *outlines) if line]
 
 
 class Regions:
@@ -66,11 +63,11 @@ class Regions:
 
     def __init__(self, lines: Iterable[Floats]) -> None:
         self.grid, free = np.linspace(0, 1, _PIXELS), np.ones((_PIXELS, _PIXELS), bool)
-        for line in lines:
-            line = np.vstack([_to_side(line[0]), line, _to_side(line[-1])])
-            for a, b in itertools.pairwise(line):
-                count = 2 + int(2 * _PIXELS * np.abs(b - a).max())
-                free[tuple(_pixels(np.linspace(a, b, count)).T)] = False
+        dense = [_dense(line) for line in lines]
+        for index, line in enumerate(dense):
+            others = [*dense[:index], *dense[index + 1 :]]
+            stubs = [_dense(np.array([end, _joint(end, others)])) for end in (line[0], line[-1])]
+            free[tuple(_pixels(np.vstack([line, *stubs])).T)] = False
         self._inner, count = ndimage.label(free)
         self._depth = ndimage.distance_transform_edt(np.pad(free, 1))[1:-1, 1:-1] / _PIXELS
         numbers = range(1, count + 1)
@@ -111,9 +108,16 @@ def _pixels(places: Floats) -> Indices:
     return np.asarray(np.rint(np.clip(places, 0, 1) * (_PIXELS - 1)), np.int64)
 
 
-def _to_side(place: Floats) -> Floats:
-    """The nearest point of the frame, if that is near."""
-    moved, axis = place.copy(), np.abs(place - 0.5).argmax()
-    if abs(place[axis] - 0.5) > 0.5 - _GAP:
-        moved[axis] = place[axis] > 0.5
-    return moved
+def _dense(line: Floats) -> Floats:
+    """Its places, less than a pixel apart."""
+    pairs = itertools.pairwise([line[0], *line])
+    return np.vstack([np.linspace(a, b, 2 + int(2 * _PIXELS * abs(b - a).max())) for a, b in pairs])
+
+
+def _joint(end: Floats, lines: list[Floats]) -> Floats:
+    """The nearest place of the frame or of another line, if that is near."""
+    side, axis = end.copy(), np.abs(end - 0.5).argmax()
+    side[axis] = end[axis] > 0.5
+    places = np.vstack([side, *lines])
+    distances = np.linalg.norm(places - end, axis=1)
+    return np.asarray(places[distances.argmin()] if distances.min() < _GAP else end)

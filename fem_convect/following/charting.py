@@ -55,6 +55,7 @@ class Chart:
                 break
         else:
             self.doubts.append(f"the search still found new curves after {_ROUNDS} rounds")
+        self.curves.judge_ends()
         self._met = [*self.unsteady]
 
     def _follow_named(self, line: Line) -> None:

@@ -8,16 +8,31 @@ from fem_convect.arrays import Floats
 from fem_convect.errors import SolveError
 from fem_convect.following.crossings import Crossing
 from fem_convect.following.plane import Line, Plane, vector_of
-from fem_convect.following.posts import Boundary, Post, checkpoint_of, is_on, posts_in, signature_of
+from fem_convect.following.posts import (
+    Boundary,
+    Post,
+    checkpoint_of,
+    closes,
+    is_on,
+    posts_in,
+    signature_of,
+    turning_back,
+)
 from fem_convect.following.tracing import Trace
 from fem_convect.model.state import State
 from fem_convect.output.checkpoint import Checkpoint
 from fem_convect.solvers import boundaries
-from fem_convect.solvers.sheet import Sheet
+from fem_convect.solvers.sheet import Place, Sheet
 
 # A length on the sheet: a sixth of a range, where the state itself does not change.
 _LONGEST_STEP = 0.05
 _MAX_POINTS = 300
+# As a part of a range: a point further than this beyond a side is not in the diagram.
+_OUTSIDE = 1e-4
+# One hop passes a point where modes merge. So many in a row, to no other mode, only creep.
+_MOST_HOPS = 2
+# Between signatures: how far short of another state's curve one may be lost, and yet end on it.
+_SHORT_OF = 0.06
 
 
 class Curves:
@@ -26,6 +41,7 @@ class Curves:
     def __init__(self, plane: Plane) -> None:
         self._plane, self._doubts = plane, plane.doubts
         self.boundaries: list[Boundary] = []
+        self._problems: dict[Place, str] = {}
 
     def search(self, line: Line, start: State, whole: bool) -> Trace:
         """Follow each boundary that a line meets, unless it is known."""
@@ -61,42 +77,55 @@ class Curves:
         ahead, end = self._onward(seed)
         behind, start = ([], end) if end == "closed" else self._onward(seed.reversed())
         curves = _split([seed, *ahead])
-        before = [[*map(Post.reversed, curve[::-1])] for curve in _split([seed, *behind])[::-1]]
+        before = [[*map(Post.reversed, c[::-1])] for c in _split([seed, *behind])[::-1]]
         return Boundary([*before[:-1], before[-1][:-1] + curves[0], *curves[1:]], [start, end])
 
     def _onward(self, seed: Post) -> tuple[list[Post], str]:
         """The posts after one, and why they end."""
-        posts, plane = [seed], self._plane
+        posts, plane, hops = [seed], self._plane, 0
 
         def task(sheet: Sheet) -> Checkpoint:
-            return checkpoint_of(
-                sheet, boundaries.after(sheet, posts[-1].mark(sheet), _LONGEST_STEP)
-            )
+            marks = boundaries.after(sheet, posts[-1].mark(sheet), _LONGEST_STEP)
+            return checkpoint_of(sheet, marks)
 
         try:
             while posts[-1].notes["step"]:
                 if len(posts) >= _MAX_POINTS:
                     raise SolveError(f"it stayed in range for {_MAX_POINTS} steps")
-                name = f"{seed.name}, point {len(posts)}"
-                new = posts_in(
-                    plane.once("curve", name, plane.level, task, posts[-1].states[0]), name
-                )
-                if not new or abs(np.subtract(new[0].place, 0.5)).max() > 0.5 + 1e-4:
+                name, last = f"{seed.name}, point {len(posts)}", posts[-1]
+                new = posts_in(plane.once("curve", name, plane.level, task, last.states[0]), name)
+                if not new or abs(np.subtract(new[0].place, 0.5)).max() > 0.5 + _OUTSIDE:
                     break
-                has_left = any(not is_on(post.signature, [seed]) for post in posts[:-1])
-                if (
-                    has_left
-                    and is_on(seed.signature, [posts[-1], new[0]])
-                    and new[0].kind == seed.kind
-                ):
+                hops = hops + 1 if new[0].notes["takes_over"] and new[0].kind == last.kind else 0
+                if hops == _MOST_HOPS:
+                    del posts[1 - hops :]
+                    raise SolveError("its mode could not be followed further")
+                plane.run.say(f"  {new[-1].kind} at {plane.named(new[-1].place)}")
+                if tip := turning_back([*posts, new[0]]):
+                    return posts[1 : tip + 1], "mirror"
+                if closes([*posts, new[0]]):
                     return [*posts[1:], seed], "closed"
                 posts += new
-                plane.run.say(f"  {new[-1].kind} at {plane.named(new[-1].place)}")
+                if self._is_known(new[-1].signature):
+                    return posts[1:], "curve"
         except SolveError as error:
-            where = plane.named(posts[-1].place)
-            self._doubts.append(f"the {posts[-1].kind} curve was lost at {where}: {error}")
+            self._problems[posts[-1].place] = str(error)
             return posts[1:], "lost"
         return posts[1:], "range"
+
+    def judge_ends(self) -> None:
+        """Where one state branches off another, its curve may be lost just short of the other's."""
+        for boundary in self.boundaries:
+            others = [each.posts for each in self.boundaries if each is not boundary]
+            for end in (0, -1):
+                if boundary.ends[end] != "lost":
+                    continue
+                post = boundary.posts[end]
+                if any(is_on(post.signature, posts, _SHORT_OF) for posts in others):
+                    boundary.ends[end] = "curve"
+                else:
+                    where, why = self._plane.named(post.place), self._problems[post.place]
+                    self._doubts.append(f"the {post.kind} curve was lost at {where}: {why}")
 
 
 def _split(posts: list[Post]) -> list[list[Post]]:

@@ -81,17 +81,18 @@ class Placer:
 
     def __init__(self, plane: Plane) -> None:
         self._plane, self._run = plane, plane.run
+        #: Each boundary's places. One that is in doubt stays where it was, to leave no gap.
+        self.lines: list[list[Place]] = []
 
     def curves(self, found: list[Boundary]) -> Iterator[Curve]:
         """Those of every boundary, with their errors."""
-        for number, boundary in enumerate(found, start=1):
-            ends = [boundary.ends[0], *["curve"] * (len(boundary.curves) - 1), boundary.ends[1]]
+        for boundary in found:
             for index, points in enumerate(self._located(boundary)):
                 if points:
                     # Where two modes are neutral, as at a corner, neither's skew can be told.
                     kind = statistics.mode(point.kind for point in points[1:-1] or points)
                     spots = [self._spot(kind, point) for point in points]
-                    yield Curve(spots, number, ends[index : index + 2])
+                    yield Curve(spots, len(self.lines), boundary.ends_of(index))
 
     def _spot(self, kind: str, point: Located) -> Spot:
         shifts, is_resolved = np.maximum(point.shifts, point.slide), self._is_resolved(point)
@@ -100,25 +101,31 @@ class Placer:
 
     def _located(self, boundary: Boundary) -> list[list[Located]]:
         """Each curve's points, less those that a finer mesh does not bear out."""
-        curves, found = boundary.curves, []
+        curves, found, line = boundary.curves, [], []
         for number, curve in enumerate(curves):
             corners = {0: curves[number - 1][-1]} if number else {}
             corners |= {len(curve) - 1: curves[number + 1][0]} if curves[number + 1 :] else {}
-            points, lost = [], {}
+            sides = zip((0, len(curve) - 1), boundary.ends_of(number), strict=True)
+            junctions = [index for index, end in sides if end in ("curve", "mirror")]
+            points, lost = {}, {}
             for index, post in enumerate(curve):
                 other = corners.get(index)
                 try:
                     is_shared = other and other.place == post.place
-                    points.append(self._refined(post, other if is_shared else None))
+                    points[index] = self._refined(post, other if is_shared else None)
                 except SolveError as error:
                     lost[index] = error
+            places = {index: point.place for index, point in points.items()}
             for index, problem in lost.items():
-                # A finer mesh may move a corner past the points next to it.
-                ways = (range(min(index, end) + 1, max(index, end)) for end in corners)
+                # A finer mesh may move a junction past the points next to it.
+                ways = (range(min(index, end) + 1, max(index, end)) for end in junctions)
                 if not points or not any(all(i in lost for i in way) for way in ways):
                     where = f"{curve[index].kind} point at {self._plane.named(curve[index].place)}"
                     self._plane.doubts.append(f"the {where} is left out, as {problem}")
-            found.append(_widened(points))
+                    places[index] = curve[index].place
+            found.append(_widened([*points.values()]))
+            line += [places[index] for index in sorted(places)]
+        self.lines += [line] * any(found)
         return found
 
     def _is_resolved(self, point: Located) -> bool:

@@ -91,6 +91,10 @@ class Boundary:
         """All of them, in order."""
         return [post for curve in self.curves for post in curve]
 
+    def ends_of(self, index: int) -> list[str]:
+        """Those of one curve."""
+        return [self.ends[0], *["curve"] * (len(self.curves) - 1), self.ends[1]][index : index + 2]
+
 
 def checkpoint_of(sheet: Sheet, marks: list[Mark]) -> Checkpoint:
     """Each direction is kept as a state, so that it can go to another mesh as one."""
@@ -128,9 +132,34 @@ def signature_of(place: Place, numbers: Mapping[str, float]) -> Floats:
     return np.array([*place, *np.log(np.add(sizes, [1, 10])) / 2, numbers["mean_temperature"]])
 
 
-def is_on(signature: Floats, posts: list[Post]) -> bool:
+def is_on(signature: Floats, posts: list[Post], within: float = _ON_CURVE) -> bool:
     """Whether a state lies on the line through some posts."""
     corners = np.array([each.signature for each in [*posts, posts[-1]]]) - signature
     starts, sides = corners[:-1], np.diff(corners, axis=0)
     shares = np.clip(-(starts * sides).sum(axis=1) / ((sides**2).sum(axis=1) + 1e-30), 0, 1)
-    return bool(np.linalg.norm(starts + shares[:, None] * sides, axis=1).min() < _ON_CURVE)
+    return bool(np.linalg.norm(starts + shares[:, None] * sides, axis=1).min() < within)
+
+
+def turning_back(posts: list[Post]) -> int:
+    """The index of the tip, if the last post has come back along the others, and otherwise 0.
+
+    A curve does so as its own mirror image, beyond a point at which its state is symmetric.
+    """
+    signatures = np.array([post.signature for post in posts])
+    steps = np.diff(signatures, axis=0)
+    lengths = np.append(0, np.cumsum(np.linalg.norm(steps, axis=1)))
+    count = int((lengths < lengths[-1] - 3 * _ON_CURVE).sum())
+    if not count or not is_on(signatures[-1], posts[: min(count + 1, len(posts) - 1)]):
+        return 0
+    met = int(np.linalg.norm(signatures[:count] - signatures[-1], axis=1).argmin())
+    if steps[met] @ steps[-1] > 0:
+        return 0
+    return int(np.linalg.norm(signatures[met:] - signatures[met], axis=1).argmax()) + met
+
+
+def closes(posts: list[Post]) -> bool:
+    """Whether the last step has come round to the first post."""
+    first, second, before, last = (*posts[:2], *posts[-2:])
+    has_left = any(not is_on(post.signature, [first]) for post in posts[:-2])
+    is_onward = (last.signature - before.signature) @ (second.signature - first.signature) > 0
+    return has_left and is_onward and last.kind == first.kind and is_on(first.signature, posts[-2:])

@@ -24,6 +24,7 @@ _COLOURS = {
     "irregular episodic lid": "#d55e00",
     "periodic mobile lid": "#0072b2",
     "periodic stagnant lid": "#f0e442",
+    "steady": "#2ba9ae",
     "conduction": "#999999",
 }
 _OTHER = "#cc79a7"
@@ -48,6 +49,10 @@ def draw_regimes(figure: Figure, folder: Path, summary: Summary) -> None:
         inside = regions.labels == regions.at(places_of(scales, [region["point"]])[0])
         # Only what was found at every probe colours the whole.
         shared = [r for r in region["regimes"] if all(r in p["regimes"] for p in region["probes"])]
+        if not shared and all(
+            s["regime"] == "steady" for p in region["probes"] for s in p["states"]
+        ):
+            shared = ["steady"] * all(probe["states"] for probe in region["probes"])
         for index, name in enumerate(shared):
             tint = 0.62 + 0.38 * np.array(to_rgb(_COLOURS.get(name, _OTHER)))
             colours[inside & (stripes % len(shared) == index)] = tint

@@ -124,8 +124,14 @@ def after(surface: Surface, here: Mark, longest: float) -> list[Mark]:
 
 def relocated(surface: Surface, mark: Mark) -> Root:
     """On another mesh. A mark on a side of the diagram stays on it."""
-    sides = [axis for axis in (0, 1) if mark.x[axis - 2] in (0, 1)]
-    return _root(surface, mark, mark.x, sides[0] if sides else None)
+    side = next((axis for axis in (0, 1) if mark.x[axis - 2] in (0, 1)), None)
+    with contextlib.suppress(SolveError):
+        return _root(surface, mark, mark.x, side)
+    # Where two sheets meet, Newton's method stalls on a guess that lies between them.
+    guess = mark.x - _HOPS[0] * mark.across
+    if side is not None:
+        guess[side - 2] = mark.x[side - 2]
+    return _root(surface, mark, guess, side)
 
 
 def corner(surface: Surface, one: Mark, other: Mark) -> list[Root]:

@@ -18,9 +18,10 @@ def study(run: Run) -> Summary:
     plane = Plane(run)
     chart = Chart(plane)
     chart.explore()
-    curves = list(Placer(plane).curves(chart.curves.boundaries))
+    placer = Placer(plane)
+    curves = list(placer.curves(chart.curves.boundaries))
     summary: Summary = {"axes": [axis._asdict() for axis in plane.axes]}
-    summary["curves"] = [curve.summary(plane) for curve in curves]
+    summary["boundaries"] = [[*map(plane.values, line)] for line in placer.lines]
 
     overlaps = _overlaps(plane, chart, summary)
     curves += [curve for overlap in overlaps for curve in fold_curves(overlap)]
