@@ -22,7 +22,7 @@ from fem_convect.runs.ladder import Ladder
 from fem_convect.runs.run import Run, Summary
 from fem_convect.settling import batch
 from fem_convect.solvers import options
-from fem_convect.studies import branches, convergence, cycle, onset, steady, sweep
+from fem_convect.studies import branches, convergence, cycle, onset, regimes, steady, sweep
 from fem_convect.timing import SECONDS
 
 _STUDIES: dict[str, Callable[[Run], Summary]] = {
@@ -33,6 +33,7 @@ _STUDIES: dict[str, Callable[[Run], Summary]] = {
     "branches": branches.study,
     "cycle": cycle.study,
     "onset": onset.study,
+    "regimes": regimes.study,
 }
 
 

@@ -177,6 +177,8 @@ def _defaults(settings: Settings) -> dict[str, Any]:
         defaults["study.coarse_start"] = False
     if settings.study.kind in ("branches", "cycle", "regimes"):
         defaults["study.state"] = "settled"
+    if settings.study.kind == "regimes":  # about the width of a line in the diagram
+        defaults["mesh.tolerance"] = 2e-3
     if settings.solver.method == "paper":
         defaults |= {"time.order": 1, "mesh.stabilisation": "none", "study.coarse_start": False}
         if dimension == 2 and domain.shape == "box":

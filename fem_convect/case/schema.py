@@ -273,7 +273,9 @@ class Mesh(Table):
         1.0, "mean width over height of a cell; 2 by default in a shell"
     )
     tolerance: Positive = setting(
-        1e-4, "relative error wanted in Nu, u_rms and ⟨T⟩; 2e-3 by default in 3-D", lt=1
+        1e-4,
+        "relative error wanted in Nu, u_rms and ⟨T⟩; 2e-3 by default in 3-D and for regimes",
+        lt=1,
     )
     stabilisation: Annotated[Literal["auto", "supg", "none"], Word] = setting(
         "auto", "`auto` turns on SUPG and a filter once temperature overshoots"

@@ -29,6 +29,7 @@ _OWN = re.compile(
     r"|(sweep|branches|onset|convergence)\.(csv|png)"
     r"|(sensitivities|states)\.csv|(sensitivities|state-\d+)\.(xdmf|h5)"
     r"|comparison\.(csv|png)|method-state(-previous)?\.npz"
+    r"|regimes\.(csv|png)|regions\.csv"
     r"|(fields|mode-\d+)\.(xdmf|h5)|checkpoint(-previous)?\.h5|(mesh-copy|maps)\.npz)(\.partial)?"
 )
 

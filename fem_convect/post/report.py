@@ -35,6 +35,10 @@ _CAPTIONS = {
     "cycle": "One period of the solved cycle, with its Floquet multipliers.",
     "branches": "The bifurcation diagram.",
     "onset": "The growth rate along the search.",
+    "regimes": (
+        "The diagram of regimes. Steady states change their stability on the solid curves. Each "
+        "region is named by what lasts at its probes, and is striped where regimes coexist."
+    ),
 }
 
 

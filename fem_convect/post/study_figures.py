@@ -14,6 +14,7 @@ from fem_convect.post.bifurcation_figures import bifurcation_diagram, cycle_port
 from fem_convect.post.drawing import LABELS as LABELS
 from fem_convect.post.drawing import Picture as Picture
 from fem_convect.post.drawing import label_parameter, legend
+from fem_convect.post.regime_figure import draw_regimes
 
 type Summary = Mapping[str, Any]
 
@@ -104,8 +105,9 @@ def draw_study(folder: Path, summary: Summary) -> Figure:
         "branches": bifurcation_diagram,
         "cycle": cycle_portrait,
         "onset": _onset,
+        "regimes": draw_regimes,
     }
-    sizes = {"onset": (6.5, 4.6), "branches": (8, 7.5)}
+    sizes = {"onset": (6.5, 4.6), "branches": (8, 7.5), "regimes": (7.5, 5.8)}
     figure = Picture(figsize=sizes.get(summary["study"], (11, 4.6)), layout="constrained")
     drawings[summary["study"]](figure, folder, summary)
     return figure

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from fem_convect.case.references import numbers_of
 from fem_convect.diagnostics.budget import telling_nusselt
+from fem_convect.post import regime_tables
 
 type Summary = Mapping[str, Any]
 
@@ -62,6 +63,12 @@ def verdict(summary: Summary) -> str:
         value += f" ± {error:.0e}" if error is not None else ""
         kind = ", ".join(filter(None, (summary["kind"], summary.get("criticality"))))
         return f"Stability changes at {summary['parameter']} = {value} ({kind}{caveat})."
+        value = f"{summary['critical_value']:.9g}" + (
+            f" ± {error:.1e}" if error is not None else ""
+        )
+        return f"Stability changes at {summary['parameter']} = {value} ({summary['kind']}{caveat})."
+    if "curves" in summary:
+        return regime_tables.verdict(summary, caveat)
     if "bifurcations" in summary:
         text = f"{len(summary['bifurcations'])} bifurcation(s) in {summary['parameter']}{caveat}."
         if cycle := summary.get("periodic_range"):
@@ -177,6 +184,8 @@ def _points(summary: Summary) -> list[Table]:
 def tables(summary: Summary) -> list[Table]:
     """The tables that a run prints."""
     found = _points(summary) if summary.get("points") else []
+    if "curves" in summary:
+        found += [Table(*parts) for parts in regime_tables.tables(summary)]
     if "diagnostics" in summary:
         found.append(_numbers(summary))
     if rows := [
