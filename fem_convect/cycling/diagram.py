@@ -2,13 +2,22 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from fem_convect.cycling import starts
 from fem_convect.cycling.critical import Locator
 from fem_convect.cycling.hopf import criticality
 from fem_convect.cycling.sites import Site
-from fem_convect.cycling.tracing import Beginning, CycleTracer, End, Trace, from_hopf, from_site
+from fem_convect.cycling.tracing import (
+    MERGING,
+    Beginning,
+    CycleTracer,
+    End,
+    Trace,
+    from_hopf,
+    from_site,
+)
 from fem_convect.errors import SolveError
 from fem_convect.following.critical import Bifurcation
 from fem_convect.following.crossings import Crossing, is_same_frequency
@@ -19,13 +28,11 @@ from fem_convect.model.state import State
 from fem_convect.runs.run import Summary
 
 # How many times in a row a branch that another sheds is followed: from one period up to four.
-_GENERATIONS = 2
+_GENERATIONS, _MOST_BRANCHES = 2, 12
 # In s: how near a branch's end a bifurcation must be, to be that end.
 _NEAR = 0.1
 # In s: stable stretches this near are one.
 _TOUCHING = 0.02
-# Over the swing: halves of a rough cycle that differ by less are one cycle.
-_ALIKE = 0.1
 
 
 def with_cycles(
@@ -51,8 +58,8 @@ def with_cycles(
         if not rows:
             raise SolveError("no steady state or cycle was found. " + " ".join(run.warnings))
         return summary
-    run.tabulate("cycle-branches.csv", diagram.rows)
-    summary |= {"cycle_branches": diagram.branches}
+    run.tabulate("cycle-branches.csv", sorted(diagram.rows, key=lambda row: row["branch"]))
+    summary |= {"cycle_branches": sorted(diagram.branches, key=lambda each: each["branch"])}
     summary["confirmed"] = summary["confirmed"] and diagram.is_confirmed
     return summary | _where_stable(tracer, diagram, rows, summary["bifurcations"])
 
@@ -74,6 +81,8 @@ class _Diagram:
         self._cycles, self._run, self._key = CycleTracer(tracer), tracer.run, tracer.key
         self._bifurcations, self._numbers = summary["bifurcations"], itertools.count(steady + 1)
         self._hopfs, self._ladder = hopfs, tracer.ladder
+        #: The bifurcations whose shed branch is done, and the number after which none is begun.
+        self._met, self._last = list[Summary](), steady + _MOST_BRANCHES
         self.rows: list[Summary] = []
         self.branches: list[Summary] = []
         #: The stretches of stable cycles. Each end is a bifurcation, or only a `value`.
@@ -96,8 +105,10 @@ class _Diagram:
                 finer = [*self._ladder.above(level)][:1]  # a coarse mesh may lack the point
                 self._from(entry, from_hopf(hopf), hopf.state, [level, *finer], 0)
 
-    def _through(self, site: Site, level: Level, generation: int, met: float | None = None) -> None:
-        """A branch both ways from a cycle on it. One that is done has joined it at s = `met`."""
+    def _through(
+        self, site: Site, level: Level, generation: int, met: Sequence[float] = ()
+    ) -> None:
+        """A branch both ways from a cycle on it. Another has joined it at each s in `met`."""
         number, halves = next(self._numbers), list[_Half]()
         self._run.say(f"Following the cycles of branch {number} on {level}")
         for sign in (1, -1):
@@ -121,7 +132,7 @@ class _Diagram:
         for level in levels:
             if (trace := self._cycles.trace(number, level, beginning, needed)).rows:
                 break
-        self._finish(number, [_Half(trace)], origin, generation, None)
+        self._finish(number, [_Half(trace)], origin, generation, ())
 
     def _finish(
         self,
@@ -129,11 +140,17 @@ class _Diagram:
         halves: list[_Half],
         origin: Summary | None,
         generation: int,
-        met: float | None,
+        met: Sequence[float],
     ) -> None:
         """Locate its bifurcations, note its rows, and go on to the branches that it touches."""
         sheds = [each for half in halves for each in self._located(number, half)]
-        ends = [self._end(number, half.trace) for half in halves]
+        for s in met if sheds else ():
+            self._met.append(min(sheds, key=lambda shed: abs(shed[1].s - s))[0])
+        joins = [h.trace.last for h in halves if h.trace.end == End.JOINS and h.trace.last]
+        if joins and not origin and number < self._last:
+            parent = self._one_round(joins[0])
+            self._through(parent, halves[0].trace.level, generation, [each.s for each in joins])
+        ends = [self._end(number, half.trace, origin) for half in halves]
         line = [*self._line(halves[0]), *filter(None, ends[:1])]
         if halves[1:]:
             line = [*filter(None, ends[1:]), *self._line(halves[1])[:0:-1], *line]
@@ -144,17 +161,13 @@ class _Diagram:
         meets = [self._bifurcations.index(each) if each else None for each in both]
         self.branches.append({"branch": number, "ends": how, "meets": meets})
         for entry, site in sheds:
-            is_met = met is not None and abs(site.s - met) < _NEAR
-            if not entry["unstable_modes"] and not is_met and generation < _GENERATIONS:
+            if not (entry["unstable_modes"] or entry in self._met) and generation < _GENERATIONS:
                 beginning, state = from_site(site, is_born=True), site.states[0]
                 self._from(entry, beginning, state, [state.level], generation + 1)
-        for trace in (half.trace for half in halves):
-            if trace.end == End.JOINS and trace.last and not origin:
-                self._through(self._one_round(trace.last), trace.level, generation, trace.last.s)
 
     def _one_round(self, site: Site) -> Site:
         def task(model: Model) -> Site:
-            return Site.of(model, site.on(model)[0].shortest(model, _ALIKE), site.s)
+            return Site.of(model, site.on(model)[0].shortest(model, 1.2 * MERGING), site.s)
 
         return self._run.on(site.states[0].level, task, site.states[0])
 
@@ -182,20 +195,36 @@ class _Diagram:
             sheds += [(entry, found.first.shed)] if found.first.shed else []
         return sheds
 
-    def _end(self, number: int, trace: Trace) -> Summary | None:
-        """Say what is wrong with a trace, and return the Hopf point that it ends in, if it does."""
+    def _end(self, number: int, trace: Trace, origin: Summary | None) -> Summary | None:
+        """Say what is wrong with a trace, and return the bifurcation that it ends in, if known."""
         if trace.problem:
             at = f" beyond {trace.rows[-1][self._key]:.5g}" if trace.rows else ""
             self._run.warn(f"Branch {number}, of cycles, is incomplete{at}: {trace.problem}.")
         if not trace.is_complete:
             self._run.warn(f"On branch {number}, a multiplier that grows may have been missed.")
             self.is_confirmed = False
+        if trace.end == End.JOINS and trace.last:
+            return self._joined(number, trace.last, origin)
         for index, (hopf, _) in enumerate(self._hopfs if trace.end == End.HOPF else ()):
             is_near = abs(self._cycles.place(hopf["value"]) - trace.places[-1]) < _NEAR
             frequency = 2 * math.pi / trace.rows[-1]["period"]
             if is_near and is_same_frequency(hopf["frequency"], frequency):
                 return self._hopfs.pop(index)[0]
         return None
+
+    def _joined(self, number: int, last: Site, origin: Summary | None) -> Summary | None:
+        """Where another branch sheds this one, which ends in this cycle."""
+        periods = {"period-doubling": sum(last.lengths) / 2, "cycle-pitchfork": sum(last.lengths)}
+        others = [
+            each
+            for each in self._bifurcations
+            if each["kind"] in periods and each["branch"] != number and each is not origin
+            if math.isclose(each["period"], periods[each["kind"]], rel_tol=0.2)
+        ]
+        value = self._cycles.parameter.value(last.s)
+        found = min(others, key=lambda each: abs(each["value"] - value), default=None)
+        self._met += [found] if found else []
+        return found
 
     @staticmethod
     def _line(half: _Half) -> list[Summary]:

@@ -37,6 +37,10 @@ _WILDEST = 100.0
 _SHRUNK, _NEAR_ONE = 0.2, 0.15
 # A period that has grown by this factor, the last half of it within so little of s, has no bound.
 _ENDLESS, _STILL = 4.0, 2e-3
+#: Over the swing: halves of a cycle that are growing alike, and differ by less, are about to merge.
+MERGING = 0.12
+# The same, for halves that differ by no more than their steps do.
+_MERGED = 0.02
 # Below this angle, a multiplier is real.
 _REAL = 1e-3
 
@@ -94,6 +98,8 @@ class Trace:
     places: list[float] = field(default_factory=list)
     swings: list[float] = field(default_factory=list)
     turns: list[int] = field(default_factory=list)
+    #: How far the halves of each cycle differ.
+    halves: list[float] = field(default_factory=list)
     end: str = ""
     problem: str = ""
     is_complete: bool = True
@@ -104,7 +110,7 @@ class Trace:
     turn: Site | None = None
 
 
-_NOTED = ("rows", "places", "swings", "turns", "end", "problem", "is_complete", "step")
+_NOTED = ("rows", "places", "swings", "turns", "halves", "end", "problem", "is_complete", "step")
 #: Gives a branch's first point.
 type Beginning = Callable[[Branch, Arc], Point]
 
@@ -206,6 +212,9 @@ class CycleTracer:
             return here
         new, taken = arc.after(replace(here, step=min(here.step, longest)), _LONGEST_STEP)
         self._add(trace, branch, gauge, new)
+        if trace.halves[1:] and trace.halves[-1] < trace.halves[-2]:  # nor through a doubling
+            before, now = np.square(trace.halves[-2:]).tolist()
+            new = replace(new, step=min(new.step, 0.8 * taken * now / (before - now)))
         trace.last, trace.step = Site.of(model, new.orbit, new.s, new.tangent), new.step
         _between(trace, model, here, new, taken)
         trace.end = _end(trace, new)
@@ -229,6 +238,7 @@ class CycleTracer:
         trace.rows.append({key: value, **stability, **numbers_of(numbers), **mesh})
         trace.places.append(point.s)
         trace.swings.append(point.orbit.swing(branch.model))
+        trace.halves.append(point.orbit.unlikeness(branch.model))
         trace.is_complete = trace.is_complete and point.multipliers.is_complete
 
 
@@ -262,15 +272,17 @@ def _end(trace: Trace, point: Point) -> str:
     rows, places, swings, values = trace.rows, trace.places, trace.swings, point.multipliers.values
     row, periods = len(rows) - 1, [each["period"] for each in trace.rows]
     folds = [each.row for each in trace.crossings if each.kind == "cycle-fold"]
+    is_near_one = np.abs(values - 1).min() < _NEAR_ONE
+    if row and trace.halves[-1] < min(trace.halves[-2], MERGING if is_near_one else _MERGED):
+        # Unlike steps round the doubling off, so that it could pass unseen, or for a fold.
+        return _joined(trace, 1)
     if row - 1 in trace.turns and not any(each >= row - 2 for each in folds):
         # A branch that turns with no fold has met the one that shed it, and goes back on itself.
-        del rows[-2:], places[-2:], swings[-2:]
-        trace.crossings = [each for each in trace.crossings if each.row < len(rows)]
         trace.last = trace.turn
-        return End.JOINS
+        return _joined(trace, 2)
     if not point.step:
         return End.RANGE
-    if swings[-1] < _SHRUNK * max(swings) and np.abs(values - 1).min() < _NEAR_ONE:
+    if swings[-1] < _SHRUNK * max(swings) and is_near_one:
         return End.HOPF
     if abs(values[0]) > _WILDEST:
         return End.WILD
@@ -290,6 +302,14 @@ def _end(trace: Trace, point: Point) -> str:
         trace.problem = f"the branch stayed in range for {_MAX_POINTS} steps"
         return End.LOST
     return ""
+
+
+def _joined(trace: Trace, doubtful: int) -> str:
+    """Drop the last rows, which may be beyond the branch's end."""
+    for column in (trace.rows, trace.places, trace.swings, trace.halves):
+        del column[-doubtful:]
+    trace.crossings = [each for each in trace.crossings if each.row < len(trace.rows)]
+    return End.JOINS
 
 
 def _checkpoint(trace: Trace) -> Checkpoint:

@@ -99,14 +99,18 @@ class Orbit:
 
     def shortest(self, model: Model, tolerance: float) -> "Orbit":
         """One round of it, if it is several that are alike to this part of its swing."""
-        for count in range(len(self.lengths) // _LEAST_NODES, 1, -1):
-            later = self.at(self.times + self.period / count)[0]
-            apart = model.norm(later - self.states, self.weights(model)) / math.sqrt(len(later))
-            if apart < tolerance * self.swing(model):
-                even = self.period / count * np.arange(1, len(later) + 1) / len(later)
+        for count in range((steps := len(self.lengths)) // _LEAST_NODES, 1, -1):
+            if self.unlikeness(model, count) < tolerance:
+                even = self.period / count * np.arange(1, steps + 1) / steps
                 one = Orbit.through(even, self.at(even)[0])
-                return one.on(one.divided(max(FEWEST_STEPS, 2 * len(later) // count)))
+                return one.on(one.divided(max(FEWEST_STEPS, 2 * steps // count)))
         return self
+
+    def unlikeness(self, model: Model, count: int = 2) -> float:
+        """Over its swing: how far it is from being so many rounds of one cycle."""
+        later = self.at(self.times + self.period / count)[0]
+        apart = model.norm(later - self.states, self.weights(model)) / math.sqrt(len(later))
+        return apart / self.swing(model)
 
     def weights(self, model: Model) -> Floats:
         """Those of a norm of one state."""
@@ -138,7 +142,11 @@ class Orbit:
         return self.divided(math.ceil(counts.sum() - 1e-6), counts)
 
     def divided(self, count: int, shares: Floats | None = None) -> Floats:
-        """So many steps, of which each of its own holds its share: by default, an equal one."""
+        """So many steps, of which each of its own holds its share: by default, an equal one.
+
+        Their number is made even, so that they keep a symmetry between its two halves.
+        """
+        count += count % 2
         held = np.append(0, np.cumsum(np.ones(len(self.lengths)) if shares is None else shares))
         ends = np.interp(np.linspace(0, held[-1], count + 1), held, np.append(0, self.times))
         return np.asarray(np.diff(ends))
