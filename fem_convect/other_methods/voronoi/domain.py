@@ -30,6 +30,9 @@ class Mirror:
     wall: Wall
     level: float
     normal: Floats | None = None
+    #: Whether a sphere's images are inverses. Any two nodes and their images then lie on a circle,
+    #: as they do at a plane, so nodes at unlike depths leave no steps in the wall.
+    inverts: bool = False
 
     def beyond(self, x: Floats) -> tuple[Floats, Floats]:
         """How far outside each point is, and the outward normal there."""
@@ -37,6 +40,23 @@ class Mirror:
             return x @ self.normal - self.level, np.broadcast_to(self.normal, x.shape)
         radius = math.copysign(1, self.level) * np.linalg.norm(x, axis=1)
         return radius - self.level, x / radius[:, None]
+
+    def image(self, x: Floats) -> Floats:
+        """Of each point, on the other side."""
+        if self.inverts:
+            return np.asarray(self.level**2 * x / np.square(x).sum(axis=1, keepdims=True))
+        gap, normal = self.beyond(x)
+        return x - 2 * gap[:, None] * normal
+
+    def turn(self, x: Floats) -> Floats:
+        """The velocity of each point outside, from that of its image."""
+        normal, identity = self.beyond(x)[1], np.eye(x.shape[1])
+        if self.wall.slip == "no-slip":
+            return -identity
+        across, stretch = normal[:, :, None] * normal[:, None, :], np.ones(len(x))
+        if self.normal is None:  # free of shear stress, the velocity along it goes as the radius
+            stretch = np.linalg.norm(x, axis=1) / np.linalg.norm(self.image(x), axis=1)
+        return np.asarray(stretch[:, None, None] * (identity - across) - across)
 
 
 class Folded(NamedTuple):
@@ -63,9 +83,10 @@ class Domain:
         self.periodic = () if self.is_round else periodic_axes(settings)
         self.inner = shape.radius_ratio / (1 - shape.radius_ratio)
         if self.is_round:
+            is_scattered = d == 2 and settings.mesh.points != "regular"
             self.mirrors = [
-                Mirror(walls["bottom"], -self.inner),
-                Mirror(walls["top"], self.inner + 1),
+                Mirror(walls["bottom"], -self.inner, inverts=is_scattered),
+                Mirror(walls["top"], self.inner + 1, inverts=is_scattered),
             ]
             self.mirrors += [Mirror(walls["sides"], 0.0, normal) for normal in self._planes()]
         else:
@@ -128,10 +149,9 @@ class Domain:
             furthest = np.where(gaps.max(axis=0) < TOUCHING, INSIDE, gaps.argmax(axis=0))
             for number, mirror in enumerate(self.mirrors):
                 out = np.flatnonzero(furthest == number)
-                gap, normal = mirror.beyond(place[out])
-                place[out] -= 2 * gap[:, None] * normal
+                turn[out] = turn[out] @ mirror.turn(place[out])
+                place[out] = mirror.image(place[out])
                 first[out[first[out] == INSIDE]] = number
-                turn[out] = turn[out] @ _turn(mirror, gap, normal)
                 if (held := mirror.wall.temperature) is not None:
                     shift[out] += 2 * float(held) * sign[out]
                     sign[out] *= -1
@@ -148,14 +168,3 @@ class Domain:
         if d == 2:
             return [] if planes else [x[:, ::-1] * [-1, 1]]
         return [] if len(planes) > 1 else [np.cross(axis, x) for axis in planes or np.eye(3)]
-
-
-def _turn(mirror: Mirror, gap: Floats, normal: Floats) -> Floats:
-    """The velocity of an image, from that of its node."""
-    identity = np.eye(normal.shape[1])
-    if mirror.wall.slip == "no-slip":
-        return -identity
-    across = normal[:, :, None] * normal[:, None, :]
-    # A sphere is free of shear stress where the velocity along it goes as the radius.
-    stretch = (mirror.level + gap) / (mirror.level - gap) if mirror.normal is None else 1 + 0 * gap
-    return np.asarray(stretch[:, None, None] * (identity - across) - across)

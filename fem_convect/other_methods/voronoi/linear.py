@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from fem_convect.arrays import Floats
 from fem_convect.case.schema import Settings
 from fem_convect.other_methods.voronoi.choosing import fewest_cells
+from fem_convect.other_methods.voronoi.domain import Domain
 from fem_convect.other_methods.voronoi.equations import Equations, Tangent
 from fem_convect.other_methods.voronoi.grid import Grid
 from fem_convect.other_methods.voronoi.guides import Blocks, Factors, Guide, TwoGrids
@@ -106,7 +107,8 @@ class LinearSolver:
         if (resolution := max(resolution, fewest_cells(settings))) > grid.resolution / 2:
             return None
         mesh = settings.mesh.model_copy(update={"points": "regular"})
-        return Equations(settings, Grid(grid.domain, mesh, resolution, MPI.COMM_SELF))
+        settings = settings.model_copy(update={"mesh": mesh})
+        return Equations(settings, Grid(Domain(settings), mesh, resolution, MPI.COMM_SELF))
 
     def forget(self) -> None:
         """Drops the guide."""

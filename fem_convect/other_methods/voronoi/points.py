@@ -77,10 +77,7 @@ def covering(domain: Domain, mesh: Mesh, resolution: int) -> Floats:
 
 def _irregular(domain: Domain, counts: list[int], gradings: list[float]) -> Diagram:
     cells = np.indices(counts).reshape(len(counts), -1).T
-    jitter = _jitter(cells.shape)
-    if domain.is_round:  # whose walls would otherwise be jagged
-        jitter[np.isin(cells[:, 1], (0, counts[1] - 1)), 1] = 0
-    logical = _graded((cells + 0.5 + jitter) / counts, gradings)
+    logical = _graded((cells + 0.5 + _jitter(cells.shape)) / counts, gradings)
     if domain.is_round:
         nodes = _on_circle(domain, logical[:, 0]) * (domain.inner + logical[:, 1:])
         lengths = np.array([math.radians(domain.shape.wedge) * (domain.inner + 1), 1])
@@ -110,10 +107,8 @@ def _with_images(domain: Domain, nodes: Floats, reach: float) -> Floats:
         points = np.vstack([points, points - period, points + period])
     points = points[domain.is_inside(points, reach)]
     for mirror in domain.mirrors:
-        gap, normal = mirror.beyond(points)
-        is_core = mirror.normal is None and mirror.level < 0
-        is_near = (gap < 0) & (gap > -(min(reach, 0.9 * domain.inner) if is_core else reach))
-        points = np.vstack([points, (points - 2 * gap[:, None] * normal)[is_near]])
+        gap = mirror.beyond(points)[0]
+        points = np.vstack([points, mirror.image(points[(gap < 0) & (gap > -reach)])])
     # The plane of one side of a wide wedge passes close to the other side.
     is_image = KDTree(nodes).query(domain.fold(points).place)[0] < TOUCHING
     return _distinct(points[is_image])
@@ -140,8 +135,7 @@ def _directions(domain: Domain, kind: str, spacing: float) -> Floats:
     while len(found) > before:
         before = len(found)
         for mirror in domain.mirrors[2:]:
-            gap, normal = mirror.beyond(found)
-            found = _distinct(np.vstack([found, found - 2 * gap[:, None] * normal]))
+            found = _distinct(np.vstack([found, mirror.image(found)]))
     found = found[np.argsort(found[:, 2], kind="stable")]  # so that a rank's nodes lie together
     radius = domain.inner + 0.5
     is_kept = domain.is_inside(found * radius, (_BAND + 2) * spacing * radius)
