@@ -161,5 +161,7 @@ def closes(posts: list[Post]) -> bool:
     """Whether the last step has come round to the first post."""
     first, second, before, last = (*posts[:2], *posts[-2:])
     has_left = any(not is_on(post.signature, [first]) for post in posts[:-2])
-    is_onward = (last.signature - before.signature) @ (second.signature - first.signature) > 0
+    is_onward = (
+        float((last.signature - before.signature) @ (second.signature - first.signature)) > 0
+    )
     return has_left and is_onward and last.kind == first.kind and is_on(first.signature, posts[-2:])

@@ -1,6 +1,6 @@
 """A diagram of regimes, in words."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 type Summary = Mapping[str, Any]
@@ -16,13 +16,19 @@ def verdict(summary: Summary, caveat: str) -> str:
     return f"{text} Coexisting: {names}." if names else text
 
 
-def tables(summary: Summary) -> Iterator[tuple[str, list[str], list[list[str]]]]:
-    """The title, the headings and the rows of each."""
+def tables(
+    summary: Summary, rounded: Callable[[float, float], str]
+) -> Iterator[tuple[str, list[str], list[list[str]]]]:
+    """The title, the headings and the rows of each. A value is `rounded` to its error."""
     keys = [axis["key"] for axis in summary["axes"]]
     names = [key.split(".", 1)[1] for key in keys]
+
+    def shown(value: float, error: float) -> str:
+        return f"{rounded(value, error)} ± {error:.0e}"
+
     if rows := [
         [str(number), curve["kind"], which]
-        + [f"{curve['points'][i][key]:.6g} ± {curve['errors'][i][key]:.0e}" for key in keys]
+        + [shown(curve["points"][i][key], curve["errors"][i][key]) for key in keys]
         + [f"{curve['frequencies'][i]:.5g}"]
         for number, curve in enumerate(summary["curves"], start=1)
         for which, i in (("first", 0), ("middle", len(curve["points"]) // 2), ("last", -1))
