@@ -62,8 +62,9 @@ def _tables(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def _met(summary: Summary, number: int) -> list[tuple[int, Summary]]:
-    """The bifurcations of other branches at which one of cycles begins (0) and ends (1)."""
-    branches = (each for each in summary.get("cycle_branches", ()) if each["branch"] == number)
+    """The bifurcations of other branches at which one begins (0) and ends (1)."""
+    every = *summary.get("cycle_branches", ()), *summary.get("shed_branches", ())
+    branches = (each for each in every if each["branch"] == number)
     ends = (end for each in branches for end in enumerate(each["meets"]))
     return [(end, summary["bifurcations"][index]) for end, index in ends if index is not None]
 

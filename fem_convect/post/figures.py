@@ -1,42 +1,23 @@
 """Figures of one run, in the manner of Tosi et al. 2015. None needs a display."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib.animation import PillowWriter
-from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.tri import LinearTriInterpolator, Triangulation
 
-from fem_convect.arrays import Floats
 from fem_convect.diagnostics.budget import telling_nusselt
 from fem_convect.errors import CaseError
 from fem_convect.output.folder import MAPS
 from fem_convect.post import reading
 from fem_convect.post.map_figures import MAP_FIGURES
 from fem_convect.post.maps import Atlas
-from fem_convect.post.reading import Frame
+from fem_convect.post.panels import PANELS, draw_field, panel, scale_of, values_of
+from fem_convect.post.state_figures import STATE_FIGURES
 from fem_convect.post.stored import Stored, file_in
 from fem_convect.post.study_figures import LABELS, Picture, draw_study
-from fem_convect.post.views import render
 
-# Field: its label, its colours, whether its scale is logarithmic, and its column in profiles.csv.
-_PANELS = {
-    "temperature": ("temperature", "inferno", False, "temperature"),
-    "viscosity": ("viscosity", "viridis", True, "viscosity"),
-    "velocity": ("speed", "cividis", False, "rms_velocity"),
-    "stress": ("stress", "magma", True, "stress"),
-}
 _MAX_FRAMES = 120
-# Flow lines: their grid's points each way, the speed below which there is no flow, and the part of
-# the greatest below which none is drawn.
-_GRID, _STILL, _SLOW = 160, 1e-6, 0.005
-
-
-def _panel(name: str) -> tuple[str, str, bool, str]:
-    """Any other field is a composition."""
-    return _PANELS.get(name, (name, "YlGnBu", False, name))
 
 
 def _compositions(result: Stored) -> list[str]:
@@ -49,72 +30,18 @@ def _telling(result: Stored) -> list[str]:
     return ["temperature"] * (not is_passive) + _compositions(result)
 
 
-def _values(frame: Frame, name: str) -> Floats:
-    field = frame.fields[name]
-    return np.linalg.norm(field, axis=1) if field.ndim == 2 else field
-
-
-def _scale(name: str, values: list[Floats]) -> Normalize:
-    low, high = min(v.min() for v in values), max(v.max() for v in values)
-    if _panel(name)[2] and high > 0:
-        low = max(low, high * (1e-12 if name == "viscosity" else 1e-4))
-        return LogNorm(low, high) if high > 1.01 * low else LogNorm(high / 10, high * 10)
-    return Normalize(low, max(high, low + 1e-6))
-
-
-def _flow_lines(axes: Any, mesh: Triangulation, velocity: Floats) -> None:
-    """Each is as thick as the flow is fast. Rock that is all but still has none."""
-    if not (fastest := np.linalg.norm(velocity, axis=1).max()) > _STILL:
-        return
-    x, y = (np.linspace(each.min(), each.max(), _GRID + 2)[1:-1] for each in (mesh.x, mesh.y))
-    try:
-        u, v = (LinearTriInterpolator(mesh, each)(*np.meshgrid(x, y)) for each in velocity.T[:2])
-    except RuntimeError:  # the cells of a mesh file may overlap along a seam
-        return
-    speed, shape = np.ma.filled(np.hypot(u, v), 0) / fastest, np.ptp(x) / np.ptp(y)
-    u, v = (np.ma.masked_where(speed < _SLOW, each) for each in (u, v))
-    density = 0.7 * np.sqrt([min(shape, 8), min(1 / shape, 8)])
-    style = {"color": "white", "arrowsize": 0.7, "linewidth": 0.2 + 0.8 * speed}
-    axes.streamplot(x, y, u, v, density=density, **style)
-
-
-def _draw_field(
-    axes: Any, frame: Frame, name: str, scale: Normalize, has_flow: bool = False
-) -> Any:
-    """A plane field, or a rendering of a solid one, with its colour bar."""
-    from matplotlib.cm import ScalarMappable
-
-    colours = _panel(name)[1]
-    values = np.clip(_values(frame, name), scale.vmin, scale.vmax)
-    if frame.points.shape[1] == 3:
-        surfaces = {"temperature": "hot and cold"}.get(name, "" if name in _PANELS else "middle")
-        axes.imshow(render(frame, np.asarray(scale(values)), colours, surfaces))
-        axes.set_axis_off()
-    else:
-        cells = frame.cells
-        triangles = cells if cells.shape[1] == 3 else np.vstack([cells[:, :3], cells[:, [0, 2, 3]]])
-        mesh = Triangulation(frame.points[:, 0], frame.points[:, 1], triangles)
-        ends = np.linspace(-1e-9, 1 + 1e-9, 65)
-        filled = axes.tricontourf(mesh, np.asarray(scale(values)), levels=ends, cmap=colours)
-        filled.set_rasterized(True)  # in a PDF, the seams between bands would show
-        if has_flow:
-            _flow_lines(axes, mesh, frame.fields["velocity"])
-        axes.set(aspect="equal", xlabel="x", ylabel="y")
-    return ScalarMappable(scale, colours)
-
-
 def _fields(result: Stored) -> Figure:
     """Figures 1 to 4: each field beside its lateral average."""
     frame, profiles = reading.frame(file_in(result.folder, "fields.xdmf")), result.table("profiles")
     width, height = np.ptp(frame.points, axis=0)[[0, -1]]
     shape = 1.0 if frame.points.shape[1] == 3 else float(np.clip(width / height, 0.6, 3))
-    names = [*_telling(result), *[*_PANELS][1:]]
+    names = [*_telling(result), *[*PANELS][1:]]
     figure = Picture(figsize=(4.4 + 2.7 * shape, 2.75 * len(names)), layout="constrained")
     rows = figure.subplots(len(names), 2, width_ratios=[1.3 * shape, 1])
     for (left, right), name in zip(rows, names, strict=True):
-        label, _, is_logarithmic, column = _panel(name)
-        scale = _scale(name, [_values(frame, name)])
-        colours = _draw_field(left, frame, name, scale, has_flow=name == "velocity")
+        label, _, is_logarithmic, column = panel(name)
+        scale = scale_of(name, [values_of(frame, name)])
+        colours = draw_field(left, frame, name, scale, has_flow=name == "velocity")
         figure.colorbar(colours, ax=left, label=label)
         right.plot(profiles[column], profiles["height"], color="black")
         mean = "rms" if name == "velocity" else "mean"
@@ -126,13 +53,13 @@ def _fields(result: Stored) -> Figure:
 
 
 def _view(result: Stored) -> Figure:
-    """Temperature and the compositions alone, the first with flow lines."""
+    """Temperature and the compositions alone."""
     frame = reading.frame(file_in(result.folder, "fields.xdmf"))
     names = _telling(result)
     figure = Picture(figsize=(7, 5.6 + 3 * (len(names) - 1)), layout="constrained")
     for axes, name in zip(figure.subplots(len(names), squeeze=False).flat, names, strict=True):
-        scale = _scale(name, [frame.fields[name]])
-        colours = _draw_field(axes, frame, name, scale, has_flow=name == names[0])
+        scale = scale_of(name, [frame.fields[name]])
+        colours = draw_field(axes, frame, name, scale, has_flow=name == names[0])
         figure.colorbar(colours, ax=axes, label=name)
     return figure
 
@@ -205,6 +132,7 @@ def names_for(result: Stored) -> list[str]:
         )
         if _compositions(result) and summary["regime"] != "steady":
             first = ["fields", "composition", "timeseries"]
+        first += [name for name, (key, _) in STATE_FIGURES.items() if summary.get(key)]
         return [*first, "view", *(MAP_FIGURES if (result.folder / MAPS).exists() else ())]
     others = {"sweep": ["timeseries"], "onset": ["fields", "view"]}
     return [study, *(others | {"cycle": ["timeseries", "fields", "view"]}).get(study, [])]
@@ -218,6 +146,8 @@ def figure(result: Stored, name: str | None) -> Figure:
         raise CaseError(f"this result has no figure {name!r}. It has {', '.join(names)}.")
     if name == result.summary["study"]:
         return draw_study(result.folder, result.summary)
+    if name in STATE_FIGURES:
+        return STATE_FIGURES[name][1](result)
     if name in MAP_FIGURES:
         with Atlas.opened(result.folder) as atlas:
             return MAP_FIGURES[name](atlas)
@@ -236,7 +166,7 @@ def animate(result: Stored, path: Path) -> Path:
     frames = [reading.frame(result.folder / "snapshots.xdmf", int(index)) for index in shown]
     names = [*(telling := _telling(result)), "viscosity"][: max(2, len(telling))]
     course = telling_nusselt(series) if "temperature" in names else "rms_velocity"
-    scales = {name: _scale(name, [_values(frame, name) for frame in frames]) for name in names}
+    scales = {name: scale_of(name, [values_of(frame, name) for frame in frames]) for name in names}
     picture = Picture(figsize=(4 * len(names), 5.4), layout="constrained")
     axes = picture.subplot_mosaic([[*names], ["time"] * len(names)], height_ratios=[2.3, 1])
     recent = (series["time"] >= start) & (series["time"] <= times[-1])
@@ -247,7 +177,7 @@ def animate(result: Stored, path: Path) -> Path:
         for frame, time in zip(frames, times[shown], strict=True):
             for name in names:
                 axes[name].clear()
-                colours = _draw_field(axes[name], frame, name, scales[name])
+                colours = draw_field(axes[name], frame, name, scales[name])
                 if frame is frames[0]:
                     picture.colorbar(colours, ax=axes[name], label=name)
             marker.set_xdata([time, time])

@@ -26,6 +26,12 @@ _CAPTIONS = {
         "degree 0 or 1."
     ),
     "spectrum": "The final state's power at each wavelength. It sums to the lateral variance.",
+    "states": "The state that the start leads to, and other steady ones at the same settings.",
+    "sensitivities": "How the numbers scale with each setting that is not zero.",
+    "viscosity-sensitivity": (
+        "Where viscosity matters. Stiffer rock raises a number where this is red, and lowers it "
+        "where it is blue."
+    ),
     "sweep": "Means in time, with bars from minimum to maximum.",
     "convergence": "Convergence with the mesh.",
     "comparison": (

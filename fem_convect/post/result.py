@@ -66,7 +66,8 @@ class Result(Stored):
             return atlas.map(name, depth)
 
     def figure(self, name: str | None = None) -> "Figure":
-        """One of "fields", "timeseries", "view", "maps" and "spectrum", or the study's own."""
+        """One of "fields", "timeseries", "view", "maps", "spectrum", "states", "sensitivities" and
+        "viscosity-sensitivity", or the study's own."""
         from fem_convect.post.report import figure
 
         return figure(self, name)

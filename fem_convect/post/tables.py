@@ -181,6 +181,43 @@ def _points(summary: Summary) -> list[Table]:
     return tables
 
 
+def _sensitivities(summary: Summary) -> list[Table]:
+    if not (slopes := summary.get("sensitivities")):
+        return []
+    shown = telling_nusselt(summary["diagnostics"]), "rms_velocity", "mean_temperature"
+    names = [name for name in (*shown, "growth_rate") if name in slopes]
+
+    def table(part: str, title: str, note: str) -> Table:
+        columns = [summary[part].get(name, {}) for name in names]
+        keys = dict.fromkeys(key for column in columns for key in column)
+        rows = [[key, *(_text(column.get(key), ".5g") for column in columns)] for key in keys]
+        return Table(title.capitalize(), [title, *names], rows, (note,))
+
+    found = [
+        table("sensitivities", "derivative by", "sensitivities.csv has the error of each"),
+        table("exponents", "exponent of", "d ln(number) / d ln(setting)"),
+    ]
+    return [each for each in found if each.rows]
+
+
+def _other_states(summary: Summary) -> list[Table]:
+    if not (states := summary.get("other_states")):
+        return []
+    names = telling_nusselt(summary["diagnostics"]), "rms_velocity", "mean_temperature"
+    rows = [
+        [
+            str(each["state"]),
+            ("stable" if each["stable"] else "unstable")
+            + ("" if each["confirmed"] else " (not confirmed)"),
+            *(_text(each["diagnostics"][name], ".7g") for name in names),
+            *(_text(each[key], ".5g") for key in ("growth_rate", "frequency", "fields")),
+        ]
+        for each in states
+    ]
+    header = ["other state", "is", *names, "growth_rate", "frequency", "fields"]
+    return [Table("Other steady states", header, rows)]
+
+
 def tables(summary: Summary) -> list[Table]:
     """The tables that a run prints."""
     found = _points(summary) if summary.get("points") else []
@@ -188,6 +225,7 @@ def tables(summary: Summary) -> list[Table]:
         found += [Table(*parts) for parts in regime_tables.tables(summary)]
     if "diagnostics" in summary:
         found.append(_numbers(summary))
+    found += _sensitivities(summary) + _other_states(summary)
     if rows := [
         [
             name,
@@ -211,6 +249,12 @@ def tables(summary: Summary) -> list[Table]:
         for b in summary.get("bifurcations", ())
     ]:
         found.append(Table("Bifurcations", ["kind", "value", "error", "frequency", "mode"], rows))
+    points = [f"the {b['kind']} at {b['value']:.6g}" for b in summary.get("bifurcations", ())]
+    if rows := [
+        [str(each["branch"]), *("" if end is None else points[end] for end in each["meets"])]
+        for each in summary.get("shed_branches", ())
+    ]:
+        found.append(Table("Branches that were switched to", ["branch", "leaves", "joins"], rows))
     cycles = summary.get("cycle_branches", ())
     if rows := [[str(each["branch"]), ", and ".join(each["ends"])] for each in cycles]:
         found.append(Table("Branches of cycles", ["branch", "at its ends, it"], rows))
