@@ -72,6 +72,8 @@ def _question(case: Case) -> dict[str, Any]:
     question = effective(case, _PHYSICS)
     if case["study.kind"] in ("onset", "branches"):
         return question | {key: case[f"study.{key}"] for key in ("kind", "parameter", "state")}
+    if case["study.kind"] == "cycle" and case["study.range"]:  # it need not be where a start leads
+        question["range"] = case["study.range"]
     return question | {key: case[f"study.{key}"] for key in ("end_time", "average_from")}
 
 

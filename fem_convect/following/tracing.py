@@ -28,6 +28,7 @@ from fem_convect.solvers.continuation import Branch, Parameter, Point
 from fem_convect.solvers.stability import Spectrum
 
 _MAX_POINTS = 400
+_ROUGH = {"mesh.tolerance": 0.01, "study.mesh_error": False}
 _KEPT = ("rows", "places", "coverage", "departure", "junction", "has_merged")
 
 
@@ -87,7 +88,7 @@ class Tracer:
         """The steady state that the start leads to at a value, roughly, if it leads to one."""
         if value not in self._settled:
             self.run.say(f"Settling at {self.key} = {value:g}")
-            rough = self.case_at(value).with_settings({"mesh.tolerance": 0.01})
+            rough = self.case_at(value).with_settings(_ROUGH)
             self._settled[value] = settled_in(self.stage("settle", value, rough))
         outcome = self._settled[value]
         return outcome if outcome.summary["regime"] in ("steady", "travelling") else None

@@ -53,7 +53,7 @@ def _fields(result: Stored) -> Figure:
 
 
 def _view(result: Stored) -> Figure:
-    """Temperature and the compositions alone."""
+    """Temperature and the compositions alone, the first with flow lines."""
     frame = reading.frame(file_in(result.folder, "fields.xdmf"))
     names = _telling(result)
     figure = Picture(figsize=(7, 5.6 + 3 * (len(names) - 1)), layout="constrained")

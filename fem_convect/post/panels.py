@@ -59,7 +59,12 @@ def _flow_lines(axes: Any, mesh: Triangulation, velocity: Floats) -> None:
 
 
 def draw_field(
-    axes: Any, frame: Frame, name: str, scale: Normalize, is_signed: bool = False, has_flow: bool = False
+    axes: Any,
+    frame: Frame,
+    name: str,
+    scale: Normalize,
+    is_signed: bool = False,
+    has_flow: bool = False,
 ) -> Any:
     """A plane field, or a rendering of a solid one, with its colour bar."""
     from matplotlib.cm import ScalarMappable

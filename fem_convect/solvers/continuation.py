@@ -183,14 +183,14 @@ class Branch:
         the given slope. Returns the state, its spectrum, and the slope there.
         """
         tried, solved = list(known), [(0.0, origin)]
-        t = _next_root(tried, slope) if tried else 0.0
+        t = next_root(tried, slope) if tried else 0.0
         for _ in range(25):
             nearest, x = min(solved, key=lambda pair: abs(pair[0] - t))
             x = self.corrected(x + (t - nearest) * direction, direction, persist=True)
             spectrum = least_stable(self.system, x[:-1], index + 1, tolerance=1e-9)
             solved.append((t, x))
             tried.append((t, float(spectrum.values[index].real)))
-            following = _next_root(tried, slope)
+            following = next_root(tried, slope)
             # The secant's next error is about the product of its last two steps.
             step, before = abs(following - t), abs(t - tried[-2][0]) if tried[1:] else 1.0
             if step < 1e-8 or (step * before < 1e-8 and len(solved) > 2):
@@ -211,7 +211,7 @@ def _steps_to_axis(before: Spectrum, now: Spectrum) -> float:
     return float(min(steps, default=math.inf))
 
 
-def _next_root(tried: list[tuple[float, float]], slope: float) -> float:
+def next_root(tried: list[tuple[float, float]], slope: float) -> float:
     """The secant's root, unless it leaves the tightest bracket so far."""
     t, value = tried[-1]
     if len(tried) > 1 and value != tried[-2][1]:

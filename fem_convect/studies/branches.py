@@ -4,7 +4,6 @@ import math
 
 from fem_convect.cycling.diagram import with_cycles
 from fem_convect.diagnostics.numbers import unlike
-from fem_convect.errors import SolveError
 from fem_convect.following.tracing import Stretch, Tracer
 from fem_convect.following.tree import Tree
 from fem_convect.runs.run import Run, Summary
@@ -28,15 +27,11 @@ def study(run: Run) -> Summary:
             tree.skip(stretch)
         if run.case["study.switch"]:
             tree.switch()
-    if not (rows := tree.rows) and run.case["study.cycle_from"] is None:
-        raise SolveError(
-            "no steady state was found at either end of study.range. " + " ".join(run.warnings)
-        )
     summary: Summary = {"parameter": tracer.key, "bifurcations": tree.bifurcations}
     summary["confirmed"] = tree.is_confirmed
     if run.case["study.switch"]:
         summary["shed_branches"] = tree.shed
-    if rows:
+    if rows := tree.rows:
         run.tabulate("branches.csv", rows)
     return with_cycles(tracer, summary, rows, tree.located)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.errors import SolveError
-from fem_convect.solvers.continuation import _next_root as next_root
+from fem_convect.solvers.continuation import next_root
 from fem_convect.solvers.orbits.collocation import Collocation, Tangent, moved
 from fem_convect.solvers.orbits.floquet import Multipliers, multipliers
 from fem_convect.solvers.orbits.orbit import Orbit
