@@ -1,6 +1,7 @@
 """Figures of what else is known of a steady state: its sensitivities, and its rivals."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -71,7 +72,7 @@ def _kernels(result: Stored) -> Figure:
 def _states(result: Stored) -> Figure:
     """The temperature of each, on one scale."""
     summary = result.summary
-    states = [summary | {"fields": "fields.xdmf"}, *summary["other_states"]]
+    states: list[dict[str, Any]] = [summary | {"fields": "fields.xdmf"}, *summary["other_states"]]
     frames = [reading.frame(file_in(result.folder, each["fields"])) for each in states]
     scale = scale_of("temperature", [frame.fields["temperature"] for frame in frames])
     (figure, panels), nusselt = (

@@ -63,10 +63,6 @@ def verdict(summary: Summary) -> str:
         value += f" ± {error:.0e}" if error is not None else ""
         kind = ", ".join(filter(None, (summary["kind"], summary.get("criticality"))))
         return f"Stability changes at {summary['parameter']} = {value} ({kind}{caveat})."
-        value = f"{summary['critical_value']:.9g}" + (
-            f" ± {error:.1e}" if error is not None else ""
-        )
-        return f"Stability changes at {summary['parameter']} = {value} ({summary['kind']}{caveat})."
     if "curves" in summary:
         return regime_tables.verdict(summary, caveat)
     if "bifurcations" in summary:
@@ -187,10 +183,16 @@ def _sensitivities(summary: Summary) -> list[Table]:
     shown = telling_nusselt(summary["diagnostics"]), "rms_velocity", "mean_temperature"
     names = [name for name in (*shown, "growth_rate") if name in slopes]
 
+    def cell(part: str, name: str, key: str) -> str:
+        value = summary[part].get(name, {}).get(key)
+        error = summary["sensitivity_errors"].get(name, {}).get(key)
+        if not (value and error):
+            return _text(value, ".5g")
+        return to_its_error(value, max(error / abs(slopes[name][key]), 1e-5) * abs(value))
+
     def table(part: str, title: str, note: str) -> Table:
-        columns = [summary[part].get(name, {}) for name in names]
-        keys = dict.fromkeys(key for column in columns for key in column)
-        rows = [[key, *(_text(column.get(key), ".5g") for column in columns)] for key in keys]
+        keys = dict.fromkeys(key for name in names for key in summary[part].get(name, ()))
+        rows = [[key, *(cell(part, name, key) for name in names)] for key in keys]
         return Table(title.capitalize(), [title, *names], rows, (note,))
 
     found = [
@@ -209,7 +211,7 @@ def _other_states(summary: Summary) -> list[Table]:
             str(each["state"]),
             ("stable" if each["stable"] else "unstable")
             + ("" if each["confirmed"] else " (not confirmed)"),
-            *(_text(each["diagnostics"][name], ".7g") for name in names),
+            *(to_its_error(each["diagnostics"][name], each["errors"].get(name)) for name in names),
             *(_text(each[key], ".5g") for key in ("growth_rate", "frequency", "fields")),
         ]
         for each in states
@@ -222,7 +224,7 @@ def tables(summary: Summary) -> list[Table]:
     """The tables that a run prints."""
     found = _points(summary) if summary.get("points") else []
     if "curves" in summary:
-        found += [Table(*parts) for parts in regime_tables.tables(summary)]
+        found += [Table(*parts) for parts in regime_tables.tables(summary, to_its_error)]
     if "diagnostics" in summary:
         found.append(_numbers(summary))
     found += _sensitivities(summary) + _other_states(summary)
