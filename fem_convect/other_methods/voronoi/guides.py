@@ -166,7 +166,10 @@ class Blocks:
         self._inverses.append(_Inverse(grid, matrix, _MULTIGRID, d))
         if equations.inertia * rate:  # Cahouet and Chabard's term of the Schur complement
             poisson = self._laplacian(conductance, 0 * conductance, _DRAG * grid.volume)
-            self._inverses.append(_Inverse(grid, poisson, _MULTIGRID))
+            # In a short step the leak outruns inertia, so that term is for smooth pressures only.
+            leaking = equations.inertia * rate * balance.leak * grid.distance / 4
+            smoothing = self._laplacian(leaking, 0 * leaking, grid.volume)
+            self._inverses += [_Inverse(grid, each, _MULTIGRID) for each in (smoothing, poisson)]
 
     def _laplacian(
         self, between: Floats, to_wall: Floats, diagonal: Floats, flow: Floats | float = 0.0
@@ -181,12 +184,14 @@ class Blocks:
 
     def __call__(self, residual: Floats) -> Floats:
         grid, balance = self._grid, self._balance
-        heat, momentum, *poisson = self._inverses
+        heat, momentum, *inertial = self._inverses
         given, found = residual.reshape(-1, grid.width), np.zeros((len(grid.x), grid.width))
         found[:, -1] = heat(given[:, -1])
         found[:, -2] = _SQUEEZE * self._viscosity * given[:, -2] / grid.volume
-        for inverse in poisson:
-            found[:, -2] += balance.equations.inertia * balance.rate.factor * inverse(given[:, -2])
+        if inertial:
+            smoothing, poisson = inertial
+            head = poisson(grid.volume * smoothing(given[:, -2]))
+            found[:, -2] += balance.equations.inertia * balance.rate.factor * head
         force = given[:, :-2] + balance.equations.forces(found)
         found[:, :-2] = momentum(force.ravel()).reshape(force.shape)
         return found.ravel()
