@@ -66,6 +66,8 @@ def _many_states(job: Job) -> Summary:
     if not job.method.uses_ranks:
         mine, share = mine[comm.rank :: comm.size], replace(job, team=Team(MPI.COMM_SELF))
         share = replace(share, quiet=job.quiet or comm.rank > 0)
+    elif kind == "convergence":  # its runs come in turn, so they can share a coarse march
+        share = replace(job, served=job.folder)
     try:
         for index in mine:
             _run_point(share, index, every)

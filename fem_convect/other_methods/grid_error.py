@@ -33,7 +33,7 @@ def _coarser(job: Job, found: Summary) -> tuple[Summary, float] | None:
     for part, factor in _TRIALS:
         try:
             coarse = _near(job, int(part * fine), fine)
-            stage = job.part(f"coarser-{coarse}", "for the error: ", shared_window(job.case, found))
+            stage = job.part(coarse, "for the error: ", shared_window(job.case, found))
             best = aligned(found, march(stage, coarse)), factor
         except (SolveError, CaseError) as error:
             failure = error

@@ -27,17 +27,23 @@ class Job:
     warnings: list[str] = field(default_factory=list)
     display: Display = field(default_factory=Display)
     started: float = field(default_factory=time.perf_counter)
+    #: The folder of the job that this one serves, where that is the same problem on another grid.
+    served: Path | None = None
 
     @property
     def method(self) -> Method:
         """That of the case."""
         return method_named(self.case["solver.method"])
 
-    def part(self, name: str, label: str, settings: Mapping[str, Any]) -> "Job":
-        """A march that serves this one, in a folder that lasts only until this one is finished."""
+    def part(self, resolution: int, label: str, settings: Mapping[str, Any]) -> "Job":
+        """A march on a coarser grid, in a folder that lasts only until this job is finished.
+
+        All the grids of one problem share their parts, so that each is marched once.
+        """
         case = self.case.with_settings({"time.snapshot_interval": None, **settings})
-        folder = self.folder / STAGES / name
-        return replace(self, case=case, folder=folder, label=self.label + label, warnings=[])
+        served, label = self.served or self.folder, self.label + label
+        folder = served / STAGES / str(resolution)
+        return replace(self, case=case, folder=folder, label=label, warnings=[], served=served)
 
     @property
     def _speaks(self) -> bool:

@@ -30,6 +30,8 @@ _GROWTH, _ROWS = 0.03, 4
 _ROUNDING = 1e-12
 # How far temperature may leave the range of the walls and the start, before it is mentioned.
 _OVERSHOOT = 0.01
+# How much finer than the first a second coarse grid must be.
+_WORTHWHILE = 1.5
 
 
 class _March:
@@ -54,10 +56,17 @@ class _March:
             return False
         if (resolution := case["mesh.coarsest"] or usual(case)) >= self.resolution:
             return False
-        part = job.part("settling", "at first: ", {"study.coarse_start": False})
-        with _built(part, resolution, self.comm) as coarse:
-            self.solver.adopt(coarse.solver, coarse.run()["regime"] == "steady")
-            self.bounds = coarse.bounds
+        # A grid that is too coarse can oscillate where finer ones are steady, and a steady state
+        # is far cheaper to refine. So a grid between is asked, where there is room for one.
+        between = self.resolution // 2
+        grids = [resolution, between] if between >= _WORTHWHILE * resolution else [resolution]
+        for each in grids:
+            with _built(job.part(each, "at first: ", {}), each, self.comm) as coarse:
+                is_steady = coarse.run()["regime"] == "steady"
+                if is_steady or each == grids[-1]:
+                    self.solver.adopt(coarse.solver, is_steady)
+                    self.bounds = coarse.bounds
+                    break
         return True
 
     def _start(self) -> None:
@@ -78,7 +87,8 @@ class _March:
             self.snapshots, self.bounds = progress["snapshots"], progress["bounds"]
             self._seconds += progress["seconds"]
             solver.restore(saved.state)
-            self.job.say(f"going on from t = {solver.time:.5g}")
+            if not self.job.served:  # a shared march may be long finished
+                self.job.say(f"going on from t = {solver.time:.5g}")
         self.first(lambda: self.series.rewind(self.rows))
         self.first(lambda: keep_snapshots(folder, self.snapshots))
         if not saved:
