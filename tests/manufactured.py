@@ -7,6 +7,8 @@ import fem_convect
 from fem_convect.other_methods.voronoi.solver import Voronoi
 
 RAYLEIGH, CONTRAST, INNER = 100.0, 100.0, 11 / 9
+# Yielding has a kink where ε̇ = 0, which sources at points cannot follow. This law is smooth.
+THINNING = f"{CONTRAST}**(0.5 - T) * (1 + strain_rate**2 / 50)**(-0.25)"
 PI = np.pi
 
 
@@ -52,7 +54,7 @@ def gradient(function, x, step=2e-4):
     return np.stack([(function(x + m) - function(x - m)) / (2 * step) for m in moves], axis=-1)
 
 
-def sources(x, shape, prandtl, yield_stress):
+def sources(x, shape, prandtl, thins):
     def slopes(x):
         return gradient(lambda y: exact(y, shape), x)
 
@@ -60,9 +62,8 @@ def sources(x, shape, prandtl, yield_stress):
         found = slopes(x)
         strain = (found[:, :-2] + found[:, :-2].transpose(0, 2, 1)) / 2
         viscosity = CONTRAST ** (0.5 - exact(x, shape)[:, -1])
-        if yield_stress:
-            plastic = 0.1 + yield_stress / np.sqrt(np.square(strain).sum(axis=(1, 2)) + 1e-10)
-            viscosity = 2 / (1 / viscosity + 1 / plastic)
+        if thins:
+            viscosity /= (1 + np.square(strain).sum(axis=(1, 2)) / 50) ** 0.25
         found[:, :-2] = 2 * viscosity[:, None, None] * strain
         return found
 
@@ -77,26 +78,24 @@ def sources(x, shape, prandtl, yield_stress):
     return found
 
 
-def errors(settings, resolution):
-    """The rms errors of velocity, over its own rms, and of temperature."""
-    law = "viscoplastic" if "viscosity.yield_stress" in settings else "exponential"
-    common = {
-        "solver.method": "voronoi",
-        "physics.rayleigh": RAYLEIGH,
-        "viscosity.law": law,
-        "viscosity.temperature_contrast": CONTRAST,
-        "viscosity.reference_temperature": 0.5,
-        "initial.amplitude": 0,
-        "mesh.grading": 0.3,
-    }
-    case = fem_convect.load("case1", common | settings)
+def solver_of(settings, resolution):
+    """With the sources that `exact` needs."""
+    thins = settings.get("viscosity.formula") == THINNING
+    creep = {"viscosity.temperature_contrast": CONTRAST, "viscosity.reference_temperature": 0.5}
+    common = {"solver.method": "voronoi", "physics.rayleigh": RAYLEIGH, "mesh.grading": 0.3}
+    case = fem_convect.load("case1", common | ({} if thins else creep) | settings)
     solver, shape = Voronoi(case, resolution, MPI.COMM_SELF), case["domain.shape"]
-    x, volume = solver.points, solver.grid.volume
-    yield_stress = settings.get("viscosity.yield_stress")
-    solver.equations.sources[:] = sources(x, shape, case["physics.prandtl"], yield_stress)
-    expected = exact(x, shape)
-    assert solver.settle((expected * [*[0.9] * x.shape[1], 0, 1]).ravel())
-    squares = volume @ np.square(solver.balance.own - expected)
-    speed = (volume @ np.square(expected))[:-2].sum()
+    solver.equations.sources[:] = sources(solver.points, shape, case["physics.prandtl"], thins)
+    return solver, exact(solver.points, shape)
+
+
+def errors(settings, resolution):
+    """The rms errors of velocity and of pressure, each over its own rms, and of temperature."""
+    solver, expected = solver_of(settings, resolution)
+    shares = solver.grid.volume / solver.grid.volume.sum()
+    assert solver.settle((expected * [*[0.9] * solver.points.shape[1], 0, 1]).ravel())
+    gap = solver.balance.own - expected
+    gap[:, -2] -= shares @ gap[:, -2]
+    squares, sizes = shares @ np.square(gap), shares @ np.square(expected)
     solver.close()
-    return np.sqrt([squares[:-2].sum() / speed, squares[-1] / volume.sum()])
+    return np.sqrt([squares[:-2].sum() / sizes[:-2].sum(), squares[-2] / sizes[-2], squares[-1]])
