@@ -1,6 +1,7 @@
 """The Voronoi method, against exact solutions, other codes' values, and laws that it must keep."""
 
 import math
+import os
 
 import h5py  # noqa: F401  (it must be loaded before DOLFINx)
 import manufactured
@@ -253,6 +254,16 @@ def test_two_ranks_give_what_one_does_and_one_resumes_their_run(settings, tmp_pa
     two = solve(path, tmp_path / "two", settings | brief(4e-3), resume=True).table("timeseries")
     for name in (*HEADLINE, "surface_rms_velocity", "work", "dissipation"):
         assert two[name] == pytest.approx(one[name], rel=1e-6)
+
+
+@pytest.mark.skipif(os.cpu_count() < 2, reason="a rank with no core of its own stays idle")
+def test_a_rank_sits_out_the_coarse_march_and_joins_for_the_fine_grid(tmp_path):
+    settings = ALONE | {"mesh.coarsest": 10, "mesh.resolution": 56}
+    done = cli("blankenbach-1a", *sets(settings), "--output", tmp_path, ranks=2)
+    assert done.returncode == 0, done.stderr
+    summary = summary_of(tmp_path)
+    assert (summary["working_ranks"], summary["method_details"]["marched_resolution"]) == (2, 10)
+    assert summary["diagnostics"]["nusselt_top"] == pytest.approx(4.884409, rel=2e-3)
 
 
 @pytest.mark.parametrize(

@@ -63,7 +63,7 @@ def _many_states(job: Job) -> Summary:
         resolutions = case["study.resolutions"] or job.method.resolutions(single(case, {}))
         every = [{"mesh.resolution": each} for each in resolutions]
     mine, share, signal = range(len(every)), job, 0
-    if not job.method.uses_ranks:
+    if not job.method.ranks:
         mine, share = mine[comm.rank :: comm.size], replace(job, team=Team(MPI.COMM_SELF))
         share = replace(share, quiet=job.quiet or comm.rank > 0)
     elif kind == "convergence":  # its runs come in turn, so they can share a coarse march

@@ -4,6 +4,7 @@ import contextlib
 import math
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
@@ -61,12 +62,15 @@ class _March:
         between = self.resolution // 2
         grids = [resolution, between] if between >= _WORTHWHILE * resolution else [resolution]
         for each in grids:
-            with _built(job.part(each, "at first: ", {}), each, self.comm) as coarse:
-                is_steady = coarse.run()["regime"] == "steady"
-                if is_steady or each == grids[-1]:
-                    self.solver.adopt(coarse.solver, is_steady)
-                    self.bounds = coarse.bounds
-                    break
+            part = replace(job.part(each, "at first: ", {}), team=self._team)
+            if is_steady := march(part, each)["regime"] == "steady":
+                break
+        saved = self.first(lambda: storing.load(part.folder))
+        assert saved
+        with contextlib.closing(job.method.build(case, each, MPI.COMM_SELF)) as coarse:
+            coarse.restore(saved.state)
+            self.solver.adopt(coarse, is_steady)
+        self.bounds = saved.progress["bounds"]
         return True
 
     def _start(self) -> None:
@@ -198,6 +202,7 @@ class _March:
             "unknowns": int(self.solver.unknowns),
             "resolution": self.resolution,
             "steps": self.rows,
+            "working_ranks": self.comm.size,
             "march_seconds": self.seconds,
         }
 
@@ -239,4 +244,6 @@ def march(job: Job, resolution: int) -> dict[str, Any]:
         with _built(job, resolution, comm) as course:
             return course.run()
 
-    return job.team.run(job.team.comm.size if job.method.uses_ranks else 1, work)
+    ranks = job.method.ranks(job.case, resolution) if job.method.ranks else 1
+    interrupts.listen()  # as in `_built`, for the ranks that will sleep
+    return job.team.run(ranks, work)

@@ -65,7 +65,10 @@ class Solver(ABC):
         """
 
     def adopt(self, coarser: Self, is_steady: bool) -> None:
-        """In place of `start`, for a method with a `coarsest`: go on from that one's state."""
+        """In place of `start`, for a method with a `coarsest`: go on from that one's state.
+
+        Each rank has the whole of `coarser` to itself.
+        """
         raise NotImplementedError
 
     @abstractmethod
@@ -126,8 +129,9 @@ class Method:
     resolutions: Callable[[Case], tuple[int, int, int]]
     #: What else it cannot take. Each phrase starts with a dotted key, and has no full stop.
     objections: Callable[[Case], list[str]] = lambda case: []
-    #: Whether it divides its work among ranks. If not, it is built on the first alone.
-    uses_ranks: bool = False
+    #: The most ranks that it can use at a resolution. Every rank asks, even those left idle.
+    #: Without this, it is built on the first alone.
+    ranks: Callable[[Case, int], int] | None = None
     #: The resolution at which a run with no end time settles first, if its solver can `adopt`.
     #: The driver then honours `mesh.coarsest` and `study.coarse_start`.
     coarsest: Callable[[Case], int] | None = None

@@ -107,7 +107,7 @@ def finish(job: Job, found: dict[str, Any]) -> None:
             "warnings": job.warnings,
             "versions": _versions(job),
             "ranks": MPI.COMM_WORLD.size,
-            "working_ranks": comm.size if job.method.uses_ranks or "points" in found else 1,
+            "working_ranks": found.get("working_ranks", comm.size),
             "timings": {"total": time.perf_counter() - job.started, **timings},
             "peak_memory_gib": peak / (2**30 if platform.system() == "Darwin" else 2**20),
         }

@@ -25,6 +25,9 @@ _ANY = {
 }
 _WALLS, _SIDES = ("free-slip", "no-slip"), ("sides", "left", "right", "front", "back")
 
+#: The fewest for which a rank pays, and the fewest with which it works at all.
+_NODES_PER_RANK = {"auto": 1500, "all": 16}
+
 
 def _build(case: Case, resolution: int, comm: "MPI.Intracomm") -> Solver:
     from fem_convect.other_methods.voronoi.solver import Voronoi
@@ -32,6 +35,15 @@ def _build(case: Case, resolution: int, comm: "MPI.Intracomm") -> Solver:
     if resolution < (fewest := fewest_cells(settings_of(case))):
         raise CaseError(f"The voronoi method needs {fewest} cells across this domain's depth.")
     return Voronoi(case, resolution, comm)
+
+
+def _ranks(case: Case, resolution: int) -> int:
+    from petsc4py import PETSc  # noqa: F401  (all ranks must load it together)
+
+    from fem_convect.other_methods.voronoi.points import rough_count
+
+    nodes = rough_count(settings_of(case), resolution)
+    return max(1, int(nodes / _NODES_PER_RANK[case["solver.ranks"]]))
 
 
 def _objections(case: Case) -> list[str]:
@@ -66,6 +78,6 @@ METHOD = Method(
     resolutions=lambda case: resolutions(settings_of(case)),
     coarsest=lambda case: settling_resolution(settings_of(case)),
     objections=_objections,
-    uses_ranks=True,
+    ranks=_ranks,
     needs=("numba",),
 )

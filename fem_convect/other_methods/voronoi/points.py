@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import ConvexHull, KDTree
 
 from fem_convect.arrays import Floats
-from fem_convect.case.schema import Mesh
+from fem_convect.case.schema import Mesh, Settings
 from fem_convect.other_methods.voronoi.diagram import Diagram, Lattice, Projected, Scattered
 from fem_convect.other_methods.voronoi.domain import TETRAHEDRAL, TOUCHING, Domain
 
@@ -39,6 +39,16 @@ def _layout(domain: Domain, mesh: Mesh, resolution: int) -> tuple[list[int], lis
 def _spacing(domain: Domain, mesh: Mesh, resolution: int) -> float:
     """The angle between neighbours."""
     return min(mesh.cell_aspect / resolution / (domain.inner + 0.5), _WIDEST)
+
+
+def rough_count(settings: Settings, resolution: int) -> float:
+    """Of the nodes, without placing them."""
+    domain, shape = Domain(settings), settings.domain
+    count = math.prod(_layout(domain, settings.mesh, resolution)[0])
+    if shape.shape != "shell":
+        return count
+    share = 1 / 24 if shape.symmetry else shape.wedge / 360 / (1 + shape.hemisphere)
+    return count * share * 10 * (_EDGE / _spacing(domain, settings.mesh, resolution)) ** 2
 
 
 def axes_of(domain: Domain, mesh: Mesh, resolution: int) -> list[Floats]:
