@@ -1,8 +1,8 @@
-"""The speed of the stream function and the lattice, and of `compare`. About two minutes.
+"""The speed of the other three methods, and of `compare`. About three minutes.
 
-    ./run python benchmarks/other_methods.py [bandwidth] [threads] [compare]
+    ./run python benchmarks/other_methods.py [bandwidth] [threads] [ranks] [compare]
 
-It needs two idle cores. benchmarks/voronoi.py has the Voronoi method's ranks.
+It needs two idle cores. benchmarks/voronoi.py has the Voronoi method's accuracy.
 """
 
 import math
@@ -15,7 +15,7 @@ from collections.abc import Callable
 import fem_convect  # isort: skip  (it caps the threads of BLAS, so it comes before NumPy)
 import numba
 import numpy as np
-from measuring import main, show
+from measuring import main, show, timed
 from mpi4py import MPI
 
 from fem_convect.other_methods.domain import initial_temperature
@@ -99,6 +99,20 @@ def threads() -> None:
         show(f"{method} at {CELLS}²: speed-up on two threads", two / one, at_least=1.1)
 
 
+def ranks() -> None:
+    """Whole runs from launch to exit, each rank on one thread."""
+    voronoi = {"solver.method": "voronoi", "study.mesh_error": "false"}
+    brief = {"study.kind": "transient", "study.end_time": 0.05, "mesh.resolution": 16}
+    timed("shell-cubic", voronoi | brief | {"mesh.resolution": 4})  # it may compile
+    for name, case, settings in (
+        ("a march in a quarter shell", "shell-tetrahedral", brief | {"domain.wedge": 90}),
+        ("the steady shell-cubic", "shell-cubic", {}),
+    ):
+        one, two = (timed(case, voronoi | settings, n, NUMBA_NUM_THREADS="1") for n in (1, 2))
+        show(f"voronoi, {name}, one rank: seconds", one.seconds)
+        show(f"voronoi, {name}: speed-up on two ranks", one.seconds / two.seconds, at_least=1.1)
+
+
 def compare() -> None:
     with tempfile.TemporaryDirectory() as folder:
         words = [sys.executable, "-m", "fem_convect", "compare", "morra", "--output", folder]
@@ -108,4 +122,4 @@ def compare() -> None:
 
 
 if __name__ == "__main__":
-    main({"bandwidth": bandwidth, "threads": threads, "compare": compare})
+    main({"bandwidth": bandwidth, "threads": threads, "ranks": ranks, "compare": compare})
