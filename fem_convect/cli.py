@@ -21,7 +21,7 @@ _USAGE = """\
        %(prog)s compare CASE        solve it by every method that can, with the same options
        %(prog)s list                the built-in cases
        %(prog)s show CASE           check a case, and print every setting
-       %(prog)s report DIR          write DIR/report.html
+       %(prog)s report DIR          write DIR/report.html, or with --figures pdf its figures
        %(prog)s validate [NAME]...  rerun the built-in cases against their references"""
 
 
@@ -42,6 +42,7 @@ def _parser(command: str) -> argparse.ArgumentParser:
     add("--version", action="version", version=f"fem-convect {__version__}")
     if command == "report":
         add("folder", metavar="DIR", help="a result folder")
+        add("--figures", choices=("pdf", "svg", "png"), help="write each into DIR/figures instead")
     elif command == "validate":
         add("names", metavar="NAME", nargs="*", help="only these built-in cases")
         add("--quick", action="store_true", help="only the cases that take seconds")
@@ -112,10 +113,13 @@ def _show(arguments: argparse.Namespace) -> int:
 
 
 def _report(arguments: argparse.Namespace) -> int:
+    from fem_convect.post.report import write_figures
     from fem_convect.post.result import open_result
 
     if is_first_rank():
-        _say(os.path.relpath(open_result(arguments.folder).report()))
+        result, kind = open_result(arguments.folder), arguments.figures
+        for path in write_figures(result, kind) if kind else [result.report()]:
+            _say(os.path.relpath(path))
     return 0
 
 

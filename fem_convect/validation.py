@@ -16,6 +16,7 @@ from fem_convect.launcher import is_first_rank
 from fem_convect.output.folder import write_text
 
 _PLAN = built_in_cases()["case1"].parent.parent / "validation.toml"
+_GRADES = ("exact", "published", "second-hand", "converged", "expected")
 
 
 class Check(NamedTuple):
@@ -52,6 +53,12 @@ def _against_references(
             yield Check(name, found, wanted, reference.grade, inside)
 
 
+def _grade(case: Case) -> str:
+    """That of a regime: the best among the sources of the state's numbers, if it has any."""
+    grades = {reference.grade for reference in references_for(case)}
+    return next((grade for grade in _GRADES if grade in grades), "expected")
+
+
 def _checks(case: Case, summary: Mapping[str, Any], plan: Mapping[str, Any]) -> Iterator[Check]:
     yield from (
         _against_references(case, summary, plan.get("only")) if "points" not in summary else ()
@@ -60,20 +67,14 @@ def _checks(case: Case, summary: Mapping[str, Any], plan: Mapping[str, Any]) -> 
     states = summary.get("points", [summary])
     for index, state in enumerate(states):
         label = "".join(f"{value:g}, " for value in state.get("parameters", {}).values())
+        own = single(case, state["parameters"]) if "parameters" in state else case
         if state.get("regime") == "failed":
             yield Check(f"{label}regime", "failed", "an answer", "", False)
         elif regimes and regimes[index] != "any":
-            yield Check(
-                f"{label}regime",
-                state["regime"],
-                regimes[index],
-                "published",
-                state["regime"] == regimes[index],
-            )
+            found, wanted = state["regime"], regimes[index]
+            yield Check(f"{label}regime", found, wanted, _grade(own), found == wanted)
         if "parameters" in state:
-            for check in _against_references(
-                single(case, state["parameters"]), state, plan.get("only")
-            ):
+            for check in _against_references(own, state, plan.get("only")):
                 yield check._replace(quantity=label + check.quantity)
     for kind, (low, high) in plan.get("bifurcations", {}).items():
         values = [
@@ -91,6 +92,24 @@ def _checks(case: Case, summary: Mapping[str, Any], plan: Mapping[str, Any]) -> 
         )
 
 
+def _page(runs: Mapping[str, list[Check]], plans: Mapping[str, Any]) -> Iterator[str]:
+    """One row for each built-in case, and then one for each check."""
+    cases: dict[str, list[str]] = {}
+    for name in runs:
+        cases.setdefault(plans[name].get("case", name), []).append(name)
+    yield "| Case | Runs | Checks met | Grades | Runs with a miss |\n|---|---|---|---|---|"
+    for case, names in cases.items():
+        checks = [check for name in names for check in runs[name]]
+        met = f"{sum(check.passed for check in checks)} of {len(checks)}"
+        grades = ", ".join(grade for grade in _GRADES if any(c.source == grade for c in checks))
+        missed = ", ".join(name for name in names if not all(c.passed for c in runs[name]))
+        yield f"| {case} | {len(names)} | {met} | {grades} | {missed} |"
+    yield "\n| Run | Quantity | Found | Wanted | Grade | |\n|---|---|---|---|---|---|"
+    for name, checks in runs.items():
+        for check in checks:
+            yield f"| {name} | {' | '.join(check[:4])} | {'met' if check.passed else 'MISS'} |"
+
+
 def validate(
     names: Sequence[str], quick: bool, output: str, resume: bool, say: Callable[[str], None]
 ) -> bool:
@@ -99,8 +118,7 @@ def validate(
     for name in names:
         if not any(name in (key, plan.get("case")) for key, plan in plans.items()):
             raise CaseError(f"validate has no case {name!r}.{suggestion(name, plans)}")
-    lines = ["| Run | Quantity | Found | Wanted | Grade | |", "|---|---|---|---|---|---|"]
-    checks: list[Check] = []
+    runs: dict[str, list[Check]] = {}
     for name, plan in plans.items():
         is_named = not names or name in names or plan.get("case") in names
         if not is_named or (quick and not plan.get("quick")):
@@ -120,12 +138,10 @@ def validate(
         say(f"{name}: {len(found) - len(misses)} of {len(found)} met, in {seconds:.0f} s")
         for miss in misses:
             say(f"  MISS {miss.quantity}: {miss.found}, wanted {miss.wanted}")
-        lines += [
-            f"| {name} | {' | '.join(c[:4])} | {'met' if c.passed else 'MISS'} |" for c in found
-        ]
-        checks += found
+        runs[name] = found
+    checks = [check for found in runs.values() for check in found]
     if checks and is_first_rank():
-        write_text(folder / "validation.md", "\n".join(lines) + "\n")
+        write_text(folder / "validation.md", "\n".join(_page(runs, plans)) + "\n")
     met = sum(check.passed for check in checks)
     say(f"{met} of {len(checks)} met. The table is {folder / 'validation.md'}")
     return bool(checks) and all(check.passed for check in checks)

@@ -89,10 +89,14 @@ def test_validate_passes_and_exits_1_on_a_miss(tmp_path, monkeypatch):
     assert main(["validate", "blankenbach-1a", "--output", str(tmp_path)]) == 0
     assert "| met |" in (tmp_path / "validation.md").read_text()
     (plan := tmp_path / "plan.toml").write_text(
-        '[coarse]\ncase = "case3"\nset."mesh.resolution" = 12'
+        '[coarse]\ncase = "case3"\nset."mesh.resolution" = 12\n'
+        '[own]\ncase = "blankenbach-1a"\nset."physics.rayleigh" = 2e3\nregimes = ["steady"]'
     )
     monkeypatch.setattr(validation, "_PLAN", plan)
     assert main(["validate", "--output", str(tmp_path)]) == 1
+    lines = (tmp_path / "validation.md").read_text().splitlines()
+    assert lines[2].endswith("| coarse |")
+    assert lines[3] == "| blankenbach-1a | 1 | 1 of 1 | expected |  |"  # no source has this Ra
 
 
 def test_a_reader_that_leaves_is_no_crash(tmp_path):

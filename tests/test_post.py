@@ -9,6 +9,7 @@ from building import solve
 from PIL import Image
 
 import fem_convect
+from fem_convect.cli import main
 from fem_convect.output.folder import write_table
 
 
@@ -76,3 +77,14 @@ def test_results_come_in_physical_units_too(finished):
     # k = ρ c κ = 5 W/(m K), over 1,000 km and 1,000 K; κ/D is 1e-12 m/s.
     assert si["heat_flux_top_mW_per_m2"] == pytest.approx(4.884409 * 5, rel=1e-4)
     assert si["rms_velocity_cm_per_yr"] == pytest.approx(42.864947e-10 * 3.15576e7, rel=1e-4)
+
+
+@pytest.mark.parametrize(("kind", "mark"), [("pdf", b"%PDF"), ("svg", b"<svg")])
+def test_figures_are_written_for_a_paper(finished, tmp_path, kind, mark):
+    shutil.copytree(finished("case4").folder, folder := tmp_path / "case4")
+    assert main(["report", str(folder), "--figures", kind]) == 0
+    files = sorted((folder / "figures").iterdir())
+    assert [file.name for file in files] == [
+        f"{n}.{kind}" for n in ("fields", "timeseries", "view")
+    ]
+    assert all(mark in file.read_bytes()[:400] for file in files)

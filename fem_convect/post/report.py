@@ -2,6 +2,7 @@
 
 import base64
 import io
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +10,7 @@ import jinja2
 
 from fem_convect.errors import CaseError
 from fem_convect.output import folder as files
+from fem_convect.output.atomic import atomically
 from fem_convect.post import comparison, tables
 from fem_convect.post.stored import Stored, file_in
 
@@ -68,6 +70,26 @@ def figure(result: Stored, name: str | None) -> "Figure":
     if result.summary["study"] == comparison.STUDY and name in (None, comparison.STUDY):
         return draw_comparison(result.summary)
     return figures.figure(result, name)
+
+
+def write_figures(result: Stored, kind: str) -> Iterator[Path]:
+    """Write each as a file of this kind. What cannot be drawn is named once the rest are done."""
+    from fem_convect.post.figures import names_for
+
+    missing = []
+    names: list[str | None] = [*names_for(result)]
+    for name in names or [None]:
+        try:
+            drawn = figure(result, name)
+        except CaseError as error:
+            missing.append(f"the {name} figure is missing: {error}" if name else str(error))
+            continue
+        (folder := result.folder / "figures").mkdir(exist_ok=True)
+        with atomically(path := folder / f"{name}.{kind}") as partial:
+            drawn.savefig(partial, format=kind, dpi=300)
+        yield path
+    if missing:
+        raise CaseError(" ".join(missing))
 
 
 def write_report(result: Stored) -> Path:
