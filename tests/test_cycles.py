@@ -12,6 +12,7 @@ from fem_convect import interrupts
 from fem_convect.case import settings_of
 from fem_convect.cycling import tracing
 from fem_convect.diagnostics import regime
+from fem_convect.diagnostics.numbers import Gauge
 from fem_convect.errors import CaseError, Interrupted, SolveError
 from fem_convect.marching.arrival import steady_state
 from fem_convect.output import checkpoint
@@ -32,13 +33,17 @@ def final_state(model, result):
     return model.layout.vector(saved.states[0])
 
 
+def _rms_velocity(model, w):
+    return Gauge(model)(w)["rms_velocity"]
+
+
 def marched(model, w, end, steps=TRUE_STEPS):
     """The times and u_rms of a plain march."""
     history, rows = History([0.0], [w]), []
     stepper = Stepper(System(model), history, settings_of(model.case.with_settings(steps)).time)
     while history.times[0] < end:
         stepper.advance()
-        rows.append((history.times[0], model.speed(history.values[0])))
+        rows.append((history.times[0], _rms_velocity(model, history.values[0])))
     return np.transpose(rows)
 
 
@@ -61,7 +66,7 @@ def onset(tmp_path_factory):
 def born(tmp_path_factory):
     """The cycle at Ra 1.8e5, from the Hopf point."""
     settings = {"study.kind": "cycle", "study.range": [21600, 1.8e5], "physics.rayleigh": 1.8e5}
-    return solve(HEATED, tmp_path_factory.mktemp("born"), settings)
+    return solve(HEATED, tmp_path_factory.mktemp("born"), settings | {"mesh.tolerance": 1e-5})
 
 
 def test_a_swing_at_a_hopf_point_fades_as_its_cubic_coefficient_says(onset):
@@ -75,7 +80,10 @@ def test_a_swing_at_a_hopf_point_fades_as_its_cubic_coefficient_says(onset):
     spectrum = least_stable(system, w, tolerance=1e-9)
     swing = Swing(system, w, spectrum.leading, spectrum.modes[0])
     feedback, mode = swing.feedback().real, swing.mode
-    slopes = [(model.speed(w + 1e-6 * m) - model.speed(w)) / 1e-6 for m in (mode.real, mode.imag)]
+    slopes = [
+        (_rms_velocity(model, w + 1e-6 * m) - _rms_velocity(model, w)) / 1e-6
+        for m in (mode.real, mode.imag)
+    ]
 
     time, speed = marched(model, w + 2 * np.sqrt(0.5 / abs(feedback)) * mode.real, 1.0)
     (when, highs), (between, lows) = regime.peaks(time, speed), regime.peaks(time, -speed)
@@ -98,13 +106,10 @@ def test_a_march_stays_on_a_solved_cycle_and_a_push_dies_at_its_multiplier(born)
     assert np.diff(when).mean() == pytest.approx(summary["period"], rel=2e-4)
     assert heights == pytest.approx(summary["maximum"]["rms_velocity"], rel=5e-4)
 
-    temperature = model.layout.temperature
-    w[temperature] *= 1 + 0.02 * np.random.default_rng(1).normal(size=len(temperature))
+    w[model.layout.temperature] *= 1.01
     heights = regime.peaks(*marched(model, w, 24 * summary["period"]))[1]
-    changes = np.diff(heights, 3)[-8:]  # which leaves little of any mode that does not alternate
-    assert changes[1:] @ changes[:-1] / (changes[:-1] @ changes[:-1]) == pytest.approx(
-        leading, rel=0.03
-    )
+    rate = np.polyfit(range(10), np.log(np.abs(np.diff(heights)[-10:])), 1)[0]
+    assert rate == pytest.approx(np.log(leading), rel=0.03)
 
 
 def test_a_solved_cycle_has_its_series_figure_and_report(born):
@@ -170,17 +175,19 @@ def test_marches_on_each_side_of_a_period_doubling_bear_it_out(born, tmp_path):
         "study.range": [1.9e5, 2.08e5],
         "study.cycle_from": 2.08e5,
     }
-    result = solve(HEATED, tmp_path, settings | {"initial.start": str(born.folder)})
+    result = solve(HEATED, tmp_path / "branches", settings | {"initial.start": str(born.folder)})
     (found,) = result.summary["bifurcations"]
     assert (found["kind"], found["peaks_in_period"]) == ("period-doubling", 1)
     assert result.summary["periodic_range"] == pytest.approx([1.9e5, 2.08e5])
     assert set(result.table("cycle-branches")["stable"]) == {0, 1}
 
+    settings = {"study.range": [1.8e5, found["value"]], "physics.rayleigh": found["value"]}
+    critical = solve(HEATED, tmp_path / "cycle", unstable(born) | settings)
     for side in (-1, 1):
         case = HEATED.with_settings({"physics.rayleigh": found["value"] * (1 + 0.003 * side)})
         model = model_of(case, 4)
         steps = {"time.tolerance": 2e-7, "time.scheme": "coupled"}
-        w = final_state(model, born)
+        w = final_state(model, critical)
         changes = np.abs(np.diff(regime.peaks(*marched(model, w, 1.2, steps))[1], 3))
         assert np.sign(changes[-1] - changes[-11]) == side
 

@@ -13,6 +13,7 @@ from fem_convect.solvers.deflation import Deflation
 from fem_convect.solvers.linear import System
 
 SWITCH = {"study.kind": "branches", "study.switch": True, "mesh.resolution": 5}
+WIDE = {"domain.size": [2.5, 1], "physics.rayleigh": 4000}
 
 
 def branch(result, number):
@@ -38,7 +39,7 @@ def stopped_and_resumed(case, folder, monkeypatch, kind, count):
 
 
 def test_the_onset_of_conduction_sheds_one_cell_with_the_slope_of_theory(tmp_path, monkeypatch):
-    case = plain(SWITCH | {"study.range": [700, 820], "mesh.resolution": 8})
+    case = plain(SWITCH | {"study.range": [700, 820], "mesh.degree": 3})
     result = stopped_and_resumed(case, tmp_path, monkeypatch, "branch", 5)
     (onset,), cell = result.summary["bifurcations"], branch(result, 2)
     assert (onset["kind"], onset["criticality"]) == ("pitchfork", "supercritical")
@@ -91,16 +92,24 @@ def test_a_branch_between_two_pitchforks_is_followed_once(tmp_path):
     assert branch(result, 2)["domain.size.0"][[0, -1]] == pytest.approx(ends, rel=0.02)
 
 
-def test_deflation_drives_newtons_method_from_a_known_state_and_its_mirror_image():
-    model = model_of(plain({"physics.rayleigh": 1500, "initial.amplitude": 0.2}), 6)
+def test_deflation_drives_newtons_method_from_a_known_state_and_knows_a_mirror_image():
+    model = model_of(plain(WIDE | {"initial.amplitude": 0.2}), 6)
     system, guess = System(model), initial_vector(model, None)
-    cell = steady_state(system, Deflation(system, 1.0, []).repelled(guess), 30)
-    assert Gauge(model)(cell)["nusselt_top"] > 2
-    deflation = Deflation(system, 1.0, [Deflation(system, 1.0, []).mark(cell)])
-    model.retune(model.case.with_settings({"initial.amplitude": -0.2}))
-    for start in (guess, initial_vector(model, None)):
-        other = steady_state(system, deflation.repelled(start), 30)
-        assert Gauge(model)(other)["nusselt_top"] == pytest.approx(1)  # the only other at this Ra
+    undeflated = Deflation(system, 1.0, [])
+    rest = steady_state(system, undeflated.repelled(guess), 30)
+    assert Gauge(model)(rest)["nusselt_top"] == pytest.approx(1)
+    cell = steady_state(system, Deflation(system, 1.0, [undeflated.mark(rest)]).repelled(guess), 30)
+    assert Gauge(model)(cell)["nusselt_top"] > 1.1
+
+    images = []
+    for amplitude in (0.2, -0.2):
+        model.retune(model.case.with_settings({"initial.amplitude": amplitude}))
+        images.append(
+            steady_state(system, undeflated.relaxed(initial_vector(model, None), 0.03), 30)
+        )
+    assert np.abs(images[0] - images[1])[model.layout.temperature].max() > 0.3
+    deflation = Deflation(system, 1.0, [undeflated.mark(images[0])])
+    assert [*map(deflation.is_known, (images[1], rest))] == [True, False]
 
 
 def test_a_wide_box_also_holds_two_cells_of_blankenbachs_case(tmp_path, monkeypatch):
@@ -132,7 +141,7 @@ def test_it_says_so_where_there_are_fewer_states_than_were_asked_for(tmp_path):
 
 @pytest.mark.long
 def test_case_3_has_a_second_stable_state(tmp_path):
-    result = solve("case3", tmp_path, {"study.other_states": 1, "mesh.resolution": 50})
+    result = solve("case3", tmp_path, {"study.other_states": 1, "mesh.tolerance": 1e-3})
     numbers = [result.diagnostics, result.summary["other_states"][0]["diagnostics"]]
     assert [each["nusselt_top"] for each in numbers] == pytest.approx([3.035, 3.103], abs=1e-3)
 

@@ -89,22 +89,22 @@ def test_the_remainder_of_a_taylor_series_is_of_second_order(name, tmp_path):
         found = Gauge(model)(w)
         return found | {"growth_rate": least_stable(system, w, tolerance=1e-10).leading.real}
 
-    origin, far, near = map(numbers, (0, 1e-3, 5e-4))
+    origin, moved = numbers(0), {h: numbers(h) for h in (1e-3, 5e-4, 2.5e-4)}
     assert list(slopes) == [*HEADLINE, "growth_rate"]
     for number, by_key in slopes.items():
         slope = sum(by_key[key] * move for key, move in moves.items())
-        left = [x[number] - origin[number] - h * slope for x, h in ((far, 1e-3), (near, 5e-4))]
+        left = [x[number] - origin[number] - h * slope for h, x in moved.items()]
         is_linear = max(map(abs, left)) < 1e-10
-        assert is_linear or np.log2(left[0] / left[1]) == pytest.approx(2, abs=0.05), number
+        # The order is higher where the second derivative happens to be small.
+        assert is_linear or np.log2(np.divide(left[:-1], left[1:])).min() > 1.95, number
     if name.startswith("own law"):
         assert {"viscosity.parameters.cooling", "viscosity.parameters.thinning"} < set(values)
 
 
 def test_conduction_has_the_derivatives_of_linear_theory(tmp_path):
+    # Degree 4 holds the cubic pressure that heating gives, so that there is no false flow.
     # In a box of width a, the growth rate is Ra a² / (π (1 + a²))² − π² (1 + 1/a²).
-    summary = solve(
-        plain(ASKED | {"physics.rayleigh": 500, "mesh.resolution": 12}), tmp_path
-    ).summary
+    summary = solve(plain(ASKED | {"physics.rayleigh": 500, "mesh.degree": 4}), tmp_path).summary
     slopes, errors = summary["sensitivities"], summary["sensitivity_errors"]["growth_rate"]
     for key, exact in {
         "physics.rayleigh": 1 / (4 * np.pi**2),

@@ -42,7 +42,8 @@ def from_march(run: Run, case: Case) -> Site:
     ladder, failure = Ladder(run), ""
     levels = ladder.marching()[:_SEARCHES] if case["study.coarse_start"] else [first_level(run)]
     for level in levels:
-        stage = Stage.of(run, "march", repr((level, case.to_toml())), case)
+        value = run.case["study.range"] and case[run.case["study.parameter"]]
+        stage = Stage.of(run, "march", repr((level, value)), case)
         kept = stage.kept()
         if kept and "site" in kept.progress.notes:
             return Site.from_notes(kept.progress.notes["site"], iter(kept.states))

@@ -34,14 +34,16 @@ def with_other_states(run: Run) -> Summary:
             run.warn(f"A state with u_rms {speed:.4g} on {search.level} is left out: {failure}.")
         elif not any(_is_same(outcome, each) for each in (*known, *others)):
             others.append(outcome)
-        if len(others) == wanted:
+        # One that was stable on the coarse mesh alone does not end the search for stable ones.
+        stable = [each for each in others if each.summary["growth_rate"] < 0]
+        if len(stable if found.growth.real < 0 else others) >= wanted:
             break
-    else:
+    if len(others) < wanted:
         run.warn(
             f"{search.tries} guesses on {search.level} led to {len(others)} other steady "
             f"state(s), of the {wanted} asked for. That does not rule out more."
         )
-    others.sort(key=lambda each: each.summary["growth_rate"])
+    others = sorted(others, key=lambda each: each.summary["growth_rate"])[:wanted]
     entries = [_entry(run, number, each) for number, each in enumerate(others, start=1)]
     rows = [_row(number, each.summary) for number, each in enumerate(others, start=1)]
     if rows := [*(_row(0, each.summary) for each in known), *rows]:

@@ -20,8 +20,12 @@ _SOLVED = 0.1
 _FAR_MORE = 1.3
 # The change of the unit tangent that a step aims at, and the most that it may have.
 _TURN, _MOST_TURN = 0.35, 0.8
+# The most from where a branch is born. A shorter step would end where Newton's method is singular.
+_FIRST_TURN = 1.25
 # How far past the unit circle a step may aim a multiplier.
 _OVERSHOOT = 1.5
+# With a multiplier this near to 1, steps are kept until one errs by so many times too much.
+_TOUCHY, _SLACK = 0.15, 8
 
 
 @dataclass(frozen=True)
@@ -74,13 +78,21 @@ class Arc:
         """The length of a change, as steps are measured."""
         return self.problem.model.norm(change.flat, self.problem.weights_of(orbit))
 
+    def _better_steps(self, here: Point) -> Floats | None:
+        """Near a multiplier of 1, other steps could move the cycle onto a branch that crosses."""
+        if not here.multipliers:
+            return None
+        model, orbit = self.problem.model, here.orbit
+        is_touchy = np.abs(here.multipliers.values - 1).min() < _TOUCHY
+        if is_touchy and orbit.errors(model).max() < _SLACK * self.accuracy * orbit.swing(model):
+            return None
+        return orbit.suited(model, self.accuracy)
+
     def _ahead(
-        self, here: Point, step: float, end: float | None = None, keep_steps: bool = False
+        self, here: Point, step: float, end: float | None = None, lengths: Floats | None = None
     ) -> tuple[Orbit, float, Tangent]:
         """The cycle a step along the tangent, or at an `end` of s, and the tangent in its steps."""
-        orbit, tangent, lengths = here.orbit, here.tangent, None
-        if here.multipliers and not keep_steps:
-            lengths = orbit.suited(self.problem.model, self.accuracy)
+        orbit, tangent = here.orbit, here.tangent
         if lengths is not None:
             orbit, tangent = orbit.on(lengths), _on(orbit, tangent, lengths)
         found = self.problem.corrected(
@@ -94,21 +106,24 @@ class Arc:
 
     def after(self, here: Point, longest: float) -> tuple[Point, float]:
         """The next point, which is the last if s would leave [0, 1], and the step to it."""
-        step = here.step
+        step, lengths = here.step, self._better_steps(here)
         while True:
             s = here.s + step * here.tangent.s
             if is_end := not 0 < s < 1 and here.tangent.s != 0:
                 step = (float(s >= 1) - here.s) / here.tangent.s
             try:
-                orbit, s, heading = self._ahead(here, step, float(s >= 1) if is_end else None)
+                end = float(s >= 1) if is_end else None
+                orbit, s, heading = self._ahead(here, step, end, lengths)
                 new = self.at(orbit, s, heading)
                 turn = self.size(orbit, new.tangent.less(heading))
-                if turn > _MOST_TURN:
+                if turn > (_MOST_TURN if here.multipliers else _FIRST_TURN):
                     raise SolveError("the branch turns too sharply")
                 break
             except SolveError as error:
                 if (step := step / 2.5) < _SHORTEST_STEP:
                     raise SolveError(f"the branch was lost: {error}") from None
+                if step < here.step / 3:  # then the new steps may be what fails
+                    lengths = None
         if is_end or not 0 < s < 1:
             return new, step
         to_circle = max(longest / 8, _OVERSHOOT * step * _steps_to_circle(here, new))
@@ -130,7 +145,7 @@ class Arc:
                 return here, left, -tried[-1][1] / left if left else slope
             while True:
                 try:
-                    here = self.at(*self._ahead(here, left, keep_steps=True), here.step)
+                    here = self.at(*self._ahead(here, left), here.step)
                     break
                 except SolveError:
                     if abs(left := left / 3) < _SHORTEST_STEP:
