@@ -23,6 +23,9 @@ from fem_convect.other_methods.voronoi.viscosity import Law
 _AT_REST = 1e-10
 #: The share of a ripple that a fast flow damps. On a regular grid this is Leonard's QUICK.
 _UPWIND = 0.25
+#: What a face adds to it, for its centre's offset over its nodes' distance. The value at such a
+#: centre can feed a ripple, and on a coarse irregular grid the flow would then blow up.
+_SKEWED = 1.5
 #: The drag on a rigid motion that no wall resists, over the mean viscosity.
 _BRAKE = 100.0
 
@@ -123,7 +126,8 @@ class Balance:
     def dampings(self) -> list[tuple[Floats, Floats]]:
         """Of the ripples of momentum and heat, each with its derivative by the flow."""
         grid, flow, found = self.grid, self.flow, []
-        length, conductance = _UPWIND * grid.distance, 2 * grid.area / grid.distance
+        length = _UPWIND * grid.distance + _SKEWED * grid.offset
+        conductance = 2 * grid.area / grid.distance
         for factor in (self.equations.inertia, 1.0):
             if not factor:
                 found.append((0 * flow, 0 * flow))

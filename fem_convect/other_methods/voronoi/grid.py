@@ -99,6 +99,8 @@ class Grid:
         mine = np.flatnonzero(is_own.any(axis=1))
         self.area, self.centre, self.distance = faces.area[mine], faces.centre[mine], distance[mine]
         self.normal: Floats = step[mine] / self.distance[:, None]
+        #: How far each face's centre lies off the line between its nodes.
+        self.offset = np.linalg.norm(self.centre - points[faces.pair[mine]].mean(axis=1), axis=1)
         self.mirror, self.cells = mirror[mine], cells[mine]
         self.is_open = self.mirror == INSIDE
         #: Whether the face is a piece of a wall itself, between a node and its own image.

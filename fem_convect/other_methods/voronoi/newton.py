@@ -57,6 +57,9 @@ class Newton:
             largest = max(grid.comm.allgather(np.abs(change[grid.width - 1 :: grid.width]).max()))
             change *= _LARGEST_CHANGE / max(largest, _LARGEST_CHANGE)
             w, dual = w + change, tangent.next_dual(change)
+            # Nothing holds the pressure's level, which would drift until rounding swamped the rest.
+            pressure = w[grid.width - 2 :: grid.width]
+            pressure -= grid.total(self._shares @ pressure)
             speed, heat = self.rms(change)
             size = max(speed / max(self.rms(w)[0], 1), heat)
             # What is left is the sum of the corrections to come, if they shrink as the last did.

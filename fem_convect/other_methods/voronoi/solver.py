@@ -36,6 +36,8 @@ _STILL = 1e-3
 _DOUBTFUL = 0.05
 #: The time between the rows of a steady state.
 _AT_EASE = 0.05
+#: A temperature of so many times what the walls, the start and the heating allow has blown up.
+_RUNAWAY = 3.0
 
 
 class Voronoi(Solver):
@@ -52,6 +54,7 @@ class Voronoi(Solver):
         self._known: Balance | None = None
         #: Of a steady state that was solved for: the resolution that marched to it, and its Nu.
         self._seen_stable: list[float] = []
+        self._hottest = 0.0
 
     @property
     def balance(self) -> Balance:
@@ -122,8 +125,19 @@ class Voronoi(Solver):
         if self._settings.time.courant:
             fastest = np.abs(self.balance.flow / (grid.area * grid.distance)).max()
             crossing = 1 / max(*grid.comm.allgather(float(fastest)), 1e-300)
+        heating = abs(self._settings.physics.internal_heating)
+        self._hottest = self._hottest or max(self._extreme_temperature(), 1) + heating
         self._stepper.advance(until, crossing)
         self.time, self.steps = self._stepper.times[0], self.steps + 1
+        if self._extreme_temperature() > _RUNAWAY * self._hottest:
+            raise SolveError(
+                f"The temperature ran away at time {self.time:.6g}, with {grid.resolution} cells "
+                "across the depth. Raise mesh.resolution or mesh.coarsest."
+            )
+
+    def _extreme_temperature(self) -> float:
+        temperature = self._stepper.levels[0][self.grid.width - 1 :: self.grid.width]
+        return float(max(self.grid.comm.allgather(np.abs(temperature).max())))
 
     def measure(self) -> dict[str, float]:
         return numbers_of(self.balance)
