@@ -15,6 +15,7 @@ import fem_convect
 from fem_convect import CaseError, SolveError
 from fem_convect.errors import Interrupted
 from fem_convect.other_methods import marching
+from fem_convect.other_methods.admitting import admitted
 from fem_convect.other_methods.domain import initial_temperature
 from fem_convect.other_methods.voronoi.equations import Balance, Rate, Tangent
 from fem_convect.other_methods.voronoi.solver import Voronoi
@@ -157,6 +158,27 @@ def test_heat_from_within_leaves_a_layer_at_rest_through_its_walls(settings):
     found = solver.measure()
     assert (found["nusselt_top"], found["nusselt_bottom"]) == pytest.approx((top, bottom), abs=0.02)
     assert found["rms_velocity"] < 1e-3
+
+
+def test_a_fast_flow_on_coarse_irregular_points_stays_bounded_or_says_so(monkeypatch):
+    settings = IRREGULAR | {"physics.rayleigh": 1e5}
+    temperature = marched(settings, 16, 0.01).balance.own[:, -1]
+    assert -0.05 < temperature.min() < temperature.max() < 1.05
+    monkeypatch.setattr("fem_convect.other_methods.voronoi.equations._SKEWED", 0.0)
+    with pytest.raises(SolveError, match=r"ran away.*mesh\.resolution"):
+        marched(settings, 16, 0.01)
+
+
+def test_the_pressures_level_does_not_drift():
+    solver = marched(IRREGULAR | ANNULUS | {"domain.wedge": 45}, 6, 3.0)
+    pressure = solver.balance.own[:, -2]
+    assert abs(np.average(pressure, weights=solver.grid.volume)) < 1e-9 * pressure.std()
+
+
+def test_a_built_in_cases_count_of_elements_is_left_out_but_a_users_is_kept():
+    assert admitted(fem_convect.load("busse-1a", VORONOI))[0]["mesh.resolution"] is None
+    own = plain({"mesh.resolution": 20}).with_settings(VORONOI)
+    assert admitted(own)[0]["mesh.resolution"] == 20
 
 
 def test_a_wedge_gives_what_its_whole_shell_does():

@@ -33,6 +33,9 @@ DRIVEN: Mapping[str, tuple[Any, ...] | None] = {
 #: Settings that say how to solve, and not what. Their defaults are those of the finite elements.
 _MEANS = ("mesh.", "time.", "solver.", "study.coarse_start")
 
+#: An element holds several nodes, so a count of cells that suits them is too few for other methods.
+_RESOLUTION = "mesh.resolution"
+
 
 def _honours(name: str) -> dict[str, tuple[Any, ...] | None]:
     method = method_named(name)
@@ -53,12 +56,17 @@ def settings_text(case: Case) -> str:
 
 
 def _is_inherited(merged: Merged, key: str) -> bool:
-    """Whether it was meant for another method. A user's own probes are wanted from this one too."""
-    if merged.age(key) >= merged.age("solver.method"):
+    """Whether it was meant for another method.
+
+    A user's own probes and resolution are wanted from this one too, but not a built-in case's.
+    """
+    if key not in merged.values or merged.age(key) >= merged.age("solver.method"):
         return False
-    built_in = [path.resolve() for path in built_in_cases().values()]
-    is_built_in = merged.layers[merged.age(key)].path in built_in
-    return key.startswith(_MEANS) or (key.startswith("diagnostics.") and is_built_in)
+    if key == _RESOLUTION or key.startswith("diagnostics."):
+        built_in = [path.resolve() for path in built_in_cases().values()]
+        if merged.layers[merged.age(key)].path in built_in:
+            return True
+    return key.startswith(_MEANS) and key != _RESOLUTION
 
 
 def _default(key: str) -> Any:
@@ -84,10 +92,11 @@ def _unhonoured(case: Case) -> tuple[list[str], list[str]]:
     for key, value in effective(case).items():
         values = honours.get(key, ())
         if values is ANY or case[key] in values:
+            left_out += [key] * (key == _RESOLUTION and _is_inherited(merged, key))
             continue
         if key not in merged.values and (key.startswith(_MEANS) or key not in honours):
             continue
-        if key in merged.values and _is_inherited(merged, key):
+        if _is_inherited(merged, key):
             left_out.append(key)
         elif key in honours or key.startswith(_MEANS):
             refused.append(_refusal(key, value, values))

@@ -15,7 +15,7 @@ def fewest_cells(settings: Settings) -> int:
     return _FEWEST if domain.shape == "box" else max(_FEWEST, int(2 / domain.radius_ratio) - 1)
 
 
-def settling_resolution(settings: Settings) -> int:
+def _least_resolution(settings: Settings) -> int:
     """Boundary layers thin with Ra, which counts here at the viscosity of the hot rock."""
     viscosity, physics = settings.viscosity, settings.physics
     softening = viscosity.temperature_contrast ** (1 - viscosity.reference_temperature)
@@ -32,12 +32,20 @@ def settling_resolution(settings: Settings) -> int:
     return max(cells, fewest_cells(settings))
 
 
+def settling_resolution(settings: Settings) -> int:
+    """That of the first march. With 8 cells, a 3-D box loses Busse's bimodal flow to rolls."""
+    cells = _least_resolution(settings)
+    is_3d_box = settings.domain.shape == "box" and dimension_of(settings) == 3
+    return cells * 3 // 2 if is_3d_box else cells
+
+
 def resolutions(settings: Settings) -> tuple[int, int, int]:
     """The last is the default. A steady state costs a few solves there, and a march thousands."""
-    cells, study = settling_resolution(settings), settings.study
+    cells, study = _least_resolution(settings), settings.study
     is_one = study.kind in ("steady", "transient")
     if study.coarse_start and (study.kind if is_one else study.each) == "steady":
-        return cells, 2 * cells, 4 * cells
+        first = settling_resolution(settings)
+        return first, round(math.sqrt(first * 4 * cells)), 4 * cells
     if dimension_of(settings) == 2:
         cells = max(cells, 24)
     return cells, cells * 3 // 2, 2 * cells
