@@ -15,11 +15,14 @@ from fem_convect.diagnostics import regime
 from fem_convect.diagnostics.numbers import Gauge
 from fem_convect.errors import CaseError, Interrupted, SolveError
 from fem_convect.marching.arrival import steady_state
+from fem_convect.model.initial import initial_vector
 from fem_convect.output import checkpoint
 from fem_convect.solvers.history import History
 from fem_convect.solvers.linear import System
+from fem_convect.solvers.newton import newton
 from fem_convect.solvers.orbits.birth import Swing
-from fem_convect.solvers.orbits.orbit import TABLE
+from fem_convect.solvers.orbits.orbit import TABLE, Orbit
+from fem_convect.solvers.orbits.rounds import Rounds
 from fem_convect.solvers.stability import least_stable
 from fem_convect.solvers.stepping import Stepper
 
@@ -190,6 +193,50 @@ def test_marches_on_each_side_of_a_period_doubling_bear_it_out(born, tmp_path):
         w = final_state(model, critical)
         changes = np.abs(np.diff(regime.peaks(*marched(model, w, 1.2, steps))[1], 3))
         assert np.sign(changes[-1] - changes[-11]) == side
+
+
+def test_a_flow_that_reverses_has_twice_the_period_of_its_speed(tmp_path):
+    """Salt that diffuses slowly makes a cell turn one way and then the other."""
+    salt = {"initial": "depth", "rayleigh": 2000, "diffusivity": 0.3, "top": 0, "bottom": 1}
+    settings = {"domain.size": [1.4, 1], "physics.rayleigh": 3000, "composition.salt": salt}
+    case = plain(settings | {"mesh.degree": 3, "mesh.resolution": 4, "initial.amplitude": 0.1})
+    solved = solve(case, tmp_path / "cycle", {"study.kind": "cycle"}).summary
+    assert (solved["stable"], solved["peaks_in_period"]) == (True, 2)
+    assert solved["multipliers"][0] == pytest.approx([1, 0], abs=2e-3)
+    plainly = solve(case, tmp_path / "march").summary
+    assert (plainly["regime"], plainly["confirmed"]) == ("periodic", True)
+    assert solved["period"] == pytest.approx(2 * plainly["period"], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"physics.prandtl": 1},
+        {"mesh.stabilisation": "supg"},
+        {"composition.a": {"initial": "depth", "rayleigh": 100, "diffusivity": 0.1}},
+        {
+            "physics.approximation": "anelastic",
+            "physics.dissipation_number": 0.3,
+            "phases.deep": {"depth": 0.5, "buoyancy": 0.5, "clapeyron": -0.2, "width": 0.2},
+        },
+    ],
+    ids=["plain", "inertia", "SUPG", "a composition", "latent heat"],
+)
+def test_a_round_solves_with_the_derivative_of_its_equations(settings):
+    model = model_of(plain(settings | {"initial.amplitude": 0.2}), 3)
+    system, flow = System(model), System(model, part="stokes")
+    w = newton(flow, initial_vector(model, None), 1e-8, 20).w
+    sizes = 1 + 0.3 * np.sin(2 * np.pi * np.arange(6) / 6)
+    states = np.array([model.layout.impose(size * w) for size in sizes])
+    orbit, rounds = Orbit.through(0.002 * np.arange(1, 7), states), Rounds(system, 1000)
+    rounds.hold(orbit)
+    loads = rounds.residual(orbit)
+    rounds.linearise(orbit)
+    changes = rounds.after(None, loads)[0]
+    changes[-2:] = 0  # so that the first step starts as the round took it to
+    moved = rounds.residual(orbit.with_values(orbit.values + 1e-7 * changes))
+    assert np.abs((moved - loads) / 1e-7 - loads)[:-2].max() < 1e-4 * np.abs(loads).max()
 
 
 def test_a_start_that_becomes_steady_has_no_cycle(tmp_path):

@@ -177,6 +177,6 @@ class Locator:
         try:
             located = self._run.on(level, task, guess.site.states[0])
         except SolveError as error:
-            raise SolveError(f"on {level} {error}") from None
+            raise SolveError(f"on {level} " * (str(level) not in str(error)) + str(error)) from None
         self._run.say(f"{guess.kind} on {level}: {cycles.tracer.key} = {located.value:.7g}")
         return located

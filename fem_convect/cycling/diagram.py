@@ -31,8 +31,8 @@ from fem_convect.runs.run import Summary
 _GENERATIONS, _MOST_BRANCHES = 2, 12
 # In s: how near a branch's end a bifurcation must be, to be that end.
 _NEAR = 0.1
-# In s: stable stretches this near are one.
-_TOUCHING = 0.02
+# In s: stable stretches this near are one, where a bifurcation of these kinds is between them.
+_TOUCHING, _SHEDDING = 0.02, ("period-doubling", "cycle-pitchfork")
 
 
 def with_cycles(
@@ -255,7 +255,8 @@ def _where_stable(
     ranges: list[list[Summary]] = []
     rising = (sorted(ends, key=value) for ends in diagram.stable)
     for first, last in sorted(rising, key=lambda ends: value(ends[0])):
-        if ranges and value(first) <= value(ranges[-1][1]) + _TOUCHING * (high - low):
+        sheds = ranges and any(end.get("kind") in _SHEDDING for end in (first, ranges[-1][1]))
+        if ranges and value(first) <= value(ranges[-1][1]) + _TOUCHING * (high - low) * bool(sheds):
             ranges[-1][1] = max(ranges[-1][1], last, key=value)
         else:
             ranges.append([first, last])

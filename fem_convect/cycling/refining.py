@@ -33,6 +33,8 @@ _MAX_REFINEMENTS = {2: 4, 3: 2}
 _SAME_PERIOD = 0.2
 # The tolerance of the multiplier that ought to be 1.
 _NEUTRAL = 2e-3
+# That of the largest other, unless it is nearer to the unit circle.
+_LEADING = 0.04
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,11 @@ def refined(run: Run, site: Site) -> Summary:
 
     def change(old: _Solved, new: _Solved) -> float:
         of_neutral = abs(new.multipliers.neutral - old.multipliers.neutral) / _NEUTRAL
-        return max(_worst(new, _changes(old, new)) / tolerance, of_neutral)
+        changes, size = _changes(old, new), new.flat["multiplier"]
+        leeway = np.clip(abs(size - 1), 2 * _NEUTRAL, _LEADING * max(1, size))
+        return float(
+            max(_worst(new, changes) / tolerance, of_neutral, changes["multiplier"] / leeway)
+        )
 
     steps = enough(first, again, change)
     found, of_steps = [steps.chosen if steps else first], dict[str, float]()
@@ -170,6 +176,8 @@ def _worst(solved: _Solved, errors: dict[str, float]) -> float:
 def _doubt(found: Multipliers, errors: dict[str, float]) -> str:
     if not errors:
         return "the error of its multipliers is not known"
+    if abs(found.neutral - 1) > 10 * _NEUTRAL * max(1, abs(found.values[0])):
+        return f"the multiplier that ought to be 1 is {found.neutral:.4g}"
     if not found.is_complete and not found.unstable:
         return "too many multipliers crowd the unit circle to rule out one beyond it"
     if abs(abs(found.values[0]) - 1) < errors["multiplier"]:

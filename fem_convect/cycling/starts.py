@@ -4,6 +4,7 @@ import contextlib
 import functools
 import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -72,14 +73,16 @@ def _closed(stage: Stage, ending: Ending) -> Site:
 
     length = found.period or stage.team.first(swing)
 
+    def guesses(model: Model, w: Floats, repeats: bool) -> Iterator[Orbit]:
+        """A quick march may find that a flow repeats before it has settled."""
+        if repeats:
+            with contextlib.suppress(SolveError):
+                yield closing.one_round(stage, model, w, length)
+        yield from closing.returns(stage, model, w, length, _SWINGS)
+
     def task(model: Model) -> Site:
         w, arc, failure = model.layout.vector(state), closing.arc_of(stage, model), "never returns"
-        guesses = (
-            iter([closing.one_round(stage, model, w, length)])
-            if found.period
-            else closing.returns(stage, model, w, length, _SWINGS)
-        )
-        for guess in itertools.islice(guesses, _GUESSES):
+        for guess in itertools.islice(guesses(model, w, bool(found.period)), _GUESSES):
             try:
                 return Site.of(model, _one_round(arc, arc.corrected(guess, 0.0, None)[0]))
             except SolveError as error:

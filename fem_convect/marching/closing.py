@@ -8,6 +8,7 @@ import numpy as np
 from fem_convect import interrupts
 from fem_convect.arrays import Floats
 from fem_convect.case import settings_of
+from fem_convect.errors import SolveError
 from fem_convect.model import sizing
 from fem_convect.model.geometry import Level
 from fem_convect.model.model import Model
@@ -22,6 +23,9 @@ from fem_convect.solvers.stepping import Stepper
 _STEPS = {"tolerance": 5e-5, "step": None, "courant": None, "order": 5, "scheme": "coupled"}
 # The fewest steps of a march in each swing, and how many of them one step of a cycle stands for.
 _LEAST_STEPS, _STRIDE = 40, 5
+# The most periods of its numbers in one of a flow, and the part of its greatest distance from its
+# start within which it is back.
+_MOST_IMAGES, _RETURNED = 4, 0.5
 # Over the swing: the most that a step of a cycle errs by.
 _ROUGHEST = 1e-3
 #: The factor by which a cycle gets more steps, when it needs them.
@@ -75,8 +79,18 @@ def _loop(times: Floats, states: Floats) -> Orbit:
 
 
 def one_round(run: Run, model: Model, w: Floats, period: float) -> Orbit:
-    """A guess at the cycle of about this period through `w`."""
-    return _loop(*_marched(run, model, w, period, 1))
+    """A guess at the cycle through `w` whose numbers repeat with about this period.
+
+    Its own may be a multiple of that, where the flow comes back as a mirror image of itself.
+    """
+    times, states, weights = np.zeros(1), w[None], model.weights(w, 0.3)
+    for _ in range(_MOST_IMAGES):
+        later, more = _marched(run, model, states[-1], period, 1)
+        times, states = np.append(times, times[-1] + later[1:]), np.vstack([states, more[1:]])
+        gaps = np.sqrt(model.total(np.square((states - w) * weights).sum(axis=1)))
+        if gaps[-1] < _RETURNED * gaps.max():
+            return _loop(times, states)
+    raise SolveError("its numbers repeat, but its pattern does not")
 
 
 def returns(run: Run, model: Model, w: Floats, swing: float, count: int) -> Iterator[Orbit]:

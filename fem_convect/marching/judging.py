@@ -243,9 +243,8 @@ class Judge:
         course.note(hastened=course.progress.rows + course.steps)
         if proof and proof.fate is Fate.DIED:
             self._run.say(f"  t = {course.time:.5g} is near a stable cycle; moving onto it")
-            course.note(
-                survived=proof.period if proof.has_vanished or not self._is_search else None
-            )
+            own = proof.period / max(1, round(proof.period / period))  # that of its numbers
+            course.note(survived=own if proof.has_vanished or not self._is_search else None)
             course.progress = replace(course.progress, first_row=course.progress.rows)
             course.push(proof.nearest - course.w)
 

@@ -76,7 +76,8 @@ def proved(run: Run, model: Model, w: Floats, period: float, is_rough: bool) -> 
         return None
     states, weights = orbit.at(_TIMES * orbit.period)[0], orbit.weights(model)
     gaps = np.sqrt(model.total(np.square((states - w) * weights).sum(axis=1)))
-    is_own = is_near(orbit.period * round(period / orbit.period), period)
+    short, long = sorted((orbit.period, period))
+    is_own = is_near(short * round(long / short), long)
     is_own = is_own and gaps.min() < _SAME_STATE * orbit.swing(model)
     margin = max(_LEAST_MARGIN, _MARGINS * abs(found.neutral - 1))
     is_clear = abs(abs(found.values[0]) - 1) > margin and (found.is_complete or found.unstable)

@@ -223,8 +223,13 @@ class Equations:
 
     @functools.cached_property
     def mass(self) -> ufl.Form:
-        """M. It depends on `w` through SUPG alone."""
+        """M."""
         return ufl.derivative(self.residual, self.rate)
+
+    @functools.cached_property
+    def mass_varies(self) -> bool:
+        """Whether M depends on `w`, as with SUPG, a composition that diffuses, or latent heat."""
+        return self.w in expand_derivatives(self.mass).coefficients()
 
     def pulled_back(self, form: ufl.Form, by_rate: bool = False) -> ufl.Form:
         """The gradient of a linear form at `dual`, with respect to `w` or to `rate`."""

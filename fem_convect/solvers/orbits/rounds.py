@@ -85,7 +85,7 @@ class Rounds:
             self._taken.append((system.shift, system.offset, w))
             if index < self._room:
                 system.linearise(w, blend)
-            if index == 0 or model.level.stabilised:  # SUPG gives each stage a mass of its own
+            if index == 0 or model.equations.mass_varies:
                 if index == len(self._masses):
                     self._masses.append(block_of(model, model.equations.mass, whole, whole, False))
                 model.linearise(w, system.rate(w), system.shift, blend)
