@@ -138,7 +138,9 @@ def test_the_shells_default_grid_is_the_papers():
 
 def test_the_tangent_is_the_derivative_of_the_residual():
     yielding = {"viscosity.law": "viscoplastic", "viscosity.temperature_contrast": 100}
-    solver = marched(IRREGULAR | yielding | {"physics.prandtl": 0.1}, 6, 1e-3)
+    fast = {"physics.prandtl": 1, "physics.rayleigh": 1e6, "initial.amplitude": 0.3}
+    solver = marched(IRREGULAR | yielding | fast, 6, 1e-3)
+    assert np.abs(solver.balance.carriages[1][0].centred - solver.balance.flow).max() > 1
     w, equations = solver.balance.w, solver.equations
     change, rate = np.random.default_rng(0).normal(size=len(w)), Rate(30.0, 0.9 * w)
     ahead, behind = (Balance(equations, w + way * change, rate).residual() for way in (1e-7, -1e-7))
@@ -160,13 +162,21 @@ def test_heat_from_within_leaves_a_layer_at_rest_through_its_walls(settings):
     assert found["rms_velocity"] < 1e-3
 
 
-def test_a_fast_flow_on_coarse_irregular_points_stays_bounded_or_says_so(monkeypatch):
-    settings = IRREGULAR | {"physics.rayleigh": 1e5}
-    temperature = marched(settings, 16, 0.01).balance.own[:, -1]
+@pytest.mark.parametrize(
+    ("settings", "resolution"),
+    [
+        ({"physics.rayleigh": 1e5, "mesh.cell_aspect": 2}, 16),
+        (SHELL | {"domain.symmetry": "tetrahedral", "physics.rayleigh": 1e5}, 8),
+    ],
+)
+def test_a_fast_flow_on_coarse_irregular_points_stays_bounded_or_says_so(
+    settings, resolution, monkeypatch
+):
+    temperature = marched(IRREGULAR | settings, resolution, 0.01).balance.own[:, -1]
     assert -0.05 < temperature.min() < temperature.max() < 1.05
-    monkeypatch.setattr("fem_convect.other_methods.voronoi.equations._SKEWED", 0.0)
+    monkeypatch.setattr("fem_convect.other_methods.voronoi.equations._SKEWED", math.inf)
     with pytest.raises(SolveError, match=r"ran away.*mesh\.resolution"):
-        marched(settings, 16, 0.01)
+        marched(IRREGULAR | settings, resolution, 0.01)
 
 
 def test_the_pressures_level_does_not_drift():
@@ -179,6 +189,13 @@ def test_a_built_in_cases_count_of_elements_is_left_out_but_a_users_is_kept():
     assert admitted(fem_convect.load("busse-1a", VORONOI))[0]["mesh.resolution"] is None
     own = plain({"mesh.resolution": 20}).with_settings(VORONOI)
     assert admitted(own)[0]["mesh.resolution"] == 20
+
+
+def test_the_fields_of_a_shell_keep_its_layers_level():
+    settings = SHELL | IRREGULAR | {"domain.wedge": 90, "initial.amplitude": 0}
+    fields = built(settings, 6).fields()
+    exact = INNER * (OUTER / np.linalg.norm(fields.points, axis=1) - 1)
+    assert fields.values["temperature"] == pytest.approx(exact, abs=1e-9)
 
 
 def test_a_wedge_gives_what_its_whole_shell_does():

@@ -20,6 +20,7 @@ def _least_resolution(settings: Settings) -> int:
     viscosity, physics = settings.viscosity, settings.physics
     softening = viscosity.temperature_contrast ** (1 - viscosity.reference_temperature)
     vigour = physics.rayleigh * max(softening, 1) * max(physics.internal_heating / 4, 1)
+    vigour /= min(physics.prandtl, 1) ** 1.5  # the speed goes as Ra^⅔, and Re as that over Pr
     is_uniform = viscosity.law in ("constant", "exponential") and math.isclose(
         viscosity.temperature_contrast, 1
     )

@@ -53,6 +53,10 @@ class Diagram(ABC):
         least = _SLIVER * np.linalg.norm(second - first, axis=1) ** (first.shape[1] - 1)
         return faces.where(np.flatnonzero(faces.area > least))
 
+    def levelled(self, x: Floats) -> Floats:
+        """Where to interpolate, so that a field which varies only with height comes out right."""
+        return x
+
     def interpolation(self, x: Floats) -> sparse.csr_array:
         """From values at the points to those at `x`. It is exact for a linear field."""
         corners, weights = self.weights(x)
@@ -149,6 +153,11 @@ class Projected(Diagram):
         one, opposite = np.nonzero(self._hull.neighbors > np.arange(len(simplices))[:, None])
         pair = simplices[one[:, None], (opposite[:, None] + [1, 2]) % 3]
         return pair, corners[np.array([one, self._hull.neighbors[one, opposite]])]
+
+    def levelled(self, x: Floats) -> Floats:
+        """On the flat facet between the nodes at each place's radius."""
+        shares = self._finder(x / np.linalg.norm(x, axis=1, keepdims=True))[1]
+        return np.asarray(x / shares.sum(axis=1, keepdims=True))
 
     def weights(self, x: Floats) -> tuple[Indices, Floats]:
         radius = np.linalg.norm(x, axis=1)

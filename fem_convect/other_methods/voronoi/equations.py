@@ -23,9 +23,9 @@ from fem_convect.other_methods.voronoi.viscosity import Law
 _AT_REST = 1e-10
 #: The share of a ripple that a fast flow damps. On a regular grid this is Leonard's QUICK.
 _UPWIND = 0.25
-#: What a face adds to it, for its centre's offset over its nodes' distance. The value at such a
-#: centre can feed a ripple, and on a coarse irregular grid the flow would then blow up.
-_SKEWED = 1.5
+#: The value at a centre that is off its nodes' line can feed a ripple faster than it diffuses, and
+#: the flow then blows up. At this Péclet number of that offset, half of the flow goes upwind.
+_SKEWED = 3.0
 #: The drag on a rigid motion that no wall resists, over the mean viscosity.
 _BRAKE = 100.0
 
@@ -44,6 +44,13 @@ class _Terms(NamedTuple):
     warming: Floats = NO_ROWS
     yielding: Floats = NO_ROWS
     carrying: Floats = NO_ROWS
+
+
+class Carriage(NamedTuple):
+    """A flow F carries `centred` × centre − `damping` × ripple + (F − `centred`) × upwind node."""
+
+    centred: Floats
+    damping: Floats
 
 
 class Equations:
@@ -123,31 +130,32 @@ class Balance:
         self.stiffness = grid.around @ (self.viscosity * grid.area / grid.distance)
 
     @functools.cached_property
-    def dampings(self) -> list[tuple[Floats, Floats]]:
-        """Of the ripples of momentum and heat, each with its derivative by the flow."""
+    def carriages(self) -> list[tuple[Carriage, Carriage]]:
+        """Of momentum and of heat, each with its derivative by the flow."""
         grid, flow, found = self.grid, self.flow, []
-        length = _UPWIND * grid.distance + _SKEWED * grid.offset
-        conductance = 2 * grid.area / grid.distance
+        length, conductance = _UPWIND * grid.distance, 2 * grid.area / grid.distance
         for factor in (self.equations.inertia, 1.0):
             if not factor:
-                found.append((0 * flow, 0 * flow))
+                found.append((none := Carriage(0 * flow, 0 * flow), none))
                 continue
-            squares = flow**2 + (conductance / factor) ** 2  # so that a slow flow has none
-            share = length * flow / np.sqrt(squares)
-            found.append((share * flow, share * (2 - flow**2 / squares)))
+            squares = flow**2 + (conductance / factor) ** 2  # so that a slow flow has no damping
+            kept = 1 / (1 + np.square(factor * flow * grid.offset / (_SKEWED * grid.area)) ** 2)
+            share, lost = kept * length * flow / np.sqrt(squares), 4 * (1 - kept)
+            slope = Carriage(kept * (1 - lost), share * (2 - flow**2 / squares - lost))
+            found.append((Carriage(kept * flow, share * flow), slope))
         return found
 
     @functools.cached_property
     def _frozen(self) -> Floats:
-        dampings = (each[0] for each in self.dampings)
-        return np.column_stack([self.viscosity, self.leak, self.flow, *dampings])
+        (momentum, _), (heat, _) = self.carriages
+        return np.column_stack([self.viscosity, self.leak, self.flow, *momentum, *heat])
 
     def fluxes(self, values: Floats, terms: _Terms | None = None) -> Floats:
         """Through each face, at this state's viscosities and flows."""
         grid, equations = self.grid, self.equations
         fluxes = np.empty((len(grid.area), 5))
         given = equations.shapes, values, equations.inertia, self._frozen, *(terms or _Terms())
-        grid.run(kernels.cross_faces, grid.near, grid.wide, *given, fluxes)
+        grid.run(kernels.cross_faces, grid.near, grid.wide, grid.pair, *given, fluxes)
         return fluxes
 
     def summed(self, fluxes: Floats, values: Floats, storing: Floats, own: Floats) -> Floats:
@@ -206,9 +214,16 @@ class Tangent:
             self._dual = balance.direction if dual is None else dual
             columns = effects(by_strain, self._dual, balance.strain_rate)
             yielding = np.column_stack([*columns, balance.direction])
-        (_, of_momentum), (_, of_heat) = balance.dampings
-        momentum = balance.middles[:, :3] - of_momentum[:, None] * ripples[:, :3]
-        heat = balance.temperature - of_heat * ripples[:, TEMPERATURE]
+        upwind = balance.values[np.where(balance.flow > 0, *grid.pair.T)]
+
+        def carried(slope: Carriage, columns: slice) -> Floats:
+            centred, damping = (each[:, None] for each in slope)
+            central = centred * balance.middles[:, columns] - damping * ripples[:, columns]
+            return np.asarray(central + (1 - centred) * upwind[:, columns])
+
+        (_, of_momentum), (_, of_heat) = balance.carriages
+        momentum = carried(of_momentum, slice(3))
+        heat = carried(of_heat, slice(TEMPERATURE, TEMPERATURE + 1))
         tables = warming, yielding, np.column_stack([momentum, heat])
         self._terms = _Terms(*map(np.ascontiguousarray, tables))
         self._storing = balance.rate.factor * grid.volume - grid.outflow @ balance.flow

@@ -42,6 +42,7 @@ class Grid:
     def __init__(self, domain: Domain, mesh: Mesh, resolution: int, comm: MPI.Intracomm) -> None:
         self.domain, self.resolution, self.comm = domain, resolution, comm
         self.diagram = diagram_of(domain, mesh, resolution)
+        self._is_irregular = mesh.points != "regular"
         points, d = self.diagram.points, domain.dimension
         self.width = d + 2
         is_node = domain.is_inside(points)
@@ -99,8 +100,12 @@ class Grid:
         mine = np.flatnonzero(is_own.any(axis=1))
         self.area, self.centre, self.distance = faces.area[mine], faces.centre[mine], distance[mine]
         self.normal: Floats = step[mine] / self.distance[:, None]
-        #: How far each face's centre lies off the line between its nodes.
-        self.offset = np.linalg.norm(self.centre - points[faces.pair[mine]].mean(axis=1), axis=1)
+        self.pair = faces.pair[mine]
+        off = np.linalg.norm(faces.centre - points[faces.pair].mean(axis=1), axis=1)
+        usual = over_cells(faces.area * off) / over_cells(faces.area)
+        #: How far the face's centre lies off its nodes' line, or its cells' faces do on average.
+        #: On regular points that varies smoothly, and does no harm.
+        self.offset = np.maximum(off[mine], usual[cells[mine]].max(axis=1)) * self._is_irregular
         self.mirror, self.cells = mirror[mine], cells[mine]
         self.is_open = self.mirror == INSIDE
         #: Whether the face is a piece of a wall itself, between a node and its own image.
@@ -181,14 +186,15 @@ class Grid:
         """Numbers the points that the stencils read, and the nodes whose values those hold."""
         stencils = [packed(each) for each in (near, wide, pushing)]
         is_read = np.zeros(len(self.diagram.points), dtype=bool)
-        for each in stencils:
-            is_read[each.points] = True
+        for points in (self.pair, *(each.points for each in stencils)):
+            is_read[points] = True
         read, renumbered = np.flatnonzero(is_read), (np.cumsum(is_read) - 1).astype(np.uint32)
         #: On each face, the value at its centre and the gradient; and the two ripples. In each
         #: cell, the volume times a field's gradient, and times the field times `up`.
         self.near, self.wide, self.pushing = (
             each._replace(points=renumbered[each.points]) for each in stencils
         )
+        self.pair = renumbered[self.pair]
         self.leaving = packed([self.outflow])
         #: The nodes that this rank reads, and where its own are among them.
         self.needed = np.union1d(self._source[read], np.arange(self.own.start, self.own.stop))
@@ -256,7 +262,7 @@ class Grid:
 
     def interpolation(self, x: Floats) -> tuple[Matrix, Floats]:
         """The matrix from all ranks' unknowns to those at `x`, and what walls add to T there."""
-        weights, d = self.diagram.interpolation(x), self.domain.dimension
+        weights, d = self.diagram.interpolation(self.diagram.levelled(x)), self.domain.dimension
         read, count = np.unique(weights.indices), len(self.nodes) * self.width
         blocks = np.zeros((len(read), self.width, self.width))
         blocks[:, :d, :d], blocks[:, d, d] = self._turn(read), 1

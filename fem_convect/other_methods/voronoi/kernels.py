@@ -125,6 +125,7 @@ def read_faces(
 def cross_faces(
     near: Stencil,
     wide: Stencil,
+    pairs: Numbers,
     shapes: Floats,
     values: Floats,
     inertia: float,
@@ -136,10 +137,10 @@ def cross_faces(
 ) -> None:
     """Fills `fluxes` with the momentum, mass and heat that leave each face's first cell.
 
-    `frozen` holds the viscosity, the leak, the flow, and the dampings of momentum and heat. The
-    next three may have no rows. `warming` holds the momentum and mass for a unit of temperature,
-    and `yielding` those for a unit of |ε̇|, and then ε̇/|ε̇|. `carrying` holds the momentum and
-    heat for a unit of flow.
+    `frozen` holds the viscosity, the leak, the flow, and a `Carriage` each for momentum and heat.
+    The next three may have no rows. `warming` holds the momentum and mass for a unit of
+    temperature, and `yielding` those for a unit of |ε̇|, and then ε̇/|ε̇|. `carrying` holds the
+    momentum and heat for a unit of flow.
     """
     for face in shared_range(len(fluxes)):
         velocity, temperature, (x, y, z), slope = _at_centre(near, values, face)
@@ -151,10 +152,16 @@ def cross_faces(
         if shapes[face, _SLIPS]:
             traction = _plus(_ZERO, _dot(traction, normal), normal)
         momentum = _plus(_ZERO, -2 * area * viscosity, traction)
-        momentum = _plus(momentum, inertia * flow, velocity)
-        momentum = _plus(momentum, -inertia * frozen[face, 3], rough_velocity)
+        upwind = pairs[face, 0] if flow > 0 else pairs[face, 1]
+        if inertia:
+            centred, damping = frozen[face, 3], frozen[face, 4]
+            momentum = _plus(momentum, inertia * centred, velocity)
+            momentum = _plus(momentum, -inertia * damping, rough_velocity)
+            momentum = _plus(momentum, inertia * (flow - centred), _vector(values, upwind, 0))
         mass = shapes[face, _OPEN_AREA] * _dot(velocity, normal) - leak * rough_pressure
-        heat = flow * temperature - frozen[face, 4] * rough_temperature - area * _dot(slope, normal)
+        centred, damping = frozen[face, 5], frozen[face, 6]
+        heat = centred * temperature - damping * rough_temperature - area * _dot(slope, normal)
+        heat += (flow - centred) * values[upwind, TEMPERATURE]
 
         if len(warming):
             momentum = _plus(momentum, temperature, _vector(warming, face, 0))

@@ -17,8 +17,10 @@ from fem_convect.other_methods.voronoi.guides import Blocks, Factors, Guide, Two
 
 #: The most unknowns in 3-D for which factors take over from a multigrid that has stalled.
 _AFFORDABLE = 60_000
-#: A solve of so many iterations calls for a coarse grid.
+#: A solve of so many iterations calls for a trial of the coarse grid.
 _SLOW = 50
+#: The work of an iteration with the coarse grid, over that without.
+_TWO_GRIDS = 2.0
 #: The most of a grid's unknowns that its coarse grid may have, as a share and as a number.
 _COARSE_SHARE, _COARSE_UNKNOWNS = 1 / 16, 12_000
 
@@ -44,7 +46,10 @@ class LinearSolver:
         self.iterations = self.builds = 0
         self._guide: Guide | None = None
         self._coarse: Equations | None = None
-        self._wasted, self._fresh_pace, self._is_slow = 0.0, 0.0, False
+        self._wasted, self._fresh_pace = 0.0, 0.0
+        #: Of each iterative guide's last fresh solve. A coarse grid can do more harm than good,
+        #: where it misses a thin lid or a pattern that is free to drift.
+        self._work: dict[type, float] = {}
         self._product, self._guiding = _Shell(), _Shell()
         size = len(grid.x) * grid.width, None
         self._matrix = PETSc.Mat().createPython((size, size), self._product, grid.comm)
@@ -77,26 +82,35 @@ class LinearSolver:
         if is_fresh:
             self._wasted, self._fresh_pace = 0.0, count / digits
         self._wasted += max(0, count - self._fresh_pace * digits - 1)
-        if has_slowed := is_fresh and count > _SLOW and not self._is_slow:
-            self._is_slow = True
-            self._wasted = np.inf if isinstance(guide, Blocks) else 0.0
-        if self._ksp.getConvergedReason() > 0:
+        has_converged, has_rival = self._ksp.getConvergedReason() > 0, False
+        if is_fresh and not self.is_direct:
+            work = count * (_TWO_GRIDS if isinstance(guide, TwoGrids) else 1)
+            self._work[type(guide)] = work if has_converged else np.inf
+            has_rival = self._wants_two_grids(tangent) != isinstance(guide, TwoGrids)
+            self._wasted = np.inf if has_rival else 0.0
+        if has_converged:
             return np.array(found.array)
         self.forget()
-        is_fresh &= not has_slowed
+        is_fresh &= not has_rival
         is_small = len(self._grid.nodes) * self._grid.width <= _AFFORDABLE
         if is_fresh and (self.is_direct or self._choice != "auto" or not is_small):
             return None
         self.is_direct |= is_fresh
         return self(tangent, residual, weights, tolerance)
 
+    def _wants_two_grids(self, tangent: Tangent) -> bool:
+        """A steady solve tries them first, and a step only once it is slow without."""
+        untried = 0 if tangent.balance.rate.factor else _TWO_GRIDS * TwoGrids.patience
+        if self._work.get(Blocks, untried) <= self._work.get(TwoGrids, _SLOW):
+            return False
+        self._coarse = self._coarse or self._coarsened()
+        return self._coarse is not None
+
     def _new_guide(self, tangent: Tangent) -> Guide:
         if self.is_direct:
             return Factors(tangent)
-        if self._is_slow or not tangent.balance.rate.factor:
-            self._coarse = self._coarse or self._coarsened()
-            if self._coarse:
-                return TwoGrids(tangent, self._coarse)
+        if self._wants_two_grids(tangent) and self._coarse:
+            return TwoGrids(tangent, self._coarse)
         return Blocks(tangent)
 
     def _coarsened(self) -> Equations | None:
