@@ -34,10 +34,11 @@ def _least_resolution(settings: Settings) -> int:
 
 
 def settling_resolution(settings: Settings) -> int:
-    """That of the first march. With 8 cells, a 3-D box loses Busse's bimodal flow to rolls."""
-    cells = _least_resolution(settings)
-    is_3d_box = settings.domain.shape == "box" and dimension_of(settings) == 3
-    return cells * 3 // 2 if is_3d_box else cells
+    """That of the first march, which chooses the pattern.
+
+    With 8 cells, a box loses Busse's bimodal flow, and a shell can lose the tetrahedral one.
+    """
+    return _least_resolution(settings) + 4 * (dimension_of(settings) == 3)
 
 
 def resolutions(settings: Settings) -> tuple[int, int, int]:
