@@ -228,6 +228,18 @@ def test_a_steady_states_error_covers_its_distance_from_other_codes(
     assert not (tmp_path / "stages").exists()
 
 
+def test_a_solved_steady_state_ends_its_coarse_series_and_holds_when_marched_on(tmp_path):
+    settings = ALONE | {"study.kind": "transient", "mesh.coarsest": 8, "mesh.resolution": 14}
+    solved = solve("blankenbach-1a", tmp_path, settings)
+    series, numbers = solved.table("timeseries"), headline(solved.diagnostics)
+    assert list(series["resolution"][[0, -2, -1]]) == [8, 8, 14]
+    assert [series[name][-1] for name in HEADLINE] == pytest.approx(numbers, rel=1e-12)
+    later = settings | {"study.end_time": float(series["time"][-1]) + 0.01}
+    marched_on = solve("blankenbach-1a", tmp_path, later, resume=True).summary
+    assert marched_on["method_details"]["steps"] > 5
+    assert headline(marched_on["final"]) == pytest.approx(numbers, rel=1e-6)
+
+
 def test_the_grids_of_one_problem_share_one_coarse_march(tmp_path, monkeypatch):
     started, start = [], Voronoi.start
 
@@ -247,7 +259,7 @@ def test_a_coarse_grid_that_does_not_settle_is_followed_by_one_between(tmp_path,
 
     def noted(self, coarser, is_steady):
         adopted.append((coarser.grid.resolution, self.grid.resolution))
-        adopt(self, coarser, is_steady)
+        return adopt(self, coarser, is_steady)
 
     monkeypatch.setattr(Voronoi, "adopt", noted)
     settings = {"mesh.coarsest": 4, "mesh.resolution": 12, "time.max_steps": 5}

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import shutil
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -43,6 +44,8 @@ class _March:
         self.resolution, self.series = resolution, SeriesFile(job.folder / SERIES)
         self.rows = self.snapshots = self.judged = 0
         self.bounds = [0.0, 1.0]
+        #: Whether the state is a steady one that was solved for, after a coarser march.
+        self.is_solved = False
         self.latest: dict[str, float] = {}
         self._team, self._pace = Team(comm), Pace()
         self._saved_at, self._seconds = time.monotonic(), -time.perf_counter()
@@ -68,9 +71,14 @@ class _March:
         saved = self.first(lambda: storing.load(part.folder))
         assert saved
         with contextlib.closing(job.method.build(case, each, MPI.COMM_SELF)) as coarse:
+            coarse.time = saved.progress["time"]
             coarse.restore(saved.state)
-            self.solver.adopt(coarse, is_steady)
+            self.is_solved = self.solver.adopt(coarse, is_steady)
         self.bounds = saved.progress["bounds"]
+        if self.is_solved:  # the series is that march's, with this grid's state for its last row
+            self.rows = saved.progress["rows"] - 1
+            self.first(lambda: shutil.copyfile(part.folder / SERIES, job.folder / SERIES))
+            self.first(lambda: self.series.rewind(self.rows))
         return True
 
     def _start(self) -> None:
@@ -90,6 +98,7 @@ class _March:
             self.rows, self.judged = progress["rows"], progress["judged"]
             self.snapshots, self.bounds = progress["snapshots"], progress["bounds"]
             self._seconds += progress["seconds"]
+            self.is_solved = progress.get("is_solved", False) and not self.case["study.end_time"]
             solver.restore(saved.state)
             if not self.job.served:  # a shared march may be long finished
                 self.job.say(f"going on from t = {solver.time:.5g}")
@@ -100,8 +109,9 @@ class _March:
                 self._start()
             self.record()
             self.snapshot()
-        for text in solver.warnings():  # what is known already should not wait for the end
-            self.job.say(f"warning: {text}")
+        if not self.is_solved:
+            for text in solver.warnings():  # what is known already should not wait for the end
+                self.job.say(f"warning: {text}")
         self._pace.restart(solver.time)
 
     def record(self) -> None:
@@ -130,7 +140,8 @@ class _March:
         solver, folder = self.solver, self.job.folder
         state, fields = solver.state(), solver.fields()
         progress = {"time": solver.time, "steps": solver.steps, "seconds": self.seconds}
-        progress |= {key: getattr(self, key) for key in ("rows", "judged", "snapshots", "bounds")}
+        for key in ("rows", "judged", "snapshots", "bounds", "is_solved"):
+            progress[key] = getattr(self, key)
 
         def write() -> None:
             assert fields
@@ -160,6 +171,8 @@ class _March:
 
     def verdict(self) -> Regime | None:
         case, end = self.case, self.case["study.end_time"]
+        if self.is_solved:
+            return Regime("steady", self.solver.time, self.solver.time)
         is_last = self.solver.time >= end if end else self.rows > case["time.max_steps"]
         if not is_last and (
             end or self.rows < max(self.judged * (1 + _GROWTH), self.judged + _ROWS)

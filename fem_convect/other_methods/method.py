@@ -64,10 +64,11 @@ class Solver(ABC):
         The solver imposes the walls' own temperatures.
         """
 
-    def adopt(self, coarser: Self, is_steady: bool) -> None:
+    def adopt(self, coarser: Self, is_steady: bool) -> bool:
         """In place of `start`, for a method with a `coarsest`: go on from that one's state.
 
-        Each rank has the whole of `coarser` to itself.
+        Each rank has the whole of `coarser` to itself. The answer is whether its steady state
+        was solved for on this grid. If so, `time` is that of `coarser`, and no march follows.
         """
         raise NotImplementedError
 

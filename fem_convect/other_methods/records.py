@@ -26,10 +26,8 @@ from fem_convect.version import __version__
 _ALWAYS_FREE = ("time.checkpoint_interval", "time.wall_limit", "solver.ranks")
 # What may change when one state is resumed. In a study of many, the finished ones would be stale.
 _FREE: tuple[str, ...] = (*_ALWAYS_FREE, "time.max_steps", "time.snapshot_interval")
-_FREE += tuple(
-    f"study.{key}"
-    for key in ("kind", "end_time", "average_from", "cycles", "mean_tolerance", "mesh_error")
-)
+_FREE += tuple(f"study.{key}" for key in ("kind", "end_time", "average_from", "coarse_start"))
+_FREE += tuple(f"study.{key}" for key in ("cycles", "mean_tolerance", "mesh_error"))
 
 
 def _fingerprint(case: Case) -> str:

@@ -186,8 +186,9 @@ class Grid:
         """Numbers the points that the stencils read, and the nodes whose values those hold."""
         stencils = [packed(each) for each in (near, wide, pushing)]
         is_read = np.zeros(len(self.diagram.points), dtype=bool)
-        for points in (self.pair, *(each.points for each in stencils)):
-            is_read[points] = True
+        is_read[self.pair] = True
+        for each in stencils:
+            is_read[each.points] = True
         read, renumbered = np.flatnonzero(is_read), (np.cumsum(is_read) - 1).astype(np.uint32)
         #: On each face, the value at its centre and the gradient; and the two ripples. In each
         #: cell, the volume times a field's gradient, and times the field times `up`.

@@ -34,8 +34,6 @@ _PATIENCE = 20
 _STILL = 1e-3
 #: A coarse grid whose Nusselt number is off by this part may be wrong about stability too.
 _DOUBTFUL = 0.05
-#: The time between the rows of a steady state.
-_AT_EASE = 0.05
 #: A temperature of so many times what the walls, the start and the heating allow has blown up.
 _RUNAWAY = 3.0
 
@@ -82,7 +80,7 @@ class Voronoi(Solver):
             self._newton.linear.forget()
         self._stepper.begin(w, self.time)
 
-    def adopt(self, coarser: Solver, is_steady: bool) -> None:
+    def adopt(self, coarser: Solver, is_steady: bool) -> bool:
         """Starts from another grid's state. Newton's method solves for a steady one again."""
         assert isinstance(coarser, Voronoi)
         numbers = coarser.measure()
@@ -90,8 +88,10 @@ class Voronoi(Solver):
             self.start(initial_temperature(self._case, self.points))
         elif is_steady and self._refine(coarser, _SOLVED):
             self._seen_stable = [coarser.grid.resolution, numbers["nusselt_top"]]
+            self.time = self._stepper.times[0] = coarser.time
         else:
             self._begin(self._sampled(coarser))
+        return bool(self._seen_stable)
 
     def _sampled(self, other: "Voronoi") -> Floats:
         values = other.grid.sample(other.grid.whole(other.balance.w), self.points)
@@ -118,10 +118,7 @@ class Voronoi(Solver):
         return True
 
     def advance(self, until: float) -> None:
-        if self._seen_stable:  # a steady state solves every step
-            self.time = self._stepper.times[0] = min(self.time + _AT_EASE, until)
-            return
-        grid, crossing = self.grid, math.inf
+        grid, crossing, self._seen_stable = self.grid, math.inf, []
         if self._settings.time.courant:
             fastest = np.abs(self.balance.flow / (grid.area * grid.distance)).max()
             crossing = 1 / max(*grid.comm.allgather(float(fastest)), 1e-300)
