@@ -4,7 +4,6 @@ import tempfile
 from pathlib import Path
 
 import fem_convect  # isort: skip  (it caps the threads of BLAS, so it comes before NumPy)
-import h5py  # noqa: F401  (it must be loaded before DOLFINx)
 import numpy as np
 from measuring import main, show, timed
 from mpi4py import MPI

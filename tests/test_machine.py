@@ -166,6 +166,22 @@ attempt({"solver.ranks": "all"})
 """
 
 
+AFTER_NUMBA = """
+import sys
+from mpi4py import MPI
+import dolfinx.fem.petsc, numba
+import fem_convect
+case = fem_convect.load("blankenbach-1a", {"mesh.resolution": 6})
+print(fem_convect.run(case, sys.argv[1], quiet=True).mesh()["temperature"].max())
+"""
+
+
+def test_a_program_may_load_dolfinx_with_numba_first(tmp_path):
+    done = python(AFTER_NUMBA, tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert float(done.stdout) == pytest.approx(1)
+
+
 def test_ranks_raise_together_if_they_can_and_one_that_fails_alone_ends_the_job(tmp_path):
     done = python(ON_TWO_RANKS, tmp_path, ranks=2)
     caught = [json.loads(line) for line in done.stdout.splitlines()]

@@ -1,6 +1,5 @@
 """Curves of bifurcations over two parameters, and the regions between them."""
 
-import h5py  # noqa: F401  (it must be loaded before DOLFINx)
 import numpy as np
 import pytest
 from building import cli, plain, sets, solve, summary_of

@@ -7,12 +7,12 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 from mpi4py import MPI
 
 from fem_convect.case.case import from_toml
 from fem_convect.errors import CaseError
+from fem_convect.hdf5 import h5py
 from fem_convect.model.geometry import Level, block
 from fem_convect.model.shapes import geometry_of
 from fem_convect.model.state import Particles, State

@@ -9,11 +9,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from fem_convect.hdf5 import h5py
 from fem_convect.output.streaming import SharedFile, write_rows
 
 #: A dataset's shape, type and checksum, as JSON holds them.

@@ -9,7 +9,6 @@ import tomllib
 from pathlib import Path, PurePath
 from typing import Any
 
-import h5py
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
@@ -18,6 +17,7 @@ from fem_convect.case.meshes.shapes import SHAPES, Block
 from fem_convect.case.meshfile import MeshFile, read_mesh
 from fem_convect.case.schema import Domain
 from fem_convect.errors import CaseError
+from fem_convect.hdf5 import h5py
 from fem_convect.model.geometry import Level, block
 from fem_convect.model.state import State
 from fem_convect.model.unknowns import TEMPERATURE, column

@@ -14,11 +14,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from fem_convect.hdf5 import h5py
 from fem_convect.output.atomic import atomically, partial_of
 from fem_convect.ranks import together
 

@@ -53,7 +53,7 @@ def times(path: Path) -> Floats:
 
 def frame(path: Path, index: int = 0) -> Frame:
     """One frame, by plain h5py, which is much quicker to import than VTK."""
-    import h5py
+    from fem_convect.hdf5 import h5py
 
     def data(element: ElementTree.Element) -> Any:
         file, _, name = str(element[0].text).partition(":")

@@ -63,6 +63,9 @@ def _why_none(key: str, survey: Survey) -> str:
 
 def _summary(tracer: Tracer, survey: Survey, found: Bifurcation) -> Summary:
     run, key, reported = tracer.run, tracer.key, found.summary
+    birth = {}
+    if found.crossing.frequency:
+        birth["criticality"] = criticality(tracer, survey.trace.stretch, found)
     doubt = survey.doubt
     if found.error is None:
         doubt = f"only {survey.trace.level} has it, so it may be no more than that mesh's"
@@ -74,9 +77,6 @@ def _summary(tracer: Tracer, survey: Survey, found: Bifurcation) -> Summary:
     edge, backward = found.rows[0][key], reversed(survey.trace.rows[:-1])
     rows = itertools.dropwhile(lambda row: (row[key] - edge) * (found.value - edge) >= 0, backward)
     run.tabulate("onset.csv", [*list(rows)[::-1], *found.rows])
-    birth = {}
-    if found.crossing.frequency:
-        birth["criticality"] = criticality(tracer, survey.trace.stretch, found)
     return {
         "parameter": key,
         "critical_value": found.value,
