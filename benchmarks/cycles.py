@@ -90,7 +90,7 @@ def case5b() -> None:
 def ends() -> None:
     """Marches 0.005 either side of each fold of case 5b's cycle. It is slow to die beyond one."""
     found = timed("case5b-branches").summary["periodic_range"]
-    for fold, outward, end in zip(found, (-1, 1), (3.0, 2.0), strict=True):
+    for fold, outward, end in zip(found, (-1, 1), (4.0, 2.0), strict=True):
         either_side(fold, outward, end)
 
 
