@@ -240,6 +240,22 @@ def test_a_solved_steady_state_ends_its_coarse_series_and_holds_when_marched_on(
     assert headline(marched_on["final"]) == pytest.approx(numbers, rel=1e-6)
 
 
+def test_a_refinement_that_strays_is_relaxed_and_tried_again(monkeypatch):
+    coarse, settle, tries = marched({}, 8, 1.0), Voronoi.settle, []
+    direct, relaxed = (Voronoi(plain(VORONOI), 14, MPI.COMM_SELF) for _ in range(2))
+    assert direct.adopt(coarse, is_steady=True)
+
+    def failing_at_first(self, guess, *limits):
+        tries.append(guess)
+        return len(tries) > 1 and settle(self, guess, *limits)
+
+    monkeypatch.setattr(Voronoi, "settle", failing_at_first)
+    assert relaxed.adopt(coarse, is_steady=True)
+    assert relaxed.measure() == pytest.approx(direct.measure(), rel=1e-6)
+    first, second = (np.std((guess - direct.balance.w)[3::4]) for guess in tries)
+    assert second < first / 2
+
+
 def test_the_grids_of_one_problem_share_one_coarse_march(tmp_path, monkeypatch):
     started, start = [], Voronoi.start
 

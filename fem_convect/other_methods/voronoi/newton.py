@@ -13,6 +13,8 @@ from fem_convect.other_methods.voronoi.linear import LinearSolver
 _LARGEST_CHANGE = 0.25
 #: What each linear solve may leave of its residual.
 _FORCING = 0.01
+#: The same for the first toward a steady state, whose residual is mostly a coarser grid's kinks.
+_FIRST_FORCING = 1e-4
 
 
 class Newton:
@@ -52,7 +54,8 @@ class Newton:
                 dual = np.zeros_like(balance.strain)
             tangent = Tangent(balance, dual)
             self.iterations += 1
-            if (change := self.linear(tangent, residual, weights, _FORCING)) is None:
+            forcing = _FORCING if count or rate.factor else _FIRST_FORCING
+            if (change := self.linear(tangent, residual, weights, forcing)) is None:
                 return None
             largest = max(grid.comm.allgather(np.abs(change[grid.width - 1 :: grid.width]).max()))
             change *= _LARGEST_CHANGE / max(largest, _LARGEST_CHANGE)

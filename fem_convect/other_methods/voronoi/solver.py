@@ -30,6 +30,8 @@ _STRAY = 0.05
 _SOLVED, _ON_THE_WAY = 1e-7, 1e-3
 #: The iterations after which a march must find the steady state instead.
 _PATIENCE = 20
+#: The lengths of the steps that relax a guess, over the time in which the flow crosses the layer.
+_RELAXING = (0.1, 0.4, 1.6)
 #: A slower flow than this, in units of κ/D, has died.
 _STILL = 1e-3
 #: A coarse grid whose Nusselt number is off by this part may be wrong about stability too.
@@ -100,12 +102,26 @@ class Voronoi(Solver):
 
     def _refine(self, coarser: "Voronoi", tolerance: float) -> bool:
         if self.grid.resolution <= _LEAP * coarser.grid.resolution:
-            return self.settle(self._sampled(coarser), tolerance, _STRAY)
+            return self._settle_near(self._sampled(coarser), tolerance)
         between = Voronoi(self._case, round(self.grid.resolution / 2), self.grid.comm)
         is_found = between._refine(coarser, _ON_THE_WAY)
         guess = self._sampled(between) if is_found else None
         between.close()
-        return guess is not None and self.settle(guess, tolerance, _STRAY)
+        return guess is not None and self._settle_near(guess, tolerance)
+
+    def _settle_near(self, guess: Floats, tolerance: float) -> bool:
+        """If Newton's method strays, a few long implicit steps bring the guess closer first."""
+        if self.settle(guess, tolerance, _STRAY):
+            return True
+        speed, relaxed = max(self._newton.rms(guess)[0], 1), guess
+        for transits in _RELAXING:
+            rate = Rate(speed / transits, relaxed)
+            if (w := self._newton(relaxed, rate, _ON_THE_WAY, _PATIENCE, is_near=False)) is None:
+                return False
+            relaxed = w
+            self._newton.linear.forget()
+        reach = _STRAY - self._newton.rms(relaxed - guess)[1]
+        return self.settle(relaxed, tolerance, reach)
 
     def settle(self, guess: Floats, tolerance: float = _SOLVED, reach: float = math.inf) -> bool:
         """Takes the steady state near a guess, if there is one within reach in rms temperature."""
