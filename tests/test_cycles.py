@@ -28,6 +28,9 @@ from fem_convect.solvers.stepping import Stepper
 
 # One cell that is heated from inside. On this mesh it swings from Ra 1.39e5, and doubles at 2e5.
 HEATED = fem_convect.load("blankenbach-3-start", {"mesh.resolution": 4, "mesh.degree": 4})
+SALT = {"initial": "depth", "rayleigh": 2000, "diffusivity": 0.3, "top": 0, "bottom": 1}
+SALTY = {"domain.size": [1.4, 1], "physics.rayleigh": 3000, "composition.salt": SALT}
+SALTY |= {"mesh.degree": 3, "mesh.resolution": 4}
 TRUE_STEPS = {"time.tolerance": 2e-8, "time.scheme": "coupled"}
 
 
@@ -197,15 +200,35 @@ def test_marches_on_each_side_of_a_period_doubling_bear_it_out(born, tmp_path):
 
 def test_a_flow_that_reverses_has_twice_the_period_of_its_speed(tmp_path):
     """Salt that diffuses slowly makes a cell turn one way and then the other."""
-    salt = {"initial": "depth", "rayleigh": 2000, "diffusivity": 0.3, "top": 0, "bottom": 1}
-    settings = {"domain.size": [1.4, 1], "physics.rayleigh": 3000, "composition.salt": salt}
-    case = plain(settings | {"mesh.degree": 3, "mesh.resolution": 4, "initial.amplitude": 0.1})
+    case = plain(SALTY | {"initial.amplitude": 0.1})
     solved = solve(case, tmp_path / "cycle", {"study.kind": "cycle"}).summary
     assert (solved["stable"], solved["peaks_in_period"]) == (True, 2)
     assert solved["multipliers"][0] == pytest.approx([1, 0], abs=2e-3)
     plainly = solve(case, tmp_path / "march").summary
     assert (plainly["regime"], plainly["confirmed"]) == ("periodic", True)
     assert solved["period"] == pytest.approx(2 * plainly["period"], rel=1e-3)
+
+
+def test_cycles_leave_the_onset_of_double_diffusion_as_theory_says(tmp_path):
+    """Veronis 1965, at infinite Prandtl number."""
+    settings = {"study.kind": "branches", "study.state": "conductive", "study.switch": True}
+    result = solve(plain(SALTY | settings | {"study.range": [2800, 2870]}), tmp_path)
+    (hopf,), cycles = result.summary["bifurcations"], result.table("cycle-branches")
+    waves, k = np.pi**2 * (1 + 1 / 1.4**2), np.pi / 1.4
+    assert hopf["value"] == pytest.approx(2000 + 1.3 * waves**3 / k**2, rel=1e-4)
+    frequency = np.sqrt(0.7 * 2000 * k**2 / waves - 0.3**2 * waves**2)
+    assert cycles["period"][0] == pytest.approx(2 * np.pi / frequency, rel=1e-3)
+    assert hopf["criticality"] == "supercritical"
+    assert cycles["stable"].all()
+    assert result.summary["periodic_range"] == pytest.approx([hopf["value"], 2870])
+
+
+def test_a_hopf_point_that_sheds_two_kinds_of_wave_gets_no_criticality(tmp_path):
+    settings = {"domain.size": [2.8, 1], "boundaries.sides": "periodic", "initial.modes": [[2]]}
+    settings |= {"study.kind": "onset", "study.range": [2800, 2900]}
+    summary = solve(plain(SALTY | settings), tmp_path).summary
+    assert (summary["kind"], summary["criticality"]) == ("hopf", None)
+    assert any("standing and travelling" in text for text in summary["warnings"])
 
 
 @pytest.mark.parametrize(

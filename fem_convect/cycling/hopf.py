@@ -21,7 +21,12 @@ def swing_at(branch: Branch, hopf: Crossing) -> tuple[Crossing, Swing]:
         raise SolveError(f"on {model.level} no mode swings at the Hopf point's frequency")
     value = complex(spectrum.values[found.index].real, found.frequency)
     w = model.layout.vector(found.state)
-    return found, Swing(branch.system, w, value, spectrum.modes[found.index])
+    if (swing := Swing(branch.system, w, value, spectrum.modes[found.index])).is_repeated():
+        raise SolveError(
+            "a symmetry gives its mode a twin, so that standing and travelling waves are born "
+            "together. Mirror walls half a wavelength apart keep the standing one alone"
+        )
+    return found, swing
 
 
 def criticality(tracer: Tracer, stretch: Stretch, hopf: Bifurcation) -> str | None:

@@ -30,6 +30,8 @@ from fem_convect.solvers.orbits.collocation import moved
 _LONGEST_STEP, _MAX_POINTS = 0.06, 150
 # The swing of the first cycle after a Hopf point, and the least first step from any other.
 _FIRST_STEP = 0.004
+# How far from 1 that cycle's multiplier is to be.
+_CLEAR = 1e-3
 # Beyond this multiplier, no flow would stay near a cycle for one round.
 _WILDEST = 100.0
 # A cycle is about to shrink to a point once it has lost all but this part of its greatest swing,
@@ -211,6 +213,8 @@ class CycleTracer:
             trace.end, trace.last = End.RANGE, Site.of(model, here.orbit, here.s, here.tangent)
             return here
         new, taken = arc.after(replace(here, step=min(here.step, longest)), _LONGEST_STEP)
+        if not here.multipliers:
+            new, taken = _clear_of_birth(arc, here, new, taken)
         self._add(trace, branch, gauge, new)
         if trace.halves[1:] and trace.halves[-1] < trace.halves[-2]:  # nor through a doubling
             before, now = np.square(trace.halves[-2:]).tolist()
@@ -240,6 +244,19 @@ class CycleTracer:
         trace.swings.append(point.orbit.swing(branch.model))
         trace.halves.append(point.orbit.unlikeness(branch.model))
         trace.is_complete = trace.is_complete and point.multipliers.is_complete
+
+
+def _clear_of_birth(arc: Arc, born: Point, new: Point, step: float) -> tuple[Point, float]:
+    """Go further out, while rounding could decide the first cycle's stability and its heading."""
+    while step < _LONGEST_STEP and new.step and abs(new.s - born.s) < _STILL:
+        assert new.multipliers
+        if np.abs(new.multipliers.values - 1).min() > _CLEAR:
+            break
+        further, taken = arc.after(replace(born, step=5 * step), _LONGEST_STEP)
+        if taken <= step:
+            break
+        new, step = further, taken
+    return new, step
 
 
 def _between(trace: Trace, model: Model, a: Point, b: Point, step: float) -> None:

@@ -20,6 +20,8 @@ _ANGLES = 2 * np.pi * np.arange(8) / 8
 _AMPLITUDE = 3e-4
 # Over the frequency: how far from the eigenvalue its resonance is measured.
 _DETUNING = 1e-3
+# The square of the sine between two modes that are not one.
+_APART = 1e-3
 _REDUCTION, _MOST_STEPS = 1e-7, 600
 
 
@@ -92,6 +94,19 @@ class Swing:
             np.fft.rfft(np.array(rows) - system.residual(self._w), axis=0)[:3] / len(rows)
         )
 
+    def _resonance(self, load: Complexes) -> Complexes:
+        """The part of M⁻¹ load that the eigenvalue's modes hold."""
+        off = _DETUNING * self.value.imag
+        above, below = (self._response(self.value + each, load) for each in (off, -off))
+        return np.asarray(off * (above - below) / 2)
+
+    def is_repeated(self) -> bool:
+        """Whether a symmetry gives the eigenvalue a second mode."""
+        noise = np.random.default_rng(self._system.model.comm.rank).normal(size=len(self._w))
+        self._mass.add_product(noise, load := np.zeros(len(noise)))
+        other = self._resonance(load.astype(complex))
+        return abs(self._dot(self.mode, other)) ** 2 < (1 - _APART) * self._dot(other, other).real
+
     def feedback(self) -> complex:
         """The coefficient c, for a mode of unit norm."""
         a, mode = _AMPLITUDE, self.mode
@@ -100,6 +115,4 @@ class Swing:
         whole, half = (
             self._harmonics([k * k * mean, k * a * mode, k * k * second])[1] for k in (1, 0.5)
         )
-        cubic, off = (whole - 2 * half) / (0.75 * a**3), _DETUNING * self.value.imag
-        above, below = (self._response(self.value + each, cubic) for each in (off, -off))
-        return -off * self._dot(mode, above - below) / 2
+        return -self._dot(mode, self._resonance((whole - 2 * half) / (0.75 * a**3)))
