@@ -1,11 +1,14 @@
-"""The Voronoi method against Tosi et al., and Hüttig and Stemmer. About two minutes on one core.
+"""The Voronoi method against exact and published solutions. About two minutes on one core.
 
-./run python benchmarks/voronoi.py [tosi] [sequence] [contrast]
+./run python benchmarks/voronoi.py [orders] [tosi] [sequence] [contrast]
 """
 
+import runpy
+from pathlib import Path
 from typing import Any
 
 import fem_convect  # isort: skip  (it caps the threads of BLAS, so it comes before NumPy)
+import numpy as np
 from measuring import main, show, timed
 
 from fem_convect.case.references import references_for
@@ -30,6 +33,30 @@ def against(label: str, case: str, settings: dict[str, Any], source: str, row: s
         off = 100 * abs(found / wanted - 1)
         show(f"{label}: {name} {found:.6g}, % off {wanted:.6g}", off, at_most=1)
     show(f"{label}: seconds", run.seconds)
+
+
+def orders() -> None:
+    """On the tests' manufactured states, with finer grids than they can afford."""
+    made = runpy.run_path(str(Path(__file__).parent.parent / "tests/manufactured.py"))
+    irregular, plane = {"mesh.points": "irregular"}, (12, 24, 48, 96)
+    thinning = {"viscosity.formula": made["THINNING"], "physics.prandtl": 0.3}
+    annulus = {"domain.shape": "annulus", "domain.radius_ratio": 0.55, "domain.wedge": 45}
+    shell = annulus | {"domain.shape": "shell", "domain.wedge": 90}
+    for name, settings, cells in (
+        ("regular box", {}, plane),
+        ("irregular box", irregular, plane),
+        ("the same, with inertia and shear thinning", irregular | thinning, plane),
+        ("irregular annulus", irregular | annulus, plane),
+        ("irregular cube", irregular | {"domain.size": [1, 1, 1]}, (6, 9, 12, 18)),
+        ("icosahedral shell", shell, (4, 8, 16)),
+        ("spiral shell", shell | {"mesh.points": "spiral"}, (4, 8, 16)),
+        ("irregular shell", shell | irregular, (6, 8, 12, 16)),
+    ):
+        errors = [made["errors"](settings, each) for each in cells]
+        velocity, pressure, temperature = -np.polyfit(np.log(cells), np.log(errors), 1)[0]
+        show(f"{name}: order of velocity", velocity, at_least=1.85)
+        show(f"{name}: order of temperature", temperature, at_least=1.85)
+        show(f"{name}: order of pressure", pressure)
 
 
 def tosi() -> None:
@@ -64,4 +91,4 @@ def contrast() -> None:
 
 
 if __name__ == "__main__":
-    main({"tosi": tosi, "sequence": sequence, "contrast": contrast})
+    main({"orders": orders, "tosi": tosi, "sequence": sequence, "contrast": contrast})
