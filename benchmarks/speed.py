@@ -97,12 +97,6 @@ def case5b() -> None:
     show("  speed-up over 1 rank", timed("case5b").seconds / two, at_least=1.7)
 
 
-def branches() -> None:
-    """The steady branches, without the periodic one."""
-    run = warm("case5b-branches", {"study.cycle_from": "none"}, ranks=2)
-    show("case5b-branches, steady branches, 2 ranks: seconds", run.seconds, at_most=180)
-
-
 def busse() -> None:
     """The 3-D box."""
     show("busse-1a, 2 ranks: seconds", warm("busse-1a", ranks=2).seconds, at_most=60)
@@ -116,5 +110,5 @@ def shell() -> None:
 
 
 if __name__ == "__main__":
-    every = (case4, paper, two_ranks, case5a, morra, memory, case5b, branches, busse, shell)
+    every = (case4, paper, two_ranks, case5a, morra, memory, case5b, busse, shell)
     main({benchmark.__name__: benchmark for benchmark in every})

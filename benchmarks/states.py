@@ -27,8 +27,9 @@ def slope() -> None:
         result = fem_convect.run(fem_convect.load("blankenbach-1a", settings), folder, quiet=True)
         (onset,), table = result.summary["bifurcations"], result.table("branches")
     cell = table["branch"] == 2
-    excess = table["physics.rayleigh"][cell] / onset["value"] - 1
-    found = np.polyfit(excess, (table["nusselt_top"][cell] - 1) / excess, 2)[-1]
+    # The table is from a coarser mesh than the bifurcation, so its own onset is fitted too.
+    *_, rise, own = np.polyfit(table["nusselt_top"][cell] - 1, table["physics.rayleigh"][cell], 3)
+    found = own / rise
     print(f"{onset['criticality']} {onset['kind']} at Ra {onset['value']:.4f}, slope {found:.5f}")
     show("  the slope's relative error", abs(found / 2 - 1), at_most=0.01)
 
