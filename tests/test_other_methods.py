@@ -176,4 +176,5 @@ def test_two_ranks_share_a_sweep_and_one_failure_spoils_no_other_point(tmp_path)
     assert cli("morra", *sets(settings | sweep), "--output", tmp_path, ranks=2).returncode == 1
     failed, point, _ = summary_of(tmp_path)["points"]
     assert "time.step" in failed["error"]
-    assert point["diagnostics"] == solve("morra", tmp_path / "alone", settings).diagnostics
+    alone = solve("morra", tmp_path / "alone", settings).diagnostics
+    assert point["diagnostics"] == pytest.approx(alone, rel=1e-13)  # threads sum in another order

@@ -54,7 +54,7 @@ def _flow_lines(axes: Any, mesh: Triangulation, velocity: Floats) -> None:
     speed, shape = np.ma.filled(np.hypot(u, v), 0) / fastest, np.ptp(x) / np.ptp(y)
     u, v = (np.ma.masked_where(speed < _SLOW, each) for each in (u, v))
     density = 0.7 * np.sqrt([min(shape, 8), min(1 / shape, 8)])
-    style = {"color": "white", "arrowsize": 0.7, "linewidth": 0.2 + 0.8 * speed}
+    style = {"color": "deepskyblue", "arrowsize": 0.7, "linewidth": 0.2 + 0.8 * speed}
     axes.streamplot(x, y, u, v, density=density, **style)
 
 
