@@ -223,6 +223,32 @@ def test_cycles_leave_the_onset_of_double_diffusion_as_theory_says(tmp_path):
     assert result.summary["periodic_range"] == pytest.approx([hopf["value"], 2870])
 
 
+@pytest.mark.long
+def test_marches_on_each_side_of_a_torus_point_bear_it_out(tmp_path):
+    """Two swinging cells become stable there, against one cell that swings at its own pace."""
+    case = plain(SALTY | {"domain.size": [2.015, 1]})
+    settings = {"study.kind": "branches", "study.state": "conductive", "study.switch": True}
+    result = solve(case, tmp_path / "branches", settings | {"study.range": [2980, 3040]})
+    *hopfs, torus = result.summary["bifurcations"]
+    assert [each["kind"] for each in (*hopfs, torus)] == ["hopf", "hopf", "torus"]
+
+    for side in (-1, 1):
+        own = case.with_settings({"physics.rayleigh": torus["value"] + 3 * side})
+        start = {"study.kind": "cycle", "initial.modes": [[2]], "initial.amplitude": 0.03}
+        model = model_of(own, 4)
+        w = final_state(model, solve(own, tmp_path / str(side), start))
+        x, y = model.layout.x.T[:2]
+        one_cell = np.cos(np.pi * x / 2.015) * np.sin(np.pi * y)
+        w[model.layout.temperature] += 1e-4 * one_cell
+        history, rows = History([0.0], [w]), []
+        stepper = Stepper(System(model), history, settings_of(own.with_settings(TRUE_STEPS)).time)
+        while history.times[0] < 12:
+            stepper.advance()
+            rows.append((history.times[0], history.values[0][model.layout.temperature] @ one_cell))
+        when, heights = regime.peaks(*np.transpose(rows))
+        assert np.sign(np.polyfit(when[3:], np.log(heights[3:]), 1)[0]) == -side
+
+
 def test_a_hopf_point_that_sheds_two_kinds_of_wave_gets_no_criticality(tmp_path):
     settings = {"domain.size": [2.8, 1], "boundaries.sides": "periodic", "initial.modes": [[2]]}
     settings |= {"study.kind": "onset", "study.range": [2800, 2900]}
