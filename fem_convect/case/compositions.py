@@ -8,7 +8,10 @@ from fem_convect.case.schema import Composition, Settings
 from fem_convect.case.walls import every_wall
 
 # Those of the other fields and of the mesh in a result, and of a law's other arguments.
-_TAKEN = ("velocity", "pressure", "viscosity", "stress", "rms_velocity", "points", "cells", "time")
+_TAKEN = (
+    *("velocity", "pressure", "viscosity", "stress", "rms_velocity", "points", "cells", "time"),
+    "speed",  # its drift of mass would take the name of a pattern's drift_speed
+)
 
 
 def check(settings: Settings, merged: Merged) -> None:
