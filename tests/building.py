@@ -12,7 +12,9 @@ from dolfinx import fem
 from mpi4py import MPI
 
 import fem_convect
+from fem_convect import interrupts
 from fem_convect.case.case import from_toml
+from fem_convect.errors import Interrupted
 from fem_convect.model.model import Model
 from fem_convect.model.shapes import geometry_of
 
@@ -77,3 +79,14 @@ def summary_of(folder):
         raise AssertionError(f"{constant} is not strict JSON")
 
     return json.loads((folder / "summary.json").read_text(), parse_constant=refuse)
+
+
+def stop_once_after(monkeypatch, count):
+    """Interrupt a run when it has passed so many chances to stop."""
+    calls = iter(range(1000))
+
+    def stop(comm, can_save=False):
+        if next(calls) == count:
+            raise Interrupted(2)
+
+    monkeypatch.setattr(interrupts, "stop_if_asked", stop)

@@ -2,7 +2,6 @@
 
 import math
 
-import h5py  # noqa: F401  (it must be loaded before DOLFINx)
 import numpy as np
 import pytest
 from building import plain, solve

@@ -2,7 +2,6 @@
 
 import shutil
 
-import h5py  # noqa: F401  (it must be loaded before DOLFINx)
 import pytest
 from building import sets, summary_of
 

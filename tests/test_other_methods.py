@@ -4,16 +4,14 @@ import importlib.util
 import subprocess
 import sys
 
-import h5py  # noqa: F401  (it must be loaded before DOLFINx)
 import numpy as np
 import pytest
-from building import cli, plain, sets, solve, summary_of
+from building import cli, plain, sets, solve, stop_once_after, summary_of
 
 import fem_convect
 from fem_convect import CaseError
 from fem_convect.cli import main
 from fem_convect.errors import Interrupted
-from fem_convect.other_methods import marching
 from fem_convect.post import figures, report
 
 STREAM, LATTICE = BOTH = ("stream-function", "lattice-boltzmann")
@@ -119,13 +117,7 @@ def test_the_folder_opens_like_any_other(tmp_path, monkeypatch):
 def test_a_stopped_run_resumes_to_the_same_digits(method, tmp_path, monkeypatch):
     settings = BRIEF | {"solver.method": method}
     whole = solve("morra", tmp_path / "whole", settings)
-    calls = iter(range(1000))
-
-    def stop_at_the_tenth(comm, can_save=False):
-        if next(calls) == 10:
-            raise Interrupted(2)
-
-    monkeypatch.setattr(marching.interrupts, "stop_if_asked", stop_at_the_tenth)
+    stop_once_after(monkeypatch, 10)
     with pytest.raises(Interrupted):
         solve("morra", tmp_path / "parts", settings)
     assert not fem_convect.open_result(tmp_path / "parts").summary["finished"]

@@ -3,18 +3,16 @@
 import math
 import os
 
-import h5py  # noqa: F401  (it must be loaded before DOLFINx)
 import manufactured
 import numpy as np
 import pytest
-from building import cli, plain, sets, solve, summary_of
+from building import cli, plain, sets, solve, stop_once_after, summary_of
 from mpi4py import MPI
 from scipy.linalg import expm
 
 import fem_convect
 from fem_convect import CaseError, SolveError
 from fem_convect.errors import Interrupted
-from fem_convect.other_methods import marching
 from fem_convect.other_methods.admitting import admitted
 from fem_convect.other_methods.domain import initial_temperature
 from fem_convect.other_methods.voronoi.equations import Balance, Rate, Tangent
@@ -286,13 +284,8 @@ def test_a_coarse_grid_that_does_not_settle_is_followed_by_one_between(tmp_path,
 
 def test_a_stopped_run_resumes(tmp_path, monkeypatch):
     settings = brief(0.02) | IRREGULAR | {"mesh.resolution": 8, "study.average_from": 0.01}
-    whole, calls = solve("morra", tmp_path / "whole", settings), iter(range(1000))
-
-    def stop_at_the_twentieth(comm, can_save=False):
-        if next(calls) == 20:
-            raise Interrupted(2)
-
-    monkeypatch.setattr(marching.interrupts, "stop_if_asked", stop_at_the_twentieth)
+    whole = solve("morra", tmp_path / "whole", settings)
+    stop_once_after(monkeypatch, 20)
     with pytest.raises(Interrupted):
         solve("morra", tmp_path / "parts", settings)
     early = fem_convect.open_result(tmp_path / "parts").table("timeseries")["time"]

@@ -11,7 +11,7 @@ import numpy as np
 from fem_convect.cycling.sites import Site, measured, series_of
 from fem_convect.cycling.starts import shed_by
 from fem_convect.cycling.steps import enough
-from fem_convect.cycling.tracing import Crossing, CycleTracer, Trace, kind_of
+from fem_convect.cycling.tracing import SHEDDING, Crossing, CycleTracer, Trace, kind_of
 from fem_convect.diagnostics.numbers import Gauge
 from fem_convect.errors import SolveError
 from fem_convect.marching.closing import LENIENCE, MORE_STEPS, room
@@ -164,7 +164,7 @@ class Locator:
                 writer = FieldWriter(model, self._run.folder)
                 writer.single(self._mode, mode[-1, -1] / (size or 1), is_mode=True)
             site, shed = Site.of(model, point.orbit, point.s, point.tangent), None
-            if not count and guess.kind in ("period-doubling", "cycle-pitchfork"):
+            if not count and guess.kind in SHEDDING:
                 born = shed_by(arc, point, mode, guess.kind == "period-doubling")
                 shed = Site.of(model, born.orbit, born.s, born.tangent)
             here, there = ahead(point, left)

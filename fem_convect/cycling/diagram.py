@@ -11,6 +11,7 @@ from fem_convect.cycling.hopf import criticality
 from fem_convect.cycling.sites import Site
 from fem_convect.cycling.tracing import (
     MERGING,
+    SHEDDING,
     Beginning,
     CycleTracer,
     End,
@@ -31,8 +32,8 @@ from fem_convect.runs.run import Summary
 _GENERATIONS, _MOST_BRANCHES = 2, 12
 # In s: how near a branch's end a bifurcation must be, to be that end.
 _NEAR = 0.1
-# In s: stable stretches this near are one, where a bifurcation of these kinds is between them.
-_TOUCHING, _SHEDDING = 0.02, ("period-doubling", "cycle-pitchfork")
+# In s: stable stretches this near are one, where one sheds the other.
+_TOUCHING = 0.02
 
 
 def with_cycles(
@@ -255,7 +256,7 @@ def _where_stable(
     ranges: list[list[Summary]] = []
     rising = (sorted(ends, key=value) for ends in diagram.stable)
     for first, last in sorted(rising, key=lambda ends: value(ends[0])):
-        sheds = ranges and any(end.get("kind") in _SHEDDING for end in (first, ranges[-1][1]))
+        sheds = ranges and any(end.get("kind") in SHEDDING for end in (first, ranges[-1][1]))
         if ranges and value(first) <= value(ranges[-1][1]) + _TOUCHING * (high - low) * bool(sheds):
             ranges[-1][1] = max(ranges[-1][1], last, key=value)
         else:

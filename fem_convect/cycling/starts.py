@@ -42,8 +42,8 @@ def from_march(run: Run, case: Case) -> Site:
     """The cycle that a case's start leads to, or one that its irregular flow passes near."""
     ladder, failure = Ladder(run), ""
     levels = ladder.marching()[:_SEARCHES] if case["study.coarse_start"] else [first_level(run)]
+    value = run.case["study.range"] and case[run.case["study.parameter"]]
     for level in levels:
-        value = run.case["study.range"] and case[run.case["study.parameter"]]
         stage = Stage.of(run, "march", repr((level, value)), case)
         kept = stage.kept()
         if kept and "site" in kept.progress.notes:

@@ -43,6 +43,8 @@ _ENDLESS, _STILL = 4.0, 2e-3
 MERGING = 0.12
 # The same, for halves that differ by no more than their steps do.
 _MERGED = 0.02
+#: The bifurcations at which another branch of cycles begins.
+SHEDDING = ("period-doubling", "cycle-pitchfork")
 # Below this angle, a multiplier is real.
 _REAL = 1e-3
 

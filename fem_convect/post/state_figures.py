@@ -13,6 +13,7 @@ from fem_convect.post import reading
 from fem_convect.post.drawing import LABELS, Picture, legend
 from fem_convect.post.panels import draw_field, scale_of
 from fem_convect.post.stored import Stored, file_in
+from fem_convect.post.tables import telling_names
 
 # Colours cover this percentile of a kernel, which can be singular where walls meet.
 _COVERED = 99.5
@@ -20,7 +21,7 @@ _MOST_COLUMNS = 3
 
 
 def _shown(result: Stored) -> list[str]:
-    names = telling_nusselt(result.summary["diagnostics"]), "rms_velocity", "mean_temperature"
+    names = telling_names(result.summary)
     return [name for name in names if name in result.summary["sensitivities"]]
 
 

@@ -177,11 +177,15 @@ def _points(summary: Summary) -> list[Table]:
     return tables
 
 
+def telling_names(summary: Summary) -> tuple[str, ...]:
+    """The numbers by which a steady state is shown in brief."""
+    return telling_nusselt(summary["diagnostics"]), "rms_velocity", "mean_temperature"
+
+
 def _sensitivities(summary: Summary) -> list[Table]:
     if not (slopes := summary.get("sensitivities")):
         return []
-    shown = telling_nusselt(summary["diagnostics"]), "rms_velocity", "mean_temperature"
-    names = [name for name in (*shown, "growth_rate") if name in slopes]
+    names = [name for name in (*telling_names(summary), "growth_rate") if name in slopes]
 
     def cell(part: str, name: str, key: str) -> str:
         value = summary[part].get(name, {}).get(key)
@@ -205,7 +209,7 @@ def _sensitivities(summary: Summary) -> list[Table]:
 def _other_states(summary: Summary) -> list[Table]:
     if not (states := summary.get("other_states")):
         return []
-    names = telling_nusselt(summary["diagnostics"]), "rms_velocity", "mean_temperature"
+    names = telling_names(summary)
     rows = [
         [
             str(each["state"]),
