@@ -8,9 +8,11 @@ from mpi4py import MPI
 from fem_convect import SolveError, load
 from fem_convect.marching.arrival import steady_state
 from fem_convect.model.initial import initial_vector
+from fem_convect.model.unknowns import TEMPERATURE
 from fem_convect.output import checkpoint
 from fem_convect.solvers import direct, multigrid
 from fem_convect.solvers.linear import System
+from fem_convect.solvers.transport import Transport
 
 STIFF = {"viscosity.law": "exponential", "viscosity.temperature_contrast": 1e8}
 
@@ -102,3 +104,18 @@ def test_an_iterative_solver_recovers_from_a_wild_iterate(method):
         each.linearise(w)
         answers.append(each.solve(each.residual(w), 1e-9)[model.layout.velocity])
     assert answers[0] == pytest.approx(answers[1], abs=1e-5 * np.abs(answers[1]).max())
+
+
+@pytest.mark.parametrize("is_diffusive", [False, True])
+def test_a_step_of_heat_recovers_from_a_wild_flow(is_diffusive):
+    model = model_of(plain(), 4)
+    w, answers = initial_vector(model, None), []
+    (wild := w.copy())[model.layout.velocity] = np.nan
+    residual, used, fresh = model.residual(w), *(Transport(model, TEMPERATURE) for _ in "ab")
+    if is_diffusive:
+        used.expect_diffusion()
+    with pytest.raises(SolveError):
+        used.correction(wild, 0 * w, residual, 100.0, 1e-9)
+    for each in (used, fresh):
+        answers.append(each.correction(w, 0 * w, residual, 100.0, 1e-9))
+    assert answers[0] == pytest.approx(answers[1], abs=1e-6 * np.abs(answers[1]).max())

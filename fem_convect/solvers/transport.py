@@ -36,7 +36,7 @@ _PATIENCE, _LONG_PATIENCE = 6, 15
 
 class _Gmres:
     def __init__(self, model: Model, preset: Mapping[str, object]) -> None:
-        self._options, self._is_first = Options(preset, {}), True
+        self.preset, self._options, self._is_first = preset, Options(preset, {}), True
         self.ksp = PETSc.KSP().create(model.comm)
         self.ksp.setOptionsPrefix(self._options.prefix)
         with self._options:
@@ -126,6 +126,7 @@ class Transport:
         if not self._factored.solves(self._b, self._x, tolerance):
             self.prepared_shift, reason = 0.0, self._factored.ksp.getConvergedReason()
             name = self._field.part.fields[0].name
+            self._factored = _Gmres(self._model, self._factored.preset)  # PETSc's may stay failed
             raise SolveError(f"GMRES failed on {name}, with PETSc's reason {reason}")
         iterations = self._factored.ksp.getIterationNumber()
         self.fewest = iterations if is_new else min(self.fewest, iterations)
