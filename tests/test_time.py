@@ -196,6 +196,21 @@ def test_peaks_of_one_height_near_a_cycle_only_if_their_times_repeat():
     assert regime.nearing(wandering) is None
 
 
+@pytest.mark.parametrize("cycles", [2, 10, 25])
+def test_a_march_on_its_cycle_has_its_verdict_before_it_is_moved(cycles):
+    """Each move starts the count of its cycles afresh."""
+    series = series_of(lambda t: 5 + np.sin(2 * np.pi * t))
+    parts = ({name: series[name][:n] for name in series} for n in range(100, 10**5, 50))
+    first = next(part for part in parts if regime.periodic(part, cycles, 1e-3))
+    assert regime.nearing(first, cycles) is None
+
+
+def test_a_flat_peak_of_a_large_signal_raises_no_warning():
+    with np.errstate(all="raise"):
+        when, _ = regime.peaks(np.arange(5.0), 1e12 * np.array([-30, -0.1, 0, -0.2, -30]))
+    assert 1 <= when[0] <= 3
+
+
 @pytest.mark.long
 def test_a_cycle_that_loose_steps_scatter_is_not_called_irregular(tmp_path):
     """A march from its end, at a tolerance of 1e-6, shows what the flow does."""
@@ -222,3 +237,18 @@ def test_a_period_is_doubled_only_if_its_cycles_stay_unlike(multiplier, lasting,
     parts = ({"time": time[:n], **dict.fromkeys(names, signal[:n])} for n in range(500, 9000, 37))
     first = next(found for part in parts if (found := regime.periodic(part, 2, 1e-3)))
     assert first.period == pytest.approx(period, rel=1e-3)
+
+
+@pytest.mark.parametrize("is_loosened", [True, False])
+def test_a_near_repeat_at_an_end_time_is_doubted_if_its_steps_were_loose(
+    is_loosened, monkeypatch, tmp_path
+):
+    def mild(series, least_peaks):
+        return regime.Regime("irregular", series["time"][0], series["time"][-1], is_mild=True)
+
+    monkeypatch.setattr(regime, "irregular", mild)
+    settings = {"physics.rayleigh": 1e6, "mesh.resolution": 22, "initial.amplitude": 0.3}
+    settings |= {"study.kind": "transient", "study.end_time": 0.002, "study.mesh_error": False}
+    result = solve(plain(settings), tmp_path, {"time.loosen": is_loosened})
+    warnings = result.summary["warnings"]
+    assert any("time.loosen = false" in each for each in warnings) == is_loosened

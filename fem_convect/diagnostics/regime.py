@@ -25,6 +25,8 @@ _MILD = 0.15
 _MERGING, _MERGING_CYCLES = 0.98, 4
 # Solving for a cycle costs about as much as marching round it so many times.
 _NEARING_CYCLES = 10
+# The part of a period by which those of a march that nears a cycle may differ.
+_REGULAR = 0.15
 # Surface over rms velocity. Mobile lids have about 1, and stagnant ones a few hundredths.
 _MOBILE, STAGNANT = 0.5, 0.2
 
@@ -60,7 +62,8 @@ def peaks(time: Floats, signal: Floats) -> tuple[Floats, Floats]:
     for _ in range(5):
         slope = c[1] + s * (2 * c[2] + s * (3 * c[3] + s * 4 * c[4]))
         bend = np.minimum(2 * c[2] + s * (6 * c[3] + s * 12 * c[4]), -1e-300)
-        s = np.clip(s - slope / bend, offsets[:, 1], offsets[:, 3])
+        with np.errstate(over="ignore"):  # where it does not bend down, the peak is at an end
+            s = np.clip(s - slope / bend, offsets[:, 1], offsets[:, 3])
     s[_is_uneven(time[around])] = 0
     return time[index] + s * width[:, 0], (c * s ** np.arange(5)[:, None]).sum(axis=0)
 
@@ -199,15 +202,19 @@ def _mismatch(heights: Floats) -> float:
     return min(float(np.abs(heights[stride:] - heights[:-stride]).max()) for stride in strides)
 
 
-def nearing(series: Series) -> float | None:
-    """The time after which the latest peaks have long nearly repeated, in height and in time."""
+def nearing(series: Series, cycles: int = 1) -> float | None:
+    """The time after which the latest peaks have long nearly repeated, in height and in time.
+
+    That is for longer than a march which is on its cycle needs to show `cycles` of them.
+    """
     time, speed = series["time"], series["rms_velocity"]
-    when, height = peaks(time, speed)
-    for stride in range(1, min(_MAX_PEAKS_IN_CYCLE, len(when) // _NEARING_CYCLES) + 1):
-        since = -_NEARING_CYCLES * stride
+    (when, height), rounds = peaks(time, speed), max(_NEARING_CYCLES, 2 * cycles)
+    for stride in range(1, min(_MAX_PEAKS_IN_CYCLE, len(when) // rounds) + 1):
+        since = -rounds * stride
         recent, swing = height[since:], np.ptp(speed[time >= when[since]])
         periods = when[since:][stride:] - when[since:][:-stride]
-        is_regular = np.ptp(periods) < _MILD * periods[-1] and not _is_jitter(time, when[since:])
+        is_regular = np.ptp(periods) < _REGULAR * periods[-1]
+        is_regular = is_regular and not _is_jitter(time, when[since:])
         if is_regular and np.abs(recent[stride:] - recent[:-stride]).max() < _UNLIKE * swing:
             return float(periods[-1]) if swing > 1e-3 * recent.max() else None
     return None

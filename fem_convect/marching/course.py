@@ -154,9 +154,14 @@ class Course:
         history.times, history.order, history.step = history.times[:1], 1, FIRST_STEP
         history.values = [self.w + change]
 
+    @property
+    def is_loose(self) -> bool:
+        """Whether its steps have been loosened so far that they could scatter a cycle's peaks."""
+        return self.stepper.tolerance > max(self.stepper.settings.tolerance, CAREFUL_SEARCH)
+
     def tighten(self) -> bool:
         """Give up a chaotic flow's loose steps, if it has them, and let no verdict rest on them."""
-        if self.stepper.tolerance <= max(self.stepper.settings.tolerance, CAREFUL_SEARCH):
+        if not self.is_loose:
             return False
         self.note(chaos=False, sampling=False, mild=True)
         self.progress = replace(self.progress, first_row=self.progress.rows)

@@ -36,6 +36,10 @@ _SAMPLING = 20
 FAINT = 0.02
 # By dimension, the swings that may fail to die before a search is made again. In 3-D it is costly.
 _SWINGS = {2: 0, 3: 1}
+_MAY_REPEAT = (
+    "The flow nearly repeats, and loose steps alone could keep it from doing so. "
+    "time.loosen = false tells whether it is periodic."
+)
 _CREEPS = (
     "The pattern keeps creeping and reaches no steady state, though Nu, u_rms and ⟨T⟩ have stopped "
     "changing. It may yet rearrange."
@@ -108,7 +112,9 @@ class Judge:
             series = course.series()
             found = regime.periodic(series, self._run.case["study.cycles"], course.cycle_tolerance)
             found = found or regime.irregular(series, 12)
-        return self._judged(model.comm.bcast(found))
+        if (found := model.comm.bcast(found)) and found.is_mild and course.is_loose:
+            return self._unsteady(found, _MAY_REPEAT)
+        return self._judged(found)
 
     def _verdict(self) -> Ending | None:
         course, arrival, steps = self._course, self.arrival, self._course.steps

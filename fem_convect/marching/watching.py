@@ -63,4 +63,4 @@ def reading(
     peaks = int((when >= time[len(time) // 3]).sum())
     if is_long and sampling.creeps(series, _STILL * tolerance):
         return Reading(creeping=Regime("unsettled", float(time[0] + time[-1]) / 2, float(time[-1])))
-    return Reading(peaks=peaks, nearing=regime.nearing(series))
+    return Reading(peaks=peaks, nearing=regime.nearing(series, cycles))
