@@ -10,9 +10,9 @@ import itertools
 import numpy as np
 import scipy
 from measuring import main, timed
+from speed import FREE_SLIP
 
-SETTINGS = {f"boundaries.{wall}": "free-slip" for wall in ("top", "bottom", "sides")}
-SETTINGS |= {"physics.rayleigh": 1e6, "physics.prandtl": 100, "initial.noise": 1e-3}
+SETTINGS = FREE_SLIP | {"physics.rayleigh": 1e6, "physics.prandtl": 100, "initial.noise": 1e-3}
 SETTINGS |= {"study.average_from": 0.05, "study.end_time": 1.05, "study.mesh_error": "false"}
 EDGES = np.linspace(0.05, 1.05, 11)
 MESHES = {"coupled": (18, 27, 40), "stream-function": (96, 128, 192)}

@@ -178,8 +178,8 @@ def _fixed_scales(settings: Settings, merged: Merged) -> None:
     if len(settings.study.parameters) < 2 and settings.study.kind != "regimes":
         return
     own = ends({})
-    for scale in (key for key in own if key.startswith(SCALING)):
-        for key, moved in (item for end in own[scale] for item in ends({scale: end}).items()):
+    for scale, end in [(key, end) for key in own if key.startswith(SCALING) for end in own[key]]:
+        for key, moved in ends({scale: end}).items():
             if not all(map(math.isclose, moved, own[key])):
                 raise merged.error(
                     "study.parameters" if settings.study.parameters else "study.second_parameter",

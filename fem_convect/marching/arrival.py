@@ -55,6 +55,8 @@ class Candidate:
     is_deferred: bool = False
     #: The speeds at which it travels.
     frame: Floats | None = None
+    #: What the march's filter makes of it, which is where that march then ends.
+    filtered: Floats | None = None
 
     @property
     def reach(self) -> float:
@@ -100,9 +102,11 @@ class Arrival:
         """The steady state that Newton's method finds from here, if it finds one."""
         try:
             steady = steady_state(self._system, w, 20, persist=False)
+            frame = self._system.frame
+            filtered = self._cutting(steady.copy()) if self._cutting else None
             for known in self.candidates:
                 if self._is_same(steady, known.w):
-                    known.w, known.frame = steady, self._system.frame
+                    known.w, known.frame, known.filtered = steady, frame, filtered
                     return known
             if self.distance(steady, w) > _NEAR:
                 return None
@@ -112,7 +116,7 @@ class Arrival:
         growing = spectrum.values[spectrum.values.real > 0]
         is_weak = 0 < np.abs(growing).max(initial=0) < _WEAK * self._model.speed(steady)
         self.candidates.append(
-            Candidate(steady, spectrum, 0.0, is_weak and self._may_defer, self._system.frame)
+            Candidate(steady, spectrum, 0.0, is_weak and self._may_defer, frame, filtered)
         )
         return self.candidates[-1]
 
@@ -170,8 +174,8 @@ class Arrival:
         self.waiting = ""
         for candidate in self.candidates:
             distance = self.distance(w, candidate.w)
-            if self._cutting:  # the march then ends on what its filter makes of that state
-                distance = min(distance, self.distance(w, self._cutting(candidate.w.copy())))
+            if candidate.filtered is not None:
+                distance = min(distance, self.distance(w, candidate.filtered))
             if candidate.reach > 0 and distance < _NEAR:
                 goal = (candidate.entered or candidate.reach) / 2
                 self.waiting = (

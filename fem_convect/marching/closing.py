@@ -13,11 +13,12 @@ from fem_convect.model import sizing
 from fem_convect.model.geometry import Level
 from fem_convect.model.model import Model
 from fem_convect.model.sizing import Task
+from fem_convect.model.unknowns import FLOW_WEIGHT
 from fem_convect.runs.run import Run
 from fem_convect.solvers.history import History
 from fem_convect.solvers.orbits.arcs import Arc
 from fem_convect.solvers.orbits.collocation import Collocation
-from fem_convect.solvers.orbits.orbit import FEWEST_STEPS, FLOW_WEIGHT, STAGES, Orbit
+from fem_convect.solvers.orbits.orbit import FEWEST_STEPS, STAGES, Orbit
 from fem_convect.solvers.stepping import Stepper
 
 _STEPS = {"tolerance": 5e-5, "step": None, "courant": None, "order": 5, "scheme": "coupled"}

@@ -78,3 +78,5 @@ class Part(NamedTuple):
 
 
 FLOW, HEAT = Part.of(VELOCITY, PRESSURE), Part.of(TEMPERATURE)
+#: The weight of the flow in the distance between two states of a branch or a cycle.
+FLOW_WEIGHT = 0.3

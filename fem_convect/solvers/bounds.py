@@ -95,8 +95,9 @@ class Filter:
         held = np.clip(w[rows], low, high)
         excess = w[rows] - held
         self.cut = float(np.abs(excess).max(initial=0))
-        self.rms = model.norm(excess, model.weights(w, 0.0)[rows])
         room = (held - low if math.isfinite(low) else 1) * np.minimum(high - held, 1) * self._free
-        heat, capacity = model.total(np.array([excess, room]) @ self._volumes)
+        sums = [excess @ self._volumes, room @ self._volumes, excess @ excess, len(excess)]
+        heat, capacity, squares, nodes = model.total(np.array(sums))
+        self.rms = math.sqrt(squares / nodes)
         w[rows] = held + room * np.clip(heat / (capacity + 1e-300), -1, 1)
         return w

@@ -10,12 +10,15 @@ from fem_convect.arrays import Floats
 from fem_convect.case import Case
 from fem_convect.errors import CaseError, SolveError
 from fem_convect.model.admitting import check_balance
+from fem_convect.model.unknowns import FLOW_WEIGHT
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.newton import newton
 from fem_convect.solvers.stability import Spectrum, least_stable
 
 _TOLERANCE = 3e-8
 _SHORTEST_STEP = 1e-5
+# That of the coordinate s in the length of a step, beside temperature's.
+_PARAMETER_WEIGHT = 0.3
 # How many of the rightmost eigenvalues limit a step, and how far past zero one may be aimed.
 _WATCHED, _OVERSHOOT = 6, 1.3
 # Added to the Jacobian alone, so that at a pitchfork it does not blow rounding errors up.
@@ -81,7 +84,8 @@ class Branch:
 
     def weights(self, x: Floats) -> Floats:
         """Every rank holds s, so each has a share of its weight."""
-        return np.append(self.model.weights(x[:-1], 0.3), 0.3 / math.sqrt(self.model.comm.size))
+        share = _PARAMETER_WEIGHT / math.sqrt(self.model.comm.size)
+        return np.append(self.model.weights(x[:-1], FLOW_WEIGHT), share)
 
     def _dot(self, a: Floats, b: Floats) -> float:
         return float(self.model.total(a @ b))

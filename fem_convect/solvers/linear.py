@@ -61,7 +61,7 @@ class System:
         self.prepared_at = np.zeros(0)
         #: So far, counted in back-substitutions.
         self.work = 0.0
-        self._part = part
+        self._part, self._tuned_to = part, model.case
         self._rotations = symmetry.rigid_momenta(model)[: 0 if part == "energy" else None]
         self._penalties, self._targets = self._rotations, np.zeros(len(self._rotations))
         self._drifts = symmetry.Drifts(self._rotations[:0], np.zeros((0, 0)))
@@ -125,8 +125,8 @@ class System:
 
     def hold_pattern(self, w: Floats) -> None:
         """Stop the pattern `w` from drifting, and keep the total of what no wall holds."""
-        if len(self._rotations):  # the mesh may have been stretched
-            self._rotations = symmetry.rigid_momenta(self.model)
+        if len(self._rotations) and self._tuned_to is not self.model.case:  # as along a branch
+            self._rotations, self._tuned_to = symmetry.rigid_momenta(self.model), self.model.case
         self._drifts, levels = symmetry.pattern_drifts(self.model, w), symmetry.levels(self.model)
         self._penalties = np.vstack([self._rotations, self._drifts.rows, levels])
         self._targets, self.prepared_shift = np.zeros(len(self._penalties)), None
@@ -266,7 +266,8 @@ class System:
             if solver.has_broken_down:
                 del self.solver
                 self.prepared_shift = None
-            if solver.has_broken_down or not self._has_reserve or solver.iterations < _STALLED:
+                raise
+            if not self._has_reserve or solver.iterations < _STALLED:
                 raise
             del self.solver
             self.method = "mumps"

@@ -25,6 +25,8 @@ _LOOSE = 1e-5
 # The gradient of temperature by which an error in the flow is weighed. It is several times the true
 # one, since such errors are smooth, and so last where those of temperature diffuse away.
 GRADIENT = 4.0
+#: The part of a step's allowed error that its solves may leave.
+UNSOLVED = 0.15
 # Without inertia the flow matters only through the temperature that it carries.
 _LEAST_WEIGHT = 0.02
 # What an iterative solver leaves of the error of an extrapolated flow. The next extrapolation
@@ -102,7 +104,7 @@ class Scheme(ABC):
         solution = newton(
             system,
             guess,
-            1e-9 if self._is_fixed else 0.15 * allowed,
+            1e-9 if self._is_fixed else UNSOLVED * allowed,
             self.model.case["solver.max_iterations"],
             reuse=reuse,
             slow=0.6,
@@ -238,7 +240,7 @@ class Split(Scheme):
             system.linearise(guess)
             system.work = work  # made once, it has no bearing on which scheme is the cheaper
         if system.is_iterative:
-            tolerance = 1e-9 if self._is_fixed else 0.15 * allowed
+            tolerance = 1e-9 if self._is_fixed else UNSOLVED * allowed
             most = model.case["solver.max_iterations"]
             return newton(
                 system, guess, tolerance, most, reuse=True, contraction=system.reduction

@@ -21,7 +21,7 @@ from fem_convect.solvers.core import Core
 from fem_convect.solvers.history import History
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.newton import newton
-from fem_convect.solvers.schemes import GRADIENT, Coupled, Filters, Memory, Scheme, Split
+from fem_convect.solvers.schemes import GRADIENT, UNSOLVED, Coupled, Filters, Memory, Scheme, Split
 
 _SHORTEST_STEP = 1e-14
 # A step that changes temperature by much more than this follows no faint disturbance.
@@ -29,8 +29,6 @@ _FAINT = 3e-4
 # The part of what the filter cuts off that a step may always err by. A cut is no smooth function of
 # the step, and at a state that stands still, truer steps would shrink without end.
 _OF_CUT = 0.1
-# The part of a step's allowed error that a core's temperature may be left with.
-_OF_CORE = 0.15
 # A step of order 3 that accuracy limits changes temperature by about 0.1 tolerance^(1/4). A split
 # step that changes it by less than this factor may be held back by its stability.
 _CALM = 0.01
@@ -240,7 +238,7 @@ class Stepper:
     def _solve(self, time: float) -> Floats:
         solve = functools.partial(self.scheme.solve, self.history, time, self._allowed)
         if self._core:
-            return self._core.step(self.history, time, _OF_CORE * self._allowed, solve)
+            return self._core.step(self.history, time, UNSOLVED * self._allowed, solve)
         self.model.at_time(time)
         return solve()
 

@@ -11,9 +11,9 @@ import numpy as np
 from fem_convect import interrupts
 from fem_convect.arrays import Complexes, Floats
 from fem_convect.errors import SolveError
+from fem_convect.model.unknowns import FLOW_WEIGHT
 from fem_convect.solvers.blocks import block_of
 from fem_convect.solvers.linear import System
-from fem_convect.solvers.orbits.orbit import FLOW_WEIGHT
 
 # With these, no harmonic up to the fifth passes for one of the first two.
 _ANGLES = 2 * np.pi * np.arange(8) / 8

@@ -13,6 +13,7 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.model.model import Model
+from fem_convect.model.unknowns import FLOW_WEIGHT
 
 #: Its implicit stages, and the diagonal of its table. Their first column is the step's start.
 STAGES, DIAGONAL = 5, 0.25
@@ -35,8 +36,6 @@ FEWEST_STEPS = 10
 _LEAST_NODES = 6
 # The most by which a step may be longer than the next.
 _GRADING = 1.5
-#: The weight of the flow in a norm, beside temperature's.
-FLOW_WEIGHT = 0.3
 
 
 @dataclass(frozen=True)
