@@ -15,7 +15,7 @@ from speed import FREE_SLIP
 SETTINGS = FREE_SLIP | {"physics.rayleigh": 1e6, "physics.prandtl": 100, "initial.noise": 1e-3}
 SETTINGS |= {"study.average_from": 0.05, "study.end_time": 1.05, "study.mesh_error": "false"}
 EDGES = np.linspace(0.05, 1.05, 11)
-MESHES = {"coupled": (18, 27, 40), "stream-function": (96, 128, 192)}
+MESHES = {"coupled": (18, 27, 40), "stream-function": (96, 128)}
 
 
 def windows(method: str, resolution: int) -> None:
