@@ -1,20 +1,22 @@
 """Fill the image's caches of forms and kernels, by running each kind of 2-D case on a tiny mesh."""
 
+import subprocess
+import sys
 import tempfile
-
-import fem_convect
 
 TINY = {"mesh.resolution": 4, "study.kind": "steady", "physics.rayleigh": 0.01}
 
-for name in ("case1", "case4", "blankenbach-1a", "morra"):
+
+def run(case: str, settings: dict[str, object]) -> None:
+    """In a process of its own, since a kernel's name can depend on what ran before it."""
+    sets = [word for key, value in settings.items() for word in ("--set", f"{key}={value}")]
     with tempfile.TemporaryDirectory() as folder:
-        case = fem_convect.load(name, TINY)
-        fem_convect.run(case, folder, quiet=True)
+        words = [sys.executable, "-m", "fem_convect", case, *sets, "--output", folder]
+        subprocess.run(words, check=True, stdout=subprocess.DEVNULL)
 
-with tempfile.TemporaryDirectory() as folder:  # its finer meshes have kernels of their own
-    fem_convect.run(fem_convect.load("case4"), folder, quiet=True)
 
+run("case4", {})  # the default command, in whole
+for name in ("case1", "blankenbach-1a", "morra"):
+    run(name, TINY)
 for method in ("stream-function", "lattice-boltzmann"):
-    with tempfile.TemporaryDirectory() as folder:
-        case = fem_convect.load("morra", TINY | {"mesh.resolution": 8, "solver.method": method})
-        fem_convect.run(case, folder, quiet=True)
+    run("morra", TINY | {"mesh.resolution": 8, "solver.method": method})
