@@ -9,8 +9,7 @@ import itertools
 
 import numpy as np
 import scipy
-from measuring import main, timed
-from speed import FREE_SLIP
+from measuring import FREE_SLIP, main, timed
 
 SETTINGS = FREE_SLIP | {"physics.rayleigh": 1e6, "physics.prandtl": 100, "initial.noise": 1e-3}
 SETTINGS |= {"study.average_from": 0.05, "study.end_time": 1.05, "study.mesh_error": "false"}

@@ -10,9 +10,7 @@ import time
 from pathlib import Path
 
 import psutil
-from measuring import command, main, show, timed, warm
-
-FREE_SLIP = {f"boundaries.{wall}": "free-slip" for wall in ("top", "bottom", "sides")}
+from measuring import FREE_SLIP, command, main, show, timed, warm
 
 
 def case4() -> None:

@@ -10,12 +10,11 @@ from typing import Any
 import fem_convect  # isort: skip  (it caps the threads of BLAS, so it comes before NumPy)
 import numpy as np
 from comparing import both, error_of, path_of, released, theirs_of
-from measuring import main, show, timed, warm
+from measuring import FREE_SLIP, main, show, timed, warm
 
 #: The final u_rms of `overturn` on its own mesh, as the steps shrink.
 CONVERGED = 594.55
-MORRA = {f"boundaries.{wall}": "free-slip" for wall in ("top", "bottom", "sides")}
-MORRA |= {"physics.rayleigh": 1e6, "physics.prandtl": 10}
+MORRA = FREE_SLIP | {"physics.rayleigh": 1e6, "physics.prandtl": 10}
 
 
 def overturn() -> None:
