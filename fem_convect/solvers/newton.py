@@ -18,6 +18,8 @@ from fem_convect.model.model import Model
 _DAMPINGS = (0.5, 0.25, 0.1)
 _PICARD_STEPS = 4
 _MEMORY = 6
+# The blend of a flow that will not converge with old factors. Nearer 1, new ones can fail too.
+_WARY = 0.5
 
 
 class Problem(Protocol):
@@ -67,6 +69,7 @@ def newton(
 
     A `blend` below 1 leans toward Picard's matrix, for a flow that yields and changes fast. Each
     step then has a line search, and the corrections need only shrink over several iterations.
+    Once half of the iterations are spent, each has a new matrix.
     """
     model, weights, jacobians = problem.model, problem.weights(w), 0
 
@@ -96,7 +99,9 @@ def newton(
         trial = iterate(target) if blend == 1 else iterate(*_searched(problem, now, target))
         contraction = trial.size / now.size
         on_course = contraction < slow
-        if blend < 1 and not on_course:
+        if blend < 1 and 2 * len(sizes) > max_iterations:
+            on_course, blend = False, min(blend, _WARY)
+        elif blend < 1 and not on_course:
             on_course = contraction < 3 and (
                 len(past) < _MEMORY or trial.size < past[-_MEMORY].size / 2
             )

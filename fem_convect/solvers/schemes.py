@@ -83,6 +83,22 @@ class Scheme(ABC):
         """Make new matrices in the next step."""
         self.system.prepared_shift = None
 
+    def _unsolved(self, allowed: float) -> float:
+        """The error that a step's iterations may leave."""
+        return 1e-9 if self._is_fixed else UNSOLVED * allowed
+
+    def _flow_weight(self, speed: float, step: float, allowed: float) -> float:
+        """That of the flow's error in a step: what it carries, or what its own numbers need.
+
+        A very short step is allowed a very small error, but its flow is no easier to find. Where
+        rock yields, asking for those digits would fail the step, and then each shorter one.
+        """
+        if self._has_inertia:
+            return 1.0
+        is_costly = self.model.equations.yields and not self._is_fixed
+        share = allowed / self.tolerance if is_costly else 1.0
+        return max(_LEAST_WEIGHT * share, GRADIENT * step * speed)
+
     def _guess(self, history: History, time: float) -> Floats:
         """A loosely solved flow is extrapolated along a line only. A higher order would magnify
         its errors into strain rates that make rigid rock yield."""
@@ -104,7 +120,7 @@ class Scheme(ABC):
         solution = newton(
             system,
             guess,
-            1e-9 if self._is_fixed else UNSOLVED * allowed,
+            self._unsolved(allowed),
             self.model.case["solver.max_iterations"],
             reuse=reuse,
             slow=0.6,
@@ -159,12 +175,14 @@ class Coupled(Scheme):
 
     def solve(self, history: History, time: float, allowed: float) -> Floats:
         self.system.shift, self.system.offset = history.formula(time, history.order)
-        self.system.velocity_weight = 1.0 if self._has_inertia else _LEAST_WEIGHT
+        guess = self._guess(history, time)
+        weight = self._flow_weight(1 + self.model.speed(guess), time - history.times[0], allowed)
+        self.system.velocity_weight = weight if self._has_inertia else min(weight, _LEAST_WEIGHT)
         if not self._is_fixed:
             self.system.reduction = _REDUCTION
             self.system.most_iterations = _MOST_ITERATIONS * 2**self._failures
         self._failures += 1
-        w = self._newton(self._guess(history, time), allowed)
+        w = self._newton(guess, allowed)
         self._failures = 0
         for bounded in self._filters:
             bounded(w)
@@ -230,8 +248,7 @@ class Split(Scheme):
             bounded(guess)
         # Rock that a composition drives may be far slower than the unit of speed.
         speed = model.speed(w) + bool(model.structure.makeup.compositions)
-        carried = GRADIENT * (time - history.times[0]) * speed
-        system.velocity_weight = 1.0 if self._has_inertia else max(_LEAST_WEIGHT, carried)
+        system.velocity_weight = self._flow_weight(speed, time - history.times[0], allowed)
         system.reduction = 1e-3 if self._is_fixed else _REDUCTION
         if not self._is_constant:
             return self._newton(guess, allowed, is_shifted=self._has_inertia)
@@ -240,8 +257,7 @@ class Split(Scheme):
             system.linearise(guess)
             system.work = work  # made once, it has no bearing on which scheme is the cheaper
         if system.is_iterative:
-            tolerance = 1e-9 if self._is_fixed else UNSOLVED * allowed
-            most = model.case["solver.max_iterations"]
+            tolerance, most = self._unsolved(allowed), model.case["solver.max_iterations"]
             return newton(
                 system, guess, tolerance, most, reuse=True, contraction=system.reduction
             ).w
