@@ -58,7 +58,7 @@ class System:
         #: The shift at the last linearisation, and the Krylov iterations of every solve.
         self.prepared_shift: float | None = None
         self.krylov_iterations: list[int] = []
-        self.prepared_at = np.zeros(0)
+        self.prepared_at, self.prepared_blend = np.zeros(0), 1.0
         #: So far, counted in back-substitutions.
         self.work = 0.0
         self._part, self._tuned_to = part, model.case
@@ -208,7 +208,7 @@ class System:
                 self._feedback.prepare(w, self.shift, blend, len(penalties) > len(self._rotations))
         else:
             self._factorise(solver)
-        self.prepared_shift, self.prepared_at = self.shift, w
+        self.prepared_shift, self.prepared_at, self.prepared_blend = self.shift, w, blend
         self.work += max(solver.patience, 12)
 
     @property

@@ -5,7 +5,9 @@ size of a correction says a lot. A factorisation is kept for as long as the
 corrections shrink fast, with Anderson's acceleration.
 """
 
+import itertools
 import math
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -18,8 +20,6 @@ from fem_convect.model.model import Model
 _DAMPINGS = (0.5, 0.25, 0.1)
 _PICARD_STEPS = 4
 _MEMORY = 6
-# The blend of a flow that will not converge with old factors. Nearer 1, new ones can fail too.
-_WARY = 0.5
 
 
 class Problem(Protocol):
@@ -69,7 +69,7 @@ def newton(
 
     A `blend` below 1 leans toward Picard's matrix, for a flow that yields and changes fast. Each
     step then has a line search, and the corrections need only shrink over several iterations.
-    Once half of the iterations are spent, each has a new matrix.
+    If half of the iterations will not do, it begins anew with a new matrix in each.
     """
     model, weights, jacobians = problem.model, problem.weights(w), 0
 
@@ -87,21 +87,26 @@ def newton(
         return _Iterate(w, residual, step, size if size < 1e100 else math.inf)
 
     past = [iterate(w, blend=None if reuse else blend)]
-    fresh, sizes = not reuse, []
+    fresh, sizes, best = not reuse, list[float](), past[0]
     for _ in range(max_iterations):
         now = past[-1]
+        best = min(best, now, key=lambda each: each.size)
         sizes.append(now.size)
         if now.size * min(1, max(0.1, 2 * contraction)) <= tolerance:
             return Solution(now.w + now.step, sizes, jacobians)
         if math.isinf(now.size):
             break
+        if blend < 1 and 2 * len(sizes) > max_iterations:
+            for now in itertools.islice(_renewed(problem, best, iterate), max_iterations):
+                sizes.append(now.size)
+                if now.size <= tolerance:
+                    return Solution(now.w + now.step, sizes, jacobians)
+            break
         target = _accelerated(model, past, weights)
         trial = iterate(target) if blend == 1 else iterate(*_searched(problem, now, target))
         contraction = trial.size / now.size
         on_course = contraction < slow
-        if blend < 1 and 2 * len(sizes) > max_iterations:
-            on_course, blend = False, min(blend, _WARY)
-        elif blend < 1 and not on_course:
+        if blend < 1 and not on_course:
             on_course = contraction < 3 and (
                 len(past) < _MEMORY or trial.size < past[-_MEMORY].size / 2
             )
@@ -128,6 +133,19 @@ def newton(
         f"Newton's method did not converge on {model.level}: after {len(sizes)} iterations "
         f"its correction was {sizes[-1]:.1e}, against a tolerance of {tolerance:.0e}"
     )
+
+
+def _renewed(
+    problem: Problem, now: _Iterate, iterate: Callable[[Floats, Floats, float], _Iterate]
+) -> Iterator[_Iterate]:
+    """Iterates with a new matrix each. It leans further toward Newton's after a full step, and back
+    toward Picard's after one that was cut: where rock has almost no strength beyond its yield
+    stress, Newton's alone is nearly singular, and Picard's alone creeps."""
+    w, residual, picard = now.w, now.residual, 0.5
+    while math.isfinite((now := iterate(w, residual, 1 - picard)).size):
+        yield now
+        w, residual = _searched(problem, now, target := now.w + now.step)
+        picard = picard / 2 if w is target else min(1.0, 3 * picard)
 
 
 def _searched(problem: Problem, now: _Iterate, target: Floats) -> tuple[Floats, Floats]:

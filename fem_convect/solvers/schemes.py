@@ -58,7 +58,7 @@ class Scheme(ABC):
         self.system, self.model, self._filters = system, system.model, filters
         self._is_fixed, self._has_inertia = bool(settings.step), self.model.structure.inertia
         self.tolerance = settings.tolerance
-        self._spent, self._fewest, self._prepared_blend = 0, 0, 1.0
+        self._spent, self._fewest = 0, 0
         self._prepared_offset: Floats | None = None
 
     @abstractmethod
@@ -86,18 +86,6 @@ class Scheme(ABC):
     def _unsolved(self, allowed: float) -> float:
         """The error that a step's iterations may leave."""
         return 1e-9 if self._is_fixed else UNSOLVED * allowed
-
-    def _flow_weight(self, speed: float, step: float, allowed: float) -> float:
-        """That of the flow's error in a step: what it carries, or what its own numbers need.
-
-        A very short step is allowed a very small error, but its flow is no easier to find. Where
-        rock yields, asking for those digits would fail the step, and then each shorter one.
-        """
-        if self._has_inertia:
-            return 1.0
-        is_costly = self.model.equations.yields and not self._is_fixed
-        share = allowed / self.tolerance if is_costly else 1.0
-        return max(_LEAST_WEIGHT * share, GRADIENT * step * speed)
 
     def _guess(self, history: History, time: float) -> Floats:
         """A loosely solved flow is extrapolated along a line only. A higher order would magnify
@@ -133,7 +121,7 @@ class Scheme(ABC):
             extra = counts[0] - self._fewest
         self._spent = 0 if solution.jacobians else self._spent + extra
         if solution.jacobians:
-            self._prepared_blend, self._prepared_offset = blend, system.offset
+            self._prepared_offset = system.offset
         return solution.w
 
     def memory(self) -> Memory:
@@ -141,7 +129,7 @@ class Scheme(ABC):
         shift, offset = self.system.prepared_shift, self._prepared_offset
         if not shift or offset is None:
             return Memory({"spent": self._spent, "shift": 0.0}, [])
-        numbers = {"spent": self._spent, "shift": shift, "blend": self._prepared_blend}
+        numbers = {"spent": self._spent, "shift": shift, "blend": self.system.prepared_blend}
         numbers["fewest_on_flow"] = self._fewest
         return Memory(numbers, [-offset / shift, self.system.prepared_at])
 
@@ -149,11 +137,10 @@ class Scheme(ABC):
         """Take up a `memory`. Checkpoints before format 3 have the last state alone."""
         self._spent, system = int(numbers["spent"]), self.system
         if shift := numbers["shift"]:
-            self._prepared_blend = numbers.get("blend", self._blend)
             self._fewest = int(numbers.get("fewest_on_flow", 0))
             system.shift, system.offset = shift, -shift * states[-2:][0]
             self._prepared_offset = system.offset
-            system.linearise(states[-1], self._prepared_blend)
+            system.linearise(states[-1], numbers.get("blend", self._blend))
 
 
 class Coupled(Scheme):
@@ -175,14 +162,12 @@ class Coupled(Scheme):
 
     def solve(self, history: History, time: float, allowed: float) -> Floats:
         self.system.shift, self.system.offset = history.formula(time, history.order)
-        guess = self._guess(history, time)
-        weight = self._flow_weight(1 + self.model.speed(guess), time - history.times[0], allowed)
-        self.system.velocity_weight = weight if self._has_inertia else min(weight, _LEAST_WEIGHT)
+        self.system.velocity_weight = 1.0 if self._has_inertia else _LEAST_WEIGHT
         if not self._is_fixed:
             self.system.reduction = _REDUCTION
             self.system.most_iterations = _MOST_ITERATIONS * 2**self._failures
         self._failures += 1
-        w = self._newton(guess, allowed)
+        w = self._newton(self._guess(history, time), allowed)
         self._failures = 0
         for bounded in self._filters:
             bounded(w)
@@ -248,7 +233,8 @@ class Split(Scheme):
             bounded(guess)
         # Rock that a composition drives may be far slower than the unit of speed.
         speed = model.speed(w) + bool(model.structure.makeup.compositions)
-        system.velocity_weight = self._flow_weight(speed, time - history.times[0], allowed)
+        carried = GRADIENT * (time - history.times[0]) * speed
+        system.velocity_weight = 1.0 if self._has_inertia else max(_LEAST_WEIGHT, carried)
         system.reduction = 1e-3 if self._is_fixed else _REDUCTION
         if not self._is_constant:
             return self._newton(guess, allowed, is_shifted=self._has_inertia)

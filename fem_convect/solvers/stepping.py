@@ -45,6 +45,8 @@ _LEAST_ROWS = 50
 _ASTRAY, _LEAST_ASTRAY = 0.4, 1e-10
 # The least part of an extrapolated flow's error that is taken to last, where the rest flickers.
 _ROUGHEST = 0.25
+# What is left, after each step, of the memory of a longer one.
+_FADING = 0.9
 # What checkpoints call the delay of `_Ceiling`.
 _DELAY = "probation"
 
@@ -126,6 +128,8 @@ class Stepper:
         self._since_change, self._change = 0, 0.0
         #: With particles: the part of the flow's error that lasts, and how far steps move them.
         self._smoothness, self._lately = 1.0, 0.0
+        #: About the longest of the latest steps, where rock yields.
+        self._stride = 0.0
         self._allowed = settings.tolerance * 1e-2
         self._schemes: dict[bool, Scheme] = {}
         self._core = Core(self.model) if self.model.conditions.walls["bottom"].capacity else None
@@ -163,7 +167,7 @@ class Stepper:
         """All else that decides the coming steps."""
         numbers, states = self.scheme.memory()
         numbers |= {"since_change": self._since_change, "allowed": self._allowed}
-        numbers["tolerance"] = self.tolerance
+        numbers |= {"tolerance": self.tolerance, "stride": self._stride}
         if self._carrier:
             numbers |= {"smoothness": self._smoothness, "lately": self._lately}
             numbers["carried"] = self._carrier.steps
@@ -173,7 +177,7 @@ class Stepper:
 
     def recall(self, numbers: Mapping[str, float], states: list[Floats]) -> None:
         """Take up a `memory`, so that a resumed run makes the steps of an unbroken one."""
-        self._since_change = int(numbers["since_change"])
+        self._since_change, self._stride = int(numbers["since_change"]), numbers.get("stride", 0.0)
         if self._carrier:
             self._smoothness, self._lately = numbers["smoothness"], numbers["lately"]
             self._carrier.steps = int(numbers["carried"])
@@ -217,6 +221,8 @@ class Stepper:
                 if self._carrier:
                     self._carrier.accept(w, time - now)
                     self._gauge_flicker(time, w)
+                if self.model.equations.yields:
+                    self._stride = _FADING * max(self._stride, time - now)
                 self.rate = scheme.system.rate(w)
                 history.times = [time, *history.times[: scheme.orders[-1] + 1]]
                 history.values = [w, *history.values][: len(history.times)]
@@ -228,7 +234,7 @@ class Stepper:
     def _gauge_flicker(self, time: float, w: Floats) -> None:
         """Particles make the flow flicker. What that costs one step, the next makes good."""
         history, speed = self.history, self.model.speed
-        self._lately = 0.9 * max(self._lately, GRADIENT * (time - history.times[0]) * speed(w))
+        self._lately = _FADING * max(self._lately, GRADIENT * (time - history.times[0]) * speed(w))
         if self._since_change % 3 == 2 and len(history.times) >= 5:
             part = speed(history.lasting_miss(time, w, 3)) / (
                 speed(w - history.at(time, 3)) + 1e-300
@@ -257,10 +263,11 @@ class Stepper:
             return True, self.settings.order, self.settings.step
         tolerance, weights = self.tolerance, model.weights(w, self._moving)
         self._change = change = model.norm(w - history.values[0], weights)
-        # Particles can jolt the flow, which no shorter step would follow to a part of its own move.
-        size = (
-            max(change, GRADIENT * step * model.speed(w), self._lately) if self._carrier else change
-        )
+        # Yielding and particles can jolt the flow. No shorter step would follow that to a part of
+        # its own change, nor would its flow be any easier to solve for.
+        size = change * max(1, self._stride / step) if len(history.times) > 1 else change
+        if self._carrier:
+            size = max(size, GRADIENT * step * model.speed(w), self._lately)
         asked = self.settings.tolerance
         cut = sum(each.rms for each in self._filters if isinstance(each, Filter))
         faint = math.sqrt(asked) * size + max(1e-4 * asked, 1e-11, _OF_CUT * cut)
