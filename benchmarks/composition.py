@@ -9,14 +9,31 @@ from typing import Any
 import fem_convect  # isort: skip  # noqa: F401  (it caps the threads of BLAS)
 import numpy as np
 from comparing import path_of
-from measuring import main, peer, show, warm
+from measuring import main, peer, show, timed, warm
 
+from fem_convect.case.references import numbers_of
 from fem_convect.diagnostics.regime import peaks
 
 #: Case 1a's first peak of u_rms and its time, and its entrainment by time.
 PEAK, WHEN = 3.093e-3, 208.5
 ENTRAINED = {500: 0.557, 1000: 0.726, 1500: 0.777, 2000: 0.802}
 FIRST_PEAK = {"study.end_time": 230, "study.mesh_error": "false"}
+JUDGED = ("peak_rms_velocity", "peak_time", "rms_velocity", "entrainment_light")
+
+
+def _rising(initial: str, contrast: float, end: float) -> tuple[str, dict[str, Any]]:
+    rock = {"initial": initial, "viscosity_contrast": contrast, "entrainment_height": 0.5}
+    settings = {f"composition.light.{key}": value for key, value in rock.items()}
+    return "van-keken-1a", settings | {"study.end_time": end}
+
+
+CONTRASTS = {
+    "case 1b": ("van-keken-1b", {}),
+    "case 1c": ("van-keken-1c", {}),
+    "a stiff block": _rising("(abs(x - 0.4) < 0.14) * (abs(height - 0.27) < 0.12)", 50, 200),
+    "a weak drop": _rising("(x - 0.5)^2 + (height - 0.25)^2 < 0.03", 0.02, 90),
+    "a thick layer": _rising("height < 0.35 + 0.04 * cos(pi * x / 0.9142)", 0.05, 100),
+}
 
 
 def _error_of_peak(series: Mapping[str, Any]) -> float:
@@ -70,5 +87,20 @@ def transports() -> None:
         show("  greatest excess over the bounds", np.max(series["excess"]))
 
 
+def errors() -> None:
+    """Where viscosity jumps: the errors of three meshes, against the numbers on 96 cells."""
+    covered = total = 0
+    for name, (case, settings) in CONTRASTS.items():
+        alone = {"mesh.resolution": 96, "study.mesh_error": "false"}
+        truth = numbers_of(timed(case, settings | alone).summary)
+        for cells in (24, 32, 48):
+            summary = timed(case, settings | {"mesh.resolution": cells}).summary
+            found, claimed = numbers_of(summary), summary["errors"]
+            misses = [abs(found[key] - truth[key]) / claimed[key] for key in JUDGED]
+            print(f"{name} on {cells} cells: true errors over claimed", np.round(misses, 2))
+            covered, total = covered + sum(miss <= 1 for miss in misses), total + len(misses)
+    show(f"errors that cover the truth, of {total}", covered, at_least=0.95 * total)
+
+
 if __name__ == "__main__":
-    main({each.__name__: each for each in (rayleigh_taylor, step, transports)})
+    main({each.__name__: each for each in (rayleigh_taylor, step, transports, errors)})

@@ -1,6 +1,7 @@
 """The generated kernels, against FFCx's own compilation of the same forms."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from mpi4py import MPI
 
 from fem_convect.forms import fields, integrals
 from fem_convect.model.assembly import Batched, CellByCell
+from fem_convect.model.equations import Equations
 from fem_convect.model.model import Model
 from fem_convect.model.shapes import geometry_of
 from fem_convect.model.unknowns import VELOCITY, Part
@@ -121,3 +123,11 @@ def test_derived_fields_are_those_of_ffcx(model):
 def test_a_law_with_a_bessel_function_is_left_to_ffcx():
     case = plain().with_viscosity(lambda temperature, depth, rate: 2 + ufl.bessel_J(0, temperature))
     assert not Model(case, geometry_of(case).level(2, 2), MPI.COMM_SELF).equations.is_batched
+
+
+def test_a_forms_signature_does_not_depend_on_what_was_made_before(monkeypatch):
+    structure, signatures = model_of(plain({"viscosity.law": "viscoplastic"}), 2).structure, set()
+    for first in (0, 90, 995):
+        monkeypatch.setattr(ufl.Constant, "_counter", itertools.count(first))
+        signatures.add(Equations(structure).residual.signature())
+    assert len(signatures) == 1

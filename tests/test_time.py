@@ -175,7 +175,7 @@ def test_chaos_is_irregular():
     assert regime.periodic(series, 2, 1e-3) is None
     assert regime.irregular(series, 40).name == "irregular"
     assert not regime.irregular(series, 40).is_mild
-    assert regime.nearing(series) is None
+    assert regime.nearing(series, 1) is None
 
 
 def test_a_jitter_from_step_to_step_is_no_cycle():
@@ -185,15 +185,15 @@ def test_a_jitter_from_step_to_step_is_no_cycle():
         ("rms_velocity", "nusselt_top", "mean_temperature"), speed
     )
     assert regime.periodic(series, 1, 0.03) is None
-    assert regime.nearing(series) is None
+    assert regime.nearing(series, 1) is None
 
 
 def test_peaks_of_one_height_near_a_cycle_only_if_their_times_repeat():
     limping = series_of(lambda t: np.sin(4 * np.pi * t + np.cos(2 * np.pi * t)))
-    assert regime.nearing(limping) == pytest.approx(1, rel=1e-3)
+    assert regime.nearing(limping, 1) == pytest.approx(1, rel=1e-3)
     turns = np.cumsum(np.random.default_rng(0).uniform(0.7, 1.5, 60)) - 1
     wandering = series_of(lambda t: np.sin(2 * np.pi * np.interp(t, turns, range(60))))
-    assert regime.nearing(wandering) is None
+    assert regime.nearing(wandering, 1) is None
 
 
 @pytest.mark.parametrize("cycles", [2, 10, 25])

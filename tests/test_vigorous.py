@@ -243,3 +243,14 @@ def test_a_sweep_counts_its_runs(tmp_path):
         "(2 of 2 done)"
         in cli("blankenbach-1a", *sets(settings), *swept, "--output", tmp_path).stdout
     )
+
+
+@pytest.mark.parametrize("scheme", ["split", "coupled"])
+def test_rock_with_almost_no_plastic_floor_overturns(scheme, tmp_path):
+    """All the work of the overturn must turn into heat."""
+    settings = {"viscosity.plastic_floor": 1e-6, "mesh.resolution": 10, "study.end_time": 0.035}
+    summary = solve("case4", tmp_path, SPLIT | settings | {"time.scheme": scheme}).summary
+    series = np.genfromtxt(tmp_path / "timeseries.csv", delimiter=",", names=True)
+    assert series["rms_velocity"].max() > 100 * summary["final"]["rms_velocity"]
+    heat, work = (np.trapezoid(series[name], series["time"]) for name in ("dissipation", "work"))
+    assert heat == pytest.approx(work, rel=1e-3)

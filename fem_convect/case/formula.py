@@ -4,6 +4,7 @@ import ast
 import functools
 import itertools
 import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -71,6 +72,17 @@ def compares(given: object, *names: str) -> bool:
     """Whether a setting is a formula with a comparison: of one of these names, if any are given."""
     nodes = ast.walk(_tree(given)) if isinstance(given, str) else ()
     return any(isinstance(node, ast.Compare) and (not names or _has(node, names)) for node in nodes)
+
+
+def fixed_comparisons(formula: str, numbers: Mapping[str, float]) -> list[str]:
+    """Those of its comparisons that depend on place alone, once these numbers are put in."""
+    text = re.sub(r"\b\w+", lambda m: f"({numbers[m[0]]})" if m[0] in numbers else m[0], formula)
+    return [
+        ast.unparse(node)
+        for node in ast.walk(_tree(text))
+        if isinstance(node, ast.Compare)
+        and all(is_taken(each.id) for each in ast.walk(node) if isinstance(each, ast.Name))
+    ]
 
 
 def is_taken(name: str) -> bool:

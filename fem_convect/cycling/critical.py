@@ -95,7 +95,7 @@ class Locator:
         found = Bifurcation(first, steps.chosen, None, False, self._mode)
 
         def compared(new: Located, old: Located) -> Bifurcation:
-            error = abs(new.value - old.value) + new.doubt + of_steps
+            error = level.caution * abs(new.value - old.value) + new.doubt + of_steps
             is_resolved = error <= self._tolerance * abs(new.value)
             return Bifurcation(first, new, error, is_resolved, self._mode)
 

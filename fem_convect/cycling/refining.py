@@ -160,9 +160,10 @@ def _changes(old: _Solved, new: _Solved) -> dict[str, float]:
 def _errors(found: list[_Solved], of_steps: dict[str, float]) -> dict[str, float]:
     """Those of the mesh and of the steps together. An extreme is no surer than the mean."""
     fineness, errors = [each.level.fineness for each in found], dict[str, float]()
-    numbers = [each.flat for each in found]
+    numbers, level = [each.flat for each in found], found[-1].level
     for name in numbers[-1]:
-        error = error_estimate(fineness, [each[name] for each in numbers], found[-1].level.degree)
+        values = [each[name] for each in numbers]
+        error = error_estimate(fineness, values, level.degree, level.is_rough)
         errors[name] = max(error + of_steps.get(name, 0), errors.get(name.rpartition(".")[2], 0))
     return errors
 

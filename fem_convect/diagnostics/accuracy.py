@@ -5,17 +5,19 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 
-def error_estimate(fineness: Sequence[float], values: Sequence[float], degree: int) -> float:
+def error_estimate(
+    fineness: Sequence[float], values: Sequence[float], degree: int, is_rough: bool = False
+) -> float:
     """A cautious bound on the last value's error, from two or more levels.
 
     It assumes only second order from here on, though the elements give up to twice their degree,
-    and less still if the levels show less. Two levels can agree by chance, so the change before
-    them, at the best order, is a lower limit.
+    and less still if the levels show less. A rough solution is taken to have first order. Two
+    levels can agree by chance, so the change before them, at the best order, is a lower limit.
     """
     change, ratio = values[-1] - values[-2], fineness[-1] / fineness[-2]
     if ratio < 1:  # it is compared with a finer level, having no coarser
         return 2 * abs(change)
-    shrinkage, least = min(ratio**2, 2.25), 0.0
+    shrinkage, least = min(ratio, 1.5) ** (1 if is_rough else 2), 0.0
     if len(values) > 2:
         earlier = values[-2] - values[-3]
         least = abs(earlier) * (fineness[-3] / fineness[-2]) ** (2 * degree)

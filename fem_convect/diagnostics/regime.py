@@ -202,7 +202,7 @@ def _mismatch(heights: Floats) -> float:
     return min(float(np.abs(heights[stride:] - heights[:-stride]).max()) for stride in strides)
 
 
-def nearing(series: Series, cycles: int = 1) -> float | None:
+def nearing(series: Series, cycles: int) -> float | None:
     """The time after which the latest peaks have long nearly repeated, in height and in time.
 
     That is for longer than a march which is on its cycle needs to show `cycles` of them.

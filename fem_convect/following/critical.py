@@ -80,7 +80,8 @@ class Locator:
     def _compared(self, new: Crossing, old: Crossing | None, rows: list[Summary]) -> Bifurcation:
         value, error, is_resolved = self._stretch.parameter.value(new.s), None, False
         if old:  # with a floor at the precision of the solvers
-            error = max(abs(value - self._stretch.parameter.value(old.s)), 1e-8 * abs(value))
+            change = abs(value - self._stretch.parameter.value(old.s))
+            error = max(new.state.level.caution * change, 1e-8 * abs(value))
             is_resolved = error <= self._run.case["mesh.tolerance"] * abs(value)
             is_resolved = is_resolved and is_same_frequency(new.frequency, old.frequency)
             new = new.judged_by(old)

@@ -71,7 +71,7 @@ class Located:
 
     def against(self, other: "Located", caution: float = 1.0) -> "Located":
         """With the gap to another mesh's place, unless it has a wider one."""
-        change = caution * np.subtract(self.place, other.place)
+        change = caution * self.level.caution * np.subtract(self.place, other.place)
         gap, slide = abs(float(change @ self.normal)), np.maximum(self.slide, np.abs(change))
         gap = max(self.gap, gap)
         return replace(self, other_skew=other.skew, gap=gap, slide=tuple(slide.tolist()))

@@ -184,6 +184,8 @@ class Course:
             enough = 0
         else:
             most = CAREFUL_SEARCH if is_open else _LOOSEST * self.run.coarsening**2
+            if is_open and self.model.equations.yields and not self.stepper.is_split:
+                most /= _SPLIT_SEARCH  # or its steps would err as those of the search, unseen
             factor = _ROUGHNESS * (_YIELDING if self.model.equations.yields else 1)
             enough = min(factor * layout.roughness(self.w) ** 2, most)
         self.stepper.tolerance = max(settings.tolerance, enough)

@@ -10,6 +10,8 @@ from fem_convect.runs.run import Run, Summary
 
 # The part of an evolving run over which two meshes are compared. At one time they may just cross.
 _LATE = 0.1
+# Times the time of its peak: where one mesh's u_rms is compared with another's.
+_ROUND_A_PEAK = np.linspace(0.75, 1.25, 41)
 # A cycle ends on a peak. Its peaks are counted in a span that ends this part of a period later.
 _SLACK = 1e-2
 
@@ -85,4 +87,9 @@ def recorded(run: Run, ending: Ending, summary: Summary | None = None) -> Record
             name: sampling.batch_means(series["time"], series[name], start, end, PARTS).tolist()
             for name in summary["final"]
         }
+        if "peak_time" in summary:
+            time, speed = series["time"], series["rms_velocity"]
+            shape = np.interp(summary["peak_time"] * _ROUND_A_PEAK, time, speed)
+            every = np.array(regime.peaks(time, speed))
+            record["peak"] = {"shape": shape.tolist(), "every": every.tolist()}
     return record

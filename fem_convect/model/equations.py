@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -32,13 +33,16 @@ class Equations:
         self._space = ufl.FunctionSpace(domain, s.element(s.whole))
         self.w, self.rate, self.lagged = (ufl.Coefficient(self._space) for _ in range(3))
         names = [*s.makeup.numbers, "inner_radius", "shift", "blend"]
-        self.numbers = {name: ufl.Constant(domain) for name in names}
+        # UFL orders constants by their counts as text. With its own, a kernel's name would depend
+        # on what the process had made before.
+        counts = itertools.count(10_000)
+        self.numbers = {name: ufl.Constant(domain, count=next(counts)) for name in names}
         lower = ufl.FunctionSpace(domain, s.element(Part.of(PRESSURE)))
         #: The second is the temperature, in the space of pressure. It is not differentiated.
         self.mobility, self.smooth = ufl.Coefficient(lower), ufl.Coefficient(lower)
         #: A rigid motion that is asked about, and that of the frame. Each is a spin, then a slide.
         self.motion, self.frame = (
-            ufl.Constant(domain, (s.dimension, s.dimension + 1)) for _ in range(2)
+            ufl.Constant(domain, (s.dimension, s.dimension + 1), next(counts)) for _ in range(2)
         )
         self.means = ufl.Coefficient(ufl.FunctionSpace(domain, s.means))
         #: What takes the test function's place in a form that is `pulled_back`.

@@ -4,6 +4,7 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import basix
 import numpy as np
@@ -18,12 +19,20 @@ def _lagrange(cell: str, degree: int, variant: str) -> basix.finite_element.Fini
     return basix.create_element(family, basix.CellType[cell], degree, kind)
 
 
+class Seam(NamedTuple):
+    """Two layers of cells meet at this height. That above it is thin if `side` is 1, else below."""
+
+    height: float
+    side: int
+
+
 @dataclass(frozen=True)
 class Level:
     """One discretisation. `cells` counts along each axis of a patch, the depth last.
 
     `grading` toward the top and the bottom is given where it is not the case's own. Layers of
-    cells meet at the heights of the `interfaces`.
+    cells meet at the heights of the `interfaces`, and of the `seams`.
+    It `is_rough` if viscosity jumps anywhere else, so that its errors fall at first order.
     """
 
     cells: tuple[int, ...]
@@ -31,11 +40,13 @@ class Level:
     stabilised: bool = False
     grading: float | None = None
     interfaces: tuple[float, ...] = ()
+    seams: tuple[Seam, ...] = ()
+    is_rough: bool = False
 
     @property
     def lattice(self) -> tuple[object, ...]:
         """Equal for two levels of a geometry that have the same cells."""
-        return self.cells, self.grading, self.interfaces
+        return self.cells, self.grading, self.interfaces, self.seams
 
     @property
     def resolution(self) -> int | None:
@@ -46,6 +57,11 @@ class Level:
     def fineness(self) -> int:
         """A number that the node spacing is inversely proportional to."""
         return (self.resolution or 1) * self.degree
+
+    @property
+    def caution(self) -> float:
+        """Times its change from the level before, a bound on a number's error."""
+        return 2.5 if self.is_rough else 1.0
 
     def refines(self, other: "Level") -> bool:
         """Whether it is finer along every axis. If not, their difference hides some error."""

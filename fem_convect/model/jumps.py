@@ -1,15 +1,20 @@
 """A formula of place that may jump, and where it does. Nothing here samples a jump."""
 
+import itertools
 import operator
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fem_convect.arrays import Floats
-from fem_convect.case import formula
+from fem_convect.case import Case, formula, settings_of
+from fem_convect.case.case import compositions_read
+from fem_convect.case.resolving import dimension_of
+from fem_convect.case.values import Profile
+from fem_convect.forms.viscosity import LAWS
 from fem_convect.model.geometry import Geometry
-from fem_convect.model.material import place_of
+from fem_convect.model.material import law_of, place_of
 
 _COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _HALVINGS, _MOST_JUMPS = 36, 4
@@ -64,6 +69,49 @@ class Formula:
             means[cut] += left[cut] * part * self(first[cut] + stretch / 2)
             first[cut], left[cut] = first[cut] + stretch, left[cut] * (1 - part)
         return means + left * self((first + last) / 2)
+
+
+def _jumps_of(given: object, numbers: Mapping[str, float]) -> list[str]:
+    """Comparisons of place, which change where a formula or a table jumps."""
+    if isinstance(given, Profile):
+        rows = itertools.pairwise(zip(given.depth, given.values, strict=True))
+        return [f"depth > {a}" for (a, upper), (b, lower) in rows if a == b and upper != lower]
+    return formula.fixed_comparisons(given, numbers) if isinstance(given, str) else []
+
+
+class Layering(NamedTuple):
+    """Formulas that jump where the rock does, to whose level jumps a mesh is fitted.
+
+    Pressure jumps where viscosity does, and continuous elements then converge at first order. At a
+    seam, a thin layer of cells holds that jump. Elsewhere it leaves the mesh `rough`.
+    """
+
+    interfaces: tuple[float | str, ...] = ()
+    seams: tuple[str, ...] = ()
+    is_rough: bool = False
+
+    @staticmethod
+    def of(case: Case) -> "Layering":
+        """Thin cells would slow particles, steps that are set by the cells, and 3-D multigrid."""
+        settings, (law, numbers) = settings_of(case), law_of(case)
+        carried, viscosity = settings.composition.carried, settings.material.viscosity
+        of_law = _jumps_of(law, numbers)
+        fixed = of_law + [j for _, given in settings.material for j in _jumps_of(given, {})]
+        has_seams = settings.domain.shape != "file" and dimension_of(settings) == 2
+        has_seams &= not carried and not settings.time.courant and settings.solver.method != "paper"
+        sideways = [name for name in formula.PLACE if name not in formula.LEVEL]
+        is_rough = any(
+            not has_seams or formula.uses(jump, *sideways)
+            for jump in of_law + _jumps_of(viscosity, {})
+        )
+        read = [] if law in LAWS.values() else compositions_read(law, settings)
+        is_rough |= any(
+            name in read or {each.viscosity_contrast, each.yield_contrast} - {None, 1}
+            for name, each in carried.items()
+        )
+        if has_seams:
+            return Layering(seams=tuple(fixed), is_rough=is_rough)
+        return Layering((*(each.initial for each in carried.values()), *fixed), is_rough=is_rough)
 
 
 def level_interfaces(formulas: Iterable[Formula], bottom: Floats, top: Floats) -> tuple[float, ...]:

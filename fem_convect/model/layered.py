@@ -4,19 +4,24 @@ import functools
 import itertools
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from fem_convect.arrays import Floats, Indices
 from fem_convect.case.schema import Mesh
-from fem_convect.model.geometry import Geometry, Level, block
-from fem_convect.model.jumps import Formula, level_interfaces
+from fem_convect.model.geometry import Geometry, Level, Seam, block
+from fem_convect.model.jumps import Formula, Layering, level_interfaces
 
 # The part of its height to which an interface may squeeze a cell.
 _SQUEEZE = 0.3
 # Within about this distance of an interface, cells are up to twice as dense.
 _CROWDED = 0.08
+# With n cells across, a seam takes (this / n)² of a cell, within these bounds. Its error then falls
+# as the cube of the cells' size.
+_SEAM, _THINNEST, _THICKEST = 6, 1e-3, 0.3
+_BESIDE = 1e-6
 
 
 def _grid(axes: list[Floats]) -> Floats:
@@ -42,6 +47,20 @@ def _fitted(edges: Floats, heights: tuple[float, ...]) -> Floats:
     return np.asarray(np.interp(edges, [*old, 1], [*new, 1]))
 
 
+def _seamed(edges: Floats, seams: tuple[Seam, ...]) -> Floats:
+    """As many edges, with one at each seam, and one just beside it."""
+    cells, count = len(edges) - 1, len(seams)
+    if not count or cells < 3 * count + 1:
+        return edges
+    heights, sides = np.transpose(seams)
+    rest, order = cells - count, np.arange(1, count + 1)
+    places = np.interp(heights, edges, even := np.linspace(0, rest, cells + 1))
+    at = order + np.maximum.accumulate((places.round() - order).clip(0, rest - count - 1))
+    edges = np.interp(np.interp(range(rest + 1), [0, *at, rest], [0, *places, rest]), even, edges)
+    share = min(max((_SEAM / cells) ** 2, _THINNEST), _THICKEST)
+    return np.sort(np.append(edges, np.interp(at + share * sides, range(rest + 1), edges)))
+
+
 class Layered(Geometry):
     """A subclass maps each patch's logical cube [0, 1]ᵈ, height last, into space.
 
@@ -51,8 +70,8 @@ class Layered(Geometry):
     patches = 1
     #: The lateral axes whose two ends are one.
     periodic: tuple[int, ...] = ()
-    #: The starts of the compositions, to whose level interfaces its meshes are fitted.
-    starts: tuple[float | str, ...] = ()
+    _layering = Layering()
+    _seams: tuple[Seam, ...] = ()
 
     def __init__(self, mesh: Mesh, widths: list[float], gradings: list[float]) -> None:
         self.dimension = len(widths) + 1
@@ -75,11 +94,26 @@ class Layered(Geometry):
     def level(self, resolution: int, degree: int) -> Level:
         least = (3 if axis in self.periodic else 2 for axis in range(self.dimension))
         lateral = map(max, least, (round(width * resolution) for width in self._widths))
-        return Level((*lateral, resolution), degree, interfaces=self._interfaces)
+        level = Level((*lateral, resolution), degree, is_rough=self._layering.is_rough)
+        return replace(level, interfaces=self._interfaces, seams=self._seams)
+
+    def fit(self, layering: Layering, viscosity: Callable[[list[float]], float]) -> None:
+        """Fit its meshes to the rock. A seam's thin cells lie in the stiffer, which the jump of
+        pressure strains least, or else toward the middle."""
+        self._layering, self._seams = layering, ()
+        for height in self._heights(layering.seams):
+            logical = np.full((2, self.dimension), 0.5)
+            logical[:, -1] = height - _BESIDE, height + _BESIDE
+            below, above = map(viscosity, self.position(np.zeros(2, int), logical).tolist())
+            is_above = height < 0.5 if math.isclose(below, above, rel_tol=0.01) else above > below
+            self._seams += (Seam(height, 1 if is_above else -1),)
 
     @functools.cached_property
     def _interfaces(self) -> tuple[float, ...]:
-        if not (formulas := [f for each in self.starts if (f := Formula(each, self)).has_jumps]):
+        return self._heights(self._layering.interfaces)
+
+    def _heights(self, given: Sequence[float | str]) -> tuple[float, ...]:
+        if not (formulas := [f for each in given if (f := Formula(each, self)).has_jumps]):
             return ()
         count = 240 if self.dimension == 2 else 24
         logical = _grid([(np.arange(count) + 0.5) / count] * (self.dimension - 1) + [np.zeros(1)])
@@ -109,7 +143,7 @@ class Layered(Geometry):
             s - grading * np.sin(2 * np.pi * s) / (2 * np.pi)
             for s, grading in zip(uniform, gradings, strict=True)
         )
-        return [*lateral, _fitted(heights, level.interfaces)]
+        return [*lateral, _seamed(_fitted(heights, level.interfaces), level.seams)]
 
     def share(self, level: Level, rank: int, ranks: int) -> tuple[Indices, Floats]:
         order = self.order(level)

@@ -272,12 +272,14 @@ class Point:
         )
 
 
-def typical_viscosity(case: Case) -> float:
-    """That of slowly creeping rock at T = 1/2 in mid-layer, or infinity if it has none there."""
+def typical_viscosity(
+    case: Case, x: Sequence[float] = (0.5, 0.5, 0.5), inner_radius: float | None = None
+) -> float:
+    """That of slowly creeping rock at T = 1/2, by default in mid-layer. Infinity if it has none."""
     numbers = {name: ufl.as_ufl(value) for name, value in numbers_of(case).items()}
     try:
         none = [(ufl.as_ufl(0.0),) * 2] * len((makeup := Makeup.of(case)).compositions)
-        material = makeup.at(ufl.as_vector([0.5] * 3), None, numbers, none).material()
+        material = makeup.at(ufl.as_vector([*x]), inner_radius, numbers, none).material()
         return float(material.viscosity_at(ufl.as_ufl(0.5), ufl.as_ufl(1.0))(()))
     except (ArithmeticError, ValueError, TypeError):  # a user's law need not hold just there
         return math.inf

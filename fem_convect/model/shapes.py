@@ -11,7 +11,9 @@ from fem_convect.case.schema import Domain, Mesh
 from fem_convect.case.values import PERIODIC
 from fem_convect.case.walls import periodic_axes
 from fem_convect.model.geometry import Geometry
+from fem_convect.model.jumps import Layering
 from fem_convect.model.layered import Layered
+from fem_convect.model.material import typical_viscosity
 
 
 class Box(Layered):
@@ -129,17 +131,18 @@ class Shell(_Round):
 def geometry_of(case: Case) -> Geometry:
     """The geometry that a case describes."""
     settings = settings_of(case)
-    domain, mesh = settings.domain, settings.mesh
+    domain, mesh, layering = settings.domain, settings.mesh, Layering.of(case)
     if domain.shape == "file":
         from fem_convect.case.meshfile import read_joints, read_mesh
         from fem_convect.model.unstructured import Unstructured
 
         is_periodic = settings.boundaries.sides == PERIODIC
-        return Unstructured(read_mesh(domain), read_joints(domain) if is_periodic else None)
+        joints = read_joints(domain) if is_periodic else None
+        return Unstructured(read_mesh(domain), joints, layering.is_rough)
     shape: Layered
     if domain.shape == "box":
         shape = Box(domain, mesh, periodic_axes(settings))
     else:
         shape = Annulus(domain, mesh) if domain.shape == "annulus" else Shell(domain, mesh)
-    shape.starts = tuple(each.initial for each in settings.composition.carried.values())
+    shape.fit(layering, lambda x: typical_viscosity(case, x, shape.inner_radius))
     return shape

@@ -18,8 +18,10 @@ from fem_convect.sharing import once_per_machine
 class Unstructured(Geometry):
     """The ranks of a machine share one copy of the points and cells; the fields are distributed."""
 
-    def __init__(self, mesh: MeshFile, joints: Joints | None = None) -> None:
-        self.joints = joints
+    def __init__(
+        self, mesh: MeshFile, joints: Joints | None = None, is_rough: bool = False
+    ) -> None:
+        self.joints, self._is_rough = joints, is_rough
         self.mesh, shape, order = mesh, mesh.cells.shape, mesh.cells.order
         self.dimension, self.cell = mesh.dimension, shape.name
         self.inner_radius, self.identity = mesh.inner_radius, mesh.identity
@@ -29,7 +31,7 @@ class Unstructured(Geometry):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Its search trees are not sent with it."""
-        return Unstructured, (self.mesh, self.joints)
+        return Unstructured, (self.mesh, self.joints, self._is_rough)
 
     def nodes_of(self, cells: Indices) -> Indices:
         """The nodes of these cells, in Basix's order."""
@@ -44,7 +46,7 @@ class Unstructured(Geometry):
         return self.joints.periods if self.joints else super().periods
 
     def level(self, resolution: int, degree: int) -> Level:
-        return Level((), degree)
+        return Level((), degree, is_rough=self._is_rough)
 
     def order(self, level: Level) -> int:
         return self.mesh.cells.order

@@ -13,7 +13,7 @@ from mpi4py import MPI
 from fem_convect.case.case import from_toml
 from fem_convect.errors import CaseError
 from fem_convect.hdf5 import h5py
-from fem_convect.model.geometry import Level, block
+from fem_convect.model.geometry import Level, Seam, block
 from fem_convect.model.shapes import geometry_of
 from fem_convect.model.state import Particles, State
 from fem_convect.model.unstructured import Unstructured
@@ -25,8 +25,8 @@ from fem_convect.timing import timed
 
 # What each version adds. 2: a mesh that came from a file is carried, and not its digest alone.
 # 3: split steps, and a level with its own grading. 4: checksums in the header, in place of HDF5's
-# on each chunk. 5: compositions, particles, and a level's interfaces.
-FORMAT_VERSION = 5
+# on each chunk. 5: compositions, particles, and a level's interfaces. 6: its seams and roughness.
+FORMAT_VERSION = 6
 
 #: Whether each checkpoint that has been looked at is sound.
 type Verdicts = Mapping[Path, bool]
@@ -156,6 +156,7 @@ def find(folder: Path, verdicts: Verdicts | None = None) -> tuple[Path, dict[str
 def level_of(header: dict[str, Any]) -> Level:
     """The level on which a checkpoint was written."""
     lists = {key: tuple(header["level"].get(key, ())) for key in ("cells", "interfaces")}
+    lists["seams"] = tuple(Seam(*each) for each in header["level"].get("seams", ()))
     return Level(**header["level"] | lists)
 
 

@@ -73,8 +73,9 @@ def _errors(rungs: list[Rung]) -> dict[str, float]:
     if len(rungs) < 2:
         return {}
     last, fineness = rungs[-1], [rung.level.fineness for rung in rungs]
+    order = last.level.degree, last.level.is_rough
     return {
-        name: error_estimate(fineness, [rung.numbers[name] for rung in rungs], last.level.degree)
+        name: error_estimate(fineness, [rung.numbers[name] for rung in rungs], *order)
         for name in last.numbers
     }
 
@@ -282,7 +283,7 @@ class Refinement:
             )
         errors = _errors(self._rungs)
         if len(rates) > 1:
-            errors["growth_rate"] = abs(rates[-1] - rates[-2])
+            errors["growth_rate"] = last.level.caution * abs(rates[-1] - rates[-2])
         eigenvalue = next(rung.spectrum.leading for rung in reversed(self._rungs) if rung.spectrum)
         return {
             "regime": str(Reason.TRAVELLING if _travels(last.numbers, errors) else Reason.STEADY),

@@ -117,12 +117,13 @@ class Sensing:
 def _row(name: str, value: float, key: str, setting: float, slopes: dict[Level, float]) -> Summary:
     *coarser, level = slopes
     fineness, slope = [each.fineness for each in slopes], slopes[level]
+    order = level.degree, level.is_rough
     return {
         "quantity": name,
         "setting": key,
         "value": setting,
         "derivative": slope,
-        "error": error_estimate(fineness, [*slopes.values()], level.degree) if coarser else None,
+        "error": error_estimate(fineness, [*slopes.values()], *order) if coarser else None,
         "exponent": slope * setting / value if setting and abs(value) > _ZERO else None,
         "resolution": level.resolution,
         "degree": level.degree,

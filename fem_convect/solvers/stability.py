@@ -164,6 +164,11 @@ class _Estimates:
 def _scales(model: Model, w: Floats) -> tuple[float, float]:
     """A pole that makes the search quick, and a rate above any growth or frequency on this mesh."""
     wavenumber = (model.level.degree + 1) ** 2 * np.linalg.norm(inverse_edges(model), axis=(1, 2))
+    if model.level.seams:  # a ripple as fine as their thin cells would only diffuse away
+        geometry, nodes = model.geometry, model.grid.mesh.geometry
+        heights = geometry.height(nodes.x[:, : geometry.dimension])[nodes.dofmaps[0]]
+        for height, side in model.level.seams:
+            wavenumber[np.abs((side * (heights - height)).min(axis=1)) < 1e-9] = 0
     velocity = model.layout.table(w)[..., model.layout.column(VELOCITY)]
     named = settings_of(model.case).composition.named.values()
     diffusion = wavenumber * max([1, *(each.diffusivity for each in named)])
