@@ -52,7 +52,7 @@ def _seamed(edges: Floats, seams: tuple[Seam, ...]) -> Floats:
     cells, count = len(edges) - 1, len(seams)
     if not count or cells < 3 * count + 1:
         return edges
-    heights, sides = np.transpose(seams)
+    heights, sides = (np.array(each) for each in zip(*seams, strict=True))
     rest, order = cells - count, np.arange(1, count + 1)
     places = np.interp(heights, edges, even := np.linspace(0, rest, cells + 1))
     at = order + np.maximum.accumulate((places.round() - order).clip(0, rest - count - 1))
