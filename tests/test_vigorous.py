@@ -254,3 +254,24 @@ def test_rock_with_almost_no_plastic_floor_overturns(scheme, tmp_path):
     assert series["rms_velocity"].max() > 100 * summary["final"]["rms_velocity"]
     heat, work = (np.trapezoid(series[name], series["time"]) for name in ("dissipation", "work"))
     assert heat == pytest.approx(work, rel=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["split", "coupled"])
+def test_factors_of_a_rigid_lid_do_not_pass_a_guess_in_which_it_yields(kind):
+    """A moment later the flow is the same, whatever the guess."""
+    rock = YIELDING | {"viscosity.yield_stress": 0.02, "viscosity.plastic_floor": 1e-6}
+    rock |= {"physics.rayleigh": 1, "viscosity.temperature_contrast": 1e7}
+    case = plain(rock | {"time.scheme": kind, "time.tolerance": 5e-4})
+    model = model_of(case, 8)
+    w = consistent(System(model), initial_vector(model, None))
+    scheme = Stepper(System(model), History([0.0], [w]), settings_of(case).time).scheme
+    scheme.solve(History([0.0], [w]), 1e-9, 5e-4)
+    x, y = model.layout.x.T
+    sliding = np.column_stack(
+        [np.sin(np.pi * x) * 8 * y**7, np.pi * np.cos(np.pi * x) * (y - y**8)]
+    )
+    sliding[:, 0] -= np.sin(np.pi * x)
+    guess = w.copy()
+    guess[model.layout.velocity] += 0.2 * model.speed(w) * sliding
+    found = scheme.solve(History([0.0], [guess]), 1e-9, 5e-4)
+    assert model.speed(found - w) < 0.03 * model.speed(w)

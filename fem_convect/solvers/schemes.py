@@ -3,6 +3,7 @@
 Work is counted in iterations of the flow, and never timed, so that a run can be repeated exactly.
 """
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -32,6 +33,9 @@ _LEAST_WEIGHT = 0.02
 # What an iterative solver leaves of the error of an extrapolated flow. The next extrapolation
 # magnifies that about twentyfold.
 _REDUCTION = 0.02
+# A yielding flow is solved again if the work left over, as a part of its dissipation, is this many
+# times its tolerance, and more than is harmless. A sound one leaves about its tolerance.
+_UNBALANCED, _HARMLESS = 3.0, 1e-4
 # A coupled step that needs more Krylov iterations than this in one solve is cheaper in parts.
 # It doubles with each failure in a row, in case the length of the step is not the cause.
 _MOST_ITERATIONS = 80
@@ -105,16 +109,18 @@ class Scheme(ABC):
         if reuse and system.can_refresh:
             system.refresh(guess, blend)
         is_exact = system.can_refresh and not self.model.equations.yields
-        solution = newton(
+        solve = functools.partial(
+            newton,
             system,
-            guess,
-            self._unsolved(allowed),
-            self.model.case["solver.max_iterations"],
-            reuse=reuse,
+            tolerance=self._unsolved(allowed),
+            max_iterations=self.model.case["solver.max_iterations"],
             slow=0.6,
             blend=blend,
             contraction=system.reduction if is_exact else 0.5,
         )
+        solution = solve(guess, reuse=reuse)
+        if self.model.equations.yields and not self._is_balanced(solution.w, allowed):
+            solution = solve(solution.w)
         extra = max(0, len(solution.corrections) - (4 if self._is_fixed else 2))
         if system.can_refresh and (counts := system.krylov_iterations[solves:]):
             self._fewest = counts[0] if solution.jacobians else min(self._fewest, counts[0])
@@ -123,6 +129,20 @@ class Scheme(ABC):
         if solution.jacobians:
             self._prepared_offset = system.offset
         return solution.w
+
+    def _is_balanced(self, w: Floats, allowed: float) -> bool:
+        """Whether the forces that are left over do next to no work.
+
+        Old factors hold rock rigid that the guess has yielding. Its force cannot exceed the yield
+        stress, so its corrections are tiny however wrong it is, and the next guess is worse.
+        """
+        model, system, rows = self.model, self.system, self.model.layout.velocity.ravel()
+        power, totals = model.total(system.residual(w)[rows] @ w[rows]), model.integrals(w)
+        inertia = system.shift / model.case["physics.prandtl"] * totals["speed_squared"]
+        part = abs(power) / (totals["dissipation"] + inertia + 1e-300)
+        speed = model.speed(w)
+        error = part * system.velocity_weight * speed / (1 + speed)
+        return part < _HARMLESS or error < _UNBALANCED * self._unsolved(allowed)
 
     def memory(self) -> Memory:
         """What `recall` needs. Over −shift, the offset is a state with the walls' own values."""
