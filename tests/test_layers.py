@@ -92,6 +92,7 @@ def test_a_mesh_keeps_its_cells_and_has_an_edge_at_each_jump(cells, shape):
     ("settings", "is_rough"),
     [
         (MANTLE, False),
+        (LID, False),
         (MANTLE | {"domain.size": [1, 1, 1]}, True),
         ({"material.viscosity": "1 + 29 * (x > 0.4)"}, True),
         ({"material.heating": "5 * (x > 0.4) * (time > 0.1)", "study.end_time": 1}, False),

@@ -99,7 +99,8 @@ class Layering(NamedTuple):
         fixed = of_law + [j for _, given in settings.material for j in _jumps_of(given, {})]
         has_seams = settings.domain.shape != "file" and dimension_of(settings) == 2
         has_seams &= not carried and not settings.time.courant and settings.solver.method != "paper"
-        sideways = [name for name in formula.PLACE if name not in formula.LEVEL]
+        level = (*formula.LEVEL, "y" if settings.domain.shape == "box" else "r")
+        sideways = [name for name in formula.PLACE if name not in level]
         is_rough = any(
             not has_seams or formula.uses(jump, *sideways)
             for jump in of_law + _jumps_of(viscosity, {})

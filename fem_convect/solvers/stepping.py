@@ -37,6 +37,9 @@ _MEASURING = 1.0
 #: With fewer unknowns a march is quick anyway. It keeps its tolerance, and starts with coupled
 #: steps, since it may end before split ones have repaid the compiling of their forms.
 SMALL = 6_000
+# The work for which it keeps to them. Most that settle have by then, and split steps would jitter
+# round their steady state and put off the arrival.
+_SETTLING = 8_000.0
 # The fewest steps to the end time where the model itself changes, so that none skips an event.
 _LEAST_STEPS = 200
 # The same with particles, so that the series can be read between its rows.
@@ -139,7 +142,8 @@ class Stepper:
         self._may_choose = is_free and settings.order > 2
         is_large = self.model.layout.unknowns > SMALL
         is_split = bool(carrier) or settings.scheme == "split"
-        self._chooser = Chooser(is_large if self._may_choose else is_split)
+        waited = 0.0 if is_large else -_SETTLING
+        self._chooser = Chooser(is_large if self._may_choose else is_split, waited=waited)
 
     @property
     def is_split(self) -> bool:
