@@ -31,8 +31,8 @@ class Level:
     """One discretisation. `cells` counts along each axis of a patch, the depth last.
 
     `grading` toward the top and the bottom is given where it is not the case's own. Layers of
-    cells meet at the heights of the `interfaces`, and of the `seams`.
-    It `is_rough` if viscosity jumps anywhere else, so that its errors fall at first order.
+    cells meet at the heights of the `interfaces`, and of the `seams`. It `is_rough` if viscosity
+    jumps anywhere but at a seam, so that its errors fall at first order.
     """
 
     cells: tuple[int, ...]

@@ -142,7 +142,7 @@ class Scheme(ABC):
         part = abs(power) / (totals["dissipation"] + inertia + 1e-300)
         speed = model.speed(w)
         error = part * system.velocity_weight * speed / (1 + speed)
-        return part < _HARMLESS or error < _UNBALANCED * self._unsolved(allowed)
+        return bool(part < _HARMLESS or error < _UNBALANCED * self._unsolved(allowed))
 
     def memory(self) -> Memory:
         """What `recall` needs. Over −shift, the offset is a state with the walls' own values."""

@@ -203,6 +203,8 @@ class Stepper:
         history, scheme, failure = self.history, self.scheme, "the error stayed too large"
         now, work = history.times[0], scheme.work
         history.order = min(history.order, scheme.orders[-1])
+        if len(history.times) == 1:  # as after a push, which may be faint
+            self._stride = 0.0
         wanted = self.settings.step or min(history.step, self._courant_limit(), self._longest)
         while wanted > _SHORTEST_STEP * max(1, now):
             left = end - now
@@ -269,7 +271,7 @@ class Stepper:
         self._change = change = model.norm(w - history.values[0], weights)
         # Yielding and particles can jolt the flow. No shorter step would follow that to a part of
         # its own change, nor would its flow be any easier to solve for.
-        size = change * max(1, self._stride / step) if len(history.times) > 1 else change
+        size = change * max(1, self._stride / step)
         if self._carrier:
             size = max(size, GRADIENT * step * model.speed(w), self._lately)
         asked = self.settings.tolerance
