@@ -127,3 +127,14 @@ def test_a_terminal_gets_a_live_bar_with_the_time_left(ranks, tmp_path):
     os.close(screen)
     assert shown.count(b"\r\x1b[K") > 3
     assert b"[-----" in shown
+
+
+def test_a_wild_flow_whose_latest_peaks_repeat_is_not_yet_irregular():
+    series, rng = layer(0, 40), np.random.default_rng(0)
+    time = series["time"]
+    sizes = np.interp(time, np.arange(0, 40.1, 0.25), rng.uniform(2, 20, 161))
+    series["rms_velocity"] = 100 + sizes * np.sin(2 * np.pi * time / 0.25)
+    assert reading(series, 2, 1e-3, 0.05, BUDGET).found.name == "irregular"
+    sizes[time > 37] = 12 - 0.5 * (time[time > 37] - 37)
+    series["rms_velocity"] = 100 + sizes * np.sin(2 * np.pi * time / 0.25)
+    assert reading(series, 2, 1e-3, 0.05, BUDGET).found is None

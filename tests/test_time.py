@@ -252,3 +252,14 @@ def test_a_near_repeat_at_an_end_time_is_doubted_if_its_steps_were_loose(
     result = solve(plain(settings), tmp_path, {"time.loosen": is_loosened})
     warnings = result.summary["warnings"]
     assert any("time.loosen = false" in each for each in warnings) == is_loosened
+
+
+def test_a_slow_beat_does_not_double_the_period():
+    time, periods = np.arange(0, 150, 0.02), set()
+    size = 1 + np.exp(-time / 40) * (0.05 * np.cos(time / 4) + 0.02 * np.cos(2.9 * time))
+    speed = 10 + size * np.sin(2 * np.pi * time)
+    for end in range(500, len(time), 25):
+        columns = dict.fromkeys(("rms_velocity", "nusselt_top", "mean_temperature"), speed[:end])
+        if found := regime.periodic({"time": time[:end], **columns}, 2, 3e-3):
+            periods.add(round(found.period))
+    assert periods == {1}

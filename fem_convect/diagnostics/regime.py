@@ -20,9 +20,13 @@ _UNEVEN = 10.0
 _UNLIKE = 0.03
 # Loose steps alone can scatter a cycle's peaks by more than that, but not by this part.
 _MILD = 0.15
+# Those that show whether a flow has lately begun to repeat.
+_LATEST_PEAKS = 10
 # A difference between peaks that shrinks to this part of itself in each of so many cycles will
 # vanish.
 _MERGING, _MERGING_CYCLES = 0.98, 4
+# The parts of a cycle must differ by this many times as much as whole cycles do.
+_DISTINCT = 3.0
 # Solving for a cycle costs about as much as marching round it so many times.
 _NEARING_CYCLES = 10
 # The part of a period by which those of a march that nears a cycle may differ.
@@ -140,6 +144,24 @@ def _is_merging(heights: Floats, stride: int, noise: float) -> bool:
     return False
 
 
+def _least_stride(when: Floats, heights: Floats, stride: int, slack: Floats) -> int | None:
+    """The fewest peaks that repeat, to within a `slack` of time and of height, where `stride` do.
+
+    Rounding can let two cycles pass as one before one passes alone. So can the turn of a slow beat,
+    and it is None while the parts of a cycle differ little more than whole ones do.
+    """
+    marks = np.column_stack([np.diff(when), heights[1:]])
+
+    def gaps(lag: int, cycles: int) -> Floats:
+        latest = marks[-cycles * stride :]
+        return np.asarray(np.abs(latest[lag:] - latest[:-lag]).max(axis=0))
+
+    timely = [n for n in range(1, stride) if stride % n == 0 and gaps(n, 2)[0] < slack[0]]
+    least = next((lag for lag in timely if gaps(lag, 2)[1] < slack[1]), stride)
+    shorter = (lag for lag in timely if lag < least)
+    return None if any(gaps(n, 3)[1] < _DISTINCT * gaps(least, 3)[1] for n in shorter) else least
+
+
 def periodic(series: Series, cycles: int, tolerance: float) -> Regime | None:
     """The last `cycles` cycles, if they and all that would follow agree within `tolerance`.
 
@@ -180,18 +202,9 @@ def periodic(series: Series, cycles: int, tolerance: float) -> Regime | None:
             if _is_merging(height, stride, 0.1 * tolerance * swing):
                 return None
             start, end = float(marks[-cycles - 1]), float(marks[-1])
-            # Rounding can let two cycles pass as one before one passes alone.
-            recent, gaps = height[-2 * stride :], np.diff(when[-2 * stride - 1 :])
-            least = next(
-                lag
-                for lag in range(1, stride + 1)
-                if lag == stride
-                or (
-                    stride % lag == 0
-                    and np.abs(recent[lag:] - recent[:-lag]).max() < 2 * tolerance * swing
-                    and np.abs(gaps[lag:] - gaps[:-lag]).max() < 2 * tolerance * periods[-1]
-                )
-            )
+            slack = 2 * tolerance * np.array([periods[-1], swing])
+            if not (least := _least_stride(when, height, stride, slack)):
+                return None
             return Regime("periodic", start, end, (end - start) / cycles * least / stride)
     return None
 
@@ -200,6 +213,13 @@ def _mismatch(heights: Floats) -> float:
     """How far the peaks are from repeating, after the number of them that does best."""
     strides = range(1, min(_MAX_PEAKS_IN_CYCLE, len(heights) // 2) + 1)
     return min(float(np.abs(heights[stride:] - heights[:-stride]).max()) for stride in strides)
+
+
+def has_calmed(series: Series, since: float) -> bool:
+    """Whether the latest peaks differ by little of the swing since then, as a cycle's would."""
+    time, speed = series["time"], series["rms_velocity"]
+    latest = peaks(time, speed)[1][-_LATEST_PEAKS:]
+    return bool(_mismatch(latest) < _MILD * np.ptp(speed[time >= since]))
 
 
 def nearing(series: Series, cycles: int) -> float | None:

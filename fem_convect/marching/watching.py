@@ -51,7 +51,8 @@ def reading(
             return Reading(cycle)
         # A flow that has just begun to repeat may do so by chance. Time will tell.
         sample = sampling.sample(series, tolerance, budget)
-        is_known = sample.wait is Wait.NOTHING and not cycle
+        has_calmed = not chaos.is_mild and regime.has_calmed(series, chaos.start)
+        is_known = sample.wait is Wait.NOTHING and not cycle and not has_calmed
         is_known = is_known and regime.irregular(series, LEAST_PEAKS, is_open=True) is not None
         found = Regime("irregular", sample.start, sample.end) if is_known else None
         return Reading(found, sample, is_chaotic=not chaos.nearly_repeats, is_mild=chaos.is_mild)
