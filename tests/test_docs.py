@@ -31,11 +31,18 @@ def test_the_settings_page_is_that_of_the_schema():
     assert (ROOT / "docs/settings.md").read_text("utf-8") == page
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
 def test_links_lead_somewhere_and_case_files_load(page, tmp_path):
     text = page.read_text("utf-8")
     for target in re.findall(r"\]\(([^)#:]+)[)#]", text):
         assert (page.parent / target).exists(), target
+    for target, anchor in re.findall(r"\]\(([^)#:]*)#([^)]+)\)", text):
+        assert anchor in anchors(page.parent / target if target else page), f"{target}#{anchor}"
     for block in re.findall(r"```toml\n(.*?)```", text, re.DOTALL):
         if "file = " not in block:
             (path := tmp_path / "case.toml").write_text(block, "utf-8")
