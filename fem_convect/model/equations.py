@@ -62,6 +62,8 @@ class Equations:
         #: Whether the viscosity depends on the strain rate, and on the solution at all.
         self.yields, self.viscosity_varies = self.lagged in used, bool(used)
         self.viscosity_is_uniform = isinstance(law, ScalarValue)
+        #: Whether advection has the term with which the mesh conserves heat exactly.
+        self.conserves_heat = s.evolves
         # UFL's own estimate of the degree is ruinous for the viscoplastic law.
         self._dx = ufl.dx(domain, degree=2 * s.degree + 1)
         self._normal = ufl.FacetNormal(domain)
@@ -157,7 +159,7 @@ class Equations:
         imbalance = energy.imbalance(material, viscosity, w, rate)
         inside = imbalance * test.temperature
         inside += energy.diffusion(material, w.temperature, test.temperature)
-        if s.evolves:
+        if self.conserves_heat:
             inside += energy.conservation(material, w, self.smooth) * test.temperature
         if s.stabilised:
             carried = w.velocity, w.temperature, imbalance, test.temperature
