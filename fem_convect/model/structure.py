@@ -106,12 +106,19 @@ class Structure:
         return basix.ufl.element("DG", self.cell, self.degree - 2, shape=shape)
 
     @property
+    def tables(self) -> Any:
+        """The element that holds each cell's own stretch of the tables by depth."""
+        return basix.ufl.element("DG", self.cell, 0, shape=(2,))
+
+    @property
     def evolving(self) -> list[Field]:
         """The fields that have a time derivative."""
         rates = (Rate.ALWAYS, Rate.WITH_INERTIA) if self.inertia else (Rate.ALWAYS,)
         return [field for field in self.whole.fields if field.rate in rates]
 
-    def point(self, x: Expr, numbers: Mapping[str, Expr], w: Expr, means: Expr) -> Point:
+    def point(
+        self, x: Expr, numbers: Mapping[str, Expr], w: Expr, means: Expr, tables: Expr = None
+    ) -> Point:
         """The material's expressions, in this solution, where these constants are its numbers."""
         own = fields.split(w, self.dimension).compositions
         amounts = {f: (c, c) for f, c in zip(self.makeup.compositions, own, strict=True)}
