@@ -94,17 +94,23 @@ def composite(
     yield_stress: Expr | None = None,
     yield_gradient: Expr = 0.0,
     factor: Expr = 1.0,
+    pressure: Expr | None = None,
+    reference_pressure: Expr | None = None,
 ) -> Expr:
     """Diffusion creep, dislocation creep and yielding, whose fluidities add, within smooth bounds.
 
-    Each is taken at the whole strain rate. Stresses are second invariants.
+    Each is taken at the whole strain rate. Stresses are second invariants. The lithostatic
+    pressure is in units of ρ g D, so that in rock of uniform density it is the depth.
     """
+    if pressure is None:
+        pressure, reference_pressure = depth, reference_depth
     shear = 2**0.5 * strain_rate  # twice the second invariant
     absolute = ufl.max_value(temperature + surface_temperature, _COLDEST)
 
     def softening(energy: Expr, volume: Expr) -> Expr:
-        there = (energy + volume * reference_depth) / (reference_temperature + surface_temperature)
-        return there - (energy + volume * depth) / absolute
+        reference = reference_temperature + surface_temperature
+        there = (energy + volume * reference_pressure) / reference
+        return there - (energy + volume * pressure) / absolute
 
     creep = ufl.exp(softening(activation_energy, activation_volume)) / diffusion_viscosity
     if transition_stress is not None:

@@ -60,7 +60,9 @@ _QUANTITIES = {
     ),
     "expansivity": Quantity(r"material\.expansivity", {"1/K": 1.0, "/K": 1.0}),
     "conductivity": Quantity(r"material\.conductivity", {"W/m/K": 1.0, "W/mK": 1.0}),
-    "density": Quantity(r"material\.density", {"kg/m3": 1.0, "g/cm3": 1e3}),
+    "density": Quantity(
+        r"material\.density|physics\.(core|ocean)_density", {"kg/m3": 1.0, "g/cm3": 1e3}
+    ),
     "heating": Quantity(
         r"(material|composition\.[^.]+)\.heating|physics\.internal_heating",
         {"W/kg": 1.0, "pW/kg": 1e-12, "W/m3": 1.0, "μW/m3": 1e-6, "uW/m3": 1e-6},

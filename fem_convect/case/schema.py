@@ -87,6 +87,18 @@ class Physics(Table):
     rayleigh_length: Annotated[Literal["depth", "width"], Word] = setting(
         "depth", "`width`, along x, is the custom for a cavity that is heated from the side"
     )
+    local_density: tuple[str, ...] | None = setting(
+        None, "the keys that [rest on ρ̄](physics.md#units), as W/m³ does; their units fill it in"
+    )
+    self_gravitation: bool | None = setting(
+        None, "in the [geoid and topographies](geoid.md); true by default in a shell with `[units]`"
+    )
+    core_density: Positive | None = setting(
+        None, "below the bottom, over that in Ra; by default twice the mantle's there"
+    )
+    ocean_density: NonNegative | None = setting(
+        None, "above the top, over that in Ra; 0 by default"
+    )
 
 
 class Viscosity(Table):
