@@ -49,7 +49,7 @@ def numbers(settings: Settings, density: Density) -> dict[str, float]:
 
 
 def tables(settings: Settings, density: Density) -> dict[str, Profile]:
-    """The lithostatic pressure, if the law needs it and `material.density` leaves no closed form."""
+    """The lithostatic pressure, if the law needs it and `material.density` is given."""
     if not _feels_pressure(settings) or settings.material.density is None:
         return {}
     depth, pressure = _lithostatic(density)
