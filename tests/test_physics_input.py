@@ -151,7 +151,6 @@ PERIODIC = {"boundaries.sides": "periodic"}
         ({"heat.top": {"core_capacity": 1}}, "heat.top.core_capacity is not a known key"),
         ({"heat.top": "300 K"}, "needs the six scales"),
         ({"heat.bottom": {"core_capacity": 1}}, "heat.bottom changes in time"),
-        ({"heat.top": "time > 0.5"} | TIMED, "jumps in time"),
         ({"physics.half_life": 1} | TIMED, "no heating"),
         ({"physics.half_life": [1, 2], "physics.internal_heating": 1} | TIMED, "heating_shares"),
         ({"boundaries.top": "periodic"}, "boundaries.top is 'periodic'"),

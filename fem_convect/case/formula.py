@@ -15,6 +15,8 @@ from fem_convect.case.files import suggestion
 #: The names of where a point is in the layer, and of where it is at all.
 LEVEL = ("height", "depth")
 PLACE = ("x", "y", "z", "r", "theta", *LEVEL)
+#: Here exp stops rising, so that a switch such as (time > a) * exp((a - time) / w) is never 0 × ∞.
+LARGEST_EXPONENT = 300.0
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 _FUNCTIONS: dict[str, Any] = {
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
@@ -44,7 +46,8 @@ def _real(function: Any) -> Any:
     return lambda *values: np.asarray(function(*values), dtype=float)
 
 
-NUMPY: Library = {name: _real(f) for name, f in [*_FUNCTIONS.items(), *_OPERATORS.values()]}
+_EXACT = {name: _real(f) for name, f in [*_FUNCTIONS.items(), *_OPERATORS.values()]}
+NUMPY: Library = _EXACT | {"exp": lambda a: _EXACT["exp"](np.minimum(a, LARGEST_EXPONENT))}
 
 
 @functools.lru_cache(maxsize=64)

@@ -72,9 +72,6 @@ def _walls(settings: Settings, merged: Merged) -> None:
         held = [(heat, wall.temperature), *((slip, each) for each in wall.velocity)]
         for key, given in [*held, (heat, wall.flux)]:
             read(settings, merged, key, given, names)
-        for key, given in held[: None if np.isfinite(settings.physics.prandtl) else 1]:
-            if formula.compares(given, "time"):
-                raise merged.error(key, "jumps in time, which no step can follow. Use a tanh.")
 
 
 def _material(settings: Settings, merged: Merged) -> None:

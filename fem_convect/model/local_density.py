@@ -20,13 +20,13 @@ _ROWS, _PIECES = 501, 16
 _BESIDE = 1e-9
 
 
-def per_volume(settings: Settings) -> frozenset[str]:
+def per_volume(settings: Settings) -> tuple[str, ...]:
     """The material's names for the heatings and weights that are given for each unit of volume."""
     names = {"physics.internal_heating": "internal_heating", "material.heating": "heating"}
     for index, name in enumerate(settings.composition.named):
         names[f"composition.{name}.heating"] = f"composition{index}.heating"
         names[f"composition.{name}.buoyancy"] = f"composition{index}.rayleigh"
-    return frozenset(names[key] for key in settings.physics.local_density or () if key in names)
+    return tuple(names[key] for key in settings.physics.local_density or () if key in names)
 
 
 def numbers(settings: Settings, density: Density) -> dict[str, float]:
