@@ -70,6 +70,7 @@ class Model:
             driven_walls=driven,
             travels=bool(self.symmetries and (driven or len(geometry.periods))),
             evolves=bool(evolving_key(settings)),
+            has_end_time=bool(settings.study.end_time),
             forcing=forcing,
         )
         self.equations = e = equations_of(self.structure)
@@ -83,7 +84,7 @@ class Model:
         terminals = {e.numbers[name]: value for name, value in self.numbers.items()}
         terminals |= {e.w: self._w, e.lagged: self._w, e.rate: self._rate}
         terminals |= {e.motion: self._motion, e.frame: self._frame}
-        if self.structure.evolves:
+        if e.conserves_heat:
             terminals[e.smooth] = fem.Function(layout.subspace(Part.of(PRESSURE)).space)
         self._averaging = None
         if self.structure.carried:
@@ -96,6 +97,8 @@ class Model:
         self.conditions, self._outflows = Conditions(case, layout), np.zeros(0)
         #: The frame's speed along each of the `symmetries`, and the heating's part that is left.
         self.frame, self.decay = np.zeros(len(self.symmetries)), 1.0
+        #: The time for which the heating had decayed before time 0, in an earlier run.
+        self.age = 0.0
         self.retune(case)
 
     def retune(self, case: Case) -> None:
@@ -131,7 +134,7 @@ class Model:
         self.move_frame(None)
         if self.structure.evolves:
             self.numbers["time"].value = time
-            self.numbers["decay"].value = self.decay = decay(self.case, time)
+            self.numbers["decay"].value = self.decay = decay(self.case, self.age + time)
         if self.layout.has_changing_walls:
             self.conditions.prescribe(self.case, time, self._outflows, core)
 
@@ -186,7 +189,7 @@ class Model:
             function.x.scatter_forward()
         if self._averaging:
             self._averaging.take(self._w.x.array)
-        if self.structure.evolves:
+        if self.equations.conserves_heat:
             smooth = self._terminals[self.equations.smooth]
             smooth.x.array[smooth.function_space.dofmap.list] = self.layout.lowered(self._w.x.array)
 

@@ -58,8 +58,10 @@ class Structure:
     driven_walls: tuple[str, ...]
     #: Whether its equations can be solved in a moving frame.
     travels: bool
-    #: Whether the model itself changes in time. Its heat must then be kept over a long history.
+    #: Whether the model itself changes in time.
     evolves: bool
+    #: Whether it is integrated to a set time, so that its result is a history.
+    has_end_time: bool
     forcing: Forcing | None
 
     @property
