@@ -65,6 +65,8 @@ class Checkpoint:
 
     states: list[State]
     progress: Progress
+    #: The case file of the run that wrote it, if it was read from a folder.
+    settings: str = ""
 
 
 @timed("output")
@@ -175,7 +177,8 @@ def read(comm: MPI.Intracomm, path: Path, header: dict[str, Any]) -> Checkpoint:
     elif mesh := meshes.mesh_of(path, header):
         geometry = Unstructured(mesh)
     else:  # enough for a start; a resume has already been refused
-        return Checkpoint([meshes.state_in_fields(comm, path.parent, header)], progress)
+        state = meshes.state_in_fields(comm, path.parent, header)
+        return Checkpoint([state], progress, header["case"])
     mine = block(geometry.cell_count(level), comm.rank, comm.size)
     rows = slice(mine[0], mine[-1] + 1) if len(mine) else slice(0)
     with h5py.File(path, "r", locking=False) as file:
@@ -186,7 +189,7 @@ def read(comm: MPI.Intracomm, path: Path, header: dict[str, Any]) -> Checkpoint:
             first, last = (len(file["particles"]) * (comm.rank + i) // comm.size for i in (0, 1))
             particles = Particles(carried, file["particles"][first:last])
             states[0] = replace(states[0], particles=particles)
-    return Checkpoint(states, progress)
+    return Checkpoint(states, progress, header["case"])
 
 
 def discard(folder: Path) -> None:
