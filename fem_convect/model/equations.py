@@ -45,17 +45,19 @@ class Equations:
             ufl.Constant(domain, (s.dimension, s.dimension + 1), next(counts)) for _ in range(2)
         )
         self.means = ufl.Coefficient(ufl.FunctionSpace(domain, s.means))
+        #: Each cell's own stretch of the tables by depth.
+        self.tables = ufl.Coefficient(ufl.FunctionSpace(domain, s.tables))
         #: What takes the test function's place in a form that is `pulled_back`.
         self.dual = ufl.Coefficient(self._space)
         self._x = ufl.SpatialCoordinate(domain)
         self._split = functools.partial(fields.split, dimension=s.dimension)
-        self._point = s.point(self._x, self.numbers, self.w, self.means)
+        self._point = s.point(self._x, self.numbers, self.w, self.means, self.tables)
         self._material = self._point.material()
         self._test = self._split(ufl.TestFunction(self._space))
         law = self._material.viscosity(
             self._split(self.w).temperature, self._split(self.lagged).velocity
         )
-        used = extract_coefficients(law)
+        used = set(extract_coefficients(law)) - {self.tables}
         #: Whether the generated kernels serve these forms, and not FFCx's.
         self.is_batched = s.cell in ("quadrilateral", "hexahedron") and can_lower(law)
         self._made: dict[Any, Any] = {}
