@@ -1,0 +1,107 @@
+"""Interval arithmetic for formulas: bounds on every value that one takes over a range.
+
+Samples can miss a narrow pulse, and bounds cannot.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_convect.arrays import Floats
+from fem_convect.case import formula
+
+# This stands for infinity, so that a factor of zero still gives zero.
+_HUGE = 1e150
+
+
+@dataclass(frozen=True)
+class Interval:
+    """The least and the greatest values that a quantity may have, element by element."""
+
+    low: Floats
+    high: Floats
+
+    @staticmethod
+    def of(value: "Interval | Floats | float") -> "Interval":
+        """A number or an array becomes an interval of no width."""
+        if isinstance(value, Interval):
+            return value
+        return Interval(np.asarray(value, dtype=float), np.asarray(value, dtype=float))
+
+    def holds(self, value: float) -> Floats:
+        """Whether the value lies between the bounds, or on one."""
+        return np.asarray((self.low <= value) & (value <= self.high))
+
+    def __neg__(self) -> "Interval":
+        return Interval(-self.high, -self.low)
+
+    def __mul__(self, factor: "Interval | Floats | float") -> "Interval":
+        other = Interval.of(factor)
+        return _spanning(*(a * b for a in (self.low, self.high) for b in (other.low, other.high)))
+
+    __rmul__ = __mul__
+
+
+def _spanning(*values: Floats) -> Interval:
+    """Values that are not numbers are left out, as the root of a bound below zero must be."""
+    stacked = np.clip(np.broadcast_arrays(*values), -_HUGE, _HUGE)
+    return Interval(np.fmin.reduce(stacked), np.fmax.reduce(stacked))
+
+
+def _monotonic(name: str) -> Callable[..., Interval]:
+    """The extremes of a function that only rises or falls with each argument are at the corners."""
+    function = formula.NUMPY[name]
+
+    def bounded(a: Interval, b: Interval | None = None) -> Interval:
+        if b is None:
+            return _spanning(function(a.low), function(a.high))
+        return _spanning(*(function(p, q) for p in (a.low, a.high) for q in (b.low, b.high)))
+
+    return bounded
+
+
+def _reaching(bounds: Interval, where: Floats, low: float, high: float) -> Interval:
+    """The bounds, widened to these values where an extreme or a pole lies between the corners."""
+    ends = (np.where(where, value, bounds.low) for value in (low, high))
+    return _spanning(bounds.low, bounds.high, *ends)
+
+
+def _passes(a: Interval, phase: float, period: float) -> Floats:
+    return np.asarray(np.floor((a.high - phase) / period) > np.floor((a.low - phase) / period))
+
+
+def _wave(name: str, crest: float) -> Callable[[Interval], Interval]:
+    def bounded(a: Interval) -> Interval:
+        rising = _reaching(_monotonic(name)(a), _passes(a, crest, 2 * np.pi), 1, 1)
+        return _reaching(rising, _passes(a, crest + np.pi, 2 * np.pi), -1, -1)
+
+    return bounded
+
+
+def _power(a: Interval, b: Interval) -> Interval:
+    corners, crosses = _monotonic("^")(a, b), (a.low < 0) & (a.high > 0)
+    through_zero = _reaching(corners, crosses & (b.low > 0), 0, 0)
+    return _reaching(through_zero, crosses & (b.low < 0), -_HUGE, _HUGE)
+
+
+def _angle(y: Interval, x: Interval) -> Interval:
+    is_cut = (x.low < 0) & (y.low < 0) & (y.high >= 0)
+    return _reaching(_monotonic("atan2")(y, x), is_cut, -np.pi, np.pi)
+
+
+_BOUNDS: dict[str, Callable[..., Interval]] = {name: _monotonic(name) for name in formula.NUMPY} | {
+    "sin": _wave("sin", np.pi / 2),
+    "cos": _wave("cos", 0.0),
+    "tan": lambda a: _reaching(_monotonic("tan")(a), _passes(a, np.pi / 2, np.pi), -_HUGE, _HUGE),
+    "cosh": lambda a: _reaching(_monotonic("cosh")(a), a.holds(0), 1, 1),
+    "abs": lambda a: _reaching(_monotonic("abs")(a), a.holds(0), 0, 0),
+    "/": lambda a, b: _reaching(_monotonic("/")(a, b), (b.low < 0) & (b.high > 0), -_HUGE, _HUGE),
+    "^": _power,
+    "atan2": _angle,
+}
+
+
+def bounds(name: str, *arguments: Interval | Floats | float) -> Interval:
+    """Bounds on one of the functions and operators of a formula."""
+    return _BOUNDS[name](*map(Interval.of, arguments))
