@@ -10,11 +10,13 @@ from pydantic import (
     ConfigDict,
     Discriminator,
     Field,
+    FiniteFloat,
     PlainValidator,
     Tag,
 )
 
 MAX_FORMULA = 2000
+MAX_ROWS = 200_000
 #: Starts the name that pydantic gives one branch of a union, which no message is to show.
 BRANCH = "~"
 
@@ -107,10 +109,13 @@ class Core(Table):
 
 
 class Profile(Table):
-    """Values by depth, joined by straight lines. A depth that is given twice is a jump."""
+    """Values by depth, joined by straight lines. A depth that is given twice is a jump.
 
-    depth: tuple[Real, ...] = Field(min_length=2, max_length=1000)
-    values: tuple[Real, ...]
+    `depths.by_depth` has checked the rows, and put them in order.
+    """
+
+    depth: tuple[FiniteFloat, ...] = Field(min_length=2, max_length=MAX_ROWS)
+    values: tuple[FiniteFloat, ...]
 
 
 def _branch(value: Any) -> str:
