@@ -13,7 +13,8 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.classes import ScalarValue, Zero
 from ufl.core.expr import Expr
 
-from fem_convect.forms import energy, fields, integrals, momentum, transport, walls
+from fem_convect.forms import energy, fields, gravity, integrals, momentum, transport, walls
+from fem_convect.forms.material import Approximation
 from fem_convect.model.compiling import compile_form, compile_kernels
 from fem_convect.model.kernels.lowering import can_lower
 from fem_convect.model.kernels.source import Kind
@@ -327,6 +328,31 @@ class Equations:
         """The mass matrix of the nodes on the top and the bottom."""
         trial, test = self._pair(HEAT)
         return trial * test * self._ds("top") + trial * test * self._ds("bottom")
+
+    @functools.cached_property
+    def node_mass(self) -> ufl.Form:
+        """The mass matrix of the temperature's nodes."""
+        trial, test = self._pair(HEAT)
+        return trial * test * self._dx
+
+    @functools.cached_property
+    def excess_weight(self) -> ufl.Form:
+        """The weight of the density anomaly on each node, in the rows of temperature."""
+        material, w, test = self._material, self._split(self.w), self._test.temperature
+        form = gravity.excess_weight(material, w, test) * self._dx
+        if material.approximation is Approximation.ANELASTIC:
+            upward = w._replace(velocity=test * material.layer.up)
+            form -= walls.pressing(material, w, upward, self._normal) * self._ds(Region.BOUNDARY)
+        return form
+
+    @functools.cached_property
+    def side_shear(self) -> ufl.Form:
+        """The upward traction of the sides on each node, in the rows of temperature."""
+        shear = gravity.upward_shear(self._material, self._split(self.w), self._normal)
+        every, top, bottom = (
+            shear * self._test.temperature * self._ds(on) for on in ("boundary", "top", "bottom")
+        )
+        return every - top - bottom
 
     @functools.cached_property
     def diffusion(self) -> ufl.Form:
