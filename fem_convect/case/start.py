@@ -1,6 +1,7 @@
 """The case's [initial] table as a function of place, which is the same for every method."""
 
 import itertools
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -31,13 +32,24 @@ def layered(initial: Initial, height: Floats, low: Floats | float, high: Floats 
     return np.asarray(interior + (low - interior) * shares[0] + (high - interior) * shares[1])
 
 
-def perturbation(initial: Initial, x: Floats, height: Floats, extent: Floats | None) -> Floats:
-    """The modes and the noise. `extent` is the size of a box, or None for a round domain."""
-    total = np.zeros(len(x))
+def perturbation(
+    initial: Initial,
+    x: Floats,
+    height: Floats,
+    extent: Floats | None,
+    periods: Iterable[Floats] = (),
+) -> Floats:
+    """Return the modes and the noise. `extent` is the size of a box, or None for a round domain.
+
+    Each of the `periods` is a move along an axis that takes one periodic side to the other.
+    """
+    total, periods = np.zeros(len(x)), [*periods]
+    for period in periods:  # a mesh whose sides lean is wider than its period
+        extent = np.where(period, period, 0 if extent is None else extent)
     for mode, weight in zip(initial.modes, initial.weights or itertools.repeat(1), strict=False):
         total += initial.amplitude * weight * _mode(x, mode, extent)
     if initial.noise:
-        total += initial.noise * noise(initial.seed, x)
+        total += initial.noise * noise(initial.seed, x, periods)
     return np.asarray(total * np.sin(np.pi * height))
 
 
@@ -58,10 +70,18 @@ def _mode(x: Floats, mode: tuple[int, ...], extent: Floats | None) -> Floats:
     return np.asarray(factor * (harmonic.real if order >= 0 else harmonic.imag))
 
 
-def noise(seed: int, x: Floats) -> Floats:
-    """Random plane waves. As a function of position alone, it is the same on any mesh and ranks."""
+def noise(seed: int, x: Floats, periods: Iterable[Floats] = ()) -> Floats:
+    """Return a sum of random plane waves, each with a whole number of crests in each period.
+
+    As a function of position alone, it is the same on any mesh and ranks.
+    """
     random = np.random.default_rng(seed)
     waves = random.normal(scale=_NOISE_WAVENUMBER, size=(_NOISE_WAVES, x.shape[1]))
+    for period in periods:
+        axis, longest = int(period.argmax()), 2 * np.pi / period.max()
+        crests = np.rint(waves[:, axis] / longest)
+        crests[axis::4] += crests[axis::4] == 0  # or nothing would vary along a short period
+        waves[:, axis] = longest * crests
     phases = random.uniform(0, 2 * np.pi, _NOISE_WAVES)
     total = sum(np.cos(x @ wave + phase) for wave, phase in zip(waves, phases, strict=True))
     return np.asarray(total * np.sqrt(2 / _NOISE_WAVES))
