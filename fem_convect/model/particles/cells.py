@@ -190,10 +190,9 @@ class Cells:
         """The rank and the cell that each number below WALL stands for."""
         return np.asarray(self._remote[WALL - 1 - codes])
 
-    def homes(self, x: Floats) -> Indices:
-        """The rank and the cell that hold each point, wherever it is."""
+    def homes(self, numbers: Indices) -> Indices:
+        """Return the rank that has each of the geometry's cells, and the cell's index there."""
         grid, mine = self.layout.grid, np.arange(self.count)
         addresses = np.column_stack([np.full(self.count, self.comm.rank), mine])[:, None] * 1.0
         book = State.collect(self.comm, self.geometry, grid.level, grid.cell_numbers, addresses)
-        cells = self.geometry.locate(grid.level, self.geometry.wrapped(x))[0]
-        return book.on_cells(self.comm, cells)[:, 0].astype(int)
+        return book.on_cells(self.comm, numbers)[:, 0].astype(int)

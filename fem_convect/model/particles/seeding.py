@@ -34,10 +34,13 @@ def per_spacing(model: Model) -> int:
     return math.ceil(count / 2) if model.geometry.cell == "tetrahedron" else int(count)
 
 
-def seeded(mesh: Cells, starts: Sequence[Start]) -> Swarm:
-    """Cells beside an interface get more, since their rock is the first to be entrained."""
+def seeded(mesh: Cells, starts: Sequence[Start], crowded_by: Sequence[Formula] = ()) -> Swarm:
+    """Cells beside an interface get more, since their rock is the first to be entrained.
+
+    The interfaces are those of the starts, unless other formulas are given.
+    """
     formulas = {index: each for index, each in enumerate(starts) if isinstance(each, Formula)}
-    model, is_near = mesh.model, _beside_interfaces(mesh, [*formulas.values()])
+    model, is_near = mesh.model, _beside_interfaces(mesh, [*(crowded_by or formulas.values())])
     d, columns = model.geometry.dimension, 1 + len(starts)
     parts = [(np.zeros((0, d)), np.zeros(0, dtype=int), np.zeros((0, columns)))]
     for factor, chosen in ((1, np.flatnonzero(~is_near)), (_DENSER[d], np.flatnonzero(is_near))):
@@ -109,21 +112,33 @@ def can_take(mesh: Cells, state: State, names: Sequence[str]) -> bool:
 
 
 def taken_up(mesh: Cells, state: State, names: Sequence[str]) -> Swarm:
-    """A state's particles. On a much finer mesh each is cut up."""
+    """A state's particles. On a much finer mesh each is cut up.
+
+    On their own mesh they keep their order and their cells, so that a resumed run adds up the same
+    numbers in the same order as an unbroken one.
+    """
     assert state.particles
     model, pieces, (stored, rows) = mesh.model, mesh.pieces(1), state.particles
     geometry, d = model.geometry, model.geometry.dimension
     x, loads = rows[:, :d], rows[:, [d, *(d + 1 + stored.index(name) for name in names)]]
+    old, new = state.level, model.level
+    is_own = (state.geometry.identity, old.lattice) == (geometry.identity, new.lattice)
+    is_own &= geometry.order(old) == geometry.order(new)
+    has_cells = rows.shape[1] > d + 1 + len(stored)  # which the earliest checkpoints lack
+    numbers = rows[:, -1].astype(np.int64) if is_own and has_cells else None
     wanted = model.total(mesh.count) * len(pieces.volumes) * per_spacing(model) ** d
     while model.total(len(x)) < wanted / 2:
         corners = np.array([*np.ndindex(*[2] * d)]) - 0.5
         sizes = (loads[:, 0] / density_at(model.case, geometry.height(x)))[:, None, None] ** (1 / d)
         x = (x[:, None] + sizes / 2 * corners).reshape(-1, d)
-        loads = np.repeat(loads / 2**d, 2**d, axis=0)
-    return Swarm.scattered(mesh, x, np.ascontiguousarray(loads))
+        loads, numbers = np.repeat(loads / 2**d, 2**d, axis=0), None
+    if numbers is None:
+        return Swarm.scattered(mesh, x, np.ascontiguousarray(loads))
+    return Swarm.in_cells(mesh, numbers, x, np.ascontiguousarray(loads))
 
 
 def stored(swarm: Swarm, names: Sequence[str]) -> Particles:
-    """As a state holds them."""
-    x = swarm.x[:, : swarm.mesh.geometry.dimension]
-    return Particles(tuple(names), np.hstack([x, swarm.loads]))
+    """Return them as a state holds them. Each row ends with the number of its cell."""
+    x, grid = swarm.x[:, : swarm.mesh.geometry.dimension], swarm.mesh.layout.grid
+    rows = np.column_stack([x, swarm.loads, grid.cell_numbers[swarm.cells]])
+    return Particles(tuple(names), rows)

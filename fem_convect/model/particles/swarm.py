@@ -1,5 +1,6 @@
 """Particles on the ranks of one mesh, and how a flow moves them."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -34,8 +35,23 @@ class Swarm:
     @staticmethod
     def scattered(mesh: Cells, x: Floats, loads: Floats) -> "Swarm":
         """From particles that are on any rank."""
-        homes = mesh.homes(x)
+        geometry = mesh.geometry
+        homes = mesh.homes(geometry.locate(mesh.model.level, geometry.wrapped(x))[0])
         return _settled(mesh, *_sent(mesh, homes, mesh.padded(x), loads)[1:]).sorted()
+
+    @staticmethod
+    def in_cells(mesh: Cells, numbers: Indices, x: Floats, loads: Floats) -> "Swarm":
+        """Gather particles, in their order, that are known to be in the cells of these numbers."""
+        _, cells, x, loads = _sent(mesh, mesh.homes(numbers), mesh.padded(x), loads)
+        return Swarm(mesh, x, cells, loads)
+
+    def masses(self) -> Floats:
+        """Return the mass of each composition. It is summed in whole units of a tiny mass, so that
+        the order of the particles and their ranks cannot change its last digit."""
+        comm, loads = self.mesh.comm, self.loads[:, 1:]
+        heaviest = max(comm.allgather(np.abs(loads).max(initial=0)))
+        unit = 2.0 ** (math.frexp(heaviest * comm.allreduce(len(loads)))[1] - 62)
+        return np.asarray(unit * comm.allreduce(np.rint(loads / unit).astype(np.int64).sum(axis=0)))
 
     def sorted(self) -> "Swarm":
         """By cell, which keeps the loops within the cache."""
