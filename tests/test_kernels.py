@@ -10,7 +10,7 @@ from building import model_of, plain
 from dolfinx import fem
 from mpi4py import MPI
 
-from fem_convect.forms import fields, integrals
+from fem_convect.forms import integrals
 from fem_convect.model.assembly import Batched, CellByCell
 from fem_convect.model.equations import Equations
 from fem_convect.model.model import Model
@@ -31,9 +31,13 @@ def winding(temperature, depth, strain_rate, *, strength):
 
 YIELDING = {"viscosity.law": "viscoplastic", "viscosity.temperature_contrast": 1e3}
 RING = {"domain.shape": "annulus", "domain.wedge": 45}
+TABLES = {
+    f"material.{name}": {"depth": [0, 0.3, 0.3, 0.8, 1], "values": [1, 2, last, 3, 2.5]}
+    for name, last in {"viscosity": 9, "conductivity": 4, "heating": -1}.items()
+}
 CASES = {
     "own law": plain({"domain.size": [1.7, 1]}).with_viscosity(winding, strength=0.7),
-    "wedge": plain(RING | YIELDING | {"physics.prandtl": 3, "mesh.degree": 3}),
+    "wedge": plain(RING | YIELDING | TABLES | {"physics.prandtl": 3, "mesh.degree": 3}),
     "shell": plain(YIELDING | {"domain.shape": "shell", "domain.symmetry": "tetrahedral"}),
 }
 
@@ -110,9 +114,7 @@ def test_the_walls_join_the_components_of_a_node_as_in_the_matrix():
 
 def test_derived_fields_are_those_of_ffcx(model):
     ours = model.derived(model._w.x.array.copy())
-    x = ufl.SpatialCoordinate(model.grid.mesh)
-    point = model.structure.point(x, model.numbers, model._w, None)
-    found = integrals.derived_fields(point.material(), fields.split(model._w, len(x)))
+    found = integrals.derived_fields(*model.expressions())
     values = ufl.as_vector([*found.values()])
     cells = np.arange(len(model.grid.cell_numbers), dtype=np.int32)
     theirs = fem.Expression(values, model.layout.element.points).eval(model.grid.mesh, cells)

@@ -1,9 +1,8 @@
 """From a case's settings to the material of forms/: what shapes the code, and the numbers."""
 
 import functools
-import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,10 +18,14 @@ from fem_convect.case.walls import walls_of
 from fem_convect.forms import fields
 from fem_convect.forms.material import Approximation, Composition, Material, Phase
 from fem_convect.forms.viscosity import LAWS, YIELDING, Law
+from fem_convect.model import local_density
+from fem_convect.model.depth_tables import DepthTable
 from fem_convect.model.unknowns import Field, composition
 
 #: The `amount` and the `sharp` of each composition.
 type Amounts = Sequence[tuple[Expr, Expr]]
+#: The value of a tabulated property, given its name and the depth.
+type Lookup = Callable[[str, Expr], Expr]
 #: A number, a formula or a table.
 type Given = float | str | Profile
 
@@ -34,8 +37,9 @@ def _compared(condition: Any) -> Any:
 _UFL: formula.Library = {
     **{
         name: getattr(ufl, name)
-        for name in ["sin", "cos", "tan", "sinh", "cosh", "exp", "sqrt", "erf", "atan2"]
+        for name in ["sin", "cos", "tan", "sinh", "cosh", "sqrt", "erf", "atan2"]
     },
+    "exp": lambda a: ufl.exp(ufl.min_value(a, formula.LARGEST_EXPONENT)),
     # UFL's slope of tanh overflows far from zero.
     "tanh": lambda a: ufl.tanh(ufl.max_value(-20.0, ufl.min_value(a, 20.0))),
     **{"log": ufl.ln, "abs": abs, "min": ufl.min_value, "max": ufl.max_value},
@@ -52,21 +56,6 @@ def values_of(given: Given, place: Mapping[str, Any]) -> Any:
         return np.interp(place["depth"], given.depth, given.values)
     values = formula.evaluate(given, place) if isinstance(given, str) else given
     return np.broadcast_to(values, np.shape(place["depth"]))
-
-
-def _tabulated(table: Profile, depth: Expr, is_logarithmic: bool) -> Expr:
-    """As a sum of ramps, and of steps where a depth is given twice."""
-    levels = [math.log(value) if is_logarithmic else value for value in table.values]
-    terms = [ufl.as_ufl(levels[0])]
-    for (top, upper), (end, lower) in itertools.pairwise(zip(table.depth, levels, strict=True)):
-        if end > top:
-            ramp = ufl.max_value(top, ufl.min_value(depth, end)) - top
-            terms.append((lower - upper) / (end - top) * ramp)
-        else:
-            terms.append(ufl.conditional(ufl.gt(depth, top), lower - upper, 0.0))
-    while len(terms) > 1:  # in pairs, since UFL recurses down a long sum
-        terms = [sum(terms[i : i + 2]) for i in range(0, len(terms), 2)]
-    return ufl.exp(terms[0]) if is_logarithmic else terms[0]
 
 
 @functools.lru_cache(maxsize=256)  # sensitivities go back and forth among about so many cases
@@ -90,6 +79,11 @@ def properties_of(case: Case) -> dict[str, Given]:
     settings = settings_of(case)
     fluxes = {f"flux.{name}": wall.flux for name, wall in walls_of(settings).items()}
     return {name: v for name, v in (dict(settings.material) | fluxes).items() if v is not None}
+
+
+@functools.lru_cache(maxsize=16)
+def _table(name: str, given: Profile) -> DepthTable:
+    return DepthTable(name, np.array(given.depth), np.array(given.values))
 
 
 def rayleigh_of(case: Case) -> float:
@@ -157,7 +151,8 @@ def numbers_of(case: Case) -> dict[str, float]:
     numbers |= {name: v for name, v in properties_of(case).items() if isinstance(v, float)}
     for index, phase in enumerate(settings.phases.named.values()):
         numbers |= {f"phase{index}.{name}": value for name, value in phase if value is not None}
-    return numbers | _composition_numbers(case)
+    local = local_density.numbers(settings, functools.partial(density_at, case))
+    return numbers | local | _composition_numbers(case)
 
 
 @dataclass(frozen=True)
@@ -173,11 +168,15 @@ class Makeup:
     compositions: tuple[Field, ...]
     #: The names of those that the law itself reads.
     read: tuple[str, ...]
+    #: The heatings and weights that are for each unit of volume, and not of mass.
+    per_volume: tuple[str, ...] = ()
 
     @staticmethod
     def of(case: Case) -> "Makeup":
         """That of a case."""
-        settings, given = settings_of(case), properties_of(case).items()
+        settings = settings_of(case)
+        pressure = local_density.tables(settings, functools.partial(density_at, case))
+        given = (properties_of(case) | pressure).items()
         named, law = settings.composition.named.items(), law_of(case)[0]
         return Makeup(
             Approximation(settings.physics.approximation),
@@ -188,17 +187,28 @@ class Makeup:
             len(settings.phases.named),
             tuple(composition(name, i, bool(c.diffusivity)) for i, (name, c) in enumerate(named)),
             () if law in LAWS.values() else tuple(compositions_read(law, settings)),
+            local_density.per_volume(settings),
         )
+
+    @functools.cached_property
+    def tables(self) -> dict[str, DepthTable]:
+        """The properties that cells look up by depth."""
+        return {name: _table(name, v) for name, v in self.varying if isinstance(v, Profile)}
 
     def holding(self, index: int) -> list[str]:
         """The walls that hold the value of a composition."""
         return [wall for wall in ("bottom", "top") if f"composition{index}.{wall}" in self.numbers]
 
     def at(
-        self, x: Expr, inner: Expr | None, numbers: Mapping[str, Expr], amounts: "Amounts"
+        self,
+        x: Expr,
+        inner: Expr | None,
+        numbers: Mapping[str, Expr],
+        amounts: "Amounts",
+        lookup: "Lookup",
     ) -> "Point":
-        """Its expressions at a point, where these stand for its numbers and its compositions."""
-        return Point(self, x, fields.layer(x, inner), numbers, amounts)
+        """Its expressions at a point, given its numbers, its compositions and its tables."""
+        return Point(self, x, fields.layer(x, inner), numbers, amounts, lookup)
 
 
 @dataclass(frozen=True)
@@ -210,6 +220,7 @@ class Point:
     layer: fields.Layer
     numbers: Mapping[str, Expr]
     amounts: Amounts
+    lookup: Lookup
 
     def _formula(self, text: str, **more: Expr) -> Expr:
         place = place_of([*self.x], self.layer.height, _UFL) | {"time": self.numbers["time"]}
@@ -217,10 +228,19 @@ class Point:
 
     def given(self, name: str, default: Any = None) -> Expr:
         """One of `properties_of`."""
+        if name in self.makeup.tables:
+            return self.lookup(name, self.layer.depth)
         given = dict(self.makeup.varying).get(name)
-        if isinstance(given, Profile):
-            return _tabulated(given, self.layer.depth, is_logarithmic=name == "viscosity")
-        return self._formula(given) if given else self.numbers.get(name, default)
+        return self._formula(given) if isinstance(given, str) else self.numbers.get(name, default)
+
+    @property
+    def _density(self) -> Expr:
+        adiabatic = ufl.exp(self.numbers["dissipation_number"] * self.layer.depth)
+        is_compressible = self.makeup.approximation.is_compressible
+        return self.given("density", adiabatic) if is_compressible else 1.0
+
+    def _per_mass(self, name: str, value: Expr) -> Expr:
+        return value / self._density if name in self.makeup.per_volume else value
 
     def _beneath(self, prefix: str) -> dict[str, Expr]:
         names = (name for name in self.numbers if name.startswith(prefix))
@@ -228,6 +248,7 @@ class Point:
 
     def _composition(self, index: int) -> Composition:
         given = self._beneath(f"composition{index}.")
+        given = {k: self._per_mass(f"composition{index}.{k}", v) for k, v in given.items()}
         top, bottom = given.pop("top", None), given.pop("bottom", None)
         is_between = top is not None and bottom is not None
         reference = top + (bottom - top) * self.layer.linear if is_between else 0.0
@@ -240,6 +261,10 @@ class Point:
         if isinstance(law, str):
             state = {"T": temperature, "temperature": temperature, "strain_rate": strain_rate}
             return factor * self._formula(law, **parameters | state)
+        if "reference_pressure" in parameters and law in YIELDING:
+            number = ufl.max_value(self.numbers["dissipation_number"], 1e-6)
+            adiabatic = (ufl.exp(number * self.layer.depth) - 1) / number
+            parameters["pressure"] = self.given("lithostatic", adiabatic)
         if law in YIELDING:
             parameters |= {k: strength * v for k, v in parameters.items() if k.startswith("yield_")}
             return law(temperature, self.layer.depth, strain_rate, factor=factor, **parameters)
@@ -248,9 +273,10 @@ class Point:
     def material(self) -> Material:
         """The whole of it."""
         makeup, numbers, layer = self.makeup, self.numbers, self.layer
-        adiabatic = ufl.exp(numbers["dissipation_number"] * layer.depth)
         compositions = tuple(map(self._composition, range(len(self.amounts))))
-        heating = self.given("heating", 0.0) + sum(c.heating * c.amount for c in compositions)
+        uniform = self._per_mass("internal_heating", numbers["internal_heating"])
+        heating = self._per_mass("heating", self.given("heating", 0.0))
+        heating += sum(c.heating * c.amount for c in compositions)
         return Material(
             layer=layer,
             approximation=makeup.approximation,
@@ -259,12 +285,10 @@ class Point:
             dissipation_number=numbers["dissipation_number"],
             surface_temperature=numbers["surface_temperature"],
             reference=numbers["top"] + numbers["drop"] * layer.linear,
-            density=self.given("density", adiabatic)
-            if makeup.approximation.is_compressible
-            else 1.0,
+            density=self._density,
             expansivity=self.given("expansivity", 1.0),
             conductivity=self.given("conductivity", 1.0),
-            heating=numbers["decay"] * (numbers["internal_heating"] + heating),
+            heating=numbers["decay"] * (uniform + heating),
             stiffness=self.given("viscosity", 1.0),
             phases=tuple(Phase(**self._beneath(f"phase{i}.")) for i in range(makeup.phases)),
             compositions=compositions,
@@ -277,9 +301,14 @@ def typical_viscosity(
 ) -> float:
     """That of slowly creeping rock at T = 1/2, by default in mid-layer. Infinity if it has none."""
     numbers = {name: ufl.as_ufl(value) for name, value in numbers_of(case).items()}
+    makeup = Makeup.of(case)
+
+    def lookup(name: str, depth: Expr) -> Expr:
+        return ufl.as_ufl(float(makeup.tables[name](ufl.as_ufl(depth)(()))))
+
     try:
-        none = [(ufl.as_ufl(0.0),) * 2] * len((makeup := Makeup.of(case)).compositions)
-        material = makeup.at(ufl.as_vector([*x]), inner_radius, numbers, none).material()
+        none = [(ufl.as_ufl(0.0),) * 2] * len(makeup.compositions)
+        material = makeup.at(ufl.as_vector([*x]), inner_radius, numbers, none, lookup).material()
         return float(material.viscosity_at(ufl.as_ufl(0.5), ufl.as_ufl(1.0))(()))
     except (ArithmeticError, ValueError, TypeError):  # a user's law need not hold just there
         return math.inf

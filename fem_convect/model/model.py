@@ -15,6 +15,7 @@ from fem_convect.arrays import Floats
 from fem_convect.case import Case, settings_of
 from fem_convect.case.walls import PAIRS, Wall, evolving_key, has_simple_budget, walls_of
 from fem_convect.forms import fields, integrals
+from fem_convect.forms.material import Material
 from fem_convect.forms.viscosity import LAWS
 from fem_convect.model.assembly import Batched, Form, Setting, empty_matrix
 from fem_convect.model.averaging import Averaging
@@ -90,6 +91,8 @@ class Model:
         if self.structure.carried:
             terminals[e.means] = fem.Function(layout.space_of(self.structure.means))
             self._averaging = Averaging(self.structure, layout, terminals[e.means])
+        if self.structure.makeup.tables:
+            terminals[e.tables] = self._looked_up()
         regions = {int(region): grid.facets[on] for region, on in grid.regions.items()}
         self.setting, self._terminals = Setting(e, mesh, regions, terminals), terminals
         self._bound: dict[ufl.Form, Form] = {}
@@ -100,6 +103,21 @@ class Model:
         #: The time for which the heating had decayed before time 0, in an earlier run.
         self.age = 0.0
         self.retune(case)
+
+    @functools.cached_property
+    def cell_depths(self) -> tuple[Floats, Floats]:
+        """The least and the greatest depth of the nodes of each of this rank's cells."""
+        nodes = self.grid.mesh.geometry
+        depths = 1 - self.geometry.height(nodes.x[:, : self.geometry.dimension])[nodes.dofmaps[0]]
+        return depths.min(axis=1), depths.max(axis=1)
+
+    def _looked_up(self) -> fem.Function:
+        """Each cell's stretch of every table. No `retune` changes the depth of a cell."""
+        space, tables = self.layout.space_of(self.structure.tables), self.structure.makeup.tables
+        rows = [each.stretches(*self.cell_depths, self.level.degree) for each in tables.values()]
+        function, values = fem.Function(space), np.hstack(rows)
+        function.x.array.reshape(-1, values.shape[1])[space.dofmap.list[:, 0]] = values
+        return function
 
     def retune(self, case: Case) -> None:
         """Take the numbers of a case that differs in numbers alone. The mesh stretches to suit."""
@@ -289,12 +307,17 @@ class Model:
         order = np.argsort(arrangement(self.layout.node_space.ufl_element()))
         return dict(zip(names, np.moveaxis(values.take(order, axis=2), 1, 0), strict=True))
 
+    def expressions(self) -> tuple[Material, fields.Unknowns]:
+        """The material and the solution last loaded, as UFL on this very mesh."""
+        x, e = ufl.SpatialCoordinate(self.grid.mesh), self.equations
+        means, tables = (self._terminals.get(each) for each in (e.means, e.tables))
+        point = self.structure.point(x, self.numbers, self._w, means, tables)
+        return point.material(), fields.split(self._w, len(x))
+
     @functools.cached_property
     @timed("compilation")
     def _derived(self) -> fem.Expression:
-        x, means = ufl.SpatialCoordinate(self.grid.mesh), self._terminals.get(self.equations.means)
-        material = self.structure.point(x, self.numbers, self._w, means).material()
-        found = integrals.derived_fields(material, fields.split(self._w, len(x)))
+        found = integrals.derived_fields(*self.expressions())
         return compile_expression(ufl.as_vector([*found.values()]), self.layout.element.points)
 
     def total(self, values: Any) -> Any:

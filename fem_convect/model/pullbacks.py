@@ -46,13 +46,10 @@ class Pullbacks:
 
     def viscosity_kernels(self, w: Floats, duals: dict[str, Floats]) -> dict[str, Floats]:
         """For each dual, that of forms/integrals.py at the nodes of each of this rank's cells."""
-        model, terminals, d = self.model, self._setting.terminals, self.model.geometry.dimension
+        model, adjoint = self.model, fields.split(self._dual, self.model.geometry.dimension)
         model.load(w)
         with timed("compilation"):
-            x, solution = ufl.SpatialCoordinate(model.grid.mesh), terminals[model.equations.w]
-            material = model.structure.point(x, model.numbers, solution, None).material()
-            parts = fields.split(solution, d), fields.split(self._dual, d)
-            kernel = integrals.viscosity_kernel(material, *parts)
+            kernel = integrals.viscosity_kernel(*model.expressions(), adjoint)
             expression = compile_expression(kernel, model.layout.element.points)
         cells, found = np.arange(len(model.grid.cell_numbers), dtype=np.int32), {}
         for name, dual in duals.items():

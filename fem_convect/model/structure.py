@@ -12,6 +12,7 @@ from ufl.core.expr import Expr
 
 from fem_convect.forms import fields
 from fem_convect.forms.material import Material
+from fem_convect.model.depth_tables import looked_up, stretch_width
 from fem_convect.model.material import Makeup, Point
 from fem_convect.model.unknowns import FIELDS, TEMPERATURE, Field, Part, Rate
 
@@ -110,7 +111,8 @@ class Structure:
     @property
     def tables(self) -> Any:
         """The element that holds each cell's own stretch of the tables by depth."""
-        return basix.ufl.element("DG", self.cell, 0, shape=(2,))
+        shape = (stretch_width(self.degree) * max(1, len(self.makeup.tables)),)
+        return basix.ufl.element("DG", self.cell, 0, shape=shape)
 
     @property
     def evolving(self) -> list[Field]:
@@ -119,14 +121,20 @@ class Structure:
         return [field for field in self.whole.fields if field.rate in rates]
 
     def point(
-        self, x: Expr, numbers: Mapping[str, Expr], w: Expr, means: Expr, tables: Expr = None
+        self, x: Expr, numbers: Mapping[str, Expr], w: Expr, means: Expr, tables: Expr
     ) -> Point:
         """The material's expressions, in this solution, where these constants are its numbers."""
         own = fields.split(w, self.dimension).compositions
         amounts = {f: (c, c) for f, c in zip(self.makeup.compositions, own, strict=True)}
         amounts |= {f: (means[2 * i], means[2 * i + 1]) for i, f in enumerate(self.carried)}
         inner = numbers["inner_radius"] if self.is_round else None
-        return self.makeup.at(x, inner, numbers, [*amounts.values()])
+
+        def lookup(name: str, depth: Expr) -> Expr:
+            width = stretch_width(self.degree)
+            first = width * [*self.makeup.tables].index(name)
+            return looked_up(name, [tables[first + i] for i in range(width)], depth)
+
+        return self.makeup.at(x, inner, numbers, [*amounts.values()], lookup)
 
 
 def coordinate_element(cell: str, order: int, dimension: int) -> Any:
