@@ -2,7 +2,7 @@
 
 import enum
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import ufl
@@ -14,6 +14,8 @@ from .fields import Layer
 STRAIN_RATE_FLOOR = 1e-10
 # Widths from a change of phase, beyond which its tanh is 1 to rounding error.
 _FAR = 20.0
+# A share of the rock that is as good as none, and yet can be divided by.
+_TRACE = 1e-30
 
 
 class Approximation(enum.StrEnum):
@@ -73,15 +75,36 @@ class Composition:
     yield_contrast: Expr | None = None
     diffusivity: Expr | None = None
     entrainment_height: Expr | None = None
+    #: The names of its contrasts that act within the rock of an earlier composition.
+    overlaps: tuple[str, ...] = ()
 
-    def factor(self, contrast: Expr | None) -> Expr:
-        """The contrast to the power of C, in a solution. Particles are rocks that lie side by side,
-        and their harmonic mean lets a weak sheet slip though it is thinner than a cell."""
-        if contrast is None:
-            return 1.0
-        if self.diffusivity is not None:
-            return ufl.exp(ufl.ln(contrast) * self.sharp)
-        return 1 / (1 + (1 / contrast - 1) * ufl.max_value(0, ufl.min_value(self.sharp, 1)))
+
+def mixed(compositions: Sequence[Composition], name: str) -> Expr:
+    """The factor that one contrast of all the compositions puts on the rock's strength.
+
+    In a solution it is the contrast to the power of C. Particles are rocks that lie side by side,
+    and their harmonic mean lets a weak sheet slip though it is thinner than a cell. Each takes its
+    share from the rock that no other has, so that two which touch leave none of that between them.
+    Where they overlap, their contrasts multiply.
+    """
+    dissolved, taken, fluidity = [], None, 0.0
+    for each in compositions:
+        if (contrast := getattr(each, name)) is None:
+            continue
+        if each.diffusivity is not None:
+            dissolved.append(ufl.exp(ufl.ln(contrast) * each.sharp))
+            continue
+        share = ufl.max_value(0, ufl.min_value(each.sharp, 1))
+        if taken is None:
+            taken, fluidity = share, share / contrast
+            continue
+        if name in each.overlaps:
+            shared = ufl.min_value(share, taken)
+        else:
+            shared = ufl.max_value(share + taken - 1, 0)
+        fluidity *= 1 + (1 / contrast - 1) * shared / ufl.max_value(taken, _TRACE)
+        taken, fluidity = taken + share - shared, fluidity + (share - shared) / contrast
+    return math.prod(dissolved, start=1.0 if taken is None else 1 / (1 - taken + fluidity))
 
 
 @dataclass(frozen=True)
@@ -147,9 +170,9 @@ class Material:
             for phase in self.phases
             if phase.viscosity_contrast is not None
         )
-        mixed = (each.factor(each.viscosity_contrast) for each in self.compositions)
-        strength = math.prod(each.factor(each.yield_contrast) for each in self.compositions)
-        creep = math.prod([*jumps, *mixed], start=self.stiffness)
+        creep = math.prod(jumps, start=self.stiffness)
+        creep *= mixed(self.compositions, "viscosity_contrast")
+        strength = mixed(self.compositions, "yield_contrast")
         return ufl.as_ufl(self.law(temperature, strain_rate, creep, strength))
 
     @property

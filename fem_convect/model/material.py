@@ -170,6 +170,8 @@ class Makeup:
     read: tuple[str, ...]
     #: The heatings and weights that are for each unit of volume, and not of mass.
     per_volume: tuple[str, ...] = ()
+    #: The contrasts that act within the rock of an earlier composition. Only a mesh can find them.
+    overlapping: tuple[str, ...] = ()
 
     @staticmethod
     def of(case: Case) -> "Makeup":
@@ -252,7 +254,8 @@ class Point:
         top, bottom = given.pop("top", None), given.pop("bottom", None)
         is_between = top is not None and bottom is not None
         reference = top + (bottom - top) * self.layer.linear if is_between else 0.0
-        return Composition(*self.amounts[index], reference, **given)
+        overlaps = tuple(k for k in given if f"composition{index}.{k}" in self.makeup.overlapping)
+        return Composition(*self.amounts[index], reference, **given, overlaps=overlaps)
 
     def _law(self, temperature: Expr, strain_rate: Expr, factor: Expr, strength: Expr) -> Expr:
         law, parameters = self.makeup.law, self._beneath("law.")

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ from fem_convect.model.invariance import symmetries
 from fem_convect.model.kernels.axes import arrangement
 from fem_convect.model.layout import Layout, Subspace
 from fem_convect.model.material import Makeup, decay, law_of, numbers_of, rayleigh_of, weights_of
+from fem_convect.model.mixtures import overlapping
 from fem_convect.model.shapes import geometry_of
 from fem_convect.model.structure import Forcing, Structure
 from fem_convect.model.unknowns import HEAT, PRESSURE, Part, Weight
@@ -64,7 +66,7 @@ class Model:
             degree=level.degree,
             is_round=geometry.inner_radius is not None,
             is_aligned=geometry.is_aligned,
-            makeup=Makeup.of(case),
+            makeup=replace(Makeup.of(case), overlapping=overlapping(case, grid)),
             stabilised=level.stabilised,
             weak_walls=grid.weak_walls,
             counted_walls=() if has_simple_budget(settings) else counted,
