@@ -14,6 +14,7 @@ from petsc4py import PETSc
 
 from fem_convect.arrays import Floats
 from fem_convect.case import Case, settings_of
+from fem_convect.case.time_features import just_before
 from fem_convect.case.walls import PAIRS, Wall, evolving_key, has_simple_budget, walls_of
 from fem_convect.forms import fields, integrals
 from fem_convect.forms.material import Material
@@ -151,6 +152,8 @@ class Model:
 
     def at_time(self, time: float, core: float | None = None) -> None:
         """Make the heating and the walls those of a march at this time, over a core this hot."""
+        # A step that ends on a jump must see the formulas as they were before it.
+        time = just_before(time, self.case["study.end_time"])
         self.move_frame(None)
         if self.structure.evolves:
             self.numbers["time"].value = time
