@@ -53,7 +53,7 @@ def overlapping(case: Case, grid: Grid) -> tuple[str, ...]:
 
 
 class Partition:
-    """The carried compositions that lie side by side, and share each node with the rest of the rock.
+    """The carried compositions that lie side by side, and share each node with other rock.
 
     Their misplaced masses are put back together. One at a time, each would open a gap where two of
     them touch, and a gap of 1% halves the strength of rocks that are 100 times stiffer than it.
