@@ -1,6 +1,5 @@
-"""Tables as people save them, units, and combinations that are refused by name."""
+"""Units, and combinations that are refused by name."""
 
-import numpy as np
 import pytest
 from building import plain, solve
 
@@ -16,67 +15,6 @@ SI = {
     "units.viscosity": 1e22,
     "physics.surface_temperature": "300 K",
 }
-
-
-@pytest.mark.parametrize(
-    ("text", "encoding"),
-    [
-        ("depth (km),viscosity (Pa s)\n0,1e21\n1445.5,2.5e21\n2890,1e23\n", "utf-8-sig"),
-        (
-            "sep=;\r\nTiefe [km];η [Pa·s]\r\n0;1E+21\r\n1.445,5;2,5E+21\r\n2.890;1E+23\r\n;\r\n",
-            "utf-16",
-        ),
-        (
-            "Profondeur (km)\tViscosité (Pa·s)\r0\t1e21\r1\xa0445,5\t2,5e21\r2\xa0890\t1e23",
-            "cp1252",
-        ),
-        ('"depth_km","eta (Pa.s)"\n"0","1e21"\n"1445,5","2,5e21"\n"2890","1e23"\n', "utf-8"),
-        ('depth (km),eta (Pa s)\n0,1e21\n"1,445.5",2.5e21\n"2,890",1e23\n', "ascii"),
-        (
-            "# A model\n# depth (m)   eta (Pa s)\n 2.89D6  1.D23\n\n 1.4455D6  2.5D21\n 0  1D21\n",
-            "ascii",
-        ),
-        (
-            "layer,radius,rho,viscosity,\n-,km,kg/m3,Pa s,\nD,3481,5,1e23,\nL,4925.5,4,2.5e21,"
-            "\nU,6371,3,1e21,",
-            "utf-16-le",
-        ),
-    ],
-)
-def test_a_table_is_read_however_it_was_saved(text, encoding, tmp_path):
-    (path := tmp_path / "table.csv").write_bytes(text.encode(encoding))
-    table = plain(SI | {"material.viscosity": path})["material.viscosity"]
-    assert table.depth == pytest.approx([0, 1445.5 / 2890, 1])
-    assert table.values == pytest.approx([0.1, 0.25, 10])
-
-
-def test_a_long_table_is_thinned_and_keeps_its_jump(tmp_path):
-    depth = np.sort(np.append(np.linspace(0, 1, 3001), 0.25))
-    values = np.exp(depth) * np.where(np.arange(len(depth)) > 750, 30, 1)
-    np.savetxt(path := tmp_path / "eta.txt", np.column_stack([depth, values]))
-    table = plain({"material.viscosity": path})["material.viscosity"]
-    assert table.depth == pytest.approx([0, 0.25, 0.25, 1])
-    assert table.values == pytest.approx(np.exp(table.depth) * [1, 1, 30, 30])
-
-
-@pytest.mark.parametrize(
-    ("text", "words"),
-    [
-        ("0,1\n2890,30\n", "Give depth_unit"),
-        ("0,1e21\n1,1e23\n", "give its unit"),
-        ("0,1\n0.5,2\n", "covers only"),
-        ("0,1\n0.5,n/a\n1,2\n", "line 2 has 'n/a'"),
-        ("depth,a,b\n0,1,1\n1,2,2\n", "say which"),
-        ("depth,log10 eta\n0,21\n1,23\n", "logarithms"),
-        ("depth,eta (poise)\n0,1\n1,2\n", "none of Pa s"),
-        ("0,1\n1,0\n", "above 0"),
-        ("", "at least two rows"),
-    ],
-)
-def test_a_table_that_could_mislead_is_refused(text, words, tmp_path):
-    (path := tmp_path / "table.csv").write_text(text)
-    with pytest.raises(CaseError, match=words):
-        plain(SI | {"material.viscosity": path})
 
 
 YEAR = 365.25 * 86400
@@ -166,7 +104,7 @@ PERIODIC = {"boundaries.sides": "periodic"}
         ({"viscosity.formula": "exp(-temp)"}, '"temp" is unknown'),
         ({"phases.depth": 0.5}, "needs a plain name"),
         ({"phases.a": {"width": 0.1}}, "phases.a.depth is missing"),
-        (SI | {"study.kind": "transient", "study.end_time": "4.5 Gy"}, "must be one of"),
+        (SI | {"study.kind": "transient", "study.end_time": "4.5 km"}, "such as s or yr"),
     ],
 )
 def test_what_cannot_work_is_refused_by_name(settings, words):

@@ -9,7 +9,8 @@ from typing import Any
 
 import tomli_w
 
-from fem_convect.case import consistency, formula
+from fem_convect.case import consistency, formula, local_density, plausibility
+from fem_convect.case.depths import table_change
 from fem_convect.case.layers import MAX_BASES, Layer, file_layer, file_layers, merge, override_layer
 from fem_convect.case.relevance import lookup, unmet
 from fem_convect.case.resolving import dimension_of, dimensionless, resolve
@@ -39,12 +40,16 @@ class Case:
     """
 
     def __init__(
-        self, name: str, layers: Sequence[Layer], law: Callable[..., Any] | None = None
+        self,
+        name: str,
+        layers: Sequence[Layer],
+        law: Callable[..., Any] | None = None,
+        is_as_run: bool = False,
     ) -> None:
-        merged = merge(layers)
+        self._merged = merged = merge(layers)
         self.name = name
         self._layers, self._found = tuple(layers), dict[str, Any]()
-        self._settings = resolve(merged)
+        self._settings = resolve(merged, is_as_run)
         self._law = law if self._settings.viscosity.law == "custom" else None
         consistency.check(self._settings, merged)
         plain = dimensionless(merged)
@@ -73,7 +78,8 @@ class Case:
 
     def with_settings(self, settings: Mapping[str, Any]) -> "Case":
         """A copy with these dotted keys changed. None restores a key's default."""
-        return overridden(self, "with_settings", settings)
+        layer = override_layer("with_settings", settings, Path())
+        return Case(self.name, [*self._layers, layer], self._law)
 
     def with_viscosity(self, law: Callable[..., Any], **parameters: float) -> "Case":
         """A copy whose viscosity is `law(temperature, depth, strain_rate, **parameters)`, in UFL.
@@ -142,7 +148,10 @@ def load_with(name: str, source: str, settings: Mapping[str, Any]) -> Case:
     assert path is not None
     if settings:
         layers.append(override_layer(source, settings, Path()))
-    return Case(path.parent.name if path.name == "case.toml" else path.stem, layers)
+    case = Case(path.parent.name if path.name == "case.toml" else path.stem, layers)
+    if path.name != "case.toml":  # a result opens, whatever a new run of it would be refused for
+        plausibility.check(case._settings, case._merged)
+    return case
 
 
 def from_toml(text: str, source: str, is_for_mesh: bool = False) -> Case:
@@ -157,11 +166,13 @@ def from_toml(text: str, source: str, is_for_mesh: bool = False) -> Case:
         content["boundaries"] = {
             name: slip if slip == PERIODIC else "free-slip" for name, slip in walls.items()
         }
-    return Case(source, [file_layer(content, source, Path(source))])
+    return Case(source, [file_layer(content, source, Path(source))], is_as_run=True)
 
 
 def overridden(case: Case, source: str, settings: Mapping[str, Any]) -> Case:
-    """The case with one more layer."""
+    """The case with a study's own values, which rest on the density as the case's do."""
+    if listed := case[local_density.KEY]:
+        settings = {local_density.KEY: listed, **settings}
     return Case(case.name, [*case._layers, override_layer(source, settings, Path())], case._law)
 
 
@@ -205,8 +216,19 @@ def differences(old: Case, new: Case, tables: Iterable[str] = TABLES) -> dict[st
     def shown(settings: dict[str, Any], key: str) -> str:
         return str(settings.get(key, "unset"))[:200]
 
+    def phrase(key: str) -> str:
+        if key == local_density.KEY and key not in before:
+            return (
+                f"it took the density of the top for {', '.join(after[key])}, as earlier releases "
+                "did for values in SI, and the local density now counts. Run it again from the "
+                "start, or give it as the initial.start of a new run"
+            )
+        if change := table_change(before.get(key), after.get(key)):
+            return f"{key} {change}"
+        return f"{key} was {shown(before, key)} and is now {shown(after, key)}"
+
     return {
-        key: f"{key} was {shown(before, key)} and is now {shown(after, key)}"
+        key: phrase(key)
         for key in dict.fromkeys([*KEYS, *before, *after])
         if before.get(key) != after.get(key)
     }
@@ -217,12 +239,14 @@ def single(case: Case, settings: Mapping[str, Any]) -> Case:
     one = overridden(case, "the study", {"study.kind": case["study.each"]})
     if case["study.kind"] == "convergence":  # whose own sequence gives the mesh's error
         one = overridden(one, "the study", {"study.mesh_error": False})
-    return overridden(one, "the study's values", settings)
+    listed = {local_density.KEY: case[local_density.KEY]} if case[local_density.KEY] else {}
+    return overridden(one, "the study's values", {**listed, **settings})
 
 
 def check_runnable(case: Case, chain: tuple[str, ...] = ()) -> None:
     """Check what the case refers to: its law, the points of its study, and its start."""
     source = case._layers[-1].source
+    plausibility.check(case._settings, case._merged)
     if case["viscosity.law"] == "custom" and case._law is None:
         raise CaseError(f'{source}: viscosity.law is "custom": run it with Case.with_viscosity.')
     for key, given in case["study.parameters"].items():

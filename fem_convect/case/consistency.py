@@ -1,7 +1,6 @@
 """Checks that involve more than one setting."""
 
 import math
-import re
 from dataclasses import replace
 from typing import Any
 
@@ -12,14 +11,12 @@ from fem_convect.case.layers import Merged
 from fem_convect.case.relevance import lookup, unmet
 from fem_convect.case.resolving import (
     SCALING,
-    beyond_geoid,
     dimension_of,
     dimensionless,
     is_numeric,
 )
 from fem_convect.case.schema import KEYS, Settings
 from fem_convect.case.sweeps import points_of, values_of
-from fem_convect.case.walls import has_simple_budget
 
 CONTINUABLE: tuple[str, ...] = (
     "physics.",
@@ -31,15 +28,6 @@ CONTINUABLE: tuple[str, ...] = (
 CONTINUABLE += ("material.", "phases.", "composition.", "heat.", "boundaries.")
 #: The studies that solve for states, and so need equations that do not change in time.
 FOLLOWING = ("branches", "onset", "cycle", "regimes")
-STANDARD_NAMES = re.compile(
-    r"time|step|resolution|degree|work|dissipation|energy_imbalance|mobility|mean_temperature"
-    r"|(nusselt|heat_flux)_(top|bottom)|(surface_)?(rms|max)_velocity|(min|max)_(viscosity|mid_.*)"
-)
-# Those of a model whose heat has more ways in and out.
-_BUDGET_NAMES = re.compile(
-    r"(nusselt|heat_flux|temperature)_(top|bottom|left|right|front|back|sides)|wall_work|core_temperature"
-    r"|heat_(content|production|loss)|(shear|latent)_heating|adiabatic_cooling"
-)
 
 
 def check(settings: Settings, merged: Merged) -> None:
@@ -218,14 +206,6 @@ def _probes(settings: Settings, merged: Merged) -> None:
         if not set(ratio.between) <= set(settings.diagnostics.probes):
             raise merged.error(f"diagnostics.ratios.{name}", "must be between two probes.")
     for name, probe in settings.diagnostics.probes.items():
-        is_taken = _BUDGET_NAMES.fullmatch(name) and not has_simple_budget(settings)
-        is_taken = is_taken or bool(STANDARD_NAMES.fullmatch(name))
-        is_taken = is_taken or name.partition("_")[2] in settings.composition.named
-        if is_taken or not re.fullmatch(r"[A-Za-z]\w{0,59}", name, re.ASCII):
-            raise merged.error(
-                "diagnostics.probes",
-                f"has {name!r}; a name must be new, and made of letters, digits and underscores.",
-            )
         key, wanted = f"diagnostics.probes.{name}", probe.coordinates(dimension)
         if len(probe.at) != wanted:
             raise merged.error(key, f"needs {wanted} coordinate(s) in `at`.")
@@ -234,5 +214,3 @@ def _probes(settings: Settings, merged: Merged) -> None:
         has_scales = settings.units.depth and settings.physics.rayleigh
         if probe.quantity in ("topography", "geoid") and not has_scales:
             raise merged.error(key, "needs [units] and a Rayleigh number above 0.")
-        if probe.quantity == "geoid" and (others := beyond_geoid(settings)):
-            raise merged.error(key, f"is a geoid, which cannot be found with {others[0]}.")

@@ -5,8 +5,9 @@ import functools
 import itertools
 import math
 import re
-from collections.abc import Mapping
-from typing import Any
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any, cast
 
 import numpy as np
 
@@ -17,6 +18,11 @@ LEVEL = ("height", "depth")
 PLACE = ("x", "y", "z", "r", "theta", *LEVEL)
 #: Here exp stops rising, so that a switch such as (time > a) * exp((a - time) / w) is never 0 × ∞.
 LARGEST_EXPONENT = 300.0
+#: The most operations within one another. UFL's derivatives recurse through them all.
+MAX_DEPTH = 64
+# The terms of a sum or a product that are still taken one by one, in the order written.
+_LONGEST_CHAIN = 24
+_CHAINS = ((ast.Add, ast.Sub), (ast.Mult, ast.Div))
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 _FUNCTIONS: dict[str, Any] = {
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
@@ -52,7 +58,101 @@ NUMPY: Library = _EXACT | {"exp": lambda a: _EXACT["exp"](np.minimum(a, LARGEST_
 
 @functools.lru_cache(maxsize=64)
 def _tree(formula: str) -> ast.expr:
-    return ast.parse(" ".join(formula.replace("^", "**").split()), mode="eval").body
+    with warnings.catch_warnings(action="ignore"):  # Python's own, on text such as "1in"
+        tree = ast.parse(" ".join(formula.replace("^", "**").split()), mode="eval")
+    nodes: list[ast.AST] = [tree]
+    while nodes:
+        if isinstance(node := nodes.pop(), ast.BinOp):
+            _balance(node)
+        nodes += ast.iter_child_nodes(node)
+    return tree.body
+
+
+def _balance(node: ast.BinOp) -> None:
+    """Regroup a long sum or product in pairs, since UFL recurses down each term of a chain."""
+    if not (pair := next((each for each in _CHAINS if isinstance(node.op, each)), None)):
+        return
+    terms, rest = list[tuple[bool, ast.expr]](), cast(ast.expr, node)
+    while isinstance(rest, ast.BinOp) and isinstance(rest.op, pair):
+        terms.append((isinstance(rest.op, pair[1]), rest.right))
+        rest = rest.left
+    if len(terms) < _LONGEST_CHAIN:
+        return
+    terms = [(False, rest), *terms[::-1]]  # each with whether it is taken away, or divided by
+    while len(terms) > 2:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        joined = [(i, cast(ast.expr, ast.BinOp(a, pair[i != j](), b))) for (i, a), (j, b) in pairs]
+        terms = joined + terms[2 * len(joined) :]
+    node.left, node.op, node.right = terms[0][1], pair[terms[1][0]](), terms[1][1]
+
+
+def is_complete(text: str) -> bool:
+    """Whether a text has the grammar of a formula, whatever its names."""
+    try:
+        return not isinstance(_tree(text), ast.Tuple)
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        return False
+
+
+def constant(formula: str, numbers: Mapping[str, float] | None = None) -> float | None:
+    """The value of a formula that has no flaw, and no variables but these numbers."""
+    try:
+        check_limits(formula, numbers or {})
+        return float(evaluate(formula, numbers or {}))
+    except ValueError:
+        return None
+
+
+def check_limits(formula: str, numbers: Mapping[str, float]) -> None:
+    """Raise ValueError if a formula is nested too deeply, or a constant part has no value."""
+    if not is_complete(formula):
+        raise ValueError("it is not a complete formula.")
+    level: list[ast.AST] = [_tree(formula)]
+    for _ in range(MAX_DEPTH):
+        level = [c for node in level for c in ast.iter_child_nodes(node) if isinstance(c, ast.expr)]
+    if level:
+        raise ValueError(f"it is nested more than {MAX_DEPTH} operations deep.")
+    unknown = dict.fromkeys(variables_of(formula), math.nan)
+    if math.isinf(evaluate(formula, unknown | dict(numbers), _FOLDING)):
+        raise ValueError("a number in it is too large.")
+
+
+def _folded(name: str, *values: float) -> float:
+    """An operation on constants, as UFL would simplify it. NaN stands for what varies."""
+    if (name == "/" and values[1] == 0) or (name == "^" and values[0] == 0 and not values[1] >= 0):
+        raise ValueError("it divides by zero." if name == "/" else "it raises 0 to a power.")
+    if any(map(math.isinf, values)) or (name == "exp" and values[0] > LARGEST_EXPONENT):
+        raise ValueError("a number in it is too large.")
+    if name in "*/" and 0 in values:
+        return 0.0
+    if any(map(math.isnan, values)):
+        return math.nan
+    if not math.isfinite(value := float(_EXACT[name](*values))):
+        shown = [f"{each:g}" for each in values]
+        part = f"{name}({', '.join(shown)})" if name.isalpha() else f" {name} ".join(shown)
+        raise ValueError(f"a part of it comes to {part}, which has no finite value.")
+    return value
+
+
+_FOLDING: Library = {name: functools.partial(_folded, name) for name in _EXACT}
+
+
+def operands(formula: str) -> Iterator[tuple[ast.expr, ast.expr, bool]]:
+    """The pairs that are added, subtracted, compared or divided, and whether they are divided."""
+    for node in ast.walk(_tree(formula)):
+        match node:
+            case ast.BinOp(left, ast.Add() | ast.Sub() | ast.Div(), right):
+                yield left, right, isinstance(node.op, ast.Div)
+            case ast.Compare(left, _, others):
+                yield from ((a, b, False) for a, b in itertools.pairwise([left, *others]))
+            case ast.Call(ast.Name(id="min" | "max"), [left, right]):
+                yield left, right, False
+
+
+def variables_of(formula: str) -> list[str]:
+    """The names in a formula, but for its functions and constants."""
+    names = (node.id for node in ast.walk(_tree(formula)) if isinstance(node, ast.Name))
+    return [name for name in dict.fromkeys(names) if name not in (*_CONSTANTS, *_FUNCTIONS)]
 
 
 def evaluate(formula: str, variables: Mapping[str, Any], library: Library = NUMPY) -> Any:

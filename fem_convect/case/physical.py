@@ -38,8 +38,6 @@ _PLAUSIBLE = {
     "density": 100,
     "heating": 1e6,
 }
-# The part of the layer that a table may stop short of. Its last value holds there.
-_SHORT = 0.02
 
 
 def check(settings: Settings, merged: Merged) -> None:
@@ -82,7 +80,6 @@ def _material(settings: Settings, merged: Merged) -> None:
         if given is None or formula.uses(given, *set(variables) - set(LEVEL)):
             continue  # the model checks those at its nodes
         if isinstance(given, Profile):
-            _profile(merged, key, given)
             values = np.array(given.values)
         elif isinstance(given, str):
             values = np.asarray(formula.evaluate(given, {"depth": depth, "height": 1 - depth}))
@@ -103,20 +100,6 @@ def unfit(name: str, values: Any) -> str:
         return "is not finite everywhere."
     is_signed = name not in ("viscosity", "conductivity", "density")
     return "" if is_signed or (values > 0).all() else "must be above 0 everywhere."
-
-
-def _profile(merged: Merged, key: str, table: Profile) -> None:
-    if len(table.depth) != len(table.values) or (np.diff(table.depth) < 0).any():
-        raise merged.error(key, "needs one value for each depth, and depths that do not fall.")
-    first, last = table.depth[0], table.depth[-1]
-    if last > 1 + _SHORT and "depth_unit" not in merged.values[key]:
-        raise merged.error(
-            key, f'reaches a depth of {last:g}, but 1 is the bottom. Give depth_unit, as "km".'
-        )
-    if first > _SHORT or last < 1 - _SHORT:
-        raise merged.error(
-            key, f"covers only depths from {first:.3g} to {last:.3g} of the layer's."
-        )
 
 
 def _law(settings: Settings, merged: Merged) -> None:

@@ -61,6 +61,7 @@ _YIELDS = Condition(
     "there is a yield stress",
 )
 _ADIABATIC = _among("physics.approximation", "extended", "truncated-anelastic", "anelastic")
+_COMPRESSIBLE = _among("physics.approximation", "truncated-anelastic", "anelastic")
 _ABSOLUTE = Condition(
     ("physics.approximation", "viscosity.law"),
     lambda s: _ADIABATIC.holds(s) or _COMPOSITE.holds(s) or s.units.depth is not None,
@@ -103,6 +104,7 @@ CONDITIONS: dict[str, list[Condition]] = {
     "physics.heating_shares": [_given("physics.half_life")],
     "physics.dissipation_number": [_ADIABATIC],
     "physics.surface_temperature": [_ABSOLUTE],
+    "physics.local_density": [_COMPRESSIBLE],
     "physics.rayleigh_length": [_BOX, _absent("units.depth")],
     "viscosity.temperature_contrast": [_CREEP],
     "viscosity.depth_contrast": [_CREEP],
@@ -120,7 +122,7 @@ CONDITIONS: dict[str, list[Condition]] = {
     "viscosity.yield_gradient": [_COMPOSITE, _YIELDS],
     "viscosity.formula": [_among("viscosity.law", "formula")],
     "viscosity.parameters": [_among("viscosity.law", "formula", "custom")],
-    "material.density": [_among("physics.approximation", "truncated-anelastic", "anelastic")],
+    "material.density": [_COMPRESSIBLE],
     **{
         f"{table}.{wall}": conditions
         for table in ("boundaries", "heat")

@@ -5,9 +5,10 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from fem_convect.case import local_density
 from fem_convect.case.files import suggestion
 from fem_convect.case.layers import Merged
-from fem_convect.case.quantities import Converter
+from fem_convect.case.quantities import Converter, kind_of, parted, units_of
 from fem_convect.case.relevance import lookup, unmet
 from fem_convect.case.schema import TABLES, Settings
 from fem_convect.case.units import SCALE_KEYS, derived_settings
@@ -17,10 +18,15 @@ from fem_convect.errors import CaseError
 
 #: How the keys begin whose numbers decide what a value in SI comes to.
 SCALING = ("units.", "physics.rayleigh", "physics.surface_temperature", "domain.radius_ratio")
+# The settings that others are converted by, which must therefore be converted first.
+_FIRST = (*SCALE_KEYS, "units.heat_capacity", "units.viscosity", "physics.surface_temperature")
 
 
-def resolve(merged: Merged) -> Settings:
-    """Drop what is idle and inherited, then fill in the defaults and what SI units imply."""
+def resolve(merged: Merged, is_as_run: bool = False) -> Settings:
+    """Drop what is idle and inherited, then fill in the defaults and what SI units imply.
+
+    A record that `is_as_run` keeps its own word on which settings rest on the local density.
+    """
     if (
         merged.age("viscosity.formula") > merged.age("viscosity.law")
         and "viscosity.formula" in merged.values
@@ -36,22 +42,33 @@ def resolve(merged: Merged) -> Settings:
     if missing := [key for key in SCALE_KEYS if given and key not in given]:
         raise merged.error(given[0], f"needs the other scales too: {', '.join(missing)}.")
     values = implied | _defaults(settings) | _freedoms(merged) | values
+    if not is_as_run:
+        values[local_density.KEY] = local_density.keys_of(merged, settings) or None
+    _check_depth(merged, settings)
     return _validate(merged, values | derived_settings(settings))
+
+
+def _check_depth(merged: Merged, settings: Settings) -> None:
+    """Only the ratios of a box's sizes count, so sizes in SI must agree with the scale."""
+    has_units = any(parted("domain.size", each)[1] for each in merged.values.get("domain.size", ()))
+    if has_units and abs((depth := settings.domain.size[-1]) - 1) > 1e-9:
+        raise merged.error(
+            "domain.size",
+            f"ends with a depth of {depth:.6g} times units.depth, but the two must be equal.",
+        )
 
 
 def dimensionless(merged: Merged) -> dict[str, Any]:
     """The merged values, with those that were written with a unit turned into numbers."""
-    values, first = dict(merged.values), "physics.surface_temperature"
+    values, done = dict(merged.values), set[str]()
 
     @functools.cache
     def scaling() -> Settings:
-        keys = ("units.", "domain.", "physics.rayleigh")
-        known = {key: value for key, value in values.items() if key.startswith(keys)}
-        is_known = first in values and not isinstance(values[first], str)
-        return _validate(merged, known | ({first: values[first]} if is_known else {}))
+        keys = [key for key in values if key.startswith(("domain.", "physics.rayleigh"))]
+        return _validate(merged, {key: values[key] for key in {*keys, *done} - {"domain.size"}})
 
     convert = Converter(scaling)
-    for key in sorted(values, key=lambda key: key != first):
+    for key in sorted(values, key=lambda key: (*_FIRST, key).index(key)):
         try:
             if key == "study.parameters" and isinstance(values[key], dict):
                 values[key] = {
@@ -67,7 +84,8 @@ def dimensionless(merged: Merged) -> dict[str, Any]:
             raise
         except ValueError as error:
             raise merged.error(key, str(error)) from None
-        if key == first:
+        if key in _FIRST:
+            done.add(key)
             scaling.cache_clear()
     return values
 
@@ -113,7 +131,7 @@ def _outgrown(settings: Settings) -> list[tuple[str, str, bool]]:
 
 
 def beyond_geoid(settings: Settings) -> list[str]:
-    """The settings for which the geoid's sum of sheets of hot rock, between mirrors, is wrong."""
+    """The settings past which a geoid probe is not inherited. Stored runs have none with them."""
     keys = [f"phases.{name}" for name in settings.phases.named]
     named = settings.composition.named.items()
     keys += [f"composition.{name}" for name, each in named if each.rayleigh or each.buoyancy]
@@ -210,6 +228,10 @@ def _validate(merged: Merged, values: dict[str, Any]) -> Settings:
     hint = ""
     if first["type"] == "literal_error":
         hint = suggestion(str(first["input"]), first["ctx"]["expected"].split("'")[1::2])
+    if first["type"] == "less_than_equal" and kind_of(key) and "units.depth" in values:
+        hint = (
+            f" A plain number is dimensionless. For SI, add its unit: {' or '.join(units_of(key))}."
+        )
     shown = repr(first["input"])[:60]
     raise merged.error(key if key.isprintable() else repr(key), f"is {shown}, but {reason}.{hint}")
 

@@ -92,6 +92,27 @@ def derived_settings(settings: Settings) -> dict[str, float]:
     return derived
 
 
+def dimensional(settings: Settings, numbers: Mapping[str, float]) -> dict[str, float]:
+    """A result's numbers in physical units, in a case with [units].
+
+    A probe or a ratio is never converted by its name. In a round domain a pattern drifts by an
+    angle, which is given as a speed along the top.
+    """
+    scales, domain, own = scales_of(settings), settings.domain, settings.diagnostics
+    assert scales
+    standard = {n: value for n, value in numbers.items() if n not in (*own.probes, *own.ratios)}
+    if "drift_speed" in standard and domain.shape in ("annulus", "shell"):
+        standard["drift_speed"] /= 1 - domain.radius_ratio
+    elif "drift_speed" in standard and domain.shape == "file" and domain.gravity == "radial":
+        from fem_convect.case.meshfile import read_mesh
+
+        standard["drift_speed"] *= 1 + (read_mesh(domain).inner_radius or 0)
+    heights = [
+        name for name, probe in own.probes.items() if probe.quantity in ("topography", "geoid")
+    ]
+    return in_si(scales, standard) | {f"{n}_m": numbers[n] for n in heights if n in numbers}
+
+
 def in_si(scales: Scales, numbers: Mapping[str, float]) -> dict[str, float]:
     """Those of the numbers that have a dimensional meaning, under names that give their unit."""
     speed = scales.depth / scales.time * 100 * YEAR

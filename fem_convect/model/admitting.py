@@ -8,6 +8,7 @@ from fem_convect.case import formula, settings_of
 from fem_convect.case.physical import unfit
 from fem_convect.case.walls import evolving_key, key_of
 from fem_convect.errors import CaseError
+from fem_convect.model.contrasts import check_gravity
 from fem_convect.model.jumps import Formula
 from fem_convect.model.material import density_at, law_of, place_of, properties_of, values_of
 from fem_convect.model.model import Model
@@ -23,7 +24,8 @@ _BALANCED = 1e-3
 
 
 def admit(model: Model) -> None:
-    """All of them."""
+    """Raise CaseError for the first thing in a case that its mesh shows to be wrong."""
+    check_gravity(model.case)
     settings = settings_of(model.case)
     times = (settings.study.end_time or 0) * np.sort(_TIMES if evolving_key(settings) else [0.0])
     _check_formulas(model, times)
