@@ -12,6 +12,7 @@ from fem_convect.cycling.sites import Site, measured, series_of
 from fem_convect.cycling.starts import shed_by
 from fem_convect.cycling.steps import enough
 from fem_convect.cycling.tracing import SHEDDING, Crossing, CycleTracer, Trace, kind_of
+from fem_convect.diagnostics.accuracy import error_factor
 from fem_convect.diagnostics.numbers import Gauge
 from fem_convect.errors import SolveError
 from fem_convect.following.critical import failure_on
@@ -95,7 +96,8 @@ class Locator:
         found = Bifurcation(first, steps.chosen, None, False, self._mode)
 
         def compared(new: Located, old: Located) -> Bifurcation:
-            error = level.caution * abs(new.value - old.value) + new.doubt + of_steps
+            of_mesh = error_factor(new.level, old.level) * abs(new.value - old.value)
+            error = of_mesh + new.doubt + of_steps
             is_resolved = error <= self._tolerance * abs(new.value)
             return Bifurcation(first, new, error, is_resolved, self._mode)
 

@@ -189,6 +189,7 @@ class _Diagram:
             point = f"{crossing.kind} point at {found.last.value:.5g}"
             if found.error is None:
                 run.warn(f"Only {trace.level} has the {point}: it may not be real.")
+                self.is_confirmed = self.is_confirmed and bool(crossing.index)
             elif not found.is_resolved:
                 run.warn(f"Under-resolved: the {point} may be out by {found.error:.1e}.")
             self._bifurcations.append(entry := found.summary | {"branch": number})
@@ -201,6 +202,8 @@ class _Diagram:
         if trace.problem:
             at = f" beyond {trace.rows[-1][self._key]:.5g}" if trace.rows else ""
             self._run.warn(f"Branch {number}, of cycles, is incomplete{at}: {trace.problem}.")
+            if trace.rows and trace.rows[-1]["stable"]:  # so the periodic range may be wider
+                self.is_confirmed = False
         if not trace.is_complete:
             self._run.warn(f"On branch {number}, a multiplier that grows may have been missed.")
             self.is_confirmed = False

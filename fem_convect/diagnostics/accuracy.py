@@ -2,7 +2,30 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
+
+# A finer mesh has an error of its own, so the change to it falls short of this mesh's error.
+_AGAINST_FINER = 2.0
+
+
+class Discretisation(Protocol):
+    """What an estimate of the error needs to know of a mesh and its degree."""
+
+    @property
+    def fineness(self) -> int:
+        """A number that the node spacing is inversely proportional to."""
+
+    @property
+    def caution(self) -> float:
+        """The bound on a number's error, over its change from a coarser mesh."""
+
+
+def error_factor(level: Discretisation, other: Discretisation) -> float:
+    """The bound on the error of a number from `level`, over its difference from that of `other`.
+
+    This is the rule for critical values and growth rates, which are compared on two meshes only.
+    """
+    return level.caution * (_AGAINST_FINER if other.fineness > level.fineness else 1.0)
 
 
 def error_estimate(
@@ -16,7 +39,7 @@ def error_estimate(
     """
     change, ratio = values[-1] - values[-2], fineness[-1] / fineness[-2]
     if ratio < 1:  # it is compared with a finer level, having no coarser
-        return 2 * abs(change)
+        return abs(change) * (max(_AGAINST_FINER, 1 / (1 - ratio)) if is_rough else _AGAINST_FINER)
     shrinkage, least = min(ratio, 1.5) ** (1 if is_rough else 2), 0.0
     if len(values) > 2:
         earlier = values[-2] - values[-3]

@@ -4,6 +4,7 @@ import contextlib
 import itertools
 from dataclasses import dataclass
 
+from fem_convect.diagnostics.accuracy import error_factor
 from fem_convect.diagnostics.numbers import Gauge
 from fem_convect.errors import SolveError
 from fem_convect.following.crossings import Crossing, is_same_frequency
@@ -81,7 +82,7 @@ class Locator:
         value, error, is_resolved = self._stretch.parameter.value(new.s), None, False
         if old:  # with a floor at the precision of the solvers
             change = abs(value - self._stretch.parameter.value(old.s))
-            error = max(new.state.level.caution * change, 1e-8 * abs(value))
+            error = max(error_factor(new.state.level, old.state.level) * change, 1e-8 * abs(value))
             is_resolved = error <= self._run.case["mesh.tolerance"] * abs(value)
             is_resolved = is_resolved and is_same_frequency(new.frequency, old.frequency)
             new = new.judged_by(old)

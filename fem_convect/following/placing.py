@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fem_convect.arrays import Floats
+from fem_convect.diagnostics.accuracy import error_factor
 from fem_convect.diagnostics.numbers import Gauge
 from fem_convect.errors import SolveError
 from fem_convect.following.critical import failure_on
@@ -69,9 +70,9 @@ class Located:
         """The gap along each axis, with the other held."""
         return np.asarray(np.clip(self.gap / (np.abs(self.normal) + 1e-12), _FLOOR, 1))
 
-    def against(self, other: "Located", caution: float = 1.0) -> "Located":
+    def against(self, other: "Located") -> "Located":
         """With the gap to another mesh's place, unless it has a wider one."""
-        change = caution * self.level.caution * np.subtract(self.place, other.place)
+        change = error_factor(self.level, other.level) * np.subtract(self.place, other.place)
         gap, slide = abs(float(change @ self.normal)), np.maximum(self.slide, np.abs(change))
         gap = max(self.gap, gap)
         return replace(self, other_skew=other.skew, gap=gap, slide=tuple(slide.tolist()))
@@ -149,9 +150,7 @@ class Placer:
                 break
         for other in ladder.beside(level) if point is first else []:
             with contextlib.suppress(SolveError):
-                # Against a finer mesh, as `error_estimate` has it.
-                caution = 2 if other.fineness > level.fineness else 1
-                point = point.against(self._on(other, post, corner), caution)
+                point = point.against(self._on(other, post, corner))
                 if other.fineness >= _TELLING[dimension]:
                     break
         if point is first:

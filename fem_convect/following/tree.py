@@ -46,6 +46,8 @@ class Tree:
         (trace, doubt), found = _mapped(self.tracer, start, stretch, len(self.bifurcations))
         if trace.problem:
             run.warn(f"Branch {number} is incomplete: {trace.problem}.")
+            if not doubt and trace.rows and trace.rows[-1]["stable"]:
+                doubt = "it was lost while it was still stable"
         if doubt:
             run.warn(f"Where branch {number} is stable is not confirmed: {doubt}.")
         self.is_confirmed = self.is_confirmed and not doubt
@@ -131,7 +133,7 @@ def _mapped(
     """The coarsest trace whose changes of stability all hold on finer meshes, or the finest."""
     for trace, doubt in surveys(tracer, start, stretch):
         found: list[Bifurcation] = []
-        warnings, lost = [], ""
+        warnings, lost, alone = [], "", ""
         for number, crossing in enumerate(trace.crossings):
             near = stretch.parameter.value((crossing.s + crossing.s_ahead) / 2)
             point = f"{crossing.kind} point near {near:.5g} on {trace.level}"
@@ -145,10 +147,10 @@ def _mapped(
             point = f"{each.crossing.kind} point at {each.value:.5g}"
             if each.error is None:
                 warnings.append(f"Only {trace.level} has the {point}: it may not be real.")
+                alone = alone if crossing.index else f"no second mesh has its {point}"
             elif not each.is_resolved:
-                size = f"the last two meshes differ by {each.error:.1e}"
-                warnings.append(f"Under-resolved: {size} in the {point}.")
-        survey = Survey(trace, doubt or lost)
+                warnings.append(f"Under-resolved: the {point} may be out by {each.error:.1e}.")
+        survey = Survey(trace, doubt or lost or alone)
         if not lost:
             break
     for text in warnings:

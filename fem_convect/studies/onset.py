@@ -70,7 +70,7 @@ def _summary(tracer: Tracer, survey: Survey, found: Bifurcation) -> Summary:
     if found.error is None:
         doubt = f"only {survey.trace.level} has it, so it may be no more than that mesh's"
     elif not found.is_resolved:
-        run.warn(f"Under-resolved: the last two meshes differ by {found.error:.1e} in the onset.")
+        run.warn(f"Under-resolved: the onset may be out by {found.error:.1e}.")
     if doubt:
         run.warn(f"That this is the first onset is not confirmed: {doubt}.")
     # The table ends on the finest mesh, so it drops the coarse rows that reach as far.

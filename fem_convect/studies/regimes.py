@@ -35,7 +35,7 @@ def study(run: Run) -> Summary:
         if rough := sum(not spot.is_resolved for spot in curve.spots):
             run.warn(
                 f"Under-resolved: at {rough} of the {len(curve.spots)} points of curve {number}, "
-                "the last two meshes differ by more than mesh.tolerance allows."
+                "the error is more than mesh.tolerance allows."
             )
     for doubt in plane.doubts:
         run.warn(f"The diagram is not confirmed: {doubt.rstrip('.')}.")
