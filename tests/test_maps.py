@@ -13,6 +13,7 @@ from scipy.special import sph_harm_y
 import fem_convect
 from fem_convect.model.conducting import conduction
 from fem_convect.model.initial import initial_vector
+from fem_convect.output.folder import MAPS_VERSION
 from fem_convect.output.maps import write_maps
 from fem_convect.post.map_figures import MAP_FIGURES
 from fem_convect.post.maps import NAMES, Atlas
@@ -263,7 +264,7 @@ def test_a_wrong_request_says_what_to_ask_for(marched, asked, complaint):
 
 
 def test_a_later_or_damaged_file_is_refused(marched, tmp_path):
-    np.savez(path := tmp_path / "maps.npz", format_version=2)
+    np.savez(path := tmp_path / "maps.npz", format_version=MAPS_VERSION + 1)
     with pytest.raises(fem_convect.CaseError, match="Upgrade"):
         maps_in(tmp_path)
     path.write_bytes((marched.folder / "maps.npz").read_bytes()[:5000])

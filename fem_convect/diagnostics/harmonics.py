@@ -33,8 +33,11 @@ class Surface(ABC):
         """The inverse of `analyse`."""
 
     @abstractmethod
-    def potential(self, radius: float, outer: float) -> Floats:
-        """By degree, the potential at `outer` of a sheet of mass at `radius`, over 2πG σ."""
+    def potential(self, sheet: Floats, at: Floats) -> Floats:
+        """The potential at the radii `at` of sheets of mass at the radii `sheet`, over 2πG σ.
+
+        The degree is its first axis, and the two arrays broadcast to the others.
+        """
 
     def power(self, values: Floats) -> Floats:
         """What each degree adds to the mean square."""
@@ -76,10 +79,9 @@ class Sphere(Surface):
     def synthesise(self, coefficients: Complexes) -> Floats:
         return _values(_each_times(self._legendre.transpose(0, 2, 1), coefficients.T).T)
 
-    def potential(self, radius: float, outer: float) -> Floats:
-        return np.asarray(
-            2 * outer / (2 * self.degrees + 1) * (radius / outer) ** (self.degrees + 2)
-        )
+    def potential(self, sheet: Floats, at: Floats) -> Floats:
+        decay = _decay(sheet, at, self.degrees) * sheet**2 / np.maximum(sheet, at)
+        return np.asarray((decay.T * 2 / (2 * self.degrees + 1)).T)
 
 
 class Circle(Surface):
@@ -103,9 +105,15 @@ class Circle(Surface):
     def synthesise(self, coefficients: Complexes) -> Floats:
         return _values(coefficients[:, 0])
 
-    def potential(self, radius: float, outer: float) -> Floats:
+    def potential(self, sheet: Floats, at: Floats) -> Floats:
         orders = np.where(self.degrees > 0, self.degrees, np.inf)
-        return np.asarray(outer / orders * (radius / outer) ** (self.degrees + 1))
+        return np.asarray(((_decay(sheet, at, self.degrees) * sheet).T / orders).T)
+
+
+def _decay(sheet: Floats, at: Floats, degrees: Floats) -> Floats:
+    """The lesser radius over the greater, to the power of each degree."""
+    ratio = np.minimum(sheet, at) / np.maximum(sheet, at)
+    return np.moveaxis(np.power.outer(ratio, degrees), -1, 0)
 
 
 def _waves(values: Floats) -> Complexes:

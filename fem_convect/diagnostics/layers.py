@@ -1,4 +1,4 @@
-"""A round layer's temperature and wall fluxes, sampled on a grid of longitude and latitude."""
+"""A round layer's temperature, density and wall fluxes, sampled by longitude and latitude."""
 
 import math
 from collections.abc import Iterator
@@ -8,6 +8,7 @@ import numpy as np
 
 from fem_convect.arrays import Floats, Indices, Mask
 from fem_convect.case import settings_of
+from fem_convect.diagnostics.density import density_anomaly
 from fem_convect.diagnostics.harmonics import Circle, Sphere
 from fem_convect.diagnostics.walls import Walls
 from fem_convect.model.geometry import block
@@ -129,7 +130,10 @@ class Layers:
             heat, lift = self._on_wall(fluxes, nodes, wall == "top").T
             yield f"heat_flux_{wall}", heat
             yield f"lift_{wall}", lift
-        temperature = layout.state_of(layout.on_cells(self._w[layout.temperature, None]))
+        fields = {"temperature": self._w[layout.temperature]}
+        if self._model.rayleigh:
+            fields["density"] = density_anomaly(self._model, self._w)
+        state = layout.state_of(layout.on_cells(np.column_stack([*fields.values()])))
         for number, height in enumerate(self.heights):
-            points = self._mine * (self.inner + height)
-            yield f"temperature_{number}", temperature.at(self._model.comm, points)[:, 0]
+            values = state.at(self._model.comm, self._mine * (self.inner + height))
+            yield from zip((f"{name}_{number}" for name in fields), values.T, strict=True)

@@ -8,13 +8,13 @@ import numpy as np
 from fem_convect.arrays import Floats
 from fem_convect.case import settings_of
 from fem_convect.case.units import Scales, scales_of
+from fem_convect.diagnostics.box_geoid import BoxGeoid
 from fem_convect.diagnostics.walls import Walls
+from fem_convect.model.contrasts import density_contrasts
 from fem_convect.model.layered import Layered
 from fem_convect.model.model import Model
 from fem_convect.model.state import State
 from fem_convect.model.unknowns import TEMPERATURE, VELOCITY
-
-_MAX_WAVES = 64
 
 
 class Probes:
@@ -92,8 +92,8 @@ class _Reading:
     @functools.cached_property
     def _walls(self) -> State:
         """Heat flux and vertical traction, from what is left of the equations on the walls."""
-        walls, upward = self._of_walls, self._model.layout.velocity[:, -1]
-        return walls.spread([-walls.heat_loads(self._w, self._residual), -self._residual[upward]])
+        walls, solution = self._of_walls, (self._w, self._residual)
+        return walls.spread([-walls.heat_loads(*solution), walls.lift_loads(*solution)])
 
     def heat_flux(self, at: Floats) -> Any:
         return self._at(self._walls, np.append(at, 1))[0, 0]
@@ -106,36 +106,12 @@ class _Reading:
 
     def topography(self, at: Floats) -> Any:
         lift = self._at(self._walls, np.append(at, 1))[0, 1] - self._mean(self._walls, 1)[1]
-        return lift / self._model.rayleigh * self._scales.topography
+        contrast = density_contrasts(self._model.case)["top"]
+        return lift / (self._model.rayleigh * contrast) * self._scales.topography
 
     @functools.cached_property
-    def _geoid_spectrum(self) -> Floats:
-        """Each cosine mode of each sheet of mass adds 2πG σ exp(−k depth) / (g k)."""
-        from scipy.fft import dctn
-
-        model = self._model
-        counts = [min(_MAX_WAVES, 2 * n * model.level.degree) for n in model.level.cells[:-1]]
-        lateral = np.meshgrid(*((np.arange(n) + 0.5) / n for n in counts), indexing="ij")
-        waves = np.indices(counts, dtype=float)
-        k = np.pi * np.linalg.norm(np.moveaxis(waves, 0, -1) / self._size[:-1], axis=-1)
-
-        def sheet(state: State, index: int | slice, height: float) -> Floats:
-            points = np.stack([*lateral, np.full(counts, height)], axis=-1).reshape(k.size, -1)
-            modes = dctn(self._at(state, points)[:, index].reshape(counts), norm="forward")
-            return np.asarray(modes * 2.0 ** (waves > 0).sum(axis=0) * np.exp(-k * (1 - height)))
-
-        nodes, weights = np.polynomial.legendre.leggauss(96)
-        inside = sum(
-            w / 2 * sheet(self._state, self._temperature, (z + 1) / 2)
-            for z, w in zip(nodes, weights, strict=True)
-        )
-        lift = (sheet(self._walls, 1, 0) + sheet(self._walls, 1, 1)) / model.case[
-            "physics.rayleigh"
-        ]
-        return np.asarray(self._scales.geoid * (lift - inside) / np.where(k > 0, k, np.inf))
+    def _geoid(self) -> BoxGeoid:
+        return BoxGeoid(self._model, self._w, self._walls)
 
     def geoid(self, at: Floats) -> Any:
-        spectrum = self._geoid_spectrum
-        for place in at:
-            spectrum = np.cos(np.pi * place * np.arange(len(spectrum))) @ spectrum
-        return spectrum
+        return self._geoid.at(at) * self._scales.geoid

@@ -56,25 +56,33 @@ class Walls:
         model, layout = self._model, self._model.layout
         residual = model.on_walls(w, rate)
         heat = np.where(self.top, -1, 1) * self.heat_loads(w, residual)
-        lift = self._lift(w, residual)
+        lift = self.lift_loads(w, residual)
         # The mean can dwarf the rest, and on curved facets it leaves a pattern of its own. So it
         # is taken off as the load that a uniform pressure really gives, of a size that outlasts
         # rounding.
         pressed = np.zeros(layout.size)
         pressed[layout.pressure] = 1 + model.total(np.abs(w[layout.pressure]).max(initial=0))
-        uniform = self._lift(w + pressed, model.on_walls(w + pressed, rate)) - lift
+        uniform = self.lift_loads(w + pressed, model.on_walls(w + pressed, rate)) - lift
         for wall in (self.top, self.bottom):
             lift[wall] -= (
                 uniform[wall] * model.total(lift[wall].sum()) / model.total(uniform[wall].sum())
             )
         return heat, lift
 
-    def _lift(self, w: Floats, residual: Floats) -> Floats:
-        """Where free slip is weak, the residual is zero, and the traction is among its terms."""
+    def lift_loads(self, w: Floats, residual: Floats) -> Floats:
+        """The normal force that lifts each node of the top and the bottom."""
         model, layout = self._model, self._model.layout
-        if Region.ROUND_SLIP in model.grid.weak_walls:
+        if Region.ROUND_SLIP in model.grid.weak_walls:  # whose terms cancel the traction
             residual = residual - model.assemble("slip_traction", w)
-        return np.asarray(-(residual[layout.velocity] * model.geometry.up(layout.x)).sum(axis=1))
+        loads = -(residual[layout.velocity] * model.geometry.up(layout.x)).sum(axis=1)
+        rigid = [
+            model.conditions.nodes[name]
+            for name, wall in model.conditions.walls.items()
+            if name not in PAIRS[0] and wall.slip != "free-slip"
+        ]
+        if rigid:  # whose share of the corners is their own
+            loads += np.any(rigid, axis=0) * model.assemble("side_shear", w)[layout.temperature]
+        return np.asarray(loads)
 
     def _density(self, load: Floats) -> Floats:
         x, b = self._mass().createVecs()

@@ -5,10 +5,14 @@
 | `index` | for each latitude and longitude, or each longitude of a ring, the number of its sample |
 | `period` | the degrees of longitude that `index` spans |
 | `heights`, `degree` | where temperature is sampled, and that of the polynomials in between |
-| `temperature_N` | the samples at the Nth height |
+| `temperature_N`, `density_N` | the samples at the Nth height; the second is of the anomaly |
 | `heat_flux_WALL`, `lift_WALL` | upward heat flux, and the stress that lifts the wall |
-| `no_geoid` | the setting for which temperature alone does not give the density, if there is one |
+| `contrast_WALL` | the density below it, less that above it |
+| `reference_density` | with self-gravitation: ρ̄ at even heights, from the bottom to the top |
 | `scale_QUANTITY` | what 1 stands for in SI, if the case has units |
+
+Version 1 has no densities, contrasts or self-gravitation. Its `no_geoid` names the setting for
+which temperature alone does not give the density, if there is one.
 """
 
 import contextlib
@@ -21,13 +25,18 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.case import settings_of
-from fem_convect.case.resolving import beyond_geoid
 from fem_convect.case.units import scales_of
 from fem_convect.diagnostics.layers import Layers, has_maps
+from fem_convect.model.contrasts import density_contrasts, has_self_gravitation
+from fem_convect.model.material import density_at
 from fem_convect.model.model import Model
 from fem_convect.output.atomic import atomically, naming
 from fem_convect.output.folder import MAPS, MAPS_VERSION
 from fem_convect.ranks import together
+
+# For self-gravitation, the reference density rises in so many steps. On the Earth, more of them
+# change the geoid by about 1e-5.
+_DENSITY_STEPS = 64
 
 
 def write_maps(model: Model, folder: Path, w: Floats, rate: Floats | None) -> None:
@@ -61,8 +70,9 @@ def _header(model: Model, layers: Layers) -> dict[str, Any]:
         "inner_radius": layers.inner,
         "rayleigh": model.rayleigh,
     }
-    if others := beyond_geoid(settings_of(model.case)):
-        header["no_geoid"] = others[0]
+    header |= {f"contrast_{wall}": jump for wall, jump in density_contrasts(model.case).items()}
+    if has_self_gravitation(model.case):
+        header["reference_density"] = density_at(model.case, np.linspace(0, 1, _DENSITY_STEPS + 1))
     if scales := scales_of(settings_of(model.case)):
         quantities = ("temperature", "heat_flux", "topography", "geoid")
         header |= {f"scale_{name}": getattr(scales, name) for name in quantities}

@@ -32,8 +32,7 @@ def _unit(shown: Map) -> str:
 
 
 def _wall_maps(atlas: Atlas) -> dict[str, Map]:
-    names = (name for name in _PANELS if atlas.has_buoyancy or "heat" in name)
-    return {name: atlas.map(name) for name in names if name != "geoid" or atlas.has_geoid}
+    return {name: atlas.map(name) for name in _PANELS if not atlas.lack(name)}
 
 
 def _mollweide(axes: Any, shown: Map, title: str, colours: str) -> None:
@@ -67,7 +66,7 @@ def _globes(atlas: Atlas) -> Figure:
     ]
     walls = {name: (shown, *_PANELS[name]) for name, shown in _wall_maps(atlas).items()}
     places = dict(zip(_PANELS, (4, 5, 7, 8, 9), strict=True))
-    rows = 3 if atlas.has_buoyancy else 2
+    rows = 3 if "topography_top" in walls else 2
     figure = Picture(figsize=(11, 2.9 * rows), layout="constrained")
     for place, panel in [*enumerate(panels, 1), *((places[n], p) for n, p in walls.items())]:
         _mollweide(figure.add_subplot(rows, 3, place, projection="mollweide"), *panel)
@@ -95,7 +94,12 @@ def _rings(atlas: Atlas) -> Figure:
 
 def _maps(atlas: Atlas) -> Figure:
     """Temperature at three depths, and all that is found on the walls."""
-    return _rings(atlas) if atlas.surface.latitude is None else _globes(atlas)
+    figure = _rings(atlas) if atlas.surface.latitude is None else _globes(atlas)
+    kind = "include" if atlas.has_self_gravitation else "have no"
+    lack = atlas.lack("geoid")
+    note = lack[:1].upper() + lack[1:] or f"The topographies and the geoid {kind} self-gravitation."
+    figure.supxlabel(note, fontsize="small", wrap=True)
+    return figure
 
 
 def _edges(centres: Floats, low: float, high: float) -> Floats:

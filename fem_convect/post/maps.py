@@ -1,6 +1,7 @@
 """Maps of a shell or an annulus, from the samples in maps.npz."""
 
 import contextlib
+import functools
 import zipfile
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.case.files import suggestion
+from fem_convect.diagnostics.geoid import Gravity
 from fem_convect.diagnostics.harmonics import Circle, Sphere, Surface
 from fem_convect.errors import CaseError
 from fem_convect.output.folder import MAPS, MAPS_VERSION
@@ -65,10 +67,10 @@ class Atlas:
 
     def __init__(self, path: Path, archive: zipfile.ZipFile) -> None:
         self._path, self._archive = path, archive
-        if (version := self._read("format_version")) != MAPS_VERSION:
+        if (version := self._read("format_version")) not in range(1, MAPS_VERSION + 1):
             raise CaseError(
-                f"{path} has format_version {version}, and this release reads {MAPS_VERSION}. "
-                "Upgrade fem-convect."
+                f"{path} has format_version {version}, and this release reads up to "
+                f"{MAPS_VERSION}. Upgrade fem-convect."
             )
         self._index, self._heights = self._read("index"), self._read("heights")
         self._degree = int(self._read("degree"))
@@ -96,15 +98,32 @@ class Atlas:
         with _reading(self._path), self._archive.open(f"{name}.npy") as file:
             return np.lib.format.read_array(file)
 
-    @property
-    def has_buoyancy(self) -> bool:
-        """Without it there is no stress from which to find topography."""
-        return self._rayleigh > 0
+    def _holds(self, name: str) -> bool:
+        return f"{name}.npy" in self._archive.namelist()
 
     @property
-    def has_geoid(self) -> bool:
-        """Whether temperature alone gives the density."""
-        return self.has_buoyancy and "no_geoid.npy" not in self._archive.namelist()
+    def has_self_gravitation(self) -> bool:
+        """Whether the geoid and the topographies include it."""
+        return self._holds("reference_density")
+
+    def lack(self, name: str) -> str:
+        """Why this state has no such map, or nothing if it has one."""
+        if not name.startswith(("topography", "geoid")):
+            return ""
+        if not self._rayleigh:
+            return f"there is no {name} where physics.rayleigh is 0."
+        if name == "geoid" and self._holds("no_geoid"):
+            return (
+                f"an earlier release stored no geoid with {self._read('no_geoid')}. Run the case "
+                "again."
+            )
+        if not self._gravity.is_stable:
+            return (
+                f"there is no {name} with self-gravitation: units.gravity is far too weak for a "
+                "body of this size and density, so that a bulge would grow by its own pull. "
+                "Correct [units], or set physics.self_gravitation = false."
+            )
+        return ""
 
     def map(self, name: str, depth: float | None = None) -> Map:
         """One of NAMES."""
@@ -115,9 +134,9 @@ class Atlas:
         elif quantity == "topography":
             values = self._topography(name.removeprefix("topography_"))
         else:
-            values = self._geoid() if name == "geoid" else self._layer(name)
+            values = self._geoids["top"] if name == "geoid" else self._layer(name)
         unit, physical, factor = _UNITS[quantity]
-        if f"scale_{quantity}.npy" in self._archive.namelist():
+        if self._holds(f"scale_{quantity}"):
             values, unit = values * factor * self._read(f"scale_{quantity}"), physical
         surface = self.surface
         # Where a wedge's mirror images do not close into a ring, only the wedge is shown.
@@ -143,50 +162,70 @@ class Atlas:
             )
         if name != "temperature" and depth is not None:
             raise CaseError(f"the map {name} takes no depth.")
-        if name.startswith(("topography", "geoid")) and not self.has_buoyancy:
-            raise CaseError(f"there is no {name} where physics.rayleigh is 0.")
-        if name == "geoid" and not self.has_geoid:
-            raise CaseError(f"the geoid cannot be found with {self._read('no_geoid')}.")
+        if lack := self.lack(name):
+            raise CaseError(lack)
 
     def _layer(self, name: str) -> Floats:
         return np.asarray(self._read(name).astype(float)[self._index])
 
-    def _cell(self, cell: int, heights: Floats) -> Floats:
-        """Temperature at some heights, from the polynomial through one cell's nodes."""
+    def _cell(self, field: str, cell: int, heights: Floats) -> Floats:
+        """A field at some heights, from the polynomial through one cell's nodes."""
         numbers = cell * self._degree + np.arange(self._degree + 1)
         nodes = self._heights[numbers]
         shapes = [
             np.prod([(heights - b) / (a - b) for b in nodes if b != a], axis=0) for a in nodes
         ]
-        layers = [self._layer(f"temperature_{number}") for number in numbers]
+        layers = [self._layer(f"{field}_{number}") for number in numbers]
         return np.tensordot(shapes, layers, axes=(0, 0))
 
     def _temperature(self, height: float) -> Floats:
         cell = int(np.searchsorted(self._heights[:: self._degree][1:-1], height))
-        return np.asarray(self._cell(cell, np.array([height]))[0])
+        return np.asarray(self._cell("temperature", cell, np.array([height]))[0])
 
-    def _topography(self, wall: str) -> Floats:
+    def _contrast(self, wall: str) -> float:
+        """Version 1 of the file gives both walls a contrast of 1."""
+        return float(self._read(name)) if self._holds(name := f"contrast_{wall}") else 1.0
+
+    def _wall_mass(self, wall: str) -> Floats:
+        """The mass that the normal stress holds up."""
         lift = self._layer(f"lift_{wall}")
         return np.asarray((lift - np.vdot(lift, self.surface.area)) / self._rayleigh)
 
-    def _geoid(self) -> Floats:
-        """The sum over sheets of mass: each deflected wall, and the density at each height."""
-        surface, edges = self.surface, self._heights[:: self._degree]
+    def _topography(self, wall: str) -> Floats:
+        """The stress holds a wall above its equipotential, which self-gravitation lifts."""
+        height = self._wall_mass(wall) / self._contrast(wall)
+        if self.has_self_gravitation:
+            height += self._attraction * self._geoids[wall]
+        return height
 
-        def sheet(mass: Floats, height: float) -> Any:
-            potential = surface.potential(self._inner + height, self._inner + 1)
-            return surface.analyse(mass) * potential[:, None]
+    @property
+    def _attraction(self) -> float:
+        """2πG ρ D / g, which is the geoid's unit over that of topography."""
+        return float(self._read("scale_geoid") / self._read("scale_topography"))
 
-        total = sheet(self._topography("top"), 1) + sheet(self._topography("bottom"), 0)
+    @functools.cached_property
+    def _gravity(self) -> Gravity:
+        if not self.has_self_gravitation:
+            return Gravity(self.surface, self._inner, np.array([0.0, 1.0]), np.zeros(2))
+        steps = -np.diff(self._read("reference_density"))
+        within = np.flatnonzero(steps)
+        levels = np.array([0, *(within + 0.5) / len(steps), 1])
+        jumps = np.array([self._contrast("bottom"), *steps[within], self._contrast("top")])
+        return Gravity(self.surface, self._inner, levels, self._attraction * jumps)
+
+    @functools.cached_property
+    def _geoids(self) -> dict[str, Floats]:
+        return self._gravity.geoids(self._sheets())
+
+    def _sheets(self) -> Iterator[tuple[float, Floats]]:
+        """The height and the mass of each deflected wall, and of the density anomaly's layers."""
+        yield from ((0, self._wall_mass("bottom")), (1, self._wall_mass("top")))
+        # Version 1 of the file has a geoid only where the anomaly is that of temperature alone.
+        field, sign = ("density", 1) if self._holds("density_0") else ("temperature", -1)
+        edges = self._heights[:: self._degree]
         points, weights = np.polynomial.legendre.leggauss(self._degree + 2)
         for cell, (low, thickness) in enumerate(zip(edges, np.diff(edges), strict=False)):
             heights = low + thickness * (points + 1) / 2
-            for values, height, weight in zip(
-                self._cell(cell, heights), heights, weights, strict=True
-            ):
-                total -= sheet(values * weight * thickness / 2, height)
-        # Degree 1 is a shift of the centre of mass, from which a geoid is measured.
-        total[surface.degrees == 0] = 0
-        if self._period == 360:
-            total[1] = 0
-        return surface.synthesise(total)
+            layers = zip(heights, weights, self._cell(field, cell, heights), strict=True)
+            for height, weight, values in layers:
+                yield height, sign * values * weight * thickness / 2

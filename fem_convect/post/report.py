@@ -24,8 +24,7 @@ _CAPTIONS = {
     "view": "The final temperature, and any compositions.",
     "maps": (
         "Maps of the final state. A part of a shell or an annulus is repeated in its mirror "
-        "planes. Heat flux and topography count upward. The geoid has no self-gravitation, and no "
-        "degree 0 or 1."
+        "planes. Heat flux and topography count upward. The geoid has no degree 0 or 1."
     ),
     "spectrum": "The final state's power at each wavelength. It sums to the lateral variance.",
     "states": "The state that the start leads to, and other steady ones at the same settings.",
