@@ -26,7 +26,8 @@ from fem_convect.timing import timed
 # What each version adds. 2: a mesh that came from a file is carried, and not its digest alone.
 # 3: split steps, and a level with its own grading. 4: checksums in the header, in place of HDF5's
 # on each chunk. 5: compositions, particles, and a level's interfaces. 6: its seams and roughness.
-FORMAT_VERSION = 6
+# 7: each particle's cell, a level's ramps, and the note of what a start handed on.
+FORMAT_VERSION = 7
 
 #: Whether each checkpoint that has been looked at is sound.
 type Verdicts = Mapping[Path, bool]

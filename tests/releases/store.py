@@ -11,7 +11,7 @@ import sys
 import time
 from pathlib import Path
 
-#: By case: a pattern of files, how many of them, and the lines that the last has when it is stopped.
+#: By case: a pattern of files, how many, and the lines that the newest has when it is stopped.
 STOPPED_AT = {
     "sweep": ("points/*/timeseries.csv", 2, 12),
     "convergence": ("points/*/timeseries.csv", 2, 12),
