@@ -98,7 +98,7 @@ def test_any_value_is_refused_clearly_or_survives_being_saved(base, key, value):
             "[initial]\ntemperature = \"__import__('os').getcwd()\"",
             "initial.temperature.*not allowed",
         ),
-        ("#" * (2**20 + 1), "limit of 1 MiB"),
+        ("#" * (2**26 + 1), "limit of 64 MiB"),
         ("format_version = 2", "Upgrade"),
         (
             '[study]\nkind = "sweep"\n'

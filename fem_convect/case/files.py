@@ -1,6 +1,5 @@
 """Finding case files and turning their bytes into tables."""
 
-import codecs
 import difflib
 import functools
 import re
@@ -11,10 +10,13 @@ from typing import Any
 
 from fem_convect.errors import CaseError
 
-MAX_FILE_BYTES = 1 << 20
+# A result's case file holds its tables, and this has room for five of the longest.
+MAX_FILE_BYTES = 64 << 20
 BUILT_IN_FOLDER = Path(__file__).parent.parent / "cases"
 REFERENCE_FILE = "references.toml"
 MESH_COPY = "mesh-copy.npz"
+# A title or a comment is too short to tell one old code page from another, so there is only one.
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
@@ -40,20 +42,40 @@ def locate(name: str, folder: Path) -> Path:
             return path
     except (OSError, RuntimeError):
         pass
-    hint = suggestion(name, built_in_cases()) or ' "list" shows the built-in cases.'
+    hint = suggestion(Path(name).name, built_in_cases()) or ' "list" shows the built-in cases.'
     raise CaseError(f"there is no built-in case or file {name!r}.{hint}")
 
 
-def read_toml(path: Path, label: str) -> dict[str, Any]:
-    """Parse a file in any encoding that editors commonly save."""
+def text_of(data: bytes) -> str:
+    """The text in a user's file. A byte that fits no encoding becomes U+FFFD."""
+    import chardet
+
+    found = chardet.detect(data, max_bytes=MAX_FILE_BYTES, include_encodings=_ENCODINGS)
+    return data.decode(found["encoding"] or "utf-8", errors="replace")
+
+
+def read_text(path: Path) -> str:
+    """The text of a case file or a table. Raises ValueError."""
     try:
         with path.open("rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
     except OSError as error:
-        raise CaseError(f"{label}: cannot be read: {error.strerror}.") from None
+        raise ValueError(f"{error.strerror}.") from None
     if len(data) > MAX_FILE_BYTES:
-        raise CaseError(f"{label}: is larger than the limit of 1 MiB for a case file.")
-    text = re.sub(r"\r+\n?", "\n", decoded(data)).rstrip("\x1a")
+        raise ValueError(f"it is larger than the limit of {MAX_FILE_BYTES >> 20} MiB.")
+    if "\0" in (text := text_of(data)):
+        raise ValueError("it is not plain text. Save it as UTF-8, and a workbook as CSV.")
+    return text
+
+
+def read_toml(path: Path, label: str) -> dict[str, Any]:
+    """Parse one of the package's own files, or a user's as editors commonly save them."""
+    if path.is_relative_to(BUILT_IN_FOLDER):
+        return tomllib.loads(path.read_text("utf-8"))
+    try:
+        text = re.sub(r"\r+\n?", "\n", read_text(path)).strip("\ufeff\x1a")
+    except ValueError as error:
+        raise CaseError(f"{label}: cannot be read: {error}") from None
     text = re.sub(r"(?m)^[ \t\xa0]+|[ \t\xa0]+$|\xa0+(?==)|(?<==)\xa0+", "", text)
     try:
         return tomllib.loads(text)
@@ -61,19 +83,6 @@ def read_toml(path: Path, label: str) -> dict[str, Any]:
         raise CaseError(f"{label}: its brackets are nested too deeply.") from None
     except ValueError as error:
         raise CaseError(f"{label}: {_explain(error, text)}") from None
-
-
-def decoded(data: bytes) -> str:
-    """Bytes that are not Unicode become U+FFFD, which is harmless in a comment."""
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif data.count(0) > len(data) // 8:
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    else:
-        encoding = "utf-8"
-    return data.decode(encoding, errors="replace").lstrip("\ufeff")
 
 
 def _explain(error: ValueError, text: str) -> str:

@@ -1,5 +1,6 @@
 """A case is a stack of layers: its bases, its own file, then overrides. This merges them."""
 
+import os
 import re
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
@@ -8,14 +9,15 @@ from pathlib import Path
 from typing import Any
 
 from fem_convect.case.files import built_in_cases, locate, read_toml, suggestion
-from fem_convect.case.profiles import SUFFIXES, read_profile
 from fem_convect.case.schema import FORMAT_VERSION, KEYS, NAMED, TABLES
+from fem_convect.case.values import Profile
 from fem_convect.errors import CaseError
 
 MAX_BASES = 32
 _TOP_KEYS = ("base", "description", "format_version")
 # The tables whose values may be tables themselves, which a longer key reaches into.
 _NESTED = ("boundaries", "heat", *NAMED)
+_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 _EXAMPLES = {"phases": "spinel", "composition": "dense"}
 
 
@@ -27,6 +29,8 @@ class Layer:
     settings: Mapping[str, Any]
     description: str = ""
     path: Path | None = None
+    #: The files of the tables that it read.
+    tables: tuple[Path, ...] = ()
 
 
 @dataclass
@@ -104,14 +108,14 @@ def file_layer(content: dict[str, Any], label: str, path: Path) -> Layer:
 
         settings["domain.file"] = as_recorded(named, path.parent)
     layer = override_layer(label, settings, path.parent, must_exist=not is_record)
-    return Layer(label, layer.settings, content.get("description", ""), path)
+    return Layer(label, layer.settings, content.get("description", ""), path, layer.tables)
 
 
 def override_layer(
     source: str, settings: Mapping[str, Any], folder: Path, must_exist: bool = True
 ) -> Layer:
     """Check the keys of a layer, and anchor its paths at `folder`."""
-    checked = {}
+    checked, tables = {}, []
     for key, given in settings.items():
         value = given.tolist() if hasattr(given, "tolist") else given
         table, _, rest = key.partition(".")
@@ -125,19 +129,26 @@ def override_layer(
             value = dict(_flatten(value))
         if key in ("domain.file", "initial.start") and isinstance(value, str | Path):
             value = _anchored(key, str(value), folder, source, must_exist)
-        if table == "material" and (source_file := _table_file(value)):
+        if table == "material" and isinstance(value := _as_table(value), dict) and "file" in value:
+            from fem_convect.case.profiles import read_profile
+
+            path = folder / os.path.expanduser(str(value["file"]))
             try:
-                value = read_profile(source_file, folder, rest)
+                value = read_profile(path, value, rest)
             except ValueError as error:
                 raise CaseError(f"{source}: {key} {error}") from None
+            tables.append(path.resolve())
         checked[key] = value
-    return Layer(source, checked)
+    return Layer(source, checked, tables=tuple(tables))
 
 
-def _table_file(value: Any) -> dict[str, Any] | None:
-    if isinstance(value, Path) or (isinstance(value, str) and value.lower().endswith(SUFFIXES)):
+def _as_table(value: Any) -> Any:
+    """A property's value, with a table in the plain form that a case file can hold."""
+    if isinstance(value, Path) or (isinstance(value, str) and value.lower().endswith(_SUFFIXES)):
         return {"file": value}
-    return value if isinstance(value, dict) and "file" in value else None
+    if not isinstance(value, dict | Profile):
+        return value
+    return {key: v.tolist() if hasattr(v, "tolist") else v for key, v in dict(value).items()}
 
 
 def _anchored(key: str, value: str, folder: Path, source: str, must_exist: bool) -> str | None:
@@ -145,11 +156,12 @@ def _anchored(key: str, value: str, folder: Path, source: str, must_exist: bool)
         return None
     try:
         path = locate(value, folder)
-    except CaseError as error:
+    except CaseError:
+        if key == "initial.start":  # a stopped run does not need it, so `check_runnable` asks
+            return os.path.realpath(folder / value)
         if not must_exist:
             return str(folder / value)
-        problem = f"there is no file {str(folder / value)!r}." if key == "domain.file" else error
-        raise CaseError(f"{source}: {key}: {problem}") from None
+        raise CaseError(f"{source}: {key}: there is no file {str(folder / value)!r}.") from None
     return path.stem if path in built_in_cases().values() else str(path.resolve())
 
 
