@@ -27,14 +27,19 @@ class Averaging:
     """Keeps a function in the structure's `means`."""
 
     def __init__(self, structure: Structure, layout: Layout, function: Any) -> None:
-        self._values = function.x.array.reshape(-1, len(structure.carried), 2)
+        self._values = function.x.array.reshape(-1, len(structure.carried), 3)
         self._places = function.function_space.dofmap.list
         self._unknowns = [layout.dofs(Part.of(field)) for field in structure.carried]
         self._watched, self._taken = np.unique(self._unknowns), np.zeros(0)
         pieces = Pieces.of(layout.grid.geometry, structure.degree, 1)
-        self._projection = projection(structure, pieces)
+        #: From a cell's nodal values to the unknowns of its weight.
+        self.projection = projection(structure, pieces)
         #: The nodes that no other cell has.
         self._inner = layout.element.entity_dofs[-1][0]
+
+    def set_reference(self, index: int, means: Floats) -> None:
+        """Set the part of a field's weight that pressure bears: see particles/hydrostatic.py."""
+        self._values[self._places, index, 2] = means
 
     def take(self, local: Floats) -> None:
         """From a solution with its ghosts."""
@@ -43,7 +48,7 @@ class Averaging:
         self._taken = values
         for index, unknowns in enumerate(self._unknowns):
             nodal = local.take(unknowns)
-            self._values[self._places, index, 0] = sharp = nodal @ self._projection
+            self._values[self._places, index, 0] = sharp = nodal @ self.projection
             if len(self._inner) == sharp.shape[1] == 1:
                 sharp = nodal[:, self._inner]
             elif sharp.shape[1] > 1:

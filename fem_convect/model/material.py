@@ -22,8 +22,8 @@ from fem_convect.model import local_density
 from fem_convect.model.depth_tables import DepthTable
 from fem_convect.model.unknowns import Field, composition
 
-#: The `amount` and the `sharp` of each composition.
-type Amounts = Sequence[tuple[Expr, Expr]]
+#: The `amount`, the `sharp` and the `reference` of each composition.
+type Amounts = Sequence[tuple[Expr, Expr, Expr]]
 #: The value of a tabulated property, given its name and the depth.
 type Lookup = Callable[[str, Expr], Expr]
 #: A number, a formula or a table.
@@ -253,13 +253,14 @@ class Point:
         given = {k: self._per_mass(f"composition{index}.{k}", v) for k, v in given.items()}
         top, bottom = given.pop("top", None), given.pop("bottom", None)
         is_between = top is not None and bottom is not None
-        reference = top + (bottom - top) * self.layer.linear if is_between else 0.0
+        amount, sharp, level = self.amounts[index]
+        reference = top + (bottom - top) * self.layer.linear if is_between else level
         overlaps = tuple(k for k in given if f"composition{index}.{k}" in self.makeup.overlapping)
-        return Composition(*self.amounts[index], reference, **given, overlaps=overlaps)
+        return Composition(amount, sharp, reference, **given, overlaps=overlaps)
 
     def _law(self, temperature: Expr, strain_rate: Expr, factor: Expr, strength: Expr) -> Expr:
         law, parameters = self.makeup.law, self._beneath("law.")
-        for field, (_, sharp) in zip(self.makeup.compositions, self.amounts, strict=True):
+        for field, (_, sharp, _) in zip(self.makeup.compositions, self.amounts, strict=True):
             parameters |= {field.name: sharp} if field.name in self.makeup.read else {}
         if isinstance(law, str):
             state = {"T": temperature, "temperature": temperature, "strain_rate": strain_rate}
@@ -310,7 +311,7 @@ def typical_viscosity(
         return ufl.as_ufl(float(makeup.tables[name](ufl.as_ufl(depth)(()))))
 
     try:
-        none = [(ufl.as_ufl(0.0),) * 2] * len(makeup.compositions)
+        none = [(ufl.as_ufl(0.0),) * 3] * len(makeup.compositions)
         material = makeup.at(ufl.as_vector([*x]), inner_radius, numbers, none, lookup).material()
         return float(material.viscosity_at(ufl.as_ufl(0.5), ufl.as_ufl(1.0))(()))
     except (ArithmeticError, ValueError, TypeError):  # a user's law need not hold just there

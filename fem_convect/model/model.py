@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -90,10 +90,12 @@ class Model:
         terminals |= {e.motion: self._motion, e.frame: self._frame}
         if e.conserves_heat:
             terminals[e.smooth] = fem.Function(layout.subspace(Part.of(PRESSURE)).space)
-        self._averaging = None
+        self.averaging: Averaging | None = None
+        #: Takes level layers out of a loaded solution: see particles/hydrostatic.py.
+        self.hydrostatic: Callable[[Floats], None] | None = None
         if self.structure.carried:
             terminals[e.means] = fem.Function(layout.space_of(self.structure.means))
-            self._averaging = Averaging(self.structure, layout, terminals[e.means])
+            self.averaging = Averaging(self.structure, layout, terminals[e.means])
         if self.structure.makeup.tables:
             terminals[e.tables] = self._looked_up()
         regions = {int(region): grid.facets[on] for region, on in grid.regions.items()}
@@ -210,8 +212,10 @@ class Model:
         for function, values in ((self._w, w), (self._rate, 0 if rate is None else rate)):
             function.x.array[: self.layout.size] = values
             function.x.scatter_forward()
-        if self._averaging:
-            self._averaging.take(self._w.x.array)
+        if self.averaging:
+            self.averaging.take(self._w.x.array)
+        if self.hydrostatic:
+            self.hydrostatic(self._w.x.array)
         if self.equations.conserves_heat:
             smooth = self._terminals[self.equations.smooth]
             smooth.x.array[smooth.function_space.dofmap.list] = self.layout.lowered(self._w.x.array)

@@ -104,8 +104,8 @@ class Structure:
 
     @property
     def means(self) -> Any:
-        """The element of two means of each `carried` field on each cell: see averaging.py."""
-        shape = (2 * max(1, len(self.carried)),)
+        """The element of three means of each `carried` field on each cell: see averaging.py."""
+        shape = (3 * max(1, len(self.carried)),)
         return basix.ufl.element("DG", self.cell, self.degree - 2, shape=shape)
 
     @property
@@ -125,8 +125,11 @@ class Structure:
     ) -> Point:
         """The material's expressions, in this solution, where these constants are its numbers."""
         own = fields.split(w, self.dimension).compositions
-        amounts = {f: (c, c) for f, c in zip(self.makeup.compositions, own, strict=True)}
-        amounts |= {f: (means[2 * i], means[2 * i + 1]) for i, f in enumerate(self.carried)}
+        amounts = {f: (c, c, 0.0) for f, c in zip(self.makeup.compositions, own, strict=True)}
+        amounts |= {
+            f: (means[3 * i], means[3 * i + 1], means[3 * i + 2])
+            for i, f in enumerate(self.carried)
+        }
         inner = numbers["inner_radius"] if self.is_round else None
 
         def lookup(name: str, depth: Expr) -> Expr:
