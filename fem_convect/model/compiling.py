@@ -8,9 +8,7 @@ import hashlib
 import logging
 import os
 import re
-import shlex
 import shutil
-import subprocess
 import sysconfig
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -29,7 +27,7 @@ from ufl.algorithms.analysis import extract_constants
 from fem_convect import interrupts
 from fem_convect.arrays import Floats, Indices
 from fem_convect.errors import Interrupted, MachineError
-from fem_convect.model import cache
+from fem_convect.model import cache, compiler
 from fem_convect.model.kernels import source
 
 #: Compiles or loads a module, given DOLFINx's `jit_options`.
@@ -40,16 +38,9 @@ _ROOM_TO_COMPILE = 16 * 2**20
 _KEPT: dict[str, Path] = {}
 
 
-@functools.cache
 def _flags() -> list[str]:
-    """The flags are part of a kernel's name, so a CPU never loads one that it cannot run."""
-    flags = ["-O3", "-g0", "-fno-math-errno"]
-    # Sums may be reordered, so that they vectorise. Infinities and NaN keep their meaning.
-    flags += ["-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math"]
-    with contextlib.suppress(OSError):
-        if {"avx2", "fma"} <= set(Path("/proc/cpuinfo").read_text().split()):
-            return [*flags, "-mavx2", "-mfma"]
-    return flags
+    """FFCx names a module by its flags, so the compiler's identity is given as one of them."""
+    return [*compiler.flags(), compiler.REORDER, f"-DFEM_CONVECT_COMPILER={compiler.identity()}"]
 
 
 def _options(folder: Path) -> dict[str, Any]:
@@ -65,6 +56,19 @@ def _module_name(kind: str, compiled: Any) -> str:
 
 
 @contextlib.contextmanager
+def _variable(name: str, value: str) -> Iterator[None]:
+    """Set an environment variable for a while."""
+    before, os.environ[name] = os.environ.get(name), value
+    try:
+        yield
+    finally:
+        if before is None:
+            del os.environ[name]
+        else:
+            os.environ[name] = before
+
+
+@contextlib.contextmanager
 def _contained(folder: Path) -> Iterator[None]:
     """Keep the compiler's temporary files and its messages in a folder."""
     with contextlib.ExitStack() as stack:
@@ -72,24 +76,15 @@ def _contained(folder: Path) -> Iterator[None]:
         stack.callback(os.close, stderr := os.dup(2))
         stack.callback(os.dup2, stderr, 2)
         os.dup2(log.fileno(), 2)
-        if "TMPDIR" in os.environ:
-            stack.callback(os.environ.update, TMPDIR=os.environ["TMPDIR"])
-        else:
-            stack.callback(os.environ.pop, "TMPDIR")
-        os.environ["TMPDIR"] = str(folder)
+        stack.enter_context(_variable("TMPDIR", str(folder)))
         # FFCx takes over the root logger, and does not give it back after a failure.
         stack.callback(setattr, logging.root, "handlers", logging.root.handlers)
         yield
 
 
-def _compiler() -> list[str]:
-    return shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
-
-
 def _compile[T](build: Build[T], folder: Path) -> T:
     """Raises MachineError if the compiler is at fault, and OSError if another try may do better."""
-    command = _compiler()[0]
-    advice = "Forms compile at run time, with the compiler that CC names: see docs/installing.md."
+    command, advice = compiler.command()[0], compiler.ADVICE
     if not shutil.which(command):
         raise MachineError(f"the C compiler {command} is not installed. {advice}")
     try:
@@ -161,9 +156,21 @@ def _compiled[T](name: str, build: Build[T]) -> T:
         return _privately(name, build, shared)
 
 
+def _by_ffcx[T](name: str, build: Build[T]) -> T:
+    def checked(options: dict[str, Any]) -> T:
+        if cache.holds(options["cache_dir"], name):
+            return build(options)
+        compiler.check(compiler.command_of_ffcx(), options["cache_dir"])
+        # FFCx takes no flags for the linker, whose command setuptools ends with CPPFLAGS.
+        with _variable("CPPFLAGS", " ".join([os.environ.get("CPPFLAGS", ""), *compiler.EXACT])):
+            return build(options)
+
+    return _compiled(name, checked)
+
+
 def compile_form(form: ufl.Form) -> Any:
     """Compile a form that is not yet tied to a mesh."""
-    return _compiled(
+    return _by_ffcx(
         _module_name("forms", form),
         lambda options: fem.compile_form(MPI.COMM_SELF, form, jit_options=options),
     )
@@ -171,7 +178,7 @@ def compile_form(form: ufl.Form) -> Any:
 
 def compile_expression(expression: ufl.core.expr.Expr, points: Floats) -> fem.Expression:
     """Compile an expression for these points of the reference cell."""
-    return _compiled(
+    return _by_ffcx(
         _module_name("expressions", (expression, points)),
         lambda options: fem.Expression(expression, points, MPI.COMM_SELF, jit_options=options),
     )
@@ -192,7 +199,7 @@ def compile_kernels(
     same = {each: other for each, other in same.items() if {each, other} <= set(functions)}
     places = [[*map(functions.index, pair)] for pair in same.items()]
     # Reordered sums would spoil their exponential, and a higher level only takes longer.
-    flags = [*(flag for flag in _flags() if flag != "-fassociative-math"), "-O2"]
+    flags = [*(flag for flag in _flags() if flag != compiler.REORDER), "-O2"]
     tag = form.signature(), is_aligned, places, _generator()
     write = functools.partial(source.source_of, form, kind, is_aligned, same)
     return _library(f"kernels_{kind}", tag, write, flags)
@@ -213,9 +220,9 @@ def _library(kind: str, tag: object, write: Callable[[], str], flags: list[str])
         stem = options["cache_dir"] / name
         if not cache.holds(stem.parent, name):
             stem.with_suffix(".c").write_text(write(), "utf-8")
-            words = [*_compiler(), *flags, "-fPIC", "-shared", f"{stem}.c", "-lm"]
-            if status := subprocess.call([*words, "-o", f"{stem}{cache.LIBRARY}"]):
-                raise VerificationError(f"command {words} failed with exit code {status}")
+            compiler.check(compiler.command(), stem.parent)
+            words = [*compiler.command(), *flags]
+            compiler.link(words, stem.with_suffix(".c"), Path(f"{stem}{cache.LIBRARY}"))
             stem.with_suffix(".c.cached").touch()
         try:
             return ctypes.CDLL(f"{stem}{cache.LIBRARY}")
