@@ -40,7 +40,7 @@ def for_caller(failure: MachineError) -> RunFailed:
 
 def named(error: BaseException) -> BaseException:
     """A MachineError for an error that is the machine's, and otherwise the error itself."""
-    # slepc4py wraps PETSc's error in a SystemError, and petsc4py wraps that of a callback.
+    # petsc4py wraps the error of a callback, and Python wraps one that C code left pending.
     while (isinstance(error, SystemError) or _is_petsc(error)) and error.__cause__:
         error = error.__cause__
     if isinstance(error, RunFailed | BrokenPipeError):
@@ -73,9 +73,8 @@ def _petsc_text(error: BaseException) -> str:
     if code == _PETSC_OUT_OF_MEMORY:
         return f"PETSc ran out of memory. {MORE_MEMORY}"
     calls = [line for line in lines if "() at " in line]
-    library = "SLEPc" if calls and "/slepc" in calls[-1].lower() else "PETSc"
     words = [line.partition("] ")[2].strip(" .") for line in lines if line not in calls]
-    return f"{library} failed: {'. '.join(filter(None, words)) or f'error code {code}'}."
+    return f"PETSc failed: {'. '.join(filter(None, words)) or f'error code {code}'}."
 
 
 def _system_text(error: OSError) -> str:

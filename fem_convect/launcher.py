@@ -3,6 +3,7 @@
 import os
 import sys
 import warnings
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fem_convect.errors import MachineError
@@ -31,16 +32,19 @@ def _refusal(name: str) -> ForeignLauncher:
     )
 
 
-def _is_pips_mpich() -> bool:
+def _is_packaged_mpich() -> bool:
+    """Whether MPICH came from pip or conda. Conda's "external" builds stand for a cluster's own."""
     from importlib import metadata
 
-    return any(metadata.distributions(name="mpich"))
+    records = Path(sys.prefix).glob("conda-meta/mpich-[0-9]*.json")
+    is_condas = any("external" not in record.name for record in records)
+    return is_condas or any(metadata.distributions(name="mpich"))
 
 
 def _leave_pmix() -> None:
-    """The MPICH that pip installs has no PMIx, and aborts where it sees a PMIx launcher."""
+    """The MPICH that pip or conda installs has no PMIx, and aborts where it sees a PMIx launcher."""
     names = [name for name in os.environ if name.startswith(("PMIX_", "PRTE_LAUNCHED"))]
-    if not names or not _is_pips_mpich():
+    if not names or not _is_packaged_mpich():
         return
     if "PMI_SIZE" not in os.environ and (sign := sign_of_others()):
         raise _refusal(sign)

@@ -3,7 +3,7 @@
 import os
 import sys
 
-# Each of these libraries reads its own variable first, and then OpenMP's.
+# As a rule, each of these libraries reads its own variable first, and then OpenMP's.
 _VARIABLES = {
     "openmp": "OMP_NUM_THREADS",
     "openblas": "OPENBLAS_NUM_THREADS",
@@ -15,6 +15,8 @@ _VARIABLES = {
 def cap() -> None:
     """Hold each library to one thread, unless the user's variables give it another number."""
     if os.environ.get("OMP_NUM_THREADS", "") in ("", "1"):
+        # An OpenBLAS that is built on OpenMP, as conda-forge's is, heeds OpenMP's variable alone.
+        os.environ.setdefault("OMP_NUM_THREADS", os.environ.get("OPENBLAS_NUM_THREADS") or "1")
         os.environ.update({name: os.environ.get(name) or "1" for name in _VARIABLES.values()})
     if "numpy" in sys.modules:  # a library reads the variables only as it is loaded
         from threadpoolctl import ThreadpoolController

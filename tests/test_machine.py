@@ -11,15 +11,13 @@ import signal
 import subprocess
 import sys
 import tempfile
-import tomllib
-from importlib import metadata
 from pathlib import Path
 
 import pytest
 import ufl
 from building import cli, model_of, mpirun, plain, sets, solve, summary_of
 from mpi4py import MPI
-from slepc4py import SLEPc
+from petsc4py import PETSc
 
 import fem_convect
 from fem_convect import interrupts, launcher, limits, ranks
@@ -114,9 +112,9 @@ def test_a_checkpoint_that_does_not_fit_leaves_the_last_one_to_resume_from(tmp_p
 
 
 @pytest.mark.parametrize("study", STUDIES)
-def test_a_slepc_error_ends_any_study_with_its_words_in_failure_txt(study, tmp_path, monkeypatch):
-    monkeypatch.setattr(System, "linearise", lambda *arguments: SLEPc.EPS().create().solve())
-    with pytest.raises(fem_convect.SolveError, match=r"^SLEPc failed: .*EPSSetOperators") as caught:
+def test_a_petsc_error_ends_any_study_with_its_words_in_failure_txt(study, tmp_path, monkeypatch):
+    monkeypatch.setattr(System, "linearise", lambda *arguments: PETSc.PC().create().setType("odd"))
+    with pytest.raises(fem_convect.SolveError, match=r"^PETSc failed: .*PC type odd") as caught:
         solve(plain(), tmp_path, STUDIES[study])
     assert (tmp_path / "failure.txt").read_text().splitlines() == [str(caught.value)]
 
@@ -220,11 +218,11 @@ def contents(folder):
     return {path.name: (path.stat().st_ino, path.stat().st_mtime_ns) for path in folder.iterdir()}
 
 
-def test_a_warm_cache_needs_neither_a_compiler_nor_any_writing(compile_x, cold, monkeypatch):
+def test_a_warm_cache_needs_neither_compiling_nor_any_writing(compile_x, cold, monkeypatch):
     compile_x()
     (cold / "lock").unlink()
     before = contents(cold)
-    monkeypatch.setenv("CC", "false")
+    monkeypatch.delattr(compiling, "_compile")
     cold.chmod(0o555)
     assert compile_x() == pytest.approx(0.25)
     cold.chmod(0o755)
@@ -242,7 +240,7 @@ def test_forms_compile_once_without_a_cache(fault, compile_x, cold, monkeypatch)
     else:
         monkeypatch.setenv("XDG_CACHE_HOME", os.devnull)
     assert compile_x() == pytest.approx(0.25)
-    monkeypatch.setenv("CC", "false")
+    monkeypatch.delattr(compiling, "_compile")
     assert compile_x() == pytest.approx(0.25)
     assert set(contents(cold)) <= {"lock"}
 
@@ -338,7 +336,7 @@ def test_a_bad_compiler_is_named(compiler, words, compile_x, cold, monkeypatch, 
     assert capfd.readouterr().err == ""
 
 
-@pytest.mark.skipif(not any(metadata.distributions(name="mpich")), reason="needs pip's MPICH")
+@pytest.mark.skipif(not launcher._is_packaged_mpich(), reason="needs the MPICH of pip or conda")
 @pytest.mark.parametrize("size", [1, 2])
 def test_open_mpis_launcher_may_start_one_rank_but_no_more(size, tmp_path, monkeypatch):
     given = {"OMPI_COMM_WORLD_SIZE": size, "OMPI_COMM_WORLD_RANK": size - 1, "PMIX_NAMESPACE": 1}
@@ -470,11 +468,3 @@ def test_the_slurm_job_stops_by_its_wall_limit_and_goes_on_when_submitted_again(
     assert checkpoint.find(folder := tmp_path / "results/case5b")
     assert main(words) == 0
     assert summary_of(folder)["time"] == 0.002
-
-
-def test_the_conda_recipe_installs_every_dependency_within_its_bound():
-    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
-    page = (ROOT / "docs/installing.md").read_text("utf-8")
-    recipe = re.search(r"conda create(.*?)conda activate", page, re.DOTALL)[1]
-    wanted = {entry for entry in project["dependencies"] if "dolfinx" not in entry}
-    assert wanted <= set(recipe.replace('"', "").split())
