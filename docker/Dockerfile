@@ -1,34 +1,35 @@
 # Build from the top of the repository:  docker build -f docker/Dockerfile -t fem-convect .
-# Python's packages are pinned by constraints.txt. To pin the system too, give BASE with a digest.
+# The image is for the host's own processor. To pin the system too, give BASE with a digest.
 ARG BASE=debian:13.1-slim
-# The DOLFINx wheel is for x86-64 alone, and on ARM pip would leave it out. There Docker emulates.
-ARG PLATFORM=linux/amd64
-FROM --platform=${PLATFORM} ${BASE}
+FROM ${BASE}
 
+# The system's Python serves only to install environment.yml, which brings the compiler and MPI.
 RUN apt-get update \
-    && apt-get install -y --no-install-recommends \
-        ca-certificates gcc libc6-dev libosmesa6 python3-dev python3-venv \
+    && apt-get install -y --no-install-recommends ca-certificates libosmesa6 python3-venv \
     && rm -rf /var/lib/apt/lists/*
 
-COPY constraints.txt pyproject.toml README.md LICENSE /src/
-COPY fem_convect /src/fem_convect
-COPY forms /src/forms
-COPY cases /src/cases
-RUN python3 -m venv /opt/venv \
-    && /opt/venv/bin/pip install --no-cache-dir --constraint /src/constraints.txt \
-        "/src[methods,notebooks]" \
-    && rm -rf /src
+# Only what the install reads, so that a change of the source does not repeat it.
+WORKDIR /opt/fem-convect
+COPY run environment.yml pyproject.toml README.md LICENSE ./
+COPY install install
+COPY fem_convect/version.py fem_convect/
+RUN XDG_CACHE_HOME=/opt/downloads ./run true && rm -rf /opt/downloads
+
+COPY fem_convect fem_convect
+COPY forms forms
+COPY cases cases
 COPY notebooks /opt/notebooks
 COPY examples /opt/examples
 COPY docker/precompile.py /opt/
 
-ENV PATH=/opt/venv/bin:$PATH XDG_CACHE_HOME=/opt/cache UCX_TLS=self,sm,tcp HOME=/home/convect \
-    NUMBA_CACHE_DIR=/opt/cache/numba
+ENV PATH=/opt/fem-convect/.venv/bin:$PATH CONDA_PREFIX=/opt/fem-convect/.venv HOME=/home/convect \
+    XDG_CACHE_HOME=/opt/cache NUMBA_CACHE_DIR=/opt/cache/numba UCX_TLS=self,sm,tcp
 # Any user ID may write to these, so that `--user` can match the owner of a mounted folder.
 # Notebooks in /work look for ../examples.
 RUN useradd --uid 1000 convect \
     && ln -s /opt/examples /examples \
     && mkdir -p /opt/cache /home/convect /work/results \
+    && python -m compileall -q fem_convect forms \
     && python /opt/precompile.py \
     && chmod -R a+rwX /opt/cache /home/convect /work
 

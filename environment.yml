@@ -1,0 +1,47 @@
+# The one environment of ./run, the Docker image and users of conda: see docs/installing.md.
+# ./run reads this file line by line, so keep each requirement on a line of its own.
+name: fem-convect
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python=3.12
+  # The FEniCS project's own build, and the variants of what it stands on.
+  - fenics-dolfinx=0.11.0
+  - petsc=3.25.4=real*
+  - libblas=3.11.0=*openblas
+  - mpich=5.0
+  - c-compiler=2.0
+  # The dependencies in pyproject.toml, with its extras.
+  - chardet=7.4
+  - h5py=3.16
+  - jinja2=3.1
+  - jupyterlab=4.6
+  - matplotlib-base=3.11
+  - meshio=5.3
+  - numba=0.68
+  - numpy=2.5
+  - pint=0.26
+  - pydantic=2.14
+  - pyvista=0.49
+  - scipy=1.18
+  - threadpoolctl=3.7
+  - tomli-w=1.2
+  # For the tests.
+  - hypothesis=6
+  - ipykernel=7
+  - nbclient=0.11
+  - psutil=7
+  - pytest=9.1
+  - pytest-xdist=3.8
+  - ruff=0.16
+  # To install this package itself.
+  - editables=0.6
+  - hatchling=1.32
+  - pip=26
+  - pip:
+      - assess==1.4
+      - import-linter==2.18
+      - mypy==2.5.0
+variables:
+  PYTHONNOUSERSITE: "1" # packages under ~/.local would hide these
