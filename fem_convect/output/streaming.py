@@ -19,7 +19,8 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fem_convect.hdf5 import h5py
-from fem_convect.output.atomic import atomically, partial_of
+from fem_convect.output.atomic import atomically
+from fem_convect.output.record import partial_of
 from fem_convect.ranks import together
 
 # The most that is copied at once, of rows that are sent or that do not lie together in memory.

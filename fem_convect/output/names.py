@@ -1,0 +1,89 @@
+"""The names in a result folder, and which of them a run with given settings may write."""
+
+import math
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from fem_convect.case.files import MESH_COPY as MESH_COPY
+from fem_convect.case.sweeps import points_of
+
+CASE, SUMMARY, SERIES, FAILURE = "case.toml", "summary.json", "timeseries.csv", "failure.txt"
+MAPS, SNAPSHOTS = "maps.npz", "snapshots.xdmf"
+CHECKPOINTS = ("checkpoint.h5", "checkpoint-previous.h5")
+METHOD_STATES = ("method-state.npz", "method-state-previous.npz")
+#: The folders of a study's unfinished parts, of a run's copy of its initial condition, and of a
+#: run that will take the place of a finished result.
+STAGES, START_COPY, REPLACEMENT = "stages", "start-copy", "replacement"
+#: How the stamp of a comparison's folder begins.
+COMPARISON = "compare-"
+FINITE_ELEMENTS = ("coupled", "paper")
+#: The folder of a stage: its kind and a hash, or for another method the resolution of its grid.
+STAGE = r"([a-z-]+-[0-9a-f]{8}|\d+)"
+
+_CHECKPOINT, _METHOD_STATE = r"checkpoint(-previous)?\.h5", r"method-state(-previous)?\.npz"
+_FIELDS = r"fields\.(xdmf|h5)|profiles\.csv"
+_MODE = r"mode-\d+\.(xdmf|h5)"
+_OF_STUDY = {
+    "sweep": r"sweep\.(csv|png)",
+    "convergence": r"convergence\.(csv|png)",
+    "onset": r"onset\.(csv|png)|mode-1\.(xdmf|h5)",
+    "branches": rf"branches\.(csv|png)|cycles\.csv|cycle-branches\.csv|{_MODE}",
+    "cycle": r"cycle\.png",
+    "regimes": r"regimes\.(csv|png)|regions\.csv",
+}
+# Without study.resolutions, a convergence study has no more meshes than this.
+_USUAL_MESHES = 5
+
+#: The tables of a folder's case file.
+type Settings = Mapping[str, Any]
+
+
+def files_for(settings: Settings, is_comparison: bool = False) -> re.Pattern[str]:
+    """The files that such a run may write, by their paths in its folder. Its points are apart."""
+    names = [re.escape(name) for name in (CASE, SUMMARY, FAILURE)]
+    if is_comparison:
+        return re.compile("|".join([*names, r"comparison\.(csv|png)"]))
+    study, shape = settings["study"], settings.get("domain", {}).get("shape", "box")
+    is_elements = settings.get("solver", {}).get("method", "coupled") in FINITE_ELEMENTS
+    march = rf"timeseries\.csv|{_CHECKPOINT if is_elements else _METHOD_STATE}"
+    is_one_state = study["kind"] in ("steady", "transient")
+    has_series = is_one_state or study["kind"] == "cycle"
+    has_fields = has_series or study["kind"] == "onset"
+    wanted = {
+        _OF_STUDY.get(study["kind"], ""): True,
+        rf"({STAGES}/{STAGE}/)+({march}|{_MODE if is_elements else _FIELDS})": True,
+        re.escape(MESH_COPY): shape == "file",
+        march: has_series,
+        _FIELDS: has_fields,
+        re.escape(MAPS): has_fields and is_elements and shape != "box",
+        r"snapshots\.xdmf|snapshots/(\d{6,}|mesh(-\d+)?)\.h5": (
+            has_series and settings.get("time", {}).get("snapshot_interval")
+        ),
+        r"sensitivities\.(csv|xdmf|h5)": is_one_state and study.get("sensitivities"),
+        r"states\.csv|state-\d+\.(xdmf|h5)": is_one_state and study.get("other_states"),
+        rf"({START_COPY}/)+(case\.toml|start\.toml|checkpoint\.h5)": (
+            settings.get("initial", {}).get("start")
+        ),
+    }
+    return re.compile("|".join([*names, *(name for name in wanted if name and wanted[name])]))
+
+
+def is_point(name: str, settings: Settings, is_comparison: bool = False) -> bool:
+    """Whether such a study may keep one of its runs in the folder of this name under points/."""
+    if is_comparison:
+        return bool(re.fullmatch(r"finite-elements|[a-z-]+-\d+", name))
+    study, count = settings["study"], 0
+    if study["kind"] == "sweep":
+        count = math.prod(len(points_of({key: each})) for key, each in study["parameters"].items())
+    elif study["kind"] == "convergence":
+        count = len(study.get("resolutions", ())) or _USUAL_MESHES
+    return name.isdecimal() and name == f"{int(name):04}" and int(name) < count
+
+
+def of_each_point(settings: Settings) -> Settings:
+    """The settings of one run of a sweep or a convergence study, as far as they name its files."""
+    study = settings["study"]
+    is_ramp = study.get("start", "initial") != "initial"
+    initial = {"start": is_ramp or settings.get("initial", {}).get("start")}
+    return {**settings, "study": {**study, "kind": "steady"}, "initial": initial}
