@@ -18,7 +18,7 @@ dependencies:
   - jinja2=3.1
   - jupyterlab=4.6
   - matplotlib-base=3.11
-  - meshio=5.3
+  - meshio=5.3.5
   - numba=0.68
   - numpy=2.5
   - pint=0.26
@@ -28,17 +28,19 @@ dependencies:
   - threadpoolctl=3.7
   - tomli-w=1.2
   # For the tests.
-  - hypothesis=6
-  - ipykernel=7
+  - hypothesis=6.170
+  - ipykernel=7.4
   - nbclient=0.11
-  - psutil=7
+  - packaging=26.3
+  - psutil=7.2
   - pytest=9.1
   - pytest-xdist=3.8
+  - pyyaml=6.0
   - ruff=0.16
   # To install this package itself.
   - editables=0.6
   - hatchling=1.32
-  - pip=26
+  - pip=26.2
   - pip:
       - assess==1.4
       - import-linter==2.18

@@ -1,12 +1,11 @@
 """Running one case by this code, by the release and by G-ADOPT.
 
-RELEASE is a checkout of commit 66da777. It is run in an environment of its own, since it cannot
-import h5py beside our Numba. PEER_PYTHON is the Python that has G-ADOPT.
+RELEASE is a checkout of commit 66da777. It is run in this environment.
+PEER_PYTHON is the Python that has G-ADOPT.
 """
 
 import json
 import os
-import subprocess
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -31,9 +30,7 @@ def path_of(name: str) -> str:
 
 
 def released(name: str, settings: Mapping[str, Any] | None = None, ranks: int = 1) -> Timed:
-    checkout = os.environ["RELEASE"]
-    subprocess.run([Path(checkout, "run"), "true"], check=True)  # installs, the first time
-    return timed(path_of(name), settings, ranks, checkout)
+    return timed(path_of(name), settings, ranks, os.environ["RELEASE"])
 
 
 def both(name: str, settings: Mapping[str, Any] | None = None) -> tuple[Timed, Timed]:

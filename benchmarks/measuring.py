@@ -29,11 +29,9 @@ class Timed(NamedTuple):
         return self.summary["peak_memory_gib"] * self.summary["working_ranks"]
 
 
-def command(
-    case: str, settings: Mapping[str, Any], output: str, ranks: int = 1, checkout: str | None = None
-) -> list[str]:
-    """The command line of one run, in this environment or in that of another checkout."""
-    python = Path(checkout, ".venv/bin/python").absolute() if checkout else Path(sys.executable)
+def command(case: str, settings: Mapping[str, Any], output: str, ranks: int = 1) -> list[str]:
+    """The command line of one run."""
+    python = Path(sys.executable)
     launcher = [str(python.with_name("mpirun")), "-n", str(ranks)]
     sets = [word for key, value in settings.items() for word in ("--set", f"{key}={value}")]
     return [*launcher, str(python), "-m", "fem_convect", case, *sets, "--output", output]
@@ -46,11 +44,14 @@ def timed(
     checkout: str | None = None,
     **env: str,
 ) -> Timed:
-    """Run a case into a temporary folder, by this code or by that of another checkout."""
+    """Run a case into a temporary folder, by this code or by that of another checkout.
+
+    Both run in this environment, so that a ratio of times compares the codes alone.
+    """
     with tempfile.TemporaryDirectory() as folder:
         start = time.perf_counter()
-        words = command(case, settings or {}, folder, ranks, checkout)
-        env = os.environ | env
+        words = command(case, settings or {}, folder, ranks)
+        env = os.environ | env | ({"PYTHONPATH": os.path.abspath(checkout)} if checkout else {})
         env.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
         subprocess.run(words, check=True, stdout=subprocess.DEVNULL, env=env, cwd=checkout)
         seconds, path = time.perf_counter() - start, Path(folder, "timeseries.csv")
