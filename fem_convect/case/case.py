@@ -79,7 +79,9 @@ class Case:
     def with_settings(self, settings: Mapping[str, Any]) -> "Case":
         """A copy with these dotted keys changed. None restores a key's default."""
         layer = override_layer("with_settings", settings, Path())
-        return Case(self.name, [*self._layers, layer], self._law)
+        case = Case(self.name, [*self._layers, layer], self._law)
+        plausibility.check(case._settings, case._merged, since=len(self._layers))
+        return case
 
     def with_viscosity(self, law: Callable[..., Any], **parameters: float) -> "Case":
         """A copy whose viscosity is `law(temperature, depth, strain_rate, **parameters)`, in UFL.

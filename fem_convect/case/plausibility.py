@@ -19,6 +19,7 @@ from fem_convect.case.unit_parser import read_unit
 from fem_convect.case.units import scales_of
 from fem_convect.case.values import INSULATING
 from fem_convect.case.variables import Variables
+from fem_convect.case.walls import every_wall, key_of
 
 
 class Bound(NamedTuple):
@@ -51,6 +52,8 @@ _BOUNDS = {
     "density": Bound("kg/m3", most=100),
     "heating": Bound("W/kg", least=1e-5),
 }
+# The drops of temperature, and the conductivity, beyond which the solvers' tolerances lose sense.
+_DROPS, _LEAST_CONDUCTIVITY = (1e-4, 1e6), 1e-3
 # The most that a formula of order-one variables can come to. Samples could miss a narrow pulse.
 _ENVELOPE: formula.Library = {
     **formula.NUMPY,
@@ -59,11 +62,15 @@ _ENVELOPE: formula.Library = {
 }
 
 
-def check(settings: Settings, merged: Merged) -> None:
-    """Raise CaseError for the first name, formula or number that a new run must not have."""
-    names.check(settings, merged)
+def check(settings: Settings, merged: Merged, since: int = 0) -> None:
+    """Raise CaseError for the first name, formula or number that a new run must not have.
+
+    With `since`, only the values that this layer or a later one gave are checked.
+    """
     convert, has_scales = Converter(lambda: settings), scales_of(settings) is not None
     for owner, key, given in _amounts(settings, merged):
+        if merged.age(owner) < since:
+            continue
         where = key if key.startswith(owner) else f"{owner} for {key}"
         value = convert(key, given)
         if isinstance(value, str):
@@ -73,6 +80,39 @@ def check(settings: Settings, merged: Merged) -> None:
                 raise merged.error(where, f"cannot be read: {error}") from None
         if has_scales and (problem := _misread(settings, convert, key, given, value)):
             raise merged.error(where, problem)
+    if not since:
+        names.check(settings, merged)
+        _check_thermal_scales(settings, merged)
+
+
+def _check_thermal_scales(settings: Settings, merged: Merged) -> None:
+    """Tolerances and verdicts take the temperature and the speed of conduction to be near 1."""
+    walls, initial = every_wall(settings), settings.initial
+    held = {n: wall.temperature for n, wall in walls.items() if isinstance(wall.temperature, float)}
+    has_others = any(not wall.insulates for name, wall in walls.items() if name not in held)
+    has_others |= bool(settings.physics.internal_heating or settings.material.heating)
+    has_others |= bool(initial.start or initial.temperature or initial.interior_temperature)
+    if held:
+        name, drop = max(held, key=lambda n: abs(held[n])), float(np.ptp([*held.values()]))
+        is_faint = 0 < drop <= _DROPS[0] and settings.physics.rayleigh * drop > 1 and not has_others
+        if is_faint or drop > _DROPS[1]:
+            raise merged.error(
+                key_of(settings, "heat", name),
+                f"makes a drop of {drop:.2g} times the scale of temperature. Divide the "
+                "temperatures by that number, and multiply physics.rayleigh by it.",
+            )
+    given = settings.material.conductivity
+    if given is None or formula.uses(given, *set(formula.PLACE) - set(formula.LEVEL)):
+        return
+    depth = np.linspace(0, 1, 101)
+    place = {"depth": depth, "height": 1 - depth}
+    values = formula.evaluate(given, place) if isinstance(given, str) else given
+    if (most := np.max(getattr(values, "values", values))) < _LEAST_CONDUCTIVITY:
+        raise merged.error(
+            "material.conductivity",
+            f"is about {most:.2g} times its scale. If that is in SI, give its unit. If not, divide "
+            "it and physics.rayleigh by that number.",
+        )
 
 
 def _amounts(settings: Settings, merged: Merged) -> Iterator[tuple[str, str, Any]]:

@@ -21,6 +21,8 @@ _OF_GROSS, _OF_SPEED = 2e-3, 1e-5
 _TIMES = np.append(np.arange(24) * (5**0.5 - 1) / 2 % 1, 1)
 # The part of its heat flow that a layer with no held temperature may gain, and yet be steady.
 _BALANCED = 1e-3
+# The solvers balance velocity against pressure for a viscosity near 1, and hold to this far off.
+_FURTHEST = 1.01e12
 
 
 def admit(model: Model) -> None:
@@ -29,6 +31,7 @@ def admit(model: Model) -> None:
     settings = settings_of(model.case)
     times = (settings.study.end_time or 0) * np.sort(_TIMES if evolving_key(settings) else [0.0])
     _check_formulas(model, times)
+    _check_viscosity_scale(model)
     if model.conditions.is_driven:
         _check_inflow(model, times)
     check_balance(model)
@@ -58,6 +61,31 @@ def _check_formulas(model: Model, times: Floats) -> None:
             require(
                 "viscosity.formula", "viscosity", np.asarray(formula.evaluate(law, place | state))
             )
+
+
+def _check_viscosity_scale(model: Model) -> None:
+    """Refuse a viscosity that is nowhere near 1, whether by its law or by the factors on that.
+
+    It is taken in a slow shear, at the lowest and the highest temperature of the boundaries.
+    """
+    layout, least, most = model.layout, np.inf, 0.0
+    low, high = model.extremes(layout.prescribed[np.isin(layout.held, layout.temperature)])
+    w = np.zeros(layout.size)
+    w[layout.velocity[:, 0]] = layout.x[:, -1]
+    for temperature in (max(high, low + 1), low) if low <= high else (1, 0):
+        w[layout.temperature] = temperature
+        found = model.extremes(model.derived(w)["viscosity"])
+        least, most = min(least, found[0]), max(most, found[1])
+        if not (least > _FURTHEST or most < 1 / _FURTHEST):
+            return
+    settings = settings_of(model.case)
+    key = "viscosity.formula" if settings.viscosity.law == "formula" else "the viscosity law"
+    key += " times material.viscosity" * (settings.material.viscosity is not None)
+    raise CaseError(
+        f"{key} is about {least if least > 1 else most:.2g} times its scale. If that is in SI, "
+        "give its unit. If not, divide it and physics.rayleigh by that number, since only their "
+        "ratio counts."
+    )
 
 
 def _pieces(model: Model, facets: Floats) -> tuple[Floats, Floats]:

@@ -3,12 +3,18 @@
 import enum
 import math
 
+from fem_convect.case.schema import Settings
 from fem_convect.model.geometry import Geometry, Level
 
 GIB = 2**30
 #: What a rank needs before it holds any mesh.
 RANK_BYTES = 0.2 * GIB
 _MAX_INDEX = 2**31 - 1
+# Peak bytes, with the copies that a step and a checkpoint make: of a particle, of each composition
+# that it carries, and of a composition's field at one node, in all the states that a run keeps.
+_PARTICLE_BYTES, _LOAD_BYTES, _FIELD_BYTES = 112, 32, 400
+# Cells beside an interface have more particles than the rest.
+_CROWDING = 1.25
 
 
 class Task(enum.Enum):
@@ -81,15 +87,42 @@ def method_for(
     return "fieldsplit" if is_stored or geometry.is_simplex else "matrix-free"
 
 
-def obstacle(geometry: Geometry, level: Level, setting: str, available: float, ranks: int) -> str:
-    """Why a level cannot be solved, or nothing."""
-    method = method_for(geometry, level, setting, available, ranks)
-    unknowns, need = geometry.unknowns(level), memory(geometry, level, method, ranks)
+def particles(settings: Settings, geometry: Geometry, level: Level) -> float:
+    """About how many particles a level holds."""
+    if not settings.composition.carried:
+        return 0.0
+    count = settings.mesh.particles
+    count = math.ceil(count / 2) if geometry.cell == "tetrahedron" else count
+    return _CROWDING * geometry.cell_count(level) * (level.degree * count) ** geometry.dimension
+
+
+def composition_memory(settings: Settings, geometry: Geometry, level: Level) -> float:
+    """Roughly the peak bytes of the particles, and of the compositions' own fields."""
+    named, carried = len(settings.composition.named), len(settings.composition.carried)
+    nodes = geometry.unknowns(level) / (geometry.dimension + 1)
+    each = _PARTICLE_BYTES + _LOAD_BYTES * carried
+    return particles(settings, geometry, level) * each + named * nodes * _FIELD_BYTES
+
+
+def obstacle(
+    geometry: Geometry,
+    level: Level,
+    setting: str,
+    available: float,
+    ranks: int,
+    settings: Settings | None = None,
+) -> str:
+    """Why a level cannot be solved, or nothing. With a case's settings, its compositions count."""
+    held = composition_memory(settings, geometry, level) if settings else 0.0
+    count = particles(settings, geometry, level) if settings else 0.0
+    method = method_for(geometry, level, setting, available - held, ranks)
+    unknowns, need = geometry.unknowns(level), memory(geometry, level, method, ranks) + held
     if need > available:
+        swarm = f" and {count:.2g} particles," * bool(count)
         fixed = f" ({ranks * RANK_BYTES / GIB:,.1f} GiB of it to run {ranks} ranks)" * (ranks > 1)
         return (
-            f"has about {unknowns:.2g} unknowns and needs about {need / GIB:,.1f} GiB of memory"
-            f"{fixed}, but there is {available / GIB:,.1f} GiB"
+            f"has about {unknowns:.2g} unknowns{swarm} and needs about {need / GIB:,.1f} GiB of "
+            f"memory{fixed}, but there is {available / GIB:,.1f} GiB"
         )
     if max(unknowns, _stored(geometry, level, method) / ranks) > _MAX_INDEX:
         return f"has about {unknowns:.2g} unknowns, too many for 32-bit indices on {ranks} rank(s)"

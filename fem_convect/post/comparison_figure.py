@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from fem_convect.post.agreement import ELEMENTS, Summary
 from fem_convect.post.comparison import references, verdict
-from fem_convect.post.drawing import LABELS, Picture
+from fem_convect.post.drawing import LABELS, Picture, plain
 
 _SHOWN = ("nusselt_top", "rms_velocity")
 
@@ -49,5 +49,5 @@ def draw_comparison(summary: Summary) -> Figure:
     handles, labels = panels[0, 0].get_legend_handles_labels()
     entries = dict(zip(labels, handles, strict=True))
     figure.legend(entries.values(), entries, loc="outside lower center", ncols=len(entries))
-    figure.suptitle(verdict(summary), wrap=True, fontsize="medium")
+    figure.suptitle(plain(verdict(summary)), wrap=True, fontsize="medium")
     return figure

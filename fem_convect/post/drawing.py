@@ -26,9 +26,14 @@ class Picture(Figure):
         return image.getvalue()
 
 
+def plain(text: str) -> str:
+    """A user's text, with no part left that Matplotlib would read as mathematics."""
+    return text.replace("$", r"\$")
+
+
 def label_parameter(axes: Any, key: str, values: Any) -> None:
     """The horizontal axis, for a dotted key."""
-    axes.set_xlabel(key.split(".", 1)[1].replace("_", " "))
+    axes.set_xlabel(plain(key.split(".", 1)[1].replace("_", " ")))
     if len(values) and max(values) > 30 * min(values) > 0:
         axes.set_xscale("log")
     axes.grid(alpha=0.3)

@@ -10,7 +10,7 @@ from fem_convect.diagnostics.budget import telling_nusselt
 from fem_convect.errors import CaseError
 from fem_convect.output.folder import MAPS
 from fem_convect.post import reading
-from fem_convect.post.drawing import LABELS, Picture
+from fem_convect.post.drawing import LABELS, Picture, plain
 from fem_convect.post.map_figures import MAP_FIGURES
 from fem_convect.post.maps import Atlas
 from fem_convect.post.panels import PANELS, draw_field, panel, scale_of, values_of
@@ -118,7 +118,7 @@ def _evolutions(result: Stored) -> Figure:
     axes.set(xlabel=LABELS["time"], ylabel=LABELS["rms_velocity"], yscale="log")
     if points:
         title = ", ".join(key.split(".", 1)[1] for key in points[0]["parameters"])
-        figure.legend(title=title, loc="outside right upper", fontsize="small")
+        figure.legend(title=plain(title), loc="outside right upper", fontsize="small")
     return figure
 
 

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from fem_convect.diagnostics.regions import Axis, Regions, lines_of, places_of
+from fem_convect.post.drawing import plain
 
 type Summary = Mapping[str, Any]
 
@@ -121,7 +122,7 @@ def _scale(axes: Any, axis: Axis, letter: str) -> None:
     name = axis.key.split(".", 1)[1].removeprefix("parameters.").replace("_", " ")
     name = "width of the box" if axis.key == "domain.size.0" else _NAMES.get(axis.key, name)
     axes.set(**{f"{letter}scale": "log" if axis.is_logarithmic else "linear"})
-    axes.set(**{f"{letter}lim": (low, high), f"{letter}label": name})
+    axes.set(**{f"{letter}lim": (low, high), f"{letter}label": plain(name)})
     if axis.is_logarithmic and high < 100 * low:
         ticks = getattr(axes, f"{letter}axis")
         ticks.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from fem_convect.diagnostics.budget import telling_nusselt
 from fem_convect.post import reading
-from fem_convect.post.drawing import LABELS, Picture, legend
+from fem_convect.post.drawing import LABELS, Picture, legend, plain
 from fem_convect.post.panels import draw_field, scale_of
 from fem_convect.post.stored import Stored, file_in
 from fem_convect.post.tables import telling_names
@@ -40,7 +40,7 @@ def _exponents(result: Stored) -> Figure:
         values = [found[name].get(key, np.nan) for key in keys]
         axes.barh(places, values, thickness, label=LABELS[name])
     axes.axvline(0, color="black", linewidth=0.8)
-    axes.set_yticks(range(len(keys)), keys)
+    axes.set_yticks(range(len(keys)), [plain(key) for key in keys])
     axes.set_xlabel("exponent, d ln(number) / d ln(setting)")
     axes.grid(axis="x", alpha=0.3)
     legend(figure, axes, columns=2)

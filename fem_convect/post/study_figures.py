@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from fem_convect.diagnostics.budget import telling_nusselt
 from fem_convect.post import reading
 from fem_convect.post.bifurcation_figures import bifurcation_diagram, cycle_portrait
-from fem_convect.post.drawing import LABELS, Picture, label_parameter, legend
+from fem_convect.post.drawing import LABELS, Picture, label_parameter, legend, plain
 from fem_convect.post.regime_figure import draw_regimes
 
 type Summary = Mapping[str, Any]
@@ -40,7 +40,7 @@ def _sweep(figure: Figure, folder: Path, summary: Summary) -> None:
             label = ", ".join(
                 f"{k.split('.', 1)[1]} {float(v):g}" for k, v in zip(others, values, strict=True)
             )
-            axes.plot(x, y, color=colour, linewidth=0.8, label=label if index < 10 else None)
+            axes.plot(x, y, color=colour, linewidth=0.8, label=plain(label) if index < 10 else None)
             for place, mean, point in zip(x, y, row, strict=True):
                 axes.plot(place, mean, _MARKERS[point["regime"]], color=colour)
                 if "minimum" in point:

@@ -57,6 +57,8 @@ class Ladder:
             smaller = ((level.resolution or 0) * 0.97**i for i in range(500))
             fits = next((n for n in smaller if n >= 2 and not self._run.obstacle(self.level(n))), 0)
             advice = f"mesh.resolution {round(fits)} would fit" if fits else "Use a smaller domain"
+            if self._run.case["mesh.particles"] > 2:
+                advice += ", and fewer mesh.particles need less"
             if self._run.case["solver.linear"] == "mumps":
                 advice += ', and solver.linear = "auto" needs less'
             raise CaseError(f"the mesh ({level}) {obstacle}. {advice}.")
