@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import pytest
+import ufl
 from building import plain, solve
 
 import fem_convect
@@ -99,11 +100,15 @@ def test_the_quantities_that_are_alike_under_every_approximation(approximation):
 
 def rock(case, depth, composition=1.0):
     """The model's material at a depth, and a function that evaluates its expressions."""
-    import ufl
-
     numbers = {name: ufl.as_ufl(value) for name, value in numbers_of(case).items()}
     amounts = [(ufl.as_ufl(composition),) * 2] * len(settings_of(case).composition.named)
-    point = Makeup.of(case).at(ufl.as_vector([0.5, 1 - depth]), None, numbers, amounts)
+    makeup, x = Makeup.of(case), ufl.as_vector([0.5, 1 - depth])
+
+    def lookup(name, _):
+        table = dict(makeup.varying)[name]
+        return ufl.as_ufl(float(np.interp(depth, table.depth, table.values)))
+
+    point = makeup.at(x, None, numbers, amounts, lookup)
     return point.material(), lambda expression: float(ufl.as_ufl(expression)(()))
 
 
@@ -157,8 +162,6 @@ def test_a_phase_has_its_jump_and_its_slope_where_it_is(approximation):
     ],
 )
 def test_an_activation_volume_feels_the_weight_of_the_rock_above(settings, pressure):
-    import ufl
-
     creep = {
         "activation_energy": "200 kJ/mol",
         "activation_volume": "2 cm3/mol",
@@ -172,7 +175,7 @@ def test_an_activation_volume_feels_the_weight_of_the_rock_above(settings, press
     assert value(found) == pytest.approx(math.exp(here / 2300 - there / 1600), rel=1e-4)
 
 
-AT_REST = ANELASTIC | {"units.viscosity": 1e30, "heat.bottom": "insulating", "mesh.resolution": 4}
+AT_REST = ANELASTIC | {"units.viscosity": 1e34, "heat.bottom": "insulating", "mesh.resolution": 4}
 
 
 @pytest.mark.parametrize(
@@ -295,7 +298,7 @@ def test_a_plain_number_in_si_is_refused_with_how_to_write_either_meaning(key, n
         ("material.viscosity", "1e21 * exp(depth / 1e6) Pa s", "depth_si"),
         ("material.conductivity", "3 + 1e-6 * depth W/m/K", "depth_si"),
         ("material.heating", "5 * exp(-time / 2.5) pW/kg", r"time / Gyr"),
-        ("material.heating", "5e-12 * (1 + depth)", "no unit"),
+        ("material.heating", "5e-12 * (1 + x)", "no unit"),
         ("heat.bottom", "3000 + 200 * (time > 100) K", "time / Myr"),
         ("initial.temperature", "1600 + 0.3 * depth K", "depth / km"),
         ("initial.temperature", "300 + 2500 * depth", "no unit"),

@@ -17,11 +17,11 @@ from fem_convect.case.quantities import MULTIPLES, SI_NAMES, VARIABLES, Converte
 from fem_convect.case.schema import Settings
 from fem_convect.case.units import YEAR
 
-# The units that each quantity may have been taken to be in, with their sizes in SI.
+# The units that each quantity may have been meant in, with their sizes in SI, largest first.
 _TAKEN_FOR = {
     "temperature": {"K": 1.0},
-    "length": {"m": 1.0, "km": 1e3},
-    "time": {"s": 1.0, "yr": YEAR, "Myr": 1e6 * YEAR, "Gyr": 1e9 * YEAR},
+    "length": {"km": 1e3, "m": 1.0},
+    "time": {"Gyr": 1e9 * YEAR, "Myr": 1e6 * YEAR, "yr": YEAR, "s": 1.0},
     "rate": {"1/s": 1.0},
 }
 # A formula of time may be written for a planet's whole life, and be run for only a part of it.
@@ -126,7 +126,7 @@ class Variables:
             return "1/s" * (size < _SLOWEST and size * self._convert.scale("time") > 1e-2)
         if size <= max(1, _BEYOND * self._ranges[name][1]):
             return ""
-        units = reversed(_TAKEN_FOR[VARIABLES[name]])
+        units = _TAKEN_FOR[VARIABLES[name]]
         return next((u for u in units if size <= 3 * self._read(name, np.ones(1), u)[0]), "")
 
     def _is_sound(self, values: Floats, kind: str) -> bool:
@@ -150,12 +150,11 @@ class Variables:
         twin = f"{name}_si" if size == 1 else f"({name}_si / {size:.6g})"
         twin = f"({name} / {unit})" if unit in MULTIPLES else twin
         span = f", from {low:g} to {high:.3g}" * (kind in ("temperature", "length"))
+        scale = self._convert.scale(kind)
+        surface = (self._surface or 0) * scale
+        above = f"({name}_si - {surface:.6g})" if kind == "temperature" else f"{name}_si"
         return (
             f"{sign}, as if {name} were in {unit}. But a formula's {name} is dimensionless{span}. "
-            f"For {name} in {unit}, write {twin}. If it is meant as it stands, write "
-            f"({name}_si{' - ' + self._zero() if kind == 'temperature' else ''}) / "
-            f"{self._convert.scale(kind):.6g}, in brackets."
+            f"For {name} in {unit}, write {twin}. If the dimensionless {name} is meant, write "
+            f"({above} / {scale:.6g})."
         )
-
-    def _zero(self) -> str:
-        return f"{(self._surface or 0) * self._convert.scale('temperature'):.6g}"
