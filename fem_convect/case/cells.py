@@ -10,7 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_convect.arrays import Floats
-from fem_convect.case.titles import bare, coordinate_of, is_logarithm, is_place, is_unit, words_of
+from fem_convect.case.titles import (
+    coordinate_of,
+    is_logarithm,
+    is_place,
+    is_unit,
+    with_unit,
+    words_of,
+)
 from fem_convect.case.values import MAX_ROWS
 
 type Rows = dict[int, list[str]]
@@ -118,12 +125,19 @@ def _separator(lines: Mapping[int, str]) -> str:
 
 
 def _first_row(rows: Rows) -> float:
-    """The line at which the heading ends. That may hold numbers, but it has words among them."""
+    """The line at which the heading ends. Above the titles, that may hold numbers among words."""
     numeric = ((number, cells) for number, cells in rows.items() if _is_data(cells))
-    for (number, cells), (_, below) in itertools.pairwise(numeric):
+    for (first, cells), (_, below) in itertools.pairwise(numeric):
         pairs = (cell for cell, under in zip(cells, below, strict=False) if _is_number(under))
-        if all(_is_number(cell) or _MISSING.fullmatch(cell) for cell in pairs):
-            return number
+        if not all(_is_number(cell) or _MISSING.fullmatch(cell) for cell in pairs):
+            continue
+        is_titled = False
+        for number, earlier in rows.items():
+            has_number = any(_is_number(cell) and cell != "1" for cell in earlier)  # 1 is a unit
+            is_faulty_row = is_titled and has_number and len(earlier) == len(cells)
+            if number == first or (is_faulty_row and not any(map(is_place, earlier))):
+                return number
+            is_titled = is_titled or (len(earlier) > 1 and any(map(is_place, earlier)))
     return math.inf
 
 
@@ -193,8 +207,7 @@ def _titles(
     titles = found[best := max(found, key=likeness)]
     for number, line in above.items():
         if number > best and (units := _units(line, split.get(number), separator, len(titles))):
-            pairs = zip(titles, units + [""] * len(titles), strict=False)
-            return [f"{title} ({bare(unit)})" if unit else title for title, unit in pairs]
+            return list(map(with_unit, titles, units + [""] * len(titles)))
     for other in (cells for cells in found.values() if len(cells) == len(titles)):
         # A comment may repeat the titles, with their units.
         titles = [

@@ -51,10 +51,17 @@ def is_logarithm(title: str) -> bool:
 
 def is_unit(text: str) -> bool:
     """Whether a cell holds only a unit, or says that there is none."""
-    return bool(re.fullmatch(_NO_UNIT, bare(text), re.IGNORECASE) or read_unit(bare(text)))
+    return bool(re.fullmatch(_NO_UNIT, _bare(text), re.IGNORECASE) or read_unit(_bare(text)))
 
 
-def bare(text: str) -> str:
+def with_unit(title: str, unit: str) -> str:
+    """A title with the unit that a row of units gives it, unless it has that already."""
+    unit = _bare(unit)
+    is_given = not unit or re.search(rf"[\s_/(\[]{re.escape(unit)}[)\]]?$", title)
+    return title if is_given or re.fullmatch("[-–—]", unit) else f"{title} ({unit})"
+
+
+def _bare(text: str) -> str:
     """A text without the brackets, if any, that enclose the whole of it."""
     return text[1:-1].strip() if _BRACKETS.fullmatch(text) else text
 
