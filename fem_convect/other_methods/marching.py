@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import shutil
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -18,6 +17,7 @@ from fem_convect.other_methods import judging, storing
 from fem_convect.other_methods.domain import initial_temperature
 from fem_convect.other_methods.job import Job
 from fem_convect.other_methods.method import Fields, Solver
+from fem_convect.output.atomic import duplicate
 from fem_convect.output.folder import SERIES
 from fem_convect.output.series import SeriesFile
 from fem_convect.output.xdmf_text import keep_snapshots
@@ -77,7 +77,7 @@ class _March:
         self.bounds = saved.progress["bounds"]
         if self.is_solved:  # the series is that march's, with this grid's state for its last row
             self.rows = saved.progress["rows"] - 1
-            self.first(lambda: shutil.copyfile(part.folder / SERIES, job.folder / SERIES))
+            self.first(lambda: duplicate(part.folder / SERIES, job.folder / SERIES))
             self.first(lambda: self.series.rewind(self.rows))
         return True
 
