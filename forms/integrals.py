@@ -29,6 +29,16 @@ def budget_integrands(material: Material, w: Unknowns, rate: Unknowns) -> dict[s
     return {"heat_content": material.density * w.temperature, **sources}
 
 
+def hydrostatic_work(material: Material, w: Unknowns) -> Expr:
+    """The power of the buoyancy of the reference state, which the unknown pressure leaves out.
+
+    Where rock passes through the boundary, it does this work against the hydrostatic pressure.
+    """
+    load = material.density * sum(c.rayleigh * c.reference for c in material.compositions)
+    lift = material.rayleigh * material.lightness(material.reference) - load
+    return lift * ufl.dot(w.velocity, material.layer.up)
+
+
 def composition_integrands(material: Material, w: Unknowns) -> dict[str, Expr]:
     """The mass of each, what is above its height if it diffuses, and the power of their sinking."""
     found = {"sinking": -material.load * ufl.dot(w.velocity, material.layer.up)}

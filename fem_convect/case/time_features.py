@@ -76,7 +76,7 @@ def telling_points(text: str, place: Mapping[str, Floats], end: float, count: in
 
 
 def features(text: str, place: Mapping[str, Floats], end: float) -> Features:
-    """The features at any of these points, from time 0 to `end`. Raises ValueError past the limits."""
+    """The features at any of these points, up to `end`. Raises ValueError past the limits."""
     point, first = np.divmod(np.arange(len(place["depth"]) * _FIRST_PIECES), _FIRST_PIECES)
     width, breaks, spans, count = end / _FIRST_PIECES, np.zeros((0, 2)), [], 0
     seen: list[Interval] = []

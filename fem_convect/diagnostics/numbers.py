@@ -19,6 +19,8 @@ from fem_convect.timing import timed
 #: Velocities below this, in units of κ/D, are rounding and discretisation error.
 STILL = 1e-3
 _ROUNDING = 1e-12
+# A flow is rigid if it dissipates this part of what shear at its speed across the layer would.
+_RIGID = 1e-4
 
 
 def unlike(one: Mapping[str, float], other: Mapping[str, float], tolerance: float) -> list[str]:
@@ -75,7 +77,7 @@ class Gauge:
             "mobility": surface / speed if is_moving else 0.0,
             "min_viscosity": -least,
             "max_viscosity": most,
-            **self._power(w, residual, totals, is_moving),
+            **self._power(w, residual, totals, -least, is_moving),
             **heat,
             **self._compositions(totals),
             **({"drift_speed": _signed(model.frame)} if is_solved else {}),
@@ -97,22 +99,29 @@ class Gauge:
         return found
 
     def _power(
-        self, w: Floats, residual: Floats, totals: dict[str, float], is_moving: bool
+        self,
+        w: Floats,
+        residual: Floats,
+        totals: dict[str, float],
+        least_viscosity: float,
+        is_moving: bool,
     ) -> dict[str, float]:
         """What drives the flow and what resists it, over Ra where that is not 0."""
         model, volume = self.model, totals["volume"]
         unit = volume * (model.rayleigh or 1)
         found = {"work": totals["work"] / volume, "dissipation": totals["dissipation"] / unit}
-        driving = found["work"] * bool(model.rayleigh)
+        driving = [found["work"] * bool(model.rayleigh), -totals.get("acceleration", 0.0) / unit]
         if "sinking" in totals:
             found["composition_work"] = totals["sinking"] / unit
-            driving += found["composition_work"]
+            driving.append(found["composition_work"])
         if model.conditions.is_driven:
             rows = np.intersect1d(model.layout.velocity, model.layout.fixed)
-            found["wall_work"] = float(model.total(residual[rows] @ w[rows])) / unit
-            driving += found["wall_work"]
-        gap = abs(driving - found["dissipation"])
-        size = max(driving, found["dissipation"], _ROUNDING)
+            by_traction = float(model.total(residual[rows] @ w[rows]))
+            found["wall_work"] = (by_traction - totals["hydrostatic_work"]) / unit
+            driving.append(found["wall_work"])
+        gap = abs(sum(driving) - found["dissipation"])
+        rigid = _RIGID * least_viscosity * totals["speed_squared"] / unit
+        size = max(*map(abs, driving), found["dissipation"], rigid, _ROUNDING)
         return found | {"energy_imbalance": gap / size if is_moving else 0.0}
 
     def _fastest(self, w: Floats) -> float:

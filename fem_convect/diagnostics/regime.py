@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_convect.arrays import Floats, Mask
+from fem_convect.arrays import Floats, Indices, Mask
+from fem_convect.case.time_features import INSTANT
 
 type Series = Mapping[str, Floats]
 
@@ -16,6 +17,8 @@ _MAX_PEAKS_IN_CYCLE = 16
 _LEAST_STEPS = 6
 # Steps that differ by this factor may span a restart, whose jump a polynomial would magnify.
 _UNEVEN = 10.0
+# Rows that are this part of the run apart lie on the two sides of a break.
+_INSTANT = 10 * INSTANT
 # Peaks that differ by this part of the whole swing plainly do not repeat.
 _UNLIKE = 0.03
 # Loose steps alone can scatter a cycle's peaks by more than that, but not by this part.
@@ -68,8 +71,9 @@ def peaks(time: Floats, signal: Floats) -> tuple[Floats, Floats]:
         bend = np.minimum(2 * c[2] + s * (6 * c[3] + s * 12 * c[4]), -1e-300)
         with np.errstate(over="ignore"):  # where it does not bend down, the peak is at an end
             s = np.clip(s - slope / bend, offsets[:, 1], offsets[:, 3])
-    s[_is_uneven(time[around])] = 0
-    return time[index] + s * width[:, 0], (c * s ** np.arange(5)[:, None]).sum(axis=0)
+    s[is_uneven := _is_uneven(time[around])] = 0
+    heights = (c * s ** np.arange(5)[:, None]).sum(axis=0)
+    return time[index] + s * width[:, 0], np.where(is_uneven, signal[index], heights)
 
 
 def _is_jitter(time: Floats, when: Floats) -> bool:
@@ -91,15 +95,26 @@ def _extremes(time: Floats, signal: Floats, start: float, end: float) -> tuple[f
     return float(together.min()), float(together.max())
 
 
-def _weights(time: Floats, start: float, end: float) -> Floats:
-    """Each sample's share in a mean, by the quintic round each step, or a line if uneven."""
+def breaks(time: Floats) -> Indices:
+    """The rows that end on a jump or a kink of a formula of time. The next is an instant later."""
+    return np.flatnonzero(np.diff(time) < _INSTANT * time[-1])
+
+
+def weights(time: Floats, start: float, end: float) -> Floats:
+    """Each sample's share in a mean, by the quintic round each step, or a line if uneven.
+
+    No quintic reaches across a break.
+    """
     shares, count = np.zeros(len(time)), min(6, len(time))
     if end <= start or count < 2:
         shares[-1] = 1
         return shares
     edges = np.clip(time, start, end)
     steps = np.flatnonzero(np.diff(edges))
-    around = np.clip(steps - 2, 0, len(time) - count)[:, None] + np.arange(count)
+    firsts = np.concatenate([[0], breaks(time) + 1, [len(time)]])
+    stretch = np.searchsorted(firsts, steps, side="right")
+    first = np.maximum(np.minimum(steps - 2, firsts[stretch] - count), firsts[stretch - 1])
+    around = np.minimum(first, len(time) - count)[:, None] + np.arange(count)
     lengths, is_uneven = np.diff(edges)[steps], _is_uneven(time[around])
     lines = steps[is_uneven]
     along = ((edges[lines] + edges[lines + 1]) / 2 - time[lines]) / np.diff(time)[lines]
@@ -119,10 +134,10 @@ def statistics(series: Series, start: float, end: float) -> dict[str, dict[str, 
     """The mean in time, the minimum and the maximum of every column but the time."""
     time, names = series["time"], [name for name in series if name != "time"]
     start = max(start, time[0])
-    weights = _weights(time, start, end)
+    shares = weights(time, start, end)
     extremes = {name: _extremes(time, series[name], start, end) for name in names}
     return {
-        "diagnostics": {name: float(weights @ series[name]) for name in names},
+        "diagnostics": {name: float(shares @ series[name]) for name in names},
         "minimum": {name: low for name, (low, _) in extremes.items()},
         "maximum": {name: high for name, (_, high) in extremes.items()},
     }

@@ -99,12 +99,13 @@ class Tracer:
             return outcome.state if (outcome := self.settled(value)) else None
         stage = self.stage("start", value, self.case_at(value))
         background = background_of(stage) if kind == "initial" else None
+        source = background.state if background else None
 
         def task(model: Model) -> State:
-            w = initial_vector(model, background) if kind == "initial" else resting(model)
+            w = initial_vector(model, source) if kind == "initial" else resting(model)
             return model.layout.state(w)
 
-        return stage.on(self.level, task, background)
+        return stage.on(self.level, task, source)
 
     def trace(
         self, level: Level, start: State | Departure, stretch: Stretch, every: bool = False

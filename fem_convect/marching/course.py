@@ -17,6 +17,7 @@ from fem_convect.marching.pushing import Trial
 from fem_convect.model.model import Model
 from fem_convect.model.sizing import Task
 from fem_convect.model.state import State
+from fem_convect.model.unknowns import Part
 from fem_convect.output.checkpoint import Checkpoint, Progress
 from fem_convect.output.xdmf import FieldWriter
 from fem_convect.runs.display import LOG_SECONDS
@@ -25,7 +26,7 @@ from fem_convect.solvers.bounds import Bounds, Filter
 from fem_convect.solvers.history import FIRST_STEP, History
 from fem_convect.solvers.paper import PaperStepper
 from fem_convect.solvers.schemes import Filters
-from fem_convect.solvers.stepping import SMALL, Stepper, consistent
+from fem_convect.solvers.stepping import SMALL, Stepper
 
 #: Step tolerances of a first search for the regime, and of one that confirms it. They are also the
 #: loosest of an open-ended march that is chaotic, and of one that may yet repeat.
@@ -37,6 +38,9 @@ _SPLIT_SEARCH = 8.0
 # A loosened tolerance is this many times the square of temperature's roughness, up to the loosest.
 # That keeps the steps' error well below the mesh's.
 _ROUGHNESS, _LOOSEST = 16.0, 6e-4
+# A composition that diffuses is held to its own roughness likewise, on a mesh of any size. It is
+# stirred into filaments that no mesh resolves, so it may be far rougher than temperature.
+_LOOSEST_OF_COMPOSITION = 3e-3
 # Where rock yields, the mesh errs by more than temperature shows, in the shear bands.
 _YIELDING = 4.0
 # With particles it is this many times the square of the nodes' spacing.
@@ -63,14 +67,14 @@ class Course:
             loose = {"tolerance": progress.search, "step": None, "courant": None, "order": 5}
             settings = settings.model_copy(update=loose)
         system = run.system(model, Task.COUPLED_STEPS, progress.preliminary)
-        model.at_time(progress.times[0], self._core(values[0]) if progress.rows else None)
+        model.at_time(progress.times[0], self._core(values[0]))
         if progress.step is None:
             model.layout.impose(values[0])
         ends = notes.get("bounds") or model.extremes(values[0][model.layout.temperature])
         self.bounds = Bounds(model, *ends)
         is_filtered = model.level.stabilised and case["mesh.stabilisation"] == "auto"
         self.filter = Filter(self.bounds) if is_filtered else None
-        order, count = min(progress.order, settings.order), len(progress.times)
+        order, count = progress.order, len(progress.times)
         self.history = History(progress.times, values[:count], order, progress.step or FIRST_STEP)
         self._mixture = mixture = Mixture(model, values[0], source, self.notes)
         filters: Filters = [*filter(None, [self.filter]), *mixture.limiters.values()]
@@ -80,20 +84,29 @@ class Course:
         self.flow = Flow(*notes.get("flow") or expected(case))
         #: The row at which the steps last started afresh.
         self.begun: int = notes.get("begun", progress.first_row)
+        self.gauge, self.numbers = Gauge(model), dict[str, float](notes.get("numbers", {}))
         if progress.step is None:  # the state may bring another mesh's overshoots
-            stokes = self.stepper.scheme.system if self.stepper.is_split else None
             mixture.start(values[0])
-            self.history.values = [consistent(system, self.bounds.clip(values[0]), stokes)]
+            self._restore_heat(self.bounds.clip(values[0]))
+            self.history.values = [self.stepper.made_consistent(values[0])]
             self.flow, self.begun = self.flow._replace(leak=0.0), progress.rows
         remembered, self.trial = values[count:], None
         if sizes := notes.get("trial"):
             self.trial = Trial(system, (remembered.pop(0) - values[0]) / NUDGE, sizes)
         if progress.stepper:
             self.stepper.recall(progress.stepper, remembered)
-        self.gauge, self.numbers = Gauge(model), dict[str, float](notes.get("numbers", {}))
         self._writer = run.folder and FieldWriter(model, run.folder, notes.get("moves", 0))
         self._saved = self._drawn = clock.monotonic()
         self.note(creeping=False, moving_to=None)
+
+    def _restore_heat(self, w: Floats) -> None:
+        """Give a state that has come from another mesh the heat that it had there, in place."""
+        if self.numbers and math.isfinite(self.end):
+            totals, content = self.model.integrals(w), self.gauge.budget.content
+            lost = self.numbers[content] * totals["volume"] - totals.get(
+                content, totals["temperature"]
+            )
+            Filter(self.bounds).spread(w, lost)
 
     @property
     def time(self) -> float:
@@ -136,11 +149,15 @@ class Course:
         """Make one, and record it."""
         since, first, is_split = self.time, self.w, self.stepper.is_split
         self.trial = None
+        beyond = (self.time, self.w) if self.stepper.cross_break() else None
         if self.progress.rows % _STEPS_BETWEEN_LOOSENINGS == 0 or len(self.history.times) == 1:
             self._loosen()
         self.stepper.advance(self.end)
         if not self.progress.rows:
             self._record(since, first)
+        if beyond:
+            self.begun = self.progress.rows
+            self._record(*beyond)
         before = self.numbers
         self._record(self.time, self.w)
         if before and self.progress.rows > self.begun + 2:
@@ -150,9 +167,7 @@ class Course:
 
     def push(self, change: Floats) -> None:
         """Start the steps afresh from a changed state."""
-        history = self.history
-        history.times, history.order, history.step = history.times[:1], 1, FIRST_STEP
-        history.values = [self.w + change]
+        self.history.restart(self.time, self.w + change)
 
     @property
     def is_loose(self) -> bool:
@@ -189,6 +204,10 @@ class Course:
             factor = _ROUGHNESS * (_YIELDING if self.model.equations.yields else 1)
             enough = min(factor * layout.roughness(self.w) ** 2, most)
         self.stepper.tolerance = max(settings.tolerance, enough)
+        most = CAREFUL_SEARCH if is_open else _LOOSEST_OF_COMPOSITION * self.run.coarsening**2
+        for field in self.model.structure.diffusing[1:]:
+            enough = min(_ROUGHNESS * layout.roughness(self.w, Part.of(field)) ** 2, most)
+            self.stepper.tolerances[field] = max(settings.tolerance, enough)
 
     @functools.cached_property
     def _spacing(self) -> float:

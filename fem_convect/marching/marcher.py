@@ -7,6 +7,7 @@ from typing import Any
 from fem_convect.marching.course import Course
 from fem_convect.marching.ending import Ending, Reason
 from fem_convect.marching.march import march
+from fem_convect.marching.origin import DECAY, Origin, Start, continued
 from fem_convect.model.geometry import Level
 from fem_convect.model.initial import initial_vector
 from fem_convect.model.model import Model
@@ -24,7 +25,7 @@ class Marcher:
     """Time 0 is `start`, or else the case's [initial] table on top of the `background`."""
 
     def __init__(
-        self, run: Run, start: State | None, background: Callable[[], State | None]
+        self, run: Run, start: State | None, background: Callable[[], Start | None]
     ) -> None:
         self.run, self._start, self._background = run, start, background
 
@@ -46,17 +47,22 @@ class Marcher:
         run, progress = self.run, saved.progress
         if moving_to := progress.notes.get("moving_to"):
             level = checkpoint.level_of({"level": moving_to})
-        source = saved.states[0] if saved.states else self._start or self._background()
+        states = saved.states or ([self._start] if self._start else [])
+        source = states[0] if states else None
+        if not source and (background := self._background()):
+            source = background.state
+            progress = replace(progress, notes={"origin": background.origin} | progress.notes)
+        origin: Origin = progress.notes.get("origin", {})
 
         def task(model: Model) -> Ending:
-            states = saved.states or ([self._start] if self._start else [])
+            model.age = origin.get("ages", {}).get(DECAY, 0.0)
             values = [model.layout.vector(state) for state in states]
-            values = values or [initial_vector(model, source)]
+            values = values or [initial_vector(model, source, origin.get("keeps_core", False))]
             return march(Course(run, model, values, progress, source))
 
         run.team.first(lambda: self._rewind(progress))
         run.say(f"Marching on {level} from t = {progress.times[0]:.5g}")
-        return run.on(level, task, source)
+        return replace(run, case=continued(run.case, origin)).on(level, task, source)
 
     def _rewind(self, progress: Progress) -> None:
         """Drop the output that came after a checkpoint, or on a restart, all of it."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fem_convect.diagnostics import regime, sampling
-from fem_convect.diagnostics.budget import Budget
+from fem_convect.diagnostics.closure import heat_budget
 from fem_convect.marching.ending import Ending, Reason
 from fem_convect.marching.mesh_error import PARTS, Record, record_of
 from fem_convect.runs.run import Run, Summary
@@ -44,8 +44,9 @@ def measured(run: Run, ending: Ending) -> Summary:
         summary["sampling_errors"] = sampling.sampling_errors(
             series, window[0], window[1], ending.budget
         )
-    if run.case["study.end_time"] and ending.budget and "heat_content" in series:
-        summary["heat_budget"] = _heat_budget(series, ending.budget)
+    span = (first, last) if run.case["study.end_time"] else window
+    if ending.budget and span[1] > span[0]:
+        summary["heat_budget"] = heat_budget(series, ending.budget, *span)
     if ratios := run.case["diagnostics.ratios"]:
         from scipy.interpolate import CubicSpline
 
@@ -56,22 +57,6 @@ def measured(run: Run, ending: Ending) -> Summary:
                 then = CubicSpline(series["time"], difference)(ratio.time)
                 summary["ratios"][name] = float(then / difference[-1])
     return summary
-
-
-def _heat_budget(series: regime.Series, budget: Budget) -> dict[str, float]:
-    """Over the whole run, for each unit of volume. The core's part is from its own cooling."""
-    first, last = series["time"][[0, -1]].tolist()
-    means = regime.statistics(series, first, last)["diagnostics"]
-    found = {name: (last - first) * means[name] for name in budget.gains}
-    stored = float(np.diff(budget.heat(series)[[0, -1]])[0])
-    gained = (last - first) * budget.gain(means)
-    if budget.core:
-        conducted = (last - first) * budget.flows["heat_flux_bottom"] * means["heat_flux_bottom"]
-        found["from_core"] = -budget.core * float(np.diff(series["core_temperature"][[0, -1]])[0])
-        found["heat_loss"] += conducted
-        gained += found["from_core"] - conducted
-    size = max((last - first) * budget.flow(means), abs(stored))
-    return found | {"stored": stored, "imbalance": abs(stored - gained) / size}
 
 
 def recorded(run: Run, ending: Ending, summary: Summary | None = None) -> Record:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, TypedDict
 
 from fem_convect.marching.mesh_error import Record
+from fem_convect.marching.origin import Origin
 
 
 class Notes(TypedDict, total=False):
@@ -16,6 +17,8 @@ class Notes(TypedDict, total=False):
     #: The level that the march is moving to, and how many moves its snapshots have seen.
     moving_to: dict[str, Any] | None
     moves: int
+    #: What it goes on with from the run that gave its start.
+    origin: Origin
     #: Whether a search had to leave its mesh.
     outran: bool
     #: The running means of `Flow`, the bounds of temperature, and whether those have cut it.

@@ -52,7 +52,9 @@ class Trial:
         if shape is None:
             shape = np.zeros(layout.size)
             height = model.geometry.height(layout.x)
-            shape[layout.temperature] = noise(1, layout.x) * np.sin(np.pi * height)
+            shape[layout.temperature] = noise(1, layout.x, model.geometry.periods) * np.sin(
+                np.pi * height
+            )
         shape[layout.fixed] = 0
         self._system, self.shape, self.sizes = system, shape, list(sizes or [0.0])
         self.fate = Fate.UNCLEAR

@@ -65,8 +65,10 @@ class Equations:
         #: Whether the viscosity depends on the strain rate, and on the solution at all.
         self.yields, self.viscosity_varies = self.lagged in used, bool(used)
         self.viscosity_is_uniform = isinstance(law, ScalarValue)
-        #: Whether advection has the term with which the mesh conserves heat exactly.
-        self.conserves_heat = s.evolves
+        #: Whether advection has the term with which the mesh conserves heat exactly. A history
+        #: needs it, since a leak adds up. It makes the Jacobian inexact, so it is left out where
+        #: the leak is slight: with a fixed viscosity, between two fixed temperatures.
+        self.conserves_heat = s.has_end_time and bool(s.counted_walls or self.viscosity_varies)
         # UFL's own estimate of the degree is ruinous for the viscoplastic law.
         self._dx = ufl.dx(domain, degree=2 * s.degree + 1)
         self._normal = ufl.FacetNormal(domain)
@@ -267,6 +269,10 @@ class Equations:
             inside |= integrals.budget_integrands(material, w, self._split(self.rate))
         if material.compositions:
             inside |= integrals.composition_integrands(material, w)
+        if s.driven_walls:
+            inside["hydrostatic_work"] = integrals.hydrostatic_work(material, w)
+        if s.inertia:
+            inside["acceleration"] = momentum.inertia(material, w, self._split(self.rate), w)
         found = {name: (integrand, self._dx) for name, integrand in inside.items()}
         found["top_speed_squared"] = ufl.dot(w.velocity, w.velocity), self._ds("top")
         for wall in s.counted_walls or ("top", "bottom"):

@@ -12,8 +12,11 @@ from fem_convect.model.model import Model
 from fem_convect.model.state import State
 
 
-def initial_vector(model: Model, background: State | None) -> Floats:
-    """The case's [initial] table, on top of the state that `initial.start` gave."""
+def initial_vector(model: Model, background: State | None, keeps_core: bool = False) -> Floats:
+    """The case's [initial] table, on top of the state that `initial.start` gave.
+
+    With `keeps_core`, the core has the temperature that it had in that state.
+    """
     settings, geometry, layout = settings_of(model.case), model.geometry, model.layout
     initial, x = settings.initial, layout.x
     if background and (source := background.geometry).dimension != geometry.dimension:
@@ -21,6 +24,8 @@ def initial_vector(model: Model, background: State | None) -> Floats:
         if is_round or source.dimension > geometry.dimension:
             raise CaseError("initial.start is in another domain: its dimension differs.")
     w = layout.vector(background) if background else conduction(model)
+    if keeps_core:
+        model.at_time(0.0, model.conditions.core_temperature(w))
     at_rest = w[layout.temperature]
     height = geometry.height(x)
     if initial.temperature is not None:
@@ -31,7 +36,7 @@ def initial_vector(model: Model, background: State | None) -> Floats:
         low, high = (_on_wall(model, name, interior) for name in ("bottom", "top"))
         w[layout.temperature] = layered(initial, height, low, high)
     extent = geometry.extent() if geometry.inner_radius is None else None
-    w[layout.temperature] += perturbation(initial, x, height, extent)
+    w[layout.temperature] += perturbation(initial, x, height, extent, geometry.periods)
     for field in model.structure.diffusing[1:]:
         if not (background and field.name in background.compositions):
             w[layout.rows[field]] = started(model, field)

@@ -208,9 +208,9 @@ class Layout:
     def _lowering(self) -> Floats:
         return _interpolation(self.element, self._lower).T
 
-    def roughness(self, w: Floats) -> float:
-        """The rms of the part of temperature that elements of one degree lower would lose."""
-        lost = self.local(w).take(self.dofs(HEAT)) @ self._highest_degree
+    def roughness(self, w: Floats, part: Part = HEAT) -> float:
+        """The rms of what elements of one degree lower would lose of a field that diffuses."""
+        lost = self.local(w).take(self.dofs(part)) @ self._highest_degree
         squares, count = self.comm.allreduce(np.array([np.vdot(lost, lost), lost.size]))
         return float(np.sqrt(squares / count))
 

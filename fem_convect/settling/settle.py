@@ -16,6 +16,7 @@ from fem_convect.marching.judging import FAINT
 from fem_convect.marching.marcher import Marcher, at_time_0, on_new_mesh
 from fem_convect.marching.measuring import recorded
 from fem_convect.marching.mesh_error import Record
+from fem_convect.marching.origin import Start, origin_of
 from fem_convect.model.geometry import Level
 from fem_convect.model.state import State
 from fem_convect.output.checkpoint import Checkpoint, Progress
@@ -32,19 +33,23 @@ _ALONE = (
 )
 
 
-def background_of(run: Run) -> State | None:
+def background_of(run: Run) -> Start | None:
     """The state that `initial.start` names: read from a result folder, or solved for."""
     if (start := run.case["initial.start"]) is None:
         return None
     if Path(start).is_dir():
         if not (saved := stored(run, Path(start))):
             raise CaseError(f"initial.start: {start} holds no checkpoint.")
-        return saved.states[0]
+        ages = saved.progress.notes.get("origin", {}).get("ages", {})
+        origin = origin_of(run.case, saved.settings, saved.progress.times[0], ages)
+        return Start(saved.states[0], origin)
     run.say(f"Solving {start}, which gives the start")
     other = load(start)
     if other["study.end_time"] is None and other["mesh.tolerance"] < 1e-3:
         other = other.with_settings({"mesh.tolerance": 1e-3})  # a start needs no more
-    return settled_in(Stage.of(run, "start", other.to_toml(), other)).state
+    found = settled_in(Stage.of(run, "start", other.to_toml(), other))
+    duration, ages = found.summary.get("time", 0.0), found.summary.get("ages", {})
+    return Start(found.state, origin_of(run.case, other.to_toml(), duration, ages))
 
 
 def settled_in(stage: Stage, start: State | None = None) -> Outcome:
@@ -64,13 +69,6 @@ def one_state(run: Run, start: State | None = None) -> Outcome:
         run.warn("Stable within the wedge's mirror symmetry only: the whole domain may not be.")
     if run.case["study.sensitivities"] and "growth_rate" not in outcome.summary:
         run.warn("There are no sensitivities, since the start does not lead to a steady state.")
-    carried = settings_of(run.case).composition.carried.values()
-    is_irregular = run.geometry.is_simplex or not outcome.state.level.resolution
-    if is_irregular and any(each.rayleigh or each.buoyancy for each in carried):
-        run.warn(
-            "On triangles, tetrahedra or a mesh file, even a level interface stirs itself a "
-            "little. A disturbance to it must exceed a tenth of a cell to grow at its true rate."
-        )
     for name in Ladder(run).blurred_phases(outcome.state.level):
         run.warn(
             f"Under-resolved: phases.{name}.width is too sharp for {outcome.state.level}. "

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from fem_convect.diagnostics import regime
 from fem_convect.diagnostics.budget import scales
+from fem_convect.diagnostics.closure import unclosed
 from fem_convect.errors import CaseError, SolveError
 from fem_convect.marching.course import CAREFUL_SEARCH
 from fem_convect.marching.ending import Ending, Reason
@@ -12,6 +13,7 @@ from fem_convect.marching.marcher import Marcher, at_time_0, on_new_mesh
 from fem_convect.marching.measuring import measured, recorded
 from fem_convect.marching.mesh_error import Record, mesh_errors
 from fem_convect.marching.proving import is_near
+from fem_convect.model.material import weights_of
 from fem_convect.runs.ladder import RATIO, Ladder
 from fem_convect.runs.run import Summary
 from fem_convect.runs.stages import Stage
@@ -22,6 +24,8 @@ _RESOLVED = 0.02
 # A march to an end time is made again with this many times fewer cells across, for a fourth of its
 # cost or less.
 _COARSENING = 2.0
+# A speed below this, over the compositions' Rayleigh numbers, is what the solves leave of rest.
+_AT_REST = 1e-9
 # Unknowns up to which a mesh from a file is compared with a higher degree, having no lower.
 _WORTH_A_FINER = 20_000
 
@@ -41,6 +45,8 @@ def unsteady_summary(marcher: Marcher, ending: Ending) -> Summary:
         "split_steps": progress.notes.get("split_steps", 0),
         **numbers,
     }
+    if ages := progress.notes.get("origin", {}).get("ages"):
+        summary["ages"] = ages
     if ending.spectrum:
         leading = ending.spectrum.leading
         summary |= {"growth_rate": leading.real, "frequency": leading.imag}
@@ -56,6 +62,9 @@ def unsteady_summary(marcher: Marcher, ending: Ending) -> Summary:
     if ending.doubt:
         run.warn(ending.doubt)
     warn_of_overshoot(run, level, progress.overshoot, is_cut=progress.notes.get("cut", False))
+    if heat := numbers.get("heat_budget"):
+        for text in unclosed(run.case, heat, numbers["diagnostics"]):
+            run.warn(text)
     of_mesh, of_sampling = _of_mesh(marcher, ending, numbers), numbers.get("sampling_errors", {})
     # The heat that leaks is the least that the mesh gets wrong.
     if (of_sampling or ending.reason is Reason.PERIODIC) and ending.budget:
@@ -91,6 +100,9 @@ def _of_mesh(marcher: Marcher, ending: Ending, numbers: Summary) -> dict[str, fl
         sizes["rms_velocity"] = numbers.get(
             "peak_rms_velocity", numbers["diagnostics"]["rms_velocity"]
         )
+        sizes["rms_velocity"] = max(
+            sizes["rms_velocity"], _AT_REST * sum(map(abs, weights_of(run.case)))
+        )
     worst = max(errors[name] / sizes[name] for name in sizes if name in errors)
     if worst > max(_RESOLVED, 2 * run.case["study.mean_tolerance"]):
         what = "cycle's error" if ending.reason is Reason.PERIODIC else "error of the means"
@@ -120,7 +132,9 @@ def _on_coarser_mesh(marcher: Marcher, ending: Ending, numbers: Summary) -> Reco
     if kept := stage.kept():
         coarser = marcher.of(stage).go_on(kept.states[0].level, kept)
     elif end:
-        coarser = marcher.of(stage).go_on(first_level(stage), at_time_0(least=Ladder(run).usual))
+        origin = ending.checkpoint.progress.notes.get("origin", {})
+        start = at_time_0(least=Ladder(run).usual, origin=origin)
+        coarser = marcher.of(stage).go_on(first_level(stage), start)
     else:
         saved = on_new_mesh(
             ending.checkpoint, CAREFUL_SEARCH, left=[], chaos=ending.reason is Reason.IRREGULAR

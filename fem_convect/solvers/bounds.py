@@ -91,13 +91,18 @@ class Filter:
 
     def __call__(self, w: Floats) -> Floats:
         """In place."""
-        model, rows, (low, high) = self._model, self._model.layout.temperature, self._bounds.limits
-        held = np.clip(w[rows], low, high)
-        excess = w[rows] - held
+        model, rows = self._model, self._model.layout.temperature
+        excess = w[rows] - self._bounds.clip(w)[rows]
         self.cut = float(np.abs(excess).max(initial=0))
-        room = (held - low if math.isfinite(low) else 1) * np.minimum(high - held, 1) * self._free
-        sums = [excess @ self._volumes, room @ self._volumes, excess @ excess, len(excess)]
-        heat, capacity, squares, nodes = model.total(np.array(sums))
+        sums = [excess @ self._volumes, excess @ excess, len(excess)]
+        heat, squares, nodes = model.total(np.array(sums))
         self.rms = math.sqrt(squares / nodes)
-        w[rows] = held + room * np.clip(heat / (capacity + 1e-300), -1, 1)
+        return self.spread(w, heat)
+
+    def spread(self, w: Floats, heat: float) -> Floats:
+        """Add this much heat to a solution that is within the bounds, in place, and keep it so."""
+        held, (low, high) = w[self._model.layout.temperature], self._bounds.limits
+        room = (held - low if math.isfinite(low) else 1) * np.minimum(high - held, 1) * self._free
+        capacity = self._model.total(room @ self._volumes)
+        w[self._model.layout.temperature] += room * np.clip(heat / (capacity + 1e-300), -1, 1)
         return w

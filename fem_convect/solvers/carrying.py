@@ -9,6 +9,7 @@ from fem_convect.arrays import Floats
 from fem_convect.case import settings_of
 from fem_convect.errors import SolveError
 from fem_convect.model.compositions import Keeper, formula_of
+from fem_convect.model.mixtures import Partition
 from fem_convect.model.model import Model
 from fem_convect.model.particles import seeding
 from fem_convect.model.particles.cells import Cells
@@ -39,11 +40,12 @@ class Carrier:
             starts = [self._start(field, source) for field in model.structure.carried]
             self._swarm = seeding.seeded(mesh, starts)
         self._deposit, loads = Deposit(mesh), self._swarm.loads
-        self._masses = model.total(loads[:, 1:].sum(axis=0))
+        self._masses = self._swarm.masses()
         self._keepers = [
             Keeper(model, self._deposit.felt, *model.extremes(column / loads[:, 0]))
             for column in loads.T[1:]
         ]
+        self._partition = Partition(model.case, loads, self._deposit.felt, model.total)
         self._tried: tuple[float, Swarm, Floats] | None = None
         #: The flow of the latest solutions, each in its slot, with its time and the steps it needs.
         self._flows = mesh.flows(_LEVELS)
@@ -66,9 +68,11 @@ class Carrier:
 
     def _values(self, swarm: Swarm) -> Floats:
         values = self._deposit(swarm)
+        together = self._partition.kept(values)
         for index, (keeper, mass) in enumerate(zip(self._keepers, self._masses, strict=True)):
             self._misplaced[index] = (keeper.mass(values[:, index]) - mass) / (mass or 1)
             values[:, index] = keeper.kept(values[:, index], mass)
+        values[:, self._partition.members] = together
         return values
 
     @timed("particles")
@@ -87,9 +91,10 @@ class Carrier:
     def _moved(self, history: History, time: float) -> Swarm:
         times = history.times[: history.order]
         self._slots = slots = {t: slot for t, slot in self._slots.items() if t in times}
-        for then, w in zip(times, history.values, strict=False):
+        for age, (then, w) in enumerate(zip(times, history.values, strict=False)):
             if then not in slots:
-                free = min(set(range(_LEVELS)) - {slot for slot, _ in slots.values()})
+                # Slots are summed in their order, so a resumed run must fill the same ones.
+                free = (self.steps - age) % _LEVELS
                 slots[then] = free, polynomials(self._swarm.mesh, w, self._flows[free])
         if not (needed := (time - times[0]) * slots[times[0]][1]) < _MOST_SUBSTEPS:
             raise SolveError("the flow is too fast for its particles")

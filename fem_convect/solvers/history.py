@@ -19,6 +19,10 @@ class History:
     order: int = 1
     step: float = FIRST_STEP
 
+    def restart(self, time: float, w: Floats) -> None:
+        """Forget all but this solution, as after a change that no polynomial could follow."""
+        self.times, self.values, self.order, self.step = [time], [w], 1, FIRST_STEP
+
     def at(self, time: float, points: int | None = None) -> Floats:
         """The polynomial through the newest `points` solutions."""
         return self._combined(self.shares(time, points or self.order + 1))

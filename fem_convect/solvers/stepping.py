@@ -13,7 +13,7 @@ from fem_convect.arrays import Floats
 from fem_convect.case.schema import Time
 from fem_convect.errors import SolveError
 from fem_convect.model.model import Model
-from fem_convect.model.unknowns import VELOCITY
+from fem_convect.model.unknowns import VELOCITY, Field
 from fem_convect.solvers.bounds import Filter
 from fem_convect.solvers.carrying import Carrier
 from fem_convect.solvers.choosing import LONGEST_WAIT, Chooser
@@ -21,8 +21,10 @@ from fem_convect.solvers.core import Core
 from fem_convect.solvers.history import History
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.newton import newton
+from fem_convect.solvers.schedule import Schedule
 from fem_convect.solvers.schemes import GRADIENT, UNSOLVED, Coupled, Filters, Memory, Scheme, Split
 
+# As a part of the run's length so far, or of the whole run, or of a diffusion time.
 _SHORTEST_STEP = 1e-14
 # A step that changes temperature by much more than this follows no faint disturbance.
 _FAINT = 3e-4
@@ -40,10 +42,9 @@ SMALL = 6_000
 # The work for which it keeps to them. Most that settle have by then, and split steps would jitter
 # round their steady state and put off the arrival.
 _SETTLING = 8_000.0
-# The fewest steps to the end time where the model itself changes, so that none skips an event.
-_LEAST_STEPS = 200
-# The same with particles, so that the series can be read between its rows.
-_LEAST_ROWS = 50
+# The fewest steps to the end time, so that the series can be read between its rows: where the model
+# itself changes, and with particles.
+_LEAST_STEPS, _LEAST_ROWS = 200, 50
 # In a step, particles may go astray by this many times √tolerance of their move, plus the least.
 _ASTRAY, _LEAST_ASTRAY = 0.4, 1e-10
 # The least part of an extrapolated flow's error that is taken to last, where the rest flickers.
@@ -119,13 +120,22 @@ class Stepper:
         filters: Filters = (),
         carrier: Carrier | None = None,
     ) -> None:
-        self.system, self.history, self.settings = system, history, settings
         self.model, self._filters, self._carrier = system.model, filters, carrier
+        self._schedule = Schedule(self.model)
+        end = self.model.case["study.end_time"] if self.model.structure.never_settles else math.inf
+        self._longest = end / (_LEAST_STEPS if self.model.structure.evolves else _LEAST_ROWS)
+        if settings.step and self._schedule.outruns(settings.step):
+            self._longest = min(self._longest, settings.step)
+            settings = settings.model_copy(update={"step": None, "order": max(Coupled.orders)})
+        self.system, self.history, self.settings = system, history, settings
+        history.order = min(history.order, settings.order)
         #: ẇ at the newest time, once a step has been made, and that step's order.
         self.rate: Floats | None = None
         self.order_used = 0
         #: That of the coming steps, which the march may loosen.
         self.tolerance = settings.tolerance
+        #: The same for each composition that diffuses, where the mesh leaves that less true.
+        self.tolerances: dict[Field, float] = {}
         self._moving = float(self.model.structure.inertia)
         self._ceiling = _Ceiling(settings.order, settings.order)
         self._since_change, self._change = 0, 0.0
@@ -136,8 +146,6 @@ class Stepper:
         self._allowed = settings.tolerance * 1e-2
         self._schemes: dict[bool, Scheme] = {}
         self._core = Core(self.model) if self.model.conditions.walls["bottom"].capacity else None
-        end = self.model.case["study.end_time"] if self.model.structure.never_settles else math.inf
-        self._longest = end / (_LEAST_STEPS if self.model.structure.evolves else _LEAST_ROWS)
         is_free = settings.scheme == "auto" and not settings.step and not carrier
         self._may_choose = is_free and settings.order > 2
         is_large = self.model.layout.unknowns > SMALL
@@ -172,6 +180,7 @@ class Stepper:
         numbers, states = self.scheme.memory()
         numbers |= {"since_change": self._since_change, "allowed": self._allowed}
         numbers |= {"tolerance": self.tolerance, "stride": self._stride}
+        numbers |= {f"tolerance.{field.name}": own for field, own in self.tolerances.items()}
         if self._carrier:
             numbers |= {"smoothness": self._smoothness, "lately": self._lately}
             numbers["carried"] = self._carrier.steps
@@ -187,6 +196,8 @@ class Stepper:
             self._carrier.steps = int(numbers["carried"])
         if self.settings.loosen:
             self.tolerance = max(self.tolerance, numbers.get("tolerance", 0))
+            for field in self.model.structure.diffusing[1:]:
+                self.tolerances[field] = numbers.get(f"tolerance.{field.name}", self.tolerance)
         self._allowed = min(numbers["allowed"], self.tolerance)
         if numbers["highest"] == self.settings.order:
             stored = {**numbers, "delay": numbers[_DELAY]}
@@ -198,15 +209,36 @@ class Stepper:
         if self.is_split == numbers.get("is_split", False):
             self.scheme.recall(numbers, states)
 
+    def cross_break(self) -> bool:
+        """If a formula of time jumps or kinks here, start afresh beyond that, and say so."""
+        history, model = self.history, self.model
+        if (time := self._schedule.beyond_break(history.times[0])) is None:
+            return False
+        w = history.values[0]
+        model.at_time(time, model.conditions.core_temperature(w))
+        beyond = model.layout.impose(w.copy())
+        if model.layout.has_changing_walls:
+            beyond = self.made_consistent(beyond)
+        history.restart(time, beyond)
+        self.scheme.forget()
+        return True
+
+    def made_consistent(self, w: Floats) -> Floats:
+        """The state with the flow that belongs to it."""
+        return consistent(self.system, w, self.scheme.system if self.is_split else None)
+
     def advance(self, end: float = math.inf) -> None:
-        """Make one step, not beyond `end`."""
+        """Make one step, not beyond `end` or a break."""
         history, scheme, failure = self.history, self.scheme, "the error stayed too large"
         now, work = history.times[0], scheme.work
         history.order = min(history.order, scheme.orders[-1])
-        if len(history.times) == 1:  # as after a push, which may be faint
+        if is_first := len(history.times) == 1:  # as after a push, which may be faint
             self._stride = 0.0
-        wanted = self.settings.step or min(history.step, self._courant_limit(), self._longest)
-        while wanted > _SHORTEST_STEP * max(1, now):
+        shortest = _SHORTEST_STEP * max(now, min(1, end))
+        end = min(end, self._schedule.next_break(now))
+        longest = min(self._longest, max(self._schedule.longest_step(now, is_first), 2 * shortest))
+        wanted = self.settings.step or min(history.step, self._courant_limit(), longest)
+        while wanted > shortest:
             left = end - now
             step = wanted if self.settings.step or left > 2 * wanted else left / 2
             time = end if left <= wanted * (1 + 1e-6) else now + step
@@ -268,6 +300,8 @@ class Stepper:
         if self.settings.step:
             return True, self.settings.order, self.settings.step
         tolerance, weights = self.tolerance, model.weights(w, self._moving)
+        for field, own in self.tolerances.items():
+            weights[model.layout.rows[field]] *= min(1, tolerance / own)
         self._change = change = model.norm(w - history.values[0], weights)
         # Yielding and particles can jolt the flow. No shorter step would follow that to a part of
         # its own change, nor would its flow be any easier to solve for.

@@ -1,0 +1,90 @@
+"""What a run takes from the one that it starts from, beside its fields: its core and its clocks.
+
+Time is counted from 0 again. A setting that both runs share goes on from where the first left it,
+and one that is new or changed means what it says at the new time 0.
+"""
+
+import re
+import tomllib
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypedDict
+
+from fem_convect.case import Case, settings_of
+from fem_convect.case.units import scales_of
+from fem_convect.model.state import State
+
+DECAY = "physics.half_life"
+_TIME = re.compile(r"\btime(_si)?\b")
+
+
+class Origin(TypedDict, total=False):
+    """A checkpoint's notes hold it, so that a run can be resumed once its start has gone."""
+
+    #: For the decay and for each formula of time, by its key, how long it has already run.
+    ages: dict[str, float]
+    #: Whether the core goes on from the temperature that it had.
+    keeps_core: bool
+
+
+class Start(NamedTuple):
+    """The state that `initial.start` names, and what else a run takes from it."""
+
+    state: State
+    origin: Origin
+
+
+def _dotted(case_file: str) -> dict[str, Any]:
+    tables = ((name, t) for name, t in tomllib.loads(case_file).items() if isinstance(t, dict))
+    return {f"{name}.{key}": value for name, table in tables for key, value in table.items()}
+
+
+def _decaying(settings: Mapping[str, Any]) -> list[Any]:
+    """All the settings that give the heating at time 0, and its decay."""
+    keys = DECAY, "physics.heating_shares", "physics.internal_heating", "material.heating"
+    carried = (v.get("heating") for k, v in settings.items() if k.startswith("composition."))
+    return [*map(settings.get, keys), *filter(None, carried)]
+
+
+def _first_core_temperature(settings: Mapping[str, Any]) -> Any:
+    bottom = settings.get("heat.bottom")
+    has_core = isinstance(bottom, dict) and "core_capacity" in bottom
+    return bottom.get("temperature", 1.0) if bottom and has_core else None
+
+
+def origin_of(case: Case, earlier: str, duration: float, ages: Mapping[str, float]) -> Origin:
+    """Compare a case with `earlier`, the case file of its start, which began at these `ages`."""
+    old, new = _dotted(earlier), _dotted(case.to_toml())
+    shared = [
+        key
+        for key, value in new.items()
+        if key.startswith(("heat.", "boundaries.", "material."))
+        and value == old.get(key)
+        and _later(value, 1.0, 1.0) != value
+    ]
+    if DECAY in new and _decaying(new) == _decaying(old):
+        shared.append(DECAY)
+    core = _first_core_temperature(new)
+    return Origin(
+        ages={key: ages.get(key, 0.0) + duration for key in shared},
+        keeps_core=core is not None and core == _first_core_temperature(old),
+    )
+
+
+def _later(value: Any, age: float, seconds: float) -> Any:
+    """A setting with the time of each formula in it put forward. `seconds` is the unit of time."""
+    if isinstance(value, dict):
+        return {name: _later(entry, age, seconds) for name, entry in value.items()}
+    if isinstance(value, list):
+        return [_later(entry, age, seconds) for entry in value]
+    if not isinstance(value, str):
+        return value
+    return _TIME.sub(lambda name: f"({name[0]} + {age * (seconds if name[1] else 1)!r})", value)
+
+
+def continued(case: Case, origin: Origin) -> Case:
+    """The case whose formulas of time, counted from 0, go on from their ages."""
+    if not (ages := {key: age for key, age in origin.get("ages", {}).items() if key != DECAY}):
+        return case
+    given, scales = _dotted(case.to_toml()), scales_of(settings_of(case))
+    seconds = scales.time if scales else 1.0
+    return case.with_settings({key: _later(given[key], age, seconds) for key, age in ages.items()})
