@@ -15,6 +15,7 @@ from fem_convect.model.particles import seeding
 from fem_convect.model.particles.cells import Cells
 from fem_convect.model.particles.depositing import Deposit
 from fem_convect.model.particles.evening import Evening
+from fem_convect.model.particles.hydrostatic import Hydrostatic
 from fem_convect.model.particles.swarm import Swarm, polynomials
 from fem_convect.model.state import Particles, State
 from fem_convect.model.unknowns import Field
@@ -41,6 +42,7 @@ class Carrier:
             self._swarm = seeding.seeded(mesh, starts)
         self._deposit, loads = Deposit(mesh), self._swarm.loads
         self._masses = self._swarm.masses()
+        model.hydrostatic = Hydrostatic(self._deposit)
         self._keepers = [
             Keeper(model, self._deposit.felt, *model.extremes(column / loads[:, 0]))
             for column in loads.T[1:]
