@@ -35,7 +35,7 @@ from fem_convect.output.folder import MAPS, MAPS_VERSION
 from fem_convect.ranks import together
 
 # For self-gravitation, the reference density rises in so many steps. On the Earth, more of them
-# change the geoid by about 1e-5.
+# change the geoid by under 1e-4.
 _DENSITY_STEPS = 64
 
 
