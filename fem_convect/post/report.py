@@ -10,7 +10,7 @@ import jinja2
 
 from fem_convect.errors import CaseError
 from fem_convect.output import folder as files
-from fem_convect.output.atomic import atomically
+from fem_convect.output.reports import report_file
 from fem_convect.post import comparison, tables
 from fem_convect.post.stored import Stored, file_in
 
@@ -83,10 +83,9 @@ def write_figures(result: Stored, kind: str) -> Iterator[Path]:
         except CaseError as error:
             missing.append(f"the {name} figure is missing: {error}" if name else str(error))
             continue
-        (folder := result.folder / "figures").mkdir(exist_ok=True)
-        with atomically(path := folder / f"{name}.{kind}") as partial:
+        with report_file(result.folder, file := f"figures/{name}.{kind}") as partial:
             drawn.savefig(partial, format=kind, dpi=300)
-        yield path
+        yield result.folder / file
     if missing:
         raise CaseError(" ".join(missing))
 
@@ -108,5 +107,6 @@ def write_report(result: Stored) -> Path:
     is_comparison = result.summary["study"] == comparison.STUDY  # whose own table has the codes
     codes = [] if is_comparison else tables.code_tables(result.summary)
     page = _render("report.html", result.summary, figures=figures, settings=settings, codes=codes)
-    files.write_text(path := result.folder / "report.html", page)
-    return path
+    with report_file(result.folder, "report.html") as partial:
+        partial.write_text(page, encoding="utf-8")
+    return result.folder / "report.html"
