@@ -56,7 +56,6 @@ def assert_is_a_unit_box(case):
         *((name, None) for name in ("samename", "numbered_int", "named_by_number")),
         *((name, None) for name in ("mixed", "serendipity")),
         ("nosides", "taken as sides"),
-        ("periodic", "$Periodic section is ignored"),
         ("unglued", "seam from (0.5, 0) to (0.5, 1)"),
     ],
 )
@@ -125,8 +124,8 @@ def test_windows_line_ends_are_read(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["periodic-2.2", "periodic-4.1-binary"])
-def test_a_periodic_section_is_not_ignored_in_silence(name):
-    (warning,) = warnings_at(FLAWED / f"{name}.msh")
+def test_a_periodic_section_that_the_case_overrules_is_not_ignored_in_silence(name):
+    (warning,) = warnings_at(FLAWED / f"{name}.msh", {"boundaries.sides": "free-slip"})
     assert "$Periodic" in warning
 
 
@@ -208,18 +207,6 @@ def test_rounded_spheres_keep_their_true_normal(counts, tmp_path):
     path = saved(grid(*counts, shape=lambda x: sector(x).round(1)), tmp_path / "m.msh")
     assert set(mesh_at(path, RADIAL).round_walls) == {"top", "bottom"}
     assert not [text for text in warnings_at(path, RADIAL) if '"sides"' not in text]
-
-
-@pytest.mark.parametrize("counts", [(8, 4), (8, 3, 3)])
-def test_a_curved_wall_of_straight_facets_warns_if_it_is_free_slip(counts, tmp_path):
-    def hill(x):
-        return np.column_stack([x[:, :-1], x[:, -1] + 0.1 * np.sin(3 * x[:, 0]) * (1 - x[:, -1])])
-
-    path = saved(grid(*counts, shape=hill), tmp_path / "m.msh")
-    (warning,) = warnings_at(path)
-    assert '"bottom" is curved' in warning
-    assert "Mesh.ElementOrder = 2" in warning
-    assert not warnings_at(path, {"boundaries.bottom": "no-slip"})
 
 
 def test_a_wall_that_is_not_there_is_refused_with_those_that_are():

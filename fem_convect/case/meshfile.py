@@ -19,11 +19,13 @@ from fem_convect.arrays import Floats, Indices
 from fem_convect.case.files import MESH_COPY
 from fem_convect.case.meshes import curvature, mending
 from fem_convect.case.meshes.boundary import Boundary, boundary_of, orientations, span
-from fem_convect.case.meshes.gmsh import UNJOINED, read_gmsh
-from fem_convect.case.meshes.joining import Joints, joints_of
+from fem_convect.case.meshes.curvature import NEGLIGIBLE
+from fem_convect.case.meshes.curved_walls import curved
+from fem_convect.case.meshes.gmsh import read_gmsh
+from fem_convect.case.meshes.joining import Joints, joints_of, paired_axes, periods_of
 from fem_convect.case.meshes.shapes import Block
 from fem_convect.case.meshes.source import Source, digest_of, read_copy
-from fem_convect.case.meshes.walls import Walls, walls_of
+from fem_convect.case.meshes.walls import Walls, taken_as_sides, walls_of
 from fem_convect.case.meshes.xdmf import read_xdmf
 from fem_convect.case.schema import Boundaries, Domain
 from fem_convect.case.values import PERIODIC
@@ -34,9 +36,7 @@ _READERS = {".msh": read_gmsh, ".msh2": read_gmsh, ".msh4": read_gmsh, ".npz": r
 _READERS |= {".xdmf": read_xdmf, ".xmf": read_xdmf}
 _DAMAGE = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, EOFError)
 _DAMAGE_TO_CONTAINER = (SyntaxError, zipfile.BadZipFile, zlib.error)
-# A change of shape below this, in depths, is below what the default mesh.tolerance can show.
-_NEGLIGIBLE = 1e-4
-_SECOND_ORDER = "Mesh it at second order (in Gmsh, Mesh.ElementOrder = 2, from curved lines)"
+_UNJOINED = "The mesh file's $Periodic section is ignored: boundaries.sides makes its sides walls."
 
 _LAST_READ: dict[Path, tuple[Source, object]] = {}
 _HELD: dict[Path, Source] = {}
@@ -54,8 +54,12 @@ class MeshFile:
     digest: str = ""
     #: The walls taken for a circle or a sphere, with how far the radius of each varies.
     round_walls: Mapping[str, float] = field(default_factory=dict)
-    #: The other walls that are curved, but made of straight facets.
+    #: The other walls that are curved, but keep their straight facets, as their cells would fold.
     faceted_walls: tuple[str, ...] = ()
+    #: Those along which the file pairs its sides, or None if it pairs them in some other way.
+    periodic_axes: tuple[int, ...] | None = ()
+    #: Whether a seam was joined, or rounding allowed for.
+    is_mended: bool = False
     notes: tuple[str, ...] = ()
 
     @property
@@ -83,32 +87,17 @@ class MeshFile:
         _ = self.identity, self.wall_digest, self.extent
         return self
 
-    @property
-    def is_mended(self) -> bool:
-        """Whether the file, taken as it stands, would give another answer."""
-        return self.identity != self.digest or max(self.round_walls.values(), default=0) > 1e-6
-
     def warnings(self, boundaries: Boundaries) -> list[str]:
         """What a result on this mesh must say."""
-        slipping = [w for w in ("top", "bottom", "sides") if getattr(boundaries, w) == "free-slip"]
+        is_unjoined = self.periodic_axes != () and boundaries.sides != PERIODIC
         return [
-            *(
-                note
-                for note in self.notes
-                if boundaries.sides != PERIODIC or not note.startswith(UNJOINED)
-            ),
-            *(
-                f'The free-slip wall "{wall}" is curved, but its facets are straight. Their kinks '
-                "brake the flow, by more than the error estimates show, and a higher degree makes "
-                f"it worse. {_SECOND_ORDER}."
-                for wall in slipping
-                if wall in self.faceted_walls
-            ),
+            *self.notes,
+            *[_UNJOINED] * is_unjoined,
             *(
                 f'The free-slip wall "{wall}" is taken to be round, though its radius varies by '
                 f"{spread:.1e} depths. If that is rounding, give its points more digits."
-                for wall in slipping
-                if (spread := self.round_walls.get(wall, 0)) > _NEGLIGIBLE
+                for wall, spread in self.round_walls.items()
+                if getattr(boundaries, wall) == "free-slip" and spread > NEGLIGIBLE
             ),
         ]
 
@@ -127,11 +116,34 @@ def read_joints(domain: Domain) -> Joints:
     mesh = read_mesh(domain)
     try:
         return once_per_machine(
-            ("joints", mesh.identity, mesh.wall_digest),
-            lambda: joints_of(mesh.points, mesh.cells, mesh.walls),
+            ("joints", mesh.identity, mesh.wall_digest, mesh.periodic_axes),
+            lambda: joints_of(mesh.points, mesh.cells, mesh.walls, mesh.periodic_axes or ()),
         )
     except CaseError as error:
         raise CaseError(f"{domain.file} (domain.file): {error}") from None
+
+
+def is_periodic(domain: Domain) -> bool:
+    """Whether a domain's file joins its sides. Raises CaseError for a joint that is not solved."""
+    if (axes := read_mesh(domain).periodic_axes) is None:
+        raise CaseError(
+            f"{domain.file} (domain.file): its $Periodic section pairs parts of it in a way that "
+            "cannot be solved as periodic. That needs vertical gravity, and sides that a move "
+            'along x or y takes to each other. For walls, give boundaries.sides = "free-slip".'
+        )
+    return bool(axes)
+
+
+def check_free_slip(domain: Domain, boundaries: Boundaries) -> None:
+    """Raise CaseError for a free-slip wall whose kinks would brake the flow."""
+    for wall in read_mesh(domain).faceted_walls:
+        if getattr(boundaries, wall) == "free-slip":
+            raise CaseError(
+                f'{domain.file} (domain.file): the free-slip wall "{wall}" is curved, but its '
+                "facets are straight, and their kinks would brake the flow. Its cells are too thin "
+                "or too coarse to be curved. Refine it along that wall, or mesh it at second order "
+                "(in Gmsh, Mesh.ElementOrder = 2, from curved lines)."
+            )
 
 
 def source_of(domain: Domain) -> Source:
@@ -235,7 +247,8 @@ def _prepared(
     source: Source, top: tuple[str, ...], bottom: tuple[str, ...], gravity: str
 ) -> MeshFile:
     given, as_given, number = _compacted(source.points, [*map(mending.distinct, source.blocks)])
-    given, notes = _planar(given, as_given[0].shape.dimension), list(source.notes)
+    axes, notes = _axes(given, as_given[0].shape.dimension), list(source.notes)
+    given = np.ascontiguousarray(given[:, axes], dtype=float)
     first = mending.joined(given, as_given)
     if (doubled := first != np.arange(len(given))).any():
         notes.append(
@@ -257,53 +270,80 @@ def _prepared(
             "it is too coarse: its cells reach from the bottom to the top. Use at least two "
             "across the depth, and ten or so for an accurate result."
         )
+    centres = points[boundary.corners].mean(axis=1)
+    up = centres if gravity == "radial" else np.eye(len(axes))[-1:]
+    notes += taken_as_sides(points, boundary, unnamed, up / np.linalg.norm(up, axis=1)[:, None])
+    periods = periods_of(points[ends[1].ravel()] / depth)[: 0 if gravity == "radial" else None]
+    shifts = np.reshape(source.shifts, (-1, 3))[:, axes] / depth
     mesh = MeshFile(
         (points - origin) / depth,
         cells,
         inner_radius,
         Walls(boundary.corners, walls),
         _digest((given - origin) / depth, as_given),
-        notes=(*notes, *unnamed),
+        periodic_axes=paired_axes(shifts, periods) if (walls == "sides").any() else (),
+        notes=tuple(notes),
     )
-    return _with_true_walls(mesh, boundary, walls)
+    return _with_true_walls(mesh, boundary, walls, periods)
 
 
-def _with_true_walls(mesh: MeshFile, boundary: Boundary, walls: NDArray[np.str_]) -> MeshFile:
-    """Undo the rounding of coordinates, and find the walls whose facets hide their shape."""
-    points, notes = curvature.straightened(mesh.points, boundary, walls), mesh.notes
+def _with_true_walls(
+    mesh: MeshFile, boundary: Boundary, walls: NDArray[np.str_], periods: Floats
+) -> MeshFile:
+    """Undo the rounding of coordinates, and curve the walls whose facets hide their shape."""
+    points, cells, notes = curvature.straightened(mesh.points, boundary, walls), mesh.cells, []
     moved = np.abs(points - mesh.points).max()
-    if moved and (orientations(points, mesh.cells) != orientations(mesh.points, mesh.cells)).any():
+    if moved and (orientations(points, cells) != orientations(mesh.points, cells)).any():
         points = mesh.points
-    elif moved > _NEGLIGIBLE:
-        notes += (
+    elif moved > NEGLIGIBLE:
+        notes.append(
             f"Nodes of the mesh file were moved by up to {moved:.1e} depths, onto the flat walls "
-            "that they are scattered about. Save its coordinates with more digits.",
+            "that they are scattered about. Save its coordinates with more digits."
         )
     spreads = {
-        wall: curvature.unroundness(points, boundary.corners[walls == wall], mesh.cells.order)
+        wall: curvature.unroundness(points, boundary.corners[walls == wall], cells.order)
         for wall in (("top", "bottom") if mesh.inner_radius is not None else ())
     }
     round_walls = {wall: spread for wall, spread in spreads.items() if spread is not None}
-    others = (wall for wall in ("top", "bottom", "sides") if wall not in round_walls)
-    faceted = tuple(wall for wall in others if curvature.faceted(points, boundary, walls == wall))
-    return replace(mesh, points=points, round_walls=round_walls, faceted_walls=faceted, notes=notes)
+    is_mended = _digest(points, [cells]) != mesh.digest or max([0, *round_walls.values()]) > 1e-6
+    spheres = np.zeros(len(walls), dtype=int)
+    for number, wall in enumerate(round_walls, start=1):
+        spheres[walls == wall] = number
+    smooth = curved(points, cells, boundary, spheres, periods)
+    if not smooth.is_folded:
+        if (moved := np.abs(smooth.points[: len(points)] - points).max()) and cells.order == 1:
+            notes.append(
+                "A wall of the mesh file has many mild corners, and is taken for a smooth curve. "
+                f"They were moved by up to {moved:.1e} depths."
+            )
+        points, cells = smooth.points, smooth.cells
+    faceted = walls[smooth.bowed & (spheres == 0) & smooth.is_folded]
+    return replace(
+        mesh,
+        points=points,
+        cells=cells,
+        is_mended=is_mended,
+        round_walls=round_walls,
+        faceted_walls=tuple(np.unique(faceted).tolist()),
+        notes=(*mesh.notes, *notes),
+    )
 
 
-def _planar(points: Floats, dimension: int) -> Floats:
+def _axes(points: Floats, dimension: int) -> Indices:
+    """Return the coordinates that the mesh spans."""
     if not np.isfinite(points).all():
         raise CaseError("some of its coordinates are not finite.")
     if points.shape[1] < dimension:
         raise CaseError(f"its cells are {dimension}-D, but its points are not.")
-    if points.shape[1] > dimension:
-        extent = np.ptp(points, axis=0)
-        flat = int(np.argmin(extent))
-        if extent[flat] > 1e-9 * extent.max():
-            raise CaseError(
-                "its 2-D cells are not in a coordinate plane, and it has no volume. Mesh it with "
-                "gmsh -3, and put the volume in a physical group."
-            )
-        points = np.delete(points, flat, axis=1)
-    return np.array(points, dtype=float)
+    if points.shape[1] == dimension:
+        return np.arange(dimension)
+    extent = np.ptp(points, axis=0)
+    if extent.min() > 1e-9 * extent.max():
+        raise CaseError(
+            "its 2-D cells are not in a coordinate plane, and it has no volume. Mesh it with "
+            "gmsh -3, and put the volume in a physical group."
+        )
+    return np.delete(np.arange(points.shape[1]), extent.argmin())
 
 
 def _frame(

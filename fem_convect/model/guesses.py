@@ -96,7 +96,7 @@ def patterned(model: Model, w: Floats, planform: Initial, span: float) -> Floats
     extent = geometry.extent() if geometry.inner_radius is None else None
     pattern = np.zeros(layout.size)
     pattern[layout.temperature] = perturbation(
-        planform, layout.x, geometry.height(layout.x), extent
+        planform, layout.x, geometry.height(layout.x), extent, geometry.periods
     )
     w += _AMPLITUDE * span * pattern / (model.norm(pattern, model.weights(w, 0.0)) or 1)
     return layout.impose(w)

@@ -33,7 +33,7 @@ class NullSpace:
         """One whose temperature has an rms of 1. A seed gives the same on any mesh and ranks."""
         model, layout = self._model, self._model.layout
         mode = np.zeros(layout.size)
-        mode[layout.temperature] = noise(seed, layout.x)
+        mode[layout.temperature] = noise(seed, layout.x, model.geometry.periods)
         mode[layout.fixed] = 0
         for _ in range(_MOST_SOLVES):
             before, mode = mode, self._filtered(mode)

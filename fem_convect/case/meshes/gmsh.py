@@ -4,7 +4,10 @@ meshio drops all but one of an entity's groups, and fails on partitions and on `
 Gmsh's own library would run a file that it does not recognise as a script.
 """
 
+import itertools
 import re
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_convect.arrays import Floats, Indices
+from fem_convect.case.files import text_of
 from fem_convect.case.meshes.shapes import SHAPES, Block, digits
 from fem_convect.case.meshes.source import Source, cells_among, groups_among
 from fem_convect.errors import CaseError
@@ -33,8 +37,8 @@ _ELEMENTS = {
 _POINT = 15
 _TYPES = {kind: (name, n) for name, (_, kinds) in _ELEMENTS.items() for kind, n in kinds.items()}
 _SECTION = re.compile(rb"\$(\w+)[ \t\r]*\n")
-UNJOINED = "The mesh file's $Periodic section is ignored"
-_PERIODIC = f'{UNJOINED}: its sides are walls. boundaries.sides = "periodic" joins them.'
+# The bodies of the sections of each name, which may repeat.
+type _Sections = defaultdict[str, list[bytes]]
 _UNGROUPED = (
     "Some of the mesh file's cells are in no physical group, and are part of the layer all the "
     "same. To leave them out, save it without Mesh.SaveAll."
@@ -89,64 +93,72 @@ class _Content:
     points: list[Floats] = field(default_factory=list)
     elements: list[tuple[int, Indices, Indices]] = field(default_factory=list)
     partial: bool = False
+    #: Of each periodic link, the dimension, the affine map if it is given, and the pairs of tags.
+    links: list[tuple[int, Floats, Indices]] = field(default_factory=list)
 
 
 def read_gmsh(path: Path) -> Source:
     """The mesh in a .msh file."""
     sections = _sections(path.read_bytes())
-    if "MeshFormat" not in sections:
+    if not sections["MeshFormat"]:
         raise CaseError("it is not a Gmsh mesh: it has no $MeshFormat. Mesh it with gmsh -2 or -3.")
-    line, _, one = sections["MeshFormat"].partition(b"\n")
+    if len(set(map(bytes.strip, sections["MeshFormat"]))) > 1:
+        raise CaseError("it is several files of different formats. Merge them in Gmsh, and save.")
+    line, _, one = sections["MeshFormat"][0].partition(b"\n")
     version, is_binary, size = map(float, line.split())
     if not (2 <= version < 3 or version in (4, 4.1)):
         raise CaseError(f"it is of MSH version {version:g}. Save it as version 4.1 or 2.2.")
     end = "<" if one[:1] == b"\1" else ">"
     kinds = {"int": f"{end}i4", "size": f"{end}u{size:.0f}", "real": f"{end}f8"}
     binary = kinds if is_binary else None
-    if "Elements" not in sections:
+    if not sections["Elements"]:
         raise CaseError("it has no $Elements. Mesh it with gmsh -2 or -3 before saving.")
     content = _version_2(sections, binary) if version < 3 else _version_4(sections, binary, version)
+    for body in sections["Periodic"]:
+        content.links += _links(body, binary if version >= 4 else None, version)
     return _source(content, sections)
 
 
-def _sections(data: bytes) -> dict[str, bytes]:
-    sections: dict[str, bytes] = {}
+def _sections(data: bytes) -> _Sections:
+    sections: _Sections = defaultdict(list)
     position = 0
     while found := _SECTION.search(data, position):
         name = found[1].decode()
         if (position := data.find(b"$End" + found[1], found.end())) < 0:
             raise CaseError(f"it is cut short: its ${name} section has no end.")
-        sections.setdefault(name, data[found.end() : position])
+        sections[name].append(data[found.end() : position])
         position += 1
     return sections
 
 
-def _version_2(sections: dict[str, bytes], binary: dict[str, str] | None) -> _Content:
-    def opened(name: str) -> tuple[int, _Numbers]:
-        count, _, body = sections[name].lstrip().partition(b"\n")
-        return int(count), _Numbers(body, binary)
+def _version_2(sections: _Sections, binary: dict[str, str] | None) -> _Content:
+    def opened(name: str) -> Iterator[tuple[int, bytes]]:
+        for section in sections[name]:
+            count, _, body = section.lstrip().partition(b"\n")
+            yield int(count), body
 
-    content = _Content()
-    is_parametric = "Nodes" not in sections and "ParametricNodes" in sections
-    count, numbers = opened("ParametricNodes" if is_parametric else "Nodes")
-    for at_once in [1] * count if is_parametric else [count]:
-        tags, points = numbers.table(at_once, ("int", 1), ("real", 3))
-        content.tags.append(tags[:, 0])
-        content.points.append(points)
-        if is_parametric:
-            numbers.take("real", numbers.take("int", 2)[0] % 3)
-    count, numbers = opened("Elements")
-    stream = numbers.text.astype(np.int64)
-    if binary:
-        body = sections["Elements"].lstrip().partition(b"\n")[2]
-        stream = np.frombuffer(body, binary["int"], len(body) // 4).astype(np.int64)
+    content, is_parametric = _Content(), not sections["Nodes"]
+    for count, body in opened("ParametricNodes" if is_parametric else "Nodes"):
+        numbers = _Numbers(body, binary)
+        for at_once in [1] * count if is_parametric else [count]:
+            tags, points = numbers.table(at_once, ("int", 1), ("real", 3))
+            content.tags.append(tags[:, 0])
+            content.points.append(points)
+            if is_parametric:
+                numbers.take("real", numbers.take("int", 2)[0] % 3)
     partitions: set[int] = set()
-    while count > 0:
-        kind, extra, rows, stream = _run_of_elements(stream, count, bool(binary))
-        groups = rows[:, :1] if extra else np.zeros((len(rows), 1), dtype=np.int64)
-        content.elements.append((kind, rows[:, extra:], groups))
-        partitions.update(np.unique(rows[:, 3]).tolist() if extra > 3 else ())
-        count -= len(rows)
+    for count, body in opened("Elements"):
+        stream, left = _Numbers(body, binary).text.astype(np.int64), count
+        if binary:
+            stream = np.frombuffer(body, binary["int"], len(body) // 4).astype(np.int64)
+        while left > 0:
+            kind, extra, rows, stream = _run_of_elements(stream, left, bool(binary))
+            groups = rows[:, :1] if extra else np.zeros((len(rows), 1), dtype=np.int64)
+            content.elements.append((kind, rows[:, extra:], groups))
+            partitions.update(np.unique(rows[:, 3]).tolist() if extra > 3 else ())
+            left -= len(rows)
+        if len(stream):
+            raise CaseError(f"its $Elements section holds more than the {count} that it counts.")
     content.partial = len(partitions) == 1
     return content
 
@@ -169,16 +181,14 @@ def _run_of_elements(
     return kind, extra, rows[:, lead:], stream[rows.size :]
 
 
-def _version_4(
-    sections: dict[str, bytes], binary: dict[str, str] | None, version: float
-) -> _Content:
+def _version_4(sections: _Sections, binary: dict[str, str] | None, version: float) -> _Content:
     content, is_old = _Content(), version == 4
     groups: dict[tuple[int, int], list[int]] = {}
     owners: dict[tuple[int, int], int] = {}
     ghosts: list[int] = []
     partitions = 0
-    for name in [name for name in ("Entities", "PartitionedEntities") if name in sections]:
-        numbers = _Numbers(sections[name], binary)
+    for name, body in [(n, b) for n in ("Entities", "PartitionedEntities") for b in sections[n]]:
+        numbers = _Numbers(body, binary)
         if is_split := name == "PartitionedEntities":
             partitions, count = numbers.take("size", 2)
             ghosts = numbers.take("int", 2 * count)[::2]
@@ -194,11 +204,12 @@ def _version_4(
                 if dimension:
                     numbers.counted()
 
-    def headers(numbers: _Numbers) -> range:
-        return range(numbers.take("size", 2 if is_old else 4)[0])
+    def blocks(name: str) -> Iterator[_Numbers]:
+        for body in sections[name]:
+            numbers = _Numbers(body, binary)
+            yield from itertools.repeat(numbers, numbers.take("size", 2 if is_old else 4)[0])
 
-    numbers = _Numbers(sections["Nodes"], binary)
-    for _ in headers(numbers):
+    for numbers in blocks("Nodes"):
         *entity_of, is_parametric = numbers.take("int", 3)
         (count,), width = numbers.take("size"), 3 + is_parametric * (entity_of[is_old] % 3)
         if is_old:
@@ -207,8 +218,8 @@ def _version_4(
             (tags,), (points,) = (numbers.table(count, c) for c in (("size", 1), ("real", width)))
         content.tags.append(tags[:, 0])
         content.points.append(points[:, :3])
-    numbers, present = _Numbers(sections["Elements"], binary), set()
-    for _ in headers(numbers):
+    present = set()
+    for numbers in blocks("Elements"):
         first, second, kind = numbers.take("int", 3)
         (count,), entity = numbers.take("size"), (second, first) if is_old else (first, second)
         (rows,) = numbers.table(count, ("int" if is_old else "size", 1 + _node_count(kind)))
@@ -222,29 +233,62 @@ def _version_4(
     return content
 
 
-def _names(sections: dict[str, bytes], dimension: int) -> dict[int, str]:
-    data = sections.get("PhysicalNames", b"")
-    try:
-        text = data.decode()
-    except UnicodeDecodeError:
-        text = data.decode("latin-1")
+def _links(
+    body: bytes, binary: dict[str, str] | None, version: float
+) -> Iterator[tuple[int, Floats, Indices]]:
+    """Read a $Periodic section. Before version 4.1, a word or a count of −1 announces a map."""
+    numbers = _Numbers(body if binary else body.replace(b"Affine", b"-1"), binary)
+    tag = "size" if version == 4.1 else "int"
+    for _ in range(numbers.take(tag)[0]):
+        dimension, (count,), affine = numbers.take("int", 3)[0], numbers.take("size"), []
+        if version == 4.1 or count < 0:
+            affine, (count,) = (
+                numbers.take("real", 16 if count < 0 else count),
+                numbers.take("size"),
+            )
+        yield dimension, np.array(affine), numbers.table(count, (tag, 2))[0]
+
+
+def _shift(affine: Floats, pairs: Floats) -> tuple[float, ...]:
+    """Return the translation of a periodic link, by its map or else by its pairs of points."""
+    moves = pairs[:, 0] - pairs[:, 1]
+    if len(affine):
+        matrix = affine.reshape(4, 4)[:3]
+        moves, is_shift = matrix[None, :, 3], np.allclose(matrix[:, :3], np.eye(3))
+    else:
+        is_shift = np.allclose(moves, moves[0], rtol=0, atol=1e-6 * np.abs(moves).max())
+    return tuple(moves[0].tolist()) if is_shift else (np.nan,) * 3
+
+
+def _names(sections: _Sections, dimension: int) -> dict[int, str]:
+    text = text_of(b"".join(sections["PhysicalNames"]))
     rows = re.findall(r'(?m)^\s*(\d)[ \t]+-?(\d+)[ \t]+"?(.*?)"?\s*$', text)
     return {int(number): name for of, number, name in rows if int(of) == dimension}
 
 
-def _source(content: _Content, sections: dict[str, bytes]) -> Source:
-    tags = np.concatenate(content.tags)
+def _source(content: _Content, sections: _Sections) -> Source:
+    tags, points = np.concatenate(content.tags), np.concatenate(content.points)
     order = np.argsort(tags, kind="stable")
+    again = np.flatnonzero(np.diff(tags[order]) == 0)
+    if len(moved := again[(points[order[again]] != points[order[again + 1]]).any(axis=1)]):
+        raise CaseError(
+            f"it has two nodes of the number {tags[order[moved[0]]]}, in different places. To join "
+            "two meshes, merge them in Gmsh, and save."
+        )
+
+    def numbered(rows: Indices) -> Indices:
+        nodes = order[np.searchsorted(tags, rows, sorter=order) % len(tags)]
+        if (tags[nodes] != rows).any():
+            raise CaseError(f"an element has node {rows[tags[nodes] != rows][0]}, which it lacks.")
+        return np.asarray(nodes)
+
     elements = []
     for kind, rows, groups in content.elements:
         if kind == _POINT:
             continue
         shape, count = SHAPES[_TYPES[kind][0]], rows.shape[1]
         given = shape.nodes(1) + [frozenset(amid) for amid in digits(_ELEMENTS[shape.name][0])]
-        rows = rows[:, [given.index(amid) for amid in shape.nodes(2)[:count]]]
-        nodes = order[np.searchsorted(tags, rows, sorter=order) % len(tags)]
-        if (tags[nodes] != rows).any():
-            raise CaseError(f"an element has node {rows[tags[nodes] != rows][0]}, which it lacks.")
+        nodes = numbered(rows[:, [given.index(amid) for amid in shape.nodes(2)[:count]]])
         elements.append((Block(shape, nodes), np.abs(groups)))  # a sign only reverses an entity
     cells = cells_among([block for block, _ in elements])
     dimension = cells[0].shape.dimension
@@ -254,15 +298,21 @@ def _source(content: _Content, sections: dict[str, bytes]) -> Source:
         if block.shape.dimension == dimension - 1:
             tagged += [(block, _unpartitioned(column, names)) for column in groups.T]
     walls = [group for group in groups_among(tagged, names) if group.number]
-    if not walls and "Entities" not in sections and not any(g.any() for _, g in elements):
+    if not walls and not sections["Entities"] and not any(g.any() for _, g in elements):
         raise CaseError(
             "none of its elements is in a physical group, so it has no walls. In MSH 2.2, "
             "Mesh.SaveAll drops the groups: save it as version 4.1, or without that option."
         )
     grouped = {bool(g.any()) for b, g in elements if b.shape.dimension == dimension and len(g)}
-    notes = [_UNGROUPED] * (len(grouped) > 1)
-    notes += [_PERIODIC] * bool(sections.get("Periodic", b"").strip(b"0\0 \t\r\n"))
-    return Source(np.concatenate(content.points), cells, walls, tuple(notes), content.partial)
+    notes = (_UNGROUPED,) * (len(grouped) > 1)
+    # The links of a side's own edges and corners follow from the side's.
+    highest = max((of for of, *_ in content.links if of < dimension), default=dimension)
+    shifts = (
+        _shift(affine, points[numbered(pairs[np.isin(pairs, tags).all(axis=1)])])
+        for of, affine, pairs in content.links
+        if of == highest and (len(affine) or np.isin(pairs, tags).all(axis=1).any())
+    )
+    return Source(points, cells, walls, notes, content.partial, shifts=tuple(shifts))
 
 
 def _unpartitioned(numbers: Indices, names: dict[int, str]) -> Indices:

@@ -57,19 +57,50 @@ def uniform(points: Floats, blocks: list[Block]) -> tuple[Floats, Block]:
     return points, Block(blocks[0].shape, np.concatenate([block.nodes for block in blocks]))
 
 
+def second_order(points: Floats, cells: Block) -> tuple[Floats, Block]:
+    """Return the same straight cells with the nodes of second order, numbered after the others."""
+    if cells.order == 2:
+        return points, cells
+    ends = cells.nodes[:, np.array(cells.shape.edges)].reshape(-1, 2)
+    _, first, new = np.unique(labels(ends), return_index=True, return_inverse=True)
+    nodes = np.hstack([cells.nodes, len(points) + new.reshape(len(cells.nodes), -1)])
+    points = np.vstack([points, points[ends[first]].mean(axis=1)])
+    points, (cells,) = _completed(points, [Block(cells.shape, nodes)])
+    return points, cells
+
+
+def edges_of(cells: Block) -> Indices:
+    """Return each edge of second-order cells once, as its two ends and the node amid them."""
+    shape = cells.shape
+    columns = [(*ends, len(shape.corners) + i) for i, ends in enumerate(shape.edges)]
+    edges = cells.nodes[:, np.array(columns)].reshape(-1, 3)
+    return np.asarray(edges[np.unique(edges[:, 2], return_index=True)[1]])
+
+
+def with_centres(values: Floats, cells: Block) -> Floats:
+    """Give the centres of second-order cells, in place, what their corners and edges imply."""
+    nodes = cells.shape.nodes(2)
+    for amid in map(frozenset, cells.shape.centres):
+        values[cells.nodes[:, nodes.index(amid)]] = _centre(values, cells, amid)
+    return values
+
+
+def _centre(values: Floats, block: Block, amid: frozenset[int]) -> Floats:
+    """Return the value of the serendipity shape functions amid these corners of each cell."""
+    shape, nodes = block.shape, block.shape.nodes(2)
+    edges = [nodes.index(frozenset(edge)) for edge in shape.edges if amid >= set(edge)]
+    weight, corners = 1 / 2 if len(amid) == 4 else 1 / 4, block.nodes[:, list(amid)]
+    return np.asarray(weight * values[block.nodes[:, edges]].sum(1) - values[corners].sum(1) / 4)
+
+
 def _completed(points: Floats, blocks: list[Block]) -> tuple[Floats, list[Block]]:
     """Each missing centre goes where the serendipity shape functions put it."""
     keys, places, lacking = [], [], []
     for block in blocks:
-        shape, nodes = block.shape, block.shape.nodes(2)
-        lacking.append(nodes[block.nodes.shape[1] :])
+        lacking.append(block.shape.nodes(2)[block.nodes.shape[1] :])
         for amid in lacking[-1]:
-            edges = [nodes.index(frozenset(edge)) for edge in shape.edges if amid >= set(edge)]
             corners = block.nodes[:, list(amid)]
-            weight = 1 / 2 if len(amid) == 4 else 1 / 4
-            places.append(
-                weight * points[block.nodes[:, edges]].sum(1) - points[corners].sum(1) / 4
-            )
+            places.append(_centre(points, block, amid))
             keys.append(np.pad(corners, [(0, 0), (0, 8 - len(amid))], constant_values=-1))
     if not keys:
         return points, blocks

@@ -44,6 +44,8 @@ class Source:
     original: str = ""
     #: Names the files that it was read from, as they were then.
     stamp: str = ""
+    #: The translations by which it pairs parts of itself. Any other kind of pairing is NaN.
+    shifts: tuple[tuple[float, ...], ...] = ()
 
     def matches(self, other: "Source") -> bool:
         """Whether another holds the same points, cells and groups."""
@@ -98,6 +100,7 @@ def write_copy(source: Source, original: str, path: Path) -> None:
         "groups": [(group.number, group.name) for group in source.groups],
         "notes": source.notes,
         "original": original,
+        "shifts": source.shifts,
     }
     arrays: dict[str, NDArray[Any]] = {
         "header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8),
@@ -119,6 +122,8 @@ def read_copy(path: Path) -> Source:
             file["points"],
             [Block(SHAPES[name], file[f"cells-{i}"]) for i, name in enumerate(header["shapes"])],
             [Group(n, name, file[f"group-{i}"]) for i, (n, name) in enumerate(header["groups"])],
-            tuple(header["notes"]),
+            # Copies with no shifts have a note on $Periodic in their place.
+            tuple(note for note in header["notes"] if "$Periodic" not in note),
             original=header["original"],
+            shifts=tuple(map(tuple, header.get("shifts", ()))),
         )

@@ -10,9 +10,17 @@ from numpy.typing import NDArray
 from fem_convect.arrays import Floats, Indices, Mask
 from fem_convect.case.files import suggestion
 from fem_convect.case.meshes.boundary import Boundary, span
+from fem_convect.case.meshes.mending import components
 from fem_convect.case.meshes.shapes import labels
 from fem_convect.case.meshes.source import Group
 from fem_convect.errors import CaseError
+
+_MISSING = (
+    "borders no cell, so a part of the layer is missing. Gmsh saves only the cells that are in a "
+    "physical group: put every part in one."
+)
+# The cosine of the dip below which a facet is no side.
+_LEVEL = 0.9
 
 
 class Walls(Mapping[tuple[int, ...], str]):
@@ -59,20 +67,15 @@ def walls_of(
     groups: Sequence[Group],
     asked: Mapping[str, Sequence[str]],
     partial: bool,
-) -> tuple[NDArray[np.str_], list[str]]:
-    """The wall of each facet, and warnings. In `groups`, a point that no cell has is −1."""
-    walls, notes = np.full(len(boundary.corners), "sides", dtype="U6"), []
+) -> tuple[NDArray[np.str_], Mask]:
+    """Return each facet's wall, and which are in no group. A point that no cell has is −1."""
+    walls = np.full(len(boundary.corners), "sides", dtype="U6")
     unnamed = np.ones(len(walls), dtype=bool)
     if groups:
         unnamed = ~_among(boundary.corners, np.vstack([group.facets for group in groups]))
-    if unnamed.any():
-        if partial:
-            raise CaseError(
-                "it is one partition of a mesh. Save it without Mesh.PartitionSplitMeshFiles."
-            )
-        notes.append(
-            f"{unnamed.sum()} boundary facets of the mesh file, "
-            f"{span(points[boundary.corners[unnamed]])}, are in no group. They are taken as sides."
+    if unnamed.any() and partial:
+        raise CaseError(
+            "it is one partition of a mesh. Save it without Mesh.PartitionSplitMeshFiles."
         )
     for wall, names in asked.items():
         for name in names:
@@ -88,11 +91,34 @@ def walls_of(
                 raise CaseError(f"its facets {where} are in both domain.top and domain.bottom.")
             walls[members] = wall
             if (facets < 0).any():
-                notes.append(
-                    f'Part of the mesh file\'s wall "{name}" borders no cell. Is a part of the '
-                    "layer missing from the physical groups?"
-                )
-    return walls, notes
+                raise CaseError(f'part of its group "{name}" (domain.{wall}) {_MISSING}')
+    if unnamed.any() and (cut_off := [group for group in groups if (group.facets < 0).any()]):
+        raise CaseError(f"part of its group {cut_off[0]} {_MISSING}")
+    return walls, unnamed
+
+
+def taken_as_sides(points: Floats, boundary: Boundary, unnamed: Mask, up: Floats) -> list[str]:
+    """Return the note on facets in no group. Raise CaseError for any that cannot be sides.
+
+    `up` is the unit vector against gravity at each facet.
+    """
+    if not unnamed.any():
+        return []
+    corners = boundary.corners
+    piece = components(len(points), np.column_stack([corners[:, :-1].flat, corners[:, 1:].flat]))
+    is_hole = ~np.isin(piece[corners[:, 0]], piece[corners[~unnamed, 0]])
+    is_level = unnamed & (np.abs(np.vecdot(boundary.normals, up)) > _LEVEL)
+    for facets, what in ((is_hole, "surround a hole"), (is_level, "face up or down")):
+        if facets.any():
+            raise CaseError(
+                f"its facets {span(points[corners[facets]])} {what}, and are in no group. So cells "
+                "are missing beyond them, or they are missing from a wall. Put every part of the "
+                "layer, and of its boundary, in a physical group."
+            )
+    return [
+        f"{unnamed.sum()} boundary facets of the mesh file, "
+        f"{span(points[corners[unnamed]])}, are in no group. They are taken as sides."
+    ]
 
 
 def _named(groups: Sequence[Group], name: str, wall: str) -> list[Group]:
