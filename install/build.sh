@@ -59,7 +59,7 @@ attempt() {
             "certificates in SSL_CERT_FILE, CONDA_SSL_VERIFY and PIP_CERT, and $again" ;;
     *"resolve host"* | *"resolve proxy"* | *"name resolution"* | *"dns error"* | *"unreachable"* | \
         *"connect"*"fail"* | *"fail"*"connect"* | *"not connect"* | *"connection re"* | *"timed out"* | \
-        *"timeout was reached"* | *"error sending request"*)
+        *"timeout was reached"* | *"error sending request"* | *"from versions: none"*)
         fail "the install failed: conda-forge or PyPI cannot be reached. Check the network, or set" \
             "HTTPS_PROXY; on a cluster, run \`./run true\` once on a login node. Then $again" ;;
     *"could not solve"* | *"cannot solve"* | *"PackagesNotFound"* | *"Unsatisfiable"*)

@@ -18,9 +18,10 @@ from fem_convect.errors import MachineError
 from fem_convect.model import cache, compiler, compiling
 from fem_convect.model.kernels import source
 
-# Before version 13, gcc links code for fast math into a library, which changes the whole process.
-SYSTEMS_GCC = "/usr/bin/gcc"
-COMPILERS = [name for name in ("gcc", SYSTEMS_GCC, "clang") if shutil.which(name)]
+# The system's own is the last on the PATH. Before version 13, gcc links code for fast math into a
+# library, which changes the whole process.
+SYSTEMS = shutil.which("cc", path=os.pathsep.join(reversed(os.get_exec_path())))
+COMPILERS = sorted({SYSTEMS, *filter(None, map(shutil.which, ("cc", "clang")))})
 EXPONENTIAL = source._HEAD + "\nvoid apply(Unaligned *values) { *values = exponential(*values); }"
 
 
@@ -81,7 +82,7 @@ def test_the_kernels_exponential_is_exact_under_fast_math(name, flags, model, co
 
 @pytest.mark.parametrize("variable", ["CFLAGS", "LDFLAGS"])
 def test_ffcx_sees_a_nan_and_leaves_the_processor_alone(variable, model, cold, monkeypatch):
-    monkeypatch.setenv("CC", SYSTEMS_GCC if SYSTEMS_GCC in COMPILERS else "cc")
+    monkeypatch.setenv("CC", SYSTEMS)
     monkeypatch.setenv(variable, "-Ofast -ffast-math")
 
     def is_a_number(x):

@@ -34,8 +34,9 @@ class Checkout:
             shutil.copy(ROOT / file, self.root)
         self.bin.mkdir()
         self.log.touch()
-        for path in filter(None, map(shutil.which, [*TOOLS.split(), "perl"])):
-            (self.bin / Path(path).name).symlink_to(path)
+        for tool in [*TOOLS.split(), "perl"]:
+            if path := shutil.which(tool) or shutil.which(tool, path=os.defpath):
+                (self.bin / tool).symlink_to(path)
         self.env = {"PATH": str(self.bin), "HOME": str(folder), "CALLS": str(self.log)}
 
     def mock(self, name, text=CLIENT):
