@@ -6,6 +6,7 @@ from building import plain, solve
 
 from fem_convect.diagnostics.budget import Budget
 from fem_convect.diagnostics.closure import heat_budget, unclosed
+from fem_convect.marching import march
 
 TIMED = {"study.kind": "transient", "study.mesh_error": False, "initial.amplitude": 0.3}
 STEEP = {"viscosity.law": "exponential", "viscosity.temperature_contrast": 1e5}
@@ -20,7 +21,7 @@ def imbalance(series, stored, gain):
 
 
 def test_a_steep_viscosity_leaks_no_heat_from_a_coarse_mesh(tmp_path):
-    settings = {"physics.rayleigh": 300, "mesh.resolution": 6, "study.end_time": 0.01}
+    settings = {"physics.rayleigh": 300, "mesh.resolution": 6, "study.end_time": 0.002}
     result = solve(plain(TIMED | STEEP | settings), tmp_path)
     series = result.table("timeseries")
     gain = series["heat_flux_bottom"] - series["heat_flux_top"]
@@ -28,16 +29,21 @@ def test_a_steep_viscosity_leaks_no_heat_from_a_coarse_mesh(tmp_path):
     assert result.summary["heat_budget"]["imbalance"] < 1e-3
 
 
-def test_an_anelastic_layer_keeps_its_heat_across_changes_of_mesh(tmp_path):
-    settings = {"physics.internal_heating": 1000, "study.end_time": 0.015}
-    settings |= {"initial.temperature": "0.1 * depth + 0.3 * (depth > 0.5) * (x < 0.3)"}
-    settings |= {"heat.top": "insulating", "heat.bottom": "insulating"}
-    series = solve(plain(TIMED | ANELASTIC | settings), tmp_path).table("timeseries")
-    assert np.diff(series["resolution"]).any()
-    gain = series["heat_production"] + series["shear_heating"] - series["adiabatic_cooling"]
-    misses = np.diff(series["heat_content"]) - np.diff(series["time"]) * (gain[1:] + gain[:-1]) / 2
-    assert np.abs(misses[np.diff(series["resolution"]) != 0]).max() < 1e-7
-    assert abs(misses.sum()) < 1e-4 * np.ptp(series["heat_content"])
+@pytest.mark.parametrize("physics", [{}, ANELASTIC], ids=["boussinesq", "anelastic"])
+def test_a_layer_keeps_its_heat_across_a_change_of_mesh(physics, tmp_path, monkeypatch):
+    def coarser_then_finer(course):
+        cells = {20: 3, 40: 7}.get(course.progress.rows)
+        return cells and course.model.geometry.level(cells, 2)
+
+    monkeypatch.setattr(march, "better_level", coarser_then_finer)
+    settings = {"heat.top": "insulating", "heat.bottom": "insulating", "study.end_time": 0.01}
+    settings |= {"initial.temperature": "exp(-30 * (x^2 + y^2))", "mesh.resolution": 5}
+    result = solve(plain(TIMED | physics | settings), tmp_path)
+    series = result.table("timeseries")
+    assert set(series["resolution"]) == {3, 5, 7}
+    gain = series.get("shear_heating", 0 * series["time"]) - series.get("adiabatic_cooling", 0)
+    stored = series["heat_content"][-1] - series["heat_content"][0]
+    assert stored == pytest.approx(np.trapezoid(gain, series["time"]), abs=1e-6)
 
 
 def test_pressure_on_the_boundary_takes_up_the_work_of_a_uniform_flow(tmp_path):

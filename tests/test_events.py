@@ -56,7 +56,7 @@ def test_a_pulse_of_any_width_and_time_gives_its_heat(seed, tmp_path):
 
 @pytest.mark.parametrize("seed", [0, 1])
 def test_a_pulse_in_the_velocity_of_the_boundary_carries_its_heat_in(seed, tmp_path):
-    """The whole box is pushed along x through a linear field, whose gradient then gives the heat."""
+    """A linear field is pushed along x, and so cools by the distance that it moves."""
     pulse, shift = random_pulse(seed)
     moving = {"velocity": [pulse, 0]}
     settings = {"boundaries.sides": moving, "heat.left": {"flux": -1}, "heat.right": {"flux": 1}}

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_convect.arrays import Floats
+from fem_convect.arrays import Floats, Mask
 from fem_convect.case import formula
 
 # This stands for infinity, so that a factor of zero still gives zero.
@@ -29,7 +29,7 @@ class Interval:
             return value
         return Interval(np.asarray(value, dtype=float), np.asarray(value, dtype=float))
 
-    def holds(self, value: float) -> Floats:
+    def holds(self, value: float) -> Mask:
         """Whether the value lies between the bounds, or on one."""
         return np.asarray((self.low <= value) & (value <= self.high))
 
@@ -61,13 +61,13 @@ def _monotonic(name: str) -> Callable[..., Interval]:
     return bounded
 
 
-def _reaching(bounds: Interval, where: Floats, low: float, high: float) -> Interval:
+def _reaching(bounds: Interval, where: Mask, low: float, high: float) -> Interval:
     """The bounds, widened to these values where an extreme or a pole lies between the corners."""
     ends = (np.where(where, value, bounds.low) for value in (low, high))
     return _spanning(bounds.low, bounds.high, *ends)
 
 
-def _passes(a: Interval, phase: float, period: float) -> Floats:
+def _passes(a: Interval, phase: float, period: float) -> Mask:
     return np.asarray(np.floor((a.high - phase) / period) > np.floor((a.low - phase) / period))
 
 

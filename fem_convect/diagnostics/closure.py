@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from fem_convect.arrays import Floats
 from fem_convect.case import Case
 from fem_convect.diagnostics import regime
 from fem_convect.diagnostics.budget import Budget
@@ -27,10 +28,10 @@ def heat_budget(
     """
     time, weights = series["time"], (end - start) * regime.weights(series["time"], start, end)
 
-    def total(values: object) -> float:
+    def total(values: Floats | float) -> float:
         return float(weights @ np.broadcast_to(values, time.shape)) / budget.capacity
 
-    def rise(values: np.ndarray) -> float:
+    def rise(values: Floats) -> float:
         return float(np.diff(np.interp([start, end], time, values))[0]) / budget.capacity
 
     stored, gained = rise(budget.heat(series)), total(budget.gain(series))

@@ -54,11 +54,20 @@ class Gauge:
 
     @timed("diagnostics")
     def __call__(
-        self, w: Floats, rate: Floats | None = None, probes: bool = True
+        self,
+        w: Floats,
+        rate: Floats | None = None,
+        probes: bool = True,
+        heat_loads: Floats | None = None,
     ) -> dict[str, float]:
-        """A steady state has no `rate`. Without the costly `probes`, their values are NaN."""
+        """A steady state has no `rate`. Without the costly `probes`, their values are NaN.
+
+        `heat_loads` stands for the residual of the heat equation, where `w` does not solve that.
+        """
         model = self.model
         residual, totals = model.on_walls(w, rate), model.integrals(w, rate)
+        if heat_loads is not None:
+            residual[model.layout.temperature] = heat_loads[model.layout.temperature]
         heat, means = self.flows(w, residual, totals), _means(totals)
         speed = means["rms_velocity"]
         surface = math.sqrt(totals["top_speed_squared"] / totals["top_area"])

@@ -159,7 +159,7 @@ class Course:
             self.begun = self.progress.rows
             self._record(*beyond)
         before = self.numbers
-        self._record(self.time, self.w)
+        self._record(self.time, self.w, self.stepper.heat_loads)
         if before and self.progress.rows > self.begun + 2:
             self.flow = self.flow.after(self.time - since, before, self.numbers, self.gauge.budget)
         self.note(split_steps=self.notes.get("split_steps", 0) + is_split)
@@ -225,9 +225,9 @@ class Course:
     def _core(self, w: Floats) -> float | None:
         return self.model.conditions.core_temperature(w)
 
-    def _record(self, time: float, w: Floats) -> None:
+    def _record(self, time: float, w: Floats, heat_loads: Floats | None = None) -> None:
         self.model.at_time(time, self._core(w))
-        self.numbers = self.gauge(w, self.stepper.rate, probes=not self.progress.preliminary)
+        self.numbers = self.gauge(w, self.stepper.rate, not self.progress.preliminary, heat_loads)
         self.numbers |= self._mixture.numbers(self.numbers)
         if self.model.comm.rank == 0:
             resolution = self.model.level.resolution or 0

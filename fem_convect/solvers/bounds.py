@@ -88,16 +88,27 @@ class Filter:
         self.cut = 0.0
         #: The rms of what it cut, over the nodes of every rank.
         self.rms = 0.0
+        self._unfiltered = np.zeros(0)
 
     def __call__(self, w: Floats) -> Floats:
         """In place."""
         model, rows = self._model, self._model.layout.temperature
-        excess = w[rows] - self._bounds.clip(w)[rows]
+        self._unfiltered = w[rows]
+        excess = self._unfiltered - self._bounds.clip(w)[rows]
         self.cut = float(np.abs(excess).max(initial=0))
         sums = [excess @ self._volumes, excess @ excess, len(excess)]
         heat, squares, nodes = model.total(np.array(sums))
         self.rms = math.sqrt(squares / nodes)
         return self.spread(w, heat)
+
+    def undone(self, w: Floats) -> Floats:
+        """The solution of the last call, with the temperature that solved the step's equations.
+
+        The heat that crossed the boundaries in the step is what that temperature left unbalanced.
+        """
+        before = w.copy()
+        before[self._model.layout.temperature] = self._unfiltered
+        return before
 
     def spread(self, w: Floats, heat: float) -> Floats:
         """Add this much heat to a solution that is within the bounds, in place, and keep it so."""

@@ -30,7 +30,12 @@ class Core:
         return self._model.integrals(np.zeros(self._model.layout.size))["bottom_area"]
 
     def step(
-        self, history: History, time: float, allowed: float, solve: Callable[[], Floats]
+        self,
+        history: History,
+        time: float,
+        allowed: float,
+        solve: Callable[[], Floats],
+        heat_loads: Callable[[Floats], Floats],
     ) -> Floats:
         """The layer's step, by `solve`, over a core whose own equation holds too."""
         model, conditions = self._model, self._model.conditions
@@ -47,7 +52,7 @@ class Core:
         for _ in range(_MOST_SOLVES):
             model.at_time(time, core)
             w = solve()
-            flow = model.total(model.on_walls(w, shift * w + offset)[model.layout.bottom].sum())
+            flow = model.total(heat_loads(w)[model.layout.bottom].sum())
             excess = capacity * (shift * core + earlier) + flow / self._area
             if core != last[0]:
                 slope = max(capacity * shift, (excess - last[1]) / (core - last[0]))

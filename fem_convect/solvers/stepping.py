@@ -132,10 +132,13 @@ class Stepper:
         #: ẇ at the newest time, once a step has been made, and that step's order.
         self.rate: Floats | None = None
         self.order_used = 0
+        #: The residual on the boundaries in that step, if a filter has since changed its solution.
+        self.heat_loads: Floats | None = None
         #: That of the coming steps, which the march may loosen.
         self.tolerance = settings.tolerance
         #: The same for each composition that diffuses, where the mesh leaves that less true.
         self.tolerances: dict[Field, float] = {}
+        self._filter = next((each for each in filters if isinstance(each, Filter)), None)
         self._moving = float(self.model.structure.inertia)
         self._ceiling = _Ceiling(settings.order, settings.order)
         self._since_change, self._change = 0, 0.0
@@ -262,12 +265,18 @@ class Stepper:
                 if self.model.equations.yields:
                     self._stride = _FADING * max(self._stride, time - now)
                 self.rate = scheme.system.rate(w)
+                self.heat_loads = self._heat_loads(w) if self._filter else None
                 history.times = [time, *history.times[: scheme.orders[-1] + 1]]
                 history.values = [w, *history.values][: len(history.times)]
                 self._since_change += 1
                 self._choose(time - now, scheme.work - work)
                 return
         raise SolveError(f"the time step shrank to nothing at t = {now:.6g}, because {failure}")
+
+    def _heat_loads(self, w: Floats) -> Floats:
+        """The heat that the step just solved took in at each node on a boundary."""
+        solved = self._filter.undone(w) if self._filter else w
+        return self.model.on_walls(solved, self.scheme.system.rate(solved))
 
     def _gauge_flicker(self, time: float, w: Floats) -> None:
         """Particles make the flow flicker. What that costs one step, the next makes good."""
@@ -282,7 +291,8 @@ class Stepper:
     def _solve(self, time: float) -> Floats:
         solve = functools.partial(self.scheme.solve, self.history, time, self._allowed)
         if self._core:
-            return self._core.step(self.history, time, UNSOLVED * self._allowed, solve)
+            allowed = UNSOLVED * self._allowed
+            return self._core.step(self.history, time, allowed, solve, self._heat_loads)
         self.model.at_time(time)
         return solve()
 
@@ -309,7 +319,7 @@ class Stepper:
         if self._carrier:
             size = max(size, GRADIENT * step * model.speed(w), self._lately)
         asked = self.settings.tolerance
-        cut = sum(each.rms for each in self._filters if isinstance(each, Filter))
+        cut = self._filter.rms if self._filter else 0.0
         faint = math.sqrt(asked) * size + max(1e-4 * asked, 1e-11, _OF_CUT * cut)
         self._allowed = min(tolerance, faint + math.sqrt(tolerance) * size**2 / _FAINT)
         for_splitting = min(tolerance, faint + tolerance * (size / _FAINT) ** 2) / self._smoothness
