@@ -19,9 +19,9 @@ PLACE = ("x", "y", "z", "r", "theta", *LEVEL)
 #: Here exp stops rising, so that a switch such as (time > a) * exp((a - time) / w) is never 0 × ∞.
 LARGEST_EXPONENT = 300.0
 #: The most operations within one another. UFL's derivatives recurse through them all.
-MAX_DEPTH = 64
+MAX_DEPTH = 40
 # The terms of a sum or a product that are still taken one by one, in the order written.
-_LONGEST_CHAIN = 24
+_LONGEST_CHAIN = 16
 _CHAINS = ((ast.Add, ast.Sub), (ast.Mult, ast.Div))
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 _FUNCTIONS: dict[str, Any] = {
@@ -107,14 +107,27 @@ def check_limits(formula: str, numbers: Mapping[str, float]) -> None:
     """Raise ValueError if a formula is nested too deeply, or a constant part has no value."""
     if not is_complete(formula):
         raise ValueError("it is not a complete formula.")
-    level: list[ast.AST] = [_tree(formula)]
-    for _ in range(MAX_DEPTH):
-        level = [c for node in level for c in ast.iter_child_nodes(node) if isinstance(c, ast.expr)]
-    if level:
-        raise ValueError(f"it is nested more than {MAX_DEPTH} operations deep.")
+    nodes: list[tuple[ast.AST, int]] = [(_tree(formula), 0)]
+    while nodes:
+        node, depth = nodes.pop()
+        if depth > MAX_DEPTH:
+            raise ValueError(f"it is too deeply nested, beyond about {MAX_DEPTH} operations.")
+        nodes += ((child, depth + _operations(node)) for child in ast.iter_child_nodes(node))
     unknown = dict.fromkeys(variables_of(formula), math.nan)
     if math.isinf(evaluate(formula, unknown | dict(numbers), _FOLDING)):
         raise ValueError("a number in it is too large.")
+
+
+def _operations(node: ast.AST) -> int:
+    """How many operations deep a node is in UFL, with its bounds or in its derivative."""
+    match node:
+        case ast.Compare(ops=ops):
+            return 1 + len(ops)
+        case ast.BinOp(op=ast.Pow()):
+            return 2
+        case ast.Call(ast.Name(id=name)):
+            return {"tanh": 3, "exp": 2}.get(name, 1)
+    return int(isinstance(node, ast.BinOp | ast.UnaryOp))
 
 
 def _folded(name: str, *values: float) -> float:
@@ -160,7 +173,11 @@ def evaluate(formula: str, variables: Mapping[str, Any], library: Library = NUMP
     try:
         with np.errstate(all="ignore"):
             return _value(_tree(formula), {**_CONSTANTS, **variables}, library)
-    except SyntaxError:
+    except SyntaxError as error:
+        if "too many nested" in error.msg:
+            raise ValueError("it is too deeply nested.") from None
+        if re.search(r"[\d)]\s*(km|[MG]yr)\b", formula):
+            raise ValueError("within a formula, multiply by a unit, as in 660 * km.") from None
         raise ValueError("it is not a complete formula.") from None
     except (RecursionError, MemoryError, OverflowError):
         raise ValueError("it is too deeply nested, or a number in it is too large.") from None

@@ -21,8 +21,9 @@ _OF_GROSS, _OF_SPEED = 2e-3, 1e-5
 _TIMES = np.append(np.arange(24) * (5**0.5 - 1) / 2 % 1, 1)
 # The part of its heat flow that a layer with no held temperature may gain, and yet be steady.
 _BALANCED = 1e-3
-# The solvers balance velocity against pressure for a viscosity near 1, and hold to this far off.
-_FURTHEST = 1.01e12
+# The solvers balance velocity against pressure for a viscosity near 1, and hold to this far off:
+# the direct ones, which are the choice in the plane, and the iterative ones.
+_FURTHEST_DIRECT, _FURTHEST = 1.01e12, 1.01e10
 
 
 def admit(model: Model) -> None:
@@ -70,13 +71,14 @@ def _check_viscosity_scale(model: Model) -> None:
     """
     layout, least, most = model.layout, np.inf, 0.0
     low, high = model.extremes(layout.prescribed[np.isin(layout.held, layout.temperature)])
-    w = np.zeros(layout.size)
+    is_direct = model.geometry.dimension == 2 and model.case["solver.linear"] in ("auto", "mumps")
+    furthest, w = _FURTHEST_DIRECT if is_direct else _FURTHEST, np.zeros(layout.size)
     w[layout.velocity[:, 0]] = layout.x[:, -1]
     for temperature in (max(high, low + 1), low) if low <= high else (1, 0):
         w[layout.temperature] = temperature
         found = model.extremes(model.derived(w)["viscosity"])
         least, most = min(least, found[0]), max(most, found[1])
-        if not (least > _FURTHEST or most < 1 / _FURTHEST):
+        if not (least > furthest or most < 1 / furthest):
             return
     settings = settings_of(model.case)
     key = "viscosity.formula" if settings.viscosity.law == "formula" else "the viscosity law"
