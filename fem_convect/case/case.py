@@ -249,6 +249,10 @@ def check_runnable(case: Case, chain: tuple[str, ...] = ()) -> None:
     """Check what the case refers to: its law, the points of its study, and its start."""
     source = case._layers[-1].source
     plausibility.check(case._settings, case._merged)
+    if case["domain.shape"] == "file":
+        from fem_convect.case.meshfile import check_free_slip
+
+        check_free_slip(case._settings.domain, case._settings.boundaries)
     if case["viscosity.law"] == "custom" and case._law is None:
         raise CaseError(f'{source}: viscosity.law is "custom": run it with Case.with_viscosity.')
     for key, given in case["study.parameters"].items():

@@ -38,6 +38,13 @@ def resolve(merged: Merged, is_as_run: bool = False) -> Settings:
         settings = _validate(merged, implied | (values := dimensionless(merged)))
         if not _drop_idle(merged, settings):
             break
+    if settings.domain.file and "boundaries.sides" not in merged.values:
+        from fem_convect.case.meshfile import is_periodic
+
+        if is_periodic(settings.domain):  # as if the case had said so where it names the file
+            merged.values["boundaries.sides"] = PERIODIC
+            merged.origin["boundaries.sides"] = merged.age("domain.file")
+            return resolve(merged, is_as_run)
     given = [key for key in merged.values if key.startswith("units.")]
     if missing := [key for key in SCALE_KEYS if given and key not in given]:
         raise merged.error(given[0], f"needs the other scales too: {', '.join(missing)}.")

@@ -146,7 +146,9 @@ class Boundaries(Table):
 
     top: Slip = setting("free-slip", "the wall that gravity points away from")
     bottom: Slip = setting("free-slip", "the wall opposite `top`")
-    sides: SideSlip = setting("free-slip", "every other wall")
+    sides: SideSlip = setting(
+        "free-slip", "every other wall; periodic by default for a mesh with a `$Periodic` section"
+    )
     left: SideSlip | None = setting(None, "the wall x = 0, if it differs from `sides`")
     right: SideSlip | None = setting(None, "the wall opposite `left`")
     front: SideSlip | None = setting(None, "the wall y = 0 of a 3-D box")
@@ -403,7 +405,7 @@ class Solver(Table):
 
 
 class Units(Table):
-    """Scales in SI, which add dimensional results. Give all of the first six, or none."""
+    """Scales, in SI or with a unit, which add dimensional results. Give the first six, or none."""
 
     depth: Positive | None = setting(None, "m")
     density: Positive | None = setting(None, "kg/m³")
