@@ -7,22 +7,24 @@ composition is, with the same errors, and is taken off the buoyancy. In the cont
 that changes the pressure alone, which is given its part back.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.case import formula, settings_of
 from fem_convect.forms.material import Approximation
-from fem_convect.model.compositions import Keeper
 from fem_convect.model.jumps import Formula
 from fem_convect.model.material import density_at, weights_of
 from fem_convect.model.model import Model
 from fem_convect.model.particles.depositing import Deposit
 from fem_convect.model.particles.seeding import seeded
+from fem_convect.model.particles.swarm import Swarm
 from fem_convect.model.unknowns import PRESSURE, Part
 
 _COLUMNS, _HEIGHTS = 64, np.linspace(0, 1, 2001)
 # Once layers have moved by about this part of a cell, their errors are no longer the same.
-_MOVED = 0.3
+_MOVED = 0.5
 
 
 class _Column(Formula):
@@ -61,7 +63,8 @@ class _Layers:
     def share(self, local: Floats) -> float:
         """Return 1 if a solution has these layers in their place, and 0 if they have left it."""
         changes = np.square(local.take(self._unknowns) - self._amounts).sum(axis=1)
-        return float(np.exp(-self._comm.allreduce(self._weights @ changes) / self._scale))
+        moved = self._comm.allreduce(self._weights @ changes) / (self._scale or 1)
+        return float(np.exp(-(moved**2)))
 
 
 class Hydrostatic:
@@ -70,28 +73,23 @@ class Hydrostatic:
     Layers that have moved away are not taken out, or their errors would stir the rock for good.
     """
 
-    def __init__(self, deposit: Deposit) -> None:
-        model, named = deposit.mesh.model, settings_of(deposit.mesh.model.case).composition.named
+    def __init__(self, deposit: Deposit, on_nodes: Callable[[Swarm], Floats] | None = None) -> None:
+        """`on_nodes` gives the nodal values of a swarm, as it does in each step."""
+        model, self._layers = deposit.mesh.model, list[_Layers]()
         assert model.averaging
-        self._averaging, self._layers = model.averaging, list[_Layers]()
-        weights = dict(zip(named, weights_of(model.case), strict=True))
-        starts = {field.name: named[field.name].initial for field in model.structure.carried}
-        columns = [_Column(start, model) for start in starts.values()]
-        weights_carried = [weights[name] for name in starts]
-        layered = [i for i, c in enumerate(columns) if weights_carried[i] and np.ptp(c.profile)]
-        if not layered:
+        self._averaging, named = model.averaging, settings_of(model.case).composition.named
+        rayleighs = dict(zip(named, weights_of(model.case), strict=True))
+        names = [field.name for field in model.structure.carried]
+        columns = [_Column(named[name].initial, model) for name in names]
+        weights = [rayleighs[name] * c.profile for name, c in zip(names, columns, strict=True)]
+        if not np.ptp(weights, axis=1).any():
             return
-        formulas = [Formula(start, model.geometry) for start in starts.values()]
+        formulas = [Formula(named[name].initial, model.geometry) for name in names]
         swarm = seeded(deposit.mesh, columns, crowded_by=formulas)
-        values, masses = deposit(swarm), swarm.masses()
-        for index in layered:
-            shares = swarm.loads[:, 1 + index] / swarm.loads[:, 0]
-            keeper = Keeper(model, deposit.felt, *model.extremes(shares))
-            if keeper.high > keeper.low:
-                nodal = keeper.kept(values[:, index], masses[index])
-                amounts = model.layout.on_cells(nodal[:, None])[..., 0]
-                pressure = weights_carried[index] * _pressure(model, columns[index].profile)
-                self._layers.append(_Layers(model, index, amounts, pressure))
+        amounts = model.layout.on_cells((on_nodes or deposit)(swarm))
+        for index in np.flatnonzero(np.ptp(weights, axis=1)).tolist():
+            pressure = _pressure(model, weights[index])
+            self._layers.append(_Layers(model, index, amounts[..., index], pressure))
 
     def __call__(self, local: Floats) -> None:
         """Change a solution with its ghosts in place, and set the references to suit."""
@@ -102,7 +100,7 @@ class Hydrostatic:
 
 
 def _pressure(model: Model, profile: Floats) -> Floats:
-    """Return the local solution whose pressure bears a profile of unit weight."""
+    """Return the local solution whose pressure bears a profile of Rb C."""
     layout, geometry = model.layout, model.geometry
     if model.structure.makeup.approximation is not Approximation.ANELASTIC:  # whose unknown is p/ρ̄
         profile = profile * density_at(model.case, (_HEIGHTS[1:] + _HEIGHTS[:-1]) / 2)
