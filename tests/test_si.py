@@ -98,10 +98,10 @@ def test_the_quantities_that_are_alike_under_every_approximation(approximation):
         )
 
 
-def rock(case, depth, composition=1.0):
+def rock(case, depth):
     """The model's material at a depth, and a function that evaluates its expressions."""
     numbers = {name: ufl.as_ufl(value) for name, value in numbers_of(case).items()}
-    amounts = [(ufl.as_ufl(composition),) * 2] * len(settings_of(case).composition.named)
+    amounts = [(ufl.as_ufl(1.0), ufl.as_ufl(1.0), 0.0)] * len(settings_of(case).composition.named)
     makeup, x = Makeup.of(case), ufl.as_vector([0.5, 1 - depth])
 
     def lookup(name, _):
@@ -338,10 +338,19 @@ def test_what_was_plainly_meant_in_si_is_refused(key, given, words):
         ("initial.temperature", "1600 + 0.3 * depth / km + 1e-3 * x K"),
         ("initial.temperature", "300 + 1300 * erf(depth / 0.03) K"),
         ("study.end_time", 5),
+        ("heat.top", "−0.5"),
+        ("heat.bottom", "01"),
+        ("heat.bottom", "Insulating"),
     ],
 )
 def test_a_sound_model_is_not_refused(key, given):
     assert plain(SI | TIMED | {key: given})[key] is not None
+
+
+def test_a_viscosity_in_pa_s_is_not_multiplied_by_another(tmp_path):
+    both = {"material.viscosity": "1e21 Pa s", "viscosity.formula": "1e21 * exp(-T) Pa s"}
+    with pytest.raises(CaseError, match="cannot both have a unit"):
+        solve(plain(SI | both), tmp_path)
 
 
 def test_a_formula_in_kelvin_and_metres():

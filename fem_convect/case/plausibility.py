@@ -4,6 +4,7 @@ With [units], a plain number is dimensionless. One that is absurd as that can on
 in SI, and is refused with how to write either meaning.
 """
 
+import contextlib
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -72,7 +73,10 @@ def check(settings: Settings, merged: Merged, since: int = 0) -> None:
         if merged.age(owner) < since:
             continue
         where = key if key.startswith(owner) else f"{owner} for {key}"
-        value = convert(key, given)
+        if isinstance(value := convert(key, given), str):
+            value = value.replace("\N{MINUS SIGN}", "-")
+            with contextlib.suppress(ValueError):  # a number in quotes is no formula
+                value = float(value)
         if isinstance(value, str):
             try:
                 formula.check_limits(value, _parameters(settings, key))
@@ -83,6 +87,7 @@ def check(settings: Settings, merged: Merged, since: int = 0) -> None:
     if not since:
         names.check(settings, merged)
         _check_thermal_scales(settings, merged)
+        _check_one_viscosity(merged)
 
 
 def _check_thermal_scales(settings: Settings, merged: Merged) -> None:
@@ -112,6 +117,18 @@ def _check_thermal_scales(settings: Settings, merged: Merged) -> None:
             "material.conductivity",
             f"is about {most:.2g} times its scale. If that is in SI, give its unit. If not, divide "
             "it and physics.rayleigh by that number.",
+        )
+
+
+def _check_one_viscosity(merged: Merged) -> None:
+    """`material.viscosity` multiplies the law, so only one of the two can be in Pa s."""
+    keys = ("material.viscosity", "viscosity.formula", "viscosity.diffusion_viscosity")
+    absolute = [key for key in keys if parted(key, merged.values.get(key))[1]]
+    if len(absolute) > 1:
+        raise merged.error(
+            absolute[0],
+            f"is a factor on {absolute[1]}, so they cannot both have a unit. Write one of them "
+            "as a plain ratio.",
         )
 
 

@@ -7,6 +7,7 @@ only when there is a unit to read.
 import functools
 import re
 import unicodedata
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 ZERO_CELSIUS = 273.15
@@ -78,7 +79,8 @@ class Unit(NamedTuple):
 def _registry() -> Any:
     import pint
 
-    return pint.UnitRegistry(_DEFINITIONS.splitlines())
+    # In fractions, so that g/cm3 is 1000 kg/m3 to the last digit.
+    return pint.UnitRegistry(_DEFINITIONS.splitlines(), non_int_type=Fraction)
 
 
 @functools.lru_cache(maxsize=256)
@@ -107,8 +109,8 @@ def read_unit(text: str) -> Unit | None:
     import pint
 
     try:
-        quantity = _registry().Quantity(size, " * ".join(terms)).to_root_units()
+        quantity = _registry().Quantity(1, " * ".join(terms)).to_root_units()
     except (pint.PintError, ValueError):
         return None
     zero = ZERO_CELSIUS * (text.strip().lower() in ("c", "celsius"))
-    return Unit(float(quantity.magnitude), frozenset(quantity.dimensionality.items()), zero)
+    return Unit(size * float(quantity.magnitude), frozenset(quantity.dimensionality.items()), zero)
