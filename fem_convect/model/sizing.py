@@ -93,7 +93,9 @@ def particles(settings: Settings, geometry: Geometry, level: Level) -> float:
         return 0.0
     count = settings.mesh.particles
     count = math.ceil(count / 2) if geometry.cell == "tetrahedron" else count
-    return _CROWDING * geometry.cell_count(level) * (level.degree * count) ** geometry.dimension
+    return (
+        _CROWDING * geometry.cell_count(level) * math.pow(level.degree * count, geometry.dimension)
+    )
 
 
 def composition_memory(settings: Settings, geometry: Geometry, level: Level) -> float:
