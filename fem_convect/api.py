@@ -3,26 +3,22 @@
 import contextlib
 import os
 import sys
-import tomllib
 import traceback
 from collections.abc import Iterator
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fem_convect import interrupts, launcher
 from fem_convect.case import Case, load
 from fem_convect.case.case import check_runnable
+from fem_convect.case.inputs import with_start_at
 from fem_convect.errors import CaseError, Interrupted, MachineError, SolveError
 from fem_convect.failures import for_caller
-from fem_convect.output.folder import stamp_of
+from fem_convect.output.names import FINITE_ELEMENTS
 from fem_convect.post.result import Result, open_result
+from fem_convect.runs import destination
 
 if TYPE_CHECKING:
     from mpi4py import MPI
-
-FINITE_ELEMENTS = ("coupled", "paper")
-#: How the stamp of a comparison's folder begins.
-COMPARISON = "compare-"
 
 
 def check(case: Case) -> str:
@@ -35,32 +31,12 @@ def check(case: Case) -> str:
     return settings_text(admitted(case)[0])
 
 
-def folder_for(
-    name: str, output: str | os.PathLike[str] | None, resume: bool, overwrite: bool
-) -> Path:
-    """Where results go."""
-    if resume and overwrite:
-        raise CaseError("--resume keeps a folder's results and --overwrite drops them: give one.")
-    return Path("results", name) if output is None else Path(output).expanduser()
-
-
 def all_ranks() -> "MPI.Intracomm":
     """Start MPI."""
     try:
         return launcher.world()
     except MachineError as failure:
         raise for_caller(failure) from failure
-
-
-def _check_same_method(case: Case, folder: Path) -> None:
-    """The finite elements resume under any solver, but not from another method's folder."""
-    if (stamp_of(folder) or "").startswith(COMPARISON):
-        raise CaseError(f"{folder} holds a comparison, which only `compare` can resume.")
-    old = new = case["solver.method"]
-    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
-        old = tomllib.loads((folder / "case.toml").read_text("utf-8"))["solver"]["method"]
-    if old != new and old not in FINITE_ELEMENTS:
-        raise CaseError(f"{folder} cannot be resumed: solver.method was {old} and is now {new}.")
 
 
 @contextlib.contextmanager
@@ -93,11 +69,12 @@ def run(
     failed solve or a failure of the machine, on every rank. An error that leaves other ranks
     waiting for the one that met it ends them all.
     """
-    case = case if isinstance(case, Case) else load(case)
-    check(case)
-    folder = folder_for(case.name, output, resume, overwrite)
-    if resume:
-        _check_same_method(case, folder)
+    case = case if isinstance(case, Case) else load(destination.to_resume(case) if resume else case)
+    folder = destination.folder_for(case, case.name, output, resume, overwrite)
+    case = case if resume else destination.with_neighbour(case)
+    case = destination.with_known_start(case, folder, overwrite)
+    is_spared = not overwrite and destination.can_spare_start(case, folder)
+    check(with_start_at(case, None) if is_spared else case)
     world = all_ranks()
     from mpi4py import MPI
 
@@ -117,6 +94,9 @@ def run(
             drive(case, folder, resume, overwrite, quiet, comm)
             return
         with _numba_hidden():
+            from fem_convect.builds import check_fenicsx
+
+            check_fenicsx()
             from fem_convect.launch import Request, launch
 
         interrupts.listen()

@@ -48,6 +48,7 @@ def _parser(command: str) -> argparse.ArgumentParser:
         add("--quick", action="store_true", help="only the cases that take seconds")
         add("--output", metavar="DIR", default="results/validation", help="default: %(default)s")
         add("--resume", action="store_true", help="keep the runs that are done")
+        add("--overwrite", action="store_true", help="replace other runs; restart stopped ones")
     elif command != "list":
         add("case", metavar="CASE", help="a built-in name, or the path of a TOML file")
         add("--set", metavar="KEY=VALUE", action="append", default=[], help="change one setting")
@@ -59,8 +60,8 @@ def _parser(command: str) -> argparse.ArgumentParser:
             metavar="DIR",
             help="the result folder; default: results/NAME" + "-compare" * (command == "compare"),
         )
-        add("--resume", action="store_true", help="go on from the folder's last checkpoint")
-        add("--overwrite", action="store_true", help="replace a different run's results")
+        add("--resume", action="store_true", help="go on from the folder's run, even if it is done")
+        add("--overwrite", action="store_true", help="replace another run; restart a stopped one")
     return parser
 
 
@@ -72,10 +73,12 @@ def _say(text: str, stream: Any = None) -> None:
 def _case(arguments: argparse.Namespace) -> "Case":
     from fem_convect.case.case import load_with
     from fem_convect.case.layers import parse_assignment
+    from fem_convect.runs.destination import to_resume
 
     flags = {f"mesh.{name}": getattr(arguments, name) for name in ("resolution", "degree")}
     assignments = [*arguments.set, *(f"{key}={v}" for key, v in flags.items() if v is not None)]
-    return load_with(arguments.case, "the command line", dict(map(parse_assignment, assignments)))
+    name = to_resume(arguments.case) if getattr(arguments, "resume", False) else arguments.case
+    return load_with(name, "the command line", dict(map(parse_assignment, assignments)))
 
 
 def _run(arguments: argparse.Namespace) -> int:
@@ -128,7 +131,8 @@ def _report(arguments: argparse.Namespace) -> int:
 def _validate(arguments: argparse.Namespace) -> int:
     from fem_convect.validation import validate
 
-    passed = validate(arguments.names, arguments.quick, arguments.output, arguments.resume, _say)
+    flags = arguments.resume, arguments.overwrite
+    passed = validate(arguments.names, arguments.quick, arguments.output, *flags, _say)
     return 0 if passed else 1
 
 

@@ -11,13 +11,19 @@ from typing import Any
 from fem_convect import api
 from fem_convect.case import Case, load
 from fem_convect.case.case import description_of, overridden, single, toml_of
+from fem_convect.case.inputs import inputs_of
 from fem_convect.errors import CaseError, SolveError
 from fem_convect.failures import RunFailed
 from fem_convect.other_methods import admitting
 from fem_convect.other_methods.method import NAMES, method_named
+from fem_convect.output import contents
 from fem_convect.output import folder as files
+from fem_convect.output.claim import Claim
+from fem_convect.output.lock import locked
+from fem_convect.output.names import COMPARISON
 from fem_convect.post import agreement, comparison
 from fem_convect.post.result import Result, open_result
+from fem_convect.runs import destination
 
 type Summary = dict[str, Any]
 
@@ -68,17 +74,28 @@ def _plan(case: Case) -> tuple[Case, dict[str, list[Case]], dict[str, str]]:
     return own, runs, left_out
 
 
-def _claim(case: Case, folder: Path, resume: bool, overwrite: bool) -> None:
-    from fem_convect.other_methods.records import check_inputs
+def _stamp(settings: str) -> str:
+    return COMPARISON + hashlib.sha256(settings.encode()).hexdigest()[:16]
 
+
+def _claim_of(case: Case, folder: Path, resume: bool, overwrite: bool) -> Claim:
     text = toml_of(case, {"time.wall_limit": None})
-    stamp = api.COMPARISON + hashlib.sha256(text.encode()).hexdigest()[:16]
-    if not resume or not files.own_files(folder):
-        check_inputs(case, folder)
-        files.clear(folder, stamp, overwrite)
-    elif files.stamp_of(folder) != stamp:
-        raise CaseError(f"{folder} cannot be resumed: it holds no comparison of these settings.")
-    files.begin(folder, stamp, text)
+
+    def is_same(place: Path) -> bool:
+        return files.stamp_of(place) == _stamp(text)
+
+    return Claim(folder, text, inputs_of(case), is_same, resume, overwrite, is_comparison=True)
+
+
+def _claimed(claim: Claim, quiet: bool) -> Path:
+    """The folder to work in, which is ready. For one rank."""
+    if (earlier := claim.earlier_run()) and not claim.is_same(earlier):
+        raise CaseError(f"{earlier} cannot be resumed: it holds no comparison of these settings.")
+    folder = claim.prepare(earlier)
+    files.begin(folder, _stamp(claim.settings), claim.settings)
+    for text in [] if quiet else claim.news(earlier, folder):
+        print(text, flush=True)
+    return folder
 
 
 def _attempt(run: Callable[[], Result], case: Case, place: str) -> Summary:
@@ -95,8 +112,8 @@ def _write(folder: Path, summary: Summary) -> None:
     from fem_convect.post.comparison_figure import draw_comparison
 
     files.write_table(folder / "comparison.csv", comparison.csv_rows(summary))
-    draw_comparison(summary).savefig(folder / "comparison.png", dpi=130)
-    files.write_summary(folder, summary)
+    files.write_figure(folder / "comparison.png", draw_comparison(summary))
+    contents.finish(folder, summary)
 
 
 def compare(
@@ -112,8 +129,9 @@ def compare(
     The result's `summary["agree"]` is true, false, or None if the runs cannot tell. The arguments
     and the errors are those of `run`.
     """
-    case, started = case if isinstance(case, Case) else load(case), time.perf_counter()
-    folder = api.folder_for(f"{case.name}-compare", output, resume, overwrite)
+    started = time.perf_counter()
+    case = case if isinstance(case, Case) else load(destination.to_resume(case) if resume else case)
+    folder = destination.folder_for(case, f"{case.name}-compare", output, resume, overwrite)
     own, others, left_out = _plan(case)
     world = api.all_ranks()
     from fem_convect.ranks import Team
@@ -123,17 +141,19 @@ def compare(
             left = max(1e-3, limit - (time.perf_counter() - started))
             each = each.with_settings({"time.wall_limit": world.bcast(left)})
         place = f"points/{name}"
+        team.first(lambda: contents.enter(working, place))
         return _attempt(
-            lambda: api.run(each, folder / place, resume=True, quiet=quiet), each, place
+            lambda: api.run(each, working / place, resume=True, quiet=quiet), each, place
         )
 
     with contextlib.ExitStack() as stack:
         stack.callback((team := Team(world)).free)
-        team.first(lambda: stack.enter_context(files.locked(folder)))
-        team.first(lambda: _claim(case, folder, resume, overwrite))
+        team.first(lambda: stack.enter_context(locked(folder)))
+        claim = _claim_of(case, folder, resume, overwrite)
+        working = team.first(lambda: _claimed(claim, quiet))
         if "error" in (elements := attempt(own, agreement.ELEMENTS)):
             failure = f"the finite elements failed: {elements['error']}"
-            team.first(lambda: files.write_text(folder / "failure.txt", f"{failure}\n"))
+            team.first(lambda: files.write_text(working / files.FAILURE, f"{failure}\n"))
             raise SolveError(failure)
         window = agreement.shared_window(own, elements)
         runs = {
@@ -163,5 +183,6 @@ def compare(
                 f"mesh.resolution was left out, since {case['solver.method']} is run at three. "
                 "A convergence study's study.resolutions chooses them."
             )
-        team.first(lambda: _write(folder, summary))
+        team.first(lambda: _write(working, summary))
+        team.first(claim.conclude)
     return open_result(folder)

@@ -34,4 +34,5 @@ class Interrupted(KeyboardInterrupt):
 
     def __str__(self) -> str:
         cause = " at time.wall_limit" if self.signal_number == signal.SIGALRM else ""
-        return f"Stopped{cause}. Add --resume to the same command to go on."
+        advice = "To go on, give the same command, with --resume in place of any --overwrite."
+        return f"Stopped{cause}. {advice}"

@@ -14,12 +14,12 @@ from fem_convect.case.case import description_of
 from fem_convect.case.meshfile import held
 from fem_convect.errors import CaseError, Interrupted, MachineError, SolveError
 from fem_convect.model.equations import equations_of
-from fem_convect.output import checkpoint
 from fem_convect.output import folder as files
+from fem_convect.output.lock import locked
 from fem_convect.ranks import Team, shared
 from fem_convect.runs import records
 from fem_convect.runs.ladder import Ladder
-from fem_convect.runs.run import Run, Summary
+from fem_convect.runs.run import Run, Summary, law_text
 from fem_convect.settling import batch
 from fem_convect.solvers import options
 from fem_convect.studies import branches, convergence, cycle, onset, regimes, steady, sweep
@@ -59,24 +59,21 @@ def launch(request: Request, comm: MPI.Intracomm, memory: float) -> None:
     run = Run(case, Team(comm), folder, memory, request.quiet)
     with contextlib.ExitStack() as stack:
         stack.enter_context(held(settings_of(case).domain))
-        fingerprint = records.fingerprint(run)
+        claim = records.claim_of(run, request.resume, request.overwrite)
+        law_text(case)  # a law that is not UFL is refused before the folder is made
         for each in batch.extremes(run):
             Ladder(each).check_size()
         stack.callback(run.team.free)
         stack.callback(run.display.clear)
 
-        run.team.first(lambda: stack.enter_context(files.locked(folder)))
-        verdicts = checkpoint.verify(comm, folder) if request.resume else {}
-
-        def claim() -> bool:
-            return records.claim(run, fingerprint, request.resume, request.overwrite, verdicts)
-
-        if run.team.first(claim):
+        run.team.first(lambda: stack.enter_context(locked(folder)))
+        if not (working := records.claimed(run, claim)):
             run.say(f"{folder} already holds this run, finished")
             return
+        assert working.folder
         try:
             run.say(f"{case.name}: {description_of(case) or case['study.kind']}")
-            records.finish(run, _STUDIES[case["study.kind"]](run))
+            records.finish(working, _STUDIES[case["study.kind"]](working))
         except Exception as error:
             failure = shared(comm, error)
             if isinstance(failure, CaseError | Interrupted):
@@ -85,10 +82,11 @@ def launch(request: Request, comm: MPI.Intracomm, memory: float) -> None:
                 raise
             if comm.rank == 0 or (isinstance(failure, MachineError) and failure.is_stranded):
                 with contextlib.suppress(OSError):  # the disk may be what failed
-                    files.write_text(folder / "failure.txt", f"{failure}\n")
+                    files.write_text(working.folder / files.FAILURE, f"{failure}\n")
             if isinstance(failure, SolveError):
                 raise SolveError(str(failure)) from None  # its traceback holds the models
             raise failure from None
+        run.team.first(claim.conclude)
 
 
 @functools.cache

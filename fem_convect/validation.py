@@ -13,9 +13,10 @@ from fem_convect.case.references import numbers_of, references_for
 from fem_convect.errors import CaseError, SolveError
 from fem_convect.failures import RunFailed
 from fem_convect.launcher import is_first_rank
-from fem_convect.output.folder import write_text
+from fem_convect.output.reports import check_free, report_file
 
 _PLAN = built_in_cases()["case1"].parent.parent / "validation.toml"
+_PAGE = "validation.md"
 _GRADES = ("exact", "published", "second-hand", "converged", "expected")
 
 
@@ -111,13 +112,19 @@ def _page(runs: Mapping[str, list[Check]], plans: Mapping[str, Any]) -> Iterator
 
 
 def validate(
-    names: Sequence[str], quick: bool, output: str, resume: bool, say: Callable[[str], None]
+    names: Sequence[str],
+    quick: bool,
+    output: str,
+    resume: bool,
+    overwrite: bool,
+    say: Callable[[str], None],
 ) -> bool:
     """Run the plan in cases/validation.toml, write validation.md, and say whether all passed."""
-    plans, folder = read_toml(_PLAN, _PLAN.name), Path(output)
+    plans, folder = read_toml(_PLAN, _PLAN.name), Path(output).expanduser()
     for name in names:
         if not any(name in (key, plan.get("case")) for key, plan in plans.items()):
             raise CaseError(f"validate has no case {name!r}.{suggestion(name, plans)}")
+    check_free(folder, _PAGE)
     runs: dict[str, list[Check]] = {}
     for name, plan in plans.items():
         is_named = not names or name in names or plan.get("case") in names
@@ -126,7 +133,7 @@ def validate(
         case, started = load(plan.get("case", name), plan.get("set")), time.monotonic()
         try:
             summary = run(
-                case, folder / name, resume=resume, overwrite=not resume, quiet=True
+                case, folder / name, resume=resume, overwrite=overwrite, quiet=True
             ).summary
             found = list(_checks(case, summary, plan))
         except RunFailed:
@@ -141,7 +148,8 @@ def validate(
         runs[name] = found
     checks = [check for found in runs.values() for check in found]
     if checks and is_first_rank():
-        write_text(folder / "validation.md", "\n".join(_page(runs, plans)) + "\n")
+        with report_file(folder, _PAGE) as partial:
+            partial.write_text("\n".join(_page(runs, plans)) + "\n", encoding="utf-8")
     met = sum(check.passed for check in checks)
-    say(f"{met} of {len(checks)} met. The table is {folder / 'validation.md'}")
+    say(f"{met} of {len(checks)} met. The table is {folder / _PAGE}")
     return bool(checks) and all(check.passed for check in checks)

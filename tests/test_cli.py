@@ -30,14 +30,17 @@ def test_bad_input_gets_one_line_however_many_ranks(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_a_failed_solve_says_what_was_tried_and_leaves_no_summary(tmp_path):
+def test_a_failed_solve_says_what_was_tried_and_replaces_nothing(tmp_path):
     assert main([*QUICK, "--output", str(tmp_path)]) == 0
+    first = summary_of(tmp_path)
     starved = {"solver.linear": "fieldsplit", "solver.petsc_options.ksp_max_it": 1}
     done = cli(*QUICK, *sets(starved), "--output", tmp_path, "--overwrite", ranks=2)
     assert done.returncode == 1
     assert "Tried before" in done.stderr
     assert "Traceback" not in done.stderr
-    assert not (tmp_path / "summary.json").exists()
+    assert summary_of(tmp_path) == first
+    assert "Tried before" in (tmp_path / "replacement/failure.txt").read_text()
+    assert not (tmp_path / "replacement/summary.json").exists()
 
 
 def test_an_error_on_one_rank_ends_them_all(tmp_path):

@@ -18,6 +18,7 @@ from fem_convect.other_methods.grid_error import grid_errors
 from fem_convect.other_methods.job import Job
 from fem_convect.other_methods.marching import march
 from fem_convect.output import folder as files
+from fem_convect.output.lock import locked
 from fem_convect.ranks import Team, shared, sleep_at_barrier
 from fem_convect.runs.points import convergence_of, label_of, rows_of
 
@@ -44,13 +45,15 @@ def _run_point(job: Job, index: int, every: list[dict[str, Any]]) -> None:
     )
     if job.team.first((point.folder / files.SUMMARY).exists):
         return
-    job.team.first(lambda: records.begin(point.case, point.folder))
-    try:
-        records.finish(point, found := _one_state(point))
-        news = f"{found['regime']}, Nu = {found['diagnostics']['nusselt_top']:.6g}"
-    except (SolveError, CaseError) as error:
-        news, text = f"FAILED: {error}", f"{error}\n"
-        job.team.first(lambda: files.write_text(point.folder / "failure.txt", text))
+    with contextlib.ExitStack() as stack:
+        job.team.first(lambda: stack.enter_context(locked(point.folder)))
+        job.team.first(lambda: records.begin_point(point.case, point.folder))
+        try:
+            records.finish(point, found := _one_state(point))
+            news = f"{found['regime']}, Nu = {found['diagnostics']['nusselt_top']:.6g}"
+        except (SolveError, CaseError) as error:
+            news, text = f"FAILED: {error}", f"{error}\n"
+            job.team.first(lambda: files.write_text(point.folder / files.FAILURE, text))
     job.say(f"{label_of(every[index])}: {news}")
 
 
@@ -62,7 +65,7 @@ def _many_states(job: Job) -> Summary:
     else:
         resolutions = case["study.resolutions"] or job.method.resolutions(single(case, {}))
         every = [{"mesh.resolution": each} for each in resolutions]
-    mine, share, signal = range(len(every)), job, 0
+    mine, share, signal, refusal = range(len(every)), job, 0, ""
     if not job.method.ranks:
         mine, share = mine[comm.rank :: comm.size], replace(job, team=Team(MPI.COMM_SELF))
         share = replace(share, quiet=job.quiet or comm.rank > 0)
@@ -73,7 +76,11 @@ def _many_states(job: Job) -> Summary:
             _run_point(share, index, every)
     except Interrupted as interruption:
         signal = interruption.signal_number
+    except CaseError as error:  # a point's folder is in use, which the other ranks never see
+        refusal = str(error)
     sleep_at_barrier(comm)
+    if refusal := max(comm.allgather(refusal)):
+        raise CaseError(refusal)
     if signal := comm.allreduce(signal, MPI.MAX):
         raise Interrupted(signal)
 
@@ -98,10 +105,12 @@ def drive(
     with contextlib.ExitStack() as stack:
         stack.callback(job.team.free)
         stack.callback(job.display.clear)
-        job.team.first(lambda: stack.enter_context(files.locked(folder)))
-        if job.team.first(lambda: records.claim(case, folder, resume, overwrite)):
+        job.team.first(lambda: stack.enter_context(locked(folder)))
+        claim = records.claim_of(job, resume, overwrite)
+        if not (working := job.team.first(lambda: records.claimed(job, claim))):
             job.say(f"{folder} already holds this run, finished")
             return
+        job = replace(job, folder=working)
         try:
             job.say(f"{case.name}, by the {name} method: {description_of(case) or 'one study'}")
             is_one = case["study.kind"] in ("steady", "transient")
@@ -111,5 +120,6 @@ def drive(
                 raise
             if comm.rank == 0:
                 with contextlib.suppress(OSError):  # the disk may be what failed
-                    files.write_text(folder / "failure.txt", f"{failure}\n")
+                    files.write_text(working / files.FAILURE, f"{failure}\n")
             raise failure from None
+        job.team.first(claim.conclude)

@@ -1,10 +1,8 @@
 """What a method's run leaves on record: what it was, and what it found."""
 
-import contextlib
 import hashlib
 import platform
 import resource
-import shutil
 import time
 from importlib import metadata
 from pathlib import Path
@@ -13,14 +11,19 @@ from typing import Any
 from mpi4py import MPI
 
 from fem_convect.case import Case, settings_of
-from fem_convect.case.case import description_of, differences, files_of, from_toml
+from fem_convect.case.case import description_of, differences, from_toml
+from fem_convect.case.inputs import inputs_of
 from fem_convect.case.references import comparisons, numbers_of
 from fem_convect.case.units import in_si, scales_of
 from fem_convect.errors import CaseError
 from fem_convect.other_methods.admitting import foreign_means, settings_text
-from fem_convect.other_methods.job import STAGES, Job
-from fem_convect.other_methods.storing import STATES, load
+from fem_convect.other_methods.job import Job
+from fem_convect.other_methods.storing import load
+from fem_convect.output import contents
 from fem_convect.output import folder as files
+from fem_convect.output.claim import Claim
+from fem_convect.output.names import METHOD_STATES
+from fem_convect.runs.destination import check_same_method, recorded_settings
 from fem_convect.version import __version__
 
 _ALWAYS_FREE = ("time.checkpoint_interval", "time.wall_limit", "solver.ranks")
@@ -37,49 +40,53 @@ def _fingerprint(case: Case) -> str:
 
 def begin(case: Case, folder: Path) -> None:
     """Mark a folder as that of an unfinished run."""
-    folder.mkdir(parents=True, exist_ok=True)
     files.begin(folder, _fingerprint(case), settings_text(case))
 
 
+def begin_point(case: Case, folder: Path) -> None:
+    """The same for a point, which is first put on its study's record."""
+    contents.enter(folder.parent.parent, f"points/{folder.name}", _fingerprint(case))
+    begin(case, folder)
+
+
 def _check_resumable(case: Case, folder: Path) -> None:
-    if files.stamp_of(folder) is None:
-        raise CaseError(f"{folder} holds no run of fem-convect to resume.")
-    old = from_toml((folder / files.CASE).read_text("utf-8"), str(folder / files.CASE))
+    check_same_method(case, folder)
+    old = from_toml(recorded_settings(folder), str(folder / files.CASE))
     is_one = {old["study.kind"], case["study.kind"]} <= {"steady", "transient"}
     free = (*(_FREE if is_one else _ALWAYS_FREE), *foreign_means(case["solver.method"]))
     if changes := [text for key, text in differences(old, case).items() if key not in free]:
         raise CaseError(f"{folder} cannot be resumed: {'; '.join(changes)}.")
-    if is_one and (folder / files.SUMMARY).exists() and not (folder / STATES[0]).exists():
-        raise CaseError(f"{folder} cannot be resumed: it has no {STATES[0]}.")
+    if is_one and (folder / files.SUMMARY).exists() and not (folder / METHOD_STATES[0]).exists():
+        raise CaseError(f"{folder} cannot be resumed: it has no {METHOD_STATES[0]}.")
     end = case["study.end_time"]
     if (saved := load(folder)) and end and end < (now := saved.progress["time"]):
         raise CaseError(f"{folder} has reached t = {now:g}, which is after study.end_time.")
 
 
-def check_inputs(case: Case, folder: Path) -> None:
-    """Raise CaseError if clearing the folder would remove one of the case's own files."""
-    own = [path.resolve() for path in files.own_files(folder)]
-    rewritten = (folder / files.CASE).resolve() if files.stamp_of(folder) else None
-    for path in files_of(case):
-        if path != rewritten and any(path.is_relative_to(other) for other in own):
-            raise CaseError(f"{path} is an input, and would be lost. Choose another --output.")
+def claim_of(job: Job, resume: bool, overwrite: bool) -> Claim:
+    """The job's claim to its folder."""
+    case, stamp = job.case, _fingerprint(job.case)
+
+    def is_same(folder: Path) -> bool:
+        return files.stamp_of(folder) == stamp
+
+    return Claim(job.folder, settings_text(case), inputs_of(case), is_same, resume, overwrite)
 
 
-def claim(case: Case, folder: Path, resume: bool, overwrite: bool) -> bool:
-    """Make the folder ready, and say whether the work is already done."""
-    stamp = _fingerprint(case)
-    if resume and any(path.suffix != ".partial" for path in files.own_files(folder)):
-        with contextlib.suppress(CaseError):
-            if files.stamp_of(folder) == stamp and not files.read_summary(folder).get("failed"):
-                return True
-        _check_resumable(case, folder)
-        if files.stamp_of(folder) != stamp:  # the coarser march may have passed the new end
-            shutil.rmtree(folder / STAGES, ignore_errors=True)
-    else:
-        check_inputs(case, folder)
-        files.clear(folder, stamp, overwrite)
-    begin(case, folder)
-    return False
+def claimed(job: Job, claim: Claim) -> Path | None:
+    """The folder to work in, which is ready; or None if the job is done already. For one rank."""
+    if claim.is_done(earlier := claim.earlier_run()):
+        return None
+    if earlier:
+        _check_resumable(job.case, earlier)
+    is_changed = earlier and not claim.is_same(earlier)
+    folder = claim.prepare(earlier)
+    if is_changed:  # the coarser march may have passed the new end
+        contents.remove_stages(folder)
+    begin(job.case, folder)
+    for text in claim.news(earlier, folder):
+        job.say(text)
+    return folder
 
 
 def _versions(job: Job) -> dict[str, str]:
@@ -112,8 +119,7 @@ def finish(job: Job, found: dict[str, Any]) -> None:
         if "points" in found:
             from fem_convect.post.study_figures import draw_study
 
-            draw_study(job.folder, summary).savefig(job.folder / f"{kind}.png", dpi=130)
-        files.write_summary(job.folder, summary)
-        shutil.rmtree(job.folder / STAGES, ignore_errors=True)
+            files.write_figure(job.folder / f"{kind}.png", draw_study(job.folder, summary))
+        contents.finish(job.folder, summary)
 
     job.team.first(write)

@@ -18,9 +18,12 @@ from fem_convect.other_methods.method import Fields
 from fem_convect.output import xdmf_text
 from fem_convect.output.atomic import atomically
 from fem_convect.output.folder import write_table
+from fem_convect.output.hdf5_reading import check_readable
+from fem_convect.output.names import METHOD_STATES
+from fem_convect.output.record import remove_written
 from fem_convect.output.streaming import new_file, write_rows
 
-STATES, STATE_VERSION = ("method-state.npz", "method-state-previous.npz"), 1
+STATE_VERSION = 1
 _MAX_LEVELS = 1025
 
 
@@ -35,13 +38,14 @@ def save(folder: Path, saved: Saved) -> None:
     """Keep the state before it too."""
     header = json.dumps({"format_version": STATE_VERSION, **saved.progress})
     arrays: dict[str, Any] = {f"state.{name}": values for name, values in saved.state.items()}
-    with atomically(folder / STATES[0], folder / STATES[1]) as partial, partial.open("wb") as file:
+    latest, previous = (folder / name for name in METHOD_STATES)
+    with atomically(latest, previous) as partial, partial.open("wb") as file:
         np.savez(file, progress=header, **arrays)
 
 
 def load(folder: Path) -> Saved | None:
     """The latest state that is whole, as the archive's own checksums show."""
-    paths = [folder / name for name in STATES if (folder / name).exists()]
+    paths = [folder / name for name in METHOD_STATES if (folder / name).exists()]
     damage = (ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile, OSError)
     for path in paths:
         saved = None
@@ -50,6 +54,7 @@ def load(folder: Path) -> Saved | None:
             state = {name.removeprefix("state."): archive[name] for name in names}
             saved = Saved(json.loads(str(archive["progress"])), state)
         if saved is None:
+            check_readable(path)
             continue
         if (version := saved.progress["format_version"]) != STATE_VERSION:
             raise CaseError(
@@ -83,7 +88,7 @@ def _mesh(fields: Fields) -> dict[str, Any]:
 
 def write_fields(folder: Path, case: Case, fields: Fields, resolution: int) -> None:
     """fields.xdmf, and profiles.csv."""
-    (folder / "fields.xdmf").unlink(missing_ok=True)
+    remove_written(folder, ["fields.xdmf"])
     values = _values(fields)
     shapes = _write(folder / "fields.h5", _mesh(fields) | values)
     xdmf_text.write_single(folder, "fields", fields.cell, shapes)
@@ -108,10 +113,9 @@ def write_fields(folder: Path, case: Case, fields: Fields, resolution: int) -> N
 def write_snapshot(folder: Path, fields: Fields, index: int, time: float) -> None:
     """Add a frame to snapshots.xdmf."""
     mesh_file, file, mesh = "snapshots/mesh.h5", f"snapshots/{index:06}.h5", _mesh(fields)
-    if not (folder / mesh_file).exists():
+    if not index or not (folder / mesh_file).exists():
         (folder / "snapshots").mkdir(exist_ok=True)
         _write(folder / mesh_file, mesh)
     shapes = {name: rows.shape for name, rows in mesh.items()}
     shapes |= _write(folder / file, _values(fields))
-    frame = xdmf_text.grid(fields.cell, shapes, mesh_file, file, time)
-    xdmf_text.write_frames(folder, [*xdmf_text.frames_in(folder)[:index], frame])
+    xdmf_text.add_frame(folder, xdmf_text.grid(fields.cell, shapes, mesh_file, file, time))

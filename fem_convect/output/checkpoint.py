@@ -12,7 +12,6 @@ from mpi4py import MPI
 
 from fem_convect.case.case import from_toml
 from fem_convect.errors import CaseError
-from fem_convect.hdf5 import h5py
 from fem_convect.model.geometry import Level, Seam, block
 from fem_convect.model.shapes import geometry_of
 from fem_convect.model.state import Particles, State
@@ -20,7 +19,10 @@ from fem_convect.model.unstructured import Unstructured
 from fem_convect.output import meshes
 from fem_convect.output.checksums import DAMAGE, are_whole, write_sealed
 from fem_convect.output.folder import CHECKPOINTS
+from fem_convect.output.hdf5_reading import check_readable, opened
+from fem_convect.output.record import remove_written
 from fem_convect.output.streaming import new_file
+from fem_convect.ranks import together
 from fem_convect.timing import timed
 
 # What each version adds. 2: a mesh that came from a file is carried, and not its digest alone.
@@ -102,15 +104,20 @@ def write(
 
 
 def _header(path: Path) -> dict[str, Any] | None:
-    with contextlib.suppress(*DAMAGE), h5py.File(path, "r", locking=False) as file:
+    with contextlib.suppress(*DAMAGE), opened(path) as file:
         header = json.loads(file["header"][:].tobytes())
         return dict(header) if "format_version" in header else None
     return None
 
 
+def newest_header(folder: Path) -> dict[str, Any] | None:
+    """The header of a folder's newest checkpoint that has one, whose states are not verified."""
+    return next(filter(None, (_header(folder / name) for name in CHECKPOINTS)), None)
+
+
 def _has_whole_chunks(path: Path, header: dict[str, Any]) -> bool:
     """The check of versions 1 to 3."""
-    with contextlib.suppress(*DAMAGE), h5py.File(path, "r", locking=False) as file:
+    with contextlib.suppress(*DAMAGE), opened(path) as file:
         names = [f"state-{index}" for index in range(header["states"])]
         names += meshes.DATASETS if "carried_mesh" in header else ()
         # A damaged index would otherwise read as zeros.
@@ -131,10 +138,18 @@ def _is_sound(comm: MPI.Intracomm, path: Path) -> bool:
 
 
 def verify(comm: MPI.Intracomm, folder: Path) -> Verdicts:
-    """Check a folder's checkpoints, down to the newest sound one. The ranks divide the reading."""
+    """Check a folder's checkpoints, down to the newest sound one. The ranks divide the reading.
+
+    One that the system will not let be read is not judged: every rank raises that OSError.
+    """
     verdicts = {}
     for path in (folder / name for name in CHECKPOINTS):
         verdicts[path] = _is_sound(comm, path)
+        if not verdicts[path] and comm.bcast(path.exists()):
+            with together(comm):
+                if comm.rank == 0:
+                    check_readable(path)
+            verdicts[path] = _is_sound(comm, path)  # the system's failure may have passed
         if verdicts[path]:
             break
     return verdicts
@@ -182,7 +197,7 @@ def read(comm: MPI.Intracomm, path: Path, header: dict[str, Any]) -> Checkpoint:
         return Checkpoint([state], progress, header["case"])
     mine = block(geometry.cell_count(level), comm.rank, comm.size)
     rows = slice(mine[0], mine[-1] + 1) if len(mine) else slice(0)
-    with h5py.File(path, "r", locking=False) as file:
+    with opened(path) as file:
         tables = [file[f"state-{index}"][rows] for index in range(header["states"])]
         names = tuple(header.get("compositions", ()))
         states = [State(geometry, level, table, comm.size, names) for table in tables]
@@ -195,5 +210,4 @@ def read(comm: MPI.Intracomm, path: Path, header: dict[str, Any]) -> Checkpoint:
 
 def discard(folder: Path) -> None:
     """Remove the checkpoints of a march that is given up."""
-    for name in reversed(CHECKPOINTS):
-        (folder / name).unlink(missing_ok=True)
+    remove_written(folder, [name for name in reversed(CHECKPOINTS) if (folder / name).exists()])

@@ -13,14 +13,14 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from fem_convect.hdf5 import h5py
+from fem_convect.output.hdf5_reading import opened
 from fem_convect.output.streaming import SharedFile, write_rows
 
 #: A dataset's shape, type and checksum, as JSON holds them.
 type Seal = dict[str, Any]
 
 #: What h5py raises for a damaged file.
-DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError)
+DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError)
 # The constants of the SplitMix64 generator.
 _STRIDE, _ROUNDS = 0x9E3779B97F4A7C15, ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
 _READ_WORDS, _CACHED_WORDS = 2**20, 2**14
@@ -61,7 +61,7 @@ def _sums(path: Path, seals: Mapping[str, Seal], rank: int, ranks: int) -> list[
     """Of one rank's share of each dataset, if they can be read."""
     sums = []
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with opened(path) as file:
             for name, seal in seals.items():
                 dataset, count = file[name], seal["shape"][0]
                 if (list(dataset.shape), dataset.dtype.str) != (seal["shape"], seal["type"]):

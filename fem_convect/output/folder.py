@@ -1,37 +1,34 @@
-"""The files of a result folder, and the rules that keep one run from destroying another's."""
+"""The files of a result folder: which run it holds, its tables and its summary."""
 
-import contextlib
 import csv
-import errno
-import fcntl
 import json
 import math
 import os
 import re
-import shutil
-from collections.abc import Iterator, Mapping, Sequence
+import tomllib
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from fem_convect.case.files import MESH_COPY as MESH_COPY
 from fem_convect.errors import CaseError
+from fem_convect.output import earlier
 from fem_convect.output.atomic import atomically
+from fem_convect.output.names import CASE as CASE
+from fem_convect.output.names import CHECKPOINTS as CHECKPOINTS
+from fem_convect.output.names import FAILURE as FAILURE
+from fem_convect.output.names import MAPS as MAPS
+from fem_convect.output.names import MESH_COPY as MESH_COPY
+from fem_convect.output.names import REPLACEMENT
+from fem_convect.output.names import SERIES as SERIES
+from fem_convect.output.names import SUMMARY as SUMMARY
+from fem_convect.output.record import ANY, GROWING, Record, seal_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
-CASE, SUMMARY, SERIES = "case.toml", "summary.json", "timeseries.csv"
-MAPS, MAPS_VERSION = "maps.npz", 1
-CHECKPOINTS = ("checkpoint.h5", "checkpoint-previous.h5")
+MAPS_VERSION = 2
 _PER_RUN = ("format_version", "case", "description", "study", "versions", "ranks", "working_ranks")
-_STAMP = "# Every setting of the fem-convect run "
-_OWN = re.compile(
-    r"(summary\.json|case\.toml|failure\.txt|report\.html|snapshots(\.xdmf)?|points|stages"
-    r"|(timeseries|profiles|cycles|cycle-branches)\.csv|cycle\.png"
-    r"|(sweep|branches|onset|convergence)\.(csv|png)"
-    r"|(sensitivities|states)\.csv|(sensitivities|state-\d+)\.(xdmf|h5)"
-    r"|comparison\.(csv|png)|method-state(-previous)?\.npz"
-    r"|regimes\.(csv|png)|regions\.csv"
-    r"|(fields|mode-\d+)\.(xdmf|h5)|checkpoint(-previous)?\.h5|(mesh-copy|maps)\.npz)(\.partial)?"
-)
 
 
 def write_text(path: Path, text: str) -> None:
@@ -51,6 +48,12 @@ def write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(inert, columns))
         writer.writerows([inert(row.get(name)) for name in columns] for row in rows)
+
+
+def write_figure(path: Path, figure: "Figure") -> None:
+    """Write a study's own figure."""
+    with atomically(path) as partial:
+        figure.savefig(partial, format="png", dpi=130)
 
 
 def _strict(value: Any) -> Any:
@@ -91,70 +94,60 @@ def read_summary(folder: Path) -> dict[str, Any]:
 def read_point(folder: Path, parameters: Mapping[str, Any]) -> dict[str, Any]:
     """One run of a sweep that has finished or failed, as the sweep's summary holds it."""
     place = {"parameters": parameters, "folder": os.path.join(*folder.parts[-2:])}
-    if (failure := folder / "failure.txt").exists():
+    if (failure := folder / FAILURE).exists():
         return place | {"regime": "failed", "error": failure.read_text("utf-8").strip()}
     return place | {k: v for k, v in read_summary(folder).items() if k not in _PER_RUN}
 
 
-@contextlib.contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Create a folder, and keep other runs out of it."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        if not os.access(folder, os.W_OK):
-            raise PermissionError(0, "Permission denied")
-        handle = os.open(folder, os.O_RDONLY)
-    except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT):
-            raise  # the machine's failure, and no fault of the input
-        raise CaseError(f"results cannot be written to {folder}: {error.strerror}.") from None
-    try:
-        try:
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise CaseError(
-                f"another run is writing to {folder}. Choose another --output."
-            ) from None
-        except OSError:
-            pass  # some cluster file systems have no locks
-        yield
-    finally:
-        os.close(handle)
-
-
-def own_files(folder: Path) -> list[Path]:
-    """Those of a folder's entries that a run would write."""
-    return [path for path in sorted(folder.iterdir()) if _OWN.fullmatch(path.name)]
+def record_of(folder: Path) -> Record:
+    """What the folder's run has written. It is empty if the folder holds none."""
+    return Record.read(folder) or earlier.inferred(folder)
 
 
 def stamp_of(folder: Path) -> str | None:
-    """The fingerprint of the run that wrote a folder, which editing its case file leaves alone."""
-    with contextlib.suppress(OSError):
-        with (folder / CASE).open(encoding="utf-8", errors="replace") as file:
-            first = file.readline().strip()
-        if first.startswith(_STAMP):
-            return first.removeprefix(_STAMP)
-    return None
+    """The fingerprint of the run that a folder holds, which editing its case file leaves alone."""
+    return (Record.read(folder, only=CASE) or earlier.inferred(folder)).stamp
 
 
-def clear(folder: Path, fingerprint: str, overwrite: bool, keep: Path | None = None) -> None:
-    """Remove an earlier run's files, if it was the same run, left no result, or may be replaced."""
-    files = [path for path in own_files(folder) if path.resolve() != keep]
-    stamp = stamp_of(folder)
-    worth_keeping = {path.name for path in files if path.suffix != ".partial"}
-    worth_keeping -= {CASE, MESH_COPY, "failure.txt"} if stamp else set()
-    if worth_keeping and stamp != fingerprint and not overwrite:
-        held = "a different run" if stamp else f"{files[0].name}, which this run did not write"
-        raise CaseError(f"{folder} holds {held}. Choose another --output, or give --overwrite.")
-    for path in sorted(files, key=lambda path: (path.name != SUMMARY, path.name == CASE)):
-        if path.is_dir() and not path.is_symlink():
-            shutil.rmtree(path)
-        else:
-            path.unlink()
+def replacement_in(folder: Path) -> Path | None:
+    """The folder of a run that has begun to replace this one's result."""
+    record = Record.read(folder, only=REPLACEMENT)
+    is_entered = record and f"{REPLACEMENT}/" in record.seals
+    return folder / REPLACEMENT if is_entered and stamp_of(folder / REPLACEMENT) else None
+
+
+def whole_result(folder: Path) -> Path:
+    """The folder itself, unless a finished replacement is still being moved into it."""
+    replacement = replacement_in(folder)
+    return replacement if replacement and (replacement / SUMMARY).exists() else folder
 
 
 def begin(folder: Path, fingerprint: str, settings: str) -> None:
     """Mark a folder as that of an unfinished run."""
-    for name in (SUMMARY, "failure.txt", "report.html"):
-        (folder / name).unlink(missing_ok=True)
-    write_text(folder / CASE, f"{_STAMP}{fingerprint}\n{settings}")
+    record = record_of(folder)
+    for name in (SUMMARY, FAILURE):
+        record.remove(name)
+    for name in GROWING:
+        if record.owns(name):
+            record.seals[name] = {ANY}
+    if (folder / CASE).is_file() and says_no_more(folder / CASE, settings):
+        record.seals[CASE] = {ANY}
+    record.save()
+    write_text(folder / CASE, f"{earlier.STAMP}{fingerprint}\n{settings}")
+    record.seals[CASE] = {seal_of(folder / CASE)}
+    record.stamp, record.settings = fingerprint, settings
+    record.save()
+
+
+def says_no_more(path: Path, settings: str) -> bool:
+    """Whether a stamped case file holds just these settings, so that rewriting it loses nothing."""
+    first, _, text = path.read_text("utf-8", errors="replace").partition("\n")
+    if not first.startswith(earlier.STAMP) or text.count("#") != settings.count("#"):
+        return False
+    try:
+        old, new = tomllib.loads(text), tomllib.loads(settings)
+    except ValueError:
+        return False
+    for each in (old, new):
+        each.get("time", {}).pop("wall_limit", None)
+    return old == new

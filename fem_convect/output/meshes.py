@@ -17,12 +17,12 @@ from fem_convect.case.meshes.shapes import SHAPES, Block
 from fem_convect.case.meshfile import MeshFile, read_mesh
 from fem_convect.case.schema import Domain
 from fem_convect.errors import CaseError
-from fem_convect.hdf5 import h5py
 from fem_convect.model.geometry import Level, block
 from fem_convect.model.state import State
 from fem_convect.model.unknowns import TEMPERATURE, column
 from fem_convect.model.unstructured import Unstructured
 from fem_convect.output.folder import MESH_COPY, SUMMARY
+from fem_convect.output.hdf5_reading import opened
 from fem_convect.sharing import once_per_machine
 
 DATASETS = ("mesh-points", "mesh-cells")
@@ -45,7 +45,7 @@ def described(mesh: MeshFile) -> dict[str, Any]:
 
 
 def _carried(path: Path, header: dict[str, Any]) -> MeshFile:
-    with h5py.File(path, "r", locking=False) as file:
+    with opened(path) as file:
         points, nodes = (file[name][:] for name in DATASETS)
     carried = header["carried_mesh"]
     cells = Block(SHAPES[carried["cell"]], nodes)
@@ -72,7 +72,7 @@ def state_in_fields(comm: MPI.Intracomm, folder: Path, header: dict[str, Any]) -
     domain, path = _domain(header), folder / "fields.h5"
     try:
         (folder / SUMMARY).stat()
-        with h5py.File(path, "r", locking=False) as file:
+        with opened(path) as file:
             points, nodes = file["points"][:], file["cells"][:]
             d = points.shape[1]
             fields = [file["velocity"][:, :d], file["pressure"][:], file["temperature"][:]]
@@ -95,7 +95,7 @@ def has_walls(path: Path, header: dict[str, Any], geometry: Unstructured) -> boo
     """
     if carried := header.get("carried_mesh"):
         return bool(carried["walls"] == geometry.mesh.wall_digest)
-    with h5py.File(path, "r", locking=False) as file:
+    with opened(path) as file:
         temperature = file["state-0"][..., column(TEMPERATURE, geometry.dimension)]
     facets = geometry.lagrange(1).entity_closure_dofs[geometry.dimension - 1]
     nodes = geometry.lagrange(header["level"]["degree"]).entity_closure_dofs[geometry.dimension - 1]

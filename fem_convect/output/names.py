@@ -44,7 +44,9 @@ def files_for(settings: Settings, is_comparison: bool = False) -> re.Pattern[str
     names = [re.escape(name) for name in (CASE, SUMMARY, FAILURE)]
     if is_comparison:
         return re.compile("|".join([*names, r"comparison\.(csv|png)"]))
-    study, shape = settings["study"], settings.get("domain", {}).get("shape", "box")
+    study, domain = settings["study"], settings.get("domain", {})
+    shape = domain.get("shape", "box")
+    is_round = domain.get("gravity") == "radial" if shape == "file" else shape != "box"
     is_elements = settings.get("solver", {}).get("method", "coupled") in FINITE_ELEMENTS
     march = rf"timeseries\.csv|{_CHECKPOINT if is_elements else _METHOD_STATE}"
     is_one_state = study["kind"] in ("steady", "transient")
@@ -56,7 +58,7 @@ def files_for(settings: Settings, is_comparison: bool = False) -> re.Pattern[str
         re.escape(MESH_COPY): shape == "file",
         march: has_series,
         _FIELDS: has_fields,
-        re.escape(MAPS): has_fields and is_elements and shape != "box",
+        re.escape(MAPS): has_fields and is_elements and is_round,
         r"snapshots\.xdmf|snapshots/(\d{6,}|mesh(-\d+)?)\.h5": (
             has_series and settings.get("time", {}).get("snapshot_interval")
         ),

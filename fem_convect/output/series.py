@@ -12,6 +12,7 @@ from fem_convect.arrays import Floats
 from fem_convect.errors import CaseError
 from fem_convect.output.atomic import naming
 from fem_convect.output.folder import write_text
+from fem_convect.output.record import note_growing
 
 
 class SeriesFile:
@@ -32,6 +33,8 @@ class SeriesFile:
         self._values.extend(row.values())
         if self._path:
             line = (header + ",".join(str(value) for value in row.values()) + "\n").encode()
+            if header:
+                note_growing(self._path)
             with naming(self._path), self._path.open("wb" if header else "ab", 0) as file:
                 end = file.tell()
                 try:

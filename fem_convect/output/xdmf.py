@@ -7,8 +7,9 @@ from pathlib import Path
 from fem_convect.arrays import Floats, Indices
 from fem_convect.diagnostics.nodal_fields import Numbering, nodal_fields
 from fem_convect.model.model import Model
+from fem_convect.output.record import remove_written
 from fem_convect.output.streaming import new_file, write_rows
-from fem_convect.output.xdmf_text import frames_in, grid, write_frames, write_single
+from fem_convect.output.xdmf_text import add_frame, grid, write_single
 from fem_convect.ranks import together
 from fem_convect.timing import timed
 
@@ -19,7 +20,7 @@ class FieldWriter:
     def __init__(self, model: Model, folder: Path, moves: int = 0) -> None:
         self._model, self._folder = model, folder
         self._shapes: dict[str, tuple[int, ...]] = {}
-        self._frames: list[str] = []
+        self._has_mesh = False
         # A march that has moved to another mesh leaves the earlier frames theirs.
         self._mesh_file = f"snapshots/mesh{f'-{moves}' * bool(moves)}.h5"
 
@@ -47,7 +48,7 @@ class FieldWriter:
     def _single(self, name: str, fields: Mapping[str, Floats]) -> None:
         self._shapes = {}
         if self._model.comm.rank == 0:
-            (self._folder / f"{name}.xdmf").unlink(missing_ok=True)
+            remove_written(self._folder, [f"{name}.xdmf"])
         self._write(f"{name}.h5", {**self._numbering.mesh(), **fields})
         with together(self._model.comm):
             if self._model.comm.rank == 0:
@@ -55,18 +56,17 @@ class FieldWriter:
 
     @timed("output")
     def snapshot(self, index: int, time: float, w: Floats) -> None:
-        """Add a frame to snapshots.xdmf."""
+        """Add a frame to snapshots.xdmf, which holds the `index` frames before it."""
         is_first = self._model.comm.rank == 0
-        if not self._frames:
+        if not self._has_mesh:
             with together(self._model.comm):
                 if is_first:
                     (self._folder / "snapshots").mkdir(exist_ok=True)
-                    self._frames = frames_in(self._folder)[:index]
             self._write(self._mesh_file, self._numbering.mesh())
+            self._has_mesh = True
         file = f"snapshots/{index:06}.h5"
         self._write(file, nodal_fields(self._model, self._numbering, w, is_mode=False))
-        cell = self._model.geometry.cell
-        self._frames.append(grid(cell, self._shapes, self._mesh_file, file, time))
+        frame = grid(self._model.geometry.cell, self._shapes, self._mesh_file, file, time)
         with together(self._model.comm):
             if is_first:
-                write_frames(self._folder, self._frames)
+                add_frame(self._folder, frame)

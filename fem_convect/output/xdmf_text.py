@@ -1,12 +1,22 @@
 """The XML that describes fields in HDF5 files: one state, or a series of snapshots."""
 
+import contextlib
+import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from fem_convect.output.atomic import naming
 from fem_convect.output.folder import write_text
+from fem_convect.output.names import SNAPSHOTS
+from fem_convect.output.record import remove_written
 
 #: That of each dataset, by name. `points` and `cells` are the mesh, and the rest are fields.
 type Shapes = Mapping[str, tuple[int, ...]]
+
+# What begins each frame of a series, and what follows the last.
+_FRAME = '<Grid Name="fields"'
+_ENDING = b"</Grid>\n</Domain>\n</Xdmf>\n"
 
 
 def _item(file: str, name: str, shape: Sequence[int], kind: str = "Float") -> str:
@@ -52,25 +62,40 @@ def write_single(folder: Path, name: str, cell: str, shapes: Shapes) -> None:
     write_text(folder / f"{name}.xdmf", text)
 
 
-def frames_in(folder: Path) -> list[str]:
-    """Those of snapshots.xdmf."""
-    path, opening = folder / "snapshots.xdmf", '<Grid Name="fields"'
-    parts = path.read_text("utf-8").split(opening)[1:] if path.exists() else []
-    return [opening + part[: part.index("</Grid>")] + "</Grid>\n" for part in parts]
-
-
-def write_frames(folder: Path, frames: list[str]) -> None:
-    """Write snapshots.xdmf."""
+def _series(frames: Sequence[str]) -> str:
     opening = '<Grid Name="snapshots" GridType="Collection" CollectionType="Temporal">\n'
-    write_text(folder / "snapshots.xdmf", _document(opening + "".join(frames) + "</Grid>\n"))
+    return _document(opening + "".join(frames) + "</Grid>\n")
+
+
+def frames_of(text: str) -> list[str]:
+    """The whole frames of a series. A kill or a running job may leave a part of the last."""
+    parts = (part.partition("</Grid>") for part in text.split(_FRAME)[1:])
+    return [f"{_FRAME}{body}</Grid>\n" for body, ending, _ in parts if ending]
+
+
+def add_frame(folder: Path, frame: str) -> None:
+    """Enter a frame at the end of snapshots.xdmf, in one write. A full disk leaves it as it was."""
+    if not (path := folder / SNAPSHOTS).exists():
+        write_text(path, _series([frame]))
+        return
+    with naming(path), path.open("r+b", 0) as file:
+        end, rest = file.seek(-len(_ENDING), os.SEEK_END), frame.encode() + _ENDING
+        try:
+            while rest:
+                rest = rest[file.write(rest) :]
+            os.fsync(file.fileno())
+        except OSError:
+            with contextlib.suppress(OSError):
+                os.pwrite(file.fileno(), _ENDING, end)
+                file.truncate(end + len(_ENDING))
+            raise
 
 
 def keep_snapshots(folder: Path, count: int) -> None:
     """Drop the frames after the first `count`, which a resumed run will write again."""
-    if frames := frames_in(folder)[:count]:
-        write_frames(folder, frames)
-    else:
-        (folder / "snapshots.xdmf").unlink(missing_ok=True)
-    for path in (folder / "snapshots").glob("[0-9][0-9][0-9][0-9][0-9][0-9].h5*"):
-        if int(path.name.split(".")[0]) >= count:
-            path.unlink()
+    text = path.read_text("utf-8", "replace") if (path := folder / SNAPSHOTS).is_file() else ""
+    if (frames := frames_of(text)[:count]) and _series(frames) != text:
+        write_text(path, _series(frames))
+    found = (re.fullmatch(r"(\d{6,})\.h5(\.partial)?", p.name) for p in folder.glob("snapshots/*"))
+    later = {f"snapshots/{each[1]}.h5" for each in found if each and int(each[1]) >= count}
+    remove_written(folder, [SNAPSHOTS] * bool(text and not frames) + sorted(later))

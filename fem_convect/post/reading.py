@@ -1,6 +1,7 @@
 """A result folder's CSV and XDMF files, as arrays."""
 
 import csv
+import functools
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 from xml.etree import ElementTree
@@ -9,6 +10,9 @@ import numpy as np
 
 from fem_convect.arrays import Floats, Indices
 from fem_convect.errors import CaseError
+from fem_convect.output.hdf5_reading import opened
+from fem_convect.output.names import SNAPSHOTS
+from fem_convect.output.xdmf_text import frames_of
 
 if TYPE_CHECKING:
     import pyvista
@@ -39,31 +43,41 @@ def columns(path: Path) -> dict[str, Any]:
     return found
 
 
-def _grids(path: Path) -> list[ElementTree.Element]:
+@functools.lru_cache(maxsize=4)
+def _parsed(path: Path, version: tuple[int, ...]) -> tuple[list[ElementTree.Element], Floats]:
+    """The grids of an XDMF file and their times, which are read once for each version of it."""
+    if path.name == SNAPSHOTS:
+        grids = [*map(ElementTree.fromstring, frames_of(path.read_text("utf-8")))]
+    else:
+        grids = ElementTree.parse(path).findall(".//Grid[@GridType='Uniform']")
+    return grids, np.array([float(t.attrib["Value"]) for grid in grids for t in grid.iter("Time")])
+
+
+def _index(path: Path) -> tuple[list[ElementTree.Element], Floats]:
     try:
-        return ElementTree.parse(path).findall(".//Grid[@GridType='Uniform']")
-    except (OSError, ElementTree.ParseError) as error:
+        now = path.stat()
+        return _parsed(path, (now.st_ino, now.st_size, now.st_mtime_ns))
+    except (OSError, ValueError, ElementTree.ParseError) as error:
         raise CaseError(f"{path} cannot be read: {error}.") from None
 
 
 def times(path: Path) -> Floats:
     """The time of each frame of a series."""
-    return np.array([float(t.attrib["Value"]) for grid in _grids(path) for t in grid.iter("Time")])
+    return _index(path)[1].copy()
 
 
 def frame(path: Path, index: int = 0) -> Frame:
     """One frame, by plain h5py, which is much quicker to import than VTK."""
-    from fem_convect.hdf5 import h5py
 
     def data(element: ElementTree.Element) -> Any:
         file, _, name = str(element[0].text).partition(":")
         try:
-            with h5py.File(path.parent / file, "r", locking=False) as handle:
+            with opened(path.parent / file) as handle:
                 return handle[name][:]
         except (OSError, KeyError):
             raise CaseError(f"{path.parent / file} is missing or damaged.") from None
 
-    grid = _grids(path)[index]
+    grid = _index(path)[0][index]
     parts = {part.get("Name", part.tag): part for part in grid.iterfind("*[DataItem]")}
     geometry, topology = parts.pop("Geometry"), parts.pop("Topology")
     fields = {name: data(part) for name, part in parts.items()}

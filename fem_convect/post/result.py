@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from fem_convect.output.folder import replacement_in
 from fem_convect.post import comparison, reading, tables
 from fem_convect.post.maps import Atlas, Map
 from fem_convect.post.stored import Stored, file_in
@@ -25,7 +26,10 @@ class Result(Stored):
             *map(tables.as_text, comparison.tables(self.summary)),
             comparison.verdict(self.summary),
         ]
-        return "\n".join(["\n\n".join(parts), *(f"warning: {w}" for w in self.summary["warnings"])])
+        notes = [f"warning: {text}" for text in self.summary["warnings"]]
+        if unfinished := replacement_in(self.folder):
+            notes.append(f"A run that is to replace this result has not finished: {unfinished}")
+        return "\n".join(["\n\n".join(parts), *notes])
 
     def _repr_html_(self) -> str:
         from fem_convect.post.report import overview

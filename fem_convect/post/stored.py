@@ -17,7 +17,8 @@ class Stored:
     """`summary` is its summary.json, or what it had found when it was opened."""
 
     def __init__(self, folder: Path) -> None:
-        is_unfinished = files.stamp_of(folder) and not (folder / files.SUMMARY).exists()
+        folder = files.whole_result(folder)
+        is_unfinished = not (folder / files.SUMMARY).exists() and files.stamp_of(folder)
         self.summary: dict[str, Any] = (so_far if is_unfinished else files.read_summary)(folder)
         self.folder = folder.resolve()
 

@@ -35,7 +35,8 @@ def so_far(folder: Path) -> dict[str, Any]:
 
 def _points(folder: Path, study: dict[str, Any]) -> dict[str, Any]:
     every, points = points_of(study["parameters"]) if study["kind"] == "sweep" else [], []
-    for place in sorted(folder.glob("points/[0-9]*")):
+    record = files.record_of(folder)
+    for place in (folder / name for name in sorted(record.seals) if name.startswith("points/")):
         if (place / files.SUMMARY).exists() or (place / "failure.txt").exists():
             if every:
                 parameters = every[int(place.name)]

@@ -1,5 +1,6 @@
 """What the runs of a sweep or a convergence study come to, whichever method made them."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,18 @@ _ROUNDING = 1e-9
 def label_of(parameters: dict[str, float]) -> str:
     """The settings of one run, as a phrase."""
     return ", ".join(f"{key} = {value:g}" for key, value in parameters.items())
+
+
+def ramps(every: list[dict[str, float]], direction: str) -> list[list[int]]:
+    """Lists of a sweep's points that must run in turn, each from the result of the one before."""
+    if direction == "initial":
+        return [[index] for index in range(len(every))]
+    last = list(every[0])[-1]
+    rows = itertools.groupby(range(len(every)), lambda i: list(every[i].values())[:-1])
+    return [
+        sorted(row, key=lambda i: every[i][last], reverse=direction == "downward")
+        for _, row in rows
+    ]
 
 
 def rows_of(points: list[Summary], is_sweep: bool, warn: Callable[[str], None]) -> list[Summary]:

@@ -1,39 +1,45 @@
 """What a run leaves on record: what it was, and what it found."""
 
-import contextlib
 import functools
 import hashlib
 import platform
 import resource
-import shutil
 import time
+from collections.abc import Iterator
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
 from fem_convect.case import settings_of
-from fem_convect.case.case import description_of, files_of, toml_of
+from fem_convect.case.case import description_of, toml_of
+from fem_convect.case.inputs import inputs_of, start_path, with_start_at
 from fem_convect.case.meshes.source import write_copy
 from fem_convect.case.meshfile import MeshFile, source_of
 from fem_convect.case.references import comparisons, numbers_of
 from fem_convect.case.units import in_si, scales_of
-from fem_convect.errors import CaseError
 from fem_convect.model.unstructured import Unstructured
+from fem_convect.output import checkpoint, contents
 from fem_convect.output import folder as files
 from fem_convect.output.atomic import atomically
-from fem_convect.output.checkpoint import Verdicts
+from fem_convect.output.claim import Claim
+from fem_convect.output.names import CHECKPOINTS, START_COPY
+from fem_convect.output.record import Record, set_aside
+from fem_convect.runs.destination import check_same_method, copy_in, recorded_start
 from fem_convect.runs.resuming import ONE_STATE, as_earlier, check_resumable
 from fem_convect.runs.run import Run, Summary, law_text
-from fem_convect.runs.stages import STAGES
+from fem_convect.runs.start_copy import change_of_start, check_start, keep_start, start_as_named
 from fem_convect.solvers import options
 from fem_convect.timing import SECONDS
 from fem_convect.version import __version__
 
+_FELL_BACK = "The last checkpoint was damaged or missing, so the run went on from the one before."
 
-def _hashed(run: Run, mesh_name: str | None, mesh: str, is_earlier: bool = False) -> str:
-    changes = {"time.wall_limit": None, "domain.file": mesh_name}
-    settings = toml_of(run.case, changes | (as_earlier(run.case) if is_earlier else {}))
+
+def _hashed(run: Run, changes: dict[str, Any], mesh: str) -> str:
+    settings = toml_of(run.case, {"time.wall_limit": None, "domain.file": None, **changes})
     return hashlib.sha256((settings + law_text(run.case) + mesh).encode()).hexdigest()[:16]
 
 
@@ -41,57 +47,115 @@ def _mesh_of(run: Run) -> MeshFile | None:
     return run.geometry.mesh if isinstance(run.geometry, Unstructured) else None
 
 
-def fingerprint(run: Run, is_earlier: bool = False) -> str:
-    """Equal for two runs that would give the same results, wherever their mesh file is."""
-    mesh = _mesh_of(run)
-    return _hashed(run, None, mesh.digest + mesh.wall_digest if mesh else "", is_earlier)
+def _digest(run: Run) -> str:
+    return mesh.digest + mesh.wall_digest if (mesh := _mesh_of(run)) else ""
 
 
-def claim(run: Run, stamp: str, resume: bool, overwrite: bool, verdicts: Verdicts) -> bool:
-    """Make the folder ready, and say whether the work is already done."""
+def fingerprint(run: Run) -> str:
+    """Equal for two runs with the same settings, wherever their mesh file and their start are."""
+    return _hashed(run, {"initial.start": START_COPY} if start_path(run.case) else {}, _digest(run))
+
+
+def _fingerprints(run: Run) -> Iterator[str]:
+    """This release's, and then those that earlier ones gave the same run."""
+    yield fingerprint(run)
+    yield _hashed(run, {}, _digest(run))  # it covered the path of the start
+    yield _hashed(run, as_earlier(run.case), _digest(run))
+    if mesh := _mesh_of(run):  # with no copy of the mesh, it covered its path, and not its walls
+        changes = as_earlier(run.case) | {"domain.file": run.case["domain.file"]}
+        yield _hashed(run, changes, mesh.digest)
+
+
+def claim_of(run: Run, resume: bool, overwrite: bool) -> Claim:
+    """The run's claim to its folder."""
     assert run.folder
-    case, folder, mesh = run.case, run.folder, _mesh_of(run)
-    found = files.stamp_of(folder)
-    if found and found == fingerprint(run, is_earlier=True):
-        stamp = found
-    # A folder with no copy of its mesh has a stamp that covers the file's path, and not its walls.
-    lacks_copy = bool(mesh and found == _hashed(run, case["domain.file"], mesh.digest, True))
-    if resume and any(path.suffix != ".partial" for path in files.own_files(folder)):
-        if found == stamp and _is_finished(folder):
-            return True
-        check_resumable(run, verdicts)
-        if lacks_copy and _is_finished(folder):
-            return True
-    else:
-        mesh_file = Path(case["domain.file"] or "/")
-        own = [path.resolve() for path in files.own_files(folder)]
-        rewritten = [(folder / name).resolve() for name in (files.CASE, files.MESH_COPY) if found]
-        for path in [*files_of(case), Path(case["initial.start"] or "/"), mesh_file]:
-            doomed = path == folder.resolve() or any(path.is_relative_to(other) for other in own)
-            if doomed and path not in rewritten:
-                raise CaseError(f"{path} is an input, and would be lost. Choose another --output.")
-        files.clear(folder, stamp, overwrite or lacks_copy, keep=mesh_file)
-    begin(run)
-    for text in _mesh_warnings(run):
-        run.say(f"warning: {text}")
-    return False
+    case = run.case
+
+    def cause(folder: Path) -> str:
+        is_replaced = not resume and (folder / files.SUMMARY).exists()
+        if is_replaced and start_path(case) and not copy_in(folder):
+            is_alike = files.stamp_of(folder) in _fingerprints(run)
+            return "it kept no copy of its start, which may have changed" * is_alike
+        return change_of_start(case, folder)
+
+    def is_same(folder: Path) -> bool:
+        return files.stamp_of(folder) in _fingerprints(run) and not cause(folder)
+
+    settings, inputs = _case_file(run), inputs_of(case)
+    return Claim(run.folder, settings, inputs, is_same, resume, overwrite, cause=cause)
 
 
-def _is_finished(folder: Path) -> bool:
-    with contextlib.suppress(CaseError):
-        return not files.read_summary(folder).get("failed")
-    return False
+def claimed(run: Run, claim: Claim) -> Run | None:
+    """The run in the folder that it is to work in, which is ready; or None if it is done."""
+    team = run.team
+    earlier = team.first(claim.earlier_run)
+    if team.first(lambda: claim.is_done(earlier)):
+        return None
+    verdicts = checkpoint.verify(team.comm, earlier) if earlier else {}
+
+    def prepare() -> Path:
+        if earlier:
+            check_same_method(run.case, earlier)
+            check_resumable(replace(run, folder=earlier), verdicts)
+        check_start(run.case)
+        folder = claim.prepare(earlier)
+        if earlier and not verdicts[earlier / CHECKPOINTS[0]] and any(verdicts.values()):
+            run.warn(_FELL_BACK)
+            if (folder / CHECKPOINTS[0]).exists():  # or it would become the one before the next
+                set_aside(folder / CHECKPOINTS[0], "damaged")
+        return folder
+
+    working = begun(replace(run, folder=team.first(prepare)))
+    assert working.folder
+    for text in [
+        *claim.news(earlier, working.folder),
+        *(f"warning: {w}" for w in _mesh_warnings(run)),
+    ]:
+        run.say(text)
+    return working
 
 
-def begin(run: Run) -> None:
-    """Mark the folder as that of an unfinished run, and give it its own copy of a mesh file."""
+def _original_mesh(run: Run) -> str | None:
+    domain = settings_of(run.case).domain
+    return domain.file and (source_of(domain).original or domain.file)
+
+
+def _case_file(run: Run) -> str:
     assert run.folder
-    domain, copy = settings_of(run.case).domain, run.folder / files.MESH_COPY
-    original = domain.file and (source_of(domain).original or domain.file)
-    files.begin(run.folder, fingerprint(run), toml_of(run.case, {"domain.file": original}))
-    if original:
-        with atomically(copy) as partial:
-            write_copy(source_of(domain), original, partial)
+    start = start_as_named(run.case, run.folder)
+    return toml_of(run.case, {"domain.file": _original_mesh(run), "initial.start": start})
+
+
+def begun(run: Run) -> Run:
+    """Mark the folder as that of an unfinished run, and give it copies of its mesh and its start.
+
+    Every rank gets the run that reads its start from that copy.
+    """
+
+    def begin() -> Path | None:
+        assert run.folder
+        files.record_of(run.folder).save()
+        start = keep_start(run.case, run.folder)
+        files.begin(run.folder, fingerprint(run), _case_file(run))
+        if original := _original_mesh(run):
+            with atomically(run.folder / files.MESH_COPY) as partial:
+                write_copy(source_of(settings_of(run.case).domain), original, partial)
+        return start
+
+    start = run.team.first(begin)
+    return replace(run, case=with_start_at(run.case, start)) if start else run
+
+
+def enter_point(point: Run) -> None:
+    """Put a point on its study's record. If it was stopped on its way from another start, as when
+    a neighbour that had failed has now finished, it begins again. For one rank."""
+    folder = point.folder
+    assert folder
+    contents.enter(folder.parent.parent, f"points/{folder.name}", fingerprint(point))
+    if record := Record.read(folder):
+        had_none = start_path(point.case) and not recorded_start(folder)
+        if not record.stamp or had_none or change_of_start(point.case, folder):
+            contents.clear(folder)
 
 
 def _mesh_warnings(run: Run) -> list[str]:
@@ -104,7 +168,7 @@ def _mesh_warnings(run: Run) -> list[str]:
 
 @functools.cache
 def _versions() -> dict[str, str]:
-    libraries = ("dolfinx", "basix", "ufl", "petsc4py", "slepc4py", "mpi4py", "numpy")
+    libraries = ("dolfinx", "basix", "ufl", "petsc4py", "mpi4py", "numpy")
     return {
         "fem-convect": __version__,
         "python": platform.python_version(),
@@ -145,10 +209,8 @@ def finish(run: Run, found: Summary) -> None:
         if case["study.kind"] not in ONE_STATE:
             from fem_convect.post.study_figures import draw_study
 
-            draw_study(run.folder, summary).savefig(
-                run.folder / f"{case['study.kind']}.png", dpi=130
-            )
-        files.write_summary(run.folder, summary)
-        shutil.rmtree(run.folder / STAGES, ignore_errors=True)
+            figure = draw_study(run.folder, summary)
+            files.write_figure(run.folder / f"{case['study.kind']}.png", figure)
+        contents.finish(run.folder, summary)
 
     run.team.first(write)

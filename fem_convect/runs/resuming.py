@@ -1,6 +1,5 @@
 """Whether the run in a folder is the one that has been asked to go on."""
 
-import filecmp
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -9,7 +8,6 @@ import tomli_w
 
 from fem_convect.case import Case
 from fem_convect.case.case import differences, from_toml
-from fem_convect.case.files import read_toml
 from fem_convect.case.meshfile import read_mesh
 from fem_convect.case.schema import TABLES, Domain
 from fem_convect.errors import CaseError
@@ -17,7 +15,9 @@ from fem_convect.model.unstructured import Unstructured
 from fem_convect.output import checkpoint
 from fem_convect.output import folder as files
 from fem_convect.output.meshes import has_walls
+from fem_convect.runs.destination import recorded_settings
 from fem_convect.runs.run import Run, law_text
+from fem_convect.runs.start_copy import change_of_start, with_paths_of
 
 ONE_STATE = ("steady", "transient")
 _FREE_ON_RESUME: tuple[str, ...] = (
@@ -42,23 +42,22 @@ def check_resumable(run: Run, verdicts: checkpoint.Verdicts) -> None:
     """Raise CaseError, naming the difference, if the folder's run is not this one."""
     assert run.folder
     case, folder = run.case, run.folder
-    if files.stamp_of(folder) is None:
-        raise CaseError(f"{folder} holds no run of fem-convect to resume.")
     found = checkpoint.find(folder, verdicts)
     source = found[0] if found else folder / files.CASE
-    recorded = tomllib.loads(found[1]["case"]) if found else read_toml(source, str(source))
+    recorded = tomllib.loads(found[1]["case"] if found else recorded_settings(folder))
     if recorded.get("domain", {}).get("shape") == "file":
         if change := _change_of_mesh(run, folder, recorded["domain"], verdicts):
             raise CaseError(f"{folder} cannot be resumed: {change}.")
         recorded["domain"] |= {key: case[f"domain.{key}"] for key in ("file", "top", "bottom")}
-    if _is_same_start(recorded.get("initial", {}).get("start"), case["initial.start"]):
-        recorded["initial"]["start"] = case["initial.start"]
+    with_paths_of(case, recorded)
     unknown = tuple(
         key for key in _FREEDOMS if key.split(".")[1] not in recorded.get(key.split(".")[0], {})
     )
     changes = _changes(from_toml(tomli_w.dumps(recorded), str(source)), case, unknown)
     if found and found[1]["law"] != law_text(case):
         changes.append("the viscosity law is another function")
+    if change := change_of_start(case, folder):
+        changes.append(change)
     if changes:
         raise CaseError(f"{folder} cannot be resumed: {'; '.join(changes)}.")
     if (
@@ -67,11 +66,6 @@ def check_resumable(run: Run, verdicts: checkpoint.Verdicts) -> None:
         and end < (now := found[1]["progress"]["times"][0])
     ):
         raise CaseError(f"{folder} has reached t = {now:g}, which is after study.end_time.")
-    if found and found[0].name != files.CHECKPOINTS[0]:
-        run.warn(
-            "The last checkpoint was damaged or missing, so the run went on from the one before."
-        )
-        (folder / files.CHECKPOINTS[0]).unlink(missing_ok=True)
 
 
 def _changes(old: Case, case: Case, unknown: tuple[str, ...]) -> list[str]:
@@ -81,18 +75,6 @@ def _changes(old: Case, case: Case, unknown: tuple[str, ...]) -> list[str]:
         free = (*_FREE_ON_RESUME, "study.kind", "study.coarse_start")
     changes = differences(old, case, TABLES)
     return [text for key, text in changes.items() if not key.startswith(free + unknown)]
-
-
-def _is_same_start(old: str | None, new: str | None) -> bool:
-    """Whether the start has only been moved or copied, as with the folder that holds the study."""
-    if not old or not new or not Path(old).is_absolute() or not Path(new).is_absolute():
-        return False
-    before, now = Path(old), Path(new)
-    if not before.exists():
-        return before.name == now.name
-    if before.is_dir():
-        return files.stamp_of(before) == files.stamp_of(now) is not None
-    return filecmp.cmp(before, now, shallow=False)
 
 
 def _change_of_mesh(

@@ -11,9 +11,8 @@ from fem_convect.model.model import Model
 from fem_convect.model.state import State
 from fem_convect.output import checkpoint
 from fem_convect.output.checkpoint import Checkpoint, Progress
+from fem_convect.output.names import STAGES
 from fem_convect.runs.run import Run
-
-STAGES = "stages"
 
 
 def stored(run: Run, folder: Path) -> Checkpoint | None:

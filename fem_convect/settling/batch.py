@@ -1,7 +1,7 @@
 """Many runs of one case, shared among groups of ranks as these come free."""
 
 import contextlib
-import itertools
+import functools
 import time
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,20 +10,21 @@ from typing import cast
 
 from mpi4py import MPI
 
-from fem_convect.case.case import single
+from fem_convect.case.case import overridden, single
 from fem_convect.case.sweeps import points_of
 from fem_convect.diagnostics.budget import telling_nusselt
 from fem_convect.errors import CaseError, Interrupted, SolveError
 from fem_convect.marching.fitting import first_level
 from fem_convect.model import sizing
-from fem_convect.model.state import State
+from fem_convect.output import checkpoint
 from fem_convect.output import folder as files
+from fem_convect.output.lock import locked
 from fem_convect.ranks import Team, sleep_at_barrier, together
 from fem_convect.runs import records
 from fem_convect.runs.display import Pace
-from fem_convect.runs.points import label_of, rows_of
+from fem_convect.runs.points import label_of, ramps, rows_of
 from fem_convect.runs.run import Run, Summary
-from fem_convect.runs.stages import stored
+from fem_convect.runs.start_copy import check_start
 from fem_convect.settling.settle import one_state
 from fem_convect.timing import SECONDS
 
@@ -51,15 +52,9 @@ def extremes(run: Run) -> list[Run]:
 
 def _chains(run: Run, every: list[Point]) -> list[list[int]]:
     """Lists of points that must run in turn, each from the result of the one before."""
-    if (direction := run.case["study.start"]) == "initial":
-        order = range(len(every))
-        return [[i] for i in (order if run.case["study.kind"] == "sweep" else reversed(order))]
-    last = list(every[0])[-1]
-    rows = itertools.groupby(range(len(every)), lambda i: list(every[i].values())[:-1])
-    return [
-        sorted(row, key=lambda i: every[i][last], reverse=direction == "downward")
-        for _, row in rows
-    ]
+    if run.case["study.kind"] == "sweep":
+        return ramps(every, run.case["study.start"])
+    return [[index] for index in reversed(range(len(every)))]
 
 
 def _spare_memory(run: Run) -> float:
@@ -94,34 +89,48 @@ def _claimed(team: Team, folder: Path, count: int) -> Iterator[int]:
 
 def _release(folder: Path) -> None:
     folder.mkdir(exist_ok=True)
-    for claim in folder.glob(".claim-*"):
+    for claim in folder.glob(".claim-[0-9]*"):
         claim.rmdir()
 
 
+def _run_point(point: Run) -> str:
+    """Run one point in its folder, from its checkpoint if it has one, and say what it found."""
+    folder, team = point.folder, point.team
+    assert folder
+    SECONDS.clear()
+    with contextlib.ExitStack() as stack:
+        team.first(lambda: stack.enter_context(locked(folder)))
+        team.first(functools.partial(records.enter_point, point))
+        point = records.begun(point)
+        try:
+            summary = one_state(point).summary
+            records.finish(point, summary)
+        except (SolveError, CaseError) as error:
+            if team.comm.rank == 0:
+                files.write_text(folder / files.FAILURE, f"{error}\n")
+            return f"FAILED: {error}"
+    numbers = summary["diagnostics"]
+    return f"{summary['regime']}, Nu = {numbers[telling_nusselt(numbers)]:.6g}"
+
+
 def _run_chain(run: Run, group: Run, chain: list[int], every: list[Point], pace: Pace) -> None:
+    """Each point's initial condition is the result of the last before it that has one."""
     assert run.folder
-    start: State | None = None
+    neighbour: Path | None = None
     for index in chain:
         case, folder = single(run.case, every[index]), run.folder / "points" / f"{index:04}"
-        point = replace(group, case=case, folder=folder, warnings=[], started=time.perf_counter())
-        point = replace(point, label=f"run {index + 1} of {len(every)}: ")
         if group.team.first((folder / files.SUMMARY).exists):
-            saved = stored(point, folder) if len(chain) > 1 else None
-            start = saved.states[0] if saved else None
+            if len(chain) > 1:  # a ramp is refused if one of its states is damaged
+                group.team.first(functools.partial(checkpoint.find, folder))
+            neighbour = folder
             continue
-        SECONDS.clear()
-        if group.team.comm.rank == 0:
-            folder.mkdir(exist_ok=True)
-            records.begin(point)
-        try:
-            outcome = one_state(point, start)
-            records.finish(point, outcome.summary)
-            start, numbers = outcome.state, outcome.summary["diagnostics"]
-            news = f"{outcome.summary['regime']}, Nu = {numbers[telling_nusselt(numbers)]:.6g}"
-        except (SolveError, CaseError) as error:
-            news = f"FAILED: {error}"
-            if group.team.comm.rank == 0:
-                files.write_text(folder / "failure.txt", f"{error}\n")
+        if neighbour:
+            case = overridden(case, "the study", {"initial.start": neighbour})
+            group.team.first(functools.partial(check_start, case))
+        point = replace(group, case=case, folder=folder, warnings=[], started=time.perf_counter())
+        news = _run_point(replace(point, label=f"run {index + 1} of {len(every)}: "))
+        if group.team.first((folder / files.SUMMARY).exists):
+            neighbour = folder
         values = label_of(every[index])
         done = (
             sum(1 for _ in folder.parent.glob(f"*/{files.SUMMARY}"))

@@ -1,0 +1,46 @@
+"""The files that a case reads, and the same case with its initial condition read from elsewhere."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from fem_convect.case.case import Case, files_of, load
+from fem_convect.case.layers import Layer
+
+
+def start_path(case: Case) -> Path | None:
+    """The folder or the case file that `initial.start` names. A built-in case has none."""
+    start = case["initial.start"]
+    return Path(start) if start and Path(start).is_absolute() else None
+
+
+def inputs_of(case: Case) -> list[Path]:
+    """The case's file, its bases, its tables and its mesh, and all that its start reads."""
+    paths = [*files_of(case), *(path for layer in case._layers for path in layer.tables)]
+    paths += [Path(case["domain.file"])] if case["domain.file"] else []
+    if (start := start_path(case)) and start.is_dir():
+        paths += [start / "case.toml", *start.glob("checkpoint*.h5")]
+    elif start and start.exists():
+        paths += inputs_of(load(start))
+    return [path.resolve() for path in paths]
+
+
+def with_start_at(case: Case, start: Path | None) -> Case:
+    """The case, with its start at another path. A new layer would drop its perturbation."""
+    moved = {"initial.start": start and str(start.absolute())}
+    layers = [
+        replace(layer, settings={**layer.settings, **moved})
+        if layer.settings.get("initial.start")
+        else layer
+        for layer in case._layers
+    ]
+    return Case(case.name, layers, case._law)
+
+
+def with_file_amended(case: Case, settings: Mapping[str, Any]) -> Case:
+    """The case, as if its own file had ended with these settings. Later changes still win."""
+    layers = list(case._layers)
+    own = max(index for index, layer in enumerate(layers) if layer.path)
+    layers.insert(own + 1, Layer(layers[own].source, settings))
+    return Case(case.name, layers, case._law)

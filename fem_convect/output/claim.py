@@ -1,0 +1,180 @@
+"""What a command may do with its result folder: begin, go on, replace a result, or nothing.
+
+A run that would disturb a finished result works in the folder `replacement` inside it, which is
+a result folder like any other. Its files are moved up only when it has finished too.
+"""
+
+import contextlib
+import os
+import tomllib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from fem_convect.errors import CaseError
+from fem_convect.output import contents, names
+from fem_convect.output import folder as files
+from fem_convect.output.earlier import files_under
+from fem_convect.output.names import CASE, FAILURE, MESH_COPY, REPLACEMENT, START_COPY, SUMMARY
+
+
+@dataclass(frozen=True)
+class Claim:
+    """One command's claim to a folder, whose lock it holds. For one rank."""
+
+    folder: Path
+    #: The case file that the run will leave, and every file that it reads.
+    settings: str
+    inputs: Sequence[Path]
+    #: Whether a folder's run is this one.
+    is_same: Callable[[Path], bool]
+    resume: bool
+    overwrite: bool
+    is_comparison: bool = False
+    #: Why it is not, where the settings alone would not show it.
+    cause: Callable[[Path], str] = lambda folder: ""
+
+    def earlier_run(self) -> Path | None:
+        """The folder of the run to go on from, if any. Raises CaseError if one would be lost."""
+        self.conclude()
+        if self.overwrite:
+            return None
+        if stopped := files.replacement_in(self.folder):
+            if self.is_same(stopped):
+                return stopped
+            if _has_results(stopped) and not self.is_done(self.folder):
+                if self.resume:
+                    return stopped
+                raise self._taken(stopped)
+        if not files.stamp_of(self.folder):
+            return None
+        if self.resume:
+            return self.folder
+        if self.is_same(self.folder):
+            return None if (self.folder / SUMMARY).exists() else self.folder
+        if _has_results(self.folder):
+            raise self._taken(self.folder)
+        return None
+
+    def _taken(self, place: Path) -> CaseError:
+        cause = self.cause(place)
+        return CaseError(
+            f"{place} holds a different run{f': {cause}' * bool(cause)}. "
+            "Choose another --output, or give --overwrite."
+        )
+
+    def is_done(self, earlier: Path | None) -> bool:
+        """Whether a resumed run finds that it has finished, with no point that failed."""
+        if self.resume and earlier and self.is_same(earlier):
+            with contextlib.suppress(CaseError):
+                return not files.read_summary(earlier).get("failed")
+        return False
+
+    def prepare(self, earlier: Path | None) -> Path:
+        """The folder to work in. It holds the files of the `earlier` run, and of no other."""
+        folder, replacement = self.folder, self.folder / REPLACEMENT
+        own = {path.resolve() for path in contents.written(folder)}
+        has_result = (folder / SUMMARY).resolve() in own
+        if earlier == folder:
+            is_aside = has_result
+        else:  # the finished points of a stopped study stay too, and so does what this run reads
+            is_aside = any(path.name == SUMMARY or path in self.inputs for path in own)
+            is_aside = earlier == replacement or (is_aside and bool(files.stamp_of(folder)))
+        self._check(folder)
+        record = files.record_of(folder)
+        is_entered = f"{REPLACEMENT}/" in record.seals
+        if is_aside:
+            if not is_entered and (files.stamp_of(replacement) or replacement.is_file()):
+                raise _in_the_way(replacement, False)
+            self._check(replacement, is_cleared=earlier != replacement)
+        if earlier == replacement:
+            return replacement
+        if is_entered:
+            contents.remove(record, [f"{REPLACEMENT}/"])
+        if not is_aside:
+            if not earlier:
+                contents.clear(folder)
+            return folder
+        record.save()
+        contents.enter(folder, REPLACEMENT)
+        if earlier:
+            contents.copy_into(replacement, folder, is_whole=False)
+        return replacement
+
+    def news(self, earlier: Path | None, working: Path) -> list[str]:
+        """What the log says of the folder."""
+        lines = [f"Going on with the run in {earlier}; --overwrite would start it again"]
+        lines *= bool(earlier) and not self.resume
+        if working != self.folder:
+            lines.append(f"The earlier result stays until this run, in {working}, has finished")
+        return lines
+
+    def conclude(self) -> None:
+        """Put a replacement in the place of the folder's result, if it has finished."""
+        folder, entry = self.folder, f"{REPLACEMENT}/"
+        if (source := files.whole_result(folder)) != folder:
+            contents.remove_stages(source)
+            contents.seal(source)
+            contents.copy_into(folder, source)
+        elif files.replacement_in(folder) or entry not in files.record_of(folder).seals:
+            return
+        contents.remove(record := files.record_of(folder), [entry])
+        del record.seals[entry]
+        record.save()
+
+    def _check(self, folder: Path, is_cleared: bool = False) -> None:
+        """Raise CaseError if the run would replace an input, or any other file of the user's."""
+        settings = tomllib.loads(self.settings)
+        obstacles = [
+            path
+            for path in _obstacles(folder, settings, self.is_comparison)
+            if path != folder / CASE or not files.says_no_more(path, self.settings)
+        ]
+        for path in [*obstacles, *contents.written(folder)]:
+            # A folder's copies of its inputs serve to run it again, and are then made anew.
+            is_spared = _is_copy(path.relative_to(folder)) and not is_cleared
+            if path.resolve() in self.inputs and (path in obstacles or not is_spared):
+                raise CaseError(f"{path} is an input, and would be lost. Choose another --output.")
+        for path in obstacles:
+            name = path.relative_to(folder).as_posix()
+            raise _in_the_way(path, name in files.record_of(folder).seals)
+
+
+def _in_the_way(path: Path, is_edited: bool) -> CaseError:
+    cause = "has changed since a run wrote it" if is_edited else "was not written by this run"
+    return CaseError(f"{path} {cause}, and would be lost. Move it, or choose another --output.")
+
+
+def _is_copy(path: Path) -> bool:
+    """Whether a file of a run, by its path from the folder, is a copy of one of its inputs."""
+    return path.parts[0] in (CASE, MESH_COPY, START_COPY)
+
+
+def _has_results(folder: Path) -> bool:
+    paths = (path.relative_to(folder) for path in contents.written(folder))
+    return any(not _is_copy(path) and path != Path(FAILURE) for path in paths)
+
+
+def _obstacles(folder: Path, settings: names.Settings, is_comparison: bool) -> Iterator[Path]:
+    """What lies where such a run may write, and is not the folder's run's to replace."""
+    record, needed = files.record_of(folder), names.files_for(settings, is_comparison)
+    for name in files_under(folder):
+        if needed.fullmatch(name) and not record.owns(name):
+            yield folder / name
+    has_points = is_comparison or names.is_point("0000", settings)
+    inner = {
+        names.STAGES: not is_comparison,
+        "snapshots": needed.fullmatch(names.SNAPSHOTS),
+        START_COPY: needed.fullmatch(f"{START_COPY}/{CASE}"),
+        "points": has_points,
+    }
+    for path in (folder / name for name in inner if inner[name]):
+        if os.path.lexists(path) and not path.is_dir():
+            yield path
+    for path in sorted(folder.glob("points/*")):
+        if names.is_point(path.name, settings, is_comparison):
+            is_own = contents.owns(record, f"points/{path.name}/")
+            if not path.is_dir() or (files.stamp_of(path) and not is_own):
+                yield path
+            else:
+                yield from _obstacles(path, names.of_each_point(settings), False)
