@@ -101,6 +101,7 @@ def _bound(settings: Settings, convert: Converter, kind: str) -> Bound:
 
 
 def _either_way(convert: Converter, key: str, given: Any, usual: str, size: float) -> str:
+    """The refusal of a value of this dimensionless size, with how to write each meaning."""
     kind = str(kind_of(key))
     if kind == "time" and size > 1e5:
         usual = "yr" if size < 1e11 else "s"
@@ -111,9 +112,10 @@ def _either_way(convert: Converter, key: str, given: Any, usual: str, size: floa
     unit = read_unit(usual)
     assert unit
     try:
-        factor, offset = convert.line(key, unit)
-    except ValueError:  # there is no surface temperature, which the next message will ask for
-        factor, offset = 1 / convert.scale(kind), 0.0
+        (factor, offset), also = convert.line(key, unit), ""
+    except ValueError:  # a temperature, in a case that does not give the surface's
+        factor, offset = 1 / convert.scale(kind), -273 / convert.scale(kind)
+        also = ' Both need physics.surface_temperature, which is here taken as "273 K".'
     meant = f"{(size - offset) / factor:.6g} {usual}"
     if isinstance(given, dict):
         return (
@@ -129,11 +131,11 @@ def _either_way(convert: Converter, key: str, given: Any, usual: str, size: floa
         return (
             f"has no unit, so it is dimensionless, and stands for about {meant}. If it is in SI, "
             f'give its unit, as "{text} {usual}"{"," + hint if hint else "."} '
-            f'If it is dimensionless, write "{other} {usual}".'
+            f'If it is dimensionless, write "{other} {usual}".{also}'
         )
     others = [each for each in QUANTITIES[kind].units if each != usual]
     return (
         f"is {text}, and a plain number is dimensionless, so that it stands for {meant}. If it is "
         f'in SI, give its unit, as "{text} {usual}"{f" (or {', '.join(others)})" * bool(others)}. '
-        f'If the dimensionless {text} is meant, write "{"-" * text.startswith("-")}{meant}".'
+        f'If the dimensionless {text} is meant, write "{"-" * text.startswith("-")}{meant}".{also}'
     )
