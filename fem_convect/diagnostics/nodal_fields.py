@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 
 from fem_convect.arrays import Floats, Indices, Mask
+from fem_convect.diagnostics.rheology import NAMES, rheology
 from fem_convect.model.geometry import Geometry
 from fem_convect.model.model import Model
 from fem_convect.model.unknowns import PRESSURE, TEMPERATURE, VELOCITY
@@ -123,7 +124,11 @@ def nodal_fields(model: Model, numbering: Numbering, w: Floats, is_mode: bool) -
         fields[field.name] = np.pad(values, padding) if field.is_vector else values[:, 0]
     del table, pressure
     if not is_mode:
-        derived = model.derived(w)
-        for name in ("viscosity", "strain_rate", "stress"):
-            fields[name] = numbering.averaged(derived[name][..., None])[:, 0]
+        found = rheology(model, w)
+        if "stiffness" in found and not (model.equations.yields or model.structure.carried):
+            # A node on a jump takes the weaker side, since a seam's thin cells are on the other.
+            viscosity = model.layout.least_on_cells(found["viscosity"])
+            found |= {"viscosity": viscosity, "strain_rate": found["stress"] / (2 * viscosity)}
+        for name in NAMES:
+            fields[name] = numbering.averaged(found[name][..., None])[:, 0]
     return fields

@@ -3,32 +3,55 @@
 import numpy as np
 
 from fem_convect.arrays import Floats
-from fem_convect.model.geometry import block
+from fem_convect.diagnostics.rheology import rheology, stiffness_at
+from fem_convect.model.geometry import Level, block
 from fem_convect.model.model import Model
 from fem_convect.model.unknowns import TEMPERATURE, VELOCITY
 
 _MAX_HEIGHTS = 201
+_BESIDE = 1e-8
+
+
+def _off_jumps(level: Level, height: float) -> float:
+    """A height that is on a jump is read just above it, so that all its points are on one side."""
+    jumps = [*level.interfaces, *(seam.height for seam in level.seams)]
+    jumps += [ramp[end] for ramp in level.ramps for end in (0, -1)]
+    is_on = height < 1 and any(abs(height - jump) < _BESIDE / 2 for jump in jumps)
+    return height + is_on * _BESIDE
 
 
 def profiles(model: Model, w: Floats) -> dict[str, Floats]:
     """Columns of means over each height, with heights closer together near the walls."""
     layout, geometry, comm = model.layout, model.geometry, model.comm
-    derived = model.derived(w)
+    found = rheology(model, w)
+    may_jump, stiffness = "stiffness" in found, found.get("stiffness", 1.0)
     # A logarithm interpolates what varies by orders of magnitude within a cell.
-    extra = [np.log(derived["viscosity"]), derived["strain_rate"], derived["stress"]]
+    # The factor that may jump there is taken out, and put back at each point.
+    extra = [
+        np.log(found["viscosity"] / stiffness),
+        found["strain_rate"] * stiffness,
+        found["stress"],
+    ]
+    if may_jump:
+        ends = (end(extra[0], axis=1, keepdims=True) for end in (np.min, np.max))
+        extra += np.broadcast_arrays(extra[0], *ends)[1:]
     state = layout.state_of(np.concatenate([layout.table(w), np.stack(extra, axis=-1)], axis=-1))
     count = min(_MAX_HEIGHTS, max(41, 2 * (model.level.fineness // 2) + 1))
     even = np.linspace(0, 1, count)
     heights = np.round(even - 0.5 * np.sin(2 * np.pi * even) / (2 * np.pi), 12)
     rows, compositions = [], model.structure.makeup.compositions
     for height in heights:
-        points, weights = geometry.section(model.level, height)
+        points, weights = geometry.section(model.level, _off_jumps(model.level, height))
         mine = block(len(points), comm.rank, comm.size)
-        found = state.at(comm, points[mine]).T
-        velocity, temperature = (found[layout.column(field)] for field in (VELOCITY, TEMPERATURE))
-        viscosity, strain_rate, stress = found[-len(extra) :]
-        values = [temperature, np.exp(viscosity), np.square(velocity).sum(0), strain_rate, stress]
-        values += [found[layout.column(field)] for field in compositions]
+        at = state.at(comm, points[mine]).T
+        velocity, temperature = (at[layout.column(field)] for field in (VELOCITY, TEMPERATURE))
+        logarithm, strain_rate, stress, *bounds = at[-len(extra) :]
+        factor = stiffness_at(model, points[mine]) if may_jump else 1.0
+        viscosity = factor * np.exp(logarithm.clip(*bounds) if bounds else logarithm)
+        values = [temperature, viscosity, np.square(velocity).sum(0)]
+        # An invariant has a kink where it is zero, which a polynomial overshoots.
+        values += [strain_rate.clip(0) / factor, stress.clip(0)]
+        values += [at[layout.column(field)] for field in compositions]
         rows.append(np.array(values) @ weights[mine] / weights.sum())
     means = model.total(np.array(rows)).T
     means[2] = np.sqrt(means[2])

@@ -15,14 +15,14 @@ import ufl
 from numpy.polynomial import legendre, polynomial
 from ufl.core.expr import Expr
 
-from fem_convect.arrays import Floats
+from fem_convect.arrays import Floats, Indices
 
 #: The properties that are positive, and the power of each whose mean a cell keeps. Heat and shear
 #: stress cross level layers one after another, so that their resistances add.
 KEPT_POWERS = {"viscosity": -1, "conductivity": -1, "density": 1}
-#: A mesh meets a jump only to rounding error. So much of each end of a cell is therefore not read.
-MARGIN = 1e-8
-# The equal parts of a stretch, to whose means its polynomial is fitted.
+# A mesh meets a jump only to rounding error. So much of each end of a cell is therefore not read.
+_MARGIN = 2e-9
+# The equal parts of a stretch, to whose means and slopes its polynomial is fitted.
 _BINS = 16
 # Between two rows a positive table may change by this factor, for Gauss's rule to be exact enough.
 _GENTLE = 1.3
@@ -54,6 +54,13 @@ def looked_up(name: str, stretch: list[Expr], depth: Expr) -> Expr:
     return ufl.exp(ufl.max_value(low, ufl.min_value(value, high)))
 
 
+def edges_within(tops: Floats, bottoms: Floats, bins: int) -> tuple[Floats, Indices]:
+    """The depths that cut each distinct stretch into equal bins, and the stretch of each cell."""
+    ends, cells = np.unique((tops + 1j * bottoms).round(12), return_inverse=True)
+    margins = np.minimum(_MARGIN, (ends.imag - ends.real) / 4)
+    return np.linspace(ends.real + margins, ends.imag - margins, bins + 1, axis=1), cells
+
+
 @dataclass(frozen=True, eq=False)
 class DepthTable:
     """One property by depth. Its rows are joined by straight lines: a viscosity's in its logarithm.
@@ -64,17 +71,23 @@ class DepthTable:
     name: str
     depth: Floats
     values: Floats
+    #: The formula that its rows were taken from, if any, which then gives the values between them.
+    exact: Callable[[Floats], Floats] | None = None
 
     def __call__(self, depth: Floats) -> Floats:
+        if self.exact:
+            return self.exact(depth)
         if self.name == "viscosity":
             return np.asarray(np.exp(np.interp(depth, self.depth, np.log(self.values))))
         return np.asarray(np.interp(depth, self.depth, self.values))
 
     @property
     def jumps(self) -> Floats:
-        """The depths inside the layer at which it jumps."""
-        at = self.depth[1:][(np.diff(self.depth) == 0) & (np.diff(self.values) != 0)]
-        return np.unique(at[(at > 0) & (at < 1)])
+        """The depths inside the layer at which it jumps, the greatest jump first."""
+        at, upper, lower = self.depth[1:], self.values[:-1], self.values[1:]
+        is_jump = (np.diff(self.depth) == 0) & (upper != lower) & (at > 0) & (at < 1)
+        sizes = np.abs(lower - upper)[is_jump] / (np.abs(lower) + np.abs(upper))[is_jump]
+        return np.asarray(at[is_jump][np.argsort(-sizes, kind="stable")])
 
     @functools.cached_property
     def knots(self) -> Floats:
@@ -89,41 +102,52 @@ class DepthTable:
             found.append(self.depth[row] + shares * (self.depth[row + 1] - self.depth[row]))
         return np.unique(np.concatenate(found))
 
-    def means(self, edges: Floats, of: Callable[[Floats], Floats]) -> Floats:
-        """The mean of a function of its value, between each two depths along the last axis."""
+    def moments(self, edges: Floats, of: Callable[[Floats], Floats]) -> Floats:
+        """Two moments of a function of its value, between each two depths along the last axis.
+
+        They are its mean, and the mean of its product with a straight line of unit variance.
+        """
         knots, (points, weights) = np.union1d(self.knots, edges), gauss(4)
-        lengths = np.diff(knots)
-        parts = lengths * (of(self(knots[:-1, None] + lengths[:, None] * points)) @ weights)
+        lengths, at = np.diff(knots), np.searchsorted(knots, edges)
+        values = lengths[:, None] * of(self(knots[:-1, None] + lengths[:, None] * points))
         # In extended precision, since a weak layer's part is a difference of a stiff one's sums.
-        sums = np.append(0, np.cumsum(parts, dtype=np.longdouble))
-        return np.diff(sums[np.searchsorted(knots, edges)]).astype(float) / np.diff(edges)
+        parts = (values @ weights).astype(np.longdouble)
+        turns = parts * knots[:-1] + values @ (weights * points) * lengths
+        mass, turn = (np.diff(np.append(0, np.cumsum(each))[at]) for each in (parts, turns))
+        widths = np.diff(edges)
+        tilt = (turn - mass * (edges[..., :-1] + widths / 2)) * 12**0.5 / widths
+        return np.asarray(np.stack([mass, tilt], axis=-1) / widths[..., None], dtype=float)
 
     def stretches(self, tops: Floats, bottoms: Floats, degree: int) -> Floats:
         """For cells between these depths, the rows that `looked_up` takes.
 
         A positive property is fitted in its logarithm, and stays within the bounds of its stretch.
-        It is then scaled, so that the equations' quadrature finds the true mean of its kept power.
+        Where that holds rows, it is then scaled, so that the equations' quadrature finds the true
+        mean of its kept power.
         """
-        ends, cells = np.unique((tops + 1j * bottoms).round(12), return_inverse=True)
-        middles, halves = (ends.real + ends.imag) / 2, (ends.imag - ends.real) / 2
-        halves = np.maximum(halves - MARGIN, halves / 2)
-        along = np.linspace(-1, 1, _BINS + 1)
-        edges = middles[:, None] + halves[:, None] * along
-        powers = np.arange(1, degree + 3)
-        fit = np.linalg.pinv(np.diff(along[:, None] ** powers / powers, axis=0) * _BINS / 2).T
-        if (power := KEPT_POWERS.get(self.name)) is None:
-            terms, bounds = self.means(edges, lambda values: values) @ fit, np.zeros((2, len(ends)))
-        else:
-            terms = self.means(edges, np.log) @ fit
-            kept = self.means(edges, lambda values: values**power).clip(1e-300)
-            seen = np.log(np.hstack([self(edges), kept**power]).clip(*self._extremes))
-            bounds = np.array([seen.min(axis=1), seen.max(axis=1)])
-            terms[:, 0] += _shifts(terms, bounds, power, kept.mean(axis=1), degree)
+        (edges, cells), power = edges_within(tops, bottoms, _BINS), KEPT_POWERS.get(self.name)
+        moments = self.moments(edges, np.log if power else np.asarray)
+        terms = moments.reshape(-1, 2 * _BINS) @ _fit(degree + 1)
+        bounds = np.zeros((2, len(edges)))
+        if power:
+            has_rows = np.ptp(np.searchsorted(self.depth, edges[:, [0, -1]]), axis=1) > 0
+            kept = self.moments(edges, lambda values: values**power)[..., 0].clip(1e-300)
+            seen = self(edges)
+            seen = np.hstack([seen, np.where(has_rows[:, None], kept**power, seen[:, 1:])])
+            seen = seen.clip(self.values.min(), self.values.max())
+            bounds = np.log([seen.min(axis=1), seen.max(axis=1)])
+            terms[:, 0] += has_rows * _shifts(terms, bounds, power, kept.mean(axis=1), degree)
+        middles, halves = edges[:, _BINS // 2], (edges[:, -1] - edges[:, 0]) / 2
         return np.column_stack([middles, 1 / halves, *bounds, terms])[cells]
 
-    @property
-    def _extremes(self) -> tuple[float, float]:
-        return self.values.min(), self.values.max()
+
+@functools.cache
+def _fit(degree: int) -> Floats:
+    """From the moments of a stretch's bins to the terms of the polynomial that is nearest."""
+    points, weights = gauss(degree + 1)
+    powers = polynomial.polyvander(2 * (np.arange(_BINS)[:, None] + points) / _BINS - 1, degree)
+    tests = np.array([weights, weights * 3**0.5 * (2 * points - 1)])
+    return np.asarray(np.linalg.pinv((tests @ powers).reshape(2 * _BINS, -1)).T, dtype=float)
 
 
 def _at_quadrature(terms: Floats, degree: int) -> Floats:

@@ -3,7 +3,7 @@
 import functools
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import basix
@@ -11,6 +11,7 @@ import numpy as np
 
 from fem_convect.arrays import Floats, Indices
 from fem_convect.forms.fields import linear_profile
+from fem_convect.model.ramps import Ramp
 
 
 @functools.cache
@@ -42,11 +43,17 @@ class Level:
     interfaces: tuple[float, ...] = ()
     seams: tuple[Seam, ...] = ()
     is_rough: bool = False
+    #: Thin layers that have cells of their own. A stage's name comes from the repr, and must stay.
+    ramps: tuple[Ramp, ...] = field(default=(), repr=False)
+
+    def __post_init__(self) -> None:
+        """A checkpoint gives its ramps as lists."""
+        object.__setattr__(self, "ramps", tuple(map(Ramp, self.ramps)))
 
     @property
     def lattice(self) -> tuple[object, ...]:
         """Equal for two levels of a geometry that have the same cells."""
-        return self.cells, self.grading, self.interfaces, self.seams
+        return self.cells, self.grading, self.interfaces, self.seams, self.ramps
 
     @property
     def resolution(self) -> int | None:

@@ -1,6 +1,5 @@
 """A formula of place that may jump, and where it does. Nothing here samples a jump."""
 
-import itertools
 import operator
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
@@ -13,14 +12,17 @@ from fem_convect.case.case import compositions_read
 from fem_convect.case.resolving import dimension_of
 from fem_convect.case.values import Profile
 from fem_convect.forms.viscosity import LAWS
+from fem_convect.model.depth_tables import DepthTable
 from fem_convect.model.geometry import Geometry
-from fem_convect.model.material import law_of, place_of
+from fem_convect.model.material import FormulaOfPlace, Makeup, formulas_of_place, law_of, place_of
 
 _COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _HALVINGS, _MOST_JUMPS = 36, 4
 # An interface is level if this part of the columns has it, within this range of heights.
 _LEVEL_SHARE, _LEVEL_RANGE = 0.25, 0.06
 _HEIGHTS = 400
+# A mesh is fitted to no more jumps of a table than this. The others show in the error.
+_MOST_FITTED = 8
 
 
 class Formula:
@@ -74,8 +76,8 @@ class Formula:
 def _jumps_of(given: object, numbers: Mapping[str, float]) -> list[str]:
     """Comparisons of place, which change where a formula or a table jumps."""
     if isinstance(given, Profile):
-        rows = itertools.pairwise(zip(given.depth, given.values, strict=True))
-        return [f"depth > {a}" for (a, upper), (b, lower) in rows if a == b and upper != lower]
+        jumps = DepthTable("", np.array(given.depth), np.array(given.values)).jumps
+        return [f"depth > {depth}" for depth in jumps[:_MOST_FITTED].tolist()]
     return formula.fixed_comparisons(given, numbers) if isinstance(given, str) else []
 
 
@@ -84,11 +86,17 @@ class Layering(NamedTuple):
 
     Pressure jumps where viscosity does, and continuous elements then converge at first order. At a
     seam, a thin layer of cells holds that jump. Elsewhere it leaves the mesh `rough`.
+
+    The `tables` and the `formulas` may have ramps. Those get cells of their own if the mesh
+    `has_thin_cells`, and are otherwise fitted like jumps.
     """
 
     interfaces: tuple[float | str, ...] = ()
     seams: tuple[str, ...] = ()
     is_rough: bool = False
+    has_thin_cells: bool = False
+    tables: tuple[DepthTable, ...] = ()
+    formulas: tuple[FormulaOfPlace, ...] = ()
 
     @staticmethod
     def of(case: Case) -> "Layering":
@@ -110,9 +118,12 @@ class Layering(NamedTuple):
             name in read or {each.viscosity_contrast, each.yield_contrast} - {None, 1}
             for name, each in carried.items()
         )
+        tables = Makeup.of(case).tables
+        formulas = [each for each in formulas_of_place(case) if not each.is_among(tables)]
+        steep = is_rough, has_seams, tuple(tables.values()), tuple(formulas)
         if has_seams:
-            return Layering(seams=tuple(fixed), is_rough=is_rough)
-        return Layering((*(each.initial for each in carried.values()), *fixed), is_rough=is_rough)
+            return Layering((), tuple(fixed), *steep)
+        return Layering((*(each.initial for each in carried.values()), *fixed), (), *steep)
 
 
 def level_interfaces(formulas: Iterable[Formula], bottom: Floats, top: Floats) -> tuple[float, ...]:

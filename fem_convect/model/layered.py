@@ -13,6 +13,8 @@ from fem_convect.arrays import Floats, Indices
 from fem_convect.case.schema import Mesh
 from fem_convect.model.geometry import Geometry, Level, Seam, block
 from fem_convect.model.jumps import Formula, Layering, level_interfaces
+from fem_convect.model.material import ramps_between
+from fem_convect.model.ramps import Ramp, level_ramps, merged, ramps_in
 
 # The part of its height to which an interface may squeeze a cell.
 _SQUEEZE = 0.3
@@ -22,6 +24,13 @@ _CROWDED = 0.08
 # as the cube of the cells' size.
 _SEAM, _THINNEST, _THICKEST = 6, 1e-3, 0.3
 _BESIDE = 1e-6
+# The cells that a ramp gets, for each of the others, so that they are refined together.
+_RAMP_SHARE = 0.3
+# A ramp that is thinner than the first is fitted like a jump. Where no cell may be thin, so is one
+# that is thinner than the second.
+_LIKE_A_JUMP = 2e-5, 0.03
+# Where the columns stand in which a formula's ramps are sought. No round number is among them.
+_COLUMNS = (0.1234, 0.4142, 0.7321)
 
 
 def _grid(axes: list[Floats]) -> Floats:
@@ -57,8 +66,32 @@ def _seamed(edges: Floats, seams: tuple[Seam, ...]) -> Floats:
     places = np.interp(heights, edges, even := np.linspace(0, rest, cells + 1))
     at = order + np.maximum.accumulate((places.round() - order).clip(0, rest - count - 1))
     edges = np.interp(np.interp(range(rest + 1), [0, *at, rest], [0, *places, rest]), even, edges)
-    share = min(max((_SEAM / cells) ** 2, _THINNEST), _THICKEST)
-    return np.sort(np.append(edges, np.interp(at + share * sides, range(rest + 1), edges)))
+    beside = at + _seam_share(cells) * sides
+    return np.sort(np.append(edges, np.interp(beside, range(rest + 1), edges)))
+
+
+def _seam_share(cells: int) -> float:
+    return min(max((_SEAM / cells) ** 2, _THINNEST), _THICKEST)
+
+
+def _ramped(edges: Floats, ramps: tuple[Ramp, ...], seams: tuple[Seam, ...]) -> Floats:
+    """As many edges, with some at the ends of each ramp and within it, and with the seams."""
+    cells = len(edges) - 1
+    breaks = [0, 1, *(ramp[end] for ramp in ramps for end in (0, -1))]
+    breaks += [h + side * thin for h, side in seams for thin in (0, _seam_share(cells) / cells)]
+    fixed = np.unique(np.clip(breaks, 0, 1))
+    fixed = np.concatenate([[0], fixed[:-1][np.diff(fixed) > _BESIDE][1:], [1]])
+    if not ramps or len(fixed) > cells:
+        return _seamed(edges, seams)
+    heights = np.union1d(edges, np.concatenate(ramps))
+    need = np.interp(heights, edges, np.linspace(0, 1, cells + 1))
+    for ramp in ramps:
+        need += np.interp(heights, ramp, np.linspace(0, _RAMP_SHARE / len(ramps) ** 0.5, len(ramp)))
+    places, counts = np.interp(fixed, heights, need), np.ones(len(fixed) - 1)
+    for _ in range(cells - len(counts)):
+        counts[np.argmax(np.diff(places) / (counts + 0.5))] += 1
+    places = np.interp(range(cells + 1), np.append(0, counts.cumsum()), places)
+    return np.asarray(np.interp(places, need, heights))
 
 
 class Layered(Geometry):
@@ -72,6 +105,7 @@ class Layered(Geometry):
     periodic: tuple[int, ...] = ()
     _layering = Layering()
     _seams: tuple[Seam, ...] = ()
+    _ramps: tuple[Ramp, ...] = ()
 
     def __init__(self, mesh: Mesh, widths: list[float], gradings: list[float]) -> None:
         self.dimension = len(widths) + 1
@@ -95,11 +129,12 @@ class Layered(Geometry):
         least = (3 if axis in self.periodic else 2 for axis in range(self.dimension))
         lateral = map(max, least, (round(width * resolution) for width in self._widths))
         level = Level((*lateral, resolution), degree, is_rough=self._layering.is_rough)
-        return replace(level, interfaces=self._interfaces, seams=self._seams)
+        return replace(level, interfaces=self._interfaces, seams=self._seams, ramps=self._ramps)
 
     def fit(self, layering: Layering, viscosity: Callable[[list[float]], float]) -> None:
         """Fit its meshes to the rock. A seam's thin cells lie in the stiffer, which the jump of
         pressure strains least, or else toward the middle."""
+        layering = self._with_ramps(layering)
         self._layering, self._seams = layering, ()
         for height in self._heights(layering.seams):
             logical = np.full((2, self.dimension), 0.5)
@@ -107,6 +142,26 @@ class Layered(Geometry):
             below, above = map(viscosity, self.position(np.zeros(2, int), logical).tolist())
             is_above = height < 0.5 if math.isclose(below, above, rel_tol=0.01) else above > below
             self._seams += (Seam(height, 1 if is_above else -1),)
+
+    def _with_ramps(self, layering: Layering) -> Layering:
+        """Keep the level ramps that are to have cells, and add the others to the jumps."""
+        logical = np.repeat(np.array(_COLUMNS)[:, None], self.dimension, axis=1)
+        ends = (np.column_stack([logical[:, 1:], np.full(len(logical), h)]) for h in (0, 1))
+        bottoms, tops = (self.position(np.zeros(len(logical), int), x).tolist() for x in ends)
+        found = [(each.name, ramp) for each in layering.tables for ramp in ramps_in(each)]
+        for each in layering.formulas:
+            columns = zip(map(tuple, bottoms), map(tuple, tops), strict=True)
+            ramps = level_ramps([ramps_between(each, *column) for column in columns])
+            found += [(each.name, ramp) for ramp in ramps]
+        thinnest = _LIKE_A_JUMP[not layering.has_thin_cells]
+        every = merged(ramp for _, ramp in found)
+        jumps = tuple(f"height > {ramp.middle}" for ramp in every if ramp.width < thinnest)
+        if layering.has_thin_cells:
+            self._ramps = tuple(ramp for ramp in every if ramp.width >= thinnest)
+            return layering._replace(seams=layering.seams + jumps)
+        is_rough = any(name == "viscosity" and ramp.width < thinnest for name, ramp in found)
+        is_rough |= layering.is_rough
+        return layering._replace(interfaces=layering.interfaces + jumps, is_rough=is_rough)
 
     @functools.cached_property
     def _interfaces(self) -> tuple[float, ...]:
@@ -143,7 +198,7 @@ class Layered(Geometry):
             s - grading * np.sin(2 * np.pi * s) / (2 * np.pi)
             for s, grading in zip(uniform, gradings, strict=True)
         )
-        return [*lateral, _seamed(_fitted(heights, level.interfaces), level.seams)]
+        return [*lateral, _ramped(_fitted(heights, level.interfaces), level.ramps, level.seams)]
 
     def share(self, level: Level, rank: int, ranks: int) -> tuple[Indices, Floats]:
         order = self.order(level)

@@ -4,12 +4,13 @@ import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
+from fem_convect.arrays import Floats
 from fem_convect.case import Case, custom_law, formula, settings_of
 from fem_convect.case.case import compositions_read, effective
 from fem_convect.case.start import place_of as place_of
@@ -20,6 +21,8 @@ from fem_convect.forms.material import Approximation, Composition, Material, Pha
 from fem_convect.forms.viscosity import LAWS, YIELDING, Law
 from fem_convect.model import local_density
 from fem_convect.model.depth_tables import DepthTable
+from fem_convect.model.formula_lines import tabulated
+from fem_convect.model.ramps import Ramp, ramps_in
 from fem_convect.model.unknowns import Field, composition
 
 #: The `amount`, the `sharp` and the `reference` of each composition.
@@ -28,6 +31,9 @@ type Amounts = Sequence[tuple[Expr, Expr, Expr]]
 type Lookup = Callable[[str, Expr], Expr]
 #: A number, a formula or a table.
 type Given = float | str | Profile
+
+# The parts of a run at which a heating that changes in time is examined for thin layers.
+_TIMES = (0, 0.13, 0.37, 0.62, 1)
 
 
 def _compared(condition: Any) -> Any:
@@ -40,9 +46,11 @@ _UFL: formula.Library = {
         for name in ["sin", "cos", "tan", "sinh", "cosh", "sqrt", "erf", "atan2"]
     },
     "exp": lambda a: ufl.exp(ufl.min_value(a, formula.LARGEST_EXPONENT)),
+    # UFL makes a cycle of abs(abs(x)).
+    "abs": lambda a: a if isinstance(a, ufl.classes.Abs) else abs(a),
     # UFL's slope of tanh overflows far from zero.
     "tanh": lambda a: ufl.tanh(ufl.max_value(-20.0, ufl.min_value(a, 20.0))),
-    **{"log": ufl.ln, "abs": abs, "min": ufl.min_value, "max": ufl.max_value},
+    **{"log": ufl.ln, "min": ufl.min_value, "max": ufl.max_value},
     **{"+": lambda a, b: a + b, "-": lambda a, b: a - b, "*": lambda a, b: a * b},
     **{"/": lambda a, b: a / b, "^": lambda a, b: ufl.as_ufl(a) ** b},
     **{"<": _compared(ufl.lt), "<=": _compared(ufl.le)},
@@ -84,6 +92,57 @@ def properties_of(case: Case) -> dict[str, Given]:
 @functools.lru_cache(maxsize=16)
 def _table(name: str, given: Profile) -> DepthTable:
     return DepthTable(name, np.array(given.depth), np.array(given.values))
+
+
+class FormulaOfPlace(NamedTuple):
+    """The setting `key` gives the property `name`. `numbers` fix all its variables but place."""
+
+    key: str
+    name: str
+    text: str
+    numbers: tuple[tuple[str, float], ...]
+
+    def is_among(self, tables: Mapping[str, DepthTable]) -> bool:
+        """Whether cells look it up, as one of these tables."""
+        return self.key.removeprefix("material.") in tables
+
+
+def formulas_of_place(case: Case) -> list[FormulaOfPlace]:
+    """Those of the rock. A law is taken for slow creep at T = 1/2, and a heating at a few times."""
+    settings, (law, parameters) = settings_of(case), law_of(case)
+    found = []
+    for name, text in settings.material:
+        if formula.uses(text, *formula.PLACE):
+            times = _TIMES if formula.uses(text, "time") else (0,)
+            moments = ((("time", each * (settings.study.end_time or 0)),) for each in times)
+            found += [FormulaOfPlace(f"material.{name}", name, text, each) for each in moments]
+    if formula.uses(law, *formula.PLACE):
+        state = {"T": 0.5, "temperature": 0.5, "strain_rate": 1.0} | parameters
+        state |= dict.fromkeys(settings.composition.named, 0.0)
+        found.append(FormulaOfPlace("viscosity.formula", "viscosity", str(law), (*state.items(),)))
+    return found
+
+
+@functools.lru_cache(maxsize=256)
+def ramps_between(
+    given: FormulaOfPlace, bottom: tuple[float, ...], top: tuple[float, ...]
+) -> list[Ramp]:
+    """The ramps of a formula in the column between two points."""
+
+    def place(depth: Floats) -> dict[str, Any]:
+        x = [high + depth * (low - high) for low, high in zip(bottom, top, strict=True)]
+        return place_of(x, 1 - depth) | dict(given.numbers)
+
+    return ramps_in(tabulated(given.name, given.text, place))
+
+
+@functools.lru_cache(maxsize=64)
+def _steep_table(name: str, text: str, upward: str) -> DepthTable | None:
+    """A formula as a table, if it is of depth alone and has a ramp that quadrature may miss."""
+    if formula.uses(text, *{*formula.PLACE, "time"} - {*formula.LEVEL, upward}):
+        return None
+    table = tabulated(name, text, lambda d: {"depth": d, "height": 1 - d, upward: 1 - d})
+    return table if ramps_in(table) else None
 
 
 def rayleigh_of(case: Case) -> float:
@@ -168,6 +227,8 @@ class Makeup:
     compositions: tuple[Field, ...]
     #: The names of those that the law itself reads.
     read: tuple[str, ...]
+    #: A name by which formulas know the height.
+    upward: str
     #: The heatings and weights that are for each unit of volume, and not of mass.
     per_volume: tuple[str, ...] = ()
     #: The contrasts that act within the rock of an earlier composition. Only a mesh can find them.
@@ -189,13 +250,19 @@ class Makeup:
             len(settings.phases.named),
             tuple(composition(name, i, bool(c.diffusivity)) for i, (name, c) in enumerate(named)),
             () if law in LAWS.values() else tuple(compositions_read(law, settings)),
+            "xyz"[len(settings.domain.size) - 1] if settings.domain.shape == "box" else "height",
             local_density.per_volume(settings),
         )
 
     @functools.cached_property
     def tables(self) -> dict[str, DepthTable]:
         """The properties that cells look up by depth."""
-        return {name: _table(name, v) for name, v in self.varying if isinstance(v, Profile)}
+        found = {
+            name: _table(name, v) if isinstance(v, Profile) else _steep_table(name, v, self.upward)
+            for name, v in self.varying
+            if not name.startswith("flux.")
+        }
+        return {name: table for name, table in found.items() if table}
 
     def holding(self, index: int) -> list[str]:
         """The walls that hold the value of a composition."""
@@ -308,7 +375,7 @@ def typical_viscosity(
     makeup = Makeup.of(case)
 
     def lookup(name: str, depth: Expr) -> Expr:
-        return ufl.as_ufl(float(makeup.tables[name](ufl.as_ufl(depth)(()))))
+        return ufl.as_ufl(float(makeup.tables[name](np.array(ufl.as_ufl(depth)(())))))
 
     try:
         none = [(ufl.as_ufl(0.0),) * 3] * len(makeup.compositions)

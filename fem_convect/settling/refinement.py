@@ -8,10 +8,11 @@ from typing import Any
 
 from fem_convect.arrays import Floats
 from fem_convect.diagnostics import regime
-from fem_convect.diagnostics.accuracy import error_estimate
+from fem_convect.diagnostics.accuracy import error_estimate, error_factor
 from fem_convect.diagnostics.budget import SMALL, headline, telling_nusselt
 from fem_convect.diagnostics.numbers import Gauge, unlike
 from fem_convect.diagnostics.profiles import mid_depth_extremes
+from fem_convect.diagnostics.property_error import has_varying_rock, property_errors
 from fem_convect.errors import SolveError
 from fem_convect.marching.adapting import NOTICEABLE
 from fem_convect.marching.arrival import steady_state
@@ -121,7 +122,7 @@ class Refinement:
         self._rungs = [Rung.from_notes(rung) for rung in notes.pop("rungs")]
         self._run, self._ladder, self._state = run, Ladder(run), saved.states[0]
         self._marched, self._saved = self._rungs[0], run.started
-        self._sensing = Sensing(run)
+        self._sensing, self._of_rock = Sensing(run), float("inf")
         #: Where the march that found the state ended, and its level.
         self.progress, self.marched = replace(saved.progress, notes=notes), self._marched.level
 
@@ -214,6 +215,7 @@ class Refinement:
         )
         enough = enough and (self._is_judged(rungs) or not self._is_small(model))
         is_done = is_last or (enough and _worst(rungs) <= run.case["mesh.tolerance"])
+        is_done = is_done and (is_last or not self._rock_needs_more(model, w))
         slopes = self._sensing.derivatives(system, w, rung.spectrum, is_done)
         del system
         rung, state = replace(rung, derivatives=slopes), model.layout.state(w)
@@ -222,6 +224,13 @@ class Refinement:
         warn_of_overshoot(run, model.level, Bounds(model).overshoot(w))
         run.write_state(model, w)
         return rung, state, mid_depth_extremes(model, w) if model.structure.is_round else {}
+
+    def _rock_needs_more(self, model: Model, w: Floats) -> bool:
+        """Whether 2-D cells miss too much of a property, and finer ones have been missing less."""
+        if model.geometry.dimension > 2 or not has_varying_rock(model.case):
+            return False
+        before, self._of_rock = self._of_rock, sum(property_errors(model, w).values())
+        return bool(self._run.case["mesh.tolerance"] < self._of_rock < before / 2)
 
     def _solved(self, model: Model, is_reused: bool) -> tuple[System, Floats]:
         """Single precision serves Newton's method, but no eigenvalue or derivative after it."""
@@ -283,7 +292,8 @@ class Refinement:
             )
         errors = _errors(self._rungs)
         if len(rates) > 1:
-            errors["growth_rate"] = last.level.caution * abs(rates[-1] - rates[-2])
+            other, level = [rung.level for rung in self._rungs if rung.spectrum][-2:]
+            errors["growth_rate"] = error_factor(level, other) * abs(rates[-1] - rates[-2])
         eigenvalue = next(rung.spectrum.leading for rung in reversed(self._rungs) if rung.spectrum)
         return {
             "regime": str(Reason.TRAVELLING if _travels(last.numbers, errors) else Reason.STEADY),

@@ -164,11 +164,12 @@ class _Estimates:
 def _scales(model: Model, w: Floats) -> tuple[float, float]:
     """A pole that makes the search quick, and a rate above any growth or frequency on this mesh."""
     wavenumber = (model.level.degree + 1) ** 2 * np.linalg.norm(inverse_edges(model), axis=(1, 2))
-    if model.level.seams:  # a ripple as fine as their thin cells would only diffuse away
-        geometry, nodes = model.geometry, model.grid.mesh.geometry
-        heights = geometry.height(nodes.x[:, : geometry.dimension])[nodes.dofmaps[0]]
-        for height, side in model.level.seams:
-            wavenumber[np.abs((side * (heights - height)).min(axis=1)) < 1e-9] = 0
+    # A ripple as fine as the thin cells of a seam or a ramp would only diffuse away.
+    for height, side in model.level.seams:
+        wavenumber[np.abs(1 - model.cell_depths[side > 0] - height) < 1e-9] = 0
+    for low, *_, high in model.level.ramps:
+        heights = 1 - np.mean(model.cell_depths, axis=0)
+        wavenumber[(low < heights) & (heights < high)] = 0
     velocity = model.layout.table(w)[..., model.layout.column(VELOCITY)]
     named = settings_of(model.case).composition.named.values()
     diffusion = wavenumber * max([1, *(each.diffusivity for each in named)])
