@@ -178,3 +178,26 @@ def test_shear_in_a_ring_has_one_torque_on_both_sides_of_a_jump(tmp_path):
     torque = profiles["stress"] * (inner + profiles["height"]) ** 2
     np.testing.assert_allclose(torque, 2 / (a - b + (b - c) / 100), rtol=0.03)
     assert set(profiles["viscosity"].round(6)) == {1, 100}
+
+
+def test_an_onset_under_an_upright_layer_has_an_error_that_covers_it(tmp_path):
+    """The sheet conducts where the roll's temperature peaks, so that the onset rises."""
+    rock = {"material.conductivity": "1 + 30 * exp(-((x - 0.02) / 3e-4)^2)", "mesh.resolution": 12}
+    summary = solve(
+        plain(rock | {"study.kind": "onset", "study.range": [600, 1000]}), tmp_path
+    ).summary
+    # To first order: its conductance, times the mode's share of upright conduction there.
+    exact = 8 * np.pi**4 * (1 + 30 * 3e-4 * np.pi**0.5 * np.cos(0.02 * np.pi) ** 2)
+    assert abs(summary["critical_value"] - exact) < summary["errors"]["critical_value"] < 100
+
+
+def test_a_probe_finds_the_vorticity_of_its_own_side_of_a_jump(tmp_path):
+    probes = {
+        name: {"quantity": "vorticity", "at": [0.3, y]} for name, y in [("a", 0.47), ("b", 0.53)]
+    }
+    rock = {"material.viscosity": "1 + 99 * (height > 0.5)", "mesh.resolution": 8}
+    final = solve(plain(SHEAR | BRIEF | rock | {"diagnostics.probes": probes}), tmp_path).summary[
+        "final"
+    ]
+    stress = 1 / (0.5 + 0.5 / 100)
+    assert [final["a"], final["b"]] == pytest.approx([-stress, -stress / 100])

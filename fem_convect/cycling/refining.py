@@ -25,6 +25,7 @@ from fem_convect.ranks import together
 from fem_convect.runs.ladder import Ladder
 from fem_convect.runs.run import Run, Summary
 from fem_convect.runs.stages import Stage, noted
+from fem_convect.settling.thin_layers import with_property_errors
 from fem_convect.solvers.orbits.floquet import Multipliers, with_neutral
 from fem_convect.solvers.orbits.orbit import Orbit
 
@@ -98,7 +99,7 @@ def refined(run: Run, site: Site) -> Summary:
     doubt = _doubt(last.multipliers, errors)
     if doubt:
         run.warn(f"The cycle's stability is not confirmed: {doubt}.")
-    return {
+    summary = {
         "regime": "periodic",
         "stable": not last.multipliers.unstable,
         "confirmed": not doubt,
@@ -111,6 +112,7 @@ def refined(run: Run, site: Site) -> Summary:
         "multipliers": last.multipliers.listed,
         "errors": errors,
     }
+    return with_property_errors(run, summary, last.site.states[0])
 
 
 def _on(run: Run, guess: Site, level: Level, count: int = 0) -> _Solved:

@@ -1,6 +1,7 @@
 """Adding to a result's errors what its mesh misses of the properties of the rock."""
 
 import math
+from collections.abc import Mapping
 
 from fem_convect.case.references import numbers_of
 from fem_convect.diagnostics.property_error import has_varying_rock, property_errors
@@ -11,23 +12,36 @@ from fem_convect.runs.run import Run, Summary
 _DIFFUSION_RATE = 2 * math.pi**2
 
 
+def _widened(
+    run: Run, state: State, errors: Mapping[str, float], sizes: Mapping[str, float]
+) -> tuple[dict[str, float], bool]:
+    """The errors of numbers of these sizes, and whether the rock leaves them resolved."""
+    if not (errors and has_varying_rock(run.case)):
+        return dict(errors), True
+    found = run.on(state.level, lambda m: property_errors(m, m.layout.vector(state)), state)
+    total = sum(found.values())
+    widened = {name: max(error, total * sizes.get(name, 0)) for name, error in errors.items()}
+    if total <= run.case["mesh.tolerance"] or widened == errors:
+        return widened, True
+    run.warn(
+        f"Under-resolved: {max(found, key=found.__getitem__)} changes within the cells of "
+        f"{state.level}, which leaves a relative error of up to {total:.1e}. That is in the errors."
+    )
+    return widened, False
+
+
 def with_property_errors(run: Run, summary: Summary, state: State) -> Summary:
     """The summary of a state, with errors that cover any layer that is too thin for its mesh."""
-    errors = summary.get("errors")
-    if not errors or not has_varying_rock(run.case):
-        return summary
-    found = run.on(state.level, lambda m: property_errors(m, m.layout.vector(state)), state)
     sizes = {name: abs(value) for name, value in numbers_of(summary).items()}
     if "growth_rate" in sizes:
         sizes["growth_rate"] += _DIFFUSION_RATE
-    total = sum(found.values())
-    widened = {name: max(error, total * sizes.get(name, 0)) for name, error in errors.items()}
-    summary = summary | {"errors": widened}
-    if total > run.case["mesh.tolerance"] and widened != errors:
-        run.warn(
-            f"Under-resolved: {max(found, key=found.__getitem__)} changes within the cells of "
-            f"{state.level}, which leaves a relative error of up to {total:.1e}. The errors "
-            "include that."
-        )
-        summary |= {"resolved": False} if "resolved" in summary else {}
-    return summary
+    errors, is_resolved = _widened(run, state, summary.get("errors", {}), sizes)
+    changes = {"errors": errors, "resolved": is_resolved and summary.get("resolved")}
+    return summary | {key: value for key, value in changes.items() if key in summary}
+
+
+def critical_error(run: Run, state: State, value: float, error: float | None) -> float | None:
+    """The error of a critical value, widened in the same way. It stays unknown if it is."""
+    if error is None:
+        return None
+    return _widened(run, state, {"value": error}, {"value": abs(value)})[0]["value"]
