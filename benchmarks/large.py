@@ -20,6 +20,7 @@ from measuring import Timed, main, show, timed, warm
 from mpi4py import MPI
 
 from fem_convect.case.references import references_for
+from fem_convect.model import compiler
 from fem_convect.model.initial import initial_vector
 from fem_convect.model.model import Model
 from fem_convect.model.shapes import geometry_of
@@ -130,7 +131,8 @@ def _least_seconds(task: Callable[[], Any]) -> float:
 def _flops() -> float:
     """Of fused multiply-adds on vectors of four, like the kernels, that never leave registers."""
     with tempfile.TemporaryDirectory() as folder:
-        words = ["cc", "-O2", "-mavx2", "-mfma", "-shared", "-xc", "-", "-o", f"{folder}/a.so"]
+        words = [*compiler.command(), *compiler.flags(), "-O2", "-shared", "-xc", "-"]
+        words += ["-o", f"{folder}/a.so"]
         subprocess.run(words, input=_MULTIPLY_ADD, text=True, check=True)
         run = ctypes.CDLL(str(Path(folder, "a.so"))).run
     count = 10**7
