@@ -57,10 +57,12 @@ class Partition:
 
     Their misplaced masses are put back together. One at a time, each would open a gap where two of
     them touch, and a gap of 1% halves the strength of rocks that are 100 times stiffer than it.
-    `loads` are those of the particles, and `masses` are those of the nodes.
+    `loads` are those of the particles, `wanted` their sums, and `masses` those of the nodes.
     """
 
-    def __init__(self, case: Case, loads: Floats, masses: Floats, total: Total) -> None:
+    def __init__(
+        self, case: Case, loads: Floats, wanted: Floats, masses: Floats, total: Total
+    ) -> None:
         carried = [dict(each) for each in settings_of(case).composition.carried.values()]
         is_passive = [all(each[key] in (None, 1) for key in CONTRASTS) for each in carried]
         order = np.argsort(is_passive, kind="stable").tolist()
@@ -70,7 +72,7 @@ class Partition:
         #: Their columns among those that are carried. One alone has nothing to touch.
         self.members = members if len(members) > 1 else []
         self._masses, self._total = masses, total
-        self._wanted = total(loads[:, 1:].sum(axis=0))[self.members]
+        self._wanted = wanted[self.members]
 
     def kept(self, values: Floats) -> Floats:
         """The members' columns of these nodal values, with their masses restored."""

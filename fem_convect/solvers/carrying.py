@@ -42,18 +42,20 @@ class Carrier:
             self._swarm = seeding.seeded(mesh, starts)
         self._deposit, loads = Deposit(mesh), self._swarm.loads
         self._masses = self._swarm.masses()
-        model.hydrostatic = Hydrostatic(self._deposit)
         self._keepers = [
             Keeper(model, self._deposit.felt, *model.extremes(column / loads[:, 0]))
             for column in loads.T[1:]
         ]
-        self._partition = Partition(model.case, loads, self._deposit.felt, model.total)
+        self._partition = Partition(
+            model.case, loads, self._masses, self._deposit.felt, model.total
+        )
         self._tried: tuple[float, Swarm, Floats] | None = None
         #: The flow of the latest solutions, each in its slot, with its time and the steps it needs.
         self._flows = mesh.flows(_LEVELS)
         self._slots: dict[float, tuple[int, float]] = {}
         self._evening, self._misplaced = Evening(self._deposit), np.zeros(len(self._names))
         self.steps = 0
+        model.hydrostatic = Hydrostatic(self._deposit, self._values)
 
     def _start(self, field: Field, source: State | None) -> seeding.Start:
         model = self._model

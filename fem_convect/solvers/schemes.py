@@ -211,7 +211,7 @@ class Split(Scheme):
         self._fields = {
             each: Transport(self.model, each) for each in self.model.structure.diffusing
         }
-        self._heat, self._carrier, self._steps = self._fields[TEMPERATURE], carrier, 0
+        self._carrier, self._steps = carrier, 0
         self._is_constant = self.model.has_fixed_flow_matrix
 
     @property
@@ -273,15 +273,26 @@ class Split(Scheme):
         return w
 
     def memory(self) -> Memory:
-        (numbers, states), heat = super().memory(), self._heat
-        numbers |= {"heat_shift": heat.prepared_shift, "wasted": heat.wasted, "fewest": heat.fewest}
-        numbers["is_diffusive"] = heat.is_diffusive
-        return Memory(numbers, [heat.prepared_at] * bool(heat.prepared_shift) + states[-1:])
+        (numbers, states), prepared = super().memory(), []
+        for prefix, each in self._prefixed():
+            own = {"heat_shift": each.prepared_shift, "wasted": each.wasted, "fewest": each.fewest}
+            own["is_diffusive"] = each.is_diffusive
+            numbers |= {prefix + name: value for name, value in own.items()}
+            prepared += [each.prepared_at] * bool(each.prepared_shift)
+        return Memory(numbers, prepared + states[-1:])
+
+    def _prefixed(self) -> list[tuple[str, Transport]]:
+        """Each field's transport, with how the names of its numbers begin in a checkpoint."""
+        return [("" if f is TEMPERATURE else f"{f.name}.", t) for f, t in self._fields.items()]
 
     def recall(self, numbers: Mapping[str, float], states: list[Floats]) -> None:
         super().recall(numbers, states[-1:])
-        self._heat.wasted, self._heat.fewest = int(numbers["wasted"]), int(numbers["fewest"])
-        if numbers.get("is_diffusive"):
-            self._heat.expect_diffusion()
-        if numbers["heat_shift"]:
-            self._heat.recall(states[0], numbers["heat_shift"])
+        prepared = iter(states)
+        for prefix, each in self._prefixed():
+            each.wasted, each.fewest = (
+                int(numbers.get(prefix + n, 0)) for n in ("wasted", "fewest")
+            )
+            if numbers.get(f"{prefix}is_diffusive"):
+                each.expect_diffusion()
+            if shift := numbers.get(f"{prefix}heat_shift"):
+                each.recall(next(prepared), shift)

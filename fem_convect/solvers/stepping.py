@@ -316,8 +316,8 @@ class Stepper:
         # Yielding and particles can jolt the flow. No shorter step would follow that to a part of
         # its own change, nor would its flow be any easier to solve for.
         size = change * max(1, self._stride / step)
-        if self._carrier:
-            size = max(size, GRADIENT * step * model.speed(w), self._lately)
+        move = max(GRADIENT * step * model.speed(w), self._lately) if self._carrier else 0.0
+        size = max(size, move)
         asked = self.settings.tolerance
         cut = self._filter.rms if self._filter else 0.0
         faint = math.sqrt(asked) * size + max(1e-4 * asked, 1e-11, _OF_CUT * cut)
@@ -326,8 +326,9 @@ class Stepper:
         if model.equations.yields:  # the flow's iterations leave an error that no step would cure
             for_splitting = tolerance / self._smoothness
         elif self._carrier:
-            astray = _ASTRAY * math.sqrt(tolerance) * size / self._smoothness**2 + _LEAST_ASTRAY
-            self._allowed, for_splitting = min(self._allowed, astray), min(for_splitting, astray)
+            part = _ASTRAY * math.sqrt(tolerance) / self._smoothness**2
+            self._allowed = min(self._allowed, part * size + _LEAST_ASTRAY)
+            for_splitting = min(for_splitting, part * move + _LEAST_ASTRAY)
         if len(history.times) == 1:  # nothing to extrapolate from, so the change must be small
             accepted = size < 10 * tolerance
             return accepted, 1, 2 * step if accepted else step * 3 * tolerance / size
