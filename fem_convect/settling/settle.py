@@ -24,6 +24,7 @@ from fem_convect.runs.ladder import RATIO, Ladder
 from fem_convect.runs.run import Outcome, Run, Summary
 from fem_convect.runs.stages import Stage, noted, stored
 from fem_convect.settling.refinement import Refinement
+from fem_convect.settling.thin_layers import with_property_errors
 from fem_convect.settling.unsteady import unsteady_summary
 
 _BEYOND_A_SEARCH = ("time.step", "time.courant", "diagnostics.probes")
@@ -65,6 +66,7 @@ def one_state(run: Run, start: State | None = None) -> Outcome:
     """The same for a run with a folder of its own, from that folder's checkpoint if it has one."""
     assert run.folder
     outcome = Settling(run, start, stored(run, run.folder)).outcome()
+    outcome = Outcome(with_property_errors(run, outcome.summary, outcome.state), outcome.state)
     if "growth_rate" in outcome.summary and settings_of(run.case).domain.is_wedge:
         run.warn("Stable within the wedge's mirror symmetry only: the whole domain may not be.")
     if run.case["study.sensitivities"] and "growth_rate" not in outcome.summary:
