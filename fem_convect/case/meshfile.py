@@ -19,7 +19,6 @@ from fem_convect.arrays import Floats, Indices
 from fem_convect.case.files import MESH_COPY
 from fem_convect.case.meshes import curvature, mending
 from fem_convect.case.meshes.boundary import Boundary, boundary_of, orientations, span
-from fem_convect.case.meshes.curvature import NEGLIGIBLE
 from fem_convect.case.meshes.curved_walls import curved
 from fem_convect.case.meshes.gmsh import read_gmsh
 from fem_convect.case.meshes.joining import Joints, joints_of, paired_axes, periods_of
@@ -36,6 +35,8 @@ _READERS = {".msh": read_gmsh, ".msh2": read_gmsh, ".msh4": read_gmsh, ".npz": r
 _READERS |= {".xdmf": read_xdmf, ".xmf": read_xdmf}
 _DAMAGE = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, EOFError)
 _DAMAGE_TO_CONTAINER = (SyntaxError, zipfile.BadZipFile, zlib.error)
+# A change of shape below this, in depths, is below what the default mesh.tolerance can show.
+_NEGLIGIBLE = 1e-4
 _UNJOINED = "The mesh file's $Periodic section is ignored: boundaries.sides makes its sides walls."
 
 _LAST_READ: dict[Path, tuple[Source, object]] = {}
@@ -56,6 +57,8 @@ class MeshFile:
     round_walls: Mapping[str, float] = field(default_factory=dict)
     #: The other walls that are curved, but keep their straight facets, as their cells would fold.
     faceted_walls: tuple[str, ...] = ()
+    #: Whether it is a whole ring or shell, whose relief is real but barely holds it from turning.
+    is_nearly_round: bool = False
     #: Those along which the file pairs its sides, or None if it pairs them in some other way.
     periodic_axes: tuple[int, ...] | None = ()
     #: Whether a seam was joined, or rounding allowed for.
@@ -97,7 +100,7 @@ class MeshFile:
                 f'The free-slip wall "{wall}" is taken to be round, though its radius varies by '
                 f"{spread:.1e} depths. If that is rounding, give its points more digits."
                 for wall, spread in self.round_walls.items()
-                if getattr(boundaries, wall) == "free-slip" and spread > NEGLIGIBLE
+                if getattr(boundaries, wall) == "free-slip" and spread > _NEGLIGIBLE
             ),
         ]
 
@@ -135,8 +138,16 @@ def is_periodic(domain: Domain) -> bool:
 
 
 def check_free_slip(domain: Domain, boundaries: Boundaries) -> None:
-    """Raise CaseError for a free-slip wall whose kinks would brake the flow."""
-    for wall in read_mesh(domain).faceted_walls:
+    """Raise CaseError for a free-slip wall whose kinks would brake the flow, or for two
+    that leave the layer's net rotation all but undetermined."""
+    mesh = read_mesh(domain)
+    if mesh.is_nearly_round and boundaries.top == boundaries.bottom == "free-slip":
+        raise CaseError(
+            f"{domain.file} (domain.file): its free-slip top and bottom are nearly, but not quite, "
+            "round about the origin. So almost nothing resists a rotation of the whole layer, "
+            "and yet that cannot be removed. Make them round, or make one no-slip."
+        )
+    for wall in mesh.faceted_walls:
         if getattr(boundaries, wall) == "free-slip":
             raise CaseError(
                 f'{domain.file} (domain.file): the free-slip wall "{wall}" is curved, but its '
@@ -295,23 +306,24 @@ def _with_true_walls(
     moved = np.abs(points - mesh.points).max()
     if moved and (orientations(points, cells) != orientations(mesh.points, cells)).any():
         points = mesh.points
-    elif moved > NEGLIGIBLE:
+    elif moved > _NEGLIGIBLE:
         notes.append(
             f"Nodes of the mesh file were moved by up to {moved:.1e} depths, onto the flat walls "
             "that they are scattered about. Save its coordinates with more digits."
         )
-    spreads = {
-        wall: curvature.unroundness(points, boundary.corners[walls == wall], cells.order)
-        for wall in (("top", "bottom") if mesh.inner_radius is not None else ())
-    }
+    radial = ("top", "bottom") if mesh.inner_radius is not None else ()
+    ends = {wall: boundary.corners[walls == wall] for wall in radial}
+    spreads = {wall: curvature.unroundness(points, ends[wall], cells.order) for wall in radial}
     round_walls = {wall: spread for wall, spread in spreads.items() if spread is not None}
     is_mended = _digest(points, [cells]) != mesh.digest or max([0, *round_walls.values()]) > 1e-6
+    is_whole = bool(spreads) and not (walls == "sides").any()
+    is_nearly_round = all(curvature.is_nearly_round(points, ends[wall]) for wall in spreads)
     spheres = np.zeros(len(walls), dtype=int)
     for number, wall in enumerate(round_walls, start=1):
         spheres[walls == wall] = number
     smooth = curved(points, cells, boundary, spheres, periods)
     if not smooth.is_folded:
-        if (moved := np.abs(smooth.points[: len(points)] - points).max()) and cells.order == 1:
+        if moved := np.abs(smooth.points[boundary.corners] - points[boundary.corners]).max():
             notes.append(
                 "A wall of the mesh file has many mild corners, and is taken for a smooth curve. "
                 f"They were moved by up to {moved:.1e} depths."
@@ -323,6 +335,7 @@ def _with_true_walls(
         points=points,
         cells=cells,
         is_mended=is_mended,
+        is_nearly_round=is_whole and is_nearly_round and len(round_walls) < 2,
         round_walls=round_walls,
         faceted_walls=tuple(np.unique(faceted).tolist()),
         notes=(*mesh.notes, *notes),

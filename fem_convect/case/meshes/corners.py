@@ -67,15 +67,24 @@ def true_corners(points: Floats, boundary: Boundary, kinks: Kinks) -> Mask:
     is_corner = kinks.angles > CORNER
     is_corner |= _between_planes(boundary, kinks)
     while len(asked := np.flatnonzero(~is_corner & (kinks.angles > KINK))):
-        turns = _turns_beside(points, boundary, kinks, asked, ~is_corner)
+        turns = _turns_beside(points, boundary, kinks, asked, ~is_corner, 1)[0]
+        # With a wall on one side only, an inflection there would pass for a straight stretch.
+        is_last = np.isnan(turns).any(axis=0)
+        turns[:, is_last] = _turns_beside(points, boundary, kinks, asked[is_last], ~is_corner, 2)[1]
         most, least = np.fmax(*turns), np.fmin(*turns)
         stands_out = ~(most >= _SUPPORT) | ((np.abs(least) < _STRAIGHT) & (most < _GROWTH))
         if not stands_out.any():
             break
         is_corner[asked[stands_out]] = True
-    # Uneven triangles give a smooth surface stray kinks, which do not part one face from another.
-    one, other = kinks.patches(~is_corner)[kinks.facets].T
-    return np.asarray(is_corner & ((one != other) | (kinks.angles > _MILD)))
+    # Uneven triangles give a smooth surface stray kinks, of either sense. Those have no calm side,
+    # or do not part one face from another.
+    while len(asked := np.flatnonzero(is_corner & (kinks.angles < _MILD))):
+        one, other = kinks.patches(~is_corner)[kinks.facets[asked]].T
+        calmest = np.fmin(*_turns_beside(points, boundary, kinks, asked, ~is_corner, 1)[1])
+        if not (is_stray := (one == other) | (calmest >= _SUPPORT)).any():
+            break
+        is_corner[asked[is_stray]] = False
+    return is_corner
 
 
 def _between_planes(boundary: Boundary, kinks: Kinks) -> Mask:
@@ -87,14 +96,13 @@ def _between_planes(boundary: Boundary, kinks: Kinks) -> Mask:
 
 
 def _turns_beside(
-    points: Floats, boundary: Boundary, kinks: Kinks, asked: Indices, is_smooth: Mask
+    points: Floats, boundary: Boundary, kinks: Kinks, asked: Indices, is_smooth: Mask, steps: int
 ) -> Floats:
-    """Return how far the wall goes on turning, over the kink's own angle, on each side of some.
-
-    It is NaN where a corner ends the wall at once.
+    """Return how far the wall turns within some steps on each side of some kinks, over their own
+    angle: first in the same sense, and then in any. It is NaN where a corner ends the wall at once.
     """
     centres, normals = points[boundary.corners].mean(axis=1), kinks.normals
-    steps = 2 if boundary.corners.shape[1] == 3 else 1  # two triangles make one step of a grid
+    steps *= 2 if boundary.corners.shape[1] == 3 else 1  # two triangles make one step of a grid
     near, turns = within(len(normals), kinks.facets[is_smooth], steps), []
     ends = points[kinks.points[asked]]
     along = ends[:, -1] - ends[:, 0]
@@ -103,12 +111,13 @@ def _turns_beside(
         away, jump = centres[own] - ends[:, 0], normals[own] - normals[other]
         away -= along * np.vecdot(away, along)[:, None]
         kink, facet = near[own].nonzero()
-        is_beyond = np.vecdot(centres[facet] - centres[own[kink]], away[kink]) > 0
+        is_beyond = np.vecdot(centres[facet] - centres[own[kink]] - away[kink] / 2, away[kink]) > 0
         kink, facet = kink[is_beyond], facet[is_beyond]
-        further = np.vecdot(normals[facet] - normals[own[kink]], jump[kink])
-        np.fmax.at(most := np.full(len(asked), np.nan), kink, further)
-        turns.append(most / np.vecdot(jump, jump))
-    return np.array(turns)
+        size, further = np.linalg.norm(jump, axis=1), normals[facet] - normals[own[kink]]
+        senses = [np.vecdot(further, jump[kink]) / size[kink], np.linalg.norm(further, axis=1)]
+        np.fmax.at(most := np.full((len(asked), 2), np.nan), kink, np.column_stack(senses))
+        turns.append(most.T / size)
+    return np.stack(turns, axis=1)
 
 
 def of_coarse_curves(kinks: Kinks, is_corner: Mask) -> Mask:

@@ -10,14 +10,13 @@ from fem_convect.case.meshes.boundary import Boundary, normals_of, shortest_edge
 from fem_convect.case.meshes.corners import CORNER, KINK, Kinks
 
 # How far the radius of a round wall may vary, by the order of the cells. Three digits give 0.007,
-# but second order is accurate on the wall as it stands, and needs less allowance.
+# but second order is accurate on the wall as it stands, and needs less allowance. Arcs between
+# rounded points vary smoothly, and get that lesser allowance at any order.
 _ROUND = {1: 1e-2, 2: 1e-3}
 # The steepest slope from a sphere that rounding explains.
 _ROUND_SLOPE = 0.05
 # How far rounding may have moved a node off a plane.
 _FLAT = 2e-3
-#: A change of shape below this is below what the default mesh.tolerance can show.
-NEGLIGIBLE = 1e-4
 
 
 def unroundness(points: Floats, corners: Indices, order: int) -> float | None:
@@ -28,7 +27,12 @@ def unroundness(points: Floats, corners: Indices, order: int) -> float | None:
     is_flat = np.abs(normals @ normals[0]).min() > np.cos(KINK)
     is_steep = (np.ptp(radii, axis=1) > _ROUND_SLOPE * shortest_edges(x)).any()
     is_round = spread < 1e-6 or (spread < _ROUND[order] and not is_flat and not is_steep)
-    return spread if is_round and (spread < NEGLIGIBLE or _is_scatter(radii)) else None
+    return spread if is_round and (spread < _ROUND[2] or _is_scatter(radii)) else None
+
+
+def is_nearly_round(points: Floats, corners: Indices) -> bool:
+    """Whether a wall has too little relief to hold a layer against turning as a whole."""
+    return bool(np.ptp(np.linalg.norm(points[corners], axis=2)) < _ROUND[1])
 
 
 def _is_scatter(heights: Floats) -> bool:

@@ -166,11 +166,16 @@ class _Wall:
         return _unit(sums)
 
     def _fitted_normals(self, points: Floats) -> Floats:
-        """Return each fan's, from the cubic that best fits the points within two facets of it."""
+        """Return each fan's, from the cubic that best fits the points within two facets of it.
+
+        A fan at a corner has points on one side only, and takes those within three.
+        """
         normals, asked = self._mean_normals(), np.unique(self._fans[self._bowed])
         across = np.array([*itertools.combinations(range(self._fans.shape[1]), 2)])
-        near = corners.within(len(normals), self._fans[self._bowed][:, across].reshape(-1, 2), 2)
-        row, other = near[asked].nonzero()
+        pairs = self._fans[self._bowed][:, across].reshape(-1, 2)
+        near, wider = (corners.within(len(normals), pairs, steps)[asked] for steps in (2, 3))
+        is_at_corner = np.bincount(self._hubs)[self._hubs[asked]] > 1
+        row, other = (near + wider * is_at_corner[:, None]).nonzero()
         row, other = row[other != asked[row]], other[other != asked[row]]
         frames = np.linalg.svd(normals[asked, None])[2][:, 1:]
         offsets = points[self._hubs[other]] - points[self._hubs[asked[row]]]

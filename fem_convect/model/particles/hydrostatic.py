@@ -23,6 +23,7 @@ from fem_convect.model.particles.swarm import Swarm
 from fem_convect.model.unknowns import PRESSURE, Part
 
 _COLUMNS, _HEIGHTS = 64, np.linspace(0, 1, 2001)
+_MIDDLES = (_HEIGHTS[1:] + _HEIGHTS[:-1]) / 2
 # Once layers have moved by about this part of a cell, their errors are no longer the same.
 _MOVED = 0.5
 
@@ -34,11 +35,11 @@ class _Column(Formula):
         super().__init__(given, geometry := model.geometry)
         x = geometry.section(model.level, 0.5)[0]
         x = x[(np.arange(_COLUMNS) * (5**0.5 - 1) / 2 % 1 * len(x)).astype(int)]
-        middles = (_HEIGHTS[1:] + _HEIGHTS[:-1])[:, None, None] / 2
-        profiles = np.nan_to_num(super().__call__(x + (middles - 0.5) * geometry.up(x)))
+        above = _MIDDLES[:, None, None] - 0.5
+        profiles = np.nan_to_num(super().__call__(x + above * geometry.up(x)))
         typical = np.abs(profiles.T - np.median(profiles, axis=1)).sum(axis=1).argmin()
         self._middle, self._up = x[typical], geometry.up(x)[typical]
-        #: The values midway between the `_HEIGHTS`.
+        #: The values at the heights `_MIDDLES`.
         self.profile = profiles[:, typical]
 
     def __call__(self, x: Floats, library: formula.Library = formula.NUMPY) -> Floats:
@@ -88,7 +89,8 @@ class Hydrostatic:
         swarm = seeded(deposit.mesh, columns, crowded_by=formulas)
         amounts = model.layout.on_cells((on_nodes or deposit)(swarm))
         for index in np.flatnonzero(np.ptp(weights, axis=1)).tolist():
-            pressure = _pressure(model, weights[index])
+            number = f"composition{[*named].index(names[index])}.rayleigh"
+            pressure = _pressure(model, weights[index], number in model.structure.makeup.per_volume)
             self._layers.append(_Layers(model, index, amounts[..., index], pressure))
 
     def __call__(self, local: Floats) -> None:
@@ -99,11 +101,11 @@ class Hydrostatic:
             local -= share * layers.pressure
 
 
-def _pressure(model: Model, profile: Floats) -> Floats:
+def _pressure(model: Model, profile: Floats, is_per_volume: bool) -> Floats:
     """Return the local solution whose pressure bears a profile of Rb C."""
     layout, geometry = model.layout, model.geometry
-    if model.structure.makeup.approximation is not Approximation.ANELASTIC:  # whose unknown is p/ρ̄
-        profile = profile * density_at(model.case, (_HEIGHTS[1:] + _HEIGHTS[:-1]) / 2)
+    is_over_density = model.structure.makeup.approximation is Approximation.ANELASTIC  # its unknown
+    profile = profile * density_at(model.case, _MIDDLES) ** (1 - is_per_volume - is_over_density)
     overburden = np.append(np.cumsum((profile * np.diff(_HEIGHTS))[::-1])[::-1], 0)
     field, w = layout.subspace(Part.of(PRESSURE)), np.zeros(layout.size)
     x = field.space.tabulate_dof_coordinates()[: len(field.unknowns), : geometry.dimension]
