@@ -73,8 +73,7 @@ def run(
     folder = destination.folder_for(case, case.name, output, resume, overwrite)
     case = case if resume else destination.with_neighbour(case)
     case = destination.with_known_start(case, folder, overwrite)
-    is_spared = not overwrite and destination.can_spare_start(case, folder)
-    check(with_start_at(case, None) if is_spared else case)
+    check(with_start_at(case, None) if destination.has_served(case, folder, overwrite) else case)
     world = all_ranks()
     from mpi4py import MPI
 

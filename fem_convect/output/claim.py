@@ -107,6 +107,8 @@ class Claim:
         lines *= bool(earlier) and not self.resume
         if working != self.folder:
             lines.append(f"The earlier result stays until this run, in {working}, has finished")
+        if (self.folder / "report.html").exists() or (self.folder / "figures").exists():
+            lines.append("Any report and figures in the folder stay as they are, until `report`")
         return lines
 
     def conclude(self) -> None:

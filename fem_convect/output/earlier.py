@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import io
 import json
 import os
 import re
@@ -22,6 +23,17 @@ STAMP = "# Every setting of the fem-convect run "
 _LAST = re.compile(r".*\.png|(sweep|convergence|comparison)\.csv")
 _NAMED = re.compile(r"((mode|state)-\d+)\.(xdmf|h5)")
 _ONLY_WITH = {"cycles.csv": "cycle_branches", "cycle-branches.csv": "cycle_branches"}
+# How a run's file begins, by its name or else by its suffix. A checkpoint may be damaged anywhere.
+_BEGINNINGS = {
+    SUMMARY: b'{\n  "format_version"',
+    names.SERIES: b"time,",
+    "profiles.csv": b"height,",
+    **dict.fromkeys([*names.CHECKPOINTS, *names.METHOD_STATES], b""),
+    ".h5": b"\x89HDF",
+    ".npz": b"PK",
+    ".png": b"\x89PNG",
+    ".xdmf": b"<?xml",
+}
 
 
 def stamp_in(folder: Path) -> str | None:
@@ -94,6 +106,11 @@ def _frames(index: str) -> set[str]:
 
 
 def _was_written(folder: Path, name: str, summary: str, frames: set[str]) -> bool:
+    path = folder / name
+    beginning = _BEGINNINGS.get(path.name, _BEGINNINGS.get(path.suffix, b""))
+    with path.open("rb") if beginning else io.BytesIO() as file:
+        if not beginning.startswith(file.read(len(beginning))):
+            return False
     if name in ("profiles.csv", names.MAPS):
         return (folder / "fields.h5").exists()
     if name.startswith("snapshots/"):

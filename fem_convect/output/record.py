@@ -95,8 +95,10 @@ class Record:
     def around(path: Path) -> "Record | None":
         """The record of the nearest result folder above a file, as far as it concerns that file."""
         folder = next((each for each in path.parents if (each / OF_RUN).exists()), None)
-        if folder is None or not os.path.lexists(path):  # a new frame costs no reading
-            return folder and Record(folder)
+        if folder is None:
+            return None
+        if not os.path.lexists(path):  # so a new frame costs no reading
+            return Record(folder)
         return Record.read(folder, only=path.name)
 
     def name_of(self, path: Path) -> str:
@@ -158,7 +160,7 @@ def note_growing(path: Path) -> None:
 def remove_written(folder: Path, names: list[str]) -> None:
     """Delete those of these files of a run's folder, or a stage's, that the run wrote."""
     above = Record.around(folder / OF_RUN) if names else None
-    record = above and Record.read(above.folder)
+    record = above and Record.read(above.folder, only=os.path.commonprefix(names))
     for path in (folder / name for name in names):
         if record:
             record.remove(record.name_of(path))

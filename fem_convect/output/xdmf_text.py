@@ -73,9 +73,16 @@ def frames_of(text: str) -> list[str]:
     return [f"{_FRAME}{body}</Grid>\n" for body, ending, _ in parts if ending]
 
 
+def _is_series(path: Path) -> bool:
+    with contextlib.suppress(FileNotFoundError), path.open("rb", 0) as file:
+        file.seek(max(0, path.stat().st_size - len(_ENDING)))
+        return file.read() == _ENDING
+    return False
+
+
 def add_frame(folder: Path, frame: str) -> None:
     """Enter a frame at the end of snapshots.xdmf, in one write. A full disk leaves it as it was."""
-    if not (path := folder / SNAPSHOTS).exists():
+    if not _is_series(path := folder / SNAPSHOTS):
         write_text(path, _series([frame]))
         return
     with naming(path), path.open("r+b", 0) as file:

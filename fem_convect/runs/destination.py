@@ -67,7 +67,7 @@ def recorded_start(folder: Path) -> Path | None:
     start = tomllib.loads(files.record_of(folder).settings).get("initial", {}).get("start")
     if not start or start in built_in_cases():
         return None
-    return (home_of(folder) / start).resolve()
+    return Path(home_of(folder), start).resolve()
 
 
 def with_known_start(case: Case, folder: Path, overwrite: bool) -> Case:
@@ -80,11 +80,19 @@ def with_known_start(case: Case, folder: Path, overwrite: bool) -> Case:
     return case
 
 
-def can_spare_start(case: Case, folder: Path) -> bool:
-    """Whether the start has gone, but the run that an earlier release made from it may go on."""
-    start = start_path(case)
+def has_served(case: Case, folder: Path, overwrite: bool) -> bool:
+    """Whether the start needs no check, since this very run has been made from it.
+
+    A ramp may have changed the domain from point to point. And a run that an earlier release
+    stopped goes on from its checkpoint, though its start has gone and it has no copy.
+    """
+    if not (start := start_path(case)):
+        return False
+    if start.exists():
+        own = _own_folder(case)
+        return bool(own and own.parent.name == "points" and start.parent == own.parent)
     is_stopped = (folder / CHECKPOINTS[0]).exists() and not (folder / SUMMARY).exists()
-    return bool(start and not start.exists() and is_stopped and _started_from(start, folder))
+    return is_stopped and not overwrite and _started_from(start, folder)
 
 
 def _started_from(start: Path, folder: Path) -> bool:

@@ -71,15 +71,17 @@ def claim_of(run: Run, resume: bool, overwrite: bool) -> Claim:
     assert run.folder
     case = run.case
 
+    def is_alike(folder: Path) -> bool:
+        return (files.stamp_of(folder) or "") in _fingerprints(run)
+
     def cause(folder: Path) -> str:
         is_replaced = not resume and (folder / files.SUMMARY).exists()
         if is_replaced and start_path(case) and not copy_in(folder):
-            is_alike = files.stamp_of(folder) in _fingerprints(run)
-            return "it kept no copy of its start, which may have changed" * is_alike
+            return "it kept no copy of its start, which may have changed" * is_alike(folder)
         return change_of_start(case, folder)
 
     def is_same(folder: Path) -> bool:
-        return files.stamp_of(folder) in _fingerprints(run) and not cause(folder)
+        return is_alike(folder) and not cause(folder)
 
     settings, inputs = _case_file(run), inputs_of(case)
     return Claim(run.folder, settings, inputs, is_same, resume, overwrite, cause=cause)
@@ -143,7 +145,9 @@ def begun(run: Run) -> Run:
         return start
 
     start = run.team.first(begin)
-    return replace(run, case=with_start_at(run.case, start)) if start else run
+    if start and all(run.team.comm.allgather(start.exists())):  # a node may not see the folder
+        return replace(run, case=with_start_at(run.case, start))
+    return run
 
 
 def enter_point(point: Run) -> None:
