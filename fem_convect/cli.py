@@ -112,8 +112,11 @@ def _list(arguments: argparse.Namespace) -> int:
 def _show(arguments: argparse.Namespace) -> int:
     case = _case(arguments)
     from fem_convect.api import check
+    from fem_convect.preflight import preflight
 
-    _say(check(case).rstrip())
+    text = check(case)
+    preflight(case)
+    _say(text.rstrip())
     return 0
 
 

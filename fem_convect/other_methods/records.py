@@ -14,7 +14,7 @@ from fem_convect.case import Case, settings_of
 from fem_convect.case.case import description_of, differences, from_toml
 from fem_convect.case.inputs import inputs_of
 from fem_convect.case.references import comparisons, numbers_of
-from fem_convect.case.units import in_si, scales_of
+from fem_convect.case.units import dimensional, scales_of
 from fem_convect.errors import CaseError
 from fem_convect.other_methods.admitting import foreign_means, settings_text
 from fem_convect.other_methods.job import Job
@@ -104,9 +104,9 @@ def finish(job: Job, found: dict[str, Any]) -> None:
         summary = {"case": case.name, "description": description_of(case), "study": kind}
         summary |= found | {"method": case["solver.method"], "finished": True}
         summary["comparisons"] = comparisons(case, found)
-        if scales := scales_of(settings_of(case)):
+        if scales_of(settings_of(case)):
             times = {"time": found["time"]} if "time" in found else {}
-            summary["dimensional"] = in_si(scales, numbers_of(found) | times)
+            summary["dimensional"] = dimensional(settings_of(case), numbers_of(found) | times)
         timings = {"march": summary.pop("march_seconds")} if "march_seconds" in summary else {}
         summary |= {
             "warnings": job.warnings,

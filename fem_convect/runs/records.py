@@ -19,7 +19,7 @@ from fem_convect.case.inputs import inputs_of, start_path, with_start_at
 from fem_convect.case.meshes.source import write_copy
 from fem_convect.case.meshfile import MeshFile, source_of
 from fem_convect.case.references import comparisons, numbers_of
-from fem_convect.case.units import in_si, scales_of
+from fem_convect.case.units import dimensional, scales_of
 from fem_convect.model.unstructured import Unstructured
 from fem_convect.output import checkpoint, contents
 from fem_convect.output import folder as files
@@ -198,9 +198,9 @@ def finish(run: Run, found: Summary) -> None:
         }
         summary |= found | {"finished": True}
         summary["comparisons"] = comparisons(case, found)
-        if scales := scales_of(settings_of(case)):
+        if scales_of(settings_of(case)):
             numbers = numbers_of(found) | ({"time": found["time"]} if "time" in found else {})
-            summary["dimensional"] = in_si(scales, numbers)
+            summary["dimensional"] = dimensional(settings_of(case), numbers)
         of_mesh = tuple(_mesh_warnings(run))  # which each point of a sweep repeats
         summary |= {
             "warnings": [*of_mesh, *(text for text in run.warnings if not text.endswith(of_mesh))],

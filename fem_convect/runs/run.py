@@ -121,7 +121,8 @@ class Run:
     def obstacle(self, level: Level) -> str:
         """Why a level is too large, or nothing."""
         setting = self.case["solver.linear"]
-        return sizing.obstacle(self.geometry, level, setting, self.memory, self.team.comm.size)
+        ranks, settings = self.team.comm.size, settings_of(self.case)
+        return sizing.obstacle(self.geometry, level, setting, self.memory, ranks, settings)
 
     def is_direct(self, level: Level) -> bool:
         """Whether a level is small enough for MUMPS to find its eigenvalues."""
