@@ -197,13 +197,13 @@ def test_a_run_gives_the_metres_of_a_wavy_layer_of_particles(tmp_path):
     settings = {"composition.heavy": layer, "diagnostics.probes": probes, "initial.amplitude": 0}
     brief = {"study.kind": "transient", "study.end_time": 1e-8, "study.mesh_error": False}
     case = plain(EARTH | settings | brief | {"mesh.resolution": 16})
-    found = solve(case, tmp_path).diagnostics
+    found = solve(case, tmp_path).summary["dimensional"]
 
     def sheet(depth):
         return 100 / np.sqrt(2 * np.pi) * np.exp(-(((depth / DEPTH - 0.7) / 0.01) ** 2) / 2)
 
     wanted = in_a_box(uniform, sheet, ocean=0, is_squeezed=False)
-    assert [found["topography"], found["geoid"]] == pytest.approx(wanted, rel=0.02)
+    assert [found["topography_m"], found["geoid_m"]] == pytest.approx(wanted, rel=0.02)
 
 
 def test_a_shell_with_units_has_self_gravitation_unless_it_is_switched_off(tmp_path):

@@ -22,6 +22,7 @@ from fem_convect.model.model import Model
 from fem_convect.output.xdmf import FieldWriter
 from fem_convect.runs.run import Summary
 from fem_convect.runs.stages import noted
+from fem_convect.settling.thin_layers import critical_error
 from fem_convect.solvers.orbits.arcs import Point
 
 _MAX_REFINEMENTS = {2: 3, 3: 1}
@@ -85,6 +86,13 @@ class Locator:
 
     def bifurcation(self) -> Bifurcation:
         """It raises SolveError if a finer mesh has no such crossing."""
+        found = self._refined()
+        state, value = found.last.crossing.site.states[0], found.last.value
+        error = critical_error(self._run, state, value, found.error)
+        is_close = (error or 0) <= self._tolerance * abs(value)
+        return replace(found, error=error, is_resolved=found.is_resolved and is_close)
+
+    def _refined(self) -> Bifurcation:
         ladder, level = self._cycles.tracer.ladder, self._trace.level
         most = None if ladder.fixed else _MAX_REFINEMENTS[self._run.geometry.dimension]
         finer = list(itertools.islice(ladder.above(level), most))

@@ -53,8 +53,10 @@ class _Reading:
 
     @functools.cached_property
     def _vorticity(self) -> State:
-        """Averaged where cells meet."""
+        """Averaged where cells meet, unless it may jump there with the viscosity."""
         layout, table = self._model.layout, self._model.derived(self._w)["vorticity"][..., None]
+        if (level := self._model.level).seams or level.ramps or level.is_rough:
+            return layout.state_of(table)
         return layout.state_of(layout.on_cells(layout.on_nodes(table)))
 
     def vorticity(self, at: Floats) -> Any:

@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from fem_convect.diagnostics.accuracy import error_factor
 from fem_convect.diagnostics.numbers import Gauge
@@ -15,6 +15,7 @@ from fem_convect.model.model import Model
 from fem_convect.output.xdmf import FieldWriter
 from fem_convect.runs.run import Summary
 from fem_convect.runs.stages import noted
+from fem_convect.settling.thin_layers import critical_error
 from fem_convect.solvers.continuation import Branch
 from fem_convect.solvers.stability import least_stable
 
@@ -63,6 +64,13 @@ class Locator:
 
     def bifurcation(self) -> Bifurcation:
         """It raises SolveError if a finer mesh has no such crossing."""
+        found = self._refined()
+        state, value = found.crossing.state, found.value
+        error = critical_error(self._run, state, value, found.error)
+        is_close = (error or 0) <= self._run.case["mesh.tolerance"] * abs(value)
+        return replace(found, error=error, is_resolved=found.is_resolved and is_close)
+
+    def _refined(self) -> Bifurcation:
         ladder, level = self._tracer.ladder, self._trace.level
         most = 0 if ladder.fixed else _MAX_REFINEMENTS[self._run.geometry.dimension]
         finer = list(itertools.islice(ladder.above(level), most))
