@@ -84,7 +84,7 @@ def true_corners(points: Floats, boundary: Boundary, kinks: Kinks) -> Mask:
         if not (is_stray := (one == other) | (calmest >= _SUPPORT)).any():
             break
         is_corner[asked[is_stray]] = False
-    return is_corner
+    return np.asarray(is_corner)
 
 
 def _between_planes(boundary: Boundary, kinks: Kinks) -> Mask:

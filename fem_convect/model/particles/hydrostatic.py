@@ -74,7 +74,7 @@ class Hydrostatic:
     Layers that have moved away are not taken out, or their errors would stir the rock for good.
     """
 
-    def __init__(self, deposit: Deposit, on_nodes: Callable[[Swarm], Floats] | None = None) -> None:
+    def __init__(self, deposit: Deposit, on_nodes: Callable[[Swarm], Floats]) -> None:
         """`on_nodes` gives the nodal values of a swarm, as it does in each step."""
         model, self._layers = deposit.mesh.model, list[_Layers]()
         assert model.averaging
@@ -87,7 +87,7 @@ class Hydrostatic:
             return
         formulas = [Formula(named[name].initial, model.geometry) for name in names]
         swarm = seeded(deposit.mesh, columns, crowded_by=formulas)
-        amounts = model.layout.on_cells((on_nodes or deposit)(swarm))
+        amounts = model.layout.on_cells(on_nodes(swarm))
         for index in np.flatnonzero(np.ptp(weights, axis=1)).tolist():
             number = f"composition{[*named].index(names[index])}.rayleigh"
             pressure = _pressure(model, weights[index], number in model.structure.makeup.per_volume)
