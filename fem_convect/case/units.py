@@ -110,10 +110,10 @@ def dimensional(settings: Settings, numbers: Mapping[str, float]) -> dict[str, f
     heights = [
         name for name, probe in own.probes.items() if probe.quantity in ("topography", "geoid")
     ]
-    return in_si(scales, standard) | {f"{n}_m": numbers[n] for n in heights if n in numbers}
+    return _in_si(scales, standard) | {f"{n}_m": numbers[n] for n in heights if n in numbers}
 
 
-def in_si(scales: Scales, numbers: Mapping[str, float]) -> dict[str, float]:
+def _in_si(scales: Scales, numbers: Mapping[str, float]) -> dict[str, float]:
     """Those of the numbers that have a dimensional meaning, under names that give their unit."""
     speed = scales.depth / scales.time * 100 * YEAR
     myr = scales.time / (1e6 * YEAR)
