@@ -4,7 +4,8 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.case import Case, formula, settings_of
-from fem_convect.case.start import layered, perturbation, place_of
+from fem_convect.case.start import layered, noise, perturbation, place_of
+from fem_convect.case.walls import periodic_axes
 from fem_convect.diagnostics.budget import Budget
 
 
@@ -39,9 +40,28 @@ def initial_temperature(case: Case, x: Floats) -> Floats:
         background = formula.evaluate(initial.temperature, names)
     elif initial.interior_temperature is not None:
         background = layered(initial, height, 1.0, 0.0)
-    size = np.array(case["domain.size"]) / case["domain.size"][-1]
-    extent = size if case["domain.shape"] == "box" else None
-    return background + perturbation(initial, x, height, extent)
+    extent = _size(case) if case["domain.shape"] == "box" else None
+    return background + perturbation(initial, x, height, extent, _periods(case))
+
+
+def random_perturbation(case: Case, x: Floats) -> Floats:
+    """A smooth one of about unit size, with no symmetry, that is zero at the top and the bottom."""
+    return np.asarray(noise(1, x, _periods(case)) * np.sin(np.pi * height_of(case, x)))
+
+
+def can_drift(case: Case) -> bool:
+    """Whether a pattern can travel round the domain, while its diagnostics stay as they are."""
+    is_closed = case["domain.shape"] != "box" and case["domain.wedge"] == 360
+    return bool(len(_periods(case)) or (is_closed and not case["domain.symmetry"]))
+
+
+def _size(case: Case) -> Floats:
+    return np.asarray(np.array(case["domain.size"]) / case["domain.size"][-1])
+
+
+def _periods(case: Case) -> Floats:
+    """The moves that take each periodic side to its opposite."""
+    return np.diag(_size(case))[[*periodic_axes(settings_of(case))]]
 
 
 def budget_of(case: Case) -> Budget:

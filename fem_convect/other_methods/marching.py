@@ -11,12 +11,13 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_convect import interrupts
-from fem_convect.diagnostics.regime import Regime
+from fem_convect.diagnostics.regime import Regime, Series
 from fem_convect.errors import CaseError, Interrupted, SolveError
 from fem_convect.other_methods import judging, storing
 from fem_convect.other_methods.domain import initial_temperature
 from fem_convect.other_methods.job import Job
 from fem_convect.other_methods.method import Fields, Solver
+from fem_convect.other_methods.stability import Fate, Trial
 from fem_convect.output.atomic import duplicate
 from fem_convect.output.folder import SERIES
 from fem_convect.output.series import SeriesFile
@@ -34,6 +35,10 @@ _ROUNDING = 1e-12
 _OVERSHOOT = 0.01
 # How much finer than the first a second coarse grid must be.
 _WORTHWHILE = 1.5
+# A run that settles on so many unstable states in turn is going round among them.
+_MOST_NUDGES = 6
+# The names of a trial's arrays begin with this in a saved state.
+_TRIAL = "trial."
 
 
 class _March:
@@ -46,6 +51,11 @@ class _March:
         self.bounds = [0.0, 1.0]
         #: Whether the state is a steady one that was solved for, after a coarser march.
         self.is_solved = False
+        #: The rows at which the run was nudged off an unstable state. The series is judged anew.
+        self.nudged: list[int] = []
+        #: The trial of the present state, while it lasts, and then what became of it.
+        self.trial: Trial | None = None
+        self.fate: str | None = None
         self.latest: dict[str, float] = {}
         self._team, self._pace = Team(comm), Pace()
         self._saved_at, self._seconds = time.monotonic(), -time.perf_counter()
@@ -99,7 +109,11 @@ class _March:
             self.snapshots, self.bounds = progress["snapshots"], progress["bounds"]
             self._seconds += progress["seconds"]
             self.is_solved = progress.get("is_solved", False) and not self.case["study.end_time"]
+            self.nudged, self.fate = progress.get("nudged", []), progress.get("fate")
             solver.restore(saved.state)
+            names = [name for name in saved.state if name.startswith(_TRIAL)]
+            if arrays := {name.removeprefix(_TRIAL): saved.state[name] for name in names}:
+                self.trial = Trial(self.case, solver, self.comm, progress["period"], arrays)
             if not self.job.served:  # a shared march may be long finished
                 self.job.say(f"going on from t = {solver.time:.5g}")
         self.first(lambda: self.series.rewind(self.rows))
@@ -140,8 +154,11 @@ class _March:
         solver, folder = self.solver, self.job.folder
         state, fields = solver.state(), solver.fields()
         progress = {"time": solver.time, "steps": solver.steps, "seconds": self.seconds}
-        for key in ("rows", "judged", "snapshots", "bounds", "is_solved"):
+        for key in ("rows", "judged", "snapshots", "bounds", "is_solved", "nudged", "fate"):
             progress[key] = getattr(self, key)
+        if self.trial:
+            progress["period"] = self.trial.period
+            state = state | {_TRIAL + name: each for name, each in self.trial.arrays().items()}
 
         def write() -> None:
             assert fields
@@ -165,20 +182,29 @@ class _March:
             due = interval * (math.floor(solver.time / interval + 1e-9) + 1)
             due = end if math.isclose(due, end, rel_tol=_ROUNDING) else due
         solver.advance(min(due, end))
+        self.trial = self.fate = None
         self.record()
         if solver.time >= due:
             self.snapshot()
+
+    @property
+    def _is_last(self) -> bool:
+        end = self.case["study.end_time"]
+        return bool(self.solver.time >= end if end else self.rows > self.case["time.max_steps"])
+
+    def _judged_series(self) -> Series:
+        return self.series.columns(max(self.nudged, default=0))
 
     def verdict(self) -> Regime | None:
         case, end = self.case, self.case["study.end_time"]
         if self.is_solved:
             return Regime("steady", self.solver.time, self.solver.time)
-        is_last = self.solver.time >= end if end else self.rows > case["time.max_steps"]
+        is_last = self._is_last
         if not is_last and (
             end or self.rows < max(self.judged * (1 + _GROWTH), self.judged + _ROWS)
         ):
             return None
-        found = self.first(lambda: judging.verdict(case, self.series.columns(0), is_last))
+        found = self.first(lambda: judging.verdict(case, self._judged_series(), is_last))
         self.judged = self.judged if found else self.rows
         if is_last and not end:
             self.job.warn("The run was ended by time.max_steps, before its regime was sure.")
@@ -191,24 +217,63 @@ class _March:
             return f"t = {now:.4g}, {numbers}; waiting for the regime to be clear", None
         return f"t = {now:.4g} of {end:g}, {numbers}{self._pace.left(now, end)}", now / end
 
+    def _pause(self, report: Callable[[], tuple[str, float | None]]) -> None:
+        """Show the progress, stop if asked, and save if it is time to."""
+        self.job.status(report)
+        try:
+            interrupts.stop_if_asked(self.comm, can_save=True)
+        except Interrupted:
+            self.save()
+            raise
+        is_due = time.monotonic() - self._saved_at >= self.case["time.checkpoint_interval"]
+        if self.comm.bcast(is_due):
+            self.save()
+
+    def _if_lasting(self, found: Regime) -> Regime | None:
+        """The verdict, once a steady or periodic state has been perturbed, or None to go on."""
+        if found.name not in ("steady", "periodic"):
+            return found
+        may_go_on = not self._is_last and len(self.nudged) < _MOST_NUDGES
+        if not self.fate or (self.fate == Fate.GREW and may_go_on):
+            self.job.say(f"{found.name} at t = {self.solver.time:.5g}; trying a perturbation")
+            self.trial = trial = self.trial or Trial(
+                self.case, self.solver, self.comm, found.period
+            )
+            while not trial.fate:
+                self._pause(trial.report)
+                trial.advance()
+            self.trial, self.fate = None, trial.fate
+            if self.fate == Fate.GREW and may_go_on:
+                self.job.say("it grows, so the run goes on from there")
+                self.solver.perturb(trial.nudge())
+                self.nudged, self.is_solved = [*self.nudged, self.rows], False
+                self.judged = self.rows
+                return None
+        if self.fate == Fate.GREW:
+            self.job.warn(
+                f"The flow looks {found.name}, but a small perturbation of it grows. It would not "
+                "last."
+            )
+            return Regime("unsettled", found.start if found.period else found.end / 2, found.end)
+        if self.fate == Fate.UNCLEAR:
+            self.job.warn(
+                "Stability is not confirmed: a small perturbation neither died nor grew clearly."
+            )
+        return found
+
     def run(self) -> dict[str, Any]:
         self.begin()
-        while not (found := self.verdict()):
+        while not ((found := self.verdict()) and (found := self._if_lasting(found))):
             self.step()
-            self.job.status(self._report)
-            try:
-                interrupts.stop_if_asked(self.comm, can_save=True)
-            except Interrupted:
-                self.save()
-                raise
-            is_due = time.monotonic() - self._saved_at >= self.case["time.checkpoint_interval"]
-            if self.comm.bcast(is_due):
-                self.save()
+            self._pause(self._report)
+        self.trial = None
         self.save()
         self._check_bounds()
         for text in self.solver.warnings():
             self.job.warn(text)
         summary = self.first(lambda: judging.summarised(self.case, self.series.columns(0), found))
+        if found.name in ("steady", "periodic"):
+            summary["confirmed"] = self.fate == Fate.DIED
         return summary | {
             "method": self.case["solver.method"],
             "method_details": self.solver.details() | {"steps": self.solver.steps},

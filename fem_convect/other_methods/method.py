@@ -80,6 +80,10 @@ class Solver(ABC):
         A step that would pass it is cut, so that `time` is then exactly `until`.
         """
 
+    def advance_trial(self, until: float) -> None:
+        """Advance in a trial of stability, where only a faint difference of two states counts."""
+        self.advance(until)
+
     @abstractmethod
     def measure(self) -> dict[str, float]:
         """The same numbers on every rank, and the same names at every call.
@@ -89,12 +93,20 @@ class Solver(ABC):
         """
 
     @abstractmethod
+    def temperature(self) -> Floats:
+        """The present values at `points`."""
+
+    @abstractmethod
+    def perturb(self, change: Floats) -> None:
+        """Add a change to the temperature at `points`. A flow with inertia stays as it is."""
+
+    @abstractmethod
     def fields(self) -> Fields | None:
         """Those of the present state, on the first rank. The others may give None."""
 
     @abstractmethod
     def state(self) -> dict[str, Floats]:
-        """All that the next step needs, whole, on the first rank. The others' is not read."""
+        """All that the next step needs, whole, on every rank."""
 
     @abstractmethod
     def restore(self, state: Mapping[str, Floats]) -> None:
@@ -128,6 +140,8 @@ class Method:
     resolution: Callable[[Case], int]
     #: Three rising resolutions, for `compare` and for a convergence study that names none.
     resolutions: Callable[[Case], tuple[int, int, int]]
+    #: Roughly the peak bytes over all ranks, for a case at a resolution.
+    memory: Callable[[Case, int], float]
     #: What else it cannot take. Each phrase starts with a dotted key, and has no full stop.
     objections: Callable[[Case], list[str]] = lambda case: []
     #: The most ranks that it can use at a resolution. Every rank asks, even those left idle.

@@ -53,6 +53,10 @@ class Rectangle(NamedTuple):
         """The cells across the width that are nearest to square."""
         return max(LEAST_CELLS, round(self.width * resolution))
 
+    def cells(self, resolution: int) -> int:
+        """The count of all the cells."""
+        return resolution * self.columns(resolution)
+
 
 def objections(case: Case, resolution: int) -> list[str]:
     """Those that `HONOURS` cannot express."""
@@ -60,7 +64,7 @@ def objections(case: Case, resolution: int) -> list[str]:
         return ["domain.size with three lengths (it takes a 2-D box)"]
     if resolution < LEAST_CELLS:
         return [f"mesh.resolution = {resolution} (it takes {LEAST_CELLS} or more)"]
-    if (cells := resolution * Rectangle.of(case).columns(resolution)) > _MOST_CELLS:
+    if (cells := Rectangle.of(case).cells(resolution)) > _MOST_CELLS:
         return [f"mesh.resolution = {resolution}, which gives {cells:,} cells (it takes 4096²)"]
     return []
 

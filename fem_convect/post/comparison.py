@@ -7,6 +7,12 @@ from fem_convect.post.agreement import ELEMENTS, Finding, Summary
 from fem_convect.post.tables import Table
 
 STUDY = "comparison"
+# By whether another method's state is `confirmed`. Earlier releases did not ask.
+_STABILITY = {
+    True: ", in which a small perturbation dies",
+    False: "",
+    None: ", untested for stability",
+}
 
 
 def _text(value: float | None, style: str = ".7g") -> str:
@@ -40,7 +46,9 @@ def verdict(summary: Summary) -> str:
     if summary["study"] != STUDY:
         if "method" not in summary:
             return of_study.verdict(summary)
-        caveat = ", which does not test stability" * (summary.get("regime") == "steady")
+        caveat = ""
+        if summary.get("regime") in ("steady", "periodic"):
+            caveat = _STABILITY[summary.get("confirmed")]
         return f"{of_study.verdict(summary)} By the {summary['method']} method{caveat}."
     others = {name: method for name, method in summary["methods"].items() if name != ELEMENTS}
     if summary["agree"]:

@@ -17,6 +17,8 @@ _MISFIT = 1e-3
 _SEARCH = 1000
 # The paper's highest. The steps grow in number with it, as heat's relaxation time falls to ½.
 _MOST_PRANDTL = 1000
+# A run was measured to take 620, and a trial of stability holds about 100 more numbers.
+_BYTES_PER_CELL = 1400
 
 
 def _misfit(box: Rectangle, resolution: int) -> float:
@@ -69,4 +71,12 @@ def _build(case: Case, resolution: int, comm: "MPI.Intracomm") -> Solver:
     return Lattice(Rectangle.of(case), resolution, case["time.step"])
 
 
-METHOD = Method(rectangle.HONOURS, _build, _resolution, _resolutions, _objections, needs=("numba",))
+METHOD = Method(
+    rectangle.HONOURS,
+    _build,
+    _resolution,
+    _resolutions,
+    lambda case, resolution: _BYTES_PER_CELL * Rectangle.of(case).cells(resolution),
+    _objections,
+    needs=("numba",),
+)

@@ -62,6 +62,13 @@ class Lattice(Solver):
             flux = lag * (z * slopes[0] + x * slopes[1])
             self._f[9 + k][:] = weight * (warmth - self._heating / 2 - flux)
 
+    def temperature(self) -> Floats:
+        return self._moments()[0].ravel()
+
+    def perturb(self, change: Floats) -> None:
+        for k, weight in enumerate(WEIGHTS):
+            self._f[9 + k][:] += weight * change.reshape(self._shape)
+
     def advance(self, until: float) -> None:
         """A step cannot be cut, so `until` is met by the nearest."""
         left = round(until / self._units.step) - self.steps if math.isfinite(until) else math.inf

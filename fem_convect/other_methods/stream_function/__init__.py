@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 
 # The stiffness of no-slip sides is a dense matrix of this many rows, at most.
 _MOST_ROWS = 4096
+# A run was measured to take 490, and a trial of stability holds about 50 more temperatures.
+_BYTES_PER_CELL = 900
 
 
 def _resolution(case: Case) -> int:
@@ -45,6 +47,7 @@ METHOD = Method(
     _build,
     _resolution,
     _resolutions,
+    lambda case, resolution: _BYTES_PER_CELL * Rectangle.of(case).cells(resolution),
     _objections,
     needs=("numba",),
 )

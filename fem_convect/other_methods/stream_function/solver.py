@@ -72,6 +72,12 @@ class StreamFunction(Solver):
             if math.isinf(self._box.prandtl):
                 self._stage_flow(self._heat[0], 0.0, np.zeros(0))
 
+    def temperature(self) -> Floats:
+        return self._temperature.flatten()
+
+    def perturb(self, change: Floats) -> None:
+        self.start(self.temperature() + change)
+
     def _stage_heat(self, source: Floats, out: Floats, kept: float, step: float) -> None:
         arrays = source, self._psi, self._heat[0], out, *self._fluxes
         kernels.heat_stage(*arrays, kept, step, float(self._box.heating), *self._per)

@@ -1,8 +1,10 @@
 """Finite volumes on Voronoi cells, after Hüttig and Stemmer 2008. See docs/voronoi.md."""
 
+import math
 from typing import TYPE_CHECKING
 
 from fem_convect.case import Case, settings_of
+from fem_convect.case.resolving import dimension_of
 from fem_convect.errors import CaseError
 from fem_convect.other_methods.method import ANY, Method, Solver
 from fem_convect.other_methods.voronoi.choosing import (
@@ -46,6 +48,24 @@ def _ranks(case: Case, resolution: int) -> int:
     return max(1, int(nodes / _NODES_PER_RANK[case["solver.ranks"]]))
 
 
+def _memory(case: Case, resolution: int) -> float:
+    """The factors of MUMPS grow faster than the unknowns do.
+
+    For each unknown, a run was measured to take 7.9 kB with 147,000 of them in 2-D. With multigrid
+    in 3-D it took 3 kB, or 6.4 kB in an irregular box, and Krylov vectors may add 1.3 kB.
+    """
+    from fem_convect.other_methods.voronoi.points import rough_count
+
+    settings, linear = settings_of(case), case["solver.linear"]
+    dimension = dimension_of(settings)
+    unknowns = (dimension + 2) * rough_count(settings, resolution)
+    if dimension == 2 and linear != "fieldsplit":
+        return 500 * math.log2(unknowns) * unknowns
+    is_scattered = settings.mesh.points != "regular" and settings.domain.shape != "shell"
+    factors = 480 * math.cbrt(unknowns) if linear == "mumps" else 0  # as for the finite elements
+    return ((7700 if is_scattered else 4300) + factors) * unknowns
+
+
 def _objections(case: Case) -> list[str]:
     settings = settings_of(case)
     domain, fewest = settings.domain, fewest_cells(settings)
@@ -77,6 +97,7 @@ METHOD = Method(
     resolution=lambda case: resolutions(settings_of(case))[-1],
     resolutions=lambda case: resolutions(settings_of(case)),
     coarsest=lambda case: settling_resolution(settings_of(case)),
+    memory=_memory,
     objections=_objections,
     ranks=_ranks,
     needs=("numba",),

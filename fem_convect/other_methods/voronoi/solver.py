@@ -69,6 +69,14 @@ class Voronoi(Solver):
         w[:, -1] = temperature
         self._begin(w.ravel())
 
+    def temperature(self) -> Floats:
+        return self._stepper.levels[0][self.grid.width - 1 :: self.grid.width].copy()
+
+    def perturb(self, change: Floats) -> None:
+        w = self._stepper.levels[0].copy()
+        w[self.grid.width - 1 :: self.grid.width] += change
+        self._begin(w)
+
     def _begin(self, w: Floats) -> None:
         limit = self._settings.solver.max_iterations
         if not self.equations.inertia:
@@ -133,14 +141,17 @@ class Voronoi(Solver):
         self._stepper.begin(w, self.time)
         return True
 
-    def advance(self, until: float) -> None:
+    def advance_trial(self, until: float) -> None:
+        self.advance(until, is_trial=True)
+
+    def advance(self, until: float, is_trial: bool = False) -> None:
         grid, crossing, self._seen_stable = self.grid, math.inf, []
         if self._settings.time.courant:
             fastest = np.abs(self.balance.flow / (grid.area * grid.distance)).max()
             crossing = 1 / max(*grid.comm.allgather(float(fastest)), 1e-300)
         heating = abs(self._settings.physics.internal_heating)
         self._hottest = self._hottest or max(self._extreme_temperature(), 1) + heating
-        self._stepper.advance(until, crossing)
+        self._stepper.advance(until, crossing, is_trial)
         self.time, self.steps = self._stepper.times[0], self.steps + 1
         if self._extreme_temperature() > _RUNAWAY * self._hottest:
             raise SolveError(
@@ -149,8 +160,7 @@ class Voronoi(Solver):
             )
 
     def _extreme_temperature(self) -> float:
-        temperature = self._stepper.levels[0][self.grid.width - 1 :: self.grid.width]
-        return float(max(self.grid.comm.allgather(np.abs(temperature).max())))
+        return float(max(self.grid.comm.allgather(np.abs(self.temperature()).max())))
 
     def measure(self) -> dict[str, float]:
         return numbers_of(self.balance)

@@ -15,6 +15,9 @@ from fem_convect.other_methods.voronoi.newton import Newton
 _MATCHED, _LOOSEST = 3.0, 1e-3
 #: Changes below this are lost in the error of the solves.
 NOISE = 1e-8
+#: A trial of stability needs a rate of growth to a percent, on any grid. But it needs exact solves,
+#: whose errors would otherwise be as large as the perturbation.
+_IN_TRIAL = 2e-4
 _FIRST, _SHORTEST, _LONGEST = 1e-6, 1e-14, 1.0
 #: Three-level steps are unstable if each is over 1 + √2 times the last.
 _GROWTH = 2.0
@@ -39,7 +42,7 @@ class Stepper:
         """With no history."""
         self.levels, self.times, self.step = [w], [time], _FIRST
 
-    def advance(self, until: float, crossing: float) -> None:
+    def advance(self, until: float, crossing: float, is_trial: bool) -> None:
         """One step. `crossing` is the least time that the flow takes from one node to the next."""
         given, now = self._given, self.times[0]
         while True:
@@ -48,7 +51,7 @@ class Stepper:
                 time = until
             else:  # two equal steps are better than a long one and a sliver
                 time = now + (step if given.step else min(step, (until - now) / 2))
-            w, error = self._attempt(time)
+            w, error = self._attempt(time, is_trial)
             if w is None and given.step:
                 raise SolveError(
                     f"The step from time {now:.6g} did not converge. Shorten time.step, or leave "
@@ -66,7 +69,7 @@ class Stepper:
                     "or mesh.coarsest, and check that the viscosity stays positive and finite."
                 )
 
-    def _attempt(self, time: float) -> tuple[Floats | None, float]:
+    def _attempt(self, time: float, is_trial: bool) -> tuple[Floats | None, float]:
         """The solution then, and its error over what is allowed."""
         levels, ages = self.levels, time - np.array(self.times)
         guess = _combined(_toward_zero(ages), levels)
@@ -78,12 +81,13 @@ class Stepper:
         rate = Rate(factor, _combined(shares / factor, levels))
         if self._given.step:
             return self._newton(guess, rate, NOISE, self._limit, is_near=False), 0.0
-        allowed = self.tolerance
+        allowed = max(self.tolerance, _IN_TRIAL * (is_trial and self._given.loosen))
         if len(levels) > 1:
             # A faint disturbance is followed to a share of itself, so that it grows at its rate.
-            share = 4 * self.tolerance ** (2 / 3)
+            share = 4 * allowed ** (2 / 3)
             allowed = max(min(allowed, share * self._size(guess - levels[0])), NOISE)
-        w = self._newton(guess, rate, allowed / 3, min(self._limit, _ITERATIONS))
+        solved = min(allowed / 3, NOISE if is_trial else math.inf)
+        w = self._newton(guess, rate, solved, min(self._limit, _ITERATIONS))
         if w is None:
             return None, 20.0
         rough = guess

@@ -1,0 +1,206 @@
+"""Whether a steady or periodic state survives a small perturbation.
+
+Time integration keeps the symmetry of its initial condition, and rest stays rest. So a time series
+can settle on a state that any noise would leave. A trial perturbs a copy of that state with no
+symmetry, and follows it with the method's own steps, until the perturbation has died or grown.
+"""
+
+import enum
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_convect.arrays import Floats
+from fem_convect.case import Case
+from fem_convect.other_methods.domain import can_drift, random_perturbation
+from fem_convect.other_methods.method import Solver
+
+# In rms temperature: the perturbation, which is far above the error of a solve and yet linear; one
+# that has left the state; and the one with which a run then leaves it.
+_SMALL, _GROWN, _NUDGE = 3e-4, 3e-2, 1e-2
+# The slowest growth that is seen, in units of κ/D², times the least share of the perturbation that
+# a mode may have: 0.01 × 1% for a steady state. A cycle is known less well than a steady state is.
+_FAINTEST, _FAINTEST_IN_CYCLE = 1e-4, 1e-2
+# The time between a steady state's first samples, which is an even number of the lattice's steps.
+_INTERVAL = 0.016
+# When there are so many samples, every other one is dropped, and the interval doubles.
+_SAMPLES = 17
+# The most modes that are fitted to the samples.
+_MODES = 6
+# No growth is a passing one after a diffusion time, or after so many cycles. A trial that is still
+# undecided at some times that length is given up.
+_LEAST_CYCLES, _PATIENCE = 12, 6
+# The part of a period over which the direction of motion along a cycle is measured.
+_INSTANT = 0.01
+
+
+class Fate(enum.StrEnum):
+    """What became of a perturbation."""
+
+    DIED = "died"
+    GREW = "grew"
+    UNCLEAR = "unclear"
+
+
+def _rms(values: Floats) -> Floats:
+    return np.asarray(np.sqrt(np.square(values).mean(axis=-1)))
+
+
+def fate_of(samples: Floats, faintest: float, is_late: bool) -> Fate | None:
+    """What a perturbation's samples at equal intervals show, if anything yet.
+
+    They are judged by their differences, in which a pattern that has only shifted leaves no trace.
+    The last is fitted by the few before it, whose weights make a polynomial p. Its roots are the
+    modes' factors of growth. If all lie inside the unit circle, a mode that does not decay leaves
+    at least min |p| on that circle, times its own size, unfitted. So the misfit bounds such a mode,
+    however well the others hide it. The perturbation has died once that bound is below `faintest`.
+    """
+    if _rms(samples[-1]) > _GROWN:
+        return Fate.GREW
+    changes = np.diff(samples, axis=0)
+    circle, sizes = np.exp(1j * np.linspace(0, np.pi, 513)), _rms(changes)
+    for count in range(min(_MODES, len(changes) - 2) + 1):
+        earlier = changes[::-1][1 : count + 1]
+        weights = np.linalg.lstsq(earlier.T, changes[-1])[0]
+        misfit, polynomial = _rms(changes[-1] - weights @ earlier), np.append(1, -weights)
+        roots = np.roots(polynomial)
+        if (factor := np.abs(roots).max(initial=0)) < 1:
+            nearest = np.append(circle, np.exp(1j * np.angle(roots)))
+            if misfit < faintest * np.abs(np.polyval(polynomial, nearest)).min():
+                return Fate.DIED
+        elif is_late and misfit < min(factor - 1, 0.1) * sizes[-1] / 10 and _trend(sizes) > 1:
+            return Fate.GREW
+    return None
+
+
+def _trend(sizes: Floats) -> float:
+    """The peak of the last quarter over that of the one before, since a pair of modes beats."""
+    span = max(1, len(sizes) // 4)
+    return float(sizes[-span:].max() / max(sizes[-2 * span : -span].max(), 1e-300))
+
+
+class _Copy(NamedTuple):
+    """All that a solver needs to go on from one moment."""
+
+    state: dict[str, Floats]
+    time: float
+    steps: int
+
+    @classmethod
+    def of(cls, solver: Solver) -> "_Copy":
+        state = {name: values.copy() for name, values in solver.state().items()}
+        return cls(state, solver.time, solver.steps)
+
+    def restore(self, solver: Solver) -> None:
+        solver.time, solver.steps = self.time, self.steps
+        solver.restore(self.state)
+
+
+class Trial:
+    """A perturbed copy of a solver's state, beside an unperturbed one if that moves.
+
+    `period` is that of a cycle, or None. Between calls the solver is as it was found, and `arrays`
+    holds the trial, which can be taken up again from those as `saved`.
+    """
+
+    def __init__(
+        self,
+        case: Case,
+        solver: Solver,
+        comm: MPI.Intracomm,
+        period: float | None,
+        saved: Mapping[str, Floats] | None = None,
+    ) -> None:
+        self._solver, self._comm, self.period = solver, comm, period
+        self._origin, self._interval = _Copy.of(solver), period or _INTERVAL
+        self._least = max(_LEAST_CYCLES * period, min(solver.time, 1)) if period else 1.0
+        self.fate: Fate | None = None
+        if saved:
+            self._take_up(saved)
+            return
+        #: The unperturbed temperature at the last three stops, the latest last.
+        self._track = [self._temperature()]
+        solver.perturb(_SMALL * random_perturbation(case, solver.points))
+        self._copies = [_Copy.of(solver)] + [self._origin] * bool(period or can_drift(case))
+        self._samples = [self._temperature() - self._track[0]]
+        self._stops, self._stride = 0, 1
+        self._origin.restore(solver)
+
+    def _temperature(self) -> Floats:
+        return np.concatenate(self._comm.allgather(self._solver.temperature()))
+
+    @property
+    def _next_stop(self) -> float:
+        """The time of the next sample, or of one of two instants before a cycle's."""
+        if not self.period:
+            return self._origin.time + self._interval * self._stride * len(self._samples)
+        cycles, instants = divmod(self._stops, 3)
+        return self._origin.time + self.period * (cycles + 1 - (2 - instants) * _INSTANT)
+
+    def advance(self) -> None:
+        """Take one step of the copy that lags. `fate` is set once it is known."""
+        solver, stop = self._solver, self._next_stop
+        index = min(range(len(self._copies)), key=lambda i: self._copies[i].time)
+        self._copies[index].restore(solver)
+        solver.advance_trial(stop)
+        self._copies[index] = _Copy.of(solver)
+        if not np.isfinite(self._temperature()).all():
+            self.fate = Fate.UNCLEAR
+        elif all(copy.time >= stop for copy in self._copies):
+            self._sample()
+        self._origin.restore(solver)
+
+    def _sample(self) -> None:
+        temperatures = []
+        for copy in self._copies:
+            copy.restore(self._solver)
+            temperatures.append(self._temperature())
+        self._track = [*self._track, *temperatures[1:]][-3:]
+        self._stops += 1
+        if self.period and self._stops % (3 * self._stride):
+            return
+        difference = temperatures[0] - self._track[-1]
+        if self.period:  # a shift along the cycle does not leave it
+            along = np.diff(self._track, axis=0)
+            difference -= np.linalg.lstsq(along.T, difference)[0] @ along
+        self._samples.append(difference)
+        self.fate = self._comm.bcast(self._judged() if self._comm.rank == 0 else None)
+        if len(self._samples) == _SAMPLES:
+            self._samples, self._stride = self._samples[::2], 2 * self._stride
+
+    def _judged(self) -> Fate | None:
+        samples, interval = np.array(self._samples), self._interval * self._stride
+        faintest = (_FAINTEST_IN_CYCLE if self.period else _FAINTEST) * _SMALL * interval
+        age = interval * (len(samples) - 1) / self._least
+        fate = fate_of(samples, faintest, age >= 1)
+        return fate or (Fate.UNCLEAR if age >= _PATIENCE else None)
+
+    def nudge(self) -> Floats:
+        """What has grown of the perturbation, at this rank's points, at a size to leave with."""
+        shape = self._samples[-1] - self._samples[-2]
+        first = sum(self._comm.allgather(len(self._solver.points))[: self._comm.rank])
+        return np.asarray(_NUDGE / _rms(shape) * shape[first : first + len(self._solver.points)])
+
+    def report(self) -> tuple[str, None]:
+        """What it is waiting for."""
+        size = _rms(self._samples[-1]) / _SMALL
+        return f"waiting for a perturbation to die or grow, now {size:.2g} times its size", None
+
+    def arrays(self) -> dict[str, Floats]:
+        """The whole trial, for a checkpoint."""
+        found = {"samples": np.array(self._samples), "track": np.array(self._track)}
+        found["counts"] = np.array([self._stops, self._stride], float)
+        found["clocks"] = np.array([(copy.time, copy.steps) for copy in self._copies])
+        for index, copy in enumerate(self._copies):
+            found |= {f"{index}.{name}": values for name, values in copy.state.items()}
+        return found
+
+    def _take_up(self, saved: Mapping[str, Floats]) -> None:
+        self._samples, self._track = [*saved["samples"]], [*saved["track"]]
+        self._stops, self._stride = map(int, saved["counts"])
+        self._copies = [
+            _Copy({name: saved[f"{index}.{name}"] for name in self._origin.state}, time, int(steps))
+            for index, (time, steps) in enumerate(saved["clocks"].tolist())
+        ]
