@@ -8,7 +8,7 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from fem_convect import launcher
+from fem_convect import launcher, limits
 from fem_convect.case import Case, load, settings_of
 from fem_convect.case.case import single
 from fem_convect.case.schema import Material
@@ -27,7 +27,10 @@ _FIRST = {2: 32, 3: 16}
 
 def preflight(case: Case) -> None:
     """Raise the CaseError that a run would, before it solved anything."""
-    if case["solver.method"] not in ("coupled", "paper"):  # which have checked all else already
+    if case["solver.method"] not in ("coupled", "paper"):
+        from fem_convect.other_methods.memory import check_memory
+
+        check_memory(case, limits.total([limits.memory()]))
         if case["initial.temperature"]:
             elements = {"solver.method": "coupled", "mesh.resolution": 8}
             preflight(single(case, {}).with_settings(elements))

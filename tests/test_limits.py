@@ -71,6 +71,7 @@ def test_a_formula_past_a_limit_is_refused_by_its_key(key, text, words):
         (["boundaries.top={velocity=[0,1]}"], "net inflow"),
         (["heat.top=insulating", "heat.bottom.flux=1"], "no state lasts"),
         (["mesh.resolution=20000"], "GiB of memory"),
+        (["mesh.resolution=20000", "solver.method=voronoi"], "GiB of memory"),
         (["study.kind=convergence", "study.resolutions=[4,8,20000]"], "GiB of memory"),
         (["study.kind=sweep", 'study.parameters={"mesh.resolution"=[4,20000]}'], "GiB of memory"),
         (["viscosity.formula=1e15", "physics.rayleigh=1e19"], "1e+15 times its scale"),
