@@ -71,7 +71,6 @@ def test_a_formula_past_a_limit_is_refused_by_its_key(key, text, words):
         (["boundaries.top={velocity=[0,1]}"], "net inflow"),
         (["heat.top=insulating", "heat.bottom.flux=1"], "no state lasts"),
         (["mesh.resolution=20000"], "GiB of memory"),
-        (["mesh.resolution=20000", "solver.method=voronoi"], "GiB of memory"),
         (["study.kind=convergence", "study.resolutions=[4,8,20000]"], "GiB of memory"),
         (["study.kind=sweep", 'study.parameters={"mesh.resolution"=[4,20000]}'], "GiB of memory"),
         (["viscosity.formula=1e15", "physics.rayleigh=1e19"], "1e+15 times its scale"),
@@ -88,6 +87,12 @@ def test_show_refuses_what_a_run_does(settings, words, tmp_path, capsys):
     assert main([*arguments, "--output", str(tmp_path / "result")]) == 2
     assert words in shown
     assert words in capsys.readouterr().err
+
+
+def test_show_refuses_a_job_of_another_method_that_is_too_large(capsys):
+    large = ["--resolution", "20000", "--set", "solver.method=voronoi"]
+    assert main(["show", "blankenbach-1a", *large]) == 2
+    assert "GiB of memory" in capsys.readouterr().err
 
 
 def test_show_needs_no_dolfinx_for_a_plain_case():
