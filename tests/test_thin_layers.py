@@ -118,6 +118,7 @@ def test_a_mesh_keeps_its_cells_and_has_edges_at_a_ramp_and_at_a_jump(cells):
         assert np.abs(1 - edges[:, None] - [0.23, 0.5, 0.504]).min(axis=0).max() < 1e-8
 
 
+@pytest.mark.long
 def test_a_run_with_a_ramp_resumes_on_two_ranks(tmp_path):
     settings = {"material.conductivity": AT_THE_TOP, "material.viscosity": WITHIN}
     settings |= {"physics.rayleigh": 1e5, "initial.amplitude": 0.2, "mesh.resolution": 8}
@@ -142,7 +143,10 @@ CUBE = {"domain.size": [0.5, 0.5, 1], "boundaries.top": {"velocity": [1, 0, 0]}}
         {"material.viscosity": "1 + 99 * (depth > 0.5)"},
         {"material.viscosity": STEP, "mesh.cell": "triangle"},
         {"viscosity.formula": "1 + 99 * (height < 0.5)"},
-        {"material.viscosity": "1 + 99 * (z > 0.5)", "mesh.resolution": 4} | CUBE,
+        pytest.param(
+            {"material.viscosity": "1 + 99 * (z > 0.5)", "mesh.resolution": 4} | CUBE,
+            marks=pytest.mark.long,
+        ),
         {"composition.lid": {"initial": "height > 0.5", "viscosity_contrast": 100}},
     ],
     ids=["stiff above", "stiff below", "table", "law", "three dimensions", "composition"],
@@ -150,11 +154,12 @@ CUBE = {"domain.size": [0.5, 0.5, 1], "boundaries.top": {"velocity": [1, 0, 0]}}
 def test_couette_flow_has_one_stress_on_both_sides_of_a_jump(settings, tmp_path):
     result = solve(plain(SHEAR | BRIEF | {"mesh.resolution": 8} | settings), tmp_path)
     profiles, stress = result.table("profiles"), 1 / (0.5 + 0.5 / 100)
-    with h5py.File(tmp_path / "fields.h5") as fields:
-        for each in (profiles, fields):
-            np.testing.assert_allclose(each["stress"], stress, rtol=1e-6)
-        written = [profiles] + [{k: v[:] for k, v in fields.items()}] * (len(fields) < 9)
-    for each in written:
+    with h5py.File(tmp_path / "fields.h5") as file:
+        fields = {name: values[:] for name, values in file.items()}
+    for each in (profiles, fields):
+        np.testing.assert_allclose(each["stress"], stress, rtol=1e-6)
+    # Where particles meet, a node takes the mean of its cells.
+    for each in (profiles,) if "lid" in fields else (profiles, fields):
         assert set(each["viscosity"].round(6)) == {1, 100}
         np.testing.assert_allclose(2 * each["viscosity"] * each["strain_rate"], stress, rtol=1e-6)
 
@@ -201,3 +206,11 @@ def test_a_probe_finds_the_vorticity_of_its_own_side_of_a_jump(tmp_path):
     ]
     stress = 1 / (0.5 + 0.5 / 100)
     assert [final["a"], final["b"]] == pytest.approx([-stress, -stress / 100])
+
+
+@pytest.mark.parametrize("heat", [{}, {"heat.top": {"flux": -1}, "heat.bottom": {"flux": 1}}])
+def test_conduction_is_found_through_the_thinnest_cells(heat):
+    rock = {"material.conductivity": "1 + 0.28 * exp(-((height - 0.6) / 1.2e-5)^2)"}
+    model = model_of(plain(STILL | rock | heat), 32)
+    temperature = conduction(model)[model.layout.temperature]
+    np.testing.assert_allclose(temperature, 1 - model.layout.x[:, 1], atol=1e-5)

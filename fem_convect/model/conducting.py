@@ -60,6 +60,10 @@ def _solved(
     model: Model, held: Mask, walls: Floats, load: Floats, form: str = "diffusion"
 ) -> tuple[Floats, float]:
     """The solution of −∇·k∇T = load, and its ∫ k |∇T|²."""
+    # Thin cells defeat the iterations. Only 2-D meshes have them, where a direct solve is cheap.
+    is_direct = bool(model.level.ramps or model.level.seams)
+    if is_direct and not model.total(int(held.sum())):  # any one node may then set the level
+        held = (np.arange(len(held)) == 0) & (model.comm.rank == 0)
     free = model.layout.subspace(HEAT)._replace(fixed=np.zeros(0, dtype=int))
     fixed = free._replace(fixed=np.flatnonzero(held))
     whole, matrix = (model.matrix(getattr(model.equations, form), s, s) for s in (free, fixed))
@@ -73,6 +77,10 @@ def _solved(
     ksp.setOperators(matrix)
     ksp.setTolerances(rtol=1e-12)
     ksp.getPC().setType("gamg" if model.total(int(held.sum())) else "bjacobi")
+    if is_direct:
+        ksp.setType("preonly")
+        ksp.getPC().setType("lu")
+        ksp.getPC().setFactorSolverType("mumps")
     ksp.solve(b, x)
     if ksp.getConvergedReason() < 0:
         raise SolveError("the conductive state could not be found")

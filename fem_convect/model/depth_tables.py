@@ -107,16 +107,24 @@ class DepthTable:
 
         They are its mean, and the mean of its product with a straight line of unit variance.
         """
-        knots, (points, weights) = np.union1d(self.knots, edges), gauss(4)
-        lengths, at = np.diff(knots), np.searchsorted(knots, edges)
-        values = lengths[:, None] * of(self(knots[:-1, None] + lengths[:, None] * points))
-        # In extended precision, since a weak layer's part is a difference of a stiff one's sums.
-        parts = (values @ weights).astype(np.longdouble)
-        turns = parts * knots[:-1] + values @ (weights * points) * lengths
-        mass, turn = (np.diff(np.append(0, np.cumsum(each))[at]) for each in (parts, turns))
-        widths = np.diff(edges)
-        tilt = (turn - mass * (edges[..., :-1] + widths / 2)) * 12**0.5 / widths
-        return np.asarray(np.stack([mass, tilt], axis=-1) / widths[..., None], dtype=float)
+        points, weights = gauss(4)
+
+        def integrals(tops: Floats, bottoms: Floats) -> Floats:
+            depths = tops[:, None] + (bottoms - tops)[:, None] * points
+            values = (bottoms - tops)[:, None] * of(self(depths))
+            return np.array([values @ weights, values * depths @ weights])
+
+        tops, bottoms = edges[..., :-1].ravel(), edges[..., 1:].ravel()
+        knots = np.union1d(self.knots, [edges.min(initial=0) - 1, edges.max(initial=1) + 1])
+        first, last = np.searchsorted(knots, tops), np.searchsorted(knots, bottoms) - 1
+        # Each bin sums its own rows. A running sum would lose a weak layer beside a stiff one.
+        rows = np.pad(integrals(knots[:-1], knots[1:]), [(0, 0), (0, 1)])
+        whole = np.add.reduceat(rows, np.column_stack([first, last]).ravel(), axis=1)[:, ::2]
+        upper = np.minimum(knots[first], bottoms)
+        ends = integrals(tops, upper) + integrals(np.maximum(knots[last], upper), bottoms)
+        mean, turn = (ends + whole * (first < last)) / (bottoms - tops)
+        tilt = (turn - mean * (tops + bottoms) / 2) * 12**0.5 / (bottoms - tops)
+        return np.stack([mean, tilt], axis=-1).reshape(*edges[..., 1:].shape, 2)
 
     def stretches(self, tops: Floats, bottoms: Floats, degree: int) -> Floats:
         """For cells between these depths, the rows that `looked_up` takes.
@@ -131,7 +139,7 @@ class DepthTable:
         bounds = np.zeros((2, len(edges)))
         if power:
             has_rows = np.ptp(np.searchsorted(self.depth, edges[:, [0, -1]]), axis=1) > 0
-            kept = self.moments(edges, lambda values: values**power)[..., 0].clip(1e-300)
+            kept = self.moments(edges, lambda values: values**power)[..., 0]
             seen = self(edges)
             seen = np.hstack([seen, np.where(has_rows[:, None], kept**power, seen[:, 1:])])
             seen = seen.clip(self.values.min(), self.values.max())
