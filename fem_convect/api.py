@@ -88,7 +88,9 @@ def run(
             petsc4py.init(comm=MPI.COMM_SELF)  # the sleeping ranks never load PETSc
         if case["solver.method"] not in FINITE_ELEMENTS:
             from fem_convect.other_methods.driver import drive
+            from fem_convect.other_methods.memory import check_memory
 
+            check_memory(case, memory)
             interrupts.listen()
             drive(case, folder, resume, overwrite, quiet, comm)
             return

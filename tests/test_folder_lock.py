@@ -67,3 +67,10 @@ def test_a_checkpoint_that_cannot_be_read_is_named_and_kept(settings, name, tmp_
         with pytest.raises(SolveError, match=f"{name}: Input/output error"):
             solve(plain(SAVING | settings), tmp_path, resume=True)
     assert contents(tmp_path) == before
+
+
+def test_a_sweep_is_not_replaced_while_a_job_works_in_one_of_its_points(tmp_path):
+    sweep = {"study.kind": "sweep", "study.parameters": {"physics.rayleigh": [1e3, 2e3]}}
+    solve(plain(TINY | sweep), tmp_path)
+    with lock.locked(tmp_path / "points/0001"), pytest.raises(CaseError, match="is writing"):
+        solve(plain(TINY), tmp_path, overwrite=True)

@@ -16,7 +16,8 @@ import fem_convect
 from fem_convect import CaseError, interrupts
 from fem_convect.cli import main
 from fem_convect.errors import Interrupted
-from fem_convect.output import checkpoint
+from fem_convect.output import checkpoint, names
+from fem_convect.output.folder import record_of
 
 STORED = Path(__file__).parent / "releases" / "82c4379" / "stored"
 BRIEF = {"study.end_time": 0.006, "time.step": 0.001, "study.mesh_error": False}
@@ -51,12 +52,12 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-def put(folder, *names):
+def put(folder, *paths):
     """Files of the user's, and what each holds."""
-    for name in names:
+    for name in paths:
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_text(f"my {name}")
-    return {folder / name: f"my {name}".encode() for name in names}
+    return {folder / name: f"my {name}".encode() for name in paths}
 
 
 def assert_kept(mine):
@@ -67,7 +68,8 @@ def assert_whole(result):
     """Every part of a finished result is there, and is of the run that its summary describes."""
     summary = result.summary
     assert summary["finished"]
-    assert result.settings["study"].get("end_time") == summary.get("time") or "steps" not in summary
+    if "time" in summary and (end := result.settings["study"].get("end_time")):
+        assert summary["time"] == end
     for point in result.points if "points" in summary else ():
         assert_whole(point)
     if "final" in summary:
@@ -116,9 +118,9 @@ def killed(run, folder, changes):
     def kill():
         if next(count) == changes:
             shutil.copytree(folder, frozen)
-            raise Interrupted(9)
+            raise KeyboardInterrupt
 
-    with contextlib.suppress(Interrupted), before_each_change(kill):
+    with contextlib.suppress(KeyboardInterrupt), before_each_change(kill):
         run()
     if frozen.exists():
         shutil.rmtree(folder)
@@ -169,6 +171,8 @@ def scatter_and_rerun(study, folder, seed, rounds, command=fem_convect.run):
     assert result.folder == folder
     assert result.settings["initial"]["amplitude"] == case["initial.amplitude"]
     assert_kept(mine)
+    foreseen = names.files_for(result.settings, command is fem_convect.compare)
+    assert all(foreseen.fullmatch(name) for name in record_of(folder).seals if name[-1] != "/")
     left = {*folder.rglob("*.partial"), *folder.glob("replacement/**/*.*")}
     assert left | {*folder.glob("stages/**/*.*")} <= set(mine)
 
@@ -200,14 +204,14 @@ def test_a_kill_at_any_instant_leaves_a_whole_result_and_a_run_that_goes_on(how,
         lambda: copies.append(shutil.copytree(folder, f"{folder}{len(copies)}"))
     ):
         expected = solve(new, folder, **{how: True}).summary["final"]
-    names = {path.relative_to(folder) for path in contents(folder)}
+    expected_files = {path.relative_to(folder) for path in contents(folder)}
     for index, copy in enumerate(map(Path, copies)):
         assert_whole(fem_convect.open_result(copy))
         if index % 12 == 0:
             result = solve(new, copy, resume=True)
             assert_whole(result)
             assert result.summary["final"] == pytest.approx(expected, rel=1e-6, abs=1e-9)
-            assert {path.relative_to(copy) for path in contents(copy)} ^ names <= {
+            assert {path.relative_to(copy) for path in contents(copy)} ^ expected_files <= {
                 Path("checkpoint-previous.h5")
             }
     assert_kept(mine)

@@ -114,3 +114,17 @@ def test_a_stopped_run_of_an_earlier_release_notices_a_changed_start(tmp_path):
     (tmp_path / "steady.toml").write_text(f"{text}[physics]\nrayleigh = 2e4\n")
     with pytest.raises(CaseError, match=r"physics\.rayleigh was 10000"):
         solve(tmp_path / "started.toml", folder, resume=True)
+
+
+def test_an_earlier_state_never_stands_in_for_a_damaged_start(tmp_path):
+    solve(plain(TINY | {"time.checkpoint_interval": 0}), tmp_path / "first")
+    (tmp_path / "first/checkpoint.h5").write_text("cut short")
+    with pytest.raises(CaseError, match=r"checkpoint\.h5 is damaged"):
+        solve(plain(TINY), tmp_path / "out", {"initial.start": tmp_path / "first"})
+
+
+def test_a_ramp_through_the_shape_of_the_domain_reruns_too(tmp_path):
+    ratios = {"study.parameters": {"domain.radius_ratio": [0.5, 0.55]}, "mesh.resolution": 2}
+    point = solve(plain(RAMP | ratios | {"domain.shape": "annulus"}), tmp_path / "out").points[0]
+    again = solve(point.folder, tmp_path / "again").summary["final"]
+    assert again == pytest.approx(point.summary["final"], abs=1e-8)

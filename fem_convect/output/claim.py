@@ -15,6 +15,7 @@ from fem_convect.errors import CaseError
 from fem_convect.output import contents, names
 from fem_convect.output import folder as files
 from fem_convect.output.earlier import files_under
+from fem_convect.output.lock import check_unlocked
 from fem_convect.output.names import CASE, FAILURE, MESH_COPY, REPLACEMENT, START_COPY, SUMMARY
 
 
@@ -126,7 +127,10 @@ class Claim:
 
     def _check(self, folder: Path, is_cleared: bool = False) -> None:
         """Raise CaseError if the run would replace an input, or any other file of the user's."""
-        settings = tomllib.loads(self.settings)
+        settings, record = tomllib.loads(self.settings), files.record_of(folder)
+        for name in record.seals:
+            if name.endswith("/") and (folder / name).is_dir():
+                check_unlocked(folder / name)
         obstacles = [
             path
             for path in _obstacles(folder, settings, self.is_comparison)
@@ -139,7 +143,7 @@ class Claim:
                 raise CaseError(f"{path} is an input, and would be lost. Choose another --output.")
         for path in obstacles:
             name = path.relative_to(folder).as_posix()
-            raise _in_the_way(path, name in files.record_of(folder).seals)
+            raise _in_the_way(path, name in record.seals)
 
 
 def _in_the_way(path: Path, is_edited: bool) -> CaseError:

@@ -11,6 +11,7 @@ from typing import Any
 
 from fem_convect.output.atomic import duplicate
 from fem_convect.output.folder import record_of, stamp_of, write_summary
+from fem_convect.output.lock import LOCK
 from fem_convect.output.names import REPLACEMENT, STAGE, STAGES, START_COPY, SUMMARY
 from fem_convect.output.record import ANY, OF_RUN, Record, partial_of, seal_of, set_aside
 
@@ -52,6 +53,7 @@ def remove(record: Record, names: list[str]) -> None:
         if not name.endswith("/"):
             record.remove(name)
         elif owns(record, name):
+            (record.folder / name / LOCK).unlink(missing_ok=True)  # a killed run left it
             clear(record.folder / name)
             _remove_if_empty(record.folder / name)
     for top in {name.split("/")[0] for name in names if "/" in name.rstrip("/")} | {STAGES}:

@@ -43,7 +43,7 @@ def locked(folder: Path) -> Iterator[None]:
         folder.mkdir(parents=True, exist_ok=True)
         handle = _taken(path)
     except BlockingIOError:
-        raise CaseError(f"another run is writing to {folder}. Choose another --output.") from None
+        raise _busy(folder) from None
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
             raise  # the machine's failure, and no fault of the input
@@ -56,6 +56,19 @@ def locked(folder: Path) -> Iterator[None]:
             heart = subprocess.Popen(words, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL)
             stack.callback(stack.enter_context(heart).kill)
         yield
+
+
+def check_unlocked(folder: Path) -> None:
+    """Raise CaseError if a run holds the folder's lock. It waits for no heartbeat."""
+    try:
+        with contextlib.suppress(FileNotFoundError), (folder / LOCK).open("r+b") as file:
+            _lock(file.fileno())
+    except BlockingIOError:
+        raise _busy(folder) from None
+
+
+def _busy(folder: Path) -> CaseError:
+    return CaseError(f"another run is writing to {folder}. Choose another --output.")
 
 
 def _taken(path: Path) -> int:

@@ -11,8 +11,8 @@ import fcntl
 import hashlib
 import itertools
 import json
-import logging
 import os
+import sys
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 
@@ -140,7 +140,7 @@ class Record:
         path = self.folder / name
         if (path.is_file() or path.is_dir()) and not self.owns(name):
             kept = set_aside(path, "yours")
-            logging.getLogger(__name__).warning("Your %s is now %s.", path, kept.name)
+            print(f"warning: your {path} is now {kept.name}", file=sys.stderr, flush=True)
 
     def remove(self, name: str) -> None:
         """Delete a file, and any unfinished copy of it, unless it is the user's."""

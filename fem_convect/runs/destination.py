@@ -20,7 +20,6 @@ from fem_convect.output.names import (
     START_COPY,
     SUMMARY,
 )
-from fem_convect.runs.points import ramps
 
 #: The copy of a start that is a case file.
 START_FILE = "start.toml"
@@ -109,6 +108,8 @@ def with_neighbour(case: Case) -> Case:
     is_point = files.stamp_of(own) in sweep.seals.get(f"points/{own.name}/", ())
     if not is_point or "parameters" not in study or (start and start.parent == own.parent):
         return case
+    from fem_convect.runs.points import ramps
+
     every = ramps(points_of(study["parameters"]), study.get("start", "initial"))
     ramp = next(each for each in every if int(own.name) in each)
     earlier = [own.with_name(f"{index:04}") for index in ramp[: ramp.index(int(own.name))]]

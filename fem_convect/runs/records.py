@@ -99,7 +99,8 @@ def claimed(run: Run, claim: Claim) -> Run | None:
         if earlier:
             check_same_method(run.case, earlier)
             check_resumable(replace(run, folder=earlier), verdicts)
-        check_start(run.case)
+        if not (earlier and copy_in(earlier)):
+            check_start(run.case)
         folder = claim.prepare(earlier)
         if earlier and not verdicts[earlier / CHECKPOINTS[0]] and any(verdicts.values()):
             run.warn(_FELL_BACK)
@@ -136,7 +137,8 @@ def begun(run: Run) -> Run:
 
     def begin() -> Path | None:
         assert run.folder
-        files.record_of(run.folder).save()
+        if start_path(run.case):  # the copy must be on record before the run has its stamp
+            files.record_of(run.folder).save()
         start = keep_start(run.case, run.folder)
         files.begin(run.folder, fingerprint(run), _case_file(run))
         if original := _original_mesh(run):

@@ -32,10 +32,16 @@ _EASED = ("mesh.tolerance", "time.snapshot_interval")
 
 
 def check_start(case: Case) -> None:
-    """Raise CaseError if the start is a folder that holds no state."""
-    if (start := start_path(case)) and start.is_dir() and not _state_in(start):
-        checkpoint.find(start)  # it names the damage, if that is the cause
+    """Raise CaseError if the start is a folder whose last state is missing or damaged."""
+    if not (start := start_path(case)) or not start.is_dir():
+        return
+    latest, previous = (files.whole_result(start) / name for name in CHECKPOINTS)
+    if _state_in(start) and not previous.exists():
+        return  # it is verified as it is read, by all ranks
+    if not (found := checkpoint.find(latest.parent)):
         raise CaseError(f"initial.start: {start} holds no checkpoint.")
+    if found[0] != latest and latest.exists():
+        raise CaseError(f"initial.start: {latest} is damaged. Resume that run, or repeat it.")
 
 
 def keep_start(case: Case, folder: Path) -> Path | None:
