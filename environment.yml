@@ -27,6 +27,8 @@ dependencies:
   - scipy=1.18
   - threadpoolctl=3.7
   - tomli-w=1.2
+  # VTK needs this in any version. An old one overwrites Python's SQLite, and Jupyter cannot start.
+  - sqlite=3.53
   # For the tests.
   - hypothesis=6.170
   - ipykernel=7.4

@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 import signal
+import sqlite3
 import subprocess
 import tomllib
 from pathlib import Path
@@ -79,6 +80,10 @@ def test_the_environment_pins_every_dependency_within_its_bound():
     for wanted in map(Requirement, project["dependencies"] + extras):
         if "dolfinx" not in wanted.name:
             assert pins[wanted.name] in wanted.specifier, wanted
+
+
+def test_the_sqlite_that_jupyter_keeps_its_sessions_in_works():
+    assert sqlite3.connect(":memory:").execute("select 6 * 7").fetchone() == (42,)
 
 
 @pytest.mark.parametrize("client", ["micromamba", "mamba", "conda"])
