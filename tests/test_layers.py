@@ -103,8 +103,12 @@ def test_a_viscosity_that_jumps_at_no_seam_is_known_to_converge_slowly(settings,
     assert geometry_of(case).level(8, 2).is_rough is is_rough
 
 
-def test_a_layered_run_resumes_on_two_ranks_as_it_would_have_gone_on(tmp_path):
-    settings = MANTLE | {"physics.rayleigh": 1e5, "initial.amplitude": 0.2, "mesh.resolution": 8}
+RAMPED = TABLE | {"material.conductivity": {"depth": [0, 0.002, 1], "values": [0.1, 1, 1]}}
+
+
+@pytest.mark.parametrize("rock", [MANTLE, pytest.param(RAMPED, marks=pytest.mark.long)])
+def test_a_layered_run_resumes_on_two_ranks_as_it_would_have_gone_on(rock, tmp_path):
+    settings = rock | {"physics.rayleigh": 1e5, "initial.amplitude": 0.2, "mesh.resolution": 8}
     (case := tmp_path / "case.toml").write_text(plain(settings).to_toml())
     early, late = ({"study.kind": "transient", "study.end_time": end} for end in (0.01, 0.02))
     solve(case, tmp_path / "run", early)

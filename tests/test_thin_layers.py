@@ -3,7 +3,7 @@
 import h5py
 import numpy as np
 import pytest
-from building import cli, model_of, plain, sets, solve, summary_of
+from building import model_of, plain, solve, summary_of
 
 from fem_convect.diagnostics.property_error import property_errors
 from fem_convect.model.conducting import conduction
@@ -116,20 +116,6 @@ def test_a_mesh_keeps_its_cells_and_has_edges_at_a_ramp_and_at_a_jump(cells):
     assert np.diff(edges).min() > 0
     if cells >= 7:
         assert np.abs(1 - edges[:, None] - [0.23, 0.5, 0.504]).min(axis=0).max() < 1e-8
-
-
-@pytest.mark.long
-def test_a_run_with_a_ramp_resumes_on_two_ranks(tmp_path):
-    settings = {"material.conductivity": AT_THE_TOP, "material.viscosity": WITHIN}
-    settings |= {"physics.rayleigh": 1e5, "initial.amplitude": 0.2, "mesh.resolution": 8}
-    (case := tmp_path / "case.toml").write_text(plain(settings).to_toml())
-    early, late = ({"study.kind": "transient", "study.end_time": end} for end in (0.005, 0.01))
-    solve(case, tmp_path / "run", early)
-    words = sets(late | {"solver.ranks": "all"})
-    done = cli(case, *words, "--resume", "--output", tmp_path / "run", ranks=2)
-    assert done.returncode == 0, done.stderr
-    expected = solve(case, tmp_path / "whole", late).summary["final"]["rms_velocity"]
-    assert summary_of(tmp_path / "run")["final"]["rms_velocity"] == pytest.approx(expected, 1e-4)
 
 
 STEP = {"depth": [0, 0.5, 0.5, 1], "values": [100, 100, 1, 1]}
