@@ -70,6 +70,14 @@ def test_the_lattice_refuses_what_it_has_no_units_for(settings, name, tmp_path):
         solve("morra", tmp_path, {"solver.method": LATTICE} | settings)
 
 
+@pytest.mark.parametrize("method", [*BOTH, "voronoi"])
+def test_a_grid_that_is_too_large_for_memory_is_refused_at_once(method, tmp_path, monkeypatch):
+    monkeypatch.setattr("fem_convect.limits.memory", lambda: {"machine": 2**30})
+    with pytest.raises(CaseError, match=r"GiB of memory.*mesh\.resolution \d+ would fit"):
+        solve("morra", tmp_path / "out", {"solver.method": method, "mesh.resolution": 4000})
+    assert not (tmp_path / "out").exists()
+
+
 def test_a_case_files_settings_for_the_elements_are_left_out_with_a_warning(tmp_path):
     case = fem_convect.load("morra", {"mesh.degree": 3})
     result = solve(case, tmp_path, BRIEF | {"solver.method": STREAM})

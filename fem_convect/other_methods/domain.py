@@ -49,10 +49,17 @@ def random_perturbation(case: Case, x: Floats) -> Floats:
     return np.asarray(noise(1, x, _periods(case)) * np.sin(np.pi * height_of(case, x)))
 
 
-def can_drift(case: Case) -> bool:
-    """Whether a pattern can travel round the domain, while its diagnostics stay as they are."""
-    is_closed = case["domain.shape"] != "box" and case["domain.wedge"] == 360
-    return bool(len(_periods(case)) or (is_closed and not case["domain.symmetry"]))
+def drifts(case: Case, x: Floats) -> list[Floats]:
+    """The velocity at these points of each rigid motion that takes the domain into itself."""
+    shape, wedge = case["domain.shape"], case["domain.wedge"]
+    if shape == "box":
+        return [0 * x + period / period.max() for period in _periods(case)]
+    if shape == "annulus":
+        return [x[:, ::-1] * [-1, 1] / (_inner_radius(case) + 1)] * (wedge == 360)
+    can_tilt = wedge >= 180 and not case["domain.hemisphere"]
+    is_free = np.array([can_tilt and wedge == 360, can_tilt, wedge == 360])
+    axes = np.eye(3)[is_free & (not case["domain.symmetry"])]
+    return [np.cross(axis, x) / (_inner_radius(case) + 1) for axis in axes]
 
 
 def _size(case: Case) -> Floats:

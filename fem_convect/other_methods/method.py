@@ -84,6 +84,11 @@ class Solver(ABC):
         """Advance in a trial of stability, where only a faint difference of two states counts."""
         self.advance(until)
 
+    def follow(self, until: float) -> None:
+        """Take the steps that a nearby state has just taken to that time, with the same errors."""
+        while self.time < until:
+            self.advance(until)
+
     @abstractmethod
     def measure(self) -> dict[str, float]:
         """The same numbers on every rank, and the same names at every call.
@@ -95,6 +100,10 @@ class Solver(ABC):
     @abstractmethod
     def temperature(self) -> Floats:
         """The present values at `points`."""
+
+    def temperature_along(self, motion: Floats) -> Floats:
+        """Its change across a cell along a motion of `points`. For a domain that has `drifts`."""
+        raise NotImplementedError
 
     @abstractmethod
     def perturb(self, change: Floats) -> None:

@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 from fem_convect.arrays import Floats
 from fem_convect.case import Case
-from fem_convect.other_methods.domain import can_drift, random_perturbation
+from fem_convect.other_methods.domain import drifts, random_perturbation
 from fem_convect.other_methods.method import Solver
 
 # In rms temperature: the perturbation, which is far above the error of a solve and yet linear; one
@@ -30,10 +30,12 @@ _SAMPLES = 17
 # The most modes that are fitted to the samples.
 _MODES = 6
 # No growth is a passing one after a diffusion time, or after so many cycles. A trial that is still
-# undecided at some times that length is given up.
-_LEAST_CYCLES, _PATIENCE = 12, 6
+# undecided at some times that length is given up, and sooner for a cycle, whose steps stay short.
+_LEAST_CYCLES, _PATIENCE, _PATIENCE_IN_CYCLE = 12, 25, 6
 # The part of a period over which the direction of motion along a cycle is measured.
 _INSTANT = 0.01
+# A change is a shift of the pattern if no more than this part of it is anything else.
+_BESIDES_SHIFT = 0.3
 
 
 class Fate(enum.StrEnum):
@@ -46,6 +48,11 @@ class Fate(enum.StrEnum):
 
 def _rms(values: Floats) -> Floats:
     return np.asarray(np.sqrt(np.square(values).mean(axis=-1)))
+
+
+def _without(directions: Floats, values: Floats) -> Floats:
+    """The part of some values that is orthogonal to each row of `directions`."""
+    return np.asarray(values - np.linalg.lstsq(directions.T, values)[0] @ directions)
 
 
 def fate_of(samples: Floats, faintest: float, is_late: bool) -> Fate | None:
@@ -116,20 +123,25 @@ class Trial:
         self._solver, self._comm, self.period = solver, comm, period
         self._origin, self._interval = _Copy.of(solver), period or _INTERVAL
         self._least = max(_LEAST_CYCLES * period, min(solver.time, 1)) if period else 1.0
+        self._drifts = drifts(case, solver.points)
         self.fate: Fate | None = None
         if saved:
             self._take_up(saved)
             return
         #: The unperturbed temperature at the last three stops, the latest last.
-        self._track = [self._temperature()]
-        solver.perturb(_SMALL * random_perturbation(case, solver.points))
-        self._copies = [_Copy.of(solver)] + [self._origin] * bool(period or can_drift(case))
-        self._samples = [self._temperature() - self._track[0]]
+        self._track = [self._whole(solver.temperature())]
+        change = _SMALL * random_perturbation(case, solver.points)
+        #: The perturbed state, and any unperturbed one, which starts afresh in the same way.
+        self._copies = []
+        for share in (1, 0) if period or self._drifts else (1,):
+            solver.perturb(share * change)
+            self._copies.append(_Copy.of(solver))
+            self._origin.restore(solver)
+        self._samples = [self._whole(change)]
         self._stops, self._stride = 0, 1
-        self._origin.restore(solver)
 
-    def _temperature(self) -> Floats:
-        return np.concatenate(self._comm.allgather(self._solver.temperature()))
+    def _whole(self, values: Floats) -> Floats:
+        return np.concatenate(self._comm.allgather(values))
 
     @property
     def _next_stop(self) -> float:
@@ -140,42 +152,49 @@ class Trial:
         return self._origin.time + self.period * (cycles + 1 - (2 - instants) * _INSTANT)
 
     def advance(self) -> None:
-        """Take one step of the copy that lags. `fate` is set once it is known."""
-        solver, stop = self._solver, self._next_stop
-        index = min(range(len(self._copies)), key=lambda i: self._copies[i].time)
-        self._copies[index].restore(solver)
-        solver.advance_trial(stop)
-        self._copies[index] = _Copy.of(solver)
-        if not np.isfinite(self._temperature()).all():
-            self.fate = Fate.UNCLEAR
-        elif all(copy.time >= stop for copy in self._copies):
-            self._sample()
+        """Take a step. `fate` is set once it is known."""
+        solver, stop, temperatures = self._solver, self._next_stop, []
+        for index, copy in enumerate(self._copies):
+            copy.restore(solver)
+            if index:
+                solver.follow(self._copies[0].time)
+            else:
+                solver.advance_trial(stop)
+            self._copies[index] = _Copy.of(solver)
+            temperatures.append(self._whole(solver.temperature()))
+            if not np.isfinite(temperatures[-1]).all():
+                self.fate = Fate.UNCLEAR
+                break
+        if not self.fate and solver.time >= stop:
+            self._sample(temperatures)
         self._origin.restore(solver)
 
-    def _sample(self) -> None:
-        temperatures = []
-        for copy in self._copies:
-            copy.restore(self._solver)
-            temperatures.append(self._temperature())
+    def _sample(self, temperatures: list[Floats]) -> None:
         self._track = [*self._track, *temperatures[1:]][-3:]
         self._stops += 1
         if self.period and self._stops % (3 * self._stride):
             return
         difference = temperatures[0] - self._track[-1]
-        if self.period:  # a shift along the cycle does not leave it
-            along = np.diff(self._track, axis=0)
-            difference -= np.linalg.lstsq(along.T, difference)[0] @ along
-        self._samples.append(difference)
-        self.fate = self._comm.bcast(self._judged() if self._comm.rank == 0 else None)
+        along = np.diff(self._track, axis=0)[: 2 if self.period else 0]
+        self._samples.append(_without(along, difference))  # a lag on a cycle does not leave it
+        shifts = [self._whole(self._solver.temperature_along(each)) for each in self._drifts]
+        shifts = [_without(along, shift) for shift in shifts]
+        self.fate = self._comm.bcast(self._judged(shifts) if self._comm.rank == 0 else None)
         if len(self._samples) == _SAMPLES:
             self._samples, self._stride = self._samples[::2], 2 * self._stride
 
-    def _judged(self) -> Fate | None:
+    def _judged(self, shifts: list[Floats]) -> Fate | None:
         samples, interval = np.array(self._samples), self._interval * self._stride
         faintest = (_FAINTEST_IN_CYCLE if self.period else _FAINTEST) * _SMALL * interval
         age = interval * (len(samples) - 1) / self._least
+        if shifts and age >= 1:
+            # A grid draws a pattern slowly to its nodes, where the equations leave it free.
+            change = samples[-1] - samples[-2]
+            if _rms(_without(np.array(shifts), change)) < _BESIDES_SHIFT * _rms(change):
+                return Fate.DIED
         fate = fate_of(samples, faintest, age >= 1)
-        return fate or (Fate.UNCLEAR if age >= _PATIENCE else None)
+        is_over = age >= (_PATIENCE_IN_CYCLE if self.period else _PATIENCE)
+        return fate or (Fate.UNCLEAR if is_over else None)
 
     def nudge(self) -> Floats:
         """What has grown of the perturbation, at this rank's points, at a size to leave with."""

@@ -34,8 +34,6 @@ _PATIENCE = 20
 _RELAXING = (0.1, 0.4, 1.6)
 #: A slower flow than this, in units of κ/D, has died.
 _STILL = 1e-3
-#: A coarse grid whose Nusselt number is off by this part may be wrong about stability too.
-_DOUBTFUL = 0.05
 #: A temperature of so many times what the walls, the start and the heating allow has blown up.
 _RUNAWAY = 3.0
 
@@ -52,7 +50,7 @@ class Voronoi(Solver):
         self._newton = Newton(self.equations, LinearSolver(grid, settings))
         self._stepper = Stepper(settings, self._newton)
         self._known: Balance | None = None
-        #: Of a steady state that was solved for: the resolution that marched to it, and its Nu.
+        #: Of a steady state that was solved for: the resolution that marched to it.
         self._seen_stable: list[float] = []
         self._hottest = 0.0
 
@@ -71,6 +69,11 @@ class Voronoi(Solver):
 
     def temperature(self) -> Floats:
         return self._stepper.levels[0][self.grid.width - 1 :: self.grid.width].copy()
+
+    def temperature_along(self, motion: Floats) -> Floats:
+        grid, half = self.grid, motion / (2 * self.grid.resolution)
+        w = grid.whole(self._stepper.levels[0])
+        return (grid.sample(w, self.points + half) - grid.sample(w, self.points - half))[:, -1]
 
     def perturb(self, change: Floats) -> None:
         w = self._stepper.levels[0].copy()
@@ -97,7 +100,7 @@ class Voronoi(Solver):
         if is_steady and numbers["rms_velocity"] < _STILL:  # this grid may yet convect
             self.start(initial_temperature(self._case, self.points))
         elif is_steady and self._refine(coarser, _SOLVED):
-            self._seen_stable = [coarser.grid.resolution, numbers["nusselt_top"]]
+            self._seen_stable = [coarser.grid.resolution]
             self.time = self._stepper.times[0] = coarser.time
         else:
             self._begin(self._sampled(coarser))
@@ -144,6 +147,12 @@ class Voronoi(Solver):
     def advance_trial(self, until: float) -> None:
         self.advance(until, is_trial=True)
 
+    def follow(self, until: float) -> None:
+        if self._stepper.step_to(until):
+            self.time, self.steps = until, self.steps + 1
+        while self.time < until:
+            self.advance_trial(until)
+
     def advance(self, until: float, is_trial: bool = False) -> None:
         grid, crossing, self._seen_stable = self.grid, math.inf, []
         if self._settings.time.courant:
@@ -182,17 +191,6 @@ class Voronoi(Solver):
         stepper.levels = [w.reshape(-1, grid.width)[grid.own].flatten() for w in state["levels"]]
         stepper.times, stepper.step = state["times"].tolist(), float(state["step"][0])
         self._seen_stable = state["seen_stable"].tolist()
-
-    def warnings(self) -> list[str]:
-        if not self._seen_stable:
-            return []
-        resolution, nusselt = self._seen_stable
-        if (gap := abs(nusselt / self.measure()["nusselt_top"] - 1)) < _DOUBTFUL:
-            return []
-        return [
-            f"The steady state was seen to be stable only with {resolution:g} cells across the "
-            f"depth, where Nu is {gap:.0%} off. Raise mesh.coarsest to be surer."
-        ]
 
     def details(self) -> dict[str, Any]:
         linear, marched = self._newton.linear, [*self._seen_stable, self.grid.resolution][0]

@@ -69,6 +69,13 @@ class Stepper:
                     "or mesh.coarsest, and check that the viscosity stays positive and finite."
                 )
 
+    def step_to(self, time: float) -> bool:
+        """In a trial, take one step to a time, whatever its error. Say whether it converged."""
+        if (w := self._attempt(time, is_trial=True)[0]) is not None:
+            self.step = time - self.times[0]
+            self.levels, self.times = [w, *self.levels[:2]], [time, *self.times[:2]]
+        return w is not None
+
     def _attempt(self, time: float, is_trial: bool) -> tuple[Floats | None, float]:
         """The solution then, and its error over what is allowed."""
         levels, ages = self.levels, time - np.array(self.times)
