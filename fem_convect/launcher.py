@@ -42,7 +42,7 @@ def _is_packaged_mpich() -> bool:
 
 
 def _leave_pmix() -> None:
-    """The MPICH that pip or conda installs has no PMIx, and aborts where it sees a PMIx launcher."""
+    """The MPICH of pip or conda has no PMIx, and aborts where it sees a PMIx launcher."""
     names = [name for name in os.environ if name.startswith(("PMIX_", "PRTE_LAUNCHED"))]
     if not names or not _is_packaged_mpich():
         return
