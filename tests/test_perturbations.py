@@ -60,7 +60,7 @@ def test_a_state_that_a_coarse_grid_finds_stable_is_tried_on_the_fine_one(tmp_pa
 def test_a_run_that_is_stopped_in_a_trial_resumes_to_the_same_digits(tmp_path, monkeypatch):
     case = plain(STREAM | REST | {"physics.rayleigh": 2000, "mesh.resolution": 8})
     whole = solve(case, tmp_path / "whole").table("timeseries")
-    stop_once_after(monkeypatch, 65)
+    stop_once_after(monkeypatch, 25)
     with pytest.raises(Interrupted):
         solve(case, tmp_path / "parts")
     assert "trial.samples" in str([*np.load(tmp_path / "parts/method-state.npz")])
@@ -103,10 +103,11 @@ def test_a_cycle_that_a_perturbation_returns_to_is_confirmed(tmp_path):
 
 
 @pytest.mark.long
-def test_a_cycle_that_a_perturbation_leaves_is_not_periodic(tmp_path):
+def test_a_cycle_that_a_perturbation_leaves_is_not_periodic(tmp_path, monkeypatch):
     """Case 5a and its mirror image in one box, which the finite elements do not keep either."""
     settings = {"solver.method": "voronoi", "mesh.resolution": 16, "study.mesh_error": False}
-    settings |= {"time.snapshot_interval": None, "study.end_time": 1.4, "domain.size": [2, 1]}
+    settings |= {"time.snapshot_interval": None, "mesh.coarsest": 16, "domain.size": [2, 1]}
+    monkeypatch.setattr("fem_convect.other_methods.marching._MOST_NUDGES", 0)
     even = "conductive + 0.01 * cos(pi * x) * sin(pi * y)"
     held = solve("case5a", tmp_path, settings | {"initial.temperature": even})
     assert held.regime == "unsettled"

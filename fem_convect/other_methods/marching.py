@@ -153,7 +153,8 @@ class _March:
     def save(self) -> None:
         solver, folder = self.solver, self.job.folder
         state, fields = solver.state(), solver.fields()
-        progress = {"time": solver.time, "steps": solver.steps, "seconds": self.seconds}
+        progress: dict[str, Any] = {"time": solver.time, "steps": solver.steps}
+        progress["seconds"] = self.seconds
         for key in ("rows", "judged", "snapshots", "bounds", "is_solved", "nudged", "fate"):
             progress[key] = getattr(self, key)
         if self.trial:
