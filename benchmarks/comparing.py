@@ -16,10 +16,10 @@ import numpy as np
 from measuring import Timed, peer, show, timed
 from mpi4py import MPI
 
-from fem_convect.model.initial import initial_vector
-from fem_convect.model.material import law_of
+from fem_convect.initial_conditions.initial_state import initial_vector
+from fem_convect.material.properties import law_of
+from fem_convect.mesh.shapes import geometry_of
 from fem_convect.model.model import Model
-from fem_convect.model.shapes import geometry_of
 
 FIRST_STEPS = {"study.kind": "transient", "study.end_time": 1e-7}
 

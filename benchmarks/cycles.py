@@ -10,15 +10,15 @@ from mpi4py import MPI
 
 from fem_convect.case import Case, settings_of
 from fem_convect.diagnostics import regime
+from fem_convect.mesh.shapes import geometry_of
 from fem_convect.model.model import Model
-from fem_convect.model.shapes import geometry_of
 from fem_convect.model.sizing import Task
 from fem_convect.model.state import State
 from fem_convect.output import checkpoint
-from fem_convect.ranks import Team
 from fem_convect.runs.run import Run
-from fem_convect.solvers.history import History
-from fem_convect.solvers.stepping import Stepper
+from fem_convect.runtime.ranks import Team
+from fem_convect.timestepping.history import History
+from fem_convect.timestepping.stepper import Stepper
 
 # An independent spectral solver's.
 BLANKENBACH_PERIOD = 0.0480293

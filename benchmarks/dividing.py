@@ -36,13 +36,13 @@ def on_ranks(ranks: int, task: str, path: Path) -> list[dict[str, float]]:
 
 
 def writing(comm, folder: Path) -> dict[str, float]:
-    from fem_convect.model.conducting import conduction
+    from fem_convect.mesh.shapes import geometry_of
+    from fem_convect.model.conduction import conduction
     from fem_convect.model.model import Model
-    from fem_convect.model.shapes import geometry_of
     from fem_convect.output import checkpoint
     from fem_convect.output.xdmf import FieldWriter
-    from fem_convect.ranks import Team
     from fem_convect.runs.stages import stored
+    from fem_convect.runtime.ranks import Team
 
     settings = {"domain.size": [1, 1, 1], "mesh.resolution": OUTPUT_CELLS}
     case = fem_convect.load("blankenbach-1a", settings)
@@ -94,9 +94,9 @@ def reading(comm, path: Path) -> dict[str, float]:
     import scipy.sparse.csgraph
     import scipy.spatial  # noqa: F401
 
-    import fem_convect.model.unstructured
-    from fem_convect.model.shapes import geometry_of
-    from fem_convect.ranks import sleep_at_barrier
+    import fem_convect.mesh.unstructured
+    from fem_convect.mesh.shapes import geometry_of
+    from fem_convect.runtime.ranks import sleep_at_barrier
 
     settings = {"domain.shape": "file", "domain.file": path, "domain.top": 2, "domain.bottom": 1}
     fem_convect.load("blankenbach-1a")
@@ -165,7 +165,7 @@ def mesh() -> None:
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--rank"]:
-        from fem_convect.launcher import world
+        from fem_convect.runtime.launcher import world
 
         task = {"writing": writing, "reading": reading}[sys.argv[2]]
         if results := world().gather(task(world(), Path(sys.argv[3]))):

@@ -1,6 +1,6 @@
 """Three dimensions against their targets:  python benchmarks/large.py [NAME]...
 
-It needs the variables that comparing.py names. The figures are in docs/performance.md.
+It needs the variables that comparison.py names. The figures are in docs/performance.md.
 """
 
 import ctypes
@@ -19,13 +19,13 @@ from comparing import both, error_of, path_of, released, theirs_of
 from measuring import Timed, main, show, timed, warm
 from mpi4py import MPI
 
+from fem_convect.assembly import compiler
 from fem_convect.case.references import references_for
-from fem_convect.model import compiler
-from fem_convect.model.initial import initial_vector
+from fem_convect.forms.unknowns import VELOCITY, Part
+from fem_convect.initial_conditions.initial_state import initial_vector
+from fem_convect.mesh.shapes import geometry_of
+from fem_convect.model.blocks import MatrixFree, Stored
 from fem_convect.model.model import Model
-from fem_convect.model.shapes import geometry_of
-from fem_convect.model.unknowns import VELOCITY, Part
-from fem_convect.solvers.blocks import MatrixFree, Stored
 from fem_convect.solvers.linear import System
 
 _MULTIPLY_ADD = """typedef double V __attribute__((vector_size(32)));

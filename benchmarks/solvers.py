@@ -15,15 +15,15 @@ from measuring import main
 from mpi4py import MPI
 
 from fem_convect.case import settings_of
-from fem_convect.marching.arrival import steady_state
-from fem_convect.model.initial import initial_vector
+from fem_convect.initial_conditions.initial_state import initial_vector
+from fem_convect.mesh.shapes import geometry_of
 from fem_convect.model.model import Model
-from fem_convect.model.shapes import geometry_of
 from fem_convect.output import checkpoint
-from fem_convect.solvers.history import FIRST_STEP, History
+from fem_convect.simulation.steady_state_detection import steady_state
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.stability import least_stable
-from fem_convect.solvers.stepping import Stepper, consistent
+from fem_convect.timestepping.history import FIRST_STEP, History
+from fem_convect.timestepping.stepper import Stepper, consistent
 
 BOX = str(Path(__file__).resolve().parent / "vigorous" / "box.toml")
 _BEHIND = 4

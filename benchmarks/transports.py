@@ -14,12 +14,12 @@ from mpi4py import MPI
 
 from dolfinx import fem  # isort: skip
 
-from fem_convect.model.initial import initial_vector
+from fem_convect.forms.unknowns import VELOCITY
+from fem_convect.initial_conditions.initial_state import initial_vector
+from fem_convect.mesh.shapes import geometry_of
+from fem_convect.model.cell_edges import inverse_edges
 from fem_convect.model.model import Model
-from fem_convect.model.shapes import geometry_of
-from fem_convect.model.unknowns import VELOCITY
 from fem_convect.solvers.linear import System
-from fem_convect.solvers.stepping import inverse_edges
 
 _COURANT, _LONGEST = 0.18, 2.0
 _FAST = {"cffi_extra_compile_args": ["-O3", "-march=native"]}

@@ -1,6 +1,6 @@
 """Vigorous flow against its targets:  python benchmarks/vigorous.py [NAME]...
 
-It needs the variables that comparing.py names. The cases are in benchmarks/vigorous/, and the
+It needs the variables that comparison.py names. The cases are in benchmarks/vigorous/, and the
 figures in docs/performance.md.
 """
 

@@ -12,7 +12,7 @@ import numpy as np
 from measuring import main, show, timed
 
 from fem_convect.case.references import references_for
-from fem_convect.diagnostics.accuracy import richardson
+from fem_convect.convergence.error_estimates import richardson
 
 VORONOI = {"solver.method": "voronoi", "study.mesh_error": "false"}
 # Section 3.3 of the paper: its layers, the nodes in each, and Nu at the bottom.

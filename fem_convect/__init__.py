@@ -3,8 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from fem_convect import threads
 from fem_convect.errors import CaseError, SolveError
+from fem_convect.runtime import threads
 from fem_convect.version import __version__
 
 threads.cap()
@@ -12,7 +12,7 @@ threads.cap()
 if TYPE_CHECKING:
     from fem_convect.api import run
     from fem_convect.case import Case, load
-    from fem_convect.comparing import compare
+    from fem_convect.comparison import compare
     from fem_convect.post.result import Result, open_result
 
 __all__ = [

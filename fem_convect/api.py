@@ -7,15 +7,15 @@ import traceback
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from fem_convect import interrupts, launcher
 from fem_convect.case import Case, load
 from fem_convect.case.case import check_runnable
 from fem_convect.case.inputs import with_start_at
 from fem_convect.errors import CaseError, Interrupted, MachineError, SolveError
-from fem_convect.failures import for_caller
 from fem_convect.output.names import FINITE_ELEMENTS
 from fem_convect.post.result import Result, open_result
 from fem_convect.runs import destination
+from fem_convect.runtime import interrupts, launcher
+from fem_convect.runtime.failures import for_caller
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -26,7 +26,7 @@ def check(case: Case) -> str:
     check_runnable(case)
     if case["solver.method"] in FINITE_ELEMENTS:
         return case.to_toml()
-    from fem_convect.other_methods.admitting import admitted, settings_text
+    from fem_convect.other_methods.validation import admitted, settings_text
 
     return settings_text(admitted(case)[0])
 
@@ -77,7 +77,7 @@ def run(
     world = all_ranks()
     from mpi4py import MPI
 
-    from fem_convect import ranks
+    from fem_convect.runtime import ranks
 
     working, memory = ranks.workers(world, case["solver.ranks"] == "all")
 
@@ -95,7 +95,7 @@ def run(
             drive(case, folder, resume, overwrite, quiet, comm)
             return
         with _numba_hidden():
-            from fem_convect.builds import check_fenicsx
+            from fem_convect.runtime.builds import check_fenicsx
 
             check_fenicsx()
             from fem_convect.launch import Request, launch

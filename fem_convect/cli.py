@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from fem_convect.errors import CaseError, Interrupted, MachineError, SolveError
-from fem_convect.failures import named
-from fem_convect.launcher import ForeignLauncher, is_first_rank
+from fem_convect.runtime.failures import named
+from fem_convect.runtime.launcher import ForeignLauncher, is_first_rank
 from fem_convect.version import __version__
 
 if TYPE_CHECKING:
@@ -92,7 +92,7 @@ def _run(arguments: argparse.Namespace) -> int:
 
 def _compare(arguments: argparse.Namespace) -> int:
     case = _case(arguments)
-    from fem_convect.comparing import compare
+    from fem_convect.comparison import compare
 
     result = compare(case, arguments.output, resume=arguments.resume, overwrite=arguments.overwrite)
     _say(f"\n{result}\nResults are in {os.path.relpath(result.folder)}")

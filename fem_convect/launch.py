@@ -16,14 +16,13 @@ from fem_convect.errors import CaseError, Interrupted, MachineError, SolveError
 from fem_convect.model.equations import equations_of
 from fem_convect.output import folder as files
 from fem_convect.output.lock import locked
-from fem_convect.ranks import Team, shared
 from fem_convect.runs import records
-from fem_convect.runs.ladder import Ladder
+from fem_convect.runs.mesh_sequence import Ladder
 from fem_convect.runs.run import Run, Summary, law_text
-from fem_convect.settling import batch
+from fem_convect.runtime.ranks import Team, shared
+from fem_convect.runtime.timing import SECONDS
 from fem_convect.solvers import options
-from fem_convect.studies import branches, convergence, cycle, onset, regimes, steady, sweep
-from fem_convect.timing import SECONDS
+from fem_convect.studies import batch, branches, convergence, cycle, onset, regimes, steady, sweep
 
 _STUDIES: dict[str, Callable[[Run], Summary]] = {
     "steady": steady.study,

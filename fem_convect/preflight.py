@@ -8,13 +8,13 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from fem_convect import launcher, limits
 from fem_convect.case import Case, load, settings_of
+from fem_convect.case.boundary_conditions import every_wall, has_usual_heat
 from fem_convect.case.case import single
 from fem_convect.case.schema import Material
 from fem_convect.case.sweeps import points_of
-from fem_convect.case.walls import every_wall, has_usual_heat
 from fem_convect.errors import CaseError
+from fem_convect.runtime import launcher, limits
 
 if TYPE_CHECKING:
     from fem_convect.model.model import Model
@@ -87,7 +87,7 @@ def _try_meshes(case: Case) -> None:
     world = launcher.world()
     from mpi4py import MPI
 
-    from fem_convect import ranks
+    from fem_convect.runtime import ranks
 
     working, memory = ranks.workers(world, case["solver.ranks"] == "all")
 
@@ -96,10 +96,10 @@ def _try_meshes(case: Case) -> None:
             import petsc4py
 
             petsc4py.init(comm=MPI.COMM_SELF)  # the sleeping ranks never load PETSc
-        from fem_convect.runs.ladder import Ladder
+        from fem_convect.runs.mesh_sequence import Ladder
         from fem_convect.runs.run import Run, law_text
         from fem_convect.runs.stages import stored
-        from fem_convect.settling.batch import extremes
+        from fem_convect.studies.batch import extremes
 
         run = Run(case, ranks.Team(comm), None, memory, quiet=True)
         law_text(case)
@@ -115,7 +115,7 @@ def _try_meshes(case: Case) -> None:
 
 
 def _try_start(model: "Model") -> None:
-    from fem_convect.model.initial import initial_vector
+    from fem_convect.initial_conditions.initial_state import initial_vector
 
     if model.case["initial.temperature"]:
         initial_vector(model, None)

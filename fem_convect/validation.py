@@ -11,9 +11,9 @@ from fem_convect.case.case import single
 from fem_convect.case.files import built_in_cases, read_toml, suggestion
 from fem_convect.case.references import numbers_of, references_for
 from fem_convect.errors import CaseError, SolveError
-from fem_convect.failures import RunFailed
-from fem_convect.launcher import is_first_rank
 from fem_convect.output.reports import check_free, report_file
+from fem_convect.runtime.failures import RunFailed
+from fem_convect.runtime.launcher import is_first_rank
 
 _PLAN = built_in_cases()["case1"].parent.parent / "validation.toml"
 _PAGE = "validation.md"

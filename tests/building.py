@@ -12,11 +12,11 @@ from dolfinx import fem
 from mpi4py import MPI
 
 import fem_convect
-from fem_convect import interrupts
 from fem_convect.case.case import from_toml
 from fem_convect.errors import Interrupted
+from fem_convect.mesh.shapes import geometry_of
 from fem_convect.model.model import Model
-from fem_convect.model.shapes import geometry_of
+from fem_convect.runtime import interrupts
 
 MPIRUN = str(path) if (path := Path(sys.executable).with_name("mpirun")).exists() else "mpirun"
 

@@ -15,13 +15,13 @@ import scipy.sparse.linalg
 from building import jacobian, model_of, plain
 
 from fem_convect.case import settings_of
-from fem_convect.marching.arrival import steady_state
-from fem_convect.model.conducting import conduction
-from fem_convect.model.initial import initial_vector
-from fem_convect.solvers.history import History
+from fem_convect.initial_conditions.initial_state import initial_vector
+from fem_convect.model.conduction import conduction
+from fem_convect.simulation.steady_state_detection import steady_state
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.stability import least_stable
-from fem_convect.solvers.stepping import Stepper, consistent
+from fem_convect.timestepping.history import History
+from fem_convect.timestepping.stepper import Stepper, consistent
 
 
 def _sparse(matrix):

@@ -11,9 +11,9 @@ import tomli_w
 
 from fem_convect.case import consistency, formula, local_density, plausibility
 from fem_convect.case.depths import table_change
+from fem_convect.case.effective_settings import dimension_of, dimensionless, resolve
 from fem_convect.case.layers import MAX_BASES, Layer, file_layer, file_layers, merge, override_layer
 from fem_convect.case.relevance import lookup, unmet
-from fem_convect.case.resolving import dimension_of, dimensionless, resolve
 from fem_convect.case.schema import FORMAT_VERSION, KEYS, NAMED, TABLES, Settings
 from fem_convect.case.sweeps import points_of
 from fem_convect.case.values import PERIODIC

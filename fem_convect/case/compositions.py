@@ -3,9 +3,9 @@
 import re
 
 from fem_convect.case import formula, physical
+from fem_convect.case.boundary_conditions import holds_temperature
 from fem_convect.case.layers import Merged
 from fem_convect.case.schema import Composition, Settings
-from fem_convect.case.walls import holds_temperature
 
 # Those of the other fields and of the mesh in a result, and of a law's other arguments.
 _TAKEN = (

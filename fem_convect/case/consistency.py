@@ -5,16 +5,16 @@ from dataclasses import replace
 from typing import Any
 
 from fem_convect.case import compositions, physical
-from fem_convect.case.files import suggestion
-from fem_convect.case.formula import PLACE
-from fem_convect.case.layers import Merged
-from fem_convect.case.relevance import lookup, unmet
-from fem_convect.case.resolving import (
+from fem_convect.case.effective_settings import (
     SCALING,
     dimension_of,
     dimensionless,
     is_numeric,
 )
+from fem_convect.case.files import suggestion
+from fem_convect.case.formula import PLACE
+from fem_convect.case.layers import Merged
+from fem_convect.case.relevance import lookup, unmet
 from fem_convect.case.schema import KEYS, Settings
 from fem_convect.case.sweeps import points_of, values_of
 

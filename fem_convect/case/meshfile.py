@@ -17,19 +17,19 @@ from numpy.typing import NDArray
 
 from fem_convect.arrays import Floats, Indices
 from fem_convect.case.files import MESH_COPY
-from fem_convect.case.meshes import curvature, mending
+from fem_convect.case.meshes import curvature, repairs
 from fem_convect.case.meshes.boundary import Boundary, boundary_of, orientations, span
-from fem_convect.case.meshes.curved_walls import curved
+from fem_convect.case.meshes.boundary_names import Walls, taken_as_sides, walls_of
+from fem_convect.case.meshes.curved_boundaries import curved
 from fem_convect.case.meshes.gmsh import read_gmsh
-from fem_convect.case.meshes.joining import Joints, joints_of, paired_axes, periods_of
+from fem_convect.case.meshes.seams import Joints, joints_of, paired_axes, periods_of
 from fem_convect.case.meshes.shapes import Block
 from fem_convect.case.meshes.source import Source, digest_of, read_copy
-from fem_convect.case.meshes.walls import Walls, taken_as_sides, walls_of
 from fem_convect.case.meshes.xdmf import read_xdmf
 from fem_convect.case.schema import Boundaries, Domain
 from fem_convect.case.values import PERIODIC
 from fem_convect.errors import CaseError
-from fem_convect.sharing import once_per_machine
+from fem_convect.runtime.shared_memory import once_per_machine
 
 _READERS = {".msh": read_gmsh, ".msh2": read_gmsh, ".msh4": read_gmsh, ".npz": read_copy}
 _READERS |= {".xdmf": read_xdmf, ".xmf": read_xdmf}
@@ -257,19 +257,19 @@ def _shared(
 def _prepared(
     source: Source, top: tuple[str, ...], bottom: tuple[str, ...], gravity: str
 ) -> MeshFile:
-    given, as_given, number = _compacted(source.points, [*map(mending.distinct, source.blocks)])
+    given, as_given, number = _compacted(source.points, [*map(repairs.distinct, source.blocks)])
     axes, notes = _axes(given, as_given[0].shape.dimension), list(source.notes)
     given = np.ascontiguousarray(given[:, axes], dtype=float)
-    first = mending.joined(given, as_given)
+    first = repairs.joined(given, as_given)
     if (doubled := first != np.arange(len(given))).any():
         notes.append(
             f"The mesh file has a seam {span(given[doubled])}, where parts touch but share no "
             f"nodes. They have been joined, at {doubled.sum()} nodes."
         )
-    blocks = [mending.distinct(Block(block.shape, first[block.nodes])) for block in as_given]
+    blocks = [repairs.distinct(Block(block.shape, first[block.nodes])) for block in as_given]
     points, blocks, kept = _compacted(given, blocks)
     number = np.where(number < 0, -1, kept[first[number]])
-    points, cells = mending.uniform(points, blocks)
+    points, cells = repairs.uniform(points, blocks)
     boundary = boundary_of(points, cells)
     groups = [replace(group, facets=number[group.facets]) for group in source.groups]
     asked = {"top": top, "bottom": bottom}

@@ -6,10 +6,10 @@ They stand beside the standard names in a summary, a table or a formula, so each
 import re
 
 from fem_convect.case import formula
+from fem_convect.case.boundary_conditions import has_simple_budget
 from fem_convect.case.layers import Merged
 from fem_convect.case.quantities import SI_NAMES
 from fem_convect.case.schema import Settings
-from fem_convect.case.walls import has_simple_budget
 
 # The diagnostics of any model, and the other columns and keys that they are listed with.
 _STANDARD = re.compile(

@@ -6,12 +6,7 @@ from typing import Any
 import numpy as np
 
 from fem_convect.case import formula
-from fem_convect.case.formula import LEVEL, PLACE
-from fem_convect.case.layers import Merged
-from fem_convect.case.resolving import dimension_of
-from fem_convect.case.schema import Settings
-from fem_convect.case.values import INSULATING, PERIODIC, Profile
-from fem_convect.case.walls import (
+from fem_convect.case.boundary_conditions import (
     PAIRS,
     every_wall,
     evolving_key,
@@ -20,6 +15,11 @@ from fem_convect.case.walls import (
     key_of,
     periodic_axes,
 )
+from fem_convect.case.effective_settings import dimension_of
+from fem_convect.case.formula import LEVEL, PLACE
+from fem_convect.case.layers import Merged
+from fem_convect.case.schema import Settings
+from fem_convect.case.values import INSULATING, PERIODIC, Profile
 
 #: The names that each property's formula may use.
 PROPERTIES = {

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fem_convect.case import formula, names
+from fem_convect.case.boundary_conditions import every_wall, key_of
 from fem_convect.case.layers import Merged
 from fem_convect.case.local_density import studied
 from fem_convect.case.plain_numbers import misread, parameters_of
@@ -14,7 +15,6 @@ from fem_convect.case.quantities import Converter, amounts, kind_of, parted
 from fem_convect.case.schema import Settings
 from fem_convect.case.units import scales_of
 from fem_convect.case.values import INSULATING, Profile
-from fem_convect.case.walls import every_wall, key_of
 
 # The drops of temperature, and the conductivity, beyond which the solvers' tolerances lose sense.
 _DROPS, _LEAST_CONDUCTIVITY = (1e-4, 1e6), 1e-3

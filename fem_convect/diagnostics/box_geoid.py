@@ -6,8 +6,8 @@ import numpy as np
 
 from fem_convect.arrays import Complexes, Floats
 from fem_convect.diagnostics.density import density_anomaly
-from fem_convect.model.geometry import block
-from fem_convect.model.layered import Layered
+from fem_convect.mesh.geometry import block
+from fem_convect.mesh.layered import Layered
 from fem_convect.model.model import Model
 from fem_convect.model.state import State
 

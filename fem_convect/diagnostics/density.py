@@ -5,9 +5,9 @@ from petsc4py import PETSc
 
 from fem_convect.arrays import Floats
 from fem_convect.errors import SolveError
+from fem_convect.forms.unknowns import HEAT
+from fem_convect.model.blocks import block_of, vector_of
 from fem_convect.model.model import Model
-from fem_convect.model.unknowns import HEAT
-from fem_convect.solvers.blocks import block_of, vector_of
 
 
 def density_anomaly(model: Model, w: Floats) -> Floats:

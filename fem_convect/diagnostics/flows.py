@@ -4,10 +4,10 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.case import settings_of
-from fem_convect.case.walls import PAIRS
+from fem_convect.case.boundary_conditions import PAIRS
 from fem_convect.diagnostics.budget import Budget
 from fem_convect.forms.energy import SOURCES
-from fem_convect.model.conducting import conductance
+from fem_convect.model.conduction import conductance
 from fem_convect.model.model import Model
 
 # A drop below this is none: between two walls that hold their temperatures, and between any two.

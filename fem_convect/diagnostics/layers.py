@@ -8,12 +8,12 @@ import numpy as np
 
 from fem_convect.arrays import Floats, Indices, Mask
 from fem_convect.case import settings_of
+from fem_convect.diagnostics.boundary_fluxes import Walls
 from fem_convect.diagnostics.density import density_anomaly
 from fem_convect.diagnostics.harmonics import Circle, Sphere
-from fem_convect.diagnostics.walls import Walls
-from fem_convect.model.geometry import block
-from fem_convect.model.layered import Layered
-from fem_convect.model.mirrors import folded
+from fem_convect.mesh.geometry import block
+from fem_convect.mesh.layered import Layered
+from fem_convect.mesh.mirrors import folded
 from fem_convect.model.model import Model
 from fem_convect.model.state import State
 

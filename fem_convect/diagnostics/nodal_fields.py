@@ -6,10 +6,10 @@ import numpy as np
 
 from fem_convect.arrays import Floats, Indices, Mask
 from fem_convect.diagnostics.rheology import NAMES, rheology
-from fem_convect.model.geometry import Geometry
+from fem_convect.forms.unknowns import PRESSURE, TEMPERATURE, VELOCITY
+from fem_convect.mesh.geometry import Geometry
 from fem_convect.model.model import Model
-from fem_convect.model.unknowns import PRESSURE, TEMPERATURE, VELOCITY
-from fem_convect.sorting import Sorting
+from fem_convect.runtime.distributed_sort import Sorting
 
 _VTK_CORNERS = [
     (0, 0, 0),

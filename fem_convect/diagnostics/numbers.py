@@ -14,7 +14,7 @@ from fem_convect.diagnostics.budget import Budget, headline
 from fem_convect.diagnostics.flows import Flows
 from fem_convect.diagnostics.probes import Probes
 from fem_convect.model.model import Model
-from fem_convect.timing import timed
+from fem_convect.runtime.timing import timed
 
 #: Velocities below this, in units of κ/D, are rounding and discretisation error.
 STILL = 1e-3

@@ -8,13 +8,13 @@ import numpy as np
 from fem_convect.arrays import Floats
 from fem_convect.case import settings_of
 from fem_convect.case.units import Scales, scales_of
+from fem_convect.diagnostics.boundary_fluxes import Walls
 from fem_convect.diagnostics.box_geoid import BoxGeoid
-from fem_convect.diagnostics.walls import Walls
-from fem_convect.model.contrasts import density_contrasts
-from fem_convect.model.layered import Layered
+from fem_convect.forms.unknowns import TEMPERATURE, VELOCITY
+from fem_convect.material.contrasts import density_contrasts
+from fem_convect.mesh.layered import Layered
 from fem_convect.model.model import Model
 from fem_convect.model.state import State
-from fem_convect.model.unknowns import TEMPERATURE, VELOCITY
 
 
 class Probes:

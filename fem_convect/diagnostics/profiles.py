@@ -4,9 +4,9 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.diagnostics.rheology import rheology, stiffness_at
-from fem_convect.model.geometry import Level, block
+from fem_convect.forms.unknowns import TEMPERATURE, VELOCITY
+from fem_convect.mesh.geometry import Level, block
 from fem_convect.model.model import Model
-from fem_convect.model.unknowns import TEMPERATURE, VELOCITY
 
 _MAX_HEIGHTS = 201
 _BESIDE = 1e-8

@@ -15,17 +15,17 @@ from numpy.polynomial import legendre
 
 from fem_convect.arrays import Floats, Indices
 from fem_convect.case import Case
-from fem_convect.model.depth_tables import (
+from fem_convect.forms.unknowns import TEMPERATURE, VELOCITY
+from fem_convect.material.depth_tables import (
     KEPT_POWERS,
     DepthTable,
     at_quadrature,
     edges_within,
     gauss,
 )
-from fem_convect.model.formula_lines import knots_along, values_along
-from fem_convect.model.material import FormulaOfPlace, Makeup, formulas_of_place, place_of
+from fem_convect.material.properties import FormulaOfPlace, Makeup, formulas_of_place, place_of
+from fem_convect.mesh.formula_lines import knots_along, values_along
 from fem_convect.model.model import Model
-from fem_convect.model.unknowns import TEMPERATURE, VELOCITY
 
 # A result goes as about the first power of a property, and some go as the second.
 _CAUTION = 2.0

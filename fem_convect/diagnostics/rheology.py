@@ -16,12 +16,12 @@ from ufl.algorithms.analysis import has_type
 from ufl.classes import Conditional
 
 from fem_convect.arrays import Floats
+from fem_convect.assembly.compilation import compile_expression
 from fem_convect.forms import integrals
-from fem_convect.model.compiling import compile_expression
-from fem_convect.model.jumps import Formula
-from fem_convect.model.material import formulas_of_place
+from fem_convect.material.properties import formulas_of_place
+from fem_convect.mesh.jumps import Formula
 from fem_convect.model.model import Model
-from fem_convect.timing import timed
+from fem_convect.runtime.timing import timed
 
 NAMES = ("viscosity", "strain_rate", "stress")
 # The part of the way from a node to the centre of its cell at which it is read. In the thinnest

@@ -13,13 +13,22 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.classes import ScalarValue, Zero
 from ufl.core.expr import Expr
 
-from fem_convect.forms import energy, fields, gravity, integrals, momentum, transport, walls
+from fem_convect.assembly.compilation import compile_form, compile_kernels
+from fem_convect.assembly.kernels.source import Kind
+from fem_convect.assembly.kernels.translation import can_lower
+from fem_convect.forms import (
+    boundary_terms,
+    energy,
+    fields,
+    gravity,
+    integrals,
+    momentum,
+    transport,
+)
 from fem_convect.forms.material import Approximation
-from fem_convect.model.compiling import compile_form, compile_kernels
-from fem_convect.model.kernels.lowering import can_lower
-from fem_convect.model.kernels.source import Kind
-from fem_convect.model.structure import Region, Structure, coordinate_element
-from fem_convect.model.unknowns import HEAT, PRESSURE, Part
+from fem_convect.forms.unknowns import HEAT, PRESSURE, Part
+from fem_convect.mesh.grid import Region, coordinate_element
+from fem_convect.model.structure import Structure
 
 #: The mass that makes `seepage` regular.
 LEAKAGE = 1e-3
@@ -104,7 +113,7 @@ class Equations:
         s, material = self.structure, self._material
         w, change = self._split(self.w), self._split(rate)
         if s.travels:
-            passing = walls.seen_from(self._velocity_of(self.frame), w)
+            passing = boundary_terms.seen_from(self._velocity_of(self.frame), w)
             change = change.less(passing)
         viscosity = material.viscosity(w.temperature, self._split(straining).velocity)
         has_flow, has_mass, has_heat = (not isinstance(part, Zero) for part in test[:3])
@@ -135,14 +144,14 @@ class Equations:
         inside += momentum.pressure_force(material, w, test) + momentum.buoyancy(material, w, test)
         if s.inertia:
             inside += momentum.inertia(material, w, rate, test)
-        forms, pressing = [inside * self._dx], walls.pressing(material, w, test, normal)
+        forms, pressing = [inside * self._dx], boundary_terms.pressing(material, w, test, normal)
         across = ufl.dot(ufl.JacobianInverse(self._domain), normal)
         # Enough to outweigh the trace inequality on simplices, with room for variable viscosity.
         penalty = 8 * (s.degree + 1) ** 2 * ufl.sqrt(ufl.dot(across, across))
         for wall in s.weak_walls:
             radial = material.layer.up * ufl.sign(ufl.dot(material.layer.up, normal))
             true = radial if wall is Region.ROUND_SLIP else normal
-            slip = walls.free_slip(material, viscosity, w, test, true, penalty)
+            slip = boundary_terms.free_slip(material, viscosity, w, test, true, penalty)
             forms.append((pressing + slip) * self._ds(wall))
         if material.approximation.is_compressible:
             forms.append(-pressing * self._ds(Region.BOUNDARY))
@@ -150,7 +159,7 @@ class Equations:
 
     def _mass(self, w: fields.Unknowns, test: fields.Unknowns) -> list[ufl.Form]:
         material = self._material
-        outflow = test.pressure * walls.outflow(material, w.velocity, self._normal)
+        outflow = test.pressure * boundary_terms.outflow(material, w.velocity, self._normal)
         forms = [momentum.continuity(material, w, test) * self._dx]
         forms += [outflow * self._ds(wall) for wall in self.structure.weak_walls]
         if material.approximation.is_compressible:
@@ -280,7 +289,7 @@ class Equations:
         for wall in s.counted_walls:
             found[f"{wall}_temperature"] = w.temperature, self._ds(wall)
         for wall in s.driven_walls:
-            carried = w.temperature * walls.outflow(material, w.velocity, self._normal)
+            carried = w.temperature * boundary_terms.outflow(material, w.velocity, self._normal)
             found[f"{wall}_carried"] = carried, self._ds(wall)
         return found | {f"{wall}_flux": (q, self._ds(wall)) for wall, q in self._fluxes.items()}
 
@@ -348,7 +357,9 @@ class Equations:
         form = gravity.excess_weight(material, w, test) * self._dx
         if material.approximation is Approximation.ANELASTIC:
             upward = w._replace(velocity=test * material.layer.up)
-            form -= walls.pressing(material, w, upward, self._normal) * self._ds(Region.BOUNDARY)
+            form -= boundary_terms.pressing(material, w, upward, self._normal) * self._ds(
+                Region.BOUNDARY
+            )
         return form
 
     @functools.cached_property
@@ -379,13 +390,13 @@ class Equations:
     @functools.cached_property
     def outflow(self) -> ufl.Form:
         """The mass that each shape function carries out through the walls that hold it."""
-        each = walls.outflow(self._material, self._test.velocity, self._normal)
+        each = boundary_terms.outflow(self._material, self._test.velocity, self._normal)
         weak = (-each * self._ds(wall) for wall in self.structure.weak_walls)
         return sum(weak, each * self._ds(Region.BOUNDARY))
 
     def heat_inflow(self, wall: str) -> ufl.Form:
         """By node: the flux that a wall is given, or else that of the solution's own gradient."""
-        found = walls.heat_inflow(self._material, self._split(self.w), self._normal)
+        found = boundary_terms.heat_inflow(self._material, self._split(self.w), self._normal)
         flux = self._fluxes.get(wall, found)
         return self._once(wall, lambda: flux * self._test.temperature * self._ds(wall))
 
@@ -393,13 +404,13 @@ class Equations:
     def momentum(self) -> ufl.Form:
         """That of each shape function, along `motion`."""
         motion = self._velocity_of(self.motion)
-        return walls.momentum_along(self._material, motion, self._test) * self._dx
+        return boundary_terms.momentum_along(self._material, motion, self._test) * self._dx
 
     @functools.cached_property
     def drift(self) -> ufl.Form:
         """M ẇ for the pattern moving against `motion`."""
         w, motion = self._split(self.w), self._velocity_of(self.motion)
-        return walls.pattern_drift(self._material, motion, w, self._test) * self._dx
+        return boundary_terms.pattern_drift(self._material, motion, w, self._test) * self._dx
 
     @functools.cached_property
     def slip_traction(self) -> ufl.Form:

@@ -5,9 +5,9 @@ from mpi4py import MPI
 
 from fem_convect.arrays import Floats
 from fem_convect.case import Case, settings_of
-from fem_convect.case.walls import walls_of
-from fem_convect.model.grid import Grid, Motion
-from fem_convect.model.material import law_of, place_of, properties_of, values_of
+from fem_convect.case.boundary_conditions import walls_of
+from fem_convect.material.properties import law_of, place_of, properties_of, values_of
+from fem_convect.mesh.grid import Grid, Motion
 
 # How far points are moved, in depths or radians. It is out of step with any round wavelength.
 _MOVE = 0.371

@@ -11,10 +11,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fem_convect.arrays import Floats, Indices, Mask
-from fem_convect.model.grid import Grid
-from fem_convect.model.state import State
-from fem_convect.model.structure import Structure
-from fem_convect.model.unknowns import (
+from fem_convect.forms.unknowns import (
     HEAT,
     PRESSURE,
     TEMPERATURE,
@@ -23,6 +20,9 @@ from fem_convect.model.unknowns import (
     Part,
     column,
 )
+from fem_convect.mesh.grid import Grid
+from fem_convect.model.state import State
+from fem_convect.model.structure import Structure
 
 
 class Subspace(NamedTuple):

@@ -7,8 +7,8 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.case import Case, settings_of
-from fem_convect.model.grid import Grid
-from fem_convect.model.jumps import Formula
+from fem_convect.mesh.grid import Grid
+from fem_convect.mesh.jumps import Formula
 
 #: Sums a number or an array over the ranks.
 type Total = Callable[[Any], Any]

@@ -13,28 +13,41 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_convect.arrays import Floats
+from fem_convect.assembly.bound_forms import Batched, Form, Setting, empty_matrix
+from fem_convect.assembly.compilation import compile_expression
+from fem_convect.assembly.kernels.axes import arrangement
 from fem_convect.case import Case, settings_of
+from fem_convect.case.boundary_conditions import (
+    PAIRS,
+    Wall,
+    evolving_key,
+    has_simple_budget,
+    walls_of,
+)
 from fem_convect.case.time_features import just_before
-from fem_convect.case.walls import PAIRS, Wall, evolving_key, has_simple_budget, walls_of
 from fem_convect.forms import fields, integrals
 from fem_convect.forms.material import Material
+from fem_convect.forms.unknowns import HEAT, PRESSURE, Part, Weight
 from fem_convect.forms.viscosity import LAWS
-from fem_convect.model.assembly import Batched, Form, Setting, empty_matrix
-from fem_convect.model.averaging import Averaging
-from fem_convect.model.compiling import compile_expression
-from fem_convect.model.conditions import Conditions
+from fem_convect.material.properties import (
+    Makeup,
+    decay,
+    law_of,
+    numbers_of,
+    rayleigh_of,
+    weights_of,
+)
+from fem_convect.mesh.geometry import Level
+from fem_convect.mesh.grid import Grid, Motion
+from fem_convect.mesh.shapes import geometry_of
+from fem_convect.model.boundary_conditions import Conditions
+from fem_convect.model.cell_means import Averaging
 from fem_convect.model.equations import equations_of
-from fem_convect.model.geometry import Level
-from fem_convect.model.grid import Grid, Motion
 from fem_convect.model.invariance import symmetries
-from fem_convect.model.kernels.axes import arrangement
 from fem_convect.model.layout import Layout, Subspace
-from fem_convect.model.material import Makeup, decay, law_of, numbers_of, rayleigh_of, weights_of
 from fem_convect.model.mixtures import overlapping
-from fem_convect.model.shapes import geometry_of
 from fem_convect.model.structure import Forcing, Structure
-from fem_convect.model.unknowns import HEAT, PRESSURE, Part, Weight
-from fem_convect.timing import timed
+from fem_convect.runtime.timing import timed
 
 
 def _is_counted(walls: Mapping[str, Wall], name: str) -> bool:

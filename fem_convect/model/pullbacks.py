@@ -7,11 +7,11 @@ import ufl
 from dolfinx import fem
 
 from fem_convect.arrays import Floats
+from fem_convect.assembly.bound_forms import Form
+from fem_convect.assembly.compilation import compile_expression
 from fem_convect.forms import fields, integrals
-from fem_convect.model.assembly import Form
-from fem_convect.model.compiling import compile_expression
 from fem_convect.model.model import Model
-from fem_convect.timing import timed
+from fem_convect.runtime.timing import timed
 
 
 class Pullbacks:

@@ -4,7 +4,7 @@ import enum
 import math
 
 from fem_convect.case.schema import Settings
-from fem_convect.model.geometry import Geometry, Level
+from fem_convect.mesh.geometry import Geometry, Level
 
 GIB = 2**30
 #: What a rank needs before it holds any mesh.

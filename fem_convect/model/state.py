@@ -7,8 +7,8 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_convect.arrays import Floats, Indices
-from fem_convect.model.geometry import Geometry, Level
-from fem_convect.sorting import Sorting
+from fem_convect.mesh.geometry import Geometry, Level
+from fem_convect.runtime.distributed_sort import Sorting
 
 _CHUNK = 20_000
 

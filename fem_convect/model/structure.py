@@ -1,6 +1,5 @@
 """What decides a model's generated code: its cells, its fields, and which terms it has."""
 
-import enum
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -12,25 +11,10 @@ from ufl.core.expr import Expr
 
 from fem_convect.forms import fields
 from fem_convect.forms.material import Material
-from fem_convect.model.depth_tables import looked_up, stretch_width
-from fem_convect.model.material import Makeup, Point
-from fem_convect.model.unknowns import FIELDS, TEMPERATURE, Field, Part, Rate
-
-
-class Region(enum.IntEnum):
-    """Sets of boundary facets: each wall, those that slip by Nitsche's method, and all."""
-
-    TOP = enum.auto()
-    BOTTOM = enum.auto()
-    ROUND_SLIP = enum.auto()
-    OBLIQUE_SLIP = enum.auto()
-    LEFT = enum.auto()
-    RIGHT = enum.auto()
-    FRONT = enum.auto()
-    BACK = enum.auto()
-    SIDES = enum.auto()
-    BOUNDARY = enum.auto()
-
+from fem_convect.forms.unknowns import FIELDS, TEMPERATURE, Field, Part, Rate
+from fem_convect.material.depth_tables import looked_up, stretch_width
+from fem_convect.material.properties import Makeup, Point
+from fem_convect.mesh.grid import Region
 
 #: An extra integrand of the residual, given the material, the position and the test functions.
 type Forcing = Callable[[Material, Expr, fields.Unknowns], Expr]
@@ -138,9 +122,3 @@ class Structure:
             return looked_up(name, [tables[first + i] for i in range(width)], depth)
 
         return self.makeup.at(x, inner, numbers, [*amounts.values()], lookup)
-
-
-def coordinate_element(cell: str, order: int, dimension: int) -> Any:
-    """The element that gives the cells their shape."""
-    variant = basix.LagrangeVariant["equispaced" if order > 2 else "gll_warped"]
-    return basix.ufl.element("P", cell, order, variant, shape=(dimension,))

@@ -12,7 +12,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_convect.arrays import Floats, Indices
-from fem_convect.model.grid import Motion
+from fem_convect.mesh.grid import Motion
 from fem_convect.model.model import Model
 
 DECAY_RATE = 1e4

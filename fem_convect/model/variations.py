@@ -13,9 +13,9 @@ from fem_convect.case.case import overridden
 from fem_convect.case.consistency import CONTINUABLE
 from fem_convect.case.relevance import unmet
 from fem_convect.errors import CaseError
-from fem_convect.model.admitting import admit
-from fem_convect.model.material import Makeup, numbers_of
+from fem_convect.material.properties import Makeup, numbers_of
 from fem_convect.model.model import Model
+from fem_convect.model.validation import admit
 
 # Relative. It leaves errors of truncation and of rounding that are both near 1e-10.
 _STEP = 1e-5

@@ -4,8 +4,8 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.case import Case, formula, settings_of
-from fem_convect.case.start import layered, noise, perturbation, place_of
-from fem_convect.case.walls import periodic_axes
+from fem_convect.case.boundary_conditions import periodic_axes
+from fem_convect.case.initial_conditions import layered, noise, perturbation, place_of
 from fem_convect.diagnostics.budget import Budget
 
 

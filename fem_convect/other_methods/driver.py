@@ -13,14 +13,14 @@ from fem_convect.case.case import description_of, single
 from fem_convect.case.sweeps import points_of
 from fem_convect.errors import CaseError, Interrupted, MachineError, SolveError
 from fem_convect.other_methods import records
-from fem_convect.other_methods.admitting import admitted
 from fem_convect.other_methods.grid_error import grid_errors
 from fem_convect.other_methods.job import Job
-from fem_convect.other_methods.marching import march
+from fem_convect.other_methods.time_loop import march
+from fem_convect.other_methods.validation import admitted
 from fem_convect.output import folder as files
 from fem_convect.output.lock import locked
-from fem_convect.ranks import Team, shared, sleep_at_barrier
 from fem_convect.runs.points import convergence_of, label_of, rows_of
+from fem_convect.runtime.ranks import Team, shared, sleep_at_barrier
 
 type Summary = dict[str, Any]
 

@@ -3,11 +3,11 @@
 from typing import Any
 
 from fem_convect.case.references import numbers_of
-from fem_convect.diagnostics.accuracy import error_estimate
+from fem_convect.convergence.error_estimates import error_estimate
 from fem_convect.diagnostics.budget import headline, scales
 from fem_convect.errors import CaseError, SolveError
 from fem_convect.other_methods.job import Job
-from fem_convect.other_methods.marching import march
+from fem_convect.other_methods.time_loop import march
 from fem_convect.post.agreement import aligned, is_alike, shared_window
 
 type Summary = dict[str, Any]

@@ -8,8 +8,8 @@ from typing import Any
 
 from fem_convect.case import Case
 from fem_convect.other_methods.method import Method, method_named
-from fem_convect.ranks import Team
-from fem_convect.runs.display import Display
+from fem_convect.runtime.display import Display
+from fem_convect.runtime.ranks import Team
 
 STAGES = "stages"
 

@@ -4,8 +4,8 @@ from fem_convect.case import Case
 from fem_convect.case.case import single
 from fem_convect.case.sweeps import points_of
 from fem_convect.errors import CaseError
-from fem_convect.other_methods.admitting import admitted
 from fem_convect.other_methods.method import method_named
+from fem_convect.other_methods.validation import admitted
 
 _GIB = 2**30
 # What a process needs before it holds any grid.

@@ -16,9 +16,9 @@ from fem_convect.case.inputs import inputs_of
 from fem_convect.case.references import comparisons, numbers_of
 from fem_convect.case.units import dimensional, scales_of
 from fem_convect.errors import CaseError
-from fem_convect.other_methods.admitting import foreign_means, settings_text
 from fem_convect.other_methods.job import Job
-from fem_convect.other_methods.storing import load
+from fem_convect.other_methods.storage import load
+from fem_convect.other_methods.validation import foreign_means, settings_text
 from fem_convect.output import contents
 from fem_convect.output import folder as files
 from fem_convect.output.claim import Claim

@@ -12,18 +12,18 @@ from mpi4py import MPI
 
 from fem_convect.case.case import from_toml
 from fem_convect.errors import CaseError
-from fem_convect.model.geometry import Level, Seam, block
-from fem_convect.model.shapes import geometry_of
+from fem_convect.mesh.geometry import Level, Seam, block
+from fem_convect.mesh.shapes import geometry_of
+from fem_convect.mesh.unstructured import Unstructured
 from fem_convect.model.state import Particles, State
-from fem_convect.model.unstructured import Unstructured
 from fem_convect.output import meshes
 from fem_convect.output.checksums import DAMAGE, are_whole, write_sealed
 from fem_convect.output.folder import CHECKPOINTS
 from fem_convect.output.hdf5_reading import check_readable, opened
+from fem_convect.output.parallel_hdf5 import new_file
 from fem_convect.output.record import remove_written
-from fem_convect.output.streaming import new_file
-from fem_convect.ranks import together
-from fem_convect.timing import timed
+from fem_convect.runtime.ranks import together
+from fem_convect.runtime.timing import timed
 
 # What each version adds. 2: a mesh that came from a file is carried, and not its digest alone.
 # 3: split steps, and a level with its own grading. 4: checksums in the header, in place of HDF5's

@@ -14,7 +14,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fem_convect.output.hdf5_reading import opened
-from fem_convect.output.streaming import SharedFile, write_rows
+from fem_convect.output.parallel_hdf5 import SharedFile, write_rows
 
 #: A dataset's shape, type and checksum, as JSON holds them.
 type Seal = dict[str, Any]

@@ -16,7 +16,7 @@ def opened(path: Path) -> Iterator[Any]:
 
     HDF5 would refuse a path that this process, or another, already holds with other locks.
     """
-    from fem_convect.hdf5 import h5py
+    from fem_convect.runtime.hdf5 import h5py
 
     with path.open("rb") as raw, h5py.File(raw, "r") as file:
         yield file

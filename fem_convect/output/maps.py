@@ -27,12 +27,12 @@ from fem_convect.arrays import Floats
 from fem_convect.case import settings_of
 from fem_convect.case.units import scales_of
 from fem_convect.diagnostics.layers import Layers, has_maps
-from fem_convect.model.contrasts import density_contrasts, has_self_gravitation
-from fem_convect.model.material import density_at
+from fem_convect.material.contrasts import density_contrasts, has_self_gravitation
+from fem_convect.material.properties import density_at
 from fem_convect.model.model import Model
 from fem_convect.output.atomic import atomically, naming
 from fem_convect.output.folder import MAPS, MAPS_VERSION
-from fem_convect.ranks import together
+from fem_convect.runtime.ranks import together
 
 # For self-gravitation, the reference density rises in so many steps. On the Earth, more of them
 # change the geoid by under 1e-4.

@@ -17,13 +17,13 @@ from fem_convect.case.meshes.shapes import SHAPES, Block
 from fem_convect.case.meshfile import MeshFile, read_mesh
 from fem_convect.case.schema import Domain
 from fem_convect.errors import CaseError
-from fem_convect.model.geometry import Level, block
+from fem_convect.forms.unknowns import TEMPERATURE, column
+from fem_convect.mesh.geometry import Level, block
+from fem_convect.mesh.unstructured import Unstructured
 from fem_convect.model.state import State
-from fem_convect.model.unknowns import TEMPERATURE, column
-from fem_convect.model.unstructured import Unstructured
 from fem_convect.output.folder import MESH_COPY, SUMMARY
 from fem_convect.output.hdf5_reading import opened
-from fem_convect.sharing import once_per_machine
+from fem_convect.runtime.shared_memory import once_per_machine
 
 DATASETS = ("mesh-points", "mesh-cells")
 # How many folders above a result its mesh is looked for, after both have moved.

@@ -7,11 +7,11 @@ from pathlib import Path
 from fem_convect.arrays import Floats, Indices
 from fem_convect.diagnostics.nodal_fields import Numbering, nodal_fields
 from fem_convect.model.model import Model
+from fem_convect.output.parallel_hdf5 import new_file, write_rows
 from fem_convect.output.record import remove_written
-from fem_convect.output.streaming import new_file, write_rows
 from fem_convect.output.xdmf_text import add_frame, grid, write_single
-from fem_convect.ranks import together
-from fem_convect.timing import timed
+from fem_convect.runtime.ranks import together
+from fem_convect.runtime.timing import timed
 
 
 class FieldWriter:

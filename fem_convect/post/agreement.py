@@ -6,7 +6,7 @@ from typing import Any
 
 from fem_convect.case import Case
 from fem_convect.case.references import numbers_of
-from fem_convect.diagnostics.accuracy import richardson
+from fem_convect.convergence.error_estimates import richardson
 from fem_convect.diagnostics.budget import scales
 
 type Summary = Mapping[str, Any]

@@ -5,7 +5,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from fem_convect.case.walls import NAMES
+from fem_convect.case.boundary_conditions import NAMES
 
 LABELS = {
     "time": "time (diffusion times)",

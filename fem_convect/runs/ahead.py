@@ -7,9 +7,9 @@ from dataclasses import replace
 from mpi4py import MPI
 
 from fem_convect.errors import CaseError, Interrupted, SolveError
-from fem_convect.model.geometry import Level
-from fem_convect.ranks import Team, sleep_at_barrier
+from fem_convect.mesh.geometry import Level
 from fem_convect.runs.run import Run
+from fem_convect.runtime.ranks import Team, sleep_at_barrier
 
 
 def ahead[T](run: Run, level: Level, items: Sequence[T], work: Callable[[Run, T], object]) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from fem_convect.case.references import numbers_of
-from fem_convect.diagnostics.accuracy import richardson
+from fem_convect.convergence.error_estimates import richardson
 from fem_convect.diagnostics.budget import headline
 
 type Summary = dict[str, Any]

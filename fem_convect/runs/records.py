@@ -20,7 +20,7 @@ from fem_convect.case.meshes.source import write_copy
 from fem_convect.case.meshfile import MeshFile, source_of
 from fem_convect.case.references import comparisons, numbers_of
 from fem_convect.case.units import dimensional, scales_of
-from fem_convect.model.unstructured import Unstructured
+from fem_convect.mesh.unstructured import Unstructured
 from fem_convect.output import checkpoint, contents
 from fem_convect.output import folder as files
 from fem_convect.output.atomic import atomically
@@ -28,11 +28,11 @@ from fem_convect.output.claim import Claim
 from fem_convect.output.names import CHECKPOINTS, START_COPY
 from fem_convect.output.record import Record, set_aside
 from fem_convect.runs.destination import check_same_method, copy_in, recorded_start
-from fem_convect.runs.resuming import ONE_STATE, as_earlier, check_resumable
+from fem_convect.runs.resumption import ONE_STATE, as_earlier, check_resumable
 from fem_convect.runs.run import Run, Summary, law_text
 from fem_convect.runs.start_copy import change_of_start, check_start, keep_start, start_as_named
+from fem_convect.runtime.timing import SECONDS
 from fem_convect.solvers import options
-from fem_convect.timing import SECONDS
 from fem_convect.version import __version__
 
 _FELL_BACK = "The last checkpoint was damaged or missing, so the run went on from the one before."

@@ -11,31 +11,31 @@ from typing import Any
 import ufl
 from mpi4py import MPI
 
-from fem_convect import interrupts
 from fem_convect.arrays import Floats
 from fem_convect.case import Case, custom_law, settings_of
 from fem_convect.case.case import compositions_read
 from fem_convect.diagnostics.profiles import profiles
 from fem_convect.errors import CaseError, SolveError
-from fem_convect.model import garbage, sizing
-from fem_convect.model.admitting import admit
-from fem_convect.model.geometry import Geometry, Level
+from fem_convect.mesh.geometry import Geometry, Level
+from fem_convect.mesh.grid import coordinate_element
+from fem_convect.mesh.shapes import geometry_of
+from fem_convect.model import sizing
 from fem_convect.model.model import Model
-from fem_convect.model.shapes import geometry_of
 from fem_convect.model.sizing import Task
 from fem_convect.model.state import State
-from fem_convect.model.structure import coordinate_element
+from fem_convect.model.validation import admit
 from fem_convect.output import checkpoint
 from fem_convect.output.checkpoint import Checkpoint
 from fem_convect.output.folder import SERIES, write_table
 from fem_convect.output.maps import write_maps
 from fem_convect.output.series import SeriesFile
 from fem_convect.output.xdmf import FieldWriter
-from fem_convect.ranks import Team, together
-from fem_convect.runs.display import Display
+from fem_convect.runtime import garbage, interrupts
+from fem_convect.runtime.display import Display
+from fem_convect.runtime.ranks import Team, together
+from fem_convect.runtime.timing import timed
 from fem_convect.solvers.frontal import suits
 from fem_convect.solvers.linear import System
-from fem_convect.timing import timed
 
 type Summary = dict[str, Any]
 

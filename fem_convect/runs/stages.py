@@ -31,6 +31,8 @@ class Stage(Run):
     @staticmethod
     def of(run: Run, kind: str, identity: str, case: Case) -> "Stage":
         """The same kind and identity give the same folder when the study is resumed."""
+        # A stage's folder is a stored name, which was made when the class had another.
+        identity = identity.replace("Discretisation(", "Level(")
         name = f"{kind}-{hashlib.sha256(identity.encode()).hexdigest()[:8]}"
         inner = run.inner(case.with_settings({"time.snapshot_interval": None}))
         fields = {field.name: getattr(inner, field.name) for field in dataclasses.fields(inner)}

@@ -6,10 +6,10 @@ for that, and each number learns from the iterates of all.
 
 import numpy as np
 
-from fem_convect import interrupts
 from fem_convect.arrays import Floats
 from fem_convect.errors import SolveError
 from fem_convect.model.pullbacks import Pullbacks
+from fem_convect.runtime import interrupts
 from fem_convect.solvers.linear import System
 
 # Relative, of the last correction. The error that it leaves is some ten times less.

@@ -9,8 +9,8 @@ import numpy as np
 from fem_convect.arrays import Floats
 from fem_convect.case import Case
 from fem_convect.errors import CaseError, SolveError
-from fem_convect.model.admitting import check_balance
-from fem_convect.model.unknowns import FLOW_WEIGHT
+from fem_convect.forms.unknowns import FLOW_WEIGHT
+from fem_convect.model.validation import check_balance
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.newton import newton
 from fem_convect.solvers.stability import Spectrum, least_stable

@@ -12,10 +12,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_convect.errors import SolveError
+from fem_convect.forms.unknowns import PRESSURE, Part
+from fem_convect.model.blocks import Stored, vector_of
 from fem_convect.model.equations import LEAKAGE
 from fem_convect.model.model import Model
-from fem_convect.model.unknowns import PRESSURE, Part
-from fem_convect.solvers.blocks import Stored, vector_of
 from fem_convect.solvers.direct import mumps_options
 from fem_convect.solvers.options import Options
 

@@ -14,9 +14,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fem_convect import interrupts
 from fem_convect.arrays import Floats
 from fem_convect.errors import SolveError
+from fem_convect.runtime import interrupts
 from fem_convect.solvers.continuation import SHIFT
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.newton import newton

@@ -9,12 +9,12 @@ from petsc4py import PETSc
 
 from fem_convect.arrays import Floats, Indices
 from fem_convect.errors import MachineError, SolveError
-from fem_convect.failures import MORE_MEMORY
-from fem_convect.model import garbage
 from fem_convect.model.model import Model
+from fem_convect.runtime import garbage
+from fem_convect.runtime.failures import MORE_MEMORY
+from fem_convect.runtime.timing import timed
 from fem_convect.solvers import supernodes
 from fem_convect.solvers.options import Options
-from fem_convect.timing import timed
 
 # Values of INFOG(1), from the section "Error diagnostics" of MUMPS's manual.
 _SINGULAR = (-6, -10)

@@ -13,8 +13,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_convect.arrays import Floats
+from fem_convect.forms.unknowns import PRESSURE, VELOCITY, Field, Part
 from fem_convect.model.model import Model
-from fem_convect.model.unknowns import PRESSURE, VELOCITY, Field, Part
 
 # The most unknowns of the coarse level, by dimension. Every rank holds and factorises all of it.
 _LIMIT = {2: 25_000, 3: 12_000}

@@ -15,15 +15,16 @@ from petsc4py import PETSc
 
 from fem_convect.arrays import Floats
 from fem_convect.errors import SolveError
-from fem_convect.model import garbage, symmetry
+from fem_convect.forms.unknowns import PRESSURE, TEMPERATURE, VELOCITY, Field, Part
+from fem_convect.model import symmetry
+from fem_convect.model.blocks import Stored, block_of, vector_of
 from fem_convect.model.model import Model
-from fem_convect.model.unknowns import PRESSURE, TEMPERATURE, VELOCITY, Field, Part
-from fem_convect.solvers.blocks import Stored, block_of, vector_of
+from fem_convect.runtime import garbage
+from fem_convect.runtime.timing import timed
 from fem_convect.solvers.darcy import Darcy
 from fem_convect.solvers.feedback import Feedback
 from fem_convect.solvers.multigrid import Multigrid
 from fem_convect.solvers.options import Options
-from fem_convect.timing import timed
 
 _PRESET = {
     "ksp_type": "fgmres",

@@ -16,11 +16,11 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fem_convect.arrays import Floats, Indices, Mask
+from fem_convect.assembly.compilation import compile_file
 from fem_convect.errors import SolveError
-from fem_convect.model.compiling import compile_file
 from fem_convect.model.model import Model
+from fem_convect.runtime.timing import timed
 from fem_convect.solvers.direct import LowRank
-from fem_convect.timing import timed
 
 # Each rank inverts the matrix of the unknowns that ranks share, so there must be few of them.
 _MAX_SHARED = 3000

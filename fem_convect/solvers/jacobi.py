@@ -8,11 +8,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_convect.arrays import Floats
-from fem_convect.model import garbage
+from fem_convect.model.blocks import MatrixFree
 from fem_convect.model.layout import Subspace
 from fem_convect.model.model import Model
+from fem_convect.runtime import garbage
 from fem_convect.solvers.arnoldi import Arnoldi
-from fem_convect.solvers.blocks import MatrixFree
 
 # These find the largest eigenvalue to about 2%.
 _ARNOLDI_STEPS = 12

@@ -12,9 +12,10 @@ from petsc4py import PETSc
 from fem_convect.arrays import Floats
 from fem_convect.errors import SolveError
 from fem_convect.forms.material import Approximation
-from fem_convect.model import garbage, symmetry
+from fem_convect.forms.unknowns import FLOW, PRESSURE, VELOCITY
+from fem_convect.model import symmetry
 from fem_convect.model.model import Model
-from fem_convect.model.unknowns import FLOW, PRESSURE, VELOCITY
+from fem_convect.runtime import garbage
 from fem_convect.solvers.direct import Direct
 from fem_convect.solvers.feedback import Feedback, coarse_model
 from fem_convect.solvers.fieldsplit import Fieldsplit

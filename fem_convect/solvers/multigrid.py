@@ -11,10 +11,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_convect.arrays import Floats, Indices
-from fem_convect.model.layered import Layered
+from fem_convect.forms.unknowns import VELOCITY, Field, Part
+from fem_convect.mesh.layered import Layered
+from fem_convect.model.blocks import Block, MatrixFree, Stored, vector_of
 from fem_convect.model.model import Model
-from fem_convect.model.unknowns import VELOCITY, Field, Part
-from fem_convect.solvers.blocks import Block, MatrixFree, Stored, vector_of
 from fem_convect.solvers.direct import mumps_options
 from fem_convect.solvers.jacobi import Jacobi
 

@@ -12,10 +12,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from fem_convect import interrupts
 from fem_convect.arrays import Floats
 from fem_convect.errors import SolveError
 from fem_convect.model.model import Model
+from fem_convect.runtime import interrupts
 
 _DAMPINGS = (0.5, 0.25, 0.1)
 _PICARD_STEPS = 4

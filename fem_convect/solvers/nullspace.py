@@ -3,7 +3,7 @@
 import numpy as np
 
 from fem_convect.arrays import Floats
-from fem_convect.case.start import noise
+from fem_convect.case.initial_conditions import noise
 from fem_convect.solvers.continuation import SHIFT
 from fem_convect.solvers.linear import System
 

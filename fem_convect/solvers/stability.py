@@ -12,17 +12,17 @@ from typing import Any
 
 import numpy as np
 
-from fem_convect import interrupts
 from fem_convect.arrays import Complexes, Floats
 from fem_convect.case import settings_of
 from fem_convect.errors import SolveError
+from fem_convect.forms.unknowns import VELOCITY
+from fem_convect.model.blocks import block_of
+from fem_convect.model.cell_edges import inverse_edges
 from fem_convect.model.model import Model
-from fem_convect.model.unknowns import VELOCITY
+from fem_convect.runtime import interrupts
+from fem_convect.runtime.timing import timed
 from fem_convect.solvers.arnoldi import Arnoldi
-from fem_convect.solvers.blocks import block_of
 from fem_convect.solvers.linear import System
-from fem_convect.solvers.stepping import inverse_edges
-from fem_convect.timing import timed
 
 #: The chance that a search which calls itself complete has passed over a given eigenvalue.
 MISS_CHANCE = 1e-6

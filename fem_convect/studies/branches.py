@@ -2,10 +2,10 @@
 
 import math
 
-from fem_convect.cycling.diagram import with_cycles
+from fem_convect.continuation.cycles.diagram import with_cycles
+from fem_convect.continuation.steady.tracing import Stretch, Tracer
+from fem_convect.continuation.steady.tree import Tree
 from fem_convect.diagnostics.numbers import unlike
-from fem_convect.following.tracing import Stretch, Tracer
-from fem_convect.following.tree import Tree
 from fem_convect.runs.run import Run, Summary
 from fem_convect.solvers.continuation import Parameter
 

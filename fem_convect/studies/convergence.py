@@ -2,7 +2,7 @@
 
 from fem_convect.runs.points import convergence_of
 from fem_convect.runs.run import Run, Summary
-from fem_convect.settling import batch
+from fem_convect.studies import batch
 
 
 def study(run: Run) -> Summary:

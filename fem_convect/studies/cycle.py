@@ -3,14 +3,14 @@
 from dataclasses import replace
 
 from fem_convect.case.case import single
-from fem_convect.cycling.refining import refined
-from fem_convect.cycling.sites import Site
-from fem_convect.cycling.starts import from_march
-from fem_convect.cycling.tracing import CycleTracer, End, from_hopf, from_site
+from fem_convect.continuation.cycles.refining import refined
+from fem_convect.continuation.cycles.sites import Site
+from fem_convect.continuation.cycles.starts import from_march
+from fem_convect.continuation.cycles.tracing import CycleTracer, End, from_hopf, from_site
+from fem_convect.continuation.steady.crossings import Crossing
+from fem_convect.continuation.steady.tracing import Stretch, Tracer
 from fem_convect.errors import SolveError
-from fem_convect.following.crossings import Crossing
-from fem_convect.following.tracing import Stretch, Tracer
-from fem_convect.model.geometry import Level
+from fem_convect.mesh.geometry import Level
 from fem_convect.model.state import State
 from fem_convect.runs.run import Run, Summary
 

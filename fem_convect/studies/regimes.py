@@ -1,16 +1,23 @@
 """The diagram over two parameters: where steady states lose stability, and what lasts."""
 
-from fem_convect.cycling.edges import Crosser, fold_curves
+from fem_convect.continuation.cycles.edges import Crosser, fold_curves
+from fem_convect.continuation.steady.charting import Chart
+from fem_convect.continuation.steady.listing import region_summary, tabulate
+from fem_convect.continuation.steady.overlaps import (
+    Edge,
+    Overlap,
+    Section,
+    borders,
+    bracketed,
+    nearest,
+)
+from fem_convect.continuation.steady.placing import Placer
+from fem_convect.continuation.steady.plane import Plane
 from fem_convect.diagnostics.regions import Regions, lines_of
 from fem_convect.errors import SolveError
-from fem_convect.following.charting import Chart
-from fem_convect.following.listing import region_summary, tabulate
-from fem_convect.following.overlaps import Edge, Overlap, Section, borders, bracketed, nearest
-from fem_convect.following.placing import Placer
-from fem_convect.following.plane import Plane
-from fem_convect.marching.ending import Reason
 from fem_convect.runs.ahead import ahead
 from fem_convect.runs.run import Run, Summary
+from fem_convect.simulation.termination import Reason
 
 
 def study(run: Run) -> Summary:

@@ -1,8 +1,8 @@
 """The steady study: where does this start lead? A transient one may stop at an end time instead."""
 
+from fem_convect.final_states.other_states import with_other_states
+from fem_convect.final_states.search import one_state
 from fem_convect.runs.run import Run, Summary
-from fem_convect.settling.others import with_other_states
-from fem_convect.settling.settle import one_state
 
 
 def study(run: Run) -> Summary:

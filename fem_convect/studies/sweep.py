@@ -1,7 +1,7 @@
 """The sweep study: one run for each combination of some settings."""
 
 from fem_convect.runs.run import Run, Summary
-from fem_convect.settling import batch
+from fem_convect.studies import batch
 
 
 def study(run: Run) -> Summary:

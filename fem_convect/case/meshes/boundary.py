@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from fem_convect.arrays import Floats, Indices
-from fem_convect.case.meshes.mending import components
+from fem_convect.case.meshes.repairs import components
 from fem_convect.case.meshes.shapes import Block, labels, place
 from fem_convect.errors import CaseError
 

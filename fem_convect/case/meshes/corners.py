@@ -7,7 +7,7 @@ import scipy
 
 from fem_convect.arrays import Floats, Indices, Mask
 from fem_convect.case.meshes.boundary import Boundary, normals_of
-from fem_convect.case.meshes.mending import components
+from fem_convect.case.meshes.repairs import components
 from fem_convect.case.meshes.shapes import labels
 
 #: In radians: a kink that brakes the flow by about 1e-5, and one that is always a corner.

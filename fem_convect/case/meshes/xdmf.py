@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from fem_convect.case.meshes.shapes import SHAPES, Block
 from fem_convect.case.meshes.source import Source, cells_among, groups_among
 from fem_convect.errors import CaseError
-from fem_convect.hdf5 import h5py
+from fem_convect.runtime.hdf5 import h5py
 
 # How the names of types begin, in XDMF and in meshio.
 _PREFIXES = {

@@ -7,7 +7,7 @@ It streams by moving the place where that array begins, so a step reads and writ
 import numpy as np
 
 from fem_convect.arrays import Floats, Indices
-from fem_convect.other_methods.compiling import inlined, kernel, shared_range, unsigned
+from fem_convect.other_methods.compilation import inlined, kernel, shared_range, unsigned
 
 #: Rest, then opposite directions side by side. The nine of heat follow the nine of the flow.
 DIRECTIONS = np.array(

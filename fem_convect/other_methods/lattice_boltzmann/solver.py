@@ -12,7 +12,7 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.other_methods import rectangle
-from fem_convect.other_methods.compiling import Threads
+from fem_convect.other_methods.compilation import Threads
 from fem_convect.other_methods.lattice_boltzmann.kernels import DIRECTIONS, WEIGHTS
 from fem_convect.other_methods.lattice_boltzmann.populations import MIDDLE, Populations
 from fem_convect.other_methods.lattice_boltzmann.units import SOUND, Units, top_speed

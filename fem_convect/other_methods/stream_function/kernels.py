@@ -1,7 +1,7 @@
 """The explicit terms. Temperature has three rings of ghost cells, and ψ includes the walls."""
 
 from fem_convect.arrays import Floats
-from fem_convect.other_methods.compiling import inlined, kernel, shared_range, unsigned
+from fem_convect.other_methods.compilation import inlined, kernel, shared_range, unsigned
 
 GHOSTS = 3
 # Jiang and Shu's guard on the smoothness of a stencil.

@@ -12,7 +12,7 @@ import numpy as np
 from fem_convect.arrays import Floats
 from fem_convect.errors import SolveError
 from fem_convect.other_methods import rectangle
-from fem_convect.other_methods.compiling import Threads
+from fem_convect.other_methods.compilation import Threads
 from fem_convect.other_methods.method import Fields, Solver
 from fem_convect.other_methods.rectangle import Rectangle
 from fem_convect.other_methods.stream_function import kernels

@@ -4,7 +4,7 @@ import math
 from typing import TYPE_CHECKING
 
 from fem_convect.case import Case, settings_of
-from fem_convect.case.resolving import dimension_of
+from fem_convect.case.effective_settings import dimension_of
 from fem_convect.errors import CaseError
 from fem_convect.other_methods.method import ANY, Method, Solver
 from fem_convect.other_methods.voronoi.choosing import (

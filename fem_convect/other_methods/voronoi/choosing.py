@@ -2,7 +2,7 @@
 
 import math
 
-from fem_convect.case.resolving import dimension_of
+from fem_convect.case.effective_settings import dimension_of
 from fem_convect.case.schema import Settings
 
 #: The fewest cells across the depth whose images enclose every face.

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_convect.arrays import Floats, Indices, Mask
+from fem_convect.case.boundary_conditions import PAIRS, Wall, periodic_axes, walls_of
 from fem_convect.case.schema import Settings
-from fem_convect.case.walls import PAIRS, Wall, periodic_axes, walls_of
 
 #: A point this close to a mirror lies on it.
 TOUCHING = 1e-9

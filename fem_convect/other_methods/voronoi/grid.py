@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 
 from fem_convect.arrays import Floats, Indices, Mask
 from fem_convect.case.schema import Mesh
-from fem_convect.other_methods.compiling import Threads
+from fem_convect.other_methods.compilation import Threads
 from fem_convect.other_methods.voronoi import kernels
 from fem_convect.other_methods.voronoi.diagram import Faces
 from fem_convect.other_methods.voronoi.domain import INSIDE, Domain

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fem_convect.arrays import Floats
-from fem_convect.other_methods.compiling import inlined, kernel, shared_range
+from fem_convect.other_methods.compilation import inlined, kernel, shared_range
 
 type Numbers = NDArray[np.uint32]
 type Vector = tuple[float, float, float]

@@ -6,8 +6,8 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.case import formula
+from fem_convect.case.initial_conditions import place_of
 from fem_convect.case.schema import Viscosity
-from fem_convect.case.start import place_of
 
 #: Of the central differences that give a law's derivatives.
 _STEP = 1e-6

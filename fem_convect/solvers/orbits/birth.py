@@ -8,11 +8,11 @@ import math
 
 import numpy as np
 
-from fem_convect import interrupts
 from fem_convect.arrays import Complexes, Floats
 from fem_convect.errors import SolveError
-from fem_convect.model.unknowns import FLOW_WEIGHT
-from fem_convect.solvers.blocks import block_of
+from fem_convect.forms.unknowns import FLOW_WEIGHT
+from fem_convect.model.blocks import block_of
+from fem_convect.runtime import interrupts
 from fem_convect.solvers.linear import System
 
 # With these, no harmonic up to the fifth passes for one of the first two.

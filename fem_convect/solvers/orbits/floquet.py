@@ -13,10 +13,10 @@ import numpy as np
 
 from fem_convect.arrays import Complexes, Floats
 from fem_convect.errors import SolveError
+from fem_convect.runtime.timing import timed
 from fem_convect.solvers.arnoldi import Arnoldi
 from fem_convect.solvers.orbits.collocation import Collocation
 from fem_convect.solvers.stability import MISS_CHANCE
-from fem_convect.timing import timed
 
 _FIRST_STEPS, _MAX_STEPS = 6, 300
 # The error up to which a multiplier beyond those asked for is worth keeping.

@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fem_convect.arrays import Floats
+from fem_convect.forms.unknowns import FLOW_WEIGHT
 from fem_convect.model.model import Model
-from fem_convect.model.unknowns import FLOW_WEIGHT
 
 #: Its implicit stages, and the diagonal of its table. Their first column is the step's start.
 STAGES, DIAGONAL = 5, 0.25

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fem_convect import interrupts
 from fem_convect.arrays import Floats
 from fem_convect.errors import SolveError
 from fem_convect.model import symmetry
-from fem_convect.solvers.blocks import Block, block_of
+from fem_convect.model.blocks import Block, block_of
+from fem_convect.runtime import interrupts
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.newton import newton
 from fem_convect.solvers.orbits.orbit import DIAGONAL, STAGES, TABLE, Orbit

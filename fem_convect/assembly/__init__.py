@@ -1,0 +1,1 @@
+"""Compiling and assembling UFL forms. Nothing here knows any physics."""

@@ -1,0 +1,167 @@
+"""The points of a curve of bifurcations, in a form that outlives their mesh."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import numpy as np
+
+from fem_convect.arrays import Floats
+from fem_convect.continuation.steady.plane import state_of, vector_of
+from fem_convect.diagnostics.budget import telling_nusselt
+from fem_convect.diagnostics.numbers import Gauge
+from fem_convect.model.state import State
+from fem_convect.output.checkpoint import Checkpoint
+from fem_convect.runs.stages import noted
+from fem_convect.solvers.nullspace import NullSpace
+from fem_convect.solvers.sheet import Place, Sheet, place_of
+from fem_convect.solvers.stability_boundaries import Mark
+
+# Two states are on one curve if their coordinates and the logarithms of their numbers are so near.
+_ON_CURVE = 0.015
+# A length on the sheet that takes a state clear of a fold.
+_INSIDE = 0.015
+_VECTORS = len(("x", "tangent", "across", "shape"))
+
+
+@dataclass(frozen=True)
+class Post:
+    """A `Mark` that outlives its model: its state, and that state plus each of its directions."""
+
+    states: list[State]
+    notes: dict[str, Any]
+    name: str
+
+    @property
+    def place(self) -> Place:
+        """Its coordinates."""
+        return place_of(np.array(self.notes["tails"][0]))
+
+    @property
+    def heading(self) -> Floats:
+        """The rates at which those change along the curve."""
+        return np.array(self.notes["tails"][1])
+
+    @property
+    def kind(self) -> str:
+        """The name of the bifurcation. Only a second mesh can show that it is transcritical."""
+        return (
+            "hopf" if self.notes["frequency"] else "fold" if self.notes["is_fold"] else "pitchfork"
+        )
+
+    @property
+    def signature(self) -> Floats:
+        """Numbers that tell it from other states at its place."""
+        return signature_of(self.place, self.notes["numbers"])
+
+    @property
+    def inside(self) -> tuple[State, Place]:
+        """A guess at a state a little way on the stable side, and its place."""
+        state, _, across, _ = self.states
+        place = np.clip(self.place - _INSIDE * np.array(self.notes["tails"][2]), 0, 1)
+        table = state.table - _INSIDE * (across.table - state.table)
+        return replace(state, table=table), place_of(place)
+
+    def mark(self, sheet: Sheet) -> Mark:
+        """On the sheet's level."""
+        x, *others = (vector_of(sheet, state, self.place) for state in self.states)
+        tails = self.notes["tails"][1:]
+        tangent, across, shape = map(np.append, np.subtract(others, x)[:, :-2], tails)
+        rest = {each.name: self.notes[each.name] for each in fields(Mark)[_VECTORS:]}
+        return Mark(x, tangent, across, shape, **rest)
+
+    def reversed(self) -> "Post":
+        """Heading the other way."""
+        state, ahead, *others = self.states
+        tails = [*self.notes["tails"]]
+        tails[1] = (-self.heading).tolist()
+        behind = replace(ahead, table=2 * state.table - ahead.table)
+        return Post([state, behind, *others], self.notes | {"tails": tails}, f"{self.name} back")
+
+
+@dataclass
+class Boundary:
+    """The whole edge of one stable state: a curve for each mode in turn, and how both ends come."""
+
+    curves: list[list[Post]]
+    ends: list[str] = field(default_factory=list)
+
+    @property
+    def posts(self) -> list[Post]:
+        """All of them, in order."""
+        return [post for curve in self.curves for post in curve]
+
+    def ends_of(self, index: int) -> list[str]:
+        """Those of one curve."""
+        return [self.ends[0], *["curve"] * (len(self.curves) - 1), self.ends[1]][index : index + 2]
+
+
+def checkpoint_of(sheet: Sheet, marks: list[Mark]) -> Checkpoint:
+    """Each direction is kept as a state, so that it can go to another mesh as one."""
+    states, notes, gauge = [], [], Gauge(sheet.model)
+    for mark in marks:
+        x, directions = mark.x, (mark.tangent, mark.across, mark.shape)
+        states += [
+            state_of(sheet, x),
+            *(sheet.model.layout.state((x + d)[:-2]) for d in directions),
+        ]
+        note = {each.name: getattr(mark, each.name) for each in fields(Mark)[_VECTORS:]}
+        note["tails"] = [vector[-2:].tolist() for vector in (x, *directions)]
+        notes.append(note | {"numbers": gauge(x[:-2]), "skew": skew_at(sheet, mark, x)})
+    return noted(states, marks=notes)
+
+
+def skew_at(sheet: Sheet, mark: Mark, x: Floats) -> float:
+    """That of a mark's bifurcation, where it could be a pitchfork or transcritical."""
+    if mark.frequency or mark.is_fold:
+        return 0.0
+    return NullSpace(sheet.system, sheet.walled(x)).skew()
+
+
+def posts_in(saved: Checkpoint, name: str) -> list[Post]:
+    """The inverse of `checkpoint_of`."""
+    return [
+        Post(saved.states[_VECTORS * i : _VECTORS * (i + 1)], notes, f"{name}.{i}")
+        for i, notes in enumerate(saved.progress.notes["marks"])
+    ]
+
+
+def signature_of(place: Place, numbers: Mapping[str, float]) -> Floats:
+    """A point that moves smoothly with a state, and that a mirror image shares."""
+    sizes = np.abs([numbers[telling_nusselt(numbers)], numbers["rms_velocity"]])
+    return np.array([*place, *np.log(np.add(sizes, [1, 10])) / 2, numbers["mean_temperature"]])
+
+
+def is_on(signature: Floats, posts: list[Post], within: float = _ON_CURVE) -> bool:
+    """Whether a state lies on the line through some posts."""
+    corners = np.array([each.signature for each in [*posts, posts[-1]]]) - signature
+    starts, sides = corners[:-1], np.diff(corners, axis=0)
+    shares = np.clip(-(starts * sides).sum(axis=1) / ((sides**2).sum(axis=1) + 1e-30), 0, 1)
+    return bool(np.linalg.norm(starts + shares[:, None] * sides, axis=1).min() < within)
+
+
+def turning_back(posts: list[Post]) -> int:
+    """The index of the tip, if the last post has come back along the others, and otherwise 0.
+
+    A curve does so as its own mirror image, beyond a point at which its state is symmetric.
+    """
+    signatures = np.array([post.signature for post in posts])
+    steps = np.diff(signatures, axis=0)
+    lengths = np.append(0, np.cumsum(np.linalg.norm(steps, axis=1)))
+    count = int((lengths < lengths[-1] - 3 * _ON_CURVE).sum())
+    if not count or not is_on(signatures[-1], posts[: min(count + 1, len(posts) - 1)]):
+        return 0
+    met = int(np.linalg.norm(signatures[:count] - signatures[-1], axis=1).argmin())
+    if steps[met] @ steps[-1] > 0:
+        return 0
+    return int(np.linalg.norm(signatures[met:] - signatures[met], axis=1).argmax()) + met
+
+
+def closes(posts: list[Post]) -> bool:
+    """Whether the last step has come round to the first post."""
+    first, second, before, last = (*posts[:2], *posts[-2:])
+    has_left = any(not is_on(post.signature, [first]) for post in posts[:-2])
+    is_onward = (
+        float((last.signature - before.signature) @ (second.signature - first.signature)) > 0
+    )
+    return has_left and is_onward and last.kind == first.kind and is_on(first.signature, posts[-2:])

@@ -1,0 +1,194 @@
+"""What lasts at one place of a diagram: stable steady states, and what marches settle into."""
+
+import contextlib
+import hashlib
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from fem_convect.continuation.steady.plane import Plane, state_of, vector_of
+from fem_convect.diagnostics import regime
+from fem_convect.diagnostics.budget import headline
+from fem_convect.diagnostics.numbers import STILL, Gauge, unlike
+from fem_convect.errors import SolveError
+from fem_convect.final_states.search import background_of, settled_in
+from fem_convect.mesh.geometry import Level
+from fem_convect.model.state import State
+from fem_convect.output.checkpoint import Checkpoint
+from fem_convect.runs.mesh_sequence import Ladder
+from fem_convect.runs.run import Outcome, Summary
+from fem_convect.runs.stages import Stage, noted
+from fem_convect.simulation.integration import CAREFUL_SEARCH
+from fem_convect.simulation.integrator import Marcher, at_time_0
+from fem_convect.simulation.series_summary import measured
+from fem_convect.simulation.termination import Reason
+from fem_convect.solvers.sheet import Place, Sheet
+from fem_convect.solvers.stability import least_stable
+
+# The relative difference up to which two steady states of one place and mesh are one.
+_SAME = 1e-3
+# Just past a Hopf point a march takes far more steps than it is worth here.
+_MOST_STEPS = 4000
+_KEPT = ("regime", "lid", "period", "confirmed")
+
+
+class Anchor(NamedTuple):
+    """A state to go on from, and a name that tells it from all others."""
+
+    state: State
+    place: Place
+    name: str
+
+
+@dataclass(frozen=True)
+class Found:
+    """A state that lasts. It `is_followed` if the curves include the edge of its stability."""
+
+    state: State
+    place: Place
+    name: str
+    summary: Summary
+    is_followed: bool = False
+
+    @property
+    def anchor(self) -> Anchor:
+        """To go on from."""
+        return Anchor(self.state, self.place, self.name)
+
+    @property
+    def is_steady(self) -> bool:
+        """In some frame."""
+        return self.summary["regime"] in (Reason.STEADY, Reason.TRAVELLING)
+
+    @property
+    def is_unsteady(self) -> bool:
+        """A march that reached no verdict is neither."""
+        return self.summary["regime"] in (Reason.PERIODIC, Reason.IRREGULAR)
+
+    @property
+    def label(self) -> str:
+        """Its regime and its lid, in a few words."""
+        if self.is_steady and self.summary["diagnostics"]["rms_velocity"] < STILL:
+            return "conduction"
+        if not self.is_steady and not self.is_unsteady:
+            return "unsettled"
+        return f"{self.summary['regime']} {self.summary['lid']} lid"
+
+    def is_among(self, others: list["Found"]) -> bool:
+        """Of steady states. A mirror image counts as the same."""
+        numbers = self.summary["diagnostics"]
+        return any(not unlike(numbers, other.summary["diagnostics"], _SAME) for other in others)
+
+
+class Prober:
+    """Of one plane."""
+
+    def __init__(self, plane: Plane) -> None:
+        self._plane, self._run = plane, plane.run
+
+    def stable(
+        self, place: Place, anchors: list[Anchor], level: Level | None = None
+    ) -> list[Found]:
+        """The different stable steady states to which the anchors lead."""
+
+        def task(sheet: Sheet) -> Checkpoint:
+            gauge, states, summaries = Gauge(sheet.model), [], []
+            seen: list[dict[str, float]] = []
+            for state, origin, _ in anchors:
+                try:
+                    x = sheet.walked(sheet.fixed(vector_of(sheet, state, origin)), place)
+                except SolveError:
+                    continue
+                numbers = gauge(w := sheet.walled(x))
+                if all(unlike(numbers, other, _SAME) for other in seen):
+                    seen.append(numbers)
+                    if (growth := least_stable(sheet.system, w).leading.real) < 0:
+                        states.append(state_of(sheet, x))
+                        summaries.append(_steady(numbers) | {"growth_rate": growth})
+            self._run.say(f"  {len(states)} stable steady state(s) at {self._plane.named(place)}")
+            return noted(states, summaries=summaries)
+
+        if not anchors:
+            return []
+        identity, needed = (place, [each.name for each in anchors]), (a.state for a in anchors)
+        saved = self._plane.once("stable", identity, level or self._plane.level, task, *needed)
+        pairs = enumerate(zip(saved.states, saved.progress.notes["summaries"], strict=False))
+        return [Found(state, place, _name(identity, i), summary) for i, (state, summary) in pairs]
+
+    def marched(self, place: Place, start: Anchor | None, is_rough: bool = True) -> Found | None:
+        """What the case's own start leads to, or another state. A failure is noted as a doubt.
+
+        A rough march is on the coarsest mesh, and any other on the mesh of the curves. A steady
+        state always comes on the latter, so that it can be compared.
+        """
+        if is_rough:
+            with contextlib.suppress(SolveError):
+                if found := self._polished(self._found(place, start, is_rough)):
+                    return found
+        try:
+            found = self._found(place, start, False)
+            return self._polished(found) or found
+        except SolveError as error:
+            self._plane.doubts.append(f"the march at {self._plane.named(place)} failed: {error}")
+            return None
+
+    def _polished(self, found: Found) -> Found | None:
+        if not found.is_steady:
+            return found
+        return next(iter(self.stable(found.place, [found.anchor])), None)
+
+    def _found(self, place: Place, start: Anchor | None, is_rough: bool) -> Found:
+        plane, identity = self._plane, (place, start and start.name, is_rough)
+        case, state = plane.case_at(place), start.state if start else None
+        if is_rough:
+            case = case.with_settings({"time.max_steps": min(case["time.max_steps"], _MOST_STEPS)})
+        else:
+            mesh = {"mesh.resolution": plane.level.resolution} if plane.level.resolution else {}
+            case = case.with_settings(
+                mesh | {"study.coarse_start": not start, "study.mesh_error": False}
+            )
+        stage = Stage.of(self._run, "march", repr(identity), case)
+        is_new = not stage.kept()
+        outcome = _searched(stage, state) if is_rough else settled_in(stage, state)
+        summary = {key: outcome.summary[key] for key in _KEPT if key in outcome.summary}
+        summary["diagnostics"] = _headline(outcome.summary["diagnostics"])
+        found = Found(outcome.state, place, _name(identity, 0), summary)
+        if is_new:
+            self._run.say(f"  A march at {plane.named(place)}: {found.label}")
+        return found
+
+
+def _name(identity: object, index: int) -> str:
+    """Short, though each state's identity holds the name of the one that it came from."""
+    return f"{hashlib.sha256(repr(identity).encode()).hexdigest()[:16]}-{index}"
+
+
+def _headline(numbers: dict[str, float]) -> dict[str, float]:
+    return {name: numbers[name] for name in (*headline(numbers), "mobility")}
+
+
+def _steady(numbers: dict[str, float]) -> Summary:
+    is_moving = abs(numbers.get("drift_speed", 0)) > STILL
+    return {
+        "regime": str(Reason.TRAVELLING if is_moving else Reason.STEADY),
+        "lid": regime.lid(numbers["mobility"], numbers["mobility"]),
+        "diagnostics": _headline(numbers),
+    }
+
+
+def _searched(stage: Stage, start: State | None) -> Outcome:
+    """A march that looks for the regime, and measures nothing."""
+    if (kept := stage.kept()) and "summary" in kept.progress.notes:
+        return Outcome(kept.progress.notes["summary"], kept.states[0])
+    level = kept.states[0].level if kept else Ladder(stage).marching()[0]
+    saved = kept or at_time_0(CAREFUL_SEARCH, least=level.resolution and level.fineness)
+    ending = Marcher(stage, start, lambda: background_of(stage)).go_on(level, saved)
+    if ending.reason is Reason.UNSTABLE:
+        raise SolveError("the steps hold the march on an unstable state")
+    if ending.numbers:
+        summary = _steady(ending.numbers)
+    else:
+        summary = stage.team.first(lambda: measured(stage, ending))
+        lid = regime.lid(summary["minimum"]["mobility"], summary["maximum"]["mobility"])
+        summary |= {"regime": str(ending.reason), "lid": lid}
+    stage.keep(noted(ending.checkpoint.states[:1], summary=summary))
+    return Outcome(summary, ending.checkpoint.states[0])

@@ -1,0 +1,124 @@
+"""Stepping off a pitchfork or a transcritical point, onto the branches that cross there."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_convect.arrays import Floats
+from fem_convect.continuation.steady.critical import Bifurcation
+from fem_convect.continuation.steady.departures import Departure
+from fem_convect.continuation.steady.tracing import Trace, Tracer
+from fem_convect.errors import SolveError
+from fem_convect.model.model import Model
+from fem_convect.runs.stages import noted
+from fem_convect.solvers.continuation import Branch
+from fem_convect.solvers.nullspace import NullSpace, temperature_span
+
+# The rms of the first step's temperature, over its range. Where several modes cross together it
+# is longer, since only their cubes choose among the patterns.
+_AMPLITUDE, _AMONG_SEVERAL = 0.005, 0.02
+# The step is halved, at most so often, while it changes the parameter by this part of its range.
+_HALVINGS, _FAR = 3, 0.05
+# Mixtures that are tried of modes that cross together.
+_MIXTURES = 6
+# Two modes are one if their cosine is this near 1, and two branches if their curvatures are.
+_SAME_MODE, _SAME_BRANCH = 1e-3, 0.02
+
+
+class Switch(NamedTuple):
+    """The ways out of a bifurcation.
+
+    Each is supercritical if it lies on the side where the old branch's mode grows.
+    """
+
+    departures: list[Departure]
+    are_supercritical: list[bool]
+    is_repeated: bool
+
+
+def switched(
+    tracer: Tracer, parent: Trace, found: Bifurcation, junctions: Mapping[int, Floats]
+) -> Switch:
+    """One half of each pitchfork, whose other is its image, and both of a transcritical point."""
+    stage = tracer.stage("switch", (parent.level, parent.stretch, found.mode))
+    signs = (1, -1) if found.crossing.kind == "transcritical" else (1,)
+
+    def task(model: Model) -> None:
+        branch = tracer.branch(model, parent.stretch)
+        crossing = found.crossing.located(branch)[0]
+        fork = _Fork(branch, *crossing.line(branch))
+        lines, states = [*fork.lines(signs)], []
+        for x in (end for first, direction in lines for end in (first, first + direction)):
+            states.append(model.layout.state(x[:-1]))
+        growing = crossing.slope * (crossing.s_ahead - crossing.s)
+        notes = {
+            "places": [(float(x[-1]), float(x[-1] + direction[-1])) for x, direction in lines],
+            "supercritical": [bool((x[-1] - crossing.s) * growing > 0) for x, _ in lines],
+        }
+        if not lines:
+            raise SolveError(f"no steady state was found beside it on {model.level}")
+        stage.save(model.comm, noted(states, **notes, repeated=fork.is_repeated))
+
+    if not (kept := stage.kept()):
+        tracer.run.on(parent.level, task, found.crossing.state)
+        kept = stage.kept()
+    assert kept
+    notes, states = kept.progress.notes, kept.states
+    departures = [
+        Departure(f"{found.mode}, way {i}", states[2 * i], states[2 * i + 1], s, ahead, junctions)
+        for i, (s, ahead) in enumerate(notes["places"])
+    ]
+    return Switch(departures, notes["supercritical"], notes["repeated"])
+
+
+class _Fork:
+    """A bifurcation `origin` on one level, through which the old branch runs `along`."""
+
+    def __init__(self, branch: Branch, origin: Floats, along: Floats) -> None:
+        self._branch, self._origin, self._along = branch, origin, along
+        model, space = branch.model, NullSpace(branch.system, origin[:-1])
+        self._weights = model.weights(origin[:-1], 0.0)
+        self._modes = [space.mode()]
+        # On a plane state with no pattern, modes that cross together are one at different places.
+        if model.geometry.dimension == 3 or len(branch.system.holding_force(origin[:-1])):
+            cosine = model.total((self._modes[0] * self._weights**2) @ space.mode(1))
+            self._modes += map(space.mode, range(1, _MIXTURES * (abs(cosine) < 1 - _SAME_MODE)))
+        self.is_repeated = len(self._modes) > 1
+        amplitude = _AMONG_SEVERAL if self.is_repeated else _AMPLITUDE
+        self._amplitude = amplitude * temperature_span(branch.system, origin[:-1])
+
+    def lines(self, signs: tuple[int, ...]) -> Iterator[tuple[Floats, Floats]]:
+        """The first point of each branch that is unlike those before, and its way on."""
+        seen: list[float] = []
+        for mode in (sign * mode for mode in self._modes for sign in signs):
+            with contextlib.suppress(SolveError):
+                x, direction, amplitude = self._stepped(np.append(mode, 0.0))
+                curvature = (x[-1] - self._origin[-1]) / amplitude ** (2 // len(signs))
+                if not any(math.isclose(curvature, c, rel_tol=_SAME_BRANCH) for c in seen):
+                    seen.append(curvature)
+                    yield x, direction
+
+    def _across(self, change: Floats) -> Floats:
+        """Less its part along the old branch, which a plane across it then cannot meet."""
+        model, along = self._branch.model, self._along
+        dual = along * self._branch.weights(self._origin) ** 2
+        across = change - along * model.total(dual @ change) / model.total(dual @ along)
+        return np.asarray(across / model.norm(across[:-1], self._weights))
+
+    def _stepped(self, mode: Floats) -> tuple[Floats, Floats, float]:
+        branch, origin, direction = self._branch, self._origin, self._across(mode)
+        for halvings in range(_HALVINGS + 1):
+            amplitude, is_last = self._amplitude / 2**halvings, halvings == _HALVINGS
+            try:
+                x = branch.corrected(origin + amplitude * direction, direction, persist=True)
+                if self.is_repeated:  # Newton's method has turned the mixture into a pattern
+                    direction = self._across(x - origin)
+                    x = branch.corrected(origin + amplitude * direction, direction, persist=True)
+            except SolveError:
+                continue
+            if 0 < x[-1] < 1 and (is_last or abs(x[-1] - origin[-1]) < _FAR):
+                return x, amplitude * direction, amplitude
+        raise SolveError("no steady state was found along this mode")

@@ -1,0 +1,125 @@
+"""Heat flux and traction on the top and the bottom, from what is left of the equations there.
+
+These consistent fluxes converge faster than the gradients of the solution, and conserve heat.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from fem_convect.arrays import Floats
+from fem_convect.case.boundary_conditions import PAIRS
+from fem_convect.errors import SolveError
+from fem_convect.forms.unknowns import HEAT
+from fem_convect.mesh.geometry import Geometry
+from fem_convect.mesh.grid import Region
+from fem_convect.model.layout import Subspace
+from fem_convect.model.model import Model
+from fem_convect.model.state import State
+
+
+class Walls:
+    """Turns loads on the nodes of the top and the bottom into functions on those walls."""
+
+    def __init__(self, model: Model) -> None:
+        self._model, layout = model, model.layout
+        #: Which of this rank's nodes are on each wall.
+        self.top, self.bottom = (
+            np.isin(layout.temperature, rows) for rows in (layout.top, layout.bottom)
+        )
+        self._assembled_on: Geometry | None = None
+
+    def spread(self, loads: Sequence[Floats]) -> State:
+        """For each load, the function that has it on each node. It is zero at other nodes."""
+        layout = self._model.layout
+        nodal = np.column_stack([self._density(load) for load in loads])
+        return layout.state_of(layout.on_cells(nodal))
+
+    def heat_loads(self, w: Floats, residual: Floats) -> Floats:
+        """The heat that enters at each node of the top and the bottom."""
+        model, loads = self._model, residual[self._model.layout.temperature]
+        for name, wall in model.conditions.walls.items():
+            if name in PAIRS[0] and wall.flux is not None:  # whose term cancels the rest
+                loads = loads + model.heat_inflow(name, w)
+            elif name not in PAIRS[0] and wall.is_held:  # whose share of the corners is its own
+                loads = loads - model.heat_inflow(name, w)
+        return loads
+
+    def round_loads(self, w: Floats, rate: Floats | None) -> tuple[Floats, Floats]:
+        """Those of the upward heat flux and of the stress that lifts each wall, in a round layer.
+
+        The stress has a mean of zero on each wall.
+        """
+        model, layout = self._model, self._model.layout
+        residual = model.on_walls(w, rate)
+        heat = np.where(self.top, -1, 1) * self.heat_loads(w, residual)
+        lift = self.lift_loads(w, residual)
+        # The mean can dwarf the rest, and on curved facets it leaves a pattern of its own. So it
+        # is taken off as the load that a uniform pressure really gives, of a size that outlasts
+        # rounding.
+        pressed = np.zeros(layout.size)
+        pressed[layout.pressure] = 1 + model.total(np.abs(w[layout.pressure]).max(initial=0))
+        uniform = self.lift_loads(w + pressed, model.on_walls(w + pressed, rate)) - lift
+        for wall in (self.top, self.bottom):
+            lift[wall] -= (
+                uniform[wall] * model.total(lift[wall].sum()) / model.total(uniform[wall].sum())
+            )
+        return heat, lift
+
+    def lift_loads(self, w: Floats, residual: Floats) -> Floats:
+        """The normal force that lifts each node of the top and the bottom."""
+        model, layout = self._model, self._model.layout
+        if Region.ROUND_SLIP in model.grid.weak_walls:  # whose terms cancel the traction
+            residual = residual - model.assemble("slip_traction", w)
+        loads = -(residual[layout.velocity] * model.geometry.up(layout.x)).sum(axis=1)
+        rigid = [
+            model.conditions.nodes[name]
+            for name, wall in model.conditions.walls.items()
+            if name not in PAIRS[0] and wall.slip != "free-slip"
+        ]
+        if rigid:  # whose share of the corners is their own
+            loads += np.any(rigid, axis=0) * model.assemble("side_shear", w)[layout.temperature]
+        return np.asarray(loads)
+
+    def _density(self, load: Floats) -> Floats:
+        x, b = self._mass().createVecs()
+        b.array[:] = load * (self.top | self.bottom)
+        self._solver.solve(b, x)
+        if self._solver.getConvergedReason() < 0:
+            raise SolveError("the flux on the walls could not be found")
+        return np.array(x.array_r)
+
+    def _mass(self) -> Any:
+        """The solver's matrix, on the mesh as it is now. A branch may have stretched that."""
+        model, mass = self._model, self._solver.getOperators()[0]
+        if self._assembled_on is not model.geometry:
+            nodes = model.layout.subspace(HEAT)._replace(fixed=np.zeros(0, dtype=int))
+            model.matrix(model.equations.wall_mass, nodes, nodes, mass)
+            # Nodes off the walls have rows of rounding error.
+            diagonal = mass.getDiagonal()
+            diagonal.array[:] = self.top | self.bottom
+            mass.diagonalScale(diagonal, diagonal)
+            self._assembled_on = model.geometry
+        return mass
+
+    @functools.cached_property
+    def _solver(self) -> Any:
+        ksp = PETSc.KSP().create(self._model.comm)
+        ksp.setOperators(_unallocated(self._model.layout.subspace(HEAT)))
+        ksp.setType("cg")
+        ksp.getPC().setType("jacobi")
+        ksp.setTolerances(rtol=1e-12)
+        return ksp
+
+
+def _unallocated(nodes: Subspace) -> PETSc.Mat:
+    """A matrix that stores no zeros. One with room for every cell could set a run's peak memory."""
+    owners, comm = nodes.space.dofmap.index_map, nodes.space.mesh.comm
+    numbers = np.append(np.arange(*owners.local_range), owners.ghosts).astype(PETSc.IntType)
+    matrix = PETSc.Mat().createAIJ([(owners.size_local, owners.size_global)] * 2, comm=comm)
+    matrix.setLGMap(PETSc.LGMap().create(numbers, comm=comm))
+    matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)
+    return matrix.setUp()

@@ -1,0 +1,151 @@
+"""The summary of a state that changes in time, with its errors."""
+
+from dataclasses import replace
+
+from fem_convect.convergence.time_dependent_errors import Record, mesh_errors
+from fem_convect.diagnostics import regime
+from fem_convect.diagnostics.budget import scales
+from fem_convect.diagnostics.closure import unclosed
+from fem_convect.errors import CaseError, SolveError
+from fem_convect.final_states.steady_state import warn_of_overshoot
+from fem_convect.material.properties import weights_of
+from fem_convect.runs.mesh_sequence import RATIO, Ladder
+from fem_convect.runs.run import Summary
+from fem_convect.runs.stages import Stage
+from fem_convect.simulation.cycle_multipliers import is_near
+from fem_convect.simulation.integration import CAREFUL_SEARCH
+from fem_convect.simulation.integrator import Marcher, at_time_0, on_new_mesh
+from fem_convect.simulation.mesh_choice import first_level
+from fem_convect.simulation.series_summary import measured, recorded
+from fem_convect.simulation.termination import Ending, Reason
+
+# A state whose means or period the mesh leaves less sure than this is called under-resolved.
+_RESOLVED = 0.02
+# A march to an end time is made again with this many times fewer cells across, for a fourth of its
+# cost or less.
+_COARSENING = 2.0
+# A speed below this, over the compositions' Rayleigh numbers, is what the solves leave of rest.
+_AT_REST = 1e-9
+# Unknowns up to which a mesh from a file is compared with a higher degree, having no lower.
+_WORTH_A_FINER = 20_000
+
+
+def unsteady_summary(marcher: Marcher, ending: Ending) -> Summary:
+    """This may march again, on a coarser mesh."""
+    run, level, progress = marcher.run, ending.level, ending.checkpoint.progress
+    numbers = run.team.first(lambda: measured(run, ending))
+    summary: Summary = {
+        "regime": str(ending.reason),
+        "lid": regime.lid(numbers["minimum"]["mobility"], numbers["maximum"]["mobility"]),
+        "unknowns": ending.unknowns,
+        "resolution": level.resolution,
+        "degree": level.degree,
+        "stabilised": level.stabilised,
+        "steps": progress.rows,
+        "split_steps": progress.notes.get("split_steps", 0),
+        **numbers,
+    }
+    if ages := progress.notes.get("origin", {}).get("ages"):
+        summary["ages"] = ages
+    if ending.spectrum:
+        leading = ending.spectrum.leading
+        summary |= {"growth_rate": leading.real, "frequency": leading.imag}
+    if ending.reason is Reason.TRAVELLING and ending.numbers:
+        summary["diagnostics"]["drift_speed"] = ending.numbers["drift_speed"]
+    if ending.reason is Reason.PERIODIC:
+        summary["confirmed"] = not ending.doubt
+        solved = progress.notes.get("solved", {})
+        if solved.get("level") == str(level) and is_near(solved["period"], numbers["period"]):
+            summary["multipliers"] = solved["multipliers"]
+    if progress.notes.get("creeping"):
+        summary["creeping"] = True
+    if ending.doubt:
+        run.warn(ending.doubt)
+    warn_of_overshoot(run, level, progress.overshoot, is_cut=progress.notes.get("cut", False))
+    if heat := numbers.get("heat_budget"):
+        for text in unclosed(run.case, heat, numbers["diagnostics"]):
+            run.warn(text)
+    of_mesh, of_sampling = _of_mesh(marcher, ending, numbers), numbers.get("sampling_errors", {})
+    # The heat that leaks is the least that the mesh gets wrong.
+    if (of_sampling or ending.reason is Reason.PERIODIC) and ending.budget:
+        means = numbers["diagnostics"]
+        leak = abs(ending.budget.leak(means, 0.0))
+        for name, size in scales(means).items():
+            if name.startswith("nusselt") and name in of_mesh and means[name]:
+                of_mesh[name] = max(of_mesh[name], leak * size)
+    names = dict.fromkeys([*of_sampling, *of_mesh])
+    summary["errors"] = {name: of_sampling.get(name, 0) + of_mesh.get(name, 0) for name in names}
+    return summary | ({"mesh_errors": of_mesh} if of_sampling else {})
+
+
+def _of_mesh(marcher: Marcher, ending: Ending, numbers: Summary) -> dict[str, float]:
+    run, level, notes = marcher.run, ending.level, ending.checkpoint.progress.notes
+    has_end, coarse = bool(run.case["study.end_time"]), notes.get("coarser") or {}
+    if not has_end and not ending.regime:
+        return {}
+    is_like = coarse and coarse["regime"] == ending.reason and not notes.get("cycles_left")
+    if not (is_like and 1.15 * coarse["fineness"] < level.fineness):
+        if isinstance(run, Stage) or not run.case["study.mesh_error"]:
+            return {}
+        try:
+            coarse = _on_coarser_mesh(marcher, ending, numbers)
+        except (SolveError, CaseError) as error:
+            run.warn(f"The mesh's error is not known: {str(error).rstrip('.')}.")
+            return {}
+    fine = run.team.first(lambda: recorded(run, ending, numbers))
+    errors = mesh_errors(coarse, fine, level)
+    sizes = scales(numbers["diagnostics"]) | {"period": numbers.get("period", 1)}
+    if run.case["physics.rayleigh"] == 0 and numbers["diagnostics"]["rms_velocity"] > 0:
+        # Diffusion then sets no scale of speed.
+        sizes["rms_velocity"] = numbers.get(
+            "peak_rms_velocity", numbers["diagnostics"]["rms_velocity"]
+        )
+        sizes["rms_velocity"] = max(
+            sizes["rms_velocity"], _AT_REST * sum(map(abs, weights_of(run.case)))
+        )
+    worst = max(errors[name] / sizes[name] for name in sizes if name in errors)
+    if worst > max(_RESOLVED, 2 * run.case["study.mean_tolerance"]):
+        what = "cycle's error" if ending.reason is Reason.PERIODIC else "error of the means"
+        text = f"Under-resolved: on {level} the {what} is up to {worst:.0%}."
+        if ending.reason is Reason.EVOLVING and run.case["study.average_from"] is None:
+            text = (
+                f"The final numbers are uncertain by up to {worst:.0%}, as the flow is chaotic or "
+                "under-resolved. study.average_from gives means instead."
+            )
+        run.warn(text)
+    return errors
+
+
+def _on_coarser_mesh(marcher: Marcher, ending: Ending, numbers: Summary) -> Record:
+    """From time 0 to the end time, or without one from the final state to a verdict."""
+    run, end = marcher.run, marcher.run.case["study.end_time"]
+    stage = replace(
+        Stage.of(run, "coarser", str(end), run.case), coarsening=_COARSENING if end else RATIO
+    )
+    stage = replace(stage, label=f"{run.label}second mesh: ")
+    level = Ladder(stage).coarsened(ending.level)
+    is_finer = level.fineness > ending.level.fineness
+    is_coarser = ending.level.refines(level) or level.degree < ending.level.degree
+    if not (ending.unknowns <= _WORTH_A_FINER if is_finer else is_coarser):
+        raise CaseError(f"there is no coarser mesh than {ending.level}")
+    run.say(f"Marching again on {level}, for the error of the mesh")
+    if kept := stage.kept():
+        coarser = marcher.of(stage).go_on(kept.states[0].level, kept)
+    elif end:
+        origin = ending.checkpoint.progress.notes.get("origin", {})
+        start = at_time_0(least=Ladder(run).usual, origin=origin)
+        coarser = marcher.of(stage).go_on(first_level(stage), start)
+    else:
+        saved = on_new_mesh(
+            ending.checkpoint, CAREFUL_SEARCH, left=[], chaos=ending.reason is Reason.IRREGULAR
+        )
+        saved = replace(saved, progress=replace(saved.progress, rows=0, first_row=0, snapshots=0))
+        coarser = marcher.of(stage).go_on(level, saved)
+    if end:
+        # Both are measured over the same span, whatever the coarser one's own verdict.
+        window = regime.Regime(ending.reason, *numbers["window"])
+        is_cycle = ending.reason is Reason.PERIODIC and coarser.reason is ending.reason
+        coarser = coarser if is_cycle else replace(coarser, regime=window, reason=ending.reason)
+    elif coarser.reason is not ending.reason:
+        raise SolveError(f"on {coarser.level} the flow is {coarser.reason}")
+    return run.team.first(lambda: recorded(stage, coarser))

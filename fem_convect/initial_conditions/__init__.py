@@ -1,0 +1,1 @@
+"""The state at time 0, and other first guesses of a solution."""

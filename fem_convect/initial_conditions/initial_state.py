@@ -1,0 +1,63 @@
+"""The state at time 0."""
+
+import numpy as np
+
+from fem_convect.arrays import Floats
+from fem_convect.case import formula, settings_of
+from fem_convect.case.initial_conditions import layered, perturbation, place_of
+from fem_convect.errors import CaseError
+from fem_convect.initial_conditions.compositions import started
+from fem_convect.model.conduction import conduction, dispersed
+from fem_convect.model.model import Model
+from fem_convect.model.state import State
+
+
+def initial_vector(model: Model, background: State | None, keeps_core: bool = False) -> Floats:
+    """The case's [initial] table, on top of the state that `initial.start` gave.
+
+    With `keeps_core`, the core has the temperature that it had in that state.
+    """
+    settings, geometry, layout = settings_of(model.case), model.geometry, model.layout
+    initial, x = settings.initial, layout.x
+    if background and (source := background.geometry).dimension != geometry.dimension:
+        is_round = source.inner_radius is not None or geometry.inner_radius is not None
+        if is_round or source.dimension > geometry.dimension:
+            raise CaseError("initial.start is in another domain: its dimension differs.")
+    w = layout.vector(background) if background else conduction(model)
+    if keeps_core:
+        model.at_time(0.0, model.conditions.core_temperature(w))
+    at_rest = w[layout.temperature]
+    height = geometry.height(x)
+    if initial.temperature is not None:
+        w[layout.temperature] = formula.evaluate(
+            initial.temperature, place_of(x.T, height) | {"conductive": at_rest}
+        )
+    elif (interior := initial.interior_temperature) is not None:
+        low, high = (_on_wall(model, name, interior) for name in ("bottom", "top"))
+        w[layout.temperature] = layered(initial, height, low, high)
+    extent = geometry.extent() if geometry.inner_radius is None else None
+    w[layout.temperature] += perturbation(initial, x, height, extent, geometry.periods)
+    for field in model.structure.diffusing[1:]:
+        if not (background and field.name in background.compositions):
+            w[layout.rows[field]] = started(model, field)
+    if model.total(int(not np.isfinite(layout.impose(w)).all())):
+        raise CaseError("initial.temperature is not finite everywhere in the domain.")
+    return w
+
+
+def resting(model: Model) -> Floats:
+    """The state with no flow. A composition that no wall holds has the mean of its start."""
+    w, rows = conduction(model), model.layout.rows
+    for field in model.structure.diffusing[1:]:
+        if field in model.conditions.floating:
+            masses = model.capacities
+            w[rows[field]] = model.total(masses @ started(model, field)) / model.total(masses.sum())
+        else:
+            w[rows[field]] = dispersed(model, field)
+    return w
+
+
+def _on_wall(model: Model, name: str, default: float) -> Floats | float:
+    """A wall's temperature, by its formula at every node, if it holds one."""
+    held = model.conditions.walls[name].temperature
+    return default if held is None else model.conditions.at(held, slice(None), 0.0)

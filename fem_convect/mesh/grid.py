@@ -1,0 +1,116 @@
+"""One level's DOLFINx mesh, and its boundary facets sorted by wall and by condition."""
+
+import enum
+import itertools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx import mesh as meshes
+from mpi4py import MPI
+
+from fem_convect.arrays import Floats, Indices, Mask
+from fem_convect.case.boundary_conditions import Wall
+from fem_convect.mesh.geometry import Geometry, Level
+from fem_convect.mesh.periodic import unwrapped
+
+
+class Region(enum.IntEnum):
+    """Sets of boundary facets: each wall, those that slip by Nitsche's method, and all."""
+
+    TOP = enum.auto()
+    BOTTOM = enum.auto()
+    ROUND_SLIP = enum.auto()
+    OBLIQUE_SLIP = enum.auto()
+    LEFT = enum.auto()
+    RIGHT = enum.auto()
+    FRONT = enum.auto()
+    BACK = enum.auto()
+    SIDES = enum.auto()
+    BOUNDARY = enum.auto()
+
+
+def coordinate_element(cell: str, order: int, dimension: int) -> Any:
+    """The element that gives the cells their shape."""
+    variant = basix.LagrangeVariant["equispaced" if order > 2 else "gll_warped"]
+    return basix.ufl.element("P", cell, order, variant, shape=(dimension,))
+
+
+class Motion(NamedTuple):
+    """A rigid one, whose velocity is spin x + slide."""
+
+    spin: Floats
+    slide: Floats
+
+    def velocity(self, x: Floats) -> Floats:
+        """At these points."""
+        return x @ self.spin.T + self.slide
+
+
+class Grid:
+    """`facets` holds a (cell, local facet) pair for each of this rank's boundary facets.
+
+    `held[facet, axis]` says which velocity components a wall fixes. Free slip on any other facet
+    is `weak`, on the regions ROUND_SLIP and OBLIQUE_SLIP.
+    """
+
+    def __init__(
+        self, comm: MPI.Intracomm, geometry: Geometry, level: Level, walls: Mapping[str, Wall]
+    ) -> None:
+        self.geometry, self.level, d = geometry, level, geometry.dimension
+        cells, points = geometry.share(level, comm.rank, comm.size)
+        domain = ufl.Mesh(coordinate_element(geometry.cell, geometry.order(level), d))
+        mesh = meshes.create_mesh(comm, cells, domain, points)
+        self.mesh = mesh = unwrapped(mesh, geometry.periods) if len(geometry.periods) else mesh
+        mesh.topology.create_connectivity(d - 1, d)
+        outer = meshes.exterior_facet_indices(mesh.topology)
+        pairs = fem.compute_integration_domains(
+            fem.IntegralType.exterior_facet, mesh.topology, outer
+        )
+        self.facets = pairs.reshape(-1, 2)
+        self.cell_numbers = np.array(mesh.topology.original_cell_index, dtype=np.int64)
+
+        shape = geometry.lagrange(geometry.order(level), equispaced=True)
+        nodes = self.on_facets(mesh.geometry.dofmaps[0], shape)
+        x = mesh.geometry.x[nodes][..., :d]
+        corners = d if geometry.is_simplex else 2 ** (d - 1)
+        numbers = mesh.geometry.input_global_indices[nodes[:, :corners]]
+        names = geometry.walls(x[:, :corners], numbers)
+        #: The facets of each wall.
+        self.on: dict[str, Mask] = {name: np.isin(names, name) for name in walls}
+        self.top, self.bottom = self.on["top"], self.on["bottom"]
+        #: Those of the walls that hold a temperature.
+        self.thermostats: Mask = np.isin(names, [n for n, wall in walls.items() if wall.is_held])
+        rigid: Mask = np.isin(names, [n for n, wall in walls.items() if wall.slip != "free-slip"])
+
+        def everywhere(holds: Mask) -> bool:
+            return bool(comm.allreduce(bool(holds.all()), MPI.LAND))
+
+        spherical: Mask = np.isin(names, geometry.round_walls)
+        #: Whether a facet lies across each axis.
+        self.aligned = aligned = (np.ptp(x, axis=1) < 1e-11) & ~spherical[:, None]
+        self.held = aligned | rigid[:, None]
+        self.weak = weak = ~self.held.any(axis=1)
+        self.regions = {Region[name.upper()]: facets for name, facets in self.on.items()}
+        slips = {Region.ROUND_SLIP: weak & spherical, Region.OBLIQUE_SLIP: weak & ~spherical}
+        self.regions |= slips | {Region.BOUNDARY: np.ones(len(weak), dtype=bool)}
+        self.weak_walls = tuple(wall for wall, on in slips.items() if not everywhere(~on))
+        #: The rigid motions that leave the domain as it is.
+        self.motions = []
+        for j, i in itertools.combinations(range(d), 2):
+            if everywhere(spherical | np.delete(aligned, [i, j], axis=1).any(axis=1)):
+                (spin := np.zeros((d, d)))[i, j], spin[j, i] = 1, -1
+                self.motions += [Motion(spin, np.zeros(d))] * (not len(geometry.periods))
+        for axis in np.abs(geometry.periods).argmax(axis=1).tolist():
+            if everywhere(np.delete(aligned, axis, axis=1).any(axis=1)):
+                self.motions.append(Motion(np.zeros((d, d)), np.eye(d)[axis]))
+        self.is_frictionless = everywhere(~rigid)
+
+    def on_facets(self, dofmap: Indices, element: basix.finite_element.FiniteElement) -> Indices:
+        """For each boundary facet, the entries of a dofmap that lie on it, corners first."""
+        local = np.array(element.entity_closure_dofs[self.geometry.dimension - 1])
+        return np.asarray(dofmap[self.facets[:, :1], local[self.facets[:, 1]]])

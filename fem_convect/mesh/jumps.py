@@ -1,0 +1,149 @@
+"""A formula of place that may jump, and where it does. Nothing here samples a jump."""
+
+import operator
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fem_convect.arrays import Floats
+from fem_convect.case import Case, formula, settings_of
+from fem_convect.case.case import compositions_read
+from fem_convect.case.effective_settings import dimension_of
+from fem_convect.case.values import Profile
+from fem_convect.forms.viscosity import LAWS
+from fem_convect.material.depth_tables import DepthTable
+from fem_convect.material.properties import (
+    FormulaOfPlace,
+    Makeup,
+    formulas_of_place,
+    law_of,
+    place_of,
+)
+from fem_convect.mesh.geometry import Geometry
+
+_COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+_HALVINGS, _MOST_JUMPS = 36, 4
+# An interface is level if this part of the columns has it, within this range of heights.
+_LEVEL_SHARE, _LEVEL_RANGE = 0.25, 0.06
+_HEIGHTS = 400
+# A mesh is fitted to no more jumps of a table than this. The others show in the error.
+_MOST_FITTED = 8
+
+
+class Formula:
+    """A number, or a formula, at the points of one domain."""
+
+    def __init__(self, given: float | str, geometry: Geometry) -> None:
+        self._text, self._geometry = str(given), geometry
+        self.has_jumps = formula.compares(given)
+
+    def __call__(self, x: Floats, library: formula.Library = formula.NUMPY) -> Floats:
+        x = self._geometry.wrapped(x)
+        place = place_of(np.moveaxis(x, -1, 0), self._geometry.height(x))
+        return np.broadcast_to(formula.evaluate(self._text, place, library), x.shape[:-1])
+
+    def sides(self, x: Floats) -> Floats:
+        """A number that differs between two points if any comparison does."""
+        marks, weights = np.zeros(x.shape[:-1]), iter(np.sqrt(np.arange(2, 2000)) % 1 + np.pi)
+
+        def noting(comparison: Any) -> Any:
+            def compared(a: Any, b: Any) -> Any:
+                holds = np.asarray(comparison(a, b), dtype=float)
+                np.add(marks, next(weights) * holds, out=marks)
+                return holds
+
+            return compared
+
+        self(x, {**formula.NUMPY, **{name: noting(each) for name, each in _COMPARISONS.items()}})
+        return marks
+
+    def beyond_jump(self, first: Floats, last: Floats) -> Floats:
+        """On each line, the part of the way that is just beyond a jump from its first side."""
+        side, low, step = self.sides(first), np.zeros(len(first)), 1.0
+        for _ in range(_HALVINGS):
+            step /= 2
+            low += step * (self.sides(first + (low + step)[:, None] * (last - first)) == side)
+        return low + step
+
+    def means(self, first: Floats, last: Floats) -> Floats:
+        """Along short lines, stretch by stretch between the jumps."""
+        means, left, first = np.zeros(len(first)), np.ones(len(first)), first.copy()
+        for _ in range(_MOST_JUMPS):
+            if not len(cut := np.flatnonzero(self.sides(first) != self.sides(last))):
+                break
+            part = self.beyond_jump(first[cut], last[cut])
+            stretch = part[:, None] * (last[cut] - first[cut])
+            means[cut] += left[cut] * part * self(first[cut] + stretch / 2)
+            first[cut], left[cut] = first[cut] + stretch, left[cut] * (1 - part)
+        return means + left * self((first + last) / 2)
+
+
+def _jumps_of(given: object, numbers: Mapping[str, float]) -> list[str]:
+    """Comparisons of place, which change where a formula or a table jumps."""
+    if isinstance(given, Profile):
+        jumps = DepthTable("", np.array(given.depth), np.array(given.values)).jumps
+        return [f"depth > {depth}" for depth in jumps[:_MOST_FITTED].tolist()]
+    return formula.fixed_comparisons(given, numbers) if isinstance(given, str) else []
+
+
+class Layering(NamedTuple):
+    """Formulas that jump where the rock does, to whose level jumps a mesh is fitted.
+
+    Pressure jumps where viscosity does, and continuous elements then converge at first order. At a
+    seam, a thin layer of cells holds that jump. Elsewhere it leaves the mesh `rough`.
+
+    The `tables` and the `formulas` may have ramps. Those get cells of their own if the mesh
+    `has_thin_cells`, and are otherwise fitted like jumps.
+    """
+
+    interfaces: tuple[float | str, ...] = ()
+    seams: tuple[str, ...] = ()
+    is_rough: bool = False
+    has_thin_cells: bool = False
+    tables: tuple[DepthTable, ...] = ()
+    formulas: tuple[FormulaOfPlace, ...] = ()
+
+    @staticmethod
+    def of(case: Case) -> "Layering":
+        """Thin cells would slow particles, steps that are set by the cells, and 3-D multigrid."""
+        settings, (law, numbers) = settings_of(case), law_of(case)
+        carried, viscosity = settings.composition.carried, settings.material.viscosity
+        of_law = _jumps_of(law, numbers)
+        fixed = of_law + [j for _, given in settings.material for j in _jumps_of(given, {})]
+        has_seams = settings.domain.shape != "file" and dimension_of(settings) == 2
+        has_seams &= not carried and not settings.time.courant and settings.solver.method != "paper"
+        level = (*formula.LEVEL, "y" if settings.domain.shape == "box" else "r")
+        sideways = [name for name in formula.PLACE if name not in level]
+        is_rough = any(
+            not has_seams or formula.uses(jump, *sideways)
+            for jump in of_law + _jumps_of(viscosity, {})
+        )
+        read = [] if law in LAWS.values() else compositions_read(law, settings)
+        is_rough |= any(
+            name in read or {each.viscosity_contrast, each.yield_contrast} - {None, 1}
+            for name, each in carried.items()
+        )
+        tables = Makeup.of(case).tables
+        formulas = [each for each in formulas_of_place(case) if not each.is_among(tables)]
+        steep = is_rough, has_seams, tuple(tables.values()), tuple(formulas)
+        if has_seams:
+            return Layering((), tuple(fixed), *steep)
+        return Layering((*(each.initial for each in carried.values()), *fixed), (), *steep)
+
+
+def level_interfaces(formulas: Iterable[Formula], bottom: Floats, top: Floats) -> tuple[float, ...]:
+    """The mean heights of those that are nearly level, from columns between these points."""
+    heights, found = np.linspace(1e-9, 1 - 1e-9, _HEIGHTS), [np.zeros(0)]
+    x = bottom[:, None] + heights[:, None] * (top - bottom)[:, None]
+    for each in formulas:
+        column, below = np.nonzero((np.diff(each.sides(x)) != 0) & (np.diff(each(x)) != 0))
+        part = each.beyond_jump(x[column, below], x[column, below + 1])
+        found.append(heights[below] + part * (heights[1] - heights[0]))
+    jumps = np.sort(np.concatenate(found))
+    groups = np.split(jumps, 1 + np.flatnonzero(np.diff(jumps) > 3 / _HEIGHTS))
+    return tuple(
+        round(float(group.mean()), 9)
+        for group in groups
+        if len(group) >= _LEVEL_SHARE * len(bottom) and np.ptp(group) < _LEVEL_RANGE
+    )

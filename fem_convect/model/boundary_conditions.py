@@ -1,0 +1,108 @@
+"""What the walls hold on one level: their temperatures and velocities, at any time."""
+
+import numpy as np
+
+from fem_convect.arrays import Floats, Indices, Mask
+from fem_convect.case import Case, settings_of
+from fem_convect.case.boundary_conditions import Wall, key_of, walls_of
+from fem_convect.errors import CaseError
+from fem_convect.forms.unknowns import TEMPERATURE, Field
+from fem_convect.material.properties import Given, place_of, values_of
+from fem_convect.model.layout import Layout
+
+# A net inflow below this part of the fastest that there could be is rounding error.
+_ROUNDING = 1e-12
+
+
+class Conditions:
+    """Keeps the layout's `prescribed` values."""
+
+    def __init__(self, case: Case, layout: Layout) -> None:
+        self.case, self._layout = case, layout
+        self.walls, grid = walls_of(settings_of(case)), layout.grid
+        #: For each wall, which of this rank's nodes are on it.
+        self.nodes = {name: layout.nodes_on(grid.on[name]) for name in self.walls}
+        self._normal: dict[str, Mask] = {}
+        self._still: Indices = np.zeros(0, dtype=int)
+        if driven := [name for name, wall in self.walls.items() if wall.velocity]:
+            self._normal = {name: self._components(grid.aligned, grid.on[name]) for name in driven}
+            others = ~np.any([grid.on[name] for name in driven], axis=0)
+            self._still = layout.velocity[self._components(grid.held | grid.weak[:, None], others)]
+
+    def _components(self, which: Mask, facets: Mask) -> Mask:
+        return np.column_stack([self._layout.nodes_on(facets & column) for column in which.T])
+
+    @property
+    def is_driven(self) -> bool:
+        """Whether any wall is."""
+        return bool(self._normal)
+
+    @property
+    def floats(self) -> bool:
+        """Whether no wall holds a temperature, so that its level is free."""
+        return not any(wall.is_held for wall in self.walls.values())
+
+    @property
+    def floating(self) -> list[Field]:
+        """The fields that diffuse, and whose level is free."""
+        named = settings_of(self.case).composition.named.items()
+        closed = [name for name, c in named if c.diffusivity and c.top is c.bottom is None]
+        return [TEMPERATURE] * self.floats + [f for f in self._layout.rows if f.name in closed]
+
+    def at(self, given: Given, nodes: Mask | slice, time: float) -> Floats:
+        """An amount at some of this rank's nodes."""
+        x = self._layout.x[nodes]
+        place = place_of(x.T, self._layout.grid.geometry.height(x)) | {"time": time}
+        return np.asarray(values_of(given, place))
+
+    def prescribe(
+        self, case: Case, time: float, outflows: Floats, core: float | None = None
+    ) -> None:
+        """Where walls meet, the later one has its way, but nothing moves that any holds still.
+
+        `outflows` is ∮ ρ̄ v·n for each shape function, if a wall is driven.
+        """
+        layout, self.case = self._layout, case
+        self.walls, values = walls_of(settings_of(case)), np.zeros(layout.size)
+        for name, wall in self.walls.items():
+            if wall.temperature is not None:
+                given = wall.temperature if wall.capacity is None or core is None else core
+                values[layout.temperature[self.nodes[name]]] = self._checked(wall, given, time)
+        if self.is_driven:
+            self._drive(values, time, outflows)
+        named = settings_of(case).composition.named
+        for field, rows in layout.rows.items():
+            for name in ("bottom", "top") if field.name in named else ():
+                values[rows[self.nodes[name]]] = getattr(named[field.name], name) or 0.0
+        layout.prescribed = values[layout.held]
+
+    def _checked(self, wall: Wall, given: Given, time: float, table: str = "heat") -> Floats:
+        values = self.at(given, self.nodes[wall.name], time)
+        if isinstance(given, str) and self._layout.comm.allreduce(
+            int(not np.isfinite(values).all())
+        ):
+            key, when = key_of(settings_of(self.case), table, wall.name), f" at t = {time:g}"
+            raise CaseError(f"{key} is not finite everywhere on its wall{when * bool(time)}.")
+        return values
+
+    def _drive(self, values: Floats, time: float, outflows: Floats) -> None:
+        layout, velocities = self._layout, {}
+        for name in self._normal:
+            wall = self.walls[name]
+            columns = [self._checked(wall, each, time, "boundaries") for each in wall.velocity]
+            values[layout.velocity[self.nodes[name]]] = velocities[name] = np.column_stack(columns)
+        for name, normal in self._normal.items():  # each wall decides what flows through itself
+            values[layout.velocity[normal]] = velocities[name][normal[self.nodes[name]]]
+        values[self._still] = 0
+        # The nodes sample a balanced flow imperfectly, and no pressure could take up what is left.
+        flows = outflows * values
+        sums = np.array([flows.sum(), np.abs(flows).sum(), np.abs(values).sum()])
+        net, gross, most = layout.comm.allreduce(sums)
+        if abs(net) > _ROUNDING * most:
+            values -= net / gross * np.sign(flows) * values
+
+    def core_temperature(self, w: Floats) -> float | None:
+        """That which a solution has on its bottom, if there is a core."""
+        if self.walls["bottom"].capacity is None:
+            return None
+        return float(max(self._layout.comm.allgather(w[self._layout.bottom].max(initial=-np.inf))))

@@ -1,0 +1,330 @@
+"""The time loop of every other method: from a start or a saved state, to a verdict."""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_convect.diagnostics.regime import Regime, Series
+from fem_convect.errors import CaseError, Interrupted, SolveError
+from fem_convect.other_methods import storage, termination
+from fem_convect.other_methods.domain import initial_temperature
+from fem_convect.other_methods.job import Job
+from fem_convect.other_methods.method import Fields, Solver
+from fem_convect.other_methods.stability import Fate, Trial
+from fem_convect.output.atomic import duplicate
+from fem_convect.output.folder import SERIES
+from fem_convect.output.series import SeriesFile
+from fem_convect.output.xdmf_text import keep_snapshots
+from fem_convect.runtime import interrupts
+from fem_convect.runtime.display import Pace
+from fem_convect.runtime.ranks import Team
+
+# Slower flow than this, in units of κ/D, has no mobility.
+_STILL = 1e-3
+# The series is judged each time that it has grown by this part, and at least so many rows.
+_GROWTH, _ROWS = 0.03, 4
+# Times that differ by this part are one.
+_ROUNDING = 1e-12
+# How far temperature may leave the range of the walls and the start, before it is mentioned.
+_OVERSHOOT = 0.01
+# How much finer than the first a second coarse grid must be.
+_WORTHWHILE = 1.5
+# A run that settles on so many unstable states in turn is going round among them.
+_MOST_NUDGES = 6
+# The names of a trial's arrays begin with this in a saved state.
+_TRIAL = "trial."
+
+
+class _March:
+    """The first rank alone holds the series and writes."""
+
+    def __init__(self, job: Job, solver: Solver, resolution: int, comm: MPI.Intracomm) -> None:
+        self.job, self.case, self.solver, self.comm = job, job.case, solver, comm
+        self.resolution, self.series = resolution, SeriesFile(job.folder / SERIES)
+        self.rows = self.snapshots = self.judged = 0
+        self.bounds = [0.0, 1.0]
+        #: Whether the state is a steady one that was solved for, after a coarser march.
+        self.is_solved = False
+        #: The rows at which the run was nudged off an unstable state. The series is judged anew.
+        self.nudged: list[int] = []
+        #: The trial of the present state, while it lasts, and then what became of it.
+        self.trial: Trial | None = None
+        self.fate: str | None = None
+        self.latest: dict[str, float] = {}
+        self._team, self._pace = Team(comm), Pace()
+        self._saved_at, self._seconds = time.monotonic(), -time.perf_counter()
+
+    def first[T](self, task: Callable[[], T]) -> T:
+        return self._team.first(task)
+
+    def _settle_coarsely(self) -> bool:
+        """Take over what a coarser grid settles into, if the method and the case allow."""
+        job, case, usual = self.job, self.case, self.job.method.coarsest
+        if not usual or case["study.end_time"] or not case["study.coarse_start"]:
+            return False
+        if (resolution := case["mesh.coarsest"] or usual(case)) >= self.resolution:
+            return False
+        # A grid that is too coarse can oscillate where finer ones are steady, and a steady state
+        # is far cheaper to refine. So a grid between is asked, where there is room for one.
+        between = self.resolution // 2
+        grids = [resolution, between] if between >= _WORTHWHILE * resolution else [resolution]
+        for each in grids:
+            part = replace(job.part(each, "at first: ", {}), team=self._team)
+            if is_steady := march(part, each)["regime"] == "steady":
+                break
+        saved = self.first(lambda: storage.load(part.folder))
+        assert saved
+        with contextlib.closing(job.method.build(case, each, MPI.COMM_SELF)) as coarse:
+            coarse.time = saved.progress["time"]
+            coarse.restore(saved.state)
+            self.is_solved = self.solver.adopt(coarse, is_steady)
+        self.bounds = saved.progress["bounds"]
+        if self.is_solved:  # the series is that march's, with this grid's state for its last row
+            self.rows = saved.progress["rows"] - 1
+            self.first(lambda: duplicate(part.folder / SERIES, job.folder / SERIES))
+            self.first(lambda: self.series.rewind(self.rows))
+        return True
+
+    def _start(self) -> None:
+        start = initial_temperature(self.case, self.solver.points)
+        ends = np.array(self.comm.allgather([start.min(initial=0), start.max(initial=1)]))
+        if not np.isfinite(ends).all():
+            raise CaseError("initial.temperature is not finite everywhere in the domain.")
+        self.bounds = [float(ends.min()), float(ends.max())]
+        self.solver.start(start)
+
+    def begin(self) -> None:
+        solver, folder = self.solver, self.job.folder
+        self.first(lambda: folder.mkdir(parents=True, exist_ok=True))
+        if saved := self.first(lambda: storage.load(folder)):
+            progress = saved.progress
+            solver.time, solver.steps = progress["time"], progress["steps"]
+            self.rows, self.judged = progress["rows"], progress["judged"]
+            self.snapshots, self.bounds = progress["snapshots"], progress["bounds"]
+            self._seconds += progress["seconds"]
+            self.is_solved = progress.get("is_solved", False) and not self.case["study.end_time"]
+            self.nudged, self.fate = progress.get("nudged", []), progress.get("fate")
+            solver.restore(saved.state)
+            names = [name for name in saved.state if name.startswith(_TRIAL)]
+            if arrays := {name.removeprefix(_TRIAL): saved.state[name] for name in names}:
+                self.trial = Trial(self.case, solver, self.comm, progress["period"], arrays)
+            if not self.job.served:  # a shared march may be long finished
+                self.job.say(f"going on from t = {solver.time:.5g}")
+        self.first(lambda: self.series.rewind(self.rows))
+        self.first(lambda: keep_snapshots(folder, self.snapshots))
+        if not saved:
+            if not self._settle_coarsely():
+                self._start()
+            self.record()
+            self.snapshot()
+        if not self.is_solved:
+            for text in solver.warnings():  # what is known already should not wait for the end
+                self.job.say(f"warning: {text}")
+        self._pace.restart(solver.time)
+
+    def record(self) -> None:
+        solver = self.solver
+        numbers = {name: float(value) for name, value in solver.measure().items()}
+        if not all(map(math.isfinite, numbers.values())):
+            raise SolveError(
+                f"the {self.case['solver.method']} method blew up at t = {solver.time:.5g}, with "
+                f"{self.resolution} cells across the depth. Raise mesh.resolution."
+                + "".join(f" {text}" for text in solver.warnings())
+            )
+        speed = numbers["rms_velocity"]
+        numbers["mobility"] = numbers["surface_rms_velocity"] / speed if speed > _STILL else 0.0
+        self.latest = {"time": float(solver.time), "resolution": self.resolution, **numbers}
+        self.first(lambda: self.series.append(self.latest))
+        self.rows += 1
+
+    def snapshot(self) -> None:
+        if self.case["time.snapshot_interval"]:
+            fields, index, now = self.solver.fields(), self.snapshots, self.solver.time
+            folder = self.job.folder
+            self.first(lambda: storage.write_snapshot(folder, cast(Fields, fields), index, now))
+            self.snapshots += 1
+
+    def save(self) -> None:
+        solver, folder = self.solver, self.job.folder
+        state, fields = solver.state(), solver.fields()
+        progress: dict[str, Any] = {"time": solver.time, "steps": solver.steps}
+        progress["seconds"] = self.seconds
+        for key in ("rows", "judged", "snapshots", "bounds", "is_solved", "nudged", "fate"):
+            progress[key] = getattr(self, key)
+        if self.trial:
+            progress["period"] = self.trial.period
+            state = state | {_TRIAL + name: each for name, each in self.trial.arrays().items()}
+
+        def write() -> None:
+            assert fields
+            self.series.flush()
+            storage.save(folder, storage.Saved(progress, state))
+            storage.write_fields(folder, self.case, fields, self.resolution)
+
+        self.first(write)
+        self._saved_at = time.monotonic()
+        interrupts.note_saved()
+
+    @property
+    def seconds(self) -> float:
+        return self._seconds + time.perf_counter()
+
+    def step(self) -> None:
+        """Up to the next snapshot at most."""
+        solver, end = self.solver, self.case["study.end_time"] or math.inf
+        due = math.inf
+        if interval := self.case["time.snapshot_interval"]:
+            due = interval * (math.floor(solver.time / interval + 1e-9) + 1)
+            due = end if math.isclose(due, end, rel_tol=_ROUNDING) else due
+        solver.advance(min(due, end))
+        self.trial = self.fate = None
+        self.record()
+        if solver.time >= due:
+            self.snapshot()
+
+    @property
+    def _is_last(self) -> bool:
+        end = self.case["study.end_time"]
+        return bool(self.solver.time >= end if end else self.rows > self.case["time.max_steps"])
+
+    def _judged_series(self) -> Series:
+        return self.series.columns(max(self.nudged, default=0))
+
+    def verdict(self) -> Regime | None:
+        case, end = self.case, self.case["study.end_time"]
+        if self.is_solved:
+            return Regime("steady", self.solver.time, self.solver.time)
+        is_last = self._is_last
+        if not is_last and (
+            end or self.rows < max(self.judged * (1 + _GROWTH), self.judged + _ROWS)
+        ):
+            return None
+        found = self.first(lambda: termination.verdict(case, self._judged_series(), is_last))
+        self.judged = self.judged if found else self.rows
+        if is_last and not end:
+            self.job.warn("The run was ended by time.max_steps, before its regime was sure.")
+        return found
+
+    def _report(self) -> tuple[str, float | None]:
+        now, end = self.solver.time, self.case["study.end_time"]
+        numbers = "Nu = {nusselt_top:.5g}, u_rms = {rms_velocity:.5g}".format(**self.latest)
+        if not end:
+            return f"t = {now:.4g}, {numbers}; waiting for the regime to be clear", None
+        return f"t = {now:.4g} of {end:g}, {numbers}{self._pace.left(now, end)}", now / end
+
+    def _pause(self, report: Callable[[], tuple[str, float | None]]) -> None:
+        """Show the progress, stop if asked, and save if it is time to."""
+        self.job.status(report)
+        try:
+            interrupts.stop_if_asked(self.comm, can_save=True)
+        except Interrupted:
+            self.save()
+            raise
+        is_due = time.monotonic() - self._saved_at >= self.case["time.checkpoint_interval"]
+        if self.comm.bcast(is_due):
+            self.save()
+
+    def _if_lasting(self, found: Regime) -> Regime | None:
+        """The verdict, once a steady or periodic state has been perturbed, or None to go on."""
+        if found.name not in ("steady", "periodic"):
+            return found
+        may_go_on = not self._is_last and len(self.nudged) < _MOST_NUDGES
+        if not self.fate or (self.fate == Fate.GREW and may_go_on):
+            self.job.say(f"{found.name} at t = {self.solver.time:.5g}; trying a perturbation")
+            self.trial = trial = self.trial or Trial(
+                self.case, self.solver, self.comm, found.period
+            )
+            while not trial.fate:
+                self._pause(trial.report)
+                trial.advance()
+            self.trial, self.fate = None, trial.fate
+            if self.fate == Fate.GREW and may_go_on:
+                self.job.say("it grows, so the run goes on from there")
+                self.solver.perturb(trial.nudge())
+                self.nudged, self.is_solved = [*self.nudged, self.rows], False
+                self.judged = self.rows
+                return None
+        if self.fate == Fate.GREW:
+            self.job.warn(
+                f"The flow looks {found.name}, but a small perturbation of it grows. It would not "
+                "last."
+            )
+            return Regime("unsettled", found.start if found.period else found.end / 2, found.end)
+        if self.fate == Fate.UNCLEAR:
+            self.job.warn(
+                "Stability is not confirmed: a small perturbation neither died nor grew clearly."
+            )
+        return found
+
+    def run(self) -> dict[str, Any]:
+        self.begin()
+        while not ((found := self.verdict()) and (found := self._if_lasting(found))):
+            self.step()
+            self._pause(self._report)
+        self.trial = None
+        self.save()
+        self._check_bounds()
+        for text in self.solver.warnings():
+            self.job.warn(text)
+        summary = self.first(
+            lambda: termination.summarised(self.case, self.series.columns(0), found)
+        )
+        if found.name in ("steady", "periodic"):
+            summary["confirmed"] = self.fate == Fate.DIED
+        return summary | {
+            "method": self.case["solver.method"],
+            "method_details": self.solver.details() | {"steps": self.solver.steps},
+            "unknowns": int(self.solver.unknowns),
+            "resolution": self.resolution,
+            "steps": self.rows,
+            "working_ranks": self.comm.size,
+            "march_seconds": self.seconds,
+        }
+
+    def _check_bounds(self) -> None:
+        if fields := self.solver.fields():
+            temperature, (low, high) = fields.values["temperature"], self.bounds
+            above = 0 if self.case["physics.internal_heating"] else temperature.max() - high
+            if (excess := max(low - temperature.min(), above)) > _OVERSHOOT:
+                self.job.warn(
+                    f"Under-resolved: temperature leaves its bounds by {excess:.1%}. "
+                    "Raise mesh.resolution."
+                )
+
+    def close(self) -> None:
+        self.solver.close()
+        self._team.free()
+
+
+@contextlib.contextmanager
+def _built(job: Job, resolution: int, comm: MPI.Intracomm) -> Iterator[_March]:
+    interrupts.stop_if_asked(comm)
+    solver = job.method.build(job.case, resolution, comm)
+    interrupts.listen()  # loading PETSc takes a signal back
+    interrupts.survive_closed_pipe()
+    course = _March(job, solver, resolution, comm)
+    job.say(f"{resolution} cells across the depth, {solver.unknowns:,} unknowns")
+    try:
+        yield course
+    except (CaseError, SolveError, Interrupted):  # any other may have struck one rank alone
+        course.close()
+        raise
+    course.close()
+
+
+def march(job: Job, resolution: int) -> dict[str, Any]:
+    """Go on from what the job's folder holds, and return what was found, on every rank."""
+
+    def work(comm: MPI.Intracomm) -> dict[str, Any]:
+        with _built(job, resolution, comm) as course:
+            return course.run()
+
+    ranks = job.method.ranks(job.case, resolution) if job.method.ranks else 1
+    interrupts.listen()  # as in `_built`, for the ranks that will sleep
+    return job.team.run(ranks, work)

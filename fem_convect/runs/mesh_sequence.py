@@ -1,0 +1,144 @@
+"""Which meshes a study climbs through."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+
+from fem_convect.case import settings_of
+from fem_convect.errors import CaseError
+from fem_convect.mesh.geometry import Level
+from fem_convect.runs.run import Run
+
+RATIO = 1.5
+# By dimension: node spacings across the depth of the first march, and the fewest of a state that
+# changes in time, of one whose means alone are wanted, or of one with particles. Then the unknowns
+# beyond which `auto` refines no further.
+_COARSEST = {2: 24, 3: 10}
+_TIME_DEPENDENT = {2: 54, 3: 18}
+_IRREGULAR = {2: 36, 3: 15}
+_WITH_PARTICLES = {2: 96, 3: 24}
+_AUTO_LIMIT = {2: 1_200_000, 3: 500_000}
+_MAX_MARCHES = 5
+# Node spacings in the width of a change of phase, for the quadrature to feel all of it.
+_PHASE_SPACINGS = 0.8
+
+
+class Ladder:
+    """The levels of a case. With a resolution, or a mesh file, the top one is `fixed`."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._geometry, case = run, run.geometry, run.case
+        self._degree, d = case["mesh.degree"], run.geometry.dimension
+        self._from_file = case["domain.shape"] == "file"
+        self._coarsest = case["mesh.coarsest"] or max(3, round(_COARSEST[d] / self._degree))
+        self.usual, self.irregular = _TIME_DEPENDENT[d], _IRREGULAR[d]
+        if settings_of(case).composition.carried:
+            self.usual = _WITH_PARTICLES[d]
+        if d == 2 and (phases := settings_of(case).phases.named.values()):
+            wanted = min(
+                _PHASE_SPACINGS / min(phase.width for phase in phases), 3 * _TIME_DEPENDENT[d]
+            )
+            self.usual, self.irregular = (
+                max(n, round(wanted)) for n in (self.usual, self.irregular)
+            )
+        self.fixed: Level | None = None
+        if case["mesh.resolution"] or self._from_file:
+            self.fixed = self.level(case["mesh.resolution"] or 1)
+
+    def level(self, resolution: float, degree: int | None = None) -> Level:
+        """The case's level with this many cells across the depth."""
+        level = self._geometry.level(max(2, round(resolution)), degree or self._degree)
+        return replace(level, stabilised=self._run.case["mesh.stabilisation"] == "supg")
+
+    def check_size(self) -> None:
+        """Refuse a job that is too large, before anything is allocated."""
+        level = self.fixed or self.level(self._coarsest)
+        if obstacle := self._run.obstacle(level):
+            smaller = ((level.resolution or 0) * 0.97**i for i in range(500))
+            fits = next((n for n in smaller if n >= 2 and not self._run.obstacle(self.level(n))), 0)
+            advice = f"mesh.resolution {round(fits)} would fit" if fits else "Use a smaller domain"
+            if self._run.case["mesh.particles"] > 2:
+                advice += ", and fewer mesh.particles need less"
+            if self._run.case["solver.linear"] == "mumps":
+                advice += ', and solver.linear = "auto" needs less'
+            raise CaseError(f"the mesh ({level}) {obstacle}. {advice}.")
+
+    def marching(self, first: Level | None = None) -> list[Level]:
+        """The levels on which to look for the regime, coarsest first."""
+        if self._from_file:
+            assert self.fixed
+            return [replace(self.fixed, degree=2)]
+        first = first or self.level(self._coarsest)
+        if self.fixed and self.fixed.fineness <= first.fineness:
+            return [self.fixed]
+        return [first, *itertools.islice(self.above(first), _MAX_MARCHES - 1)]
+
+    def above(self, level: Level) -> Iterator[Level]:
+        """The finer levels, up to the fixed one or to the limit of `auto`."""
+        if self._from_file:
+            yield from (replace(level, degree=k) for k in range(level.degree + 1, self._degree + 1))
+        elif self.fixed:
+            rungs = [self.fixed] if self.fixed.refines(level) else []
+            for power in range(1, 40 if rungs else 0):
+                rung = self.level(self.fixed.cells[-1] / RATIO**power)
+                is_apart = rung.refines(level) and rung.fineness > 1.2 * level.fineness
+                if is_apart and rungs[0].refines(rung):
+                    rungs.insert(0, rung)
+            yield from rungs or [self.fixed] * (self.fixed.fineness > level.fineness)
+        else:
+            base = level.cells[-1]
+            for power in itertools.count(1):
+                finer = self.level(int(base * RATIO**power))
+                if not self.allows(finer):
+                    return
+                if finer.refines(level):
+                    yield (level := finer)
+
+    def beside(self, level: Level) -> list[Level]:
+        """Levels from which to judge the error of this one: a coarser, and failing that a finer."""
+        if self._from_file:
+            others = [
+                replace(level, degree=k) for k in (level.degree - 1, level.degree + 1) if 1 < k < 5
+            ]
+        else:
+            others = [
+                self.level(level.cells[-1] * factor, level.degree) for factor in (1 / RATIO, RATIO)
+            ]
+        return [
+            o
+            for o in others
+            if (o.refines(level) or level.refines(o)) and not self._run.obstacle(o)
+        ]
+
+    def blurred_phases(self, level: Level) -> list[str]:
+        """Those that are too sharp for the widest cells of a level."""
+        case = self._run.case
+        if not level.resolution:
+            return []
+        spacing = (1 + (level.grading or case["mesh.grading"])) / level.fineness
+        phases = settings_of(case).phases.named.items()
+        return [name for name, phase in phases if phase.width < spacing * _PHASE_SPACINGS / 2]
+
+    def allows(self, level: Level) -> bool:
+        """Whether a level is small enough for `auto` to choose it."""
+        too_many = self._geometry.unknowns(level) > _AUTO_LIMIT[self._geometry.dimension]
+        return not too_many and not self._run.obstacle(level)
+
+    def within_reach(self, spacings: float, least: float, degree: int) -> Level:
+        """The level with so many node spacings across, or the finest below it that may be used."""
+        if self.fixed and self.fixed.fineness <= spacings:
+            return self.fixed
+        while spacings > least and not self.allows(self.level(spacings / degree, degree)):
+            spacings = max(least, 0.9 * spacings)
+        return self.level(spacings / degree, degree)
+
+    def coarsened(self, level: Level) -> Level:
+        """The level that stands for this one, in a run that is made for another's mesh error.
+
+        A mesh from a file has nothing below degree 2, and takes degree 3.
+        """
+        if (factor := self._run.coarsening) == 1:
+            return level
+        if self._from_file:
+            return replace(level, degree=level.degree - 1 if level.degree > 2 else 3)
+        return replace(level, cells=self.level(level.cells[-1] / factor).cells)

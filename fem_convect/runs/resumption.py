@@ -1,0 +1,108 @@
+"""Whether the run in a folder is the one that has been asked to go on."""
+
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from fem_convect.case import Case
+from fem_convect.case.case import differences, from_toml
+from fem_convect.case.meshfile import read_mesh
+from fem_convect.case.schema import TABLES, Domain
+from fem_convect.errors import CaseError
+from fem_convect.mesh.unstructured import Unstructured
+from fem_convect.output import checkpoint
+from fem_convect.output import folder as files
+from fem_convect.output.meshes import has_walls
+from fem_convect.runs.destination import recorded_settings
+from fem_convect.runs.run import Run, law_text
+from fem_convect.runs.start_copy import change_of_start, with_paths_of
+
+ONE_STATE = ("steady", "transient")
+_FREE_ON_RESUME: tuple[str, ...] = (
+    "time.",
+    "solver.",
+    "study.end_time",
+    "study.average_from",
+    "study.cycles",
+)
+_FREE_ON_RESUME += ("study.mean_tolerance", "study.mesh_error")
+# Keys that earlier releases lacked, and whose defaults follow from which others are given.
+_FREEDOMS = ("time.loosen", "mesh.adapt")
+
+
+def as_earlier(case: Case) -> dict[str, Any]:
+    """The changes that give the settings which an earlier release made of the same case file."""
+    usual = {"time.scheme": "auto", "study.mean_tolerance": 0.01, "study.mesh_error": True}
+    return dict.fromkeys([*_FREEDOMS, *(key for key in usual if case[key] == usual[key])])
+
+
+def check_resumable(run: Run, verdicts: checkpoint.Verdicts) -> None:
+    """Raise CaseError, naming the difference, if the folder's run is not this one."""
+    assert run.folder
+    case, folder = run.case, run.folder
+    found = checkpoint.find(folder, verdicts)
+    source = found[0] if found else folder / files.CASE
+    recorded = tomllib.loads(found[1]["case"] if found else recorded_settings(folder))
+    if recorded.get("domain", {}).get("shape") == "file":
+        if change := _change_of_mesh(run, folder, recorded["domain"], verdicts):
+            raise CaseError(f"{folder} cannot be resumed: {change}.")
+        recorded["domain"] |= {key: case[f"domain.{key}"] for key in ("file", "top", "bottom")}
+    with_paths_of(case, recorded)
+    unknown = tuple(
+        key for key in _FREEDOMS if key.split(".")[1] not in recorded.get(key.split(".")[0], {})
+    )
+    changes = _changes(from_toml(tomli_w.dumps(recorded), str(source)), case, unknown)
+    if found and found[1]["law"] != law_text(case):
+        changes.append("the viscosity law is another function")
+    if change := change_of_start(case, folder):
+        changes.append(change)
+    if changes:
+        raise CaseError(f"{folder} cannot be resumed: {'; '.join(changes)}.")
+    if (
+        found
+        and (end := case["study.end_time"])
+        and end < (now := found[1]["progress"]["times"][0])
+    ):
+        raise CaseError(f"{folder} has reached t = {now:g}, which is after study.end_time.")
+
+
+def _changes(old: Case, case: Case, unknown: tuple[str, ...]) -> list[str]:
+    free: tuple[str, ...] = ("solver.", "time.checkpoint_interval", "time.wall_limit")
+    # In a study of many runs the finished ones stay, so nothing that bears on them may change.
+    if old["study.kind"] in ONE_STATE and case["study.kind"] in ONE_STATE:
+        free = (*_FREE_ON_RESUME, "study.kind", "study.coarse_start")
+    changes = differences(old, case, TABLES)
+    return [text for key, text in changes.items() if not key.startswith(free + unknown)]
+
+
+def _change_of_mesh(
+    run: Run, folder: Path, recorded: dict[str, Any], verdicts: checkpoint.Verdicts
+) -> str:
+    """Judged by the folder's checkpoints, or failing those by its copy of the mesh."""
+    geometry = run.geometry
+    if not isinstance(geometry, Unstructured):
+        return f"domain.shape was file and is now {run.case['domain.shape']}"
+    mesh, copy = geometry.mesh, folder / files.MESH_COPY
+    remedy = "Give --overwrite to start afresh"
+    if copy.exists():
+        remedy += ", or give the folder itself as the case to go on with its own copy of the mesh"
+    other_mesh = f"the mesh file has changed. {remedy}"
+    other_walls = f"the walls have changed: the top or the bottom is on other facets. {remedy}"
+    for place in [folder, *sorted(folder.glob("points/[0-9]*"))]:
+        if found := checkpoint.find(place, verdicts if place == folder else None):
+            if found[1]["mesh"] != mesh.digest:
+                return other_mesh
+            if found[1]["format_version"] == 1 and mesh.is_mended:
+                return (
+                    "an earlier release misread its mesh's seam or rounded walls. Give it as "
+                    "initial.start of a new run"
+                )
+            return "" if has_walls(*found, geometry) else other_walls
+    if not copy.exists():
+        return ""
+    kept = read_mesh(Domain.model_validate(recorded | {"file": str(copy)}))
+    if kept.digest != mesh.digest:
+        return other_mesh
+    return "" if kept.walls == mesh.walls else other_walls

@@ -1,0 +1,1 @@
+"""What the machine gives a run: ranks, signals, threads, memory and the terminal."""

@@ -1,0 +1,93 @@
+"""The cycle that a march is near, solved for, and what its multipliers say of a push to it."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fem_convect.arrays import Floats
+from fem_convect.errors import SolveError
+from fem_convect.model.model import Model
+from fem_convect.runs.run import Run
+from fem_convect.simulation import nearby_cycle
+from fem_convect.simulation.cycle_perturbation import Fate, vanishes
+from fem_convect.solvers.orbits.floquet import Multipliers, multipliers, with_neutral
+from fem_convect.solvers.orbits.orbit import FEWEST_STEPS
+
+# The cycle is the march's own if their periods are this near, and their states by this part of the
+# swing.
+_SAME_PERIOD, _SAME_STATE = 0.03, 0.2
+# A multiplier is no surer than this, or than so many times the error of the neutral one.
+_LEAST_MARGIN, _MARGINS = 1e-3, 5
+# Most cycles take about 70 rounds. One in a wide box has many slow modes, and is quicker to push.
+_MOST_ROUNDS = 200
+# In periods: the times at which the cycle is compared with the march, whose state began its guess.
+_TIMES = np.linspace(-0.1, 0.1, 101)
+
+
+def is_near(period: float, other: float) -> bool:
+    """Whether a march and a solved cycle could give these for one period."""
+    return math.isclose(period, other, rel_tol=_SAME_PERIOD)
+
+
+@dataclass(frozen=True)
+class Proof:
+    """`nearest` is its state that is nearest the march's, and `shape` its leading mode there."""
+
+    period: float
+    multipliers: Multipliers
+    nearest: Floats
+    shape: Floats
+
+    @property
+    def growth_rate(self) -> float:
+        """That of the push that lasts longest."""
+        return math.log(abs(self.multipliers.values[0])) / self.period
+
+    @property
+    def fate(self) -> Fate:
+        """That of a push."""
+        return Fate.GREW if self.growth_rate > 0 else Fate.DIED
+
+    @property
+    def has_vanished(self) -> bool:
+        """Whether it dies fast enough for a finer mesh not to change that."""
+        return vanishes(self.growth_rate, self.period)
+
+    def as_notes(self) -> dict[str, Any]:
+        """What a summary needs of it."""
+        return {"period": self.period, "multipliers": self.multipliers.listed}
+
+
+def proved(run: Run, model: Model, w: Floats, period: float, is_rough: bool) -> Proof | None:
+    """None if the cycle does not fit in memory or is not soon found, or if its fate is unclear."""
+    arc = nearby_cycle.arc_of(run, model)
+    arc.problem.rounds.allowance = _MOST_ROUNDS
+    if (room := nearby_cycle.room(run, model.level)) < FEWEST_STEPS:
+        return None
+    try:
+        guess = nearby_cycle.one_round(run, model, w, period)
+        if room < (
+            count := round(len(guess.lengths) * (1 if is_rough else nearby_cycle.MORE_STEPS))
+        ):
+            return None
+        orbit = arc.corrected(guess.on(guess.divided(count)), 0.0, None)[0]
+        if (shorter := orbit.shortest(model, nearby_cycle.ALIKE)) is not orbit:
+            orbit = arc.corrected(shorter, 0.0, None)[0]
+        arc.problem.settle_on(orbit)
+        found = with_neutral(arc.problem, multipliers(arc.problem))
+    except SolveError:
+        return None
+    states, weights = orbit.at(_TIMES * orbit.period)[0], orbit.weights(model)
+    gaps = np.sqrt(model.total(np.square((states - w) * weights).sum(axis=1)))
+    short, long = sorted((orbit.period, period))
+    is_own = is_near(short * round(long / short), long)
+    is_own = is_own and gaps.min() < _SAME_STATE * orbit.swing(model)
+    margin = max(_LEAST_MARGIN, _MARGINS * abs(found.neutral - 1))
+    is_clear = abs(abs(found.values[0]) - 1) > margin and (found.is_complete or found.unstable)
+    if not (is_own and is_clear):
+        return None
+    shape = arc.problem.rounds.after(found.starts[0])[0][-1, -1]
+    size = model.norm(shape, model.weights(w, float(model.structure.inertia)))
+    return Proof(orbit.period, found, states[gaps.argmin()], shape / size)

@@ -1,0 +1,1 @@
+"""Time steps by backward differentiation, split or coupled, and the control of their error."""

@@ -1,0 +1,169 @@
+"""The compositions in a march: the particles of some, and the bounds and the mass of the others."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from fem_convect.arrays import Floats
+from fem_convect.case import settings_of
+from fem_convect.errors import SolveError
+from fem_convect.forms.unknowns import Field
+from fem_convect.initial_conditions.compositions import Keeper, formula_of
+from fem_convect.model.mixtures import Partition
+from fem_convect.model.model import Model
+from fem_convect.model.state import Particles, State
+from fem_convect.particles import initial_particles
+from fem_convect.particles.cells import Cells
+from fem_convect.particles.deposit import Deposit
+from fem_convect.particles.even_density import Evening
+from fem_convect.particles.hydrostatic import Hydrostatic
+from fem_convect.particles.swarm import Swarm, polynomials
+from fem_convect.runtime.timing import timed
+from fem_convect.timestepping.history import History
+
+_STEPS_BETWEEN_EVENINGS, _STEPS_BETWEEN_SORTS = 20, 40
+_MOST_SUBSTEPS = 1000
+# The most solutions that a flow is extrapolated from.
+_LEVELS = 4
+
+
+class Carrier:
+    """Takes what a state has of the model's carried compositions, and starts the others."""
+
+    @timed("particles")
+    def __init__(self, model: Model, source: State | None) -> None:
+        self._model, self._names = model, [field.name for field in model.structure.carried]
+        mesh = Cells(model, 1 + len(self._names))
+        if source and initial_particles.can_take(mesh, source, self._names):
+            self._swarm = initial_particles.taken_up(mesh, source, self._names)
+        else:
+            starts = [self._start(field, source) for field in model.structure.carried]
+            self._swarm = initial_particles.seeded(mesh, starts)
+        self._deposit, loads = Deposit(mesh), self._swarm.loads
+        self._masses = self._swarm.masses()
+        self._keepers = [
+            Keeper(model, self._deposit.felt, *model.extremes(column / loads[:, 0]))
+            for column in loads.T[1:]
+        ]
+        self._partition = Partition(
+            model.case, loads, self._masses, self._deposit.felt, model.total
+        )
+        self._tried: tuple[float, Swarm, Floats] | None = None
+        #: The flow of the latest solutions, each in its slot, with its time and the steps it needs.
+        self._flows = mesh.flows(_LEVELS)
+        self._slots: dict[float, tuple[int, float]] = {}
+        self._evening, self._misplaced = Evening(self._deposit), np.zeros(len(self._names))
+        self.steps = 0
+        model.hydrostatic = Hydrostatic(self._deposit, self._values)
+
+    def _start(self, field: Field, source: State | None) -> initial_particles.Start:
+        model = self._model
+        if not (source and field.name in source.compositions):
+            return formula_of(model, field)
+        index = source.compositions.index(field.name) - len(source.compositions)
+        ends = model.extremes(source.table[..., index])
+
+        def stored(x: Floats) -> Floats:
+            there = source.geometry.matching(model.geometry, x)
+            return source.at(model.comm, there)[:, index].clip(*ends)
+
+        return stored
+
+    def _values(self, swarm: Swarm) -> Floats:
+        values = self._deposit(swarm)
+        together = self._partition.kept(values)
+        for index, (keeper, mass) in enumerate(zip(self._keepers, self._masses, strict=True)):
+            self._misplaced[index] = (keeper.mass(values[:, index]) - mass) / (mass or 1)
+            values[:, index] = keeper.kept(values[:, index], mass)
+        values[:, self._partition.members] = together
+        return values
+
+    @timed("particles")
+    def now(self) -> Floats:
+        """The values for the layout's `carried` unknowns."""
+        return self._values(self._swarm)
+
+    @timed("particles")
+    def at(self, history: History, time: float) -> Floats:
+        """The same at the end of a step that is being tried, in the flow that is extrapolated."""
+        if not self._tried or self._tried[0] != time:
+            swarm = self._moved(history, time)
+            self._tried = time, swarm, self._values(swarm)
+        return self._tried[2]
+
+    def _moved(self, history: History, time: float) -> Swarm:
+        times = history.times[: history.order]
+        self._slots = slots = {t: slot for t, slot in self._slots.items() if t in times}
+        for age, (then, w) in enumerate(zip(times, history.values, strict=False)):
+            if then not in slots:
+                # Slots are summed in their order, so a resumed run must fill the same ones.
+                free = (self.steps - age) % _LEVELS
+                slots[then] = free, polynomials(self._swarm.mesh, w, self._flows[free])
+        if not (needed := (time - times[0]) * slots[times[0]][1]) < _MOST_SUBSTEPS:
+            raise SolveError("the flow is too fast for its particles")
+
+        def flows(when: Floats) -> Floats:
+            shares = np.zeros((len(when), _LEVELS), self._flows.dtype)
+            shares[:, [slots[t][0] for t in times]] = [history.shares(t, len(times)) for t in when]
+            return shares @ self._flows.reshape(_LEVELS, -1)
+
+        return self._swarm.moved(flows, times[0], time, max(1, math.ceil(needed)))
+
+    @timed("particles")
+    def accept(self, w: Floats, step: float) -> None:
+        """The step that was last tried is made, and has this solution."""
+        assert self._tried
+        self._swarm, self._tried, self.steps = self._tried[1], None, self.steps + 1
+        if self.steps % _STEPS_BETWEEN_EVENINGS == 0:
+            self._swarm = self._evening(self._swarm, w, _STEPS_BETWEEN_EVENINGS * step)
+        if self.steps % _STEPS_BETWEEN_SORTS == 0:
+            self._swarm = self._swarm.sorted()
+
+    def clip(self, w: Floats) -> None:
+        """Bring a solution within the particles' bounds."""
+        for rows, keeper in zip(self._model.layout.carried.T, self._keepers, strict=True):
+            w[rows] = w[rows].clip(keeper.low, keeper.high)
+
+    @timed("particles")
+    def numbers(self) -> dict[str, float]:
+        """Those that are taken from the particles themselves."""
+        model, swarm, found = self._model, self._swarm, {}
+        for index, name in enumerate(self._names):
+            height = settings_of(model.case).composition.named[name].entrainment_height
+            if height is not None:
+                is_above = model.geometry.height(swarm.x[:, : model.geometry.dimension]) > height
+                above = model.total(np.einsum("p,p", swarm.loads[:, 1 + index], is_above))
+                found[f"entrainment_{name}"] = float(above / (self._masses[index] or 1))
+            found[f"misplaced_{name}"] = float(self._misplaced[index])
+        return found
+
+    def stored(self) -> Particles:
+        """As a state holds them."""
+        return initial_particles.stored(self._swarm, self._names)
+
+
+class Limiter:
+    """Holds a composition that diffuses within the extremes of its start and its walls.
+
+    If no wall holds it, it also keeps the mass given, which a flow that is free of divergence only
+    on the scale of the mesh would not.
+    """
+
+    def __init__(self, model: Model, field: Field, w: Floats, masses: Mapping[str, float]) -> None:
+        self._rows = model.layout.rows[field]
+        values = [formula_of(model, field)(model.layout.x), w[self._rows]]
+        self._keeper = Keeper(model, model.capacities, *model.extremes(np.concatenate(values)))
+        #: That which it keeps, if any.
+        self.mass: float | None = None
+        if field in model.conditions.floating:
+            self.mass = masses.get(field.name) or self._keeper.mass(w[self._rows])
+
+    def __call__(self, w: Floats) -> Floats:
+        """In place."""
+        keeper, values = self._keeper, w[self._rows]
+        if self.mass is None:
+            w[self._rows] = values.clip(keeper.low, keeper.high)
+        else:
+            w[self._rows] = keeper.kept(values, self.mass)
+        return w

@@ -1,0 +1,119 @@
+"""The times on which steps must land, and how long they may be, as formulas of time demand."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_convect.arrays import Floats, Mask
+from fem_convect.case import formula, settings_of
+from fem_convect.case.boundary_conditions import key_of
+from fem_convect.case.initial_conditions import place_of
+from fem_convect.case.time_features import Features, features, telling_points
+from fem_convect.errors import CaseError
+from fem_convect.model.model import Model
+
+# The points of each rank at which a formula is examined.
+_POINTS = 8
+# Away from a narrow feature, steps may lengthen by this part of their distance from it. They so
+# follow its tails, and approach it gradually enough for a high order.
+_LENGTHENING = 0.15
+# The fewest steps from one break to the next.
+_STEPS_BETWEEN_BREAKS = 10
+# A step with no history is of first order, and so is this many times shorter.
+_FIRST = 100
+
+
+class _Formula(NamedTuple):
+    """A setting, the nodes at which it applies, and whether it is a Dirichlet condition."""
+
+    key: str
+    given: object
+    nodes: Mask | slice = slice(None)
+    is_held: bool = False
+
+
+def _formulas(model: Model) -> list[_Formula]:
+    """All that the model takes from the clock."""
+    settings, conditions = settings_of(model.case), model.conditions
+    found = [_Formula("material.heating", settings.material.heating)]
+    for life in np.atleast_1d(settings.physics.half_life or []):
+        found.append(_Formula("physics.half_life", f"0.5 ^ (time / {life})"))
+    for name, wall in conditions.walls.items():
+        heat, motion = (key_of(settings, table, name) for table in ("heat", "boundaries"))
+        nodes = conditions.nodes[name]
+        found += [_Formula(heat, wall.temperature, nodes, True), _Formula(heat, wall.flux, nodes)]
+        found += [_Formula(motion, component, nodes, True) for component in wall.velocity]
+    return [each for each in found if formula.uses(each.given, "time")]
+
+
+def _features(model: Model, each: _Formula) -> Features:
+    """Every rank examines the same points, and so finds the same features."""
+    text, x, end = str(each.given), model.layout.x[each.nodes], model.case["study.end_time"]
+
+    def place(x: Floats) -> dict[str, Floats]:
+        return place_of(x.T, model.geometry.height(x))
+
+    def few(x: Floats) -> Floats:
+        return x[telling_points(text, place(x), end, _POINTS)] if len(x) else x
+
+    if not formula.uses(text, *formula.PLACE):
+        x = np.ones((1, x.shape[1]))
+    elif each.is_held and formula.compares(text, "time"):  # each node may jump at its own time
+        x = np.vstack(model.comm.allgather(x))
+    else:
+        x = few(np.vstack(model.comm.allgather(few(x))))
+    try:
+        return features(text, place(x), end)
+    except ValueError as error:
+        raise CaseError(f"{each.key} {error}") from None
+
+
+class Schedule:
+    """The breaks and the narrow features of all of a model's formulas of time.
+
+    A break is a jump or a kink. A step ends on it, and the steps start afresh an instant later.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self._end = model.case["study.end_time"] or math.inf
+        found = [_features(model, each) for each in _formulas(model)]
+        breaks = _merged(np.vstack([np.zeros((0, 2)), *(each.breaks for each in found)]))
+        #: The time of each break that the run passes, and that at which the steps start again.
+        self._before, self._after = breaks[breaks[:, 1] < self._end].T
+        spans = np.vstack([np.zeros((0, 3)), *(each.spans for each in found)])
+        self._starts, self._stops, self._steps = spans.T
+
+    def outruns(self, step: float) -> bool:
+        """Whether steps of this fixed length would miss or smear anything."""
+        return bool(self._before.any() or step > 2 * self._steps.min(initial=math.inf))
+
+    def _passed(self, time: float) -> int:
+        return int(np.searchsorted(self._after, time, side="right"))
+
+    def next_break(self, time: float) -> float:
+        """The time of the first break that has not been passed."""
+        return float(self._before[self._passed(time) :].min(initial=math.inf))
+
+    def beyond_break(self, time: float) -> float | None:
+        """The time at which to start again, if a break has been reached."""
+        return float(self._after[self._passed(time)]) if self.next_break(time) <= time else None
+
+    def longest_step(self, time: float, is_first: bool) -> float:
+        """The longest step from this time that follows every formula."""
+        distances = np.maximum(np.maximum(self._starts - time, time - self._stops), 0)
+        longest = (self._steps + _LENGTHENING * distances).min(initial=math.inf)
+        if passed := self._passed(time):
+            between = min(self.next_break(time), self._end) - self._after[passed - 1]
+            longest = min(longest, between / _STEPS_BETWEEN_BREAKS)
+        return float(longest / (_FIRST if is_first else 1))
+
+
+def _merged(breaks: Floats) -> Floats:
+    """The breaks in order, with those that overlap made one."""
+    if not len(breaks):
+        return breaks
+    before, after = breaks[np.argsort(breaks[:, 0])].T
+    after = np.maximum.accumulate(after)
+    is_first = np.append(True, before[1:] > after[:-1])
+    return np.column_stack([before[is_first], after[np.append(is_first[1:], True)]])

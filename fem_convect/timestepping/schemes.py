@@ -1,0 +1,298 @@
+"""The ways to solve one time step: all unknowns together, or heat and flow in turn.
+
+Work is counted in iterations of the flow, and never timed, so that a run can be repeated exactly.
+"""
+
+import functools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+from fem_convect.arrays import Floats
+from fem_convect.case.schema import Time
+from fem_convect.errors import SolveError
+from fem_convect.forms.unknowns import TEMPERATURE
+from fem_convect.solvers.linear import System
+from fem_convect.solvers.newton import newton
+from fem_convect.timestepping.compositions import Carrier
+from fem_convect.timestepping.history import History
+from fem_convect.timestepping.transport import Transport
+
+# The work of a step of temperature alone, and of an iteration on all the unknowns.
+_HEAT, _COUPLED = 2.0, 2.4
+# Above this tolerance, steps are long enough to need other settings where rock yields.
+_LOOSE = 1e-5
+# The gradient of temperature by which an error in the flow is weighed. It is several times the true
+# one, since such errors are smooth, and so last where those of temperature diffuse away.
+GRADIENT = 4.0
+#: The part of a step's allowed error that its solves may leave.
+UNSOLVED = 0.15
+# Without inertia the flow matters only through the temperature that it carries.
+_LEAST_WEIGHT = 0.02
+# What an iterative solver leaves of the error of an extrapolated flow. The next extrapolation
+# magnifies that about twentyfold.
+_REDUCTION = 0.02
+# A yielding flow is solved again if the work left over, as a part of its dissipation, is this many
+# times its tolerance, and more than is harmless. A sound one leaves about its tolerance.
+_UNBALANCED, _HARMLESS = 3.0, 1e-4
+# A coupled step that needs more Krylov iterations than this in one solve is cheaper in parts.
+# It doubles with each failure in a row, in case the length of the step is not the cause.
+_MOST_ITERATIONS = 80
+
+
+#: Each brings a field of a step's solution within its bounds, in place.
+type Filters = Sequence[Callable[[Floats], Floats]]
+
+
+class Memory(NamedTuple):
+    """All that decides the coming steps: numbers, and the states at which matrices were made."""
+
+    numbers: dict[str, float]
+    states: list[Floats]
+
+
+class Scheme(ABC):
+    """Solves steps by Newton's method on `system`, whose matrix it keeps from step to step."""
+
+    #: Those worth using, once there is enough history.
+    orders: range
+
+    def __init__(self, system: System, settings: Time, filters: Filters) -> None:
+        self.system, self.model, self._filters = system, system.model, filters
+        self._is_fixed, self._has_inertia = bool(settings.step), self.model.structure.inertia
+        self.tolerance = settings.tolerance
+        self._spent, self._fewest = 0, 0
+        self._prepared_offset: Floats | None = None
+
+    @abstractmethod
+    def solve(self, history: History, time: float, allowed: float) -> Floats:
+        """The solution at this time, to well within the error allowed."""
+
+    @property
+    @abstractmethod
+    def work(self) -> float:
+        """So far."""
+
+    @property
+    @abstractmethod
+    def _blend(self) -> float:
+        """Of Newton's matrix with Picard's: see `newton`."""
+
+    def splitting_error(self, history: History, time: float, w: Floats, order: int) -> float:
+        """What a step of this order loses by not solving for all the unknowns together."""
+        return 0.0
+
+    def forget(self) -> None:
+        """Make new matrices in the next step."""
+        self.system.prepared_shift = None
+
+    def _unsolved(self, allowed: float) -> float:
+        """The error that a step's iterations may leave."""
+        return 1e-9 if self._is_fixed else UNSOLVED * allowed
+
+    def _guess(self, history: History, time: float) -> Floats:
+        """A loosely solved flow is extrapolated along a line only. A higher order would magnify
+        its errors into strain rates that make rigid rock yield."""
+        layout, guess = self.model.layout, history.at(time)
+        if self.model.equations.yields and self.tolerance > _LOOSE and not self._has_inertia:
+            guess[layout.velocity] = history.at(time, 2)[layout.velocity]
+        return layout.impose(self.model.levelled(guess))
+
+    def _newton(self, guess: Floats, allowed: float, is_shifted: bool = True) -> Floats:
+        """With the matrix in hand, unless it has wasted its cost, or holds too unlike a shift."""
+        system, patience, blend = self.system, self.system.solver.patience, self._blend
+        ratio = system.shift / (system.prepared_shift or math.inf)
+        low, high = (0.35, 2.5) if patience > 20 else (0.6, 1.6)  # a costly one is kept for longer
+        suits = low < ratio < high if is_shifted else ratio > 0
+        reuse, solves = suits and self._spent < patience, len(system.krylov_iterations)
+        if reuse and system.can_refresh:
+            system.refresh(guess, blend)
+        is_exact = system.can_refresh and not self.model.equations.yields
+        solve = functools.partial(
+            newton,
+            system,
+            tolerance=self._unsolved(allowed),
+            max_iterations=self.model.case["solver.max_iterations"],
+            slow=0.6,
+            blend=blend,
+            contraction=system.reduction if is_exact else 0.5,
+        )
+        solution = solve(guess, reuse=reuse)
+        if self.model.equations.yields and not self._is_balanced(solution.w, allowed):
+            solution = solve(solution.w)
+        extra = max(0, len(solution.corrections) - (4 if self._is_fixed else 2))
+        if system.can_refresh and (counts := system.krylov_iterations[solves:]):
+            self._fewest = counts[0] if solution.jacobians else min(self._fewest, counts[0])
+            extra = counts[0] - self._fewest
+        self._spent = 0 if solution.jacobians else self._spent + extra
+        if solution.jacobians:
+            self._prepared_offset = system.offset
+        return solution.w
+
+    def _is_balanced(self, w: Floats, allowed: float) -> bool:
+        """Whether the forces that are left over do next to no work.
+
+        Old factors hold rock rigid that the guess has yielding. Its force cannot exceed the yield
+        stress, so its corrections are tiny however wrong it is, and the next guess is worse.
+        """
+        model, system, rows = self.model, self.system, self.model.layout.velocity.ravel()
+        power, totals = model.total(system.residual(w)[rows] @ w[rows]), model.integrals(w)
+        inertia = system.shift / model.case["physics.prandtl"] * totals["speed_squared"]
+        part = abs(power) / (totals["dissipation"] + inertia + 1e-300)
+        speed = model.speed(w)
+        error = part * system.velocity_weight * speed / (1 + speed)
+        return bool(part < _HARMLESS or error < _UNBALANCED * self._unsolved(allowed))
+
+    def memory(self) -> Memory:
+        """What `recall` needs. Over −shift, the offset is a state with the walls' own values."""
+        shift, offset = self.system.prepared_shift, self._prepared_offset
+        if not shift or offset is None:
+            return Memory({"spent": self._spent, "shift": 0.0}, [])
+        numbers = {"spent": self._spent, "shift": shift, "blend": self.system.prepared_blend}
+        numbers["fewest_on_flow"] = self._fewest
+        return Memory(numbers, [-offset / shift, self.system.prepared_at])
+
+    def recall(self, numbers: Mapping[str, float], states: list[Floats]) -> None:
+        """Take up a `memory`. Checkpoints before format 3 have the last state alone."""
+        self._spent, system = int(numbers["spent"]), self.system
+        if shift := numbers["shift"]:
+            self._fewest = int(numbers.get("fewest_on_flow", 0))
+            system.shift, system.offset = shift, -shift * states[-2:][0]
+            self._prepared_offset = system.offset
+            system.linearise(states[-1], numbers.get("blend", self._blend))
+
+
+class Coupled(Scheme):
+    """All the unknowns together. Its steps can be as long as accuracy allows."""
+
+    orders = range(1, 6)
+    _failures = 0
+
+    @property
+    def work(self) -> float:
+        return _COUPLED * self.system.work
+
+    @property
+    def _blend(self) -> float:
+        """From a long step's poor first guess, Newton's matrix overshoots where rock yields."""
+        if self._is_fixed or not self.model.equations.yields:
+            return 1.0
+        return 0.5 if self.tolerance > _LOOSE else 0.95
+
+    def solve(self, history: History, time: float, allowed: float) -> Floats:
+        self.system.shift, self.system.offset = history.formula(time, history.order)
+        self.system.velocity_weight = 1.0 if self._has_inertia else _LEAST_WEIGHT
+        if not self._is_fixed:
+            self.system.reduction = _REDUCTION
+            self.system.most_iterations = _MOST_ITERATIONS * 2**self._failures
+        self._failures += 1
+        w = self._newton(self._guess(history, time), allowed)
+        self._failures = 0
+        for bounded in self._filters:
+            bounded(w)
+        return w
+
+
+class Split(Scheme):
+    """Temperature and compositions in the extrapolated flow, and then the flow that they drive.
+
+    A step is several times cheaper than a coupled one, but cannot outlast the time in which
+    buoyancy acts back on temperature. A longer one is unstable, which shows in its error. That
+    limit is what keeps order 5 from paying.
+    """
+
+    orders = range(3, 5)
+
+    def __init__(
+        self, system: System, settings: Time, filters: Filters, carrier: Carrier | None
+    ) -> None:
+        super().__init__(system.for_part("stokes"), settings, filters)
+        self._fields = {
+            each: Transport(self.model, each) for each in self.model.structure.diffusing
+        }
+        self._carrier, self._steps = carrier, 0
+        self._is_constant = self.model.has_fixed_flow_matrix
+
+    @property
+    def work(self) -> float:
+        return self.system.work + _HEAT * self._steps * len(self._fields)
+
+    @property
+    def _blend(self) -> float:
+        """Where nothing yields this only brings the line search, with which old factors last."""
+        if self._is_fixed or not self.model.equations.viscosity_varies:
+            return 1.0
+        return 0.8 if self.tolerance > _LOOSE else 0.95
+
+    def splitting_error(self, history: History, time: float, w: Floats, order: int) -> float:
+        """The extrapolated flow's error carries temperature for the length of the step."""
+        miss = self.model.speed(w - history.at(time, order))
+        return GRADIENT * miss * (time - history.times[0])
+
+    def forget(self) -> None:
+        for transport in self._fields.values():
+            transport.prepared_shift = 0.0
+        if not self._is_constant:
+            super().forget()
+
+    def solve(self, history: History, time: float, allowed: float) -> Floats:
+        system, model, rows = self.system, self.model, self.model.layout.rows
+        shift, offset = system.shift, system.offset = history.formula(time, history.order)
+        guess, w = self._guess(history, time), history.at(time, history.order)
+        for field in self._fields:
+            w[rows[field]] = guess[rows[field]]
+        if self._carrier:
+            w[model.layout.carried] = guess[model.layout.carried] = self._carrier.at(history, time)
+        residual = model.residual(w, rate := shift * w + offset, "heat_residual")
+        reduction = 1e-8 if self._is_fixed else min(0.02, 100 * self.tolerance)
+        for field, transport in self._fields.items():
+            guess[rows[field]] += transport.correction(w, rate, residual, shift, reduction)
+        self._steps += 1
+        for bounded in self._filters:
+            bounded(guess)
+        # Rock that a composition drives may be far slower than the unit of speed.
+        speed = model.speed(w) + bool(model.structure.makeup.compositions)
+        carried = GRADIENT * (time - history.times[0]) * speed
+        system.velocity_weight = 1.0 if self._has_inertia else max(_LEAST_WEIGHT, carried)
+        system.reduction = 1e-3 if self._is_fixed else _REDUCTION
+        if not self._is_constant:
+            return self._newton(guess, allowed, is_shifted=self._has_inertia)
+        if system.prepared_shift is None:
+            work = system.work
+            system.linearise(guess)
+            system.work = work  # made once, it has no bearing on which scheme is the cheaper
+        if system.is_iterative:
+            tolerance, most = self._unsolved(allowed), model.case["solver.max_iterations"]
+            return newton(
+                system, guess, tolerance, most, reuse=True, contraction=system.reduction
+            ).w
+        w = guess - system.solve(system.residual(guess))
+        if not math.isfinite(model.speed(w)):
+            raise SolveError("the flow is not finite")
+        return w
+
+    def memory(self) -> Memory:
+        (numbers, states), prepared = super().memory(), []
+        for prefix, each in self._prefixed():
+            own = {"heat_shift": each.prepared_shift, "wasted": each.wasted, "fewest": each.fewest}
+            own["is_diffusive"] = each.is_diffusive
+            numbers |= {prefix + name: value for name, value in own.items()}
+            prepared += [each.prepared_at] * bool(each.prepared_shift)
+        return Memory(numbers, prepared + states[-1:])
+
+    def _prefixed(self) -> list[tuple[str, Transport]]:
+        """Each field's transport, with how the names of its numbers begin in a checkpoint."""
+        return [("" if f is TEMPERATURE else f"{f.name}.", t) for f, t in self._fields.items()]
+
+    def recall(self, numbers: Mapping[str, float], states: list[Floats]) -> None:
+        super().recall(numbers, states[-1:])
+        prepared = iter(states)
+        for prefix, each in self._prefixed():
+            each.wasted, each.fewest = (
+                int(numbers.get(prefix + n, 0)) for n in ("wasted", "fewest")
+            )
+            if numbers.get(f"{prefix}is_diffusive"):
+                each.expect_diffusion()
+            if shift := numbers.get(f"{prefix}heat_shift"):
+                each.recall(next(prepared), shift)

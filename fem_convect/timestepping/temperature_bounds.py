@@ -1,0 +1,119 @@
+"""The bounds of temperature, and holding it within them at no cost in heat."""
+
+import math
+
+import numpy as np
+
+from fem_convect.arrays import Floats
+from fem_convect.case import formula, settings_of
+from fem_convect.material.properties import properties_of
+from fem_convect.model.model import Model
+
+# The least range of temperature that an overshoot is measured against.
+_LEAST_RANGE = 0.05
+
+
+def _sources(model: Model) -> tuple[bool, bool]:
+    """Whether anything but a held wall takes heat out, and whether anything puts heat in."""
+    conditions, heating = model.conditions, model.case["physics.internal_heating"]
+    given, amounts = properties_of(model.case), [np.zeros(0)]
+    for name, amount in ({"heating": 0.0} | given).items():
+        if name == "heating" or name.startswith("flux."):
+            if formula.uses(amount, "time"):
+                return True, True
+            nodes = conditions.nodes.get(name.removeprefix("flux."), slice(None))
+            amounts.append(conditions.at(amount, nodes, 0.0) + heating * (name == "heating"))
+    low, high = model.extremes(np.concatenate(amounts))
+    carried = [each.heating or 0 for each in settings_of(model.case).composition.named.values()]
+    low, high = min([low, *carried]), max([high, *carried])
+    return low < 0, high > 0
+
+
+class Bounds:
+    """The maximum principle: `low` and `high` are the start's and the walls' extremes so far."""
+
+    def __init__(self, model: Model, low: float = math.inf, high: float = -math.inf) -> None:
+        self.model, self.low, self.high = model, low, high
+        self._held = np.isin(model.layout.held, model.layout.temperature)
+        self._cools, self._warms = _sources(model)
+        self._widen()
+
+    def _widen(self) -> None:
+        low, high = self.model.extremes(self.model.layout.prescribed[self._held])
+        self.low, self.high = min(self.low, low), max(self.high, high)
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """What temperature cannot leave. A source or a sink of heat lifts one of them."""
+        model, settings = self.model, settings_of(self.model.case)
+        if model.layout.has_changing_walls:
+            self._widen()
+        if self.low > self.high:
+            return -math.inf, math.inf
+        low, high = -math.inf if self._cools else self.low, math.inf if self._warms else self.high
+        if not model.structure.makeup.approximation.is_adiabatic:
+            return low, high
+        # The coldest rock could rise through the whole layer. Shear heating has no bound.
+        surface, phases = settings.physics.surface_temperature or 0, settings.phases.named.values()
+        if settings.material.expansivity is not None:
+            return min(low, -surface), math.inf
+        drop = 1 + sum(abs(phase.clapeyron * phase.buoyancy) for phase in phases)
+        cooled = math.exp(-(settings.physics.dissipation_number or 0) * drop)
+        return (low + surface) * cooled - surface, math.inf
+
+    def overshoot(self, w: Floats) -> float:
+        """How far a solution is outside them, over its range."""
+        low, high = self.limits
+        least, most = self.model.extremes(w[self.model.layout.temperature])
+        span = max(most, self.high) - (self.low if math.isfinite(low) else min(least, self.low))
+        return max(0.0, low - least, most - high) / max(span, _LEAST_RANGE)
+
+    def clip(self, w: Floats) -> Floats:
+        """In place."""
+        rows = self.model.layout.temperature
+        w[rows] = np.clip(w[rows], *self.limits)
+        return w
+
+
+class Filter:
+    """Cuts off what overshoots, and spreads that heat over the rock that is far from both bounds
+    (Lenardic and Kaula 1993). SUPG leaves overshoots beside fronts that are thinner than the mesh.
+    """
+
+    def __init__(self, bounds: Bounds) -> None:
+        self._bounds, self._model, layout = bounds, bounds.model, bounds.model.layout
+        self._volumes = self._model.capacities
+        self._free = ~np.isin(layout.temperature, layout.fixed)
+        #: The most that the last call cut off any node of this rank.
+        self.cut = 0.0
+        #: The rms of what it cut, over the nodes of every rank.
+        self.rms = 0.0
+        self._unfiltered = np.zeros(0)
+
+    def __call__(self, w: Floats) -> Floats:
+        """In place."""
+        model, rows = self._model, self._model.layout.temperature
+        self._unfiltered = w[rows]
+        excess = self._unfiltered - self._bounds.clip(w)[rows]
+        self.cut = float(np.abs(excess).max(initial=0))
+        sums = [excess @ self._volumes, excess @ excess, len(excess)]
+        heat, squares, nodes = model.total(np.array(sums))
+        self.rms = math.sqrt(squares / nodes)
+        return self.spread(w, heat)
+
+    def undone(self, w: Floats) -> Floats:
+        """The solution of the last call, with the temperature that solved the step's equations.
+
+        The heat that crossed the boundaries in the step is what that temperature left unbalanced.
+        """
+        before = w.copy()
+        before[self._model.layout.temperature] = self._unfiltered
+        return before
+
+    def spread(self, w: Floats, heat: float) -> Floats:
+        """Add this much heat to a solution that is within the bounds, in place, and keep it so."""
+        held, (low, high) = w[self._model.layout.temperature], self._bounds.limits
+        room = (held - low if math.isfinite(low) else 1) * np.minimum(high - held, 1) * self._free
+        capacity = self._model.total(room @ self._volumes)
+        w[self._model.layout.temperature] += room * np.clip(heat / (capacity + 1e-300), -1, 1)
+        return w
