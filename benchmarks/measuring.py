@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-FREE_SLIP = {f"boundaries.{wall}": "free-slip" for wall in ("top", "bottom", "sides")}
+FREE_SLIP = {f"boundaries.{boundary}": "free-slip" for boundary in ("top", "bottom", "sides")}
 MISSES: list[str] = []
 
 

@@ -26,9 +26,9 @@ def check(case: Case) -> str:
     check_runnable(case)
     if case["solver.method"] in FINITE_ELEMENTS:
         return case.to_toml()
-    from fem_convect.other_methods.validation import admitted, settings_text
+    from fem_convect.other_methods.validation import settings_text, validated
 
-    return settings_text(admitted(case)[0])
+    return settings_text(validated(case)[0])
 
 
 def all_ranks() -> "MPI.Intracomm":

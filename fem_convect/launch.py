@@ -17,7 +17,7 @@ from fem_convect.model.equations import equations_of
 from fem_convect.output import folder as files
 from fem_convect.output.lock import locked
 from fem_convect.runs import records
-from fem_convect.runs.mesh_sequence import Ladder
+from fem_convect.runs.mesh_sequence import MeshSequence
 from fem_convect.runs.run import Run, Summary, law_text
 from fem_convect.runtime.ranks import Team, shared
 from fem_convect.runtime.timing import SECONDS
@@ -61,7 +61,7 @@ def launch(request: Request, comm: MPI.Intracomm, memory: float) -> None:
         claim = records.claim_of(run, request.resume, request.overwrite)
         law_text(case)  # a law that is not UFL is refused before the folder is made
         for each in batch.extremes(run):
-            Ladder(each).check_size()
+            MeshSequence(each).check_size()
         stack.callback(run.team.free)
         stack.callback(run.display.clear)
 

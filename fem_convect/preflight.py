@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fem_convect.case import Case, load, settings_of
-from fem_convect.case.boundary_conditions import every_wall, has_usual_heat
+from fem_convect.case.boundary_conditions import every_boundary, has_usual_heat
 from fem_convect.case.case import single
 from fem_convect.case.schema import Material
 from fem_convect.case.sweeps import points_of
@@ -72,7 +72,7 @@ def _is_unusual(case: Case) -> bool:
         or settings.initial.temperature
         or (settings.initial.start and Path(settings.initial.start).is_dir())
         or not has_usual_heat(settings)
-        or any(wall.velocity for wall in every_wall(settings).values())
+        or any(boundary.velocity for boundary in every_boundary(settings).values())
         or law.law in ("formula", "custom", "composite")
         or not 0 <= law.reference_temperature <= 1
         or (law.yield_stress or 1) < 1e-6
@@ -96,7 +96,7 @@ def _try_meshes(case: Case) -> None:
             import petsc4py
 
             petsc4py.init(comm=MPI.COMM_SELF)  # the sleeping ranks never load PETSc
-        from fem_convect.runs.mesh_sequence import Ladder
+        from fem_convect.runs.mesh_sequence import MeshSequence
         from fem_convect.runs.run import Run, law_text
         from fem_convect.runs.stages import stored
         from fem_convect.studies.batch import extremes
@@ -104,12 +104,12 @@ def _try_meshes(case: Case) -> None:
         run = Run(case, ranks.Team(comm), None, memory, quiet=True)
         law_text(case)
         for each in extremes(run):
-            Ladder(each).check_size()
+            MeshSequence(each).check_size()
         start = case["initial.start"]
         if start and Path(start).is_dir() and not stored(run, Path(start)):
             raise CaseError(f"initial.start: {start} holds no checkpoint.")
         for each in extremes(run):
-            each.on(Ladder(each).marching()[0], _try_start)
+            each.on(MeshSequence(each).marching()[0], _try_start)
 
     ranks.on_subset(world, working, work)
 

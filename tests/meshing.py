@@ -11,7 +11,7 @@ from fem_convect.case import settings_of
 from fem_convect.case.meshfile import read_mesh
 
 MESHES = Path(__file__).parent / "meshes"
-WALLS = {"bottom": 1, "top": 2, "sides": 3}
+BOUNDARIES = {"bottom": 1, "top": 2, "sides": 3}
 
 
 def case_on(path, settings=None):
@@ -49,7 +49,7 @@ def grid(*counts, shape=lambda x: x):
         np.pad(shape(index / counts), [(0, 0), (0, 3 - d)]),
         [(kinds[0], np.vstack(facets)), (kinds[1], elements(origins, corners[d]))],
         cell_data={"gmsh:physical": data, "gmsh:geometrical": data},
-        field_data={name: np.array([tag, d - 1]) for name, tag in WALLS.items()},
+        field_data={name: np.array([tag, d - 1]) for name, tag in BOUNDARIES.items()},
     )
 
 

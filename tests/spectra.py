@@ -97,7 +97,7 @@ def near_hopf(system, w, chance):
 def random_case(chance):
     """A box of any width and walls, a third of them with inertia, and half with a viscosity law."""
     width, slips = chance.uniform(0.6, 2.2), ["free-slip", "no-slip"]
-    settings = {f"boundaries.{wall}": chance.choice(slips) for wall in ("top", "bottom")}
+    settings = {f"boundaries.{boundary}": chance.choice(slips) for boundary in ("top", "bottom")}
     settings |= {"domain.size": [width, 1], "initial.amplitude": 0.1}
     settings["boundaries.sides"] = chance.choice(slips, p=[0.8, 0.2])
     settings["mesh.grading"] = chance.choice([0, 0.3, 0.6])

@@ -95,10 +95,10 @@ def test_a_pattern_that_only_shifts_between_periodic_sides_is_steady(tmp_path):
 
 
 def test_a_cycle_that_a_perturbation_returns_to_is_confirmed(tmp_path):
-    walls = {f"boundaries.{wall}": "no-slip" for wall in ("top", "bottom", "sides")}
+    boundaries = {f"boundaries.{boundary}": "no-slip" for boundary in ("top", "bottom", "sides")}
     flow = {"physics.rayleigh": 2e5, "physics.prandtl": 1, "initial.modes": [[2]]}
     brief = {"mesh.resolution": 24, "study.kind": "transient", "study.end_time": 1}
-    result = solve(plain(STREAM | walls | flow | brief), tmp_path)
+    result = solve(plain(STREAM | boundaries | flow | brief), tmp_path)
     assert (result.regime, result.summary["confirmed"]) == ("periodic", True)
 
 

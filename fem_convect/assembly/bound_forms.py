@@ -38,7 +38,7 @@ class Setting:
 
     equations: Compiled
     mesh: Any
-    walls: Mapping[int, Indices]
+    boundaries: Mapping[int, Indices]
     terminals: Mapping[Any, Any]
 
     def bound(self, form: ufl.Form, spaces: Sequence[Any], cells: Indices | None = None) -> "Form":
@@ -61,7 +61,7 @@ class CellByCell:
 
     def _bound(self, spaces: Sequence[Any]) -> Any:
         setting = self._setting
-        return rebound(self._compiled, spaces, self._cells, setting.walls, setting.terminals)
+        return rebound(self._compiled, spaces, self._cells, setting.boundaries, setting.terminals)
 
     @functools.cached_property
     def _form(self) -> Any:
@@ -110,7 +110,7 @@ class Batched:
             if not region:
                 yield _Part(0, cells, self._addresses(None))
                 continue
-            owners, facets = self._setting.walls[region].T
+            owners, facets = self._setting.boundaries[region].T
             for facet in np.unique(facets).tolist():
                 touching = np.sort(owners[facets == facet]).astype(np.int32)
                 yield _Part(region, touching, self._addresses(facet))

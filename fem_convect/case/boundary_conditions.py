@@ -14,7 +14,7 @@ NAMES = ("sides", "back", "front", "right", "left", "bottom", "top")
 
 
 @dataclass(frozen=True)
-class Wall:
+class Boundary:
     """`slip` is a word, or the velocity. Each amount is a number or a formula.
 
     A wall that holds a `temperature` has no `flux`. One with neither insulates.
@@ -49,45 +49,49 @@ class Wall:
         return self.capacity is not None or any(uses(each, "time") for each in amounts)
 
 
-def every_wall(settings: Settings) -> dict[str, Wall]:
+def every_boundary(settings: Settings) -> dict[str, Boundary]:
     """Those of the domain's shape, with any that are periodic."""
     domain, sides = settings.domain, ["sides"]
     if domain.shape == "box":
         sides = [name for pair in PAIRS[1 : len(domain.size)] for name in pair]
     elif domain.shape != "file" and not domain.is_wedge:
         sides = []
-    return {name: _wall(settings, name) for name in NAMES if name in (*PAIRS[0], *sides)}
+    return {name: _boundary(settings, name) for name in NAMES if name in (*PAIRS[0], *sides)}
 
 
-def _wall(settings: Settings, name: str) -> Wall:
+def _boundary(settings: Settings, name: str) -> Boundary:
     moving = getattr(settings.boundaries, name) or settings.boundaries.sides
     heat: Any = settings.heat.sides if (own := getattr(settings.heat, name)) is None else own
     slip = moving.velocity if isinstance(moving, Driven) else str(moving)
     if isinstance(heat, Core):
-        return Wall(name, slip, heat.temperature, capacity=heat.core_capacity)
+        return Boundary(name, slip, heat.temperature, capacity=heat.core_capacity)
     if isinstance(heat, Flux):
-        return Wall(name, slip, flux=heat.flux)
-    return Wall(name, slip, None if heat == INSULATING else heat)
+        return Boundary(name, slip, flux=heat.flux)
+    return Boundary(name, slip, None if heat == INSULATING else heat)
 
 
-def walls_of(settings: Settings) -> dict[str, Wall]:
+def boundaries_of(settings: Settings) -> dict[str, Boundary]:
     """Those that bound the flow. The sides of a mesh file that have no partner slip freely."""
-    walls = {name: wall for name, wall in every_wall(settings).items() if wall.slip != PERIODIC}
-    if settings.domain.shape == "file" and "sides" not in walls:
-        return {"sides": Wall("sides", "free-slip"), **walls}
-    return walls
+    boundaries = {
+        name: boundary
+        for name, boundary in every_boundary(settings).items()
+        if boundary.slip != PERIODIC
+    }
+    if settings.domain.shape == "file" and "sides" not in boundaries:
+        return {"sides": Boundary("sides", "free-slip"), **boundaries}
+    return boundaries
 
 
 def periodic_axes(settings: Settings) -> tuple[int, ...]:
     """Of a box."""
-    walls = every_wall(settings)
-    firsts = enumerate(walls.get(pair[0]) for pair in PAIRS[1:])
-    return tuple(axis for axis, wall in firsts if wall and wall.slip == PERIODIC)
+    boundaries = every_boundary(settings)
+    firsts = enumerate(boundaries.get(pair[0]) for pair in PAIRS[1:])
+    return tuple(axis for axis, boundary in firsts if boundary and boundary.slip == PERIODIC)
 
 
 def holds_temperature(settings: Settings) -> bool:
     """Whether any wall does."""
-    return any(wall.is_held for wall in every_wall(settings).values())
+    return any(boundary.is_held for boundary in every_boundary(settings).values())
 
 
 def has_usual_heat(settings: Settings) -> bool:
@@ -98,7 +102,7 @@ def has_usual_heat(settings: Settings) -> bool:
 def has_simple_budget(settings: Settings) -> bool:
     """Whether two Nusselt numbers and the mean temperature say all about the layer's heat."""
     is_plain = settings.physics.approximation == "boussinesq" and not evolving_key(settings)
-    is_driven = any(wall.velocity for wall in every_wall(settings).values())
+    is_driven = any(boundary.velocity for boundary in every_boundary(settings).values())
     is_uniform = settings.material.heating is None and not heating_compositions(settings)
     return has_usual_heat(settings) and is_plain and is_uniform and not is_driven
 
@@ -108,17 +112,17 @@ def heating_compositions(settings: Settings) -> list[str]:
     return [name for name, each in settings.composition.named.items() if each.heating is not None]
 
 
-def key_of(settings: Settings, table: str, wall: str) -> str:
+def key_of(settings: Settings, table: str, boundary: str) -> str:
     """The setting in [heat] or [boundaries] that a wall's condition comes from."""
-    return f"{table}.{'sides' if getattr(getattr(settings, table), wall) is None else wall}"
+    return f"{table}.{'sides' if getattr(getattr(settings, table), boundary) is None else boundary}"
 
 
 def evolving_key(settings: Settings) -> str:
     """A setting that makes the model itself change in time, if there is one."""
-    for name, wall in every_wall(settings).items():
-        if any(uses(each, "time") for each in wall.velocity):
+    for name, boundary in every_boundary(settings).items():
+        if any(uses(each, "time") for each in boundary.velocity):
             return key_of(settings, "boundaries", name)
-        if wall.has_changing_values or uses(wall.flux, "time"):
+        if boundary.has_changing_values or uses(boundary.flux, "time"):
             return key_of(settings, "heat", name)
     if uses(settings.material.heating, "time"):
         return "material.heating"

@@ -160,13 +160,13 @@ def from_toml(text: str, source: str, is_for_mesh: bool = False) -> Case:
     """The case in a text that `to_toml` wrote, or only as much of it as decides its meshes."""
     content = tomllib.loads(text)
     kept = ("domain", "mesh") if is_for_mesh else TABLES
-    walls = content.get("boundaries", {})
+    boundaries = content.get("boundaries", {})
     content = {key: value for key, value in content.items() if key in kept}
     if is_for_mesh:  # the default perturbation lacks the symmetry of some wedges
         content["initial"] = {"amplitude": 0}
         content.get("mesh", {}).pop("particles", None)
         content["boundaries"] = {
-            name: slip if slip == PERIODIC else "free-slip" for name, slip in walls.items()
+            name: slip if slip == PERIODIC else "free-slip" for name, slip in boundaries.items()
         }
     return Case(source, [file_layer(content, source, Path(source))], is_as_run=True)
 

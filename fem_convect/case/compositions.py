@@ -47,9 +47,9 @@ def _effects(settings: Settings, merged: Merged, key: str, each: Composition) ->
 
 
 def _carried(settings: Settings, merged: Merged, key: str, each: Composition) -> None:
-    for wall in ("top", "bottom"):
-        if getattr(each, wall) is not None:
-            raise merged.error(f"{key}.{wall}", f"would be ignored without {key}.diffusivity.")
+    for boundary in ("top", "bottom"):
+        if getattr(each, boundary) is not None:
+            raise merged.error(f"{key}.{boundary}", f"would be ignored without {key}.diffusivity.")
     if not settings.study.end_time:
         raise merged.error(
             key,

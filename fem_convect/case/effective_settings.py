@@ -115,9 +115,9 @@ def _outgrown(settings: Settings) -> list[tuple[str, str, bool]]:
     has_geoid = any(probe.quantity == "geoid" for probe in probes)
     return [
         *(
-            (f"initial.{key}", f"boundaries.{wall}", is_odd and is_joined)
+            (f"initial.{key}", f"boundaries.{boundary}", is_odd and is_joined)
             for key in ("modes", "weights")
-            for wall in ("sides", "left", "front")
+            for boundary in ("sides", "left", "front")
         ),
         *(("diagnostics.probes", key, has_geoid) for key in beyond_geoid(settings)),
         *((f"initial.{key}", "domain.shape", True) for key in ("modes", "weights")),
@@ -144,7 +144,9 @@ def beyond_geoid(settings: Settings) -> list[str]:
     keys += [f"composition.{name}" for name, each in named if each.rayleigh or each.buoyancy]
     keys += ["material.expansivity"] * (settings.material.expansivity is not None)
     keys += ["physics.approximation"] * settings.physics.approximation.endswith("anelastic")
-    return keys + [f"boundaries.{wall}" for wall, slip in settings.boundaries if slip == PERIODIC]
+    return keys + [
+        f"boundaries.{boundary}" for boundary, slip in settings.boundaries if slip == PERIODIC
+    ]
 
 
 def _drop_idle(merged: Merged, settings: Settings) -> bool:

@@ -19,7 +19,7 @@ from fem_convect.arrays import Floats, Indices
 from fem_convect.case.files import MESH_COPY
 from fem_convect.case.meshes import curvature, repairs
 from fem_convect.case.meshes.boundary import Boundary, boundary_of, orientations, span
-from fem_convect.case.meshes.boundary_names import Walls, taken_as_sides, walls_of
+from fem_convect.case.meshes.boundary_names import Regions, boundaries_of, taken_as_sides
 from fem_convect.case.meshes.curved_boundaries import curved
 from fem_convect.case.meshes.gmsh import read_gmsh
 from fem_convect.case.meshes.seams import Joints, joints_of, paired_axes, periods_of
@@ -45,18 +45,20 @@ _HELD: dict[Path, Source] = {}
 
 @dataclass(frozen=True)
 class MeshFile:
-    """`walls` names the wall of each boundary facet, keyed by its sorted corners."""
+    """`boundaries` names the wall of each boundary facet, keyed by its sorted corners."""
 
     points: Floats
     cells: Block
     inner_radius: float | None
-    walls: Walls = field(default_factory=lambda: Walls(np.zeros((0, 2), int), np.zeros(0, str)))
+    boundaries: Regions = field(
+        default_factory=lambda: Regions(np.zeros((0, 2), int), np.zeros(0, str))
+    )
     #: Of the scaled points and the cells as the file has them, before any mending.
     digest: str = ""
     #: The walls taken for a circle or a sphere, with how far the radius of each varies.
-    round_walls: Mapping[str, float] = field(default_factory=dict)
+    round_boundaries: Mapping[str, float] = field(default_factory=dict)
     #: The other walls that are curved, but keep their straight facets, as their cells would fold.
-    faceted_walls: tuple[str, ...] = ()
+    faceted_boundaries: tuple[str, ...] = ()
     #: Whether it is a whole ring or shell, whose relief is real but barely holds it from turning.
     is_nearly_round: bool = False
     #: Those along which the file pairs its sides, or None if it pairs them in some other way.
@@ -76,9 +78,9 @@ class MeshFile:
         return _digest(self.points, [self.cells])
 
     @functools.cached_property
-    def wall_digest(self) -> str:
+    def boundary_digest(self) -> str:
         """Equal for two meshes with the same facets in each wall."""
-        return hashlib.sha256(str(self.walls.pairs()).encode()).hexdigest()
+        return hashlib.sha256(str(self.boundaries.pairs()).encode()).hexdigest()
 
     @functools.cached_property
     def extent(self) -> Floats:
@@ -87,7 +89,7 @@ class MeshFile:
 
     def measured(self) -> "MeshFile":
         """Itself, once it knows all that takes a pass over the mesh. Then no other rank need."""
-        _ = self.identity, self.wall_digest, self.extent
+        _ = self.identity, self.boundary_digest, self.extent
         return self
 
     def warnings(self, boundaries: Boundaries) -> list[str]:
@@ -97,10 +99,10 @@ class MeshFile:
             *self.notes,
             *[_UNJOINED] * is_unjoined,
             *(
-                f'The free-slip wall "{wall}" is taken to be round, though its radius varies by '
+                f'The free-slip wall "{region}" is taken to be round, though its radius varies by '
                 f"{spread:.1e} depths. If that is rounding, give its points more digits."
-                for wall, spread in self.round_walls.items()
-                if getattr(boundaries, wall) == "free-slip" and spread > _NEGLIGIBLE
+                for region, spread in self.round_boundaries.items()
+                if getattr(boundaries, region) == "free-slip" and spread > _NEGLIGIBLE
             ),
         ]
 
@@ -119,8 +121,8 @@ def read_joints(domain: Domain) -> Joints:
     mesh = read_mesh(domain)
     try:
         return once_per_machine(
-            ("joints", mesh.identity, mesh.wall_digest, mesh.periodic_axes),
-            lambda: joints_of(mesh.points, mesh.cells, mesh.walls, mesh.periodic_axes or ()),
+            ("joints", mesh.identity, mesh.boundary_digest, mesh.periodic_axes),
+            lambda: joints_of(mesh.points, mesh.cells, mesh.boundaries, mesh.periodic_axes or ()),
         )
     except CaseError as error:
         raise CaseError(f"{domain.file} (domain.file): {error}") from None
@@ -147,10 +149,10 @@ def check_free_slip(domain: Domain, boundaries: Boundaries) -> None:
             "round about the origin. So almost nothing resists a rotation of the whole layer, "
             "and yet that cannot be removed. Make them round, or make one no-slip."
         )
-    for wall in mesh.faceted_walls:
-        if getattr(boundaries, wall) == "free-slip":
+    for region in mesh.faceted_boundaries:
+        if getattr(boundaries, region) == "free-slip":
             raise CaseError(
-                f'{domain.file} (domain.file): the free-slip wall "{wall}" is curved, but its '
+                f'{domain.file} (domain.file): the free-slip wall "{region}" is curved, but its '
                 "facets are straight, and their kinks would brake the flow. Its cells are too thin "
                 "or too coarse to be curved. Refine it along that wall, or mesh it at second order "
                 "(in Gmsh, Mesh.ElementOrder = 2, from curved lines)."
@@ -273,8 +275,8 @@ def _prepared(
     boundary = boundary_of(points, cells)
     groups = [replace(group, facets=number[group.facets]) for group in source.groups]
     asked = {"top": top, "bottom": bottom}
-    walls, unnamed = walls_of(points, boundary, groups, asked, source.partial)
-    ends = [boundary.corners[walls == wall] for wall in asked]
+    boundaries, unnamed = boundaries_of(points, boundary, groups, asked, source.partial)
+    ends = [boundary.corners[boundaries == region] for region in asked]
     origin, depth, inner_radius = _frame(points, ends[0], ends[1], gravity)
     if np.logical_and(*(np.isin(cells.corners, end).any(axis=1) for end in ends)).mean() > 0.5:
         raise CaseError(
@@ -290,19 +292,19 @@ def _prepared(
         (points - origin) / depth,
         cells,
         inner_radius,
-        Walls(boundary.corners, walls),
+        Regions(boundary.corners, boundaries),
         _digest((given - origin) / depth, as_given),
-        periodic_axes=paired_axes(shifts, periods) if (walls == "sides").any() else (),
+        periodic_axes=paired_axes(shifts, periods) if (boundaries == "sides").any() else (),
         notes=tuple(notes),
     )
-    return _with_true_walls(mesh, boundary, walls, periods)
+    return _with_true_boundaries(mesh, boundary, boundaries, periods)
 
 
-def _with_true_walls(
-    mesh: MeshFile, boundary: Boundary, walls: NDArray[np.str_], periods: Floats
+def _with_true_boundaries(
+    mesh: MeshFile, boundary: Boundary, boundaries: NDArray[np.str_], periods: Floats
 ) -> MeshFile:
     """Undo the rounding of coordinates, and curve the walls whose facets hide their shape."""
-    points, cells, notes = curvature.straightened(mesh.points, boundary, walls), mesh.cells, []
+    points, cells, notes = curvature.straightened(mesh.points, boundary, boundaries), mesh.cells, []
     moved = np.abs(points - mesh.points).max()
     if moved and (orientations(points, cells) != orientations(mesh.points, cells)).any():
         points = mesh.points
@@ -312,15 +314,19 @@ def _with_true_walls(
             "that they are scattered about. Save its coordinates with more digits."
         )
     radial = ("top", "bottom") if mesh.inner_radius is not None else ()
-    ends = {wall: boundary.corners[walls == wall] for wall in radial}
-    spreads = {wall: curvature.unroundness(points, ends[wall], cells.order) for wall in radial}
-    round_walls = {wall: spread for wall, spread in spreads.items() if spread is not None}
-    is_mended = _digest(points, [cells]) != mesh.digest or max([0, *round_walls.values()]) > 1e-6
-    is_whole = bool(spreads) and not (walls == "sides").any()
-    is_nearly_round = all(curvature.is_nearly_round(points, ends[wall]) for wall in spreads)
-    spheres = np.zeros(len(walls), dtype=int)
-    for number, wall in enumerate(round_walls, start=1):
-        spheres[walls == wall] = number
+    ends = {region: boundary.corners[boundaries == region] for region in radial}
+    spreads = {
+        region: curvature.unroundness(points, ends[region], cells.order) for region in radial
+    }
+    round_boundaries = {region: spread for region, spread in spreads.items() if spread is not None}
+    is_mended = (
+        _digest(points, [cells]) != mesh.digest or max([0, *round_boundaries.values()]) > 1e-6
+    )
+    is_whole = bool(spreads) and not (boundaries == "sides").any()
+    is_nearly_round = all(curvature.is_nearly_round(points, ends[region]) for region in spreads)
+    spheres = np.zeros(len(boundaries), dtype=int)
+    for number, region in enumerate(round_boundaries, start=1):
+        spheres[boundaries == region] = number
     smooth = curved(points, cells, boundary, spheres, periods)
     if not smooth.is_folded:
         if moved := np.abs(smooth.points[boundary.corners] - points[boundary.corners]).max():
@@ -329,15 +335,15 @@ def _with_true_walls(
                 f"They were moved by up to {moved:.1e} depths."
             )
         points, cells = smooth.points, smooth.cells
-    faceted = walls[smooth.bowed & (spheres == 0) & smooth.is_folded]
+    faceted = boundaries[smooth.bowed & (spheres == 0) & smooth.is_folded]
     return replace(
         mesh,
         points=points,
         cells=cells,
         is_mended=is_mended,
-        is_nearly_round=is_whole and is_nearly_round and len(round_walls) < 2,
-        round_walls=round_walls,
-        faceted_walls=tuple(np.unique(faceted).tolist()),
+        is_nearly_round=is_whole and is_nearly_round and len(round_boundaries) < 2,
+        round_boundaries=round_boundaries,
+        faceted_boundaries=tuple(np.unique(faceted).tolist()),
         notes=(*mesh.notes, *notes),
     )
 

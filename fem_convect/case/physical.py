@@ -8,7 +8,7 @@ import numpy as np
 from fem_convect.case import formula
 from fem_convect.case.boundary_conditions import (
     PAIRS,
-    every_wall,
+    every_boundary,
     evolving_key,
     heating_compositions,
     holds_temperature,
@@ -42,7 +42,7 @@ _PLAUSIBLE = {
 
 def check(settings: Settings, merged: Merged) -> None:
     """Raise CaseError for the first thing that is wrong. Formulas are read first."""
-    for part in (_walls, _material, _law, _periodic, _compressible, _evolution):
+    for part in (_boundaries, _material, _law, _periodic, _compressible, _evolution):
         part(settings, merged)
 
 
@@ -59,16 +59,16 @@ def read(settings: Settings, merged: Merged, key: str, given: Any, names: Iterab
             raise merged.error(key, f"cannot be read: {error}{hint}") from None
 
 
-def _walls(settings: Settings, merged: Merged) -> None:
+def _boundaries(settings: Settings, merged: Merged) -> None:
     dimension, names = dimension_of(settings), (*PLACE, "time")
-    for name, wall in every_wall(settings).items():
+    for name, boundary in every_boundary(settings).items():
         slip, heat = (key_of(settings, table, name) for table in ("boundaries", "heat"))
-        if not isinstance(wall.slip, str) and len(wall.velocity) != dimension:
+        if not isinstance(boundary.slip, str) and len(boundary.velocity) != dimension:
             raise merged.error(
                 slip, f"needs a velocity with {dimension} components, along the axes."
             )
-        held = [(heat, wall.temperature), *((slip, each) for each in wall.velocity)]
-        for key, given in [*held, (heat, wall.flux)]:
+        held = [(heat, boundary.temperature), *((slip, each) for each in boundary.velocity)]
+        for key, given in [*held, (heat, boundary.flux)]:
             read(settings, merged, key, given, names)
 
 
@@ -127,26 +127,26 @@ def _law(settings: Settings, merged: Merged) -> None:
 
 
 def _periodic(settings: Settings, merged: Merged) -> None:
-    walls, shape = every_wall(settings), settings.domain.shape
-    for name, wall in walls.items():
-        if wall.slip != PERIODIC:
+    boundaries, shape = every_boundary(settings), settings.domain.shape
+    for name, boundary in boundaries.items():
+        if boundary.slip != PERIODIC:
             continue
         key = key_of(settings, "boundaries", name)
         if shape not in ("box", "file") or settings.domain.gravity == "radial":
             raise merged.error(
                 key, "is periodic, which needs a box, or a mesh with vertical gravity."
             )
-        if not wall.insulates:
+        if not boundary.insulates:
             raise merged.error(key_of(settings, "heat", name), f"is given, but {key} is periodic.")
         for other in (each for pair in PAIRS if name in pair for each in pair):
-            if walls[other].slip != PERIODIC:
+            if boundaries[other].slip != PERIODIC:
                 raise merged.error(key, f"is periodic, so the {other} wall must be too.")
     initial = settings.initial
     for mode in initial.modes if initial.amplitude else ():
         axes = (
             periodic_axes(settings)
             if shape == "box"
-            else range(2 * (walls.get("sides", walls["top"]).slip == PERIODIC))
+            else range(2 * (boundaries.get("sides", boundaries["top"]).slip == PERIODIC))
         )
         if any(mode[axis] % 2 for axis in axes if axis < len(mode)):
             raise merged.error(
@@ -174,9 +174,13 @@ def _compressible(settings: Settings, merged: Merged) -> None:
         raise merged.error(
             "physics.surface_temperature", 'is over ΔT, or else needs its unit: "273 K".'
         )
-    for name, wall in every_wall(settings).items():
+    for name, boundary in every_boundary(settings).items():
         coldest = -(physics.surface_temperature or 0)
-        if is_absolute and isinstance(wall.temperature, float) and wall.temperature < coldest:
+        if (
+            is_absolute
+            and isinstance(boundary.temperature, float)
+            and boundary.temperature < coldest
+        ):
             raise merged.error(key_of(settings, "heat", name), "is below absolute zero.")
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fem_convect.case import formula, names
-from fem_convect.case.boundary_conditions import every_wall, key_of
+from fem_convect.case.boundary_conditions import every_boundary, key_of
 from fem_convect.case.layers import Merged
 from fem_convect.case.local_density import studied
 from fem_convect.case.plain_numbers import misread, parameters_of
@@ -49,9 +49,15 @@ def check(settings: Settings, merged: Merged, since: int = 0) -> None:
 
 def _check_thermal_scales(settings: Settings, merged: Merged) -> None:
     """Tolerances and verdicts take the temperature and the speed of conduction to be near 1."""
-    walls, initial = every_wall(settings), settings.initial
-    held = {n: wall.temperature for n, wall in walls.items() if isinstance(wall.temperature, float)}
-    has_others = any(not wall.insulates for name, wall in walls.items() if name not in held)
+    boundaries, initial = every_boundary(settings), settings.initial
+    held = {
+        n: boundary.temperature
+        for n, boundary in boundaries.items()
+        if isinstance(boundary.temperature, float)
+    }
+    has_others = any(
+        not boundary.insulates for name, boundary in boundaries.items() if name not in held
+    )
     has_others |= bool(settings.physics.internal_heating or settings.material.heating)
     has_others |= bool(initial.start or initial.temperature or initial.interior_temperature)
     if held:

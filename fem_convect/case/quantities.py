@@ -19,7 +19,7 @@ class Quantity(NamedTuple):
     units: tuple[str, ...]
 
 
-_WALL = r"heat\.\w+"
+_BOUNDARY = r"heat\.\w+"
 QUANTITIES = {
     "time": Quantity(
         r"study\.(end_time|average_from)|time\.(step|snapshot_interval)|physics\.half_life"
@@ -28,13 +28,13 @@ QUANTITIES = {
     ),
     "surface": Quantity(r"physics\.surface_temperature|viscosity\.temperature_offset", ("K", "°C")),
     "temperature": Quantity(
-        rf"{_WALL}(\.temperature)?|phases\.[^.]+\.temperature|viscosity\.reference_temperature"
+        rf"{_BOUNDARY}(\.temperature)?|phases\.[^.]+\.temperature|viscosity\.reference_temperature"
         r"|initial\.(interior_)?temperature",
         ("K", "°C"),
     ),
     "perturbation": Quantity(r"initial\.(amplitude|noise)", ("K",)),
-    "flux": Quantity(rf"{_WALL}\.flux", ("W/m2", "mW/m2")),
-    "capacity": Quantity(rf"{_WALL}\.core_capacity", ("J/m2/K", "J/m3/K")),
+    "flux": Quantity(rf"{_BOUNDARY}\.flux", ("W/m2", "mW/m2")),
+    "capacity": Quantity(rf"{_BOUNDARY}\.core_capacity", ("J/m2/K", "J/m3/K")),
     "speed": Quantity(r"boundaries\.\w+\.velocity", ("m/s", "cm/yr")),
     "length": Quantity(
         r"phases\.[^.]+\.(depth|width)|viscosity\.reference_depth|initial\.boundary_layer"

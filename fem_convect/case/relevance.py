@@ -84,7 +84,7 @@ _ALONG_A_RANGE = Condition(
     "a cycle has a study.range",
 )
 _OPEN_ENDED = [_among("study.kind", "steady", "transient", "sweep"), _absent("study.end_time")]
-_WALLS = {
+_BOUNDARIES = {
     "sides": [_SIDES],
     "left": [_BOX],
     "right": [_BOX],
@@ -124,9 +124,9 @@ CONDITIONS: dict[str, list[Condition]] = {
     "viscosity.parameters": [_among("viscosity.law", "formula", "custom")],
     "material.density": [_COMPRESSIBLE],
     **{
-        f"{table}.{wall}": conditions
+        f"{table}.{boundary}": conditions
         for table in ("boundaries", "heat")
-        for wall, conditions in _WALLS.items()
+        for boundary, conditions in _BOUNDARIES.items()
     },
     "initial.start": [_absent("initial.temperature"), _absent("initial.interior_temperature")],
     "initial.temperature": [_absent("initial.start"), _absent("initial.interior_temperature")],

@@ -10,7 +10,7 @@ from fem_convect.case.references import numbers_of
 from fem_convect.convergence.error_estimates import error_estimate
 from fem_convect.diagnostics.budget import scales
 from fem_convect.diagnostics.sampling import Sample
-from fem_convect.mesh.geometry import Level
+from fem_convect.mesh.geometry import Discretisation
 
 #: What a march found, as a checkpoint's notes can hold it: its `regime`, `fineness` and `numbers`.
 #: An irregular one has `errors` of sampling, and one to an end time the `parts` of its window, and
@@ -22,7 +22,7 @@ PARTS = 4
 _TOO_MUCH = 2.0
 
 
-def record_of(regime: str, level: Level, measured: dict[str, Any]) -> Record:
+def record_of(regime: str, level: Discretisation, measured: dict[str, Any]) -> Record:
     """From the part of a summary that was measured on the series."""
     return {
         "regime": str(regime),
@@ -32,7 +32,7 @@ def record_of(regime: str, level: Level, measured: dict[str, Any]) -> Record:
     }
 
 
-def _from_change(coarse: Record, level: Level, change: float, value: float) -> float:
+def _from_change(coarse: Record, level: Discretisation, change: float, value: float) -> float:
     fineness = [coarse["fineness"], level.fineness]
     return error_estimate(fineness, [value - change, value], level.degree, level.is_rough)
 
@@ -53,7 +53,7 @@ def _rms(values: Floats) -> float:
     return math.sqrt(np.square(values).mean())
 
 
-def mesh_errors(coarse: Record, fine: Record, level: Level) -> dict[str, float]:
+def mesh_errors(coarse: Record, fine: Record, level: Discretisation) -> dict[str, float]:
     """Two means can agree by chance. So their change is no less than its own noise, or for a set
     end time, than the rms of the changes in the parts of the window. An extreme is no surer than
     the mean."""
@@ -75,7 +75,9 @@ def mesh_errors(coarse: Record, fine: Record, level: Level) -> dict[str, float]:
     return errors
 
 
-def is_too_coarse(coarse: Record | None, sample: Sample, level: Level, tolerance: float) -> bool:
+def is_too_coarse(
+    coarse: Record | None, sample: Sample, level: Discretisation, tolerance: float
+) -> bool:
     """Whether an irregular state's heat budget, or its means on a coarser mesh, clearly say so."""
     if sample.leak > _TOO_MUCH * tolerance:
         return True

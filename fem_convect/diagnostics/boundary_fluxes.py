@@ -21,7 +21,7 @@ from fem_convect.model.model import Model
 from fem_convect.model.state import State
 
 
-class Walls:
+class BoundaryFluxes:
     """Turns loads on the nodes of the top and the bottom into functions on those walls."""
 
     def __init__(self, model: Model) -> None:
@@ -41,10 +41,10 @@ class Walls:
     def heat_loads(self, w: Floats, residual: Floats) -> Floats:
         """The heat that enters at each node of the top and the bottom."""
         model, loads = self._model, residual[self._model.layout.temperature]
-        for name, wall in model.conditions.walls.items():
-            if name in PAIRS[0] and wall.flux is not None:  # whose term cancels the rest
+        for name, boundary in model.boundary_conditions.boundaries.items():
+            if name in PAIRS[0] and boundary.flux is not None:  # whose term cancels the rest
                 loads = loads + model.heat_inflow(name, w)
-            elif name not in PAIRS[0] and wall.is_held:  # whose share of the corners is its own
+            elif name not in PAIRS[0] and boundary.is_held:  # whose share of the corners is its own
                 loads = loads - model.heat_inflow(name, w)
         return loads
 
@@ -54,7 +54,7 @@ class Walls:
         The stress has a mean of zero on each wall.
         """
         model, layout = self._model, self._model.layout
-        residual = model.on_walls(w, rate)
+        residual = model.on_boundaries(w, rate)
         heat = np.where(self.top, -1, 1) * self.heat_loads(w, residual)
         lift = self.lift_loads(w, residual)
         # The mean can dwarf the rest, and on curved facets it leaves a pattern of its own. So it
@@ -62,23 +62,25 @@ class Walls:
         # rounding.
         pressed = np.zeros(layout.size)
         pressed[layout.pressure] = 1 + model.total(np.abs(w[layout.pressure]).max(initial=0))
-        uniform = self.lift_loads(w + pressed, model.on_walls(w + pressed, rate)) - lift
-        for wall in (self.top, self.bottom):
-            lift[wall] -= (
-                uniform[wall] * model.total(lift[wall].sum()) / model.total(uniform[wall].sum())
+        uniform = self.lift_loads(w + pressed, model.on_boundaries(w + pressed, rate)) - lift
+        for boundary in (self.top, self.bottom):
+            lift[boundary] -= (
+                uniform[boundary]
+                * model.total(lift[boundary].sum())
+                / model.total(uniform[boundary].sum())
             )
         return heat, lift
 
     def lift_loads(self, w: Floats, residual: Floats) -> Floats:
         """The normal force that lifts each node of the top and the bottom."""
         model, layout = self._model, self._model.layout
-        if Region.ROUND_SLIP in model.grid.weak_walls:  # whose terms cancel the traction
+        if Region.ROUND_SLIP in model.grid.weak_boundaries:  # whose terms cancel the traction
             residual = residual - model.assemble("slip_traction", w)
         loads = -(residual[layout.velocity] * model.geometry.up(layout.x)).sum(axis=1)
         rigid = [
-            model.conditions.nodes[name]
-            for name, wall in model.conditions.walls.items()
-            if name not in PAIRS[0] and wall.slip != "free-slip"
+            model.boundary_conditions.nodes[name]
+            for name, boundary in model.boundary_conditions.boundaries.items()
+            if name not in PAIRS[0] and boundary.slip != "free-slip"
         ]
         if rigid:  # whose share of the corners is their own
             loads += np.any(rigid, axis=0) * model.assemble("side_shear", w)[layout.temperature]
@@ -97,7 +99,7 @@ class Walls:
         model, mass = self._model, self._solver.getOperators()[0]
         if self._assembled_on is not model.geometry:
             nodes = model.layout.subspace(HEAT)._replace(fixed=np.zeros(0, dtype=int))
-            model.matrix(model.equations.wall_mass, nodes, nodes, mass)
+            model.matrix(model.equations.boundary_mass, nodes, nodes, mass)
             # Nodes off the walls have rows of rounding error.
             diagonal = mass.getDiagonal()
             diagonal.array[:] = self.top | self.bottom

@@ -9,7 +9,7 @@ import numpy as np
 #: Below this, a number's error is not taken relative to it, as with the velocity of conduction.
 SMALL = 0.05
 _USUAL = ("nusselt_top", "nusselt_bottom")
-_SIDES = tuple(f"nusselt_{wall}" for wall in ("left", "right", "front", "back", "sides"))
+_SIDES = tuple(f"nusselt_{boundary}" for boundary in ("left", "right", "front", "back", "sides"))
 
 #: Numbers by name: those of one state, or columns of a series.
 type Numbers = Mapping[str, Any]

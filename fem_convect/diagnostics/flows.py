@@ -19,10 +19,10 @@ class Flows:
     """Heat is positive where it enters by the first of a pair of walls, or leaves by another."""
 
     def __init__(self, model: Model) -> None:
-        self._model, self._is_simple = model, not model.structure.counted_walls
-        conditions = model.conditions
-        self._walls = model.structure.counted_walls[::-1] or ("top", "bottom")
-        held = [name for name in self._walls if conditions.walls[name].is_held]
+        self._model, self._is_simple = model, not model.structure.counted_boundaries
+        conditions = model.boundary_conditions
+        self._boundaries = model.structure.counted_boundaries[::-1] or ("top", "bottom")
+        held = [name for name in self._boundaries if conditions.boundaries[name].is_held]
         # A node that two such walls share has the value, and the residual, of the first.
         self.own, taken = {}, np.zeros(len(model.layout.x), dtype=bool)
         for name in held:
@@ -53,7 +53,7 @@ class Flows:
             np.array([loads[own].sum() + borrowed[n] for n, own in self.own.items()])
         )
         held = dict(zip(self.own, sums.tolist(), strict=True))
-        return {name: held.get(name, totals.get(f"{name}_flux", 0.0)) for name in self._walls}
+        return {name: held.get(name, totals.get(f"{name}_flux", 0.0)) for name in self._boundaries}
 
     def _nusselt(self, name: str, flow: float, totals: dict[str, float]) -> float:
         """The flow, over that which conduction would carry for the drop between two walls."""
@@ -69,35 +69,38 @@ class Flows:
         )
 
     def __call__(self, w: Floats, residual: Floats, totals: dict[str, float]) -> dict[str, float]:
-        inflows, walls = self._inflows(w, residual, totals), self._model.conditions.walls
+        inflows, boundaries = (
+            self._inflows(w, residual, totals),
+            self._model.boundary_conditions.boundaries,
+        )
         flows = {name: flow if name in _INWARD else 0.0 - flow for name, flow in inflows.items()}
-        shown = [n for n in flows if n in PAIRS[0] or not walls[n].insulates]
+        shown = [n for n in flows if n in PAIRS[0] or not boundaries[n].insulates]
         numbers = {f"nusselt_{n}": self._nusselt(n, flows[n], totals) for n in shown}
         numbers |= {f"heat_flux_{n}": flows[n] / totals[f"{n}_area"] for n in shown}
         if self._is_simple:
             return numbers
         for name in shown:
-            if not walls[name].is_held or walls[name].capacity:
-                label = "core_temperature" if walls[name].capacity else f"temperature_{name}"
+            if not boundaries[name].is_held or boundaries[name].capacity:
+                label = "core_temperature" if boundaries[name].capacity else f"temperature_{name}"
                 numbers[label] = totals[f"{name}_temperature"] / totals[f"{name}_area"]
-        carried = sum(totals[f"{name}_carried"] for name in self._model.structure.driven_walls)
+        carried = sum(totals[f"{name}_carried"] for name in self._model.structure.driven_boundaries)
         sums = {name: totals[name] for name in ("heat_content", *SOURCES) if name in totals}
         sums["heat_loss"] = carried - sum(inflows.values())
         return numbers | {name: value / totals["volume"] for name, value in sums.items()}
 
     def budget(self) -> Budget:
         """That of the model."""
-        model, walls = self._model, self._model.conditions.walls
+        model, boundaries = self._model, self._model.boundary_conditions.boundaries
         totals = model.integrals(np.zeros(model.layout.size))
         if self._is_simple:
             capacity = totals["volume"] / self._conductance(PAIRS[0])
             return Budget(capacity * model.case["physics.internal_heating"], capacity)
         gains = {name: sign for name, sign in SOURCES.items() if name in totals} | {"heat_loss": -1}
-        shares = {name: totals[f"{name}_area"] / totals["volume"] for name in self._walls}
+        shares = {name: totals[f"{name}_area"] / totals["volume"] for name in self._boundaries}
         flows = {
             f"heat_flux_{name}": share
             for name, share in shares.items()
-            if not walls[name].insulates
+            if not boundaries[name].insulates
         }
-        core = (walls["bottom"].capacity or 0) * shares["bottom"]
+        core = (boundaries["bottom"].capacity or 0) * shares["bottom"]
         return Budget(0.0, 1.0, "heat_content", gains, flows | {"heat_production": 1}, core)

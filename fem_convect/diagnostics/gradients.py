@@ -5,49 +5,50 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_convect.arrays import Floats
-from fem_convect.diagnostics.numbers import STILL, Gauge
+from fem_convect.diagnostics.numbers import STILL, Diagnostics
 from fem_convect.model.pullbacks import Pullbacks
 
 _STEP = 1e-6
 
 
 class Gradient(NamedTuple):
-    """A number changes by `direct`·δw + `on_walls`·δR, of which the second is in fixed rows."""
+    """A number changes by `direct`·δw + `on_boundaries`·δR, the second being in fixed rows."""
 
     direct: Floats
-    on_walls: Floats
+    on_boundaries: Floats
 
 
-def gradients(gauge: Gauge, pullbacks: Pullbacks, w: Floats) -> dict[str, Gradient]:
+def gradients(diagnostics: Diagnostics, pullbacks: Pullbacks, w: Floats) -> dict[str, Gradient]:
     """The numbers are simple functions of a few sums, and are differenced in those.
 
     The speed of a layer at rest has no derivative, and is left out.
     """
-    model, flows, rows = gauge.model, gauge.flows, gauge.model.layout.temperature
-    residual, totals = model.on_walls(w, None), model.integrals(w)
-    numbers = gauge.headline(w, residual, totals)
+    model, flows, rows = diagnostics.model, diagnostics.flows, diagnostics.model.layout.temperature
+    residual, totals = model.on_boundaries(w, None), model.integrals(w)
+    numbers = diagnostics.headline(w, residual, totals)
     if numbers["rms_velocity"] < STILL:
         del numbers["rms_velocity"]
     found = {name: Gradient(*np.zeros((2, len(w)))) for name in numbers}
     for key in [k for k in totals if k.endswith("temperature") or k == "speed_squared"]:
         step = _STEP * (totals[key] + 1e-300 if key == "speed_squared" else 1)
         up, down = (
-            gauge.headline(w, residual, totals | {key: totals[key] + h}) for h in (step, -step)
+            diagnostics.headline(w, residual, totals | {key: totals[key] + h})
+            for h in (step, -step)
         )
         if names := [name for name in numbers if up[name] != down[name]]:
             gradient = pullbacks.of_integral(key, w)
             for name in names:
                 found[name].direct[:] += (up[name] - down[name]) / (2 * step) * gradient
     shares = {}
-    for wall, nodes in flows.own.items():
+    for boundary, nodes in flows.own.items():
         heated = residual.copy()
         heated[rows[nodes]] += 1 / max(1, model.total(int(nodes.sum())))
-        shares[wall] = gauge.headline(w, heated, totals)
+        shares[boundary] = diagnostics.headline(w, heated, totals)
         for name in numbers:
-            found[name].on_walls[rows[nodes]] = shares[wall][name] - numbers[name]
-    for wall, nodes in flows.shared.items():  # whose heat is taken from another wall's
-        for name, (direct, on_walls) in found.items():
+            found[name].on_boundaries[rows[nodes]] = shares[boundary][name] - numbers[name]
+    for boundary, nodes in flows.shared.items():  # whose heat is taken from another wall's
+        for name, (direct, on_boundaries) in found.items():
             moved = np.zeros(len(w))
-            moved[rows[nodes]] = shares[wall][name] - numbers[name] - on_walls[rows[nodes]]
-            direct += pullbacks.of(model.equations.heat_inflow(wall), w, moved)
+            moved[rows[nodes]] = shares[boundary][name] - numbers[name] - on_boundaries[rows[nodes]]
+            direct += pullbacks.of(model.equations.heat_inflow(boundary), w, moved)
     return found

@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_convect.arrays import Floats, Indices, Mask
 from fem_convect.case import settings_of
-from fem_convect.diagnostics.boundary_fluxes import Walls
+from fem_convect.diagnostics.boundary_fluxes import BoundaryFluxes
 from fem_convect.diagnostics.density import density_anomaly
 from fem_convect.diagnostics.harmonics import Circle, Sphere
 from fem_convect.mesh.geometry import block
@@ -30,7 +30,7 @@ _OUT_OF_STEP = (5**0.5 - 1) / 2
 def has_maps(model: Model) -> bool:
     """Whether it is a built-in round shape, or a mesh file that is a whole shell or ring."""
     geometry, grid = model.geometry, model.grid
-    if len(geometry.round_walls) < 2:
+    if len(geometry.round_boundaries) < 2:
         return False
     return isinstance(geometry, Layered) or not model.total(int((~(grid.top | grid.bottom)).sum()))
 
@@ -39,7 +39,7 @@ class Layers:
     """A grid as fine as the mesh. Points that are mirror images of each other are sampled once."""
 
     def __init__(self, model: Model, w: Floats, rate: Floats | None) -> None:
-        self._model, self._w, self._rate, self._walls = model, w, rate, Walls(model)
+        self._model, self._w, self._rate, self._boundaries = model, w, rate, BoundaryFluxes(model)
         assert model.geometry.inner_radius is not None
         self.inner = model.geometry.inner_radius
         #: The degrees of longitude after which the grid repeats.
@@ -99,12 +99,12 @@ class Layers:
         heights = np.clip(model.geometry.height(model.layout.x), 0, 1)
         bins = np.rint(heights * _HEIGHT_BINS).astype(np.int64)
         below = np.cumsum(model.total(np.bincount(bins, minlength=_HEIGHT_BINS + 1)))
-        on_a_wall = model.total(int((self._walls.top | self._walls.bottom).sum())) / 2
-        cells = max(2, round((below[-1] / on_a_wall - 1) / degree))
+        on_a_boundary = model.total(int((self._boundaries.top | self._boundaries.bottom).sum())) / 2
+        cells = max(2, round((below[-1] / on_a_boundary - 1) / degree))
         shares = (degree * np.arange(1, cells) + 0.5) / (degree * cells + 1)
         return np.unique([0, *np.searchsorted(below, shares * below[-1]) / _HEIGHT_BINS, 1])
 
-    def _on_wall(self, fluxes: State, nodes: Mask, is_top: bool) -> Floats:
+    def _on_boundary(self, fluxes: State, nodes: Mask, is_top: bool) -> Floats:
         """Functions on a wall, over the last of them, which is 1 there and fades as they do.
 
         Flat facets stray from the true wall, and a point outside the mesh would be moved sideways.
@@ -122,14 +122,16 @@ class Layers:
 
     def samples(self) -> Iterator[tuple[str, Floats]]:
         """One named layer after another, each as this rank's block of the samples."""
-        walls, layout = self._walls, self._model.layout
-        fluxes = walls.spread(walls.round_loads(self._w, self._rate))
-        ones = layout.state_of(layout.on_cells((walls.top | walls.bottom)[:, None].astype(float)))
+        boundaries, layout = self._boundaries, self._model.layout
+        fluxes = boundaries.spread(boundaries.round_loads(self._w, self._rate))
+        ones = layout.state_of(
+            layout.on_cells((boundaries.top | boundaries.bottom)[:, None].astype(float))
+        )
         fluxes = replace(fluxes, table=np.concatenate([fluxes.table, ones.table], axis=-1))
-        for wall, nodes in (("top", walls.top), ("bottom", walls.bottom)):
-            heat, lift = self._on_wall(fluxes, nodes, wall == "top").T
-            yield f"heat_flux_{wall}", heat
-            yield f"lift_{wall}", lift
+        for boundary, nodes in (("top", boundaries.top), ("bottom", boundaries.bottom)):
+            heat, lift = self._on_boundary(fluxes, nodes, boundary == "top").T
+            yield f"heat_flux_{boundary}", heat
+            yield f"lift_{boundary}", lift
         fields = {"temperature": self._w[layout.temperature]}
         if self._model.rayleigh:
             fields["density"] = density_anomaly(self._model, self._w)

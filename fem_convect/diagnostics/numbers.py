@@ -28,7 +28,7 @@ def unlike(one: Mapping[str, float], other: Mapping[str, float], tolerance: floa
     return [n for n in headline(one) if abs(one[n] - other[n]) > tolerance * max(abs(other[n]), 1)]
 
 
-class Gauge:
+class Diagnostics:
     """Measures solutions of one model (Tosi et al. 2015, equations 12 to 21)."""
 
     def __init__(self, model: Model) -> None:
@@ -65,7 +65,7 @@ class Gauge:
         `heat_loads` stands for the residual of the heat equation, where `w` does not solve that.
         """
         model = self.model
-        residual, totals = model.on_walls(w, rate), model.integrals(w, rate)
+        residual, totals = model.on_boundaries(w, rate), model.integrals(w, rate)
         if heat_loads is not None:
             residual[model.layout.temperature] = heat_loads[model.layout.temperature]
         heat, means = self.flows(w, residual, totals), _means(totals)
@@ -123,7 +123,7 @@ class Gauge:
         if "sinking" in totals:
             found["composition_work"] = totals["sinking"] / unit
             driving.append(found["composition_work"])
-        if model.conditions.is_driven:
+        if model.boundary_conditions.is_driven:
             rows = np.intersect1d(model.layout.velocity, model.layout.fixed)
             by_traction = float(model.total(residual[rows] @ w[rows]))
             found["wall_work"] = (by_traction - totals["hydrostatic_work"]) / unit

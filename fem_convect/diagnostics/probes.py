@@ -8,7 +8,7 @@ import numpy as np
 from fem_convect.arrays import Floats
 from fem_convect.case import settings_of
 from fem_convect.case.units import Scales, scales_of
-from fem_convect.diagnostics.boundary_fluxes import Walls
+from fem_convect.diagnostics.boundary_fluxes import BoundaryFluxes
 from fem_convect.diagnostics.box_geoid import BoxGeoid
 from fem_convect.forms.unknowns import TEMPERATURE, VELOCITY
 from fem_convect.material.contrasts import density_contrasts
@@ -21,12 +21,12 @@ class Probes:
     """Evaluates the case's `diagnostics.probes`."""
 
     def __init__(self, model: Model) -> None:
-        self._model, self._walls = model, Walls(model)
+        self._model, self._boundaries = model, BoundaryFluxes(model)
 
     def __call__(self, w: Floats, residual: Floats) -> dict[str, float]:
         if not (probes := self._model.case["diagnostics.probes"]):
             return {}
-        reading = _Reading(self._model, w, residual, self._walls)
+        reading = _Reading(self._model, w, residual, self._boundaries)
         return {
             name: float(getattr(reading, probe.quantity.replace("-", "_"))(np.array(probe.at)))
             for name, probe in probes.items()
@@ -36,8 +36,10 @@ class Probes:
 class _Reading:
     """One method for each quantity. Positions are fractions of the box."""
 
-    def __init__(self, model: Model, w: Floats, residual: Floats, walls: Walls) -> None:
-        self._model, self._w, self._residual, self._of_walls = model, w, residual, walls
+    def __init__(
+        self, model: Model, w: Floats, residual: Floats, boundaries: BoundaryFluxes
+    ) -> None:
+        self._model, self._w, self._residual, self._of_boundaries = model, w, residual, boundaries
         self._state = model.layout.state(w)
         self._size, self._temperature = model.geometry.extent(), model.layout.column(TEMPERATURE)
 
@@ -92,13 +94,15 @@ class _Reading:
         return self._mean(self._state, at[0])[self._temperature]
 
     @functools.cached_property
-    def _walls(self) -> State:
+    def _boundaries(self) -> State:
         """Heat flux and vertical traction, from what is left of the equations on the walls."""
-        walls, solution = self._of_walls, (self._w, self._residual)
-        return walls.spread([-walls.heat_loads(*solution), walls.lift_loads(*solution)])
+        boundaries, solution = self._of_boundaries, (self._w, self._residual)
+        return boundaries.spread(
+            [-boundaries.heat_loads(*solution), boundaries.lift_loads(*solution)]
+        )
 
     def heat_flux(self, at: Floats) -> Any:
-        return self._at(self._walls, np.append(at, 1))[0, 0]
+        return self._at(self._boundaries, np.append(at, 1))[0, 0]
 
     @property
     def _scales(self) -> Scales:
@@ -107,13 +111,15 @@ class _Reading:
         return scales
 
     def topography(self, at: Floats) -> Any:
-        lift = self._at(self._walls, np.append(at, 1))[0, 1] - self._mean(self._walls, 1)[1]
+        lift = (
+            self._at(self._boundaries, np.append(at, 1))[0, 1] - self._mean(self._boundaries, 1)[1]
+        )
         contrast = density_contrasts(self._model.case)["top"]
         return lift / (self._model.rayleigh * contrast) * self._scales.topography
 
     @functools.cached_property
     def _geoid(self) -> BoxGeoid:
-        return BoxGeoid(self._model, self._w, self._walls)
+        return BoxGeoid(self._model, self._w, self._boundaries)
 
     def geoid(self, at: Floats) -> Any:
         return self._geoid.at(at) * self._scales.geoid

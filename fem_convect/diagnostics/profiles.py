@@ -5,14 +5,14 @@ import numpy as np
 from fem_convect.arrays import Floats
 from fem_convect.diagnostics.rheology import rheology, stiffness_at
 from fem_convect.forms.unknowns import TEMPERATURE, VELOCITY
-from fem_convect.mesh.geometry import Level, block
+from fem_convect.mesh.geometry import Discretisation, block
 from fem_convect.model.model import Model
 
 _MAX_HEIGHTS = 201
 _BESIDE = 1e-8
 
 
-def _off_jumps(level: Level, height: float) -> float:
+def _off_jumps(level: Discretisation, height: float) -> float:
     """A height that is on a jump is read just above it, so that all its points are on one side."""
     jumps = [*level.interfaces, *(seam.height for seam in level.seams)]
     jumps += [ramp[end] for ramp in level.ramps for end in (0, -1)]

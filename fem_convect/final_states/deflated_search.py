@@ -9,16 +9,16 @@ from dataclasses import dataclass
 from fem_convect.arrays import Floats
 from fem_convect.case.schema import Initial
 from fem_convect.diagnostics.budget import telling_nusselt
-from fem_convect.diagnostics.numbers import Gauge
+from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.errors import SolveError
 from fem_convect.final_states.steady_state import Rung
 from fem_convect.initial_conditions import guesses
 from fem_convect.initial_conditions.initial_state import resting
-from fem_convect.mesh.geometry import Level
+from fem_convect.mesh.geometry import Discretisation
 from fem_convect.model.model import Model
 from fem_convect.model.sizing import Task
 from fem_convect.model.state import State
-from fem_convect.runs.mesh_sequence import Ladder
+from fem_convect.runs.mesh_sequence import MeshSequence
 from fem_convect.runs.run import Outcome, Run
 from fem_convect.runs.stages import Stage, noted
 from fem_convect.simulation.mesh_choice import Fit, Flow
@@ -56,13 +56,13 @@ class Find:
         return self.rung.spectrum.leading
 
 
-def _level(run: Run, reached: Outcome) -> Level:
+def _level(run: Run, reached: Outcome) -> Discretisation:
     """One on which a march would look for the regime of such a flow."""
-    ladder = Ladder(run)
-    if (first := ladder.marching()[0]).resolution and not run.case["mesh.coarsest"]:
+    mesh_sequence = MeshSequence(run)
+    if (first := mesh_sequence.marching()[0]).resolution and not run.case["mesh.coarsest"]:
         flow = Flow(reached.summary["diagnostics"]["rms_velocity"], 1.0)
         first = Fit(run, first.fineness, is_search=True).level(flow)
-    return ladder.marching(first)[0]
+    return mesh_sequence.marching(first)[0]
 
 
 class Search:
@@ -96,7 +96,7 @@ class Search:
 
     def finer(self, found: Find) -> Find | None:
         """What a state relaxes to on the next mesh, where Newton's method alone has lost it."""
-        if not (level := next(Ladder(self._run).above(found.rung.level), None)):
+        if not (level := next(MeshSequence(self._run).above(found.rung.level), None)):
             return None
 
         def attempt(model: Model, deflation: Deflation, w: Floats, span: float) -> Floats:
@@ -110,7 +110,7 @@ class Search:
         return found
 
     def _tried(
-        self, name: str, attempt: Attempt, level: Level, known: list[list[float]]
+        self, name: str, attempt: Attempt, level: Discretisation, known: list[list[float]]
     ) -> Find | None:
         run, start = self._run, self._reached.state
         stage = Stage.of(run, "guess", name, run.case)
@@ -123,7 +123,7 @@ class Search:
             with contextlib.suppress(SolveError):
                 w = steady_state(system, attempt(model, deflation, reached, span), 30)
                 if not deflation.is_known(w):
-                    numbers, found = Gauge(model)(w), spectrum(run, system, False, w)
+                    numbers, found = Diagnostics(model)(w), spectrum(run, system, False, w)
                     rung = Rung(model.level, model.layout.unknowns, numbers, found.without_modes())
                     states = [model.layout.state(each) for each in (w, w + found.modes[0])]
                     saved = noted(states, rung=rung.as_notes(), mark=deflation.mark(w))

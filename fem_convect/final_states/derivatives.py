@@ -14,7 +14,7 @@ import numpy as np
 from fem_convect.arrays import Complexes, Floats
 from fem_convect.case import Case
 from fem_convect.diagnostics.gradients import gradients
-from fem_convect.diagnostics.numbers import Gauge
+from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.initial_conditions.initial_state import initial_vector
 from fem_convect.model.pullbacks import Pullbacks
 from fem_convect.model.variations import Variation, upsets_balance
@@ -36,7 +36,7 @@ class Sensitivity:
     def __init__(self, system: System, w: Floats, variations: list[Variation]) -> None:
         self._frame, self._model, self._w = system.frame, system.model, w
         model, self._case = system.model, system.model.case
-        self._gauge, self._pullbacks = Gauge(model), Pullbacks(model)
+        self._gauge, self._pullbacks = Diagnostics(model), Pullbacks(model)
         self._variations = [each for each in variations if not upsets_balance(model, each)]
         self._gaps = self._gaps_to_start()
         model.move_frame(system.frame)
@@ -58,7 +58,9 @@ class Sensitivity:
                 for case, _, weight in each.stencil:
                     system, w = self._varied(case, self._w, self._frame)
                     force += weight * system.residual(w)
-                    numbers = self._gauge.headline(w, model.on_walls(w, None), model.integrals(w))
+                    numbers = self._gauge.headline(
+                        w, model.on_boundaries(w, None), model.integrals(w)
+                    )
                     direct = {name: direct[name] + weight * numbers[name] for name in direct}
                 for name, dual in self._duals.items():
                     found[name][each.key] = direct[name] + float(model.total(dual @ force))
@@ -75,7 +77,7 @@ class Sensitivity:
     def _gaps_to_start(self) -> list[float]:
         """For each field that no wall holds, the start's mean less the state's."""
         model = self._model
-        if not (fields := model.conditions.floating) or model.case["initial.start"]:
+        if not (fields := model.boundary_conditions.floating) or model.case["initial.start"]:
             return []
         gap, masses = initial_vector(model, None) - self._w, model.capacities
         sums = (model.total(masses @ gap[model.layout.rows[field]]) for field in fields)
@@ -88,7 +90,9 @@ class Sensitivity:
         model.retune(case)
         w = model.layout.impose(w.copy())
         system, held = System(model), w.copy()
-        gaps = zip(model.conditions.floating, self._gaps_to_start(), self._gaps, strict=False)
+        gaps = zip(
+            model.boundary_conditions.floating, self._gaps_to_start(), self._gaps, strict=False
+        )
         for field, new, old in gaps:  # such a field keeps the mean that it starts with
             held[model.layout.rows[field]] += new - old
         system.frame = frame

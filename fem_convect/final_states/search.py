@@ -12,19 +12,19 @@ from fem_convect.errors import CaseError, SolveError
 from fem_convect.final_states.steady_state import Refinement
 from fem_convect.final_states.thin_layers import with_property_errors
 from fem_convect.final_states.time_dependent import unsteady_summary
-from fem_convect.mesh.geometry import Level
+from fem_convect.mesh.geometry import Discretisation
 from fem_convect.model.state import State
 from fem_convect.output.checkpoint import Checkpoint, Progress
-from fem_convect.runs.mesh_sequence import RATIO, Ladder
+from fem_convect.runs.mesh_sequence import RATIO, MeshSequence
 from fem_convect.runs.run import Outcome, Run, Summary
 from fem_convect.runs.stages import Stage, noted, stored
 from fem_convect.simulation.integration import CAREFUL_SEARCH, QUICK_SEARCH
-from fem_convect.simulation.integrator import Marcher, at_time_0, on_new_mesh
+from fem_convect.simulation.integrator import Integrator, at_time_0, on_new_mesh
 from fem_convect.simulation.mesh_choice import Fit, Flow, expected, first_level
 from fem_convect.simulation.origin import Start, origin_of
 from fem_convect.simulation.series_summary import recorded
 from fem_convect.simulation.stability_check import confirmed
-from fem_convect.simulation.termination import Ending, Reason
+from fem_convect.simulation.termination import Reason, Termination
 from fem_convect.simulation.termination_criteria import FAINT
 
 _BEYOND_A_SEARCH = ("time.step", "time.courant", "diagnostics.probes")
@@ -71,7 +71,7 @@ def one_state(run: Run, start: State | None = None) -> Outcome:
         run.warn("Stable within the wedge's mirror symmetry only: the whole domain may not be.")
     if run.case["study.sensitivities"] and "growth_rate" not in outcome.summary:
         run.warn("There are no sensitivities, since the start does not lead to a steady state.")
-    for name in Ladder(run).blurred_phases(outcome.state.level):
+    for name in MeshSequence(run).blurred_phases(outcome.state.level):
         run.warn(
             f"Under-resolved: phases.{name}.width is too sharp for {outcome.state.level}. "
             "Widen it, or raise the resolution."
@@ -83,8 +83,8 @@ class Settling:
     """Starts from the case's [initial] table, or from `start` in its place, or resumes."""
 
     def __init__(self, run: Run, start: State | None = None, resumed: Checkpoint | None = None):
-        self._run, self._resumed, self._ladder = run, resumed, Ladder(run)
-        self._marcher = Marcher(run, start, functools.cache(lambda: background_of(run)))
+        self._run, self._resumed, self._mesh_sequence = run, resumed, MeshSequence(run)
+        self._integrator = Integrator(run, start, functools.cache(lambda: background_of(run)))
         self._tried: list[str] = []
 
     def outcome(self) -> Outcome:
@@ -100,27 +100,27 @@ class Settling:
         if resumed and not resumed.progress.preliminary and not resumed.progress.solved:
             return self._accurately(resumed.states[0].level, resumed)
         if case["study.end_time"] or not case["study.coarse_start"]:
-            least: float = self._ladder.usual
+            least: float = self._mesh_sequence.usual
             start = on_new_mesh(resumed, least=least) if resumed else at_time_0(least=least)
             return self._accurately(first_level(self._run), start)
-        for ending in self._searches(failed):
-            if ending.reason is not Reason.STEADY:
-                return self._accurately(*self._after(ending))
+        for termination in self._searches(failed):
+            if termination.reason is not Reason.STEADY:
+                return self._accurately(*self._after(termination))
             try:
-                return self._refined(Refinement.after(self._run, ending))
+                return self._refined(Refinement.after(self._run, termination))
             except SolveError as error:
-                self._note(f"from the march on {ending.level}, {error}")
-        least = self._least_above(self._search_levels()[-1], self._ladder.usual)
+                self._note(f"from the march on {termination.level}, {error}")
+        least = self._least_above(self._search_levels()[-1], self._mesh_sequence.usual)
         level = Fit(self._run, least).level(expected(case))
         return self._accurately(level, at_time_0(least=least))
 
-    def _search_levels(self) -> list[Level]:
-        run, first = self._run, self._ladder.marching()[0]
+    def _search_levels(self) -> list[Discretisation]:
+        run, first = self._run, self._mesh_sequence.marching()[0]
         if first.resolution and not run.case["mesh.coarsest"]:
             first = Fit(run, first.fineness, is_search=True).level(expected(run.case))
-        return self._ladder.marching(first)
+        return self._mesh_sequence.marching(first)
 
-    def _searches(self, failed: Level | None) -> Iterator[Ending]:
+    def _searches(self, failed: Discretisation | None) -> Iterator[Termination]:
         """Marches from the start on ever finer meshes. Near a divide, two in a row must agree."""
         levels, resumed, before = self._search_levels(), self._resumed, None
         reached, record = failed.fineness if failed else 0, None
@@ -136,43 +136,49 @@ class Settling:
             notes = {"least": level.resolution and level.fineness, "coarser": record}
             try:
                 start = resumed if resumed and level == levels[0] else at_time_0(search, **notes)
-                ending = self._marcher.go_on(level, start)
+                termination = self._integrator.go_on(level, start)
             except SolveError as error:
                 self._note(f"in the march on {level}, {error}")
                 continue
-            reached, record = ending.level.fineness, self._record(ending)
-            doubtful = ending.lingered or ending.reason is Reason.PERIODIC or _is_faint(record)
+            reached, record = termination.level.fineness, self._record(termination)
+            doubtful = (
+                termination.lingered or termination.reason is Reason.PERIODIC or _is_faint(record)
+            )
             # A resumed search knows of the one before it by its record alone.
-            coarser = ending.checkpoint.progress.notes.get("coarser") or {}
-            agrees = _alike(before, ending) if before else coarser.get("regime") == ending.reason
+            coarser = termination.checkpoint.progress.notes.get("coarser") or {}
+            agrees = (
+                _alike(before, termination)
+                if before
+                else coarser.get("regime") == termination.reason
+            )
             finer = next((each for each in levels if each.fineness > reached), None)
             if not doubtful or not finer or agrees:
-                yield ending
+                yield termination
             elif self._run.is_costly(finer):
-                doubt = _ALONE.format(ending.level, finer.resolution)
-                yield replace(ending, doubt=doubt) if ending.lingered else ending
-            before = ending
+                doubt = _ALONE.format(termination.level, finer.resolution)
+                yield replace(termination, doubt=doubt) if termination.lingered else termination
+            before = termination
 
-    def _record(self, search: Ending) -> Record | None:
+    def _record(self, search: Termination) -> Record | None:
         """What a finer march is to know of a search, while the series still holds its rows."""
         run, notes = self._run, search.checkpoint.progress.notes
         if not search.regime:
             return None
         return run.team.first(lambda: recorded(run, search)) | {"survived": notes.get("survived")}
 
-    def _least_above(self, searched: Level, least: float) -> float:
+    def _least_above(self, searched: Discretisation, least: float) -> float:
         """Node spacings that are at least a rung above a level, where there is one."""
         if least >= 1.15 * searched.fineness:
             return least
-        finer = next(self._ladder.above(searched), None)
+        finer = next(self._mesh_sequence.above(searched), None)
         return min(finer.fineness, RATIO * searched.fineness) if finer else searched.fineness
 
-    def _after(self, search: Ending) -> tuple[Level, Checkpoint]:
+    def _after(self, search: Termination) -> tuple[Discretisation, Checkpoint]:
         """Where the accurate march of a state that changes in time begins."""
-        ladder, notes = self._ladder, search.checkpoint.progress.notes
+        mesh_sequence, notes = self._mesh_sequence, search.checkpoint.progress.notes
         case, is_irregular = self._run.case, search.reason is Reason.IRREGULAR
         has_crept = notes.get("creeping", False)
-        least = ladder.irregular if is_irregular or has_crept else ladder.usual
+        least = mesh_sequence.irregular if is_irregular or has_crept else mesh_sequence.usual
         fit = Fit(self._run, least, is_lidded=notes.get("lidded", False))
         flow = Flow(*notes.get("flow") or expected(case))
         if is_irregular and fit.level(flow).fineness <= search.level.fineness:
@@ -186,20 +192,20 @@ class Settling:
         handed_on = {"least": fit.least, "coarser": self._record(search), "chaos": is_irregular}
         return fit.level(flow), on_new_mesh(search.checkpoint, None, crept=has_crept, **handed_on)
 
-    def _accurately(self, level: Level, start: Checkpoint) -> Outcome:
+    def _accurately(self, level: Discretisation, start: Checkpoint) -> Outcome:
         try:
-            ending = self._marcher.go_on(level, start)
-            if ending.checkpoint.progress.solved:
-                return self._refined(Refinement.after(self._run, ending))
+            termination = self._integrator.go_on(level, start)
+            if termination.checkpoint.progress.solved:
+                return self._refined(Refinement.after(self._run, termination))
         except SolveError as error:
             tried = "".join(f"\n  Tried before: {attempt}." for attempt in self._tried)
             raise SolveError(f"{error}. A finer mesh may help.{tried}") from None
-        run, state = self._run, ending.checkpoint.states[0]
-        summary = unsteady_summary(self._marcher, ending)
-        if ending.spectrum and ending.numbers:
-            spectra = {state.level: ending.spectrum}
-            summary["confirmed"] = confirmed(run, spectra, state, ending.numbers)
-        return Outcome(summary | _pushes(run, ending.checkpoint.progress), state)
+        run, state = self._run, termination.checkpoint.states[0]
+        summary = unsteady_summary(self._integrator, termination)
+        if termination.spectrum and termination.numbers:
+            spectra = {state.level: termination.spectrum}
+            summary["confirmed"] = confirmed(run, spectra, state, termination.numbers)
+        return Outcome(summary | _pushes(run, termination.checkpoint.progress), state)
 
     def _refined(self, refinement: Refinement) -> Outcome:
         outcome = refinement.outcome()
@@ -213,7 +219,7 @@ class Settling:
         self._run.say(f"  Starting again on a finer mesh: {attempt}")
 
 
-def _pushes(run: Run, progress: Progress, steady_on: Level | None = None) -> Summary:
+def _pushes(run: Run, progress: Progress, steady_on: Discretisation | None = None) -> Summary:
     """Say what the march was pushed off, but for an oscillation that a finer mesh found dead."""
     if progress.notes.get("cycles_left"):
         run.warn(
@@ -240,7 +246,7 @@ def _is_faint(record: Record | None) -> bool:
     return bool(high - low < FAINT * high)
 
 
-def _alike(one: Ending, other: Ending) -> bool:
+def _alike(one: Termination, other: Termination) -> bool:
     if one.numbers and other.numbers:
         return not unlike(one.numbers, other.numbers, 0.05)
     return one.reason == other.reason

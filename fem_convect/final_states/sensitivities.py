@@ -8,7 +8,7 @@ from fem_convect.arrays import Floats
 from fem_convect.convergence.error_estimates import error_estimate
 from fem_convect.errors import SolveError
 from fem_convect.final_states.derivatives import Derivatives, Sensitivity
-from fem_convect.mesh.geometry import Level
+from fem_convect.mesh.geometry import Discretisation
 from fem_convect.model.sizing import Task
 from fem_convect.model.variations import Variation, physical_settings, variations
 from fem_convect.output.xdmf import FieldWriter
@@ -58,7 +58,7 @@ class Sensing:
         run, model = self._run, system.model
         if run.case["solver.petsc_options"]:  # which need not suit the transpose
             frame, system = system.frame, run.system(model, Task.NEWTON, preliminary=True)
-            system.frame, system.shift = frame, SHIFT if model.conditions.floating else 0.0
+            system.frame, system.shift = frame, SHIFT if model.boundary_conditions.floating else 0.0
             system.hold_pattern(w)
         sensitivity = Sensitivity(system, w, self._variations)
         found = sensitivity.of_numbers()
@@ -70,7 +70,7 @@ class Sensing:
                 found["growth_rate"] = sensitivity.of_growth(direct, spectrum.leading)
         return found
 
-    def summary(self, found: Mapping[Level, Derivatives], state: Summary) -> Summary:
+    def summary(self, found: Mapping[Discretisation, Derivatives], state: Summary) -> Summary:
         """What joins the summary of a state, from the levels in order. It writes the table."""
         if not found:
             return {}
@@ -114,7 +114,9 @@ class Sensing:
             )
 
 
-def _row(name: str, value: float, key: str, setting: float, slopes: dict[Level, float]) -> Summary:
+def _row(
+    name: str, value: float, key: str, setting: float, slopes: dict[Discretisation, float]
+) -> Summary:
     *coarser, level = slopes
     fineness, slope = [each.fineness for each in slopes], slopes[level]
     order = level.degree, level.is_rough

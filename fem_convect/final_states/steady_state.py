@@ -10,23 +10,23 @@ from fem_convect.arrays import Floats
 from fem_convect.convergence.error_estimates import error_estimate, error_factor
 from fem_convect.diagnostics import regime
 from fem_convect.diagnostics.budget import SMALL, headline, telling_nusselt
-from fem_convect.diagnostics.numbers import Gauge, unlike
+from fem_convect.diagnostics.numbers import Diagnostics, unlike
 from fem_convect.diagnostics.profiles import mid_depth_extremes
 from fem_convect.diagnostics.property_error import has_varying_rock, property_errors
 from fem_convect.errors import SolveError
 from fem_convect.final_states.derivatives import Derivatives
 from fem_convect.final_states.sensitivities import Sensing
-from fem_convect.mesh.geometry import Level
+from fem_convect.mesh.geometry import Discretisation
 from fem_convect.model.model import Model
 from fem_convect.model.sizing import Task
 from fem_convect.model.state import State
 from fem_convect.output.checkpoint import Checkpoint, level_of
-from fem_convect.runs.mesh_sequence import Ladder
+from fem_convect.runs.mesh_sequence import MeshSequence
 from fem_convect.runs.run import Outcome, Run, Summary
 from fem_convect.simulation.remeshing import NOTICEABLE
 from fem_convect.simulation.stability_check import Spectra, confirmed, is_confirmed, spectrum
 from fem_convect.simulation.steady_state_detection import steady_state
-from fem_convect.simulation.termination import Ending, Reason
+from fem_convect.simulation.termination import Reason, Termination
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.stability import Spectrum
 from fem_convect.timestepping.temperature_bounds import Bounds
@@ -45,7 +45,7 @@ _WORTH_SAVING = 2.0
 class Rung:
     """The steady state on one level."""
 
-    level: Level
+    level: Discretisation
     unknowns: int
     numbers: dict[str, float]
     spectrum: Spectrum | None = None
@@ -120,24 +120,26 @@ class Refinement:
         self._may_be_unstable = may_be_unstable
         notes = dict(saved.progress.notes)
         self._rungs = [Rung.from_notes(rung) for rung in notes.pop("rungs")]
-        self._run, self._ladder, self._state = run, Ladder(run), saved.states[0]
+        self._run, self._mesh_sequence, self._state = run, MeshSequence(run), saved.states[0]
         self._marched, self._saved = self._rungs[0], run.started
         self._sensing, self._of_rock = Sensing(run), float("inf")
         #: Where the march that found the state ended, and its level.
         self.progress, self.marched = replace(saved.progress, notes=notes), self._marched.level
 
     @staticmethod
-    def after(run: Run, ending: Ending) -> "Refinement":
+    def after(run: Run, termination: Termination) -> "Refinement":
         """From a march that ended steady."""
-        assert ending.numbers
-        states, progress = ending.checkpoint.states, ending.checkpoint.progress
-        rung = Rung(states[0].level, ending.unknowns, ending.numbers, ending.spectrum)
-        notes = progress.notes | {"rungs": [rung.as_notes()], "doubt": ending.doubt}
+        assert termination.numbers
+        states, progress = termination.checkpoint.states, termination.checkpoint.progress
+        rung = Rung(
+            states[0].level, termination.unknowns, termination.numbers, termination.spectrum
+        )
+        notes = progress.notes | {"rungs": [rung.as_notes()], "doubt": termination.doubt}
         return Refinement(run, Checkpoint(states, replace(progress, notes=notes)))
 
     def outcome(self) -> Outcome:
         """Climb until the tolerance is met, or to the fixed level."""
-        levels = list(self._ladder.above(self.marched))
+        levels = list(self._mesh_sequence.above(self.marched))
         if has_climb := bool(levels):
             levels = levels[len(self._rungs) - 1 :] or levels[-1:]
             if self._sensing.is_wanted and len(self._rungs) == 1:
@@ -145,7 +147,7 @@ class Refinement:
         else:
             self._keep()
             levels, self._rungs = [self.marched], []
-            for other in self._ladder.beside(self.marched):
+            for other in self._mesh_sequence.beside(self.marched):
                 with contextlib.suppress(SolveError):
                     self._rungs = [self._run.on(other, self._comparison, self._state)]
                     break
@@ -179,7 +181,7 @@ class Refinement:
     def _comparison(self, model: Model) -> Rung:
         system = self._run.system(model, Task.NEWTON, preliminary=True)
         w = steady_state(system, model.layout.vector(self._state), 30)
-        rung = Rung(model.level, model.layout.unknowns, Gauge(model)(w))
+        rung = Rung(model.level, model.layout.unknowns, Diagnostics(model)(w))
         is_same = not unlike(self._marched.numbers, rung.numbers, 2 * _JUMP)
         if is_same and self._run.is_direct(model.level):
             rung = replace(rung, spectrum=spectrum(self._run, system, False, w).without_modes())
@@ -193,7 +195,7 @@ class Refinement:
         system, w = self._solved(model, is_reused=needs_spectrum or self._sensing.is_wanted)
         counts = system.krylov_iterations
         seconds = time.perf_counter() - started
-        rung = Rung(model.level, model.layout.unknowns, Gauge(model)(w), seconds=seconds)
+        rung = Rung(model.level, model.layout.unknowns, Diagnostics(model)(w), seconds=seconds)
         rung = replace(rung, krylov_iterations=sum(counts) / len(counts) if counts else None)
         if model.level == self.marched:
             rung = replace(rung, spectrum=self._marched.spectrum)
@@ -211,7 +213,7 @@ class Refinement:
         ):
             raise SolveError(f"the steady state is unstable on {model.level}")
         enough = len(rungs) > 4 - model.geometry.dimension and not (
-            self._ladder.fixed or is_unstable
+            self._mesh_sequence.fixed or is_unstable
         )
         enough = enough and (self._is_judged(rungs) or not self._is_small(model))
         is_done = is_last or (enough and _worst(rungs) <= run.case["mesh.tolerance"])
@@ -251,7 +253,7 @@ class Refinement:
         if jumps := [f"{n} from {old[n]:.5g} to {new[n]:.5g}" for n in unlike(old, new, _JUMP)]:
             raise SolveError(f"on {rung.level} the state jumps, with {jumps[0]}")
 
-    def _follows_slowest(self, level: Level) -> bool:
+    def _follows_slowest(self, level: Discretisation) -> bool:
         """On a large mesh that will do, unless the others' least stable mode oscillates."""
         last = next(each.spectrum for each in reversed(self._rungs) if each.spectrum)
         return self._run.is_costly(level) and not last.leading.imag
@@ -323,7 +325,7 @@ class Refinement:
         }
 
 
-def warn_of_overshoot(run: Run, level: Level, excess: float, is_cut: bool = False) -> None:
+def warn_of_overshoot(run: Run, level: Discretisation, excess: float, is_cut: bool = False) -> None:
     """Say so if temperature left its physical bounds, or would have but for the filter."""
     if excess > NOTICEABLE:
         name = f"resolution {level.resolution}" if level.resolution else "this mesh's resolution"

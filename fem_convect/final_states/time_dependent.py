@@ -9,15 +9,15 @@ from fem_convect.diagnostics.closure import unclosed
 from fem_convect.errors import CaseError, SolveError
 from fem_convect.final_states.steady_state import warn_of_overshoot
 from fem_convect.material.properties import weights_of
-from fem_convect.runs.mesh_sequence import RATIO, Ladder
+from fem_convect.runs.mesh_sequence import RATIO, MeshSequence
 from fem_convect.runs.run import Summary
 from fem_convect.runs.stages import Stage
 from fem_convect.simulation.cycle_multipliers import is_near
 from fem_convect.simulation.integration import CAREFUL_SEARCH
-from fem_convect.simulation.integrator import Marcher, at_time_0, on_new_mesh
+from fem_convect.simulation.integrator import Integrator, at_time_0, on_new_mesh
 from fem_convect.simulation.mesh_choice import first_level
 from fem_convect.simulation.series_summary import measured, recorded
-from fem_convect.simulation.termination import Ending, Reason
+from fem_convect.simulation.termination import Reason, Termination
 
 # A state whose means or period the mesh leaves less sure than this is called under-resolved.
 _RESOLVED = 0.02
@@ -30,14 +30,14 @@ _AT_REST = 1e-9
 _WORTH_A_FINER = 20_000
 
 
-def unsteady_summary(marcher: Marcher, ending: Ending) -> Summary:
+def unsteady_summary(integrator: Integrator, termination: Termination) -> Summary:
     """This may march again, on a coarser mesh."""
-    run, level, progress = marcher.run, ending.level, ending.checkpoint.progress
-    numbers = run.team.first(lambda: measured(run, ending))
+    run, level, progress = integrator.run, termination.level, termination.checkpoint.progress
+    numbers = run.team.first(lambda: measured(run, termination))
     summary: Summary = {
-        "regime": str(ending.reason),
+        "regime": str(termination.reason),
         "lid": regime.lid(numbers["minimum"]["mobility"], numbers["maximum"]["mobility"]),
-        "unknowns": ending.unknowns,
+        "unknowns": termination.unknowns,
         "resolution": level.resolution,
         "degree": level.degree,
         "stabilised": level.stabilised,
@@ -47,29 +47,32 @@ def unsteady_summary(marcher: Marcher, ending: Ending) -> Summary:
     }
     if ages := progress.notes.get("origin", {}).get("ages"):
         summary["ages"] = ages
-    if ending.spectrum:
-        leading = ending.spectrum.leading
+    if termination.spectrum:
+        leading = termination.spectrum.leading
         summary |= {"growth_rate": leading.real, "frequency": leading.imag}
-    if ending.reason is Reason.TRAVELLING and ending.numbers:
-        summary["diagnostics"]["drift_speed"] = ending.numbers["drift_speed"]
-    if ending.reason is Reason.PERIODIC:
-        summary["confirmed"] = not ending.doubt
+    if termination.reason is Reason.TRAVELLING and termination.numbers:
+        summary["diagnostics"]["drift_speed"] = termination.numbers["drift_speed"]
+    if termination.reason is Reason.PERIODIC:
+        summary["confirmed"] = not termination.doubt
         solved = progress.notes.get("solved", {})
         if solved.get("level") == str(level) and is_near(solved["period"], numbers["period"]):
             summary["multipliers"] = solved["multipliers"]
     if progress.notes.get("creeping"):
         summary["creeping"] = True
-    if ending.doubt:
-        run.warn(ending.doubt)
+    if termination.doubt:
+        run.warn(termination.doubt)
     warn_of_overshoot(run, level, progress.overshoot, is_cut=progress.notes.get("cut", False))
     if heat := numbers.get("heat_budget"):
         for text in unclosed(run.case, heat, numbers["diagnostics"]):
             run.warn(text)
-    of_mesh, of_sampling = _of_mesh(marcher, ending, numbers), numbers.get("sampling_errors", {})
+    of_mesh, of_sampling = (
+        _of_mesh(integrator, termination, numbers),
+        numbers.get("sampling_errors", {}),
+    )
     # The heat that leaks is the least that the mesh gets wrong.
-    if (of_sampling or ending.reason is Reason.PERIODIC) and ending.budget:
+    if (of_sampling or termination.reason is Reason.PERIODIC) and termination.budget:
         means = numbers["diagnostics"]
-        leak = abs(ending.budget.leak(means, 0.0))
+        leak = abs(termination.budget.leak(means, 0.0))
         for name, size in scales(means).items():
             if name.startswith("nusselt") and name in of_mesh and means[name]:
                 of_mesh[name] = max(of_mesh[name], leak * size)
@@ -78,21 +81,23 @@ def unsteady_summary(marcher: Marcher, ending: Ending) -> Summary:
     return summary | ({"mesh_errors": of_mesh} if of_sampling else {})
 
 
-def _of_mesh(marcher: Marcher, ending: Ending, numbers: Summary) -> dict[str, float]:
-    run, level, notes = marcher.run, ending.level, ending.checkpoint.progress.notes
+def _of_mesh(
+    integrator: Integrator, termination: Termination, numbers: Summary
+) -> dict[str, float]:
+    run, level, notes = integrator.run, termination.level, termination.checkpoint.progress.notes
     has_end, coarse = bool(run.case["study.end_time"]), notes.get("coarser") or {}
-    if not has_end and not ending.regime:
+    if not has_end and not termination.regime:
         return {}
-    is_like = coarse and coarse["regime"] == ending.reason and not notes.get("cycles_left")
+    is_like = coarse and coarse["regime"] == termination.reason and not notes.get("cycles_left")
     if not (is_like and 1.15 * coarse["fineness"] < level.fineness):
         if isinstance(run, Stage) or not run.case["study.mesh_error"]:
             return {}
         try:
-            coarse = _on_coarser_mesh(marcher, ending, numbers)
+            coarse = _on_coarser_mesh(integrator, termination, numbers)
         except (SolveError, CaseError) as error:
             run.warn(f"The mesh's error is not known: {str(error).rstrip('.')}.")
             return {}
-    fine = run.team.first(lambda: recorded(run, ending, numbers))
+    fine = run.team.first(lambda: recorded(run, termination, numbers))
     errors = mesh_errors(coarse, fine, level)
     sizes = scales(numbers["diagnostics"]) | {"period": numbers.get("period", 1)}
     if run.case["physics.rayleigh"] == 0 and numbers["diagnostics"]["rms_velocity"] > 0:
@@ -105,9 +110,9 @@ def _of_mesh(marcher: Marcher, ending: Ending, numbers: Summary) -> dict[str, fl
         )
     worst = max(errors[name] / sizes[name] for name in sizes if name in errors)
     if worst > max(_RESOLVED, 2 * run.case["study.mean_tolerance"]):
-        what = "cycle's error" if ending.reason is Reason.PERIODIC else "error of the means"
+        what = "cycle's error" if termination.reason is Reason.PERIODIC else "error of the means"
         text = f"Under-resolved: on {level} the {what} is up to {worst:.0%}."
-        if ending.reason is Reason.EVOLVING and run.case["study.average_from"] is None:
+        if termination.reason is Reason.EVOLVING and run.case["study.average_from"] is None:
             text = (
                 f"The final numbers are uncertain by up to {worst:.0%}, as the flow is chaotic or "
                 "under-resolved. study.average_from gives means instead."
@@ -116,36 +121,41 @@ def _of_mesh(marcher: Marcher, ending: Ending, numbers: Summary) -> dict[str, fl
     return errors
 
 
-def _on_coarser_mesh(marcher: Marcher, ending: Ending, numbers: Summary) -> Record:
+def _on_coarser_mesh(integrator: Integrator, termination: Termination, numbers: Summary) -> Record:
     """From time 0 to the end time, or without one from the final state to a verdict."""
-    run, end = marcher.run, marcher.run.case["study.end_time"]
+    run, end = integrator.run, integrator.run.case["study.end_time"]
     stage = replace(
         Stage.of(run, "coarser", str(end), run.case), coarsening=_COARSENING if end else RATIO
     )
     stage = replace(stage, label=f"{run.label}second mesh: ")
-    level = Ladder(stage).coarsened(ending.level)
-    is_finer = level.fineness > ending.level.fineness
-    is_coarser = ending.level.refines(level) or level.degree < ending.level.degree
-    if not (ending.unknowns <= _WORTH_A_FINER if is_finer else is_coarser):
-        raise CaseError(f"there is no coarser mesh than {ending.level}")
+    level = MeshSequence(stage).coarsened(termination.level)
+    is_finer = level.fineness > termination.level.fineness
+    is_coarser = termination.level.refines(level) or level.degree < termination.level.degree
+    if not (termination.unknowns <= _WORTH_A_FINER if is_finer else is_coarser):
+        raise CaseError(f"there is no coarser mesh than {termination.level}")
     run.say(f"Marching again on {level}, for the error of the mesh")
     if kept := stage.kept():
-        coarser = marcher.of(stage).go_on(kept.states[0].level, kept)
+        coarser = integrator.of(stage).go_on(kept.states[0].level, kept)
     elif end:
-        origin = ending.checkpoint.progress.notes.get("origin", {})
-        start = at_time_0(least=Ladder(run).usual, origin=origin)
-        coarser = marcher.of(stage).go_on(first_level(stage), start)
+        origin = termination.checkpoint.progress.notes.get("origin", {})
+        start = at_time_0(least=MeshSequence(run).usual, origin=origin)
+        coarser = integrator.of(stage).go_on(first_level(stage), start)
     else:
         saved = on_new_mesh(
-            ending.checkpoint, CAREFUL_SEARCH, left=[], chaos=ending.reason is Reason.IRREGULAR
+            termination.checkpoint,
+            CAREFUL_SEARCH,
+            left=[],
+            chaos=termination.reason is Reason.IRREGULAR,
         )
         saved = replace(saved, progress=replace(saved.progress, rows=0, first_row=0, snapshots=0))
-        coarser = marcher.of(stage).go_on(level, saved)
+        coarser = integrator.of(stage).go_on(level, saved)
     if end:
         # Both are measured over the same span, whatever the coarser one's own verdict.
-        window = regime.Regime(ending.reason, *numbers["window"])
-        is_cycle = ending.reason is Reason.PERIODIC and coarser.reason is ending.reason
-        coarser = coarser if is_cycle else replace(coarser, regime=window, reason=ending.reason)
-    elif coarser.reason is not ending.reason:
+        window = regime.Regime(termination.reason, *numbers["window"])
+        is_cycle = termination.reason is Reason.PERIODIC and coarser.reason is termination.reason
+        coarser = (
+            coarser if is_cycle else replace(coarser, regime=window, reason=termination.reason)
+        )
+    elif coarser.reason is not termination.reason:
         raise SolveError(f"on {coarser.level} the flow is {coarser.reason}")
     return run.team.first(lambda: recorded(stage, coarser))

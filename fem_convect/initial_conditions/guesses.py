@@ -85,7 +85,7 @@ def _layered(model: Model, w: Floats) -> Floats:
 def with_totals(model: Model, guess: Floats, w: Floats) -> Floats:
     """The guess, with as much as `w` has of each field that no wall holds. In place."""
     masses = model.capacities
-    for rows in (model.layout.rows[field] for field in model.conditions.floating):
+    for rows in (model.layout.rows[field] for field in model.boundary_conditions.floating):
         guess[rows] += model.total(masses @ (w - guess)[rows]) / model.total(masses.sum())
     return guess
 

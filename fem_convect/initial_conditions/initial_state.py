@@ -25,7 +25,7 @@ def initial_vector(model: Model, background: State | None, keeps_core: bool = Fa
             raise CaseError("initial.start is in another domain: its dimension differs.")
     w = layout.vector(background) if background else conduction(model)
     if keeps_core:
-        model.at_time(0.0, model.conditions.core_temperature(w))
+        model.at_time(0.0, model.boundary_conditions.core_temperature(w))
     at_rest = w[layout.temperature]
     height = geometry.height(x)
     if initial.temperature is not None:
@@ -33,7 +33,7 @@ def initial_vector(model: Model, background: State | None, keeps_core: bool = Fa
             initial.temperature, place_of(x.T, height) | {"conductive": at_rest}
         )
     elif (interior := initial.interior_temperature) is not None:
-        low, high = (_on_wall(model, name, interior) for name in ("bottom", "top"))
+        low, high = (_on_boundary(model, name, interior) for name in ("bottom", "top"))
         w[layout.temperature] = layered(initial, height, low, high)
     extent = geometry.extent() if geometry.inner_radius is None else None
     w[layout.temperature] += perturbation(initial, x, height, extent, geometry.periods)
@@ -49,7 +49,7 @@ def resting(model: Model) -> Floats:
     """The state with no flow. A composition that no wall holds has the mean of its start."""
     w, rows = conduction(model), model.layout.rows
     for field in model.structure.diffusing[1:]:
-        if field in model.conditions.floating:
+        if field in model.boundary_conditions.floating:
             masses = model.capacities
             w[rows[field]] = model.total(masses @ started(model, field)) / model.total(masses.sum())
         else:
@@ -57,7 +57,7 @@ def resting(model: Model) -> Floats:
     return w
 
 
-def _on_wall(model: Model, name: str, default: float) -> Floats | float:
+def _on_boundary(model: Model, name: str, default: float) -> Floats | float:
     """A wall's temperature, by its formula at every node, if it holds one."""
-    held = model.conditions.walls[name].temperature
-    return default if held is None else model.conditions.at(held, slice(None), 0.0)
+    held = model.boundary_conditions.boundaries[name].temperature
+    return default if held is None else model.boundary_conditions.at(held, slice(None), 0.0)

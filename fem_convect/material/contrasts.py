@@ -39,11 +39,15 @@ def check_gravity(case: Case) -> None:
     if case["physics.self_gravitation"] and not (case["units.depth"] and _is_round(case)):
         raise CaseError("physics.self_gravitation needs [units], and a shell or an annulus.")
     contrasts, unit = density_contrasts(case), case["units.density"]
-    for wall, name, wanted, sign in (("top", "ocean", "less", 1), ("bottom", "core", "more", -1)):
-        if (given := case[f"physics.{name}_density"]) and contrasts[wall] <= 0:
-            mantle = given + sign * contrasts[wall]
+    for boundary, name, wanted, sign in (
+        ("top", "ocean", "less", 1),
+        ("bottom", "core", "more", -1),
+    ):
+        if (given := case[f"physics.{name}_density"]) and contrasts[boundary] <= 0:
+            mantle = given + sign * contrasts[boundary]
             shown = f"{mantle * unit:.5g} kg/m3" if unit else f"{mantle:.5g}"
             raise CaseError(
-                f"physics.{name}_density must be {wanted} than the mantle's density at the {wall}, "
+                f"physics.{name}_density must be {wanted} than the mantle's density at the "
+                f"{boundary}, "
                 f"which is {shown}."
             )

@@ -12,7 +12,7 @@ from ufl.core.expr import Expr
 
 from fem_convect.arrays import Floats
 from fem_convect.case import Case, custom_law, formula, settings_of
-from fem_convect.case.boundary_conditions import walls_of
+from fem_convect.case.boundary_conditions import boundaries_of
 from fem_convect.case.case import compositions_read, effective
 from fem_convect.case.initial_conditions import place_of as place_of
 from fem_convect.case.values import Profile
@@ -85,7 +85,7 @@ def law_of(case: Case) -> tuple[Law | str, dict[str, float]]:
 def properties_of(case: Case) -> dict[str, Given]:
     """Those of [material] that are given, and the flux through each wall that has one."""
     settings = settings_of(case)
-    fluxes = {f"flux.{name}": wall.flux for name, wall in walls_of(settings).items()}
+    fluxes = {f"flux.{name}": boundary.flux for name, boundary in boundaries_of(settings).items()}
     return {name: v for name, v in (dict(settings.material) | fluxes).items() if v is not None}
 
 
@@ -193,8 +193,8 @@ def decay(case: Case, time: float) -> float:
 def numbers_of(case: Case) -> dict[str, float]:
     """The value of each Constant of the material, at time 0."""
     settings = settings_of(case)
-    physics, walls = settings.physics, walls_of(settings)
-    top, bottom = walls["top"].temperature, walls["bottom"].temperature
+    physics, boundaries = settings.physics, boundaries_of(settings)
+    top, bottom = boundaries["top"].temperature, boundaries["bottom"].temperature
     numbers = {
         "rayleigh": rayleigh_of(case),
         "inverse_prandtl": 1 / physics.prandtl,
@@ -266,7 +266,11 @@ class Makeup:
 
     def holding(self, index: int) -> list[str]:
         """The walls that hold the value of a composition."""
-        return [wall for wall in ("bottom", "top") if f"composition{index}.{wall}" in self.numbers]
+        return [
+            boundary
+            for boundary in ("bottom", "top")
+            if f"composition{index}.{boundary}" in self.numbers
+        ]
 
     def at(
         self,

@@ -28,7 +28,7 @@ class Seam(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Level:
+class Discretisation:
     """One discretisation. `cells` counts along each axis of a patch, the depth last.
 
     `grading` toward the top and the bottom is given where it is not the case's own. Layers of
@@ -70,7 +70,7 @@ class Level:
         """Times its change from the level before, a bound on a number's error."""
         return 2.5 if self.is_rough else 1.0
 
-    def refines(self, other: "Level") -> bool:
+    def refines(self, other: "Discretisation") -> bool:
         """Whether it is finer along every axis. If not, their difference hides some error."""
         along_all = all(a > b for a, b in zip(self.cells, other.cells, strict=True))
         return along_all and self.fineness > other.fineness
@@ -113,7 +113,7 @@ class Geometry(ABC):
         return x
 
     @property
-    def round_walls(self) -> tuple[str, ...]:
+    def round_boundaries(self) -> tuple[str, ...]:
         """The walls whose true normal points along the radius."""
         return () if self.inner_radius is None else ("top", "bottom")
 
@@ -151,43 +151,43 @@ class Geometry(ABC):
     def resemble(self, other: "Geometry") -> None:  # noqa: B027
         """Space the cells as another geometry does, so that its mesh stretches onto this one's."""
 
-    def unknowns(self, level: Level) -> int:
+    def unknowns(self, level: Discretisation) -> int:
         """About how many unknowns a level has, found without building it."""
         d, k = self.dimension, level.degree
         boxes = self.cell_count(level) / (math.factorial(d) if self.is_simplex else 1)
         edge = 1 / (level.resolution or boxes ** (1 / d))
         return round(boxes * ((d + 1) * (k + edge) ** d + (k - 1 + edge) ** d))
 
-    def lattice(self, level: Level, cells: Indices) -> Indices:
+    def lattice(self, level: Discretisation, cells: Indices) -> Indices:
         """The place of each cell's box along each axis, if `is_lattice`."""
         raise NotImplementedError
 
     @abstractmethod
-    def level(self, resolution: int, degree: int) -> Level:
+    def level(self, resolution: int, degree: int) -> Discretisation:
         """The level with this many cells across the depth."""
 
     @abstractmethod
-    def order(self, level: Level) -> int:
+    def order(self, level: Discretisation) -> int:
         """The polynomial degree of the cells' shape."""
 
     @abstractmethod
-    def cell_count(self, level: Level) -> int:
+    def cell_count(self, level: Discretisation) -> int:
         """How many cells the level has."""
 
     @abstractmethod
-    def share(self, level: Level, rank: int, ranks: int) -> tuple[Indices, Floats]:
+    def share(self, level: Discretisation, rank: int, ranks: int) -> tuple[Indices, Floats]:
         """One rank's block of the cells, in Basix's node order, and its block of the points."""
 
     @abstractmethod
-    def walls(self, corners: Floats, numbers: Indices) -> list[str]:
+    def boundaries(self, corners: Floats, numbers: Indices) -> list[str]:
         """The wall of each boundary facet, given its corners and their point numbers."""
 
     @abstractmethod
-    def locate(self, level: Level, x: Floats) -> tuple[Indices, Floats]:
+    def locate(self, level: Discretisation, x: Floats) -> tuple[Indices, Floats]:
         """The cell that holds each point, or the nearest one, and the reference coordinates."""
 
     @abstractmethod
-    def section(self, level: Level, height: float) -> tuple[Floats, Floats]:
+    def section(self, level: Discretisation, height: float) -> tuple[Floats, Floats]:
         """Points at one height, and weights in proportion to the area that each stands for."""
 
     @abstractmethod

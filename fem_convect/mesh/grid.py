@@ -14,8 +14,8 @@ from dolfinx import mesh as meshes
 from mpi4py import MPI
 
 from fem_convect.arrays import Floats, Indices, Mask
-from fem_convect.case.boundary_conditions import Wall
-from fem_convect.mesh.geometry import Geometry, Level
+from fem_convect.case.boundary_conditions import Boundary
+from fem_convect.mesh.geometry import Discretisation, Geometry
 from fem_convect.mesh.periodic import unwrapped
 
 
@@ -59,7 +59,11 @@ class Grid:
     """
 
     def __init__(
-        self, comm: MPI.Intracomm, geometry: Geometry, level: Level, walls: Mapping[str, Wall]
+        self,
+        comm: MPI.Intracomm,
+        geometry: Geometry,
+        level: Discretisation,
+        boundaries: Mapping[str, Boundary],
     ) -> None:
         self.geometry, self.level, d = geometry, level, geometry.dimension
         cells, points = geometry.share(level, comm.rank, comm.size)
@@ -79,18 +83,22 @@ class Grid:
         x = mesh.geometry.x[nodes][..., :d]
         corners = d if geometry.is_simplex else 2 ** (d - 1)
         numbers = mesh.geometry.input_global_indices[nodes[:, :corners]]
-        names = geometry.walls(x[:, :corners], numbers)
+        names = geometry.boundaries(x[:, :corners], numbers)
         #: The facets of each wall.
-        self.on: dict[str, Mask] = {name: np.isin(names, name) for name in walls}
+        self.on: dict[str, Mask] = {name: np.isin(names, name) for name in boundaries}
         self.top, self.bottom = self.on["top"], self.on["bottom"]
         #: Those of the walls that hold a temperature.
-        self.thermostats: Mask = np.isin(names, [n for n, wall in walls.items() if wall.is_held])
-        rigid: Mask = np.isin(names, [n for n, wall in walls.items() if wall.slip != "free-slip"])
+        self.thermostats: Mask = np.isin(
+            names, [n for n, boundary in boundaries.items() if boundary.is_held]
+        )
+        rigid: Mask = np.isin(
+            names, [n for n, boundary in boundaries.items() if boundary.slip != "free-slip"]
+        )
 
         def everywhere(holds: Mask) -> bool:
             return bool(comm.allreduce(bool(holds.all()), MPI.LAND))
 
-        spherical: Mask = np.isin(names, geometry.round_walls)
+        spherical: Mask = np.isin(names, geometry.round_boundaries)
         #: Whether a facet lies across each axis.
         self.aligned = aligned = (np.ptp(x, axis=1) < 1e-11) & ~spherical[:, None]
         self.held = aligned | rigid[:, None]
@@ -98,7 +106,9 @@ class Grid:
         self.regions = {Region[name.upper()]: facets for name, facets in self.on.items()}
         slips = {Region.ROUND_SLIP: weak & spherical, Region.OBLIQUE_SLIP: weak & ~spherical}
         self.regions |= slips | {Region.BOUNDARY: np.ones(len(weak), dtype=bool)}
-        self.weak_walls = tuple(wall for wall, on in slips.items() if not everywhere(~on))
+        self.weak_boundaries = tuple(
+            boundary for boundary, on in slips.items() if not everywhere(~on)
+        )
         #: The rigid motions that leave the domain as it is.
         self.motions = []
         for j, i in itertools.combinations(range(d), 2):

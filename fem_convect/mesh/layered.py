@@ -12,7 +12,7 @@ import numpy as np
 from fem_convect.arrays import Floats, Indices
 from fem_convect.case.schema import Mesh
 from fem_convect.material.properties import ramps_between
-from fem_convect.mesh.geometry import Geometry, Level, Seam, block
+from fem_convect.mesh.geometry import Discretisation, Geometry, Seam, block
 from fem_convect.mesh.jumps import Formula, Layering, level_interfaces
 from fem_convect.mesh.ramps import Ramp, level_ramps, merged, ramps_in
 
@@ -125,10 +125,10 @@ class Layered(Geometry):
     def logical(self, x: Floats) -> tuple[Indices, Floats]:
         """The inverse of `position`."""
 
-    def level(self, resolution: int, degree: int) -> Level:
+    def level(self, resolution: int, degree: int) -> Discretisation:
         least = (3 if axis in self.periodic else 2 for axis in range(self.dimension))
         lateral = map(max, least, (round(width * resolution) for width in self._widths))
-        level = Level((*lateral, resolution), degree, is_rough=self._layering.is_rough)
+        level = Discretisation((*lateral, resolution), degree, is_rough=self._layering.is_rough)
         return replace(level, interfaces=self._interfaces, seams=self._seams, ramps=self._ramps)
 
     def fit(self, layering: Layering, viscosity: Callable[[list[float]], float]) -> None:
@@ -180,17 +180,17 @@ class Layered(Geometry):
         assert isinstance(other, Layered)
         self._gradings, self.identity = other._gradings, other.identity
 
-    def order(self, level: Level) -> int:
+    def order(self, level: Discretisation) -> int:
         return 1 if self.inner_radius is None else level.degree
 
-    def cell_count(self, level: Level) -> int:
+    def cell_count(self, level: Discretisation) -> int:
         return self.patches * math.prod(level.cells) * len(self._orderings)
 
-    def lattice(self, level: Level, cells: Indices) -> Indices:
+    def lattice(self, level: Discretisation, cells: Indices) -> Indices:
         shape = (self.patches * level.cells[0], *level.cells[1:])
         return np.column_stack(np.unravel_index(cells // len(self._orderings), shape))
 
-    def edges(self, level: Level) -> list[Floats]:
+    def edges(self, level: Discretisation) -> list[Floats]:
         """The logical coordinates of the cells' edges along each axis."""
         uniform = [np.linspace(0, 1, count + 1) for count in level.cells]
         gradings = [*self._gradings[:-1], level.grading or self._gradings[-1]]
@@ -200,7 +200,7 @@ class Layered(Geometry):
         )
         return [*lateral, _ramped(_fitted(heights, level.interfaces), level.ramps, level.seams)]
 
-    def share(self, level: Level, rank: int, ranks: int) -> tuple[Indices, Floats]:
+    def share(self, level: Discretisation, rank: int, ranks: int) -> tuple[Indices, Floats]:
         order = self.order(level)
         axes = [
             np.interp(np.arange(order * (len(e) - 1) + 1) / order, np.arange(len(e)), e)
@@ -235,7 +235,7 @@ class Layered(Geometry):
         return numbers, self.position(patch[first[column]], mine)
 
     def coarser_lattices(
-        self, level: Level, x: Floats, rank: int, ranks: int
+        self, level: Discretisation, x: Floats, rank: int, ranks: int
     ) -> Iterator[tuple[Indices, Floats, Floats]]:
         """Drop every other line of the mesh, again and again.
 
@@ -264,7 +264,7 @@ class Layered(Geometry):
         nodes = self.node_steps(order)
         return np.stack([nodes[:, np.argsort(ordering)] for ordering in self._orderings])
 
-    def locate(self, level: Level, x: Floats) -> tuple[Indices, Floats]:
+    def locate(self, level: Discretisation, x: Floats) -> tuple[Indices, Floats]:
         patch, index, local = self._boxes(self.edges(level), x)
         cell = np.asarray(np.ravel_multi_index((patch, *index.T), (self.patches, *level.cells)))
         if not self.is_simplex:
@@ -274,14 +274,14 @@ class Layered(Geometry):
         descending = np.take_along_axis(local, ordering, axis=1)
         return cell * len(self._orderings) + piece, -np.diff(descending, axis=1, append=0)
 
-    def section(self, level: Level, height: float) -> tuple[Floats, Floats]:
+    def section(self, level: Discretisation, height: float) -> tuple[Floats, Floats]:
         patch, logical, weights = self._surface_rule(level)
         logical = logical.copy()
         logical[:, -1] = height
         return self.position(patch, logical), weights
 
     @functools.lru_cache(maxsize=2)  # noqa: B019
-    def _surface_rule(self, level: Level) -> tuple[Indices, Floats, Floats]:
+    def _surface_rule(self, level: Discretisation) -> tuple[Indices, Floats, Floats]:
         nodes, weights = np.polynomial.legendre.leggauss(level.degree + 1)
         lateral = self.edges(level)[:-1]
         places = [(e[:-1, None] + np.outer(np.diff(e), (nodes + 1) / 2)).ravel() for e in lateral]

@@ -43,7 +43,7 @@ class Box(Layered):
     def logical(self, x: Floats) -> tuple[Indices, Floats]:
         return np.zeros(len(x), dtype=np.int64), x / self.size
 
-    def walls(self, corners: Floats, numbers: Indices) -> list[str]:
+    def boundaries(self, corners: Floats, numbers: Indices) -> list[str]:
         names = [*("left", "right", "front", "back")[: 2 * self.dimension - 2], "bottom", "top"]
         middle = corners.mean(axis=1) / self.size
         gaps = np.stack([middle, 1 - middle], axis=-1).reshape(len(middle), len(names))
@@ -61,7 +61,7 @@ class _Round(Layered):
         part = domain.wedge, domain.hemisphere, domain.symmetry
         self.identity = f"round {self.cell} {part} {mesh.grading}"
 
-    def walls(self, corners: Floats, numbers: Indices) -> list[str]:
+    def boundaries(self, corners: Floats, numbers: Indices) -> list[str]:
         return [
             "top" if heights.min() > 1 - 1e-9 else "bottom" if heights.max() < 1e-9 else "sides"
             for heights in self.height(corners)

@@ -11,7 +11,7 @@ from fem_convect.arrays import Floats, Indices
 from fem_convect.case.meshes.seams import Joints
 from fem_convect.case.meshfile import MeshFile
 from fem_convect.mesh.cell_search import Boxes, tree_of_centres
-from fem_convect.mesh.geometry import Geometry, Level, block
+from fem_convect.mesh.geometry import Discretisation, Geometry, block
 from fem_convect.runtime.shared_memory import once_per_machine
 
 
@@ -38,37 +38,37 @@ class Unstructured(Geometry):
         return np.asarray(self.mesh.cells.nodes[cells[:, None], self._node_order])
 
     @property
-    def round_walls(self) -> tuple[str, ...]:
-        return tuple(self.mesh.round_walls)
+    def round_boundaries(self) -> tuple[str, ...]:
+        return tuple(self.mesh.round_boundaries)
 
     @property
     def periods(self) -> Floats:
         return self.joints.periods if self.joints else super().periods
 
-    def level(self, resolution: int, degree: int) -> Level:
-        return Level((), degree, is_rough=self._is_rough)
+    def level(self, resolution: int, degree: int) -> Discretisation:
+        return Discretisation((), degree, is_rough=self._is_rough)
 
-    def order(self, level: Level) -> int:
+    def order(self, level: Discretisation) -> int:
         return self.mesh.cells.order
 
-    def cell_count(self, level: Level) -> int:
+    def cell_count(self, level: Discretisation) -> int:
         return len(self.mesh.cells.nodes)
 
-    def share(self, level: Level, rank: int, ranks: int) -> tuple[Indices, Floats]:
+    def share(self, level: Discretisation, rank: int, ranks: int) -> tuple[Indices, Floats]:
         cells, points = block(self.cell_count(level), rank, ranks), self.mesh.points
         nodes = self.joints.first[self.nodes_of(cells)] if self.joints else self.nodes_of(cells)
         return nodes, points[block(len(points), rank, ranks)]
 
-    def walls(self, corners: Floats, numbers: Indices) -> list[str]:
-        return (self.joints or self.mesh).walls.of(numbers)
+    def boundaries(self, corners: Floats, numbers: Indices) -> list[str]:
+        return (self.joints or self.mesh).boundaries.of(numbers)
 
     def extent(self) -> Floats:
         return self.mesh.extent
 
-    def locate(self, level: Level, x: Floats) -> tuple[Indices, Floats]:
+    def locate(self, level: Discretisation, x: Floats) -> tuple[Indices, Floats]:
         return self._search(x)[:2]
 
-    def section(self, level: Level, height: float) -> tuple[Floats, Floats]:
+    def section(self, level: Discretisation, height: float) -> tuple[Floats, Floats]:
         """Evenly spread points, less those outside the mesh."""
         count = 400 if self.dimension == 2 else 2000
         even = (np.arange(count) + 0.5) / count

@@ -4,7 +4,7 @@ import numpy as np
 
 from fem_convect.arrays import Floats, Indices, Mask
 from fem_convect.case import Case, settings_of
-from fem_convect.case.boundary_conditions import Wall, key_of, walls_of
+from fem_convect.case.boundary_conditions import Boundary, boundaries_of, key_of
 from fem_convect.errors import CaseError
 from fem_convect.forms.unknowns import TEMPERATURE, Field
 from fem_convect.material.properties import Given, place_of, values_of
@@ -14,17 +14,17 @@ from fem_convect.model.layout import Layout
 _ROUNDING = 1e-12
 
 
-class Conditions:
+class BoundaryConditions:
     """Keeps the layout's `prescribed` values."""
 
     def __init__(self, case: Case, layout: Layout) -> None:
         self.case, self._layout = case, layout
-        self.walls, grid = walls_of(settings_of(case)), layout.grid
+        self.boundaries, grid = boundaries_of(settings_of(case)), layout.grid
         #: For each wall, which of this rank's nodes are on it.
-        self.nodes = {name: layout.nodes_on(grid.on[name]) for name in self.walls}
+        self.nodes = {name: layout.nodes_on(grid.on[name]) for name in self.boundaries}
         self._normal: dict[str, Mask] = {}
         self._still: Indices = np.zeros(0, dtype=int)
-        if driven := [name for name, wall in self.walls.items() if wall.velocity]:
+        if driven := [name for name, boundary in self.boundaries.items() if boundary.velocity]:
             self._normal = {name: self._components(grid.aligned, grid.on[name]) for name in driven}
             others = ~np.any([grid.on[name] for name in driven], axis=0)
             self._still = layout.velocity[self._components(grid.held | grid.weak[:, None], others)]
@@ -40,7 +40,7 @@ class Conditions:
     @property
     def floats(self) -> bool:
         """Whether no wall holds a temperature, so that its level is free."""
-        return not any(wall.is_held for wall in self.walls.values())
+        return not any(boundary.is_held for boundary in self.boundaries.values())
 
     @property
     def floating(self) -> list[Field]:
@@ -63,11 +63,11 @@ class Conditions:
         `outflows` is ∮ ρ̄ v·n for each shape function, if a wall is driven.
         """
         layout, self.case = self._layout, case
-        self.walls, values = walls_of(settings_of(case)), np.zeros(layout.size)
-        for name, wall in self.walls.items():
-            if wall.temperature is not None:
-                given = wall.temperature if wall.capacity is None or core is None else core
-                values[layout.temperature[self.nodes[name]]] = self._checked(wall, given, time)
+        self.boundaries, values = boundaries_of(settings_of(case)), np.zeros(layout.size)
+        for name, boundary in self.boundaries.items():
+            if boundary.temperature is not None:
+                given = boundary.temperature if boundary.capacity is None or core is None else core
+                values[layout.temperature[self.nodes[name]]] = self._checked(boundary, given, time)
         if self.is_driven:
             self._drive(values, time, outflows)
         named = settings_of(case).composition.named
@@ -76,20 +76,24 @@ class Conditions:
                 values[rows[self.nodes[name]]] = getattr(named[field.name], name) or 0.0
         layout.prescribed = values[layout.held]
 
-    def _checked(self, wall: Wall, given: Given, time: float, table: str = "heat") -> Floats:
-        values = self.at(given, self.nodes[wall.name], time)
+    def _checked(
+        self, boundary: Boundary, given: Given, time: float, table: str = "heat"
+    ) -> Floats:
+        values = self.at(given, self.nodes[boundary.name], time)
         if isinstance(given, str) and self._layout.comm.allreduce(
             int(not np.isfinite(values).all())
         ):
-            key, when = key_of(settings_of(self.case), table, wall.name), f" at t = {time:g}"
+            key, when = key_of(settings_of(self.case), table, boundary.name), f" at t = {time:g}"
             raise CaseError(f"{key} is not finite everywhere on its wall{when * bool(time)}.")
         return values
 
     def _drive(self, values: Floats, time: float, outflows: Floats) -> None:
         layout, velocities = self._layout, {}
         for name in self._normal:
-            wall = self.walls[name]
-            columns = [self._checked(wall, each, time, "boundaries") for each in wall.velocity]
+            boundary = self.boundaries[name]
+            columns = [
+                self._checked(boundary, each, time, "boundaries") for each in boundary.velocity
+            ]
             values[layout.velocity[self.nodes[name]]] = velocities[name] = np.column_stack(columns)
         for name, normal in self._normal.items():  # each wall decides what flows through itself
             values[layout.velocity[normal]] = velocities[name][normal[self.nodes[name]]]
@@ -103,6 +107,6 @@ class Conditions:
 
     def core_temperature(self, w: Floats) -> float | None:
         """That which a solution has on its bottom, if there is a core."""
-        if self.walls["bottom"].capacity is None:
+        if self.boundaries["bottom"].capacity is None:
             return None
         return float(max(self._layout.comm.allgather(w[self._layout.bottom].max(initial=-np.inf))))

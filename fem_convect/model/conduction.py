@@ -20,17 +20,19 @@ def conduction(model: Model) -> Floats:
     if has_usual_heat(settings) and settings.material.conductivity is None:
         w[layout.temperature] = model.geometry.conductive(layout.x)
         return layout.impose(w)
-    held, walls = np.isin(layout.temperature, layout.fixed), w[layout.temperature]
-    low, high = model.extremes(walls[held])
+    held, boundaries = np.isin(layout.temperature, layout.fixed), w[layout.temperature]
+    low, high = model.extremes(boundaries[held])
     if high > low:
         model.numbers["decay"].value = 0.0
     load = -model.assemble("heat_residual", np.zeros(layout.size))[layout.temperature]
     model.numbers["decay"].value = model.decay
-    if model.conditions.floats:  # what it gains is stored evenly, and its top has a mean of 0
+    if (
+        model.boundary_conditions.floats
+    ):  # what it gains is stored evenly, and its top has a mean of 0
         volumes = model.capacities
         load -= volumes * model.total(load.sum()) / model.total(volumes.sum())
-    w[layout.temperature] = _solved(model, held, walls, load)[0]
-    if model.conditions.floats:
+    w[layout.temperature] = _solved(model, held, boundaries, load)[0]
+    if model.boundary_conditions.floats:
         totals = model.integrals(w)
         w[layout.temperature] -= totals["top_temperature"] / totals["top_area"]
     return w
@@ -38,26 +40,26 @@ def conduction(model: Model) -> Floats:
 
 def conductance(model: Model, first: str, second: str) -> float:
     """The heat flow between two opposite walls that differ by 1, where the others insulate."""
-    geometry, nodes = model.geometry, model.conditions.nodes
+    geometry, nodes = model.geometry, model.boundary_conditions.nodes
     if settings_of(model.case).material.conductivity is None and geometry.conductive_flow:
         if first == "bottom":
             return geometry.conductive_flow
         size = geometry.extent()
         return float(math.prod(size) / size[int(first == "front")] ** 2)
-    walls = nodes[first].astype(float)
-    return _solved(model, nodes[first] | nodes[second], walls, np.zeros(len(walls)))[1]
+    boundaries = nodes[first].astype(float)
+    return _solved(model, nodes[first] | nodes[second], boundaries, np.zeros(len(boundaries)))[1]
 
 
 def dispersed(model: Model, field: Field) -> Floats:
     """A composition at rest, at the nodes, between walls that hold it."""
     layout = model.layout
-    walls = layout.impose(np.zeros(layout.size))[rows := layout.rows[field]]
+    boundaries = layout.impose(np.zeros(layout.size))[rows := layout.rows[field]]
     held = np.isin(rows, layout.held)
-    return _solved(model, held, walls, np.zeros(len(rows)), "dispersion")[0]
+    return _solved(model, held, boundaries, np.zeros(len(rows)), "dispersion")[0]
 
 
 def _solved(
-    model: Model, held: Mask, walls: Floats, load: Floats, form: str = "diffusion"
+    model: Model, held: Mask, boundaries: Floats, load: Floats, form: str = "diffusion"
 ) -> tuple[Floats, float]:
     """The solution of −∇·k∇T = load, and its ∫ k |∇T|²."""
     # Thin cells defeat the iterations. Only 2-D meshes have them, where a direct solve is cheap.
@@ -70,7 +72,7 @@ def _solved(
     if not model.total(int(held.sum())):
         matrix.setNullSpace(PETSc.NullSpace().create(constant=True, comm=model.comm))
     x, b = matrix.createVecs()
-    x.array[:] = walls * held
+    x.array[:] = boundaries * held
     whole.mult(x, b)
     b.array[:] = np.where(held, 0, load - b.array_r)
     ksp = PETSc.KSP().create(model.comm)
@@ -84,6 +86,6 @@ def _solved(
     ksp.solve(b, x)
     if ksp.getConvergedReason() < 0:
         raise SolveError("the conductive state could not be found")
-    x.array[held] = walls[held]
+    x.array[held] = boundaries[held]
     whole.mult(x, b)
     return np.array(x.array_r), float(x.dot(b))

@@ -77,7 +77,7 @@ class Equations:
         #: Whether advection has the term with which the mesh conserves heat exactly. A history
         #: needs it, since a leak adds up. It makes the Jacobian inexact, so it is left out where
         #: the leak is slight: with a fixed viscosity, between two fixed temperatures.
-        self.conserves_heat = s.has_end_time and bool(s.counted_walls or self.viscosity_varies)
+        self.conserves_heat = s.has_end_time and bool(s.counted_boundaries or self.viscosity_varies)
         # UFL's own estimate of the degree is ruinous for the viscoplastic law.
         self._dx = ufl.dx(domain, degree=2 * s.degree + 1)
         self._normal = ufl.FacetNormal(domain)
@@ -148,11 +148,11 @@ class Equations:
         across = ufl.dot(ufl.JacobianInverse(self._domain), normal)
         # Enough to outweigh the trace inequality on simplices, with room for variable viscosity.
         penalty = 8 * (s.degree + 1) ** 2 * ufl.sqrt(ufl.dot(across, across))
-        for wall in s.weak_walls:
+        for boundary in s.weak_boundaries:
             radial = material.layer.up * ufl.sign(ufl.dot(material.layer.up, normal))
-            true = radial if wall is Region.ROUND_SLIP else normal
+            true = radial if boundary is Region.ROUND_SLIP else normal
             slip = boundary_terms.free_slip(material, viscosity, w, test, true, penalty)
-            forms.append((pressing + slip) * self._ds(wall))
+            forms.append((pressing + slip) * self._ds(boundary))
         if material.approximation.is_compressible:
             forms.append(-pressing * self._ds(Region.BOUNDARY))
         return forms
@@ -161,7 +161,7 @@ class Equations:
         material = self._material
         outflow = test.pressure * boundary_terms.outflow(material, w.velocity, self._normal)
         forms = [momentum.continuity(material, w, test) * self._dx]
-        forms += [outflow * self._ds(wall) for wall in self.structure.weak_walls]
+        forms += [outflow * self._ds(boundary) for boundary in self.structure.weak_boundaries]
         if material.approximation.is_compressible:
             forms.append(-outflow * self._ds(Region.BOUNDARY))
         return forms
@@ -180,13 +180,18 @@ class Equations:
             inside += transport.streamline_upwinding(
                 material, material.conductivity, *carried, self._inverse_spacing
             )
-        fluxes = (-flux * test.temperature * self._ds(wall) for wall, flux in self._fluxes.items())
+        fluxes = (
+            -flux * test.temperature * self._ds(boundary) for boundary, flux in self._fluxes.items()
+        )
         return [inside * self._dx, *fluxes]
 
     @functools.cached_property
     def _fluxes(self) -> dict[str, Expr]:
-        given = {wall: self._point.given(f"flux.{wall}") for wall in self.structure.counted_walls}
-        return {wall: flux for wall, flux in given.items() if flux is not None}
+        given = {
+            boundary: self._point.given(f"flux.{boundary}")
+            for boundary in self.structure.counted_boundaries
+        }
+        return {boundary: flux for boundary, flux in given.items() if flux is not None}
 
     def _derivative(self, test: Expr, trial: Expr) -> ufl.Form:
         """`lagged` holds the same values as `w`, and is not differentiated."""
@@ -274,24 +279,26 @@ class Equations:
         """What `integrals` sums, by name."""
         s, material, w = self.structure, self._material, self._split(self.w)
         inside = integrals.volume_integrands(material, w)
-        if s.counted_walls:
+        if s.counted_boundaries:
             inside |= integrals.budget_integrands(material, w, self._split(self.rate))
         if material.compositions:
             inside |= integrals.composition_integrands(material, w)
-        if s.driven_walls:
+        if s.driven_boundaries:
             inside["hydrostatic_work"] = integrals.hydrostatic_work(material, w)
         if s.inertia:
             inside["acceleration"] = momentum.inertia(material, w, self._split(self.rate), w)
         found = {name: (integrand, self._dx) for name, integrand in inside.items()}
         found["top_speed_squared"] = ufl.dot(w.velocity, w.velocity), self._ds("top")
-        for wall in s.counted_walls or ("top", "bottom"):
-            found[f"{wall}_area"] = ufl.as_ufl(1.0), self._ds(wall)
-        for wall in s.counted_walls:
-            found[f"{wall}_temperature"] = w.temperature, self._ds(wall)
-        for wall in s.driven_walls:
+        for boundary in s.counted_boundaries or ("top", "bottom"):
+            found[f"{boundary}_area"] = ufl.as_ufl(1.0), self._ds(boundary)
+        for boundary in s.counted_boundaries:
+            found[f"{boundary}_temperature"] = w.temperature, self._ds(boundary)
+        for boundary in s.driven_boundaries:
             carried = w.temperature * boundary_terms.outflow(material, w.velocity, self._normal)
-            found[f"{wall}_carried"] = carried, self._ds(wall)
-        return found | {f"{wall}_flux": (q, self._ds(wall)) for wall, q in self._fluxes.items()}
+            found[f"{boundary}_carried"] = carried, self._ds(boundary)
+        return found | {
+            f"{boundary}_flux": (q, self._ds(boundary)) for boundary, q in self._fluxes.items()
+        }
 
     @functools.cached_property
     def integrals(self) -> ufl.Form:
@@ -339,7 +346,7 @@ class Equations:
         return mobility * (ufl.dot(ufl.grad(p), ufl.grad(q)) + LEAKAGE * p * q) * self._dx
 
     @functools.cached_property
-    def wall_mass(self) -> ufl.Form:
+    def boundary_mass(self) -> ufl.Form:
         """The mass matrix of the nodes on the top and the bottom."""
         trial, test = self._pair(HEAT)
         return trial * test * self._ds("top") + trial * test * self._ds("bottom")
@@ -391,14 +398,14 @@ class Equations:
     def outflow(self) -> ufl.Form:
         """The mass that each shape function carries out through the walls that hold it."""
         each = boundary_terms.outflow(self._material, self._test.velocity, self._normal)
-        weak = (-each * self._ds(wall) for wall in self.structure.weak_walls)
+        weak = (-each * self._ds(boundary) for boundary in self.structure.weak_boundaries)
         return sum(weak, each * self._ds(Region.BOUNDARY))
 
-    def heat_inflow(self, wall: str) -> ufl.Form:
+    def heat_inflow(self, boundary: str) -> ufl.Form:
         """By node: the flux that a wall is given, or else that of the solution's own gradient."""
         found = boundary_terms.heat_inflow(self._material, self._split(self.w), self._normal)
-        flux = self._fluxes.get(wall, found)
-        return self._once(wall, lambda: flux * self._test.temperature * self._ds(wall))
+        flux = self._fluxes.get(boundary, found)
+        return self._once(boundary, lambda: flux * self._test.temperature * self._ds(boundary))
 
     @functools.cached_property
     def momentum(self) -> ufl.Form:
@@ -416,10 +423,10 @@ class Equations:
     def slip_traction(self) -> ufl.Form:
         """Nitsche's terms on round walls that multiply v itself: −(σ_nn − penalty η u·n) v·n."""
         terms = self.flow_residual.integrals()
-        on_wall = ufl.Form([each for each in terms if each.subdomain_id() == Region.ROUND_SLIP])
+        on_boundary = ufl.Form([each for each in terms if each.subdomain_id() == Region.ROUND_SLIP])
         gradient = ufl.grad(ufl.TestFunction(self._space))
         flat = {gradient: Zero(gradient.ufl_shape)}
-        return ufl.replace(expand_derivatives(on_wall), flat)
+        return ufl.replace(expand_derivatives(on_boundary), flat)
 
 
 equations_of = functools.lru_cache(maxsize=16)(Equations)

@@ -5,7 +5,7 @@ from mpi4py import MPI
 
 from fem_convect.arrays import Floats
 from fem_convect.case import Case, settings_of
-from fem_convect.case.boundary_conditions import walls_of
+from fem_convect.case.boundary_conditions import boundaries_of
 from fem_convect.material.properties import law_of, place_of, properties_of, values_of
 from fem_convect.mesh.grid import Grid, Motion
 
@@ -15,10 +15,14 @@ _MOVE = 0.371
 
 def symmetries(case: Case, grid: Grid, comm: MPI.Intracomm) -> list[Motion]:
     """A pattern that one of these moves is still a solution."""
-    walls, (law, parameters) = walls_of(settings_of(case)).values(), law_of(case)
-    amounts = [*properties_of(case).values(), law, *(wall.temperature for wall in walls)]
+    boundaries, (law, parameters) = boundaries_of(settings_of(case)).values(), law_of(case)
+    amounts = [
+        *properties_of(case).values(),
+        law,
+        *(boundary.temperature for boundary in boundaries),
+    ]
     formulas = [each for each in amounts if isinstance(each, str)]
-    velocities = [wall.velocity for wall in walls if wall.velocity]
+    velocities = [boundary.velocity for boundary in boundaries if boundary.velocity]
     if not (formulas or velocities):
         return grid.motions
     geometry = grid.geometry

@@ -63,14 +63,15 @@ class Layout:
         self.x = geometry.wrapped(nodes.tabulate_dof_coordinates()[: len(self.temperature), :d])
 
         self.top, self.bottom = (
-            np.sort(self.temperature[self.nodes_on(wall)]) for wall in (grid.top, grid.bottom)
+            np.sort(self.temperature[self.nodes_on(boundary)])
+            for boundary in (grid.top, grid.bottom)
         )
         held = [self.velocity[self.nodes_on(grid.held[:, axis]), axis] for axis in range(d)]
         held.append(self.temperature[self.nodes_on(grid.thermostats)])
         for index, field in enumerate(structure.makeup.compositions):
-            for wall in structure.makeup.holding(index):
-                held.append(self.rows[field][self.nodes_on(grid.on[wall])])
-        #: The unknowns that the walls fix, and their values, which `Conditions` keeps.
+            for boundary in structure.makeup.holding(index):
+                held.append(self.rows[field][self.nodes_on(grid.on[boundary])])
+        #: The unknowns that the walls fix, and their values, which `BoundaryConditions` keeps.
         self.held = np.sort(np.concatenate(held))
         self.prescribed = np.zeros(len(self.held))
         #: Those that particles give, by node and by field.
@@ -78,7 +79,7 @@ class Layout:
         #: Both: all that no solve changes.
         self.fixed = np.sort(np.append(self.held, self.carried))
         #: Whether those change in time.
-        self.has_changing_walls = False
+        self.has_changing_boundaries = False
         #: A local mask of the unknowns that several ranks have.
         self.shared = self._marked([self.size + np.arange(self.index_map.num_ghosts)])
         self._fields = {whole: Subspace(whole, self.space, np.arange(self.size), self.fixed)}
@@ -258,7 +259,7 @@ class Layout:
                 nodal = nodal @ _interpolation(self.element, element).T
             self._work.array[dofs] = nodal
         w = self._work.array[: self.size].copy()
-        return w if self.has_changing_walls else self.impose(w)
+        return w if self.has_changing_boundaries else self.impose(w)
 
 
 def _interpolation(source: Any, target: Any) -> Floats:

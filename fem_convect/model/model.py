@@ -19,10 +19,10 @@ from fem_convect.assembly.kernels.axes import arrangement
 from fem_convect.case import Case, settings_of
 from fem_convect.case.boundary_conditions import (
     PAIRS,
-    Wall,
+    Boundary,
+    boundaries_of,
     evolving_key,
     has_simple_budget,
-    walls_of,
 )
 from fem_convect.case.time_features import just_before
 from fem_convect.forms import fields, integrals
@@ -37,10 +37,10 @@ from fem_convect.material.properties import (
     rayleigh_of,
     weights_of,
 )
-from fem_convect.mesh.geometry import Level
+from fem_convect.mesh.geometry import Discretisation
 from fem_convect.mesh.grid import Grid, Motion
 from fem_convect.mesh.shapes import geometry_of
-from fem_convect.model.boundary_conditions import Conditions
+from fem_convect.model.boundary_conditions import BoundaryConditions
 from fem_convect.model.cell_means import Averaging
 from fem_convect.model.equations import equations_of
 from fem_convect.model.invariance import symmetries
@@ -50,10 +50,12 @@ from fem_convect.model.structure import Forcing, Structure
 from fem_convect.runtime.timing import timed
 
 
-def _is_counted(walls: Mapping[str, Wall], name: str) -> bool:
+def _is_counted(boundaries: Mapping[str, Boundary], name: str) -> bool:
     """Whether heat crosses a wall or the one opposite. The top and the bottom always count."""
     pair = next((pair for pair in PAIRS if name in pair), (name,))
-    return "top" in pair or any(walls[each].velocity or not walls[each].insulates for each in pair)
+    return "top" in pair or any(
+        boundaries[each].velocity or not boundaries[each].insulates for each in pair
+    )
 
 
 class Model:
@@ -61,18 +63,18 @@ class Model:
 
     @timed("set-up")
     def __init__(
-        self, case: Case, level: Level, comm: MPI.Intracomm, forcing: Forcing | None = None
+        self, case: Case, level: Discretisation, comm: MPI.Intracomm, forcing: Forcing | None = None
     ) -> None:
         self.case, self.level, self.comm = case, level, comm
         self.geometry = geometry = geometry_of(case)
         settings = settings_of(case)
-        walls = walls_of(settings)
-        self.grid = grid = Grid(comm, geometry, level, walls)
+        boundaries = boundaries_of(settings)
+        self.grid = grid = Grid(comm, geometry, level, boundaries)
         #: The rigid motions that take one solution to another.
         self.symmetries = symmetries(case, grid, comm)
-        present = [name for name in walls if comm.allreduce(int(grid.on[name].sum()))]
-        driven = tuple(name for name in present if walls[name].velocity)
-        counted = tuple(name for name in present if _is_counted(walls, name))
+        present = [name for name in boundaries if comm.allreduce(int(grid.on[name].sum()))]
+        driven = tuple(name for name in present if boundaries[name].velocity)
+        counted = tuple(name for name in present if _is_counted(boundaries, name))
         self.structure = Structure(
             cell=geometry.cell,
             dimension=geometry.dimension,
@@ -82,9 +84,9 @@ class Model:
             is_aligned=geometry.is_aligned,
             makeup=replace(Makeup.of(case), overlapping=overlapping(case, grid)),
             stabilised=level.stabilised,
-            weak_walls=grid.weak_walls,
-            counted_walls=() if has_simple_budget(settings) else counted,
-            driven_walls=driven,
+            weak_boundaries=grid.weak_boundaries,
+            counted_boundaries=() if has_simple_budget(settings) else counted,
+            driven_boundaries=driven,
             travels=bool(self.symmetries and (driven or len(geometry.periods))),
             evolves=bool(evolving_key(settings)),
             has_end_time=bool(settings.study.end_time),
@@ -92,7 +94,9 @@ class Model:
         )
         self.equations = e = equations_of(self.structure)
         self.layout = layout = Layout(comm, grid, self.structure)
-        layout.has_changing_walls = any(wall.has_changing_values for wall in walls.values())
+        layout.has_changing_boundaries = any(
+            boundary.has_changing_values for boundary in boundaries.values()
+        )
         self._w, self._rate = fem.Function(layout.space), fem.Function(layout.space)
         self._load = la.vector(layout.index_map)
         mesh, d = grid.mesh, geometry.dimension
@@ -115,7 +119,7 @@ class Model:
         self.setting, self._terminals = Setting(e, mesh, regions, terminals), terminals
         self._bound: dict[ufl.Form, Form] = {}
         self._node_count = layout.node_space.dofmap.index_map.size_global
-        self.conditions, self._outflows = Conditions(case, layout), np.zeros(0)
+        self.boundary_conditions, self._outflows = BoundaryConditions(case, layout), np.zeros(0)
         #: The frame's speed along each of the `symmetries`, and the heating's part that is left.
         self.frame, self.decay = np.zeros(len(self.symmetries)), 1.0
         #: The time for which the heating had decayed before time 0, in an earlier run.
@@ -151,9 +155,9 @@ class Model:
         self.rayleigh = rayleigh_of(case)
         #: The same, with that of every composition added.
         self.buoyancy = self.rayleigh + sum(map(abs, weights_of(case)))
-        if self.conditions.is_driven:
+        if self.boundary_conditions.is_driven:
             self._outflows = self.assemble("outflow", np.zeros(self.layout.size))
-        self.conditions.prescribe(case, 0.0, self._outflows)
+        self.boundary_conditions.prescribe(case, 0.0, self._outflows)
 
     def keep_symmetries_of(self, case: Case) -> None:
         """Give up those that another of its cases lacks, before it is retuned over a range.
@@ -173,8 +177,8 @@ class Model:
         if self.structure.evolves:
             self.numbers["time"].value = time
             self.numbers["decay"].value = self.decay = decay(self.case, self.age + time)
-        if self.layout.has_changing_walls:
-            self.conditions.prescribe(self.case, time, self._outflows, core)
+        if self.layout.has_changing_boundaries:
+            self.boundary_conditions.prescribe(self.case, time, self._outflows, core)
 
     def move_frame(self, speeds: Floats | None) -> None:
         """Make ẇ that which is seen from a frame that moves along the `symmetries`, or none."""
@@ -237,21 +241,21 @@ class Model:
         """A linear form. In the residual's fixed rows are the flux and traction on the walls."""
         return self._vector(self.bound(getattr(self.equations, name)), w, rate)
 
-    def on_walls(self, w: Floats, rate: Floats | None) -> Floats:
+    def on_boundaries(self, w: Floats, rate: Floats | None) -> Floats:
         """The residual on the top, the bottom and the counted walls. Its other rows are wrong."""
-        return self._vector(self._beside_walls, w, rate)
+        return self._vector(self._beside_boundaries, w, rate)
 
-    def heat_inflow(self, wall: str, w: Floats) -> Floats:
+    def heat_inflow(self, boundary: str, w: Floats) -> Floats:
         """That of the equations, at this rank's nodes."""
-        form = self.bound(self.equations.heat_inflow(wall))
+        form = self.bound(self.equations.heat_inflow(boundary))
         return self._vector(form, w, None)[self.layout.temperature]
 
     @functools.cached_property
-    def _beside_walls(self) -> Form:
-        layout, walls = self.layout, np.zeros(self.layout.size)
-        for name in self.structure.counted_walls or ("top", "bottom"):
-            walls[layout.temperature[self.conditions.nodes[name]]] = 1
-        cells = np.flatnonzero(layout.local(walls)[layout.dofs(HEAT)].any(axis=1))
+    def _beside_boundaries(self) -> Form:
+        layout, boundaries = self.layout, np.zeros(self.layout.size)
+        for name in self.structure.counted_boundaries or ("top", "bottom"):
+            boundaries[layout.temperature[self.boundary_conditions.nodes[name]]] = 1
+        cells = np.flatnonzero(layout.local(boundaries)[layout.dofs(HEAT)].any(axis=1))
         return self.setting.bound(self.equations.residual, [layout.space], cells)
 
     def _vector(self, form: Form, w: Floats, rate: Floats | None) -> Floats:

@@ -4,7 +4,7 @@ import enum
 import math
 
 from fem_convect.case.schema import Settings
-from fem_convect.mesh.geometry import Geometry, Level
+from fem_convect.mesh.geometry import Discretisation, Geometry
 
 GIB = 2**30
 #: What a rank needs before it holds any mesh.
@@ -38,7 +38,7 @@ _ON_HEXAHEDRA = {
 }
 
 
-def nonzeros(geometry: Geometry, level: Level) -> float:
+def nonzeros(geometry: Geometry, level: Discretisation) -> float:
     """About how many entries the Jacobian has."""
     d, k = geometry.dimension, level.degree
     per_row = (d + 1) * (k + 2) ** d + (k + 1) ** d
@@ -47,14 +47,14 @@ def nonzeros(geometry: Geometry, level: Level) -> float:
     )
 
 
-def _stored(geometry: Geometry, level: Level, method: str) -> float:
+def _stored(geometry: Geometry, level: Discretisation, method: str) -> float:
     """Entries of the largest matrix. Matrix-free, that is the one of temperature."""
     if method == "matrix-free" and not geometry.is_simplex:
         return nonzeros(geometry, level) / (geometry.dimension + 1) ** 2
     return nonzeros(geometry, level)
 
 
-def memory(geometry: Geometry, level: Level, method: str, ranks: int = 1) -> float:
+def memory(geometry: Geometry, level: Discretisation, method: str, ranks: int = 1) -> float:
     """Roughly the peak bytes over all ranks: copies of the matrix, then Krylov vectors or fill."""
     unknowns, matrix = geometry.unknowns(level), 12 * _stored(geometry, level, method)
     if method != "mumps":
@@ -65,7 +65,7 @@ def memory(geometry: Geometry, level: Level, method: str, ranks: int = 1) -> flo
 
 def method_for(
     geometry: Geometry,
-    level: Level,
+    level: Discretisation,
     setting: str,
     available: float,
     ranks: int = 1,
@@ -87,7 +87,7 @@ def method_for(
     return "fieldsplit" if is_stored or geometry.is_simplex else "matrix-free"
 
 
-def particles(settings: Settings, geometry: Geometry, level: Level) -> float:
+def particles(settings: Settings, geometry: Geometry, level: Discretisation) -> float:
     """About how many particles a level holds."""
     if not settings.composition.carried:
         return 0.0
@@ -98,7 +98,7 @@ def particles(settings: Settings, geometry: Geometry, level: Level) -> float:
     )
 
 
-def composition_memory(settings: Settings, geometry: Geometry, level: Level) -> float:
+def composition_memory(settings: Settings, geometry: Geometry, level: Discretisation) -> float:
     """Roughly the peak bytes of the particles, and of the compositions' own fields."""
     named, carried = len(settings.composition.named), len(settings.composition.carried)
     nodes = geometry.unknowns(level) / (geometry.dimension + 1)
@@ -108,7 +108,7 @@ def composition_memory(settings: Settings, geometry: Geometry, level: Level) -> 
 
 def obstacle(
     geometry: Geometry,
-    level: Level,
+    level: Discretisation,
     setting: str,
     available: float,
     ranks: int,

@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_convect.arrays import Floats, Indices
-from fem_convect.mesh.geometry import Geometry, Level
+from fem_convect.mesh.geometry import Discretisation, Geometry
 from fem_convect.runtime.distributed_sort import Sorting
 
 _CHUNK = 20_000
@@ -30,7 +30,7 @@ class State:
     """
 
     geometry: Geometry
-    level: Level
+    level: Discretisation
     table: Floats
     holders: int
     compositions: tuple[str, ...] = ()
@@ -44,7 +44,11 @@ class State:
 
     @staticmethod
     def collect(
-        comm: MPI.Intracomm, geometry: Geometry, level: Level, cells: Indices, values: Floats
+        comm: MPI.Intracomm,
+        geometry: Geometry,
+        level: Discretisation,
+        cells: Indices,
+        values: Floats,
     ) -> "State":
         """Build a state from the values on whichever cells each rank has."""
         table = Sorting(comm, cells, geometry.cell_count(level)).sorted(values)

@@ -37,10 +37,10 @@ class Structure:
     is_aligned: bool
     makeup: Makeup
     stabilised: bool
-    weak_walls: tuple[Region, ...]
+    weak_boundaries: tuple[Region, ...]
     #: The walls that its heat budget counts, unless two Nusselt numbers say all, and the driven.
-    counted_walls: tuple[str, ...]
-    driven_walls: tuple[str, ...]
+    counted_boundaries: tuple[str, ...]
+    driven_boundaries: tuple[str, ...]
     #: Whether its equations can be solved in a moving frame.
     travels: bool
     #: Whether the model itself changes in time.

@@ -71,7 +71,7 @@ def pattern_drifts(model: Model, w: Floats) -> Drifts:
 
 def levels(model: Model) -> Floats:
     """One row v for each field that no wall holds. v·w is the heat, or that field's mass."""
-    rows = np.zeros((len(floating := model.conditions.floating), model.layout.size))
+    rows = np.zeros((len(floating := model.boundary_conditions.floating), model.layout.size))
     for row, field in zip(rows, floating, strict=True):
         row[model.layout.rows[field]] = capacities = model.capacities
         row *= np.sqrt(DECAY_RATE / model.total(capacities.sum()))

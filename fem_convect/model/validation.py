@@ -26,30 +26,32 @@ _BALANCED = 1e-3
 _FURTHEST_DIRECT, _FURTHEST = 1.01e12, 1.01e10
 
 
-def admit(model: Model) -> None:
+def validate(model: Model) -> None:
     """Raise CaseError for the first thing in a case that its mesh shows to be wrong."""
     check_gravity(model.case)
     settings = settings_of(model.case)
     times = (settings.study.end_time or 0) * np.sort(_TIMES if evolving_key(settings) else [0.0])
     _check_formulas(model, times)
     _check_viscosity_scale(model)
-    if model.conditions.is_driven:
+    if model.boundary_conditions.is_driven:
         _check_inflow(model, times)
     check_balance(model)
 
 
 def _check_formulas(model: Model, times: Floats) -> None:
-    conditions, layout, settings = model.conditions, model.layout, settings_of(model.case)
+    conditions, layout, settings = model.boundary_conditions, model.layout, settings_of(model.case)
 
     def require(key: str, name: str, values: Floats) -> None:
         if problem := max(model.comm.allgather(unfit(name, values))):
             raise CaseError(f"{key} {problem}")
 
     for name, given in properties_of(model.case).items():
-        wall = name.removeprefix("flux.")
-        key = f"material.{name}" if wall == name else key_of(settings, "heat", wall)
+        boundary = name.removeprefix("flux.")
+        key = f"material.{name}" if boundary == name else key_of(settings, "heat", boundary)
         for time in times if isinstance(given, str) else ():
-            require(key, name, conditions.at(given, conditions.nodes.get(wall, slice(None)), time))
+            require(
+                key, name, conditions.at(given, conditions.nodes.get(boundary, slice(None)), time)
+            )
     law, parameters = law_of(model.case)
     place = place_of(layout.x.T, model.geometry.height(layout.x)) | parameters
     for name, each in settings.composition.named.items():
@@ -124,14 +126,20 @@ def _pieces(model: Model, facets: Floats) -> tuple[Floats, Floats]:
 
 def _check_inflow(model: Model, times: Floats) -> None:
     settings, grid = settings_of(model.case), model.grid
-    driven = {name: wall for name, wall in model.conditions.walls.items() if wall.velocity}
+    driven = {
+        name: boundary
+        for name, boundary in model.boundary_conditions.boundaries.items()
+        if boundary.velocity
+    }
     sums = np.zeros((len(times), 3))
-    for name, wall in driven.items():
+    for name, boundary in driven.items():
         x, areas = _pieces(model, grid.facets[grid.on[name]])
         place = place_of(x.T, model.geometry.height(x))
         areas *= density_at(model.case, place["height"])[:, None]
         for index, time in enumerate(times):
-            u = np.column_stack([values_of(each, place | {"time": time}) for each in wall.velocity])
+            u = np.column_stack(
+                [values_of(each, place | {"time": time}) for each in boundary.velocity]
+            )
             flows, speeds = (u * areas).sum(axis=1), np.abs(u).sum(axis=1)
             sums[index] += -flows.sum(), np.abs(flows).sum(), speeds @ np.abs(areas).sum(axis=1)
     for time, (net, gross, speed) in zip(times, model.total(sums), strict=True):
@@ -149,7 +157,7 @@ def _check_inflow(model: Model, times: Floats) -> None:
 
 def check_balance(model: Model) -> None:
     """A layer whose walls hold no temperature has a lasting state only if it gains no heat."""
-    if not model.conditions.floats or model.case["study.end_time"]:
+    if not model.boundary_conditions.floats or model.case["study.end_time"]:
         return
     gains = model.assemble("heat_residual", np.zeros(model.layout.size))
     net, gross = model.total(np.array([-gains.sum(), np.abs(gains).sum()]))

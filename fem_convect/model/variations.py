@@ -15,7 +15,7 @@ from fem_convect.case.relevance import unmet
 from fem_convect.errors import CaseError
 from fem_convect.material.properties import Makeup, numbers_of
 from fem_convect.model.model import Model
-from fem_convect.model.validation import admit
+from fem_convect.model.validation import validate
 
 # Relative. It leaves errors of truncation and of rounding that are both near 1e-10.
 _STEP = 1e-5
@@ -93,7 +93,7 @@ def variations(case: Case) -> list[Variation]:
 
 def upsets_balance(model: Model, variation: Variation) -> bool:
     """Whether, changed alone, it lets in heat or rock that has no way out."""
-    if not (model.conditions.is_driven or model.conditions.floats):
+    if not (model.boundary_conditions.is_driven or model.boundary_conditions.floats):
         return False
     case, key, value = model.case, variation.key, variation.value
     change = _PROBE * _size(case, key, value)
@@ -101,7 +101,7 @@ def upsets_balance(model: Model, variation: Variation) -> bool:
         return False
     try:
         model.retune(moved)
-        admit(model)
+        validate(model)
     except CaseError:
         return True
     finally:

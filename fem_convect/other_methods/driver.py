@@ -15,8 +15,8 @@ from fem_convect.errors import CaseError, Interrupted, MachineError, SolveError
 from fem_convect.other_methods import records
 from fem_convect.other_methods.grid_error import grid_errors
 from fem_convect.other_methods.job import Job
-from fem_convect.other_methods.time_loop import march
-from fem_convect.other_methods.validation import admitted
+from fem_convect.other_methods.time_loop import integrate
+from fem_convect.other_methods.validation import validated
 from fem_convect.output import folder as files
 from fem_convect.output.lock import locked
 from fem_convect.runs.points import convergence_of, label_of, rows_of
@@ -26,7 +26,7 @@ type Summary = dict[str, Any]
 
 
 def _one_state(job: Job) -> Summary:
-    found = march(job, job.case["mesh.resolution"] or job.method.resolution(job.case))
+    found = integrate(job, job.case["mesh.resolution"] or job.method.resolution(job.case))
     of_mesh = grid_errors(job, found) if job.case["study.mesh_error"] else {}
     if not (sampled := found.get("sampling_errors")):
         return found | {"errors": of_mesh}
@@ -98,7 +98,7 @@ def drive(
     case: Case, folder: Path, resume: bool, overwrite: bool, quiet: bool, comm: MPI.Intracomm
 ) -> None:
     """Run a study to its end, or raise on every rank."""
-    case, left_out = admitted(case)
+    case, left_out = validated(case)
     job, name = Job(case, Team(comm), folder, quiet), case["solver.method"]
     if left_out:
         job.warn(f"The {name} method left out what the case inherits: {', '.join(left_out)}.")

@@ -7,7 +7,7 @@ from fem_convect.convergence.error_estimates import error_estimate
 from fem_convect.diagnostics.budget import headline, scales
 from fem_convect.errors import CaseError, SolveError
 from fem_convect.other_methods.job import Job
-from fem_convect.other_methods.time_loop import march
+from fem_convect.other_methods.time_loop import integrate
 from fem_convect.post.agreement import aligned, is_alike, shared_window
 
 type Summary = dict[str, Any]
@@ -34,7 +34,7 @@ def _coarser(job: Job, found: Summary) -> tuple[Summary, float] | None:
         try:
             coarse = _near(job, int(part * fine), fine)
             stage = job.part(coarse, "for the error: ", shared_window(job.case, found))
-            best = aligned(found, march(stage, coarse)), factor
+            best = aligned(found, integrate(stage, coarse)), factor
         except (SolveError, CaseError) as error:
             failure = error
             continue

@@ -5,7 +5,7 @@ from fem_convect.case.case import single
 from fem_convect.case.sweeps import points_of
 from fem_convect.errors import CaseError
 from fem_convect.other_methods.method import method_named
-from fem_convect.other_methods.validation import admitted
+from fem_convect.other_methods.validation import validated
 
 _GIB = 2**30
 # What a process needs before it holds any grid.
@@ -14,7 +14,7 @@ _PROCESS_BYTES = 0.2 * _GIB
 
 def check_memory(case: Case, available: float) -> None:
     """Raise CaseError if any grid of a case's study needs more bytes than its ranks have."""
-    case, method = admitted(case)[0], method_named(case["solver.method"])
+    case, method = validated(case)[0], method_named(case["solver.method"])
     runs = [case]
     if case["study.kind"] == "sweep":
         runs = [single(case, point) for point in points_of(case["study.parameters"])]

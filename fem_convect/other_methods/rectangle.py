@@ -12,14 +12,14 @@ from fem_convect.arrays import Floats
 from fem_convect.case import Case
 from fem_convect.other_methods.method import ANY, Fields
 
-_WALLS = ("bottom", "top", "left", "right")
+_BOUNDARIES = ("bottom", "top", "left", "right")
 _SLIPS = ("free-slip", "no-slip")
 HONOURS: Mapping[str, tuple[Any, ...] | None] = {
     "domain.shape": ("box",),
     "domain.size": ANY,
     "viscosity.law": ("constant",),
     **{f"physics.{key}": ANY for key in ("rayleigh", "prandtl", "internal_heating")},
-    **{f"boundaries.{wall}": _SLIPS for wall in (*_WALLS, "sides")},
+    **{f"boundaries.{boundary}": _SLIPS for boundary in (*_BOUNDARIES, "sides")},
     "time.step": ANY,
 }
 #: The fewest cells along an axis that the stencils fit in.
@@ -39,7 +39,9 @@ class Rectangle(NamedTuple):
     @classmethod
     def of(cls, case: Case) -> "Rectangle":
         """That of a case."""
-        slips = (case[f"boundaries.{wall}"] or case["boundaries.sides"] for wall in _WALLS)
+        slips = (
+            case[f"boundaries.{boundary}"] or case["boundaries.sides"] for boundary in _BOUNDARIES
+        )
         numbers = (case[f"physics.{key}"] for key in ("rayleigh", "prandtl", "internal_heating"))
         size, is_rigid = case["domain.size"], tuple(slip == "no-slip" for slip in slips)
         return cls(size[0] / size[-1], next(numbers), next(numbers), next(numbers), is_rigid)

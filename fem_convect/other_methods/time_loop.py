@@ -76,7 +76,7 @@ class _March:
         grids = [resolution, between] if between >= _WORTHWHILE * resolution else [resolution]
         for each in grids:
             part = replace(job.part(each, "at first: ", {}), team=self._team)
-            if is_steady := march(part, each)["regime"] == "steady":
+            if is_steady := integrate(part, each)["regime"] == "steady":
                 break
         saved = self.first(lambda: storage.load(part.folder))
         assert saved
@@ -308,22 +308,22 @@ def _built(job: Job, resolution: int, comm: MPI.Intracomm) -> Iterator[_March]:
     solver = job.method.build(job.case, resolution, comm)
     interrupts.listen()  # loading PETSc takes a signal back
     interrupts.survive_closed_pipe()
-    course = _March(job, solver, resolution, comm)
+    integration = _March(job, solver, resolution, comm)
     job.say(f"{resolution} cells across the depth, {solver.unknowns:,} unknowns")
     try:
-        yield course
+        yield integration
     except (CaseError, SolveError, Interrupted):  # any other may have struck one rank alone
-        course.close()
+        integration.close()
         raise
-    course.close()
+    integration.close()
 
 
-def march(job: Job, resolution: int) -> dict[str, Any]:
+def integrate(job: Job, resolution: int) -> dict[str, Any]:
     """Go on from what the job's folder holds, and return what was found, on every rank."""
 
     def work(comm: MPI.Intracomm) -> dict[str, Any]:
-        with _built(job, resolution, comm) as course:
-            return course.run()
+        with _built(job, resolution, comm) as integration:
+            return integration.run()
 
     ranks = job.method.ranks(job.case, resolution) if job.method.ranks else 1
     interrupts.listen()  # as in `_built`, for the ranks that will sleep

@@ -130,7 +130,7 @@ def lacking(name: str) -> str:
     return ""
 
 
-def admitted(case: Case) -> tuple[Case, list[str]]:
+def validated(case: Case) -> tuple[Case, list[str]]:
     """The case, less what it inherits for another method, and those keys. Or CaseError."""
     name = case["solver.method"]
     if reasons := objections(case):

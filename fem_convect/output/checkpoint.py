@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from fem_convect.case.case import from_toml
 from fem_convect.errors import CaseError
-from fem_convect.mesh.geometry import Level, Seam, block
+from fem_convect.mesh.geometry import Discretisation, Seam, block
 from fem_convect.mesh.shapes import geometry_of
 from fem_convect.mesh.unstructured import Unstructured
 from fem_convect.model.state import Particles, State
@@ -171,11 +171,11 @@ def find(folder: Path, verdicts: Verdicts | None = None) -> tuple[Path, dict[str
     return found
 
 
-def level_of(header: dict[str, Any]) -> Level:
+def level_of(header: dict[str, Any]) -> Discretisation:
     """The level on which a checkpoint was written."""
     lists = {key: tuple(header["level"].get(key, ())) for key in ("cells", "interfaces")}
     lists["seams"] = tuple(Seam(*each) for each in header["level"].get("seams", ()))
-    return Level(**header["level"] | lists)
+    return Discretisation(**header["level"] | lists)
 
 
 def read(comm: MPI.Intracomm, path: Path, header: dict[str, Any]) -> Checkpoint:

@@ -6,8 +6,8 @@
 | `period` | the degrees of longitude that `index` spans |
 | `heights`, `degree` | where temperature is sampled, and that of the polynomials in between |
 | `temperature_N`, `density_N` | the samples at the Nth height; the second is of the anomaly |
-| `heat_flux_WALL`, `lift_WALL` | upward heat flux, and the stress that lifts the wall |
-| `contrast_WALL` | the density below it, less that above it |
+| `heat_flux_BOUNDARY`, `lift_BOUNDARY` | upward heat flux, and the stress that lifts the wall |
+| `contrast_BOUNDARY` | the density below it, less that above it |
 | `reference_density` | with self-gravitation: ρ̄ at even heights, from the bottom to the top |
 | `scale_QUANTITY` | what 1 stands for in SI, if the case has units |
 
@@ -70,7 +70,9 @@ def _header(model: Model, layers: Layers) -> dict[str, Any]:
         "inner_radius": layers.inner,
         "rayleigh": model.rayleigh,
     }
-    header |= {f"contrast_{wall}": jump for wall, jump in density_contrasts(model.case).items()}
+    header |= {
+        f"contrast_{boundary}": jump for boundary, jump in density_contrasts(model.case).items()
+    }
     if has_self_gravitation(model.case):
         header["reference_density"] = density_at(model.case, np.linspace(0, 1, _DENSITY_STEPS + 1))
     if scales := scales_of(settings_of(model.case)):

@@ -18,7 +18,7 @@ from fem_convect.case.meshfile import MeshFile, read_mesh
 from fem_convect.case.schema import Domain
 from fem_convect.errors import CaseError
 from fem_convect.forms.unknowns import TEMPERATURE, column
-from fem_convect.mesh.geometry import Level, block
+from fem_convect.mesh.geometry import Discretisation, block
 from fem_convect.mesh.unstructured import Unstructured
 from fem_convect.model.state import State
 from fem_convect.output.folder import MESH_COPY, SUMMARY
@@ -41,7 +41,7 @@ def share_of(mesh: MeshFile, rank: int, ranks: int) -> dict[str, NDArray[Any]]:
 def described(mesh: MeshFile) -> dict[str, Any]:
     """The rest of the mesh, for a checkpoint's header."""
     cell = mesh.cells.shape.name
-    return {"cell": cell, "inner_radius": mesh.inner_radius, "walls": mesh.wall_digest}
+    return {"cell": cell, "inner_radius": mesh.inner_radius, "walls": mesh.boundary_digest}
 
 
 def _carried(path: Path, header: dict[str, Any]) -> MeshFile:
@@ -85,28 +85,28 @@ def state_in_fields(comm: MPI.Intracomm, folder: Path, header: dict[str, Any]) -
     inner = float(np.linalg.norm(points, axis=1).max()) - 1 if domain.gravity == "radial" else None
     geometry = Unstructured(MeshFile(points, Block(shape, nodes), inner))
     mine = geometry.nodes_of(block(len(nodes), comm.rank, comm.size))
-    return State(geometry, Level((), 1), np.column_stack(fields)[mine], comm.size)
+    return State(geometry, Discretisation((), 1), np.column_stack(fields)[mine], comm.size)
 
 
-def has_walls(path: Path, header: dict[str, Any], geometry: Unstructured) -> bool:
+def has_boundaries(path: Path, header: dict[str, Any], geometry: Unstructured) -> bool:
     """Whether a checkpoint on this mesh has the same walls.
 
     Format 1 does not record them, but has T = 0 on just its top, and 1 on just its bottom.
     """
     if carried := header.get("carried_mesh"):
-        return bool(carried["walls"] == geometry.mesh.wall_digest)
+        return bool(carried["walls"] == geometry.mesh.boundary_digest)
     with opened(path) as file:
         temperature = file["state-0"][..., column(TEMPERATURE, geometry.dimension)]
     facets = geometry.lagrange(1).entity_closure_dofs[geometry.dimension - 1]
     nodes = geometry.lagrange(header["level"]["degree"]).entity_closure_dofs[geometry.dimension - 1]
-    walls = dict(geometry.mesh.walls.pairs())
-    found = dict.fromkeys(walls, "sides")
+    boundaries = dict(geometry.mesh.boundaries.pairs())
+    found = dict.fromkeys(boundaries, "sides")
     for corners, on_facet in zip(facets, nodes, strict=True):
-        for wall, value in (("top", 0), ("bottom", 1)):
+        for boundary, value in (("top", 0), ("bottom", 1)):
             held = np.abs(temperature[:, on_facet] - value).max(axis=1) < 1e-9
             keys = map(tuple, np.sort(geometry.nodes_of(np.flatnonzero(held))[:, corners]).tolist())
-            found |= {key: wall for key in keys if key in walls}
-    return found == walls
+            found |= {key: boundary for key in keys if key in boundaries}
+    return found == boundaries
 
 
 def _domain(header: dict[str, Any]) -> Domain:

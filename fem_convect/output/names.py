@@ -48,15 +48,15 @@ def files_for(settings: Settings, is_comparison: bool = False) -> re.Pattern[str
     shape = domain.get("shape", "box")
     is_round = domain.get("gravity") == "radial" if shape == "file" else shape != "box"
     is_elements = settings.get("solver", {}).get("method", "coupled") in FINITE_ELEMENTS
-    march = rf"timeseries\.csv|{_CHECKPOINT if is_elements else _METHOD_STATE}"
+    integrate = rf"timeseries\.csv|{_CHECKPOINT if is_elements else _METHOD_STATE}"
     is_one_state = study["kind"] in ("steady", "transient")
     has_series = is_one_state or study["kind"] == "cycle"
     has_fields = has_series or study["kind"] == "onset"
     wanted = {
         _OF_STUDY.get(study["kind"], ""): True,
-        rf"({STAGES}/{STAGE}/)+({march}|{_MODE if is_elements else _FIELDS})": True,
+        rf"({STAGES}/{STAGE}/)+({integrate}|{_MODE if is_elements else _FIELDS})": True,
         re.escape(MESH_COPY): shape == "file",
-        march: has_series,
+        integrate: has_series,
         _FIELDS: has_fields,
         re.escape(MAPS): has_fields and is_elements and is_round,
         r"snapshots\.xdmf|snapshots/(\d{6,}|mesh(-\d+)?)\.h5": (

@@ -70,7 +70,7 @@ def _series(frames: Sequence[str]) -> str:
 def frames_of(text: str) -> list[str]:
     """The whole frames of a series. A kill or a running job may leave a part of the last."""
     parts = (part.partition("</Grid>") for part in text.split(_FRAME)[1:])
-    return [f"{_FRAME}{body}</Grid>\n" for body, ending, _ in parts if ending]
+    return [f"{_FRAME}{body}</Grid>\n" for body, termination, _ in parts if termination]
 
 
 def _is_series(path: Path) -> bool:

@@ -19,7 +19,7 @@ from fem_convect.model.model import Model
 from fem_convect.model.state import State
 from fem_convect.runtime.timing import timed
 
-WALL = -1
+BOUNDARY = -1
 _CHUNK = 2000
 # The error of a place, in parts of the cell, above which a cell counts as distorted.
 _DISTORTED = 0.05
@@ -180,15 +180,15 @@ class Cells:
         sums.scatter_forward()
         others = np.rint(sums.array[facets]).astype(int) - labels - 1
         ranks = np.searchsorted(firsts, others, side="right") - 1
-        beyond = np.where(others < 0, WALL, others - firsts[ranks])
+        beyond = np.where(others < 0, BOUNDARY, others - firsts[ranks])
         is_remote = (others >= 0) & (ranks != self.comm.rank)
         self._remote = np.column_stack([ranks[is_remote], beyond[is_remote]])
-        beyond[is_remote] = WALL - 1 - np.arange(len(self._remote))
+        beyond[is_remote] = BOUNDARY - 1 - np.arange(len(self._remote))
         return beyond
 
     def remote(self, codes: NDArray[np.int32]) -> Indices:
         """The rank and the cell that each number below WALL stands for."""
-        return np.asarray(self._remote[WALL - 1 - codes])
+        return np.asarray(self._remote[BOUNDARY - 1 - codes])
 
     def homes(self, numbers: Indices) -> Indices:
         """Return the rank that has each of the geometry's cells, and the cell's index there."""

@@ -9,7 +9,7 @@ from fem_convect.case.boundary_conditions import NAMES
 
 LABELS = {
     "time": "time (diffusion times)",
-    **{f"nusselt_{wall}": f"{wall} Nusselt number" for wall in NAMES},
+    **{f"nusselt_{boundary}": f"{boundary} Nusselt number" for boundary in NAMES},
     "rms_velocity": "rms velocity",
     "mean_temperature": "mean temperature",
     "growth_rate": "growth rate of the least stable mode",

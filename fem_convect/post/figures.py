@@ -167,13 +167,13 @@ def animate(result: Stored, path: Path) -> Path:
     shown = shown[:: -(-len(shown) // _MAX_FRAMES)]
     frames = [reading.frame(result.folder / "snapshots.xdmf", int(index)) for index in shown]
     names = [*(telling := _telling(result)), "viscosity"][: max(2, len(telling))]
-    course = telling_nusselt(series) if "temperature" in names else "rms_velocity"
+    integration = telling_nusselt(series) if "temperature" in names else "rms_velocity"
     scales = {name: scale_of(name, [values_of(frame, name) for frame in frames]) for name in names}
     picture = Picture(figsize=(4 * len(names), 5.4), layout="constrained")
     axes = picture.subplot_mosaic([[*names], ["time"] * len(names)], height_ratios=[2.3, 1])
     recent = (series["time"] >= start) & (series["time"] <= times[-1])
-    axes["time"].plot(series["time"][recent], series[course][recent])
-    axes["time"].set(xlabel=LABELS["time"], ylabel=LABELS[course])
+    axes["time"].plot(series["time"][recent], series[integration][recent])
+    axes["time"].set(xlabel=LABELS["time"], ylabel=LABELS[integration])
     marker, writer = axes["time"].axvline(times[shown[0]], color="black"), PillowWriter(fps=8)
     with writer.saving(picture, path, dpi=80):
         for frame, time in zip(frames, times[shown], strict=True):

@@ -31,7 +31,7 @@ def _unit(shown: Map) -> str:
     return "K above the surface" if shown.unit == "K" else shown.unit
 
 
-def _wall_maps(atlas: Atlas) -> dict[str, Map]:
+def _boundary_maps(atlas: Atlas) -> dict[str, Map]:
     return {name: atlas.map(name) for name in _PANELS if not atlas.lack(name)}
 
 
@@ -64,20 +64,20 @@ def _globes(atlas: Atlas) -> Figure:
         (atlas.map("temperature", depth), f"temperature at depth {depth}", "inferno")
         for depth in _DEPTHS
     ]
-    walls = {name: (shown, *_PANELS[name]) for name, shown in _wall_maps(atlas).items()}
+    boundaries = {name: (shown, *_PANELS[name]) for name, shown in _boundary_maps(atlas).items()}
     places = dict(zip(_PANELS, (4, 5, 7, 8, 9), strict=True))
-    rows = 3 if "topography_top" in walls else 2
+    rows = 3 if "topography_top" in boundaries else 2
     figure = Picture(figsize=(11, 2.9 * rows), layout="constrained")
-    for place, panel in [*enumerate(panels, 1), *((places[n], p) for n, p in walls.items())]:
+    for place, panel in [*enumerate(panels, 1), *((places[n], p) for n, p in boundaries.items())]:
         _mollweide(figure.add_subplot(rows, 3, place, projection="mollweide"), *panel)
     return figure
 
 
 def _rings(atlas: Atlas) -> Figure:
     rows = {"temperature": {f"depth {d}": atlas.map("temperature", d) for d in _DEPTHS}}
-    for name, shown in _wall_maps(atlas).items():
-        quantity, _, wall = name.rpartition("_") if "_" in name else (name, "", "top")
-        rows.setdefault(quantity.replace("_", " "), {})[wall] = shown
+    for name, shown in _boundary_maps(atlas).items():
+        quantity, _, boundary = name.rpartition("_") if "_" in name else (name, "", "top")
+        rows.setdefault(quantity.replace("_", " "), {})[boundary] = shown
     figure = Picture(figsize=(10, 2.2 * len(rows)), layout="constrained")
     for axes, (quantity, lines) in zip(
         figure.subplots(len(rows), sharex=True), rows.items(), strict=True
@@ -130,9 +130,9 @@ def _spectrum(atlas: Atlas) -> Figure:
     figure.colorbar(mesh, ax=left, label=f"power of temperature ({unit}²)")
     left.set(xlabel=label, ylabel="depth", ylim=(1, 0))
     left.xaxis.set_major_locator(MaxNLocator(integer=True))
-    walls = _wall_maps(atlas)
+    boundaries = _boundary_maps(atlas)
     for name, marker in (("heat_flux_top", "o"), ("topography_top", "s"), ("geoid", "^")):
-        if name in walls and (spectrum := walls[name].spectrum)[1:].any():
+        if name in boundaries and (spectrum := boundaries[name].spectrum)[1:].any():
             share = spectrum[shown] / spectrum[1:].sum()
             kept = share > _FAINTEST
             right.plot(

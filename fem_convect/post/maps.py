@@ -182,20 +182,20 @@ class Atlas:
         cell = int(np.searchsorted(self._heights[:: self._degree][1:-1], height))
         return np.asarray(self._cell("temperature", cell, np.array([height]))[0])
 
-    def _contrast(self, wall: str) -> float:
+    def _contrast(self, boundary: str) -> float:
         """Version 1 of the file gives both walls a contrast of 1."""
-        return float(self._read(name)) if self._holds(name := f"contrast_{wall}") else 1.0
+        return float(self._read(name)) if self._holds(name := f"contrast_{boundary}") else 1.0
 
-    def _wall_mass(self, wall: str) -> Floats:
+    def _boundary_mass(self, boundary: str) -> Floats:
         """The mass that the normal stress holds up."""
-        lift = self._layer(f"lift_{wall}")
+        lift = self._layer(f"lift_{boundary}")
         return np.asarray((lift - np.vdot(lift, self.surface.area)) / self._rayleigh)
 
-    def _topography(self, wall: str) -> Floats:
+    def _topography(self, boundary: str) -> Floats:
         """The stress holds a wall above its equipotential, which self-gravitation lifts."""
-        height = self._wall_mass(wall) / self._contrast(wall)
+        height = self._boundary_mass(boundary) / self._contrast(boundary)
         if self.has_self_gravitation:
-            height += self._attraction * self._geoids[wall]
+            height += self._attraction * self._geoids[boundary]
         return height
 
     @property
@@ -219,7 +219,7 @@ class Atlas:
 
     def _sheets(self) -> Iterator[tuple[float, Floats]]:
         """The height and the mass of each deflected wall, and of the density anomaly's layers."""
-        yield from ((0, self._wall_mass("bottom")), (1, self._wall_mass("top")))
+        yield from ((0, self._boundary_mass("bottom")), (1, self._boundary_mass("top")))
         # Version 1 of the file has a geoid only where the anomaly is that of temperature alone.
         field, sign = ("density", 1) if self._holds("density_0") else ("temperature", -1)
         edges = self._heights[:: self._degree]

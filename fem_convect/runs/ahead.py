@@ -7,12 +7,14 @@ from dataclasses import replace
 from mpi4py import MPI
 
 from fem_convect.errors import CaseError, Interrupted, SolveError
-from fem_convect.mesh.geometry import Level
+from fem_convect.mesh.geometry import Discretisation
 from fem_convect.runs.run import Run
 from fem_convect.runtime.ranks import Team, sleep_at_barrier
 
 
-def ahead[T](run: Run, level: Level, items: Sequence[T], work: Callable[[Run, T], object]) -> None:
+def ahead[T](
+    run: Run, level: Discretisation, items: Sequence[T], work: Callable[[Run, T], object]
+) -> None:
     """Each rank works alone on some items, if a level would leave all but the first asleep.
 
     No two items may share a stage. The stages are all that is kept, so a failure is met again.

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from fem_convect.case import settings_of
 from fem_convect.errors import CaseError
-from fem_convect.mesh.geometry import Level
+from fem_convect.mesh.geometry import Discretisation
 from fem_convect.runs.run import Run
 
 RATIO = 1.5
@@ -23,7 +23,7 @@ _MAX_MARCHES = 5
 _PHASE_SPACINGS = 0.8
 
 
-class Ladder:
+class MeshSequence:
     """The levels of a case. With a resolution, or a mesh file, the top one is `fixed`."""
 
     def __init__(self, run: Run) -> None:
@@ -41,11 +41,11 @@ class Ladder:
             self.usual, self.irregular = (
                 max(n, round(wanted)) for n in (self.usual, self.irregular)
             )
-        self.fixed: Level | None = None
+        self.fixed: Discretisation | None = None
         if case["mesh.resolution"] or self._from_file:
             self.fixed = self.level(case["mesh.resolution"] or 1)
 
-    def level(self, resolution: float, degree: int | None = None) -> Level:
+    def level(self, resolution: float, degree: int | None = None) -> Discretisation:
         """The case's level with this many cells across the depth."""
         level = self._geometry.level(max(2, round(resolution)), degree or self._degree)
         return replace(level, stabilised=self._run.case["mesh.stabilisation"] == "supg")
@@ -63,7 +63,7 @@ class Ladder:
                 advice += ', and solver.linear = "auto" needs less'
             raise CaseError(f"the mesh ({level}) {obstacle}. {advice}.")
 
-    def marching(self, first: Level | None = None) -> list[Level]:
+    def marching(self, first: Discretisation | None = None) -> list[Discretisation]:
         """The levels on which to look for the regime, coarsest first."""
         if self._from_file:
             assert self.fixed
@@ -73,7 +73,7 @@ class Ladder:
             return [self.fixed]
         return [first, *itertools.islice(self.above(first), _MAX_MARCHES - 1)]
 
-    def above(self, level: Level) -> Iterator[Level]:
+    def above(self, level: Discretisation) -> Iterator[Discretisation]:
         """The finer levels, up to the fixed one or to the limit of `auto`."""
         if self._from_file:
             yield from (replace(level, degree=k) for k in range(level.degree + 1, self._degree + 1))
@@ -94,7 +94,7 @@ class Ladder:
                 if finer.refines(level):
                     yield (level := finer)
 
-    def beside(self, level: Level) -> list[Level]:
+    def beside(self, level: Discretisation) -> list[Discretisation]:
         """Levels from which to judge the error of this one: a coarser, and failing that a finer."""
         if self._from_file:
             others = [
@@ -110,7 +110,7 @@ class Ladder:
             if (o.refines(level) or level.refines(o)) and not self._run.obstacle(o)
         ]
 
-    def blurred_phases(self, level: Level) -> list[str]:
+    def blurred_phases(self, level: Discretisation) -> list[str]:
         """Those that are too sharp for the widest cells of a level."""
         case = self._run.case
         if not level.resolution:
@@ -119,12 +119,12 @@ class Ladder:
         phases = settings_of(case).phases.named.items()
         return [name for name, phase in phases if phase.width < spacing * _PHASE_SPACINGS / 2]
 
-    def allows(self, level: Level) -> bool:
+    def allows(self, level: Discretisation) -> bool:
         """Whether a level is small enough for `auto` to choose it."""
         too_many = self._geometry.unknowns(level) > _AUTO_LIMIT[self._geometry.dimension]
         return not too_many and not self._run.obstacle(level)
 
-    def within_reach(self, spacings: float, least: float, degree: int) -> Level:
+    def within_reach(self, spacings: float, least: float, degree: int) -> Discretisation:
         """The level with so many node spacings across, or the finest below it that may be used."""
         if self.fixed and self.fixed.fineness <= spacings:
             return self.fixed
@@ -132,7 +132,7 @@ class Ladder:
             spacings = max(least, 0.9 * spacings)
         return self.level(spacings / degree, degree)
 
-    def coarsened(self, level: Level) -> Level:
+    def coarsened(self, level: Discretisation) -> Discretisation:
         """The level that stands for this one, in a run that is made for another's mesh error.
 
         A mesh from a file has nothing below degree 2, and takes degree 3.

@@ -48,7 +48,7 @@ def _mesh_of(run: Run) -> MeshFile | None:
 
 
 def _digest(run: Run) -> str:
-    return mesh.digest + mesh.wall_digest if (mesh := _mesh_of(run)) else ""
+    return mesh.digest + mesh.boundary_digest if (mesh := _mesh_of(run)) else ""
 
 
 def fingerprint(run: Run) -> str:

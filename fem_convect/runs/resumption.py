@@ -14,7 +14,7 @@ from fem_convect.errors import CaseError
 from fem_convect.mesh.unstructured import Unstructured
 from fem_convect.output import checkpoint
 from fem_convect.output import folder as files
-from fem_convect.output.meshes import has_walls
+from fem_convect.output.meshes import has_boundaries
 from fem_convect.runs.destination import recorded_settings
 from fem_convect.runs.run import Run, law_text
 from fem_convect.runs.start_copy import change_of_start, with_paths_of
@@ -89,7 +89,7 @@ def _change_of_mesh(
     if copy.exists():
         remedy += ", or give the folder itself as the case to go on with its own copy of the mesh"
     other_mesh = f"the mesh file has changed. {remedy}"
-    other_walls = f"the walls have changed: the top or the bottom is on other facets. {remedy}"
+    other_boundaries = f"the walls have changed: the top or the bottom is on other facets. {remedy}"
     for place in [folder, *sorted(folder.glob("points/[0-9]*"))]:
         if found := checkpoint.find(place, verdicts if place == folder else None):
             if found[1]["mesh"] != mesh.digest:
@@ -99,10 +99,10 @@ def _change_of_mesh(
                     "an earlier release misread its mesh's seam or rounded walls. Give it as "
                     "initial.start of a new run"
                 )
-            return "" if has_walls(*found, geometry) else other_walls
+            return "" if has_boundaries(*found, geometry) else other_boundaries
     if not copy.exists():
         return ""
     kept = read_mesh(Domain.model_validate(recorded | {"file": str(copy)}))
     if kept.digest != mesh.digest:
         return other_mesh
-    return "" if kept.walls == mesh.walls else other_walls
+    return "" if kept.boundaries == mesh.boundaries else other_boundaries

@@ -16,14 +16,14 @@ from fem_convect.case import Case, custom_law, settings_of
 from fem_convect.case.case import compositions_read
 from fem_convect.diagnostics.profiles import profiles
 from fem_convect.errors import CaseError, SolveError
-from fem_convect.mesh.geometry import Geometry, Level
+from fem_convect.mesh.geometry import Discretisation, Geometry
 from fem_convect.mesh.grid import coordinate_element
 from fem_convect.mesh.shapes import geometry_of
 from fem_convect.model import sizing
 from fem_convect.model.model import Model
 from fem_convect.model.sizing import Task
 from fem_convect.model.state import State
-from fem_convect.model.validation import admit
+from fem_convect.model.validation import validate
 from fem_convect.output import checkpoint
 from fem_convect.output.checkpoint import Checkpoint
 from fem_convect.output.folder import SERIES, write_table
@@ -110,7 +110,7 @@ class Run:
         if text not in self.warnings:
             self.warnings.append(text)
 
-    def ranks_for(self, level: Level) -> int:
+    def ranks_for(self, level: Discretisation) -> int:
         """How many ranks pay on a level: a power of two, or all."""
         size = self.team.comm.size
         if self.case["solver.ranks"] == "all":
@@ -118,22 +118,22 @@ class Run:
         worth = self.geometry.unknowns(level) // _UNKNOWNS_PER_RANK[self.geometry.dimension]
         return size if worth >= size else 1 << max(0, worth.bit_length() - 1)
 
-    def obstacle(self, level: Level) -> str:
+    def obstacle(self, level: Discretisation) -> str:
         """Why a level is too large, or nothing."""
         setting = self.case["solver.linear"]
         ranks, settings = self.team.comm.size, settings_of(self.case)
         return sizing.obstacle(self.geometry, level, setting, self.memory, ranks, settings)
 
-    def is_direct(self, level: Level) -> bool:
+    def is_direct(self, level: Discretisation) -> bool:
         """Whether a level is small enough for MUMPS to find its eigenvalues."""
         ranks = self.team.comm.size
         return sizing.method_for(self.geometry, level, "auto", self.memory, ranks) == "mumps"
 
-    def is_costly(self, level: Level) -> bool:
+    def is_costly(self, level: Discretisation) -> bool:
         """Whether `auto` should spare a level the checks that need hundreds of solves."""
         return self.case["solver.linear"] == "auto" and not self.is_direct(level)
 
-    def on[T](self, level: Level, task: Callable[[Model], T], *needed: State | None) -> T:
+    def on[T](self, level: Discretisation, task: Callable[[Model], T], *needed: State | None) -> T:
         """Build a model on as many ranks as pay, and as hold the `needed` states, for one task."""
 
         def work(comm: MPI.Intracomm) -> T:
@@ -141,7 +141,7 @@ class Run:
             model = Model(self.case, level, comm)
             mesh = model.grid.mesh
             try:
-                admit(model)
+                validate(model)
                 result = task(model)
             except SolveError as error:  # any other may have struck one rank alone
                 traceback.clear_frames(error.__traceback__)

@@ -131,7 +131,7 @@ def _differences(text: str, case: Case, free: tuple[str, ...]) -> str:
 def _mesh_line(case: Case) -> str:
     """A comment that tells one mesh file's content from another's."""
     mesh = read_mesh(settings_of(case).domain) if case["domain.file"] else None
-    on_mesh = f", on the mesh {mesh.digest}{mesh.wall_digest}" if mesh else ""
+    on_mesh = f", on the mesh {mesh.digest}{mesh.boundary_digest}" if mesh else ""
     return f"# The case whose result was this run's initial condition{on_mesh}.\n"
 
 

@@ -8,7 +8,7 @@ from typing import Unpack, cast
 
 from fem_convect.arrays import Floats
 from fem_convect.case import settings_of
-from fem_convect.diagnostics.numbers import Gauge
+from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.diagnostics.regime import Series
 from fem_convect.forms.unknowns import Part
 from fem_convect.model.model import Model
@@ -48,7 +48,7 @@ _INTERFACE = 2.0
 _STEPS_BETWEEN_LOOSENINGS = 5
 
 
-class Course:
+class Integration:
     """Goes on from the states `values`, at the times of `progress`. `source` has any particles."""
 
     def __init__(
@@ -84,7 +84,10 @@ class Course:
         self.flow = Flow(*notes.get("flow") or expected(case))
         #: The row at which the steps last started afresh.
         self.begun: int = notes.get("begun", progress.first_row)
-        self.gauge, self.numbers = Gauge(model), dict[str, float](notes.get("numbers", {}))
+        self.diagnostics, self.numbers = (
+            Diagnostics(model),
+            dict[str, float](notes.get("numbers", {})),
+        )
         if progress.step is None:  # the state may bring another mesh's overshoots
             mixture.start(values[0])
             self._restore_heat(self.bounds.clip(values[0]))
@@ -102,7 +105,7 @@ class Course:
     def _restore_heat(self, w: Floats) -> None:
         """Give a state that has come from another mesh the heat that it had there, in place."""
         if self.numbers and math.isfinite(self.end):
-            totals, content = self.model.integrals(w), self.gauge.budget.content
+            totals, content = self.model.integrals(w), self.diagnostics.budget.content
             lost = self.numbers[content] * totals["volume"] - totals.get(
                 content, totals["temperature"]
             )
@@ -161,11 +164,13 @@ class Course:
         before = self.numbers
         self._record(self.time, self.w, self.stepper.heat_loads)
         if before and self.progress.rows > self.begun + 2:
-            self.flow = self.flow.after(self.time - since, before, self.numbers, self.gauge.budget)
+            self.flow = self.flow.after(
+                self.time - since, before, self.numbers, self.diagnostics.budget
+            )
         self.note(split_steps=self.notes.get("split_steps", 0) + is_split)
         self._snapshots(since, first)
 
-    def push(self, change: Floats) -> None:
+    def perturb(self, change: Floats) -> None:
         """Start the steps afresh from a changed state."""
         self.history.restart(self.time, self.w + change)
 
@@ -223,11 +228,13 @@ class Course:
         return math.sqrt(max(1e-6, self.stepper.settings.tolerance, loosened))
 
     def _core(self, w: Floats) -> float | None:
-        return self.model.conditions.core_temperature(w)
+        return self.model.boundary_conditions.core_temperature(w)
 
     def _record(self, time: float, w: Floats, heat_loads: Floats | None = None) -> None:
         self.model.at_time(time, self._core(w))
-        self.numbers = self.gauge(w, self.stepper.rate, not self.progress.preliminary, heat_loads)
+        self.numbers = self.diagnostics(
+            w, self.stepper.rate, not self.progress.preliminary, heat_loads
+        )
         self.numbers |= self._mixture.numbers(self.numbers)
         if self.model.comm.rank == 0:
             resolution = self.model.level.resolution or 0
@@ -264,7 +271,7 @@ class Course:
             "begun": self.begun,
             "numbers": {
                 name: self.numbers[name]
-                for name in self.gauge.budget.names(self.numbers)
+                for name in self.diagnostics.budget.names(self.numbers)
                 if self.numbers
             },
         }

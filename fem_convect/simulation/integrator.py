@@ -5,23 +5,23 @@ from dataclasses import replace
 from typing import Any
 
 from fem_convect.initial_conditions.initial_state import initial_vector
-from fem_convect.mesh.geometry import Level
+from fem_convect.mesh.geometry import Discretisation
 from fem_convect.model.model import Model
 from fem_convect.model.state import State
 from fem_convect.output import checkpoint
 from fem_convect.output.checkpoint import Checkpoint, Progress
 from fem_convect.output.xdmf_text import keep_snapshots
 from fem_convect.runs.run import Run
-from fem_convect.simulation.integration import Course
+from fem_convect.simulation.integration import Integration
 from fem_convect.simulation.origin import DECAY, Origin, Start, continued
-from fem_convect.simulation.termination import Ending, Reason
-from fem_convect.simulation.time_loop import march
+from fem_convect.simulation.termination import Reason, Termination
+from fem_convect.simulation.time_loop import integrate
 
 # The notes that outlast a march.
 _LASTING = ("left", "passed", "flow", "bounds", "lidded", "split_steps", "moves", "masses", "kept")
 
 
-class Marcher:
+class Integrator:
     """Time 0 is `start`, or else the case's [initial] table on top of the `background`."""
 
     def __init__(
@@ -29,21 +29,21 @@ class Marcher:
     ) -> None:
         self.run, self._start, self._background = run, start, background
 
-    def of(self, run: Run) -> "Marcher":
+    def of(self, run: Run) -> "Integrator":
         """That of another run from the same start."""
-        return Marcher(run, self._start, self._background)
+        return Integrator(run, self._start, self._background)
 
-    def go_on(self, level: Level, saved: Checkpoint) -> Ending:
+    def go_on(self, level: Discretisation, saved: Checkpoint) -> Termination:
         """March from a checkpoint to a verdict."""
-        ending = self._on(level, saved)
-        while ending.reason is Reason.MOVED:
-            ending = self._on(level, ending.checkpoint)
-        progress = ending.checkpoint.progress
+        termination = self._on(level, saved)
+        while termination.reason is Reason.MOVED:
+            termination = self._on(level, termination.checkpoint)
+        progress = termination.checkpoint.progress
         steps = progress.rows - progress.first_row
-        self.run.say(f"  {ending.reason} at t = {progress.times[0]:.5g}, after {steps} steps")
-        return ending
+        self.run.say(f"  {termination.reason} at t = {progress.times[0]:.5g}, after {steps} steps")
+        return termination
 
-    def _on(self, level: Level, saved: Checkpoint) -> Ending:
+    def _on(self, level: Discretisation, saved: Checkpoint) -> Termination:
         run, progress = self.run, saved.progress
         if moving_to := progress.notes.get("moving_to"):
             level = checkpoint.level_of({"level": moving_to})
@@ -54,11 +54,11 @@ class Marcher:
             progress = replace(progress, notes={"origin": background.origin} | progress.notes)
         origin: Origin = progress.notes.get("origin", {})
 
-        def task(model: Model) -> Ending:
+        def task(model: Model) -> Termination:
             model.age = origin.get("ages", {}).get(DECAY, 0.0)
             values = [model.layout.vector(state) for state in states]
             values = values or [initial_vector(model, source, origin.get("keeps_core", False))]
-            return march(Course(run, model, values, progress, source))
+            return integrate(Integration(run, model, values, progress, source))
 
         run.team.first(lambda: self._rewind(progress))
         run.say(f"Marching on {level} from t = {progress.times[0]:.5g}")

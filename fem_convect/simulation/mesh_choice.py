@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from fem_convect.case import Case, settings_of
-from fem_convect.case.boundary_conditions import PAIRS, walls_of
+from fem_convect.case.boundary_conditions import PAIRS, boundaries_of
 from fem_convect.diagnostics.budget import Budget, Numbers
 from fem_convect.diagnostics.regime import STAGNANT
 from fem_convect.material.properties import rayleigh_of, typical_viscosity
-from fem_convect.mesh.geometry import Level
-from fem_convect.runs.mesh_sequence import RATIO, Ladder
+from fem_convect.mesh.geometry import Discretisation
+from fem_convect.runs.mesh_sequence import RATIO, MeshSequence
 from fem_convect.runs.run import Run
 
 # Node spacings across the depth for each √u_rms, by dimension.
@@ -63,9 +63,11 @@ def expected(case: Case) -> Flow:
 
     That is too stiff under a lid or among plates, so the march corrects it. Inertia sets a limit.
     """
-    viscosity, walls = typical_viscosity(case), walls_of(settings_of(case)).values()
+    viscosity, boundaries = typical_viscosity(case), boundaries_of(settings_of(case)).values()
     rayleigh = rayleigh_of(case) / viscosity if viscosity > 0 else 0
-    if sum(wall.is_held for wall in walls) < 2:  # the drop is then the flux over Nu = Ra^(1/3) / 4
+    if (
+        sum(boundary.is_held for boundary in boundaries) < 2
+    ):  # the drop is then the flux over Nu = Ra^(1/3) / 4
         rayleigh = min(rayleigh, (4 * rayleigh) ** 0.75)
     speed = min(0.06 * rayleigh ** (2 / 3), 0.3 * math.sqrt(rayleigh * case["physics.prandtl"] + 1))
     return Flow(speed, 0.8 * math.sqrt(speed)) if rayleigh else Flow(0.0, 1.0)
@@ -84,25 +86,25 @@ class Fit:
     is_search: bool = False
     is_lidded: bool = False
 
-    def level(self, flow: Flow) -> Level:
+    def level(self, flow: Flow) -> Discretisation:
         """The one to be on."""
-        ladder, case = Ladder(self.run), self.run.case
-        if ladder.fixed and not (self.is_search and ladder.fixed.resolution):
-            return ladder.coarsened(ladder.fixed)
+        mesh_sequence, case = MeshSequence(self.run), self.run.case
+        if mesh_sequence.fixed and not (self.is_search and mesh_sequence.fixed.resolution):
+            return mesh_sequence.coarsened(mesh_sequence.fixed)
         spacings = _SPACINGS[self.run.geometry.dimension] * math.sqrt(flow.speed)
         spacings = max(self.least, spacings / (RATIO if self.is_search else 1))
-        free = () if ladder.fixed else case["mesh.adapt"]
+        free = () if mesh_sequence.fixed else case["mesh.adapt"]
         degree = 3 if self.is_lidded and "degree" in free else case["mesh.degree"]
-        level = ladder.within_reach(spacings, self.least, degree)
+        level = mesh_sequence.within_reach(spacings, self.least, degree)
         if "grading" in free and (spacings > self.least or self.is_lidded):
             # The cell on a wall is to be no thicker than its boundary layer.
             grading = round(20 * (1 - 0.5 * level.cells[-1] / max(flow.flux, 1))) / 20
             grading = max(grading, _UNDER_LID if self.is_lidded else case["mesh.grading"])
             if grading != case["mesh.grading"]:
                 level = replace(level, grading=min(grading, _MOST_GRADING))
-        return ladder.coarsened(level)
+        return mesh_sequence.coarsened(level)
 
-    def better(self, level: Level, flow: Flow) -> Level | None:
+    def better(self, level: Discretisation, flow: Flow) -> Discretisation | None:
         """The one to move to, if this one has ceased to suit."""
         wanted, usual = self.level(flow), self.run.case["mesh.grading"]
         thinning = (1 - (level.grading or usual)) / (1 - (wanted.grading or usual))
@@ -113,14 +115,18 @@ class Fit:
             wanted = self.level(flow._replace(speed=flow.speed * _TOO_COARSE))
         return replace(wanted, stabilised=level.stabilised)
 
-    def finer(self, level: Level, flow: Flow, least: float = 0) -> "Fit | None":
+    def finer(self, level: Discretisation, flow: Flow, least: float = 0) -> "Fit | None":
         """For a level that has proved too coarse: a rung up, or so many node spacings."""
         is_lidded = self.is_lidded or (flow.mobility < STAGNANT and abs(flow.leak) > _SEEPING)
         fit = replace(self, least=least or RATIO * level.fineness, is_lidded=is_lidded)
         finer = fit.level(flow)
-        return fit if finer.fineness > level.fineness and Ladder(self.run).allows(finer) else None
+        return (
+            fit
+            if finer.fineness > level.fineness and MeshSequence(self.run).allows(finer)
+            else None
+        )
 
 
-def first_level(run: Run) -> Level:
+def first_level(run: Run) -> Discretisation:
     """That on which an accurate march starts from time 0."""
-    return Fit(run, Ladder(run).usual).level(expected(run.case))
+    return Fit(run, MeshSequence(run).usual).level(expected(run.case))

@@ -9,7 +9,7 @@ from fem_convect.arrays import Floats
 from fem_convect.case import settings_of
 from fem_convect.errors import SolveError
 from fem_convect.forms.unknowns import FLOW_WEIGHT
-from fem_convect.mesh.geometry import Level
+from fem_convect.mesh.geometry import Discretisation
 from fem_convect.model import sizing
 from fem_convect.model.model import Model
 from fem_convect.model.sizing import Task
@@ -39,7 +39,7 @@ ALIKE = 3e-3
 LENIENCE = 10
 
 
-def room(run: Run, level: Level) -> int:
+def room(run: Run, level: Discretisation) -> int:
     """How many steps of a cycle can keep their factors."""
     geometry, setting = run.geometry, run.case["solver.linear"]
     unknowns = geometry.unknowns(level)

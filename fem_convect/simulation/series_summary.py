@@ -6,7 +6,7 @@ from fem_convect.convergence.time_dependent_errors import PARTS, Record, record_
 from fem_convect.diagnostics import regime, sampling
 from fem_convect.diagnostics.closure import heat_budget
 from fem_convect.runs.run import Run, Summary
-from fem_convect.simulation.termination import Ending, Reason
+from fem_convect.simulation.termination import Reason, Termination
 
 # The part of an evolving run over which two meshes are compared. At one time they may just cross.
 _LATE = 0.1
@@ -16,13 +16,13 @@ _ROUND_A_PEAK = np.linspace(0.75, 1.25, 41)
 _SLACK = 1e-2
 
 
-def measured(run: Run, ending: Ending) -> Summary:
+def measured(run: Run, termination: Termination) -> Summary:
     """Means and extremes over the window that the verdict holds for."""
-    progress, found = ending.checkpoint.progress, ending.regime
+    progress, found = termination.checkpoint.progress, termination.regime
     series = run.series.columns(progress.first_row, progress.rows)
     first, last = series["time"][[0, -1]].tolist()
     window = (found.start, found.end) if found else ((first + last) / 2, last)
-    if ending.reason in (Reason.STEADY, Reason.TRAVELLING):
+    if termination.reason in (Reason.STEADY, Reason.TRAVELLING):
         window = (last, last)
     if run.case["study.average_from"] is not None:
         window = (run.case["study.average_from"], last)
@@ -30,7 +30,7 @@ def measured(run: Run, ending: Ending) -> Summary:
     summary["final"] = {
         name: float(column[-1]) for name, column in series.items() if name != "time"
     }
-    if ending.reason is Reason.EVOLVING:
+    if termination.reason is Reason.EVOLVING:
         when, heights = regime.peaks(series["time"], series["rms_velocity"])
         if len(when) and heights.max() >= series["rms_velocity"][[0, -1]].max():
             summary["peak_time"] = float(when[heights.argmax()])
@@ -40,13 +40,13 @@ def measured(run: Run, ending: Ending) -> Summary:
         since = found.end - found.period * (1 - _SLACK)
         summary["period"] = found.period
         summary["peaks_in_period"] = int(((since < when) & (when < since + found.period)).sum())
-    if ending.reason is Reason.IRREGULAR and ending.budget:
+    if termination.reason is Reason.IRREGULAR and termination.budget:
         summary["sampling_errors"] = sampling.sampling_errors(
-            series, window[0], window[1], ending.budget
+            series, window[0], window[1], termination.budget
         )
     span = (first, last) if run.case["study.end_time"] else window
-    if ending.budget and span[1] > span[0]:
-        summary["heat_budget"] = heat_budget(series, ending.budget, *span)
+    if termination.budget and span[1] > span[0]:
+        summary["heat_budget"] = heat_budget(series, termination.budget, *span)
     if ratios := run.case["diagnostics.ratios"]:
         from scipy.interpolate import CubicSpline
 
@@ -59,12 +59,12 @@ def measured(run: Run, ending: Ending) -> Summary:
     return summary
 
 
-def recorded(run: Run, ending: Ending, summary: Summary | None = None) -> Record:
+def recorded(run: Run, termination: Termination, summary: Summary | None = None) -> Record:
     """What a march on another mesh is to be compared with."""
-    summary, progress = summary or measured(run, ending), ending.checkpoint.progress
-    record = record_of(ending.reason, ending.level, summary)
+    summary, progress = summary or measured(run, termination), termination.checkpoint.progress
+    record = record_of(termination.reason, termination.level, summary)
     start, end = summary["window"]
-    if ending.reason is Reason.EVOLVING and start == end:
+    if termination.reason is Reason.EVOLVING and start == end:
         start = (1 - _LATE) * end
     if run.case["study.end_time"] and end > start and "period" not in summary:
         series = run.series.columns(progress.first_row, progress.rows)

@@ -6,19 +6,19 @@ import functools
 import numpy as np
 
 from fem_convect.arrays import Floats
-from fem_convect.diagnostics.numbers import Gauge, unlike
+from fem_convect.diagnostics.numbers import Diagnostics, unlike
 from fem_convect.errors import SolveError
-from fem_convect.mesh.geometry import Level
+from fem_convect.mesh.geometry import Discretisation
 from fem_convect.model.model import Model
 from fem_convect.model.sizing import Task
 from fem_convect.model.state import State
-from fem_convect.runs.mesh_sequence import Ladder
+from fem_convect.runs.mesh_sequence import MeshSequence
 from fem_convect.runs.run import Run
 from fem_convect.simulation.steady_state_detection import steady_state
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.stability import Spectrum, least_stable, slowest
 
-type Spectra = dict[Level, Spectrum]
+type Spectra = dict[Discretisation, Spectrum]
 
 _MODES = 8
 
@@ -55,7 +55,7 @@ def _doubt(run: Run, spectra: Spectra, state: State, numbers: dict[str, float]) 
     """Why a stable state may not be so, or nothing. It may try meshes beside these."""
     spectra, level = dict(spectra), max(spectra, key=lambda level: level.fineness)
     tried = {known.fineness for known in spectra}
-    for other in Ladder(run).beside(level):
+    for other in MeshSequence(run).beside(level):
         is_news = (
             sum(each.coverage > 0 for each in spectra.values()) < 2
             or other.fineness > level.fineness
@@ -96,6 +96,6 @@ def confirmed(run: Run, spectra: Spectra, state: State, numbers: dict[str, float
 def _beside(run: Run, state: State, numbers: dict[str, float], model: Model) -> Spectra:
     system = run.system(model, Task.NEWTON, preliminary=True)
     w = steady_state(system, model.layout.vector(state), 30)
-    if unlike(numbers, Gauge(model)(w), 0.2):
+    if unlike(numbers, Diagnostics(model)(w), 0.2):
         return {}
     return {model.level: spectrum(run, system, False, w).without_modes()}

@@ -33,7 +33,7 @@ def steady_state(
     """Solve F(w) = 0 from a nearby guess, or raise SolveError."""
     model = system.model
     # Diffusion alone is singular where no wall holds a field, which its solver cannot know.
-    system.shift = SHIFT if model.conditions.floating else 0.0
+    system.shift = SHIFT if model.boundary_conditions.floating else 0.0
     system.offset, system.velocity_weight = None, 1.0
 
     def solve(w: Floats) -> Floats:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from fem_convect.diagnostics.budget import Budget
 from fem_convect.diagnostics.regime import Regime
-from fem_convect.mesh.geometry import Level
+from fem_convect.mesh.geometry import Discretisation
 from fem_convect.output.checkpoint import Checkpoint
 from fem_convect.solvers.stability import Spectrum
 
@@ -28,7 +28,7 @@ class Reason(enum.StrEnum):
 
 
 @dataclass(frozen=True)
-class Ending:
+class Termination:
     """A steady one holds the solved state and its spectrum. It `lingered` if it swung widely on its
     way, passed an unstable state or outran its mesh, so that a small error could have diverted it.
     `doubt` says what could not be settled.
@@ -45,6 +45,6 @@ class Ending:
     budget: Budget | None = None
 
     @property
-    def level(self) -> Level:
+    def level(self) -> Discretisation:
         """That on which it ended."""
         return self.checkpoint.states[0].level

@@ -19,9 +19,10 @@ _PATIENCE = 10
 
 
 def duals(
-    system: System, pullbacks: Pullbacks, w: Floats, loads: Floats, on_walls: Floats
+    system: System, pullbacks: Pullbacks, w: Floats, loads: Floats, on_boundaries: Floats
 ) -> Floats:
-    """For each row g of `loads`, the y with F′(w)ᵀ y + g = 0 that has its row of `on_walls` in the
+    """For each row g of `loads`, the y with F′(w)ᵀ y + g = 0 that has its row of
+    `on_boundaries` in the
     unknowns that the walls fix."""
     model, transposed, penalties = system.model, system.transposed(), system.penalties
     weights = model.weights(w, 0.0)  # the flow's part of y follows from the rest
@@ -38,7 +39,7 @@ def duals(
     def sizes(rows: Floats) -> Floats:
         return np.asarray(np.sqrt(model.total(np.square(rows[:, scalars]).sum(axis=1))))
 
-    y = on_walls
+    y = on_boundaries
     for is_fresh in (False, True):
         if is_fresh or transposed.prepared_shift is None:
             transposed.shift = system.shift
@@ -58,5 +59,5 @@ def duals(
             moves = np.vstack([moves, (y + step - target) / lengths])
             if not np.isfinite(lengths).all():
                 break
-        y = on_walls
+        y = on_boundaries
     raise SolveError(f"the adjoint equations did not converge on {model.level}")

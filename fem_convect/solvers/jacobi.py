@@ -46,14 +46,14 @@ class Jacobi:
         """Take the block as it is now. The largest eigenvalue hardly changes with the viscosity."""
         inverse = self._inverse
         inverse.diagonal = 1 / diagonal
-        if self._model.structure.weak_walls:
-            self._invert_on_walls(diagonal)
+        if self._model.structure.weak_boundaries:
+            self._invert_on_boundaries(diagonal)
         if is_new:
             self._largest = self._largest_eigenvalue()
         inverse.diagonal /= self._largest
         inverse.blocks /= self._largest
 
-    def _invert_on_walls(self, diagonal: Floats) -> None:
+    def _invert_on_boundaries(self, diagonal: Floats) -> None:
         d, beside = self._model.geometry.dimension, self._block.beside_diagonal()
         rows = np.arange(len(diagonal)).reshape(-1, d)[beside.reshape(-1, d).any(axis=1)]
         own, following = np.arange(d), (np.arange(d) + 1) % d

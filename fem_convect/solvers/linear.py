@@ -77,7 +77,7 @@ class System:
         layout = model.layout
         # Nitsche's terms lose their symmetry where viscosity depends on the strain rate.
         is_symmetric = part == "stokes" and not model.structure.inertia
-        is_symmetric &= not (model.equations.yields and model.structure.weak_walls)
+        is_symmetric &= not (model.equations.yields and model.structure.weak_boundaries)
         is_symmetric &= model.structure.makeup.approximation is not Approximation.TRUNCATED
         if self.method == "frontal":
             unknowns = layout.dofs(model.structure.whole if part == "all" else FLOW)

@@ -10,7 +10,7 @@ from fem_convect.continuation.cycles.tracing import CycleTracer, End, from_hopf,
 from fem_convect.continuation.steady.crossings import Crossing
 from fem_convect.continuation.steady.tracing import Stretch, Tracer
 from fem_convect.errors import SolveError
-from fem_convect.mesh.geometry import Level
+from fem_convect.mesh.geometry import Discretisation
 from fem_convect.model.state import State
 from fem_convect.runs.run import Run, Summary
 
@@ -27,7 +27,10 @@ def study(run: Run) -> Summary:
 def _along_the_range(cycles: CycleTracer) -> Site:
     """The first cycle at the case's own value, on the branch that the first end leads to."""
     tracer, run, first = cycles.tracer, cycles.run, cycles.parameter.first
-    level, own = tracer.ladder.fixed or tracer.ladder.marching()[0], run.case[tracer.key]
+    level, own = (
+        tracer.mesh_sequence.fixed or tracer.mesh_sequence.marching()[0],
+        run.case[tracer.key],
+    )
     if start := tracer.start(first):
         hopf = _first_hopf_point(cycles, level, start)
         beginning, needed = from_hopf(hopf), hopf.state
@@ -37,7 +40,7 @@ def _along_the_range(cycles: CycleTracer) -> Site:
         if own == first:
             return site
         beginning, needed, origin = from_site(site), site.states[0], f"{tracer.key} = {first:g}"
-        level = tracer.ladder.fixed or needed.level
+        level = tracer.mesh_sequence.fixed or needed.level
     run.say(f"Following the cycles from {origin}")
     trace = cycles.trace("sought", level, beginning, needed, cycles.place(own))
     if trace.end != End.TARGET or not trace.last:
@@ -48,7 +51,7 @@ def _along_the_range(cycles: CycleTracer) -> Site:
     return replace(trace.last, s=0.0)
 
 
-def _first_hopf_point(cycles: CycleTracer, level: Level, start: State) -> Crossing:
+def _first_hopf_point(cycles: CycleTracer, level: Discretisation, start: State) -> Crossing:
     steady = cycles.tracer.trace(level, start, Stretch(cycles.parameter, _LONGEST_STEP, False))
     if steady.crossings and steady.crossings[0].kind == "hopf":
         return steady.crossings[0]

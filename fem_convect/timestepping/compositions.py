@@ -156,7 +156,7 @@ class Limiter:
         self._keeper = Keeper(model, model.capacities, *model.extremes(np.concatenate(values)))
         #: That which it keeps, if any.
         self.mass: float | None = None
-        if field in model.conditions.floating:
+        if field in model.boundary_conditions.floating:
             self.mass = masses.get(field.name) or self._keeper.mass(w[self._rows])
 
     def __call__(self, w: Floats) -> Floats:

@@ -38,9 +38,9 @@ class Core:
         heat_loads: Callable[[Floats], Floats],
     ) -> Floats:
         """The layer's step, by `solve`, over a core whose own equation holds too."""
-        model, conditions = self._model, self._model.conditions
+        model, conditions = self._model, self._model.boundary_conditions
         capacity, (shift, offset) = (
-            conditions.walls["bottom"].capacity,
+            conditions.boundaries["bottom"].capacity,
             history.formula(time, history.order),
         )
         core, earlier = (conditions.core_temperature(w) for w in (history.at(time), offset))

@@ -35,15 +35,18 @@ class _Formula(NamedTuple):
 
 def _formulas(model: Model) -> list[_Formula]:
     """All that the model takes from the clock."""
-    settings, conditions = settings_of(model.case), model.conditions
+    settings, conditions = settings_of(model.case), model.boundary_conditions
     found = [_Formula("material.heating", settings.material.heating)]
     for life in np.atleast_1d(settings.physics.half_life or []):
         found.append(_Formula("physics.half_life", f"0.5 ^ (time / {life})"))
-    for name, wall in conditions.walls.items():
+    for name, boundary in conditions.boundaries.items():
         heat, motion = (key_of(settings, table, name) for table in ("heat", "boundaries"))
         nodes = conditions.nodes[name]
-        found += [_Formula(heat, wall.temperature, nodes, True), _Formula(heat, wall.flux, nodes)]
-        found += [_Formula(motion, component, nodes, True) for component in wall.velocity]
+        found += [
+            _Formula(heat, boundary.temperature, nodes, True),
+            _Formula(heat, boundary.flux, nodes),
+        ]
+        found += [_Formula(motion, component, nodes, True) for component in boundary.velocity]
     return [each for each in found if formula.uses(each.given, "time")]
 
 

@@ -148,7 +148,11 @@ class Stepper:
         self._stride = 0.0
         self._allowed = settings.tolerance * 1e-2
         self._schemes: dict[bool, Scheme] = {}
-        self._core = Core(self.model) if self.model.conditions.walls["bottom"].capacity else None
+        self._core = (
+            Core(self.model)
+            if self.model.boundary_conditions.boundaries["bottom"].capacity
+            else None
+        )
         is_free = settings.scheme == "auto" and not settings.step and not carrier
         self._may_choose = is_free and settings.order > 2
         is_large = self.model.layout.unknowns > SMALL
@@ -218,9 +222,9 @@ class Stepper:
         if (time := self._schedule.beyond_break(history.times[0])) is None:
             return False
         w = history.values[0]
-        model.at_time(time, model.conditions.core_temperature(w))
+        model.at_time(time, model.boundary_conditions.core_temperature(w))
         beyond = model.layout.impose(w.copy())
-        if model.layout.has_changing_walls:
+        if model.layout.has_changing_boundaries:
             beyond = self.made_consistent(beyond)
         history.restart(time, beyond)
         self.scheme.forget()
@@ -276,7 +280,7 @@ class Stepper:
     def _heat_loads(self, w: Floats) -> Floats:
         """The heat that the step just solved took in at each node on a boundary."""
         solved = self._filter.undone(w) if self._filter else w
-        return self.model.on_walls(solved, self.scheme.system.rate(solved))
+        return self.model.on_boundaries(solved, self.scheme.system.rate(solved))
 
     def _gauge_flicker(self, time: float, w: Floats) -> None:
         """Particles make the flow flicker. What that costs one step, the next makes good."""

@@ -15,7 +15,7 @@ _LEAST_RANGE = 0.05
 
 def _sources(model: Model) -> tuple[bool, bool]:
     """Whether anything but a held wall takes heat out, and whether anything puts heat in."""
-    conditions, heating = model.conditions, model.case["physics.internal_heating"]
+    conditions, heating = model.boundary_conditions, model.case["physics.internal_heating"]
     given, amounts = properties_of(model.case), [np.zeros(0)]
     for name, amount in ({"heating": 0.0} | given).items():
         if name == "heating" or name.startswith("flux."):
@@ -46,7 +46,7 @@ class Bounds:
     def limits(self) -> tuple[float, float]:
         """What temperature cannot leave. A source or a sink of heat lifts one of them."""
         model, settings = self.model, settings_of(self.model.case)
-        if model.layout.has_changing_walls:
+        if model.layout.has_changing_boundaries:
             self._widen()
         if self.low > self.high:
             return -math.inf, math.inf

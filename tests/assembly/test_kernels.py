@@ -102,8 +102,8 @@ def test_the_walls_join_the_components_of_a_node_as_in_the_matrix():
         model.equations.jacobian(Part.of(VELOCITY), Part.of(VELOCITY)),
         model.layout.subspace(Part.of(VELOCITY)),
     )
-    walls = ufl.Form([each for each in form.integrals() if each.integral_type() != "cell"])
-    stored, free = Stored(model, walls, field, field), MatrixFree(model, form, field, field)
+    boundaries = ufl.Form([each for each in form.integrals() if each.integral_type() != "cell"])
+    stored, free = Stored(model, boundaries, field, field), MatrixFree(model, form, field, field)
     stored.update()
     pairs = np.arange(len(field.unknowns)).reshape(-1, 2)
     pairs = pairs[~np.isin(pairs, field.fixed).any(axis=1)]

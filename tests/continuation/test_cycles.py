@@ -14,7 +14,7 @@ from fem_convect.continuation.cycles.critical import Locator
 from fem_convect.continuation.cycles.sites import Site
 from fem_convect.continuation.steady.tracing import Stretch, Tracer
 from fem_convect.diagnostics import regime
-from fem_convect.diagnostics.numbers import Gauge
+from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.errors import CaseError, Interrupted, SolveError
 from fem_convect.initial_conditions.initial_state import initial_vector
 from fem_convect.output import checkpoint
@@ -46,7 +46,7 @@ def final_state(model, result):
 
 
 def _rms_velocity(model, w):
-    return Gauge(model)(w)["rms_velocity"]
+    return Diagnostics(model)(w)["rms_velocity"]
 
 
 def marched(model, w, end, steps=TRUE_STEPS, measure=_rms_velocity):

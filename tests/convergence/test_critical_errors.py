@@ -7,14 +7,14 @@ from building import plain, solve
 from fem_convect.continuation.steady.tracing import Tracer
 from fem_convect.convergence.error_estimates import error_estimate
 from fem_convect.errors import SolveError
-from fem_convect.runs.mesh_sequence import Ladder
+from fem_convect.runs.mesh_sequence import MeshSequence
 
 CONDUCTION = {"study.state": "conductive", "study.range": [500, 1200], "mesh.resolution": 4}
 
 
 def test_an_onset_that_is_judged_by_a_finer_mesh_has_an_error_that_covers_it(tmp_path, monkeypatch):
-    beside = Ladder.beside
-    monkeypatch.setattr(Ladder, "beside", lambda self, level: beside(self, level)[-1:])
+    beside = MeshSequence.beside
+    monkeypatch.setattr(MeshSequence, "beside", lambda self, level: beside(self, level)[-1:])
     summary = solve(plain(CONDUCTION | {"study.kind": "onset"}), tmp_path).summary
     miss = abs(summary["critical_value"] - 8 * np.pi**4)
     assert miss < summary["errors"]["critical_value"] < 3 * miss

@@ -31,9 +31,9 @@ def test_a_steep_viscosity_leaks_no_heat_from_a_coarse_mesh(tmp_path):
 
 @pytest.mark.parametrize("physics", [{}, ANELASTIC], ids=["boussinesq", "anelastic"])
 def test_a_layer_keeps_its_heat_across_a_change_of_mesh(physics, tmp_path, monkeypatch):
-    def coarser_then_finer(course):
-        cells = {20: 3, 40: 7}.get(course.progress.rows)
-        return cells and course.model.geometry.level(cells, 2)
+    def coarser_then_finer(integration):
+        cells = {20: 3, 40: 7}.get(integration.progress.rows)
+        return cells and integration.model.geometry.level(cells, 2)
 
     monkeypatch.setattr(time_loop, "better_level", coarser_then_finer)
     settings = {"heat.top": "insulating", "heat.bottom": "insulating", "study.end_time": 0.01}

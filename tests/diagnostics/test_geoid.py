@@ -9,7 +9,7 @@ from building import model_of, plain, solve
 from stokes_modes import G, response
 
 import fem_convect
-from fem_convect.diagnostics.numbers import Gauge
+from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.initial_conditions.initial_state import initial_vector
 from fem_convect.output.maps import write_maps
 from fem_convect.post.map_figures import MAP_FIGURES
@@ -49,7 +49,7 @@ def probed(settings, resolution, at):
     """The topography and the geoid at a point of a box's top."""
     probes = {name: {"quantity": name, "at": at} for name in ("topography", "geoid")}
     model, w = flow_of(EARTH | settings | {"diagnostics.probes": probes}, resolution)
-    numbers = Gauge(model)(w)
+    numbers = Diagnostics(model)(w)
     return np.array([numbers[name] for name in probes])
 
 
@@ -267,7 +267,7 @@ def test_the_bottom_of_a_compressible_layer_floats_on_a_core_twice_as_dense(tmp_
 def test_a_side_that_does_not_slip_leaves_the_corner_its_own_topography():
     """Simple shear u = (0, c x) has no normal stress, though it pulls on the sides."""
     shear = {"velocity": [0, "x - 0.5"]}
-    settings = {f"boundaries.{wall}": shear for wall in ("top", "bottom", "sides")}
+    settings = {f"boundaries.{boundary}": shear for boundary in ("top", "bottom", "sides")}
     found = probed(settings | {"initial.amplitude": 0}, 4, [0])
     assert found == pytest.approx([0, 0], abs=1e-3)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from building import cli, model_of, plain, sets, solve, summary_of
 
-from fem_convect.diagnostics.numbers import Gauge
+from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.errors import Interrupted
 from fem_convect.initial_conditions.initial_state import initial_vector
 from fem_convect.runs.stages import Stage
@@ -97,9 +97,9 @@ def test_deflation_drives_newtons_method_from_a_known_state_and_knows_a_mirror_i
     system, guess = System(model), initial_vector(model, None)
     undeflated = Deflation(system, 1.0, [])
     rest = steady_state(system, undeflated.repelled(guess), 30)
-    assert Gauge(model)(rest)["nusselt_top"] == pytest.approx(1)
+    assert Diagnostics(model)(rest)["nusselt_top"] == pytest.approx(1)
     cell = steady_state(system, Deflation(system, 1.0, [undeflated.mark(rest)]).repelled(guess), 30)
-    assert Gauge(model)(cell)["nusselt_top"] > 1.1
+    assert Diagnostics(model)(cell)["nusselt_top"] > 1.1
 
     images = []
     for amplitude in (0.2, -0.2):

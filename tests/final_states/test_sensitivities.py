@@ -7,7 +7,7 @@ from building import cli, plain, sets, solve, summary_of
 from mpi4py import MPI
 
 import fem_convect
-from fem_convect.diagnostics.numbers import Gauge
+from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.model.model import Model
 from fem_convect.output import checkpoint
 from fem_convect.simulation.steady_state_detection import steady_state
@@ -86,7 +86,7 @@ def test_the_remainder_of_a_taylor_series_is_of_second_order(name, tmp_path):
     def numbers(step):
         model.retune(case.with_settings({k: v + step * moves[k] for k, v in values.items()}))
         w = steady_state(system := System(model), model.layout.vector(state), 30)
-        found = Gauge(model)(w)
+        found = Diagnostics(model)(w)
         return found | {"growth_rate": least_stable(system, w, tolerance=1e-10).leading.real}
 
     origin, moved = numbers(0), {h: numbers(h) for h in (1e-3, 5e-4, 2.5e-4)}

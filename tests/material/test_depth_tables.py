@@ -7,7 +7,7 @@ import pytest
 from building import model_of, plain
 from mpi4py import MPI
 
-from fem_convect.diagnostics.numbers import Gauge
+from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.material.depth_tables import DepthTable, at_quadrature, gauss
 from fem_convect.mesh.shapes import geometry_of
 from fem_convect.model.conduction import conduction
@@ -23,7 +23,7 @@ def table(values, depth=DEPTH):
 
 def conducted(settings, resolution):
     model = model_of(plain({"physics.rayleigh": 0} | settings), resolution)
-    return Gauge(model)(conduction(model))
+    return Diagnostics(model)(conduction(model))
 
 
 @pytest.mark.parametrize("name", ["viscosity", "conductivity", "density", "heating"])

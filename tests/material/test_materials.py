@@ -148,7 +148,9 @@ def test_rock_that_sinks_through_a_phase_change_takes_up_its_latent_heat(tmp_pat
     """After Schubert, Turcotte and Olson 2001: a sharp step ends at T₁/(1 − ΔS/c_p)."""
     speed, entropy, width = 30.0, 0.1, 0.004
     phase = {"depth": 0.5, "temperature": 0.1, "clapeyron": 1e-3, "buoyancy": 100, "width": width}
-    settings = {f"boundaries.{wall}": {"velocity": [0, -speed]} for wall in ("top", "bottom")}
+    settings = {
+        f"boundaries.{boundary}": {"velocity": [0, -speed]} for boundary in ("top", "bottom")
+    }
     settings |= {"physics.approximation": "extended", "physics.dissipation_number": 1}
     settings |= {"physics.surface_temperature": 1, "physics.rayleigh": 1, "material.expansivity": 0}
     settings |= {"heat.bottom": "insulating", "phases.deep": phase, "initial.amplitude": 0}

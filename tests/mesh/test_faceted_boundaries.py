@@ -59,7 +59,12 @@ def test_convection_over_a_faceted_hill_is_that_over_the_smooth_one(tmp_path):
 def test_the_middles_of_the_facets_are_put_on_the_true_floor(floor, counts, power, tmp_path):
     """The facets themselves miss it by 2e-3."""
     mesh = mesh_at(over(floor, tmp_path, *counts, power=power))
-    bottom = [point for facet, wall in mesh.walls.items() if wall == "bottom" for point in facet]
+    bottom = [
+        point
+        for facet, boundary in mesh.boundaries.items()
+        if boundary == "bottom"
+        for point in facet
+    ]
     edges = edges_of(mesh.cells)
     x = mesh.points[edges[np.isin(edges[:, :2], bottom).all(axis=1), 2]]
     assert x[:, -1] == pytest.approx(floor(x), abs=2e-4)
@@ -109,7 +114,7 @@ def test_a_faceted_ring_has_the_flow_of_the_built_in_one(tmp_path):
 
 
 def test_gentle_relief_is_not_taken_for_the_rounding_of_a_circle(tmp_path):
-    assert list(mesh_at(ring(tmp_path, 0.003), RADIAL).round_walls) == ["top"]
+    assert list(mesh_at(ring(tmp_path, 0.003), RADIAL).round_boundaries) == ["top"]
 
 
 def test_a_whole_ring_whose_rotation_is_all_but_free_is_refused(tmp_path):

@@ -34,13 +34,13 @@ def assert_is_a_unit_box(case):
     geometry = geometry_of(case)
     mesh, d = geometry.mesh, geometry.dimension
     areas = dict.fromkeys(("bottom", "top", "sides"), 0.0)
-    for facet, wall in mesh.walls.items():
+    for facet, boundary in mesh.boundaries.items():
         x = mesh.points[list(facet)]
-        assert wall == {0: "bottom", 1: "top"}.get(round(x[:, -1].mean(), 9), "sides")
+        assert boundary == {0: "bottom", 1: "top"}.get(round(x[:, -1].mean(), 9), "sides")
         spans = [np.diff(simplex, axis=0) for simplex in itertools.combinations(x, d)]
         # The four triangles among a quadrilateral's corners cover it twice.
         sizes = [np.linalg.det(span @ span.T) ** 0.5 / (d - 1) for span in spans]
-        areas[wall] += sum(sizes) / (2 if len(x) == 4 else 1)
+        areas[boundary] += sum(sizes) / (2 if len(x) == 4 else 1)
     assert areas == pytest.approx({"bottom": 1, "top": 1, "sides": 2 * d - 2})
     points, weights = basix.make_quadrature(basix.CellType[geometry.cell], 6)
     slopes = geometry.lagrange(mesh.cells.order, equispaced=True).tabulate(1, points)[1:, ..., 0]
@@ -94,7 +94,10 @@ def test_two_ranks_agree_with_one_on_a_mesh_that_needs_mending(tmp_path):
 def test_every_way_in_which_gmsh_saves_a_box_gives_that_box(path):
     assert_is_a_unit_box(case_on(path))
     assert not warnings_at(path)
-    assert mesh_at(path, {"domain.top": 12, "domain.bottom": ["11"]}).walls == mesh_at(path).walls
+    assert (
+        mesh_at(path, {"domain.top": 12, "domain.bottom": ["11"]}).boundaries
+        == mesh_at(path).boundaries
+    )
 
 
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
@@ -106,12 +109,12 @@ def test_dolfinx_writes_a_box_with_tags_on_cells_and_facets(cell, encoding, tmp_
     box.topology.create_connectivity(d - 1, d)
     facets = dolfinx_mesh.exterior_facet_indices(box.topology)
     height = dolfinx_mesh.compute_midpoints(box, d - 1, facets)[:, d - 1]
-    walls = np.select([height < 1e-9, height > 1 - 1e-9], [1, 2], 3).astype(np.int32)
+    boundaries = np.select([height < 1e-9, height > 1 - 1e-9], [1, 2], 3).astype(np.int32)
     cells = np.arange(box.topology.index_map(d).size_local, dtype=np.int32)
     path = tmp_path / "box.xdmf"
     with io.XDMFFile(MPI.COMM_SELF, path, "w", io.XDMFFile.Encoding[encoding]) as file:
         file.write_mesh(box)
-        for dimension, entities, values in [(d, cells, 1 + cells % 2), (d - 1, facets, walls)]:
+        for dimension, entities, values in [(d, cells, 1 + cells % 2), (d - 1, facets, boundaries)]:
             tags = dolfinx_mesh.meshtags(box, dimension, entities, values)
             tags.name = f"tags-{dimension}"
             file.write_meshtags(tags, box.geometry)
@@ -205,7 +208,7 @@ def test_rounding_every_node_leaves_the_flow_in_a_sector_as_it_was(tmp_path):
 @pytest.mark.parametrize("counts", [(6, 4), (6, 6, 3)])
 def test_rounded_spheres_keep_their_true_normal(counts, tmp_path):
     path = saved(grid(*counts, shape=lambda x: sector(x).round(1)), tmp_path / "m.msh")
-    assert set(mesh_at(path, RADIAL).round_walls) == {"top", "bottom"}
+    assert set(mesh_at(path, RADIAL).round_boundaries) == {"top", "bottom"}
     assert not [text for text in warnings_at(path, RADIAL) if '"sides"' not in text]
 
 
@@ -232,7 +235,7 @@ def test_a_file_that_lost_a_stretch_is_refused_or_still_whole(name, tmp_path):
     for start in range(0, len(data), 97):
         (path := tmp_path / f"{start}.msh").write_bytes(data[:start] + data[start + 150 :])
         try:
-            assert mesh_at(path).walls == whole.walls
+            assert mesh_at(path).boundaries == whole.boundaries
         except CaseError:
             refusals += 1
     assert refusals > 10

@@ -62,7 +62,9 @@ def test_sides_that_a_rotation_pairs_are_refused_until_the_case_makes_them_walls
     )
     with pytest.raises(CaseError, match=r"\$Periodic.*boundaries.sides"):
         case_on(path, {"domain.gravity": "radial"})
-    assert mesh_at(path, {"domain.gravity": "radial", "boundaries.sides": "free-slip"}).round_walls
+    assert mesh_at(
+        path, {"domain.gravity": "radial", "boundaries.sides": "free-slip"}
+    ).round_boundaries
 
 
 def without(path, cells=lambda x: x[:, 0] < 0, facets=lambda x: x[:, 0] < 0):
@@ -112,9 +114,9 @@ def test_sections_that_repeat_are_all_read(tmp_path):
     whole = MESHES / "gmsh" / "triangles-2.2.msh"
     text = in_two(in_two(in_two(whole.read_text(), "Nodes"), "Elements"), "PhysicalNames")
     (path := tmp_path / "m.msh").write_text(text)
-    assert (mesh_at(path).identity, mesh_at(path).walls) == (
+    assert (mesh_at(path).identity, mesh_at(path).boundaries) == (
         mesh_at(whole).identity,
-        mesh_at(whole).walls,
+        mesh_at(whole).boundaries,
     )
 
 

@@ -102,9 +102,9 @@ def test_sides_that_do_not_match_are_refused(tmp_path):
 
 def test_a_pattern_between_walls_that_move_together_travels_with_them(tmp_path):
     """By Galileo, it is the pattern between walls at rest."""
-    walls = {f"boundaries.{wall}": {"velocity": [7, 0]} for wall in ("top", "bottom")}
-    result = solve(plain(PERIODIC | walls), tmp_path / "moving")
-    rigid = dict.fromkeys(walls, "no-slip")
+    boundaries = {f"boundaries.{boundary}": {"velocity": [7, 0]} for boundary in ("top", "bottom")}
+    result = solve(plain(PERIODIC | boundaries), tmp_path / "moving")
+    rigid = dict.fromkeys(boundaries, "no-slip")
     still = solve(plain(rigid), tmp_path / "still")
     assert (result.regime, result.summary["confirmed"]) == ("travelling", True)
     assert "Travelling at speed 7" in str(result)
@@ -173,7 +173,7 @@ def test_an_oscillating_plate_gives_stokes_s_layer_across_a_resume(tmp_path):
         },
         {"domain.shape": "annulus", "boundaries.top": {"velocity": ["x", "y"]}},
         {
-            **{f"boundaries.{wall}": {"velocity": [0, -1]} for wall in ("top", "bottom")},
+            **{f"boundaries.{boundary}": {"velocity": [0, -1]} for boundary in ("top", "bottom")},
             **{"physics.approximation": "anelastic", "physics.dissipation_number": 0.1},
         },
     ],

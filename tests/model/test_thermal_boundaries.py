@@ -5,7 +5,7 @@ import pytest
 from building import cli, model_of, plain, sets, solve, summary_of
 
 from fem_convect import CaseError, SolveError
-from fem_convect.diagnostics.numbers import Gauge
+from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.model.conduction import conduction
 from fem_convect.solvers.continuation import Branch, Parameter
 from fem_convect.solvers.linear import System
@@ -17,7 +17,7 @@ RIGID = {"boundaries.top": "no-slip", "boundaries.bottom": "no-slip"}
 
 def at_rest(settings, resolution=8):
     model = model_of(plain(STILL | settings), resolution)
-    return Gauge(model)(conduction(model))
+    return Diagnostics(model)(conduction(model))
 
 
 def test_a_flux_from_below_and_heating_give_the_exact_drop():
@@ -29,10 +29,12 @@ def test_a_flux_from_below_and_heating_give_the_exact_drop():
 
 def test_walls_that_meet_share_the_heat_of_their_corners():
     """T = cos x exp y is harmonic, and every wall holds it."""
-    found = at_rest({f"heat.{wall}": "cos(x) * exp(y)" for wall in ("top", "bottom", "sides")}, 12)
+    found = at_rest(
+        {f"heat.{boundary}": "cos(x) * exp(y)" for boundary in ("top", "bottom", "sides")}, 12
+    )
     sine, rise = np.sin(1), np.e - 1
     expected = {"top": -sine * np.e, "bottom": -sine, "left": 0, "right": sine * rise}
-    fluxes = {wall: found[f"heat_flux_{wall}"] for wall in expected}
+    fluxes = {boundary: found[f"heat_flux_{boundary}"] for boundary in expected}
     assert fluxes == pytest.approx(expected, abs=2e-5)
 
 
@@ -47,10 +49,10 @@ def test_a_flux_formula_gives_the_exact_temperature_and_probe():
 def test_a_probe_of_conduction_reads_1_however_the_box_is_stretched():
     case = plain(STILL | {"diagnostics.probes": {"flux": {"quantity": "heat-flux", "at": [0.3]}}})
     model = model_of(case, 4)
-    gauge, w = Gauge(model), conduction(model)
+    diagnostics, w = Diagnostics(model), conduction(model)
     for width in (1, 2, 0.7):
         model.retune(case.with_settings({"domain.size.0": width}))
-        assert gauge(w)["flux"] == pytest.approx(1, rel=1e-9)
+        assert diagnostics(w)["flux"] == pytest.approx(1, rel=1e-9)
 
 
 def test_nusselt_numbers_are_1_in_conduction_whatever_the_conductivity():
@@ -90,8 +92,8 @@ ONSETS = [
 
 @pytest.mark.parametrize(("heat", "onsets"), ONSETS)
 def test_onsets_are_those_of_an_independent_spectral_solver(heat, onsets):
-    for walls, onset in zip(({}, RIGID, {"boundaries.top": "no-slip"}), onsets, strict=True):
-        assert critical(heat | walls, *onset) == pytest.approx(onset[0], rel=1e-4)
+    for boundaries, onset in zip(({}, RIGID, {"boundaries.top": "no-slip"}), onsets, strict=True):
+        assert critical(heat | boundaries, *onset) == pytest.approx(onset[0], rel=1e-4)
 
 
 FLOATING = {"heat.bottom": {"flux": 1}, "heat.top": {"flux": -1}}
@@ -138,9 +140,9 @@ def test_the_square_cavity_on_two_ranks(tmp_path):
     done = cli("cavity", *sets(settings), "--output", tmp_path, ranks=2)
     assert done.returncode == 0, done.stderr
     summary = summary_of(tmp_path)
-    for wall in ("left", "right"):
-        assert summary["diagnostics"][f"nusselt_{wall}"] == pytest.approx(2.24482, rel=1e-4)
-        assert 0 < summary["errors"][f"nusselt_{wall}"] < 3e-4
+    for boundary in ("left", "right"):
+        assert summary["diagnostics"][f"nusselt_{boundary}"] == pytest.approx(2.24482, rel=1e-4)
+        assert 0 < summary["errors"][f"nusselt_{boundary}"] < 3e-4
 
 
 def test_onset_can_be_sought_in_a_wall_temperature(tmp_path):

@@ -16,7 +16,7 @@ from fem_convect.other_methods.stream_function import kernels as stream_kernels
 from fem_convect.other_methods.stream_function.biharmonic import Biharmonic
 
 STREAM, LATTICE = BOTH = ("stream-function", "lattice-boltzmann")
-RIGID = {f"boundaries.{wall}": "no-slip" for wall in ("top", "bottom", "sides")}
+RIGID = {f"boundaries.{boundary}": "no-slip" for boundary in ("top", "bottom", "sides")}
 STIRRED = {"physics.prandtl": 1, "initial.amplitude": 0.3}
 
 
@@ -76,14 +76,14 @@ def test_a_growing_roll_converges_at_second_order(method, prandtl):
 @pytest.mark.long
 @pytest.mark.parametrize("method", BOTH)
 @pytest.mark.parametrize(
-    ("walls", "converged"), [(RIGID, (2.1647534, 14.247640)), ({}, (4.9883062, 43.870050))]
+    ("boundaries", "converged"), [(RIGID, (2.1647534, 14.247640)), ({}, (4.9883062, 43.870050))]
 )
-def test_steady_convection_with_inertia_converges_at_second_order(method, walls, converged):
+def test_steady_convection_with_inertia_converges_at_second_order(method, boundaries, converged):
     """The values are those of an independent prototype, in cases/morra/references.toml."""
     errors = []
     for cells in (24, 48):
         step = {"time.step": 0.04 / cells**2} if method == LATTICE else {}
-        found = marched(method, STIRRED | walls | step, cells, 0.45).measure()
+        found = marched(method, STIRRED | boundaries | step, cells, 0.45).measure()
         errors.append(np.divide([found["nusselt_top"], found["rms_velocity"]], converged) - 1)
     assert orders(errors)[0] == pytest.approx(2, abs=0.35)
     assert np.abs(errors[-1]).max() < 0.01
@@ -139,8 +139,8 @@ def test_the_compiled_kernels_do_what_their_source_says(method, monkeypatch):
 @pytest.mark.parametrize("method", BOTH)
 def test_a_half_turn_of_the_walls_turns_the_flow(method):
     one, other = (
-        marched(method, STIRRED | dict.fromkeys(walls, "no-slip"), 12, 0.03).fields().values
-        for walls in (
+        marched(method, STIRRED | dict.fromkeys(boundaries, "no-slip"), 12, 0.03).fields().values
+        for boundaries in (
             ("boundaries.top", "boundaries.left"),
             ("boundaries.bottom", "boundaries.right"),
         )

@@ -14,7 +14,7 @@ import fem_convect
 from fem_convect import CaseError, SolveError
 from fem_convect.errors import Interrupted
 from fem_convect.other_methods.domain import initial_temperature
-from fem_convect.other_methods.validation import admitted
+from fem_convect.other_methods.validation import validated
 from fem_convect.other_methods.voronoi.equations import Balance, Rate, Tangent
 from fem_convect.other_methods.voronoi.solver import Voronoi
 
@@ -184,9 +184,9 @@ def test_the_pressures_level_does_not_drift():
 
 
 def test_a_built_in_cases_count_of_elements_is_left_out_but_a_users_is_kept():
-    assert admitted(fem_convect.load("busse-1a", VORONOI))[0]["mesh.resolution"] is None
+    assert validated(fem_convect.load("busse-1a", VORONOI))[0]["mesh.resolution"] is None
     own = plain({"mesh.resolution": 20}).with_settings(VORONOI)
-    assert admitted(own)[0]["mesh.resolution"] == 20
+    assert validated(own)[0]["mesh.resolution"] == 20
 
 
 def test_the_fields_of_a_shell_keep_its_layers_level():

@@ -161,10 +161,10 @@ def scatter_and_rerun(study, folder, seed, rounds, command=fem_convect.run):
                 if not re.search("different run|cannot be resumed", str(error)):
                     raise
 
-        if (ending := chance.choice(["stop", "kill", "kill", "none"])) == "kill":
+        if (termination := chance.choice(["stop", "kill", "kill", "none"])) == "kill":
             killed(run, folder, chance.randrange(chance.choice([30, 150])))
         else:
-            stopped(run, chance.randrange(8) if ending == "stop" else -1)
+            stopped(run, chance.randrange(8) if termination == "stop" else -1)
         assert_kept(mine)
         assert_whole(fem_convect.open_result(folder))
     result = command(case, folder, quiet=True, overwrite=True)

@@ -11,7 +11,7 @@ import fem_convect
 from fem_convect import CaseError
 from fem_convect.convergence.time_dependent_errors import mesh_errors
 from fem_convect.initial_conditions.initial_state import initial_vector
-from fem_convect.mesh.geometry import Level
+from fem_convect.mesh.geometry import Discretisation
 from fem_convect.runs import mesh_sequence
 from fem_convect.solvers.linear import System
 from fem_convect.timestepping.stepper import consistent
@@ -258,7 +258,7 @@ def test_what_cannot_work_is_refused(settings, cause, tmp_path):
 
 
 def test_two_meshes_that_give_one_peak_by_chance_still_show_its_error():
-    time, level = np.linspace(0.75, 1.25, 41), Level((48, 48), 2)
+    time, level = np.linspace(0.75, 1.25, 41), Discretisation((48, 48), 2)
 
     def record(fineness, width, rivals):
         shape = np.exp(-np.square((time - 1) / width))

@@ -27,8 +27,8 @@ needs_linux = pytest.mark.skipif(not hasattr(os, "memfd_create"), reason="needs 
 
 def on_ranks(ranks, program, *arguments):
     """The dictionary `found` of each rank."""
-    ending = "\nif found := comm.gather(found): print(json.dumps(found))"
-    words = [*mpirun(ranks), sys.executable, "-c", program + ending, *map(str, arguments)]
+    termination = "\nif found := comm.gather(found): print(json.dumps(found))"
+    words = [*mpirun(ranks), sys.executable, "-c", program + termination, *map(str, arguments)]
     done = subprocess.run(words, capture_output=True, text=True, timeout=120)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)

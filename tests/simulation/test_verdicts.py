@@ -13,7 +13,7 @@ from spectra import convecting, raised
 
 import fem_convect
 from fem_convect.case import settings_of
-from fem_convect.diagnostics.numbers import Gauge
+from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.model.conduction import conduction
 from fem_convect.runs.run import Run
 from fem_convect.runtime.ranks import Team
@@ -62,7 +62,7 @@ def test_a_state_that_only_this_mesh_holds_stable_is_not_confirmed():
     spectra = {model.level: least_stable(system, w)}
     assert not spectra[model.level].unstable
     run = Run(model.case, Team(model.comm), None, 2**32, quiet=True)
-    assert not confirmed(run, spectra, model.layout.state(w), Gauge(model)(w))
+    assert not confirmed(run, spectra, model.layout.state(w), Diagnostics(model)(w))
     assert "on 18×18, degree 2 the state is unstable" in run.warnings[0]
 
 

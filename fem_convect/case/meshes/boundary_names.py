@@ -23,7 +23,7 @@ _MISSING = (
 _LEVEL = 0.9
 
 
-class Walls(Mapping[tuple[int, ...], str]):
+class Regions(Mapping[tuple[int, ...], str]):
     """The wall of each boundary facet, keyed by its sorted corners. Ranks can share its arrays."""
 
     def __init__(self, corners: Indices, names: NDArray[np.str_]) -> None:
@@ -53,7 +53,9 @@ class Walls(Mapping[tuple[int, ...], str]):
         return len(self._corners)
 
     def __eq__(self, other: object) -> bool:
-        return self.pairs() == other.pairs() if isinstance(other, Walls) else super().__eq__(other)
+        return (
+            self.pairs() == other.pairs() if isinstance(other, Regions) else super().__eq__(other)
+        )
 
 
 def _records(rows: Indices) -> NDArray[Any]:
@@ -61,7 +63,7 @@ def _records(rows: Indices) -> NDArray[Any]:
     return np.ascontiguousarray(rows, np.int64).view([("", np.int64)] * rows.shape[1])[:, 0]
 
 
-def walls_of(
+def boundaries_of(
     points: Floats,
     boundary: Boundary,
     groups: Sequence[Group],
@@ -69,32 +71,33 @@ def walls_of(
     partial: bool,
 ) -> tuple[NDArray[np.str_], Mask]:
     """Return each facet's wall, and which are in no group. A point that no cell has is −1."""
-    walls = np.full(len(boundary.corners), "sides", dtype="U6")
-    unnamed = np.ones(len(walls), dtype=bool)
+    boundaries = np.full(len(boundary.corners), "sides", dtype="U6")
+    unnamed = np.ones(len(boundaries), dtype=bool)
     if groups:
         unnamed = ~_among(boundary.corners, np.vstack([group.facets for group in groups]))
     if unnamed.any() and partial:
         raise CaseError(
             "it is one partition of a mesh. Save it without Mesh.PartitionSplitMeshFiles."
         )
-    for wall, names in asked.items():
+    for region, names in asked.items():
         for name in names:
-            facets = np.vstack([group.facets for group in _named(groups, name, wall)])
+            facets = np.vstack([group.facets for group in _named(groups, name, region)])
             members = _among(boundary.corners, facets)
             if not members.any():
                 raise CaseError(
-                    f'its group "{name}" (domain.{wall}) is not on the boundary of its cells. Each '
+                    f'its group "{name}" (domain.{region}) is not on the boundary of its cells. '
+                    "Each "
                     "part of the layer, and nothing else, must be meshed and saved."
                 )
-            if (both := members & (walls != "sides") & (walls != wall)).any():
+            if (both := members & (boundaries != "sides") & (boundaries != region)).any():
                 where = span(points[boundary.corners[both]])
                 raise CaseError(f"its facets {where} are in both domain.top and domain.bottom.")
-            walls[members] = wall
+            boundaries[members] = region
             if (facets < 0).any():
-                raise CaseError(f'part of its group "{name}" (domain.{wall}) {_MISSING}')
+                raise CaseError(f'part of its group "{name}" (domain.{region}) {_MISSING}')
     if unnamed.any() and (cut_off := [group for group in groups if (group.facets < 0).any()]):
         raise CaseError(f"part of its group {cut_off[0]} {_MISSING}")
-    return walls, unnamed
+    return boundaries, unnamed
 
 
 def taken_as_sides(points: Floats, boundary: Boundary, unnamed: Mask, up: Floats) -> list[str]:
@@ -121,7 +124,7 @@ def taken_as_sides(points: Floats, boundary: Boundary, unnamed: Mask, up: Floats
     ]
 
 
-def _named(groups: Sequence[Group], name: str, wall: str) -> list[Group]:
+def _named(groups: Sequence[Group], name: str, region: str) -> list[Group]:
     """Those with exactly this name; or else with it in any case; or else with it as a number."""
     loose = name.strip().lower()
     if found := [group for group in groups if group.name and group.name == name] or [
@@ -131,7 +134,7 @@ def _named(groups: Sequence[Group], name: str, wall: str) -> list[Group]:
     found = [group for group in groups if str(group.number) == loose]
     if not all(_among(a.facets, b.facets).all() for a, b in itertools.permutations(found, 2)):
         raise CaseError(
-            f"{name} (domain.{wall}) marks different facets in each of its sets of tags. "
+            f"{name} (domain.{region}) marks different facets in each of its sets of tags. "
             "Give each wall a number of its own."
         )
     if not found:
@@ -139,7 +142,7 @@ def _named(groups: Sequence[Group], name: str, wall: str) -> list[Group]:
         held = f"Its groups of facets are {', '.join(map(str, groups))}.{hint}"
         none = "It has no tagged facets, which must be in the same file as the cells."
         raise CaseError(
-            f'it has no wall named "{name}" (domain.{wall}). {held if groups else none}'
+            f'it has no wall named "{name}" (domain.{region}). {held if groups else none}'
         )
     return found
 

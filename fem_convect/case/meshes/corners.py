@@ -123,6 +123,6 @@ def _turns_beside(
 def of_coarse_curves(kinks: Kinks, is_corner: Mask) -> Mask:
     """Mark the corners of a polygon that stands for a curve, though its sides have many facets."""
     is_mild = is_corner & (kinks.angles < _MILD)
-    side, wall = kinks.patches(~is_corner), kinks.patches(~is_corner | is_mild)
-    sides = np.bincount(wall[np.unique(side, return_index=True)[1]])
-    return np.asarray(is_mild & (sides[wall[kinks.facets[:, 0]]] >= _MANY))
+    side, region = kinks.patches(~is_corner), kinks.patches(~is_corner | is_mild)
+    sides = np.bincount(region[np.unique(side, return_index=True)[1]])
+    return np.asarray(is_mild & (sides[region[kinks.facets[:, 0]]] >= _MANY))

@@ -40,9 +40,9 @@ def _is_scatter(heights: Floats) -> bool:
     return bool(np.ptp(heights, axis=1).mean() > 0.7 * heights.std())
 
 
-def straightened(points: Floats, boundary: Boundary, walls: NDArray[np.str_]) -> Floats:
+def straightened(points: Floats, boundary: Boundary, boundaries: NDArray[np.str_]) -> Floats:
     """The points, with those that rounding has scattered about a flat wall moved back onto it."""
-    planes = list(_planes(points, boundary, walls))
+    planes = list(_planes(points, boundary, boundaries))
     if not any(is_rough for *_, is_rough in planes):
         return points
     points = points.copy()
@@ -53,12 +53,12 @@ def straightened(points: Floats, boundary: Boundary, walls: NDArray[np.str_]) ->
 
 
 def _planes(
-    points: Floats, boundary: Boundary, walls: NDArray[np.str_]
+    points: Floats, boundary: Boundary, boundaries: NDArray[np.str_]
 ) -> Iterator[tuple[Indices, Floats, float, bool]]:
     """The nodes, normal and offset of each flat stretch of wall, and whether it is rough."""
     kinks = Kinks.of(points, boundary)
     pairs, angles = kinks.facets, kinks.angles
-    smooth = (walls[pairs[:, 0]] == walls[pairs[:, 1]]) & (angles < CORNER / 4)
+    smooth = (boundaries[pairs[:, 0]] == boundaries[pairs[:, 1]]) & (angles < CORNER / 4)
     patch = kinks.patches(smooth)
     kinked = set(patch[pairs[smooth & (angles > KINK / 10), 0]].tolist())
     order = np.argsort(patch, kind="stable")

@@ -55,9 +55,9 @@ def curved(
     if not bowed.any():
         return Curved(points, cells, bowed)
     given, cells = repairs.second_order(points, cells)
-    wall = _Wall(given, cells, boundary, kinks, is_smooth, bowed, periods)
-    points = wall.cut(given, kinks.points[is_coarse])
-    points = wall.bow(points, spheres > 0)
+    region = _FacetedBoundary(given, cells, boundary, kinks, is_smooth, bowed, periods)
+    points = region.cut(given, kinks.points[is_coarse])
+    points = region.bow(points, spheres > 0)
     some = Block(cells.shape, cells.nodes[(points != given).any(axis=1)[cells.nodes].any(axis=1)])
     is_folded = (orientations(points, some) != orientations(given, some)).any()
     return Curved(points, cells, bowed, bool(is_folded))
@@ -70,7 +70,7 @@ def _is_straight(points: Floats, boundary: Boundary) -> Mask:
     return np.asarray(bulge < KINK / 100 * shortest_edges(x))
 
 
-class _Wall:
+class _FacetedBoundary:
     """The boundary of second-order cells. A fan is the facets round a point, between corners."""
 
     def __init__(

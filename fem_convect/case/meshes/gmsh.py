@@ -297,8 +297,8 @@ def _source(content: _Content, sections: _Sections) -> Source:
     for block, groups in elements:
         if block.shape.dimension == dimension - 1:
             tagged += [(block, _unpartitioned(column, names)) for column in groups.T]
-    walls = [group for group in groups_among(tagged, names) if group.number]
-    if not walls and not sections["Entities"] and not any(g.any() for _, g in elements):
+    boundaries = [group for group in groups_among(tagged, names) if group.number]
+    if not boundaries and not sections["Entities"] and not any(g.any() for _, g in elements):
         raise CaseError(
             "none of its elements is in a physical group, so it has no walls. In MSH 2.2, "
             "Mesh.SaveAll drops the groups: save it as version 4.1, or without that option."
@@ -312,7 +312,7 @@ def _source(content: _Content, sections: _Sections) -> Source:
         for of, affine, pairs in content.links
         if of == highest and (len(affine) or np.isin(pairs, tags).all(axis=1).any())
     )
-    return Source(points, cells, walls, notes, content.partial, shifts=tuple(shifts))
+    return Source(points, cells, boundaries, notes, content.partial, shifts=tuple(shifts))
 
 
 def _unpartitioned(numbers: Indices, names: dict[int, str]) -> Indices:

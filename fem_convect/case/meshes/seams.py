@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from fem_convect.arrays import Floats, Indices
-from fem_convect.case.meshes.boundary_names import Walls
+from fem_convect.case.meshes.boundary_names import Regions
 from fem_convect.case.meshes.shapes import Block
 from fem_convect.errors import CaseError
 
@@ -17,11 +17,11 @@ _SAME = 1e-6
 
 @dataclass(frozen=True)
 class Joints:
-    """`first` is the point that stands for each. `walls` is by those, less the joined sides."""
+    """`first` is the point that stands for each. `boundaries` leaves out the joined sides."""
 
     periods: Floats
     first: Indices
-    walls: Walls
+    boundaries: Regions
     #: Whether some sides have no partner.
     has_sides: bool
 
@@ -48,10 +48,12 @@ def paired_axes(shifts: Floats, periods: Floats) -> tuple[int, ...] | None:
     return tuple(np.flatnonzero(is_along.any(axis=0)).tolist()) if is_made_of.all() else None
 
 
-def joints_of(points: Floats, cells: Block, walls: Walls, axes: Collection[int] = ()) -> Joints:
+def joints_of(
+    points: Floats, cells: Block, boundaries: Regions, axes: Collection[int] = ()
+) -> Joints:
     """Join the sides along these axes, or if none is given along every axis where they match."""
-    corners, names = (np.array(column) for column in zip(*walls.pairs(), strict=True))
-    first, is_wall, periods = np.arange(len(points)), np.ones(len(names), dtype=bool), []
+    corners, names = (np.array(column) for column in zip(*boundaries.pairs(), strict=True))
+    first, is_boundary, periods = np.arange(len(points)), np.ones(len(names), dtype=bool), []
     for axis, period in enumerate(periods_of(points[corners[names == "bottom"].ravel()])):
         if axes and axis not in axes:
             continue
@@ -64,14 +66,17 @@ def joints_of(points: Floats, cells: Block, walls: Walls, axes: Collection[int] 
         if np.ptp(points[cells.nodes][..., axis], axis=1).max() > 0.34 * period[axis]:
             raise CaseError("it needs at least three cells between its periodic sides.")
         first = partners[first]
-        is_wall &= ~(far | near)
+        is_boundary &= ~(far | near)
         periods.append(period)
-    has_sides = bool((names[is_wall] == "sides").any())
+    has_sides = bool((names[is_boundary] == "sides").any())
     if len(periods) < max(len(axes), 1) or (has_sides and len(periods) == points.shape[1] - 1):
         raise CaseError(
             "boundaries.sides is periodic, but the nodes of its sides are not the same once moved "
             "along x or y. In Gmsh, pair them with Periodic and Translate."
         )
     return Joints(
-        np.array(periods), first, Walls(first[corners[is_wall]], names[is_wall]), has_sides
+        np.array(periods),
+        first,
+        Regions(first[corners[is_boundary]], names[is_boundary]),
+        has_sides,
     )

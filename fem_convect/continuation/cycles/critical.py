@@ -14,10 +14,10 @@ from fem_convect.continuation.cycles.steps import enough
 from fem_convect.continuation.cycles.tracing import SHEDDING, Crossing, CycleTracer, Trace, kind_of
 from fem_convect.continuation.steady.critical import failure_on
 from fem_convect.convergence.error_estimates import error_factor
-from fem_convect.diagnostics.numbers import Gauge
+from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.errors import SolveError
 from fem_convect.final_states.thin_layers import critical_error
-from fem_convect.mesh.geometry import Level
+from fem_convect.mesh.geometry import Discretisation
 from fem_convect.model.model import Model
 from fem_convect.output.xdmf import FieldWriter
 from fem_convect.runs.run import Summary
@@ -38,7 +38,7 @@ class Located:
     """
 
     crossing: Crossing
-    level: Level
+    level: Discretisation
     value: float
     doubt: float
     numbers: Summary
@@ -93,9 +93,9 @@ class Locator:
         return replace(found, error=error, is_resolved=found.is_resolved and is_close)
 
     def _refined(self) -> Bifurcation:
-        ladder, level = self._cycles.tracer.ladder, self._trace.level
-        most = None if ladder.fixed else _MAX_REFINEMENTS[self._run.geometry.dimension]
-        finer = list(itertools.islice(ladder.above(level), most))
+        mesh_sequence, level = self._cycles.tracer.mesh_sequence, self._trace.level
+        most = None if mesh_sequence.fixed else _MAX_REFINEMENTS[self._run.geometry.dimension]
+        finer = list(itertools.islice(mesh_sequence.above(level), most))
         first = self._on(level, self._crossing)
         steps = enough(first, self._in_more_steps, self._change)
         if not steps:
@@ -114,9 +114,13 @@ class Locator:
                 break
             found = compared(self._on(level, found.last.crossing, found.last.steps), found.last)
             # Two meshes that are too coarse for a march can agree by chance.
-            if found.is_resolved and not ladder.fixed and level.fineness >= ladder.usual:
+            if (
+                found.is_resolved
+                and not mesh_sequence.fixed
+                and level.fineness >= mesh_sequence.usual
+            ):
                 break
-        for other in [] if finer else ladder.beside(level):
+        for other in [] if finer else mesh_sequence.beside(level):
             with contextlib.suppress(SolveError):
                 last = found.last
                 return compared(last, self._on(other, last.crossing, last.steps, is_reported=False))
@@ -131,7 +135,7 @@ class Locator:
         return abs(new.value - old.value) / float(self._tolerance * abs(new.value) + 1e-300)
 
     def _on(
-        self, level: Level, guess: Crossing, count: int = 0, is_reported: bool = True
+        self, level: Discretisation, guess: Crossing, count: int = 0, is_reported: bool = True
     ) -> Located:
         cycles, parameter = self._cycles, self._cycles.parameter
         # The mode's name alone will not do: a crossing that is left out passes it to the next.
@@ -170,7 +174,7 @@ class Locator:
             if kind_of(multiplier) != guess.kind.replace("fold", "pitchfork"):
                 raise SolveError("another multiplier crosses in its place")
             branch.tune(point.s)
-            numbers: dict[str, Any] = measured(series_of(Gauge(model), point.orbit))
+            numbers: dict[str, Any] = measured(series_of(Diagnostics(model), point.orbit))
             mode = arc.problem.rounds.after(point.multipliers.starts[guess.index])[0]
             if is_reported and self._run.folder:
                 size = max(np.abs(model.extremes(mode[-1, -1, model.layout.temperature])))

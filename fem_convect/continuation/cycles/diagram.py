@@ -23,7 +23,7 @@ from fem_convect.continuation.steady.critical import Bifurcation
 from fem_convect.continuation.steady.crossings import Crossing, is_same_frequency
 from fem_convect.continuation.steady.tracing import Stretch, Tracer
 from fem_convect.errors import SolveError
-from fem_convect.mesh.geometry import Level
+from fem_convect.mesh.geometry import Discretisation
 from fem_convect.model.model import Model
 from fem_convect.model.state import State
 from fem_convect.runs.run import Summary
@@ -81,7 +81,7 @@ class _Diagram:
     ) -> None:
         self._cycles, self._run, self._key = CycleTracer(tracer), tracer.run, tracer.key
         self._bifurcations, self._numbers = summary["bifurcations"], itertools.count(steady + 1)
-        self._hopfs, self._ladder = hopfs, tracer.ladder
+        self._hopfs, self._mesh_sequence = hopfs, tracer.mesh_sequence
         #: The bifurcations whose shed branch is done, and the number after which none is begun.
         self._met, self._last = list[Summary](), steady + _MOST_BRANCHES
         self.rows: list[Summary] = []
@@ -92,22 +92,22 @@ class _Diagram:
 
     def follow(self, origin: float | None) -> None:
         """From the cycle that a march finds at `origin`, and from each Hopf point not yet met."""
-        run, level = self._run, self._ladder.fixed or self._ladder.marching()[0]
+        run, level = self._run, self._mesh_sequence.fixed or self._mesh_sequence.marching()[0]
         if origin is not None:
             try:
                 site = starts.from_march(run, self._cycles.tracer.case_at(origin))
-                level = self._ladder.fixed or site.states[0].level
+                level = self._mesh_sequence.fixed or site.states[0].level
                 self._through(replace(site, s=self._cycles.place(origin)), level, 0)
             except SolveError as error:
                 run.warn(f"At {self._key} = {origin:g}, {error}.")
         while self._hopfs:
             entry, hopf = self._hopfs.pop(0)
             if not hopf.index or run.case["study.switch"]:
-                finer = [*self._ladder.above(level)][:1]  # a coarse mesh may lack the point
+                finer = [*self._mesh_sequence.above(level)][:1]  # a coarse mesh may lack the point
                 self._from(entry, from_hopf(hopf), hopf.state, [level, *finer], 0)
 
     def _through(
-        self, site: Site, level: Level, generation: int, met: Sequence[float] = ()
+        self, site: Site, level: Discretisation, generation: int, met: Sequence[float] = ()
     ) -> None:
         """A branch both ways from a cycle on it. Another has joined it at each s in `met`."""
         number, halves = next(self._numbers), list[_Half]()
@@ -124,7 +124,7 @@ class _Diagram:
         origin: Summary,
         beginning: Beginning,
         needed: State,
-        levels: list[Level],
+        levels: list[Discretisation],
         generation: int,
     ) -> None:
         """The branch that a bifurcation sheds, on the first of these levels that has it."""

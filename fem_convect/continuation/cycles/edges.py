@@ -19,7 +19,7 @@ from fem_convect.continuation.steady.plane import Plane
 from fem_convect.continuation.steady.probing import Found
 from fem_convect.continuation.steady.tracing import Tracer
 from fem_convect.errors import SolveError
-from fem_convect.mesh.geometry import Level
+from fem_convect.mesh.geometry import Discretisation
 from fem_convect.runs.stages import Stage
 from fem_convect.simulation.termination import Reason
 from fem_convect.solvers.orbits.arcs import Point
@@ -94,13 +94,13 @@ class Crosser:
     def _located(self, trace: Trace) -> Bifurcation:
         """On the mesh of the curves, and on the next if the tolerance asks for it."""
         plane = self._plane
-        for level in [plane.level, *itertools.islice(plane.ladder.above(plane.level), 1)]:
+        for level in [plane.level, *itertools.islice(plane.mesh_sequence.above(plane.level), 1)]:
             found = Locator(self._cycles(level), trace, trace.crossings[0], "mode-1").bifurcation()
             if found.is_resolved:
                 break
         return found
 
-    def _cycles(self, finest: Level) -> CycleTracer:
+    def _cycles(self, finest: Discretisation) -> CycleTracer:
         """That of a study of branches along the section's line."""
         run, axis, section = self._plane.run, self._axis, self._section
         held = self._plane.values(section.origin) | {axis.key: axis.value(0.5)}

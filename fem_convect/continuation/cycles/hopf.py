@@ -4,7 +4,7 @@ from fem_convect.continuation.steady.critical import Bifurcation
 from fem_convect.continuation.steady.crossings import Crossing, is_same_frequency
 from fem_convect.continuation.steady.tracing import Stretch, Tracer
 from fem_convect.errors import SolveError
-from fem_convect.mesh.geometry import Level
+from fem_convect.mesh.geometry import Discretisation
 from fem_convect.model.model import Model
 from fem_convect.runs.stages import noted
 from fem_convect.solvers.continuation import Branch
@@ -31,9 +31,9 @@ def swing_at(branch: Branch, hopf: Crossing) -> tuple[Crossing, Swing]:
 
 def criticality(tracer: Tracer, stretch: Stretch, hopf: Bifurcation) -> str | None:
     """Supercritical or subcritical, where two meshes in a row agree. Otherwise it warns."""
-    ladder, found, why = tracer.ladder, list[float](), "there is no second mesh"
-    levels = ladder.marching()[:_MESHES]
-    for level in [*levels, *ladder.beside(levels[-1])][:_MESHES]:
+    mesh_sequence, found, why = tracer.mesh_sequence, list[float](), "there is no second mesh"
+    levels = mesh_sequence.marching()[:_MESHES]
+    for level in [*levels, *mesh_sequence.beside(levels[-1])][:_MESHES]:
         try:
             found.append(_on(tracer, stretch, hopf, level))
         except SolveError as error:
@@ -49,7 +49,7 @@ def criticality(tracer: Tracer, stretch: Stretch, hopf: Bifurcation) -> str | No
     return None
 
 
-def _on(tracer: Tracer, stretch: Stretch, hopf: Bifurcation, level: Level) -> float:
+def _on(tracer: Tracer, stretch: Stretch, hopf: Bifurcation, level: Discretisation) -> float:
     """What the square of a swing adds to its own growth rate."""
     stage = tracer.stage("hopf", (hopf.mode, level))
     if kept := stage.kept():

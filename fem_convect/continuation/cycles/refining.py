@@ -12,16 +12,16 @@ from fem_convect.continuation.cycles.sites import Site, measured, series_of
 from fem_convect.continuation.cycles.steps import enough
 from fem_convect.convergence.error_estimates import error_estimate
 from fem_convect.diagnostics.budget import scales
-from fem_convect.diagnostics.numbers import Gauge
+from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.diagnostics.regime import Series
 from fem_convect.errors import SolveError
 from fem_convect.final_states.thin_layers import with_property_errors
-from fem_convect.mesh.geometry import Level
+from fem_convect.mesh.geometry import Discretisation
 from fem_convect.model.model import Model
 from fem_convect.output.folder import SERIES, write_table
 from fem_convect.output.xdmf import FieldWriter
 from fem_convect.output.xdmf_text import keep_snapshots
-from fem_convect.runs.mesh_sequence import Ladder
+from fem_convect.runs.mesh_sequence import MeshSequence
 from fem_convect.runs.run import Run, Summary
 from fem_convect.runs.stages import Stage, noted
 from fem_convect.runtime.ranks import together
@@ -45,7 +45,7 @@ class _Solved:
     multipliers: Multipliers
 
     @property
-    def level(self) -> Level:
+    def level(self) -> Discretisation:
         return self.site.states[0].level
 
     @property
@@ -59,9 +59,9 @@ class _Solved:
 
 def refined(run: Run, site: Site) -> Summary:
     """The summary of the cycle near a site. Its fields, series and checkpoint are written."""
-    ladder, level = Ladder(run), site.states[0].level
-    most = None if ladder.fixed else _MAX_REFINEMENTS[run.geometry.dimension]
-    finer = list(itertools.islice(ladder.above(level), most))
+    mesh_sequence, level = MeshSequence(run), site.states[0].level
+    most = None if mesh_sequence.fixed else _MAX_REFINEMENTS[run.geometry.dimension]
+    finer = list(itertools.islice(mesh_sequence.above(level), most))
     if beside := None if finer else _beside(run, site):
         finer = [level]
     first, tolerance = beside or _on(run, site, level), LENIENCE * run.case["mesh.tolerance"]
@@ -83,10 +83,10 @@ def refined(run: Run, site: Site) -> Summary:
     if steps:
         of_steps = {n: steps.factor * c for n, c in _changes(steps.chosen, steps.other).items()}
     for level in finer:
-        if room(run, level) < found[-1].steps and not ladder.fixed:
+        if room(run, level) < found[-1].steps and not mesh_sequence.fixed:
             break
         found.append(_on(run, found[-1].site, level, found[-1].steps))
-        if not ladder.fixed and _worst(found[-1], _errors(found, of_steps)) <= tolerance:
+        if not mesh_sequence.fixed and _worst(found[-1], _errors(found, of_steps)) <= tolerance:
             break
     if steps and not found[1:]:  # the folder holds the cycle that was solved last
         found = [max(steps.chosen, steps.other, key=lambda each: each.steps)]
@@ -115,7 +115,7 @@ def refined(run: Run, site: Site) -> Summary:
     return with_property_errors(run, summary, last.site.states[0])
 
 
-def _on(run: Run, guess: Site, level: Level, count: int = 0) -> _Solved:
+def _on(run: Run, guess: Site, level: Discretisation, count: int = 0) -> _Solved:
     stage = Stage.of(run, "cycle", repr((level, count)), run.case)
     if kept := stage.kept():
         notes = kept.progress.notes
@@ -129,7 +129,7 @@ def _on(run: Run, guess: Site, level: Level, count: int = 0) -> _Solved:
         if not math.isclose(point.orbit.period, sum(guess.lengths), rel_tol=_SAME_PERIOD):
             raise SolveError("Newton's method went to another cycle")
         orbit = point.orbit.ending_at(int(np.argmax([*map(model.speed, point.orbit.states)])))
-        _write(run, model, orbit, series := series_of(Gauge(model), orbit))
+        _write(run, model, orbit, series := series_of(Diagnostics(model), orbit))
         site, numbers = Site.of(model, orbit), measured(series)
         numbers["unknowns"] = model.layout.unknowns
         notes = {"site": site.as_notes(), "multipliers": found.as_notes()}
@@ -148,7 +148,7 @@ def _on(run: Run, guess: Site, level: Level, count: int = 0) -> _Solved:
 
 def _beside(run: Run, site: Site) -> _Solved | None:
     """The cycle on a level that is not on the way, from which to judge its error."""
-    for level in Ladder(run).beside(site.states[0].level):
+    for level in MeshSequence(run).beside(site.states[0].level):
         with contextlib.suppress(SolveError):
             return _on(run, site, level)
     return None

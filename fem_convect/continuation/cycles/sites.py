@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fem_convect.diagnostics import regime
-from fem_convect.diagnostics.numbers import Gauge
+from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.model.model import Model
 from fem_convect.model.state import State
 from fem_convect.runs.run import Summary
@@ -62,10 +62,10 @@ class Site:
         return Site([*islice(states, count)], **notes)
 
 
-def series_of(gauge: Gauge, orbit: Orbit) -> regime.Series:
+def series_of(diagnostics: Diagnostics, orbit: Orbit) -> regime.Series:
     """One period, from time 0 to its end."""
     times = np.cumsum(np.append(0, np.repeat(orbit.lengths / _ROWS, _ROWS)))
-    rows = [gauge(w, rate) for w, rate in zip(*orbit.at(times[:-1]), strict=True)]
+    rows = [diagnostics(w, rate) for w, rate in zip(*orbit.at(times[:-1]), strict=True)]
     rows.append(rows[0])
     return {"time": times} | {name: np.array([row[name] for row in rows]) for name in rows[0]}
 

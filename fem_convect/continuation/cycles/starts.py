@@ -18,14 +18,14 @@ from fem_convect.diagnostics import regime
 from fem_convect.errors import SolveError
 from fem_convect.final_states.search import background_of
 from fem_convect.model.model import Model
-from fem_convect.runs.mesh_sequence import Ladder
+from fem_convect.runs.mesh_sequence import MeshSequence
 from fem_convect.runs.run import Run
 from fem_convect.runs.stages import Stage, noted
 from fem_convect.simulation import nearby_cycle
 from fem_convect.simulation.integration import QUICK_SEARCH
-from fem_convect.simulation.integrator import Marcher, at_time_0
+from fem_convect.simulation.integrator import Integrator, at_time_0
 from fem_convect.simulation.mesh_choice import first_level
-from fem_convect.simulation.termination import Ending, Reason
+from fem_convect.simulation.termination import Reason, Termination
 from fem_convect.solvers.continuation import Branch
 from fem_convect.solvers.orbits.arcs import Arc, Point
 from fem_convect.solvers.orbits.collocation import Tangent
@@ -41,8 +41,10 @@ _NEARLY_ALIKE = 0.1
 
 def from_march(run: Run, case: Case) -> Site:
     """The cycle that a case's start leads to, or one that its irregular flow passes near."""
-    ladder, failure = Ladder(run), ""
-    levels = ladder.marching()[:_SEARCHES] if case["study.coarse_start"] else [first_level(run)]
+    mesh_sequence, failure = MeshSequence(run), ""
+    levels = (
+        mesh_sequence.marching()[:_SEARCHES] if case["study.coarse_start"] else [first_level(run)]
+    )
     value = run.case["study.range"] and case[run.case["study.parameter"]]
     for level in levels:
         stage = Stage.of(run, "march", repr((level, value)), case)
@@ -51,9 +53,11 @@ def from_march(run: Run, case: Case) -> Site:
             return Site.from_notes(kept.progress.notes["site"], iter(kept.states))
         run.say(f"Marching on {level}, in search of a cycle")
         try:
-            marcher = Marcher(stage, None, functools.cache(functools.partial(background_of, stage)))
+            integrator = Integrator(
+                stage, None, functools.cache(functools.partial(background_of, stage))
+            )
             start = kept or at_time_0(QUICK_SEARCH, sought=True)
-            site = _closed(stage, marcher.go_on(kept.states[0].level if kept else level, start))
+            site = _closed(stage, integrator.go_on(kept.states[0].level if kept else level, start))
         except SolveError as error:
             run.say(f"  {(failure := failure_on(level, error))}")
             continue
@@ -62,13 +66,13 @@ def from_march(run: Run, case: Case) -> Site:
     raise SolveError(f"no cycle was found: {failure}")
 
 
-def _closed(stage: Stage, ending: Ending) -> Site:
-    found, state = ending.regime, ending.checkpoint.states[0]
-    if ending.reason not in (Reason.PERIODIC, Reason.IRREGULAR) or not found:
-        raise SolveError(f"the start leads to a flow that is {ending.reason}")
+def _closed(stage: Stage, termination: Termination) -> Site:
+    found, state = termination.regime, termination.checkpoint.states[0]
+    if termination.reason not in (Reason.PERIODIC, Reason.IRREGULAR) or not found:
+        raise SolveError(f"the start leads to a flow that is {termination.reason}")
 
     def swing() -> float:
-        series = stage.series.columns(ending.checkpoint.progress.first_row)
+        series = stage.series.columns(termination.checkpoint.progress.first_row)
         when = regime.peaks(series["time"], series["rms_velocity"])[0]
         return float(np.diff(when[-_SWINGS:]).mean())
 
@@ -92,9 +96,9 @@ def _closed(stage: Stage, ending: Ending) -> Site:
                 return Site.of(model, _one_round(arc, arc.corrected(guess, 0.0, None)[0]))
             except SolveError as error:
                 failure = f"gives no guess that will do: {error}"
-        raise SolveError(f"the {ending.reason} flow {failure}")
+        raise SolveError(f"the {termination.reason} flow {failure}")
 
-    return stage.on(ending.level, task, state)
+    return stage.on(termination.level, task, state)
 
 
 def _one_round(arc: Arc, orbit: Orbit) -> Orbit:

@@ -13,9 +13,9 @@ from fem_convect.continuation.cycles.sites import Site, measured, series_of
 from fem_convect.continuation.cycles.starts import at_hopf
 from fem_convect.continuation.steady import crossings
 from fem_convect.continuation.steady.tracing import Stretch, Tracer
-from fem_convect.diagnostics.numbers import Gauge
+from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.errors import SolveError
-from fem_convect.mesh.geometry import Level
+from fem_convect.mesh.geometry import Discretisation
 from fem_convect.model.model import Model
 from fem_convect.model.state import State
 from fem_convect.output.checkpoint import Checkpoint
@@ -97,7 +97,7 @@ class Trace:
     `last` is its latest cycle, or at its end the one from which another branch goes on.
     """
 
-    level: Level
+    level: Discretisation
     rows: list[Summary] = field(default_factory=list)
     places: list[float] = field(default_factory=list)
     swings: list[float] = field(default_factory=list)
@@ -166,7 +166,7 @@ class CycleTracer:
     def trace(
         self,
         name: object,
-        level: Level,
+        level: Discretisation,
         beginning: Beginning,
         needed: State,
         target: float | None = None,
@@ -179,16 +179,16 @@ class CycleTracer:
             return trace
 
         def task(model: Model) -> Trace:
-            (branch, arc), gauge = self.solvers(model), Gauge(model)
+            (branch, arc), diagnostics = self.solvers(model), Diagnostics(model)
             try:
                 here = (from_site(trace.last) if trace.last else beginning)(branch, arc)
                 first = max(_FIRST_STEP, here.orbit.swing(model) / 6 * bool(here.multipliers))
                 here = replace(here, step=trace.step or first)
                 if here.multipliers and not trace.rows:
-                    self._add(trace, branch, gauge, here)
+                    self._add(trace, branch, diagnostics, here)
                 while not trace.end:
                     stop_if_asked(model.comm)
-                    here = self._step(trace, branch, arc, gauge, here, target)
+                    here = self._step(trace, branch, arc, diagnostics, here, target)
                     stage.save(model.comm, _checkpoint(trace))
             except SolveError as error:
                 trace.end, trace.problem = End.LOST, str(error)
@@ -201,7 +201,7 @@ class CycleTracer:
         trace: Trace,
         branch: Branch,
         arc: Arc,
-        gauge: Gauge,
+        diagnostics: Diagnostics,
         here: Point,
         target: float | None,
     ) -> Point:
@@ -217,7 +217,7 @@ class CycleTracer:
         new, taken = arc.after(replace(here, step=min(here.step, longest)), _LONGEST_STEP)
         if not here.multipliers:
             new, taken = _clear_of_birth(arc, here, new, taken)
-        self._add(trace, branch, gauge, new)
+        self._add(trace, branch, diagnostics, new)
         if trace.halves[1:] and trace.halves[-1] < trace.halves[-2]:  # nor through a doubling
             before, now = np.square(trace.halves[-2:]).tolist()
             new = replace(new, step=min(new.step, 0.8 * taken * now / (before - now)))
@@ -230,11 +230,14 @@ class CycleTracer:
             trace.end = End.TARGET
         return new
 
-    def _add(self, trace: Trace, branch: Branch, gauge: Gauge, point: Point) -> None:
+    def _add(self, trace: Trace, branch: Branch, diagnostics: Diagnostics, point: Point) -> None:
         assert point.multipliers
         branch.tune(point.s)
         key, value, level = self.tracer.key, self.parameter.value(point.s), trace.level
-        numbers, leading = measured(series_of(gauge, point.orbit)), point.multipliers.values[0]
+        numbers, leading = (
+            measured(series_of(diagnostics, point.orbit)),
+            point.multipliers.values[0],
+        )
         self.run.say(
             f"  {key} = {value:.6g}: period {numbers['period']:.5g}, multiplier {abs(leading):.3g}"
         )

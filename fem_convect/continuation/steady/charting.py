@@ -155,7 +155,9 @@ class Chart:
     def _at_main(self, place: Place) -> list[Found]:
         plane, found = self._plane, self._followed(place)
         where, others = plane.named(place), [*self.unsteady]
-        second = [*plane.ladder.above(plane.level)][:1] or plane.ladder.beside(plane.level)[:1]
+        second = [*plane.mesh_sequence.above(plane.level)][:1] or plane.mesh_sequence.beside(
+            plane.level
+        )[:1]
         for level in second:
             if len(self.prober.stable(place, [each.anchor for each in found], level)) < len(found):
                 self.doubts.append(f"a steady state at {where} is not stable on {level}")

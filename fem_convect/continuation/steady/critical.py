@@ -8,10 +8,10 @@ from fem_convect.continuation.steady.crossings import Crossing, is_same_frequenc
 from fem_convect.continuation.steady.survey import is_near
 from fem_convect.continuation.steady.tracing import Trace, Tracer
 from fem_convect.convergence.error_estimates import error_factor
-from fem_convect.diagnostics.numbers import Gauge
+from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.errors import SolveError
 from fem_convect.final_states.thin_layers import critical_error
-from fem_convect.mesh.geometry import Level
+from fem_convect.mesh.geometry import Discretisation
 from fem_convect.model.model import Model
 from fem_convect.output.xdmf import FieldWriter
 from fem_convect.runs.run import Summary
@@ -24,7 +24,7 @@ _MAX_REFINEMENTS = {2: 4, 3: 1}
 _BRACKET = 0.1
 
 
-def failure_on(level: Level, error: SolveError) -> str:
+def failure_on(level: Discretisation, error: SolveError) -> str:
     """Its message, which names the level once."""
     return str(error) if str(level) in str(error) else f"on {level} {error}"
 
@@ -71,15 +71,15 @@ class Locator:
         return replace(found, error=error, is_resolved=found.is_resolved and is_close)
 
     def _refined(self) -> Bifurcation:
-        ladder, level = self._tracer.ladder, self._trace.level
-        most = 0 if ladder.fixed else _MAX_REFINEMENTS[self._run.geometry.dimension]
-        finer = list(itertools.islice(ladder.above(level), most))
+        mesh_sequence, level = self._tracer.mesh_sequence, self._trace.level
+        most = 0 if mesh_sequence.fixed else _MAX_REFINEMENTS[self._run.geometry.dimension]
+        finer = list(itertools.islice(mesh_sequence.above(level), most))
         found = first = self._on(level, self._trace.crossings[self._number], None, not finer)
         for level in finer:
             found = self._on(level, found.crossing, found, level == finer[-1])
             if found.is_resolved:
                 break
-        for other in [] if finer else ladder.beside(level):
+        for other in [] if finer else mesh_sequence.beside(level):
             with contextlib.suppress(SolveError):
                 twin = self._on(other, first.crossing, None, False).crossing
                 if is_same_frequency(twin.frequency, first.crossing.frequency):
@@ -97,7 +97,7 @@ class Locator:
         return Bifurcation(new, value, error, is_resolved, self._mode, rows)
 
     def _on(
-        self, level: Level, guess: Crossing, coarser: Bifurcation | None, is_last: bool
+        self, level: Discretisation, guess: Crossing, coarser: Bifurcation | None, is_last: bool
     ) -> Bifurcation:
         identity = self._trace.level, self._stretch, self._number, self._mode, level
         stage = self._tracer.stage("crossing", (*identity, *filter(None, [self._trace.departure])))
@@ -141,10 +141,16 @@ class Locator:
             raise SolveError("another mode crosses in its place")
 
     def _either_side(self, branch: Branch, crossing: Crossing) -> list[Summary]:
-        (origin, direction), gauge, rows = crossing.line(branch), Gauge(branch.model), []
+        (origin, direction), diagnostics, rows = (
+            crossing.line(branch),
+            Diagnostics(branch.model),
+            [],
+        )
         for side in (-_BRACKET, _BRACKET):
             x = branch.corrected(origin + side * direction, direction, persist=True)
-            rows.append(self._tracer.row(branch, gauge, x, least_stable(branch.system, x[:-1])))
+            rows.append(
+                self._tracer.row(branch, diagnostics, x, least_stable(branch.system, x[:-1]))
+            )
         if not rows[0]["stable"] == self._trace.rows[0]["stable"] != rows[1]["stable"]:
             raise SolveError("stability does not change across it as it did along the branch")
         return rows

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fem_convect.arrays import Floats
-from fem_convect.diagnostics.numbers import Gauge
+from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.model.state import State
 from fem_convect.solvers.continuation import Branch, Point
 from fem_convect.solvers.nullspace import NullSpace
@@ -81,7 +81,7 @@ class Crossing:
             frequency=_frequency(spectrum.values[self.index]),
             slope=slope,
             known=[],
-            numbers=Gauge(branch.model)(x[:-1]),
+            numbers=Diagnostics(branch.model)(x[:-1]),
         )
         if not (found.frequency or found.turns):
             found = replace(found, skew=NullSpace(branch.system, x[:-1]).skew())

@@ -16,9 +16,9 @@ from fem_convect.continuation.steady.listing import Curve, Spot
 from fem_convect.continuation.steady.plane import Plane
 from fem_convect.continuation.steady.posts import Boundary, Post, skew_at
 from fem_convect.convergence.error_estimates import error_factor
-from fem_convect.diagnostics.numbers import Gauge
+from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.errors import SolveError
-from fem_convect.mesh.geometry import Level
+from fem_convect.mesh.geometry import Discretisation
 from fem_convect.output.checkpoint import Checkpoint
 from fem_convect.runs.stages import noted
 from fem_convect.solvers import stability_boundaries
@@ -41,7 +41,7 @@ class Located:
     """
 
     post: Post
-    level: Level
+    level: Discretisation
     place: Place
     frequency: float
     numbers: dict[str, float]
@@ -137,18 +137,18 @@ class Placer:
         return bool(error <= self._run.case["mesh.tolerance"])
 
     def _refined(self, post: Post, corner: Post | None) -> Located:
-        ladder, level, notes = self._plane.ladder, self._plane.level, post.notes
+        mesh_sequence, level, notes = self._plane.mesh_sequence, self._plane.level, post.notes
         about = (notes[name] for name in ("frequency", "numbers", "skew"))
         point = first = Located(post, level, post.place, *about)
         dimension = self._run.geometry.dimension
-        most = 0 if ladder.fixed else _MAX_REFINEMENTS[dimension]
-        for finer in itertools.islice(ladder.above(level), most):
+        most = 0 if mesh_sequence.fixed else _MAX_REFINEMENTS[dimension]
+        for finer in itertools.islice(mesh_sequence.above(level), most):
             point = self._on(finer, post, corner).against(point)
             if point.is_overtaken:
                 raise SolveError(f"on {finer} another mode grows there")
             if self._is_resolved(point):
                 break
-        for other in ladder.beside(level) if point is first else []:
+        for other in mesh_sequence.beside(level) if point is first else []:
             with contextlib.suppress(SolveError):
                 point = point.against(self._on(other, post, corner))
                 if other.fineness >= _TELLING[dimension]:
@@ -157,7 +157,7 @@ class Placer:
             raise SolveError(f"only {level} has it")
         return point
 
-    def _on(self, level: Level, post: Post, corner: Post | None) -> Located:
+    def _on(self, level: Discretisation, post: Post, corner: Post | None) -> Located:
         posts = sorted([post, corner] if corner else [post], key=lambda each: each.name)
 
         def task(sheet: Sheet) -> Checkpoint:
@@ -172,7 +172,7 @@ class Placer:
                 [],
                 place=place_of(x),
                 frequencies=[root.mode.value.imag for root in roots],
-                numbers=Gauge(sheet.model)(sheet.walled(x)),
+                numbers=Diagnostics(sheet.model)(sheet.walled(x)),
                 skew=0.0 if corner else skew_at(sheet, marks[0], x),
                 is_overtaken=not corner and rival > _OVERTAKEN * marks[0].slope,
             )

@@ -11,7 +11,7 @@ from fem_convect.case.case import overridden, single
 from fem_convect.continuation.steady.tracing import Stretch, Trace, Tracer
 from fem_convect.diagnostics.regions import Axis
 from fem_convect.errors import SolveError
-from fem_convect.mesh.geometry import Level
+from fem_convect.mesh.geometry import Discretisation
 from fem_convect.model.model import Model
 from fem_convect.model.sizing import Task
 from fem_convect.model.state import State
@@ -32,7 +32,7 @@ class Plane:
         self.run = replace(run, case=overridden(run.case, "the study", self.values((0.5, 0.5))))
         self._one, tracer = single(self.run.case, {}), Tracer(self.run)
         #: The meshes, and that on which curves are followed.
-        self.ladder, self.level = tracer.ladder, tracer.level
+        self.mesh_sequence, self.level = tracer.mesh_sequence, tracer.level
         #: What could not be done, or was not borne out.
         self.doubts: list[str] = []
 
@@ -52,7 +52,7 @@ class Plane:
         self,
         kind: str,
         identity: object,
-        level: Level,
+        level: Discretisation,
         task: Callable[[Sheet], Checkpoint],
         *needed: State,
     ) -> Checkpoint:

@@ -9,7 +9,7 @@ import numpy as np
 from fem_convect.arrays import Floats
 from fem_convect.continuation.steady.plane import state_of, vector_of
 from fem_convect.diagnostics.budget import telling_nusselt
-from fem_convect.diagnostics.numbers import Gauge
+from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.model.state import State
 from fem_convect.output.checkpoint import Checkpoint
 from fem_convect.runs.stages import noted
@@ -98,7 +98,7 @@ class Boundary:
 
 def checkpoint_of(sheet: Sheet, marks: list[Mark]) -> Checkpoint:
     """Each direction is kept as a state, so that it can go to another mesh as one."""
-    states, notes, gauge = [], [], Gauge(sheet.model)
+    states, notes, diagnostics = [], [], Diagnostics(sheet.model)
     for mark in marks:
         x, directions = mark.x, (mark.tangent, mark.across, mark.shape)
         states += [
@@ -107,7 +107,7 @@ def checkpoint_of(sheet: Sheet, marks: list[Mark]) -> Checkpoint:
         ]
         note = {each.name: getattr(mark, each.name) for each in fields(Mark)[_VECTORS:]}
         note["tails"] = [vector[-2:].tolist() for vector in (x, *directions)]
-        notes.append(note | {"numbers": gauge(x[:-2]), "skew": skew_at(sheet, mark, x)})
+        notes.append(note | {"numbers": diagnostics(x[:-2]), "skew": skew_at(sheet, mark, x)})
     return noted(states, marks=notes)
 
 

@@ -8,17 +8,17 @@ from typing import NamedTuple
 from fem_convect.continuation.steady.plane import Plane, state_of, vector_of
 from fem_convect.diagnostics import regime
 from fem_convect.diagnostics.budget import headline
-from fem_convect.diagnostics.numbers import STILL, Gauge, unlike
+from fem_convect.diagnostics.numbers import STILL, Diagnostics, unlike
 from fem_convect.errors import SolveError
 from fem_convect.final_states.search import background_of, settled_in
-from fem_convect.mesh.geometry import Level
+from fem_convect.mesh.geometry import Discretisation
 from fem_convect.model.state import State
 from fem_convect.output.checkpoint import Checkpoint
-from fem_convect.runs.mesh_sequence import Ladder
+from fem_convect.runs.mesh_sequence import MeshSequence
 from fem_convect.runs.run import Outcome, Summary
 from fem_convect.runs.stages import Stage, noted
 from fem_convect.simulation.integration import CAREFUL_SEARCH
-from fem_convect.simulation.integrator import Marcher, at_time_0
+from fem_convect.simulation.integrator import Integrator, at_time_0
 from fem_convect.simulation.series_summary import measured
 from fem_convect.simulation.termination import Reason
 from fem_convect.solvers.sheet import Place, Sheet
@@ -86,19 +86,19 @@ class Prober:
         self._plane, self._run = plane, plane.run
 
     def stable(
-        self, place: Place, anchors: list[Anchor], level: Level | None = None
+        self, place: Place, anchors: list[Anchor], level: Discretisation | None = None
     ) -> list[Found]:
         """The different stable steady states to which the anchors lead."""
 
         def task(sheet: Sheet) -> Checkpoint:
-            gauge, states, summaries = Gauge(sheet.model), [], []
+            diagnostics, states, summaries = Diagnostics(sheet.model), [], []
             seen: list[dict[str, float]] = []
             for state, origin, _ in anchors:
                 try:
                     x = sheet.walked(sheet.fixed(vector_of(sheet, state, origin)), place)
                 except SolveError:
                     continue
-                numbers = gauge(w := sheet.walled(x))
+                numbers = diagnostics(w := sheet.walled(x))
                 if all(unlike(numbers, other, _SAME) for other in seen):
                     seen.append(numbers)
                     if (growth := least_stable(sheet.system, w).leading.real) < 0:
@@ -179,16 +179,16 @@ def _searched(stage: Stage, start: State | None) -> Outcome:
     """A march that looks for the regime, and measures nothing."""
     if (kept := stage.kept()) and "summary" in kept.progress.notes:
         return Outcome(kept.progress.notes["summary"], kept.states[0])
-    level = kept.states[0].level if kept else Ladder(stage).marching()[0]
+    level = kept.states[0].level if kept else MeshSequence(stage).marching()[0]
     saved = kept or at_time_0(CAREFUL_SEARCH, least=level.resolution and level.fineness)
-    ending = Marcher(stage, start, lambda: background_of(stage)).go_on(level, saved)
-    if ending.reason is Reason.UNSTABLE:
+    termination = Integrator(stage, start, lambda: background_of(stage)).go_on(level, saved)
+    if termination.reason is Reason.UNSTABLE:
         raise SolveError("the steps hold the march on an unstable state")
-    if ending.numbers:
-        summary = _steady(ending.numbers)
+    if termination.numbers:
+        summary = _steady(termination.numbers)
     else:
-        summary = stage.team.first(lambda: measured(stage, ending))
+        summary = stage.team.first(lambda: measured(stage, termination))
         lid = regime.lid(summary["minimum"]["mobility"], summary["maximum"]["mobility"])
-        summary |= {"regime": str(ending.reason), "lid": lid}
-    stage.keep(noted(ending.checkpoint.states[:1], summary=summary))
-    return Outcome(summary, ending.checkpoint.states[0])
+        summary |= {"regime": str(termination.reason), "lid": lid}
+    stage.keep(noted(termination.checkpoint.states[:1], summary=summary))
+    return Outcome(summary, termination.checkpoint.states[0])

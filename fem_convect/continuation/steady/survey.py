@@ -8,7 +8,7 @@ from typing import NamedTuple
 from fem_convect.continuation.steady.crossings import Crossing, is_same_frequency
 from fem_convect.continuation.steady.departures import Departure
 from fem_convect.continuation.steady.tracing import Stretch, Trace, Tracer
-from fem_convect.mesh.geometry import Level
+from fem_convect.mesh.geometry import Discretisation
 from fem_convect.model.state import State
 from fem_convect.runs.run import Summary
 
@@ -25,9 +25,9 @@ class Survey(NamedTuple):
 
 def surveys(tracer: Tracer, start: State | Departure, stretch: Stretch) -> Iterator[Survey]:
     """Each trace that a coarser one bears out, and the finest in any case. Take the first."""
-    run, ladder = tracer.run, tracer.ladder
+    run, mesh_sequence = tracer.run, tracer.mesh_sequence
 
-    def is_small(level: Level) -> bool:
+    def is_small(level: Discretisation) -> bool:
         is_few = run.geometry.unknowns(level) <= _LIMIT[run.geometry.dimension]
         return is_few and run.is_direct(level)
 
@@ -44,12 +44,16 @@ def surveys(tracer: Tracer, start: State | Departure, stretch: Stretch) -> Itera
         return Survey(trace, doubt)
 
     levels = [tracer.level]
-    if ladder.fixed:
-        others = [o for o in ladder.beside(ladder.fixed) if o.fineness < levels[0].fineness]
-        others += [o for o in ladder.beside(ladder.fixed) if o not in others and is_small(o)]
+    if mesh_sequence.fixed:
+        others = [
+            o for o in mesh_sequence.beside(mesh_sequence.fixed) if o.fineness < levels[0].fineness
+        ]
+        others += [
+            o for o in mesh_sequence.beside(mesh_sequence.fixed) if o not in others and is_small(o)
+        ]
     else:
-        others = [level for level in ladder.marching()[:1] if level != tracer.level]
-        levels += itertools.takewhile(is_small, ladder.above(tracer.level))
+        others = [level for level in mesh_sequence.marching()[:1] if level != tracer.level]
+        levels += itertools.takewhile(is_small, mesh_sequence.above(tracer.level))
     witnesses: Iterator[Trace] = (tracer.trace(other, start, stretch) for other in others)
     for level in levels:
         survey = checked(tracer.trace(level, start, stretch, every=stretch.whole), witnesses)

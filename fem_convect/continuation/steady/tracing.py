@@ -11,16 +11,16 @@ from fem_convect.continuation.steady import crossings
 from fem_convect.continuation.steady.crossings import Crossing
 from fem_convect.continuation.steady.departures import Departure, landmark
 from fem_convect.diagnostics.budget import telling_nusselt
-from fem_convect.diagnostics.numbers import Gauge
+from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.errors import SolveError
 from fem_convect.final_states.search import background_of, settled_in
 from fem_convect.initial_conditions.initial_state import initial_vector, resting
-from fem_convect.mesh.geometry import Level
+from fem_convect.mesh.geometry import Discretisation
 from fem_convect.model.model import Model
 from fem_convect.model.sizing import Task
 from fem_convect.model.state import State
 from fem_convect.output.checkpoint import Checkpoint
-from fem_convect.runs.mesh_sequence import Ladder
+from fem_convect.runs.mesh_sequence import MeshSequence
 from fem_convect.runs.run import Outcome, Run, Summary
 from fem_convect.runs.stages import Stage, noted
 from fem_convect.runtime.interrupts import stop_if_asked
@@ -51,7 +51,7 @@ class Trace:
     """
 
     stretch: Stretch
-    level: Level
+    level: Discretisation
     rows: list[Summary] = field(default_factory=list)
     places: list[float] = field(default_factory=list)
     crossings: list[Crossing] = field(default_factory=list)
@@ -66,10 +66,10 @@ class Tracer:
     """Works on the case's `study.parameter`."""
 
     def __init__(self, run: Run) -> None:
-        self.run, self.key, self.ladder = run, run.case["study.parameter"], Ladder(run)
+        self.run, self.key, self.mesh_sequence = run, run.case["study.parameter"], MeshSequence(run)
         self._one = single(run.case, {})
         #: The first level on which a branch is believed.
-        self.level = self.ladder.fixed or self.ladder.marching()[:2][-1]
+        self.level = self.mesh_sequence.fixed or self.mesh_sequence.marching()[:2][-1]
         self._settled: dict[float, Outcome] = {}
 
     def case_at(self, value: float) -> Case:
@@ -108,7 +108,7 @@ class Tracer:
         return stage.on(self.level, task, source)
 
     def trace(
-        self, level: Level, start: State | Departure, stretch: Stretch, every: bool = False
+        self, level: Discretisation, start: State | Departure, stretch: Stretch, every: bool = False
     ) -> Trace:
         """Follow a branch, and bracket where its stability changes, or `every` crossing."""
         name, state = (start.name, start.state) if isinstance(start, Departure) else ("", start)
@@ -120,7 +120,7 @@ class Tracer:
         self.run.say(f"Following the branch on {level}")
 
         def task(model: Model) -> Trace:
-            branch, gauge = self.branch(model, stretch), Gauge(model)
+            branch, diagnostics = self.branch(model, stretch), Diagnostics(model)
             here = _point_in(kept, branch) if kept else None
             try:
                 while not (here and _is_over(trace, here.step)):
@@ -136,7 +136,7 @@ class Tracer:
                     if name:
                         branch.system.require_still(here.x[:-1])
                     crossed = crossings.between(branch, before, here, every) if before else []
-                    row = self.row(branch, gauge, here.x, here.spectrum)
+                    row = self.row(branch, diagnostics, here.x, here.spectrum)
                     if before and _has_joined(trace, start, (before, here), row, crossed):
                         here = replace(before, step=0.0)
                     else:
@@ -151,11 +151,13 @@ class Tracer:
 
         return self.run.on(level, task, state, kept.states[0] if kept else None)
 
-    def row(self, branch: Branch, gauge: Gauge, x: Floats, spectrum: Spectrum) -> Summary:
+    def row(
+        self, branch: Branch, diagnostics: Diagnostics, x: Floats, spectrum: Spectrum
+    ) -> Summary:
         """The line of the table for one steady state."""
         value, leading = branch.parameter.value(x[-1]), spectrum.leading
         branch.tune(x[-1])
-        numbers = gauge(x[:-1])
+        numbers = diagnostics(x[:-1])
         self.run.say(
             f"  {self.key} = {value:.6g}: Nu = {numbers[telling_nusselt(numbers)]:.6g}, "
             f"growth rate {leading.real:.4g}"

@@ -72,17 +72,17 @@ def _collide_flow(f: Floats, at: _Nine, moments: Floats, rates: Floats, mean: fl
         rising, falling = old[5] - old[6], old[7] - old[8]
         across[unsigned(i)] = x = along_x + rising - falling
         upward[unsigned(i)] = z = along_z + rising + falling + force / 2
-        pull, push = 9 * (1 - of_even / 2) * force, 3 * (1 - of_odd / 2) * force
+        pull, perturb = 9 * (1 - of_even / 2) * force, 3 * (1 - of_odd / 2) * force
         rest = of_even * (_sum(old) - 1.5 * (x * x + z * z)) - pull * z / 3
         f[unsigned(at[0] + i)] = 2 * keep_even * old[0] + 4 / 9 * rest
         even = keep_even * (old[1] + old[2]) + (rest + square * x * x) / 9
         _write(f, at[1] + i, at[2] + i, even, keep_odd * along_x + line * x / 9)
         even = keep_even * (old[3] + old[4]) + (rest + (square * z + pull) * z) / 9
-        _write(f, at[3] + i, at[4] + i, even, keep_odd * along_z + (line * z + push) / 9)
+        _write(f, at[3] + i, at[4] + i, even, keep_odd * along_z + (line * z + perturb) / 9)
         even = keep_even * (old[5] + old[6]) + (rest + (square * (z + x) + pull) * (z + x)) / 36
-        _write(f, at[5] + i, at[6] + i, even, keep_odd * rising + (line * (z + x) + push) / 36)
+        _write(f, at[5] + i, at[6] + i, even, keep_odd * rising + (line * (z + x) + perturb) / 36)
         even = keep_even * (old[7] + old[8]) + (rest + (square * (z - x) + pull) * (z - x)) / 36
-        _write(f, at[7] + i, at[8] + i, even, keep_odd * falling + (line * (z - x) + push) / 36)
+        _write(f, at[7] + i, at[8] + i, even, keep_odd * falling + (line * (z - x) + perturb) / 36)
 
 
 @inlined

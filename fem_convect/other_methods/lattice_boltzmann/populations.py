@@ -33,8 +33,8 @@ def _links(shape: tuple[int, int], is_rigid: Sequence[bool]) -> tuple[Indices, F
             links.append((k, ghost, *(bounced if is_held or (is_floor and is_side) else mirrored)))
             source, place = bounced if is_floor else mirrored
             links.append((9 + k, ghost, 9 + source, place))
-            wall = crossed[0] - MIDDLE
-            rules += [(1, 0), (-1, 2 * WEIGHTS[k] * wall) if is_floor else (1, 0)]
+            boundary = crossed[0] - MIDDLE
+            rules += [(1, 0), (-1, 2 * WEIGHTS[k] * boundary) if is_floor else (1, 0)]
     return np.array(links), np.array(rules, dtype=float)
 
 

@@ -63,11 +63,11 @@ class Biharmonic:
         inverse, of_floors, coupling, of_sides = self._factors(sigma)
         floors, sides, sines = self._floors, self._sides, fft.dstn(load, **options)
         loads = np.empty((len(floors), sines.shape[1])), np.empty((len(sines), len(sides)))
-        kernels.on_walls(sines, inverse, floors, sides, *loads)
+        kernels.on_boundaries(sines, inverse, floors, sides, *loads)
         if len(floors) or len(sides):
             on_floors, on_sides = (each.reshape(-1) for each in loads)
             on_floors *= of_floors
             on_sides[:] = of_sides @ (on_sides - on_floors @ coupling)
             on_floors -= of_floors * (coupling @ on_sides)
-            kernels.off_walls(sines, inverse, floors, sides, *loads)
+            kernels.off_boundaries(sines, inverse, floors, sides, *loads)
         return np.asarray(fft.dstn(sines, **options))

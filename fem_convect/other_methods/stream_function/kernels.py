@@ -162,7 +162,7 @@ def flow_load(
 
 
 @kernel
-def on_walls(
+def on_boundaries(
     sines: Floats,
     inverse: Floats,
     floors: Floats,
@@ -191,7 +191,7 @@ def on_walls(
 
 
 @kernel
-def off_walls(
+def off_boundaries(
     sines: Floats,
     inverse: Floats,
     floors: Floats,

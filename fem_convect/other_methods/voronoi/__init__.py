@@ -25,7 +25,7 @@ _ANY = {
     "time": ("tolerance", "loosen", "step", "courant"),
     "solver": ("max_iterations",),
 }
-_WALLS, _SIDES = ("free-slip", "no-slip"), ("sides", "left", "right", "front", "back")
+_BOUNDARIES, _SIDES = ("free-slip", "no-slip"), ("sides", "left", "right", "front", "back")
 
 #: The fewest for which a rank pays, and the fewest with which it works at all.
 _NODES_PER_RANK = {"auto": 1500, "all": 16}
@@ -86,8 +86,8 @@ def _objections(case: Case) -> list[str]:
 METHOD = Method(
     honours={
         **{f"{table}.{key}": ANY for table, keys in _ANY.items() for key in keys},
-        **{f"boundaries.{wall}": _WALLS for wall in ("top", "bottom")},
-        **{f"boundaries.{wall}": (*_WALLS, "periodic") for wall in _SIDES},
+        **{f"boundaries.{boundary}": _BOUNDARIES for boundary in ("top", "bottom")},
+        **{f"boundaries.{boundary}": (*_BOUNDARIES, "periodic") for boundary in _SIDES},
         "time.order": (1, 2),
         "domain.shape": ("box", "annulus", "shell"),
         "viscosity.law": ("constant", "exponential", "viscoplastic", "arrhenius", "formula"),

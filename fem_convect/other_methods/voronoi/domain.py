@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_convect.arrays import Floats, Indices, Mask
-from fem_convect.case.boundary_conditions import PAIRS, Wall, periodic_axes, walls_of
+from fem_convect.case.boundary_conditions import PAIRS, Boundary, boundaries_of, periodic_axes
 from fem_convect.case.schema import Settings
 
 #: A point this close to a mirror lies on it.
@@ -27,7 +27,7 @@ TETRAHEDRAL = np.array([[2**0.5, 0, 1], [0, 2**0.5, 1], [0, 0, 3**0.5]]) / 3**0.
 class Mirror:
     """The plane n·x = `level`, with n pointing out. With no n, the sphere ±|x| = `level`."""
 
-    wall: Wall
+    boundary: Boundary
     level: float
     normal: Floats | None = None
     #: Whether a sphere's images are inverses. Any two nodes and their images then lie on a circle,
@@ -51,7 +51,7 @@ class Mirror:
     def turn(self, x: Floats) -> Floats:
         """The velocity of each point outside, from that of its image."""
         normal, identity = self.beyond(x)[1], np.eye(x.shape[1])
-        if self.wall.slip == "no-slip":
+        if self.boundary.slip == "no-slip":
             return -identity
         across, stretch = normal[:, :, None] * normal[:, None, :], np.ones(len(x))
         if self.normal is None:  # free of shear stress, the velocity along it goes as the radius
@@ -77,7 +77,7 @@ class Domain:
 
     def __init__(self, settings: Settings) -> None:
         self.shape = shape = settings.domain
-        walls, self.is_round = walls_of(settings), shape.shape != "box"
+        boundaries, self.is_round = boundaries_of(settings), shape.shape != "box"
         self.dimension = d = {"annulus": 2, "shell": 3}.get(shape.shape, len(shape.size))
         self.size: Floats = np.array(shape.size) / shape.size[-1]
         self.periodic = () if self.is_round else periodic_axes(settings)
@@ -85,16 +85,16 @@ class Domain:
         if self.is_round:
             is_scattered = d == 2 and settings.mesh.points != "regular"
             self.mirrors = [
-                Mirror(walls["bottom"], -self.inner, inverts=is_scattered),
-                Mirror(walls["top"], self.inner + 1, inverts=is_scattered),
+                Mirror(boundaries["bottom"], -self.inner, inverts=is_scattered),
+                Mirror(boundaries["top"], self.inner + 1, inverts=is_scattered),
             ]
-            self.mirrors += [Mirror(walls["sides"], 0.0, normal) for normal in self._planes()]
+            self.mirrors += [Mirror(boundaries["sides"], 0.0, normal) for normal in self._planes()]
         else:
             self.mirrors = [
-                Mirror(walls[name], side * self.size[axis], (2 * side - 1) * np.eye(d)[axis])
+                Mirror(boundaries[name], side * self.size[axis], (2 * side - 1) * np.eye(d)[axis])
                 for axis, pair in zip((d - 1, 0, 1)[:d], PAIRS, strict=False)
                 for side, name in enumerate(pair)
-                if name in walls
+                if name in boundaries
             ]
 
     def _planes(self) -> Iterator[Floats]:
@@ -152,14 +152,14 @@ class Domain:
                 turn[out] = turn[out] @ mirror.turn(place[out])
                 place[out] = mirror.image(place[out])
                 first[out[first[out] == INSIDE]] = number
-                if (held := mirror.wall.temperature) is not None:
+                if (held := mirror.boundary.temperature) is not None:
                     shift[out] += 2 * float(held) * sign[out]
                     sign[out] *= -1
         return Folded(place, first, turn, sign, shift)
 
     def free_motions(self, x: Floats) -> list[Floats]:
         """The rigid motions that no wall resists, as velocities at `x`."""
-        if any(mirror.wall.slip != "free-slip" for mirror in self.mirrors):
+        if any(mirror.boundary.slip != "free-slip" for mirror in self.mirrors):
             return []
         d = self.dimension
         if not self.is_round:

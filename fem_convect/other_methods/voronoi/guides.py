@@ -144,7 +144,7 @@ class Blocks:
         self._grid = grid = balance.grid
         equations, d, rate = balance.equations, grid.domain.dimension, balance.rate.factor
         conductance = grid.area / grid.distance
-        is_held = np.array([mirror.wall.is_held for mirror in grid.domain.mirrors])[grid.mirror]
+        is_held = np.array([mirror.boundary.is_held for mirror in grid.domain.mirrors])[grid.mirror]
         # Exponential fitting, near enough: upwind where the flow is fast.
         diffusion = np.hypot(conductance, balance.flow / 2)
         heat = self._laplacian(diffusion, is_held * conductance, rate * grid.volume, balance.flow)
@@ -172,11 +172,11 @@ class Blocks:
             self._inverses += [_Inverse(grid, each, _MULTIGRID) for each in (smoothing, poisson)]
 
     def _laplacian(
-        self, between: Floats, to_wall: Floats, diagonal: Floats, flow: Floats | float = 0.0
+        self, between: Floats, to_boundary: Floats, diagonal: Floats, flow: Floats | float = 0.0
     ) -> Matrix:
         grid = self._grid
         sides = np.column_stack([between + flow / 2, flow / 2 - between])
-        sides = np.where(grid.is_open[:, None], sides, to_wall[:, None])
+        sides = np.where(grid.is_open[:, None], sides, to_boundary[:, None])
         shape = len(sides), len(grid.nodes)
         matrix = grid.outflow @ entries(sides, np.arange(len(sides))[:, None], grid.cells, shape)
         rows = np.arange(len(grid.x))

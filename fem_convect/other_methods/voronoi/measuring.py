@@ -25,14 +25,14 @@ def numbers_of(balance: Balance) -> dict[str, float]:
     def mean(values: Floats) -> float:
         return grid.total(grid.volume @ values) / volume
 
-    def on_wall(wall: int, totals: Floats) -> float:
-        is_wall = grid.mirror == wall
-        return grid.total(totals[is_wall].sum()) / grid.total(
-            grid.area[is_wall & grid.is_flush].sum()
+    def on_boundary(boundary: int, totals: Floats) -> float:
+        is_boundary = grid.mirror == boundary
+        return grid.total(totals[is_boundary].sum()) / grid.total(
+            grid.area[is_boundary & grid.is_flush].sum()
         )
 
     heat = balance.fluxes(balance.values)[:, -1]
-    top, bottom = on_wall(TOP, heat), -on_wall(BOTTOM, heat)
+    top, bottom = on_boundary(TOP, heat), -on_boundary(BOTTOM, heat)
     at_rest = grid.domain.conduction(np.array([0.0, 1.0]))[1].tolist()
     squares = np.square(balance.middles[:, :3]).sum(axis=1)
     rising = (u * grid.domain.up(grid.x).T).sum(axis=0)
@@ -42,7 +42,7 @@ def numbers_of(balance: Balance) -> dict[str, float]:
         "nusselt_bottom": bottom / at_rest[0],
         "rms_velocity": math.sqrt(mean(np.square(u).sum(axis=0))),
         "mean_temperature": mean(temperature),
-        "surface_rms_velocity": math.sqrt(on_wall(TOP, grid.area * squares)),
+        "surface_rms_velocity": math.sqrt(on_boundary(TOP, grid.area * squares)),
         "work": mean(rising * temperature),
         "dissipation": heating / volume / (equations.rayleigh or 1),
         "heat_flux_top": top,
@@ -56,7 +56,7 @@ def fields_of(balance: Balance, settings: Settings) -> Fields:
     points, cells, volumes = _canvas(grid, settings)
     values = grid.sample(grid.whole(balance.w), points)
     for mirror in domain.mirrors[:2]:  # a round wall's faces only touch it
-        values[np.abs(mirror.beyond(points)[0]) < TOUCHING, -1] = mirror.wall.temperature
+        values[np.abs(mirror.beyond(points)[0]) < TOUCHING, -1] = mirror.boundary.temperature
     size = grid.area * grid.distance
     in_cells = grid.whole(grid.around @ (size * balance.strain_rate) / (grid.around @ size))
     strain_rate = in_cells[KDTree(grid.nodes).query(points)[1]]

@@ -61,10 +61,12 @@ class Rounds:
     def hold(self, orbit: Orbit) -> None:
         """Stop the pattern from sliding, and level out in place the totals that no wall holds."""
         model = self.model
-        for row, field in zip(symmetry.levels(model), model.conditions.floating, strict=True):
+        for row, field in zip(
+            symmetry.levels(model), model.boundary_conditions.floating, strict=True
+        ):
             means = model.total(orbit.values @ row) / model.total(row.sum())
             orbit.values[..., model.layout.rows[field]] += (means.mean() - means)[..., None]
-        if model.symmetries or model.conditions.floating:
+        if model.symmetries or model.boundary_conditions.floating:
             for system, w in self._stages(orbit):
                 system.hold_pattern(w)
 
