@@ -23,8 +23,8 @@ from fem_convect.material.depth_tables import (
     edges_within,
     gauss,
 )
+from fem_convect.material.formula_lines import knots_along, values_along
 from fem_convect.material.properties import FormulaOfPlace, Makeup, formulas_of_place, place_of
-from fem_convect.mesh.formula_lines import knots_along, values_along
 from fem_convect.model.model import Model
 
 # A result goes as about the first power of a property, and some go as the second.

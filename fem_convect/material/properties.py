@@ -22,8 +22,8 @@ from fem_convect.forms.unknowns import Field, composition
 from fem_convect.forms.viscosity import LAWS, YIELDING, Law
 from fem_convect.material import local_density
 from fem_convect.material.depth_tables import DepthTable
-from fem_convect.mesh.formula_lines import tabulated
-from fem_convect.mesh.ramps import Ramp, ramps_in
+from fem_convect.material.formula_lines import tabulated
+from fem_convect.material.ramps import Ramp, ramps_in
 
 #: The `amount`, the `sharp` and the `reference` of each composition.
 type Amounts = Sequence[tuple[Expr, Expr, Expr]]

@@ -11,7 +11,7 @@ import numpy as np
 
 from fem_convect.arrays import Floats, Indices
 from fem_convect.forms.fields import linear_profile
-from fem_convect.mesh.ramps import Ramp
+from fem_convect.material.ramps import Ramp
 
 
 @functools.cache

@@ -12,9 +12,9 @@ import numpy as np
 from fem_convect.arrays import Floats, Indices
 from fem_convect.case.schema import Mesh
 from fem_convect.material.properties import ramps_between
+from fem_convect.material.ramps import Ramp, level_ramps, merged, ramps_in
 from fem_convect.mesh.geometry import Discretisation, Geometry, Seam, block
 from fem_convect.mesh.jumps import Formula, Layering, level_interfaces
-from fem_convect.mesh.ramps import Ramp, level_ramps, merged, ramps_in
 
 # The part of its height to which an interface may squeeze a cell.
 _SQUEEZE = 0.3
