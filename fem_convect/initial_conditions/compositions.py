@@ -1,4 +1,4 @@
-"""A composition at the nodes: its start, and keeping its mass and its bounds."""
+"""A composition at the nodes: its initial condition, its mass and its bounds."""
 
 from typing import NamedTuple
 
@@ -15,12 +15,12 @@ from fem_convect.particles.initial_particles import seeded
 
 
 def formula_of(model: Model, field: Field) -> Formula:
-    """That of its start."""
+    """Return the formula of a composition's initial condition."""
     return Formula(settings_of(model.case).composition.named[field.name].initial, model.geometry)
 
 
 class Keeper(NamedTuple):
-    """For nodes that stand for these `masses` of rock."""
+    """Keeps a composition's bounds and mass, on nodes that stand for these `masses` of rock."""
 
     model: Model
     masses: Floats
@@ -28,11 +28,11 @@ class Keeper(NamedTuple):
     high: float
 
     def mass(self, values: Floats) -> float:
-        """That of the composition."""
+        """Return the mass of a composition with these nodal values."""
         return float(self.model.total(self.masses @ values))
 
     def kept(self, values: Floats, mass: float) -> Floats:
-        """Within the bounds, and with this mass. What it lacks goes where it is mixed."""
+        """Clip the values to the bounds and restore this mass, where the rock is mixed."""
         values = values.clip(self.low, self.high)
         room = (values - self.low) * (self.high - values)
         has, most = self.model.total(np.array([self.masses @ values, self.masses @ room]))
@@ -43,7 +43,7 @@ class Keeper(NamedTuple):
 
 
 def started(model: Model, field: Field) -> Floats:
-    """One that diffuses, at time 0. A start that jumps is integrated, and keeps its mass."""
+    """Return a diffusing composition at time 0. One that jumps is integrated, to keep its mass."""
     if not (start := formula_of(model, field)).has_jumps:
         return start(model.layout.x)
     swarm = seeded(mesh := Cells(model, 2), [start])

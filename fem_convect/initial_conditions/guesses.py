@@ -29,7 +29,7 @@ _AMPLITUDE = 0.08
 
 
 def _patterns(model: Model) -> Iterator[tuple[float, Modes]]:
-    """Each with its wavenumber. Sums of two make squares, or a cube's symmetry on a sphere."""
+    """Yield wavenumbers and patterns. Sums of two modes make squares, or a cube on a sphere."""
     geometry, d = model.geometry, model.geometry.dimension
     if geometry.inner_radius is None:
         lengths = geometry.extent()[: d - 1]
@@ -50,7 +50,7 @@ def _patterns(model: Model) -> Iterator[tuple[float, Modes]]:
 
 
 def planforms(model: Model) -> list[Initial]:
-    """Those that suit the walls and the mesh, with cells about as wide as deep first."""
+    """List the patterns that suit the boundaries and the mesh, with the squarest cells first."""
     steepest, found = math.pi / _NARROWEST, []
     if model.level.resolution:
         steepest = min(steepest, 2 * math.pi * model.level.fineness / _NODES)
@@ -66,7 +66,7 @@ def planforms(model: Model) -> list[Initial]:
 
 
 def _layered(model: Model, w: Floats) -> Floats:
-    """The state at rest, with the lateral means of what diffuses taken from `w`."""
+    """Return the state at rest, with the lateral means of what diffuses taken from `w`."""
     layered, masses = resting(model), model.capacities
     height = np.clip(model.geometry.height(model.layout.x), 0, 1)
     slices = np.minimum((height * _SLICES).astype(int), _SLICES - 1)
@@ -83,7 +83,7 @@ def _layered(model: Model, w: Floats) -> Floats:
 
 
 def with_totals(model: Model, guess: Floats, w: Floats) -> Floats:
-    """The guess, with as much as `w` has of each field that no wall holds. In place."""
+    """Give the guess, in place, as much as `w` has of each field with no Dirichlet condition."""
     masses = model.capacities
     for rows in (model.layout.rows[field] for field in model.boundary_conditions.floating):
         guess[rows] += model.total(masses @ (w - guess)[rows]) / model.total(masses.sum())
@@ -91,7 +91,7 @@ def with_totals(model: Model, guess: Floats, w: Floats) -> Floats:
 
 
 def patterned(model: Model, w: Floats, planform: Initial, span: float) -> Floats:
-    """The layering of `w` with a pattern, for a range of temperature. Minus that turns it over."""
+    """Add a pattern to the layering of `w`, scaled by a range of temperature of either sign."""
     geometry, layout, w = model.geometry, model.layout, _layered(model, w)
     extent = geometry.extent() if geometry.inner_radius is None else None
     pattern = np.zeros(layout.size)

@@ -1,4 +1,4 @@
-"""The state at time 0."""
+"""The initial condition: the state at time 0."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from fem_convect.model.state import State
 
 
 def initial_vector(model: Model, background: State | None, keeps_core: bool = False) -> Floats:
-    """The case's [initial] table, on top of the state that `initial.start` gave.
+    """Apply the case's [initial] table, on top of the state that `initial.start` gave.
 
     With `keeps_core`, the core has the temperature that it had in that state.
     """
@@ -46,7 +46,7 @@ def initial_vector(model: Model, background: State | None, keeps_core: bool = Fa
 
 
 def resting(model: Model) -> Floats:
-    """The state with no flow. A composition that no wall holds has the mean of its start."""
+    """Return the state with no flow. A composition that no boundary holds has its initial mean."""
     w, rows = conduction(model), model.layout.rows
     for field in model.structure.diffusing[1:]:
         if field in model.boundary_conditions.floating:
@@ -58,6 +58,6 @@ def resting(model: Model) -> Floats:
 
 
 def _on_boundary(model: Model, name: str, default: float) -> Floats | float:
-    """A wall's temperature, by its formula at every node, if it holds one."""
+    """Evaluate a boundary's Dirichlet temperature at every node, or else give the default."""
     held = model.boundary_conditions.boundaries[name].temperature
     return default if held is None else model.boundary_conditions.at(held, slice(None), 0.0)

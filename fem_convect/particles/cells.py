@@ -34,7 +34,7 @@ def _loops(**macros: int) -> ctypes.CDLL:
 
 
 def _powers(element: Any) -> Floats:
-    """From values at an element's nodes to the factors of ξ₀ⁱ ξ₁ʲ …, with i slowest."""
+    """Return the matrix from an element's nodal values to the factors of ξ₀ⁱ ξ₁ʲ …, i slowest."""
     line, d = np.linspace(0, 1, element.degree + 1), element.points.shape[1]
     values = element.tabulate(0, np.array([*itertools.product(line, repeat=d)]))[0, :, :, 0]
     inverse = np.linalg.inv(np.vander(line, increasing=True))
@@ -49,10 +49,10 @@ def _argument(value: Any) -> Any:
 
 
 class Cells:
-    """For particles that carry so many `loads`. Points are padded to `width` coordinates.
+    """The cells of one rank, laid out for the loops in C over particles with so many `loads`.
 
-    Beyond each side of a cell is another, or WALL, or a lower number that stands for a cell of
-    another rank.
+    Points are padded to `width` coordinates. Beyond each side of a cell is another cell, or
+    BOUNDARY, or a lower number that stands for a cell of another rank.
     """
 
     def __init__(self, model: Model, loads: int) -> None:
@@ -85,45 +85,45 @@ class Cells:
         self._struct = (ctypes.c_void_p * len(self._arrays))(*addresses)
 
     def call(self, name: str, *arguments: NDArray[Any] | float) -> int:
-        """A function of tracks.c. Arrays must be contiguous."""
+        """Call a function of tracks.c on these cells. Arrays must be contiguous."""
         return int(getattr(self._loops, name)(self._struct, *map(_argument, arguments)))
 
     def padded(self, x: Floats) -> Floats:
-        """A contiguous copy of points, as the loops want them."""
+        """Return a contiguous copy of points, with as many coordinates as the loops want."""
         wide = np.zeros((*x.shape[:-1], self.width))
         wide[..., : x.shape[-1]] = x
         return wide
 
     def flows(self, count: int) -> Floats:
-        """Room for the polynomials of so many."""
+        """Return room for the polynomials of so many velocity fields."""
         return np.zeros((count, self.count, len(self.powers), self.width), np.float32)
 
     def points(self, places: Floats, cells: Indices | slice = slice(None)) -> Floats:
-        """Where places of the reference cell are in each of these cells."""
+        """Return where places of the reference cell are in each of these cells."""
         return np.asarray(self._shape.tabulate(0, places)[0, :, :, 0] @ self._x[cells])
 
     def points_in(self, cells: Indices, places: Floats) -> Floats:
-        """The same for one place in each."""
+        """Return where one place of the reference cell is in each of these cells."""
         shares = self._shape.tabulate(0, np.ascontiguousarray(places))[0, :, :, 0]
         return np.asarray(np.einsum("pn,pnx->px", shares, self._x[cells]))
 
     def jacobians(self, places: Floats, cells: Indices | slice = slice(None)) -> Floats:
-        """By cell, by place, by reference axis and by coordinate."""
+        """Return the cells' Jacobians, by cell, by place, by reference axis and by coordinate."""
         slopes = self._shape.tabulate(1, places)[1:, :, :, 0]
         return np.asarray(np.einsum("apn,cnx->cpax", slopes, self._x[cells], optimize=True))
 
     def pieces(self, count: int) -> Pieces:
-        """With so many between two nodes, along each axis."""
+        """Cut the reference cell into pieces, so many between two nodes along each axis."""
         return Pieces.of(self.geometry, self.layout.element.degree, count)
 
     def densities(self, places: Floats, cells: Indices | slice = slice(None)) -> Floats:
-        """Mass for each unit of the reference cell's volume, at these places in these cells."""
+        """Return the mass for each unit of the reference cell's volume, at places in cells."""
         stretch = np.abs(np.linalg.det(self.jacobians(places, cells)))
         heights = self.geometry.height(self.points(places, cells))
         return np.asarray(stretch * density_at(self.model.case, heights))
 
     def masses(self, pieces: Pieces, cells: Indices | slice = slice(None)) -> Floats:
-        """Of each piece in each of these cells."""
+        """Return the mass of each piece in each of these cells."""
         return self.densities(pieces.middles, cells) * pieces.volumes
 
     def _lattice(self) -> Indices:
@@ -133,13 +133,13 @@ class Cells:
         return nodes
 
     def _affine(self) -> Floats:
-        """Each cell's middle, and the matrix that turns a move there into reference coordinates."""
+        """Return each cell's middle, and the matrix from a move there to reference coordinates."""
         middle = self.geometry.lagrange(1).points.mean(axis=0, keepdims=True)
         inverse = np.linalg.inv(self.jacobians(middle)[:, 0])
         return np.concatenate([self.points(middle), inverse], axis=1)
 
     def _unbending(self, affine: Floats) -> tuple[Floats, Floats]:
-        """On each cell, the quadratic that best takes those moves to true places, and its error.
+        """Fit a quadratic on each cell from affine to true reference coordinates, with its error.
 
         A cell that is too distorted for one gets the best linear map, which cannot fold.
         """
@@ -159,7 +159,7 @@ class Cells:
         return self.padded(fits), doubts
 
     def _sides(self) -> list[int]:
-        """The facets where each reference coordinate is 0, and then the others."""
+        """List the facets on which each reference coordinate is 0, and then the others."""
         cell, d = basix.CellType[self.geometry.cell], self.geometry.dimension
         middles = np.array([basix.geometry(cell)[f].mean(axis=0) for f in basix.topology(cell)[-2]])
         far = [middles.sum(axis=1).argmax()] if self.geometry.is_simplex else middles.argmax(axis=0)
@@ -187,7 +187,7 @@ class Cells:
         return beyond
 
     def remote(self, codes: NDArray[np.int32]) -> Indices:
-        """The rank and the cell that each number below WALL stands for."""
+        """Return the rank and the cell that each number below BOUNDARY stands for."""
         return np.asarray(self._remote[BOUNDARY - 1 - codes])
 
     def homes(self, numbers: Indices) -> Indices:

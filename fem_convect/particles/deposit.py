@@ -48,7 +48,7 @@ class Deposit:
         self.crowding = np.ones(len(own))
 
     def _summed(self) -> Floats:
-        """The table, with what other ranks add to it."""
+        """Add to the table what other ranks have for its nodes, and return it."""
         if self._model.comm.size > 1:
             self._sums.scatter_reverse(la.InsertMode.add)
             self._sums.scatter_forward()
@@ -60,7 +60,7 @@ class Deposit:
         return self._summed()
 
     def __call__(self, swarm: Swarm) -> Floats:
-        """At this rank's nodes, with a column for each composition."""
+        """Return the values at this rank's nodes, with a column for each composition."""
         self._table[:] = 0
         self.mesh.call("deposit", len(swarm.x), swarm.x, swarm.cells, swarm.loads, self._table)
         sums = self._summed().copy()

@@ -16,7 +16,7 @@ _DIFFUSION, _MOST_STRAIN = 0.2, 2.0
 
 
 class Evening:
-    """For the particles of one `Deposit`."""
+    """Moves the particles of one `Deposit` away from where they crowd."""
 
     def __init__(self, deposit: Deposit) -> None:
         self._deposit, mesh = deposit, deposit.mesh
@@ -26,7 +26,7 @@ class Evening:
         self._is_inside = ~mesh.layout.nodes_on(np.ones(len(mesh.model.grid.facets), dtype=bool))
 
     def __call__(self, swarm: Swarm, w: Floats, span: float) -> Swarm:
-        """After a span of time in flows like that of `w`. The swarm must be the last deposited."""
+        """Even out the swarm last deposited, after a span of time in flows like that of `w`."""
         mesh, layout = swarm.mesh, swarm.mesh.layout
         strain = (span * mesh.model.derived(w)["strain_rate"].mean(axis=1)).clip(max=_MOST_STRAIN)
         slopes = self._deposit.crowding[layout.node_space.dofmap.list] @ self._slopes

@@ -1,4 +1,4 @@
-"""The particles at time 0. Each holds the mean of the start over its own piece of a cell."""
+"""The particles at time 0. Each holds the initial condition's mean over its piece of a cell."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -18,7 +18,7 @@ from fem_convect.particles.swarm import Swarm
 #: A formula, or what gives the values at any points. Every rank must ask that one at once.
 type Start = Formula | Callable[[Floats], Floats]
 
-# A cell across which a start changes by this part of its range holds an interface.
+# A cell across which an initial condition changes by this part of its range holds an interface.
 _STEEP = 0.3
 # By dimension, how much denser the particles beside one are, along each axis.
 _DENSER = {2: 2.0, 3: 1.5}
@@ -29,15 +29,16 @@ _CHUNK = 2000
 
 
 def per_spacing(model: Model) -> int:
-    """The particles between two nodes, along each axis. A box holds six tetrahedra."""
+    """Count the particles between two nodes, along each axis. A box holds six tetrahedra."""
     count = model.case["mesh.particles"]
     return math.ceil(count / 2) if model.geometry.cell == "tetrahedron" else int(count)
 
 
 def seeded(mesh: Cells, starts: Sequence[Start], crowded_by: Sequence[Formula] = ()) -> Swarm:
-    """Cells beside an interface get more, since their rock is the first to be entrained.
+    """Fill the cells with particles that carry these initial conditions.
 
-    The interfaces are those of the starts, unless other formulas are given.
+    Cells beside an interface get more, since their rock is the first to be entrained. The
+    interfaces are those of the initial conditions, unless other formulas are given.
     """
     formulas = {index: each for index, each in enumerate(starts) if isinstance(each, Formula)}
     model, is_near = mesh.model, _beside_interfaces(mesh, [*(crowded_by or formulas.values())])
@@ -112,7 +113,7 @@ def can_take(mesh: Cells, state: State, names: Sequence[str]) -> bool:
 
 
 def taken_up(mesh: Cells, state: State, names: Sequence[str]) -> Swarm:
-    """A state's particles. On a much finer mesh each is cut up.
+    """Put a state's particles on this mesh. On a much finer one each is cut up.
 
     On their own mesh they keep their order and their cells, so that a resumed run adds up the same
     numbers in the same order as an unbroken one.
@@ -138,7 +139,7 @@ def taken_up(mesh: Cells, state: State, names: Sequence[str]) -> Swarm:
 
 
 def stored(swarm: Swarm, names: Sequence[str]) -> Particles:
-    """Return them as a state holds them. Each row ends with the number of its cell."""
+    """Return a swarm as a state holds it. Each row ends with the number of its cell."""
     x, grid = swarm.x[:, : swarm.mesh.geometry.dimension], swarm.mesh.layout.grid
     rows = np.column_stack([x, swarm.loads, grid.cell_numbers[swarm.cells]])
     return Particles(tuple(names), rows)

@@ -34,7 +34,7 @@ class Swarm:
 
     @staticmethod
     def scattered(mesh: Cells, x: Floats, loads: Floats) -> "Swarm":
-        """From particles that are on any rank."""
+        """Gather particles from any rank into the cells that hold them."""
         geometry = mesh.geometry
         homes = mesh.homes(geometry.locate(mesh.model.level, geometry.wrapped(x))[0])
         return _settled(mesh, *_sent(mesh, homes, mesh.padded(x), loads)[1:]).sorted()
@@ -54,14 +54,14 @@ class Swarm:
         return np.asarray(unit * comm.allreduce(np.rint(loads / unit).astype(np.int64).sum(axis=0)))
 
     def sorted(self) -> "Swarm":
-        """By cell, which keeps the loops within the cache."""
+        """Order the particles by cell, which keeps the loops within the processor's cache."""
         order = np.argsort(self.cells, kind="stable")
         return Swarm(self.mesh, self.x.take(order, 0), self.cells[order], self.loads.take(order, 0))
 
     def moved(
         self, flows: Callable[[Floats], Floats], start: float, end: float, count: int
     ) -> "Swarm":
-        """In so many steps. `flows` gives the `polynomials` at some times."""
+        """Advect the particles in so many steps. `flows` gives the `polynomials` at some times."""
         swarm, step = self, (end - start) / count
         for index in range(count):
             swarm = swarm._stepped(flows(start + (index + np.arange(3) / 2) * step), step)
@@ -83,13 +83,13 @@ class Swarm:
         return Swarm(mesh, x, cells, self.loads).joined(staying, others)
 
     def joined(self, kept: Indices, others: "Swarm") -> "Swarm":
-        """Some of these particles, and then the others."""
+        """Return the `kept` ones of these particles, followed by the others."""
         pairs: Any = (self.x, others.x), (self.cells, others.cells), (self.loads, others.loads)
         return Swarm(self.mesh, *(np.concatenate([a.take(kept, 0), b]) for a, b in pairs))
 
 
 def polynomials(mesh: Cells, w: Floats, out: Floats) -> float:
-    """Write those of a solution's flow, and return the steps that it needs in a unit of time."""
+    """Write a solution's flow as polynomials, and return the steps that it needs per unit time."""
     layout, most = mesh.layout, np.zeros(2)
     unknowns = layout.dofs(Part.of(VELOCITY))
     mesh.call("polynomials", mesh.count, unknowns, layout.local(w), mesh.powers, out, most)
@@ -117,7 +117,7 @@ def _sample(
     share: float,
     ranks: int = 1,
 ) -> None:
-    """`sample` of tracks.c. The flow at a point beyond this rank is asked of its neighbour."""
+    """Call `sample` of tracks.c, and ask a neighbour for the flow at points beyond this rank."""
     given = x, home, cells, flow, u, end, float(lead), float(share), ranks < _MOST_RANKS
     leaving = mesh.call("sample", len(x), *given)
     if mesh.comm.size == 1 or not mesh.comm.allreduce(leaving):
@@ -140,7 +140,7 @@ def _settled(
     home: NDArray[np.int32] | None = None,
     ranks: int = 1,
 ) -> Swarm:
-    """Each on the rank and in the cell that hold it, from a guess. `cells` and `x` are used up."""
+    """Find each particle's rank and cell from a guess. This overwrites `cells` and `x`."""
     home = cells if home is None else home
     leaving = mesh.call("settle", len(x), x, home, cells, ranks < _MOST_RANKS)
     if mesh.comm.size == 1 or not mesh.comm.allreduce(leaving):

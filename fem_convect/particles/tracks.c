@@ -11,7 +11,7 @@
 #define NODES (!SIMPLEX ? COUNT(K) : (K + 1) * (K + 2) * (D == 2 ? 3 : K + 3) / 6)
 #define UNROLLED _Pragma("GCC unroll 8")
 #define INLINE static inline __attribute__((always_inline))
-#define WALL (-1)
+#define BOUNDARY (-1)
 #define MOST_HOPS 64
 #define MOST_CORRECTIONS 60
 /* The error of a place: within a step, and where it is to last. */
@@ -146,7 +146,7 @@ INLINE void correct(const Cells *m, const int *given, int count, const int *cell
       goes_on[i] = corrected(m, first[list[i]], cells[list[i]], s + list[i], tolerance);
 }
 
-/* Back through the walls. One that was only put on a wall would stay there for good. */
+/* Back through the boundaries. One that was only put on a boundary would stay there for good. */
 static V reflected(V s) {
   for (int a = 0; a < D; a++) s[a] = fmin(fabs(s[a]), SIMPLEX ? 1 : fabs(2 - fabs(s[a])));
   const double excess = SIMPLEX ? gap(s, D) : 0;
@@ -161,17 +161,17 @@ INLINE int walked(const Cells *m, V *x, int cell, V *s, const int may_leave,
   for (int hop = 0; is_outside(*s, ROUNDING); hop++) {
     const int *beyond = m->beyond + (long)cell * SIDES;
     double most = ROUNDING;
-    int next = WALL;
+    int next = BOUNDARY;
     UNROLLED for (int side = 0; side < SIDES; side++) {
-      const int is_better = (gap(*s, side) > most) & (beyond[side] != WALL);
+      const int is_better = (gap(*s, side) > most) & (beyond[side] != BOUNDARY);
       most = is_better ? gap(*s, side) : most, next = is_better ? beyond[side] : next;
     }
-    if (next == WALL || hop == MOST_HOPS || (next < WALL && !may_leave)) {
+    if (next == BOUNDARY || hop == MOST_HOPS || (next < BOUNDARY && !may_leave)) {
       *s = reflected(*s);
       *x = polynomial(m->shape + (long)cell * COUNT(G), G, *s);
       return cell;
     }
-    if (next < WALL) return next;
+    if (next < BOUNDARY) return next;
     *s = place(m, x, cell = next, tolerance);
   }
   return cell;
@@ -202,7 +202,7 @@ void polynomials(const Cells *m, long count, const int *restrict unknowns, const
 }
 
 /* Runge and Kutta's classical step, in the flows at its start, its middle and its end.
-   A particle that would leave the rank on the way is given the cell WALL, and is counted. */
+   A particle that would leave the rank on the way is given the cell BOUNDARY, and is counted. */
 long advance(const Cells *given, long count, const V *restrict x, const int *restrict home,
              const Flow *restrict flows, long size, double step, V *restrict end,
              int *restrict cells) {
@@ -245,7 +245,7 @@ long advance(const Cells *given, long count, const V *restrict x, const int *res
       }
     }
     for (int p = 0; p < n; p++)
-      end[first + p] = there[p], cells[first + p] = has_left[p] ? WALL : cell[p];
+      end[first + p] = there[p], cells[first + p] = has_left[p] ? BOUNDARY : cell[p];
     for (int p = 0; p < n; p++) leaving += has_left[p];
   }
   return leaving;

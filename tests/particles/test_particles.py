@@ -1,4 +1,4 @@
-"""Particles: their start, their paths, and the field that they give."""
+"""Particles: their initial condition, their paths, and the field that they give."""
 
 import numpy as np
 import pytest
@@ -94,8 +94,14 @@ def test_so_does_the_field_that_the_equations_feel():
 def test_particles_pass_through_periodic_sides():
     settings = {"boundaries.sides": "periodic", "domain.size": [2, 1]}
     swarm = swarm_of(settings, "x < 0.3", 3)
-    moved = carried(swarm, lambda x: x[:, ::-1] * [1, 0], 5.0, 9)
-    assert moved.x[:, 0] == pytest.approx((swarm.x[:, 0] + 5 * swarm.x[:, 1]) % 2, abs=1e-6)
+    moved, nudged = (
+        carried(swarm, lambda x: x[:, ::-1] * [1, 0], time, steps).x[:, 0]
+        for time, steps in ((5.0, 9), (1e-3, 1))
+    )
+    # The flow is held in single precision. The path must add nothing to that error.
+    speed = (nudged - swarm.x[:, 0]) / 1e-3
+    assert speed == pytest.approx(swarm.x[:, 1], abs=2e-7)
+    assert moved == pytest.approx((swarm.x[:, 0] + 5 * speed) % 2, abs=1e-9)
 
 
 @pytest.mark.parametrize("name", ["quadrilaterals", "degree 3", "triangles", "tetrahedra"])
