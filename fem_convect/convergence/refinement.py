@@ -1,0 +1,94 @@
+"""Mesh refinement: solve on finer meshes until two agree, and state the error that is left.
+
+Every study refines through `refine`, whatever it solves for and by whichever method. The error of
+a number is `Solutions.error`, which applies the rule in `error_estimates.discretisation_error`.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from fem_convect.convergence.error_estimates import Mesh, discretisation_error
+from fem_convect.errors import SolveError
+
+
+@dataclass(frozen=True)
+class Solutions[M: Mesh, T]:
+    """The solutions of one problem on a sequence of meshes. The last is the one to report."""
+
+    meshes: tuple[M, ...] = ()
+    solutions: tuple[T, ...] = ()
+
+    @staticmethod
+    def of[N: Mesh, S](mesh: N, solution: S) -> "Solutions[N, S]":
+        """A sequence that begins with one solution."""
+        return Solutions((mesh,), (solution,))
+
+    def __len__(self) -> int:
+        return len(self.meshes)
+
+    @property
+    def mesh(self) -> M:
+        """The mesh of the solution to report."""
+        return self.meshes[-1]
+
+    @property
+    def last(self) -> T:
+        """The solution to report."""
+        return self.solutions[-1]
+
+    @property
+    def previous(self) -> T | None:
+        """The solution that the last is compared with, if a second mesh has one."""
+        return self.solutions[-2] if len(self) > 1 else None
+
+    def then(self, mesh: M, solution: T) -> "Solutions[M, T]":
+        """The sequence with one more solution, which becomes the one to report."""
+        return Solutions((*self.meshes, mesh), (*self.solutions, solution))
+
+    def error(self, number: Callable[[T], float | None], is_critical: bool = False) -> float | None:
+        """The discretisation error of a number, on the last mesh whose solution has that number.
+
+        It is None unless two meshes have it. `discretisation_error` explains `is_critical`.
+        """
+        pairs = zip(self.meshes, map(number, self.solutions), strict=True)
+        known = [(mesh, value) for mesh, value in pairs if value is not None]
+        if len(known) < 2:
+            return None
+        meshes, values = zip(*known, strict=True)
+        return discretisation_error(meshes, values, is_critical)
+
+
+def refine[M: Mesh, T](
+    known: Solutions[M, T],
+    solve: Callable[[M, Solutions[M, T]], T | None],
+    *,
+    finer: Iterable[M] = (),
+    is_converged: Callable[[Solutions[M, T]], bool] = lambda found: False,
+    beside: Iterable[M] = (),
+    is_comparable: Callable[[Solutions[M, T]], bool] = lambda found: True,
+) -> Solutions[M, T]:
+    """Add to the `known` solutions, on one `finer` mesh after another, until `is_converged`.
+
+    `solve` is given a mesh and the solutions so far. It returns None to pass that mesh over, and
+    its SolveError ends the refinement.
+
+    If no finer mesh gives a solution, as when the user fixes the resolution, the known one stays
+    the one to report. For its error, the meshes `beside` it are tried in turn until the pair
+    `is_comparable`, or else the last pair stands. A failure on these is passed over.
+    """
+    found = known
+    for mesh in finer:
+        if (solution := solve(mesh, found)) is not None:
+            found = found.then(mesh, solution)
+            if is_converged(found):
+                break
+    if found is not known:
+        return found
+    for mesh in beside:
+        with contextlib.suppress(SolveError):
+            if (solution := solve(mesh, found)) is not None:
+                found = Solutions((mesh, *known.meshes[-1:]), (solution, *known.solutions[-1:]))
+                if is_comparable(found):
+                    break
+    return found

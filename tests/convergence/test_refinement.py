@@ -1,0 +1,85 @@
+"""`refine` and the rule for the error, on made-up sequences whose limit is known."""
+
+import subprocess
+import sys
+
+import pytest
+
+from fem_convect.convergence.error_estimates import Spacing, discretisation_error
+from fem_convect.convergence.refinement import Solutions, refine
+from fem_convect.errors import SolveError
+
+MESHES = [Spacing(n, degree=2) for n in (16, 24, 36, 54, 81, 122)]
+
+
+def second_order(mesh, so_far=None):
+    return 1 + 10 / mesh.fineness**2
+
+
+def failing(mesh, so_far):
+    raise SolveError("lost")
+
+
+FIRST = Solutions.of(MESHES[1], second_order(MESHES[1]))
+
+
+def test_refinement_stops_on_the_first_mesh_that_meets_the_tolerance():
+    finer = iter(MESHES[2:])
+    found = refine(FIRST, second_order, finer=finer, is_converged=lambda s: s.error(float) < 5e-3)
+    assert found.mesh.fineness == 54  # the true errors are 7.7e-3 on 36, and 3.4e-3 on 54
+    assert found.last - 1 <= found.error(float) < 5e-3
+    assert next(finer).fineness == 81
+
+
+def test_the_finest_mesh_is_reported_if_none_meets_the_tolerance():
+    found = refine(FIRST, second_order, finer=MESHES[2:], beside=MESHES[:1])
+    assert found.meshes == tuple(MESHES[1:])
+
+
+def test_a_failure_on_a_finer_mesh_is_raised():
+    with pytest.raises(SolveError, match="lost"):
+        refine(FIRST, failing, finer=MESHES[2:])
+
+
+@pytest.mark.parametrize("other", [MESHES[0], MESHES[2]])
+def test_a_fixed_mesh_stays_the_one_reported_and_its_error_is_covered(other):
+    def solve(mesh, so_far):
+        return second_order(mesh) if mesh == other else failing(mesh, so_far)
+
+    found = refine(FIRST, solve, beside=[MESHES[0], MESHES[2]])
+    assert found.meshes == (other, MESHES[1])
+    assert found.last - 1 <= found.error(float) <= 1.2 * (found.last - 1)
+
+
+def test_meshes_beside_are_tried_until_one_is_comparable():
+    beside = [MESHES[0], *MESHES[2:]]
+    found = refine(FIRST, second_order, beside=beside, is_comparable=lambda s: s.previous < s.last)
+    assert found.meshes == (MESHES[2], MESHES[1])
+
+
+def test_one_mesh_alone_gives_no_error():
+    assert refine(FIRST, failing, beside=MESHES[:1]).error(float) is None
+    assert refine(FIRST, lambda mesh, so_far: None, finer=MESHES[2:]).error(float) is None
+
+
+def test_a_number_that_some_meshes_lack_takes_its_error_from_the_others():
+    found = Solutions(tuple(MESHES[:3]), ({"rate": -3.0}, {"rate": -2.5}, {}))
+    assert found.error(lambda each: each.get("rate"), is_critical=True) == 0.5
+
+
+@pytest.mark.parametrize("order", [0.7, 1, 1.5, 2, 4])
+def test_three_meshes_cover_the_error_at_any_order(order):
+    values = [1 + mesh.fineness**-order for mesh in MESHES[:3]]
+    assert discretisation_error(MESHES[:3], values) >= values[-1] - 1
+
+
+def test_two_meshes_that_agree_by_chance_do_not_give_an_error_of_zero():
+    assert discretisation_error(MESHES[:3], [1.1, 1.01, 1.01]) > 0.01
+
+
+def test_refinement_needs_neither_dolfinx_nor_mpi():
+    code = (
+        "import sys, fem_convect.convergence.refinement\n"
+        "assert not {'dolfinx', 'mpi4py'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
