@@ -3,8 +3,8 @@
 import math
 
 from fem_convect.continuation.cycles.diagram import with_cycles
-from fem_convect.continuation.steady.tracing import Stretch, Tracer
-from fem_convect.continuation.steady.tree import Tree
+from fem_convect.continuation.steady.branch import Stretch, Tracer
+from fem_convect.continuation.steady.diagram import Tree
 from fem_convect.diagnostics.numbers import unlike
 from fem_convect.runs.run import Run, Summary
 from fem_convect.solvers.continuation import Parameter

@@ -3,12 +3,12 @@
 from dataclasses import replace
 
 from fem_convect.case.case import single
-from fem_convect.continuation.cycles.refining import refined
-from fem_convect.continuation.cycles.sites import Site
-from fem_convect.continuation.cycles.starts import from_march
-from fem_convect.continuation.cycles.tracing import CycleTracer, End, from_hopf, from_site
+from fem_convect.continuation.cycles.branch import CycleTracer, End, from_hopf, from_site
+from fem_convect.continuation.cycles.converged_cycle import refined
+from fem_convect.continuation.cycles.first_cycle import from_march
+from fem_convect.continuation.cycles.stored_cycle import Site
+from fem_convect.continuation.steady.branch import Stretch, Tracer
 from fem_convect.continuation.steady.crossings import Crossing
-from fem_convect.continuation.steady.tracing import Stretch, Tracer
 from fem_convect.errors import SolveError
 from fem_convect.mesh.geometry import Discretisation
 from fem_convect.model.state import State

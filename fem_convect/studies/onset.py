@@ -4,9 +4,9 @@ import itertools
 import math
 
 from fem_convect.continuation.cycles.hopf import criticality
-from fem_convect.continuation.steady.critical import Bifurcation, Locator
-from fem_convect.continuation.steady.survey import Survey, surveys
-from fem_convect.continuation.steady.tracing import Stretch, Tracer
+from fem_convect.continuation.steady.bifurcations import Bifurcation, Locator
+from fem_convect.continuation.steady.branch import Stretch, Tracer
+from fem_convect.continuation.steady.mesh_check import Survey, surveys
 from fem_convect.errors import SolveError
 from fem_convect.model.state import State
 from fem_convect.runs.run import Run, Summary

@@ -1,9 +1,9 @@
 """The diagram over two parameters: where steady states lose stability, and what lasts."""
 
-from fem_convect.continuation.cycles.edges import Crosser, fold_curves
-from fem_convect.continuation.steady.charting import Chart
-from fem_convect.continuation.steady.listing import region_summary, tabulate
-from fem_convect.continuation.steady.overlaps import (
+from fem_convect.continuation.regimes.curve_errors import Placer
+from fem_convect.continuation.regimes.cycle_folds import Crosser, fold_curves
+from fem_convect.continuation.regimes.diagram import Chart
+from fem_convect.continuation.regimes.overlaps import (
     Edge,
     Overlap,
     Section,
@@ -11,8 +11,8 @@ from fem_convect.continuation.steady.overlaps import (
     bracketed,
     nearest,
 )
-from fem_convect.continuation.steady.placing import Placer
-from fem_convect.continuation.steady.plane import Plane
+from fem_convect.continuation.regimes.plane import Plane
+from fem_convect.continuation.regimes.summary import region_summary, tabulate
 from fem_convect.diagnostics.regions import Regions, lines_of
 from fem_convect.errors import SolveError
 from fem_convect.runs.ahead import ahead

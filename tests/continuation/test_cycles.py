@@ -9,10 +9,11 @@ from mpi4py import MPI
 
 import fem_convect
 from fem_convect.case import settings_of
-from fem_convect.continuation.cycles import tracing
-from fem_convect.continuation.cycles.critical import Locator
-from fem_convect.continuation.cycles.sites import Site
-from fem_convect.continuation.steady.tracing import Stretch, Tracer
+from fem_convect.continuation.cycles import branch
+from fem_convect.continuation.cycles.bifurcations import Locator
+from fem_convect.continuation.cycles.hopf_mode import Swing
+from fem_convect.continuation.cycles.stored_cycle import Site
+from fem_convect.continuation.steady.branch import Stretch, Tracer
 from fem_convect.diagnostics import regime
 from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.errors import CaseError, Interrupted, SolveError
@@ -25,9 +26,8 @@ from fem_convect.simulation.steady_state_detection import steady_state
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.newton import newton
 from fem_convect.solvers.orbits.arcs import Arc
-from fem_convect.solvers.orbits.birth import Swing
 from fem_convect.solvers.orbits.orbit import TABLE, Orbit
-from fem_convect.solvers.orbits.rounds import Rounds
+from fem_convect.solvers.orbits.period_map import Rounds
 from fem_convect.solvers.stability import least_stable
 from fem_convect.timestepping.history import History
 from fem_convect.timestepping.stepper import Stepper
@@ -165,7 +165,7 @@ def test_a_branch_that_is_stopped_on_one_rank_ends_alike_on_two(
             raise Interrupted(15)
         interrupts.stop_if_asked(comm)
 
-    monkeypatch.setattr(tracing, "stop_if_asked", stop_at_the_second)
+    monkeypatch.setattr(branch, "stop_if_asked", stop_at_the_second)
     with pytest.raises(Interrupted):
         solve(HEATED, tmp_path / "run", unstable(born))
     shutil.copy(tmp_path / "run/case.toml", case := tmp_path / "case.toml")
@@ -233,14 +233,14 @@ def test_a_crossing_that_is_left_out_does_not_lend_its_place_to_the_next(tmp_pat
     """The next takes over the name of its mode. Here each is found just where it was guessed."""
     settings = {"study.kind": "branches", "study.state": "conductive", "study.range": [2800, 2870]}
     tracer = Tracer(Run(plain(SALTY | settings), Team(MPI.COMM_SELF), tmp_path, 2**31, quiet=True))
-    cycles, level = tracing.CycleTracer(tracer), tracer.level
+    cycles, level = branch.CycleTracer(tracer), tracer.level
     (hopf,) = tracer.trace(level, tracer.start(2800), Stretch(cycles.parameter, 1, False)).crossings
-    trace = cycles.trace(1, level, tracing.from_hopf(hopf), hopf.state)
+    trace = cycles.trace(1, level, branch.from_hopf(hopf), hopf.state)
     monkeypatch.setattr(Arc, "crossing", lambda arc, here, index, slope, is_close: (here, 0, slope))
     states, lengths = trace.last.states, trace.last.lengths
     for row, rayleigh in enumerate([2868, 2870]):
         site = Site(states[: len(lengths)], lengths, cycles.place(rayleigh))
-        guess = tracing.Crossing(site, row, 0, "cycle-fold", 1, 0.01)
+        guess = branch.Crossing(site, row, 0, "cycle-fold", 1, 0.01)
         found = Locator(cycles, trace, guess, "mode-1")._on(level, guess)
         assert found.value == pytest.approx(rayleigh)
 

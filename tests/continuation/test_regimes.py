@@ -8,15 +8,15 @@ from scipy.linalg import block_diag
 from scipy.optimize import fsolve
 
 import fem_convect
-from fem_convect.continuation.cycles.edges import Crosser
-from fem_convect.continuation.steady.overlaps import Overlap, Section, borders, bracketed
-from fem_convect.continuation.steady.plane import Plane
-from fem_convect.continuation.steady.probing import Found, Prober
+from fem_convect.continuation.regimes import problem
+from fem_convect.continuation.regimes.attractors import Found, Prober
+from fem_convect.continuation.regimes.cycle_folds import Crosser
+from fem_convect.continuation.regimes.overlaps import Overlap, Section, borders, bracketed
+from fem_convect.continuation.regimes.plane import Plane
 from fem_convect.diagnostics.regions import Regions
 from fem_convect.errors import SolveError
 from fem_convect.runs.run import Run
 from fem_convect.runtime.ranks import Team
-from fem_convect.solvers import stability_boundaries
 
 WIDTH, RAYLEIGH = "domain.size.0", "physics.rayleigh"
 
@@ -52,19 +52,15 @@ class NormalForm:
         for value, v in sorted(zip(values, vectors.T, strict=True), key=lambda p: -p[0].real):
             rows = np.pad([v.real, v.imag][: 1 + bool(value.imag)], [(0, 0), (0, 2)])
             if value.imag >= 0:
-                found.append(
-                    stability_boundaries.Mode(
-                        complex(value), stability_boundaries.orthonormal(self, rows, x)
-                    )
-                )
+                found.append(problem.Mode(complex(value), problem.orthonormal(self, rows, x)))
         return found
 
     def followed(self, w, a, b, heading, most=200):
         """The marks from a neutral state to a side, and their values of a and b."""
-        marks = [stability_boundaries.first(self, np.array([*w, a + 0.5, b + 0.5]), 0.05)]
+        marks = [problem.first(self, np.array([*w, a + 0.5, b + 0.5]), 0.05)]
         marks[0].tangent[:] *= np.sign(marks[0].tangent[-2:] @ heading)
         while marks[-1].step and len(marks) < most:
-            marks += stability_boundaries.after(self, marks[-1], 0.05)
+            marks += problem.after(self, marks[-1], 0.05)
         return marks, *np.transpose([mark.x[-2:] - 0.5 for mark in marks])
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from building import plain, solve
 
-from fem_convect.continuation.steady.tracing import Tracer
+from fem_convect.continuation.steady.branch import Tracer
 from fem_convect.convergence.error_estimates import error_estimate
 from fem_convect.errors import SolveError
 from fem_convect.runs.mesh_sequence import MeshSequence

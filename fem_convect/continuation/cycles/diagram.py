@@ -5,11 +5,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from fem_convect.continuation.cycles import starts
-from fem_convect.continuation.cycles.critical import Locator
-from fem_convect.continuation.cycles.hopf import criticality
-from fem_convect.continuation.cycles.sites import Site
-from fem_convect.continuation.cycles.tracing import (
+from fem_convect.continuation.cycles import first_cycle
+from fem_convect.continuation.cycles.bifurcations import Locator
+from fem_convect.continuation.cycles.branch import (
     MERGING,
     SHEDDING,
     Beginning,
@@ -19,9 +17,11 @@ from fem_convect.continuation.cycles.tracing import (
     from_hopf,
     from_site,
 )
-from fem_convect.continuation.steady.critical import Bifurcation
+from fem_convect.continuation.cycles.hopf import criticality
+from fem_convect.continuation.cycles.stored_cycle import Site
+from fem_convect.continuation.steady.bifurcations import Bifurcation
+from fem_convect.continuation.steady.branch import Stretch, Tracer
 from fem_convect.continuation.steady.crossings import Crossing, is_same_frequency
-from fem_convect.continuation.steady.tracing import Stretch, Tracer
 from fem_convect.errors import SolveError
 from fem_convect.mesh.geometry import Discretisation
 from fem_convect.model.model import Model
@@ -95,7 +95,7 @@ class _Diagram:
         run, level = self._run, self._mesh_sequence.fixed or self._mesh_sequence.marching()[0]
         if origin is not None:
             try:
-                site = starts.from_march(run, self._cycles.tracer.case_at(origin))
+                site = first_cycle.from_march(run, self._cycles.tracer.case_at(origin))
                 level = self._mesh_sequence.fixed or site.states[0].level
                 self._through(replace(site, s=self._cycles.place(origin)), level, 0)
             except SolveError as error:

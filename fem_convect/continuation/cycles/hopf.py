@@ -1,14 +1,14 @@
 """Whether the cycles of a Hopf point are born where its mode grows, or where it dies."""
 
-from fem_convect.continuation.steady.critical import Bifurcation
+from fem_convect.continuation.cycles.hopf_mode import Swing
+from fem_convect.continuation.steady.bifurcations import Bifurcation
+from fem_convect.continuation.steady.branch import Stretch, Tracer
 from fem_convect.continuation.steady.crossings import Crossing, is_same_frequency
-from fem_convect.continuation.steady.tracing import Stretch, Tracer
 from fem_convect.errors import SolveError
 from fem_convect.mesh.geometry import Discretisation
 from fem_convect.model.model import Model
 from fem_convect.runs.stages import noted
 from fem_convect.solvers.continuation import Branch
-from fem_convect.solvers.orbits.birth import Swing
 
 # The most on which it is judged, from the coarsest up.
 _MESHES = 3

@@ -16,7 +16,7 @@ from fem_convect.errors import SolveError
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.newton import newton
 from fem_convect.solvers.orbits.orbit import Orbit
-from fem_convect.solvers.orbits.rounds import Rounds
+from fem_convect.solvers.orbits.period_map import Rounds
 
 # What a linear solve leaves of the gap at time 0, and the most rounds that it may keep.
 _REDUCTION, _MOST_ROUNDS = 3e-3, 400

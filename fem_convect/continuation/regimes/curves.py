@@ -5,9 +5,10 @@ import itertools
 import numpy as np
 
 from fem_convect.arrays import Floats
-from fem_convect.continuation.steady.crossings import Crossing
-from fem_convect.continuation.steady.plane import Line, Plane, vector_of
-from fem_convect.continuation.steady.posts import (
+from fem_convect.continuation.regimes import problem
+from fem_convect.continuation.regimes.plane import Line, Plane, vector_of
+from fem_convect.continuation.regimes.sheet import Place, Sheet
+from fem_convect.continuation.regimes.vertices import (
     Boundary,
     Post,
     checkpoint_of,
@@ -17,12 +18,11 @@ from fem_convect.continuation.steady.posts import (
     signature_of,
     turning_back,
 )
-from fem_convect.continuation.steady.tracing import Trace
+from fem_convect.continuation.steady.branch import Trace
+from fem_convect.continuation.steady.crossings import Crossing
 from fem_convect.errors import SolveError
 from fem_convect.model.state import State
 from fem_convect.output.checkpoint import Checkpoint
-from fem_convect.solvers import stability_boundaries
-from fem_convect.solvers.sheet import Place, Sheet
 
 # A length on the sheet: a sixth of a range, where the state itself does not change.
 _LONGEST_STEP = 0.05
@@ -69,7 +69,7 @@ class Curves:
         def task(sheet: Sheet) -> Checkpoint:
             found = crossing.located(line.branch(sheet.model, trace.stretch))[0]
             x = vector_of(sheet, found.state, line.place(found.s))
-            return checkpoint_of(sheet, [stability_boundaries.first(sheet, x, _LONGEST_STEP)])
+            return checkpoint_of(sheet, [problem.first(sheet, x, _LONGEST_STEP)])
 
         return posts_in(self._plane.once("seed", name, trace.level, task, crossing.state), name)[0]
 
@@ -85,7 +85,7 @@ class Curves:
         posts, plane, hops = [seed], self._plane, 0
 
         def task(sheet: Sheet) -> Checkpoint:
-            marks = stability_boundaries.after(sheet, posts[-1].mark(sheet), _LONGEST_STEP)
+            marks = problem.after(sheet, posts[-1].mark(sheet), _LONGEST_STEP)
             return checkpoint_of(sheet, marks)
 
         try:

@@ -4,9 +4,9 @@ import contextlib
 import itertools
 from dataclasses import dataclass, replace
 
+from fem_convect.continuation.steady.branch import Trace, Tracer
 from fem_convect.continuation.steady.crossings import Crossing, is_same_frequency
-from fem_convect.continuation.steady.survey import is_near
-from fem_convect.continuation.steady.tracing import Trace, Tracer
+from fem_convect.continuation.steady.mesh_check import is_near
 from fem_convect.convergence.error_estimates import error_factor
 from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.errors import SolveError

@@ -10,19 +10,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fem_convect.arrays import Floats
-from fem_convect.continuation.steady.critical import failure_on
+from fem_convect.continuation.regimes import problem as stability_boundaries
+from fem_convect.continuation.regimes.plane import Plane
+from fem_convect.continuation.regimes.sheet import Place, Sheet, place_of
+from fem_convect.continuation.regimes.summary import Curve, Spot
+from fem_convect.continuation.regimes.vertices import Boundary, Post, skew_at
+from fem_convect.continuation.steady.bifurcations import failure_on
 from fem_convect.continuation.steady.crossings import Crossing, is_same_frequency
-from fem_convect.continuation.steady.listing import Curve, Spot
-from fem_convect.continuation.steady.plane import Plane
-from fem_convect.continuation.steady.posts import Boundary, Post, skew_at
 from fem_convect.convergence.error_estimates import error_factor
 from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.errors import SolveError
 from fem_convect.mesh.geometry import Discretisation
 from fem_convect.output.checkpoint import Checkpoint
 from fem_convect.runs.stages import noted
-from fem_convect.solvers import stability_boundaries
-from fem_convect.solvers.sheet import Place, Sheet, place_of
 
 _MAX_REFINEMENTS = {2: 3, 3: 1}
 # By dimension: with fewer node spacings across, a mesh may agree with the next by chance.

@@ -8,8 +8,8 @@ from fem_convect.arrays import Floats
 from fem_convect.case import Case
 from fem_convect.case.case import overridden, single
 from fem_convect.continuation.steady import crossings
+from fem_convect.continuation.steady.branch_starts import Departure, landmark
 from fem_convect.continuation.steady.crossings import Crossing
-from fem_convect.continuation.steady.departures import Departure, landmark
 from fem_convect.diagnostics.budget import telling_nusselt
 from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.errors import SolveError

@@ -9,21 +9,21 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.case.case import overridden
-from fem_convect.continuation.cycles import starts
-from fem_convect.continuation.cycles.critical import Bifurcation, Locator
-from fem_convect.continuation.cycles.sites import Site
-from fem_convect.continuation.cycles.tracing import CycleTracer, End, Trace, from_site
-from fem_convect.continuation.steady.listing import Curve, Spot
-from fem_convect.continuation.steady.overlaps import Edge, Overlap, Section
-from fem_convect.continuation.steady.plane import Plane
-from fem_convect.continuation.steady.probing import Found
-from fem_convect.continuation.steady.tracing import Tracer
+from fem_convect.continuation.cycles import first_cycle
+from fem_convect.continuation.cycles.bifurcations import Bifurcation, Locator
+from fem_convect.continuation.cycles.branch import CycleTracer, End, Trace, from_site
+from fem_convect.continuation.cycles.stored_cycle import Site
+from fem_convect.continuation.regimes.attractors import Found
+from fem_convect.continuation.regimes.overlaps import Edge, Overlap, Section
+from fem_convect.continuation.regimes.plane import Plane
+from fem_convect.continuation.regimes.sheet import Place
+from fem_convect.continuation.regimes.summary import Curve, Spot
+from fem_convect.continuation.steady.branch import Tracer
 from fem_convect.errors import SolveError
 from fem_convect.mesh.geometry import Discretisation
 from fem_convect.runs.stages import Stage
 from fem_convect.simulation.termination import Reason
 from fem_convect.solvers.orbits.arcs import Point
-from fem_convect.solvers.sheet import Place
 
 # As a part of the range: how near a curve a cycle must shrink to nothing, to be born on it.
 _NEAR = 0.1
@@ -52,7 +52,7 @@ class Crosser:
         plane, section = self._plane, self._section
         cycles, s = self._cycles(plane.level), section.inside[section.axis]
         site = replace(
-            starts.from_march(cycles.run, cycles.tracer.case_at(self._axis.value(s))), s=s
+            first_cycle.from_march(cycles.run, cycles.tracer.case_at(self._axis.value(s))), s=s
         )
         state, beginning = site.states[0], from_site(site, section.sign)
         trace = cycles.trace("outward", state.level, beginning, state)

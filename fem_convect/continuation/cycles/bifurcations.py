@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from fem_convect.continuation.cycles.sites import Site, measured, series_of
-from fem_convect.continuation.cycles.starts import shed_by
-from fem_convect.continuation.cycles.steps import enough
-from fem_convect.continuation.cycles.tracing import SHEDDING, Crossing, CycleTracer, Trace, kind_of
-from fem_convect.continuation.steady.critical import failure_on
+from fem_convect.continuation.cycles.branch import SHEDDING, Crossing, CycleTracer, Trace, kind_of
+from fem_convect.continuation.cycles.first_cycle import shed_by
+from fem_convect.continuation.cycles.step_count import enough
+from fem_convect.continuation.cycles.stored_cycle import Site, measured, series_of
+from fem_convect.continuation.steady.bifurcations import failure_on
 from fem_convect.convergence.error_estimates import error_factor
 from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.errors import SolveError

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_convect.case.references import numbers_of
-from fem_convect.continuation.cycles.sites import Site, measured, series_of
-from fem_convect.continuation.cycles.steps import enough
+from fem_convect.continuation.cycles.step_count import enough
+from fem_convect.continuation.cycles.stored_cycle import Site, measured, series_of
 from fem_convect.convergence.error_estimates import error_estimate
 from fem_convect.diagnostics.budget import scales
 from fem_convect.diagnostics.numbers import Diagnostics

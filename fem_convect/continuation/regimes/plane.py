@@ -8,7 +8,8 @@ import numpy as np
 from fem_convect.arrays import Floats
 from fem_convect.case import Case
 from fem_convect.case.case import overridden, single
-from fem_convect.continuation.steady.tracing import Stretch, Trace, Tracer
+from fem_convect.continuation.regimes.sheet import Place, Sheet, place_of
+from fem_convect.continuation.steady.branch import Stretch, Trace, Tracer
 from fem_convect.diagnostics.regions import Axis
 from fem_convect.errors import SolveError
 from fem_convect.mesh.geometry import Discretisation
@@ -19,7 +20,6 @@ from fem_convect.output.checkpoint import Checkpoint
 from fem_convect.runs.run import Run
 from fem_convect.runs.stages import Stage, noted
 from fem_convect.solvers.continuation import Parameter
-from fem_convect.solvers.sheet import Place, Sheet, place_of
 
 _LONGEST_STEP = 0.06
 

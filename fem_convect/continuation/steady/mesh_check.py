@@ -5,9 +5,9 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from fem_convect.continuation.steady.branch import Stretch, Trace, Tracer
+from fem_convect.continuation.steady.branch_starts import Departure
 from fem_convect.continuation.steady.crossings import Crossing, is_same_frequency
-from fem_convect.continuation.steady.departures import Departure
-from fem_convect.continuation.steady.tracing import Stretch, Trace, Tracer
 from fem_convect.mesh.geometry import Discretisation
 from fem_convect.model.state import State
 from fem_convect.runs.run import Summary

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_convect.arrays import Floats
-from fem_convect.continuation.steady.listing import Spot
-from fem_convect.continuation.steady.plane import Plane
-from fem_convect.continuation.steady.probing import Found, Prober
+from fem_convect.continuation.regimes.attractors import Found, Prober
+from fem_convect.continuation.regimes.plane import Plane
+from fem_convect.continuation.regimes.sheet import Place, place_of
+from fem_convect.continuation.regimes.summary import Spot
 from fem_convect.diagnostics.regions import Regions
 from fem_convect.runs.run import Summary
-from fem_convect.solvers.sheet import Place, place_of
 
 # As parts of the ranges: the first march beyond a curve, which is also the width of the last
 # bracket, and the step to each later one.

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_convect.continuation.steady.curves import Curves
-from fem_convect.continuation.steady.overlaps import nearest
-from fem_convect.continuation.steady.plane import Line, Plane
-from fem_convect.continuation.steady.posts import Post
-from fem_convect.continuation.steady.probing import Anchor, Found, Prober
+from fem_convect.continuation.regimes.attractors import Anchor, Found, Prober
+from fem_convect.continuation.regimes.curves import Curves
+from fem_convect.continuation.regimes.overlaps import nearest
+from fem_convect.continuation.regimes.plane import Line, Plane
+from fem_convect.continuation.regimes.sheet import Place
+from fem_convect.continuation.regimes.vertices import Post
 from fem_convect.diagnostics.regions import Regions
-from fem_convect.solvers.sheet import Place
 
 _CORNERS = [(0.0, 0.0), (1.0, 0.0), (0.0, 1.0), (1.0, 1.0)]
 # How often new curves may divide the diagram anew, and each new region be searched for more.

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_convect.arrays import Floats
-from fem_convect.continuation.steady.critical import Bifurcation
-from fem_convect.continuation.steady.departures import Departure
-from fem_convect.continuation.steady.tracing import Trace, Tracer
+from fem_convect.continuation.steady.bifurcations import Bifurcation
+from fem_convect.continuation.steady.branch import Trace, Tracer
+from fem_convect.continuation.steady.branch_starts import Departure
 from fem_convect.errors import SolveError
 from fem_convect.model.model import Model
 from fem_convect.runs.stages import noted

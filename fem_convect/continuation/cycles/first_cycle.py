@@ -11,8 +11,8 @@ import numpy as np
 from fem_convect.arrays import Floats
 from fem_convect.case import Case
 from fem_convect.continuation.cycles.hopf import swing_at
-from fem_convect.continuation.cycles.sites import Site
-from fem_convect.continuation.steady.critical import failure_on
+from fem_convect.continuation.cycles.stored_cycle import Site
+from fem_convect.continuation.steady.bifurcations import failure_on
 from fem_convect.continuation.steady.crossings import Crossing
 from fem_convect.diagnostics import regime
 from fem_convect.errors import SolveError

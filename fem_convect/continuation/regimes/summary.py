@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 from fem_convect.arrays import Floats
-from fem_convect.continuation.steady.plane import Plane
-from fem_convect.continuation.steady.probing import Found
+from fem_convect.continuation.regimes.attractors import Found
+from fem_convect.continuation.regimes.plane import Plane
+from fem_convect.continuation.regimes.sheet import Place
 from fem_convect.diagnostics.budget import headline
 from fem_convect.runs.run import Summary
-from fem_convect.solvers.sheet import Place
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from fem_convect.case.references import numbers_of
-from fem_convect.continuation.cycles.sites import Site, measured, series_of
-from fem_convect.continuation.cycles.starts import at_hopf
+from fem_convect.continuation.cycles.first_cycle import at_hopf
+from fem_convect.continuation.cycles.stored_cycle import Site, measured, series_of
 from fem_convect.continuation.steady import crossings
-from fem_convect.continuation.steady.tracing import Stretch, Tracer
+from fem_convect.continuation.steady.branch import Stretch, Tracer
 from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.errors import SolveError
 from fem_convect.mesh.geometry import Discretisation

@@ -5,7 +5,8 @@ import hashlib
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from fem_convect.continuation.steady.plane import Plane, state_of, vector_of
+from fem_convect.continuation.regimes.plane import Plane, state_of, vector_of
+from fem_convect.continuation.regimes.sheet import Place, Sheet
 from fem_convect.diagnostics import regime
 from fem_convect.diagnostics.budget import headline
 from fem_convect.diagnostics.numbers import STILL, Diagnostics, unlike
@@ -21,7 +22,6 @@ from fem_convect.simulation.integration import CAREFUL_SEARCH
 from fem_convect.simulation.integrator import Integrator, at_time_0
 from fem_convect.simulation.series_summary import measured
 from fem_convect.simulation.termination import Reason
-from fem_convect.solvers.sheet import Place, Sheet
 from fem_convect.solvers.stability import least_stable
 
 # The relative difference up to which two steady states of one place and mesh are one.

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from fem_convect.arrays import Floats
-from fem_convect.continuation.steady.plane import state_of, vector_of
+from fem_convect.continuation.regimes.plane import state_of, vector_of
+from fem_convect.continuation.regimes.problem import Mark
+from fem_convect.continuation.regimes.sheet import Place, Sheet, place_of
 from fem_convect.diagnostics.budget import telling_nusselt
 from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.model.state import State
 from fem_convect.output.checkpoint import Checkpoint
 from fem_convect.runs.stages import noted
 from fem_convect.solvers.nullspace import NullSpace
-from fem_convect.solvers.sheet import Place, Sheet, place_of
-from fem_convect.solvers.stability_boundaries import Mark
 
 # Two states are on one curve if their coordinates and the logarithms of their numbers are so near.
 _ON_CURVE = 0.015

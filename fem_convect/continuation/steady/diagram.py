@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fem_convect.arrays import Floats
-from fem_convect.continuation.steady.critical import Bifurcation, Locator
-from fem_convect.continuation.steady.departures import BLUR, Departure, beside, landmark
-from fem_convect.continuation.steady.survey import Survey, surveys
-from fem_convect.continuation.steady.switching import switched
-from fem_convect.continuation.steady.tracing import Stretch, Trace, Tracer
+from fem_convect.continuation.steady.bifurcations import Bifurcation, Locator
+from fem_convect.continuation.steady.branch import Stretch, Trace, Tracer
+from fem_convect.continuation.steady.branch_points import switched
+from fem_convect.continuation.steady.branch_starts import BLUR, Departure, beside, landmark
+from fem_convect.continuation.steady.mesh_check import Survey, surveys
 from fem_convect.errors import SolveError
 from fem_convect.model.state import State
 from fem_convect.runs.run import Summary

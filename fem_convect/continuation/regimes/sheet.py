@@ -7,13 +7,13 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.case import Case
+from fem_convect.continuation.regimes.problem import Mode, orthonormal, unit
 from fem_convect.errors import CaseError, SolveError
 from fem_convect.model.validation import check_balance
 from fem_convect.solvers.continuation import ORDINARY, SHIFT
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.newton import newton
 from fem_convect.solvers.stability import least_stable
-from fem_convect.solvers.stability_boundaries import Mode, orthonormal, unit
 
 #: The two coordinates of a diagram, each from 0 to 1.
 type Place = tuple[float, float]
