@@ -4,9 +4,11 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.case.initial_conditions import noise
-from fem_convect.solvers.continuation import SHIFT
 from fem_convect.solvers.linear import System
 
+#: A multiple of the mass matrix that is added to a Jacobian, and not to the residual, so that a
+#: singular one, as at a pitchfork, does not blow rounding errors up.
+SHIFT = 0.02
 # Each solve leaves SHIFT / |λ| of another mode, so three are usual.
 _PURE, _MOST_SOLVES, _SOLVE_TOLERANCE = 1e-4, 20, 1e-6
 # The amplitude from which the second derivative is taken, as a part of the range of temperature.

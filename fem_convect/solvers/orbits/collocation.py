@@ -64,6 +64,7 @@ class Collocation:
     def __init__(self, system: System, room: int, tune: Callable[[float], None] | None = None):
         self.model, self.rounds, self._tune = system.model, Rounds(system, room), tune
         self._is_prepared = False
+        self.period_map = self.rounds
 
     def _orbit(self, x: Floats, nudge: float = 0.0) -> Orbit:
         """With the model, and the values on its walls, at its own s."""

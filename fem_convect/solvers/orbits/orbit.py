@@ -116,6 +116,9 @@ class Orbit:
         return model.weights(np.sqrt(np.square(self.states).mean(axis=0)), FLOW_WEIGHT)
 
     def swing(self, model: Model) -> float:
+        return self.amplitude(model)
+
+    def amplitude(self, model: Model) -> float:
         """The rms distance of its states from their mean."""
         apart = (self.states - self.states.mean(axis=0)) * self.weights(model)
         return math.sqrt(model.total(np.vdot(apart, apart)) / len(self.lengths))
