@@ -36,6 +36,8 @@ def page() -> str:
     lines = [HEADING]
     for name, table in (TABLES | NAMED).items():
         lines += [f"## [{name}{'.NAME' * (name in NAMED)}]\n", f"{table.__doc__}\n"]
+        if not table.model_fields:
+            continue
         lines += ["| Key | Default | Meaning | Used only when |", "|---|---|---|---|"]
         for key, field in table.model_fields.items():
             choices = ", ".join(f"`{word}`" for word in _choices(field.annotation))

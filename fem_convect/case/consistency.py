@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from fem_convect.case import compositions, physical
+from fem_convect.case import compositions, formula, parameters, physical
 from fem_convect.case.effective_settings import (
     SCALING,
     dimension_of,
@@ -25,7 +25,7 @@ CONTINUABLE: tuple[str, ...] = (
     "domain.size.",
     "domain.radius_ratio",
 )
-CONTINUABLE += ("material.", "phases.", "composition.", "heat.", "boundaries.")
+CONTINUABLE += ("material.", "phases.", "composition.", "heat.", "boundaries.", "parameters.")
 #: The studies that solve for states, and so need equations that do not change in time.
 FOLLOWING = ("branches", "onset", "cycle", "regimes")
 
@@ -34,6 +34,17 @@ def check(settings: Settings, merged: Merged) -> None:
     """Raise CaseError for the first combination of settings that cannot be run."""
     for part in (_domain, compositions.check, physical.check, _initial, _time, _study, _probes):
         part(settings, merged)
+
+
+def is_continuable(settings: Settings, key: str) -> bool:
+    """Return whether the equations on one mesh depend smoothly on a numeric setting.
+
+    They do not on a parameter within a comparison, which moves a jump past the quadrature points.
+    """
+    if key.startswith((parameters.PREFIX, "viscosity.parameters.")):
+        name = key.rpartition(".")[2]
+        return not any(formula.compares(text, name) for text in parameters.formulas(settings))
+    return key.startswith(CONTINUABLE) and not key.endswith(".entrainment_height")
 
 
 def _domain(settings: Settings, merged: Merged) -> None:
@@ -194,7 +205,9 @@ def _axis(settings: Settings, merged: Merged, prefix: str) -> None:
 
 def _require_variable(settings: Settings, merged: Merged, owner: str, key: str) -> None:
     if not is_numeric(settings, key):
-        hint = suggestion(key, [k for k in (*KEYS, "domain.size.0") if is_numeric(settings, k)])
+        own = (parameters.PREFIX + name for name in settings.parameters.named)
+        known = [each for each in (*KEYS, "domain.size.0", *own) if is_numeric(settings, each)]
+        hint = suggestion(key, known)
         raise merged.error(owner, f"names {key!r}, which is not a numeric setting.{hint}")
     if conditions := unmet(settings, ".".join(key.split(".")[:2])):
         raise merged.error(owner, f"names {key}, which is used only when {conditions[0].text}.")

@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from fem_convect.case import local_density
+from fem_convect.case import local_density, parameters
 from fem_convect.case.boundary_conditions import periodic_axes
 from fem_convect.case.files import suggestion
 from fem_convect.case.layers import Merged
@@ -74,7 +74,10 @@ def dimensionless(merged: Merged) -> dict[str, Any]:
         keys = [key for key in values if key.startswith(("domain.", "physics.rayleigh"))]
         return _validate(merged, {key: values[key] for key in {*keys, *done} - {"domain.size"}})
 
-    convert = Converter(scaling)
+    convert, numbers = Converter(scaling), {}
+    if given := {key: v for key, v in values.items() if key.startswith(parameters.PREFIX)}:
+        parameters.check_names(merged)
+        numbers = _validate(merged, given).parameters.named
     for key in sorted(values, key=lambda key: (*_FIRST, key).index(key)):
         try:
             if key == "study.parameters" and isinstance(values[key], dict):
@@ -87,6 +90,9 @@ def dimensionless(merged: Merged) -> dict[str, Any]:
                 values[key] = convert.swept(str(values.get("study.second_parameter")), values[key])
             else:
                 values[key] = convert(key, values[key])
+                values[key] = (
+                    parameters.filled(key, values[key], numbers) if numbers else values[key]
+                )
         except CaseError:
             raise
         except ValueError as error:
@@ -241,6 +247,8 @@ def _validate(merged: Merged, values: dict[str, Any]) -> Settings:
         hint = (
             f" A plain number is dimensionless. For SI, add its unit: {' or '.join(units_of(key))}."
         )
+    if key.startswith(parameters.PREFIX) and isinstance(first["input"], str):
+        hint = " A parameter has no unit: give that to the formula which uses it."
     shown = repr(first["input"])[:60]
     raise merged.error(key if key.isprintable() else repr(key), f"is {shown}, but {reason}.{hint}")
 

@@ -44,6 +44,9 @@ _OPERATORS: dict[type, tuple[str, Any]] = {
     ast.GtE: (">=", np.greater_equal),
 }
 
+#: A name in the text of a formula. The exponent of a number, as in 1.e3, is none.
+NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
+
 #: What each function and operator does, by name. A comparison gives 1 or 0.
 type Library = Mapping[str, Any]
 
@@ -54,6 +57,27 @@ def _real(function: Any) -> Any:
 
 _EXACT = {name: _real(f) for name, f in [*_FUNCTIONS.items(), *_OPERATORS.values()]}
 NUMPY: Library = _EXACT | {"exp": lambda a: _EXACT["exp"](np.minimum(a, LARGEST_EXPONENT))}
+
+
+class Filled(str):
+    """A formula with the values of its parameters put in. `symbolic` still has their names."""
+
+    symbolic: str
+
+
+def filled(given: Any, numbers: Mapping[str, float]) -> Any:
+    """Put named numbers into a formula. One with no variable left becomes a number."""
+    if not isinstance(given, str) or not numbers.keys() & NAME.findall(given):
+        return given
+    given = given.replace("\N{MINUS SIGN}", "-")
+    text = Filled(NAME.sub(lambda m: f"({numbers[m[0]]!r})" if m[0] in numbers else m[0], given))
+    text.symbolic = given
+    return text if (number := constant(str(text))) is None else number
+
+
+def symbolic[T](given: T) -> T:
+    """Return a formula with the names of its parameters in it, and any other setting as it is."""
+    return cast(T, given.symbolic) if isinstance(given, Filled) else given
 
 
 @functools.lru_cache(maxsize=64)
@@ -196,7 +220,7 @@ def compares(given: object, *names: str) -> bool:
 
 def fixed_comparisons(formula: str, numbers: Mapping[str, float]) -> list[str]:
     """Those of its comparisons that depend on place alone, once these numbers are put in."""
-    text = re.sub(r"\b\w+", lambda m: f"({numbers[m[0]]})" if m[0] in numbers else m[0], formula)
+    text = str(filled(formula, numbers))
     return [
         ast.unparse(node)
         for node in ast.walk(_tree(text))

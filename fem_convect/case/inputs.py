@@ -41,6 +41,6 @@ def with_start_at(case: Case, start: Path | None) -> Case:
 def with_file_amended(case: Case, settings: Mapping[str, Any]) -> Case:
     """The case, as if its own file had ended with these settings. Later changes still win."""
     layers = list(case._layers)
-    own = max(index for index, layer in enumerate(layers) if layer.path)
+    own = max((index for index, layer in enumerate(layers) if layer.path), default=0)
     layers.insert(own + 1, Layer(layers[own].source, settings))
     return Case(case.name, layers, case._law)

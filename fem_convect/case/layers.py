@@ -1,10 +1,11 @@
 """A case is a stack of layers: its bases, its own file, then overrides. This merges them."""
 
+import keyword
 import os
 import re
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -76,8 +77,24 @@ def file_layers(name: str) -> list[Layer]:
             raise CaseError(f"{label}: base: {error}") from None
 
 
-def file_layer(content: dict[str, Any], label: str, path: Path) -> Layer:
-    """The layer that one file's tables make."""
+def dict_layers(content: Mapping[str, Any], label: str = "the case") -> list[Layer]:
+    """Return the layers of a case that is given as the tables of a file, deepest base first.
+
+    It may also hold dotted keys. Its paths are relative to the working directory.
+    """
+    tables: dict[str, Any] = {}
+    dotted = {key: value for key, value in content.items() if "." in str(key)}
+    for key, value in content.items():
+        if key not in dotted:
+            value = os.fspath(value) if isinstance(value, os.PathLike) else value
+            tables[str(key)] = dict(value) if isinstance(value, Mapping) else value
+    own, more = file_layer(tables, label, None), override_layer(label, dotted, Path())
+    own = replace(own, settings={**own.settings, **more.settings}, tables=own.tables + more.tables)
+    return [*(file_layers(tables["base"]) if "base" in tables else ()), own]
+
+
+def file_layer(content: dict[str, Any], label: str, path: Path | None) -> Layer:
+    """Return the layer that the tables of one file make, or with no `path` those of a dict."""
     version = content.get("format_version", FORMAT_VERSION)
     if version != FORMAT_VERSION:
         raise CaseError(
@@ -100,14 +117,15 @@ def file_layer(content: dict[str, Any], label: str, path: Path) -> Layer:
             raise CaseError(f"{label}: {table} must be a table, headed [{table}].")
         settings |= {f"{table}.{key}": value for key, value in keys.items()}
         for key in keys:
-            _require_key(table, key, label)
+            _require_key(table, str(key), label)
     # What a result names may since have gone. That matters only if the case is run again.
-    is_record = "format_version" in content and path.name == "case.toml"
+    is_record = "format_version" in content and path is not None and path.name == "case.toml"
+    folder = path.parent if path else Path()
     if is_record and isinstance(named := settings.get("domain.file"), str):
         from fem_convect.case.meshfile import as_recorded
 
-        settings["domain.file"] = as_recorded(named, path.parent)
-    layer = override_layer(label, settings, path.parent, must_exist=not is_record)
+        settings["domain.file"] = as_recorded(named, folder)
+    layer = override_layer(label, settings, folder, must_exist=not is_record)
     return Layer(label, layer.settings, content.get("description", ""), path, layer.tables)
 
 
@@ -183,6 +201,13 @@ def _home_of(key: str, dotted: bool = False) -> str:
 
 def _require_key(table: str, key: str, source: str) -> None:
     known = TABLES[table].model_fields
+    if table == "parameters":
+        if not re.fullmatch(r"[A-Za-z]\w{0,59}", key, re.ASCII) or keyword.iskeyword(key):
+            raise CaseError(
+                f"{source}: [parameters] has {key!r}, but a name is made of letters, digits and "
+                "underscores, and is no keyword of Python."
+            )
+        return
     if table in NAMED:
         if not re.fullmatch(r"[^\W_][\w-]{0,59}", key) or key in NAMED[table].model_fields:
             kind, example = NAMED[table].__name__.lower(), _EXAMPLES[table]
@@ -218,7 +243,8 @@ def merge(layers: Sequence[Layer]) -> Merged:
         for full_key, value in layer.settings.items():
             table, name, *entry = full_key.split(".", 2)
             key = f"{table}.{name}"
-            default = None if table in NAMED else TABLES[table].model_fields[name].default
+            known = TABLES[table].model_fields
+            default = known[name].default if name in known else None
             merged.origin[key], current = index, merged.values.get(key, default)
             if table in NAMED and not entry and isinstance(value, dict):
                 merged.values[key] = {**(current if isinstance(current, dict) else {}), **value}

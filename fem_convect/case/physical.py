@@ -51,7 +51,8 @@ def read(settings: Settings, merged: Merged, key: str, given: Any, names: Iterab
     if isinstance(given, str):
         is_solid = dimension_of(settings) == 3
         try:
-            formula.evaluate(given, {name: 0.5 for name in names if name != "z" or is_solid})
+            known = {name: 0.5 for name in names if name != "z" or is_solid}
+            formula.evaluate(given, known | settings.parameters.named)
         except ValueError as error:
             hint = f' A wall may also be "{INSULATING}".' * (
                 key.startswith("heat.") and given.isalpha()

@@ -8,6 +8,7 @@ import numpy as np
 
 from fem_convect.case import formula, names
 from fem_convect.case.boundary_conditions import every_boundary, key_of
+from fem_convect.case.consistency import FOLLOWING, is_continuable
 from fem_convect.case.layers import Merged
 from fem_convect.case.local_density import studied
 from fem_convect.case.plain_numbers import misread, parameters_of
@@ -30,7 +31,7 @@ def check(settings: Settings, merged: Merged, since: int = 0) -> None:
         if merged.age(owner) < since:
             continue
         where = key if key.startswith(owner) else f"{owner} for {key}"
-        if isinstance(value := convert(key, given), str):
+        if isinstance(value := formula.filled(convert(key, given), settings.parameters.named), str):
             value = value.replace("\N{MINUS SIGN}", "-")
             with contextlib.suppress(ValueError):  # a number in quotes is no formula
                 value = float(value)
@@ -45,6 +46,19 @@ def check(settings: Settings, merged: Merged, since: int = 0) -> None:
         names.check(settings, merged)
         _check_thermal_scales(settings, merged)
         _check_one_viscosity(merged)
+        _check_smooth(settings, merged)
+
+
+def _check_smooth(settings: Settings, merged: Merged) -> None:
+    """Refuse continuation in a parameter that has no derivative."""
+    study = settings.study
+    for owner in ("parameter", "second_parameter") if study.kind in FOLLOWING else ():
+        if (key := getattr(study, owner)) and not is_continuable(settings, key):
+            raise merged.error(
+                f"study.{owner}",
+                f"names {key}, which moves a jump, so that nothing has a derivative by it. "
+                "Sweep over it, or smooth the jump with tanh.",
+            )
 
 
 def _check_thermal_scales(settings: Settings, merged: Merged) -> None:

@@ -97,6 +97,12 @@ def kind_of(key: str) -> str | None:
     return next((name for name, each in QUANTITIES.items() if re.fullmatch(each.keys, key)), None)
 
 
+def takes_formula(key: str) -> bool:
+    """Return whether a dotted key may hold a formula."""
+    keys = r"heat\.\w+(\.flux)?|boundaries\.\w+\.velocity|material\.\w+|viscosity\.formula"
+    return bool(re.fullmatch(rf"{keys}|initial\.temperature|composition\.[^.]+\.initial", key))
+
+
 def units_of(key: str) -> tuple[str, ...]:
     """The usual units of a dotted key. There are none if it is a pure number."""
     return QUANTITIES[kind].units if (kind := kind_of(key)) else _SCALES.get(key, ())

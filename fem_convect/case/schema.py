@@ -63,6 +63,18 @@ class Domain(Table):
         return self.wedge < 360 or self.hemisphere or self.symmetry is not None
 
 
+class Parameters(Table):
+    """Named numbers, such as `b = 3`, for any formula. Studies can vary one as `parameters.b`."""
+
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, Real] = Field(init=False)
+
+    @property
+    def named(self) -> dict[str, float]:
+        """The value of each parameter, in the order given."""
+        return self.__pydantic_extra__
+
+
 class Physics(Table):
     """The dimensionless numbers."""
 
@@ -480,6 +492,7 @@ class Settings(Table):
     solver: Solver
     units: Units
     diagnostics: Diagnostics
+    parameters: Parameters
 
 
 TABLES: dict[str, type[Table]] = {

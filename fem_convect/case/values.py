@@ -15,6 +15,8 @@ from pydantic import (
     Tag,
 )
 
+from fem_convect.case.formula import Filled
+
 MAX_FORMULA = 2000
 MAX_ROWS = 200_000
 #: Starts the name that pydantic gives one branch of a union, which no message is to show.
@@ -52,6 +54,8 @@ def _names(value: Any) -> Any:
 
 def _amount(value: Any) -> float | str:
     """A number, or the text of a formula, which `consistency` reads."""
+    if isinstance(value, Filled) and len(value.symbolic) <= MAX_FORMULA:
+        return value
     if isinstance(value, bool) or not isinstance(value, int | float | str):
         raise ValueError("it must be a number, or a formula in quotes")
     try:

@@ -1,0 +1,80 @@
+"""The [parameters] table: named numbers that formulas use, and that studies can vary.
+
+The settings hold each formula with the values of its parameters put in, so that any code can
+evaluate it. The forms take its `formula.symbolic` text, and so compile once for all values.
+"""
+
+import re
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any
+
+from fem_convect.case import formula
+from fem_convect.case.files import suggestion
+from fem_convect.case.layers import Merged
+from fem_convect.case.quantities import SI_NAMES, VARIABLES, amounts, takes_formula
+from fem_convect.case.schema import Settings
+
+PREFIX = "parameters."
+# Names that stand for a field in a formula or in a user's term. "/ K" would be read as a unit.
+_TAKEN = (*VARIABLES, "velocity", "pressure", "stress", "viscosity", "K", "inf", "nan")
+
+
+def check_names(merged: Merged) -> None:
+    """Raise CaseError for a parameter whose name already stands for something in a formula."""
+    own = merged.values.get("viscosity.parameters")
+    for key in (key for key in merged.values if key.startswith(PREFIX)):
+        name = key.removeprefix(PREFIX)
+        if f"composition.{name}" in merged.values or (isinstance(own, dict) and name in own):
+            raise merged.error(key, "has the name of a composition or of a law's parameter.")
+        if name in _TAKEN or formula.is_taken(name) or SI_NAMES.fullmatch(name):
+            raise merged.error(key, "has a name that is taken. Choose another.")
+
+
+def filled(key: str, value: Any, numbers: Mapping[str, float]) -> Any:
+    """Return a setting with these parameters put into each of its formulas."""
+    if isinstance(value, dict) and not key.startswith("material."):
+        return {name: filled(f"{key}.{name}", entry, numbers) for name, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return type(value)(filled(key, entry, numbers) for entry in value)
+    return formula.filled(value, numbers) if takes_formula(key) else value
+
+
+def formulas(settings: Settings) -> Iterator[str]:
+    """Yield every formula of a case, with the names of its parameters in it."""
+
+    def within(key: str, value: Any) -> Iterator[str]:
+        if isinstance(value, str):
+            yield from [formula.symbolic(value)] * takes_formula(key)
+        elif isinstance(value, tuple):
+            yield from (text for entry in value for text in within(key, entry))
+        elif hasattr(value, "model_dump"):
+            yield from (text for name, entry in value for text in within(f"{key}.{name}", entry))
+
+    return (text for name, table in settings for text in within(name, table))
+
+
+def check_used(settings: Settings, merged: Merged, in_terms: Collection[str] = ()) -> None:
+    """Raise CaseError for a parameter that nothing reads, since its name is most likely misspelt.
+
+    `in_terms` are those that the user's own terms take. A parameter may outlive the formula that a
+    base gave with it, unless a later layer sets it or a study varies it.
+    """
+    study, named = settings.study, settings.parameters.named
+    used = {*in_terms, *_names(merged.values)}
+    varied = {*study.parameters, study.parameter, study.second_parameter}
+    for name in (name for name in named if name not in used):
+        later = merged.layers[merged.age(key := PREFIX + name) :]
+        if key in varied or not any(name in _names(layer.settings) for layer in later):
+            hint = suggestion(name, used & set(named))
+            raise merged.error(key, f"would be ignored: no formula or term uses it.{hint}")
+
+
+def _names(values: Mapping[str, Any]) -> set[str]:
+    """Return the words in the formulas of these settings, as they were written."""
+    given = (each for key, value in values.items() for each in amounts(key, value))
+    texts = (
+        text
+        for key, text in given
+        if isinstance(text, str) and takes_formula(re.sub(r"\.\d+$", "", key))
+    )
+    return {name for text in texts for name in formula.NAME.findall(text)}
