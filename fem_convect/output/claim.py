@@ -14,7 +14,7 @@ from pathlib import Path
 from fem_convect.errors import CaseError
 from fem_convect.output import contents, names
 from fem_convect.output import folder as files
-from fem_convect.output.earlier import files_under
+from fem_convect.output.earlier_releases import files_under
 from fem_convect.output.lock import check_unlocked
 from fem_convect.output.names import CASE, FAILURE, MESH_COPY, REPLACEMENT, START_COPY, SUMMARY
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fem_convect.errors import CaseError
-from fem_convect.output import earlier
+from fem_convect.output import earlier_releases
 from fem_convect.output.atomic import atomically
 from fem_convect.output.names import CASE as CASE
 from fem_convect.output.names import CHECKPOINTS as CHECKPOINTS
@@ -101,12 +101,12 @@ def read_point(folder: Path, parameters: Mapping[str, Any]) -> dict[str, Any]:
 
 def record_of(folder: Path) -> Record:
     """What the folder's run has written. It is empty if the folder holds none."""
-    return Record.read(folder) or earlier.inferred(folder)
+    return Record.read(folder) or earlier_releases.inferred(folder)
 
 
 def stamp_of(folder: Path) -> str | None:
     """The fingerprint of the run that a folder holds, which editing its case file leaves alone."""
-    return (Record.read(folder, only=CASE) or earlier.inferred(folder)).stamp
+    return (Record.read(folder, only=CASE) or earlier_releases.inferred(folder)).stamp
 
 
 def replacement_in(folder: Path) -> Path | None:
@@ -133,7 +133,7 @@ def begin(folder: Path, fingerprint: str, settings: str) -> None:
     if (folder / CASE).is_file() and says_no_more(folder / CASE, settings):
         record.seals[CASE] = {ANY}
     record.save()
-    write_text(folder / CASE, f"{earlier.STAMP}{fingerprint}\n{settings}")
+    write_text(folder / CASE, f"{earlier_releases.STAMP}{fingerprint}\n{settings}")
     record.seals[CASE] = {seal_of(folder / CASE)}
     record.stamp, record.settings = fingerprint, settings
     record.save()
@@ -142,7 +142,7 @@ def begin(folder: Path, fingerprint: str, settings: str) -> None:
 def says_no_more(path: Path, settings: str) -> bool:
     """Whether a stamped case file holds just these settings, so that rewriting it loses nothing."""
     first, _, text = path.read_text("utf-8", errors="replace").partition("\n")
-    if not first.startswith(earlier.STAMP) or text.count("#") != settings.count("#"):
+    if not first.startswith(earlier_releases.STAMP) or text.count("#") != settings.count("#"):
         return False
     try:
         old, new = tomllib.loads(text), tomllib.loads(settings)

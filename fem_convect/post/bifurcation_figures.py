@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fem_convect.diagnostics.budget import telling_nusselt
-from fem_convect.post import reading
-from fem_convect.post.drawing import LABELS, label_parameter, legend
+from fem_convect.post import readers
+from fem_convect.post.figure_style import LABELS, label_parameter, legend
 
 type Summary = Mapping[str, Any]
 
@@ -52,7 +52,7 @@ def _branch(
 def _tables(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     """Those of steady states and of cycles. Earlier releases knew stable cycles alone."""
     steady, cycles, stable = (
-        reading.columns(path) if (path := folder / f"{name}.csv").exists() else {}
+        readers.columns(path) if (path := folder / f"{name}.csv").exists() else {}
         for name in ("branches", "cycle-branches", "cycles")
     )
     if stable and not cycles:
@@ -126,7 +126,7 @@ def _label(figure: Figure, axes: Any, places: list[tuple[float, float]]) -> None
 
 def cycle_portrait(figure: Figure, folder: Path, summary: Summary) -> None:
     """The loop that it makes, and its multipliers beside the unit circle."""
-    (left, right), series = figure.subplots(1, 2), reading.columns(folder / "timeseries.csv")
+    (left, right), series = figure.subplots(1, 2), readers.columns(folder / "timeseries.csv")
     name, turn = telling_nusselt(series), np.linspace(0, 2 * np.pi, 200)
     left.plot(series["rms_velocity"], series[name], ".-", markersize=3)
     left.set(xlabel=LABELS["rms_velocity"], ylabel=LABELS[name])

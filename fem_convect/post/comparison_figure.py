@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from fem_convect.post.agreement import ELEMENTS, Summary
 from fem_convect.post.comparison import references, verdict
-from fem_convect.post.drawing import LABELS, Picture, plain
+from fem_convect.post.figure_style import LABELS, Picture, plain
 
 _SHOWN = ("nusselt_top", "rms_velocity")
 

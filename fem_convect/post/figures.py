@@ -9,13 +9,13 @@ from matplotlib.figure import Figure
 from fem_convect.diagnostics.budget import telling_nusselt
 from fem_convect.errors import CaseError
 from fem_convect.output.folder import MAPS
-from fem_convect.post import reading
-from fem_convect.post.drawing import LABELS, Picture, plain
+from fem_convect.post import readers
+from fem_convect.post.figure_style import LABELS, Picture, plain
 from fem_convect.post.map_figures import MAP_FIGURES
 from fem_convect.post.maps import Atlas
 from fem_convect.post.panels import PANELS, draw_field, panel, scale_of, values_of
+from fem_convect.post.result_folder import Stored, file_in
 from fem_convect.post.state_figures import STATE_FIGURES
-from fem_convect.post.stored import Stored, file_in
 from fem_convect.post.study_figures import draw_study
 
 _MAX_FRAMES = 120
@@ -33,7 +33,7 @@ def _telling(result: Stored) -> list[str]:
 
 def _fields(result: Stored) -> Figure:
     """Figures 1 to 4: each field beside its lateral average."""
-    frame, profiles = reading.frame(file_in(result.folder, "fields.xdmf")), result.table("profiles")
+    frame, profiles = readers.frame(file_in(result.folder, "fields.xdmf")), result.table("profiles")
     width, height = np.ptp(frame.points, axis=0)[[0, -1]]
     shape = 1.0 if frame.points.shape[1] == 3 else float(np.clip(width / height, 0.6, 3))
     names = [*_telling(result), *[*PANELS][1:]]
@@ -55,7 +55,7 @@ def _fields(result: Stored) -> Figure:
 
 def _view(result: Stored) -> Figure:
     """Temperature and the compositions alone, the first with flow lines."""
-    frame = reading.frame(file_in(result.folder, "fields.xdmf"))
+    frame = readers.frame(file_in(result.folder, "fields.xdmf"))
     names = _telling(result)
     figure = Picture(figsize=(7, 5.6 + 3 * (len(names) - 1)), layout="constrained")
     for axes, name in zip(figure.subplots(len(names), squeeze=False).flat, names, strict=True):
@@ -165,7 +165,7 @@ def animate(result: Stored, path: Path) -> Path:
     start = times[-1] - result.summary.get("period", np.inf)
     shown = np.flatnonzero(times > start)
     shown = shown[:: -(-len(shown) // _MAX_FRAMES)]
-    frames = [reading.frame(result.folder / "snapshots.xdmf", int(index)) for index in shown]
+    frames = [readers.frame(result.folder / "snapshots.xdmf", int(index)) for index in shown]
     names = [*(telling := _telling(result)), "viscosity"][: max(2, len(telling))]
     integration = telling_nusselt(series) if "temperature" in names else "rms_velocity"
     scales = {name: scale_of(name, [values_of(frame, name) for frame in frames]) for name in names}

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from fem_convect.arrays import Floats
-from fem_convect.post.drawing import Picture
+from fem_convect.post.figure_style import Picture
 from fem_convect.post.maps import Atlas, Map
 
 _DEPTHS = (0.1, 0.5, 0.9)

@@ -7,7 +7,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.tri import LinearTriInterpolator, Triangulation
 
 from fem_convect.arrays import Floats
-from fem_convect.post.reading import Frame
+from fem_convect.post.readers import Frame
 from fem_convect.post.views import render
 
 #: Field: its label, its colours, whether its scale is logarithmic, and its column in profiles.csv.

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from fem_convect.diagnostics.regions import Axis, Regions, lines_of, places_of
-from fem_convect.post.drawing import plain
+from fem_convect.post.figure_style import plain
 
 type Summary = Mapping[str, Any]
 

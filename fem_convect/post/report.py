@@ -12,7 +12,7 @@ from fem_convect.errors import CaseError
 from fem_convect.output import folder as files
 from fem_convect.output.reports import report_file
 from fem_convect.post import comparison, tables
-from fem_convect.post.stored import Stored, file_in
+from fem_convect.post.result_folder import Stored, file_in
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fem_convect.output.folder import replacement_in
-from fem_convect.post import comparison, reading, tables
+from fem_convect.post import comparison, readers, tables
 from fem_convect.post.maps import Atlas, Map
-from fem_convect.post.stored import Stored, file_in
+from fem_convect.post.result_folder import Stored, file_in
 
 if TYPE_CHECKING:
     import pyvista
@@ -54,11 +54,11 @@ class Result(Stored):
 
     def mesh(self, name: str = "fields") -> "pyvista.UnstructuredGrid":
         """The final fields, or a critical mode such as "mode-1"."""
-        return reading.as_grid(reading.frame(file_in(self.folder, f"{name}.xdmf")))
+        return readers.as_grid(readers.frame(file_in(self.folder, f"{name}.xdmf")))
 
     def snapshot(self, index: int) -> "pyvista.UnstructuredGrid":
         """The fields at one of those times."""
-        return reading.as_grid(reading.frame(file_in(self.folder, "snapshots.xdmf"), index))
+        return readers.as_grid(readers.frame(file_in(self.folder, "snapshots.xdmf"), index))
 
     def map(self, name: str, depth: float | None = None) -> Map:
         """A map of the final state of a shell or an annulus.

@@ -9,10 +9,10 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from fem_convect.diagnostics.budget import telling_nusselt
-from fem_convect.post import reading
-from fem_convect.post.drawing import LABELS, Picture, legend, plain
+from fem_convect.post import readers
+from fem_convect.post.figure_style import LABELS, Picture, legend, plain
 from fem_convect.post.panels import draw_field, scale_of
-from fem_convect.post.stored import Stored, file_in
+from fem_convect.post.result_folder import Stored, file_in
 from fem_convect.post.tables import telling_names
 
 # Colours cover this percentile of a kernel, which can be singular where walls meet.
@@ -47,7 +47,7 @@ def _exponents(result: Stored) -> Figure:
     return figure
 
 
-def _panels(frame: reading.Frame, count: int) -> tuple[Figure, list[Axes]]:
+def _panels(frame: readers.Frame, count: int) -> tuple[Figure, list[Axes]]:
     width, height = np.ptp(frame.points, axis=0)[[0, -1]]
     shape = 1.0 if frame.points.shape[1] == 3 else float(np.clip(width / height, 0.7, 4))
     columns = min(count, max(1, int(_MOST_COLUMNS / shape + 0.5)))
@@ -59,7 +59,7 @@ def _panels(frame: reading.Frame, count: int) -> tuple[Figure, list[Axes]]:
 
 def _kernels(result: Stored) -> Figure:
     """Red where stiffer rock would raise a number, and blue where it would lower it."""
-    frame, names = reading.frame(file_in(result.folder, "sensitivities.xdmf")), _shown(result)
+    frame, names = readers.frame(file_in(result.folder, "sensitivities.xdmf")), _shown(result)
     figure, panels = _panels(frame, len(names))
     for axes, name in zip(panels, names, strict=True):
         reach = max(float(np.percentile(np.abs(frame.fields[name]), _COVERED)), 1e-8)
@@ -74,7 +74,7 @@ def _states(result: Stored) -> Figure:
     """The temperature of each, on one scale."""
     summary = result.summary
     states: list[dict[str, Any]] = [summary | {"fields": "fields.xdmf"}, *summary["other_states"]]
-    frames = [reading.frame(file_in(result.folder, each["fields"])) for each in states]
+    frames = [readers.frame(file_in(result.folder, each["fields"])) for each in states]
     scale = scale_of("temperature", [frame.fields["temperature"] for frame in frames])
     (figure, panels), nusselt = (
         _panels(frames[0], len(frames)),

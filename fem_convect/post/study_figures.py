@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fem_convect.diagnostics.budget import telling_nusselt
-from fem_convect.post import reading
+from fem_convect.post import readers
 from fem_convect.post.bifurcation_figures import bifurcation_diagram, cycle_portrait
-from fem_convect.post.drawing import LABELS, Picture, label_parameter, legend, plain
+from fem_convect.post.figure_style import LABELS, Picture, label_parameter, legend, plain
 from fem_convect.post.regime_figure import draw_regimes
 
 type Summary = Mapping[str, Any]
@@ -83,7 +83,7 @@ def _convergence(figure: Figure, folder: Path, summary: Summary) -> None:
 def _onset(figure: Figure, folder: Path, summary: Summary) -> None:
     key, table, axes = (
         summary["parameter"],
-        reading.columns(folder / "onset.csv"),
+        readers.columns(folder / "onset.csv"),
         figure.subplots(),
     )
     axes.axhline(0, color="0.5", linewidth=0.8)

@@ -9,7 +9,7 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.errors import CaseError
-from fem_convect.post.reading import Frame, as_grid
+from fem_convect.post.readers import Frame, as_grid
 
 _TRIAL = "import pyvista as p; s = p.Plotter(off_screen=True); s.add_mesh(p.Cube()); s.screenshot()"
 

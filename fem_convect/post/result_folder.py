@@ -9,8 +9,8 @@ import numpy as np
 from fem_convect.arrays import Floats
 from fem_convect.errors import CaseError
 from fem_convect.output import folder as files
-from fem_convect.post import reading
-from fem_convect.post.unfinished import so_far
+from fem_convect.post import readers
+from fem_convect.post.unfinished_runs import so_far
 
 
 class Stored:
@@ -29,13 +29,13 @@ class Stored:
 
     def table(self, name: str) -> dict[str, Floats]:
         """The columns of NAME.csv: timeseries, profiles, sweep, branches, cycles, and so on."""
-        return reading.columns(file_in(self.folder, f"{name}.csv"))
+        return readers.columns(file_in(self.folder, f"{name}.csv"))
 
     @property
     def snapshot_times(self) -> Floats:
         """The times of the snapshots, if `time.snapshot_interval` asked for any."""
         path = self.folder / "snapshots.xdmf"
-        return reading.times(path) if path.exists() else np.zeros(0)
+        return readers.times(path) if path.exists() else np.zeros(0)
 
 
 def file_in(folder: Path, name: str) -> Path:

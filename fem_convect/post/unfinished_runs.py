@@ -10,7 +10,7 @@ import numpy as np
 from fem_convect.case.sweeps import points_of
 from fem_convect.diagnostics import regime
 from fem_convect.output import folder as files
-from fem_convect.post import reading
+from fem_convect.post import readers
 
 
 def so_far(folder: Path) -> dict[str, Any]:
@@ -49,7 +49,7 @@ def _points(folder: Path, study: dict[str, Any]) -> dict[str, Any]:
 
 def _march(folder: Path) -> dict[str, Any]:
     path = folder / files.SERIES
-    series = reading.columns(path) if path.exists() else {}
+    series = readers.columns(path) if path.exists() else {}
     if not len(series.get("time", ())):
         return {"regime": "unsettled", "steps": 0}
     meshes = series.pop("resolution")
