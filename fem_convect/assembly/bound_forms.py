@@ -1,4 +1,4 @@
-"""A form tied to a mesh: by the generated kernels on boxes, and by FFCx's on simplices."""
+"""A form tied to a mesh: by the generated kernels if they know all of it, and else by FFCx's."""
 
 import ctypes
 import functools
@@ -14,6 +14,7 @@ from petsc4py import PETSc
 
 from fem_convect.arrays import Floats, Indices
 from fem_convect.assembly.compilation import rebound
+from fem_convect.assembly.coverage import require_measures, suits_kernels
 from fem_convect.assembly.kernels.axes import arrangement
 from fem_convect.assembly.kernels.source import LANES, Kind, region_of
 from fem_convect.runtime.timing import timed
@@ -24,8 +25,6 @@ _ENTRIES_IN_CACHE = 2**17
 class Compiled(Protocol):
     """The owner of some forms, which compiles each of them once."""
 
-    is_batched: bool
-
     def compiled(self, form: ufl.Form) -> Any: ...
 
     def library(self, form: ufl.Form, kind: Kind) -> ctypes.CDLL: ...
@@ -33,8 +32,11 @@ class Compiled(Protocol):
 
 @dataclass(frozen=True)
 class Setting:
-    """What the symbols of the equations stand for: each wall's facets, as pairs of a cell and its
-    local facet, and the value of each coefficient and constant."""
+    """What the symbols of some forms stand for on one mesh.
+
+    `boundaries` holds each numbered boundary's facets, as pairs of a cell and its local facet.
+    `terminals` holds the value of each coefficient and constant.
+    """
 
     equations: Compiled
     mesh: Any
@@ -42,15 +44,16 @@ class Setting:
     terminals: Mapping[Any, Any]
 
     def bound(self, form: ufl.Form, spaces: Sequence[Any], cells: Indices | None = None) -> "Form":
-        """The form on these cells, or on all, and on the walls."""
+        """Tie a form to these cells, or to all, and to the boundaries."""
+        require_measures(form, self.boundaries)
         if cells is None:
             cells = np.arange(len(self.mesh.geometry.dofmaps[0]))
-        kind = Batched if self.equations.is_batched else CellByCell
+        kind = Batched if suits_kernels(form) else CellByCell
         return kind(self, form, spaces, cells.astype(np.int32))
 
 
 class CellByCell:
-    """FFCx's kernels in DOLFINx's loops. Every method adds to its argument."""
+    """A form that FFCx's kernels assemble in DOLFINx's loops. Every method adds to its argument."""
 
     def __init__(
         self, setting: Setting, form: ufl.Form, spaces: Sequence[Any], cells: Indices
@@ -73,20 +76,20 @@ class CellByCell:
         return self._bound([fem.functionspace(self._setting.mesh, ("DG", 0, (int(entries),)))])
 
     def vector(self, out: Floats) -> None:
-        """With its ghosts."""
+        """Add a linear form's vector to an array that has its ghosts."""
         fem.assemble_vector(out, self._form)
 
     def cell_matrices(self, out: Floats) -> None:
-        """Unsummed."""
+        """Add each cell's own matrix to its row of `out`."""
         fem.assemble_vector(out.reshape(-1), self._by_cell)
 
     def matrix(self, out: PETSc.Mat) -> None:
-        """Summed."""
+        """Add a bilinear form's sparse matrix."""
         petsc.assemble_matrix(out, self._form)
 
 
 class _Part(NamedTuple):
-    """Cells that one call of a kernel takes: all of them, or those with one facet on a wall."""
+    """Cells that one call of a kernel takes: all of them, or those with one facet on a boundary."""
 
     region: int
     cells: Indices
@@ -94,7 +97,7 @@ class _Part(NamedTuple):
 
 
 class Batched:
-    """The same by the generated kernels, which can also apply a matrix without making it."""
+    """A form that the generated kernels assemble. They can apply a matrix without making it."""
 
     def __init__(
         self, setting: Setting, form: ufl.Form, spaces: Sequence[Any], cells: Indices
@@ -116,7 +119,7 @@ class Batched:
                 yield _Part(region, touching, self._addresses(facet))
 
     def _addresses(self, facet: int | None) -> Indices:
-        """In the order that `source_of` describes."""
+        """The addresses of the arrays that a kernel reads, in the order of `source_of`."""
         mesh, terminals = self._setting.mesh, self._setting.terminals
         arrays = [terminals[constant].value for constant in self._form.constants()]
         shape = mesh.ufl_domain().ufl_coordinate_element()
@@ -139,23 +142,25 @@ class Batched:
     def _call(
         self, kind: Kind, part: _Part, *arrays: Floats | None, first: int = 0, name: str = ""
     ) -> None:
-        """`arrays` are the kernel's `test`, `trial` and `kept`."""
+        """Run a kernel on some cells. `arrays` are its `test`, `trial` and `kept`."""
         function = getattr(self._library(kind), f"{name or kind}{part.region}")
         every = (part.cells, *arrays, *[None] * (3 - len(arrays)), part.given)
         addresses = (ctypes.c_void_p(None if a is None else a.ctypes.data) for a in every)
         function(ctypes.c_long(len(part.cells)), ctypes.c_long(first), *addresses)
 
     def vector(self, out: Floats) -> None:
+        """Add a linear form's vector to an array that has its ghosts."""
         for part in self._parts:
             self._call(Kind.VECTOR, part, out)
 
     def cell_matrices(self, out: Floats, first: int = 0) -> None:
-        """Of as many cells as `out` holds, from the `first`."""
+        """Add each cell's own matrix, for as many cells as `out` holds, from the `first`."""
         for part in self._parts:
             some = part.cells[slice(*np.searchsorted(part.cells, [first, first + len(out)]))]
             self._call(Kind.MATRICES, part._replace(cells=some), out, first=first)
 
     def matrix(self, out: PETSc.Mat) -> None:
+        """Add a bilinear form's sparse matrix."""
         rows, columns = (space.dofmap.list for space in self._spaces)
         entries = int(np.prod([space.element.space_dimension for space in self._spaces]))
         count = LANES * max(1, _ENTRIES_IN_CACHE // entries // LANES)
@@ -165,18 +170,18 @@ class Batched:
             out.setValuesBlockedLocalRCV(rows[some], columns[some], values, PETSc.InsertMode.ADD)
 
     def diagonal(self, out: Floats) -> None:
-        """With its ghosts."""
+        """Add the matrix's diagonal to an array that has its ghosts."""
         for part in self._parts:
             self._call(Kind.DIAGONAL, part, out)
 
     def beside_diagonal(self, out: Floats) -> None:
-        """What the walls alone add between each component of a node and the next."""
+        """Add the boundary integrals' entries between each component of a node and the next."""
         for part in self._parts:
             if part.region:
                 self._call(Kind.DIAGONAL, part, out, name="beside")
 
     def values(self, out: Floats) -> None:
-        """The factors of a constant test function, as `Kind.VALUES` arranges them."""
+        """Add the factors of a constant test function, as `Kind.VALUES` arranges them."""
         self._call(Kind.VALUES, self._parts[0], out)
 
     def keep(self) -> None:
@@ -189,7 +194,7 @@ class Batched:
             self._call(Kind.PRODUCT, part, None, None, self._kept[index], name="keep")
 
     def product(self, x: Floats, out: Floats) -> None:
-        """That of the matrix last kept. Both arrays have their ghosts."""
+        """Add the product of `x` with the matrix last kept. Both arrays have their ghosts."""
         for part, kept in zip(self._parts, self._kept, strict=True):
             self._call(Kind.PRODUCT, part, out, x, kept)
 
@@ -198,7 +203,7 @@ type Form = CellByCell | Batched
 
 
 def empty_matrix(spaces: Sequence[Any]) -> PETSc.Mat:
-    """With room for every pair of unknowns that share a cell."""
+    """Make a sparse matrix with room for every pair of unknowns that share a cell."""
     mesh = spaces[0].mesh
     cells = np.arange(len(mesh.geometry.dofmaps[0]), dtype=np.int32)
     integrals = {fem.IntegralType.cell: [(0, 0, cells, np.zeros(0, dtype=np.int8))]}

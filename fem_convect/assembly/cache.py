@@ -39,7 +39,7 @@ def holds(place: Path, name: str) -> bool:
 
 
 def runs_code(place: Path) -> bool:
-    """False where the disk is mounted noexec."""
+    """Whether code can be loaded from a folder, which it cannot on a disk mounted noexec."""
     return not os.statvfs(place).f_flag & getattr(os, "ST_NOEXEC", 0)
 
 

@@ -25,9 +25,9 @@ from mpi4py import MPI
 from ufl.algorithms.analysis import extract_constants
 
 from fem_convect.arrays import Floats, Indices
-from fem_convect.assembly import cache, compiler
+from fem_convect.assembly import cache, compiler, coverage
 from fem_convect.assembly.kernels import source
-from fem_convect.errors import Interrupted, MachineError
+from fem_convect.errors import CaseError, Interrupted, MachineError
 from fem_convect.runtime import interrupts
 
 #: Compiles or loads a module, given DOLFINx's `jit_options`.
@@ -39,7 +39,7 @@ _KEPT: dict[str, Path] = {}
 
 
 def _flags() -> list[str]:
-    """FFCx names a module by its flags, so the compiler's identity is given as one of them."""
+    """The compiler's flags. FFCx names a module by them, so they include its identity."""
     return [*compiler.flags(), compiler.REORDER, f"-DFEM_CONVECT_COMPILER={compiler.identity()}"]
 
 
@@ -83,7 +83,7 @@ def _contained(folder: Path) -> Iterator[None]:
 
 
 def _compile[T](build: Build[T], folder: Path) -> T:
-    """Raises MachineError if the compiler is at fault, and OSError if another try may do better."""
+    """Compile a module. MachineError blames the compiler, and OSError invites another try."""
     command, advice = compiler.command()[0], compiler.ADVICE
     if not shutil.which(command):
         raise MachineError(f"the C compiler {command} is not installed. {advice}")
@@ -107,7 +107,7 @@ def _scratch_places(shared: Path | None) -> Iterator[Path]:
 
 
 def _copied_or_compiled[T](name: str, build: Build[T], shared: Path | None, folder: Path) -> T:
-    """A module that cannot be loaded from the cache is on a disk mounted noexec, or damaged."""
+    """Load a copy of a cached module whose disk is noexec, or compile a missing or damaged one."""
     was_there = shared is not None and cache.holds(shared, name)
     if shared and was_there and cache.publish(name, shared, folder):
         with contextlib.suppress(ImportError):
@@ -156,7 +156,9 @@ def _compiled[T](name: str, build: Build[T]) -> T:
         return _privately(name, build, shared)
 
 
-def _by_ffcx[T](name: str, build: Build[T]) -> T:
+def _by_ffcx[T](name: str, whole: Any, build: Build[T]) -> T:
+    """Load or compile the module of `whole`, which is a form or an expression."""
+
     def checked(options: dict[str, Any]) -> T:
         if cache.holds(options["cache_dir"], name):
             return build(options)
@@ -165,28 +167,39 @@ def _by_ffcx[T](name: str, build: Build[T]) -> T:
         with _variable("CPPFLAGS", " ".join([os.environ.get("CPPFLAGS", ""), *compiler.EXACT])):
             return build(options)
 
-    return _compiled(name, checked)
+    try:
+        return _compiled(name, checked)
+    except (ValueError, RuntimeError, KeyError, AssertionError, NotImplementedError) as error:
+        if type(error).__module__ != "builtins":
+            raise
+        if not (names := " or ".join(coverage.geometric_quantities(whole))):
+            raise
+        raise CaseError(f"FFCx cannot compile {names} on these cells ({error}).") from None
 
 
 def compile_form(form: ufl.Form) -> Any:
     """Compile a form that is not yet tied to a mesh."""
+    form = coverage.for_ffcx(form)
     return _by_ffcx(
         _module_name("forms", form),
+        form,
         lambda options: fem.compile_form(MPI.COMM_SELF, form, jit_options=options),
     )
 
 
 def compile_expression(expression: ufl.core.expr.Expr, points: Floats) -> fem.Expression:
     """Compile an expression for these points of the reference cell."""
+    expression = coverage.for_ffcx(expression)
     return _by_ffcx(
         _module_name("expressions", (expression, points)),
+        expression,
         lambda options: fem.Expression(expression, points, MPI.COMM_SELF, jit_options=options),
     )
 
 
 @functools.cache
 def _generator() -> str:
-    """A kernel's name changes with the code that writes it."""
+    """A digest of the code that writes the kernels, so that their names change with it."""
     files = sorted(Path(source.__file__).parent.glob("*.py"))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
@@ -194,7 +207,7 @@ def _generator() -> str:
 def compile_kernels(
     form: ufl.Form, kind: source.Kind, is_aligned: bool, same: Mapping[Any, Any]
 ) -> ctypes.CDLL:
-    """The library of `source_of`, which is written only if the cache does not have it."""
+    """Load a form's generated kernels. Their C is written only if the cache lacks them."""
     functions = form.coefficients()
     same = {each: other for each, other in same.items() if {each, other} <= set(functions)}
     places = [[*map(functions.index, pair)] for pair in same.items()]
@@ -206,14 +219,14 @@ def compile_kernels(
 
 
 def compile_file(path: Path, **macros: int) -> ctypes.CDLL:
-    """A library, from a file of C that comes with the package."""
+    """Load or compile the library of a file of C that comes with the package."""
     text = "".join(f"#define {name} {value}\n" for name, value in macros.items())
     text += path.read_text("utf-8")
     return _library(path.stem, text, lambda: text, _flags())
 
 
 def _library(kind: str, tag: object, write: Callable[[], str], flags: list[str]) -> ctypes.CDLL:
-    """`tag` tells the sources of one kind apart."""
+    """Load or compile the C that `write` gives. `tag` tells the sources of one kind apart."""
     name = f"{kind}_{hashlib.sha256(repr((tag, flags, cache.LIBRARY)).encode()).hexdigest()[:40]}"
 
     def build(options: dict[str, Any]) -> ctypes.CDLL:
@@ -232,6 +245,11 @@ def _library(kind: str, tag: object, write: Callable[[], str], flags: list[str])
     return _compiled(name, build)
 
 
+def _facets(regions: Mapping[int, Indices], number: int) -> Indices:
+    """The facets of one boundary, or of all where FFCx gives the number −1."""
+    return regions[number] if number >= 0 else np.unique(np.vstack([*regions.values()]), axis=0)
+
+
 def rebound(
     compiled: Any,
     spaces: Sequence[Any],
@@ -239,9 +257,10 @@ def rebound(
     regions: Mapping[int, Indices],
     terminals: Mapping[Any, Any],
 ) -> Any:
-    """A compiled form's kernels on some cells, as a form in these spaces.
+    """Make a DOLFINx form in these spaces from a compiled form's kernels, on some cells.
 
-    `regions` holds each wall's facets, and `terminals` the value of each coefficient and constant.
+    `regions` holds each boundary's facets, and `terminals` the value of each coefficient and
+    constant. The form must have passed `coverage.require_measures`.
     """
     form, code, ffi = compiled.ufl_form, compiled.ufcx_form, compiled.module.ffi
     functions = [
@@ -252,7 +271,7 @@ def rebound(
     for index, kind in enumerate((fem.IntegralType.cell, fem.IntegralType.exterior_facet)):
         for at in range(code.form_integral_offsets[index], code.form_integral_offsets[index + 1]):
             integral, kernels = code.form_integrals[at], integrals.setdefault(kind, [])
-            entities = regions[code.form_integral_ids[at]].ravel() if index else cells
+            entities = _facets(regions, code.form_integral_ids[at]).ravel() if index else cells
             used = [i for i in range(len(functions)) if integral.enabled_coefficients[i]]
             address = int(ffi.cast("uintptr_t", integral.tabulate_tensor_float64))
             kernels.append(

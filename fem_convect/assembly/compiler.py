@@ -38,7 +38,7 @@ def command() -> list[str]:
 
 
 def command_of_ffcx() -> list[str]:
-    """The same, with the flags that setuptools adds for FFCx."""
+    """The compiler, with the flags that CC gives it and those that setuptools adds for FFCx."""
     given = {"CFLAGS": sysconfig.get_config_var("CFLAGS") or "", **os.environ}
     added = " ".join(given.get(name, "") for name in ("LDFLAGS", "CFLAGS", "CPPFLAGS"))
     return [*command(), *shlex.split(added)]

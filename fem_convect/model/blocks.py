@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from fem_convect.arrays import Floats
 from fem_convect.assembly.bound_forms import Batched
+from fem_convect.assembly.coverage import suits_kernels
 from fem_convect.model.layout import Subspace
 from fem_convect.model.model import Model
 from fem_convect.runtime import garbage
@@ -16,7 +17,7 @@ from fem_convect.runtime.timing import timed
 
 
 def vector_of(model: Model, field: Subspace) -> PETSc.Vec:
-    """Of zeros."""
+    """Make a PETSc vector of zeros for one field."""
     sizes, count = (len(field.unknowns), None), field.space.dofmap.index_map_bs
     return (
         PETSc.Vec().createMPI(sizes, count, model.comm)
@@ -26,7 +27,7 @@ def vector_of(model: Model, field: Subspace) -> PETSc.Vec:
 
 
 class Stored:
-    """`update` takes the form as it is now. Vectors must be zero where the walls fix them."""
+    """A block that is assembled. Vectors must be zero in the rows of Dirichlet conditions."""
 
     matrix: PETSc.Mat
 
@@ -35,17 +36,17 @@ class Stored:
         self._x, self._y = vector_of(model, columns), vector_of(model, rows)
 
     def update(self) -> None:
-        """Assemble it."""
+        """Assemble the form at the solution that the model last loaded."""
         self.matrix = self._model.matrix(self._form, *self._fields, getattr(self, "matrix", None))
 
     def add_product(self, x: Floats, out: Floats) -> None:
-        """out += A x."""
+        """Add the block's product with `x` to `out`."""
         self._x.array[:] = x
         self.matrix.mult(self._x, self._y)
         out += self._y.array_r
 
     def diagonal(self) -> Floats:
-        """Of a block whose rows and columns are one field."""
+        """The diagonal of a block whose rows and columns are one field."""
         self.matrix.getDiagonal(self._y)
         return np.array(self._y.array_r)
 
@@ -57,7 +58,7 @@ class _Product:
         self._ghosted = [la.vector(each.index_map, each.index_map_bs) for each in dofmaps]
 
     def gather(self, add: Callable[[Floats], None], out: Floats) -> None:
-        """Let every rank `add` its cells' shares, except in the rows that the walls fix."""
+        """Let every rank `add` its cells' shares, except in the rows of Dirichlet conditions."""
         held = out[self._fixed]
         if self._ghosted:
             target = self._ghosted[1].array
@@ -84,7 +85,7 @@ class _Product:
 
 
 class MatrixFree:
-    """The same, for which only the coefficients at the quadrature points are kept."""
+    """A block of which only the coefficients at the quadrature points are kept."""
 
     def __init__(self, model: Model, form: ufl.Form, rows: Subspace, columns: Subspace) -> None:
         bound = model.setting.bound(form, [rows.space, columns.space])
@@ -97,21 +98,23 @@ class MatrixFree:
 
     @timed("assembly")
     def update(self) -> None:
+        """Store the coefficients at the solution that the model last loaded."""
         self._form.keep()
 
     def add_product(self, x: Floats, out: Floats) -> None:
+        """Add the block's product with `x` to `out`."""
         self._product.add(x, out)
 
     @timed("assembly")
     def diagonal(self) -> Floats:
-        """Of the form as it is now, which should be as at the last `update`."""
+        """The diagonal of the form as it is now, which should be as at the last `update`."""
         (values := np.zeros(len(self._rows.unknowns)))[self._rows.fixed] = 1
         self._product.gather(self._form.diagonal, values)
         return values
 
     @timed("assembly")
     def beside_diagonal(self) -> Floats:
-        """See `Batched.beside_diagonal`."""
+        """The boundary integrals' entries between each component of a node and the next."""
         values = np.zeros(len(self._rows.unknowns))
         self._product.gather(self._form.beside_diagonal, values)
         return values
@@ -123,6 +126,6 @@ type Block = Stored | MatrixFree
 def block_of(
     model: Model, form: ufl.Form, rows: Subspace, columns: Subspace, is_stored: bool
 ) -> Block:
-    """On simplices it is always stored."""
-    kind = Stored if is_stored or not model.equations.is_batched else MatrixFree
+    """Make a block. One whose form the generated kernels do not know is always stored."""
+    kind = Stored if is_stored or not suits_kernels(form) else MatrixFree
     return kind(model, form, rows, columns)

@@ -17,9 +17,9 @@ import numpy as np
 from fem_convect.arrays import Floats
 from fem_convect.errors import SolveError
 from fem_convect.runtime import interrupts
-from fem_convect.solvers.continuation import SHIFT
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.newton import newton
+from fem_convect.solvers.nullspace import SHIFT
 
 _MOMENTS = 4
 # The distance within which a known state repels.

@@ -10,9 +10,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_convect.arrays import Floats
+from fem_convect.assembly.coverage import suits_kernels
 from fem_convect.errors import SolveError
 from fem_convect.forms.material import Approximation
-from fem_convect.forms.unknowns import FLOW, PRESSURE, VELOCITY
+from fem_convect.forms.unknowns import FLOW, PRESSURE, VELOCITY, Part
 from fem_convect.model import symmetry
 from fem_convect.model.model import Model
 from fem_convect.runtime import garbage
@@ -215,7 +216,9 @@ class System:
     @property
     def can_refresh(self) -> bool:
         """Whether a new Jacobian costs about one iteration, as an unstored one does."""
-        return self.method == "matrix-free" and self.model.equations.is_batched
+        if self.method != "matrix-free":
+            return False
+        return suits_kernels(self.model.equations.jacobian(*[Part.of(VELOCITY)] * 2))
 
     def refresh(self, w: Floats, blend: float) -> None:
         """Take the Jacobian at `w`, but keep the coarse levels of its preconditioner."""
