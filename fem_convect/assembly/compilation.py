@@ -218,6 +218,22 @@ def compile_kernels(
     return _library(f"kernels_{kind}", tag, write, flags)
 
 
+class CompiledForms:
+    """The code of some forms, each compiled or loaded when it is first asked for.
+
+    Cells that are aligned are boxes along the axes. `same` names coefficients that always hold
+    another's values.
+    """
+
+    def __init__(self, is_aligned: bool, same: Mapping[Any, Any]) -> None:
+        #: Gives a form's module from FFCx.
+        self.compiled = functools.cache(compile_form)
+        #: Gives one `Kind` of a form's generated kernels.
+        self.library = functools.cache(
+            functools.partial(compile_kernels, is_aligned=is_aligned, same=same)
+        )
+
+
 def compile_file(path: Path, **macros: int) -> ctypes.CDLL:
     """Load or compile the library of a file of C that comes with the package."""
     text = "".join(f"#define {name} {value}\n" for name, value in macros.items())

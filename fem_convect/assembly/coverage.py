@@ -141,7 +141,7 @@ def for_ffcx[T: (ufl.Form, c.Expr)](whole: T) -> T:
 def geometric_quantities(whole: ufl.Form | c.Expr) -> list[str]:
     """The names of those in a form or an expression that FFCx does not give on every cell."""
     kinds = {type(part) for part in _parts(whole) if isinstance(part, c.GeometricQuantity)}
-    return sorted(kind.__name__ for kind in kinds - _KNOWN - {c.FacetNormal, c.CellVertices})
+    return sorted(kind.__name__ for kind in kinds - _KNOWN - {c.CellVertices})
 
 
 def _parts(whole: ufl.Form | c.Expr) -> Iterator[c.Expr]:
