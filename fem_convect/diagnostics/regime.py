@@ -19,10 +19,10 @@ _LEAST_STEPS = 6
 _UNEVEN = 10.0
 # Rows that are this part of the run apart lie on the two sides of a break.
 _INSTANT = 10 * INSTANT
-# Peaks that differ by this part of the whole swing plainly do not repeat.
-_UNLIKE = 0.03
-# Loose steps alone can scatter a cycle's peaks by more than that, but not by this part.
-_MILD = 0.15
+#: Peaks that differ by this part of the whole swing plainly do not repeat.
+UNLIKE = 0.03
+#: Loose steps alone can scatter a cycle's peaks by more than that, but not by this part.
+MILD = 0.15
 # Those that show whether a flow has lately begun to repeat.
 _LATEST_PEAKS = 10
 # A difference between peaks that shrinks to this part of itself in each of so many cycles will
@@ -46,9 +46,18 @@ class Regime:
     start: float
     end: float
     period: float | None = None
-    nearly_repeats: bool = False
-    #: Whether it is irregular by so little that loose steps could be the cause.
-    is_mild: bool = False
+    #: How far the latest peaks of an irregular flow are from repeating, as a part of its swing.
+    mismatch: float = math.inf
+
+    @property
+    def nearly_repeats(self) -> bool:
+        """Whether the peaks differ too little for the flow to be plainly chaotic."""
+        return self.mismatch <= UNLIKE
+
+    @property
+    def is_mild(self) -> bool:
+        """Whether the flow is irregular by so little that loose steps could be the cause."""
+        return self.mismatch < MILD
 
 
 def _is_uneven(times: Floats) -> Mask:
@@ -234,7 +243,7 @@ def has_calmed(series: Series, since: float) -> bool:
     """Whether the latest peaks differ by little of the swing since then, as a cycle's would."""
     time, speed = series["time"], series["rms_velocity"]
     latest = peaks(time, speed)[1][-_LATEST_PEAKS:]
-    return bool(_mismatch(latest) < _MILD * np.ptp(speed[time >= since]))
+    return bool(_mismatch(latest) < MILD * np.ptp(speed[time >= since]))
 
 
 def nearing(series: Series, cycles: int) -> float | None:
@@ -250,7 +259,7 @@ def nearing(series: Series, cycles: int) -> float | None:
         periods = when[since:][stride:] - when[since:][:-stride]
         is_regular = np.ptp(periods) < _REGULAR * periods[-1]
         is_regular = is_regular and not _is_jitter(time, when[since:])
-        if is_regular and np.abs(recent[stride:] - recent[:-stride]).max() < _UNLIKE * swing:
+        if is_regular and np.abs(recent[stride:] - recent[:-stride]).max() < UNLIKE * swing:
             return float(periods[-1]) if swing > 1e-3 * recent.max() else None
     return None
 
@@ -283,12 +292,10 @@ def irregular(
     if size < 1e-3 * height.mean():
         return None
     earlier, later = (_mismatch(half) / size for half in np.split(height, [len(height) // 2]))
-    if later > _UNLIKE:
-        return Regime("irregular", start, end, is_mild=bool(later < _MILD))
-    # It nearly repeats, and may yet become periodic or die, unless it has long come no nearer.
-    is_stuck = len(height) > 5 * least_peaks and later > max(0.7 * earlier, _UNLIKE / 6)
-    stuck = Regime("irregular", start, end, nearly_repeats=True, is_mild=True)
-    return stuck if is_open and is_stuck else None
+    # If it nearly repeats it may yet become periodic or die, unless it has long come no nearer.
+    is_stuck = len(height) > 5 * least_peaks and later > max(0.7 * earlier, UNLIKE / 6)
+    is_irregular = later > UNLIKE or (is_open and is_stuck)
+    return Regime("irregular", start, end, mismatch=float(later)) if is_irregular else None
 
 
 def lid(least_mobility: float, most_mobility: float) -> str:
