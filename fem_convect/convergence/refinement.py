@@ -5,7 +5,8 @@ a number is `Solutions.error`, which applies the rule in `error_estimates.discre
 """
 
 import contextlib
-from collections.abc import Callable, Iterable
+import operator
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 from fem_convect.convergence.error_estimates import Mesh, discretisation_error
@@ -57,6 +58,12 @@ class Solutions[M: Mesh, T]:
             return None
         meshes, values = zip(*known, strict=True)
         return discretisation_error(meshes, values, is_critical)
+
+    def errors(self, numbers: Callable[[T], Mapping[str, float]]) -> dict[str, float]:
+        """The errors of all the last solution's named numbers that a second mesh has too."""
+        named = Solutions(self.meshes, tuple(map(numbers, self.solutions)))
+        errors = {name: named.error(operator.methodcaller("get", name)) for name in named.last}
+        return {name: error for name, error in errors.items() if error is not None}
 
 
 def refine[M: Mesh, T](

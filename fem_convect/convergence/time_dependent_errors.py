@@ -1,4 +1,8 @@
-"""The mesh's error in a state that changes in time, from the same state on a coarser mesh."""
+"""The discretisation error of a state that changes in time, from a run on a second mesh.
+
+This file decides how much each number has changed between the two runs. The usual rule,
+`discretisation_error`, turns that change into an error.
+"""
 
 import math
 from typing import Any
@@ -7,23 +11,24 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.case.references import numbers_of
-from fem_convect.convergence.error_estimates import error_estimate
+from fem_convect.convergence.error_estimates import Spacing, discretisation_error
 from fem_convect.diagnostics.budget import scales
 from fem_convect.diagnostics.sampling import Sample
 from fem_convect.mesh.geometry import Discretisation
 
-#: What a march found, as a checkpoint's notes can hold it: its `regime`, `fineness` and `numbers`.
-#: An irregular one has `errors` of sampling, and one to an end time the `parts` of its window, and
-#: u_rms round its `peak`.
+#: What a time integration found, as a checkpoint's notes hold it: its `regime`, `fineness` and
+#: `numbers`. An irregular one has `errors` of sampling. One to an end time has the means in the
+#: `parts` of its window, and u_rms round its `peak`.
 type Record = dict[str, Any]
 
+#: The parts of a window whose means are compared, since whole means can agree by chance.
 PARTS = 4
 # A mesh is left for a finer one if its error is clearly this many times the tolerance of the means.
 _TOO_MUCH = 2.0
 
 
 def record_of(regime: str, level: Discretisation, measured: dict[str, Any]) -> Record:
-    """From the part of a summary that was measured on the series."""
+    """The record of a run, from the part of its summary that was measured on its time series."""
     return {
         "regime": str(regime),
         "fineness": level.fineness,
@@ -33,13 +38,16 @@ def record_of(regime: str, level: Discretisation, measured: dict[str, Any]) -> R
 
 
 def _from_change(coarse: Record, level: Discretisation, change: float, value: float) -> float:
-    fineness = [coarse["fineness"], level.fineness]
-    return error_estimate(fineness, [value - change, value], level.degree, level.is_rough)
+    """The error of a value that differs by `change` from that on the coarser mesh."""
+    return discretisation_error([Spacing(coarse["fineness"]), level], [value - change, value])
 
 
 def _of_peak(coarse: Record, fine: Record) -> dict[str, float]:
-    """The least changes of the peak of u_rms. Its height is no surer than the curve round it. Nor,
-    in proportion, is its time, and any other peak that is as high could be the true one."""
+    """The least changes to assume in the height and the time of the peak of u_rms.
+
+    Its height is no surer than the curve round it. Nor, in proportion, is its time, and any other
+    peak that is as high could be the true one.
+    """
     if "peak" not in coarse or "peak" not in fine:
         return {}
     gap = _rms(np.subtract(fine["peak"]["shape"], coarse["peak"]["shape"]))
@@ -54,9 +62,12 @@ def _rms(values: Floats) -> float:
 
 
 def mesh_errors(coarse: Record, fine: Record, level: Discretisation) -> dict[str, float]:
-    """Two means can agree by chance. So their change is no less than its own noise, or for a set
-    end time, than the rms of the changes in the parts of the window. An extreme is no surer than
-    the mean."""
+    """The discretisation error of each number of the `fine` run, whose mesh is `level`.
+
+    Two means can agree by chance. So their change is no less than its own noise or, with an end
+    time, than the rms of the changes in the parts of the window. An extreme is no surer than the
+    mean.
+    """
     errors, least = dict[str, float](), _of_peak(coarse, fine)
     for name, value in fine["numbers"].items():
         if name not in coarse["numbers"]:
@@ -78,7 +89,7 @@ def mesh_errors(coarse: Record, fine: Record, level: Discretisation) -> dict[str
 def is_too_coarse(
     coarse: Record | None, sample: Sample, level: Discretisation, tolerance: float
 ) -> bool:
-    """Whether an irregular state's heat budget, or its means on a coarser mesh, clearly say so."""
+    """Whether the heat budget of an irregular state, or its means on two meshes, call for more."""
     if sample.leak > _TOO_MUCH * tolerance:
         return True
     if not coarse or coarse["regime"] != "irregular" or coarse["fineness"] >= level.fineness:

@@ -1,4 +1,4 @@
-"""Looking for the steady states of one case on a coarse mesh, from one guess after another."""
+"""The search for a case's steady states on a coarse mesh, by deflation from many guesses."""
 
 import contextlib
 import functools
@@ -11,53 +11,56 @@ from fem_convect.case.schema import Initial
 from fem_convect.diagnostics.budget import telling_nusselt
 from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.errors import SolveError
-from fem_convect.final_states.steady_state import Rung
+from fem_convect.final_states.steady_solutions import SteadySolution
+from fem_convect.final_states.steady_state import PRELIMINARY_ITERATIONS
 from fem_convect.initial_conditions import guesses
 from fem_convect.initial_conditions.initial_state import resting
 from fem_convect.mesh.geometry import Discretisation
 from fem_convect.model.model import Model
 from fem_convect.model.sizing import Task
 from fem_convect.model.state import State
+from fem_convect.output.checkpoint import Checkpoint
 from fem_convect.runs.mesh_sequence import MeshSequence
 from fem_convect.runs.run import Outcome, Run
-from fem_convect.runs.stages import Stage, noted
+from fem_convect.runs.stages import Stage, cached, noted
 from fem_convect.simulation.mesh_choice import Fit, Flow
 from fem_convect.simulation.stability_check import spectrum
 from fem_convect.simulation.steady_state_detection import steady_state
 from fem_convect.solvers.deflation import Deflation
 from fem_convect.solvers.nullspace import temperature_span
 
-#: From the state that the start reached, and its range of temperature, to a nearly steady one.
+#: Makes a nearly steady state, given the state that the initial condition led to, and its range of
+#: temperature.
 type Attempt = Callable[[Model, Deflation, Floats, float], Floats]
 
 # The change of temperature in a step in time, for a pattern and for the same turned over. Long
 # steps damp more of a flow's instabilities, and short ones follow it more truly.
 _STRIDES = {1: 0.03, -1: 0.015}
-# The rms of a push along a state's least stable mode, over the range of temperature.
-_PUSH = 0.03
-# The most states that are pushed.
-_MOST_PUSHED = 5
+# The rms of a perturbation along a state's least stable mode, over the range of temperature.
+_PERTURBATION = 0.03
+# The most states that are perturbed for further guesses.
+_MOST_PERTURBED = 5
 
 
 @dataclass(frozen=True)
 class Find:
-    """A steady state, the same plus its least stable mode, and the name of its guess."""
+    """A steady state that the guess `name` led to. `perturbed` adds its least stable mode to it."""
 
     name: str
     state: State
-    pushed: State
-    rung: Rung
+    perturbed: State
+    solution: SteadySolution
     mark: list[float]
 
     @property
     def growth(self) -> complex:
-        """Its least stable eigenvalue."""
-        assert self.rung.spectrum
-        return self.rung.spectrum.leading
+        """The least stable eigenvalue of the state."""
+        assert self.solution.spectrum
+        return self.solution.spectrum.leading
 
 
 def _level(run: Run, reached: Outcome) -> Discretisation:
-    """One on which a march would look for the regime of such a flow."""
+    """The mesh on which a time integration would look for the regime of such a flow."""
     mesh_sequence = MeshSequence(run)
     if (first := mesh_sequence.marching()[0]).resolution and not run.case["mesh.coarsest"]:
         flow = Flow(reached.summary["diagnostics"]["rms_velocity"], 1.0)
@@ -66,7 +69,7 @@ def _level(run: Run, reached: Outcome) -> Discretisation:
 
 
 class Search:
-    """Each attempt is a stage, and deflates all that those before it have found."""
+    """Tries one guess after another. Each is a stage, and deflates the states found before it."""
 
     def __init__(self, run: Run, reached: Outcome) -> None:
         self._run, self._reached, self.level = run, reached, _level(run, reached)
@@ -75,7 +78,7 @@ class Search:
         self.tries = 0
 
     def finds(self) -> Iterator[Find]:
-        """Each state but the one that the start reached, for as long as there are guesses."""
+        """Yield each state but the one that the initial condition led to, while guesses last."""
         if "growth_rate" in self._reached.summary:
             self._deflating("the state reached", lambda model, deflation, w, span: w)
         for name, attempt in self._attempts():
@@ -84,19 +87,20 @@ class Search:
                 yield found
 
     def _attempts(self) -> Iterator[tuple[str, Attempt]]:
+        """Yield each guess with its name. That names its stage, so it must not change."""
         planforms = self._run.on(self.level, guesses.planforms)
         yield "rest", lambda model, deflation, w, span: deflation.repelled(_at_rest(model, w))
         for sign, planform in itertools.product(_STRIDES, planforms):
             modes = " + ".join(str(list(mode)) for mode in planform.modes)
             name = f"pattern {modes}" + ", turned over" * (sign < 0)
             yield name, functools.partial(_from_pattern, planform, sign)
-        for number, found in enumerate(itertools.islice(self._finds, _MOST_PUSHED), start=1):
+        for number, found in enumerate(itertools.islice(self._finds, _MOST_PERTURBED), start=1):
             for sign in (1, -1):
-                yield f"push {sign * number:+}", functools.partial(_from_push, found, sign)
+                yield f"push {sign * number:+}", functools.partial(_from_perturbation, found, sign)
 
     def finer(self, found: Find) -> Find | None:
-        """What a state relaxes to on the next mesh, where Newton's method alone has lost it."""
-        if not (level := next(MeshSequence(self._run).above(found.rung.level), None)):
+        """Relax a state on the next finer mesh, where Newton's method alone has lost it."""
+        if not (level := next(MeshSequence(self._run).above(found.solution.level), None)):
             return None
 
         def attempt(model: Model, deflation: Deflation, w: Floats, span: float) -> Floats:
@@ -112,33 +116,32 @@ class Search:
     def _tried(
         self, name: str, attempt: Attempt, level: Discretisation, known: list[list[float]]
     ) -> Find | None:
+        """The state that one guess leads to, unless it fails or leads to a `known` one."""
         run, start = self._run, self._reached.state
-        stage = Stage.of(run, "guess", name, run.case)
 
-        def task(model: Model) -> None:
+        def task(model: Model) -> Checkpoint:
             system = run.system(model, Task.EIGENVALUES, preliminary=True)
             span = temperature_span(system, reached := model.layout.vector(start))
             deflation = Deflation(system, span, known)
-            saved = noted([model.layout.state(reached)])
             with contextlib.suppress(SolveError):
-                w = steady_state(system, attempt(model, deflation, reached, span), 30)
-                if not deflation.is_known(w):
+                guess = attempt(model, deflation, reached, span)
+                if not deflation.is_known(w := steady_state(system, guess, PRELIMINARY_ITERATIONS)):
                     numbers, found = Diagnostics(model)(w), spectrum(run, system, False, w)
-                    rung = Rung(model.level, model.layout.unknowns, numbers, found.without_modes())
+                    solution = SteadySolution(
+                        model.level, model.layout.unknowns, numbers, found.without_modes()
+                    )
                     states = [model.layout.state(each) for each in (w, w + found.modes[0])]
-                    saved = noted(states, rung=rung.as_notes(), mark=deflation.mark(w))
-            stage.save(model.comm, saved)
+                    return noted(states, rung=solution.as_notes(), mark=deflation.mark(w))
+            return noted([model.layout.state(reached)])
 
-        if not (kept := stage.kept()):
-            run.on(level, task, start, *(each.state for each in self._finds))
-            kept = stage.kept()
-        assert kept
+        needed = start, *(each.state for each in self._finds)
+        kept = cached(Stage.of(run, "guess", name), lambda: run.on(level, task, *needed))
         if "rung" not in (notes := kept.progress.notes):
             run.say(f"  From {name}: nothing new")
             return None
-        rung = Rung.from_notes(notes["rung"])
-        found = Find(name, kept.states[0], kept.states[1], rung, notes["mark"])
-        nusselt = rung.numbers[telling_nusselt(rung.numbers)]
+        solution = SteadySolution.from_notes(notes["rung"])
+        found = Find(name, kept.states[0], kept.states[1], solution, notes["mark"])
+        nusselt = solution.numbers[telling_nusselt(solution.numbers)]
         run.say(f"  From {name}: Nu = {nusselt:.5g}, growth rate {found.growth.real:.4g}")
         return found
 
@@ -154,13 +157,13 @@ def _from_pattern(
     return deflation.relaxed(guesses.with_totals(model, guess, w), _STRIDES[sign])
 
 
-def _from_push(
+def _from_perturbation(
     found: Find, sign: int, model: Model, deflation: Deflation, w: Floats, span: float
 ) -> Floats:
-    """An unstable state falls toward another. A stable one may have a twin beyond a fold."""
-    state, pushed = map(model.layout.vector, (found.state, found.pushed))
-    size = model.norm(pushed - state, model.weights(state, 0.0))
-    guess = state + sign * _PUSH * span * (pushed - state) / size
+    """Perturb a state: an unstable one falls toward another, and a stable one may have a twin."""
+    state, perturbed = map(model.layout.vector, (found.state, found.perturbed))
+    size = model.norm(perturbed - state, model.weights(state, 0.0))
+    guess = state + sign * _PERTURBATION * span * (perturbed - state) / size
     if found.growth.real > 0:
         return deflation.relaxed(guess, _STRIDES[-1])
     return deflation.repelled(guess)

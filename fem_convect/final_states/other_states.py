@@ -1,4 +1,4 @@
-"""`study.other_states`: steady states besides the one that the start leads to, made accurate."""
+"""`study.other_states`: steady states besides the one that the initial condition leads to."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,9 +9,10 @@ from fem_convect.final_states.deflated_search import Find, Search
 from fem_convect.final_states.search import one_state
 from fem_convect.final_states.steady_state import Refinement
 from fem_convect.model.model import Model
+from fem_convect.output.checkpoint import Checkpoint
 from fem_convect.output.xdmf import FieldWriter
 from fem_convect.runs.run import Outcome, Run, Summary
-from fem_convect.runs.stages import Stage, noted
+from fem_convect.runs.stages import Stage, cached, noted
 
 # However large their errors, states whose numbers differ by more than this part are two.
 _APART = 5e-3
@@ -20,7 +21,7 @@ _MESH = ("unknowns", "resolution", "degree")
 
 
 def with_other_states(run: Run) -> Summary:
-    """The summary of where the start leads, and of the other states."""
+    """Find where the initial condition leads, then search for other states and refine each."""
     wanted, reached = run.case["study.other_states"], _reached(run)
     search, others = Search(run, reached), list[Outcome]()
     run.say(f"Looking for other steady states on {search.level}")
@@ -30,7 +31,7 @@ def with_other_states(run: Run) -> Summary:
         if "failure" in outcome.summary and (finer := search.finer(found)):
             outcome = _refined(run, finer)
         if failure := outcome.summary.get("failure"):
-            speed = found.rung.numbers["rms_velocity"]
+            speed = found.solution.numbers["rms_velocity"]
             run.warn(f"A state with u_rms {speed:.4g} on {search.level} is left out: {failure}.")
         elif not any(_is_same(outcome, each) for each in (*known, *others)):
             others.append(outcome)
@@ -52,19 +53,20 @@ def with_other_states(run: Run) -> Summary:
 
 
 def _reached(run: Run) -> Outcome:
-    """It is kept, so that a resumed search need not march again."""
-    stage = Stage.of(run, "reached", "", run.case)
-    if kept := stage.kept():
-        for text in kept.progress.notes["warnings"]:
-            run.warn(text)
-        return Outcome(kept.progress.notes["summary"], kept.states[0])
-    outcome = one_state(run)
-    stage.keep(noted([outcome.state], summary=outcome.summary, warnings=run.warnings))
-    return outcome
+    """The state that the initial condition leads to. A resumed search does not integrate again."""
+
+    def integrate() -> Checkpoint:
+        outcome = one_state(run)
+        return noted([outcome.state], summary=outcome.summary, warnings=run.warnings)
+
+    kept = cached(Stage.of(run, "reached", ""), integrate)
+    for text in kept.progress.notes["warnings"]:
+        run.warn(text)
+    return Outcome(kept.progress.notes["summary"], kept.states[0])
 
 
 def _stable_first(search: Search) -> Iterator[Find]:
-    """Stable states as they come, and once the guesses are spent the rest, least unstable first."""
+    """Yield stable states as they come, and at the end the rest, the least unstable first."""
     unstable = []
     for found in search.finds():
         if found.growth.real < 0:
@@ -75,25 +77,25 @@ def _stable_first(search: Search) -> Iterator[Find]:
 
 
 def _refined(run: Run, found: Find) -> Outcome:
-    """If a finer mesh does not bear it out, the summary holds only the `failure`."""
-    stage = replace(Stage.of(run, "other", found.name, run.case), quiet=run.quiet)
-    if (kept := stage.kept()) and "summary" in kept.progress.notes:
-        outcome = Outcome(kept.progress.notes["summary"], kept.states[0])
-    else:
-        if not (kept and "rungs" in kept.progress.notes):
-            kept = noted([found.state], rungs=[found.rung.as_notes()])
+    """Refine a state. If a finer mesh does not bear it out, the summary holds only `failure`."""
+    stage = replace(Stage.of(run, "other", found.name), quiet=run.quiet)
+
+    def solve() -> Checkpoint:
+        if not ((begun := stage.kept()) and "rungs" in begun.progress.notes):
+            begun = noted([found.state], rungs=[found.solution.as_notes()])
         run.say(f"  Refining the state from {found.name}")
         try:
-            outcome = Refinement(stage, kept, may_be_unstable=True).outcome()
-            outcome = replace(outcome, summary=outcome.summary | {"warnings": stage.warnings})
+            outcome = Refinement(stage, begun, may_be_unstable=True).outcome()
         except SolveError as error:
-            outcome = Outcome({"failure": str(error)}, found.state)
-        stage.keep(noted([outcome.state], summary=outcome.summary))
-    return outcome
+            return noted([found.state], summary={"failure": str(error)})
+        return noted([outcome.state], summary=outcome.summary | {"warnings": stage.warnings})
+
+    kept = cached(stage, solve, finished="summary")
+    return Outcome(kept.progress.notes["summary"], kept.states[0])
 
 
 def _is_same(one: Outcome, other: Outcome) -> bool:
-    """A coarse mesh can part two copies of a state, which finer ones bring together."""
+    """Whether two refined states are one. A coarse mesh can part two copies of a state."""
     first, second = one.summary["diagnostics"], other.summary["diagnostics"]
 
     def agrees(name: str) -> bool:
@@ -105,7 +107,7 @@ def _is_same(one: Outcome, other: Outcome) -> bool:
 
 
 def _entry(run: Run, number: int, outcome: Outcome) -> Summary:
-    """Write a state's fields, and pass on its warnings."""
+    """Write a state's fields, pass on its warnings, and return its entry in the summary."""
     summary, state, name = outcome.summary, outcome.state, f"state-{number}"
 
     def write(model: Model) -> None:

@@ -1,4 +1,7 @@
-"""Adding to a result's errors what its mesh misses of the properties of the rock."""
+"""The error from layers of a material property that are too thin for the mesh.
+
+Two meshes can both miss such a layer, and so agree. No error is stated below this one.
+"""
 
 import math
 from collections.abc import Mapping
@@ -15,7 +18,7 @@ _DIFFUSION_RATE = 2 * math.pi**2
 def _widened(
     run: Run, state: State, errors: Mapping[str, float], sizes: Mapping[str, float]
 ) -> tuple[dict[str, float], bool]:
-    """The errors of numbers of these sizes, and whether the rock leaves them resolved."""
+    """Widen the errors of numbers of these sizes, and say whether they are still resolved."""
     if not (errors and has_varying_rock(run.case)):
         return dict(errors), True
     found = run.on(state.level, lambda m: property_errors(m, m.layout.vector(state)), state)
@@ -41,7 +44,7 @@ def with_property_errors(run: Run, summary: Summary, state: State) -> Summary:
 
 
 def critical_error(run: Run, state: State, value: float, error: float | None) -> float | None:
-    """The error of a critical value, widened in the same way. It stays unknown if it is."""
+    """The error of a critical value, widened to cover thin layers. An unknown one stays None."""
     if error is None:
         return None
     return _widened(run, state, {"value": error}, {"value": abs(value)})[0]["value"]

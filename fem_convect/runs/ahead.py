@@ -15,7 +15,7 @@ from fem_convect.runtime.ranks import Team, sleep_at_barrier
 def ahead[T](
     run: Run, level: Discretisation, items: Sequence[T], work: Callable[[Run, T], object]
 ) -> None:
-    """Each rank works alone on some items, if a level would leave all but the first asleep.
+    """Share out the items, one rank to each, if a mesh is too small for more than one rank.
 
     No two items may share a stage. The stages are all that is kept, so a failure is met again.
     """

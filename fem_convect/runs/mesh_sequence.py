@@ -1,4 +1,4 @@
-"""Which meshes a study climbs through."""
+"""The sequence of meshes on which a study finds the regime, and then refines its result."""
 
 import itertools
 from collections.abc import Iterator
@@ -9,22 +9,33 @@ from fem_convect.errors import CaseError
 from fem_convect.mesh.geometry import Discretisation
 from fem_convect.runs.run import Run
 
+#: Each mesh has so many times the cells across the depth that the one before it has.
 RATIO = 1.5
-# By dimension: node spacings across the depth of the first march, and the fewest of a state that
-# changes in time, of one whose means alone are wanted, or of one with particles. Then the unknowns
-# beyond which `auto` refines no further.
+# The next four are node spacings across the depth, by dimension. The first mesh has these.
 _COARSEST = {2: 24, 3: 10}
+# A state that changes in time has at least these.
 _TIME_DEPENDENT = {2: 54, 3: 18}
+# An irregular state needs fewer, since only its means are wanted.
 _IRREGULAR = {2: 36, 3: 15}
+# Particles need more, since the interfaces that they carry are sharp.
 _WITH_PARTICLES = {2: 96, 3: 24}
+# The unknowns, by dimension, beyond which `auto` refines no further.
 _AUTO_LIMIT = {2: 1_200_000, 3: 500_000}
-_MAX_MARCHES = 5
+# The most meshes on which the regime is sought.
+_MOST_SEARCHES = 5
+# A mesh on the way to the user's own is used only if it is this much finer than the first.
+_LEAST_RATIO = 1.2
 # Node spacings in the width of a change of phase, for the quadrature to feel all of it.
 _PHASE_SPACINGS = 0.8
 
 
 class MeshSequence:
-    """The levels of a case. With a resolution, or a mesh file, the top one is `fixed`."""
+    """The meshes of a case. With `mesh.resolution`, or a mesh file, the finest one is `fixed`.
+
+    `usual` and `irregular` are the fewest node spacings across the depth for a state that changes
+    in time, and for one of which only the means are wanted. A mesh from a file is refined by
+    raising the degree.
+    """
 
     def __init__(self, run: Run) -> None:
         self._run, self._geometry, case = run, run.geometry, run.case
@@ -46,7 +57,7 @@ class MeshSequence:
             self.fixed = self.level(case["mesh.resolution"] or 1)
 
     def level(self, resolution: float, degree: int | None = None) -> Discretisation:
-        """The case's level with this many cells across the depth."""
+        """The case's mesh with this many cells across the depth."""
         level = self._geometry.level(max(2, round(resolution)), degree or self._degree)
         return replace(level, stabilised=self._run.case["mesh.stabilisation"] == "supg")
 
@@ -64,27 +75,27 @@ class MeshSequence:
             raise CaseError(f"the mesh ({level}) {obstacle}. {advice}.")
 
     def marching(self, first: Discretisation | None = None) -> list[Discretisation]:
-        """The levels on which to look for the regime, coarsest first."""
+        """The meshes on which to look for the regime, coarsest first."""
         if self._from_file:
             assert self.fixed
             return [replace(self.fixed, degree=2)]
         first = first or self.level(self._coarsest)
         if self.fixed and self.fixed.fineness <= first.fineness:
             return [self.fixed]
-        return [first, *itertools.islice(self.above(first), _MAX_MARCHES - 1)]
+        return [first, *itertools.islice(self.above(first), _MOST_SEARCHES - 1)]
 
     def above(self, level: Discretisation) -> Iterator[Discretisation]:
-        """The finer levels, up to the fixed one or to the limit of `auto`."""
+        """Yield the meshes finer than this one, up to the fixed one or to the limit of `auto`."""
         if self._from_file:
             yield from (replace(level, degree=k) for k in range(level.degree + 1, self._degree + 1))
         elif self.fixed:
-            rungs = [self.fixed] if self.fixed.refines(level) else []
-            for power in range(1, 40 if rungs else 0):
-                rung = self.level(self.fixed.cells[-1] / RATIO**power)
-                is_apart = rung.refines(level) and rung.fineness > 1.2 * level.fineness
-                if is_apart and rungs[0].refines(rung):
-                    rungs.insert(0, rung)
-            yield from rungs or [self.fixed] * (self.fixed.fineness > level.fineness)
+            meshes = [self.fixed] if self.fixed.refines(level) else []
+            for power in range(1, 40 if meshes else 0):
+                mesh = self.level(self.fixed.cells[-1] / RATIO**power)
+                is_apart = mesh.refines(level) and mesh.fineness > _LEAST_RATIO * level.fineness
+                if is_apart and meshes[0].refines(mesh):
+                    meshes.insert(0, mesh)
+            yield from meshes or [self.fixed] * (self.fixed.fineness > level.fineness)
         else:
             base = level.cells[-1]
             for power in itertools.count(1):
@@ -95,7 +106,7 @@ class MeshSequence:
                     yield (level := finer)
 
     def beside(self, level: Discretisation) -> list[Discretisation]:
-        """Levels from which to judge the error of this one: a coarser, and failing that a finer."""
+        """The meshes from which to judge the error of this one: a coarser, and then a finer."""
         if self._from_file:
             others = [
                 replace(level, degree=k) for k in (level.degree - 1, level.degree + 1) if 1 < k < 5
@@ -111,7 +122,7 @@ class MeshSequence:
         ]
 
     def blurred_phases(self, level: Discretisation) -> list[str]:
-        """Those that are too sharp for the widest cells of a level."""
+        """The names of the phase changes that are too sharp for the widest cells of a mesh."""
         case = self._run.case
         if not level.resolution:
             return []
@@ -120,12 +131,12 @@ class MeshSequence:
         return [name for name, phase in phases if phase.width < spacing * _PHASE_SPACINGS / 2]
 
     def allows(self, level: Discretisation) -> bool:
-        """Whether a level is small enough for `auto` to choose it."""
+        """Whether a mesh is small enough for `auto` to choose it."""
         too_many = self._geometry.unknowns(level) > _AUTO_LIMIT[self._geometry.dimension]
         return not too_many and not self._run.obstacle(level)
 
     def within_reach(self, spacings: float, least: float, degree: int) -> Discretisation:
-        """The level with so many node spacings across, or the finest below it that may be used."""
+        """The mesh with so many node spacings across, or the finest below it that may be used."""
         if self.fixed and self.fixed.fineness <= spacings:
             return self.fixed
         while spacings > least and not self.allows(self.level(spacings / degree, degree)):
@@ -133,7 +144,7 @@ class MeshSequence:
         return self.level(spacings / degree, degree)
 
     def coarsened(self, level: Discretisation) -> Discretisation:
-        """The level that stands for this one, in a run that is made for another's mesh error.
+        """The mesh that stands for this one, in a run that gives another's discretisation error.
 
         A mesh from a file has nothing below degree 2, and takes degree 3.
         """

@@ -1,4 +1,4 @@
-"""What the runs of a sweep or a convergence study come to, whichever method made them."""
+"""The table and the verdict of a sweep or a convergence study, whichever method ran it."""
 
 import itertools
 from collections.abc import Callable
@@ -10,7 +10,10 @@ from fem_convect.diagnostics.budget import headline
 
 type Summary = dict[str, Any]
 
+# Two meshes whose values differ by less than this part have converged, and show no order.
 _ROUNDING = 1e-9
+# In an asymptotic sequence, two successive orders differ by less than this part.
+_SAME_ORDER = 0.25
 
 
 def label_of(parameters: dict[str, float]) -> str:
@@ -19,7 +22,7 @@ def label_of(parameters: dict[str, float]) -> str:
 
 
 def ramps(every: list[dict[str, float]], direction: str) -> list[list[int]]:
-    """Lists of a sweep's points that must run in turn, each from the result of the one before."""
+    """Group a sweep's points into lists that run in turn, each from the result before it."""
     if direction == "initial":
         return [[index] for index in range(len(every))]
     last = list(every[0])[-1]
@@ -31,7 +34,7 @@ def ramps(every: list[dict[str, float]], direction: str) -> list[list[int]]:
 
 
 def rows_of(points: list[Summary], is_sweep: bool, warn: Callable[[str], None]) -> list[Summary]:
-    """Those of the study's CSV. It passes on the failures, and a sweep's warnings."""
+    """The rows of the study's table. Failures, and a sweep's warnings, are passed to `warn`."""
     rows = []
     for point in points:
         label = label_of(point["parameters"])
@@ -47,14 +50,17 @@ def rows_of(points: list[Summary], is_sweep: bool, warn: Callable[[str], None]) 
 
 
 def _judged(resolutions: list[int], values: list[float], degree: int) -> Summary:
-    """Asymptotic means a plausible order, which the three meshes before the last confirm."""
+    """Extrapolate one number, and say whether its sequence is asymptotic.
+
+    It is if the order is plausible, and the three meshes before the last give much the same one.
+    """
     if abs(values[-1] - values[-2]) <= _ROUNDING * max(1, abs(values[-1])):
         return {"order": None, "extrapolated": values[-1], "asymptotic": True}
     order, limit = richardson(resolutions[-3:], values[-3:])
     asymptotic = order is not None and 1 <= order <= 2 * degree + 1
     if order is not None and asymptotic:
         earlier = richardson(resolutions[-4:-1], values[-4:-1]).order if values[3:] else 2 * degree
-        asymptotic = earlier is not None and abs(order - earlier) <= 0.25 * order
+        asymptotic = earlier is not None and abs(order - earlier) <= _SAME_ORDER * order
     return {"order": order, "extrapolated": limit, "asymptotic": asymptotic}
 
 

@@ -20,6 +20,7 @@ from fem_convect.output import checkpoint
 from fem_convect.output import folder as files
 from fem_convect.output.lock import locked
 from fem_convect.runs import records
+from fem_convect.runs.mesh_sequence import RATIO
 from fem_convect.runs.points import label_of, ramps, rows_of
 from fem_convect.runs.run import Run, Summary
 from fem_convect.runs.start_copy import check_start
@@ -37,7 +38,7 @@ def points(run: Run) -> list[Point]:
     if case["study.kind"] == "sweep":
         return points_of(case["study.parameters"])
     first = (32 if run.geometry.dimension == 2 else 12) / case["mesh.degree"]
-    usual = [round(first * 1.5**i) for i in range(7 - run.geometry.dimension)]
+    usual = [round(first * RATIO**i) for i in range(7 - run.geometry.dimension)]
     return [{"mesh.resolution": n} for n in case["study.resolutions"] or usual]
 
 
@@ -51,19 +52,19 @@ def extremes(run: Run) -> list[Run]:
 
 
 def _chains(run: Run, every: list[Point]) -> list[list[int]]:
-    """Lists of points that must run in turn, each from the result of the one before."""
+    """Group the points into lists that must run in turn, each from the result before it."""
     if run.case["study.kind"] == "sweep":
         return ramps(every, run.case["study.start"])
     return [[index] for index in reversed(range(len(every)))]
 
 
 def _spare_memory(run: Run) -> float:
-    """What is left for meshes, once every rank has what it needs for itself."""
+    """The bytes that are left for meshes, once every rank has what it needs for itself."""
     return run.memory - run.team.comm.size * sizing.RANK_BYTES
 
 
 def _group_count(run: Run, chains: int) -> int:
-    """As many groups as there is work and memory for."""
+    """The number of groups of ranks for which there is both work and memory."""
     need, ranks = 1.0, run.team.comm.size
     for each in extremes(run):
         level, setting = first_level(each), run.case["solver.linear"]
@@ -73,7 +74,7 @@ def _group_count(run: Run, chains: int) -> int:
 
 
 def _claimed(team: Team, folder: Path, count: int) -> Iterator[int]:
-    """The chains that this group gets to first. Making a directory is atomic on any file system."""
+    """Yield the chains that this group claims first, by making a directory, which is atomic."""
 
     def claim(start: int) -> int:
         for index in range(start, count):
@@ -114,7 +115,7 @@ def _run_point(point: Run) -> str:
 
 
 def _run_chain(run: Run, group: Run, chain: list[int], every: list[Point], pace: Pace) -> None:
-    """Each point's initial condition is the result of the last before it that has one."""
+    """Run a chain's points in turn, each from the result of the last one that succeeded."""
     assert run.folder
     neighbour: Path | None = None
     for index in chain:

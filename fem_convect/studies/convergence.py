@@ -6,7 +6,7 @@ from fem_convect.studies import batch
 
 
 def study(run: Run) -> Summary:
-    """The convergence study."""
+    """Run the case on each mesh, tabulate the runs, and extrapolate their numbers."""
     summary = batch.tabulated(run, batch.run_points(run))
     judged = convergence_of(summary["points"], run.case["mesh.degree"], run.warn)
     return summary | {"convergence": judged}

@@ -1,4 +1,4 @@
-"""The steady study: where does this start lead? A transient one may stop at an end time instead."""
+"""The steady and transient studies: where the initial condition leads, or is at an end time."""
 
 from fem_convect.final_states.other_states import with_other_states
 from fem_convect.final_states.search import one_state

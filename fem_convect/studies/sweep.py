@@ -5,5 +5,5 @@ from fem_convect.studies import batch
 
 
 def study(run: Run) -> Summary:
-    """Each point's summary, and a table of them all."""
+    """Run every point, and tabulate their summaries."""
     return batch.tabulated(run, batch.run_points(run))

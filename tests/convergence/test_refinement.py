@@ -67,6 +67,11 @@ def test_a_number_that_some_meshes_lack_takes_its_error_from_the_others():
     assert found.error(lambda each: each.get("rate"), is_critical=True) == 0.5
 
 
+def test_named_numbers_have_errors_only_if_two_meshes_give_them():
+    found = Solutions(tuple(MESHES[:2]), ({"heat": 2.25}, {"heat": 1.0, "speed": 3.0}))
+    assert found.errors(dict) == {"heat": pytest.approx(1.0)}  # 2.25 and 1 fall as 1 / n² to zero
+
+
 @pytest.mark.parametrize("order", [0.7, 1, 1.5, 2, 4])
 def test_three_meshes_cover_the_error_at_any_order(order):
     values = [1 + mesh.fineness**-order for mesh in MESHES[:3]]
