@@ -7,14 +7,16 @@ from typing import Any
 import tomli_w
 from pydantic_core import PydanticUndefined
 
-from fem_convect.case.relevance import CONDITIONS
+from fem_convect.case.declarations import declaration_of
+from fem_convect.case.quantities import QUANTITIES
 from fem_convect.case.schema import NAMED, TABLES
 
 HEADING = """\
 # Settings
 
 Every key of a case file, by table. [A first model](first-model.md) explains how they combine.
-`docs/make_settings.py` writes this page from the schema.
+`docs/make_settings.py` writes this page from the schema. A plain number is dimensionless, but in
+`[units]`. A key that lists units also takes a value with one, such as `"660 km"`.
 """
 
 
@@ -38,12 +40,15 @@ def page() -> str:
         lines += [f"## [{name}{'.NAME' * (name in NAMED)}]\n", f"{table.__doc__}\n"]
         if not table.model_fields:
             continue
-        lines += ["| Key | Default | Meaning | Used only when |", "|---|---|---|---|"]
+        lines += ["| Key | Default | Meaning | Units | Used only when |", "|---|---|---|---|---|"]
         for key, field in table.model_fields.items():
             choices = ", ".join(f"`{word}`" for word in _choices(field.annotation))
             meaning = "; ".join(filter(None, [choices, field.description]))
-            when = ", and ".join(c.text for c in CONDITIONS.get(f"{name}.{key}", ()))
-            lines.append(f"| `{key}` | {_shown(field.default)} | {meaning} | {when} |")
+            declared = declaration_of(field)
+            units = QUANTITIES[declared.quantity].units if declared.quantity else declared.si_units
+            when = ", and ".join(each.text for each in declared.when)
+            cells = [f"`{key}`", _shown(field.default), meaning, ", ".join(units), when]
+            lines.append(f"| {' | '.join(cells)} |")
         lines.append("")
     return "\n".join(lines)
 

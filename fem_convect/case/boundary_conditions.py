@@ -1,56 +1,102 @@
-"""The walls of a case, each with its own conditions, mechanical and thermal."""
+"""The boundaries of a case, each with its boundary conditions for the flow and for heat.
+
+The types of condition are in `boundary_types.py`.
+"""
 
 from dataclasses import dataclass
-from typing import Any
 
+from fem_convect.case.boundary_types import (
+    FLOW_WORDS,
+    Core,
+    FixedTemperature,
+    FlowCondition,
+    FreeSlip,
+    HeatCondition,
+    Insulating,
+    Periodic,
+)
 from fem_convect.case.formula import uses
 from fem_convect.case.schema import Heat, Settings
-from fem_convect.case.values import INSULATING, PERIODIC, Core, Driven, Flux
+from fem_convect.case.values import INSULATING
 
-#: Opposite walls. Heat that enters by the first and leaves by the second counts as positive.
+#: Opposite boundaries. Heat that enters by the first and leaves by the second counts as positive.
 PAIRS = (("bottom", "top"), ("left", "right"), ("front", "back"))
-#: Where walls that hold values meet, the later one has its way.
+#: Where two Dirichlet conditions meet, that of the later boundary holds.
 NAMES = ("sides", "back", "front", "right", "left", "bottom", "top")
 
 
 @dataclass(frozen=True)
 class Boundary:
-    """`slip` is a word, or the velocity. Each amount is a number or a formula.
-
-    A wall that holds a `temperature` has no `flux`. One with neither insulates.
-    """
+    """One named part of the domain's boundary, with its two conditions."""
 
     name: str
-    slip: str | tuple[float | str, ...]
-    temperature: float | str | None = None
-    flux: float | str | None = None
-    #: That of a core beneath it, whose `temperature` is then the first.
-    capacity: float | None = None
+    flow: FlowCondition
+    heat: HeatCondition
+
+    @property
+    def slip(self) -> object:
+        """The word for its mechanical condition."""
+        return next((w for w, kind in FLOW_WORDS.items() if type(self.flow) is kind), self.velocity)
+
+    @property
+    def flux(self) -> float | str | None:
+        """The given flux."""
+        return self.heat.weak_amounts.get("flux")
 
     @property
     def velocity(self) -> tuple[float | str, ...]:
-        """Empty unless the wall is driven."""
-        return () if isinstance(self.slip, str) else self.slip
+        """The Dirichlet values of the velocity. There are none unless the boundary is driven."""
+        return self.flow.held
+
+    @property
+    def temperature(self) -> float | str | None:
+        """The Dirichlet value of the temperature, if there is one."""
+        return self.heat.held
+
+    @property
+    def capacity(self) -> float | None:
+        """The heat capacity of a core beneath the boundary, if there is one."""
+        return self.heat.core_capacity if isinstance(self.heat, Core) else None
 
     @property
     def is_held(self) -> bool:
-        """Whether it holds a temperature."""
-        return self.temperature is not None
+        """Whether its temperature has a Dirichlet condition."""
+        return self.heat.held is not None
 
     @property
     def insulates(self) -> bool:
         """Whether no heat is conducted through it."""
-        return self.temperature is None and self.flux is None
+        return isinstance(self.heat, Insulating)
+
+    @property
+    def is_periodic(self) -> bool:
+        """Whether it is joined to the opposite side."""
+        return isinstance(self.flow, Periodic)
+
+    @property
+    def is_permeable(self) -> bool:
+        """Whether rock may pass through it, carrying heat, and its traction may do work."""
+        return bool(self.velocity) or not (self.flow.fixes_normal or self.is_periodic)
+
+    @property
+    def amounts(self) -> list[tuple[str, float | str, bool]]:
+        """Each number or formula in its conditions: its table, itself, and if it is Dirichlet's."""
+        return [
+            *(("boundaries", each, True) for each in self.velocity),
+            *(("boundaries", each, False) for each in self.flow.weak_amounts.values()),
+            *([] if self.temperature is None else [("heat", self.temperature, True)]),
+            *(("heat", each, False) for each in self.heat.weak_amounts.values()),
+        ]
 
     @property
     def has_changing_values(self) -> bool:
-        """Whether what it holds changes in time."""
-        amounts = (self.temperature, *self.velocity)
-        return self.capacity is not None or any(uses(each, "time") for each in amounts)
+        """Whether its Dirichlet values change in time."""
+        held = (self.temperature, *self.velocity)
+        return self.capacity is not None or any(uses(each, "time") for each in held)
 
 
 def every_boundary(settings: Settings) -> dict[str, Boundary]:
-    """Those of the domain's shape, with any that are periodic."""
+    """Return the boundaries of the domain's shape, including any that are periodic."""
     domain, sides = settings.domain, ["sides"]
     if domain.shape == "box":
         sides = [name for pair in PAIRS[1 : len(domain.size)] for name in pair]
@@ -60,70 +106,78 @@ def every_boundary(settings: Settings) -> dict[str, Boundary]:
 
 
 def _boundary(settings: Settings, name: str) -> Boundary:
-    moving = getattr(settings.boundaries, name) or settings.boundaries.sides
-    heat: Any = settings.heat.sides if (own := getattr(settings.heat, name)) is None else own
-    slip = moving.velocity if isinstance(moving, Driven) else str(moving)
-    if isinstance(heat, Core):
-        return Boundary(name, slip, heat.temperature, capacity=heat.core_capacity)
-    if isinstance(heat, Flux):
-        return Boundary(name, slip, flux=heat.flux)
-    return Boundary(name, slip, None if heat == INSULATING else heat)
+    flow = getattr(settings.boundaries, name) or settings.boundaries.sides
+    heat = settings.heat.sides if (own := getattr(settings.heat, name)) is None else own
+    if not isinstance(heat, HeatCondition):
+        heat = Insulating() if heat == INSULATING else FixedTemperature(value=heat)
+    return Boundary(name, FLOW_WORDS[flow]() if isinstance(flow, str) else flow, heat)
 
 
 def boundaries_of(settings: Settings) -> dict[str, Boundary]:
-    """Those that bound the flow. The sides of a mesh file that have no partner slip freely."""
-    boundaries = {
-        name: boundary
-        for name, boundary in every_boundary(settings).items()
-        if boundary.slip != PERIODIC
+    """Return the boundaries that bound the flow. A mesh file's unpaired sides slip freely."""
+    found = {name: each for name, each in every_boundary(settings).items() if not each.is_periodic}
+    if settings.domain.shape == "file" and "sides" not in found:
+        return {"sides": Boundary("sides", FreeSlip(), Insulating()), **found}
+    return found
+
+
+def weak_amounts(settings: Settings) -> dict[str, float | str]:
+    """Return the amounts that the boundaries' weak terms read, under names such as `flux.top`."""
+    return {
+        f"{name}.{boundary.name}": amount
+        for boundary in boundaries_of(settings).values()
+        for name, amount in (boundary.flow.weak_amounts | boundary.heat.weak_amounts).items()
     }
-    if settings.domain.shape == "file" and "sides" not in boundaries:
-        return {"sides": Boundary("sides", "free-slip"), **boundaries}
-    return boundaries
 
 
 def periodic_axes(settings: Settings) -> tuple[int, ...]:
-    """Of a box."""
+    """Return the axes along which a box is periodic."""
     boundaries = every_boundary(settings)
     firsts = enumerate(boundaries.get(pair[0]) for pair in PAIRS[1:])
-    return tuple(axis for axis, boundary in firsts if boundary and boundary.slip == PERIODIC)
+    return tuple(axis for axis, boundary in firsts if boundary and boundary.is_periodic)
 
 
-def holds_temperature(settings: Settings) -> bool:
-    """Whether any wall does."""
-    return any(boundary.is_held for boundary in every_boundary(settings).values())
+def fixes_temperature_level(settings: Settings) -> bool:
+    """Return whether any boundary condition fixes the level of the temperature."""
+    return any(boundary.heat.fixes_level for boundary in every_boundary(settings).values())
 
 
 def has_usual_heat(settings: Settings) -> bool:
-    """Whether the top is at 0, the bottom at 1, and the sides insulate."""
+    """Return whether the top is at 0, the bottom is at 1, and the sides insulate."""
     return settings.heat == Heat()
 
 
 def has_simple_budget(settings: Settings) -> bool:
-    """Whether two Nusselt numbers and the mean temperature say all about the layer's heat."""
+    """Return whether two Nusselt numbers and the mean temperature say all about the heat."""
     is_plain = settings.physics.approximation == "boussinesq" and not evolving_key(settings)
-    is_driven = any(boundary.velocity for boundary in every_boundary(settings).values())
+    is_closed = not any(boundary.is_permeable for boundary in every_boundary(settings).values())
     is_uniform = settings.material.heating is None and not heating_compositions(settings)
-    return has_usual_heat(settings) and is_plain and is_uniform and not is_driven
+    is_uniform &= not any(settings.terms.heating.values())
+    return has_usual_heat(settings) and is_plain and is_uniform and is_closed
 
 
 def heating_compositions(settings: Settings) -> list[str]:
-    """The names of those that give heat."""
+    """Return the names of the compositions that produce heat."""
     return [name for name, each in settings.composition.named.items() if each.heating is not None]
 
 
 def key_of(settings: Settings, table: str, boundary: str) -> str:
-    """The setting in [heat] or [boundaries] that a wall's condition comes from."""
+    """Return the key in [heat] or [boundaries] that gives a boundary its condition."""
     return f"{table}.{'sides' if getattr(getattr(settings, table), boundary) is None else boundary}"
 
 
 def evolving_key(settings: Settings) -> str:
-    """A setting that makes the model itself change in time, if there is one."""
+    """Return a setting that makes the model itself change in time, or nothing."""
     for name, boundary in every_boundary(settings).items():
-        if any(uses(each, "time") for each in boundary.velocity):
-            return key_of(settings, "boundaries", name)
-        if boundary.has_changing_values or uses(boundary.flux, "time"):
+        for table, amount, _ in boundary.amounts:
+            if uses(amount, "time"):
+                return key_of(settings, table, name)
+        if boundary.has_changing_values:
             return key_of(settings, "heat", name)
-    if uses(settings.material.heating, "time"):
-        return "material.heating"
+    for name, given in settings.material:
+        if uses(given, "time"):
+            return f"material.{name}"
+    for kind in ("heating", "force"):
+        if any({"time", "time_si"} & {*read} for read in getattr(settings.terms, kind).values()):
+            return f"terms.{kind}"
     return "physics.half_life" if settings.physics.half_life else ""

@@ -2,12 +2,12 @@
 
 import re
 
-from fem_convect.case import formula, physical
-from fem_convect.case.boundary_conditions import holds_temperature
+from fem_convect.case import formula
+from fem_convect.case.boundary_conditions import fixes_temperature_level
 from fem_convect.case.layers import Merged
-from fem_convect.case.schema import Composition, Settings
+from fem_convect.case.schema import OF_LAW, Composition, Settings
 
-# Those of the other fields and of the mesh in a result, and of a law's other arguments.
+# The names of the other fields and of the mesh in a result, and of a law's other arguments.
 _TAKEN = (
     *("velocity", "pressure", "viscosity", "stress", "rms_velocity", "points", "cells", "time"),
     "speed",  # its drift of mass would take the name of a pattern's drift_speed
@@ -16,14 +16,13 @@ _TAKEN = (
 
 def check(settings: Settings, merged: Merged) -> None:
     """Raise CaseError for the first thing that is wrong."""
-    taken = (*_TAKEN, *physical.OF_LAW, *settings.viscosity.parameters)
+    taken = (*_TAKEN, *OF_LAW, *settings.viscosity.parameters)
     for name, each in settings.composition.named.items():
         key = f"composition.{name}"
         if not re.fullmatch(r"[A-Za-z][\w-]*", name, re.ASCII):
             raise merged.error(key, "needs a name of ASCII letters and digits, the first a letter.")
         if name in taken or formula.is_taken(name):
             raise merged.error(key, "has a name that is taken. Choose another.")
-        physical.read(settings, merged, f"{key}.initial", each.initial, formula.PLACE)
         _effects(settings, merged, key, each)
         if not each.diffusivity:
             _carried(settings, merged, key, each)
@@ -40,9 +39,13 @@ def _effects(settings: Settings, merged: Merged, key: str, each: Composition) ->
     yields = law.law == "viscoplastic" or (law.law == "composite" and law.yield_stress)
     if each.yield_contrast is not None and not yields:
         raise merged.error(f"{key}.yield_contrast", "would be ignored: there is no yield stress.")
-    if each.heating is not None and not holds_temperature(settings) and not settings.study.end_time:
+    if (
+        each.heating is not None
+        and not fixes_temperature_level(settings)
+        and not settings.study.end_time
+    ):
         raise merged.error(
-            f"{key}.heating", "needs a wall that holds a temperature, or study.end_time."
+            f"{key}.heating", "needs a boundary with a fixed temperature, or study.end_time."
         )
 
 

@@ -12,10 +12,9 @@ from fem_convect.case.effective_settings import (
     is_numeric,
 )
 from fem_convect.case.files import suggestion
-from fem_convect.case.formula import PLACE
 from fem_convect.case.layers import Merged
 from fem_convect.case.relevance import lookup, unmet
-from fem_convect.case.schema import KEYS, Settings
+from fem_convect.case.schema import KEYS, TABLES, Settings, declared
 from fem_convect.case.sweeps import points_of, values_of
 
 CONTINUABLE: tuple[str, ...] = (
@@ -44,7 +43,12 @@ def is_continuable(settings: Settings, key: str) -> bool:
     if key.startswith((parameters.PREFIX, "viscosity.parameters.")):
         name = key.rpartition(".")[2]
         return not any(formula.compares(text, name) for text in parameters.formulas(settings))
-    return key.startswith(CONTINUABLE) and not key.endswith(".entrainment_height")
+    return _is_physical(key)
+
+
+def _is_physical(key: str) -> bool:
+    own = declared(key).is_continuable
+    return TABLES[key.partition(".")[0]].is_continuable if own is None else own
 
 
 def _domain(settings: Settings, merged: Merged) -> None:
@@ -88,8 +92,6 @@ def _initial(settings: Settings, merged: Merged) -> None:
             )
     if initial.weights is not None and len(initial.weights) != len(initial.modes):
         raise merged.error("initial.weights", f"must hold {len(initial.modes)}: one for each mode.")
-    names = (*PLACE, "conductive")
-    physical.read(settings, merged, "initial.temperature", initial.temperature, names)
 
 
 def _fits(settings: Settings, mode: tuple[int, ...]) -> bool:
@@ -110,7 +112,7 @@ def _time(settings: Settings, merged: Merged) -> None:
         if time.order > 1:
             raise merged.error("time.order", "must be 1 with the paper's method.")
         if study.kind in FOLLOWING or settings.solver.linear not in ("auto", "mumps"):
-            raise merged.error("solver.method", "marches in time with MUMPS, and nothing else.")
+            raise merged.error("solver.method", "steps in time with MUMPS, and nothing else.")
     if study.end_time and (study.average_from or 0) >= study.end_time:
         key = max("study.average_from", "study.end_time", key=merged.age)
         raise merged.error(
@@ -191,7 +193,7 @@ def _axis(settings: Settings, merged: Merged, prefix: str) -> None:
     """A parameter that is followed, and its range."""
     key, ends = lookup(settings, f"{prefix}parameter"), lookup(settings, f"{prefix}range")
     _require_variable(settings, merged, f"{prefix}parameter", key)
-    if not key.startswith(CONTINUABLE):
+    if not _is_physical(key):
         raise merged.error(f"{prefix}parameter", "must be a physical number or a length.")
     if lookup(settings, key) is None and ends:
         raise merged.error(f"{prefix}parameter", f"names {key}, which needs a value.")

@@ -16,6 +16,7 @@ from fem_convect.case.files import suggestion
 #: The names of where a point is in the layer, and of where it is at all.
 LEVEL = ("height", "depth")
 PLACE = ("x", "y", "z", "r", "theta", *LEVEL)
+PLACE_AND_TIME = (*PLACE, "time")
 #: Here exp stops rising, so that a switch such as (time > a) * exp((a - time) / w) is never 0 × ∞.
 LARGEST_EXPONENT = 300.0
 #: The most operations within one another. UFL's derivatives recurse through them all.

@@ -194,7 +194,7 @@ def _flatten(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any
 
 def _home_of(key: str, dotted: bool = False) -> str:
     for table, model in TABLES.items():
-        if key in model.model_fields and key not in TABLES:
+        if key in model.model_fields and key not in TABLES and table != "terms":
             return f' Did you mean "{table}.{key}"?' if dotted else f" It belongs in [{table}]."
     return ""
 

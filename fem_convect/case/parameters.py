@@ -4,15 +4,15 @@ The settings hold each formula with the values of its parameters put in, so that
 evaluate it. The forms take its `formula.symbolic` text, and so compile once for all values.
 """
 
-import re
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 from fem_convect.case import formula
+from fem_convect.case.declarations import entries
 from fem_convect.case.files import suggestion
 from fem_convect.case.layers import Merged
-from fem_convect.case.quantities import SI_NAMES, VARIABLES, amounts, takes_formula
-from fem_convect.case.schema import Settings
+from fem_convect.case.quantities import SI_NAMES, VARIABLES, amounts
+from fem_convect.case.schema import Settings, declared
 
 PREFIX = "parameters."
 # Names that stand for a field in a formula or in a user's term. "/ K" would be read as a unit.
@@ -36,21 +36,14 @@ def filled(key: str, value: Any, numbers: Mapping[str, float]) -> Any:
         return {name: filled(f"{key}.{name}", entry, numbers) for name, entry in value.items()}
     if isinstance(value, list | tuple):
         return type(value)(filled(key, entry, numbers) for entry in value)
-    return formula.filled(value, numbers) if takes_formula(key) else value
+    return formula.filled(value, numbers) if declared(key).variables else value
 
 
 def formulas(settings: Settings) -> Iterator[str]:
     """Yield every formula of a case, with the names of its parameters in it."""
-
-    def within(key: str, value: Any) -> Iterator[str]:
-        if isinstance(value, str):
-            yield from [formula.symbolic(value)] * takes_formula(key)
-        elif isinstance(value, tuple):
-            yield from (text for entry in value for text in within(key, entry))
-        elif hasattr(value, "model_dump"):
-            yield from (text for name, entry in value for text in within(f"{key}.{name}", entry))
-
-    return (text for name, table in settings for text in within(name, table))
+    for _, value, declaration in entries(settings):
+        if declaration.variables and isinstance(value, str):
+            yield formula.symbolic(value)
 
 
 def check_used(settings: Settings, merged: Merged, in_terms: Collection[str] = ()) -> None:
@@ -72,9 +65,5 @@ def check_used(settings: Settings, merged: Merged, in_terms: Collection[str] = (
 def _names(values: Mapping[str, Any]) -> set[str]:
     """Return the words in the formulas of these settings, as they were written."""
     given = (each for key, value in values.items() for each in amounts(key, value))
-    texts = (
-        text
-        for key, text in given
-        if isinstance(text, str) and takes_formula(re.sub(r"\.\d+$", "", key))
-    )
+    texts = (text for key, text in given if isinstance(text, str) and declared(key).variables)
     return {name for text in texts for name in formula.NAME.findall(text)}

@@ -1,94 +1,85 @@
-"""Checks of the physics: its walls, its material, and what cannot go together."""
+"""Checks of the physics: its boundary conditions, its material, and what cannot go together."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from fem_convect.case import formula
 from fem_convect.case.boundary_conditions import (
+    NAMES,
     PAIRS,
     every_boundary,
     evolving_key,
+    fixes_temperature_level,
     heating_compositions,
-    holds_temperature,
     key_of,
     periodic_axes,
 )
+from fem_convect.case.boundary_types import Driven
+from fem_convect.case.declarations import entries
 from fem_convect.case.effective_settings import dimension_of
-from fem_convect.case.formula import LEVEL, PLACE
+from fem_convect.case.formula import LEVEL
 from fem_convect.case.layers import Merged
-from fem_convect.case.schema import Settings
-from fem_convect.case.values import INSULATING, PERIODIC, Profile
+from fem_convect.case.schema import OF_LAW, Settings, declared
+from fem_convect.case.values import INSULATING, Profile
 
-#: The names that each property's formula may use.
-PROPERTIES = {
-    "viscosity": PLACE,
-    "expansivity": LEVEL,
-    "conductivity": PLACE,
-    "heating": (*PLACE, "time"),
-    "density": LEVEL,
-}
-OF_LAW = ("temperature", "T", "strain_rate", *PLACE)
-# A property that is nowhere within this factor of 1 is in SI, and has lost its unit.
-_PLAUSIBLE = {
-    "viscosity": 1e10,
-    "expansivity": 1e3,
-    "conductivity": 1e6,
-    "density": 100,
-    "heating": 1e6,
-}
+# The depths at which a property that varies with depth alone is examined.
+_DEPTHS = np.linspace(0, 1, 1001)
+# E/(R ΔT) is below 100 for any rock, and the absolute surface temperature is a few ΔT at most.
+# Larger values are in SI, and have lost their units.
+_MOST_ENERGY, _MOST_SURFACE_TEMPERATURE = 200, 50
 
 
 def check(settings: Settings, merged: Merged) -> None:
     """Raise CaseError for the first thing that is wrong. Formulas are read first."""
-    for part in (_boundaries, _material, _law, _periodic, _compressible, _evolution):
+    for part in (_formulas, _boundaries, _material, _law, _periodic, _compressible, _evolution):
         part(settings, merged)
 
 
-def read(settings: Settings, merged: Merged, key: str, given: Any, names: Iterable[str]) -> None:
-    """Raise CaseError if a setting is a formula that cannot be read."""
-    if isinstance(given, str):
-        is_solid = dimension_of(settings) == 3
-        try:
-            known = {name: 0.5 for name in names if name != "z" or is_solid}
-            formula.evaluate(given, known | settings.parameters.named)
-        except ValueError as error:
-            hint = f' A wall may also be "{INSULATING}".' * (
-                key.startswith("heat.") and given.isalpha()
-            )
-            raise merged.error(key, f"cannot be read: {error}{hint}") from None
+def _formulas(settings: Settings, merged: Merged) -> None:
+    """Refuse a formula that cannot be read with the variables that its setting declares."""
+    is_solid = dimension_of(settings) == 3
+    for key, given, declaration in entries(settings):
+        is_thermal = key.removeprefix("heat.") in NAMES
+        if (
+            declaration.variables
+            and isinstance(given, str)
+            and not (is_thermal and given == INSULATING)
+        ):
+            known = {
+                name: 0.5 for name in declaration.variables_in(settings) if name != "z" or is_solid
+            }
+            try:
+                formula.evaluate(given, known | settings.parameters.named)
+            except ValueError as error:
+                hint = f' A boundary may also be "{INSULATING}".' * (is_thermal and given.isalpha())
+                raise merged.error(key, f"cannot be read: {error}{hint}") from None
 
 
 def _boundaries(settings: Settings, merged: Merged) -> None:
-    dimension, names = dimension_of(settings), (*PLACE, "time")
+    dimension = dimension_of(settings)
     for name, boundary in every_boundary(settings).items():
-        slip, heat = (key_of(settings, table, name) for table in ("boundaries", "heat"))
-        if not isinstance(boundary.slip, str) and len(boundary.velocity) != dimension:
+        if isinstance(boundary.flow, Driven) and len(boundary.velocity) != dimension:
             raise merged.error(
-                slip, f"needs a velocity with {dimension} components, along the axes."
+                key_of(settings, "boundaries", name),
+                f"needs a velocity with {dimension} components, along the axes.",
             )
-        held = [(heat, boundary.temperature), *((slip, each) for each in boundary.velocity)]
-        for key, given in [*held, (heat, boundary.flux)]:
-            read(settings, merged, key, given, names)
 
 
 def _material(settings: Settings, merged: Merged) -> None:
-    depth = np.linspace(0, 1, 1001)
-    for name, variables in PROPERTIES.items():
-        key, given = f"material.{name}", getattr(settings.material, name)
-        read(settings, merged, key, given, variables)
-        if given is None or formula.uses(given, *set(variables) - set(LEVEL)):
+    for name, given in settings.material:
+        key = f"material.{name}"
+        if given is None or (isinstance(given, str) and {*formula.variables_of(given)} - {*LEVEL}):
             continue  # the model checks those at its nodes
         if isinstance(given, Profile):
             values = np.array(given.values)
         elif isinstance(given, str):
-            values = np.asarray(formula.evaluate(given, {"depth": depth, "height": 1 - depth}))
+            values = np.asarray(formula.evaluate(given, {"depth": _DEPTHS, "height": 1 - _DEPTHS}))
         else:
             values = np.array(given)
         if problem := unfit(name, values):
             raise merged.error(key, problem)
-        sizes, most = np.abs(values), _PLAUSIBLE[name]
+        sizes, most = np.abs(values), declared(key).plausible or np.inf
         if sizes.any() and (sizes.min() > most or sizes.max() < 1 / most):
             raise merged.error(
                 key, f"is about {sizes.max():.2g} times its scale. If that is in SI, give its unit."
@@ -96,11 +87,11 @@ def _material(settings: Settings, merged: Merged) -> None:
 
 
 def unfit(name: str, values: Any) -> str:
-    """What is wrong with these values of a property, or nothing."""
+    """Return what is wrong with these values of a property of [material], or nothing."""
     if not np.isfinite(values).all():
         return "is not finite everywhere."
-    is_signed = name not in ("viscosity", "conductivity", "density")
-    return "" if is_signed or (values > 0).all() else "must be above 0 everywhere."
+    is_fit = not declared(f"material.{name}").is_positive or (values > 0).all()
+    return "" if is_fit else "must be above 0 everywhere."
 
 
 def _law(settings: Settings, merged: Merged) -> None:
@@ -110,8 +101,6 @@ def _law(settings: Settings, merged: Merged) -> None:
             raise merged.error("viscosity.law", 'is "formula", so viscosity.formula must give one.')
         if taken := set(law.parameters) & {*OF_LAW, "pi", "e"}:
             raise merged.error("viscosity.parameters", f"has {min(taken)!r}, a name that is taken.")
-        names = (*OF_LAW, *law.parameters, *settings.composition.named)
-        read(settings, merged, "viscosity.formula", str(law.formula), names)
     if law.law != "composite":
         return
     if law.min_viscosity >= law.max_viscosity:
@@ -120,7 +109,7 @@ def _law(settings: Settings, merged: Merged) -> None:
     if law.reference_temperature + (settings.physics.surface_temperature or 0) <= 0:
         raise merged.error("viscosity.reference_temperature", "must be above absolute zero.")
     for name in ("activation_energy", "dislocation_energy"):
-        if (getattr(law, name) or 0) > 200:
+        if (getattr(law, name) or 0) > _MOST_ENERGY:
             raise merged.error(
                 f"viscosity.{name}",
                 'is E/(R ΔT), and is too large. Give its unit, as "300 kJ/mol".',
@@ -130,7 +119,7 @@ def _law(settings: Settings, merged: Merged) -> None:
 def _periodic(settings: Settings, merged: Merged) -> None:
     boundaries, shape = every_boundary(settings), settings.domain.shape
     for name, boundary in boundaries.items():
-        if boundary.slip != PERIODIC:
+        if not boundary.is_periodic:
             continue
         key = key_of(settings, "boundaries", name)
         if shape not in ("box", "file") or settings.domain.gravity == "radial":
@@ -140,15 +129,14 @@ def _periodic(settings: Settings, merged: Merged) -> None:
         if not boundary.insulates:
             raise merged.error(key_of(settings, "heat", name), f"is given, but {key} is periodic.")
         for other in (each for pair in PAIRS if name in pair for each in pair):
-            if boundaries[other].slip != PERIODIC:
-                raise merged.error(key, f"is periodic, so the {other} wall must be too.")
-    initial = settings.initial
+            if not boundaries[other].is_periodic:
+                raise merged.error(key, f"is periodic, so the {other} boundary must be too.")
+    initial, axes = settings.initial, periodic_axes(settings)
+    if shape == "file" and boundaries["sides"].is_periodic and initial.amplitude:
+        from fem_convect.case.meshfile import read_joints
+
+        axes = tuple(np.abs(read_joints(settings.domain).periods).argmax(axis=1))
     for mode in initial.modes if initial.amplitude else ():
-        axes = (
-            periodic_axes(settings)
-            if shape == "box"
-            else range(2 * (boundaries.get("sides", boundaries["top"]).slip == PERIODIC))
-        )
         if any(mode[axis] % 2 for axis in axes if axis < len(mode)):
             raise merged.error(
                 "initial.modes",
@@ -163,15 +151,16 @@ def _compressible(settings: Settings, merged: Merged) -> None:
             raise merged.error("physics.approximation", "needs physics.dissipation_number.")
         if not physics.rayleigh:
             raise merged.error("physics.rayleigh", "must be above 0: shear heating goes as Di/Ra.")
-        if not settings.study.end_time and not holds_temperature(settings):
+        if not settings.study.end_time and not fixes_temperature_level(settings):
             raise merged.error(
-                "physics.approximation", "needs a wall that holds a temperature, or study.end_time."
+                "physics.approximation",
+                "needs a boundary with a fixed temperature, or study.end_time.",
             )
     needs = "physics.approximation" if physics.approximation != "boussinesq" else "viscosity.law"
     is_absolute = physics.approximation != "boussinesq" or settings.viscosity.law == "composite"
     if is_absolute and physics.surface_temperature is None:
         raise merged.error(needs, 'needs physics.surface_temperature, as in "273 K", with [units].')
-    if (physics.surface_temperature or 0) > 50:
+    if (physics.surface_temperature or 0) > _MOST_SURFACE_TEMPERATURE:
         raise merged.error(
             "physics.surface_temperature", 'is over ΔT, or else needs its unit: "273 K".'
         )
@@ -189,7 +178,7 @@ def _evolution(settings: Settings, merged: Merged) -> None:
     physics = settings.physics
     if physics.half_life:
         is_heated = physics.internal_heating or heating_compositions(settings)
-        if not is_heated and settings.material.heating is None:
+        if not (is_heated or settings.terms.heating) and settings.material.heating is None:
             raise merged.error("physics.half_life", "would be ignored: there is no heating.")
         count = len(physics.half_life) if isinstance(physics.half_life, tuple) else 1
         if count != len(physics.heating_shares or (1,)):

@@ -73,6 +73,7 @@ def _check_thermal_scales(settings: Settings, merged: Merged) -> None:
         not boundary.insulates for name, boundary in boundaries.items() if name not in held
     )
     has_others |= bool(settings.physics.internal_heating or settings.material.heating)
+    has_others |= bool(settings.terms.heating)
     has_others |= bool(initial.start or initial.temperature or initial.interior_temperature)
     if held:
         name, drop = max(held, key=lambda n: abs(held[n])), float(np.ptp([*held.values()]))

@@ -7,71 +7,44 @@ from typing import Any, NamedTuple
 
 from fem_convect.case import formula
 from fem_convect.case.depths import by_depth
-from fem_convect.case.schema import Settings
+from fem_convect.case.schema import Settings, declared
 from fem_convect.case.unit_parser import Unit, read_unit
-from fem_convect.case.units import GAS_CONSTANT, YEAR, Scales, derived_settings, scales_of
+from fem_convect.case.units import GAS_CONSTANT, YEAR, Scales, scales_of
 
 
 class Quantity(NamedTuple):
-    """The keys that hold a quantity, and its usual units. The first of those is the SI one."""
+    """A quantity's usual units, the SI one first, and what a dimensionless 1 of it is in that."""
 
-    keys: str
     units: tuple[str, ...]
+    scale: Callable[[Scales], float]
 
 
-_BOUNDARY = r"heat\.\w+"
+#: A setting names one of these in the schema, as its `quantity`.
 QUANTITIES = {
-    "time": Quantity(
-        r"study\.(end_time|average_from)|time\.(step|snapshot_interval)|physics\.half_life"
-        r"|diagnostics\.ratios\.\w+\.time",
-        ("s", "yr", "Myr", "Gyr"),
-    ),
-    "surface": Quantity(r"physics\.surface_temperature|viscosity\.temperature_offset", ("K", "°C")),
-    "temperature": Quantity(
-        rf"{_BOUNDARY}(\.temperature)?|phases\.[^.]+\.temperature|viscosity\.reference_temperature"
-        r"|initial\.(interior_)?temperature",
-        ("K", "°C"),
-    ),
-    "perturbation": Quantity(r"initial\.(amplitude|noise)", ("K",)),
-    "flux": Quantity(rf"{_BOUNDARY}\.flux", ("W/m2", "mW/m2")),
-    "capacity": Quantity(rf"{_BOUNDARY}\.core_capacity", ("J/m2/K", "J/m3/K")),
-    "speed": Quantity(r"boundaries\.\w+\.velocity", ("m/s", "cm/yr")),
-    "length": Quantity(
-        r"phases\.[^.]+\.(depth|width)|viscosity\.reference_depth|initial\.boundary_layer"
-        r"|composition\.[^.]+\.entrainment_height|domain\.size",
-        ("m", "km"),
-    ),
-    "slope": Quantity(r"phases\.[^.]+\.clapeyron", ("Pa/K", "MPa/K")),
-    "jump": Quantity(r"(phases|composition)\.[^.]+\.buoyancy", ("kg/m3", "g/cm3")),
-    "diffusivity": Quantity(r"composition\.[^.]+\.diffusivity", ("m2/s",)),
-    "fraction": Quantity(r"composition\.[^.]+\.(initial|top|bottom)", ("%",)),
-    "energy": Quantity(r"viscosity\.\w+_energy", ("J/mol", "kJ/mol")),
-    "volume": Quantity(r"viscosity\.\w+_volume", ("m3/mol", "cm3/mol")),
-    "stress": Quantity(r"viscosity\.\w+_stress", ("Pa", "MPa")),
-    "gradient": Quantity(r"viscosity\.yield_gradient", ("Pa/m", "MPa/km")),
-    "viscosity": Quantity(
-        r"viscosity\.(\w+_viscosity|plastic_floor|formula)|material\.viscosity", ("Pa s",)
-    ),
-    "expansivity": Quantity(r"material\.expansivity", ("1/K",)),
-    "conductivity": Quantity(r"material\.conductivity", ("W/m/K",)),
-    "density": Quantity(r"material\.density|physics\.(core|ocean)_density", ("kg/m3", "g/cm3")),
+    "time": Quantity(("s", "yr", "Myr", "Gyr"), lambda s: s.time),
+    "surface": Quantity(("K", "°C"), lambda s: s.temperature),
+    "temperature": Quantity(("K", "°C"), lambda s: s.temperature),
+    "perturbation": Quantity(("K",), lambda s: s.temperature),
+    "flux": Quantity(("W/m2", "mW/m2"), lambda s: s.heat_flux),
+    "capacity": Quantity(("J/m2/K", "J/m3/K"), lambda s: s.density * s.heat_capacity * s.depth),
+    "speed": Quantity(("m/s", "cm/yr"), lambda s: s.depth / s.time),
+    "length": Quantity(("m", "km"), lambda s: s.depth),
+    "slope": Quantity(("Pa/K", "MPa/K"), lambda s: s.pressure / s.temperature),
+    "jump": Quantity(("kg/m3", "g/cm3"), lambda s: s.buoyancy / (s.gravity * s.depth)),
+    "diffusivity": Quantity(("m2/s",), lambda s: s.depth**2 / s.time),
+    "fraction": Quantity(("%",), lambda s: 1.0),
+    "energy": Quantity(("J/mol", "kJ/mol"), lambda s: GAS_CONSTANT * s.temperature),
+    "volume": Quantity(("m3/mol", "cm3/mol"), lambda s: GAS_CONSTANT * s.temperature / s.pressure),
+    "stress": Quantity(("Pa", "MPa"), lambda s: s.stress),
+    "gradient": Quantity(("Pa/m", "MPa/km"), lambda s: s.stress / s.depth),
+    "viscosity": Quantity(("Pa s",), lambda s: s.stress * s.time),
+    "expansivity": Quantity(("1/K",), lambda s: s.buoyancy / (s.pressure * s.temperature)),
+    "conductivity": Quantity(("W/m/K",), lambda s: s.heat_flux * s.depth / s.temperature),
+    "density": Quantity(("kg/m3", "g/cm3"), lambda s: s.density),
     "heating": Quantity(
-        r"(material|composition\.[^.]+)\.heating|physics\.internal_heating",
-        ("W/kg", "pW/kg", "W/m3", "μW/m3"),
+        ("W/kg", "pW/kg", "W/m3", "μW/m3"), lambda s: s.heat_flux / (s.density * s.depth)
     ),
-}
-# The keys of [units], which stay in SI.
-_SCALES = {
-    "units.depth": ("m", "km"),
-    "units.density": ("kg/m3", "g/cm3"),
-    "units.gravity": ("m/s2",),
-    "units.temperature_drop": ("K",),
-    "units.thermal_expansivity": ("1/K",),
-    "units.thermal_diffusivity": ("m2/s",),
-    "units.heat_capacity": ("J/kg/K",),
-    "units.viscosity": ("Pa s",),
-    "units.yield_stress": ("Pa", "MPa"),
-    "units.internal_heating": QUANTITIES["heating"].units,
+    "rate": Quantity(("1/s",), lambda s: 1 / s.time),
 }
 # The quantities whose zero depends on their unit.
 _TEMPERATURES = ("surface", "temperature")
@@ -93,19 +66,13 @@ _LONGEST_UNIT = 40
 
 
 def kind_of(key: str) -> str | None:
-    """The name of the quantity that a dotted key holds, if it can have a unit."""
-    return next((name for name, each in QUANTITIES.items() if re.fullmatch(each.keys, key)), None)
-
-
-def takes_formula(key: str) -> bool:
-    """Return whether a dotted key may hold a formula."""
-    keys = r"heat\.\w+(\.flux)?|boundaries\.\w+\.velocity|material\.\w+|viscosity\.formula"
-    return bool(re.fullmatch(rf"{keys}|initial\.temperature|composition\.[^.]+\.initial", key))
+    """Return the name of the quantity that a dotted key holds, if it can have a unit."""
+    return declared(key).quantity
 
 
 def units_of(key: str) -> tuple[str, ...]:
-    """The usual units of a dotted key. There are none if it is a pure number."""
-    return QUANTITIES[kind].units if (kind := kind_of(key)) else _SCALES.get(key, ())
+    """Return the usual units of a dotted key. There are none if it is a pure number."""
+    return QUANTITIES[kind].units if (kind := kind_of(key)) else declared(key).si_units
 
 
 def amounts(key: str, value: Any) -> Iterator[tuple[str, Any]]:
@@ -188,7 +155,6 @@ class Converter:
 
     def swept(self, key: str, given: Any) -> Any:
         """The values that a study gives another setting."""
-        key = re.sub(r"\.\d+$", "", key)
         if not isinstance(given, dict):
             return self(key, given)
         found = {name: self(key, entry) for name, entry in given.items()}
@@ -198,7 +164,7 @@ class Converter:
 
     def line(self, key: str, unit: Unit) -> tuple[float, float]:
         """The factor and the offset that take an amount in this unit to the setting's value."""
-        if key in _SCALES:
+        if declared(key).si_units:
             density = self._scales().density if unit.measures("W/m3") else 1.0
             return unit.size / density, 0.0
         kind, scales, size = str(kind_of(key)), self._scales(), unit.size
@@ -213,34 +179,10 @@ class Converter:
 
     def scale(self, kind: str) -> float:
         """What a dimensionless 1 of a quantity is in SI, at the density of the top."""
-        settings, scales = self._scaling(), self._scales()
-        rayleigh = derived_settings(settings).get("physics.rayleigh", settings.physics.rayleigh)
-        if not rayleigh and kind in ("stress", "gradient", "viscosity"):
-            raise ValueError("has a unit, which needs a Rayleigh number above 0.")
-        stress = scales.buoyancy / (rayleigh or 1)
-        pressure = scales.density * scales.gravity * scales.depth
-        return {
-            **dict.fromkeys((*_TEMPERATURES, "perturbation"), scales.temperature),
-            "time": scales.time,
-            "rate": 1 / scales.time,
-            "flux": scales.heat_flux,
-            "capacity": scales.density * settings.units.heat_capacity * scales.depth,
-            "speed": scales.depth / scales.time,
-            "length": scales.depth,
-            "diffusivity": scales.depth**2 / scales.time,
-            "fraction": 1.0,
-            "slope": pressure / scales.temperature,
-            "jump": scales.buoyancy / (scales.gravity * scales.depth),
-            "energy": GAS_CONSTANT * scales.temperature,
-            "volume": GAS_CONSTANT * scales.temperature / pressure,
-            "stress": stress,
-            "gradient": stress / scales.depth,
-            "viscosity": stress * scales.time,
-            "expansivity": scales.buoyancy / (pressure * scales.temperature),
-            "conductivity": scales.heat_flux * scales.depth / scales.temperature,
-            "density": scales.density,
-            "heating": scales.heat_flux / (scales.density * scales.depth),
-        }[kind]
+        try:
+            return QUANTITIES[kind].scale(self._scales())
+        except ZeroDivisionError:
+            raise ValueError("has a unit, which needs a Rayleigh number above 0.") from None
 
     def _scales(self) -> Scales:
         if (scales := scales_of(self._scaling())) is None:

@@ -33,8 +33,20 @@ class Scales:
     time: float
     heat_flux: float
     buoyancy: float
+    heat_capacity: float
+    rayleigh: float
     #: The absolute temperature of T = 0, if the case gives it.
     surface: float | None = None
+
+    @property
+    def stress(self) -> float:
+        """η₀ κ / D², the scale of stress. With Ra = 0 this raises ZeroDivisionError."""
+        return self.buoyancy / self.rayleigh
+
+    @property
+    def pressure(self) -> float:
+        """ρ g D, the lithostatic pressure at the bottom."""
+        return self.density * self.gravity * self.depth
 
     @property
     def topography(self) -> float:
@@ -57,14 +69,18 @@ def scales_of(settings: Settings) -> Scales | None:
     assert u.thermal_expansivity
     surface = settings.physics.surface_temperature
     conductivity = u.density * u.heat_capacity * u.thermal_diffusivity
+    buoyancy = u.density * u.gravity * u.thermal_expansivity * u.temperature_drop * u.depth
+    time = u.depth * u.depth / u.thermal_diffusivity
     return Scales(
         depth=u.depth,
         density=u.density,
         gravity=u.gravity,
         temperature=u.temperature_drop,
-        time=u.depth * u.depth / u.thermal_diffusivity,
+        time=time,
         heat_flux=conductivity * u.temperature_drop / u.depth,
-        buoyancy=u.density * u.gravity * u.thermal_expansivity * u.temperature_drop * u.depth,
+        buoyancy=buoyancy,
+        heat_capacity=u.heat_capacity,
+        rayleigh=buoyancy * time / u.viscosity if u.viscosity else settings.physics.rayleigh,
         surface=None if surface is None else surface * u.temperature_drop,
     )
 
@@ -75,11 +91,10 @@ def derived_settings(settings: Settings) -> dict[str, float]:
     if scales is None:
         return {}
     derived = {}
-    rayleigh = settings.physics.rayleigh
     if units.viscosity is not None:
-        rayleigh = derived["physics.rayleigh"] = scales.buoyancy * scales.time / units.viscosity
+        derived["physics.rayleigh"] = scales.rayleigh
     if units.yield_stress is not None:
-        derived["viscosity.yield_stress"] = units.yield_stress * rayleigh / scales.buoyancy
+        derived["viscosity.yield_stress"] = units.yield_stress * scales.rayleigh / scales.buoyancy
     if units.internal_heating is not None:
         production = units.internal_heating * scales.density * scales.depth
         derived["physics.internal_heating"] = production / scales.heat_flux

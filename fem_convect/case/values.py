@@ -2,12 +2,10 @@
 
 import math
 import re
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 from pydantic import (
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Discriminator,
     Field,
     FiniteFloat,
@@ -15,6 +13,7 @@ from pydantic import (
     Tag,
 )
 
+from fem_convect.case.declarations import Table
 from fem_convect.case.formula import Filled
 
 MAX_FORMULA = 2000
@@ -53,7 +52,7 @@ def _names(value: Any) -> Any:
 
 
 def _amount(value: Any) -> float | str:
-    """A number, or the text of a formula, which `consistency` reads."""
+    """Return a number, or the text of a formula, which `physical.check` reads."""
     if isinstance(value, Filled) and len(value.symbolic) <= MAX_FORMULA:
         return value
     if isinstance(value, bool) or not isinstance(value, int | float | str):
@@ -82,36 +81,6 @@ Names = Annotated[tuple[str, ...], Field(min_length=1), BeforeValidator(_names)]
 Amount = Annotated[float | str, PlainValidator(_amount)]
 
 
-def setting(default: Any, meaning: str, **limits: Any) -> Any:
-    """One key of a table."""
-    return Field(default, description=meaning, **limits)
-
-
-class Table(BaseModel):
-    """One table of a case file."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
-
-
-class Driven(Table):
-    """A wall that moves the rock on it."""
-
-    velocity: tuple[Amount, ...]
-
-
-class Flux(Table):
-    """Heat that enters through a wall, for each unit of its area."""
-
-    flux: Amount
-
-
-class Core(Table):
-    """A well-mixed core, with its heat capacity for each unit of the bottom's area."""
-
-    core_capacity: Positive
-    temperature: Real = 1.0
-
-
 class Profile(Table):
     """Values by depth, joined by straight lines. A depth that is given twice is a jump.
 
@@ -123,7 +92,7 @@ class Profile(Table):
 
 
 def _branch(value: Any) -> str:
-    """By the shape of a value, so that an error speaks of the one form that was meant."""
+    """Choose by the shape of a value, so that an error speaks of the one form that was meant."""
     if isinstance(value, Table):
         value = dict(value)
     if isinstance(value, list | tuple):
@@ -139,25 +108,7 @@ def _list_or_not(value: Any) -> str:
     return "~list" if _branch(value) == "~list" else "~plain"
 
 
-def _core_or_not(value: Any) -> str:
-    is_table = _branch(value) == "~table"
-    is_core = is_table and any(key.startswith(("core", "temperature")) for key in dict(value))
-    return "~core" if is_core else _table_or_not(value)
-
-
-_Driven = Annotated[Driven, Tag("~table")]
-_Flux = Annotated[Flux, Tag("~table")]
 _Amount = Annotated[Amount, Tag("~plain")]
-Slip = Annotated[
-    Annotated[Literal["free-slip", "no-slip"], Word, Tag("~plain")] | _Driven,
-    Discriminator(_table_or_not),
-]
-SideSlip = Annotated[
-    Annotated[Literal["free-slip", "no-slip", "periodic"], Word, Tag("~plain")] | _Driven,
-    Discriminator(_table_or_not),
-]
-Thermal = Annotated[_Amount | _Flux, Discriminator(_table_or_not)]
-Floor = Annotated[_Amount | _Flux | Annotated[Core, Tag("~core")], Discriminator(_core_or_not)]
 Property = Annotated[_Amount | Annotated[Profile, Tag("~table")], Discriminator(_table_or_not)]
 Positives = Annotated[
     Annotated[Positive, Tag("~plain")]

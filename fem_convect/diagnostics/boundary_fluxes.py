@@ -42,7 +42,7 @@ class BoundaryFluxes:
         """The heat that enters at each node of the top and the bottom."""
         model, loads = self._model, residual[self._model.layout.temperature]
         for name, boundary in model.boundary_conditions.boundaries.items():
-            if name in PAIRS[0] and boundary.flux is not None:  # whose term cancels the rest
+            if name in PAIRS[0] and boundary.heat.weak_amounts:  # whose term cancels the rest
                 loads = loads + model.heat_inflow(name, w)
             elif name not in PAIRS[0] and boundary.is_held:  # whose share of the corners is its own
                 loads = loads - model.heat_inflow(name, w)
@@ -80,7 +80,7 @@ class BoundaryFluxes:
         rigid = [
             model.boundary_conditions.nodes[name]
             for name, boundary in model.boundary_conditions.boundaries.items()
-            if name not in PAIRS[0] and boundary.slip != "free-slip"
+            if name not in PAIRS[0] and not boundary.flow.allows_sliding
         ]
         if rigid:  # whose share of the corners is their own
             loads += np.any(rigid, axis=0) * model.assemble("side_shear", w)[layout.temperature]

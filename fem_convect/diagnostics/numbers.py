@@ -123,6 +123,9 @@ class Diagnostics:
         if "sinking" in totals:
             found["composition_work"] = totals["sinking"] / unit
             driving.append(found["composition_work"])
+        if "force_work" in totals:
+            found["force_work"] = totals["force_work"] / unit
+            driving.append(found["force_work"])
         if model.boundary_conditions.is_driven:
             rows = np.intersect1d(model.layout.velocity, model.layout.fixed)
             by_traction = float(model.total(residual[rows] @ w[rows]))

@@ -1,8 +1,8 @@
-"""One level's DOLFINx mesh, and its boundary facets sorted by wall and by condition."""
+"""The DOLFINx mesh of one discretisation, with its boundary facets sorted by their conditions."""
 
 import enum
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import basix
@@ -15,12 +15,16 @@ from mpi4py import MPI
 
 from fem_convect.arrays import Floats, Indices, Mask
 from fem_convect.case.boundary_conditions import Boundary
+from fem_convect.errors import CaseError
 from fem_convect.mesh.geometry import Discretisation, Geometry
 from fem_convect.mesh.periodic import unwrapped
 
+# A facet lies across an axis if its nodes differ along that by less, which is rounding error.
+_FLAT = 1e-11
+
 
 class Region(enum.IntEnum):
-    """Sets of boundary facets: each wall, those that slip by Nitsche's method, and all."""
+    """Sets of boundary facets: each boundary, those that slip by Nitsche's method, and all."""
 
     TOP = enum.auto()
     BOTTOM = enum.auto()
@@ -35,27 +39,27 @@ class Region(enum.IntEnum):
 
 
 def coordinate_element(cell: str, order: int, dimension: int) -> Any:
-    """The element that gives the cells their shape."""
+    """Return the element that gives the cells their shape."""
     variant = basix.LagrangeVariant["equispaced" if order > 2 else "gll_warped"]
     return basix.ufl.element("P", cell, order, variant, shape=(dimension,))
 
 
 class Motion(NamedTuple):
-    """A rigid one, whose velocity is spin x + slide."""
+    """A rigid motion, whose velocity is spin x + slide."""
 
     spin: Floats
     slide: Floats
 
     def velocity(self, x: Floats) -> Floats:
-        """At these points."""
+        """Return the velocity of the motion at these points."""
         return x @ self.spin.T + self.slide
 
 
 class Grid:
     """`facets` holds a (cell, local facet) pair for each of this rank's boundary facets.
 
-    `held[facet, axis]` says which velocity components a wall fixes. Free slip on any other facet
-    is `weak`, on the regions ROUND_SLIP and OBLIQUE_SLIP.
+    `held[facet, axis]` says which components of the velocity have a Dirichlet condition. Free slip
+    on a facet that lies across no axis is `weak`, on the regions ROUND_SLIP and OBLIQUE_SLIP.
     """
 
     def __init__(
@@ -84,43 +88,53 @@ class Grid:
         corners = d if geometry.is_simplex else 2 ** (d - 1)
         numbers = mesh.geometry.input_global_indices[nodes[:, :corners]]
         names = geometry.boundaries(x[:, :corners], numbers)
-        #: The facets of each wall.
+        #: The facets of each boundary.
         self.on: dict[str, Mask] = {name: np.isin(names, name) for name in boundaries}
         self.top, self.bottom = self.on["top"], self.on["bottom"]
-        #: Those of the walls that hold a temperature.
-        self.thermostats: Mask = np.isin(
-            names, [n for n, boundary in boundaries.items() if boundary.is_held]
-        )
-        rigid: Mask = np.isin(
-            names, [n for n, boundary in boundaries.items() if boundary.slip != "free-slip"]
-        )
+
+        def where(holds: Callable[[Boundary], bool]) -> Mask:
+            return np.isin(names, [name for name, each in boundaries.items() if holds(each)])
 
         def everywhere(holds: Mask) -> bool:
             return bool(comm.allreduce(bool(holds.all()), MPI.LAND))
 
+        #: The boundaries that have facets on any rank.
+        self.present = [name for name, facets in self.on.items() if not everywhere(~facets)]
+        #: The facets with a Dirichlet condition on temperature.
+        self.fixed_temperature = where(lambda each: each.is_held)
+        normal = where(lambda each: each.flow.fixes_normal)
+        tangential = where(lambda each: each.flow.fixes_tangential)
         spherical: Mask = np.isin(names, geometry.round_boundaries)
         #: Whether a facet lies across each axis.
-        self.aligned = aligned = (np.ptp(x, axis=1) < 1e-11) & ~spherical[:, None]
-        self.held = aligned | rigid[:, None]
-        self.weak = weak = ~self.held.any(axis=1)
+        self.aligned = aligned = (np.ptp(x, axis=1) < _FLAT) & ~spherical[:, None]
+        if not everywhere(normal | ~tangential | aligned.any(axis=1)):
+            raise CaseError("a boundary that fixes only the flow along it must lie across an axis.")
+        self.held = np.where(aligned, normal[:, None], tangential[:, None])
+        self.weak = weak = normal & ~self.held.any(axis=1)
         self.regions = {Region[name.upper()]: facets for name, facets in self.on.items()}
         slips = {Region.ROUND_SLIP: weak & spherical, Region.OBLIQUE_SLIP: weak & ~spherical}
         self.regions |= slips | {Region.BOUNDARY: np.ones(len(weak), dtype=bool)}
-        self.weak_boundaries = tuple(
-            boundary for boundary, on in slips.items() if not everywhere(~on)
-        )
+        self.weak_boundaries = tuple(region for region, on in slips.items() if not everywhere(~on))
+
+        def motions_along(facets: Mask) -> list[Motion]:
+            """Return the rigid motions that are tangent to these facets."""
+            found = []
+            for j, i in itertools.combinations(range(d), 2) if not len(geometry.periods) else ():
+                if everywhere(~facets | spherical | np.delete(aligned, [i, j], axis=1).any(axis=1)):
+                    (spin := np.zeros((d, d)))[i, j], spin[j, i] = 1, -1
+                    found.append(Motion(spin, np.zeros(d)))
+            for axis in range(d):
+                if everywhere(~facets | np.delete(aligned, axis, axis=1).any(axis=1)):
+                    found.append(Motion(np.zeros((d, d)), np.eye(d)[axis]))
+            return found
+
         #: The rigid motions that leave the domain as it is.
-        self.motions = []
-        for j, i in itertools.combinations(range(d), 2):
-            if everywhere(spherical | np.delete(aligned, [i, j], axis=1).any(axis=1)):
-                (spin := np.zeros((d, d)))[i, j], spin[j, i] = 1, -1
-                self.motions += [Motion(spin, np.zeros(d))] * (not len(geometry.periods))
-        for axis in np.abs(geometry.periods).argmax(axis=1).tolist():
-            if everywhere(np.delete(aligned, axis, axis=1).any(axis=1)):
-                self.motions.append(Motion(np.zeros((d, d)), np.eye(d)[axis]))
-        self.is_frictionless = everywhere(~rigid)
+        self.motions = motions_along(self.regions[Region.BOUNDARY])
+        self.is_frictionless = everywhere(where(lambda each: each.flow.allows_sliding))
+        #: The rigid motions that no boundary condition resists.
+        self.unresisted = motions_along(normal) if self.is_frictionless else []
 
     def on_facets(self, dofmap: Indices, element: basix.finite_element.FiniteElement) -> Indices:
-        """For each boundary facet, the entries of a dofmap that lie on it, corners first."""
+        """Return the entries of a dofmap that lie on each boundary facet, corners first."""
         local = np.array(element.entity_closure_dofs[self.geometry.dimension - 1])
         return np.asarray(dofmap[self.facets[:, :1], local[self.facets[:, 1]]])

@@ -67,7 +67,7 @@ class Layout:
             for boundary in (grid.top, grid.bottom)
         )
         held = [self.velocity[self.nodes_on(grid.held[:, axis]), axis] for axis in range(d)]
-        held.append(self.temperature[self.nodes_on(grid.thermostats)])
+        held.append(self.temperature[self.nodes_on(grid.fixed_temperature)])
         for index, field in enumerate(structure.makeup.compositions):
             for boundary in structure.makeup.holding(index):
                 held.append(self.rows[field][self.nodes_on(grid.on[boundary])])

@@ -8,6 +8,7 @@ from fem_convect.case import formula, settings_of
 from fem_convect.case.boundary_conditions import evolving_key, key_of
 from fem_convect.case.physical import unfit
 from fem_convect.errors import CaseError
+from fem_convect.forms.unknowns import TEMPERATURE
 from fem_convect.material.contrasts import check_gravity
 from fem_convect.material.properties import density_at, law_of, place_of, properties_of, values_of
 from fem_convect.mesh.jumps import Formula
@@ -33,7 +34,7 @@ def validate(model: Model) -> None:
     times = (settings.study.end_time or 0) * np.sort(_TIMES if evolving_key(settings) else [0.0])
     _check_formulas(model, times)
     _check_viscosity_scale(model)
-    if model.boundary_conditions.is_driven:
+    if model.boundary_conditions.is_driven and not model.boundary_conditions.fixes_pressure_level:
         _check_inflow(model, times)
     check_balance(model)
 
@@ -46,8 +47,11 @@ def _check_formulas(model: Model, times: Floats) -> None:
             raise CaseError(f"{key} {problem}")
 
     for name, given in properties_of(model.case).items():
-        boundary = name.removeprefix("flux.")
-        key = f"material.{name}" if boundary == name else key_of(settings, "heat", boundary)
+        amount, _, boundary = name.partition(".")
+        key = f"material.{name}"
+        if boundary:
+            is_thermal = amount in conditions.boundaries[boundary].heat.weak_amounts
+            key = key_of(settings, "heat" if is_thermal else "boundaries", boundary)
         for time in times if isinstance(given, str) else ():
             require(
                 key, name, conditions.at(given, conditions.nodes.get(boundary, slice(None)), time)
@@ -157,7 +161,7 @@ def _check_inflow(model: Model, times: Floats) -> None:
 
 def check_balance(model: Model) -> None:
     """A layer whose walls hold no temperature has a lasting state only if it gains no heat."""
-    if not model.boundary_conditions.floats or model.case["study.end_time"]:
+    if TEMPERATURE not in model.boundary_conditions.floating or model.case["study.end_time"]:
         return
     gains = model.assemble("heat_residual", np.zeros(model.layout.size))
     net, gross = model.total(np.array([-gains.sum(), np.abs(gains).sum()]))

@@ -92,7 +92,7 @@ PERIODIC = {"boundaries.sides": "periodic"}
         ({"physics.half_life": 1} | TIMED, "no heating"),
         ({"physics.half_life": [1, 2], "physics.internal_heating": 1} | TIMED, "heating_shares"),
         ({"boundaries.top": "periodic"}, "boundaries.top is 'periodic'"),
-        ({"boundaries.left": "periodic"}, "right wall must be too"),
+        ({"boundaries.left": "periodic"}, "right boundary must be too"),
         (PERIODIC | {"heat.left": 1}, "heat.left is given"),
         (PERIODIC | {"initial.modes": [[3]]}, "even numbers"),
         (PERIODIC | {"domain.shape": "annulus", "domain.wedge": 90}, "needs a box"),

@@ -1,0 +1,92 @@
+"""The terms that the boundary conditions add to the weak form.
+
+They are the fluxes and tractions that a condition gives, and free slip by Nitsche's method where a
+boundary lies across no axis. Dirichlet conditions are in `boundary_conditions.py`.
+"""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import ufl
+from ufl.core.expr import Expr
+
+from fem_convect.case.boundary_conditions import Boundary
+from fem_convect.case.boundary_types import FlowCondition, Given, HeatCondition
+from fem_convect.forms import boundary_terms
+from fem_convect.forms.fields import Unknowns
+from fem_convect.forms.material import Material
+from fem_convect.mesh.grid import Grid, Region
+
+#: Integrands of the residual, each with the facets that it is integrated over.
+type Terms = list[tuple[Expr, Region]]
+
+# Times (degree + 1)² over the cell's thickness, this outweighs the trace inequality on simplices,
+# with room for a variable viscosity.
+_PENALTY = 8
+
+
+@dataclass(frozen=True)
+class WeakConditions:
+    """The types of the conditions that have weak terms. It holds no number, so forms can be shared.
+
+    Each method takes `given`, which gives the UFL of one of `boundary_conditions.weak_amounts`.
+    """
+
+    nitsche: tuple[Region, ...]
+    flow: tuple[tuple[str, type[FlowCondition]], ...]
+    heat: tuple[tuple[str, type[HeatCondition]], ...]
+
+    @staticmethod
+    def of(grid: Grid, boundaries: Mapping[str, Boundary]) -> "WeakConditions":
+        """Collect the weak conditions of those boundaries that have facets on this grid."""
+        present = [boundaries[name] for name in grid.present]
+        return WeakConditions(
+            grid.weak_boundaries,
+            tuple((each.name, type(each.flow)) for each in present if each.flow.weak_amounts),
+            tuple((each.name, type(each.heat)) for each in present if each.heat.weak_amounts),
+        )
+
+    def momentum(
+        self,
+        material: Material,
+        viscosity: Expr,
+        w: Unknowns,
+        test: Unknowns,
+        given: Given,
+        domain: ufl.Mesh,
+        degree: int,
+    ) -> Terms:
+        """Return the boundary terms of the momentum equation."""
+        normal, terms = ufl.FacetNormal(domain), []
+        pressing = boundary_terms.pressing(material, w, test, normal)
+        across = ufl.dot(ufl.JacobianInverse(domain), normal)
+        penalty = _PENALTY * (degree + 1) ** 2 * ufl.sqrt(ufl.dot(across, across))
+        radial = material.layer.up * ufl.sign(ufl.dot(material.layer.up, normal))
+        for region in self.nitsche:
+            true = radial if region is Region.ROUND_SLIP else normal
+            slip = boundary_terms.free_slip(material, viscosity, w, test, true, penalty)
+            terms.append((pressing + slip, region))
+        if material.approximation.is_compressible:  # whose pressure acts through its gradient
+            terms.append((-pressing, Region.BOUNDARY))
+        for name, kind in self.flow:
+            traction = kind.traction(functools.partial(_on, name, given), w.velocity, normal)
+            terms.append((-ufl.dot(traction, test.velocity), Region[name.upper()]))
+        return terms
+
+    def mass(self, material: Material, w: Unknowns, test: Unknowns, domain: ufl.Mesh) -> Terms:
+        """Return the boundary terms of the continuity equation."""
+        flow = test.pressure * boundary_terms.outflow(material, w.velocity, ufl.FacetNormal(domain))
+        terms = [(flow, region) for region in self.nitsche]
+        return terms + [(-flow, Region.BOUNDARY)] * material.approximation.is_compressible
+
+    def heat_inflows(self, given: Given, w: Unknowns) -> dict[str, Expr]:
+        """Return the heat that enters through each boundary that has a weak condition on it."""
+        return {
+            name: kind.inflow(functools.partial(_on, name, given), w.temperature)
+            for name, kind in self.heat
+        }
+
+
+def _on(boundary: str, given: Given, name: str) -> Expr:
+    return given(f"{name}.{boundary}")
