@@ -109,6 +109,15 @@ def stamp_of(folder: Path) -> str | None:
     return (Record.read(folder, only=CASE) or earlier_releases.inferred(folder)).stamp
 
 
+def settings_text(folder: Path) -> str:
+    """The case file of a folder's run as the run wrote it, even if the user has since edited it."""
+    if (record := Record.read(folder, only=CASE)) and record.settings:
+        return record.settings
+    if not (folder / CASE).is_file():
+        raise CaseError(f"{folder} has no {CASE}.")
+    return (folder / CASE).read_text("utf-8")
+
+
 def replacement_in(folder: Path) -> Path | None:
     """The folder of a run that has begun to replace this one's result."""
     record = Record.read(folder, only=REPLACEMENT)

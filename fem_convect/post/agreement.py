@@ -12,18 +12,22 @@ from fem_convect.diagnostics.budget import scales
 type Summary = Mapping[str, Any]
 
 ELEMENTS = "finite-elements"
-# Observed orders for which an extrapolation of a second-order method is believed.
+# A second-order method's extrapolation is believed only if its observed order is in this range.
+# Outside it, the grids are too coarse for one term of the error to dominate.
 _ORDERS = 1.0, 4.0
-# Parts of a number: what steps and the approach to a steady state may add to any grid's error, the
-# widest margin within which agreement means anything, and a change that is only rounding.
-_FLOOR, _WIDEST, _ROUNDING = 3e-4, 0.05, 1e-7
+# Time steps and the approach to a steady state may add this relative error on any grid.
+_FLOOR = 3e-4
+# Agreement within a relative margin wider than this shows nothing, so it is called undecided.
+_WIDEST = 0.05
+# Values that differ by less than this part differ by rounding, and have no order.
+_ROUNDING = 1e-7
 _CHANGING = ("periodic", "irregular")
 # In a pattern that only drifts, a time series shows no change.
 _CONSTANT = ("steady", "travelling")
 
 
 class Finding(enum.StrEnum):
-    """On one number, or on all of a method's. Of several, the last here holds."""
+    """The finding on one diagnostic or one method. Of several findings, the last here prevails."""
 
     AGREES = "agrees"
     UNDECIDED = "undecided"
@@ -43,14 +47,14 @@ def shared_window(case: Case, first: Summary) -> dict[str, float]:
 
 
 def aligned(first: Summary, run: Summary) -> dict[str, Any]:
-    """Where the first run gives its values at the end time, so must one that is all but steady."""
+    """A second run's summary, with its final values if the first run reports those, not means."""
     if run["regime"] == "unsettled" and first.get("window") == [run["time"]] * 2:
         return {**run, "diagnostics": run["final"], "window": first["window"]}
     return dict(run)
 
 
 def is_alike(first: Summary, run: Summary) -> bool:
-    """Whether their numbers mean the same: they are of one span of time, or one lasting regime."""
+    """Whether two runs' diagnostics are comparable: of one span of time, or one lasting regime."""
     regimes = {first["regime"], run["regime"]}
     if regimes <= {*_CONSTANT} or (len(regimes) == 1 and regimes <= {*_CHANGING}):
         return True
@@ -60,7 +64,7 @@ def is_alike(first: Summary, run: Summary) -> bool:
 
 
 def _limit(runs: Sequence[Summary], name: str, scale: float) -> dict[str, Any]:
-    """Where three values lead. The error is the whole of the extrapolation, or their spread."""
+    """Extrapolate from three grids. The error is the whole correction, or else their spread."""
     cells, values = [run["resolution"] for run in runs], [numbers_of(run)[name] for run in runs]
     spread, sampled = max(values) - min(values), runs[-1].get("sampling_errors", {}).get(name, 0)
     second_order = abs(values[2] - values[1]) / ((cells[2] / cells[1]) ** 2 - 1)
@@ -87,7 +91,7 @@ def _against(own: Summary, other: Summary, scale: float, is_like: bool) -> dict[
 
 
 def _on_regime(own: Summary, runs: Sequence[Summary]) -> Finding:
-    """Only a steady state against one that changes is told apart surely, and on two grids."""
+    """Compare regimes. They disagree only if one is steady and the other is not, on two grids."""
     pairs = ({own["regime"], run["regime"]} for run in runs[-2:])
     if all(pair & {*_CHANGING} and pair & {*_CONSTANT} for pair in pairs):
         return Finding.DISAGREES

@@ -1,4 +1,4 @@
-"""What the figures have in common."""
+"""The labels, axes and legends that all figures share."""
 
 import io
 from typing import Any
@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from fem_convect.case.boundary_conditions import NAMES
 
-LABELS = {
+_LABELS = {
     "time": "time (diffusion times)",
     **{f"nusselt_{boundary}": f"{boundary} Nusselt number" for boundary in NAMES},
     "rms_velocity": "rms velocity",
@@ -31,8 +31,13 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+def label_of(name: str) -> str:
+    """The label of a diagnostic's axis. A diagnostic of the user's is labelled by its name."""
+    return _LABELS.get(name, plain(name))
+
+
 def label_parameter(axes: Any, key: str, values: Any) -> None:
-    """The horizontal axis, for a dotted key."""
+    """Label and scale the horizontal axis for the values of a setting, given by its dotted key."""
     axes.set_xlabel(plain(key.split(".", 1)[1].replace("_", " ")))
     if len(values) and max(values) > 30 * min(values) > 0:
         axes.set_xscale("log")
@@ -40,7 +45,7 @@ def label_parameter(axes: Any, key: str, values: Any) -> None:
 
 
 def legend(figure: Figure, axes: Any, columns: int = 6) -> None:
-    """Each label once, above the panels."""
+    """Put a legend above the panels, with each label once."""
     handles, labels = axes.get_legend_handles_labels()
     if entries := dict(zip(labels, handles, strict=True)):
         figure.legend(

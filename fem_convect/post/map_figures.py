@@ -36,7 +36,7 @@ def _boundary_maps(atlas: Atlas) -> dict[str, Map]:
 
 
 def _mollweide(axes: Any, shown: Map, title: str, colours: str) -> None:
-    """Longitude 0 is in the middle, and east is to the right."""
+    """Draw a map in Mollweide's projection, centred on longitude 0, with east to the right."""
     assert shown.latitude is not None
     values = np.roll(shown.values, len(shown.longitude) // 2, axis=1)
     longitude = np.linspace(-np.pi, np.pi, len(shown.longitude) + 1)
@@ -93,7 +93,7 @@ def _rings(atlas: Atlas) -> Figure:
 
 
 def _maps(atlas: Atlas) -> Figure:
-    """Temperature at three depths, and all that is found on the walls."""
+    """Draw temperature at three depths, and the heat flux, topography and geoid."""
     figure = _rings(atlas) if atlas.surface.latitude is None else _globes(atlas)
     kind = "include" if atlas.has_self_gravitation else "have no"
     lack = atlas.lack("geoid")
@@ -107,7 +107,7 @@ def _edges(centres: Floats, low: float, high: float) -> Floats:
 
 
 def _spectrum(atlas: Atlas) -> Figure:
-    """Temperature's power by degree and depth, beside the spectra of what the top shows."""
+    """Draw temperature's power by degree and depth, beside the spectra of the surface maps."""
     depths = np.linspace(0, 1, 101)
     layers = (atlas.map("temperature", depth).spectrum for depth in depths)
     power, degrees = np.array(list(layers)), atlas.surface.degrees

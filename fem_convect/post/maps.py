@@ -15,7 +15,8 @@ from fem_convect.case.files import suggestion
 from fem_convect.diagnostics.geoid import Gravity
 from fem_convect.diagnostics.harmonics import Circle, Sphere, Surface
 from fem_convect.errors import CaseError
-from fem_convect.output.folder import MAPS, MAPS_VERSION
+from fem_convect.output.folder import MAPS_VERSION
+from fem_convect.output.names import MAPS
 
 NAMES = (
     "temperature",
@@ -36,7 +37,7 @@ _UNITS = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Map:
-    """`values[latitude, longitude]` in a shell, and `values[longitude]` in an annulus.
+    """A map: `values[latitude, longitude]` in a shell, and `values[longitude]` in an annulus.
 
     Angles are in degrees. `area` is the part of the surface that each value stands for.
     `spectrum` is what each of the harmonic `degrees` adds to the mean square of the values.
@@ -83,7 +84,7 @@ class Atlas:
     @staticmethod
     @contextlib.contextmanager
     def opened(folder: Path) -> Iterator["Atlas"]:
-        """That of a result folder. It stays the same even if a run replaces the file."""
+        """Open a result folder's maps. They stay the same even if a run replaces the file."""
         if not (path := folder / MAPS).is_file():
             raise CaseError(
                 f"{folder} has no {MAPS}. It is written with the fields of a shell, an annulus, or "
@@ -103,7 +104,7 @@ class Atlas:
 
     @property
     def has_self_gravitation(self) -> bool:
-        """Whether the geoid and the topographies include it."""
+        """Whether the geoid and the topographies include self-gravitation."""
         return self._holds("reference_density")
 
     def lack(self, name: str) -> str:
@@ -126,7 +127,7 @@ class Atlas:
         return ""
 
     def map(self, name: str, depth: float | None = None) -> Map:
-        """One of NAMES."""
+        """The map with one of the NAMES. Only that of temperature takes a depth."""
         self._check(name, depth)
         quantity = name.removesuffix("_top").removesuffix("_bottom")
         if depth is not None:
@@ -183,7 +184,7 @@ class Atlas:
         return np.asarray(self._cell("temperature", cell, np.array([height]))[0])
 
     def _contrast(self, boundary: str) -> float:
-        """Version 1 of the file gives both walls a contrast of 1."""
+        """Version 1 of the file gives both boundaries a contrast of 1."""
         return float(self._read(name)) if self._holds(name := f"contrast_{boundary}") else 1.0
 
     def _boundary_mass(self, boundary: str) -> Floats:
@@ -192,7 +193,7 @@ class Atlas:
         return np.asarray((lift - np.vdot(lift, self.surface.area)) / self._rayleigh)
 
     def _topography(self, boundary: str) -> Floats:
-        """The stress holds a wall above its equipotential, which self-gravitation lifts."""
+        """A boundary's height above its equipotential, which self-gravitation also lifts."""
         height = self._boundary_mass(boundary) / self._contrast(boundary)
         if self.has_self_gravitation:
             height += self._attraction * self._geoids[boundary]
@@ -200,7 +201,7 @@ class Atlas:
 
     @property
     def _attraction(self) -> float:
-        """2πG ρ D / g, which is the geoid's unit over that of topography."""
+        """The geoid's unit over that of topography, which is 2πG ρ D / g."""
         return float(self._read("scale_geoid") / self._read("scale_topography"))
 
     @functools.cached_property
@@ -218,7 +219,7 @@ class Atlas:
         return self._gravity.geoids(self._sheets())
 
     def _sheets(self) -> Iterator[tuple[float, Floats]]:
-        """The height and the mass of each deflected wall, and of the density anomaly's layers."""
+        """The height and the mass of each deflected boundary, and of each layer of anomaly."""
         yield from ((0, self._boundary_mass("bottom")), (1, self._boundary_mass("top")))
         # Version 1 of the file has a geoid only where the anomaly is that of temperature alone.
         field, sign = ("density", 1) if self._holds("density_0") else ("temperature", -1)

@@ -17,24 +17,24 @@ PANELS = {
     "velocity": ("speed", "cividis", False, "rms_velocity"),
     "stress": ("stress", "magma", True, "stress"),
 }
-# Flow lines: their grid's points each way, the speed below which there is no flow, and the part of
+# Streamlines: their grid's points each way, the speed below which there is no flow, and the part of
 # the greatest below which none is drawn.
 _GRID, _STILL, _SLOW = 160, 1e-6, 0.005
 
 
 def panel(name: str) -> tuple[str, str, bool, str]:
-    """Any other field is a composition."""
+    """A field's entry in PANELS. A field that has none there is taken for a composition."""
     return PANELS.get(name, (name, "YlGnBu", False, name))
 
 
 def values_of(frame: Frame, name: str) -> Floats:
-    """A vector's are its lengths."""
+    """The values of a field at the nodes, or the magnitudes of a vector field."""
     field = frame.fields[name]
     return np.linalg.norm(field, axis=1) if field.ndim == 2 else field
 
 
 def scale_of(name: str, values: list[Floats]) -> Normalize:
-    """One that holds all these values of a field."""
+    """A colour scale that covers all these values of a field."""
     low, high = min(v.min() for v in values), max(v.max() for v in values)
     if panel(name)[2] and high > 0:
         low = max(low, high * (1e-12 if name == "viscosity" else 1e-4))
@@ -42,8 +42,8 @@ def scale_of(name: str, values: list[Floats]) -> Normalize:
     return Normalize(low, max(high, low + 1e-6))
 
 
-def _flow_lines(axes: Any, mesh: Triangulation, velocity: Floats) -> None:
-    """Each is as thick as the flow is fast. Rock that is all but still has none."""
+def _streamlines(axes: Any, mesh: Triangulation, velocity: Floats) -> None:
+    """Draw streamlines, as thick as the flow is fast. Rock that is almost at rest has none."""
     if not (fastest := np.linalg.norm(velocity, axis=1).max()) > _STILL:
         return
     x, y = (np.linspace(each.min(), each.max(), _GRID + 2)[1:-1] for each in (mesh.x, mesh.y))
@@ -66,7 +66,7 @@ def draw_field(
     is_signed: bool = False,
     has_flow: bool = False,
 ) -> Any:
-    """A plane field, or a rendering of a solid one, with its colour bar."""
+    """Draw a 2-D field, or a rendering of a 3-D one, and return what its colour bar needs."""
     from matplotlib.cm import ScalarMappable
 
     colours = "RdBu_r" if is_signed else panel(name)[1]
@@ -85,6 +85,6 @@ def draw_field(
         filled = axes.tricontourf(mesh, np.asarray(scale(values)), levels=ends, cmap=colours)
         filled.set_rasterized(True)  # in a PDF, the seams between bands would show
         if has_flow:
-            _flow_lines(axes, mesh, frame.fields["velocity"])
+            _streamlines(axes, mesh, frame.fields["velocity"])
         axes.set(aspect="equal", xlabel="x", ylabel="y")
     return ScalarMappable(scale, colours)

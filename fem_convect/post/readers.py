@@ -30,7 +30,7 @@ class Frame(NamedTuple):
 
 
 def columns(path: Path) -> dict[str, Any]:
-    """Numbers, with NaN for a blank, or text for a column of words."""
+    """Read a CSV file's columns as numbers, with NaN for a blank, or else as text."""
     with path.open(newline="", encoding="utf-8") as file:
         header, *rows = list(csv.reader(file)) or [[]]
     rows = [row for row in rows if len(row) == len(header)]  # a run may be writing its last
@@ -67,7 +67,7 @@ def times(path: Path) -> Floats:
 
 
 def frame(path: Path, index: int = 0) -> Frame:
-    """One frame, by plain h5py, which is much quicker to import than VTK."""
+    """Read one frame of an XDMF file with h5py, which is much quicker to import than VTK."""
 
     def data(element: ElementTree.Element) -> Any:
         file, _, name = str(element[0].text).partition(":")
@@ -85,7 +85,7 @@ def frame(path: Path, index: int = 0) -> Frame:
 
 
 def as_grid(frame: Frame) -> "pyvista.UnstructuredGrid":
-    """A frame for pyvista, coloured by its first field."""
+    """Convert a frame to a pyvista grid, coloured by its first field."""
     import pyvista
 
     points, cells, cell, fields = frame

@@ -4,22 +4,21 @@ import base64
 import io
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 
 from fem_convect.errors import CaseError
-from fem_convect.output import folder as files
+from fem_convect.output.folder import settings_text
 from fem_convect.output.reports import report_file
-from fem_convect.post import comparison, tables
-from fem_convect.post.result_folder import Stored, file_in
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from fem_convect.post.result_folder import ResultFolder
+from fem_convect.post.summary import Summary, typed
+from fem_convect.post.tables import reference_tables, tables
+from fem_convect.post.verdicts import verdict
 
 _CAPTIONS = {
     "fields": "The final fields, and their averages over each height.",
-    "timeseries": "The course of the run. A steady study's is that of its coarse march.",
+    "timeseries": "The time series. That of a steady study is from its coarse mesh.",
     "composition": "What the flow has done to each composition.",
     "view": "The final temperature, and any compositions.",
     "maps": (
@@ -27,11 +26,11 @@ _CAPTIONS = {
         "planes. Heat flux and topography count upward. The geoid has no degree 0 or 1."
     ),
     "spectrum": "The final state's power at each wavelength. It sums to the lateral variance.",
-    "states": "The state that the start leads to, and other steady ones at the same settings.",
-    "sensitivities": "How the numbers scale with each setting that is not zero.",
+    "states": "The state that the initial condition leads to, and the case's other steady states.",
+    "sensitivities": "How the diagnostics scale with each setting that is not zero.",
     "viscosity-sensitivity": (
-        "Where viscosity matters. Stiffer rock raises a number where this is red, and lowers it "
-        "where it is blue."
+        "Where viscosity matters. Stiffer rock raises a diagnostic where this is red, and lowers "
+        "it where it is blue."
     ),
     "sweep": "Means in time, with bars from minimum to maximum.",
     "convergence": "Convergence with the mesh.",
@@ -43,37 +42,27 @@ _CAPTIONS = {
     "branches": "The bifurcation diagram.",
     "onset": "The growth rate along the search.",
     "regimes": (
-        "The diagram of regimes. Steady states change their stability on the solid curves. Each "
+        "The regime diagram. Steady states change their stability on the solid curves. Each "
         "region is named by what lasts at its probes, and is striped where regimes coexist."
     ),
 }
 
 
-def _render(template: str, summary: tables.Summary, **more: Any) -> str:
+def _render(template: str, summary: Summary, **more: Any) -> str:
     loader = jinja2.FileSystemLoader(Path(__file__).parent / "templates")
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
-    found = {"verdict": comparison.verdict(summary), "tables": comparison.tables(summary)}
+    found = {"verdict": verdict(summary), "tables": tables(summary)}
     return environment.get_template(template).render(summary=summary, **found, **more)
 
 
-def overview(summary: tables.Summary) -> str:
-    """The verdict, warnings and tables, as a fragment for Jupyter."""
+def overview(summary: Summary) -> str:
+    """The verdict, warnings and tables, as a fragment of HTML for Jupyter."""
     return _render("overview.html", summary)
 
 
-def figure(result: Stored, name: str | None) -> "Figure":
-    """One of a result's figures, by default the most telling."""
-    from fem_convect.post import figures
-    from fem_convect.post.comparison_figure import draw_comparison
-
-    if result.summary["study"] == comparison.STUDY and name in (None, comparison.STUDY):
-        return draw_comparison(result.summary)
-    return figures.figure(result, name)
-
-
-def write_figures(result: Stored, kind: str) -> Iterator[Path]:
-    """Write each as a file of this kind. What cannot be drawn is named once the rest are done."""
-    from fem_convect.post.figures import names_for
+def write_figures(result: ResultFolder, kind: str) -> Iterator[Path]:
+    """Write each figure to a file with this suffix, and then name any that cannot be drawn."""
+    from fem_convect.post.figures import figure, names_for
 
     missing = []
     names: list[str | None] = [*names_for(result)]
@@ -90,9 +79,9 @@ def write_figures(result: Stored, kind: str) -> Iterator[Path]:
         raise CaseError(" ".join(missing))
 
 
-def write_report(result: Stored) -> Path:
-    """Write report.html."""
-    from fem_convect.post.figures import names_for
+def write_report(result: ResultFolder) -> Path:
+    """Write report.html into the result's folder, and return its path."""
+    from fem_convect.post.figures import figure, names_for
 
     figures = []
     for name in names_for(result):
@@ -103,10 +92,9 @@ def write_report(result: Stored) -> Path:
             figures.append((caption, base64.b64encode(image.getvalue()).decode()))
         except CaseError as error:
             figures.append((f"The {name} figure is missing: {error}", ""))
-    settings = file_in(result.folder, files.CASE).read_text("utf-8")
-    is_comparison = result.summary["study"] == comparison.STUDY  # whose own table has the codes
-    codes = [] if is_comparison else tables.code_tables(result.summary)
-    page = _render("report.html", result.summary, figures=figures, settings=settings, codes=codes)
+    summary, settings = typed(result.summary), settings_text(result.folder)
+    codes = list(reference_tables(summary))
+    page = _render("report.html", summary, figures=figures, settings=settings, codes=codes)
     with report_file(result.folder, "report.html") as partial:
         partial.write_text(page, encoding="utf-8")
     return result.folder / "report.html"

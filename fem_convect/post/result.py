@@ -5,45 +5,50 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fem_convect.output.folder import replacement_in
-from fem_convect.post import comparison, readers, tables
-from fem_convect.post.maps import Atlas, Map
-from fem_convect.post.result_folder import Stored, file_in
+from fem_convect.post import readers
+from fem_convect.post.result_folder import ResultFolder, file_in
+from fem_convect.post.summary import typed
+from fem_convect.post.tables import tables
+from fem_convect.post.verdicts import verdict
 
 if TYPE_CHECKING:
     import pyvista
     from matplotlib.figure import Figure
 
+    from fem_convect.post.maps import Map
 
-class Result(Stored):
-    """What a run left in `folder`. `summary` is its summary.json, or if it has not finished, what
-    it had found when this was opened. Get one from `run` or `open_result`."""
+
+class Result(ResultFolder):
+    """The results that a run left in `folder`. Get one from `run` or `open_result`.
+
+    `summary` is the run's summary.json. If the run has not finished, it is what the run had found
+    when the folder was opened.
+    """
 
     def __repr__(self) -> str:
-        return f"<Result {self.summary['case']}: {comparison.verdict(self.summary)}>"
+        summary = typed(self.summary)
+        return f"<Result {summary.case}: {verdict(summary)}>"
 
     def __str__(self) -> str:
-        parts = [
-            *map(tables.as_text, comparison.tables(self.summary)),
-            comparison.verdict(self.summary),
-        ]
-        notes = [f"warning: {text}" for text in self.summary["warnings"]]
+        summary = typed(self.summary)
+        notes = [f"warning: {text}" for text in summary.warnings]
         if unfinished := replacement_in(self.folder):
             notes.append(f"A run that is to replace this result has not finished: {unfinished}")
-        return "\n".join(["\n\n".join(parts), *notes])
+        return "\n".join(["\n\n".join([*map(str, tables(summary)), verdict(summary)]), *notes])
 
     def _repr_html_(self) -> str:
         from fem_convect.post.report import overview
 
-        return overview(self.summary)
+        return overview(typed(self.summary))
 
     @property
     def regime(self) -> str:
-        """One of "steady", "travelling", "periodic", "irregular", "evolving" and "unsettled"."""
+        """The regime: steady, travelling, periodic, irregular, evolving or unsettled."""
         return str(self._entry("regime"))
 
     @property
     def diagnostics(self) -> dict[str, float]:
-        """The numbers of the state, or their means in time where it is not steady."""
+        """The diagnostics of the final state, or their means in time where it is not steady."""
         return dict(self._entry("diagnostics"))
 
     @property
@@ -57,22 +62,27 @@ class Result(Stored):
         return readers.as_grid(readers.frame(file_in(self.folder, f"{name}.xdmf")))
 
     def snapshot(self, index: int) -> "pyvista.UnstructuredGrid":
-        """The fields at one of those times."""
+        """The fields at the time `snapshot_times[index]`."""
         return readers.as_grid(readers.frame(file_in(self.folder, "snapshots.xdmf"), index))
 
-    def map(self, name: str, depth: float | None = None) -> Map:
+    def map(self, name: str, depth: float | None = None) -> "Map":
         """A map of the final state of a shell or an annulus.
 
         `name` is "heat_flux_top", "heat_flux_bottom", "topography_top", "topography_bottom",
         "geoid", or "temperature" with a `depth` from 0 at the top to 1 at the bottom.
         """
+        from fem_convect.post.maps import Atlas
+
         with Atlas.opened(self.folder) as atlas:
             return atlas.map(name, depth)
 
     def figure(self, name: str | None = None) -> "Figure":
-        """One of "fields", "timeseries", "view", "maps", "spectrum", "states", "sensitivities" and
-        "viscosity-sensitivity", or the study's own."""
-        from fem_convect.post.report import figure
+        """Draw one of the result's figures, by default the main one.
+
+        `name` is "fields", "timeseries", "composition", "view", "maps", "spectrum", "states",
+        "sensitivities", "viscosity-sensitivity", or the kind of the study.
+        """
+        from fem_convect.post.figures import figure
 
         return figure(self, name)
 

@@ -1,4 +1,4 @@
-"""The files of a result folder, as its figures read them."""
+"""The summary, settings and tables of a result folder, which its figures are drawn from."""
 
 import tomllib
 from pathlib import Path
@@ -9,23 +9,25 @@ import numpy as np
 from fem_convect.arrays import Floats
 from fem_convect.errors import CaseError
 from fem_convect.output import folder as files
+from fem_convect.output.names import SNAPSHOTS, SUMMARY
 from fem_convect.post import readers
-from fem_convect.post.unfinished_runs import so_far
+from fem_convect.post.unfinished_runs import summary_so_far
 
 
-class Stored:
-    """`summary` is its summary.json, or what it had found when it was opened."""
+class ResultFolder:
+    """A run's folder. `summary` is its summary.json, or what it had found when it was opened."""
 
     def __init__(self, folder: Path) -> None:
         folder = files.whole_result(folder)
-        is_unfinished = not (folder / files.SUMMARY).exists() and files.stamp_of(folder)
-        self.summary: dict[str, Any] = (so_far if is_unfinished else files.read_summary)(folder)
+        is_unfinished = not (folder / SUMMARY).exists() and files.stamp_of(folder)
+        read = summary_so_far if is_unfinished else files.read_summary
+        self.summary: dict[str, Any] = read(folder)
         self.folder = folder.resolve()
 
     @property
     def settings(self) -> dict[str, Any]:
         """Every setting of the run, table by table."""
-        return tomllib.loads(file_in(self.folder, files.CASE).read_text("utf-8"))
+        return tomllib.loads(files.settings_text(self.folder))
 
     def table(self, name: str) -> dict[str, Floats]:
         """The columns of NAME.csv: timeseries, profiles, sweep, branches, cycles, and so on."""
@@ -34,13 +36,13 @@ class Stored:
     @property
     def snapshot_times(self) -> Floats:
         """The times of the snapshots, if `time.snapshot_interval` asked for any."""
-        path = self.folder / "snapshots.xdmf"
+        path = self.folder / SNAPSHOTS
         return readers.times(path) if path.exists() else np.zeros(0)
 
 
 def file_in(folder: Path, name: str) -> Path:
-    """Its path. Raises CaseError if it is not there."""
+    """The path of one of a result's files. Raises CaseError if the file is not there."""
     if not (path := folder / name).is_file():
-        hint = " Set time.snapshot_interval to get it." if name == "snapshots.xdmf" else ""
+        hint = " Set time.snapshot_interval to get it." if name == SNAPSHOTS else ""
         raise CaseError(f"{folder} has no {name}.{hint}")
     return path

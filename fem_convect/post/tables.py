@@ -1,305 +1,260 @@
-"""A summary as sentences and tables of text, for the terminal, Jupyter and the report alike."""
+"""The tables of each kind of study, for the terminal, Jupyter and the report alike."""
 
-import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterator
 
-from fem_convect.case.references import numbers_of
 from fem_convect.diagnostics.budget import telling_nusselt
-from fem_convect.post import regime_tables
+from fem_convect.post import comparison
+from fem_convect.post.summary import (
+    BranchesSummary,
+    ComparisonSummary,
+    Edited,
+    OnsetSummary,
+    Reference,
+    RegimesSummary,
+    StateSummary,
+    Summary,
+    SweepSummary,
+)
+from fem_convect.post.table import Table, formatted, to_its_error, with_error
 
-type Summary = Mapping[str, Any]
-
-_QUIET = ("heat_content", "heat_flux_top", "heat_flux_bottom", "mobility")
-_MOST_DIGITS = 9
-_MULTIPLIERS = 5
-_CYCLE = ("rms_velocity", "mean_temperature", "dissipation")
-
-
-class Table(NamedTuple):
-    """A title, column headings, rows of text, and notes to go beneath."""
-
-    title: str
-    header: list[str]
-    rows: list[list[str]]
-    notes: tuple[str, ...] = ()
-
-
-def _text(value: Any, style: str = ".8g") -> str:
-    return "" if value is None else value if isinstance(value, str) else format(value, style)
-
-
-def to_its_error(value: float | None, error: float | None) -> str:
-    """A value, down to the first digit of its error. Without an error it has eight digits."""
-    if not (value and error and math.isfinite(value) and math.isfinite(error)):
-        return _text(value)
-    place = int(f"{error:.0e}".partition("e")[2])
-    if not (rounded := round(value, -place)):
-        return "0"
-    digits = math.floor(math.log10(abs(rounded))) - place + 1
-    if digits > _MOST_DIGITS:
-        return _text(value, f".{_MOST_DIGITS}g")
-    is_plain = 1e-4 <= abs(rounded) < 1e7
-    return f"{rounded:.{max(0, -place)}f}" if is_plain else f"{rounded:.{digits - 1}e}"
+# These diagnostics follow from the others, so the table of results leaves them out.
+_REDUNDANT = ("heat_content", "heat_flux_top", "heat_flux_bottom", "mobility")
+# These have their minima and maxima shown, as do the Nusselt number and the user's diagnostics.
+_WITH_EXTREMES = ("rms_velocity", "mean_temperature", "dissipation")
+_MULTIPLIERS_SHOWN = 5
+# A sensitivity is shown to no more than this relative accuracy.
+_FINEST_SENSITIVITY = 1e-5
 
 
-def _so_far(summary: Summary) -> str:
-    if "points" in summary:
-        return f"Not finished: {len(summary['points'])} runs so far."
-    if "window" not in summary:
-        return "Not finished, and with no numbers yet."
-    start, end = summary["window"]
-    return f"Not finished: at t = {end:.5g}, with no verdict. Means are from t = {start:.5g}."
+def tables(summary: Summary) -> list[Table]:
+    """The tables that a result prints. Those with no rows are left out."""
+    found: list[Table] = []
+    match summary:
+        case StateSummary():
+            found += _of_state(summary)
+        case OnsetSummary():
+            found.append(_results(summary, [], {}))
+        case SweepSummary():
+            found += _of_sweep(summary)
+        case BranchesSummary():
+            found += _of_branches(summary)
+        case RegimesSummary():
+            found += _of_regimes(summary)
+        case ComparisonSummary():
+            found += comparison.tables(summary)
+    found.append(_listed("In physical units", ["quantity", "value"], summary.dimensional))
+    if summary.edited:
+        found.append(_edits(summary.edited))
+    return [table for table in found if table.rows]
 
 
-def verdict(summary: Summary) -> str:
-    """The answer, in a sentence."""
-    if not summary.get("finished", True):
-        return _so_far(summary)
-    caveat = "" if summary.get("confirmed", True) else "; not confirmed"
-    if "critical_value" in summary:
-        error = summary["errors"].get("critical_value")
-        value = to_its_error(summary["critical_value"], error)
-        value += f" ± {error:.0e}" if error is not None else ""
-        kind = ", ".join(filter(None, (summary["kind"], summary.get("criticality"))))
-        return f"Stability changes at {summary['parameter']} = {value} ({kind}{caveat})."
-    if "curves" in summary:
-        return regime_tables.verdict(summary, caveat)
-    if "bifurcations" in summary:
-        text = f"{len(summary['bifurcations'])} bifurcation(s) in {summary['parameter']}{caveat}."
-        if cycle := summary.get("periodic_range"):
-            text += f" The periodic state holds from {cycle[0]:.5g} to {cycle[1]:.5g}."
-        for low, high in summary.get("coexistence", ()):
-            text += f" A stable steady state coexists with it from {low:.5g} to {high:.5g}."
-        return text
-    if "points" in summary:
-        return f"{len(summary['points'])} runs, of which {summary['failed'] or 'none'} failed."
-    text = "Creeping" if summary.get("creeping") else str(summary["regime"]).capitalize()
-    if summary["regime"] == "travelling":
-        text += f" at speed {summary['diagnostics']['drift_speed']:.6g}"
-    if summary["regime"] == "evolving":
-        text += f", and at t = {summary['time']:.5g}"
-    if "growth_rate" in summary:
-        text += f" and stable (growth rate {summary['growth_rate']:.5g}{caveat})"
-    if "period" in summary:
-        peaks = summary.get("peaks_in_period", 1)
-        several = f", with {peaks} peaks of u_rms in each" * (peaks > 1)
-        text += {True: " and stable", False: " and unstable", None: ""}[summary.get("stable")]
-        period = to_its_error(summary["period"], summary.get("errors", {}).get("period"))
-        text += f" (period {period}{several}{caveat})"
-    if "composition_work" in summary["diagnostics"] and summary["regime"] == "evolving":
-        text += f", with u_rms = {summary['diagnostics']['rms_velocity']:.4g}"
-    elif summary["diagnostics"]["rms_velocity"] < 1e-3:
-        text += ": conduction, with no flow"
-    else:
-        text += f", with {'an' if summary['lid'] == 'episodic' else 'a'} {summary['lid']} lid"
-    text += f"; {summary['unknowns']:,} unknowns."
-    if (window := summary.get("window")) and window[0] < window[1]:
-        text += f" Means are over t = {window[0]:.5g} to {window[1]:.5g}."
-    return text
+def reference_tables(summary: Summary) -> Iterator[Table]:
+    """A table for each source of reference values, with a column for each of its codes."""
+    if isinstance(summary, ComparisonSummary):  # its own table has the codes
+        return
+    for source in summary.comparisons:
+        codes = list(dict.fromkeys(code for values in source.values.values() for code in values))
+        rows = [
+            [name, formatted(summary.numbers[name], ".7g")]
+            + [formatted(values.get(code)) for code in codes]
+            for name, values in source.values.items()
+        ]
+        yield Table(f"{source.source} ({source.grade})", ["quantity", "fem-convect", *codes], rows)
 
 
-def _spread(comparisons: list[Summary], name: str) -> str:
-    values = [
-        value
-        for comparison in comparisons
-        for code, value in comparison["values"].get(name, {}).items()
-        if code not in comparison["outliers"]
+def main_diagnostics(state: StateSummary) -> list[str]:
+    """The names of the diagnostics by which a steady state is shown in brief."""
+    nusselt = telling_nusselt(state.diagnostics)
+    return [nusselt, "rms_velocity", "mean_temperature", *state.user_diagnostics]
+
+
+def _listed(title: str, header: list[str], numbers: dict[str, float]) -> Table:
+    return Table(title, header, [[name, formatted(each, ".5g")] for name, each in numbers.items()])
+
+
+def _edits(edited: Edited) -> Table:
+    rows = [
+        [edit.what, str(edit.count), *(formatted(t, ".5g") for t in (edit.time, edit.last_time))]
+        for edit in edited.edits
     ]
+    missing = ", ".join(edited.errors_not_estimated)
+    notes = (f"errors not estimated: {missing}",) * bool(missing)
+    return Table("Edits", ["edit", "times", "first at t", "last at t"], rows, notes)
+
+
+def _spread(references: list[Reference], name: str) -> str:
+    values = [value for source in references for value in source.trusted(name).values()]
     if len(set(values)) > 1:
         return f"{min(values):.5g} to {max(values):.5g}"
-    return _text(values[0]) if values else ""
+    return formatted(values[0]) if values else ""
 
 
-def _by_grade(comparisons: list[Summary]) -> dict[str, list[Summary]]:
-    grades = dict.fromkeys(comparison["grade"] for comparison in comparisons)
-    return {grade: [c for c in comparisons if c["grade"] == grade] for grade in grades}
+def _by_grade(references: list[Reference]) -> dict[str, list[Reference]]:
+    grades = dict.fromkeys(source.grade for source in references)
+    return {grade: [source for source in references if source.grade == grade] for grade in grades}
 
 
-def _sources(comparisons: list[Summary]) -> tuple[str, ...]:
+def _citations(references: list[Reference]) -> tuple[str, ...]:
     notes = (
-        f"{c['grade']}: {c['source']}" + "".join(f", without {code}" for code in c["outliers"])
-        for c in comparisons
+        f"{each.grade}: {each.source}" + "".join(f", without {code}" for code in each.outliers)
+        for each in references
     )
     return tuple(dict.fromkeys(notes))
 
 
-def _numbers(summary: Summary) -> Table:
-    comparisons, errors = summary["comparisons"], summary.get("errors", {})
-    grades, numbers = _by_grade(comparisons), numbers_of(summary)
-    names = [name for name in numbers if "." not in name and name not in _QUIET]
-    if summary.get("regime") != "steady" and len(set(summary.get("window", ()))) > 1:
-        swinging = [name for name in (telling_nusselt(numbers), *_CYCLE) if name in numbers]
-        names += [f"{end}.{name}" for name in swinging for end in ("minimum", "maximum")]
-    parts = [summary[key] for key in ("sampling_errors", "mesh_errors") if key in summary]
+def _results(
+    summary: Summary, varying: list[str], error_parts: dict[str, dict[str, float | None]]
+) -> Table:
+    """Each number with its error and its references, and then the extremes of those `varying`."""
+    numbers, errors, grades = summary.numbers, summary.errors, _by_grade(summary.comparisons)
+    names = [name for name in numbers if "." not in name and name not in _REDUNDANT]
+    extremes = (f"{end}.{name}" for name in varying for end in ("minimum", "maximum"))
     rows = [
         [name, to_its_error(numbers[name], errors.get(name))]
-        + [_text(each.get(name), ".0e") for each in (errors, *parts)]
+        + [formatted(each.get(name), ".0e") for each in (errors, *error_parts.values())]
         + [_spread(graded, name) for graded in grades.values()]
-        for name in names
+        for name in [*names, *(name for name in extremes if name in numbers)]
     ]
-    header = ["quantity", "value", "error", *("of sampling", "of the mesh")[: len(parts)], *grades]
-    return Table("Results", header, rows, _sources(comparisons))
+    header = ["quantity", "value", "error", *error_parts, *grades]
+    return Table("Results", header, rows, _citations(summary.comparisons))
 
 
-def _points(summary: Summary) -> list[Table]:
-    points, rows, compared = summary["points"], [], []
-    keys = [key.split(".", 1)[1] for key in points[0]["parameters"]]
-    for point in points:
-        values, numbers = [_text(v, "g") for v in point["parameters"].values()], numbers_of(point)
-        nusselt = telling_nusselt(numbers) if numbers else ""
-        errors = point.get("errors", {})
-        cells = [to_its_error(numbers.get(n), errors.get(n)) for n in (nusselt, "rms_velocity")]
-        swing = (_text(numbers.get(f"{end}.{nusselt}"), ".5g") for end in ("minimum", "maximum"))
-        swings = point["regime"] != "steady" and len(set(point.get("window", ()))) > 1
-        cells += [" to ".join(swing) if swings else "", _text(point.get("period"), ".5g")]
-        name = point["regime"] + ("" if point.get("confirmed", True) else " (not confirmed)")
-        rows.append([*values, name, point.get("lid", ""), *cells])
-        for grade, graded in _by_grade(point.get("comparisons", [])).items():
-            names = dict.fromkeys(name for c in graded for name in c["values"])
-            compared += [
-                [
-                    *values,
-                    name,
-                    to_its_error(numbers[name], errors.get(name)),
-                    _spread(graded, name),
-                    grade,
-                ]
-                for name in names
-                if name.endswith(("nusselt_top", "rms_velocity"))
-            ]
-    tables = [Table("Runs", [*keys, "regime", "lid", "Nu", "u_rms", "Nu range", "period"], rows)]
-    if compared and summary["study"] == "sweep":
-        notes = _sources([c for point in points for c in point.get("comparisons", [])])
-        tables.append(
-            Table("Comparison", [*keys, "quantity", "value", "others", "grade"], compared, notes)
-        )
-    return tables
-
-
-def telling_names(summary: Summary) -> tuple[str, ...]:
-    """The numbers by which a steady state is shown in brief."""
-    return telling_nusselt(summary["diagnostics"]), "rms_velocity", "mean_temperature"
-
-
-def _sensitivities(summary: Summary) -> list[Table]:
-    if not (slopes := summary.get("sensitivities")):
-        return []
-    names = [name for name in (*telling_names(summary), "growth_rate") if name in slopes]
-
-    def cell(part: str, name: str, key: str) -> str:
-        value = summary[part].get(name, {}).get(key)
-        error = summary["sensitivity_errors"].get(name, {}).get(key)
-        if not (value and error):
-            return _text(value, ".5g")
-        return to_its_error(value, max(error / abs(slopes[name][key]), 1e-5) * abs(value))
-
-    def table(part: str, title: str, note: str) -> Table:
-        keys = dict.fromkeys(key for name in names for key in summary[part].get(name, ()))
-        rows = [[key, *(cell(part, name, key) for name in names)] for key in keys]
-        return Table(title.capitalize(), [title, *names], rows, (note,))
-
-    found = [
-        table("sensitivities", "derivative by", "sensitivities.csv has the error of each"),
-        table("exponents", "exponent of", "d ln(number) / d ln(setting)"),
+def _of_state(state: StateSummary) -> Iterator[Table]:
+    if not state.diagnostics:
+        return
+    varying = [telling_nusselt(state.numbers), *_WITH_EXTREMES, *state.user_diagnostics]
+    parts = {"of sampling": state.sampling_errors, "of the mesh": state.mesh_errors}
+    known = {heading: errors for heading, errors in parts.items() if errors}
+    yield _results(state, varying if state.has_extremes else [], known)
+    yield from _sensitivities(state)
+    yield _other_states(state)
+    rows = [
+        [formatted(part, ".4f") for part in (abs(complex(*each)), *each)]
+        for each in state.multipliers[:_MULTIPLIERS_SHOWN]
     ]
-    return [each for each in found if each.rows]
+    yield Table("Floquet multipliers", ["multiplier's size", "real", "imaginary"], rows)
+    header = ["over the whole run", "for each unit of volume"]
+    yield _listed("Heat budget", header, state.heat_budget)
 
 
-def _other_states(summary: Summary) -> list[Table]:
-    if not (states := summary.get("other_states")):
-        return []
-    names = telling_names(summary)
+def _sensitivities(state: StateSummary) -> Iterator[Table]:
+    slopes = state.sensitivities
+    names = [name for name in (*main_diagnostics(state), "growth_rate") if name in slopes]
+
+    def cell(value: float | None, name: str, key: str) -> str:
+        if not (value and (error := state.sensitivity_errors.get(name, {}).get(key))):
+            return formatted(value, ".5g")
+        relative = max(error / abs(slopes[name][key]), _FINEST_SENSITIVITY)
+        return to_its_error(value, relative * abs(value))
+
+    for values, title, note in (
+        (slopes, "derivative by", "sensitivities.csv has the error of each"),
+        (state.exponents, "exponent of", "d ln(number) / d ln(setting)"),
+    ):
+        keys = dict.fromkeys(key for name in names for key in values.get(name, ()))
+        rows = [[key, *(cell(values.get(n, {}).get(key), n, key) for n in names)] for key in keys]
+        yield Table(title.capitalize(), [title, *names], rows, (note,))
+
+
+def _other_states(state: StateSummary) -> Table:
+    names = main_diagnostics(state)
     rows = [
         [
-            str(each["state"]),
-            ("stable" if each["stable"] else "unstable")
-            + ("" if each["confirmed"] else " (not confirmed)"),
-            *(to_its_error(each["diagnostics"][name], each["errors"].get(name)) for name in names),
-            *(_text(each[key], ".5g") for key in ("growth_rate", "frequency", "fields")),
+            str(other.state),
+            ("stable" if other.stable else "unstable") + " (not confirmed)" * (not other.confirmed),
+            *(to_its_error(other.diagnostics.get(name), other.errors.get(name)) for name in names),
+            formatted(other.growth_rate, ".5g"),
+            formatted(other.frequency, ".5g"),
+            other.fields or "",
         ]
-        for each in states
+        for other in state.other_states
     ]
     header = ["other state", "is", *names, "growth_rate", "frequency", "fields"]
-    return [Table("Other steady states", header, rows)]
+    return Table("Other steady states", header, rows)
 
 
-def tables(summary: Summary) -> list[Table]:
-    """The tables that a run prints."""
-    found = _points(summary) if summary.get("points") else []
-    if "curves" in summary:
-        found += [Table(*parts) for parts in regime_tables.tables(summary, to_its_error)]
-    if "diagnostics" in summary:
-        found.append(_numbers(summary))
-    found += _sensitivities(summary) + _other_states(summary)
-    if rows := [
+def _of_sweep(sweep: SweepSummary) -> Iterator[Table]:
+    if not sweep.points:
+        return
+    keys = [key.split(".", 1)[1] for key in sweep.points[0].parameters]
+    rows, compared, own = [], [], sweep.user_diagnostics
+    for point in sweep.points:
+        place = [formatted(value, "g") for value in point.parameters.values()]
+        shown = {name: to_its_error(v, point.errors.get(name)) for name, v in point.numbers.items()}
+        nusselt = telling_nusselt(point.numbers) if point.numbers else ""
+        ends = (formatted(each.get(nusselt), ".5g") for each in (point.minimum, point.maximum))
+        rows.append(
+            [
+                *place,
+                point.regime + " (not confirmed)" * (point.confirmed is False),
+                point.lid,
+                *(shown.get(name, "") for name in (nusselt, "rms_velocity", *own)),
+                " to ".join(ends) * point.has_extremes,
+                formatted(point.period, ".5g"),
+            ]
+        )
+        compared += [
+            [*place, name, shown[name], _spread(graded, name), grade]
+            for grade, graded in _by_grade(point.comparisons).items()
+            for name in dict.fromkeys(name for source in graded for name in source.values)
+            if name.endswith(("nusselt_top", "rms_velocity"))
+        ]
+    yield Table("Runs", [*keys, "regime", "lid", "Nu", "u_rms", *own, "Nu range", "period"], rows)
+    if sweep.study == "sweep":
+        notes = _citations([source for point in sweep.points for source in point.comparisons])
+        yield Table("Comparison", [*keys, "quantity", "value", "others", "grade"], compared, notes)
+    rows = [
         [
             name,
-            _text(c["order"], ".2f"),
-            _text(c["extrapolated"]),
-            "yes" if c["asymptotic"] else "no",
+            formatted(c.order, ".2f"),
+            formatted(c.extrapolated),
+            "yes" if c.asymptotic else "no",
         ]
-        for name, c in summary.get("convergence", {}).items()
-    ]:
-        found.append(
-            Table("Convergence", ["quantity", "order", "extrapolated", "asymptotic"], rows)
-        )
-    if rows := [
-        [
-            f"{b['kind']}, {b['criticality']}" if b.get("criticality") else b["kind"],
-            to_its_error(b["value"], b["error"]),
-            _text(b["error"], ".0e"),
-            _text(b["frequency"], ".5g"),
-            b["mode"],
-        ]
-        for b in summary.get("bifurcations", ())
-    ]:
-        found.append(Table("Bifurcations", ["kind", "value", "error", "frequency", "mode"], rows))
-    points = [f"the {b['kind']} at {b['value']:.6g}" for b in summary.get("bifurcations", ())]
-    if rows := [
-        [str(each["branch"]), *("" if end is None else points[end] for end in each["meets"])]
-        for each in summary.get("shed_branches", ())
-    ]:
-        found.append(Table("Branches that were switched to", ["branch", "leaves", "joins"], rows))
-    cycles = summary.get("cycle_branches", ())
-    if rows := [[str(each["branch"]), ", and ".join(each["ends"])] for each in cycles]:
-        found.append(Table("Branches of cycles", ["branch", "at its ends, it"], rows))
-    if rows := [
-        [_text(part, ".4f") for part in (abs(complex(*each)), *each)]
-        for each in summary.get("multipliers", ())[:_MULTIPLIERS]
-    ]:
-        found.append(Table("Floquet multipliers", ["multiplier's size", "real", "imaginary"], rows))
-    if rows := [[name, _text(v, ".5g")] for name, v in summary.get("heat_budget", {}).items()]:
-        found.append(Table("Heat budget", ["over the whole run", "for each unit of volume"], rows))
-    if rows := [
-        [name, _text(value, ".5g")] for name, value in summary.get("dimensional", {}).items()
-    ]:
-        found.append(Table("In physical units", ["quantity", "value"], rows))
-    return found
-
-
-def code_tables(summary: Summary) -> list[Table]:
-    """Each source's values, code by code."""
-    found, numbers = [], numbers_of(summary)
-    for comparison in summary.get("comparisons", ()):
-        values = comparison["values"]
-        codes = list(dict.fromkeys(code for by_code in values.values() for code in by_code))
-        rows = [
-            [name, _text(numbers[name], ".7g"), *(_text(by_code.get(code)) for code in codes)]
-            for name, by_code in values.items()
-        ]
-        title = f"{comparison['source']} ({comparison['grade']})"
-        found.append(Table(title, ["quantity", "fem-convect", *codes], rows))
-    return found
-
-
-def as_text(table: Table) -> str:
-    """Aligned columns, less the empty ones. No line is wrapped, so no number is cut."""
-    columns = [column for column in zip(table.header, *table.rows, strict=True) if any(column[1:])]
-    widths = [max(map(len, column)) for column in columns]
-    lines = [
-        "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
-        for row in zip(*columns, strict=True)
+        for name, c in sweep.convergence.items()
     ]
-    lines.insert(1, "  ".join("-" * width for width in widths))
-    return "\n".join([*lines, *(f"  {note}" for note in table.notes)])
+    yield Table("Convergence", ["quantity", "order", "extrapolated", "asymptotic"], rows)
+
+
+def _of_branches(summary: BranchesSummary) -> Iterator[Table]:
+    own = summary.user_diagnostics
+    rows = [
+        [
+            ", ".join(filter(None, (each.kind, each.criticality))),
+            to_its_error(each.value, each.error),
+            formatted(each.error, ".0e"),
+            formatted(each.frequency, ".5g"),
+            *(formatted(each.diagnostics.get(name), ".5g") for name in own),
+            each.mode,
+        ]
+        for each in summary.bifurcations
+    ]
+    yield Table("Bifurcations", ["kind", "value", "error", "frequency", *own, "mode"], rows)
+    places = [f"the {each.kind} at {each.value:.6g}" for each in summary.bifurcations]
+    rows = [
+        [str(each.branch), *("" if end is None else places[end] for end in each.meets)]
+        for each in summary.shed_branches
+    ]
+    yield Table("Branches that were switched to", ["branch", "leaves", "joins"], rows)
+    rows = [[str(each.branch), ", and ".join(each.ends)] for each in summary.cycle_branches]
+    yield Table("Branches of cycles", ["branch", "at its ends, it"], rows)
+
+
+def _of_regimes(summary: RegimesSummary) -> Iterator[Table]:
+    keys = [axis.key for axis in summary.axes]
+    names = [key.split(".", 1)[1] for key in keys]
+    rows = [
+        [str(number), curve.kind, which]
+        + [with_error(curve.points[i][key], curve.errors[i][key]) for key in keys]
+        + [formatted(curve.frequencies[i], ".5g")]
+        for number, curve in enumerate(summary.curves, start=1)
+        for which, i in (("first", 0), ("middle", len(curve.points) // 2), ("last", -1))
+    ]
+    yield Table("Curves", ["curve", "kind", "point", *names, "frequency"], rows)
+    rows = [
+        [str(number), f"{region.area:.0%}"]
+        + [f"{probe.point[key]:.5g}" for key in keys]
+        + [", ".join(probe.regimes) or "not found"]
+        for number, region in enumerate(summary.regions, start=1)
+        for probe in region.probes
+    ]
+    yield Table("Regions", ["region", "area", *names, "what lasts"], rows)

@@ -10,15 +10,16 @@ import numpy as np
 from fem_convect.case.sweeps import points_of
 from fem_convect.diagnostics import regime
 from fem_convect.output import folder as files
+from fem_convect.output.names import FAILURE, SERIES, SUMMARY
 from fem_convect.post import readers
 
 
-def so_far(folder: Path) -> dict[str, Any]:
-    """It gives no verdict. Means are over the last half of the march on the latest mesh."""
-    settings = tomllib.loads((folder / files.CASE).read_text("utf-8"))
+def summary_so_far(folder: Path) -> dict[str, Any]:
+    """A summary with no verdict. Its means are over the last half of the latest mesh's steps."""
+    settings = tomllib.loads(files.settings_text(folder))
     study, warnings = settings["study"], []
     with contextlib.suppress(OSError):
-        warnings.append(f"The run failed: {(folder / 'failure.txt').read_text('utf-8').strip()}")
+        warnings.append(f"The run failed: {(folder / FAILURE).read_text('utf-8').strip()}")
     summary = {
         "format_version": files.FORMAT_VERSION,
         "case": folder.resolve().name,
@@ -30,25 +31,25 @@ def so_far(folder: Path) -> dict[str, Any]:
     }
     if study["kind"] in ("sweep", "convergence"):
         return summary | _points(folder, study)
-    return summary | (_march(folder) if study["kind"] in ("steady", "transient") else {})
+    return summary | (_time_means(folder) if study["kind"] in ("steady", "transient") else {})
 
 
 def _points(folder: Path, study: dict[str, Any]) -> dict[str, Any]:
     every, points = points_of(study["parameters"]) if study["kind"] == "sweep" else [], []
     record = files.record_of(folder)
     for place in (folder / name for name in sorted(record.seals) if name.startswith("points/")):
-        if (place / files.SUMMARY).exists() or (place / "failure.txt").exists():
+        if (place / SUMMARY).exists() or (place / FAILURE).exists():
             if every:
                 parameters = every[int(place.name)]
             else:
-                mesh = tomllib.loads((place / files.CASE).read_text("utf-8"))["mesh"]
+                mesh = tomllib.loads(files.settings_text(place))["mesh"]
                 parameters = {"mesh.resolution": mesh["resolution"]}
             points.append(files.read_point(place, parameters))
     return {"points": points, "failed": sum("error" in point for point in points)}
 
 
-def _march(folder: Path) -> dict[str, Any]:
-    path = folder / files.SERIES
+def _time_means(folder: Path) -> dict[str, Any]:
+    path = folder / SERIES
     series = readers.columns(path) if path.exists() else {}
     if not len(series.get("time", ())):
         return {"regime": "unsettled", "steps": 0}

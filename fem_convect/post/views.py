@@ -16,12 +16,12 @@ _TRIAL = "import pyvista as p; s = p.Plotter(off_screen=True); s.add_mesh(p.Cube
 
 @functools.cache
 def _can_render() -> bool:
-    """With no OpenGL at all VTK crashes its process, so it is tried in another one first."""
+    """Whether VTK can render. Without OpenGL it crashes, so it is tried in another process."""
     return subprocess.run([sys.executable, "-c", _TRIAL], capture_output=True).returncode == 0
 
 
 def render(frame: Frame, shades: Floats, colours: str, isosurfaces: str) -> Any:
-    """An image of `shades`, from 0 to 1: on cut faces, or "hot and cold" or "middle" surfaces."""
+    """Render `shades`, from 0 to 1, on cut faces, or on "hot and cold" or "middle" isosurfaces."""
     if not _can_render():
         raise CaseError("3-D views need OpenGL. On Debian or Ubuntu: apt install libosmesa6.")
     import pyvista
