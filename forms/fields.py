@@ -1,11 +1,14 @@
 """The unknowns, and where a point is in the layer."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import ufl
 from ufl.core.expr import Expr
+
+from .unknowns import FIELDS, Field
 
 
 class Unknowns(NamedTuple):
@@ -17,17 +20,25 @@ class Unknowns(NamedTuple):
     compositions: tuple[Expr, ...] = ()
 
     def less(self, other: "Unknowns") -> "Unknowns":
-        """The difference."""
+        """Return the difference from other unknowns, field by field."""
         pairs = zip((*self[:3], *self.compositions), (*other[:3], *other.compositions), strict=True)
         velocity, pressure, temperature, *compositions = (a - b for a, b in pairs)
         return Unknowns(velocity, pressure, temperature, tuple(compositions))
 
 
+def value_of(field: Field, w: Expr, dimension: int) -> Expr:
+    """Return one field of a function in the mixed space, in the shape that the field declares."""
+    parts = [w[index] for index in field.components(dimension)]
+    for _ in field.value_shape(dimension):
+        parts = [ufl.as_tensor(list(row)) for row in itertools.batched(parts, dimension)]
+    return parts[0]
+
+
 def split(w: Expr, dimension: int) -> Unknowns:
-    """Name the components of a function in the mixed space."""
-    parts = [w[i] for i in range(len(w))]
-    pressure, temperature, *compositions = parts[dimension:]
-    return Unknowns(ufl.as_vector(parts[:dimension]), pressure, temperature, tuple(compositions))
+    """Name the fields of a function in the mixed space."""
+    velocity, pressure, temperature = (value_of(field, w, dimension) for field in FIELDS)
+    rest = range(FIELDS[-1].components(dimension).stop, len(w))
+    return Unknowns(velocity, pressure, temperature, tuple(w[index] for index in rest))
 
 
 @dataclass(frozen=True)
@@ -40,12 +51,12 @@ class Layer:
 
     @property
     def depth(self) -> Expr:
-        """0 at the top and 1 at the bottom."""
+        """The depth, which is 0 at the top and 1 at the bottom."""
         return 1 - self.height
 
 
 def linear_profile(height: Any, inner: Any, dimension: int, ln: Callable[[Any], Any]) -> Any:
-    """The solution of ∇²T = 0 that is 1 at the bottom and 0 at the top, in UFL or in NumPy."""
+    """Return the solution of ∇²T = 0 that is 1 at the bottom and 0 on top, in UFL or NumPy."""
     if inner is None:
         return 1 - height
     if dimension == 2:

@@ -8,6 +8,17 @@ from .fields import Unknowns
 from .material import Approximation, Material
 
 
+class Sample:
+    """The solution at a point, in UFL, from which a diagnostic's integrand is made."""
+
+    dot, grad = staticmethod(ufl.dot), staticmethod(ufl.grad)
+
+    def __init__(self, material: Material, w: Unknowns) -> None:
+        self.material, self.up, self.depth = material, material.layer.up, material.layer.depth
+        self.temperature, self.velocity = w.temperature, w.velocity
+        self.viscosity = material.viscosity(w.temperature, w.velocity)
+
+
 def volume_integrands(material: Material, w: Unknowns) -> dict[str, Expr]:
     """Those of Tosi et al. 2015, equations 12, 14, 19 and 20, and the mean of pressure."""
     u, temperature = w.velocity, w.temperature

@@ -23,37 +23,71 @@ class Weight(enum.Enum):
     NONE = enum.auto()
 
 
-class Field(NamedTuple):
-    """Its Lagrange element is `lower` degrees below the level's. `symbol` names it to PETSc.
+class Shape(enum.IntEnum):
+    """The rank of a field's value."""
 
-    Fields are in the order of their `place` in a solution, and so in a checkpoint.
+    SCALAR = 0
+    VECTOR = 1
+    #: It has all its components, row by row.
+    TENSOR = 2
+
+
+class Field(NamedTuple):
+    """One unknown field, with its shape and its element. `symbol` names it to PETSc.
+
+    Each of its components has a continuous Lagrange element, `lower` degrees below that of the
+    discretisation. `preceding` holds the shapes of the fields before it in a solution, and so in a
+    checkpoint.
     """
 
     name: str
     symbol: str
-    place: int
-    is_vector: bool
+    preceding: tuple[Shape, ...]
+    shape: Shape
     lower: int
     rate: Rate
     weight: Weight
 
+    @property
+    def is_vector(self) -> bool:
+        """Whether it has one component along each axis."""
+        return self.shape is Shape.VECTOR
 
-VELOCITY = Field("velocity", "u", 0, True, 0, Rate.WITH_INERTIA, Weight.RELATIVE)
-PRESSURE = Field("pressure", "p", 1, False, 1, Rate.NEVER, Weight.NONE)
-TEMPERATURE = Field("temperature", "T", 2, False, 0, Rate.ALWAYS, Weight.ABSOLUTE)
-#: Those of every model. Its compositions follow them.
+    def value_shape(self, dimension: int) -> tuple[int, ...]:
+        """Return the shape of its value, as UFL gives shapes."""
+        return (dimension,) * self.shape
+
+    def components(self, dimension: int) -> range:
+        """Return the positions of its components among those of a solution."""
+        first = sum(dimension**shape for shape in self.preceding)
+        return range(first, first + dimension**self.shape)
+
+
+def after(field: Field) -> tuple[Shape, ...]:
+    """Return the `preceding` of the field that follows this one."""
+    return (*field.preceding, field.shape)
+
+
+VELOCITY = Field("velocity", "u", (), Shape.VECTOR, 0, Rate.WITH_INERTIA, Weight.RELATIVE)
+PRESSURE = Field("pressure", "p", after(VELOCITY), Shape.SCALAR, 1, Rate.NEVER, Weight.NONE)
+TEMPERATURE = Field(
+    "temperature", "T", after(PRESSURE), Shape.SCALAR, 0, Rate.ALWAYS, Weight.ABSOLUTE
+)
+#: The fields of every model. Its compositions follow them.
 FIELDS = (VELOCITY, PRESSURE, TEMPERATURE)
 
 
 def composition(name: str, index: int, diffuses: bool) -> Field:
-    """The field of a case's composition with this number."""
+    """Return the field of a case's composition with this number."""
     kind = (Rate.ALWAYS, Weight.ABSOLUTE) if diffuses else (Rate.CARRIED, Weight.NONE)
-    return Field(name, f"C{index}", len(FIELDS) + index, False, 0, *kind)
+    preceding = after(FIELDS[-1]) + (Shape.SCALAR,) * index
+    return Field(name, f"C{index}", preceding, Shape.SCALAR, 0, *kind)
 
 
 def column(field: Field, dimension: int) -> int | slice:
-    """Where a field is among the components."""
-    return slice(0, dimension) if field.is_vector else dimension - 1 + field.place
+    """Return the index of a scalar field among the components, or the slice of any other."""
+    own = field.components(dimension)
+    return slice(own.start, own.stop) if field.shape else own.start
 
 
 class Part(NamedTuple):
@@ -64,17 +98,16 @@ class Part(NamedTuple):
 
     @staticmethod
     def of(*fields: Field) -> "Part":
-        """At the level's own degree."""
+        """Return these fields, at the discretisation's own degree."""
         return Part(fields)
 
     def owners(self, dimension: int) -> list[Field]:
-        """The field of each of its components."""
-        return [field for field in self.fields for _ in range(dimension if field.is_vector else 1)]
+        """Return the field of each of its components."""
+        return [field for field in self.fields for _ in field.components(dimension)]
 
     def components(self, dimension: int) -> list[int]:
-        """Those of a solution that it holds."""
-        owners = enumerate(self.owners(dimension))
-        return [i if field.is_vector else dimension - 1 + field.place for i, field in owners]
+        """Return the positions of its components among those of a solution."""
+        return [index for field in self.fields for index in field.components(dimension)]
 
 
 FLOW, HEAT = Part.of(VELOCITY, PRESSURE), Part.of(TEMPERATURE)

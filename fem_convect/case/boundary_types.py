@@ -46,8 +46,8 @@ class FlowCondition(BoundaryCondition):
 
     @staticmethod
     def traction(given: Given, velocity: Any, normal: Any) -> Any:
-        """Return σ·n in UFL, which acts on the components that are left free, or None for 0."""
-        return None
+        """Return σ·n in UFL, if the condition has `weak_amounts`. Without those it is 0."""
+        raise NotImplementedError
 
 
 class FreeSlip(FlowCondition):

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 from fem_convect.case import formula
 from fem_convect.case.depths import by_depth
+from fem_convect.case.scales import GAS_CONSTANT, YEAR, Scales
 from fem_convect.case.schema import Settings, declared
 from fem_convect.case.unit_parser import Unit, read_unit
-from fem_convect.case.units import GAS_CONSTANT, YEAR, Scales, scales_of
+from fem_convect.case.units import scales_of
 
 
 class Quantity(NamedTuple):

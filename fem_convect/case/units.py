@@ -1,14 +1,12 @@
 """SI scales: the dimensionless settings that they imply, and results converted back."""
 
-import math
+import re
 from collections.abc import Mapping
-from dataclasses import dataclass
 
+from fem_convect.case.scales import Scales
 from fem_convect.case.schema import Settings
+from fem_convect.case.standard_diagnostics import DIAGNOSTICS, TEMPERATURE
 
-YEAR = 365.25 * 86400
-GAS_CONSTANT = 8.314462618
-GRAVITATIONAL_CONSTANT = 6.673e-11  # as in Blankenbach et al. 1989
 SCALE_KEYS = tuple(
     f"units.{key}"
     for key in (
@@ -20,44 +18,6 @@ SCALE_KEYS = tuple(
         "thermal_diffusivity",
     )
 )
-
-
-@dataclass(frozen=True)
-class Scales:
-    """What 1 stands for, in SI. `buoyancy` is the stress ρ g α ΔT D, which is Ra in the model."""
-
-    depth: float
-    density: float
-    gravity: float
-    temperature: float
-    time: float
-    heat_flux: float
-    buoyancy: float
-    heat_capacity: float
-    rayleigh: float
-    #: The absolute temperature of T = 0, if the case gives it.
-    surface: float | None = None
-
-    @property
-    def stress(self) -> float:
-        """η₀ κ / D², the scale of stress. With Ra = 0 this raises ZeroDivisionError."""
-        return self.buoyancy / self.rayleigh
-
-    @property
-    def pressure(self) -> float:
-        """ρ g D, the lithostatic pressure at the bottom."""
-        return self.density * self.gravity * self.depth
-
-    @property
-    def topography(self) -> float:
-        """α ΔT D: the height of rock that the stress `buoyancy` holds up."""
-        return self.buoyancy / (self.density * self.gravity)
-
-    @property
-    def geoid(self) -> float:
-        """2πG ρ α ΔT D² / g: the geoid over a wave of that height, with a wavenumber of 1/D."""
-        sheet = self.density * self.topography
-        return 2 * math.pi * GRAVITATIONAL_CONSTANT * sheet * self.depth / self.gravity
 
 
 def scales_of(settings: Settings) -> Scales | None:
@@ -110,12 +70,13 @@ def derived_settings(settings: Settings) -> dict[str, float]:
 def dimensional(settings: Settings, numbers: Mapping[str, float]) -> dict[str, float]:
     """A result's numbers in physical units, in a case with [units].
 
-    A probe or a ratio is never converted by its name. In a round domain a pattern drifts by an
+    A user's diagnostic is never converted by its name. In a round domain a pattern drifts by an
     angle, which is given as a speed along the top.
     """
     scales, domain, own = scales_of(settings), settings.domain, settings.diagnostics
     assert scales
-    standard = {n: value for n, value in numbers.items() if n not in (*own.probes, *own.ratios)}
+    users = (*own.probes, *own.ratios, *settings.terms.diagnostic)
+    standard = {name: value for name, value in numbers.items() if name not in users}
     if "drift_speed" in standard and domain.shape in ("annulus", "shell"):
         standard["drift_speed"] /= 1 - domain.radius_ratio
     elif "drift_speed" in standard and domain.shape == "file" and domain.gravity == "radial":
@@ -129,35 +90,12 @@ def dimensional(settings: Settings, numbers: Mapping[str, float]) -> dict[str, f
 
 
 def _in_si(scales: Scales, numbers: Mapping[str, float]) -> dict[str, float]:
-    """Those of the numbers that have a dimensional meaning, under names that give their unit."""
-    speed = scales.depth / scales.time * 100 * YEAR
-    myr = scales.time / (1e6 * YEAR)
-    units = {
-        **{
-            name: ("mW_per_m2", 1e3 * scales.heat_flux)
-            for name in numbers
-            if name.startswith("heat_flux_")
-        },
-        "rms_velocity": ("cm_per_yr", speed),
-        "surface_rms_velocity": ("cm_per_yr", speed),
-        "surface_max_velocity": ("cm_per_yr", speed),
-        "mean_temperature": ("K_above_surface", scales.temperature),
-        **dict.fromkeys(
-            ("temperature_top", "temperature_bottom", "core_temperature"),
-            ("K_above_surface", scales.temperature),
-        ),
-        "heat_production": ("nW_per_m3", 1e9 * scales.heat_flux / scales.depth),
-        "drift_speed": ("cm_per_yr", speed),
-        "period": ("Myr", myr),
-        "time": ("Myr", myr),
-        "peak_time": ("Myr", myr),
-        "peak_rms_velocity": ("cm_per_yr", speed),
-        "growth_rate": ("per_Myr", 1 / myr),
-    }
+    """Return those of the numbers that have a unit, under names that end in that unit."""
     found = {}
-    for name, (unit, factor) in units.items():
-        if name in numbers:
-            found[f"{name}_{unit}"] = numbers[name] * factor
-            if unit == "K_above_surface" and scales.surface is not None:
-                found[f"{name}_K"] = numbers[name] * factor + scales.surface
+    for row in DIAGNOSTICS:
+        for name in (name for name in numbers if re.fullmatch(row.name, name)):
+            if row.unit:
+                found[f"{name}_{row.unit.suffix}"] = value = numbers[name] * row.unit.factor(scales)
+                if row.unit is TEMPERATURE and scales.surface is not None:
+                    found[f"{name}_K"] = value + scales.surface
     return found

@@ -14,8 +14,8 @@ import numpy as np
 from fem_convect.arrays import Floats
 from fem_convect.case import formula
 from fem_convect.case.quantities import MULTIPLES, SI_NAMES, VARIABLES, Converter
+from fem_convect.case.scales import YEAR
 from fem_convect.case.schema import Settings
-from fem_convect.case.units import YEAR
 
 # The units that each quantity may have been meant in, with their sizes in SI, largest first.
 _TAKEN_FOR = {

@@ -10,6 +10,7 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.case import Case
+from fem_convect.case.standard_diagnostics import MEAN, MEANS
 from fem_convect.diagnostics.budget import Budget, headline
 from fem_convect.diagnostics.flows import Flows
 from fem_convect.diagnostics.probes import Probes
@@ -69,8 +70,7 @@ class Diagnostics:
         if heat_loads is not None:
             residual[model.layout.temperature] = heat_loads[model.layout.temperature]
         heat, means = self.flows(w, residual, totals), _means(totals)
-        speed = means["rms_velocity"]
-        surface = math.sqrt(totals["top_speed_squared"] / totals["top_area"])
+        speed, surface = means["rms_velocity"], means["surface_rms_velocity"]
         if model.equations.viscosity_varies or self._viscosity_of is not model.case:
             self._viscosity, self._viscosity_of = model.derived(w)["viscosity"].copy(), model.case
         viscosity = self._viscosity
@@ -78,9 +78,9 @@ class Diagnostics:
         least, most, fastest = np.max(model.comm.allgather(local), axis=0).tolist()
         is_moving = speed > STILL * (min(1, 1e-6 * model.buoyancy) if "sinking" in totals else 1)
         is_solved = rate is None and model.structure.travels
-        return {
+        return {  # in the order of a time series' columns
             **{name: heat.pop(name) for name in ("nusselt_top", "nusselt_bottom")},
-            **means,
+            **{name: means[name] for name in ("rms_velocity", "mean_temperature")},
             "surface_rms_velocity": surface,
             "surface_max_velocity": fastest,
             "mobility": surface / speed if is_moving else 0.0,
@@ -89,6 +89,7 @@ class Diagnostics:
             **self._power(w, residual, totals, -least, is_moving),
             **heat,
             **self._compositions(totals),
+            **means,
             **({"drift_speed": _signed(model.frame)} if is_solved else {}),
             **dict.fromkeys(model.case["diagnostics.probes"], math.nan),
             **(self._probes(w, residual) if probes else {}),
@@ -145,10 +146,11 @@ class Diagnostics:
 
 
 def _means(totals: Mapping[str, float]) -> dict[str, float]:
-    return {
-        "rms_velocity": math.sqrt(totals["speed_squared"] / totals["volume"]),
-        "mean_temperature": totals["temperature"] / totals["volume"],
-    }
+    """Return the diagnostics that are means: those of the table, and then the user's own."""
+    sizes = {"volume": totals["volume"]} | {n: totals[f"{n}_area"] for n in ("top", "bottom")}
+    own = {key.removeprefix(MEAN): totals[key] for key in totals if key.startswith(MEAN)}
+    found = {each.name: each.finish(totals[each.key] / sizes[each.over]) for each in MEANS}
+    return found | {name: total / totals["volume"] for name, total in own.items()}
 
 
 def _signed(speeds: Floats) -> float:

@@ -7,7 +7,8 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.case import settings_of
-from fem_convect.case.units import Scales, scales_of
+from fem_convect.case.scales import Scales
+from fem_convect.case.units import scales_of
 from fem_convect.diagnostics.boundary_fluxes import BoundaryFluxes
 from fem_convect.diagnostics.box_geoid import BoxGeoid
 from fem_convect.forms.unknowns import TEMPERATURE, VELOCITY

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from fem_convect.arrays import Floats, Indices, Mask
 from fem_convect.forms.unknowns import (
+    FIELDS,
     HEAT,
     PRESSURE,
     TEMPERATURE,
@@ -94,7 +95,7 @@ class Layout:
         if field.lower:
             return np.flatnonzero(self._marked([self.dofs(Part.of(field))])[: self.size])
         columns = [self.ordered(self.node_space, index) for index in components]
-        return np.column_stack(columns) if field.is_vector else columns[0]
+        return np.column_stack(columns) if field.shape else columns[0]
 
     def dofs(self, part: Part) -> Indices:
         """The unknowns of every cell."""
@@ -251,8 +252,9 @@ class Layout:
             if source.dimension < d:  # extruded along y
                 values = np.insert(values, 1, 0, axis=1)
             table = values[self.node_space.dofmap.list]
-        stored = dict(zip(state.compositions, np.moveaxis(table, -1, 0)[d + 2 :], strict=False))
-        columns = [*np.moveaxis(table, -1, 0)[: d + 2]]
+        count = len(Part(FIELDS).components(d))
+        stored = dict(zip(state.compositions, np.moveaxis(table, -1, 0)[count:], strict=False))
+        columns = [*np.moveaxis(table, -1, 0)[:count]]
         columns += [stored.get(field.name, 0) for field in self._structure.makeup.compositions]
         for nodal, dofs, element in zip(columns, self.cell_dofs, self._elements, strict=True):
             if element is not self.element:

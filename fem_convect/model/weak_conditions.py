@@ -16,10 +16,9 @@ from fem_convect.case.boundary_types import FlowCondition, Given, HeatCondition
 from fem_convect.forms import boundary_terms
 from fem_convect.forms.fields import Unknowns
 from fem_convect.forms.material import Material
+from fem_convect.forms.terms import Term
+from fem_convect.forms.unknowns import PRESSURE, TEMPERATURE, VELOCITY
 from fem_convect.mesh.grid import Grid, Region
-
-#: Integrands of the residual, each with the facets that it is integrated over.
-type Terms = list[tuple[Expr, Region]]
 
 # Times (degree + 1)² over the cell's thickness, this outweighs the trace inequality on simplices,
 # with room for a variable viscosity.
@@ -47,7 +46,7 @@ class WeakConditions:
             tuple((each.name, type(each.heat)) for each in present if each.heat.weak_amounts),
         )
 
-    def momentum(
+    def terms(
         self,
         material: Material,
         viscosity: Expr,
@@ -56,29 +55,30 @@ class WeakConditions:
         given: Given,
         domain: ufl.Mesh,
         degree: int,
-    ) -> Terms:
-        """Return the boundary terms of the momentum equation."""
+    ) -> list[Term]:
+        """Return every term of the residual that is integrated over a boundary."""
         normal, terms = ufl.FacetNormal(domain), []
         pressing = boundary_terms.pressing(material, w, test, normal)
+        outflow = test.pressure * boundary_terms.outflow(material, w.velocity, normal)
         across = ufl.dot(ufl.JacobianInverse(domain), normal)
         penalty = _PENALTY * (degree + 1) ** 2 * ufl.sqrt(ufl.dot(across, across))
         radial = material.layer.up * ufl.sign(ufl.dot(material.layer.up, normal))
         for region in self.nitsche:
             true = radial if region is Region.ROUND_SLIP else normal
             slip = boundary_terms.free_slip(material, viscosity, w, test, true, penalty)
-            terms.append((pressing + slip, region))
-        if material.approximation.is_compressible:  # whose pressure acts through its gradient
-            terms.append((-pressing, Region.BOUNDARY))
+            terms.append(Term("free slip", VELOCITY, pressing + slip, int(region)))
+            terms.append(Term("free slip", PRESSURE, outflow, int(region)))
+        if material.approximation.is_compressible:  # whose two terms are integrated by parts
+            terms.append(Term("pressure", VELOCITY, -pressing, int(Region.BOUNDARY)))
+            terms.append(Term("outflow", PRESSURE, -outflow, int(Region.BOUNDARY)))
         for name, kind in self.flow:
             traction = kind.traction(functools.partial(_on, name, given), w.velocity, normal)
-            terms.append((-ufl.dot(traction, test.velocity), Region[name.upper()]))
+            force = ufl.dot(traction, test.velocity)
+            terms.append(Term("traction", VELOCITY, -force, int(Region[name.upper()])))
+        for name, inflow in self.heat_inflows(given, w).items():
+            heat = inflow * test.temperature
+            terms.append(Term("heat flux", TEMPERATURE, -heat, int(Region[name.upper()])))
         return terms
-
-    def mass(self, material: Material, w: Unknowns, test: Unknowns, domain: ufl.Mesh) -> Terms:
-        """Return the boundary terms of the continuity equation."""
-        flow = test.pressure * boundary_terms.outflow(material, w.velocity, ufl.FacetNormal(domain))
-        terms = [(flow, region) for region in self.nitsche]
-        return terms + [(-flow, Region.BOUNDARY)] * material.approximation.is_compressible
 
     def heat_inflows(self, given: Given, w: Unknowns) -> dict[str, Expr]:
         """Return the heat that enters through each boundary that has a weak condition on it."""

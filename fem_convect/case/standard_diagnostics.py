@@ -1,0 +1,105 @@
+"""The table of diagnostics. The reserved names and the conversions to SI follow from it.
+
+A row with an integrand needs nothing more: its mean is computed for every state, and so appears in
+the time series and the summary, with its error. The code in `diagnostics/` gives the other rows.
+"""
+
+import math
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from fem_convect.case.scales import YEAR, Scales
+
+
+class Unit(NamedTuple):
+    """A unit of results: how a name in it ends, and how many of it a dimensionless 1 makes."""
+
+    suffix: str
+    factor: Callable[[Scales], float]
+
+
+SPEED = Unit("cm_per_yr", lambda s: s.depth / s.time * 100 * YEAR)
+FLUX = Unit("mW_per_m2", lambda s: 1e3 * s.heat_flux)
+HEATING = Unit("nW_per_m3", lambda s: 1e9 * s.heat_flux / s.depth)
+#: A number in this unit is also given as an absolute one, in `K`, if the surface's is known.
+TEMPERATURE = Unit("K_above_surface", lambda s: s.temperature)
+RATE = Unit("per_Myr", lambda s: 1 / (s.time / (1e6 * YEAR)))
+TIME = Unit("Myr", lambda s: s.time / (1e6 * YEAR))
+
+#: How the name begins of an integral whose volume mean is the diagnostic with the rest of the name.
+MEAN = "mean."
+
+
+class Diagnostic(NamedTuple):
+    """One number of a result, or if `name` is a regular expression, a family of them."""
+
+    name: str
+    unit: Unit | None = None
+    #: A UFL expression, given a `forms.integrals.Sample` of the solution.
+    integrand: Callable[[Any], Any] | None = None
+    #: What the mean is taken over: "volume", "top" or "bottom".
+    over: str = "volume"
+    #: Turns the mean into the diagnostic.
+    finish: Callable[[float], float] = float
+    #: The name of its integral, if other code reads that.
+    integral: str = ""
+    #: Whether only a model with more than two ways for heat in and out has it.
+    needs_budget: bool = False
+
+    @property
+    def key(self) -> str:
+        """The name of its integral among the model's."""
+        return self.integral or f"{self.over}_mean_of_{self.name}"
+
+
+def _speed_squared(at: Any) -> Any:
+    return at.dot(at.velocity, at.velocity)
+
+
+def _work(at: Any) -> Any:
+    return at.material.lightness(at.temperature) * at.dot(at.velocity, at.up)
+
+
+_SIDES = "(left|right|front|back|sides)"
+#: The integrands are those of Tosi et al. 2015, equations 12, 14, 15 and 19.
+DIAGNOSTICS = (
+    Diagnostic("nusselt_(top|bottom)"),
+    Diagnostic("heat_flux_(top|bottom)", FLUX),
+    Diagnostic(f"nusselt_{_SIDES}", needs_budget=True),
+    Diagnostic(f"heat_flux_{_SIDES}", FLUX, needs_budget=True),
+    Diagnostic("rms_velocity", SPEED, _speed_squared, "volume", math.sqrt, "speed_squared"),
+    Diagnostic(
+        "surface_rms_velocity", SPEED, _speed_squared, "top", math.sqrt, "top_speed_squared"
+    ),
+    Diagnostic("surface_max_velocity", SPEED),
+    Diagnostic("mean_temperature", TEMPERATURE, lambda at: at.temperature, integral="temperature"),
+    Diagnostic("work", None, _work, integral="work"),
+    Diagnostic("mobility|max_velocity|(min|max)_(viscosity|mid_.*)"),
+    Diagnostic("composition_work|force_work|dissipation|energy_imbalance"),
+    Diagnostic("temperature_(top|bottom)|core_temperature", TEMPERATURE, needs_budget=True),
+    Diagnostic(f"temperature_{_SIDES}", needs_budget=True),
+    Diagnostic("heat_content"),  # by which a result is known to have the whole budget
+    Diagnostic("heat_production", HEATING, needs_budget=True),
+    Diagnostic("wall_work|heat_loss|(shear|latent)_heating|adiabatic_cooling", needs_budget=True),
+    # The other columns and keys that diagnostics are listed with.
+    Diagnostic("drift_speed|peak_rms_velocity", SPEED),
+    Diagnostic("period|time|peak_time", TIME),
+    Diagnostic("growth_rate", RATE),
+    Diagnostic("step|resolution|degree|unknowns|regime|lid|error|stable|branch|frequency"),
+    Diagnostic("critical_value|unstable_modes"),
+)
+#: The rows that are computed from their integrands.
+MEANS = tuple(each for each in DIAGNOSTICS if each.integrand)
+
+
+def standard(name: str) -> Diagnostic | None:
+    """Return the row of the table that a name belongs to, if there is one."""
+    return next((each for each in DIAGNOSTICS if re.fullmatch(each.name, name)), None)
+
+
+def without_unit(name: str) -> str:
+    """Return a name without the ending that a number in SI has."""
+    suffixes = {each.unit.suffix for each in DIAGNOSTICS if each.unit} | {"K"}
+    found = re.fullmatch(rf"(.+?)_({'|'.join(suffixes)})", name)
+    return found[1] if found else name
