@@ -14,6 +14,7 @@ from fem_convect.case.case import description_of, overridden, single, toml_of
 from fem_convect.case.inputs import inputs_of
 from fem_convect.errors import CaseError, SolveError
 from fem_convect.other_methods import validation
+from fem_convect.other_methods.memory import shortage
 from fem_convect.other_methods.method import NAMES, method_named
 from fem_convect.output import contents
 from fem_convect.output import folder as files
@@ -34,7 +35,7 @@ _EXTRAS = ("diagnostics.probes", "diagnostics.ratios", "study.sensitivities", "s
 
 
 def _by(case: Case, name: str) -> Case:
-    """The same problem, for a method."""
+    """The case as the named method is to solve it."""
     is_other, dropped = name in NAMES, []
     if name != case["solver.method"]:
         dropped += [*_OWN, *(validation.foreign_means(name) if is_other else ())]
@@ -44,7 +45,7 @@ def _by(case: Case, name: str) -> Case:
     return overridden(case, "compare", dict.fromkeys(dropped) | settings)
 
 
-def _plan(case: Case) -> tuple[Case, dict[str, list[Case]], dict[str, str]]:
+def _plan(case: Case, memory: float) -> tuple[Case, dict[str, list[Case]], dict[str, str]]:
     """The finite elements' run, each other method's three, and why the rest are left out."""
     wanted = case["study.resolutions"]
     if wanted and len(wanted) != 3:
@@ -64,9 +65,12 @@ def _plan(case: Case) -> tuple[Case, dict[str, list[Case]], dict[str, str]]:
             resolutions = wanted or method_named(name).resolutions(other)
             three = [other.with_settings({"mesh.resolution": each}) for each in resolutions]
             reasons = next(filter(None, map(validation.objections, three)), [])
-        if reasons or validation.lacking(name):
-            refusal = f"The {name} method cannot take {'; '.join(reasons)}."
-            left_out[name] = refusal if reasons else validation.lacking(name)
+        if reasons:
+            left_out[name] = f"The {name} method cannot take {'; '.join(reasons)}."
+        elif advice := validation.lacking(name):
+            left_out[name] = advice
+        elif too_large := next(filter(None, (shortage(each, memory) for each in three[::-1])), ""):
+            left_out[name] = f"The {too_large}."
         else:
             runs[name] = three
     if not runs:
@@ -88,7 +92,7 @@ def _claim_of(case: Case, folder: Path, resume: bool, overwrite: bool) -> Claim:
 
 
 def _claimed(claim: Claim, quiet: bool) -> Path:
-    """The folder to work in, which is ready. For one rank."""
+    """Prepare the folder to work in, and return it. One rank calls this."""
     if (earlier := claim.earlier_run()) and not claim.is_same(earlier):
         raise CaseError(f"{earlier} cannot be resumed: it holds no comparison of these settings.")
     folder = claim.prepare(earlier)
@@ -99,7 +103,7 @@ def _claimed(claim: Claim, quiet: bool) -> Path:
 
 
 def _attempt(run: Callable[[], Result], case: Case, place: str) -> Summary:
-    """A run's summary. A failed solve is a finding too, but a failure of the machine is not."""
+    """Return a run's summary. A failed solve is a finding too, but a machine's failure is not."""
     try:
         return run().summary | {"folder": place}
     except RunFailed:
@@ -132,9 +136,13 @@ def compare(
     started = time.perf_counter()
     case = case if isinstance(case, Case) else load(destination.to_resume(case) if resume else case)
     folder = destination.folder_for(case, f"{case.name}-compare", output, resume, overwrite)
-    own, others, left_out = _plan(case)
     world = api.all_ranks()
-    from fem_convect.runtime.ranks import Team
+    from fem_convect.runtime.ranks import Team, workers
+
+    ranks, memory = workers(world, case["solver.ranks"] == "all")
+    if ranks:
+        ranks.Free()
+    own, others, left_out = _plan(case, memory)
 
     def attempt(each: Case, name: str) -> Summary:
         if limit := case["time.wall_limit"]:

@@ -7,6 +7,7 @@ from building import sets, summary_of
 
 import fem_convect
 from fem_convect.cli import main
+from fem_convect.comparison import _plan
 from fem_convect.other_methods.stream_function.solver import StreamFunction
 from fem_convect.post import agreement, comparison
 
@@ -62,6 +63,14 @@ def test_all_four_methods_agree_and_a_wrong_term_in_one_is_found(
         "lattice-boltzmann": "agrees",
     }
     assert main([case, "--output", str(folder), "--resume"]) == 2
+
+
+def test_a_method_whose_grid_is_too_large_for_memory_is_left_out_by_name(tmp_path):
+    (tmp_path / "mine.toml").write_text(CASE.replace("[16, 24, 32]", "[16, 24, 600]"))
+    _, runs, left_out = _plan(fem_convect.load(tmp_path / "mine.toml"), memory=2 * 2**30)
+    assert [*runs] == ["stream-function", "lattice-boltzmann"]
+    assert "The voronoi method's grid, with 600 cells" in left_out["voronoi"]
+    assert "would fit" in left_out["voronoi"]
 
 
 @pytest.mark.parametrize(

@@ -107,7 +107,7 @@ def test_a_cycle_that_a_perturbation_leaves_is_not_periodic(tmp_path, monkeypatc
     """Case 5a and its mirror image in one box, which the finite elements do not keep either."""
     settings = {"solver.method": "voronoi", "mesh.resolution": 16, "study.mesh_error": False}
     settings |= {"time.snapshot_interval": None, "mesh.coarsest": 16, "domain.size": [2, 1]}
-    monkeypatch.setattr("fem_convect.other_methods.time_loop._MOST_NUDGES", 0)
+    monkeypatch.setattr("fem_convect.other_methods.time_loop._MOST_PERTURBATIONS", 0)
     even = "conductive + 0.01 * cos(pi * x) * sin(pi * y)"
     held = solve("case5a", tmp_path, settings | {"initial.temperature": even})
     assert held.regime == "unsettled"

@@ -24,12 +24,12 @@ unsigned = cast(Callable[[int], int], numba.uint64)
 
 
 def inlined[F: Callable[..., Any]](function: F) -> F:
-    """A part of a kernel. It must be in the kernel's own file, whose date the cache goes by."""
+    """Compile a part of a kernel. It must be in the kernel's file, whose date the cache goes by."""
     return cast(F, numba.njit(function, forceinline=True, **_OPTIONS))
 
 
 def kernel[F: Callable[..., Any]](function: F) -> F:
-    """Compiled on first use, and kept on disk if there is anywhere to write."""
+    """Compile a function on first use, and keep it on disk if there is anywhere to write."""
     options = {"parallel": {"prange": True}, **_OPTIONS}
     try:
         return cast(F, numba.njit(function, cache=True, **options))
@@ -38,7 +38,7 @@ def kernel[F: Callable[..., Any]](function: F) -> F:
 
 
 class Threads:
-    """As many as pay. On a busy machine that is one, so both are timed as the run goes.
+    """Chooses between one thread and all that pay, by timing both as the run goes.
 
     No result depends on their number. NUMBA_NUM_THREADS is the most that are used.
     """
@@ -54,7 +54,7 @@ class Threads:
 
     @contextlib.contextmanager
     def timing(self, steps: Callable[[], int]) -> Iterator[None]:
-        """Around some work, which raises the count that `steps` gives."""
+        """Set the threads for some work, and time it by the count that `steps` gives."""
         ranked = sorted(self._seconds, key=self._seconds.__getitem__)
         self.count = ranked[-1 if self._calls % _RETRY in (1, 2) else 0]
         self._calls += 1

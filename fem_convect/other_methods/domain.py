@@ -1,4 +1,4 @@
-"""What the driver knows of a box, an annulus or a shell: heights, conduction and the start."""
+"""Heights, conduction and the initial condition in a box, an annulus or a shell."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ def _inner_radius(case: Case) -> float:
 
 
 def height_of(case: Case, x: Floats) -> Floats:
-    """From 0 at the bottom to 1 at the top."""
+    """The height of each point, from 0 at the bottom to 1 at the top."""
     is_box = case["domain.shape"] == "box"
     return x[:, -1] if is_box else np.linalg.norm(x, axis=1) - _inner_radius(case)
 
@@ -32,7 +32,7 @@ def conductive(case: Case, height: Floats) -> Floats:
 
 
 def initial_temperature(case: Case, x: Floats) -> Floats:
-    """That of the case's [initial] table, at these points."""
+    """The temperature that the case's [initial] table gives at these points."""
     initial, height = settings_of(case).initial, height_of(case, x)
     background = conductive(case, height)
     if initial.temperature is not None:
@@ -45,7 +45,7 @@ def initial_temperature(case: Case, x: Floats) -> Floats:
 
 
 def random_perturbation(case: Case, x: Floats) -> Floats:
-    """A smooth one of about unit size, with no symmetry, that is zero at the top and the bottom."""
+    """A smooth perturbation of about unit size and no symmetry, zero at the top and the bottom."""
     return np.asarray(noise(1, x, _periods(case)) * np.sin(np.pi * height_of(case, x)))
 
 
@@ -72,7 +72,7 @@ def _periods(case: Case) -> Floats:
 
 
 def budget_of(case: Case) -> Budget:
-    """The layer's capacity is its volume, over the heat that conduction carries through it."""
+    """The layer's heat budget. Its capacity is its volume over the heat that conduction carries."""
     inner, shape = _inner_radius(case), case["domain.shape"]
     capacity = {
         "box": 1.0,

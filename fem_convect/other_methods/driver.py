@@ -1,4 +1,4 @@
-"""Carrying out a study by one of the other methods: claim the folder, march, and summarise."""
+"""A study by one of the other methods: claim the folder, integrate in time, and summarise."""
 
 import contextlib
 import time
@@ -26,6 +26,7 @@ type Summary = dict[str, Any]
 
 
 def _one_state(job: Job) -> Summary:
+    """Integrate to a verdict. The errors add those of the grid and of sampling."""
     found = integrate(job, job.case["mesh.resolution"] or job.method.resolution(job.case))
     of_mesh = grid_errors(job, found) if job.case["study.mesh_error"] else {}
     if not (sampled := found.get("sampling_errors")):
@@ -58,7 +59,7 @@ def _run_point(job: Job, index: int, every: list[dict[str, Any]]) -> None:
 
 
 def _many_states(job: Job) -> Summary:
-    """A method that keeps to one rank gives each rank its own share of the runs."""
+    """Run a sweep or a convergence study. A serial method gives each rank a share of the runs."""
     case, comm, kind = job.case, job.team.comm, job.case["study.kind"]
     if kind == "sweep":
         every: list[dict[str, Any]] = points_of(case["study.parameters"])
@@ -69,7 +70,7 @@ def _many_states(job: Job) -> Summary:
     if not job.method.ranks:
         mine, share = mine[comm.rank :: comm.size], replace(job, team=Team(MPI.COMM_SELF))
         share = replace(share, quiet=job.quiet or comm.rank > 0)
-    elif kind == "convergence":  # its runs come in turn, so they can share a coarse march
+    elif kind == "convergence":  # its runs come in turn, so they can share a coarse run
         share = replace(job, served=job.folder)
     try:
         for index in mine:

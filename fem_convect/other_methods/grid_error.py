@@ -1,9 +1,10 @@
-"""The error of a method's grid, from a second march on a coarser one."""
+"""The discretisation error of another method, from a second time integration on a coarser grid."""
 
 from typing import Any
 
 from fem_convect.case.references import numbers_of
-from fem_convect.convergence.error_estimates import error_estimate
+from fem_convect.convergence.error_estimates import Spacing
+from fem_convect.convergence.refinement import Solutions, refine
 from fem_convect.diagnostics.budget import headline, scales
 from fem_convect.errors import CaseError, SolveError
 from fem_convect.other_methods.job import Job
@@ -13,52 +14,53 @@ from fem_convect.post.agreement import aligned, is_alike, shared_window
 type Summary = dict[str, Any]
 
 # An error of the grid above this part of a number earns a warning.
-_COARSE = 0.05
+_UNDER_RESOLVED = 0.05
 # The parts of the resolution that are tried in turn, until one finds the same kind of flow, each
 # with a factor on its estimate. Both then give at least twice the error of second order.
-_TRIALS = ((1 / 2, 1), (3 / 4, 2))
+_COARSER = {1 / 2: 1, 3 / 4: 2}
 
 
-def _near(job: Job, wanted: int, fine: int) -> int:
-    """The first resolution from `wanted` on that the method can take, as a lattice must fit."""
-    for each in range(max(1, wanted), min(fine, wanted + 1 + fine // 8)):
-        if not job.method.objections(job.case.with_settings({"mesh.resolution": each})):
-            return each
-    raise SolveError(f"the method has no grid with about {wanted} cells across the depth.")
+def _coarser_grids(job: Job, fine: int) -> dict[Spacing, int]:
+    """The grids to compare with, and their factors. A lattice may need a few more cells to fit."""
+    grids: dict[Spacing, int] = {}
+    for part, factor in _COARSER.items():
+        wanted = int(part * fine)
+        for cells in range(max(1, wanted), min(fine, wanted + 1 + fine // 8)):
+            if not job.method.objections(job.case.with_settings({"mesh.resolution": cells})):
+                grids.setdefault(Spacing(cells), factor)
+                break
+    return grids
 
 
-def _coarser(job: Job, found: Summary) -> tuple[Summary, float] | None:
-    """That march, measured as the first was, and the factor on its estimate."""
-    fine, best, failure = found["resolution"], None, None
-    for part, factor in _TRIALS:
+def grid_errors(job: Job, summary: Summary) -> dict[str, float]:
+    """The errors of the headline numbers and the period. If there are none, a warning says why."""
+    fine = summary["resolution"]
+    grids, reason = _coarser_grids(job, fine), "the method has no coarser grid for this case."
+
+    def solve(grid: Spacing, so_far: Solutions[Spacing, Summary]) -> Summary | None:
+        nonlocal reason
+        stage = job.part(grid.fineness, "for the error: ", shared_window(job.case, summary))
         try:
-            coarse = _near(job, int(part * fine), fine)
-            stage = job.part(coarse, "for the error: ", shared_window(job.case, found))
-            best = aligned(found, integrate(stage, coarse)), factor
+            return aligned(summary, integrate(stage, grid.fineness))
         except (SolveError, CaseError) as error:
-            failure = error
-            continue
-        if is_alike(found, best[0]):
-            return best
-    if best is None:
-        job.warn(f"The grid's error is not known, since a coarser grid failed: {failure}")
-    else:
-        job.warn(f"On a coarser grid the flow is {best[0]['regime']}, so the error is rough.")
-    return best
+            reason = f"a coarser grid failed: {error}"
+            return None
 
+    def is_same_flow(pair: Solutions[Spacing, Summary]) -> bool:
+        return is_alike(summary, pair.solutions[0])
 
-def grid_errors(job: Job, found: Summary) -> dict[str, float]:
-    """Those of the headline numbers and the period. If there are none, a warning says why."""
-    if not (coarser := _coarser(job, found)):
+    known = Solutions.of(Spacing(fine), summary)
+    pair = refine(known, solve, beside=grids, is_comparable=is_same_flow)
+    if not pair.previous:
+        job.warn(f"The grid's error is not known, since {reason}")
         return {}
-    other, factor = coarser
-    numbers, others = numbers_of(found), numbers_of(other)
-    cells = [other["resolution"], found["resolution"]]
+    if not is_same_flow(pair):
+        job.warn(f"On a coarser grid the flow is {pair.previous['regime']}, so the error is rough.")
+    numbers, factor, every = numbers_of(summary), grids[pair.meshes[0]], pair.errors(numbers_of)
     errors = {
-        name: factor * error_estimate(cells, [others[name], numbers[name]], 1)
-        for name in (*headline(numbers), "period")
-        if name in numbers and name in others
+        name: factor * every[name] for name in (*headline(numbers), "period") if name in every
     }
-    if (worst := max(errors[name] / size for name, size in scales(numbers).items())) > _COARSE:
+    worst = max(errors[name] / size for name, size in scales(numbers).items())
+    if worst > _UNDER_RESOLVED:
         job.warn(f"Under-resolved: the grid's error is up to {worst:.0%}. Raise mesh.resolution.")
     return errors

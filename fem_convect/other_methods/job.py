@@ -16,14 +16,14 @@ STAGES = "stages"
 
 @dataclass(frozen=True)
 class Job:
-    """`label` names it in the line of progress, if it is a part of a larger one."""
+    """A run of another method. If it is part of a larger one, `label` names it in the log."""
 
     case: Case
     team: Team
     folder: Path
     quiet: bool
     label: str = ""
-    #: Complete on the first rank.
+    #: The list is complete on the first rank only.
     warnings: list[str] = field(default_factory=list)
     display: Display = field(default_factory=Display)
     started: float = field(default_factory=time.perf_counter)
@@ -32,13 +32,13 @@ class Job:
 
     @property
     def method(self) -> Method:
-        """That of the case."""
+        """The method that the case names."""
         return method_named(self.case["solver.method"])
 
     def part(self, resolution: int, label: str, settings: Mapping[str, Any]) -> "Job":
-        """A march on a coarser grid, in a folder that lasts only until this job is finished.
+        """A run on a coarser grid, in a folder that lasts only until this job is finished.
 
-        All the grids of one problem share their parts, so that each is marched once.
+        All the grids of one problem share their parts, so that each is run once.
         """
         case = self.case.with_settings({"time.snapshot_interval": None, **settings})
         served, label = self.served or self.folder, self.label + label

@@ -12,6 +12,22 @@ _GIB = 2**30
 _PROCESS_BYTES = 0.2 * _GIB
 
 
+def shortage(case: Case, available: float) -> str:
+    """Why the grid of one run needs more bytes than are available, as a phrase, or nothing."""
+    name = case["solver.method"]
+    method = method_named(name)
+    resolution = case["mesh.resolution"] or method.resolution(case)
+    if (need := _PROCESS_BYTES + method.memory(case, resolution)) <= available:
+        return ""
+    smaller, room = (round(resolution * 0.97**i) for i in range(500)), available - _PROCESS_BYTES
+    fits = next((n for n in smaller if n >= 4 and method.memory(case, n) <= room), 0)
+    advice = f"mesh.resolution {fits} would fit" if fits else "Use a smaller domain"
+    return (
+        f"{name} method's grid, with {resolution} cells across the depth, needs about "
+        f"{need / _GIB:,.1f} GiB of memory, but there is {available / _GIB:,.1f} GiB. {advice}"
+    )
+
+
 def check_memory(case: Case, available: float) -> None:
     """Raise CaseError if any grid of a case's study needs more bytes than its ranks have."""
     case, method = validated(case)[0], method_named(case["solver.method"])
@@ -22,14 +38,5 @@ def check_memory(case: Case, available: float) -> None:
         finest = max(case["study.resolutions"] or method.resolutions(single(case, {})))
         runs = [single(case, {"mesh.resolution": finest})]
     for run in runs:
-        resolution = run["mesh.resolution"] or method.resolution(run)
-        if (need := _PROCESS_BYTES + method.memory(run, resolution)) > available:
-            smaller = (round(resolution * 0.97**i) for i in range(500))
-            room = available - _PROCESS_BYTES
-            fits = next((n for n in smaller if n >= 4 and method.memory(run, n) <= room), 0)
-            advice = f"mesh.resolution {fits} would fit" if fits else "Use a smaller domain"
-            raise CaseError(
-                f"{case.name}: the {case['solver.method']} method's grid, with {resolution} cells "
-                f"across the depth, needs about {need / _GIB:,.1f} GiB of memory, but there is "
-                f"{available / _GIB:,.1f} GiB. {advice}."
-            )
+        if reason := shortage(run, available):
+            raise CaseError(f"{case.name}: the {reason}.")

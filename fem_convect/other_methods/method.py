@@ -1,4 +1,4 @@
-"""What a method gives the driver. The driver does the rest: start, verdict, folder and resume.
+"""What a method gives the driver. The driver does the verdict, the folder and resuming.
 
 A method is a package named after its `solver.method`, whose `__init__.py` holds `METHOD`. That
 file is read to decide whether the method can take a case, so it imports nothing heavy.
@@ -51,7 +51,7 @@ class Solver(ABC):
 
     #: Where this rank holds temperatures, a row for each point.
     points: Floats
-    #: On all ranks together.
+    #: The number of unknowns on all ranks together.
     unknowns: int
     #: The model time that has been reached, and the steps that it took. The driver restores both.
     time: float = 0.0
@@ -61,14 +61,14 @@ class Solver(ABC):
     def start(self, temperature: Floats) -> None:
         """Begin with these values at `points`: from rest, or with no inertia, from their flow.
 
-        The solver imposes the walls' own temperatures.
+        The solver imposes the Dirichlet conditions on temperature.
         """
 
     def adopt(self, coarser: Self, is_steady: bool) -> bool:
-        """In place of `start`, for a method with a `coarsest`: go on from that one's state.
+        """Begin from a coarser grid's state, in place of `start`, if the method has a `coarsest`.
 
         Each rank has the whole of `coarser` to itself. The answer is whether its steady state
-        was solved for on this grid. If so, `time` is that of `coarser`, and no march follows.
+        was solved for on this grid. If so, `time` is that of `coarser`, and no time steps follow.
         """
         raise NotImplementedError
 
@@ -80,8 +80,11 @@ class Solver(ABC):
         A step that would pass it is cut, so that `time` is then exactly `until`.
         """
 
-    def advance_trial(self, until: float) -> None:
-        """Advance in a trial of stability, where only a faint difference of two states counts."""
+    def advance_trial(self, until: float, is_paired: bool) -> None:
+        """Advance a perturbed state in a trial of stability.
+
+        If it `is_paired` with one that will `follow`, only their faint difference counts.
+        """
         self.advance(until)
 
     def follow(self, until: float) -> None:
@@ -91,7 +94,7 @@ class Solver(ABC):
 
     @abstractmethod
     def measure(self) -> dict[str, float]:
-        """The same numbers on every rank, and the same names at every call.
+        """The diagnostics, with the same values on every rank and the same names at every call.
 
         They are `nusselt_top`, `nusselt_bottom`, `rms_velocity`, `mean_temperature`,
         `surface_rms_velocity`, and any others of docs/results.md. The driver adds `mobility`.
@@ -99,10 +102,10 @@ class Solver(ABC):
 
     @abstractmethod
     def temperature(self) -> Floats:
-        """The present values at `points`."""
+        """The present temperature at `points`."""
 
     def temperature_along(self, motion: Floats) -> Floats:
-        """Its change across a cell along a motion of `points`. For a domain that has `drifts`."""
+        """The change of temperature across a cell, along one of the domain's `drifts`."""
         raise NotImplementedError
 
     @abstractmethod
@@ -111,7 +114,7 @@ class Solver(ABC):
 
     @abstractmethod
     def fields(self) -> Fields | None:
-        """Those of the present state, on the first rank. The others may give None."""
+        """The fields of the present state, on the first rank. The others may give None."""
 
     @abstractmethod
     def state(self) -> dict[str, Floats]:
@@ -119,7 +122,7 @@ class Solver(ABC):
 
     @abstractmethod
     def restore(self, state: Mapping[str, Floats]) -> None:
-        """In place of `start`. Every rank gets all of a `state`, which other ranks may have given.
+        """Go on from a saved `state`, in place of `start`. Every rank is given all of it.
 
         `time` and `steps` have been set.
         """
@@ -141,9 +144,9 @@ class Method:
     """What a method can take, and how to build its solver."""
 
     #: The dotted keys that its solver reads, each with the values that it can take, or `ANY`.
-    #: The driver honours those in `admitting.DRIVEN`. Any other must have its default.
+    #: The driver honours those in `validation.DRIVEN`. Any other must have its default.
     honours: Mapping[str, tuple[Any, ...] | None]
-    #: For a case, its resolution and its ranks. It imports the solver's module when called.
+    #: Builds the solver for a case, a resolution and some ranks. Only this imports the solver.
     build: Callable[[Case, int, "MPI.Intracomm"], Solver]
     #: The cells across the depth, where `mesh.resolution` is `auto`.
     resolution: Callable[[Case], int]
@@ -164,6 +167,6 @@ class Method:
 
 
 def method_named(name: str) -> Method:
-    """One of `NAMES`."""
+    """The method that one of `NAMES` stands for."""
     method: Method = importlib.import_module(f"{__package__}.{name.replace('-', '_')}").METHOD
     return method

@@ -44,7 +44,7 @@ def begin(case: Case, folder: Path) -> None:
 
 
 def begin_point(case: Case, folder: Path) -> None:
-    """The same for a point, which is first put on its study's record."""
+    """Put a point on its study's record, and mark its folder as that of an unfinished run."""
     contents.enter(folder.parent.parent, f"points/{folder.name}", _fingerprint(case))
     begin(case, folder)
 
@@ -74,14 +74,14 @@ def claim_of(job: Job, resume: bool, overwrite: bool) -> Claim:
 
 
 def claimed(job: Job, claim: Claim) -> Path | None:
-    """The folder to work in, which is ready; or None if the job is done already. For one rank."""
+    """Prepare the folder to work in, or return None if the job is done. One rank calls this."""
     if claim.is_done(earlier := claim.earlier_run()):
         return None
     if earlier:
         _check_resumable(job.case, earlier)
     is_changed = earlier and not claim.is_same(earlier)
     folder = claim.prepare(earlier)
-    if is_changed:  # the coarser march may have passed the new end
+    if is_changed:  # the run on a coarser grid may have passed the new end
         contents.remove_stages(folder)
     begin(job.case, folder)
     for text in claim.news(earlier, folder):

@@ -28,7 +28,7 @@ _MOST_CELLS = 2**24
 
 
 class Rectangle(NamedTuple):
-    """`is_rigid` says of the bottom, the top, the left and the right whether each is no-slip."""
+    """A 2-D box. `is_rigid` says whether its bottom, top, left and right are each no-slip."""
 
     width: float
     rayleigh: float
@@ -38,7 +38,7 @@ class Rectangle(NamedTuple):
 
     @classmethod
     def of(cls, case: Case) -> "Rectangle":
-        """That of a case."""
+        """The box that a case describes."""
         slips = (
             case[f"boundaries.{boundary}"] or case["boundaries.sides"] for boundary in _BOUNDARIES
         )
@@ -61,7 +61,7 @@ class Rectangle(NamedTuple):
 
 
 def objections(case: Case, resolution: int) -> list[str]:
-    """Those that `HONOURS` cannot express."""
+    """The reasons to refuse a case that `HONOURS` cannot express."""
     if len(case["domain.size"]) == 3:
         return ["domain.size with three lengths (it takes a 2-D box)"]
     if resolution < LEAST_CELLS:
@@ -72,7 +72,7 @@ def objections(case: Case, resolution: int) -> list[str]:
 
 
 def centres(shape: tuple[int, ...], width: float) -> Floats:
-    """Those of the cells, row by row."""
+    """The centres of the cells, row by row."""
     z, x = ((np.arange(count) + 0.5) / count for count in shape)
     return np.stack(np.meshgrid(x * width, z), axis=-1).reshape(-1, 2)
 
@@ -91,13 +91,13 @@ def potential(across: Floats, upward: Floats, width: float) -> Floats:
 
 
 def _at_corners(cells: Floats) -> Floats:
-    """Extrapolated linearly to the walls."""
+    """Average values from the cells to their corners, extrapolating linearly to the boundaries."""
     ring = np.pad(cells, 1, "reflect", reflect_type="odd")
     return np.asarray((ring[1:, 1:] + ring[1:, :-1] + ring[:-1, 1:] + ring[:-1, :-1]) / 4)
 
 
 def fields_of(box: Rectangle, temperature: Floats, u: Floats, w: Floats, p: Floats) -> Fields:
-    """From values at the cells' centres."""
+    """The fields to write, from values at the cells' centres."""
     nz, nx = temperature.shape
     temperature, u, w, p = map(_at_corners, (temperature, u, w, p))
     temperature[[0, -1]] = [[1], [0]]

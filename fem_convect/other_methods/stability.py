@@ -7,6 +7,7 @@ symmetry, and follows it with the method's own steps, until the perturbation has
 
 import enum
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -17,25 +18,40 @@ from fem_convect.case import Case
 from fem_convect.other_methods.domain import drifts, random_perturbation
 from fem_convect.other_methods.method import Solver
 
-# In rms temperature: the perturbation, which is far above the error of a solve and yet linear; one
-# that has left the state; and the one with which a run then leaves it.
-_SMALL, _GROWN, _NUDGE = 3e-4, 3e-2, 1e-2
-# The slowest growth that is seen, in units of κ/D², times the least share of the perturbation that
-# a mode may have: 0.01 × 1% for a steady state. A cycle is known less well than a steady state is.
-_FAINTEST, _FAINTEST_IN_CYCLE = 1e-4, 1e-2
+
+@dataclass(frozen=True)
+class TrialCriteria:
+    """The thresholds of a trial. Sizes are in rms temperature, and times in diffusion times."""
+
+    #: The size of the perturbation. It is far above the error of a solve, and yet linear.
+    size: float = 3e-4
+    #: A perturbation of this size has left the state.
+    grown: float = 3e-2
+    #: The size of the growing mode with which a run then leaves the state.
+    leaving: float = 1e-2
+    #: The slowest growth that is seen, times the least share of the perturbation that its mode may
+    #: have: 0.01 κ/D² × 1%. A cycle is known less well than a steady state is.
+    faintest: float = 1e-4
+    faintest_in_cycle: float = 1e-2
+    #: No growth is a passing one after a diffusion time, or after so many cycles.
+    least_cycles: int = 12
+    #: A trial that is still undecided at so many times that length is given up. That is sooner for
+    #: a cycle, whose steps stay short.
+    patience: int = 25
+    patience_in_cycle: int = 6
+    #: A change is a shift of the pattern if no more than this part of it is anything else.
+    besides_shift: float = 0.3
+
+
+CRITERIA = TrialCriteria()
 # The time between a steady state's first samples, which is an even number of the lattice's steps.
 _INTERVAL = 0.016
 # When there are so many samples, every other one is dropped, and the interval doubles.
 _SAMPLES = 17
 # The most modes that are fitted to the samples.
 _MODES = 6
-# No growth is a passing one after a diffusion time, or after so many cycles. A trial that is still
-# undecided at some times that length is given up, and sooner for a cycle, whose steps stay short.
-_LEAST_CYCLES, _PATIENCE, _PATIENCE_IN_CYCLE = 12, 25, 6
 # The part of a period over which the direction of motion along a cycle is measured.
 _INSTANT = 0.01
-# A change is a shift of the pattern if no more than this part of it is anything else.
-_BESIDES_SHIFT = 0.3
 
 
 class Fate(enum.StrEnum):
@@ -64,7 +80,7 @@ def fate_of(samples: Floats, faintest: float, is_late: bool) -> Fate | None:
     at least min |p| on that circle, times its own size, unfitted. So the misfit bounds such a mode,
     however well the others hide it. The perturbation has died once that bound is below `faintest`.
     """
-    if _rms(samples[-1]) > _GROWN:
+    if _rms(samples[-1]) > CRITERIA.grown:
         return Fate.GREW
     changes = np.diff(samples, axis=0)
     circle, sizes = np.exp(1j * np.linspace(0, np.pi, 513)), _rms(changes)
@@ -122,7 +138,7 @@ class Trial:
     ) -> None:
         self._solver, self._comm, self.period = solver, comm, period
         self._origin, self._interval = _Copy.of(solver), period or _INTERVAL
-        self._least = max(_LEAST_CYCLES * period, min(solver.time, 1)) if period else 1.0
+        self._least = max(CRITERIA.least_cycles * period, min(solver.time, 1)) if period else 1.0
         self._drifts = drifts(case, solver.points)
         self.fate: Fate | None = None
         if saved:
@@ -130,7 +146,7 @@ class Trial:
             return
         #: The unperturbed temperature at the last three stops, the latest last.
         self._track = [self._whole(solver.temperature())]
-        change = _SMALL * random_perturbation(case, solver.points)
+        change = CRITERIA.size * random_perturbation(case, solver.points)
         #: The perturbed state, and any unperturbed one, which starts afresh in the same way.
         self._copies = []
         for share in (1, 0) if period or self._drifts else (1,):
@@ -159,7 +175,7 @@ class Trial:
             if index:
                 solver.follow(self._copies[0].time)
             else:
-                solver.advance_trial(stop)
+                solver.advance_trial(stop, is_paired=len(self._copies) > 1)
             self._copies[index] = _Copy.of(solver)
             temperatures.append(self._whole(solver.temperature()))
             if not np.isfinite(temperatures[-1]).all():
@@ -185,30 +201,32 @@ class Trial:
 
     def _judged(self, shifts: list[Floats]) -> Fate | None:
         samples, interval = np.array(self._samples), self._interval * self._stride
-        faintest = (_FAINTEST_IN_CYCLE if self.period else _FAINTEST) * _SMALL * interval
+        faintest = CRITERIA.faintest_in_cycle if self.period else CRITERIA.faintest
         age = interval * (len(samples) - 1) / self._least
         if shifts and age >= 1:
             # A grid draws a pattern slowly to its nodes, where the equations leave it free.
             change = samples[-1] - samples[-2]
-            if _rms(_without(np.array(shifts), change)) < _BESIDES_SHIFT * _rms(change):
+            if _rms(_without(np.array(shifts), change)) < CRITERIA.besides_shift * _rms(change):
                 return Fate.DIED
-        fate = fate_of(samples, faintest, age >= 1)
-        is_over = age >= (_PATIENCE_IN_CYCLE if self.period else _PATIENCE)
+        fate = fate_of(samples, faintest * CRITERIA.size * interval, age >= 1)
+        is_over = age >= (CRITERIA.patience_in_cycle if self.period else CRITERIA.patience)
         return fate or (Fate.UNCLEAR if is_over else None)
 
-    def nudge(self) -> Floats:
+    def growing_mode(self) -> Floats:
         """What has grown of the perturbation, at this rank's points, at a size to leave with."""
         shape = self._samples[-1] - self._samples[-2]
         first = sum(self._comm.allgather(len(self._solver.points))[: self._comm.rank])
-        return np.asarray(_NUDGE / _rms(shape) * shape[first : first + len(self._solver.points)])
+        return np.asarray(
+            CRITERIA.leaving / _rms(shape) * shape[first : first + len(self._solver.points)]
+        )
 
     def report(self) -> tuple[str, None]:
-        """What it is waiting for."""
-        size = _rms(self._samples[-1]) / _SMALL
+        """The line of progress, which says what the trial is waiting for."""
+        size = _rms(self._samples[-1]) / CRITERIA.size
         return f"waiting for a perturbation to die or grow, now {size:.2g} times its size", None
 
     def arrays(self) -> dict[str, Floats]:
-        """The whole trial, for a checkpoint."""
+        """The arrays that hold the whole trial in a saved state."""
         found = {"samples": np.array(self._samples), "track": np.array(self._track)}
         found["counts"] = np.array([self._stops, self._stride], float)
         found["clocks"] = np.array([(copy.time, copy.steps) for copy in self._copies])

@@ -1,4 +1,4 @@
-"""A method's fields, profiles, snapshots and saved state, in a result folder. For one rank."""
+"""A method's fields, profiles, snapshots and saved state, as one rank writes and reads them."""
 
 import contextlib
 import json
@@ -28,14 +28,14 @@ _MAX_LEVELS = 1025
 
 
 class Saved(NamedTuple):
-    """How far a march had got, and its solver's state."""
+    """How far a time integration had got, and its solver's state."""
 
     progress: dict[str, Any]
     state: dict[str, Floats]
 
 
 def save(folder: Path, saved: Saved) -> None:
-    """Keep the state before it too."""
+    """Write a state, and keep the one before it too."""
     header = json.dumps({"format_version": STATE_VERSION, **saved.progress})
     arrays: dict[str, Any] = {f"state.{name}": values for name, values in saved.state.items()}
     latest, previous = (folder / name for name in METHOD_STATES)
@@ -68,7 +68,7 @@ def load(folder: Path) -> Saved | None:
 
 
 def _values(fields: Fields) -> dict[str, Floats]:
-    """In the order, and with the three components, that the finite elements write."""
+    """The fields in the order, and with the three components, that the finite elements write."""
     given = fields.values
     velocity = np.pad(given["velocity"], [(0, 0), (0, 3 - given["velocity"].shape[1])])
     stress = 2 * given["viscosity"] * given["strain_rate"]
@@ -87,7 +87,7 @@ def _mesh(fields: Fields) -> dict[str, Any]:
 
 
 def write_fields(folder: Path, case: Case, fields: Fields, resolution: int) -> None:
-    """fields.xdmf, and profiles.csv."""
+    """Write fields.xdmf and profiles.csv."""
     remove_written(folder, ["fields.xdmf"])
     values = _values(fields)
     shapes = _write(folder / "fields.h5", _mesh(fields) | values)

@@ -1,4 +1,4 @@
-"""The time loop of every other method: from a start or a saved state, to a verdict."""
+"""The time loop of every other method: from an initial condition or a saved state to a verdict."""
 
 import contextlib
 import math
@@ -31,27 +31,27 @@ _STILL = 1e-3
 _GROWTH, _ROWS = 0.03, 4
 # Times that differ by this part are one.
 _ROUNDING = 1e-12
-# How far temperature may leave the range of the walls and the start, before it is mentioned.
+# How far temperature may leave its boundary and initial values before that earns a warning.
 _OVERSHOOT = 0.01
 # How much finer than the first a second coarse grid must be.
 _WORTHWHILE = 1.5
 # A run that settles on so many unstable states in turn is going round among them.
-_MOST_NUDGES = 6
+_MOST_PERTURBATIONS = 6
 # The names of a trial's arrays begin with this in a saved state.
 _TRIAL = "trial."
 
 
-class _March:
-    """The first rank alone holds the series and writes."""
+class _Integration:
+    """One time integration on one grid. The first rank alone holds the series and writes."""
 
     def __init__(self, job: Job, solver: Solver, resolution: int, comm: MPI.Intracomm) -> None:
         self.job, self.case, self.solver, self.comm = job, job.case, solver, comm
         self.resolution, self.series = resolution, SeriesFile(job.folder / SERIES)
         self.rows = self.snapshots = self.judged = 0
         self.bounds = [0.0, 1.0]
-        #: Whether the state is a steady one that was solved for, after a coarser march.
+        #: Whether the state is a steady one that was solved for, from a coarser grid's.
         self.is_solved = False
-        #: The rows at which the run was nudged off an unstable state. The series is judged anew.
+        #: The rows at which the run was perturbed off an unstable state. The series is judged anew.
         self.nudged: list[int] = []
         #: The trial of the present state, while it lasts, and then what became of it.
         self.trial: Trial | None = None
@@ -61,6 +61,7 @@ class _March:
         self._saved_at, self._seconds = time.monotonic(), -time.perf_counter()
 
     def first[T](self, task: Callable[[], T]) -> T:
+        """Do a task on the first rank, and give every rank its result."""
         return self._team.first(task)
 
     def _settle_coarsely(self) -> bool:
@@ -85,13 +86,13 @@ class _March:
             coarse.restore(saved.state)
             self.is_solved = self.solver.adopt(coarse, is_steady)
         self.bounds = saved.progress["bounds"]
-        if self.is_solved:  # the series is that march's, with this grid's state for its last row
+        if self.is_solved:  # the series is the coarse one, with this grid's state for its last row
             self.rows = saved.progress["rows"] - 1
             self.first(lambda: duplicate(part.folder / SERIES, job.folder / SERIES))
             self.first(lambda: self.series.rewind(self.rows))
         return True
 
-    def _start(self) -> None:
+    def _initial_condition(self) -> None:
         start = initial_temperature(self.case, self.solver.points)
         ends = np.array(self.comm.allgather([start.min(initial=0), start.max(initial=1)]))
         if not np.isfinite(ends).all():
@@ -100,6 +101,7 @@ class _March:
         self.solver.start(start)
 
     def begin(self) -> None:
+        """Take up the saved state, or a coarser grid's, or the initial condition."""
         solver, folder = self.solver, self.job.folder
         self.first(lambda: folder.mkdir(parents=True, exist_ok=True))
         if saved := self.first(lambda: storage.load(folder)):
@@ -114,13 +116,13 @@ class _March:
             names = [name for name in saved.state if name.startswith(_TRIAL)]
             if arrays := {name.removeprefix(_TRIAL): saved.state[name] for name in names}:
                 self.trial = Trial(self.case, solver, self.comm, progress["period"], arrays)
-            if not self.job.served:  # a shared march may be long finished
+            if not self.job.served:  # a shared coarse run may be long finished
                 self.job.say(f"going on from t = {solver.time:.5g}")
         self.first(lambda: self.series.rewind(self.rows))
         self.first(lambda: keep_snapshots(folder, self.snapshots))
         if not saved:
             if not self._settle_coarsely():
-                self._start()
+                self._initial_condition()
             self.record()
             self.snapshot()
         if not self.is_solved:
@@ -129,6 +131,7 @@ class _March:
         self._pace.restart(solver.time)
 
     def record(self) -> None:
+        """Add the present diagnostics to the time series."""
         solver = self.solver
         numbers = {name: float(value) for name, value in solver.measure().items()}
         if not all(map(math.isfinite, numbers.values())):
@@ -151,6 +154,7 @@ class _March:
             self.snapshots += 1
 
     def save(self) -> None:
+        """Write the fields, and all that is needed to go on. The keys are stored names."""
         solver, folder = self.solver, self.job.folder
         state, fields = solver.state(), solver.fields()
         progress: dict[str, Any] = {"time": solver.time, "steps": solver.steps}
@@ -176,7 +180,7 @@ class _March:
         return self._seconds + time.perf_counter()
 
     def step(self) -> None:
-        """Up to the next snapshot at most."""
+        """Advance by one row of the series, and no further than the next snapshot."""
         solver, end = self.solver, self.case["study.end_time"] or math.inf
         due = math.inf
         if interval := self.case["time.snapshot_interval"]:
@@ -197,6 +201,7 @@ class _March:
         return self.series.columns(max(self.nudged, default=0))
 
     def verdict(self) -> Regime | None:
+        """The regime that the series shows, if it is time to look and one is clear."""
         case, end = self.case, self.case["study.end_time"]
         if self.is_solved:
             return Regime("steady", self.solver.time, self.solver.time)
@@ -234,7 +239,7 @@ class _March:
         """The verdict, once a steady or periodic state has been perturbed, or None to go on."""
         if found.name not in ("steady", "periodic"):
             return found
-        may_go_on = not self._is_last and len(self.nudged) < _MOST_NUDGES
+        may_go_on = not self._is_last and len(self.nudged) < _MOST_PERTURBATIONS
         if not self.fate or (self.fate == Fate.GREW and may_go_on):
             self.job.say(f"{found.name} at t = {self.solver.time:.5g}; trying a perturbation")
             self.trial = trial = self.trial or Trial(
@@ -246,7 +251,7 @@ class _March:
             self.trial, self.fate = None, trial.fate
             if self.fate == Fate.GREW and may_go_on:
                 self.job.say("it grows, so the run goes on from there")
-                self.solver.perturb(trial.nudge())
+                self.solver.perturb(trial.growing_mode())
                 self.nudged, self.is_solved = [*self.nudged, self.rows], False
                 self.judged = self.rows
                 return None
@@ -263,6 +268,7 @@ class _March:
         return found
 
     def run(self) -> dict[str, Any]:
+        """Step until a verdict has survived a perturbation, and return the summary."""
         self.begin()
         while not ((found := self.verdict()) and (found := self._if_lasting(found))):
             self.step()
@@ -303,12 +309,12 @@ class _March:
 
 
 @contextlib.contextmanager
-def _built(job: Job, resolution: int, comm: MPI.Intracomm) -> Iterator[_March]:
+def _built(job: Job, resolution: int, comm: MPI.Intracomm) -> Iterator[_Integration]:
     interrupts.stop_if_asked(comm)
     solver = job.method.build(job.case, resolution, comm)
     interrupts.listen()  # loading PETSc takes a signal back
     interrupts.survive_closed_pipe()
-    integration = _March(job, solver, resolution, comm)
+    integration = _Integration(job, solver, resolution, comm)
     job.say(f"{resolution} cells across the depth, {solver.unknowns:,} unknowns")
     try:
         yield integration

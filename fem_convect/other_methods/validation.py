@@ -51,12 +51,12 @@ def foreign_means(name: str) -> list[str]:
 
 
 def settings_text(case: Case) -> str:
-    """A case file, with none of those."""
+    """The case file of a run, without the keys that mean nothing to its method."""
     return toml_of(case, dict.fromkeys(foreign_means(case["solver.method"])))
 
 
 def _is_inherited(merged: Merged, key: str) -> bool:
-    """Whether it was meant for another method.
+    """Whether a setting was meant for another method.
 
     A user's own probes and resolution are wanted from this one too, but not a built-in case's.
     """
@@ -75,12 +75,14 @@ def _default(key: str) -> Any:
 
 
 def _refusal(key: str, value: Any, values: tuple[Any, ...]) -> str:
-    """The setting, and what would do in its place."""
+    """A phrase that names a refused setting, and the values that would do in its place."""
 
     def text(each: Any) -> str:
         return f"{each:g}" if isinstance(each, float) else str(each).replace("True", "true")
 
     shown = f" = {text(value)}"[:60] if isinstance(value, str | float | int) else ""
+    if key.startswith("terms."):
+        shown = f" ({', '.join(value)})"
     choices = [text(each) for each in values if isinstance(each, str | float)]
     return key + shown + f" (it takes {' or '.join(choices)})" * bool(choices)
 
@@ -90,7 +92,8 @@ def _unhonoured(case: Case) -> tuple[list[str], list[str]]:
     merged, honours = merge(case._layers), _honours(case["solver.method"])
     left_out, refused = [], []
     for key, value in effective(case).items():
-        values = honours.get(key, ())
+        # Formulas already hold the values of the parameters.
+        values = ANY if key.startswith("parameters.") else honours.get(key, ())
         if values is ANY or case[key] in values:
             left_out += [key] * (key == _RESOLUTION and _is_inherited(merged, key))
             continue
@@ -131,7 +134,7 @@ def lacking(name: str) -> str:
 
 
 def validated(case: Case) -> tuple[Case, list[str]]:
-    """The case, less what it inherits for another method, and those keys. Or CaseError."""
+    """Drop what a case inherits for another method, and list those keys, or raise CaseError."""
     name = case["solver.method"]
     if reasons := objections(case):
         raise CaseError(f"{case.name}: solver.method = {name} cannot take {'; '.join(reasons)}.")

@@ -57,7 +57,7 @@ def _warm(f: Floats, at: _Nine, warmth: Floats, heating: float) -> float:
 
 @inlined
 def _collide_flow(f: Floats, at: _Nine, moments: Floats, rates: Floats, mean: float) -> None:
-    """With Guo's force. Each equilibrium below is for a weight of 1, and is times its rate."""
+    """Collide the flow, with Guo's force. Each equilibrium is for a weight of 1, times its rate."""
     of_even, of_odd, gravity = rates[0], rates[1], rates[4]
     keep_even, keep_odd, square, line = (
         (1 - of_even) / 2,
@@ -87,7 +87,7 @@ def _collide_flow(f: Floats, at: _Nine, moments: Floats, rates: Floats, mean: fl
 
 @inlined
 def _collide_heat(f: Floats, at: _Nine, moments: Floats, rates: Floats) -> None:
-    """Its equilibrium is linear in the velocity, which leaves a steady state no false diffusion."""
+    """Collide the heat. A linear equilibrium leaves a steady state with no false diffusion."""
     of_even, of_odd, heating = rates[2], rates[3], rates[5]
     keep_even, keep_odd = (1 - of_even) / 2, (1 - of_odd) / 2
     warmth, across, upward = moments[0], moments[1], moments[2]

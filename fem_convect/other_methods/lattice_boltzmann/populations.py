@@ -1,4 +1,4 @@
-"""The two distributions in memory, and the rules by which the walls send them back."""
+"""The two distributions in memory, and the rules by which the boundaries send them back."""
 
 from collections.abc import Sequence
 
@@ -7,7 +7,7 @@ import numpy as np
 from fem_convect.arrays import Floats, Indices
 from fem_convect.other_methods.lattice_boltzmann.kernels import DIRECTIONS, WEIGHTS, take_steps
 
-#: The heat's distribution holds the temperature less this, which keeps the walls' values opposite.
+#: The heat's distribution holds the temperature less this, so that top and bottom are opposite.
 MIDDLE = 0.5
 # The steps for which each population has room to move, before it is copied back.
 _ROOM = 128
@@ -15,9 +15,11 @@ _NUMBER = {tuple(direction): k for k, direction in enumerate(DIRECTIONS.tolist()
 
 
 def _links(shape: tuple[int, int], is_rigid: Sequence[bool]) -> tuple[Indices, Floats]:
-    """Walls lie halfway to the ghosts. A no-slip one bounces the flow back, and a free-slip one
-    mirrors it. The sides mirror the heat; the top and the bottom bounce it back with its sign
-    changed, about their own temperature."""
+    """The rules that fill the ghosts, halfway to which the boundaries lie.
+
+    A no-slip boundary bounces the flow back, and a free-slip one mirrors it. The sides mirror the
+    heat. The top and the bottom bounce it back with its sign changed, about their own temperature.
+    """
     (nz, nx), links, rules = shape, [], []
     edge = np.pad(np.zeros((nz - 2, nx - 2)), 1, constant_values=1)
     for j, i in np.argwhere(edge).tolist():
@@ -39,7 +41,7 @@ def _links(shape: tuple[int, int], is_rigid: Sequence[bool]) -> tuple[Indices, F
 
 
 class Populations:
-    """Between steps they have streamed, and not yet collided."""
+    """The 18 populations of a lattice. Between steps they have streamed, and not yet collided."""
 
     def __init__(self, shape: tuple[int, int], is_rigid: Sequence[bool]) -> None:
         self._shape = nz, nx = shape

@@ -1,7 +1,7 @@
-"""The lattice as a solver: its start, its steps, and its moments in the case's units.
+"""The lattice as a solver: its initial condition, its steps, and its moments in the case's units.
 
 The equilibrium is He and Luo's, in which a steady flow is not compressed. Each distribution has two
-relaxation times, so that the walls stay where they are at any viscosity.
+relaxation times, so that the boundaries stay where they are at any viscosity.
 """
 
 import math
@@ -19,7 +19,7 @@ from fem_convect.other_methods.lattice_boltzmann.units import SOUND, Units, top_
 from fem_convect.other_methods.method import Fields, Solver
 from fem_convect.other_methods.rectangle import Rectangle
 
-# The product of the two relaxation times, each less ½. The first puts a no-slip wall exactly
+# The product of the two relaxation times, each less ½. The first puts a no-slip boundary exactly
 # halfway for a parabolic flow, and the second rids carried heat of its leading error.
 _FLOW_PRODUCT, _HEAT_PRODUCT = 3 / 16, 1 / 12
 # A row of the series is due when the fastest flow could have gone this far, or after this time,
@@ -28,7 +28,7 @@ _ROW_DISTANCE, _ROW_TIME, _ROW_CELLS = 0.1, 1e-3, 3e7
 
 
 class Lattice(Solver):
-    """`step` fixes the lattice's time step."""
+    """The lattice Boltzmann solver. `step` fixes its time step."""
 
     def __init__(self, box: Rectangle, resolution: int, step: float | None) -> None:
         self._shape = shape = resolution, box.columns(resolution)
@@ -50,7 +50,7 @@ class Lattice(Solver):
         return self._gravity * (warmth - warmth.mean(axis=1, keepdims=True))
 
     def start(self, temperature: Floats) -> None:
-        """At rest, with the pressure and the heat flux that keep it from ringing."""
+        """Begin at rest, with the pressure and the heat flux that keep the lattice from ringing."""
         warmth = temperature.reshape(self._shape) - MIDDLE
         force, (nz, nx) = self._force(warmth), self._shape
         faces = np.zeros((nz, nx - 1)), (force[1:] + force[:-1]) / 2
@@ -70,7 +70,7 @@ class Lattice(Solver):
             self._f[9 + k][:] += weight * change.reshape(self._shape)
 
     def advance(self, until: float) -> None:
-        """A step cannot be cut, so `until` is met by the nearest."""
+        """Take a row's steps. A step cannot be cut, so `until` is met by the nearest."""
         left = round(until / self._units.step) - self.steps if math.isfinite(until) else math.inf
         count = int(max(0, min(left, self._row_steps - self.steps % self._row_steps)))
         with self._threads.timing(lambda: self.steps):
@@ -87,7 +87,7 @@ class Lattice(Solver):
         return warmth + MIDDLE, f[1] - f[2] + rising - falling, upward
 
     def _inflow(self, row: int, side: int, temperature: float) -> float:
-        """The heat that has just crossed a wall: what came in, less what went out."""
+        """The heat that has just crossed a boundary: what came in, less what went out."""
         entering = np.flatnonzero(DIRECTIONS[:, 1] == side).tolist()
         excess = (
             self._f[9 + k][row].mean() - WEIGHTS[k] * (temperature - MIDDLE) for k in entering

@@ -24,13 +24,13 @@ def top_speed(box: Rectangle) -> float:
 
 
 def usual_resolution(box: Rectangle) -> int:
-    """It follows the boundary layers, which inertia makes thinner."""
+    """The default resolution follows the boundary layers, which inertia makes thinner."""
     cells = 96 * (box.vigour / 1e5) ** 0.3 * max(1, box.prandtl**-0.2)
     return 16 * max(4, math.ceil(cells / 16))
 
 
 class Units(NamedTuple):
-    """`step` is in diffusion times. The two diffusivities are in cells² for each step."""
+    """Lattice units: `step` is in diffusion times, and both diffusivities in cells² per step."""
 
     resolution: int
     step: float
@@ -55,7 +55,7 @@ class Units(NamedTuple):
 
     @property
     def relaxation_times(self) -> dict[str, float]:
-        """Those that set the viscosity and the diffusivity (Morra et al. 2025, section 3.3)."""
+        """The times that set the viscosity and the diffusivity (Morra et al. 2025, section 3.3)."""
         return {"flow": 3 * self.viscosity + 0.5, "heat": 3 * self.diffusivity + 0.5}
 
     def doubts(self, mach: float) -> list[str]:

@@ -18,7 +18,7 @@ _BYTES_PER_CELL = 900
 
 
 def _resolution(case: Case) -> int:
-    """It follows the boundary layers, which inertia makes thinner."""
+    """The default resolution follows the boundary layers, which inertia makes thinner."""
     box = Rectangle.of(case)
     cells = 64 * (box.vigour / 1e5) ** 0.3 * max(1, box.prandtl**-0.2)
     return 16 * max(3, math.ceil(cells / 16))

@@ -1,7 +1,7 @@
 """(∇⁴ − σ∇²) ψ = r on the inner nodes, by the 13-point stencil, solved directly.
 
-Between free-slip walls, sines make the operator diagonal. A no-slip wall's ghost nodes add 2/h⁴ to
-the diagonal beside it, and Woodbury's identity takes that in.
+Between free-slip boundaries, sines make the operator diagonal. A no-slip boundary's
+ghost nodes add 2/h⁴ to the diagonal beside it, and Woodbury's identity takes that in.
 """
 
 import functools
@@ -19,7 +19,7 @@ _KEPT_FACTORS = 4
 
 
 class _Factors(NamedTuple):
-    """With no side that is rigid, the last two are empty."""
+    """The factors of the operator for one σ. With no rigid side, the last two are empty."""
 
     inverse: Floats
     of_floors: Floats
@@ -28,7 +28,7 @@ class _Factors(NamedTuple):
 
 
 def _axis(cells: int, length: float, is_rigid: Sequence[bool]) -> tuple[Floats, Floats]:
-    """The eigenvalues of −∂², and rows V in terms of the sines, such that the walls add VᵀV."""
+    """The eigenvalues of −∂², and rows V in terms of the sines, such that boundaries add VᵀV."""
     angles, spacing = np.pi * np.arange(1, cells) / cells, length / cells
     near = np.sqrt(2 / cells) * np.sin(angles) * np.sqrt(2) / spacing**2
     far = near * (-1.0) ** np.arange(cells - 1)
@@ -39,7 +39,7 @@ def _axis(cells: int, length: float, is_rigid: Sequence[bool]) -> tuple[Floats, 
 
 
 class Biharmonic:
-    """For one grid and its walls: the bottom, the top, the left and the right."""
+    """The solver for one grid. `is_rigid` goes by the bottom, the top, the left and the right."""
 
     def __init__(self, shape: tuple[int, int], width: float, is_rigid: Sequence[bool]) -> None:
         along_z, self._floors = _axis(shape[0], 1.0, is_rigid[:2])
@@ -48,7 +48,7 @@ class Biharmonic:
         self._factors = functools.lru_cache(_KEPT_FACTORS)(self._factorised)
 
     def _factorised(self, sigma: float) -> _Factors:
-        """The floors' unknowns do not touch one another, and are eliminated first."""
+        """Factorise. The floors' unknowns do not touch one another, and are eliminated first."""
         inverse = 1 / (self._laplacian * (self._laplacian + sigma))
         floors, sides = self._floors, self._sides
         of_floors = 1 / (1 + floors**2 @ inverse).ravel()
@@ -58,7 +58,7 @@ class Biharmonic:
         return _Factors(inverse, of_floors, coupling, linalg.inv(schur) if len(sides) else schur)
 
     def solve(self, load: Floats, sigma: float, threads: int) -> Floats:
-        """`load` is overwritten."""
+        """Return ψ for a load, which is overwritten."""
         options = {"type": 1, "norm": "ortho", "overwrite_x": True, "workers": threads}
         inverse, of_floors, coupling, of_sides = self._factors(sigma)
         floors, sides, sines = self._floors, self._sides, fft.dstn(load, **options)

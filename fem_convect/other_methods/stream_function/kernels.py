@@ -1,4 +1,4 @@
-"""The explicit terms. Temperature has three rings of ghost cells, and ψ includes the walls."""
+"""The explicit terms. Temperature has three rings of ghost cells, and ψ includes the boundaries."""
 
 from fem_convect.arrays import Floats
 from fem_convect.other_methods.compilation import inlined, kernel, shared_range, unsigned
@@ -94,7 +94,7 @@ def heat_stage(
 def vorticity_terms(
     psi: Floats, zeta: Floats, carried: Floats, rigid: Floats, per_x: float, per_z: float
 ) -> None:
-    """ζ = −∇²ψ, with Thom's values on the `rigid` walls, and −u·∇ζ at the inner nodes.
+    """ζ = −∇²ψ, with Thom's values on the `rigid` boundaries, and −u·∇ζ at the inner nodes.
 
     That is Arakawa's Jacobian, which makes neither energy nor enstrophy.
     """
@@ -170,7 +170,7 @@ def on_boundaries(
     at_floors: Floats,
     at_sides: Floats,
 ) -> None:
-    """Multiply by `inverse`, and give the products of that with the rows of the rigid walls."""
+    """Multiply by `inverse`, and give its products with the rows of the rigid boundaries."""
     rows, width, u = sines.shape[0], sines.shape[1], unsigned
     for n in shared_range(rows):
         line, scale = sines[n], inverse[n]
@@ -199,7 +199,7 @@ def off_boundaries(
     at_floors: Floats,
     at_sides: Floats,
 ) -> None:
-    """Take away `inverse` times the loads that the rigid walls bear."""
+    """Take away `inverse` times the loads that the rigid boundaries bear."""
     u = unsigned
     for n in shared_range(sines.shape[0]):
         line, scale = sines[n], inverse[n]

@@ -30,13 +30,13 @@ _COURANT, _CONDUCTION = 1.4, 2.5
 # The same for the growth of a buoyant disturbance, where accuracy sets the limit.
 _GROWTH = 0.5
 # Steps are rounded down to so many lengths in each doubling, so that factors can be used again.
-_RUNGS = 8
+_STEP_LENGTHS = 8
 # A row of the series is due when the flow has gone this far, or after this time, or this work.
 _ROW_DISTANCE, _ROW_TIME, _ROW_CELLS = 0.05, 5e-4, 4e6
 
 
 class StreamFunction(Solver):
-    """`step` fixes the step, and `courant` limits it."""
+    """The stream-function solver. `step` fixes the time step, and `courant` limits it."""
 
     def __init__(
         self, box: Rectangle, resolution: int, step: float | None, courant: float | None
@@ -61,7 +61,7 @@ class StreamFunction(Solver):
         return self._heat[0][GHOSTS:-GHOSTS, GHOSTS:-GHOSTS]
 
     def _velocity(self) -> tuple[Floats, Floats]:
-        """Across the faces."""
+        """The horizontal and the vertical velocity, each on the faces that it crosses."""
         return np.diff(self._psi, axis=0) * self._per[1], np.diff(self._psi, axis=1) * -self._per[0]
 
     def start(self, temperature: Floats) -> None:
@@ -119,7 +119,7 @@ class StreamFunction(Solver):
             return self._fixed_step, crossing
         growth = min(box.vigour / (4 * math.pi**2), math.sqrt((1 + box.vigour) * box.prandtl))
         wanted = min(stable, _GROWTH / max(1, growth), self._courant / max(1e-9, crossing))
-        return 2 ** (math.floor(_RUNGS * math.log2(wanted)) / _RUNGS), crossing
+        return 2 ** (math.floor(_STEP_LENGTHS * math.log2(wanted)) / _STEP_LENGTHS), crossing
 
     def advance(self, until: float) -> None:
         began, most = self.time, math.ceil(_ROW_CELLS / self._temperature.size)

@@ -10,7 +10,7 @@ _FEWEST = 4
 
 
 def fewest_cells(settings: Settings) -> int:
-    """Across the depth. The images in a core must stop short of its centre."""
+    """The fewest cells across the depth. The images in a core must stop short of its centre."""
     domain = settings.domain
     return _FEWEST if domain.shape == "box" else max(_FEWEST, int(2 / domain.radius_ratio) - 1)
 
@@ -34,7 +34,7 @@ def _least_resolution(settings: Settings) -> int:
 
 
 def settling_resolution(settings: Settings) -> int:
-    """That of the first march, which chooses the pattern.
+    """The resolution of the first time integration, which chooses the pattern.
 
     With 8 cells, a box loses Busse's bimodal flow, and a shell can lose the tetrahedral one.
     """
@@ -42,7 +42,7 @@ def settling_resolution(settings: Settings) -> int:
 
 
 def resolutions(settings: Settings) -> tuple[int, int, int]:
-    """The last is the default. A steady state costs a few solves there, and a march thousands."""
+    """Three resolutions, the last the default. Steady states take more, as they need few solves."""
     cells, study = _least_resolution(settings), settings.study
     is_one = study.kind in ("steady", "transient")
     if study.coarse_start and (study.kind if is_one else study.each) == "steady":

@@ -15,7 +15,7 @@ from scipy.spatial import ConvexHull, Delaunay, KDTree
 
 from fem_convect.arrays import Floats, Indices
 
-#: Over the domain's size. It settles ties among points on one sphere, as mirror images are.
+#: A shift, over the domain's size, that settles ties among points on one sphere, such as images.
 _NUDGE = 1e-9
 #: A face under this share of its nodes' distance, to the power of its dimension, is such a tie.
 _SLIVER = 1e-5
@@ -30,7 +30,7 @@ class Faces(NamedTuple):
     centre: Floats
 
     def where(self, chosen: Indices) -> "Faces":
-        """Some of them."""
+        """The faces that are selected."""
         return Faces(self.pair[chosen], self.area[chosen], self.centre[chosen])
 
 
@@ -47,7 +47,7 @@ class Diagram(ABC):
         """For each place, the corners of the dual's cell that holds it, and their weights."""
 
     def faces(self) -> Faces:
-        """Each face, once."""
+        """The faces of the cells, each listed once."""
         faces = self._faces()
         first, second = self.points[faces.pair.T]
         least = _SLIVER * np.linalg.norm(second - first, axis=1) ** (first.shape[1] - 1)
@@ -58,7 +58,7 @@ class Diagram(ABC):
         return x
 
     def interpolation(self, x: Floats) -> sparse.csr_array:
-        """From values at the points to those at `x`. It is exact for a linear field."""
+        """The matrix from values at the points to those at `x`. It is exact for a linear field."""
         corners, weights = self.weights(x)
         rows = np.arange(0, corners.size + 1, corners.shape[1], dtype=np.int32)
         shape = len(x), len(self.points)
@@ -66,7 +66,7 @@ class Diagram(ABC):
 
 
 class Scattered(Diagram):
-    """Any points in the plane or in space."""
+    """The diagram of any points in the plane or in space."""
 
     def __init__(self, points: Floats) -> None:
         self.points = points
@@ -83,7 +83,7 @@ class Scattered(Diagram):
 
 
 class Lattice(Diagram):
-    """Every combination of these coordinates, with the last changing fastest."""
+    """The diagram of every combination of these coordinates, with the last changing fastest."""
 
     def __init__(self, axes: Sequence[Floats]) -> None:
         self._axes = axes
@@ -108,7 +108,7 @@ class Lattice(Diagram):
 
 
 class Projected(Diagram):
-    """The same directions from the origin at each radius, with the radius changing fastest."""
+    """The diagram of the same directions at each radius, with the radius changing fastest."""
 
     def __init__(self, directions: Floats, radii: Floats) -> None:
         self._directions, self._radii = directions, radii
@@ -155,7 +155,7 @@ class Projected(Diagram):
         return pair, corners[np.array([one, self._hull.neighbors[one, opposite]])]
 
     def levelled(self, x: Floats) -> Floats:
-        """On the flat facet between the nodes at each place's radius."""
+        """Move each place onto the flat facet between the nodes at its radius."""
         shares = self._finder(x / np.linalg.norm(x, axis=1, keepdims=True))[1]
         return np.asarray(x / shares.sum(axis=1, keepdims=True))
 
@@ -201,7 +201,7 @@ def product(axes: Sequence[Floats]) -> Floats:
 
 
 def _edges(nodes: Floats) -> Floats:
-    """Of the cells along a line."""
+    """The edges of the cells along a line."""
     return np.concatenate([nodes[:1], (nodes[1:] + nodes[:-1]) / 2, nodes[-1:]])
 
 

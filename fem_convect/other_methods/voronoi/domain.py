@@ -1,7 +1,7 @@
-"""The domain, and how a field goes on beyond its walls.
+"""The domain, and how a field goes on beyond its boundaries.
 
-Every wall is a mirror. A node's image behind it closes the node's cell, and holds the value that
-meets the wall's condition midway between them.
+Every boundary is a mirror. A node's image behind it closes the node's cell, and holds the value
+that meets the boundary condition midway between them.
 """
 
 import math
@@ -17,7 +17,7 @@ from fem_convect.case.schema import Settings
 
 #: A point this close to a mirror lies on it.
 TOUCHING = 1e-9
-#: The numbers of these walls in `Domain.mirrors`, and that of no wall.
+#: The numbers of these boundaries in `Domain.mirrors`, and that of no boundary.
 BOTTOM, TOP, INSIDE = 0, 1, -1
 #: A plume, a downwelling and the pole: the corners of the 24th of a tetrahedral pattern.
 TETRAHEDRAL = np.array([[2**0.5, 0, 1], [0, 2**0.5, 1], [0, 0, 3**0.5]]) / 3**0.5
@@ -31,7 +31,7 @@ class Mirror:
     level: float
     normal: Floats | None = None
     #: Whether a sphere's images are inverses. Any two nodes and their images then lie on a circle,
-    #: as they do at a plane, so nodes at unlike depths leave no steps in the wall.
+    #: as they do at a plane, so nodes at unlike depths leave no steps in the boundary.
     inverts: bool = False
 
     def beyond(self, x: Floats) -> tuple[Floats, Floats]:
@@ -42,7 +42,7 @@ class Mirror:
         return radius - self.level, x / radius[:, None]
 
     def image(self, x: Floats) -> Floats:
-        """Of each point, on the other side."""
+        """The image of each point, on the other side of the mirror."""
         if self.inverts:
             return np.asarray(self.level**2 * x / np.square(x).sum(axis=1, keepdims=True))
         gap, normal = self.beyond(x)
@@ -111,11 +111,11 @@ class Domain:
             yield np.array([0.0, 0, -1])
 
     def height(self, x: Floats) -> Floats:
-        """From 0 at the bottom to 1 at the top."""
+        """The height of each point, from 0 at the bottom to 1 at the top."""
         return np.linalg.norm(x, axis=1) - self.inner if self.is_round else x[:, -1]
 
     def up(self, x: Floats) -> Floats:
-        """Against gravity."""
+        """The unit vector against gravity at each point."""
         return self.mirrors[TOP].beyond(x)[1]
 
     def conduction(self, height: Floats) -> tuple[Floats, Floats]:
@@ -139,7 +139,7 @@ class Domain:
         return np.asarray(np.max(gaps, axis=0) < margin)
 
     def fold(self, x: Floats) -> Folded:
-        """Reflects each point until it is inside."""
+        """Reflect each point until it is inside."""
         count, d = x.shape
         place, first = x.copy(), np.full(count, INSIDE)
         turn, sign, shift = np.tile(np.eye(d), (count, 1, 1)), np.ones(count), np.zeros(count)
@@ -158,7 +158,7 @@ class Domain:
         return Folded(place, first, turn, sign, shift)
 
     def free_motions(self, x: Floats) -> list[Floats]:
-        """The rigid motions that no wall resists, as velocities at `x`."""
+        """The rigid motions that no boundary resists, as velocities at `x`."""
         if any(mirror.boundary.slip != "free-slip" for mirror in self.mirrors):
             return []
         d = self.dimension

@@ -19,14 +19,14 @@ from fem_convect.other_methods.voronoi.grid import Grid
 from fem_convect.other_methods.voronoi.kernels import BUOYANCY, NO_ROWS, PRESSURE, TEMPERATURE
 from fem_convect.other_methods.voronoi.viscosity import Law
 
-#: Under the root of |ε̇|, as in docs/methods.md.
+#: This is added under the root of |ε̇|, which would otherwise have no derivative at rest.
 _AT_REST = 1e-10
 #: The share of a ripple that a fast flow damps. On a regular grid this is Leonard's QUICK.
 _UPWIND = 0.25
 #: The value at a centre that is off its nodes' line can feed a ripple faster than it diffuses, and
 #: the flow then blows up. At this Péclet number of that offset, half of the flow goes upwind.
 _SKEWED = 3.0
-#: The drag on a rigid motion that no wall resists, over the mean viscosity.
+#: The drag on a rigid motion that no boundary resists, over the mean viscosity.
 _BRAKE = 100.0
 
 
@@ -39,7 +39,7 @@ class Rate:
 
 
 class _Terms(NamedTuple):
-    """Those that Newton's method adds. See `kernels.cross_faces`."""
+    """The terms that Newton's method adds. See `kernels.cross_faces`."""
 
     warming: Floats = NO_ROWS
     yielding: Floats = NO_ROWS
@@ -88,14 +88,14 @@ class Equations:
         return middles, strain, ripples
 
     def on_normal(self, tensor: Floats) -> Floats:
-        """A tensor times each face's normal, with no part along a wall that slips."""
+        """A tensor times each face's normal, with no part along a boundary that slips."""
         vector: Floats = np.einsum("fij,fj->fi", tensor.reshape(-1, 3, 3), self.normal)
         slips = np.flatnonzero(self.is_slipping)
         vector[slips] = self.normal[slips] * np.vecdot(self.normal[slips], vector[slips])[:, None]
         return vector
 
     def forces(self, w: Floats) -> Floats:
-        """Those of pressure and buoyancy on each cell, for a change `w` with a row for each."""
+        """The forces of pressure and buoyancy for a change `w`, with a row for each cell."""
         grid, rows = self.grid, np.empty_like(w)
         values = grid.extended(grid.with_halo(w), self.rayleigh)
         given = NO_ROWS, values, 0.0, grid.volume, w, w, grid.across, 0 * grid.volume
@@ -103,7 +103,7 @@ class Equations:
         return -rows[:, :-2]
 
     def brake(self, w: Floats, rows: Floats) -> None:
-        """Adds the force that keeps the layer as a whole from turning or drifting."""
+        """Add the force that keeps the layer as a whole from turning or drifting."""
         for motion, brake in zip(self._motions, self._brakes, strict=True):
             rows[:, :-2] += brake * self.grid.total(np.vdot(motion, w[:, :-2])) * motion
 
@@ -114,7 +114,7 @@ class Balance:
     def __init__(self, equations: Equations, w: Floats, rate: Rate) -> None:
         self.equations, self.w, self.rate = equations, w, rate
         self.grid = grid = equations.grid
-        #: A row for each node.
+        #: The unknowns, with a row for each node.
         self.own = w.reshape(-1, grid.width)
         self.values = values = grid.extended(grid.with_halo(self.own), equations.rayleigh)
         values[:, TEMPERATURE] += grid.shift
@@ -131,7 +131,7 @@ class Balance:
 
     @functools.cached_property
     def carriages(self) -> list[tuple[Carriage, Carriage]]:
-        """Of momentum and of heat, each with its derivative by the flow."""
+        """The advection of momentum and of heat, each with its derivative by the flow."""
         grid, flow, found = self.grid, self.flow, []
         length, conductance = _UPWIND * grid.distance, 2 * grid.area / grid.distance
         for factor in (self.equations.inertia, 1.0):
@@ -151,7 +151,7 @@ class Balance:
         return np.column_stack([self.viscosity, self.leak, self.flow, *momentum, *heat])
 
     def fluxes(self, values: Floats, terms: _Terms | None = None) -> Floats:
-        """Through each face, at this state's viscosities and flows."""
+        """The fluxes through each face, at this state's viscosities and flows."""
         grid, equations = self.grid, self.equations
         fluxes = np.empty((len(grid.area), 5))
         given = equations.shapes, values, equations.inertia, self._frozen, *(terms or _Terms())
@@ -185,7 +185,7 @@ class Balance:
 
     @functools.cached_property
     def direction(self) -> Floats:
-        """ε̇/|ε̇|."""
+        """The direction of the strain rate, ε̇/|ε̇|."""
         return np.asarray(self.strain / self.strain_rate[:, None])
 
 

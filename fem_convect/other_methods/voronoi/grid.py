@@ -46,7 +46,7 @@ class Grid:
         points, d = self.diagram.points, domain.dimension
         self.width = d + 2
         is_node = domain.is_inside(points)
-        #: Those of all ranks.
+        #: The nodes of all ranks.
         self.nodes: Floats = points[is_node]
         self._folded = domain.fold(points)
         self._source = np.cumsum(is_node) - 1
@@ -65,7 +65,7 @@ class Grid:
         self._halo()
 
     def _faces(self, is_node: Mask) -> Faces:
-        """Those of the nodes' cells, each once, with a node first and its area in the domain."""
+        """The faces of the cells, each once, with a node first and its area in the domain."""
         faces = self.diagram.faces()
         faces = faces.where(np.flatnonzero(is_node[faces.pair].any(axis=1)))
         is_reversed = ~is_node[faces.pair[:, 0]]
@@ -108,7 +108,7 @@ class Grid:
         self.offset = np.maximum(off[mine], usual[cells[mine]].max(axis=1)) * self._is_irregular
         self.mirror, self.cells = mirror[mine], cells[mine]
         self.is_open = self.mirror == INSIDE
-        #: Whether the face is a piece of a wall itself, between a node and its own image.
+        #: Whether the face is a piece of a boundary itself, between a node and its own image.
         self.is_flush = ~self.is_open & (self.cells[:, 0] == self.cells[:, 1])
         #: The time in which momentum diffuses out of the face's cells, at a viscosity of 1.
         self.softness = (self.volumes / over_cells(faces.area / distance))[self.cells].mean(axis=1)
@@ -183,7 +183,7 @@ class Grid:
         return [pruned(c + scaled(n, excess)) for n, c in zip(self.normal.T, cross, strict=True)]
 
     def _pack(self, near: Operators, wide: Operators, pushing: Operators) -> None:
-        """Numbers the points that the stencils read, and the nodes whose values those hold."""
+        """Number the points that the stencils read, and the nodes whose values those hold."""
         stencils = [packed(each) for each in (near, wide, pushing)]
         is_read = np.zeros(len(self.diagram.points), dtype=bool)
         is_read[self.pair] = True
@@ -219,7 +219,7 @@ class Grid:
         self._scatter = PETSc.Scatter().create(self._whole, chosen, self._part, None)
 
     def run(self, kernel: Callable[..., None], *arguments: Any) -> None:
-        """On as many threads as pay."""
+        """Run a kernel on as many threads as pay."""
         if kernel not in self._threads:  # ranks have taken the other cores
             self._threads[kernel] = Threads(len(self.x) * (MPI.COMM_WORLD.size == 1))
         if (threads := self._threads[kernel]).most == 1:
@@ -243,7 +243,7 @@ class Grid:
 
     @functools.cached_property
     def prober(self) -> Prober:
-        """Of any matrix that the stencils make, from the `needed` nodes to the rank's own."""
+        """The prober of any matrix that the stencils make, from `needed` nodes to own ones."""
         near, wide, pushing = (
             pattern_of(each, self._sources.astype(np.int64), len(self.needed))
             for each in (self.near, self.wide, self.pushing)
@@ -262,7 +262,7 @@ class Grid:
         return float(self.comm.allreduce(value))
 
     def interpolation(self, x: Floats) -> tuple[Matrix, Floats]:
-        """The matrix from all ranks' unknowns to those at `x`, and what walls add to T there."""
+        """The matrix from all ranks' unknowns to those at `x`, and what boundaries add to T."""
         weights, d = self.diagram.interpolation(self.diagram.levelled(x)), self.domain.dimension
         read, count = np.unique(weights.indices), len(self.nodes) * self.width
         blocks = np.zeros((len(read), self.width, self.width))
@@ -275,20 +275,20 @@ class Grid:
         return spread @ extension, weights @ self._folded.shift
 
     def sample(self, w: Floats, x: Floats) -> Floats:
-        """A row for each place, from the unknowns `w` of all ranks."""
+        """Interpolate a row for each place, from the unknowns `w` of all ranks."""
         matrix, shift = self.interpolation(x)
         values: Floats = (matrix @ w).reshape(-1, self.width)
         values[:, -1] += shift
         return values
 
     def close(self) -> None:
-        """On all ranks together."""
+        """Free the PETSc objects. All ranks call this together."""
         for each in (self._scatter, self._whole, self._part):
             each.destroy()
 
 
 def _in_nine(matrices: Floats) -> Floats:
-    """A row for each, with its three columns in turn."""
+    """Lay out each matrix as one row, with its three columns in turn."""
     padding = [(0, 0), *[(0, 3 - matrices.shape[1])] * 2]
     return np.pad(matrices, padding).transpose(0, 2, 1).reshape(-1, 9).copy()
 

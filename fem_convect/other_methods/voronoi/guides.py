@@ -1,4 +1,4 @@
-"""Approximate inverses of the tangent, which guide GMRES."""
+"""Preconditioners for GMRES, here called guides: approximate inverses of the tangent."""
 
 import itertools
 from collections.abc import Mapping
@@ -59,7 +59,7 @@ class Guide(Protocol):
 
 
 class _Inverse:
-    """Of a matrix whose rows are this rank's, and whose columns are those of all ranks."""
+    """PETSc's inverse of a matrix whose rows are this rank's, and whose columns are all ranks'."""
 
     def __init__(
         self, grid: Grid, rows: Matrix, options: Mapping[str, Any], block: int = 1
@@ -105,7 +105,7 @@ def weights_of(balance: Balance) -> Floats:
 
 
 class Factors:
-    """MUMPS's, of the whole tangent."""
+    """The factors of the whole tangent, by MUMPS."""
 
     cost, patience = 25, 25
 

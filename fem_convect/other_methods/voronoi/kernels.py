@@ -40,7 +40,7 @@ def _vector(table: Floats, row: int, first: int) -> Vector:
 
 @inlined
 def _velocity(w: Floats, node: int) -> Vector:
-    """From a row of unknowns, which has no third part in 2-D."""
+    """The vector in a row of unknowns, which has no third part in 2-D."""
     return w[node, 0], w[node, 1], w[node, 2] if w.shape[1] == 5 else 0.0
 
 
@@ -77,7 +77,7 @@ def _at_centre(near: Stencil, values: Floats, face: int) -> tuple[Vector, float,
 
 @inlined
 def _ripples(wide: Stencil, values: Floats, face: int) -> tuple[Vector, float, float]:
-    """Of velocity, of pressure less that of buoyancy, and of temperature."""
+    """The ripples of velocity, of pressure less that of buoyancy, and of temperature."""
     velocity, pressure, temperature = _ZERO, 0.0, 0.0
     for entry in range(wide.starts[face], wide.starts[face + 1]):
         point, share = wide.points[entry], wide.weights[entry, 0]
@@ -92,7 +92,7 @@ def _ripples(wide: Stencil, values: Floats, face: int) -> tuple[Vector, float, f
 def extend(
     w: Floats, sources: Numbers, turns: Floats, signs: Floats, rayleigh: float, values: Floats
 ) -> None:
-    """From the unknowns of the nodes to the `values` at the points, of which some are images."""
+    """Spread the unknowns of the nodes to the `values` at the points, some of them images."""
     d = w.shape[1] - 2
     for point in shared_range(len(sources)):
         node, velocity = sources[point], _ZERO
@@ -108,7 +108,7 @@ def extend(
 def read_faces(
     near: Stencil, wide: Stencil, values: Floats, middles: Floats, strains: Floats, ripples: Floats
 ) -> None:
-    """Fills the last three. In the place of pressure, `middles` takes |ε̇|²."""
+    """Fill the last three arrays. In the place of pressure, `middles` takes |ε̇|²."""
     for face in shared_range(len(middles)):
         velocity, temperature, (x, y, z), _ = _at_centre(near, values, face)
         _put(middles, face, 0, velocity)
@@ -135,7 +135,7 @@ def cross_faces(
     carrying: Floats,
     fluxes: Floats,
 ) -> None:
-    """Fills `fluxes` with the momentum, mass and heat that leave each face's first cell.
+    """Fill `fluxes` with the momentum, mass and heat that leave each face's first cell.
 
     `frozen` holds the viscosity, the leak, the flow, and a `Carriage` each for momentum and heat.
     The next three may have no rows. `warming` holds the momentum and mass for a unit of
@@ -192,7 +192,7 @@ def sum_cells(
     stiffness: Floats,
     rows: Floats,
 ) -> None:
-    """Fills `rows` with what each cell loses: by `fluxes`, if they have rows, and by the forces.
+    """Fill `rows` with what each cell loses: by `fluxes`, if they have rows, and by the forces.
 
     It stores its `own` values at the rate `storing`. The mass that it spills takes the cell's
     `state` along, so that a leak which Newton's method has yet to close is no source. If `across`

@@ -1,4 +1,4 @@
-"""PETSc's flexible GMRES on the tangent's product, with old factors or multigrid to guide it."""
+"""PETSc's flexible GMRES on the tangent's product, preconditioned by old factors or multigrid."""
 
 from collections.abc import Callable
 from typing import Any
@@ -37,7 +37,7 @@ class _Shell:
 
 
 class LinearSolver:
-    """It keeps a guide until the iterations that its age has wasted would have paid for another."""
+    """GMRES, which keeps a preconditioner until its age has wasted the cost of another."""
 
     def __init__(self, grid: Grid, settings: Settings) -> None:
         self._grid, self._settings = grid, settings
@@ -46,7 +46,7 @@ class LinearSolver:
         self._guide: Guide | None = None
         self._coarse: Equations | None = None
         self._wasted, self._fresh_pace = 0.0, 0.0
-        #: Of each iterative guide's last fresh solve. A coarse grid can do more harm than good,
+        #: The work of each guide's last fresh solve. A coarse grid can do more harm than good,
         #: where it misses a thin lid or a pattern that is free to drift.
         self._work: dict[type, float] = {}
         self._product, self._guiding = _Shell(), _Shell()
@@ -111,7 +111,7 @@ class LinearSolver:
         return Blocks(tangent)
 
     def _coarsened(self) -> Equations | None:
-        """On a grid whose factors cost little beside this one's iterations, if there is one."""
+        """The equations on a grid, if any, whose factors cost little beside the iterations."""
         grid, settings = self._grid, self._settings
         share = min(_COARSE_SHARE, _COARSE_UNKNOWNS / (len(grid.nodes) * grid.width))
         resolution = round(grid.resolution * share ** (1 / grid.domain.dimension))
@@ -122,13 +122,13 @@ class LinearSolver:
         return Equations(settings, Grid(Domain(settings), mesh, resolution, MPI.COMM_SELF))
 
     def forget(self) -> None:
-        """Drops the guide."""
+        """Drop the preconditioner."""
         if self._guide:
             self._guide.close()
         self._guide = None
 
     def close(self) -> None:
-        """On all ranks together."""
+        """Free the PETSc objects. All ranks call this together."""
         self.forget()
         if self._coarse:
             self._coarse.grid.close()

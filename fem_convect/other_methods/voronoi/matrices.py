@@ -27,7 +27,7 @@ def entries(values: Floats, rows: Indices, columns: Indices, shape: tuple[int, i
 
 
 def pruned(matrix: Matrix) -> Matrix:
-    """Without the weights that are only rounding error, as many are on a regular grid."""
+    """Drop the weights that are only rounding error, as many are on a regular grid."""
     largest = abs(matrix).max(axis=1).toarray().ravel()
     matrix.data[np.abs(matrix.data) < 1e-12 * np.repeat(largest, np.diff(matrix.indptr))] = 0
     matrix.eliminate_zeros()
@@ -35,7 +35,7 @@ def pruned(matrix: Matrix) -> Matrix:
 
 
 def packed(matrices: Sequence[Matrix | None]) -> Stencil:
-    """A missing matrix has weights of zero."""
+    """Pack matrices into one pattern. A missing matrix has weights of zero."""
     given = {column: each for column, each in enumerate(matrices) if each is not None}
     for each in given.values():
         each.sum_duplicates()
@@ -73,7 +73,7 @@ class Prober:
         self._groups = [(each, rows[each]) for each in places]
 
     def __call__(self, product: Callable[[Floats], Floats]) -> sparse.bsr_array:
-        """`product` takes and gives a row for each node."""
+        """Find the matrix of a `product`, which takes and gives a row for each node."""
         pattern, width = self._pattern, self._width
         blocks = np.empty((pattern.nnz, width, width))
         for colour, (places, rows) in enumerate(self._groups):

@@ -1,4 +1,4 @@
-"""The numbers and the fields of one state."""
+"""The diagnostics and the fields of one state."""
 
 import math
 
@@ -17,7 +17,7 @@ from fem_convect.other_methods.voronoi.viscosity import Law
 
 
 def numbers_of(balance: Balance) -> dict[str, float]:
-    """Those of docs/results.md that the method has."""
+    """The diagnostics of docs/results.md that the method has."""
     grid, equations = balance.grid, balance.equations
     u, temperature = balance.own.T[:-2], balance.own[:, -1]
     volume = grid.total(grid.volume.sum())
@@ -51,11 +51,11 @@ def numbers_of(balance: Balance) -> dict[str, float]:
 
 
 def fields_of(balance: Balance, settings: Settings) -> Fields:
-    """Interpolated to layers of points that reach the walls, as the nodes do not."""
+    """The fields, interpolated to layers of points that reach the boundaries, as nodes do not."""
     grid, domain = balance.grid, balance.grid.domain
     points, cells, volumes = _canvas(grid, settings)
     values = grid.sample(grid.whole(balance.w), points)
-    for mirror in domain.mirrors[:2]:  # a round wall's faces only touch it
+    for mirror in domain.mirrors[:2]:  # a round boundary's faces only touch it
         values[np.abs(mirror.beyond(points)[0]) < TOUCHING, -1] = mirror.boundary.temperature
     size = grid.area * grid.distance
     in_cells = grid.whole(grid.around @ (size * balance.strain_rate) / (grid.around @ size))

@@ -13,12 +13,12 @@ from fem_convect.other_methods.voronoi.linear import LinearSolver
 _LARGEST_CHANGE = 0.25
 #: What each linear solve may leave of its residual.
 _FORCING = 0.01
-#: The same for the first toward a steady state, whose residual is mostly a coarser grid's kinks.
+#: The first solve toward a steady state may leave less: its residual is a coarser grid's kinks.
 _FIRST_FORCING = 1e-4
 
 
 class Newton:
-    """It judges by the size of a correction, since the viscosity makes residuals unlike."""
+    """Newton's method, judged by its corrections, since the viscosity makes residuals unlike."""
 
     def __init__(self, equations: Equations, linear: LinearSolver) -> None:
         self.equations, self.linear, self.grid = equations, linear, equations.grid
@@ -27,7 +27,7 @@ class Newton:
         self._pace = 0.5
 
     def rms(self, w: Floats) -> tuple[float, float]:
-        """Of velocity and of temperature."""
+        """The rms velocity and the rms temperature of a vector."""
         squares = self._shares @ np.square(w.reshape(-1, self.grid.width))
         sums = self.grid.comm.allreduce(squares)
         return math.sqrt(sums[:-2].sum()), math.sqrt(sums[-1])

@@ -13,7 +13,7 @@ from fem_convect.other_methods.voronoi.domain import TETRAHEDRAL, TOUCHING, Doma
 
 #: How far an irregular node may stray along each axis, over the width of its cell.
 _JITTER = 0.35
-#: The layers of images behind a wall.
+#: The layers of images behind a boundary.
 _BAND = 2
 #: The largest angle between neighbours, in radians.
 _WIDEST = 0.36
@@ -42,7 +42,7 @@ def _spacing(domain: Domain, mesh: Mesh, resolution: int) -> float:
 
 
 def rough_count(settings: Settings, resolution: int) -> float:
-    """Of the nodes, without placing them."""
+    """Roughly the number of nodes, found without placing them."""
     domain, shape = Domain(settings), settings.domain
     count = math.prod(_layout(domain, settings.mesh, resolution)[0])
     if shape.shape != "shell":
@@ -60,7 +60,7 @@ def axes_of(domain: Domain, mesh: Mesh, resolution: int) -> list[Floats]:
 
 
 def diagram_of(domain: Domain, mesh: Mesh, resolution: int) -> Diagram:
-    """With `resolution` cells across the depth. Its points in the domain are the nodes."""
+    """The diagram with `resolution` cells across the depth. Its points inside are the nodes."""
     axes, is_shell = axes_of(domain, mesh, resolution), domain.shape.shape == "shell"
     if mesh.points != "regular" and not is_shell:
         return _irregular(domain, *_layout(domain, mesh, resolution))
@@ -129,7 +129,7 @@ def _distinct(points: Floats) -> Floats:
 
 
 def _directions(domain: Domain, kind: str, spacing: float) -> Floats:
-    """Those in and round a shell's wedge. They are symmetric in its mirrors."""
+    """The directions in and round a shell's wedge. They are symmetric in its mirrors."""
     parts = round(_EDGE / spacing)
     if kind == "regular":  # the icosahedron lacks the mirrors of the tetrahedral pattern
         found = _subdivided(TETRAHEDRAL[None] if domain.shape.symmetry else _icosahedron(), parts)
@@ -158,7 +158,7 @@ def _unit(x: Floats) -> Floats:
 
 
 def _icosahedron() -> Floats:
-    """Its triangles. The planes of the axes are its mirrors."""
+    """The triangles of an icosahedron. The planes of the axes are its mirrors."""
     golden = (1 + 5**0.5) / 2
     signs = itertools.product((-1, 1), repeat=2)
     corners = np.array([np.roll([0, a, b * golden], k) for a, b in signs for k in range(3)])

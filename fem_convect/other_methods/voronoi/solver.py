@@ -28,13 +28,13 @@ _LEAP = 2.3
 _STRAY = 0.05
 #: The error wanted in a steady state, and in one that only leads to a finer grid's.
 _SOLVED, _ON_THE_WAY = 1e-7, 1e-3
-#: The iterations after which a march must find the steady state instead.
+#: The iterations after which time steps must find the steady state instead.
 _PATIENCE = 20
 #: The lengths of the steps that relax a guess, over the time in which the flow crosses the layer.
 _RELAXING = (0.1, 0.4, 1.6)
 #: A slower flow than this, in units of κ/D, has died.
 _STILL = 1e-3
-#: A temperature of so many times what the walls, the start and the heating allow has blown up.
+#: A temperature has blown up at so many times its initial and boundary values, plus the heating.
 _RUNAWAY = 3.0
 
 
@@ -50,13 +50,13 @@ class Voronoi(Solver):
         self._newton = Newton(self.equations, LinearSolver(grid, settings))
         self._stepper = Stepper(settings, self._newton)
         self._known: Balance | None = None
-        #: Of a steady state that was solved for: the resolution that marched to it.
+        #: Of a steady state that was solved for: the resolution whose time steps reached it.
         self._seen_stable: list[float] = []
         self._hottest = 0.0
 
     @property
     def balance(self) -> Balance:
-        """Of the present state."""
+        """The balances of momentum, mass and heat in the present state."""
         w = self._stepper.levels[0]
         if self._known is None or self._known.w is not w:
             self._known = Balance(self.equations, w, Rate(0.0, w))
@@ -94,7 +94,7 @@ class Voronoi(Solver):
         self._stepper.begin(w, self.time)
 
     def adopt(self, coarser: Solver, is_steady: bool) -> bool:
-        """Starts from another grid's state. Newton's method solves for a steady one again."""
+        """Begin from another grid's state. Newton's method solves for a steady one again."""
         assert isinstance(coarser, Voronoi)
         numbers = coarser.measure()
         if is_steady and numbers["rms_velocity"] < _STILL:  # this grid may yet convect
@@ -135,7 +135,7 @@ class Voronoi(Solver):
         return self.settle(relaxed, tolerance, reach)
 
     def settle(self, guess: Floats, tolerance: float = _SOLVED, reach: float = math.inf) -> bool:
-        """Takes the steady state near a guess, if there is one within reach in rms temperature."""
+        """Take the steady state near a guess, if there is one within reach in rms temperature."""
         limit = min(self._settings.solver.max_iterations, _PATIENCE)
         w = self._newton(guess, Rate(0.0, guess), tolerance, limit, is_near=False)
         self._newton.linear.forget()
@@ -144,23 +144,23 @@ class Voronoi(Solver):
         self._stepper.begin(w, self.time)
         return True
 
-    def advance_trial(self, until: float) -> None:
-        self.advance(until, is_trial=True)
+    def advance_trial(self, until: float, is_paired: bool) -> None:
+        self.advance(until, is_trial=True, is_paired=is_paired)
 
     def follow(self, until: float) -> None:
         if self._stepper.step_to(until):
             self.time, self.steps = until, self.steps + 1
         while self.time < until:
-            self.advance_trial(until)
+            self.advance_trial(until, is_paired=True)
 
-    def advance(self, until: float, is_trial: bool = False) -> None:
+    def advance(self, until: float, is_trial: bool = False, is_paired: bool = False) -> None:
         grid, crossing, self._seen_stable = self.grid, math.inf, []
         if self._settings.time.courant:
             fastest = np.abs(self.balance.flow / (grid.area * grid.distance)).max()
             crossing = 1 / max(*grid.comm.allgather(float(fastest)), 1e-300)
         heating = abs(self._settings.physics.internal_heating)
         self._hottest = self._hottest or max(self._extreme_temperature(), 1) + heating
-        self._stepper.advance(until, crossing, is_trial)
+        self._stepper.advance(until, crossing, is_trial, is_paired)
         self.time, self.steps = self._stepper.times[0], self.steps + 1
         if self._extreme_temperature() > _RUNAWAY * self._hottest:
             raise SolveError(

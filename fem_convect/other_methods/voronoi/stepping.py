@@ -15,8 +15,8 @@ from fem_convect.other_methods.voronoi.newton import Newton
 _MATCHED, _LOOSEST = 3.0, 1e-3
 #: Changes below this are lost in the error of the solves.
 NOISE = 1e-8
-#: A trial of stability needs a rate of growth to a percent, on any grid. But it needs exact solves,
-#: whose errors would otherwise be as large as the perturbation.
+#: A trial of stability needs a rate of growth to a percent, on any grid. One that is paired with a
+#: moving state needs exact solves too, or their errors would be as large as the perturbation.
 _IN_TRIAL = 2e-4
 _FIRST, _SHORTEST, _LONGEST = 1e-6, 1e-14, 1.0
 #: Three-level steps are unstable if each is over 1 + √2 times the last.
@@ -25,7 +25,7 @@ _ITERATIONS = 8
 
 
 class Stepper:
-    """`levels` holds up to three solutions at `times`, the latest first."""
+    """Takes BDF2 steps. `levels` holds up to three solutions at `times`, the latest first."""
 
     def __init__(self, settings: Settings, newton: Newton) -> None:
         self._newton, self._given = newton, settings.time
@@ -39,11 +39,11 @@ class Stepper:
         self.step = _FIRST
 
     def begin(self, w: Floats, time: float) -> None:
-        """With no history."""
+        """Begin from a state, with no history."""
         self.levels, self.times, self.step = [w], [time], _FIRST
 
-    def advance(self, until: float, crossing: float, is_trial: bool) -> None:
-        """One step. `crossing` is the least time that the flow takes from one node to the next."""
+    def advance(self, until: float, crossing: float, is_trial: bool, is_paired: bool) -> None:
+        """Take a step. `crossing` is the least time that the flow takes from node to node."""
         given, now = self._given, self.times[0]
         while True:
             step = given.step or min(self.step, _LONGEST, (given.courant or math.inf) * crossing)
@@ -51,7 +51,7 @@ class Stepper:
                 time = until
             else:  # two equal steps are better than a long one and a sliver
                 time = now + (step if given.step else min(step, (until - now) / 2))
-            w, error = self._attempt(time, is_trial)
+            w, error = self._attempt(time, is_trial, is_paired)
             if w is None and given.step:
                 raise SolveError(
                     f"The step from time {now:.6g} did not converge. Shorten time.step, or leave "
@@ -71,13 +71,13 @@ class Stepper:
 
     def step_to(self, time: float) -> bool:
         """In a trial, take one step to a time, whatever its error. Say whether it converged."""
-        if (w := self._attempt(time, is_trial=True)[0]) is not None:
+        if (w := self._attempt(time, is_trial=True, is_paired=True)[0]) is not None:
             self.step = time - self.times[0]
             self.levels, self.times = [w, *self.levels[:2]], [time, *self.times[:2]]
         return w is not None
 
-    def _attempt(self, time: float, is_trial: bool) -> tuple[Floats | None, float]:
-        """The solution then, and its error over what is allowed."""
+    def _attempt(self, time: float, is_trial: bool, is_paired: bool) -> tuple[Floats | None, float]:
+        """The solution at a time, if a step finds it, and its error over what is allowed."""
         levels, ages = self.levels, time - np.array(self.times)
         guess = _combined(_toward_zero(ages), levels)
         order = min(self._given.order, 2, len(levels) - (not self._given.step))
@@ -93,7 +93,7 @@ class Stepper:
             # A faint disturbance is followed to a share of itself, so that it grows at its rate.
             share = 4 * allowed ** (2 / 3)
             allowed = max(min(allowed, share * self._size(guess - levels[0])), NOISE)
-        solved = min(allowed / 3, NOISE if is_trial else math.inf)
+        solved = min(allowed / 3, NOISE if is_paired else math.inf)
         w = self._newton(guess, rate, solved, min(self._limit, _ITERATIONS))
         if w is None:
             return None, 20.0
@@ -111,7 +111,7 @@ class Stepper:
 
 
 def _combined(shares: Floats, levels: list[Floats]) -> Floats:
-    """Of as many of the latest levels as there are shares."""
+    """The weighted sum of as many of the latest solutions as there are shares."""
     return np.asarray(sum(share * w for share, w in zip(shares, levels, strict=False)))
 
 

@@ -9,7 +9,7 @@ from fem_convect.case import formula
 from fem_convect.case.initial_conditions import place_of
 from fem_convect.case.schema import Viscosity
 
-#: Of the central differences that give a law's derivatives.
+#: The step of the central differences that give a law's derivatives.
 _STEP = 1e-6
 
 
