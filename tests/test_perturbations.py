@@ -10,7 +10,12 @@ from fem_convect.errors import Interrupted
 from fem_convect.other_methods.stability import Fate, Trial, fate_of
 
 STREAM = {"solver.method": "stream-function", "mesh.resolution": 12, "study.mesh_error": False}
-LATTICE = STREAM | {"solver.method": "lattice-boltzmann", "physics.prandtl": 100}
+# On 12 cells the lattice's own error in Nu is 7%, from any initial condition.
+LATTICE = STREAM | {
+    "solver.method": "lattice-boltzmann",
+    "physics.prandtl": 100,
+    "mesh.resolution": 16,
+}
 VORONOI = STREAM | {"solver.method": "voronoi", "mesh.coarsest": 8}
 REST = {"initial.temperature": "conductive"}
 EACH = pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from fem_convect.case import Case
 from fem_convect.case.case import description_of, single
 from fem_convect.case.sweeps import points_of
-from fem_convect.errors import CaseError, Interrupted, MachineError, SolveError
+from fem_convect.errors import CaseError, MachineError, SolveError
 from fem_convect.other_methods import records
 from fem_convect.other_methods.grid_error import grid_errors
 from fem_convect.other_methods.job import Job
@@ -20,7 +20,8 @@ from fem_convect.other_methods.validation import validated
 from fem_convect.output import folder as files
 from fem_convect.output.lock import locked
 from fem_convect.runs.points import convergence_of, label_of, rows_of
-from fem_convect.runtime.ranks import Team, shared, sleep_at_barrier
+from fem_convect.runs.separate_work import separately
+from fem_convect.runtime.ranks import Team, shared
 
 type Summary = dict[str, Any]
 
@@ -66,24 +67,15 @@ def _many_states(job: Job) -> Summary:
     else:
         resolutions = case["study.resolutions"] or job.method.resolutions(single(case, {}))
         every = [{"mesh.resolution": each} for each in resolutions]
-    mine, share, signal, refusal = range(len(every)), job, 0, ""
+    mine, share = range(len(every)), job
     if not job.method.ranks:
         mine, share = mine[comm.rank :: comm.size], replace(job, team=Team(MPI.COMM_SELF))
         share = replace(share, quiet=job.quiet or comm.rank > 0)
     elif kind == "convergence":  # its runs come in turn, so they can share a coarse run
         share = replace(job, served=job.folder)
-    try:
+    with separately(comm):
         for index in mine:
             _run_point(share, index, every)
-    except Interrupted as interruption:
-        signal = interruption.signal_number
-    except CaseError as error:  # a point's folder is in use, which the other ranks never see
-        refusal = str(error)
-    sleep_at_barrier(comm)
-    if refusal := max(comm.allgather(refusal)):
-        raise CaseError(refusal)
-    if signal := comm.allreduce(signal, MPI.MAX):
-        raise Interrupted(signal)
 
     def gather() -> Summary:
         places = (job.folder / "points" / f"{index:04}" for index in range(len(every)))

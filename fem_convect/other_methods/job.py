@@ -8,10 +8,9 @@ from typing import Any
 
 from fem_convect.case import Case
 from fem_convect.other_methods.method import Method, method_named
+from fem_convect.output.names import STAGES
 from fem_convect.runtime.display import Display
 from fem_convect.runtime.ranks import Team
-
-STAGES = "stages"
 
 
 @dataclass(frozen=True)

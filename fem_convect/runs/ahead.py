@@ -6,10 +6,11 @@ from dataclasses import replace
 
 from mpi4py import MPI
 
-from fem_convect.errors import CaseError, Interrupted, SolveError
+from fem_convect.errors import CaseError, SolveError
 from fem_convect.mesh.geometry import Discretisation
 from fem_convect.runs.run import Run
-from fem_convect.runtime.ranks import Team, sleep_at_barrier
+from fem_convect.runs.separate_work import separately
+from fem_convect.runtime.ranks import Team
 
 
 def ahead[T](
@@ -19,18 +20,13 @@ def ahead[T](
 
     No two items may share a stage. The stages are all that is kept, so a failure is met again.
     """
-    comm, signal = run.team.comm, 0
+    comm = run.team.comm
     count = max(1, min(comm.size, len(items)))
     alone = replace(run, team=Team(MPI.COMM_SELF), memory=run.memory / count, warnings=[])
     if count == 1 or run.ranks_for(level) > 1 or alone.obstacle(level):
         return
     alone = replace(alone, quiet=True, shows_status=comm.rank == 0 and not run.quiet)
-    try:
+    with separately(comm):
         for item in items[comm.rank :: comm.size]:
             with contextlib.suppress(SolveError, CaseError):
                 work(alone, item)
-    except Interrupted as interruption:
-        signal = interruption.signal_number
-    sleep_at_barrier(comm)
-    if signal := comm.allreduce(signal, MPI.MAX):
-        raise Interrupted(signal)

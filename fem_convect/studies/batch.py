@@ -13,7 +13,7 @@ from mpi4py import MPI
 from fem_convect.case.case import overridden, single
 from fem_convect.case.sweeps import points_of
 from fem_convect.diagnostics.budget import telling_nusselt
-from fem_convect.errors import CaseError, Interrupted, SolveError
+from fem_convect.errors import CaseError, SolveError
 from fem_convect.final_states.search import one_state
 from fem_convect.model import sizing
 from fem_convect.output import checkpoint
@@ -23,9 +23,10 @@ from fem_convect.runs import records
 from fem_convect.runs.mesh_sequence import RATIO
 from fem_convect.runs.points import label_of, ramps, rows_of
 from fem_convect.runs.run import Run, Summary
+from fem_convect.runs.separate_work import separately
 from fem_convect.runs.start_copy import check_start
 from fem_convect.runtime.display import Pace
-from fem_convect.runtime.ranks import Team, sleep_at_barrier, together
+from fem_convect.runtime.ranks import Team
 from fem_convect.runtime.timing import SECONDS
 from fem_convect.simulation.mesh_choice import first_level
 
@@ -151,25 +152,18 @@ def run_points(run: Run) -> list[Summary]:
     run.team.first(lambda: _release(folder))
     team = Team(cast(MPI.Intracomm, comm.Split(comm.rank * groups // comm.size, comm.rank)))
     memory = _spare_memory(run) / groups + team.comm.size * sizing.RANK_BYTES
-    group, signal, pace = replace(run, team=team, quiet=True, memory=memory), 0, Pace()
+    group, pace = replace(run, team=team, quiet=True, memory=memory), Pace()
     group = replace(group, shows_status=comm.rank == 0 and not run.quiet)
     pace.restart(run.team.first(lambda: len([*folder.glob(f"*/{files.SUMMARY}")])))
-    refusal = ""
-    try:
+
+    def tidy() -> None:
+        team.free()
+        SECONDS.clear()
+        run.team.first(lambda: _release(folder))
+
+    with separately(comm, tidy):
         for index in _claimed(team, folder, len(chains)):
             _run_chain(run, group, chains[index], every, pace)
-    except Interrupted as interruption:
-        signal = interruption.signal_number
-    except CaseError as error:  # such as a damaged checkpoint, which the other groups never see
-        refusal = str(error)
-    sleep_at_barrier(comm)
-    team.free()
-    SECONDS.clear()
-    run.team.first(lambda: _release(folder))
-    if refusal := max(comm.allgather(refusal)):
-        raise CaseError(refusal)
-    if signal := comm.allreduce(signal, MPI.MAX):
-        raise Interrupted(signal)
     return run.team.first(
         lambda: [files.read_point(folder / f"{i:04}", p) for i, p in enumerate(every)]
     )
@@ -178,7 +172,5 @@ def run_points(run: Run) -> list[Summary]:
 def tabulated(run: Run, found: list[Summary]) -> Summary:
     """Write the points as the study's CSV, and return them as its summary."""
     rows = rows_of(found, run.case["study.kind"] == "sweep", run.warn)
-    with together(run.team.comm):
-        if run.folder and run.team.comm.rank == 0:
-            files.write_table(run.folder / f"{run.case['study.kind']}.csv", rows)
+    run.tabulate(f"{run.case['study.kind']}.csv", rows)
     return {"points": found, "failed": sum("error" in point for point in found)}

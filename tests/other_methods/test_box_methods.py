@@ -20,7 +20,7 @@ RIGID = {f"boundaries.{boundary}": "no-slip" for boundary in ("top", "bottom", "
 STIRRED = {"physics.prandtl": 1, "initial.amplitude": 0.3}
 
 
-def marched(method, settings, resolution, end):
+def integrated(method, settings, resolution, end):
     case = plain({"solver.method": method, **settings})
     solver = method_named(method).build(case, resolution, MPI.COMM_SELF)
     solver.start(initial_temperature(case, solver.points))
@@ -34,7 +34,7 @@ def orders(errors):
 
 
 def exact_mode(rayleigh, prandtl, width, amplitude, time):
-    """T′ and w of a faint roll between free-slip walls, from rest (Chandrasekhar 1961, ch. 2)."""
+    """T′ and w of a faint roll between free-slip boundaries, from rest (Chandrasekhar 1961, ch. 2)."""
     from scipy.linalg import expm
 
     across = (np.pi / width) ** 2
@@ -58,7 +58,7 @@ def test_a_growing_roll_converges_at_second_order(method, prandtl):
     errors = []
     for cells in (8, 16, 32):
         steps = {"initial.amplitude": 1e-6, "time.step": 0.1 / cells**2}
-        fields = marched(method, settings | steps, cells, end).fields()
+        fields = integrated(method, settings | steps, cells, end).fields()
         (x, z), values = fields.points.T, fields.values
         shape = np.cos(np.pi * x / 1.5) * np.sin(np.pi * z)
         # What ∇·u = 0 and the horizontal momentum ask of the pressure, with no inertia.
@@ -83,7 +83,7 @@ def test_steady_convection_with_inertia_converges_at_second_order(method, bounda
     errors = []
     for cells in (24, 48):
         step = {"time.step": 0.04 / cells**2} if method == LATTICE else {}
-        found = marched(method, STIRRED | boundaries | step, cells, 0.45).measure()
+        found = integrated(method, STIRRED | boundaries | step, cells, 0.45).measure()
         errors.append(np.divide([found["nusselt_top"], found["rms_velocity"]], converged) - 1)
     assert orders(errors)[0] == pytest.approx(2, abs=0.35)
     assert np.abs(errors[-1]).max() < 0.01
@@ -92,7 +92,7 @@ def test_steady_convection_with_inertia_converges_at_second_order(method, bounda
 def test_the_stream_functions_steps_are_of_second_order():
     settings = STIRRED | RIGID
     flows = [
-        marched(STREAM, settings | {"time.step": step}, 12, 0.02).fields().values["velocity"]
+        integrated(STREAM, settings | {"time.step": step}, 12, 0.02).fields().values["velocity"]
         for step in (2e-4, 1e-4, 5e-5)
     ]
     assert orders(np.abs(np.diff(flows, axis=0)).max(axis=(1, 2)))[0] == pytest.approx(2, abs=0.2)
@@ -100,7 +100,7 @@ def test_the_stream_functions_steps_are_of_second_order():
 
 def test_a_large_prandtl_number_costs_no_more_steps_and_tends_to_the_infinite_one():
     large, infinite = (
-        marched(STREAM, STIRRED | RIGID | {"physics.prandtl": prandtl}, 16, 0.05)
+        integrated(STREAM, STIRRED | RIGID | {"physics.prandtl": prandtl}, 16, 0.05)
         for prandtl in (1e6, math.inf)
     )
     assert large.steps <= infinite.steps + 1
@@ -127,19 +127,19 @@ def test_the_direct_solver_inverts_the_13_point_stencil(is_rigid):
 def test_the_compiled_kernels_do_what_their_source_says(method, monkeypatch):
     """Numba's parallel pass can drop a store, which costs little accuracy and shows nowhere."""
     settings = STIRRED | RIGID | {"physics.internal_heating": 2, "domain.size": [1.5, 1]}
-    compiled = marched(method, settings, 6, 0.01).state()
+    compiled = integrated(method, settings, 6, 0.01).state()
     for module in (stream_kernels, lattice_kernels, populations):
         for name, kernel in vars(module).items():
             if getattr(kernel, "targetoptions", {}).get("parallel"):
                 monkeypatch.setattr(module, name, kernel.py_func)
-    for name, values in marched(method, settings, 6, 0.01).state().items():
+    for name, values in integrated(method, settings, 6, 0.01).state().items():
         assert values == pytest.approx(compiled[name], abs=1e-11)
 
 
 @pytest.mark.parametrize("method", BOTH)
-def test_a_half_turn_of_the_walls_turns_the_flow(method):
+def test_a_half_turn_of_the_boundaries_turns_the_flow(method):
     one, other = (
-        marched(method, STIRRED | dict.fromkeys(boundaries, "no-slip"), 12, 0.03).fields().values
+        integrated(method, STIRRED | dict.fromkeys(boundaries, "no-slip"), 12, 0.03).fields().values
         for boundaries in (
             ("boundaries.top", "boundaries.left"),
             ("boundaries.bottom", "boundaries.right"),
@@ -150,10 +150,10 @@ def test_a_half_turn_of_the_walls_turns_the_flow(method):
 
 
 @pytest.mark.parametrize("method", BOTH)
-def test_heating_leaves_through_the_walls(method):
+def test_heating_leaves_through_the_boundaries(method):
     """At rest, T = 1 − z + H z (1 − z) / 2."""
     settings = {"physics.prandtl": 1, "physics.rayleigh": 10, "physics.internal_heating": 3}
-    found = marched(method, settings, 12, 1.2).measure()
+    found = integrated(method, settings, 12, 1.2).measure()
     assert (found["nusselt_top"], found["nusselt_bottom"]) == pytest.approx((2.5, -0.5), abs=1e-4)
     assert found["mean_temperature"] == pytest.approx(0.75, abs=5e-3)
 

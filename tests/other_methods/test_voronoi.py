@@ -41,7 +41,7 @@ def built(settings, resolution):
     return solver
 
 
-def marched(settings, resolution, end):
+def integrated(settings, resolution, end):
     solver = built(settings, resolution)
     while solver.time < end:
         solver.advance(end)
@@ -99,7 +99,9 @@ def test_a_growing_roll_converges_at_second_order_in_space_and_time_together(pra
     errors = []
     for cells in (8, 16, 32):
         steps = {"initial.amplitude": 1e-4, "time.step": end / (2 * cells)}
-        errors.append(marched(settings | steps, cells, end).measure()["rms_velocity"] / speed - 1)
+        errors.append(
+            integrated(settings | steps, cells, end).measure()["rms_velocity"] / speed - 1
+        )
     assert order_of((8, 16, 32), errors) == pytest.approx(2, abs=0.2)
     assert abs(errors[-1]) < 0.03
 
@@ -108,7 +110,7 @@ def test_a_growing_roll_converges_at_second_order_in_space_and_time_together(pra
 def test_fixed_steps_have_their_order(order):
     settings = {"physics.prandtl": 1, "initial.amplitude": 0.3, "time.order": order}
     states = [
-        marched(settings | {"time.step": 0.01 / steps}, 6, 0.01).balance.own[:, -1]
+        integrated(settings | {"time.step": 0.01 / steps}, 6, 0.01).balance.own[:, -1]
         for steps in (12, 24, 48)
     ]
     gaps = np.abs(np.diff(states, axis=0)).max(axis=1)
@@ -137,7 +139,7 @@ def test_the_shells_default_grid_is_the_papers():
 def test_the_tangent_is_the_derivative_of_the_residual():
     yielding = {"viscosity.law": "viscoplastic", "viscosity.temperature_contrast": 100}
     fast = {"physics.prandtl": 1, "physics.rayleigh": 1e6, "initial.amplitude": 0.3}
-    solver = marched(IRREGULAR | yielding | fast, 6, 1e-3)
+    solver = integrated(IRREGULAR | yielding | fast, 6, 1e-3)
     assert np.abs(solver.balance.carriages[1][0].centred - solver.balance.flow).max() > 1
     w, equations = solver.balance.w, solver.equations
     change, rate = np.random.default_rng(0).normal(size=len(w)), Rate(30.0, 0.9 * w)
@@ -148,7 +150,7 @@ def test_the_tangent_is_the_derivative_of_the_residual():
 
 
 @pytest.mark.parametrize("settings", [{}, SHELL | {"domain.symmetry": "tetrahedral"}])
-def test_heat_from_within_leaves_a_layer_at_rest_through_its_walls(settings):
+def test_heat_from_within_leaves_a_layer_at_rest_through_its_boundaries(settings):
     """Nu is 1 ± H / 2 in a box, and 1 + H (2 r³ / (a b) − a − b) / 6 between radii a and b."""
     top, bottom = 2.5, -0.5
     if settings:
@@ -170,15 +172,15 @@ def test_heat_from_within_leaves_a_layer_at_rest_through_its_walls(settings):
 def test_a_fast_flow_on_coarse_irregular_points_stays_bounded_or_says_so(
     settings, resolution, monkeypatch
 ):
-    temperature = marched(IRREGULAR | settings, resolution, 0.01).balance.own[:, -1]
+    temperature = integrated(IRREGULAR | settings, resolution, 0.01).balance.own[:, -1]
     assert -0.05 < temperature.min() < temperature.max() < 1.05
     monkeypatch.setattr("fem_convect.other_methods.voronoi.equations._SKEWED", math.inf)
     with pytest.raises(SolveError, match=r"ran away.*mesh\.resolution"):
-        marched(IRREGULAR | settings, resolution, 0.01)
+        integrated(IRREGULAR | settings, resolution, 0.01)
 
 
 def test_the_pressures_level_does_not_drift():
-    solver = marched(IRREGULAR | ANNULUS | {"domain.wedge": 45}, 6, 3.0)
+    solver = integrated(IRREGULAR | ANNULUS | {"domain.wedge": 45}, 6, 3.0)
     pressure = solver.balance.own[:, -2]
     assert abs(np.average(pressure, weights=solver.grid.volume)) < 1e-9 * pressure.std()
 
@@ -199,7 +201,7 @@ def test_the_fields_of_a_shell_keep_its_layers_level():
 def test_a_wedge_gives_what_its_whole_shell_does():
     settings = SHELL | {"initial.amplitude": 0.1, "time.step": 1e-3, "physics.prandtl": 1}
     whole, quarter = (
-        marched(settings | {"domain.wedge": wedge}, 4, 3e-3).measure() for wedge in (360, 90)
+        integrated(settings | {"domain.wedge": wedge}, 4, 3e-3).measure() for wedge in (360, 90)
     )
     assert headline(quarter) == pytest.approx(headline(whole), rel=1e-5)
 
@@ -226,20 +228,20 @@ def test_a_steady_states_error_covers_its_distance_from_other_codes(
     assert not (tmp_path / "stages").exists()
 
 
-def test_a_solved_steady_state_ends_its_coarse_series_and_holds_when_marched_on(tmp_path):
+def test_a_solved_steady_state_ends_its_coarse_series_and_holds_when_continued(tmp_path):
     settings = ALONE | {"study.kind": "transient", "mesh.coarsest": 8, "mesh.resolution": 14}
     solved = solve("blankenbach-1a", tmp_path, settings)
     series, numbers = solved.table("timeseries"), headline(solved.diagnostics)
     assert list(series["resolution"][[0, -2, -1]]) == [8, 8, 14]
     assert [series[name][-1] for name in HEADLINE] == pytest.approx(numbers, rel=1e-12)
     later = settings | {"study.end_time": float(series["time"][-1]) + 0.01}
-    marched_on = solve("blankenbach-1a", tmp_path, later, resume=True).summary
-    assert marched_on["method_details"]["steps"] > 5
-    assert headline(marched_on["final"]) == pytest.approx(numbers, rel=1e-6)
+    continued = solve("blankenbach-1a", tmp_path, later, resume=True).summary
+    assert continued["method_details"]["steps"] > 5
+    assert headline(continued["final"]) == pytest.approx(numbers, rel=1e-6)
 
 
 def test_a_refinement_that_strays_is_relaxed_and_tried_again(monkeypatch):
-    coarse, settle, tries = marched({}, 8, 1.0), Voronoi.settle, []
+    coarse, settle, tries = integrated({}, 8, 1.0), Voronoi.settle, []
     direct, relaxed = (Voronoi(plain(VORONOI), 14, MPI.COMM_SELF) for _ in range(2))
     assert direct.adopt(coarse, is_steady=True)
 
@@ -254,7 +256,7 @@ def test_a_refinement_that_strays_is_relaxed_and_tried_again(monkeypatch):
     assert second < first / 2
 
 
-def test_the_grids_of_one_problem_share_one_coarse_march(tmp_path, monkeypatch):
+def test_the_grids_of_one_problem_share_one_coarse_run(tmp_path, monkeypatch):
     started, start = [], Voronoi.start
 
     def counted(self, temperature):
@@ -317,7 +319,7 @@ def test_two_ranks_give_what_one_does_and_one_resumes_their_run(settings, tmp_pa
 
 
 @pytest.mark.skipif(os.cpu_count() < 2, reason="a rank with no core of its own stays idle")
-def test_a_rank_sits_out_the_coarse_march_and_joins_for_the_fine_grid(tmp_path):
+def test_a_rank_sits_out_the_coarse_run_and_joins_for_the_fine_grid(tmp_path):
     settings = ALONE | {"mesh.coarsest": 10, "mesh.resolution": 56}
     done = cli("blankenbach-1a", *sets(settings), "--output", tmp_path, ranks=2)
     assert done.returncode == 0, done.stderr
@@ -354,6 +356,13 @@ def test_what_it_cannot_do_is_refused_by_name_before_it_starts(settings, tmp_pat
     with pytest.raises(CaseError, match=f"voronoi cannot take.*{next(iter(settings))}"):
         solve(plain(brief(0.1)), tmp_path / "out", settings)
     assert not (tmp_path / "out").exists()
+
+
+def test_a_named_parameter_reaches_the_viscosity():
+    case = plain(VORONOI | {"parameters.b": 2, "viscosity.formula": "exp(-b * T)"})
+    solver = Voronoi(validated(case)[0], 8, MPI.COMM_SELF)
+    solver.start(np.full(len(solver.points), 0.5))
+    assert np.median(solver.balance.viscosity) == pytest.approx(math.exp(-1))
 
 
 def test_a_viscosity_that_turns_negative_fails_with_its_cause(tmp_path):

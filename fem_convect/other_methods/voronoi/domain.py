@@ -51,7 +51,7 @@ class Mirror:
     def turn(self, x: Floats) -> Floats:
         """The velocity of each point outside, from that of its image."""
         normal, identity = self.beyond(x)[1], np.eye(x.shape[1])
-        if self.boundary.slip == "no-slip":
+        if self.boundary.flow.fixes_tangential:
             return -identity
         across, stretch = normal[:, :, None] * normal[:, None, :], np.ones(len(x))
         if self.normal is None:  # free of shear stress, the velocity along it goes as the radius
@@ -159,7 +159,7 @@ class Domain:
 
     def free_motions(self, x: Floats) -> list[Floats]:
         """The rigid motions that no boundary resists, as velocities at `x`."""
-        if any(mirror.boundary.slip != "free-slip" for mirror in self.mirrors):
+        if any(mirror.boundary.flow.fixes_tangential for mirror in self.mirrors):
             return []
         d = self.dimension
         if not self.is_round:

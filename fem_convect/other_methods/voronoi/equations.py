@@ -66,8 +66,8 @@ class Equations:
         self.sources[:, -1] = physics.internal_heating
         #: The factor of each field's time derivative.
         self.capacities = np.array([*[self.inertia] * domain.dimension, 0, 1])
-        boundaries = [mirror.boundary.slip == "free-slip" for mirror in domain.mirrors]
-        self.is_slipping = grid.is_flush & np.array(boundaries)[grid.mirror]
+        slips = [not mirror.boundary.flow.fixes_tangential for mirror in domain.mirrors]
+        self.is_slipping = grid.is_flush & np.array(slips)[grid.mirror]
         self.normal = np.pad(grid.normal, [(0, 0), (0, 3 - domain.dimension)])
         shapes = [self.normal, grid.area, grid.area * grid.is_open, self.is_slipping]
         self.shapes = np.ascontiguousarray(np.column_stack(shapes))
