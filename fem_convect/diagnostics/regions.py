@@ -26,40 +26,43 @@ class Axis(NamedTuple):
     is_logarithmic: bool
 
     def value(self, s: Any) -> Any:
-        """The setting at a coordinate, or at many."""
+        """Return the setting at a coordinate, or at an array of them."""
         if self.is_logarithmic:
             return self.first ** (1 - s) * self.last**s
         return self.first * (1 - s) + self.last * s
 
     def coordinate(self, value: float) -> float:
-        """The inverse of `value`."""
+        """Return the coordinate at which the setting has a value."""
         if self.is_logarithmic:
             return math.log(value / self.first) / math.log(self.last / self.first)
         return (value - self.first) / (self.last - self.first)
 
     def span(self, s: float, shift: float) -> float:
-        """The change of the setting over a short shift about a coordinate."""
+        """Return the change of the setting over a short shift about a coordinate."""
         return float(abs(self.value(s + shift / 2) - self.value(s - shift / 2)))
 
     def size(self, s: float) -> float:
-        """That against which an error is relative. A linear range may hold zero."""
+        """Return the size against which an error is relative. A linear range may hold zero."""
         least = 0 if self.is_logarithmic else abs(self.last - self.first)
         return float(max(abs(self.value(s)), least))
 
 
 def places_of(axes: Sequence[Axis], points: Iterable[Mapping[str, float]]) -> Floats:
-    """The coordinates of points that are given by their settings."""
+    """Return the coordinates of points that are given by their settings."""
     return np.array([[axis.coordinate(point[axis.key]) for axis in axes] for point in points])
 
 
 def lines_of(axes: Sequence[Axis], summary: Mapping[str, Any]) -> list[Floats]:
-    """Those that divide a study's diagram."""
+    """Return the lines that divide a study's diagram: its curves, and its overlaps' outlines."""
     outlines = [overlap["outline"] for overlap in summary.get("overlaps", ())]
     return [places_of(axes, line) for line in (*summary["boundaries"], *outlines) if line]
 
 
 class Regions:
-    """`labels[i, j]` is the number of the region at the coordinates `grid[i]` and `grid[j]`."""
+    """The regions between some lines in the unit square.
+
+    `labels[i, j]` is the number of the region at the coordinates `grid[i]` and `grid[j]`.
+    """
 
     def __init__(self, lines: Iterable[Floats]) -> None:
         self.grid, free = np.linspace(0, 1, _PIXELS), np.ones((_PIXELS, _PIXELS), bool)
@@ -71,14 +74,14 @@ class Regions:
         self._inner, count = scipy.ndimage.label(free)
         self._depth = scipy.ndimage.distance_transform_edt(np.pad(free, 1))[1:-1, 1:-1] / _PIXELS
         numbers = range(1, count + 1)
-        #: Those that are wide enough to be told from a line, the largest first.
+        #: The regions that are wide enough to be told from a line, the largest first.
         self.numbers = [n for n in numbers if self._depth[self._inner == n].max() > _THINNEST]
         nearest = scipy.ndimage.distance_transform_edt(~free, return_indices=True)[1]
         self.labels: Indices = self._inner[tuple(nearest)]
         self.numbers.sort(key=self.area, reverse=True)
 
     def at(self, place: Sequence[float] | Floats) -> int:
-        """The region that holds a place."""
+        """Return the number of the region that holds a place."""
         return int(self.labels[tuple(_pixels(np.asarray(place)))])
 
     def touches(self, number: int, place: Sequence[float]) -> bool:
@@ -87,11 +90,11 @@ class Regions:
         return any(self.at(np.add(place, step)) == number for step in steps)
 
     def area(self, number: int) -> float:
-        """As a part of the diagram."""
+        """Return a region's area, as a part of the diagram."""
         return float(np.mean(self.labels == number))
 
     def probes(self, number: int) -> list[tuple[float, float]]:
-        """The place deepest inside a region, and then others as far from those as may be."""
+        """Choose the place deepest inside a region, and then others as far apart as may be."""
         depth = np.where(self._inner == number, self._depth, 0)
         inside: Mask = depth >= 0.4 * depth.max()
         places, depths = self.grid[np.argwhere(inside)], depth[inside]
@@ -109,13 +112,13 @@ def _pixels(places: Floats) -> Indices:
 
 
 def _dense(line: Floats) -> Floats:
-    """Its places, less than a pixel apart."""
+    """Fill a line in with places that are less than a pixel apart."""
     pairs = itertools.pairwise([line[0], *line])
     return np.vstack([np.linspace(a, b, 2 + int(2 * _PIXELS * abs(b - a).max())) for a, b in pairs])
 
 
 def _joint(end: Floats, lines: list[Floats]) -> Floats:
-    """The nearest place of the frame or of another line, if that is near."""
+    """Return the nearest place of the frame or of another line, if it is near a line's end."""
     side, axis = end.copy(), np.abs(end - 0.5).argmax()
     side[axis] = end[axis] > 0.5
     places = np.vstack([side, *lines])

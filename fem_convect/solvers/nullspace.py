@@ -1,4 +1,4 @@
-"""The modes that neither grow nor die at a steady bifurcation, and what their square does."""
+"""The null space of the Jacobian at a steady bifurcation, and its quadratic coefficient."""
 
 import numpy as np
 
@@ -16,7 +16,7 @@ _NUDGE = 1e-3
 
 
 class NullSpace:
-    """That of the Jacobian at `w`, by inverse iteration. It may have several dimensions."""
+    """The neutral modes of the steady state `w`, by inverse iteration. There may be several."""
 
     def __init__(self, system: System, w: Floats) -> None:
         self._system, self._model, self._w = system, system.model, w
@@ -32,7 +32,7 @@ class NullSpace:
         return self._solved(self._system.mass_product(self._w, mode))
 
     def mode(self, seed: int = 0) -> Floats:
-        """One whose temperature has an rms of 1. A seed gives the same on any mesh and ranks."""
+        """Return a mode of unit rms temperature. A seed gives the same on any mesh and ranks."""
         model, layout = self._model, self._model.layout
         mode = np.zeros(layout.size)
         mode[layout.temperature] = noise(seed, layout.x, model.geometry.periods)
@@ -45,9 +45,9 @@ class NullSpace:
         return mode
 
     def skew(self) -> float:
-        """|a| in dA/dt = λ A + a A², for A the rms of the mode over the range of temperature.
+        """Return |a| in dA/dt = λ A + a A², for A the mode's rms over the range of temperature.
 
-        A symmetry that turns A into −A makes it zero.
+        It is zero at a pitchfork, as when a symmetry turns A into −A.
         """
         model, w = self._model, self._w
         span = temperature_span(self._system, w)
@@ -58,6 +58,6 @@ class NullSpace:
 
 
 def temperature_span(system: System, w: Floats) -> float:
-    """From the coldest to the hottest, or 1 where those are the same."""
+    """Return the range of temperature in a state, or 1 if the temperature is uniform."""
     low, high = system.model.extremes(w[system.model.layout.temperature])
     return high - low if high - low > 1e-6 else 1.0

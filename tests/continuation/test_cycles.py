@@ -1,4 +1,4 @@
-"""Cycles that are solved for, against marches, which share none of their steps."""
+"""Cycles that are solved for, against time integrations, which share none of their steps."""
 
 import shutil
 
@@ -9,11 +9,12 @@ from mpi4py import MPI
 
 import fem_convect
 from fem_convect.case import settings_of
-from fem_convect.continuation.cycles import branch
-from fem_convect.continuation.cycles.bifurcations import Locator
-from fem_convect.continuation.cycles.hopf_mode import Swing
-from fem_convect.continuation.cycles.stored_cycle import Site
-from fem_convect.continuation.steady.branch import Stretch, Tracer
+from fem_convect.continuation.cycles import bifurcations
+from fem_convect.continuation.cycles import branch as cycle_branch
+from fem_convect.continuation.cycles.hopf_mode import HopfMode
+from fem_convect.continuation.cycles.problem import CycleProblem
+from fem_convect.continuation.cycles.stored_cycle import StoredCycle
+from fem_convect.continuation.steady.branch import Interval, SteadyContinuation
 from fem_convect.diagnostics import regime
 from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.errors import CaseError, Interrupted, SolveError
@@ -25,14 +26,13 @@ from fem_convect.runtime.ranks import Team
 from fem_convect.simulation.steady_state_detection import steady_state
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.newton import newton
-from fem_convect.solvers.orbits.arcs import Arc
 from fem_convect.solvers.orbits.orbit import TABLE, Orbit
-from fem_convect.solvers.orbits.period_map import Rounds
+from fem_convect.solvers.orbits.period_map import PeriodMap
 from fem_convect.solvers.stability import least_stable
 from fem_convect.timestepping.history import History
 from fem_convect.timestepping.stepper import Stepper
 
-# One cell that is heated from inside. On this mesh it swings from Ra 1.39e5, and doubles at 2e5.
+# One cell that is heated from inside. Here its cycle is born at Ra 1.39e5, and doubles at 2e5.
 HEATED = fem_convect.load("blankenbach-3-start", {"mesh.resolution": 4, "mesh.degree": 4})
 SALT = {"initial": "depth", "rayleigh": 2000, "diffusivity": 0.3, "top": 0, "bottom": 1}
 SALTY = {"domain.size": [1.4, 1], "physics.rayleigh": 3000, "composition.salt": SALT}
@@ -49,8 +49,8 @@ def _rms_velocity(model, w):
     return Diagnostics(model)(w)["rms_velocity"]
 
 
-def marched(model, w, end, steps=TRUE_STEPS, measure=_rms_velocity):
-    """The times and one number of a plain march."""
+def integrated(model, w, end, steps=TRUE_STEPS, measure=_rms_velocity):
+    """The times and one number of a plain time integration."""
     history, rows = History([0.0], [w]), []
     stepper = Stepper(System(model), history, settings_of(model.case.with_settings(steps)).time)
     while history.times[0] < end:
@@ -63,7 +63,9 @@ def test_the_steps_meet_the_conditions_of_order_4():
     a = np.vstack([np.zeros(6), TABLE])
     b, c = a[-1], a.sum(axis=1)
     trees = [c**0, c, c**2, a @ c, c**3, c * (a @ c), a @ c**2, a @ a @ c]
-    assert [b @ tree for tree in trees] == pytest.approx(1 / np.array([1, 2, 3, 6, 4, 8, 12, 24]))
+    assert [b @ diagram for diagram in trees] == pytest.approx(
+        1 / np.array([1, 2, 3, 6, 4, 8, 12, 24])
+    )
 
 
 @pytest.fixture(scope="module")
@@ -81,7 +83,7 @@ def born(tmp_path_factory):
     return solve(HEATED, tmp_path_factory.mktemp("born"), settings | {"mesh.tolerance": 1e-5})
 
 
-def test_a_swing_at_a_hopf_point_fades_as_its_cubic_coefficient_says(onset):
+def test_an_oscillation_at_a_hopf_point_fades_as_its_cubic_coefficient_says(onset):
     """There the inverse square of its amplitude grows steadily, at twice that coefficient."""
     summary, start = onset[0].summary, onset[1]
     model = model_of(HEATED, 4)
@@ -90,14 +92,14 @@ def test_a_swing_at_a_hopf_point_fades_as_its_cubic_coefficient_says(onset):
         model.retune(HEATED.with_settings({"physics.rayleigh": rayleigh}))
         w = steady_state(system, w, 50)
     spectrum = least_stable(system, w, tolerance=1e-9)
-    swing = Swing(system, w, spectrum.leading, spectrum.modes[0])
-    feedback, mode = swing.feedback().real, swing.mode
+    hopf_mode = HopfMode(system, w, spectrum.leading, spectrum.modes[0])
+    feedback, mode = hopf_mode.feedback().real, hopf_mode.mode
     slopes = [
         (_rms_velocity(model, w + 1e-6 * m) - _rms_velocity(model, w)) / 1e-6
         for m in (mode.real, mode.imag)
     ]
 
-    time, speed = marched(model, w + 2 * np.sqrt(0.5 / abs(feedback)) * mode.real, 1.0)
+    time, speed = integrated(model, w + 2 * np.sqrt(0.5 / abs(feedback)) * mode.real, 1.0)
     (when, highs), (between, lows) = regime.peaks(time, speed), regime.peaks(time, -speed)
     amplitudes = (highs + np.interp(when, between, lows)) / (4 * np.hypot(*slopes))
     late = (when > 0.4) & (when < between[-1])
@@ -107,19 +109,19 @@ def test_a_swing_at_a_hopf_point_fades_as_its_cubic_coefficient_says(onset):
     assert rise > 0
 
 
-def test_a_march_stays_on_a_solved_cycle_and_a_push_dies_at_its_multiplier(born):
+def test_an_integration_stays_on_a_solved_cycle_and_a_perturbation_dies_at_its_multiplier(born):
     summary, model = born.summary, model_of(HEATED.with_settings({"physics.rayleigh": 1.8e5}), 4)
     assert (summary["regime"], summary["stable"], summary["confirmed"]) == ("periodic", True, True)
     neutral, leading = (complex(*each) for each in summary["multipliers"][:2])
     assert neutral == pytest.approx(1, abs=1e-3)
 
     w = final_state(model, born)
-    when, heights = regime.peaks(*marched(model, w, 5 * summary["period"]))
+    when, heights = regime.peaks(*integrated(model, w, 5 * summary["period"]))
     assert np.diff(when).mean() == pytest.approx(summary["period"], rel=2e-4)
     assert heights == pytest.approx(summary["maximum"]["rms_velocity"], rel=5e-4)
 
     w[model.layout.temperature] *= 1.01
-    heights = regime.peaks(*marched(model, w, 24 * summary["period"]))[1]
+    heights = regime.peaks(*integrated(model, w, 24 * summary["period"]))[1]
     rate = np.polyfit(range(10), np.log(np.abs(np.diff(heights)[-10:])), 1)[0]
     assert rate == pytest.approx(np.log(leading), rel=0.03)
 
@@ -145,10 +147,12 @@ def beyond(born, tmp_path_factory):
 
 
 @pytest.mark.long
-def test_a_march_leaves_an_unstable_cycle_at_its_multiplier(beyond):
+def test_an_integration_leaves_an_unstable_cycle_at_its_multiplier(beyond):
     summary, model = beyond.summary, model_of(HEATED.with_settings({"physics.rayleigh": 2.1e5}), 4)
     assert not summary["stable"]
-    heights = regime.peaks(*marched(model, final_state(model, beyond), 12 * summary["period"]))[1]
+    heights = regime.peaks(*integrated(model, final_state(model, beyond), 12 * summary["period"]))[
+        1
+    ]
     changes = np.diff(heights, 3)[-4:]
     assert changes[1:] / changes[:-1] == pytest.approx(summary["multipliers"][0][0], rel=0.03)
 
@@ -165,7 +169,7 @@ def test_a_branch_that_is_stopped_on_one_rank_ends_alike_on_two(
             raise Interrupted(15)
         interrupts.stop_if_asked(comm)
 
-    monkeypatch.setattr(branch, "stop_if_asked", stop_at_the_second)
+    monkeypatch.setattr(cycle_branch, "stop_if_asked", stop_at_the_second)
     with pytest.raises(Interrupted):
         solve(HEATED, tmp_path / "run", unstable(born))
     shutil.copy(tmp_path / "run/case.toml", case := tmp_path / "case.toml")
@@ -173,14 +177,14 @@ def test_a_branch_that_is_stopped_on_one_rank_ends_alike_on_two(
         case, *sets({"solver.ranks": "all"}), "--output", tmp_path / "run", "--resume", ranks=2
     )
     assert done.returncode == 0, done.stderr
-    assert "Marching" not in done.stdout
+    assert "Integrating in time" not in done.stdout
     summary = summary_of(tmp_path / "run")
     assert summary["period"] == pytest.approx(beyond.summary["period"], rel=1e-3)
     assert summary["multipliers"][0] == pytest.approx(beyond.summary["multipliers"][0], rel=0.02)
 
 
 @pytest.mark.long
-def test_marches_on_each_side_of_a_period_doubling_bear_it_out(born, tmp_path):
+def test_integrations_on_each_side_of_a_period_doubling_bear_it_out(born, tmp_path):
     """The branch is found beyond the doubling, and followed back through it."""
     settings = {
         "study.kind": "branches",
@@ -200,7 +204,7 @@ def test_marches_on_each_side_of_a_period_doubling_bear_it_out(born, tmp_path):
         model = model_of(case, 4)
         steps = {"time.tolerance": 2e-7, "time.scheme": "coupled"}
         w = final_state(model, critical)
-        changes = np.abs(np.diff(regime.peaks(*marched(model, w, 1.2, steps))[1], 3))
+        changes = np.abs(np.diff(regime.peaks(*integrated(model, w, 1.2, steps))[1], 3))
         assert np.sign(changes[-1] - changes[-11]) == side
 
 
@@ -232,22 +236,27 @@ def test_cycles_leave_the_onset_of_double_diffusion_as_theory_says(tmp_path):
 def test_a_crossing_that_is_left_out_does_not_lend_its_place_to_the_next(tmp_path, monkeypatch):
     """The next takes over the name of its mode. Here each is found just where it was guessed."""
     settings = {"study.kind": "branches", "study.state": "conductive", "study.range": [2800, 2870]}
-    tracer = Tracer(Run(plain(SALTY | settings), Team(MPI.COMM_SELF), tmp_path, 2**31, quiet=True))
-    cycles, level = branch.CycleTracer(tracer), tracer.level
-    (hopf,) = tracer.trace(level, tracer.start(2800), Stretch(cycles.parameter, 1, False)).crossings
-    trace = cycles.trace(1, level, branch.from_hopf(hopf), hopf.state)
-    monkeypatch.setattr(Arc, "crossing", lambda arc, here, index, slope, is_close: (here, 0, slope))
-    states, lengths = trace.last.states, trace.last.lengths
+    steady = SteadyContinuation(
+        Run(plain(SALTY | settings), Team(MPI.COMM_SELF), tmp_path, 2**31, quiet=True)
+    )
+    cycles, level = cycle_branch.CycleContinuation(steady), steady.level
+    (hopf,) = steady.follow(
+        level, steady.start(2800), Interval(cycles.parameter, 1, False)
+    ).crossings
+    branch = cycles.follow(1, level, cycle_branch.from_hopf(hopf), hopf.state)
+    monkeypatch.setattr(CycleProblem, "toward_crossing", lambda _, here, *rest: (here, 0, 1))
+    monkeypatch.setattr(bifurcations, "enough_steps", lambda *_: None)
+    states, lengths = branch.last.states, branch.last.lengths
     for row, rayleigh in enumerate([2868, 2870]):
-        site = Site(states[: len(lengths)], lengths, cycles.place(rayleigh))
-        guess = branch.Crossing(site, row, 0, "cycle-fold", 1, 0.01)
-        found = Locator(cycles, trace, guess, "mode-1")._on(level, guess)
+        site = StoredCycle(states[: len(lengths)], lengths, cycles.parameter.coordinate(rayleigh))
+        guess = cycle_branch.Crossing(site, row, 0, "cycle-fold", 1, 0.01)
+        found = bifurcations.locate_bifurcation(cycles, branch, guess, "mode-1").first
         assert found.value == pytest.approx(rayleigh)
 
 
 @pytest.mark.long
-def test_marches_on_each_side_of_a_torus_point_bear_it_out(tmp_path):
-    """Two swinging cells become stable there, against one cell that swings at its own pace."""
+def test_integrations_on_each_side_of_a_torus_point_bear_it_out(tmp_path):
+    """Two oscillating cells become stable there, against one cell with its own frequency."""
     case = plain(SALTY | {"domain.size": [2.015, 1]})
     settings = {"study.kind": "branches", "study.state": "conductive", "study.switch": True}
     result = solve(case, tmp_path / "branches", settings | {"study.range": [2980, 3040]})
@@ -267,7 +276,7 @@ def test_marches_on_each_side_of_a_torus_point_bear_it_out(tmp_path):
         model = model_of(own, 4)
         w = final_state(model, solve(own, tmp_path / str(side), start))
         w[model.layout.temperature] += 1e-4 * one_cell(model)
-        when, heights = regime.peaks(*marched(model, w, 12, measure=its_share))
+        when, heights = regime.peaks(*integrated(model, w, 12, measure=its_share))
         assert np.sign(np.polyfit(when[3:], np.log(heights[3:]), 1)[0]) == -side
 
 
@@ -300,13 +309,13 @@ def test_a_round_solves_with_the_derivative_of_its_equations(settings):
     w = newton(flow, initial_vector(model, None), 1e-8, 20).w
     sizes = 1 + 0.3 * np.sin(2 * np.pi * np.arange(6) / 6)
     states = np.array([model.layout.impose(size * w) for size in sizes])
-    orbit, rounds = Orbit.through(0.002 * np.arange(1, 7), states), Rounds(system, 1000)
-    rounds.hold(orbit)
-    loads = rounds.residual(orbit)
-    rounds.linearise(orbit)
-    changes = rounds.after(None, loads)[0]
+    orbit, period_map = Orbit.through(0.002 * np.arange(1, 7), states), PeriodMap(system, 1000)
+    period_map.hold(orbit)
+    loads = period_map.residual(orbit)
+    period_map.linearise(orbit)
+    changes = period_map.after(None, loads)[0]
     changes[-2:] = 0  # so that the first step starts as the round took it to
-    moved = rounds.residual(orbit.with_values(orbit.values + 1e-7 * changes))
+    moved = period_map.residual(orbit.with_values(orbit.values + 1e-7 * changes))
     assert np.abs((moved - loads) / 1e-7 - loads)[:-2].max() < 1e-4 * np.abs(loads).max()
 
 

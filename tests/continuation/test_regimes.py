@@ -9,10 +9,10 @@ from scipy.optimize import fsolve
 
 import fem_convect
 from fem_convect.continuation.regimes import problem
-from fem_convect.continuation.regimes.attractors import Found, Prober
-from fem_convect.continuation.regimes.cycle_folds import Crosser
+from fem_convect.continuation.regimes.attractors import Attractor, AttractorSearch
+from fem_convect.continuation.regimes.cycle_folds import CycleSection
 from fem_convect.continuation.regimes.overlaps import Overlap, Section, borders, bracketed
-from fem_convect.continuation.regimes.plane import Plane
+from fem_convect.continuation.regimes.plane import ParameterPlane
 from fem_convect.diagnostics.regions import Regions
 from fem_convect.errors import SolveError
 from fem_convect.runs.run import Run
@@ -56,12 +56,12 @@ class NormalForm:
         return found
 
     def followed(self, w, a, b, heading, most=200):
-        """The marks from a neutral state to a side, and their values of a and b."""
-        marks = [problem.first(self, np.array([*w, a + 0.5, b + 0.5]), 0.05)]
-        marks[0].tangent[:] *= np.sign(marks[0].tangent[-2:] @ heading)
-        while marks[-1].step and len(marks) < most:
-            marks += problem.after(self, marks[-1], 0.05)
-        return marks, *np.transpose([mark.x[-2:] - 0.5 for mark in marks])
+        """The points from a neutral state to a side, and their values of a and b."""
+        points = [problem.first_point(self, np.array([*w, a + 0.5, b + 0.5]))]
+        points[0].tangent[:] *= np.sign(points[0].tangent[-2:] @ heading)
+        while points[-1].step and len(points) < most:
+            points += problem.next_points(self, points[-1])
+        return points, *np.transpose([point.x[-2:] - 0.5 for point in points])
 
 
 def spiral(growth, frequency):
@@ -70,37 +70,37 @@ def spiral(growth, frequency):
 
 def test_a_fold_is_followed_through_its_cusp():
     form = NormalForm(lambda w, a, b: [a + b * w[0] - w[0] ** 3, -w[1]])
-    marks, a, b = form.followed([0.3, 0], -0.054, 0.27, heading=[0, -1])
+    points, a, b = form.followed([0.3, 0], -0.054, 0.27, heading=[0, -1])
     assert 27 * a**2 == pytest.approx(4 * b**3, abs=1e-6)
     assert (a[-1], b[-1]) == pytest.approx((np.sqrt(0.5 / 27), 0.5), abs=1e-6)
-    assert all(mark.is_fold and not mark.takes_over for mark in marks)
+    assert all(point.is_fold and not point.takes_over for point in points)
 
 
 def test_a_hopf_curve_is_followed_round_turns_in_both_parameters():
     form = NormalForm(lambda w, a, b: block_diag(spiral(0.16 - a * a - b * b, 2 + a), -1) @ w)
-    marks, a, b = form.followed([0, 0, 0], 0.4, 0, heading=[0, 1], most=50)
+    points, a, b = form.followed([0, 0, 0], 0.4, 0, heading=[0, 1], most=50)
     assert np.hypot(a, b) == pytest.approx(0.4, abs=1e-6)
     assert np.unwrap(np.arctan2(b, a))[-1] > 2 * np.pi
-    assert [mark.frequency for mark in marks] == pytest.approx(50 * (2 + a), rel=1e-5)
+    assert [point.frequency for point in points] == pytest.approx(50 * (2 + a), rel=1e-5)
 
 
 def test_another_hopf_pair_takes_over_though_its_frequency_is_the_same():
     form = NormalForm(lambda w, a, b: block_diag(spiral(a + b * b, 2), spiral(b - 0.2, 2.01)) @ w)
-    marks, a, b = form.followed([0] * 4, -0.16, -0.4, heading=[0, 1])
-    (corner,) = [i for i, mark in enumerate(marks) if mark.takes_over]
+    points, a, b = form.followed([0] * 4, -0.16, -0.4, heading=[0, 1])
+    (corner,) = [i for i, point in enumerate(points) if point.takes_over]
     assert (a[corner], b[corner]) == pytest.approx((-0.04, 0.2), abs=1e-6)
     assert np.maximum(a + b * b, b - 0.2) == pytest.approx(0, abs=1e-6)
-    assert (a[-1], marks[-1].frequency) == pytest.approx((-0.5, 100.5))
+    assert (a[-1], points[-1].frequency) == pytest.approx((-0.5, 100.5))
 
 
-@pytest.mark.parametrize("start", [([0, 0, 0], 0, -0.4), ([0.2, 0, 0], 0.04, -0.4)])
+@pytest.point.parametrize("start", [([0, 0, 0], 0, -0.4), ([0.2, 0, 0], 0.04, -0.4)])
 def test_a_hopf_curve_and_a_fold_meet_at_a_bogdanov_takens_point(start):
     """The state is stable between the Hopf line a = 0 and the fold 4 a = b², for b < 0."""
     form = NormalForm(lambda w, a, b: [w[1], a + b * w[0] + w[0] ** 2 - w[0] * w[1], -w[2]])
-    marks, a, b = form.followed(*start, heading=[0, 1])
-    is_hopf = np.array([mark.frequency > 0 for mark in marks])
+    points, a, b = form.followed(*start, heading=[0, 1])
+    is_hopf = np.array([point.frequency > 0 for point in points])
     assert a == pytest.approx(np.where(is_hopf, 0, b * b / 4), abs=1e-6)
-    assert [mark.is_fold for mark in marks] == [*~is_hopf]
+    assert [point.is_fold for point in points] == [*~is_hopf]
     assert np.count_nonzero(np.diff(is_hopf)) == 1
     assert -0.06 < b.max() <= 0  # the gap that the manual allows
     assert b[-1] == pytest.approx(-0.5)
@@ -120,15 +120,15 @@ def test_regions_have_their_areas_and_hold_their_probes():
 def test_a_flow_that_outlasts_a_curve_is_bracketed():
     """This one lasts wherever s > 0.3 − 0.2 r, though the curve is at s = 0.6."""
 
-    class Marches:
-        def marched(self, place, start):
+    class Integrations:
+        def integrated(self, place, start):
             regime = "irregular" if place[0] > 0.3 - 0.2 * place[1] else "steady"
-            return Found(None, place, "", {"regime": regime})
+            return Attractor(None, place, "", {"regime": regime})
 
     regions = Regions([line := np.array([[0.6, 0], [0.6, 1]])])
     (border,) = borders(line, regions, {regions.at((0.8, 0.5))})
-    unsteady = [Marches().marched((0.8, 0.5), None)]
-    edges = [bracketed(Marches(), each, unsteady) for each in border.sections.values()]
+    unsteady = [Integrations().integrated((0.8, 0.5), None)]
+    edges = [bracketed(Integrations(), each, unsteady) for each in border.sections.values()]
     assert [edge.held[1] for edge in edges] == [0, 0.5, 1]
     for held, lost, _ in edges:
         assert lost[0] <= 0.3 - 0.2 * held[1] < held[0] < lost[0] + 0.041
@@ -137,25 +137,29 @@ def test_a_flow_that_outlasts_a_curve_is_bracketed():
     assert len(Regions([line, outline]).numbers) == 3
 
 
-def test_a_bracket_that_rests_on_a_failed_march_is_in_doubt(monkeypatch):
+def test_a_bracket_that_rests_on_a_failed_time_integration_is_in_doubt(monkeypatch):
     def fail(*_):
         raise SolveError("the steps shrank to nothing")
 
-    monkeypatch.setattr(Prober, "_found", fail)
-    plane = Plane(Run(plain(CONDUCTION), Team(MPI.COMM_SELF), None, 2**31, quiet=True))
+    monkeypatch.setattr(AttractorSearch, "_found", fail)
+    plane = ParameterPlane(Run(plain(CONDUCTION), Team(MPI.COMM_SELF), None, 2**31, quiet=True))
     section = Section((0.4, 0.5), (0.5, 0.5), 0, (1, 0))
-    bracketed(Prober(plane), section, [Found(None, section.inside, "", {"regime": "irregular"})])
+    bracketed(
+        AttractorSearch(plane),
+        section,
+        [Attractor(None, section.inside, "", {"regime": "irregular"})],
+    )
     (doubt,) = plane.doubts
     assert "shrank to nothing" in doubt
 
 
-@pytest.mark.long
+@pytest.point.long
 def test_the_episodic_lid_ends_in_a_fold_of_cycles():
     """The codes of Tosi et al. 2015 find it at a yield stress of 4.5, and not at 4.6."""
     case = fem_convect.load("case5b-regimes", {"mesh.resolution": 8, "mesh.tolerance": 0.01})
-    plane = Plane(Run(case, Team(MPI.COMM_SELF), None, 2**31, quiet=True))
+    plane = ParameterPlane(Run(case, Team(MPI.COMM_SELF), None, 2**31, quiet=True))
     section = Section((0.62, 0.5), (0.66, 0.5), 0, (0.8, -0.6))
-    edge = Crosser(plane, section, []).edge()
+    edge = CycleSection(plane, section, []).edge()
     assert (edge.fold.kind, edge.lost) == ("cycle-fold", None)
     stress, rayleigh = plane.values(edge.held).values()
     assert 4.5 < stress < 4.6
@@ -212,7 +216,7 @@ def test_the_onset_of_conduction_over_width_and_rayleigh_number(tmp_path):
     assert "The diagram of regimes." in result.report().read_text("utf-8")
 
 
-@pytest.mark.long
+@pytest.point.long
 def test_a_diagram_that_is_stopped_again_and_again_ends_on_two_ranks(tmp_path):
     (path := tmp_path / "plain.toml").write_text("")
     settings = CONDUCTION | {"solver.ranks": "all"}
@@ -225,7 +229,7 @@ def test_a_diagram_that_is_stopped_again_and_again_ends_on_two_ranks(tmp_path):
     check_onset(summary_of(tmp_path / "out"))
 
 
-@pytest.mark.parametrize(
+@pytest.point.parametrize(
     ("settings", "cause"),
     [
         ({"study.second_parameter": WIDTH}, "must name another"),

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from building import plain, solve
 
-from fem_convect.continuation.steady.branch import Tracer
+from fem_convect.continuation.steady.branch import SteadyContinuation
 from fem_convect.convergence.error_estimates import error_estimate
 from fem_convect.errors import SolveError
 from fem_convect.runs.mesh_sequence import MeshSequence
@@ -28,14 +28,14 @@ def test_the_change_to_a_finer_mesh_covers_the_error_at_either_order(order):
 
 def test_a_branch_that_is_lost_while_stable_is_not_confirmed(tmp_path, monkeypatch):
     """Every mesh loses it before the onset at Ra 779, so that none finds a bifurcation."""
-    row = Tracer.row
+    row = SteadyContinuation.row
 
     def failing(self, *arguments):
         if (found := row(self, *arguments))["physics.rayleigh"] > 600:
             raise SolveError("Newton's method did not converge")
         return found
 
-    monkeypatch.setattr(Tracer, "row", failing)
+    monkeypatch.setattr(SteadyContinuation, "row", failing)
     settings = CONDUCTION | {"study.kind": "branches", "mesh.resolution": 6}
     summary = solve(plain(settings), tmp_path).summary
     assert not summary["confirmed"]

@@ -1,1 +1,1 @@
-"""Periodic states that are solved for, and their branches."""
+"""Periodic orbits that are solved for, their branches, and the bifurcations of those."""

@@ -1,4 +1,4 @@
-"""Following one branch of cycles on one level, in a way that can be resumed."""
+"""One branch of cycles on one mesh, followed so that it can be resumed after any point."""
 
 import enum
 import math
@@ -9,10 +9,14 @@ from typing import Any
 import numpy as np
 
 from fem_convect.case.references import numbers_of
+from fem_convect.continuation.arclength import Continuation, Step
 from fem_convect.continuation.cycles.first_cycle import at_hopf
-from fem_convect.continuation.cycles.stored_cycle import Site, measured, series_of
+from fem_convect.continuation.cycles.problem import NEAR_ONE, STEP_CONTROL, CycleProblem
+from fem_convect.continuation.cycles.stored_cycle import StoredCycle, measured, series_of
+from fem_convect.continuation.detection import sign_changes
+from fem_convect.continuation.parameter import Parameter
 from fem_convect.continuation.steady import crossings
-from fem_convect.continuation.steady.branch import Stretch, Tracer
+from fem_convect.continuation.steady.branch import Interval, SteadyContinuation
 from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.errors import SolveError
 from fem_convect.mesh.geometry import Discretisation
@@ -23,30 +27,45 @@ from fem_convect.runs.run import Summary
 from fem_convect.runs.stages import noted
 from fem_convect.runtime.interrupts import stop_if_asked
 from fem_convect.simulation.nearby_cycle import arc_of
-from fem_convect.solvers.continuation import Branch, Parameter
-from fem_convect.solvers.orbits.arcs import Arc, Point
 from fem_convect.solvers.orbits.collocation import moved
+from fem_convect.solvers.orbits.cycle_solver import CyclePoint
 
-_LONGEST_STEP, _MAX_POINTS = 0.06, 150
-# The swing of the first cycle after a Hopf point, and the least first step from any other.
+# The amplitude of the first cycle after a Hopf point, and the least first step from any other.
 _FIRST_STEP = 0.004
-# How far from 1 that cycle's multiplier is to be.
-_CLEAR = 1e-3
-# Beyond this multiplier, no flow would stay near a cycle for one round.
-_WILDEST = 100.0
-# A cycle is about to shrink to a point once it has lost all but this part of its greatest swing,
-# and has a multiplier this near to 1.
-_SHRUNK, _NEAR_ONE = 0.2, 0.15
-# A period that has grown by this factor, the last half of it within so little of s, has no bound.
-_ENDLESS, _STILL = 4.0, 2e-3
-#: Over the swing: halves of a cycle that are growing alike, and differ by less, are about to merge.
-MERGING = 0.12
-# The same, for halves that differ by no more than their steps do.
-_MERGED = 0.02
+# A first cycle is clear of its birth if its multipliers are this far from 1, or s this far on.
+_CLEAR, _MOVED = 1e-3, 2e-3
+# The parts of the way to a Hopf point, and to a period doubling, that one step may go. Beyond
+# either, the branch would come back on itself.
+_TO_HOPF, _TO_DOUBLING = 0.7, 0.8
 #: The bifurcations at which another branch of cycles begins.
 SHEDDING = ("period-doubling", "cycle-pitchfork")
 # Below this angle, a multiplier is real.
 _REAL = 1e-3
+
+
+@dataclass(frozen=True)
+class EndCriteria:
+    """The thresholds by which a branch of cycles is found to end within the range."""
+
+    #: Beyond this multiplier no flow would stay near a cycle for one period.
+    wildest: float = 100.0
+    #: With a multiplier near 1, a cycle that has only this part of its greatest amplitude left is
+    #: about to shrink to a Hopf point.
+    shrunk: float = 0.2
+    #: A period that has grown by this factor, its last half within `still` in s, is unbounded.
+    endless: float = 4.0
+    still: float = 2e-3
+    #: With a multiplier near 1, halves of a cycle that are growing alike, and differ by less than
+    #: this part of its amplitude, are about to merge at a period doubling.
+    merging: float = 0.12
+    #: Halves that differ by less than this have merged, to within the error of their time steps.
+    merged: float = 0.02
+    #: A branch that passes its start is closed if its period and amplitude are as near as these.
+    same_period: float = 0.01
+    same_amplitude: float = 0.1
+
+
+ENDS = EndCriteria()
 
 
 class End(enum.StrEnum):
@@ -63,7 +82,10 @@ class End(enum.StrEnum):
 
 
 def kind_of(multiplier: complex) -> str:
-    """The bifurcation at which it is on the unit circle. A fold has yet to be told apart."""
+    """Name the bifurcation at which a multiplier is on the unit circle.
+
+    That of a multiplier of 1 is called a pitchfork until a turn shows it to be a fold.
+    """
     if abs(multiplier.imag) > _REAL * abs(multiplier):
         return "torus"
     return "period-doubling" if multiplier.real < 0 else "cycle-pitchfork"
@@ -71,12 +93,13 @@ def kind_of(multiplier: complex) -> str:
 
 @dataclass(frozen=True)
 class Crossing:
-    """Multiplier `index` crosses the unit circle within `step` of a site, just before row `row`.
+    """Multiplier `index` crosses the unit circle just before row `row` of a branch.
 
-    `slope` is that of its logarithm, along the site's direction.
+    That is within `step` of the cycle `site`. `slope` is that of the multiplier's logarithm, along
+    that cycle's direction. The names of the fields are stored.
     """
 
-    site: Site
+    site: StoredCycle
     row: int
     index: int
     kind: str
@@ -84,17 +107,19 @@ class Crossing:
     step: float
 
     def as_notes(self) -> dict[str, Any]:
-        """All but the site's states, as JSON can hold it."""
+        """Return all but the cycle's states, as JSON can hold it."""
         return {each.name: getattr(self, each.name) for each in fields(self)} | {
             "site": self.site.as_notes()
         }
 
 
 @dataclass
-class Trace:
-    """The rows of a branch's table, with s and the swing of each. It `turns` just before some.
+class CycleBranch:
+    """The rows of a branch's table, with the coordinate s and the amplitude (`swings`) of each.
 
-    `last` is its latest cycle, or at its end the one from which another branch goes on.
+    It `turns` just before some rows. `last` is its latest cycle, or at its `end` the one from which
+    another branch goes on. `step` is the next to try. It `is_complete` if no unstable multiplier
+    can have been missed.
     """
 
     level: Discretisation
@@ -102,255 +127,284 @@ class Trace:
     places: list[float] = field(default_factory=list)
     swings: list[float] = field(default_factory=list)
     turns: list[int] = field(default_factory=list)
-    #: How far the halves of each cycle differ.
+    #: How far the two halves of each cycle differ, as a part of its amplitude.
     halves: list[float] = field(default_factory=list)
     end: str = ""
-    problem: str = ""
+    failure: str = ""
     is_complete: bool = True
     step: float = 0.0
     crossings: list[Crossing] = field(default_factory=list)
-    last: Site | None = None
+    last: StoredCycle | None = None
     #: A guess at a cycle just beyond its latest turn.
-    turn: Site | None = None
+    turn: StoredCycle | None = None
 
 
-_NOTED = ("rows", "places", "swings", "turns", "halves", "end", "problem", "is_complete", "step")
+# The fields of a `CycleBranch` that its checkpoint holds under their own names.
+_NOTED = ("rows", "places", "swings", "turns", "halves", "end", "is_complete", "step")
 #: Gives a branch's first point.
-type Beginning = Callable[[Branch, Arc], Point]
+type Beginning = Callable[[CycleProblem], CyclePoint]
 
 
-def from_site(site: Site, sign: int = 1, is_born: bool = False) -> Beginning:
-    """A solved cycle, heading this way along the site's direction or s. One that `is_born` there
-    has only the direction of its branch."""
+def from_cycle(site: StoredCycle, sign: int = 1, is_born: bool = False) -> Beginning:
+    """Begin at a cycle, heading with this sign along its direction, or else along s.
 
-    def beginning(branch: Branch, arc: Arc) -> Point:
-        branch.tune(site.s)
-        orbit, direction = site.on(branch.model)
+    If the branch `is_born` there, the cycle is a bifurcation, and is not solved for again.
+    """
+
+    def beginning(problem: CycleProblem) -> CyclePoint:
+        problem.steady.tune(site.s)
+        orbit, direction = site.on(problem.steady.model)
         if is_born and direction:
-            return Point(orbit, site.s, direction, None, 0.0)
-        point = arc.solved(orbit, site.s, direction)
+            return CyclePoint(orbit, site.s, direction, None)
+        point = problem.solver.solved(orbit, site.s, direction)
         return replace(point, tangent=point.tangent.times(sign))
 
     return beginning
 
 
 def from_hopf(hopf: crossings.Crossing) -> Beginning:
-    """The first point of the branch that a Hopf point sheds."""
-    return lambda branch, arc: at_hopf(branch, arc, hopf)
+    """Begin at a Hopf point, with the cycles that are born there."""
+    return lambda problem: at_hopf(problem, hopf)
 
 
-class CycleTracer:
-    """Works on the case's `study.parameter`, over its whole range."""
+class CycleContinuation:
+    """Follows the cycles of a run's case, over the whole range of its `study.parameter`."""
 
-    def __init__(self, tracer: Tracer) -> None:
-        self.tracer, self.run = tracer, tracer.run
+    def __init__(self, steady: SteadyContinuation) -> None:
+        self.steady, self.run = steady, steady.run
         self.parameter = Parameter(*self.run.case["study.range"])
 
-    def place(self, value: float) -> float:
-        """The coordinate s of a value."""
-        first, last = self.parameter.first, self.parameter.last
-        if self.parameter.is_logarithmic:
-            return math.log(value / first) / math.log(last / first)
-        return (value - first) / (last - first)
-
-    def own(self, hopf: crossings.Crossing, stretch: Stretch) -> crossings.Crossing:
-        """A crossing on a stretch of steady states, in the coordinate of the whole range."""
-        s, ahead = (self.place(stretch.parameter.value(s)) for s in (hopf.s, hopf.s_ahead))
+    def own(self, hopf: crossings.Crossing, interval: Interval) -> crossings.Crossing:
+        """Convert a crossing from the coordinate of its interval to that of the whole range."""
+        s, ahead = (
+            self.parameter.coordinate(interval.parameter.value(s)) for s in (hopf.s, hopf.s_ahead)
+        )
         return replace(hopf, s=s, s_ahead=ahead)
 
-    def solvers(self, model: Model) -> tuple[Branch, Arc]:
-        """Those of the model's steady states, and of its cycles."""
-        branch = self.tracer.branch(model, Stretch(self.parameter, _LONGEST_STEP, whole=True))
-        return branch, arc_of(self.run, model, branch.tune)
+    def problem(self, model: Model) -> CycleProblem:
+        """Return the problem of a model's cycles."""
+        steady = self.steady.problem(model, Interval(self.parameter, STEP_CONTROL.longest, True))
+        return CycleProblem(steady, arc_of(self.run, model, steady.tune))
 
-    def trace(
+    def follow(
         self,
         name: object,
         level: Discretisation,
         beginning: Beginning,
         needed: State,
         target: float | None = None,
-    ) -> Trace:
-        """Follow a branch to its end, or until it passes the coordinate `target`."""
-        stage = self.tracer.stage("cycles", (name, level))
-        kept = stage.kept()
-        trace = _trace_in(kept) if kept else Trace(level)
-        if trace.end:
-            return trace
+        is_enough: Callable[[CycleBranch], bool] = lambda branch: False,
+    ) -> CycleBranch:
+        """Follow a branch until it ends, passes the coordinate `target`, or `is_enough`.
 
-        def task(model: Model) -> Trace:
-            (branch, arc), diagnostics = self.solvers(model), Diagnostics(model)
+        `name` tells it from the study's other branches, and `beginning` reads the `needed` state.
+        """
+        stage = self.steady.stage("cycles", (name, level))
+        kept = stage.kept()
+        branch = _branch_in(kept) if kept else CycleBranch(level)
+        if branch.end:
+            return branch
+
+        def task(model: Model) -> CycleBranch:
+            problem, diagnostics = self.problem(model), Diagnostics(model)
             try:
-                here = (from_site(trace.last) if trace.last else beginning)(branch, arc)
-                first = max(_FIRST_STEP, here.orbit.swing(model) / 6 * bool(here.multipliers))
-                here = replace(here, step=trace.step or first)
-                if here.multipliers and not trace.rows:
-                    self._add(trace, branch, diagnostics, here)
-                while not trace.end:
+                here = (from_cycle(branch.last) if branch.last else beginning)(problem)
+                first = max(_FIRST_STEP, here.orbit.amplitude(model) / 6 * bool(here.multipliers))
+                if here.multipliers and not branch.rows:
+                    self._add(branch, problem, diagnostics, here)
+                length, count = branch.step or first, len(branch.rows)
+                steps = Continuation(problem, STEP_CONTROL, here, length, count)
+                while not branch.end:
                     stop_if_asked(model.comm)
-                    here = self._step(trace, branch, arc, diagnostics, here, target)
-                    stage.save(model.comm, _checkpoint(trace))
+                    steps.step = min(steps.step, self._longest_step(branch, steps.point))
+                    step = next(steps, None) if steps.point.multipliers else _birth(problem, steps)
+                    if step:
+                        self._add(branch, problem, diagnostics, step.end)
+                        steps.step = min(steps.step, _short_of_doubling(branch, step))
+                    here, branch.step = steps.point, steps.step
+                    branch.last = StoredCycle.of(model, here.orbit, here.s, here.tangent)
+                    branch.end = _detect(branch, model, step, target) if step else End.RANGE
+                    if not branch.end and is_enough(branch):
+                        branch.end = End.TARGET
+                    stage.save(model.comm, _checkpoint(branch))
             except SolveError as error:
-                trace.end, trace.problem = End.LOST, str(error)
-            return trace
+                branch.end, branch.failure = End.LOST, str(error)
+            return branch
 
         return self.run.on(level, task, needed, kept.states[0] if kept else None)
 
-    def _step(
-        self,
-        trace: Trace,
-        branch: Branch,
-        arc: Arc,
-        diagnostics: Diagnostics,
-        here: Point,
-        target: float | None,
-    ) -> Point:
-        model, longest = arc.problem.model, _LONGEST_STEP
+    def _longest_step(self, branch: CycleBranch, here: CyclePoint) -> float:
+        """Limit a step by `study.cycle_step`, and by the way to a Hopf point ahead."""
+        longest, parameter = STEP_CONTROL.longest, self.parameter
         if stride := self.run.case["study.cycle_step"]:
-            span = abs(self.place(self.parameter.value(here.s) + stride) - here.s)
+            span = abs(parameter.coordinate(parameter.value(here.s) + stride) - here.s)
             longest = min(longest, span / (abs(here.tangent.s) + 1e-9))
-        if trace.swings[1:] and trace.swings[-1] < trace.swings[-2]:  # not through a Hopf point
-            longest = min(longest, 0.7 * trace.swings[-1])
-        if (here.s, np.sign(here.tangent.s)) in ((0, -1), (1, 1)):
-            trace.end, trace.last = End.RANGE, Site.of(model, here.orbit, here.s, here.tangent)
-            return here
-        new, taken = arc.after(replace(here, step=min(here.step, longest)), _LONGEST_STEP)
-        if not here.multipliers:
-            new, taken = _clear_of_birth(arc, here, new, taken)
-        self._add(trace, branch, diagnostics, new)
-        if trace.halves[1:] and trace.halves[-1] < trace.halves[-2]:  # nor through a doubling
-            before, now = np.square(trace.halves[-2:]).tolist()
-            new = replace(new, step=min(new.step, 0.8 * taken * now / (before - now)))
-        trace.last, trace.step = Site.of(model, new.orbit, new.s, new.tangent), new.step
-        _between(trace, model, here, new, taken)
-        trace.end = _end(trace, new)
-        if target is not None and (here.s - target) * (new.s - target) <= 0:
-            share = taken * (target - here.s) / (new.s - here.s)
-            trace.last = Site.of(model, moved(here.orbit, here.tangent.times(share)), target)
-            trace.end = End.TARGET
-        return new
+        if branch.swings[1:] and branch.swings[-1] < branch.swings[-2]:
+            longest = min(longest, _TO_HOPF * branch.swings[-1])
+        return longest
 
-    def _add(self, trace: Trace, branch: Branch, diagnostics: Diagnostics, point: Point) -> None:
+    def _add(
+        self,
+        branch: CycleBranch,
+        problem: CycleProblem,
+        diagnostics: Diagnostics,
+        point: CyclePoint,
+    ) -> None:
+        """Log one cycle, and add its row to the branch."""
         assert point.multipliers
-        branch.tune(point.s)
-        key, value, level = self.tracer.key, self.parameter.value(point.s), trace.level
-        numbers, leading = (
-            measured(series_of(diagnostics, point.orbit)),
-            point.multipliers.values[0],
-        )
+        problem.steady.tune(point.s)
+        key, value, level = self.steady.key, self.parameter.value(point.s), branch.level
+        numbers = measured(series_of(diagnostics, point.orbit))
+        leading = point.multipliers.values[0]
         self.run.say(
             f"  {key} = {value:.6g}: period {numbers['period']:.5g}, multiplier {abs(leading):.3g}"
         )
         stability = {"stable": int(abs(leading) < 1), "multiplier": float(abs(leading))}
         stability["multiplier_angle"] = abs(float(np.angle(leading)))
         mesh = {"resolution": level.resolution, "degree": level.degree}
-        trace.rows.append({key: value, **stability, **numbers_of(numbers), **mesh})
-        trace.places.append(point.s)
-        trace.swings.append(point.orbit.swing(branch.model))
-        trace.halves.append(point.orbit.unlikeness(branch.model))
-        trace.is_complete = trace.is_complete and point.multipliers.is_complete
+        branch.rows.append({key: value, **stability, **numbers_of(numbers), **mesh})
+        branch.places.append(point.s)
+        branch.swings.append(point.orbit.swing(problem.steady.model))
+        branch.halves.append(point.orbit.unlikeness(problem.steady.model))
+        branch.is_complete = branch.is_complete and point.multipliers.is_complete
 
 
-def _clear_of_birth(arc: Arc, born: Point, new: Point, step: float) -> tuple[Point, float]:
-    """Go further out, while rounding could decide the first cycle's stability and its heading."""
-    while step < _LONGEST_STEP and new.step and abs(new.s - born.s) < _STILL:
-        assert new.multipliers
-        if np.abs(new.multipliers.values - 1).min() > _CLEAR:
-            break
-        further, taken = arc.after(replace(born, step=5 * step), _LONGEST_STEP)
-        if taken <= step:
-            break
-        new, step = further, taken
-    return new, step
+def _short_of_doubling(branch: CycleBranch, step: Step[CyclePoint]) -> float:
+    """Return the longest next step that stops short of where the cycle's halves would merge."""
+    if not (branch.halves[1:] and branch.halves[-1] < branch.halves[-2]):
+        return math.inf
+    before, now = np.square(branch.halves[-2:]).tolist()
+    return float(_TO_DOUBLING * step.length * now / (before - now))
 
 
-def _between(trace: Trace, model: Model, a: Point, b: Point, step: float) -> None:
-    """Note any turn between the last two points, and one of each pair of multipliers that cross."""
-    row = len(trace.rows) - 1
+def _birth(problem: CycleProblem, steps: Continuation[CyclePoint]) -> Step[CyclePoint]:
+    """Take the first step from the bifurcation at which a branch is born.
+
+    It is made longer while rounding errors could decide the cycle's stability and its heading.
+    """
+    # A step that turned less would end where Newton's method is singular.
+    control, born, length = replace(STEP_CONTROL, sharpest_turn=1.25), steps.point, steps.step
+    step = next(trial := Continuation(problem, control, born, length))
+    while True:
+        steps.point, steps.step = step.end, trial.step
+        assert step.end.multipliers
+        is_clear = np.abs(step.end.multipliers.values - 1).min() > _CLEAR
+        is_far = step.length >= control.longest or abs(step.end.s - born.s) >= _MOVED
+        if is_clear or is_far or not trial.step:
+            return step
+        further = next(trial := Continuation(problem, control, born, 5 * step.length))
+        if further.length <= step.length:
+            return step
+        step = further
+
+
+def _detect(branch: CycleBranch, model: Model, step: Step[CyclePoint], target: float | None) -> str:
+    """Note the bifurcations within the last step, and say why the branch ends there, if it does."""
+    a, b, length = step
+    _note_crossings(branch, model, *step)
+    end = _end(branch, b)
+    if target is not None and (a.s - target) * (b.s - target) <= 0:
+        share = length * (target - a.s) / (b.s - a.s)
+        branch.last = StoredCycle.of(model, moved(a.orbit, a.tangent.times(share)), target)
+        return End.TARGET
+    return end
+
+
+def _note_crossings(
+    branch: CycleBranch, model: Model, a: CyclePoint, b: CyclePoint, step: float
+) -> None:
+    """Note any turn in the last step, and one of each pair of multipliers that cross in it."""
+    row = len(branch.rows) - 1
     if not (a.multipliers and b.multipliers):
         return
     if a.tangent.s * b.tangent.s < 0:
         share = step * a.tangent.s / (a.tangent.s - b.tangent.s)
         beyond = a.s + a.tangent.s * share / 2 + math.copysign(0.02, a.tangent.s)
-        trace.turn = Site.of(model, moved(a.orbit, a.tangent.times(share)), min(1, max(0, beyond)))
-        trace.turns.append(row)
-    fewer, more = sorted((a.multipliers, b.multipliers), key=lambda each: each.unstable)
-    for index in range(fewer.unstable, more.unstable):
-        if index > fewer.unstable and more.values[index] == more.values[index - 1].conjugate():
+        branch.turn = StoredCycle.of(
+            model, moved(a.orbit, a.tangent.times(share)), min(1, max(0, beyond))
+        )
+        branch.turns.append(row)
+    values = max(a.multipliers, b.multipliers, key=lambda each: each.unstable).values
+    sizes = (np.log(np.abs(each.values) + 1e-300) for each in (a.multipliers, b.multipliers))
+    for order, (index, before, after) in enumerate(sign_changes(*sizes)):
+        if order and values[index] == values[index - 1].conjugate():
             continue
-        sizes = (abs(each.values[: index + 1][-1]) for each in (a.multipliers, b.multipliers))
-        before, after = map(math.log, sizes)
         near = a if abs(before) < abs(after) else b
-        site, kind = Site.of(model, near.orbit, near.s, near.tangent), kind_of(more.values[index])
-        trace.crossings.append(Crossing(site, row, index, kind, (after - before) / step, step))
-    # The steps' error can put a fold's turn and its multiplier on either side of a point.
-    for number, each in enumerate(trace.crossings):
-        if each.kind == "cycle-pitchfork" and any(abs(each.row - i) <= 1 for i in trace.turns):
-            trace.crossings[number] = replace(each, kind="cycle-fold")
+        site, kind = StoredCycle.of(model, near.orbit, near.s, near.tangent), kind_of(values[index])
+        branch.crossings.append(Crossing(site, row, index, kind, (after - before) / step, step))
+    # The error of time steps can put a fold's turn and its multiplier on either side of a point.
+    for number, each in enumerate(branch.crossings):
+        if each.kind == "cycle-pitchfork" and any(abs(each.row - i) <= 1 for i in branch.turns):
+            branch.crossings[number] = replace(each, kind="cycle-fold")
 
 
-def _end(trace: Trace, point: Point) -> str:
+def _end(branch: CycleBranch, point: CyclePoint) -> str:
+    """Say why the branch ends at its latest point, or nothing if it goes on."""
     assert point.multipliers
-    rows, places, swings, values = trace.rows, trace.places, trace.swings, point.multipliers.values
-    row, periods = len(rows) - 1, [each["period"] for each in trace.rows]
-    folds = [each.row for each in trace.crossings if each.kind == "cycle-fold"]
-    is_near_one = np.abs(values - 1).min() < _NEAR_ONE
-    if row and trace.halves[-1] < min(trace.halves[-2], MERGING if is_near_one else _MERGED):
-        # Unlike steps round the doubling off, so that it could pass unseen, or for a fold.
-        return _joined(trace, 1)
-    if row - 1 in trace.turns and not any(each >= row - 2 for each in folds):
-        # A branch that turns with no fold has met the one that shed it, and goes back on itself.
-        trace.last = trace.turn
-        return _joined(trace, 2)
-    if not point.step:
+    rows, places, swings, values = (
+        branch.rows,
+        branch.places,
+        branch.swings,
+        point.multipliers.values,
+    )
+    row, periods = len(rows) - 1, [each["period"] for each in branch.rows]
+    folds = [each.row for each in branch.crossings if each.kind == "cycle-fold"]
+    is_near_one = np.abs(values - 1).min() < NEAR_ONE
+    if row and branch.halves[-1] < min(
+        branch.halves[-2], ENDS.merging if is_near_one else ENDS.merged
+    ):
+        # Unequal time steps round the doubling off, so that it could pass unseen, or for a fold.
+        return _joined(branch, 1)
+    if row - 1 in branch.turns and not any(each >= row - 2 for each in folds):
+        # A branch that turns with no fold has met its parent, and goes back on itself.
+        branch.last = branch.turn
+        return _joined(branch, 2)
+    if not branch.step:
         return End.RANGE
-    if swings[-1] < _SHRUNK * max(swings) and is_near_one:
+    if swings[-1] < ENDS.shrunk * max(swings) and is_near_one:
         return End.HOPF
-    if abs(values[0]) > _WILDEST:
+    if abs(values[0]) > ENDS.wildest:
         return End.WILD
     late = [s for s, period in zip(places, periods, strict=True) if period > periods[-1] / 2]
-    if periods[-1] > _ENDLESS * min(periods) and len(late) > 2 and np.ptp(late) < _STILL:
+    if periods[-1] > ENDS.endless * min(periods) and len(late) > 2 and np.ptp(late) < ENDS.still:
         return End.ENDLESS
-    if len(trace.turns) >= 2 and len(trace.turns) % 2 == 0:
+    if len(branch.turns) >= 2 and len(branch.turns) % 2 == 0:
         passes = (places[-2] - places[0]) * (places[-1] - places[0]) <= 0
         low, high = sorted(periods[-2:])
-        if (
-            passes
-            and 0.99 * low < periods[0] < 1.01 * high
-            and abs(swings[-1] / swings[0] - 1) < 0.1
-        ):
+        is_alike = (1 - ENDS.same_period) * low < periods[0] < (1 + ENDS.same_period) * high
+        if passes and is_alike and abs(swings[-1] / swings[0] - 1) < ENDS.same_amplitude:
             return End.CLOSES
-    if len(rows) == _MAX_POINTS:
-        trace.problem = f"the branch stayed in range for {_MAX_POINTS} steps"
-        return End.LOST
     return ""
 
 
-def _joined(trace: Trace, doubtful: int) -> str:
+def _joined(branch: CycleBranch, doubtful: int) -> str:
     """Drop the last rows, which may be beyond the branch's end."""
-    for column in (trace.rows, trace.places, trace.swings, trace.halves):
+    for column in (branch.rows, branch.places, branch.swings, branch.halves):
         del column[-doubtful:]
-    trace.crossings = [each for each in trace.crossings if each.row < len(trace.rows)]
+    branch.crossings = [each for each in branch.crossings if each.row < len(branch.rows)]
     return End.JOINS
 
 
-def _checkpoint(trace: Trace) -> Checkpoint:
-    assert trace.last
-    sites = [trace.last, *filter(None, [trace.turn]), *(each.site for each in trace.crossings)]
+def _checkpoint(branch: CycleBranch) -> Checkpoint:
+    assert branch.last
+    sites = [branch.last, *filter(None, [branch.turn]), *(each.site for each in branch.crossings)]
     return noted(
         [state for site in sites for state in site.states],
-        trace={name: getattr(trace, name) for name in _NOTED},
-        last=trace.last.as_notes(),
-        turn=trace.turn and trace.turn.as_notes(),
-        crossings=[each.as_notes() for each in trace.crossings],
+        trace={name: getattr(branch, name) for name in _NOTED} | {"problem": branch.failure},
+        last=branch.last.as_notes(),
+        turn=branch.turn and branch.turn.as_notes(),
+        crossings=[each.as_notes() for each in branch.crossings],
     )
 
 
-def _trace_in(kept: Checkpoint) -> Trace:
+def _branch_in(kept: Checkpoint) -> CycleBranch:
     notes, states = kept.progress.notes, iter(kept.states)
-    trace = Trace(kept.states[0].level, **notes["trace"])
-    trace.last = Site.from_notes(notes["last"], states)
-    trace.turn = notes["turn"] and Site.from_notes(notes["turn"], states)
+    stored = {name: notes["trace"][name] for name in _NOTED}
+    branch = CycleBranch(kept.states[0].level, failure=notes["trace"]["problem"], **stored)
+    branch.last = StoredCycle.from_notes(notes["last"], states)
+    branch.turn = notes["turn"] and StoredCycle.from_notes(notes["turn"], states)
     for each in notes["crossings"]:
-        trace.crossings.append(Crossing(**each | {"site": Site.from_notes(each["site"], states)}))
-    return trace
+        branch.crossings.append(
+            Crossing(**each | {"site": StoredCycle.from_notes(each["site"], states)})
+        )
+    return branch

@@ -1,4 +1,4 @@
-"""The branches of cycles in a bifurcation diagram, and where those are stable."""
+"""The periodic part of a bifurcation diagram: its branches of cycles, and where they are stable."""
 
 import itertools
 import math
@@ -6,21 +6,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from fem_convect.continuation.cycles import first_cycle
-from fem_convect.continuation.cycles.bifurcations import Locator
+from fem_convect.continuation.cycles.bifurcations import locate_bifurcation
 from fem_convect.continuation.cycles.branch import (
-    MERGING,
+    ENDS,
     SHEDDING,
     Beginning,
-    CycleTracer,
+    CycleBranch,
+    CycleContinuation,
     End,
-    Trace,
+    from_cycle,
     from_hopf,
-    from_site,
 )
 from fem_convect.continuation.cycles.hopf import criticality
-from fem_convect.continuation.cycles.stored_cycle import Site
+from fem_convect.continuation.cycles.stored_cycle import StoredCycle
 from fem_convect.continuation.steady.bifurcations import Bifurcation
-from fem_convect.continuation.steady.branch import Stretch, Tracer
+from fem_convect.continuation.steady.branch import Interval, SteadyContinuation
 from fem_convect.continuation.steady.crossings import Crossing, is_same_frequency
 from fem_convect.errors import SolveError
 from fem_convect.mesh.geometry import Discretisation
@@ -28,32 +28,39 @@ from fem_convect.model.model import Model
 from fem_convect.model.state import State
 from fem_convect.runs.run import Summary
 
-# How many times in a row a branch that another sheds is followed: from one period up to four.
+# How many times in a row a side branch is followed (from one period up to four), and the most
+# branches of cycles in all.
 _GENERATIONS, _MOST_BRANCHES = 2, 12
 # In s: how near a branch's end a bifurcation must be, to be that end.
 _NEAR = 0.1
-# In s: stable stretches this near are one, where one sheds the other.
+# In s: stable ranges this near are one, where one branches off the other.
 _TOUCHING = 0.02
+# The relative difference up to which the period at a bifurcation is that of a branch's last cycle.
+_SAME_PERIOD = 0.2
 
 
 def with_cycles(
-    tracer: Tracer, summary: Summary, rows: list[Summary], found: list[tuple[Stretch, Bifurcation]]
+    steady: SteadyContinuation,
+    summary: Summary,
+    rows: list[Summary],
+    found: list[tuple[Interval, Bifurcation]],
 ) -> Summary:
-    """The summary of the steady branches, and what cycles add to it.
+    """Follow the branches of cycles, and add them to the summary of the steady branches.
 
-    `found` holds each of its bifurcations, in their order, with the stretch that it lies on.
+    `rows` are those of the steady branches. `found` holds each of their bifurcations, in order,
+    with the interval that it was found on.
     """
-    run, hopfs = tracer.run, []
-    for entry, (stretch, each) in zip(summary["bifurcations"], found, strict=True):
+    run, hopfs = steady.run, []
+    for entry, (interval, each) in zip(summary["bifurcations"], found, strict=True):
         if entry["kind"] == "hopf":
-            entry["criticality"] = criticality(tracer, stretch, each)
-            hopfs.append((entry, CycleTracer(tracer).own(each.crossing, stretch)))
+            entry["criticality"] = criticality(steady, interval, each)
+            hopfs.append((entry, CycleContinuation(steady).own(each.crossing, interval)))
     origin = run.case["study.cycle_from"]
-    if origin is None and not rows:  # the start is steady at neither end
+    if origin is None and not rows:  # the flow is steady at neither end
         origin = run.case["study.range"][0]
     if origin is None and not run.case["study.switch"]:
         return summary
-    diagram = _Diagram(tracer, summary, max((row["branch"] for row in rows), default=0), hopfs)
+    diagram = _Diagram(steady, summary, max((row["branch"] for row in rows), default=0), hopfs)
     diagram.follow(origin)
     if not diagram.rows:
         if not rows:
@@ -62,42 +69,49 @@ def with_cycles(
     run.tabulate("cycle-branches.csv", sorted(diagram.rows, key=lambda row: row["branch"]))
     summary |= {"cycle_branches": sorted(diagram.branches, key=lambda each: each["branch"])}
     summary["confirmed"] = summary["confirmed"] and diagram.is_confirmed
-    return summary | _where_stable(tracer, diagram, rows, summary["bifurcations"])
+    return summary | _where_stable(steady, diagram, rows, summary["bifurcations"])
 
 
 @dataclass
 class _Half:
     """A branch in one direction from its first cycle, and the bifurcations before each row."""
 
-    trace: Trace
+    branch: CycleBranch
     marks: dict[int, list[Summary]] = field(default_factory=dict)
 
 
 class _Diagram:
-    """Its branches are numbered after the `steady` ones, and add to the summary's bifurcations."""
+    """The branches of cycles found so far, which are numbered after the `count` steady ones.
+
+    Their bifurcations are added to those of the summary.
+    """
 
     def __init__(
-        self, tracer: Tracer, summary: Summary, steady: int, hopfs: list[tuple[Summary, Crossing]]
+        self,
+        steady: SteadyContinuation,
+        summary: Summary,
+        count: int,
+        hopfs: list[tuple[Summary, Crossing]],
     ) -> None:
-        self._cycles, self._run, self._key = CycleTracer(tracer), tracer.run, tracer.key
-        self._bifurcations, self._numbers = summary["bifurcations"], itertools.count(steady + 1)
-        self._hopfs, self._mesh_sequence = hopfs, tracer.mesh_sequence
-        #: The bifurcations whose shed branch is done, and the number after which none is begun.
-        self._met, self._last = list[Summary](), steady + _MOST_BRANCHES
+        self._cycles, self._run, self._key = CycleContinuation(steady), steady.run, steady.key
+        self._bifurcations, self._numbers = summary["bifurcations"], itertools.count(count + 1)
+        self._hopfs, self._mesh_sequence = hopfs, steady.mesh_sequence
+        #: The bifurcations whose side branch is done, and the number after which none is begun.
+        self._met, self._last = list[Summary](), count + _MOST_BRANCHES
         self.rows: list[Summary] = []
         self.branches: list[Summary] = []
-        #: The stretches of stable cycles. Each end is a bifurcation, or only a `value`.
+        #: The ranges of stable cycles. Each end is a bifurcation, or only a `value`.
         self.stable: list[list[Summary]] = []
         self.is_confirmed = True
 
     def follow(self, origin: float | None) -> None:
-        """From the cycle that a march finds at `origin`, and from each Hopf point not yet met."""
+        """Follow the cycle that the flow settles into at `origin`, and those of each Hopf point."""
         run, level = self._run, self._mesh_sequence.fixed or self._mesh_sequence.marching()[0]
         if origin is not None:
             try:
-                site = first_cycle.from_march(run, self._cycles.tracer.case_at(origin))
-                level = self._mesh_sequence.fixed or site.states[0].level
-                self._through(replace(site, s=self._cycles.place(origin)), level, 0)
+                cycle = first_cycle.from_time_integration(run, self._cycles.steady.case_at(origin))
+                level = self._mesh_sequence.fixed or cycle.states[0].level
+                self._through(replace(cycle, s=self._cycles.parameter.coordinate(origin)), level, 0)
             except SolveError as error:
                 run.warn(f"At {self._key} = {origin:g}, {error}.")
         while self._hopfs:
@@ -107,15 +121,17 @@ class _Diagram:
                 self._from(entry, from_hopf(hopf), hopf.state, [level, *finer], 0)
 
     def _through(
-        self, site: Site, level: Discretisation, generation: int, met: Sequence[float] = ()
+        self, cycle: StoredCycle, level: Discretisation, generation: int, met: Sequence[float] = ()
     ) -> None:
-        """A branch both ways from a cycle on it. Another has joined it at each s in `met`."""
+        """Follow a branch both ways from a cycle. Another has joined it at each s in `met`."""
         number, halves = next(self._numbers), list[_Half]()
         self._run.say(f"Following the cycles of branch {number} on {level}")
         for sign in (1, -1):
-            trace = self._cycles.trace((number, sign), level, from_site(site, sign), site.states[0])
-            halves.append(_Half(trace))
-            if trace.end == End.CLOSES:
+            branch = self._cycles.follow(
+                (number, sign), level, from_cycle(cycle, sign), cycle.states[0]
+            )
+            halves.append(_Half(branch))
+            if branch.end == End.CLOSES:
                 break
         self._finish(number, halves, None, generation, met)
 
@@ -127,13 +143,13 @@ class _Diagram:
         levels: list[Discretisation],
         generation: int,
     ) -> None:
-        """The branch that a bifurcation sheds, on the first of these levels that has it."""
+        """Follow the branch that is born at a bifurcation, on the first mesh that has it."""
         number = next(self._numbers)
         self._run.say(f"Following cycles from the {origin['kind']} point at {origin['value']:.5g}")
         for level in levels:
-            if (trace := self._cycles.trace(number, level, beginning, needed)).rows:
+            if (branch := self._cycles.follow(number, level, beginning, needed)).rows:
                 break
-        self._finish(number, [_Half(trace)], origin, generation, ())
+        self._finish(number, [_Half(branch)], origin, generation, ())
 
     def _finish(
         self,
@@ -143,52 +159,54 @@ class _Diagram:
         generation: int,
         met: Sequence[float],
     ) -> None:
-        """Locate its bifurcations, note its rows, and go on to the branches that it touches."""
+        """Locate a branch's bifurcations, note its rows, and follow the branches it touches."""
         sheds = [each for half in halves for each in self._located(number, half)]
         for s in met if sheds else ():
             self._met.append(min(sheds, key=lambda shed: abs(shed[1].s - s))[0])
-        joins = [h.trace.last for h in halves if h.trace.end == End.JOINS and h.trace.last]
+        joins = [h.branch.last for h in halves if h.branch.end == End.JOINS and h.branch.last]
         if joins and not origin and number < self._last:
             parent = self._one_round(joins[0])
-            self._through(parent, halves[0].trace.level, generation, [each.s for each in joins])
-        ends = [self._end(number, half.trace, origin) for half in halves]
+            self._through(parent, halves[0].branch.level, generation, [each.s for each in joins])
+        ends = [self._end(number, half.branch, origin) for half in halves]
         line = [*self._line(halves[0]), *filter(None, ends[:1])]
         if halves[1:]:
             line = [*filter(None, ends[1:]), *self._line(halves[1])[:0:-1], *line]
         self._note(number, [*filter(None, [origin]), *line])
         how = [f"is born at a {origin['kind']} point"] if origin else []
-        how += [half.trace.end for half in halves[::-1]]
+        how += [half.branch.end for half in halves[::-1]]
         both = origin or next(iter(ends[1:]), None), ends[0]
         meets = [self._bifurcations.index(each) if each else None for each in both]
         self.branches.append({"branch": number, "ends": how, "meets": meets})
-        for entry, site in sheds:
+        for entry, cycle in sheds:
             if not (entry["unstable_modes"] or entry in self._met) and generation < _GENERATIONS:
-                beginning, state = from_site(site, is_born=True), site.states[0]
+                beginning, state = from_cycle(cycle, is_born=True), cycle.states[0]
                 self._from(entry, beginning, state, [state.level], generation + 1)
 
-    def _one_round(self, site: Site) -> Site:
-        def task(model: Model) -> Site:
-            return Site.of(model, site.on(model)[0].shortest(model, 1.2 * MERGING), site.s)
+    def _one_round(self, cycle: StoredCycle) -> StoredCycle:
+        def task(model: Model) -> StoredCycle:
+            return StoredCycle.of(
+                model, cycle.on(model)[0].shortest(model, 1.2 * ENDS.merging), cycle.s
+            )
 
-        return self._run.on(site.states[0].level, task, site.states[0])
+        return self._run.on(cycle.states[0].level, task, cycle.states[0])
 
-    def _located(self, number: int, half: _Half) -> list[tuple[Summary, Site]]:
-        """Those of its bifurcations that shed a branch."""
-        run, trace, sheds = self._run, half.trace, []
-        for crossing in trace.crossings:
+    def _located(self, number: int, half: _Half) -> list[tuple[Summary, StoredCycle]]:
+        """Locate the bifurcations of half a branch, and return those with a side branch."""
+        run, branch, sheds = self._run, half.branch, []
+        for crossing in branch.crossings:
             mode = f"mode-{len(self._bifurcations) + 1}"
             point = (
                 f"{crossing.kind} point near {self._cycles.parameter.value(crossing.site.s):.5g}"
             )
             try:
-                found = Locator(self._cycles, trace, crossing, mode).bifurcation()
+                found = locate_bifurcation(self._cycles, branch, crossing, mode)
             except SolveError as error:
                 run.warn(f"The {point} is left out, because {error}.")
                 self.is_confirmed = self.is_confirmed and bool(crossing.index)
                 continue
             point = f"{crossing.kind} point at {found.last.value:.5g}"
             if found.error is None:
-                run.warn(f"Only {trace.level} has the {point}: it may not be real.")
+                run.warn(f"Only {branch.level} has the {point}: it may not be real.")
                 self.is_confirmed = self.is_confirmed and bool(crossing.index)
             elif not found.is_resolved:
                 run.warn(f"Under-resolved: the {point} may be out by {found.error:.1e}.")
@@ -197,33 +215,35 @@ class _Diagram:
             sheds += [(entry, found.first.shed)] if found.first.shed else []
         return sheds
 
-    def _end(self, number: int, trace: Trace, origin: Summary | None) -> Summary | None:
-        """Say what is wrong with a trace, and return the bifurcation that it ends in, if known."""
-        if trace.problem:
-            at = f" beyond {trace.rows[-1][self._key]:.5g}" if trace.rows else ""
-            self._run.warn(f"Branch {number}, of cycles, is incomplete{at}: {trace.problem}.")
-            if trace.rows and trace.rows[-1]["stable"]:  # so the periodic range may be wider
+    def _end(self, number: int, branch: CycleBranch, origin: Summary | None) -> Summary | None:
+        """Warn of a branch's faults, and return the bifurcation that it ends in, if known."""
+        if branch.failure:
+            at = f" beyond {branch.rows[-1][self._key]:.5g}" if branch.rows else ""
+            self._run.warn(f"Branch {number}, of cycles, is incomplete{at}: {branch.failure}.")
+            if branch.rows and branch.rows[-1]["stable"]:  # so the periodic range may be wider
                 self.is_confirmed = False
-        if not trace.is_complete:
+        if not branch.is_complete:
             self._run.warn(f"On branch {number}, a multiplier that grows may have been missed.")
             self.is_confirmed = False
-        if trace.end == End.JOINS and trace.last:
-            return self._joined(number, trace.last, origin)
-        for index, (hopf, _) in enumerate(self._hopfs if trace.end == End.HOPF else ()):
-            is_near = abs(self._cycles.place(hopf["value"]) - trace.places[-1]) < _NEAR
-            frequency = 2 * math.pi / trace.rows[-1]["period"]
+        if branch.end == End.JOINS and branch.last:
+            return self._joined(number, branch.last, origin)
+        for index, (hopf, _) in enumerate(self._hopfs if branch.end == End.HOPF else ()):
+            is_near = (
+                abs(self._cycles.parameter.coordinate(hopf["value"]) - branch.places[-1]) < _NEAR
+            )
+            frequency = 2 * math.pi / branch.rows[-1]["period"]
             if is_near and is_same_frequency(hopf["frequency"], frequency):
                 return self._hopfs.pop(index)[0]
         return None
 
-    def _joined(self, number: int, last: Site, origin: Summary | None) -> Summary | None:
-        """Where another branch sheds this one, which ends in this cycle."""
+    def _joined(self, number: int, last: StoredCycle, origin: Summary | None) -> Summary | None:
+        """Find the bifurcation of another branch at which this one ends, in the cycle `last`."""
         periods = {"period-doubling": sum(last.lengths) / 2, "cycle-pitchfork": sum(last.lengths)}
         others = [
             each
             for each in self._bifurcations
             if each["kind"] in periods and each["branch"] != number and each is not origin
-            if math.isclose(each["period"], periods[each["kind"]], rel_tol=0.2)
+            if math.isclose(each["period"], periods[each["kind"]], rel_tol=_SAME_PERIOD)
         ]
         value = self._cycles.parameter.value(last.s)
         found = min(others, key=lambda each: abs(each["value"] - value), default=None)
@@ -232,12 +252,12 @@ class _Diagram:
 
     @staticmethod
     def _line(half: _Half) -> list[Summary]:
-        """Its rows, with its bifurcations among them."""
-        rows = enumerate(half.trace.rows)
+        """Return the rows of half a branch, with its bifurcations among them."""
+        rows = enumerate(half.branch.rows)
         return [each for index, row in rows for each in (*half.marks.get(index, ()), row)]
 
     def _note(self, number: int, line: list[Summary]) -> None:
-        """Keep its rows, and the ends of each stretch of stable ones."""
+        """Keep a branch's rows, and the ends of each range of stable ones."""
         self.rows += [{"branch": number, **each} for each in line if "kind" not in each]
         for is_stable, group in itertools.groupby(enumerate(line), lambda p: p[1].get("stable")):
             first, *_, last = 2 * [index for index, _ in group]
@@ -248,10 +268,10 @@ class _Diagram:
 
 
 def _where_stable(
-    tracer: Tracer, diagram: _Diagram, steady: list[Summary], bifurcations: list[Summary]
+    steady: SteadyContinuation, diagram: _Diagram, rows: list[Summary], bifurcations: list[Summary]
 ) -> Summary:
-    """The range of stable cycles that holds `study.cycle_from`, or else the widest."""
-    key, (low, high) = tracer.key, sorted(tracer.run.case["study.range"])
+    """Summarise the range of stable cycles that holds `study.cycle_from`, or else the widest."""
+    key, (low, high) = steady.key, sorted(steady.run.case["study.range"])
 
     def value(end: Summary) -> float:
         return float(min(high, max(low, end["value"] if "kind" in end else end[key])))
@@ -266,7 +286,7 @@ def _where_stable(
             ranges.append([first, last])
     if not ranges:
         return {}
-    origin = tracer.run.case["study.cycle_from"]
+    origin = steady.run.case["study.cycle_from"]
 
     def merit(ends: list[Summary]) -> tuple[bool, float]:
         start, stop = map(value, ends)
@@ -275,8 +295,8 @@ def _where_stable(
     start, stop = map(value, ends := max(ranges, key=merit))
     held = [row for row in diagram.rows if row["stable"] and start <= row[key] <= stop]
     if held:
-        tracer.run.tabulate("cycles.csv", sorted(held, key=lambda row: row[key]))
-    overlaps = ([max(a, start), min(b, stop)] for a, b in _stable_ranges(key, steady, bifurcations))
+        steady.run.tabulate("cycles.csv", sorted(held, key=lambda row: row[key]))
+    overlaps = ([max(a, start), min(b, stop)] for a, b in _stable_ranges(key, rows, bifurcations))
     return {
         "periodic_range": [start, stop],
         "periodic_lost_at": [
@@ -290,7 +310,7 @@ def _where_stable(
 def _stable_ranges(
     key: str, rows: list[Summary], crossings: list[Summary]
 ) -> list[tuple[float, float]]:
-    """Each stretch of stable points, drawn out to the bifurcations that end it."""
+    """List the ranges of stable steady states, each out to the bifurcations that end it."""
     ranges: list[list[float]] = []
     for before, row in zip([None, *rows], rows, strict=False):
         joined = before is not None and before["branch"] == row["branch"]

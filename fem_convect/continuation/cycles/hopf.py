@@ -1,64 +1,63 @@
-"""Whether the cycles of a Hopf point are born where its mode grows, or where it dies."""
+"""The criticality of a Hopf point: whether its cycles are born where its mode grows, or dies."""
 
-from fem_convect.continuation.cycles.hopf_mode import Swing
+from fem_convect.continuation.cycles.hopf_mode import HopfMode
 from fem_convect.continuation.steady.bifurcations import Bifurcation
-from fem_convect.continuation.steady.branch import Stretch, Tracer
+from fem_convect.continuation.steady.branch import Interval, SteadyContinuation
 from fem_convect.continuation.steady.crossings import Crossing, is_same_frequency
+from fem_convect.continuation.steady.problem import SteadyProblem
+from fem_convect.convergence.refinement import Solutions, refine
 from fem_convect.errors import SolveError
 from fem_convect.mesh.geometry import Discretisation
 from fem_convect.model.model import Model
-from fem_convect.runs.stages import noted
-from fem_convect.solvers.continuation import Branch
+from fem_convect.output.checkpoint import Checkpoint
+from fem_convect.runs.stages import cached, noted
 
-# The most on which it is judged, from the coarsest up.
+# The most meshes on which the criticality is sought, from the coarsest up.
 _MESHES = 3
 
 
-def swing_at(branch: Branch, hopf: Crossing) -> tuple[Crossing, Swing]:
-    """A Hopf point on the branch's own level, and its mode."""
-    model, (found, spectrum) = branch.model, hopf.located(branch)
+def hopf_mode_at(problem: SteadyProblem, hopf: Crossing) -> tuple[Crossing, HopfMode]:
+    """Locate a Hopf point on the problem's mesh, and return it with its mode."""
+    model, (found, spectrum) = problem.model, hopf.located(problem)
     if not (found.frequency and is_same_frequency(found.frequency, hopf.frequency)):
-        raise SolveError(f"on {model.level} no mode swings at the Hopf point's frequency")
+        raise SolveError(f"on {model.level} no mode oscillates at the Hopf point's frequency")
     value = complex(spectrum.values[found.index].real, found.frequency)
     w = model.layout.vector(found.state)
-    if (swing := Swing(branch.system, w, value, spectrum.modes[found.index])).is_repeated():
+    if (mode := HopfMode(problem.system, w, value, spectrum.modes[found.index])).is_repeated():
         raise SolveError(
             "a symmetry gives its mode a twin, so that standing and travelling waves are born "
-            "together. Mirror walls half a wavelength apart keep the standing one alone"
+            "together. Mirror boundaries half a wavelength apart keep the standing one alone"
         )
-    return found, swing
+    return found, mode
 
 
-def criticality(tracer: Tracer, stretch: Stretch, hopf: Bifurcation) -> str | None:
-    """Supercritical or subcritical, where two meshes in a row agree. Otherwise it warns."""
-    mesh_sequence, found, why = tracer.mesh_sequence, list[float](), "there is no second mesh"
-    levels = mesh_sequence.marching()[:_MESHES]
-    for level in [*levels, *mesh_sequence.beside(levels[-1])][:_MESHES]:
+def criticality(steady: SteadyContinuation, interval: Interval, hopf: Bifurcation) -> str | None:
+    """Say "supercritical" or "subcritical" if two meshes in a row agree, and otherwise warn."""
+    run, why = steady.run, "there is no second mesh"
+
+    def task(model: Model) -> Checkpoint:
+        found, mode = hopf_mode_at(steady.problem(model, interval), hopf.crossing)
+        return noted([found.state], feedback=mode.feedback().real)
+
+    def coefficient(level: Discretisation, known: Solutions[Discretisation, float]) -> float | None:
+        nonlocal why
+        stage = steady.stage("hopf", (hopf.mode, level))
         try:
-            found.append(_on(tracer, stretch, hopf, level))
+            saved = cached(stage, lambda: run.on(level, task, hopf.crossing.state))
         except SolveError as error:
             why = str(error)
-            continue
-        if found[1:]:
-            if found[-1] * found[-2] > 0 and abs(found[-1] - found[-2]) < abs(found[-1]):
-                return "subcritical" if found[-1] > 0 else "supercritical"
-            why = "the meshes differ on it"
-    tracer.run.warn(
-        f"Whether the Hopf point at {hopf.value:.5g} is subcritical is not known: {why}."
-    )
+            return None
+        why = "the meshes differ on it" if known else why
+        return float(saved.progress.notes["feedback"])
+
+    def is_clear(found: Solutions[Discretisation, float]) -> bool:
+        """Whether the coefficient has changed by less than its size, and so has a sure sign."""
+        return found.previous is not None and abs(found.last - found.previous) < abs(found.last)
+
+    levels = steady.mesh_sequence.marching()[:_MESHES]
+    levels = [*levels, *steady.mesh_sequence.beside(levels[-1])][:_MESHES]
+    found = refine(Solutions(), coefficient, finer=levels, is_converged=is_clear)
+    if is_clear(found):
+        return "subcritical" if found.last > 0 else "supercritical"
+    run.warn(f"Whether the Hopf point at {hopf.value:.5g} is subcritical is not known: {why}.")
     return None
-
-
-def _on(tracer: Tracer, stretch: Stretch, hopf: Bifurcation, level: Discretisation) -> float:
-    """What the square of a swing adds to its own growth rate."""
-    stage = tracer.stage("hopf", (hopf.mode, level))
-    if kept := stage.kept():
-        return float(kept.progress.notes["feedback"])
-
-    def task(model: Model) -> float:
-        found, swing = swing_at(tracer.branch(model, stretch), hopf.crossing)
-        feedback = swing.feedback().real
-        stage.save(model.comm, noted([found.state], feedback=feedback))
-        return feedback
-
-    return tracer.run.on(level, task, hopf.crossing.state)

@@ -1,7 +1,7 @@
-"""A faint swing about a steady state, and whether it feeds on itself.
+"""The oscillating mode of a Hopf point, and the cubic coefficient of its normal form.
 
 With w = w₀ + A q + its conjugate, the amplitude obeys Ȧ = (λ + c |A|²) A. The coefficient c comes
-from the harmonics of the residual round one swing, so the equations need no further derivatives.
+from the harmonics of the residual over one period, so the equations need no further derivatives.
 """
 
 import math
@@ -26,8 +26,8 @@ _APART = 1e-3
 _REDUCTION, _MOST_STEPS = 1e-7, 600
 
 
-class Swing:
-    """The mode of an eigenvalue that is not real, from its real part."""
+class HopfMode:
+    """The complex mode of the eigenvalue `value` of the steady state w, from its `real` part."""
 
     def __init__(self, system: System, w: Floats, value: complex, real: Floats) -> None:
         model, self.value = system.model, value
@@ -56,7 +56,10 @@ class Swing:
         return self._solved(b)
 
     def _response(self, rate: complex, load: Complexes) -> Complexes:
-        """(F′ + rate M)⁻¹ load, by GMRES about the one real factorisation. PETSc's is real."""
+        """Solve (F′ + rate M) x = load, by complex GMRES about one real factorisation.
+
+        PETSc's GMRES will not do, as it is real.
+        """
         comm, squares = self._system.model.comm, self._weights**2
         start = self._solved(load.real.copy()) + 1j * self._solved(load.imag.copy())
         if not (size := math.sqrt(self._dot(start, start).real)):
@@ -81,10 +84,10 @@ class Swing:
                 if comm.bcast(np.linalg.norm(small @ shares - first)) < _REDUCTION:
                     return np.asarray(size * shares @ basis)
             basis = np.vstack([basis, new / length])
-        raise SolveError("its response to a swing did not converge")
+        raise SolveError("the response to its oscillation did not converge")
 
     def _harmonics(self, parts: list[Complexes]) -> Complexes:
-        """Those of the residual, from the mean to the second, where w − w₀ has these."""
+        """Return the residual's harmonics 0, 1 and 2, where w − w₀ has the harmonics `parts`."""
         system, orders, rows = self._system, np.arange(len(parts)), []
         for angle in _ANGLES:
             turns = np.where(orders, 2, 1) * np.exp(1j * orders * angle)
@@ -96,7 +99,7 @@ class Swing:
         )
 
     def _resonance(self, load: Complexes) -> Complexes:
-        """The part of M⁻¹ load that the eigenvalue's modes hold."""
+        """Project M⁻¹ load onto the eigenvalue's modes."""
         off = _DETUNING * self.value.imag
         above, below = (self._response(self.value + each, load) for each in (off, -off))
         return np.asarray(off * (above - below) / 2)
@@ -109,7 +112,7 @@ class Swing:
         return abs(self._dot(self.mode, other)) ** 2 < (1 - _APART) * self._dot(other, other).real
 
     def feedback(self) -> complex:
-        """The coefficient c, for a mode of unit norm."""
+        """Return the coefficient c, for a mode of unit norm. Its real part is Lyapunov's."""
         a, mode = _AMPLITUDE, self.mode
         mean, _, second = self._harmonics([0 * mode, a * mode])
         mean, second = -self._response(0, mean), -self._response(2j * self.value.imag, second)

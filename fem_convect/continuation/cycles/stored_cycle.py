@@ -1,4 +1,4 @@
-"""A cycle in a form that outlives its mesh, and the numbers that describe it."""
+"""A cycle in a form that outlives its mesh, and the diagnostics that describe it."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ _MARGIN = 6
 
 
 @dataclass(frozen=True)
-class Site:
+class StoredCycle:
     """The `states` at the ends of a cycle's steps, at the coordinate `s` of a parameter.
 
     With a direction along a branch they come twice, the second time one unit along it. `heading`
@@ -35,14 +35,16 @@ class Site:
     heading: list[float] | None = None
 
     @staticmethod
-    def of(model: Model, orbit: Orbit, s: float = 0.0, tangent: Tangent | None = None) -> "Site":
-        """From the vectors of a model."""
+    def of(
+        model: Model, orbit: Orbit, s: float = 0.0, tangent: Tangent | None = None
+    ) -> "StoredCycle":
+        """Store a cycle that is given by the vectors of a model."""
         vectors = [*orbit.states, *(orbit.states + tangent.values[:, -1] if tangent else ())]
         heading = [tangent.period, tangent.s] if tangent else None
-        return Site([*map(model.layout.state, vectors)], orbit.lengths.tolist(), s, heading)
+        return StoredCycle([*map(model.layout.state, vectors)], orbit.lengths.tolist(), s, heading)
 
     def on(self, model: Model) -> tuple[Orbit, Tangent | None]:
-        """A rough guess at the cycle, on any level, and the direction."""
+        """Interpolate the cycle and its direction to a model's mesh, as a rough guess."""
         times = np.cumsum(self.lengths)
         vectors = np.array([*map(model.layout.vector, self.states)])
         orbit = Orbit.through(times, vectors[: len(times)])
@@ -52,18 +54,18 @@ class Site:
         return orbit, Tangent(ahead.values - orbit.values, *self.heading)
 
     def as_notes(self) -> dict[str, Any]:
-        """All but the states, as JSON can hold it."""
+        """Return all but the states, as JSON can hold it."""
         return {"lengths": self.lengths, "s": self.s, "heading": self.heading}
 
     @staticmethod
-    def from_notes(notes: Mapping[str, Any], states: Iterator[State]) -> "Site":
-        """The inverse of `as_notes`. It takes as many states as are its own."""
+    def from_notes(notes: Mapping[str, Any], states: Iterator[State]) -> "StoredCycle":
+        """Rebuild a cycle from `as_notes`, taking as many of the states as are its own."""
         count = len(notes["lengths"]) * (2 if notes["heading"] else 1)
-        return Site([*islice(states, count)], **notes)
+        return StoredCycle([*islice(states, count)], **notes)
 
 
 def series_of(diagnostics: Diagnostics, orbit: Orbit) -> regime.Series:
-    """One period, from time 0 to its end."""
+    """Return the time series of one period, from time 0 to its end."""
     times = np.cumsum(np.append(0, np.repeat(orbit.lengths / _ROWS, _ROWS)))
     rows = [diagnostics(w, rate) for w, rate in zip(*orbit.at(times[:-1]), strict=True)]
     rows.append(rows[0])
@@ -71,7 +73,7 @@ def series_of(diagnostics: Diagnostics, orbit: Orbit) -> regime.Series:
 
 
 def measured(series: regime.Series) -> Summary:
-    """The means and extremes of one period, as a periodic march has them."""
+    """Return the means and extremes of one period, as a periodic simulation reports them."""
     count, period = len(series["time"]) - 1, float(series["time"][-1])
     rounds, rows = np.divmod(np.arange(-_MARGIN, count + _MARGIN), count)
     longer = {name: column[rows] for name, column in series.items()}

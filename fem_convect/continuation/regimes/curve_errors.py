@@ -1,6 +1,5 @@
-"""Locating each point of a curve of bifurcations on ever finer meshes, until two agree."""
+"""The errors of curves: each point is located on ever finer meshes, until two agree."""
 
-import contextlib
 import itertools
 import math
 import statistics
@@ -10,20 +9,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fem_convect.arrays import Floats
-from fem_convect.continuation.regimes import problem as stability_boundaries
-from fem_convect.continuation.regimes.plane import Plane
+from fem_convect.continuation.regimes import problem
+from fem_convect.continuation.regimes.plane import ParameterPlane
 from fem_convect.continuation.regimes.sheet import Place, Sheet, place_of
-from fem_convect.continuation.regimes.summary import Curve, Spot
-from fem_convect.continuation.regimes.vertices import Boundary, Post, skew_at
-from fem_convect.continuation.steady.bifurcations import failure_on
+from fem_convect.continuation.regimes.summary import Curve, CurvePoint
+from fem_convect.continuation.regimes.vertices import StabilityBoundary, Vertex, skew_at
+from fem_convect.continuation.steady.bifurcations import naming
 from fem_convect.continuation.steady.crossings import Crossing, is_same_frequency
-from fem_convect.convergence.error_estimates import error_factor
+from fem_convect.convergence.error_estimates import discretisation_error
+from fem_convect.convergence.refinement import Solutions, refine
 from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.errors import SolveError
 from fem_convect.mesh.geometry import Discretisation
 from fem_convect.output.checkpoint import Checkpoint
 from fem_convect.runs.stages import noted
 
+# By dimension: the most meshes, beyond the curve's own, on which a point is located.
 _MAX_REFINEMENTS = {2: 3, 3: 1}
 # By dimension: with fewer node spacings across, a mesh may agree with the next by chance.
 _TELLING = {2: 24, 3: 8}
@@ -40,7 +41,7 @@ class Located:
     Another mesh puts the curve a `gap` away, and the point itself a `slide` along each axis.
     """
 
-    post: Post
+    vertex: Vertex
     level: Discretisation
     place: Place
     frequency: float
@@ -54,15 +55,15 @@ class Located:
 
     @property
     def kind(self) -> str:
-        """As a study of branches would name it."""
-        state, _, across, _ = self.post.states
-        own = Crossing(state, across, 0, 0, 0, self.post.kind == "fold", self.frequency, 0)
+        """The name of the bifurcation, as a study of branches would give it."""
+        state, _, across, _ = self.vertex.states
+        own = Crossing(state, across, 0, 0, 0, self.vertex.kind == "fold", self.frequency, 0)
         return replace(own, skew=self.skew).judged_by(replace(own, skew=self.other_skew)).kind
 
     @property
     def normal(self) -> Floats:
         """The unit vector across the curve."""
-        across = self.post.heading[::-1] * [1, -1]
+        across = self.vertex.heading[::-1] * [1, -1]
         return np.asarray(across / (math.hypot(*across) + 1e-30))
 
     @property
@@ -71,38 +72,39 @@ class Located:
         return np.asarray(np.clip(self.gap / (np.abs(self.normal) + 1e-12), _FLOOR, 1))
 
     def against(self, other: "Located") -> "Located":
-        """With the gap to another mesh's place, unless it has a wider one."""
-        change = error_factor(self.level, other.level) * np.subtract(self.place, other.place)
+        """Return the point with its gap to another mesh's place, unless it has a wider one."""
+        factor = discretisation_error([other.level, self.level], [0, 1], is_critical=True)
+        change = factor * np.subtract(self.place, other.place)
         gap, slide = abs(float(change @ self.normal)), np.maximum(self.slide, np.abs(change))
         gap = max(self.gap, gap)
         return replace(self, other_skew=other.skew, gap=gap, slide=tuple(slide.tolist()))
 
 
-class Placer:
-    """Of one plane."""
+class CurveRefinement:
+    """Locates the points of a plane's curves on finer meshes, and gives them their errors."""
 
-    def __init__(self, plane: Plane) -> None:
+    def __init__(self, plane: ParameterPlane) -> None:
         self._plane, self._run = plane, plane.run
         #: Each boundary's places. One that is in doubt stays where it was, to leave no gap.
         self.lines: list[list[Place]] = []
 
-    def curves(self, found: list[Boundary]) -> Iterator[Curve]:
-        """Those of every boundary, with their errors."""
+    def curves(self, found: list[StabilityBoundary]) -> Iterator[Curve]:
+        """Yield the curves of every boundary, with their errors."""
         for boundary in found:
             for index, points in enumerate(self._located(boundary)):
                 if points:
                     # Where two modes are neutral, as at a corner, neither's skew can be told.
                     kind = statistics.mode(point.kind for point in points[1:-1] or points)
-                    spots = [self._spot(kind, point) for point in points]
-                    yield Curve(spots, len(self.lines), boundary.ends_of(index))
+                    reported = [self._reported(kind, point) for point in points]
+                    yield Curve(reported, len(self.lines), boundary.ends_of(index))
 
-    def _spot(self, kind: str, point: Located) -> Spot:
+    def _reported(self, kind: str, point: Located) -> CurvePoint:
         shifts, is_resolved = np.maximum(point.shifts, point.slide), self._is_resolved(point)
         found = point.frequency, point.numbers, point.level.resolution, point.level.degree
-        return Spot(kind, point.place, shifts, is_resolved, *found)
+        return CurvePoint(kind, point.place, shifts, is_resolved, *found)
 
-    def _located(self, boundary: Boundary) -> list[list[Located]]:
-        """Each curve's points, less those that a finer mesh does not bear out."""
+    def _located(self, boundary: StabilityBoundary) -> list[list[Located]]:
+        """Return each curve's points, less those that a finer mesh does not bear out."""
         curves, found, line = boundary.curves, [], []
         for number, curve in enumerate(curves):
             corners = {0: curves[number - 1][-1]} if number else {}
@@ -110,20 +112,20 @@ class Placer:
             sides = zip((0, len(curve) - 1), boundary.ends_of(number), strict=True)
             junctions = [index for index, end in sides if end in ("curve", "mirror")]
             points, lost = {}, {}
-            for index, post in enumerate(curve):
+            for index, vertex in enumerate(curve):
                 other = corners.get(index)
                 try:
-                    is_shared = other and other.place == post.place
-                    points[index] = self._refined(post, other if is_shared else None)
+                    is_shared = other and other.place == vertex.place
+                    points[index] = self._refined(vertex, other if is_shared else None)
                 except SolveError as error:
                     lost[index] = error
             places = {index: point.place for index, point in points.items()}
-            for index, problem in lost.items():
+            for index, why in lost.items():
                 # A finer mesh may move a junction past the points next to it.
                 ways = (range(min(index, end) + 1, max(index, end)) for end in junctions)
                 if not points or not any(all(i in lost for i in way) for way in ways):
                     where = f"{curve[index].kind} point at {self._plane.named(curve[index].place)}"
-                    self._plane.doubts.append(f"the {where} is left out, as {problem}")
+                    self._plane.doubts.append(f"the {where} is left out, as {why}")
                     places[index] = curve[index].place
             found.append(_widened([*points.values()]))
             line += [places[index] for index in sorted(places)]
@@ -131,67 +133,76 @@ class Placer:
         return found
 
     def _is_resolved(self, point: Located) -> bool:
-        """Whether its error is within `mesh.tolerance` in one of the parameters."""
+        """Whether a point's error is within `mesh.tolerance` in one of the parameters."""
         parts = zip(self._plane.axes, point.place, point.shifts.tolist(), strict=True)
         error = min(axis.span(s, shift) / axis.size(s) for axis, s, shift in parts)
         return bool(error <= self._run.case["mesh.tolerance"])
 
-    def _refined(self, post: Post, corner: Post | None) -> Located:
-        mesh_sequence, level, notes = self._plane.mesh_sequence, self._plane.level, post.notes
+    def _refined(self, vertex: Vertex, corner: Vertex | None) -> Located:
+        """Locate one vertex, with that of the other mode if it is a `corner`, and its error."""
+        mesh_sequence, level, notes = self._plane.mesh_sequence, self._plane.level, vertex.notes
         about = (notes[name] for name in ("frequency", "numbers", "skew"))
-        point = first = Located(post, level, post.place, *about)
-        dimension = self._run.geometry.dimension
+        first, dimension = (
+            Located(vertex, level, vertex.place, *about),
+            self._run.geometry.dimension,
+        )
         most = 0 if mesh_sequence.fixed else _MAX_REFINEMENTS[dimension]
-        for finer in itertools.islice(mesh_sequence.above(level), most):
-            point = self._on(finer, post, corner).against(point)
-            if point.is_overtaken:
-                raise SolveError(f"on {finer} another mode grows there")
-            if self._is_resolved(point):
-                break
-        for other in mesh_sequence.beside(level) if point is first else []:
-            with contextlib.suppress(SolveError):
-                point = point.against(self._on(other, post, corner))
-                if other.fineness >= _TELLING[dimension]:
-                    break
-        if point is first:
-            raise SolveError(f"only {level} has it")
-        return point
+        finer = list(itertools.islice(mesh_sequence.above(level), most))
 
-    def _on(self, level: Discretisation, post: Post, corner: Post | None) -> Located:
-        posts = sorted([post, corner] if corner else [post], key=lambda each: each.name)
+        def solve(mesh: Discretisation, known: Solutions[Discretisation, Located]) -> Located:
+            """Return the point to report, with its gap to the mesh that it is compared with."""
+            point = self._on(mesh, vertex, corner)
+            if not finer:
+                return (known.previous or first).against(point)
+            if point.is_overtaken:
+                raise SolveError(f"on {mesh} another mode grows there")
+            return point.against(known.last)
+
+        found = refine(
+            Solutions.of(level, first),
+            solve,
+            finer=finer,
+            is_converged=lambda found: self._is_resolved(found.last),
+            beside=mesh_sequence.beside(level),
+            is_comparable=lambda found: found.meshes[0].fineness >= _TELLING[dimension],
+        )
+        if not found.previous:
+            raise SolveError(f"only {level} has it")
+        return found.last if finer else found.previous
+
+    def _on(self, level: Discretisation, vertex: Vertex, corner: Vertex | None) -> Located:
+        vertices = sorted([vertex, corner] if corner else [vertex], key=lambda each: each.name)
 
         def task(sheet: Sheet) -> Checkpoint:
-            marks = [each.mark(sheet) for each in posts]
+            critical = [each.point(sheet) for each in vertices]
             if corner:
-                roots = stability_boundaries.corner(sheet, *marks)
+                roots = problem.corner(sheet, *critical)
             else:
-                roots = [stability_boundaries.relocated(sheet, *marks)]
+                roots = [problem.relocated(sheet, *critical)]
             x, rival = roots[0].x, roots[0].rival.value.real
-            self._run.say(f"  {post.kind} on {level}: {self._plane.named(place_of(x))}")
+            self._run.say(f"  {vertex.kind} on {level}: {self._plane.named(place_of(x))}")
             return noted(
                 [],
                 place=place_of(x),
                 frequencies=[root.mode.value.imag for root in roots],
-                numbers=Diagnostics(sheet.model)(sheet.walled(x)),
-                skew=0.0 if corner else skew_at(sheet, marks[0], x),
-                is_overtaken=not corner and rival > _OVERTAKEN * marks[0].slope,
+                numbers=Diagnostics(sheet.model)(sheet.imposed(x)),
+                skew=0.0 if corner else skew_at(sheet, critical[0], x),
+                is_overtaken=not corner and rival > _OVERTAKEN * critical[0].slope,
             )
 
-        try:
-            names = [each.name for each in posts]
-            notes = self._plane.once("point", names, level, task, post.states[0]).progress.notes
-        except SolveError as error:
-            raise SolveError(failure_on(level, error)) from None
-        frequency = notes["frequencies"][names.index(post.name)]
-        if not is_same_frequency(frequency, post.notes["frequency"]):
+        names = [each.name for each in vertices]
+        with naming(level):
+            notes = self._plane.once("point", names, level, task, vertex.states[0]).progress.notes
+        frequency = notes["frequencies"][names.index(vertex.name)]
+        if not is_same_frequency(frequency, vertex.notes["frequency"]):
             raise SolveError(f"on {level} another mode crosses in its place")
         place = place_of(np.array(notes["place"]))
         about = (notes[name] for name in ("numbers", "skew", "is_overtaken"))
-        return Located(post, level, place, frequency, *about)
+        return Located(vertex, level, place, frequency, *about)
 
 
 def _widened(points: list[Located]) -> list[Located]:
-    """The curves of two meshes may cross, so a point takes the gaps of its neighbours too."""
+    """Give each point its neighbours' gaps too, since the curves of two meshes may cross."""
     widened = []
     for index, point in enumerate(points):
         near = points[max(0, index - 1) : index + 2]

@@ -1,4 +1,4 @@
-"""How far a state that changes in time lasts beyond a curve, beside a stable steady state."""
+"""Overlaps: how far a time-dependent flow lasts beyond a curve, beside a stable steady state."""
 
 import itertools
 import math
@@ -8,21 +8,23 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_convect.arrays import Floats
-from fem_convect.continuation.regimes.attractors import Found, Prober
-from fem_convect.continuation.regimes.plane import Plane
+from fem_convect.continuation.regimes.attractors import Attractor, AttractorSearch
+from fem_convect.continuation.regimes.plane import ParameterPlane
 from fem_convect.continuation.regimes.sheet import Place, place_of
-from fem_convect.continuation.regimes.summary import Spot
+from fem_convect.continuation.regimes.summary import CurvePoint
 from fem_convect.diagnostics.regions import Regions
 from fem_convect.runs.run import Summary
+from fem_convect.runs.stage_names import StoredForm
 
-# As parts of the ranges: the first march beyond a curve, which is also the width of the last
-# bracket, and the step to each later one.
+# As parts of the ranges: the first integration beyond a curve, which is also the width of the
+# last bracket, and the step to each later one.
 _FIRST, _STRIDE = 0.04, 0.16
-# The same: the most between two sections, the distance between a line's samples, the multiple on
-# which a section is put, and the furthest that it begins from its curve.
+# As parts of the ranges: the most between two sections, the distance between a line's samples, the
+# multiple on which a section is put, and the furthest that it begins from its curve.
 _APART, _SAMPLE, _ROUND, _DEEPEST = 0.6, 0.02, 0.1, 0.25
-# A stretch of a curve with fewer samples is not crossed.
+# A piece of a curve with fewer samples is not crossed.
 _FEWEST = 5
+# The fewest and the most sections through one border.
 _SECTIONS = 3, 5
 
 
@@ -32,38 +34,44 @@ class Section(NamedTuple):
     inside: Place
     origin: Place
     axis: int
-    #: The curve's own, of unit length, on the way out.
+    #: The curve's unit normal, on the way out.
     normal: Place
+
+    def stored_form(self) -> StoredForm:
+        """Identify the section in the name of a stage."""
+        fields = {"inside": self.inside, "origin": self.origin, "axis": self.axis}
+        return "Section", fields | {"normal": self.normal}
 
     @property
     def sign(self) -> int:
-        """Whether the coordinate rises or falls on the way out."""
+        """1 if the coordinate rises on the way out, and −1 if it falls."""
         return 1 if self.normal[self.axis] > 0 else -1
 
     def at(self, distance: float) -> Place:
-        """So far beyond the curve, or at the side of the diagram."""
+        """Return the place so far beyond the curve, or else on the side of the diagram."""
         place = np.array(self.origin)
         place[self.axis] = np.clip(round(place[self.axis] + self.sign * distance, 6), 0, 1)
         return place_of(place)
 
     def beyond(self, place: Place) -> float:
-        """The inverse of `at`."""
+        """Return how far a place on the section is beyond the curve."""
         return self.sign * (place[self.axis] - self.origin[self.axis])
 
 
 class Edge(NamedTuple):
-    """On a section: the last place beyond the curve to which the state lasts, if there is one.
+    """The last place on a section to which the flow `held`, if it lasts beyond the curve.
 
-    That is a `fold` of cycles, or the side of the diagram, or else a march `lost` it at the next.
+    That is a `fold` of cycles, or the side of the diagram, or else a time integration `lost` the
+    flow at the next place.
     """
 
     held: Place | None
     lost: Place | None = None
-    fold: Spot | None = None
+    fold: CurvePoint | None = None
 
 
 class Border(NamedTuple):
-    """Samples of a line that has a restless region on one side alone, and sections through some."""
+    """Samples of a line with a time-dependent region on one side alone, and sections at some."""
 
     places: Floats
     sections: dict[int, Section]
@@ -77,26 +85,26 @@ class Overlap(NamedTuple):
 
     @property
     def crossings(self) -> list[tuple[Section, Edge]]:
-        """In order along the border."""
+        """Each section with its edge, in order along the border."""
         return [*zip(self.border.sections.values(), self.edges, strict=True)]
 
     @property
     def middles(self) -> list[Place]:
-        """Halfway to each edge that stands clear of the border."""
+        """The places halfway to each edge that stands clear of the border."""
         widths = ((each, each.beyond(edge.held or each.origin)) for each, edge in self.crossings)
         return [each.at(width / 2) for each, width in widths if width > _SAMPLE / 2]
 
     @property
     def outline(self) -> Floats:
-        """It leaves the line, runs through the places that held, and returns. It may be empty."""
+        """The line from the border through the places that held, and back. It may be empty."""
         places, sections = self.border
         offsets = [np.subtract(edge.held or s.origin, s.origin) for s, edge in self.crossings]
         moved = [np.interp(range(len(places)), [*sections], part) for part in np.transpose(offsets)]
         edge = np.clip(places + np.transpose(moved), 0, 1)
         return np.vstack([places[0], edge, places[-1]]) if np.any(offsets) else edge[:0]
 
-    def summary(self, plane: Plane) -> Summary:
-        """Its entry in `overlaps`."""
+    def summary(self, plane: ParameterPlane) -> Summary:
+        """Return the overlap's entry in the summary."""
         return {
             "outline": [plane.values(place_of(place)) for place in self.outline],
             "brackets": [
@@ -107,13 +115,13 @@ class Overlap(NamedTuple):
         }
 
 
-def nearest(states: list[Found], place: Place) -> Found:
-    """The one of these that is the best start for a march at a place."""
+def nearest(states: list[Attractor], place: Place) -> Attractor:
+    """Pick the attractor that is the best initial condition for a place."""
     return min(states, key=lambda found: math.dist(found.place, place))
 
 
-def borders(line: Floats, regions: Regions, restless: set[int]) -> Iterator[Border]:
-    """The stretches of a line at which one of the `restless` regions meets one that is not."""
+def borders(line: Floats, regions: Regions, time_dependent: set[int]) -> Iterator[Border]:
+    """Yield the pieces of a line at which a `time_dependent` region meets one that is not."""
     lengths = np.append(0, np.cumsum(np.linalg.norm(np.diff(line, axis=0), axis=1)))
     if (count := round(lengths[-1] / _SAMPLE) + 1) < _FEWEST:
         return
@@ -124,7 +132,7 @@ def borders(line: Floats, regions: Regions, restless: set[int]) -> Iterator[Bord
 
     def way(i: int) -> int:
         behind, ahead = (regions.at(places[i] + s * _SAMPLE / 2 * normals[i]) for s in (-1, 1))
-        return (behind in restless) - (ahead in restless)
+        return (behind in time_dependent) - (ahead in time_dependent)
 
     for sign, group in itertools.groupby(range(count), way):
         if sign and len(indices := [*group]) >= _FEWEST:
@@ -159,18 +167,21 @@ def _onto_round(places: Floats, normals: Floats, index: int, axis: int, reach: i
 
 
 def _inside(section: Section, regions: Regions) -> Place:
-    """The middle of its way back through the region."""
+    """Return the middle of a section's way back through its region."""
     back = [section.at(-distance) for distance in np.arange(0.5, 2 * _DEEPEST / _SAMPLE) * _SAMPLE]
     own = [*itertools.takewhile(lambda place: regions.at(place) == regions.at(back[0]), back)]
     return own[len(set(own)) // 2]
 
 
-def bracketed(prober: Prober, section: Section, unsteady: list[Found]) -> Edge:
-    """March outward, each time from the nearest state that held, and then halve the last step."""
+def bracketed(attractors: AttractorSearch, section: Section, unsteady: list[Attractor]) -> Edge:
+    """Bracket an edge by time integrations, each from the nearest state that held.
+
+    They go outward in strides, and then halve the last one.
+    """
     at = section.at
 
     def holds(distance: float) -> bool:
-        found = prober.marched(at(distance), nearest(unsteady, at(distance)).anchor)
+        found = attractors.integrated(at(distance), nearest(unsteady, at(distance)).as_start)
         if not (found and found.is_unsteady):
             return False
         unsteady.append(found)

@@ -1,8 +1,8 @@
-"""Following the edge of a steady state's stability, as two parameters vary.
+"""Curves of bifurcations in two parameters, as a problem for the continuation iterator.
 
 The steady states form a sheet, with the two coordinates as the last entries of each vector. On it
-the edge is the line where one mode's growth rate is zero and every other's is below. It is
-followed by its length on the sheet, so a turn in either parameter, or a cusp, is nothing special.
+the edge of stability is where one mode's growth rate is zero and every other's is below. It
+is followed by its length on the sheet, so a turn in either parameter, or a cusp, is no obstacle.
 """
 
 import contextlib
@@ -15,16 +15,31 @@ import scipy
 from numpy.typing import ArrayLike
 
 from fem_convect.arrays import Floats
+from fem_convect.continuation.arclength import (
+    NEGLIGIBLE,
+    Continuation,
+    RangeEnd,
+    StepControl,
+    Trial,
+    way_out,
+)
 from fem_convect.errors import SolveError
 
-#: A growth rate is zero if it moves its line by less than this length.
-NEGLIGIBLE = 1e-5
-_SHORTEST_STEP = 5e-4
+#: The longest step is a sixth of a range, where the state itself does not change. The steps turn
+#: little, since the curves are drawn as straight lines between their points.
+STEP_CONTROL = StepControl(
+    longest=0.05,
+    shortest=5e-4,
+    turn=0.15,
+    sharpest_turn=0.4,
+    largest_correction=0.4,
+    least_approach=1 / 8,
+    last_stretch=1.3,
+    most_points=300,
+)
 # The steps of a finite difference, and the radii of circles on which a lost edge is sought, in the
 # order in which they are tried.
 _NUDGES, _HOPS = (2e-4, 2e-5, 2e-6), (6e-3, 1.8e-2)
-# The change of direction in one step that is aimed for, and the most that is let pass.
-_TURN, _SHARPEST = 0.15, 0.4
 # The share of a shape that one mode must hold to be the same as another, and that two distinct
 # modes hold only where they are about to merge.
 _ALIKE, _MERGING = 0.2, 0.99
@@ -42,19 +57,19 @@ class Mode(NamedTuple):
 
 
 class Surface(Protocol):
-    """What is needed of a sheet of steady states."""
+    """What the continuation of curves needs of a sheet of steady states."""
 
     def inner(self, a: Floats, b: Floats, x: Floats) -> float:
-        """The product that gives lengths and angles near x."""
+        """Return the inner product that gives lengths and angles near x."""
 
     def corrected(self, guess: Floats, one: Floats, other: Floats) -> Floats:
-        """The state on the sheet that has not moved from the guess in either direction."""
+        """Return the state on the sheet that has not moved from the guess in either direction."""
 
     def slopes(self, x: Floats) -> Floats:
-        """Two rows that span the tangent plane."""
+        """Return two rows that span the tangent plane at x."""
 
     def modes(self, x: Floats) -> list[Mode]:
-        """At least the two least stable, in order."""
+        """Return at least the two least stable modes at x, in order."""
 
 
 class Root(NamedTuple):
@@ -66,11 +81,12 @@ class Root(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Mark:
-    """A point of an edge. The growth rate of `shape` rises by `slope` along the unit `across`.
+class CriticalPoint:
+    """A point of a curve, at which the mode `shape` is neutral.
 
-    `rival` is the next mode's growth rate. `step` is the length of the next step to try, and 0 at
-    a side of the diagram. `takes_over` marks the first point of another mode.
+    Its growth rate rises by `slope` along the unit vector `across`. `rival` is the next mode's
+    growth rate. `step` is the length of the next step to try, and 0 at a side of the diagram.
+    `takes_over` marks the first point of another mode. The names of the fields are stored.
     """
 
     x: Floats
@@ -86,7 +102,7 @@ class Mark:
 
 
 def orthonormal(surface: Surface, rows: Floats, x: Floats) -> Floats:
-    """By Gram and Schmidt's method."""
+    """Make rows orthonormal in the inner product at x, by Gram and Schmidt's method."""
     done: list[Floats] = []
     for row in rows:
         for other in done:
@@ -96,66 +112,101 @@ def orthonormal(surface: Surface, rows: Floats, x: Floats) -> Floats:
 
 
 def unit(x: Floats, axis: int) -> Floats:
-    """The direction in which one of the two coordinates changes, and nothing else."""
+    """Return the direction in which one of the two coordinates changes, and nothing else."""
     direction = np.zeros_like(x)
     direction[axis - 2] = 1
     return direction
 
 
-def first(surface: Surface, x: Floats, longest: float) -> Mark:
-    """The mark at a state whose least stable mode is neutral. It may head either way."""
-    return _marked(surface, Root(x, *surface.modes(x)[:2]), None, longest / 2)
+def first_point(surface: Surface, x: Floats) -> CriticalPoint:
+    """Start a curve at a state whose least stable mode is neutral. It may head either way."""
+    return _critical_point(surface, Root(x, *surface.modes(x)[:2]), None)
 
 
-def after(surface: Surface, here: Mark, longest: float) -> list[Mark]:
-    """The next mark. At a corner there are two, one for each mode; beyond a side, none."""
-    if _reach(here)[0] < NEGLIGIBLE:
+@dataclass(frozen=True)
+class CurveProblem:
+    """The edge of stability on a sheet, as a problem for the continuation iterator.
+
+    Each of its points is a list: of one critical point, or at a corner of one for each mode.
+    """
+
+    surface: Surface
+
+    def attempt(
+        self, here: list[CriticalPoint], length: float, end: RangeEnd | None, failures: int
+    ) -> Trial[list[CriticalPoint]]:
+        """Go along the tangent and back to the edge. Stop short where another mode takes over."""
+        surface, start = self.surface, here[-1]
+        root = _ahead(surface, start, length, end)
+        if is_corner := root.rival.value.real > NEGLIGIBLE * start.slope:
+            root = _overtaken(surface, start, length, root)
+        point = _critical_point(surface, root, start.tangent)
+        turn = _length(surface, point.tangent - start.tangent, point.x)
+        return Trial(lambda: _at_corner(surface, root, point) if is_corner else [point], turn)
+
+    def coordinates(self, point: list[CriticalPoint]) -> tuple[Floats, Floats]:
+        """Return the two coordinates, and their rates of change along the curve."""
+        return point[-1].x[-2:], point[-1].tangent[-2:]
+
+    def test_functions(self, point: list[CriticalPoint]) -> Floats:
+        """Return the growth rate of the next mode, which is zero at a corner."""
+        return np.array([point[-1].rival])
+
+    def describe(self, point: list[CriticalPoint]) -> str:
+        """Give the two coordinates."""
+        return str(point[-1].x[-2:])
+
+
+def next_points(surface: Surface, here: CriticalPoint) -> list[CriticalPoint]:
+    """Take one step of a curve. It gives two points at a corner, and none beyond a side."""
+    if way_out(here.x[-2:], here.tangent[-2:])[0] < NEGLIGIBLE:
         return []
-    step = here.step
-    while step >= _SHORTEST_STEP:
-        with contextlib.suppress(SolveError):
-            return _stepped(surface, here, step, longest)
-        step = min(step, _reach(here)[0]) / 2
+    with contextlib.suppress(SolveError):
+        steps = Continuation(CurveProblem(surface), STEP_CONTROL, [here], here.step)
+        points = next(steps).end
+        return points if points[1:] else [replace(points[0], step=steps.step)]
     for radius in _HOPS:
         with contextlib.suppress(SolveError):
             return [_hopped(surface, here, radius)]
     raise SolveError("no mode could be followed further")
 
 
-def relocated(surface: Surface, mark: Mark) -> Root:
-    """On another mesh. A mark on a side of the diagram stays on it."""
-    side = next((axis for axis in (0, 1) if mark.x[axis - 2] in (0, 1)), None)
+def relocated(surface: Surface, point: CriticalPoint) -> Root:
+    """Locate a point again on another mesh. One on a side of the diagram stays on it."""
+    side = next((axis for axis in (0, 1) if point.x[axis - 2] in (0, 1)), None)
     with contextlib.suppress(SolveError):
-        return _root(surface, mark, mark.x, side)
+        return _root(surface, point, point.x, side)
     # Where two sheets meet, Newton's method stalls on a guess that lies between them.
-    guess = mark.x - _HOPS[0] * mark.across
+    guess = point.x - _HOPS[0] * point.across
     if side is not None:
-        guess[side - 2] = mark.x[side - 2]
-    return _root(surface, mark, guess, side)
+        guess[side - 2] = point.x[side - 2]
+    return _root(surface, point, guess, side)
 
 
-def corner(surface: Surface, one: Mark, other: Mark) -> list[Root]:
-    """On another mesh, the place where the modes of two marks are both neutral."""
-    marks = one, other
-    x = one.x + _moving(surface, marks, [0, -_APART])
+def corner(surface: Surface, one: CriticalPoint, other: CriticalPoint) -> list[Root]:
+    """Locate on another mesh the corner at which the modes of two points are both neutral."""
+    points = one, other
+    x = one.x + _moving(surface, points, [0, -_APART])
     for _ in range(12):
         modes = surface.modes(x := surface.corrected(x, one.across, other.across))
-        pair = [_like(surface, modes, mark.shape, mark.frequency, x) for mark in marks]
+        pair = [_like(surface, modes, point.shape, point.frequency, x) for point in points]
         if pair[0] is pair[1]:
             break
         rates = np.array([mode.value.real for mode in pair])
-        change = _moving(surface, marks, [0, -_APART] - rates)
+        change = _moving(surface, points, [0, -_APART] - rates)
         if _length(surface, change, x) < NEGLIGIBLE / 10:
-            x = x + _moving(surface, marks, -rates)
+            x = x + _moving(surface, points, -rates)
             return [Root(x, *pair), Root(x, *pair[::-1])]
         x = x + change
     raise SolveError("the two modes do not meet")
 
 
-def _moving(surface: Surface, marks: tuple[Mark, Mark], rises: ArrayLike) -> Floats:
-    """The change that raises the growth rates of two marks of one place by so much."""
-    gram = [[a.slope * surface.inner(a.across, b.across, a.x) for b in marks] for a in marks]
-    return np.asarray(np.linalg.lstsq(gram, np.asarray(rises))[0] @ [m.across for m in marks])
+def _moving(
+    surface: Surface, points: tuple[CriticalPoint, CriticalPoint], rises: ArrayLike
+) -> Floats:
+    """Return the change that raises the growth rates of two points at one place by so much."""
+    gram = [[a.slope * surface.inner(a.across, b.across, a.x) for b in points] for a in points]
+    return np.asarray(np.linalg.lstsq(gram, np.asarray(rises))[0] @ [m.across for m in points])
 
 
 def _length(surface: Surface, v: Floats, x: Floats) -> float:
@@ -163,13 +214,13 @@ def _length(surface: Surface, v: Floats, x: Floats) -> float:
 
 
 def _share(surface: Surface, shape: Floats, rows: Floats, x: Floats) -> float:
-    """The cosine of the angle between a shape and the span of orthonormal rows."""
+    """Return the cosine of the angle between a shape and the span of orthonormal rows."""
     parts = (surface.inner(shape, row, x) for row in rows)
     return math.hypot(*parts) / _length(surface, shape, x)
 
 
 def _like(surface: Surface, modes: list[Mode], shape: Floats, frequency: float, x: Floats) -> Mode:
-    """The mode that a neutral one nearby has become. Its place in the order says nothing."""
+    """Pick the mode that a neutral one nearby has become. Its place in the order says nothing."""
 
     def likeness(mode: Mode) -> float:
         distance = abs(mode.value - 1j * frequency) / (abs(mode.value) + frequency + _SLOW_RATE)
@@ -182,17 +233,8 @@ def _like(surface: Surface, modes: list[Mode], shape: Floats, frequency: float, 
     return best
 
 
-def _reach(here: Mark) -> tuple[float, int]:
-    """How far the tangent goes before it leaves the diagram, and the coordinate that it leaves."""
-    ahead = zip(here.x[-2:].tolist(), here.tangent[-2:].tolist(), strict=True)
-    return min(
-        (((rate > 0) - place) / rate if abs(rate) > 1e-4 else math.inf, axis)
-        for axis, (place, rate) in enumerate(ahead)
-    )
-
-
-def _root(surface: Surface, near: Mark, guess: Floats, side: int | None) -> Root:
-    """By the secant method, across the edge or along a side of the diagram."""
+def _root(surface: Surface, near: CriticalPoint, guess: Floats, side: int | None) -> Root:
+    """Find where a point's mode is neutral by the secant method, across the edge or on a side."""
     held, across, slope = near.tangent, near.across, near.slope
     if side is not None:
         held = unit(guess, side)
@@ -218,7 +260,7 @@ def _root(surface: Surface, near: Mark, guess: Floats, side: int | None) -> Root
 
 
 def _beyond(a: Root, b: Root, share: float) -> Root:
-    """On the line from a through b, by this share of their distance."""
+    """Extrapolate from root a through root b, by this share of their distance."""
     modes = (
         new._replace(value=new.value + share * (new.value - old.value))
         for old, new in ((a.mode, b.mode), (a.rival, b.rival))
@@ -230,8 +272,8 @@ def _are_merging(surface: Surface, root: Root) -> bool:
     return _share(surface, root.mode.shapes[0], root.rival.shapes, root.x) > _MERGING
 
 
-def _marked(surface: Surface, root: Root, heading: Floats | None, step: float) -> Mark:
-    """The edge runs across the gradient of the growth rate, on the side of `heading`."""
+def _critical_point(surface: Surface, root: Root, heading: Floats | None) -> CriticalPoint:
+    """Give a root its tangent, across the growth rate's gradient and on the side of `heading`."""
     x, shape, frequency = root.x, root.mode.shapes[0], root.mode.value.imag
     plane = orthonormal(surface, surface.slopes(x), x)
 
@@ -257,49 +299,42 @@ def _marked(surface: Surface, root: Root, heading: Floats | None, step: float) -
     # At a fold the mode lies in the sheet, along a direction in which neither parameter changes.
     level = np.linalg.svd(plane[:, -2:].T)[2][-1] @ plane
     is_fold = not frequency and _share(surface, level, root.mode.shapes, x) > _MERGING
-    return Mark(x, tangent, across, shape, frequency, slope, root.rival.value.real, is_fold, step)
+    step = STEP_CONTROL.longest / 2
+    return CriticalPoint(
+        x, tangent, across, shape, frequency, slope, root.rival.value.real, is_fold, step
+    )
 
 
-def _ahead(surface: Surface, here: Mark, length: float) -> Root:
-    """The root beside a point of the tangent, which may be that on a side of the diagram."""
-    reach, axis = _reach(here)
+def _ahead(
+    surface: Surface, here: CriticalPoint, length: float, end: RangeEnd | None = None
+) -> Root:
+    """Find the root beside a point of the tangent, which may be on an `end` of a range."""
     guess = here.x + length * here.tangent
-    if length == reach:
-        guess[axis - 2] = round(guess[axis - 2])
-    root = _root(surface, here, guess, axis if length == reach else None)
-    if _length(surface, root.x - guess, guess) > _SHARPEST * length + NEGLIGIBLE:
+    if end:
+        guess[end.axis - 2] = end.value
+    root = _root(surface, here, guess, end.axis if end else None)
+    # Checked here, and not by the iterator, as it also guards the search for a corner.
+    furthest = STEP_CONTROL.largest_correction * length + NEGLIGIBLE
+    if _length(surface, root.x - guess, guess) > furthest:
         raise SolveError("the edge turns too sharply")
     if abs(root.x[-2:] - 0.5).max() > 0.5 + NEGLIGIBLE:
         raise SolveError("the edge leaves the diagram sooner")
     return root
 
 
-def _stepped(surface: Surface, here: Mark, step: float, longest: float) -> list[Mark]:
-    reach = _reach(here)[0]
-    step = reach if reach < 1.3 * step else step
-    root, zero = _ahead(surface, here, step), NEGLIGIBLE * here.slope
-    if is_corner := root.rival.value.real > zero:
-        if here.rival > -2 * _APART:
-            raise SolveError("another mode grows")
-        root = _overtaken(surface, here, step, root)
-    mark = _marked(surface, root, here.tangent, step)
-    if (turn := _length(surface, mark.tangent - here.tangent, mark.x)) > _SHARPEST:
-        raise SolveError("the edge turns too sharply")
-    if is_corner:
-        if _are_merging(surface, root):
-            raise SolveError("two modes merge")
-        other = _marked(surface, Root(root.x, root.rival, root.mode), -mark.across, longest / 2)
-        x = root.x + _moving(surface, (mark, other), [0, -root.rival.value.real])
-        return [replace(mark, x=x), replace(other, x=x, takes_over=True)]
-    # A longer step could pass over a whole stretch in which the rival grows.
-    closing = (mark.rival - here.rival) / step
-    to_rival = max(longest / 8, -1.3 * mark.rival / closing) if closing > 0 else longest
-    following = min(longest, to_rival, step * min(2, _TURN / (turn + 1e-9)))
-    return [replace(mark, step=0.0 if step == reach else max(following, _SHORTEST_STEP))]
+def _at_corner(surface: Surface, root: Root, point: CriticalPoint) -> list[CriticalPoint]:
+    """Return a point that is just short of a corner, and that of the rival, both moved onto it."""
+    if _are_merging(surface, root):
+        raise SolveError("two modes merge")
+    other = _critical_point(surface, Root(root.x, root.rival, root.mode), -point.across)
+    x = root.x + _moving(surface, (point, other), [0, -root.rival.value.real])
+    return [replace(point, x=x), replace(other, x=x, takes_over=True)]
 
 
-def _overtaken(surface: Surface, here: Mark, step: float, beyond: Root) -> Root:
-    """Where the rival's growth rate is about to pass zero, within a step."""
+def _overtaken(surface: Surface, here: CriticalPoint, step: float, beyond: Root) -> Root:
+    """Find where, within a step, the rival's growth rate is about to pass zero."""
+    if here.rival > -2 * _APART:
+        raise SolveError("another mode grows")
     roots = {step: beyond}
 
     def rival(length: float) -> float:
@@ -315,10 +350,10 @@ def _overtaken(surface: Surface, here: Mark, step: float, beyond: Root) -> Root:
     return roots[length]
 
 
-def _hopped(surface: Surface, here: Mark, radius: float) -> Mark:
-    """Where no mode can be followed further, as when two merge, go round a small circle.
+def _hopped(surface: Surface, here: CriticalPoint, radius: float) -> CriticalPoint:
+    """Go round a small circle where no mode can be followed further, as when two merge.
 
-    It starts behind, passes through the stable side, and meets the edge again where that leaves.
+    The circle starts behind, passes through the stable side, and meets the edge where that leaves.
     """
     plane = here.tangent, here.across
 
@@ -335,6 +370,6 @@ def _hopped(surface: Surface, here: Mark, radius: float) -> Mark:
             stable = angle
         elif stable:
             x = on_circle(scipy.optimize.brentq(growth, stable, angle, xtol=1e-5))
-            mark = _marked(surface, Root(x, *surface.modes(x)[:2]), x - here.x, radius)
-            return replace(mark, takes_over=True)
+            point = _critical_point(surface, Root(x, *surface.modes(x)[:2]), x - here.x)
+            return replace(point, step=radius, takes_over=True)
     raise SolveError("the circle meets no other edge")

@@ -1,17 +1,17 @@
-"""What is reported of a diagram's curves and regions."""
+"""The summary and the tables of a diagram's curves and regions."""
 
 from dataclasses import dataclass
 
 from fem_convect.arrays import Floats
-from fem_convect.continuation.regimes.attractors import Found
-from fem_convect.continuation.regimes.plane import Plane
+from fem_convect.continuation.regimes.attractors import Attractor
+from fem_convect.continuation.regimes.plane import ParameterPlane
 from fem_convect.continuation.regimes.sheet import Place
 from fem_convect.diagnostics.budget import headline
 from fem_convect.runs.run import Summary
 
 
 @dataclass(frozen=True)
-class Spot:
+class CurvePoint:
     """A point of a curve. Its `shifts` are its errors in each coordinate, with the other held."""
 
     kind: str
@@ -23,13 +23,13 @@ class Spot:
     resolution: int | None
     degree: int
 
-    def errors(self, plane: Plane) -> dict[str, float]:
-        """The same in each setting."""
+    def errors(self, plane: ParameterPlane) -> dict[str, float]:
+        """Return the point's error in each setting, by its dotted key."""
         parts = zip(plane.axes, self.place, self.shifts.tolist(), strict=True)
         return {axis.key: axis.span(s, shift) for axis, s, shift in parts}
 
-    def row(self, plane: Plane) -> Summary:
-        """Its line of the table."""
+    def row(self, plane: ParameterPlane) -> Summary:
+        """Return the point's row of regimes.csv."""
         return {
             "kind": self.kind,
             **plane.values(self.place),
@@ -43,33 +43,38 @@ class Spot:
 
 @dataclass(frozen=True)
 class Curve:
-    """Those that bound one steady state in turn share a `boundary`. One of cycles has none."""
+    """One mode's curve. Those that bound one steady state in turn share a `boundary` number.
 
-    spots: list[Spot]
+    A curve of folds of cycles has none.
+    """
+
+    points: list[CurvePoint]
     boundary: int | None
     ends: list[str]
 
-    def summary(self, plane: Plane) -> Summary:
-        """Its entry in `curves`."""
+    def summary(self, plane: ParameterPlane) -> Summary:
+        """Return the curve's entry in the summary's `curves`."""
         return {
-            "kind": self.spots[0].kind,
-            "points": [plane.values(spot.place) for spot in self.spots],
-            "errors": [spot.errors(plane) for spot in self.spots],
-            "frequencies": [spot.frequency for spot in self.spots],
+            "kind": self.points[0].kind,
+            "points": [plane.values(point.place) for point in self.points],
+            "errors": [point.errors(plane) for point in self.points],
+            "frequencies": [point.frequency for point in self.points],
             "boundary": self.boundary,
             "ends": self.ends,
         }
 
 
-def region_summary(plane: Plane, lasting: list[tuple[Place, list[Found]]], area: float) -> Summary:
-    """Its entry in `regions`, from what lasts at each of its probes."""
+def region_summary(
+    plane: ParameterPlane, attractors: list[tuple[Place, list[Attractor]]], area: float
+) -> Summary:
+    """Return a region's entry in the summary, from the attractors at each of its probes."""
     probes: list[Summary] = [
         {
             "point": plane.values(place),
             "regimes": sorted(each.label for each in states),
             "states": [{"label": each.label, **each.summary} for each in states],
         }
-        for place, states in lasting
+        for place, states in attractors
     ]
     return {
         "regimes": probes[0]["regimes"],
@@ -80,12 +85,12 @@ def region_summary(plane: Plane, lasting: list[tuple[Place, list[Found]]], area:
     }
 
 
-def tabulate(plane: Plane, curves: list[Curve], regions: list[Summary]) -> None:
+def tabulate(plane: ParameterPlane, curves: list[Curve], regions: list[Summary]) -> None:
     """Write a row for each point of a curve, and one for each state at a probe."""
     points = [
-        {"curve": number, **spot.row(plane)}
+        {"curve": number, **point.row(plane)}
         for number, curve in enumerate(curves, start=1)
-        for spot in curve.spots
+        for point in curve.points
     ]
     states = [
         {

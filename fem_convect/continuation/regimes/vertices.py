@@ -1,4 +1,4 @@
-"""The points of a curve of bifurcations, in a form that outlives their mesh."""
+"""The vertices of a curve of bifurcations: its points, in a form that outlives their mesh."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from fem_convect.arrays import Floats
-from fem_convect.continuation.regimes.plane import state_of, vector_of
-from fem_convect.continuation.regimes.problem import Mark
+from fem_convect.continuation.regimes.problem import CriticalPoint
 from fem_convect.continuation.regimes.sheet import Place, Sheet, place_of
 from fem_convect.diagnostics.budget import telling_nusselt
 from fem_convect.diagnostics.numbers import Diagnostics
@@ -17,7 +16,7 @@ from fem_convect.output.checkpoint import Checkpoint
 from fem_convect.runs.stages import noted
 from fem_convect.solvers.nullspace import NullSpace
 
-# Two states are on one curve if their coordinates and the logarithms of their numbers are so near.
+# Two states are on one curve if their signatures are so near.
 _ON_CURVE = 0.015
 # A length on the sheet that takes a state clear of a fold.
 _INSIDE = 0.015
@@ -25,8 +24,12 @@ _VECTORS = len(("x", "tangent", "across", "shape"))
 
 
 @dataclass(frozen=True)
-class Post:
-    """A `Mark` that outlives its model: its state, and that state plus each of its directions."""
+class Vertex:
+    """A stored `CriticalPoint`: its state, and that state plus each of its three directions.
+
+    The note "tails" holds the two coordinates of each of those four vectors. `name` identifies it
+    in the names of stages.
+    """
 
     states: list[State]
     notes: dict[str, Any]
@@ -34,12 +37,12 @@ class Post:
 
     @property
     def place(self) -> Place:
-        """Its coordinates."""
+        """The vertex's two coordinates."""
         return place_of(np.array(self.notes["tails"][0]))
 
     @property
     def heading(self) -> Floats:
-        """The rates at which those change along the curve."""
+        """The rates at which the coordinates change along the curve."""
         return np.array(self.notes["tails"][1])
 
     @property
@@ -51,7 +54,7 @@ class Post:
 
     @property
     def signature(self) -> Floats:
-        """Numbers that tell it from other states at its place."""
+        """Numbers that tell its state from others at the same place."""
         return signature_of(self.place, self.notes["numbers"])
 
     @property
@@ -62,94 +65,94 @@ class Post:
         table = state.table - _INSIDE * (across.table - state.table)
         return replace(state, table=table), place_of(place)
 
-    def mark(self, sheet: Sheet) -> Mark:
-        """On the sheet's level."""
-        x, *others = (vector_of(sheet, state, self.place) for state in self.states)
+    def point(self, sheet: Sheet) -> CriticalPoint:
+        """Interpolate the vertex to the sheet's mesh."""
+        x, *others = (sheet.vector(state, self.place) for state in self.states)
         tails = self.notes["tails"][1:]
         tangent, across, shape = map(np.append, np.subtract(others, x)[:, :-2], tails)
-        rest = {each.name: self.notes[each.name] for each in fields(Mark)[_VECTORS:]}
-        return Mark(x, tangent, across, shape, **rest)
+        rest = {each.name: self.notes[each.name] for each in fields(CriticalPoint)[_VECTORS:]}
+        return CriticalPoint(x, tangent, across, shape, **rest)
 
-    def reversed(self) -> "Post":
-        """Heading the other way."""
+    def reversed(self) -> "Vertex":
+        """Return the vertex with its tangent heading the other way."""
         state, ahead, *others = self.states
         tails = [*self.notes["tails"]]
         tails[1] = (-self.heading).tolist()
         behind = replace(ahead, table=2 * state.table - ahead.table)
-        return Post([state, behind, *others], self.notes | {"tails": tails}, f"{self.name} back")
+        return Vertex([state, behind, *others], self.notes | {"tails": tails}, f"{self.name} back")
 
 
 @dataclass
-class Boundary:
-    """The whole edge of one stable state: a curve for each mode in turn, and how both ends come."""
+class StabilityBoundary:
+    """The whole edge of one stable state: a curve for each mode in turn, and why it `ends`."""
 
-    curves: list[list[Post]]
+    curves: list[list[Vertex]]
     ends: list[str] = field(default_factory=list)
 
     @property
-    def posts(self) -> list[Post]:
-        """All of them, in order."""
-        return [post for curve in self.curves for post in curve]
+    def vertices(self) -> list[Vertex]:
+        """The vertices of all its curves, in order."""
+        return [vertex for curve in self.curves for vertex in curve]
 
     def ends_of(self, index: int) -> list[str]:
-        """Those of one curve."""
+        """Say how each end of one of its curves comes about."""
         return [self.ends[0], *["curve"] * (len(self.curves) - 1), self.ends[1]][index : index + 2]
 
 
-def checkpoint_of(sheet: Sheet, marks: list[Mark]) -> Checkpoint:
-    """Each direction is kept as a state, so that it can go to another mesh as one."""
+def checkpoint_of(sheet: Sheet, points: list[CriticalPoint]) -> Checkpoint:
+    """Store critical points. Each direction is kept as a state, so that it can change meshes."""
     states, notes, diagnostics = [], [], Diagnostics(sheet.model)
-    for mark in marks:
-        x, directions = mark.x, (mark.tangent, mark.across, mark.shape)
+    for point in points:
+        x, directions = point.x, (point.tangent, point.across, point.shape)
         states += [
-            state_of(sheet, x),
+            sheet.state(x),
             *(sheet.model.layout.state((x + d)[:-2]) for d in directions),
         ]
-        note = {each.name: getattr(mark, each.name) for each in fields(Mark)[_VECTORS:]}
+        note = {each.name: getattr(point, each.name) for each in fields(CriticalPoint)[_VECTORS:]}
         note["tails"] = [vector[-2:].tolist() for vector in (x, *directions)]
-        notes.append(note | {"numbers": diagnostics(x[:-2]), "skew": skew_at(sheet, mark, x)})
+        notes.append(note | {"numbers": diagnostics(x[:-2]), "skew": skew_at(sheet, point, x)})
     return noted(states, marks=notes)
 
 
-def skew_at(sheet: Sheet, mark: Mark, x: Floats) -> float:
-    """That of a mark's bifurcation, where it could be a pitchfork or transcritical."""
-    if mark.frequency or mark.is_fold:
+def skew_at(sheet: Sheet, point: CriticalPoint, x: Floats) -> float:
+    """Return the skew of a point that could be a pitchfork or transcritical, or else 0."""
+    if point.frequency or point.is_fold:
         return 0.0
-    return NullSpace(sheet.system, sheet.walled(x)).skew()
+    return NullSpace(sheet.system, sheet.imposed(x)).skew()
 
 
-def posts_in(saved: Checkpoint, name: str) -> list[Post]:
-    """The inverse of `checkpoint_of`."""
+def vertices_in(saved: Checkpoint, name: str) -> list[Vertex]:
+    """Read the vertices that `checkpoint_of` stored."""
     return [
-        Post(saved.states[_VECTORS * i : _VECTORS * (i + 1)], notes, f"{name}.{i}")
+        Vertex(saved.states[_VECTORS * i : _VECTORS * (i + 1)], notes, f"{name}.{i}")
         for i, notes in enumerate(saved.progress.notes["marks"])
     ]
 
 
 def signature_of(place: Place, numbers: Mapping[str, float]) -> Floats:
-    """A point that moves smoothly with a state, and that a mirror image shares."""
+    """Return numbers that move smoothly with a state, and that its mirror image shares."""
     sizes = np.abs([numbers[telling_nusselt(numbers)], numbers["rms_velocity"]])
     return np.array([*place, *np.log(np.add(sizes, [1, 10])) / 2, numbers["mean_temperature"]])
 
 
-def is_on(signature: Floats, posts: list[Post], within: float = _ON_CURVE) -> bool:
-    """Whether a state lies on the line through some posts."""
-    corners = np.array([each.signature for each in [*posts, posts[-1]]]) - signature
+def is_on(signature: Floats, vertices: list[Vertex], within: float = _ON_CURVE) -> bool:
+    """Whether a state lies on the line through some vertices."""
+    corners = np.array([each.signature for each in [*vertices, vertices[-1]]]) - signature
     starts, sides = corners[:-1], np.diff(corners, axis=0)
     shares = np.clip(-(starts * sides).sum(axis=1) / ((sides**2).sum(axis=1) + 1e-30), 0, 1)
     return bool(np.linalg.norm(starts + shares[:, None] * sides, axis=1).min() < within)
 
 
-def turning_back(posts: list[Post]) -> int:
-    """The index of the tip, if the last post has come back along the others, and otherwise 0.
+def turning_back(vertices: list[Vertex]) -> int:
+    """Return the index of the tip, if the last vertex has come back along the others, or 0.
 
     A curve does so as its own mirror image, beyond a point at which its state is symmetric.
     """
-    signatures = np.array([post.signature for post in posts])
+    signatures = np.array([vertex.signature for vertex in vertices])
     steps = np.diff(signatures, axis=0)
     lengths = np.append(0, np.cumsum(np.linalg.norm(steps, axis=1)))
     count = int((lengths < lengths[-1] - 3 * _ON_CURVE).sum())
-    if not count or not is_on(signatures[-1], posts[: min(count + 1, len(posts) - 1)]):
+    if not count or not is_on(signatures[-1], vertices[: min(count + 1, len(vertices) - 1)]):
         return 0
     met = int(np.linalg.norm(signatures[:count] - signatures[-1], axis=1).argmin())
     if steps[met] @ steps[-1] > 0:
@@ -157,11 +160,13 @@ def turning_back(posts: list[Post]) -> int:
     return int(np.linalg.norm(signatures[met:] - signatures[met], axis=1).argmax()) + met
 
 
-def closes(posts: list[Post]) -> bool:
-    """Whether the last step has come round to the first post."""
-    first, second, before, last = (*posts[:2], *posts[-2:])
-    has_left = any(not is_on(post.signature, [first]) for post in posts[:-2])
+def closes(vertices: list[Vertex]) -> bool:
+    """Whether the last step has come round to the first vertex."""
+    first, second, before, last = (*vertices[:2], *vertices[-2:])
+    has_left = any(not is_on(vertex.signature, [first]) for vertex in vertices[:-2])
     is_onward = (
         float((last.signature - before.signature) @ (second.signature - first.signature)) > 0
     )
-    return has_left and is_onward and last.kind == first.kind and is_on(first.signature, posts[-2:])
+    return (
+        has_left and is_onward and last.kind == first.kind and is_on(first.signature, vertices[-2:])
+    )

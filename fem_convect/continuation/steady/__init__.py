@@ -1,1 +1,1 @@
-"""Following a branch of steady states, and locating where its stability changes."""
+"""Branches of steady states in one parameter, and their bifurcations."""

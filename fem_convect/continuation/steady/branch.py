@@ -1,15 +1,18 @@
-"""Following one branch of steady states on one level, in a way that can be resumed."""
+"""One branch of steady states on one mesh, followed so that it can be resumed after any point."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.case import Case
 from fem_convect.case.case import overridden, single
+from fem_convect.continuation.arclength import Continuation, Step, StepControl
+from fem_convect.continuation.parameter import Parameter
 from fem_convect.continuation.steady import crossings
-from fem_convect.continuation.steady.branch_starts import Departure, landmark
+from fem_convect.continuation.steady.branch_starts import BranchStart, landmark
 from fem_convect.continuation.steady.crossings import Crossing
+from fem_convect.continuation.steady.problem import SteadyPoint, SteadyProblem
 from fem_convect.diagnostics.budget import telling_nusselt
 from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.errors import SolveError
@@ -22,79 +25,96 @@ from fem_convect.model.state import State
 from fem_convect.output.checkpoint import Checkpoint
 from fem_convect.runs.mesh_sequence import MeshSequence
 from fem_convect.runs.run import Outcome, Run, Summary
+from fem_convect.runs.stage_names import StoredForm
 from fem_convect.runs.stages import Stage, noted
 from fem_convect.runtime.interrupts import stop_if_asked
-from fem_convect.solvers.continuation import Branch, Parameter, Point
 from fem_convect.solvers.stability import Spectrum
 
-_MAX_POINTS = 400
+# A branch needs only a rough state to start from.
 _ROUGH = {"mesh.tolerance": 0.01, "study.mesh_error": False}
+# The fields of a `Branch` that its checkpoint holds, under these names.
 _KEPT = ("rows", "places", "coverage", "departure", "junction", "has_merged")
 
 
 @dataclass(frozen=True)
-class Stretch:
-    """A range, and the longest step along it. Unless `whole`, it ends where stability changes."""
+class Interval:
+    """A parameter's range, and the longest step along it.
+
+    A branch is followed over the `whole` of it, or else to the first change of stability.
+    """
 
     parameter: Parameter
     longest: float
     whole: bool
 
+    def stored_form(self) -> StoredForm:
+        """Identify the interval in the name of a stage."""
+        fields = {"parameter": self.parameter, "longest": self.longest, "whole": self.whole}
+        return "Stretch", fields
+
 
 @dataclass
-class Trace:
-    """The rows of a branch's table with the coordinate s of each, and the crossings between them.
+class Branch:
+    """The rows of a branch's table, with the coordinate s of each, and the crossings between them.
 
-    `problem` says why it stopped short, and `coverage` is the least of its eigenvalue searches.
-    One that a bifurcation sheds has its `departure`'s name. It may end at a `junction` that the
-    departure knows of, or merge into a branch that it does not.
+    `failure` says why it stopped short, and `coverage` is the least frequency up to which its
+    eigenvalues were searched. A branch that starts at a branch point has the name of its
+    `BranchStart` as its `departure`. It may end at a known branch point, whose index is its
+    `junction`, or merge into a branch that was not followed.
     """
 
-    stretch: Stretch
+    interval: Interval
     level: Discretisation
     rows: list[Summary] = field(default_factory=list)
     places: list[float] = field(default_factory=list)
     crossings: list[Crossing] = field(default_factory=list)
-    problem: str = ""
+    failure: str = ""
     coverage: float = np.inf
     departure: str = ""
     junction: int | None = None
     has_merged: bool = False
 
+    @property
+    def has_stopped(self) -> bool:
+        """Whether it has found the one change of stability that it was followed for."""
+        return bool(self.crossings) and not self.interval.whole
 
-class Tracer:
-    """Works on the case's `study.parameter`."""
+
+class SteadyContinuation:
+    """Finds and follows the steady states of a run's case, as its `study.parameter` varies."""
 
     def __init__(self, run: Run) -> None:
         self.run, self.key, self.mesh_sequence = run, run.case["study.parameter"], MeshSequence(run)
         self._one = single(run.case, {})
-        #: The first level on which a branch is believed.
+        #: The coarsest mesh on which a branch is believed.
         self.level = self.mesh_sequence.fixed or self.mesh_sequence.marching()[:2][-1]
         self._settled: dict[float, Outcome] = {}
 
     def case_at(self, value: float) -> Case:
-        """The case of one state at this value."""
+        """Return the case with the parameter at this value."""
         return overridden(self._one, "the study's values", {self.key: value})
 
     def stage(self, kind: str, identity: object, case: Case | None = None) -> Stage:
-        """The stage for the work that `identity` tells from all other work of its kind."""
-        return Stage.of(self.run, kind, repr(identity), case or self._one)
+        """Return the stage for the work that `identity` tells from all other work of its kind."""
+        return Stage.of(self.run, kind, identity, case or self._one)
 
-    def branch(self, model: Model, stretch: Stretch) -> Branch:
-        """The model's steady states along a stretch."""
-        return Branch(self.run.system(model, Task.EIGENVALUES), stretch.parameter, self.case_at)
+    def problem(self, model: Model, interval: Interval, every: bool = False) -> SteadyProblem:
+        """Return the problem of a model's steady states over an interval."""
+        return SteadyProblem(
+            self.run.system(model, Task.EIGENVALUES), interval.parameter, self.case_at, every
+        )
 
     def settled(self, value: float) -> Outcome | None:
-        """The steady state that the start leads to at a value, roughly, if it leads to one."""
+        """Return the rough steady state that the initial condition leads to, if it leads to one."""
         if value not in self._settled:
-            self.run.say(f"Settling at {self.key} = {value:g}")
+            self.run.say(f"Finding the steady state at {self.key} = {value:g}")
             rough = self.case_at(value).with_settings(_ROUGH)
             self._settled[value] = settled_in(self.stage("settle", value, rough))
         outcome = self._settled[value]
         return outcome if outcome.summary["regime"] in ("steady", "travelling") else None
 
     def start(self, value: float) -> State | None:
-        """The state that `study.state` names at a value, or None if the start never settles."""
+        """Return the state that `study.state` names at a value, or None if there is none."""
         if (kind := self.run.case["study.state"]) == "settled":
             return outcome.state if (outcome := self.settled(value)) else None
         stage = self.stage("start", value, self.case_at(value))
@@ -107,56 +127,65 @@ class Tracer:
 
         return stage.on(self.level, task, source)
 
-    def trace(
-        self, level: Discretisation, start: State | Departure, stretch: Stretch, every: bool = False
-    ) -> Trace:
-        """Follow a branch, and bracket where its stability changes, or `every` crossing."""
-        name, state = (start.name, start.state) if isinstance(start, Departure) else ("", start)
-        stage = self.stage("branch", (level, stretch, every, *filter(None, [name])))
+    def follow(
+        self,
+        level: Discretisation,
+        start: State | BranchStart,
+        interval: Interval,
+        every: bool = False,
+    ) -> Branch:
+        """Follow a branch, and bracket where its stability changes, or else `every` crossing."""
+        name, state = (start.name, start.state) if isinstance(start, BranchStart) else ("", start)
+        stage = self.stage("branch", (level, interval, every, *filter(None, [name])))
         kept = stage.kept()
-        trace = _trace_in(kept, stretch) if kept else Trace(stretch, level, departure=name)
-        if kept and _is_over(trace, kept.progress.notes["step"]):
-            return trace
+        branch = _branch_in(kept, interval) if kept else Branch(interval, level, departure=name)
+        if kept and (not kept.progress.notes["step"] or branch.has_stopped):
+            return branch
         self.run.say(f"Following the branch on {level}")
 
-        def task(model: Model) -> Trace:
-            branch, diagnostics = self.branch(model, stretch), Diagnostics(model)
-            here = _point_in(kept, branch) if kept else None
+        def task(model: Model) -> Branch:
+            problem, diagnostics = self.problem(model, interval, every), Diagnostics(model)
+
+            def add(point: SteadyPoint, step: Step[SteadyPoint] | None) -> None:
+                """Add a point's row and the crossings before it, unless it is past the end."""
+                if name:
+                    problem.system.require_still(point.x[:-1])
+                crossed = crossings.within(problem, step, every) if step else []
+                row = self.row(problem, diagnostics, point.x, point.spectrum)
+                if step and _has_joined(branch, start, step, row, crossed):
+                    steps.point, steps.step = step.start, 0.0
+                else:
+                    branch.crossings += crossed
+                    branch.rows.append(row)
+                    branch.places.append(float(point.x[-1]))
+                    branch.coverage = min(branch.coverage, point.spectrum.coverage)
+                stage.save(model.comm, _checkpoint(model, branch, steps))
+
+            control = StepControl(interval.longest)
             try:
-                while not (here and _is_over(trace, here.step)):
+                if kept:
+                    point, length = _point_in(kept, problem), kept.progress.notes["step"]
+                    steps = Continuation(problem, control, point, length, len(branch.rows))
+                else:
+                    point = _first_point(problem, start)
+                    steps = Continuation(problem, control, point, control.longest / 4)
+                    add(point, None)
+                while not branch.has_stopped and steps.step:
                     stop_if_asked(model.comm)
-                    if len(trace.rows) == _MAX_POINTS:
-                        raise SolveError(f"the branch stayed in range for {_MAX_POINTS} steps")
-                    if before := here:
-                        here = branch.after(before, stretch.longest, every)
-                    elif isinstance(start, Departure):
-                        here = start.first(branch, stretch.longest, every)
-                    else:
-                        here = branch.first(model.layout.vector(start), stretch.longest, every)
-                    if name:
-                        branch.system.require_still(here.x[:-1])
-                    crossed = crossings.between(branch, before, here, every) if before else []
-                    row = self.row(branch, diagnostics, here.x, here.spectrum)
-                    if before and _has_joined(trace, start, (before, here), row, crossed):
-                        here = replace(before, step=0.0)
-                    else:
-                        trace.crossings += crossed
-                        trace.rows.append(row)
-                        trace.places.append(float(here.x[-1]))
-                        trace.coverage = min(trace.coverage, here.spectrum.coverage)
-                    stage.save(model.comm, _checkpoint(model, trace, here))
+                    if step := next(steps, None):
+                        add(step.end, step)
             except SolveError as error:
-                trace.problem = str(error)
-            return trace
+                branch.failure = str(error)
+            return branch
 
         return self.run.on(level, task, state, kept.states[0] if kept else None)
 
     def row(
-        self, branch: Branch, diagnostics: Diagnostics, x: Floats, spectrum: Spectrum
+        self, problem: SteadyProblem, diagnostics: Diagnostics, x: Floats, spectrum: Spectrum
     ) -> Summary:
-        """The line of the table for one steady state."""
-        value, leading = branch.parameter.value(x[-1]), spectrum.leading
-        branch.tune(x[-1])
+        """Log one steady state, and return its row of the table."""
+        value, leading = problem.parameter.value(x[-1]), spectrum.leading
+        problem.tune(x[-1])
         numbers = diagnostics(x[:-1])
         self.run.say(
             f"  {self.key} = {value:.6g}: Nu = {numbers[telling_nusselt(numbers)]:.6g}, "
@@ -172,56 +201,64 @@ class Tracer:
         }
         stability = {"stable": int(leading.real < 0), "growth_rate": leading.real}
         stability |= {"frequency": leading.imag, **further}
-        mesh = {"resolution": branch.model.level.resolution, "degree": branch.model.level.degree}
+        mesh = {"resolution": problem.model.level.resolution, "degree": problem.model.level.degree}
         return {self.key: value, **stability, **numbers, **mesh}
 
 
 def _has_joined(
-    trace: Trace,
-    start: State | Departure,
-    step: tuple[Point, Point],
+    branch: Branch,
+    start: State | BranchStart,
+    step: Step[SteadyPoint],
     row: Summary,
     crossed: list[Crossing],
 ) -> bool:
-    """Whether a shed branch ends with this step, which it notes. Beyond a pitchfork it would turn
-    back with no eigenvalue crossing, as its own mirror image."""
-    if not isinstance(start, Departure):
+    """Whether a side branch ends with this step, on another branch. If so, note how.
+
+    Beyond a pitchfork it would turn back with no eigenvalue crossing, as its own mirror image.
+    """
+    if not isinstance(start, BranchStart):
         return False
-    marks = landmark(trace.places[-1], trace.rows[-1]), landmark(step[1].x[-1], row)
-    trace.junction = start.met(step, marks, crossed)
-    turns = bool(step[0].tangent[-1] * step[1].tangent[-1] < 0)
-    trace.has_merged = trace.junction is None and turns and not crossed
-    return trace.has_merged or trace.junction is not None
+    marks = landmark(branch.places[-1], branch.rows[-1]), landmark(step.end.x[-1], row)
+    branch.junction = start.met(step, marks, crossed)
+    turns = bool(step.start.tangent[-1] * step.end.tangent[-1] < 0)
+    branch.has_merged = branch.junction is None and turns and not crossed
+    return branch.has_merged or branch.junction is not None
 
 
-def _is_over(trace: Trace, step: float) -> bool:
-    return bool(not step or (trace.crossings and not trace.stretch.whole))
+def _first_point(problem: SteadyProblem, start: State | BranchStart) -> SteadyPoint:
+    if not isinstance(start, BranchStart):
+        return problem.first_point(np.append(problem.model.layout.vector(start), 0.0))
+    point = problem.first_point(*problem.line(start.state, start.s, start.ahead, start.s_ahead))
+    if not 0 < point.x[-1] < 1:
+        raise SolveError("it begins outside the range")
+    return point
 
 
-def _checkpoint(model: Model, trace: Trace, here: Point) -> Checkpoint:
-    """The latest point, one unit along its tangent, and then the two states of each crossing."""
+def _checkpoint(model: Model, branch: Branch, steps: Continuation[SteadyPoint]) -> Checkpoint:
+    """Store the latest point, one unit along its tangent, and the two states of each crossing."""
+    here = steps.point
     states = [model.layout.state(x[:-1]) for x in (here.x, here.x + here.tangent)]
-    states += [state for each in trace.crossings for state in (each.state, each.ahead)]
+    states += [state for each in branch.crossings for state in (each.state, each.ahead)]
     return noted(
         states,
-        trace={name: getattr(trace, name) for name in _KEPT},
-        crossings=[each.as_notes() for each in trace.crossings],
+        trace={name: getattr(branch, name) for name in _KEPT},
+        crossings=[each.as_notes() for each in branch.crossings],
         spectrum=here.spectrum.as_notes(),
         heading=float(here.tangent[-1]),
-        step=here.step,
+        step=steps.step,
     )
 
 
-def _trace_in(kept: Checkpoint, stretch: Stretch) -> Trace:
+def _branch_in(kept: Checkpoint, interval: Interval) -> Branch:
     notes, states = kept.progress.notes, kept.states
     parts = zip(states[2::2], states[3::2], notes["crossings"], strict=True)
     found = [Crossing(state, ahead, **rest) for state, ahead, rest in parts]
-    return Trace(stretch, states[0].level, crossings=found, **notes["trace"])
+    return Branch(interval, states[0].level, crossings=found, **notes["trace"])
 
 
-def _point_in(kept: Checkpoint, branch: Branch) -> Point:
+def _point_in(kept: Checkpoint, problem: SteadyProblem) -> SteadyPoint:
     notes = kept.progress.notes
-    branch.tune(s := notes["trace"]["places"][-1])
-    w, ahead = map(branch.model.layout.vector, kept.states[:2])
+    problem.tune(s := notes["trace"]["places"][-1])
+    w, ahead = map(problem.model.layout.vector, kept.states[:2])
     tangent, spectrum = np.append(ahead - w, notes["heading"]), notes["spectrum"]
-    return Point(np.append(w, s), tangent, Spectrum.from_notes(spectrum), notes["step"])
+    return SteadyPoint(np.append(w, s), tangent, Spectrum.from_notes(spectrum))

@@ -1,4 +1,4 @@
-"""Stepping off a pitchfork or a transcritical point, onto the branches that cross there."""
+"""Branch switching: the step from a pitchfork or a transcritical point onto its side branches."""
 
 import contextlib
 import math
@@ -9,12 +9,13 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.continuation.steady.bifurcations import Bifurcation
-from fem_convect.continuation.steady.branch import Trace, Tracer
-from fem_convect.continuation.steady.branch_starts import Departure
+from fem_convect.continuation.steady.branch import Branch, SteadyContinuation
+from fem_convect.continuation.steady.branch_starts import BranchStart
+from fem_convect.continuation.steady.problem import SteadyProblem
 from fem_convect.errors import SolveError
 from fem_convect.model.model import Model
-from fem_convect.runs.stages import noted
-from fem_convect.solvers.continuation import Branch
+from fem_convect.output.checkpoint import Checkpoint
+from fem_convect.runs.stages import cached, noted
 from fem_convect.solvers.nullspace import NullSpace, temperature_span
 
 # The rms of the first step's temperature, over its range. Where several modes cross together it
@@ -28,29 +29,30 @@ _MIXTURES = 6
 _SAME_MODE, _SAME_BRANCH = 1e-3, 0.02
 
 
-class Switch(NamedTuple):
-    """The ways out of a bifurcation.
+class SideBranches(NamedTuple):
+    """The starts of the branches that cross at a branch point.
 
-    Each is supercritical if it lies on the side where the old branch's mode grows.
+    Each is supercritical if it lies on the side where the old branch's mode grows. The point
+    `is_repeated` if several modes cross together.
     """
 
-    departures: list[Departure]
+    starts: list[BranchStart]
     are_supercritical: list[bool]
     is_repeated: bool
 
 
-def switched(
-    tracer: Tracer, parent: Trace, found: Bifurcation, junctions: Mapping[int, Floats]
-) -> Switch:
-    """One half of each pitchfork, whose other is its image, and both of a transcritical point."""
-    stage = tracer.stage("switch", (parent.level, parent.stretch, found.mode))
+def side_branches(
+    steady: SteadyContinuation, parent: Branch, found: Bifurcation, junctions: Mapping[int, Floats]
+) -> SideBranches:
+    """Start one half of a pitchfork, whose other is its image, or both of a transcritical point."""
+    stage = steady.stage("switch", (parent.level, parent.interval, found.mode))
     signs = (1, -1) if found.crossing.kind == "transcritical" else (1,)
 
-    def task(model: Model) -> None:
-        branch = tracer.branch(model, parent.stretch)
-        crossing = found.crossing.located(branch)[0]
-        fork = _Fork(branch, *crossing.line(branch))
-        lines, states = [*fork.lines(signs)], []
+    def task(model: Model) -> Checkpoint:
+        problem = steady.problem(model, parent.interval)
+        crossing = found.crossing.located(problem)[0]
+        point = _BranchPoint(problem, *crossing.line(problem))
+        lines, states = [*point.lines(signs)], []
         for x in (end for first, direction in lines for end in (first, first + direction)):
             states.append(model.layout.state(x[:-1]))
         growing = crossing.slope * (crossing.s_ahead - crossing.s)
@@ -60,38 +62,35 @@ def switched(
         }
         if not lines:
             raise SolveError(f"no steady state was found beside it on {model.level}")
-        stage.save(model.comm, noted(states, **notes, repeated=fork.is_repeated))
+        return noted(states, **notes, repeated=point.is_repeated)
 
-    if not (kept := stage.kept()):
-        tracer.run.on(parent.level, task, found.crossing.state)
-        kept = stage.kept()
-    assert kept
+    kept = cached(stage, lambda: steady.run.on(parent.level, task, found.crossing.state))
     notes, states = kept.progress.notes, kept.states
-    departures = [
-        Departure(f"{found.mode}, way {i}", states[2 * i], states[2 * i + 1], s, ahead, junctions)
+    starts = [
+        BranchStart(f"{found.mode}, way {i}", states[2 * i], states[2 * i + 1], s, ahead, junctions)
         for i, (s, ahead) in enumerate(notes["places"])
     ]
-    return Switch(departures, notes["supercritical"], notes["repeated"])
+    return SideBranches(starts, notes["supercritical"], notes["repeated"])
 
 
-class _Fork:
-    """A bifurcation `origin` on one level, through which the old branch runs `along`."""
+class _BranchPoint:
+    """A branch point `origin` on one mesh, through which the old branch runs `along`."""
 
-    def __init__(self, branch: Branch, origin: Floats, along: Floats) -> None:
-        self._branch, self._origin, self._along = branch, origin, along
-        model, space = branch.model, NullSpace(branch.system, origin[:-1])
+    def __init__(self, problem: SteadyProblem, origin: Floats, along: Floats) -> None:
+        self._problem, self._origin, self._along = problem, origin, along
+        model, space = problem.model, NullSpace(problem.system, origin[:-1])
         self._weights = model.weights(origin[:-1], 0.0)
         self._modes = [space.mode()]
         # On a plane state with no pattern, modes that cross together are one at different places.
-        if model.geometry.dimension == 3 or len(branch.system.holding_force(origin[:-1])):
+        if model.geometry.dimension == 3 or len(problem.system.holding_force(origin[:-1])):
             cosine = model.total((self._modes[0] * self._weights**2) @ space.mode(1))
             self._modes += map(space.mode, range(1, _MIXTURES * (abs(cosine) < 1 - _SAME_MODE)))
         self.is_repeated = len(self._modes) > 1
         amplitude = _AMONG_SEVERAL if self.is_repeated else _AMPLITUDE
-        self._amplitude = amplitude * temperature_span(branch.system, origin[:-1])
+        self._amplitude = amplitude * temperature_span(problem.system, origin[:-1])
 
     def lines(self, signs: tuple[int, ...]) -> Iterator[tuple[Floats, Floats]]:
-        """The first point of each branch that is unlike those before, and its way on."""
+        """Yield the first point of each distinct side branch, and the direction that it takes."""
         seen: list[float] = []
         for mode in (sign * mode for mode in self._modes for sign in signs):
             with contextlib.suppress(SolveError):
@@ -102,21 +101,21 @@ class _Fork:
                     yield x, direction
 
     def _across(self, change: Floats) -> Floats:
-        """Less its part along the old branch, which a plane across it then cannot meet."""
-        model, along = self._branch.model, self._along
-        dual = along * self._branch.weights(self._origin) ** 2
+        """Remove a change's part along the old branch, which a plane across it then cannot meet."""
+        model, along = self._problem.model, self._along
+        dual = along * self._problem.weights(self._origin) ** 2
         across = change - along * model.total(dual @ change) / model.total(dual @ along)
         return np.asarray(across / model.norm(across[:-1], self._weights))
 
     def _stepped(self, mode: Floats) -> tuple[Floats, Floats, float]:
-        branch, origin, direction = self._branch, self._origin, self._across(mode)
+        problem, origin, direction = self._problem, self._origin, self._across(mode)
         for halvings in range(_HALVINGS + 1):
             amplitude, is_last = self._amplitude / 2**halvings, halvings == _HALVINGS
             try:
-                x = branch.corrected(origin + amplitude * direction, direction, persist=True)
+                x = problem.corrected(origin + amplitude * direction, direction, persist=True)
                 if self.is_repeated:  # Newton's method has turned the mixture into a pattern
                     direction = self._across(x - origin)
-                    x = branch.corrected(origin + amplitude * direction, direction, persist=True)
+                    x = problem.corrected(origin + amplitude * direction, direction, persist=True)
             except SolveError:
                 continue
             if 0 < x[-1] < 1 and (is_last or abs(x[-1] - origin[-1]) < _FAR):

@@ -1,4 +1,4 @@
-"""Where a branch that a bifurcation sheds begins, and how to tell that it has met another."""
+"""The start of a side branch at a branch point, and the test of whether it has met another."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_convect.arrays import Floats
+from fem_convect.continuation.arclength import Step
 from fem_convect.continuation.steady.crossings import Crossing
+from fem_convect.continuation.steady.problem import SteadyPoint
 from fem_convect.diagnostics.budget import headline
-from fem_convect.errors import SolveError
 from fem_convect.model.state import State
-from fem_convect.solvers.continuation import Branch, Point
 
 # A real eigenvalue that has shrunk to this is about to vanish.
 _VANISHING = 0.1
@@ -21,23 +21,23 @@ BLUR = 3e-3
 
 
 def landmark(s: float, numbers: Mapping[str, float]) -> Floats:
-    """Coordinates of a state that all its mirror images and shifted copies share."""
+    """Return coordinates of a state that all its mirror images and shifted copies share."""
     return np.array([s, *np.arcsinh([numbers[name] for name in headline(numbers)])])
 
 
 def beside(start: Floats, end: Floats, point: Floats) -> tuple[float, float]:
-    """How far a point is along the line from start to end, in those lengths, and how far off it."""
+    """Return how far a point is along a segment, in its lengths, and how far it is off its line."""
     step = end - start
     along = float((point - start) @ step / (step @ step + 1e-300))
     return along, float(np.linalg.norm(start + along * step - point))
 
 
 @dataclass(frozen=True)
-class Departure:
-    """The first state of such a branch, and one further along the mode, each with its s.
+class BranchStart:
+    """The first state of a side branch, and one further along the critical mode, each with its s.
 
-    `junctions` are the landmarks of the branch points that are known, by their index among the
-    study's bifurcations.
+    `junctions` are the landmarks of the known branch points, by their index among the study's
+    bifurcations.
     """
 
     name: str
@@ -47,24 +47,15 @@ class Departure:
     s_ahead: float
     junctions: Mapping[int, Floats]
 
-    def first(self, branch: Branch, longest: float, every: bool) -> Point:
-        """The same on the branch's level."""
-        branch.tune(self.s)
-        origin = np.append(branch.model.layout.vector(self.state), self.s)
-        direction = np.append(branch.model.layout.vector(self.ahead), self.s_ahead) - origin
-        x = branch.corrected(origin, direction, persist=True)
-        if not 0 < x[-1] < 1:
-            raise SolveError("it begins outside the range")
-        return branch.point_at(x, direction, longest, every)
-
     def met(
-        self, points: Sequence[Point], marks: Sequence[Floats], crossed: Sequence[Crossing]
+        self, step: Step[SteadyPoint], marks: Sequence[Floats], crossed: Sequence[Crossing]
     ) -> int | None:
-        """The junction that a step between two points has passed, or all but reached.
+        """Return the junction that a step has passed or all but reached, if there is one.
 
-        Along a pitchfork's side branch an eigenvalue touches zero there, and does not cross.
+        `marks` are the landmarks of the step's ends. Along a pitchfork's side branch an eigenvalue
+        touches zero at the junction, and does not cross.
         """
-        before, now = (_slowest(point) for point in points)
+        before, now = (_slowest(point) for point in (step.start, step.end))
         has_crossed = any(not each.frequency and not each.turns for each in crossed)
         if not (has_crossed or now < min(before, _VANISHING)):
             return None
@@ -76,5 +67,5 @@ class Departure:
         return None
 
 
-def _slowest(point: Point) -> float:
+def _slowest(point: SteadyPoint) -> float:
     return float(np.abs(point.spectrum.values).min())

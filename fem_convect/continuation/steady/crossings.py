@@ -1,35 +1,40 @@
-"""A place on a branch where an eigenvalue crosses the imaginary axis, on one level."""
+"""The places on a branch where an eigenvalue crosses the imaginary axis, on one mesh."""
 
 import math
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
-import numpy as np
-
 from fem_convect.arrays import Floats
+from fem_convect.continuation.arclength import Step
+from fem_convect.continuation.detection import locate_zero, sign_changes
+from fem_convect.continuation.steady.problem import SteadyPoint, SteadyProblem
 from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.model.state import State
-from fem_convect.solvers.continuation import Branch, Point
 from fem_convect.solvers.nullspace import NullSpace
-from fem_convect.solvers.stability import Spectrum
+from fem_convect.solvers.stability import Spectrum, least_stable
 
 # Slower than this, an eigenvalue is real.
 _STILL = 1e-3
+# Eigenvalues whose real parts differ by less than this part of their size cross together.
+_TOGETHER = 1e-4
+# The relative difference up to which two meshes can give the frequency of one mode, or its skew.
+_SAME_FREQUENCY, _SAME_SKEW = 0.25, 1 / 3
 # A skew below the first is rounding error. Up to the second, it can be that of a lopsided mesh.
 _NO_SKEW, _PLAIN_SKEW = 1e-3, 1.0
 
 
 def is_same_frequency(one: float, other: float) -> bool:
-    """Whether two meshes could give these for one mode."""
-    return abs(one - other) <= 0.25 * max(one, other) + _STILL
+    """Whether two meshes could give these two frequencies for one mode."""
+    return abs(one - other) <= _SAME_FREQUENCY * max(one, other) + _STILL
 
 
 @dataclass(frozen=True)
 class Crossing:
     """Eigenvalue `index` has no real part near `state`, on the line from there toward `ahead`.
 
-    Until it is located, the two are the points either side, and `known` holds their real parts.
-    `slope` is that of the real part along the line, and `skew` that of `NullSpace`.
+    Until it is located, those two are the points either side, and `known` holds their growth rates.
+    `slope` is that of the growth rate along the line, `turns` says whether the parameter turns
+    back, and `skew` is that of `NullSpace`. The names of the fields are stored.
     """
 
     state: State
@@ -52,68 +57,77 @@ class Crossing:
         return "transcritical" if self.skew > _NO_SKEW else "pitchfork"
 
     def judged_by(self, other: "Crossing") -> "Crossing":
-        """Without a slight skew that another mesh does not bear out."""
-        is_true = self.skew > _PLAIN_SKEW or math.isclose(self.skew, other.skew, rel_tol=1 / 3)
+        """Return the crossing without a slight skew that the `other` mesh does not bear out."""
+        is_true = self.skew > _PLAIN_SKEW or math.isclose(self.skew, other.skew, rel_tol=_SAME_SKEW)
         return self if is_true else replace(self, skew=0.0)
 
     def as_notes(self) -> dict[str, Any]:
-        """All but the two states, as JSON can hold it."""
+        """Return all but the two states, as JSON can hold it."""
         return {each.name: getattr(self, each.name) for each in fields(self)[2:]}
 
-    def line(self, branch: Branch) -> tuple[Floats, Floats]:
-        """Its origin and direction, on the branch's level."""
-        branch.tune(self.s)
-        origin = np.append(branch.model.layout.vector(self.state), self.s)
-        return origin, np.append(branch.model.layout.vector(self.ahead), self.s_ahead) - origin
+    def line(self, problem: SteadyProblem) -> tuple[Floats, Floats]:
+        """Return the origin and the direction of its line, on the problem's mesh."""
+        return problem.line(self.state, self.s, self.ahead, self.s_ahead)
 
-    def located(self, branch: Branch) -> tuple["Crossing", Spectrum]:
-        """The same on the branch's level, which must be its own if it is not yet located."""
-        (origin, direction), layout = self.line(branch), branch.model.layout
-        known = list(zip((0.0, 1.0), self.known, strict=False))
-        x, spectrum, slope = branch.crossing(origin, direction, self.index, known, self.slope)
-        branch.tune(x[-1])
+    def located(self, problem: SteadyProblem) -> tuple["Crossing", Spectrum]:
+        """Locate the crossing on the problem's mesh, and return it with its eigenvalues.
+
+        One that is only bracketed must first be located on its own mesh.
+        """
+        (origin, direction), layout = self.line(problem), problem.model.layout
+        spectra: list[Spectrum] = []
+
+        def solve(guess: Floats) -> tuple[Floats, float]:
+            x = problem.corrected(guess, direction, persist=True)
+            spectra[:] = [least_stable(problem.system, x[:-1], self.index + 1, tolerance=1e-9)]
+            return x, float(spectra[0].values[self.index].real)
+
+        x, slope = locate_zero(solve, origin, direction, self.known, self.slope)
+        (spectrum,) = spectra
+        problem.tune(x[-1])
         found = replace(
             self,
             state=layout.state(x[:-1]),
             ahead=layout.state((x + direction)[:-1]),
             s=float(x[-1]),
             s_ahead=float(x[-1] + direction[-1]),
-            frequency=_frequency(spectrum.values[self.index]),
+            frequency=frequency_of(spectrum.values[self.index]),
             slope=slope,
             known=[],
-            numbers=Diagnostics(branch.model)(x[:-1]),
+            numbers=Diagnostics(problem.model)(x[:-1]),
         )
         if not (found.frequency or found.turns):
-            found = replace(found, skew=NullSpace(branch.system, x[:-1]).skew())
+            found = replace(found, skew=NullSpace(problem.system, x[:-1]).skew())
         return found, spectrum
 
 
-def between(branch: Branch, a: Point, b: Point, every: bool) -> list[Crossing]:
-    """Where stability changes between two points, or `every` crossing: one of each pair."""
-    fewer, more = sorted((a.spectrum, b.spectrum), key=lambda spectrum: spectrum.unstable)
-    values, layout = more.values, branch.model.layout
-    indices = [
-        i
-        for i in range(fewer.unstable, more.unstable)
-        if i == fewer.unstable or abs(values[i].real - values[i - 1].real) > 1e-4 * abs(values[i])
-    ]
+def within(problem: SteadyProblem, step: Step[SteadyPoint], every: bool) -> list[Crossing]:
+    """List the change of stability in a step, or `every` crossing, with one for each pair."""
+    a, b, layout = step.start, step.end, problem.model.layout
+    changes = sign_changes(a.spectrum.values.real, b.spectrum.values.real)
+    values = max(a.spectrum, b.spectrum, key=lambda spectrum: spectrum.unstable).values
 
-    def crossing(index: int) -> Crossing:
-        known = [float(point.spectrum.values[: index + 1][-1].real) for point in (a, b)]
-        return Crossing(
+    def is_distinct(i: int) -> bool:
+        gap = abs(values[i].real - values[i - 1].real)
+        return i == changes[0].number or bool(gap > _TOGETHER * abs(values[i]))
+
+    return [
+        Crossing(
             state=layout.state(a.x[:-1]),
             ahead=layout.state(b.x[:-1]),
             s=float(a.x[-1]),
             s_ahead=float(b.x[-1]),
             index=index,
             turns=bool(a.tangent[-1] * b.tangent[-1] < 0),
-            frequency=_frequency(values[index]),
-            slope=known[1] - known[0],
-            known=known,
+            frequency=frequency_of(values[index]),
+            slope=after - before,
+            known=[before, after],
         )
+        for index, before, after in changes
+        if is_distinct(index) and (every or index == 0)
+    ]
 
-    return [crossing(index) for index in indices if every or index == 0]
 
-
-def _frequency(value: complex) -> float:
+def frequency_of(value: complex) -> float:
+    """Return the angular frequency of an eigenvalue, or 0 if it is as good as real."""
     return abs(float(value.imag)) if abs(value.imag) > _STILL else 0.0

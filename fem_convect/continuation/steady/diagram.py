@@ -1,4 +1,4 @@
-"""The steady branches of a diagram so far, with their bifurcations and the branches those shed."""
+"""The steady part of a bifurcation diagram: its branches, bifurcations and side branches."""
 
 import itertools
 from dataclasses import dataclass, field
@@ -6,117 +6,123 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fem_convect.arrays import Floats
-from fem_convect.continuation.steady.bifurcations import Bifurcation, Locator
-from fem_convect.continuation.steady.branch import Stretch, Trace, Tracer
-from fem_convect.continuation.steady.branch_points import switched
-from fem_convect.continuation.steady.branch_starts import BLUR, Departure, beside, landmark
-from fem_convect.continuation.steady.mesh_check import Survey, surveys
+from fem_convect.continuation.steady.bifurcations import Bifurcation, locate_bifurcation
+from fem_convect.continuation.steady.branch import Branch, Interval, SteadyContinuation
+from fem_convect.continuation.steady.branch_points import side_branches
+from fem_convect.continuation.steady.branch_starts import BLUR, BranchStart, beside, landmark
+from fem_convect.continuation.steady.mesh_check import CheckedBranch, checked_branches
 from fem_convect.errors import SolveError
 from fem_convect.model.state import State
 from fem_convect.runs.run import Summary
 
 _BRANCH_POINTS = ("pitchfork", "transcritical")
-# Each branch can shed several more, so there has to be an end.
+# Each branch can have several side branches, so there has to be an end.
 _MOST_BRANCHES = 12
 # How far a branch may bend away from a step along it, in parts of that step.
 _BEND = 0.1
 
 
 @dataclass
-class Tree:
-    """Branches are numbered from 1. `located` holds the `bifurcations`, each with its stretch."""
+class SteadyDiagram:
+    """The steady branches found so far, which are numbered from 1.
 
-    tracer: Tracer
-    traces: list[Trace] = field(default_factory=list)
+    `bifurcations` and `shed` are entries of the summary, the latter for the side branches.
+    `located` holds each bifurcation itself, with the interval that it was found on.
+    """
+
+    steady: SteadyContinuation
+    branches: list[Branch] = field(default_factory=list)
     bifurcations: list[Summary] = field(default_factory=list)
-    located: list[tuple[Stretch, Bifurcation]] = field(default_factory=list)
+    located: list[tuple[Interval, Bifurcation]] = field(default_factory=list)
     shed: list[Summary] = field(default_factory=list)
     is_confirmed: bool = True
     _switched: int = 0
 
     @property
     def rows(self) -> list[Summary]:
-        """Those of branches.csv."""
-        numbered = enumerate(self.traces, start=1)
-        return [{"branch": number, **row} for number, trace in numbered for row in trace.rows]
+        """The rows of branches.csv."""
+        numbered = enumerate(self.branches, start=1)
+        return [{"branch": number, **row} for number, branch in numbered for row in branch.rows]
 
-    def follow(self, start: State | Departure, stretch: Stretch) -> Trace:
+    def follow(self, start: State | BranchStart, interval: Interval) -> Branch:
         """Add a branch and its bifurcations."""
-        run, number = self.tracer.run, len(self.traces) + 1
-        (trace, doubt), found = _mapped(self.tracer, start, stretch, len(self.bifurcations))
-        if trace.problem:
-            run.warn(f"Branch {number} is incomplete: {trace.problem}.")
-            if not doubt and trace.rows and trace.rows[-1]["stable"]:
+        run, number = self.steady.run, len(self.branches) + 1
+        (branch, doubt), found = _with_bifurcations(
+            self.steady, start, interval, len(self.bifurcations)
+        )
+        if branch.failure:
+            run.warn(f"Branch {number} is incomplete: {branch.failure}.")
+            if not doubt and branch.rows and branch.rows[-1]["stable"]:
                 doubt = "it was lost while it was still stable"
         if doubt:
             run.warn(f"Where branch {number} is stable is not confirmed: {doubt}.")
         self.is_confirmed = self.is_confirmed and not doubt
-        self.traces.append(trace)
+        self.branches.append(branch)
         self.bifurcations += [{**each.summary, "branch": number} for each in found]
-        self.located += [(stretch, each) for each in found]
-        return trace
+        self.located += [(interval, each) for each in found]
+        return branch
 
-    def skip(self, stretch: Stretch) -> None:
+    def skip(self, interval: Interval) -> None:
         """Use up the number of a branch that has no start."""
-        self.traces.append(Trace(stretch, self.tracer.level))
+        self.branches.append(Branch(interval, self.steady.level))
 
     def switch(self) -> None:
-        """Follow what each new branch point sheds, and what those branches shed in their turn."""
+        """Follow the side branches of each new branch point, and theirs in turn."""
         while (index := self._switched) < len(self.located):
             self._switched += 1
             if (found := self.located[index][1]).crossing.kind not in _BRANCH_POINTS:
                 continue
             point = f"{found.crossing.kind} point at {found.value:.5g}"
             try:
-                if len(self.traces) >= _MOST_BRANCHES:
-                    raise SolveError(f"there are {len(self.traces)} branches already")
-                self._shed_by(index, point)
+                if len(self.branches) >= _MOST_BRANCHES:
+                    raise SolveError(f"there are {len(self.branches)} branches already")
+                self._follow_side_branches(index, point)
             except SolveError as error:
-                self.tracer.run.warn(f"No branch is followed from the {point}: {error}.")
+                self.steady.run.warn(f"No branch is followed from the {point}: {error}.")
 
-    def _shed_by(self, index: int, point: str) -> None:
-        tracer, (stretch, found) = self.tracer, self.located[index]
-        parent = self.traces[self.bifurcations[index]["branch"] - 1]
-        tracer.run.say(f"Switching at the {point}")
+    def _follow_side_branches(self, index: int, point: str) -> None:
+        steady, (interval, found) = self.steady, self.located[index]
+        parent = self.branches[self.bifurcations[index]["branch"] - 1]
+        steady.run.say(f"Switching at the {point}")
         junctions = {
-            other: _seen_from(stretch, its, landmark(each.crossing.s, each.crossing.numbers))
+            other: _seen_from(interval, its, landmark(each.crossing.s, each.crossing.numbers))
             for other, (its, each) in enumerate(self.located)
             if each.crossing.kind in _BRANCH_POINTS
         }
-        departures, sides, is_repeated = switched(tracer, parent, found, junctions)
+        starts, sides, is_repeated = side_branches(steady, parent, found, junctions)
         if is_repeated:
-            tracer.run.warn(
+            steady.run.warn(
                 f"Several modes cross together at the {point}. "
-                f"Besides the {len(departures)} pattern(s) found there, it may shed others."
+                f"Besides the {len(starts)} pattern(s) found there, it may give rise to others."
             )
         if found.crossing.kind == "pitchfork" and len(set(sides)) == 1:
             self.bifurcations[index]["criticality"] = "supercritical" if sides[0] else "subcritical"
-        for departure in departures:
-            if not self._has(tracer.trace(tracer.level, departure, stretch, every=True), parent):
-                trace = self.follow(departure, stretch)
-                self.shed.append({"branch": len(self.traces), "meets": [index, trace.junction]})
-                if trace.has_merged:
-                    tracer.run.warn(
-                        f"Branch {len(self.traces)} ends near {trace.rows[-1][tracer.key]:.5g}, "
+        for start in starts:
+            if not self._has(steady.follow(steady.level, start, interval, every=True), parent):
+                branch = self.follow(start, interval)
+                self.shed.append({"branch": len(self.branches), "meets": [index, branch.junction]})
+                if branch.has_merged:
+                    steady.run.warn(
+                        f"Branch {len(self.branches)} ends near {branch.rows[-1][steady.key]:.5g}, "
                         "at a pitchfork of a branch that was not followed."
                     )
 
-    def _has(self, trace: Trace, parent: Trace) -> bool:
-        """Whether a branch, or an image of it, has been followed from its other end."""
-        marks = _landmarks(trace, trace.stretch)
+    def _has(self, branch: Branch, parent: Branch) -> bool:
+        """Whether a branch, or an image of it, has already been followed from its other end."""
+        marks = _landmarks(branch, branch.interval)
         samples = [marks[len(marks) * quarter // 4] for quarter in (1, 2, 3) if marks]
-        others = (_landmarks(each, trace.stretch) for each in self.traces if each is not parent)
+        others = (_landmarks(each, branch.interval) for each in self.branches if each is not parent)
         return bool(samples) and any(all(_is_on(line, x) for x in samples) for line in others)
 
 
-def _seen_from(stretch: Stretch, own: Stretch, mark: Floats) -> Floats:
-    """Stretches run over the same range, one way or the other."""
-    return mark if own == stretch else np.append(1 - mark[0], mark[1:])
+def _seen_from(interval: Interval, own: Interval, mark: Floats) -> Floats:
+    """Convert a landmark from its `own` interval to another, which may run the other way."""
+    return mark if own == interval else np.append(1 - mark[0], mark[1:])
 
 
-def _landmarks(trace: Trace, stretch: Stretch) -> list[Floats]:
-    marks = map(landmark, trace.places, trace.rows)
-    return [_seen_from(stretch, trace.stretch, mark) for mark in marks]
+def _landmarks(branch: Branch, interval: Interval) -> list[Floats]:
+    marks = map(landmark, branch.places, branch.rows)
+    return [_seen_from(interval, branch.interval, mark) for mark in marks]
 
 
 def _is_on(line: list[Floats], mark: Floats) -> bool:
@@ -127,32 +133,36 @@ def _is_on(line: list[Floats], mark: Floats) -> bool:
     return False
 
 
-def _mapped(
-    tracer: Tracer, start: State | Departure, stretch: Stretch, modes: int
-) -> tuple[Survey, list[Bifurcation]]:
-    """The coarsest trace whose changes of stability all hold on finer meshes, or the finest."""
-    for trace, doubt in surveys(tracer, start, stretch):
+def _with_bifurcations(
+    steady: SteadyContinuation, start: State | BranchStart, interval: Interval, modes: int
+) -> tuple[CheckedBranch, list[Bifurcation]]:
+    """Return the branch on the coarsest mesh whose changes of stability hold on finer ones.
+
+    Failing that, it is the branch on the finest. Its bifurcations come with it, and their modes are
+    numbered after the `modes` that have been written.
+    """
+    for branch, doubt in checked_branches(steady, start, interval):
         found: list[Bifurcation] = []
         warnings, lost, alone = [], "", ""
-        for number, crossing in enumerate(trace.crossings):
-            near = stretch.parameter.value((crossing.s + crossing.s_ahead) / 2)
-            point = f"{crossing.kind} point near {near:.5g} on {trace.level}"
+        for number, crossing in enumerate(branch.crossings):
+            near = interval.parameter.value((crossing.s + crossing.s_ahead) / 2)
+            point = f"{crossing.kind} point near {near:.5g} on {branch.level}"
             try:
                 mode = f"mode-{modes + len(found) + 1}"
-                found.append(each := Locator(tracer, trace, number, mode).bifurcation())
+                found.append(each := locate_bifurcation(steady, branch, number, mode))
             except SolveError as error:
                 warnings.append(f"The {point} is left out, because {error}.")
                 lost = lost if crossing.index else f"its {point} is left out"
                 continue
             point = f"{each.crossing.kind} point at {each.value:.5g}"
             if each.error is None:
-                warnings.append(f"Only {trace.level} has the {point}: it may not be real.")
+                warnings.append(f"Only {branch.level} has the {point}: it may not be real.")
                 alone = alone if crossing.index else f"no second mesh has its {point}"
             elif not each.is_resolved:
                 warnings.append(f"Under-resolved: the {point} may be out by {each.error:.1e}.")
-        survey = Survey(trace, doubt or lost or alone)
+        checked = CheckedBranch(branch, doubt or lost or alone)
         if not lost:
             break
     for text in warnings:
-        tracer.run.warn(text)
-    return survey, found
+        steady.run.warn(text)
+    return checked, found

@@ -1,8 +1,8 @@
 """All the stages of an orbit, its period and a parameter, as one problem for Newton's method.
 
-A linear solve goes round the orbit, and so leaves only the change at time 0 to be found. Diffusion
-lets few such changes outlast a round. They are found by a minimal residual, in a basis that every
-solve with one Jacobian shares, and that the search for multipliers fills.
+A linear solve goes once round the orbit (a "round"), and so leaves only the change at time 0 to be
+found. Diffusion lets few such changes outlast a round. They are found by a minimal residual, in a
+basis that every solve with one Jacobian shares, and that the search for multipliers fills.
 """
 
 import math
@@ -16,7 +16,7 @@ from fem_convect.errors import SolveError
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.newton import newton
 from fem_convect.solvers.orbits.orbit import Orbit
-from fem_convect.solvers.orbits.period_map import Rounds
+from fem_convect.solvers.orbits.period_map import PeriodMap
 
 # What a linear solve leaves of the gap at time 0, and the most rounds that it may keep.
 _REDUCTION, _MOST_ROUNDS = 3e-3, 400
@@ -24,8 +24,8 @@ _REDUCTION, _MOST_ROUNDS = 3e-3, 400
 _PATIENCE = 50
 # The weights of the period's logarithm and of the parameter's coordinate, in a norm.
 _WEIGHTS = np.array([0.05, 0.3])
-# A swing below this is a steady state.
-_LEAST_SWING = 1e-6
+# An amplitude below this is a steady state.
+_LEAST_AMPLITUDE = 1e-6
 # Over the rms of ẇ: a force that holds a pattern which would slide.
 _SLIDING = 1e-5
 
@@ -40,34 +40,41 @@ class Tangent:
 
     @property
     def flat(self) -> Floats:
-        """In the order of Newton's unknowns."""
+        """The change as one vector, in the order of Newton's unknowns."""
         return np.append(self.values, (self.period, self.s))
 
     def less(self, other: "Tangent") -> "Tangent":
-        """The difference."""
+        """Subtract another change from this one."""
         return Tangent(self.values - other.values, self.period - other.period, self.s - other.s)
 
     def times(self, factor: float) -> "Tangent":
-        """A multiple of it."""
+        """Multiply the change by a factor."""
         return Tangent(factor * self.values, factor * self.period, factor * self.s)
 
 
 def moved(orbit: Orbit, change: Tangent) -> Orbit:
-    """The long steps take up most of a change of period, since a fast phase keeps its pace."""
+    """Add a change to an orbit.
+
+    The long steps take up most of a change of period, since a fast phase keeps its pace.
+    """
     shares = orbit.lengths * orbit.period / np.square(orbit.lengths).sum()
     return Orbit(orbit.lengths * np.exp(shares * change.period), orbit.values + change.values)
 
 
 class Collocation:
-    """`tune` gives the model the parameter's value at a coordinate s. Without it there is none."""
+    """The equations of a cycle, with a phase condition and a place along its branch.
+
+    `room` stages keep their factors. `tune` gives the model the parameter's value at a coordinate
+    s, if there is a parameter.
+    """
 
     def __init__(self, system: System, room: int, tune: Callable[[float], None] | None = None):
-        self.model, self.rounds, self._tune = system.model, Rounds(system, room), tune
+        self.model, self.period_map, self._tune = system.model, PeriodMap(system, room), tune
         self._is_prepared = False
-        self.period_map = self.rounds
+        self.rounds = self.period_map
 
     def _orbit(self, x: Floats, nudge: float = 0.0) -> Orbit:
-        """With the model, and the values on its walls, at its own s."""
+        """Unpack an orbit, tuning the model to its s and imposing the Dirichlet conditions."""
         if self._tune:
             self._tune(x[-1] + nudge)
         if not abs(x[-2]) < 3:
@@ -81,41 +88,48 @@ class Collocation:
         return self._weights
 
     def weights_of(self, orbit: Orbit) -> Floats:
-        """Every stage counts alike. Every rank holds the last two, so each has a share."""
+        """Return the weights of an orbit's norm, in which every stage counts alike.
+
+        Every rank holds the period and s, so each has a share of their weights.
+        """
         count = math.prod(orbit.values.shape[:2])
         each = np.tile(orbit.weights(self.model) / math.sqrt(count), count)
         return np.append(each, _WEIGHTS / math.sqrt(self.model.comm.size))
 
     def residual(self, x: Floats) -> Floats:
         planes = self.model.total(self._planes @ (x - self._origin))
-        return np.append(self.rounds.residual(self._orbit(x)), planes)
+        return np.append(self.period_map.residual(self._orbit(x)), planes)
 
     def linearise(self, x: Floats, blend: float = 1.0) -> None:
-        rounds, nudge, self._is_prepared = self.rounds, 1e-7 if x[-1] < 0.5 else -1e-7, False
-        nudged = rounds.residual(self._orbit(x, nudge)) if self._tune else None
-        rounds.linearise(orbit := self._orbit(x), blend)
+        period_map, nudge, self._is_prepared = (
+            self.period_map,
+            1e-7 if x[-1] < 0.5 else -1e-7,
+            False,
+        )
+        nudged = period_map.residual(self._orbit(x, nudge)) if self._tune else None
+        period_map.linearise(orbit := self._orbit(x), blend)
         longer = replace(orbit, lengths=moved(orbit, Tangent(np.zeros(1), 1e-6)).lengths)
-        changes, self.along = rounds.after(None, rates=(longer.rates - orbit.rates) / 1e-6)
+        changes, self.along = period_map.after(None, rates=(longer.rates - orbit.rates) / 1e-6)
         #: Changes that solve the equations of every stage, and the gap that each leaves at time 0.
         self._basis, self._gaps = [Tangent(changes, period=1.0).flat], [self.along]
         if nudged is not None:
-            changes, gap = rounds.after(None, (rounds.residual(orbit) - nudged) / nudge)
+            changes, gap = period_map.after(None, (period_map.residual(orbit) - nudged) / nudge)
             self._basis.append(Tangent(changes, s=1.0).flat)
             self._gaps.append(gap)
-        self._starts = np.zeros((0, rounds.size))
+        self._starts = np.zeros((0, period_map.size))
         self._heights: list[Floats] = []
         self._is_prepared = True
 
     def image(self, start: Floats) -> Floats:
-        """What one round makes of a start. Those of one Jacobian must be orthonormal."""
-        changes, end = self.rounds.after(start)
+        """Return what one round makes of a start. Those of one Jacobian must be orthonormal."""
+        changes, end = self.period_map.after(start)
         self._starts = np.vstack([self._starts, start])
         self._basis.append(Tangent(changes).flat.astype(np.float32))
         self._gaps.append(end - start)
         return end
 
     def whole_map(self, tolerance: float) -> Floats:
-        """The map of a round between the starts that it has been given, and a few more.
+        """Return the matrix of a round, between the starts that it has had and a few more.
 
         Those leave at most `tolerance` of the first start's image unexplained.
         """
@@ -132,9 +146,9 @@ class Collocation:
 
     def solve(self, b: Floats, reduction: float = _REDUCTION) -> Floats:
         model, loads = self.model, b[:-2].reshape(self._guess.values.shape)
-        x, gap = np.zeros(len(b)), np.zeros(self.rounds.size)
+        x, gap = np.zeros(len(b)), np.zeros(self.period_map.size)
         if model.total(int(loads.any())):
-            changes, gap = self.rounds.after(None, loads)
+            changes, gap = self.period_map.after(None, loads)
             x[:-2] = changes.ravel()
         wanted, count = b[-2:] - model.total(self._planes @ x), 2 if self._tune else 1
         sizes: list[float] = []
@@ -159,7 +173,7 @@ class Collocation:
             self.image(self._orthonormal(left))
 
     def _orthonormal(self, start: Floats) -> Floats:
-        """Its part that no round with this Jacobian has begun with, or else a random one."""
+        """Orthonormalise a start against those of earlier rounds, or else a random one."""
         total = self.model.total
         noise = np.random.default_rng(self.model.comm.rank).normal(size=len(start))
         start = start / math.sqrt(total(start @ start)) + 1e-12 * noise
@@ -168,7 +182,7 @@ class Collocation:
         return np.asarray(start / math.sqrt(total(start @ start)))
 
     def _least(self, gaps: Floats, gap: Floats, heights: Floats, wanted: Floats) -> Floats:
-        """The shares that leave the least gap, of those that reach the planes."""
+        """Return the shares that leave the least gap, of those that reach the planes."""
         model, found = self.model, None
         triangle = np.linalg.qr(np.vstack([gaps, gap]).T, mode="r")
         stacked = model.comm.gather(triangle)
@@ -181,7 +195,7 @@ class Collocation:
         return np.asarray(shares)
 
     def _aim(self, guess: Orbit, s: float, direction: Tangent | None) -> None:
-        """The first plane fixes the phase, and the second the place along a branch."""
+        """Set the planes of a solve: one fixes the phase, and one the place along a branch."""
         self._guess, self._origin = guess, Tangent(guess.values, s=s).flat
         self._weights, self._heights = self.weights_of(guess), []
         phase = Tangent(guess.rates * guess.lengths[:, None, None])
@@ -199,28 +213,39 @@ class Collocation:
         tolerance: float,
         is_rough: bool = False,
     ) -> tuple[Orbit, float]:
-        """The cycle on the plane through `guess` across `direction`, or at its own s.
+        """Solve for the cycle on the plane through `guess` across `direction`, or at its own s.
 
-        The tolerance is over its swing. A guess that `is_rough` was interpolated.
+        The tolerance is a part of its amplitude. A guess that `is_rough` was interpolated.
         """
-        model, rounds = self.model, self.rounds
+        model, period_map = self.model, self.period_map
         self._aim(guess, s, direction)
         guess = self._orbit(self._origin)
         if is_rough and model.equations.yields:
-            guess = rounds.relaxed(guess)
-        rounds.hold(guess)
+            guess = period_map.relaxed(guess)
+        period_map.hold(guess)
         self._aim(guess, s, direction)
         reuse = self._is_prepared and not is_rough and not model.symmetries
-        reuse = reuse and rounds.orbit.values.shape == guess.values.shape
-        swing, most = guess.swing(model), 40 if is_rough else 20
+        reuse = reuse and period_map.orbit.values.shape == guess.values.shape
+        amplitude, most = guess.amplitude(model), 40 if is_rough else 20
         solution = newton(
-            self, self._origin, tolerance * swing, most, reuse=reuse, slow=0.95, persist=is_rough
+            self,
+            self._origin,
+            tolerance * amplitude,
+            most,
+            reuse=reuse,
+            slow=0.95,
+            persist=is_rough,
         )
         orbit = self._orbit(solution.w)
-        if orbit.swing(model) < max(_LEAST_SWING, 0.01 * swing):
+        if orbit.amplitude(model) < max(_LEAST_AMPLITUDE, 0.01 * amplitude):
             raise SolveError("Newton's method went to a steady state, and not to a cycle")
-        if model.symmetries and rounds.holding_force(orbit) > _SLIDING * swing / orbit.period:
-            raise SolveError("the pattern slides as it swings, which only a march can follow")
+        if (
+            model.symmetries
+            and period_map.holding_force(orbit) > _SLIDING * amplitude / orbit.period
+        ):
+            raise SolveError(
+                "the pattern slides as it oscillates, which only a time integration can follow"
+            )
         return orbit, float(solution.w[-1])
 
     def settle_on(self, orbit: Orbit, s: float = 0.0, direction: Tangent | None = None) -> None:
@@ -229,7 +254,7 @@ class Collocation:
         self.linearise(self._origin)
 
     def tangent(self) -> Tangent:
-        """The unit tangent of its branch, on the side of the direction that was given."""
+        """Return the unit tangent of the branch, on the side of the direction that was given."""
         if not self._tune:
             return Tangent(np.zeros(self._guess.values.shape), s=1.0)
         b = np.zeros(len(self._origin))

@@ -29,10 +29,10 @@ _NEUTRAL = 1e-5
 
 @dataclass(frozen=True)
 class Multipliers:
-    """By falling size, each of a pair listed. `neutral` is that of a shift in time, if computed.
+    """A cycle's Floquet multipliers by falling size, with both of each complex pair.
 
-    If it `is_complete`, none is missing outside the unit circle. `starts` are the real parts of the
-    modes at time 0.
+    `neutral` is that of a shift in time, if it was computed. If the list `is_complete`, none is
+    missing outside the unit circle. `starts` are the real parts of the modes at time 0.
     """
 
     values: Complexes
@@ -42,30 +42,30 @@ class Multipliers:
 
     @property
     def unstable(self) -> int:
-        """How many are outside the unit circle."""
+        """The number of multipliers outside the unit circle."""
         return int((np.abs(self.values) > 1).sum())
 
     @property
     def listed(self) -> list[list[float]]:
-        """With the neutral one, as a summary holds them."""
+        """The multipliers and the neutral one, as a summary holds them."""
         every = sorted([*self.values.tolist(), complex(self.neutral)], key=abs, reverse=True)
         return [[each.real, each.imag] for each in every]
 
     def as_notes(self) -> dict[str, Any]:
-        """All but the modes, as JSON can hold it."""
+        """Return all but the modes, as JSON can hold it."""
         parts = {"real": self.values.real.tolist(), "imag": self.values.imag.tolist()}
         return parts | {"neutral": self.neutral, "is_complete": self.is_complete}
 
     @staticmethod
     def from_notes(notes: Mapping[str, Any]) -> "Multipliers":
-        """The inverse of `as_notes`."""
+        """Rebuild the multipliers from `as_notes`."""
         values = np.array(notes["real"]) + 1j * np.array(notes["imag"])
         return Multipliers(values, notes["is_complete"], neutral=notes["neutral"])
 
 
 @timed("eigenvalues")
 def multipliers(problem: Collocation, count: int = 1, tolerance: float = 1e-4) -> Multipliers:
-    """Of the cycle that the problem has just settled on: every one that grows, and `count` more."""
+    """Find every unstable multiplier of the problem's latest cycle, and `count` more."""
     model = problem.model
     along = problem.along / math.sqrt(model.total(problem.along @ problem.along))
     problem.image(along)
@@ -74,7 +74,7 @@ def multipliers(problem: Collocation, count: int = 1, tolerance: float = 1e-4) -
         return np.asarray(start - model.total(start @ along) * along)
 
     krylov = Arnoldi(
-        model.comm, lambda x: across(problem.image(across(x))), problem.rounds.size, _MAX_STEPS
+        model.comm, lambda x: across(problem.image(across(x))), problem.period_map.size, _MAX_STEPS
     )
     while not krylov.is_done:
         krylov.extend(max(_FIRST_STEPS, krylov.steps + 1 + krylov.steps // 15))
@@ -93,9 +93,9 @@ def multipliers(problem: Collocation, count: int = 1, tolerance: float = 1e-4) -
 
 
 def with_neutral(problem: Collocation, found: Multipliers) -> Multipliers:
-    """Add the eigenvalue that the whole round's map has besides. It tests the steps.
+    """Add the multiplier of a shift in time. Its distance from 1 tests the time steps.
 
-    Beside another it is ill-conditioned, though their sum is not.
+    Beside another multiplier it is ill-conditioned, though their sum is not.
     """
     values = problem.model.comm.bcast(np.linalg.eigvals(problem.whole_map(_NEUTRAL)))
     near = found.values[np.abs(found.values - 1) < _BESIDE]

@@ -1,8 +1,8 @@
 """One period of a flow, as the stages of implicit Runge-Kutta steps that close on themselves.
 
 The method is the implicit half of Kennedy and Carpenter's ARK4(3)6L[2]SA (Appl. Numer. Math. 44,
-2003), of order 4. It is L-stable, so long steps make no multiplier of their own grow. Those of a
-march's BDF, above order 2, can.
+2003), of order 4. It is L-stable, so long steps make no multiplier of their own grow. Those of the
+time integration's BDF, above order 2, can.
 """
 
 import functools
@@ -15,7 +15,7 @@ from fem_convect.arrays import Floats
 from fem_convect.forms.unknowns import FLOW_WEIGHT
 from fem_convect.model.model import Model
 
-#: Its implicit stages, and the diagonal of its table. Their first column is the step's start.
+#: The number of the method's implicit stages, and the diagonal of its Butcher table.
 STAGES, DIAGONAL = 5, 0.25
 _ROWS = (
     (1 / 4,),
@@ -30,9 +30,9 @@ _THIRD_ORDER = (
     *(814220225 / 1159782912, -3700637 / 11593932, 61727 / 225920),
 )
 _INVERSE = np.linalg.inv(TABLE[:, 1:])
-#: With these, a sine's period is true to 1e-4.
+#: With so many steps, a sine's period is true to 1e-4.
 FEWEST_STEPS = 10
-# The fewest that a quintic passes through.
+# The fewest nodes that a quintic passes through.
 _LEAST_NODES = 6
 # The most by which a step may be longer than the next.
 _GRADING = 1.5
@@ -40,16 +40,19 @@ _GRADING = 1.5
 
 @dataclass(frozen=True)
 class Orbit:
-    """`values[step, stage]` are vectors of the model's unknowns. A last stage ends its step."""
+    """The `lengths` of a cycle's time steps, and the unknowns `values[step, stage]`.
+
+    The last stage of a step is at its end.
+    """
 
     lengths: Floats
     values: Floats
 
     @staticmethod
     def through(times: Floats, states: Floats, lengths: Floats | None = None) -> "Orbit":
-        """The closed curve that is at `states` at `times`, the last of which is its period.
+        """Build the closed curve that is at `states` at `times`, the last of which is its period.
 
-        Its steps end at those times, unless they are given.
+        Its steps end at those times, unless their lengths are given.
         """
         lengths = np.diff(times, prepend=0) if lengths is None else lengths
         places = (np.cumsum(lengths) - lengths)[:, None] + np.outer(lengths, TABLE.sum(axis=1))
@@ -58,17 +61,17 @@ class Orbit:
 
     @property
     def period(self) -> float:
-        """The sum of its steps."""
+        """The sum of the lengths of the steps."""
         return float(self.lengths.sum())
 
     @property
     def times(self) -> Floats:
-        """At which the steps end."""
+        """The times at which the steps end."""
         return np.cumsum(self.lengths)
 
     @property
     def states(self) -> Floats:
-        """Those at its `times`."""
+        """The states at the ends of the steps."""
         return self.values[:, -1]
 
     @functools.cached_property
@@ -80,24 +83,24 @@ class Orbit:
         return np.asarray(rates - (_INVERSE @ TABLE[:, 0])[:, None] * starts[:, None])
 
     def at(self, times: Floats) -> tuple[Floats, Floats]:
-        """w and ẇ at these times."""
+        """Interpolate w and ẇ at these times."""
         shares = _spline(self.times, times)
         return shares @ self.states, shares @ self.rates[:, -1]
 
     def on(self, lengths: Floats) -> "Orbit":
-        """The same curve in other steps."""
+        """Interpolate the orbit onto steps in these proportions."""
         return Orbit.through(self.times, self.states, lengths * self.period / lengths.sum())
 
     def ending_at(self, step: int) -> "Orbit":
-        """The same, with time 0 at the end of this step."""
+        """Shift the orbit's phase, so that time 0 is at the end of this step."""
         return Orbit(np.roll(self.lengths, -1 - step), np.roll(self.values, -1 - step, axis=0))
 
     def twice(self) -> "Orbit":
-        """Two rounds of it."""
+        """Return two periods of the orbit, as one of twice the period."""
         return Orbit(np.tile(self.lengths, 2), np.tile(self.values, (2, 1, 1)))
 
     def shortest(self, model: Model, tolerance: float) -> "Orbit":
-        """One round of it, if it is several that are alike to this part of its swing."""
+        """Return one period, if the orbit is several that agree to this part of its amplitude."""
         for count in range((steps := len(self.lengths)) // _LEAST_NODES, 1, -1):
             if self.unlikeness(model, count) < tolerance:
                 even = self.period / count * np.arange(1, steps + 1) / steps
@@ -106,33 +109,33 @@ class Orbit:
         return self
 
     def unlikeness(self, model: Model, count: int = 2) -> float:
-        """Over its swing: how far it is from being so many rounds of one cycle."""
+        """Return how far the orbit is from `count` equal periods, as a part of its amplitude."""
         later = self.at(self.times + self.period / count)[0]
         apart = model.norm(later - self.states, self.weights(model)) / math.sqrt(len(later))
-        return apart / self.swing(model)
+        return apart / self.amplitude(model)
 
     def weights(self, model: Model) -> Floats:
-        """Those of a norm of one state."""
+        """Return the weights of the norm of one of its states."""
         return model.weights(np.sqrt(np.square(self.states).mean(axis=0)), FLOW_WEIGHT)
 
     def swing(self, model: Model) -> float:
         return self.amplitude(model)
 
     def amplitude(self, model: Model) -> float:
-        """The rms distance of its states from their mean."""
+        """Return the rms distance of the states from their mean."""
         apart = (self.states - self.states.mean(axis=0)) * self.weights(model)
         return math.sqrt(model.total(np.vdot(apart, apart)) / len(self.lengths))
 
     def errors(self, model: Model) -> Floats:
-        """Of each step of a solved orbit, against the method of order 3."""
+        """Estimate the error of each step of a solved orbit, against the method of order 3."""
         shares = TABLE[-1] - _THIRD_ORDER
         misses = shares[1:] @ self.rates + shares[0] * np.roll(self.rates[:, -1], 1, axis=0)
         misses *= self.weights(model)
         return np.asarray(self.lengths * np.sqrt(model.total(np.square(misses).sum(axis=1))))
 
     def suited(self, model: Model, tolerance: float) -> Floats | None:
-        """Steps that would each err by this part of its swing, or None if its own nearly do."""
-        allowed = tolerance * self.swing(model)
+        """Return steps that err by this part of the amplitude, or None if its own nearly do."""
+        allowed = tolerance * self.amplitude(model)
         wanted = self.lengths * (allowed / (self.errors(model) + 1e-300)) ** 0.25
         wanted = np.minimum(wanted, self.period / FEWEST_STEPS)
         for _ in wanted:
@@ -144,9 +147,10 @@ class Orbit:
         return self.divided(math.ceil(counts.sum() - 1e-6), counts)
 
     def divided(self, count: int, shares: Floats | None = None) -> Floats:
-        """So many steps, of which each of its own holds its share: by default, an equal one.
+        """Return the lengths of so many steps, of which each old step holds its share.
 
-        Their number is made even, so that they keep a symmetry between its two halves.
+        The shares are equal by default. The number is made even, so that the steps keep a symmetry
+        between the orbit's two halves.
         """
         count += count % 2
         held = np.append(0, np.cumsum(np.ones(len(self.lengths)) if shares is None else shares))
@@ -154,12 +158,12 @@ class Orbit:
         return np.asarray(np.diff(ends))
 
     def with_values(self, values: Floats) -> "Orbit":
-        """Other values, or changes of them, in the same steps."""
+        """Return an orbit with other values, or changes of them, in the same steps."""
         return replace(self, values=values.reshape(self.values.shape))
 
 
 def _spline(times: Floats, places: Floats) -> Floats:
-    """The share of the state at each time, in a periodic quintic at each place."""
+    """Return the share of the state at each time, in a periodic quintic at each place."""
     from scipy.interpolate import make_interp_spline
 
     units = np.eye(len(times))

@@ -1,4 +1,4 @@
-"""The equations of an orbit's stages, and their linearisation solved in turn round the orbit."""
+"""The equations of an orbit's stages, and their linearised map over one period (a "round")."""
 
 import math
 from collections.abc import Iterator
@@ -22,11 +22,11 @@ _RELAXED = 1e-3
 _JACOBIAN = 20
 
 
-class Rounds:
-    """Each stage has a system of its own. The first `room` of them keep their factors.
+class PeriodMap:
+    """Carries a small change round an orbit, through one linear system for each stage.
 
-    A `start` is a change of the unknowns that have a time derivative, and then of their rates, at
-    time 0. It is in the units of a norm.
+    The first `room` systems keep their factors. A `start` is a change at time 0 of the unknowns
+    that have a time derivative, and then of their rates. It is in the units of a norm.
     """
 
     def __init__(self, system: System, room: int) -> None:
@@ -48,7 +48,7 @@ class Rounds:
             raise SolveError("solving for the cycle takes too long")
 
     def _stages(self, orbit: Orbit) -> Iterator[tuple[System, Floats]]:
-        """Each stage's system, made to stand for its equations, and its state."""
+        """Yield each stage's system, made to stand for its equations, and its state."""
         count = STAGES * len(orbit.lengths)
         del self._systems[count:]
         self._systems += [self._template.for_part("all") for _ in range(len(self._systems), count)]
@@ -59,7 +59,10 @@ class Rounds:
             yield system, w
 
     def hold(self, orbit: Orbit) -> None:
-        """Stop the pattern from sliding, and level out in place the totals that no wall holds."""
+        """Stop the pattern from sliding, and level out the totals that no boundary fixes.
+
+        The orbit's values are changed in place.
+        """
         model = self.model
         for row, field in zip(
             symmetry.levels(model), model.boundary_conditions.floating, strict=True
@@ -71,17 +74,17 @@ class Rounds:
                 system.hold_pattern(w)
 
     def holding_force(self, orbit: Orbit) -> float:
-        """The most that a stage's system has."""
+        """Return the greatest force that any stage needs to stop the pattern from sliding."""
         forces = (np.linalg.norm(system.holding_force(w)) for system, w in self._stages(orbit))
         return float(max(forces))
 
     def residual(self, orbit: Orbit) -> Floats:
-        """Of every stage."""
+        """Return the residual of every stage."""
         rows = [system.residual(w) for system, w in self._stages(orbit)]
         return np.reshape(rows, orbit.values.shape)
 
     def relaxed(self, orbit: Orbit) -> Orbit:
-        """Each stage solved by itself. Where rock yields, an interpolated flow is a poor start."""
+        """Solve each stage's flow alone. Where rock yields, an interpolated one is a poor guess."""
         most, values = self.model.case["solver.max_iterations"], []
         stokes = self._template.for_part("stokes")
         for index, (system, w) in enumerate(self._stages(orbit)):
@@ -90,7 +93,7 @@ class Rounds:
         return orbit.with_values(np.array(values))
 
     def linearise(self, orbit: Orbit, blend: float = 1.0) -> None:
-        """At every stage."""
+        """Take the Jacobian at every stage of an orbit."""
         self._spend(_JACOBIAN)
         model, whole = self.model, self.model.layout.subspace(self.model.structure.whole)
         self.orbit, self._blend, self._taken = orbit, blend, []
@@ -118,9 +121,9 @@ class Rounds:
     def after(
         self, start: Floats | None, loads: Floats | None = None, rates: Floats | None = None
     ) -> tuple[Floats, Floats]:
-        """The change of every stage, and the start of the next round.
+        """Go once round the orbit, and return every stage's change and the next round's start.
 
-        `loads` are the stages' right-hand sides, and `rates` changes of ẇ besides.
+        `loads` are the stages' right-hand sides, and `rates` are further changes of ẇ.
         """
         self._spend(1)
         orbit, rows, unit = self.orbit, self._rows, DIAGONAL * self.orbit.lengths[0]
@@ -134,8 +137,8 @@ class Rounds:
                 index, at = step * STAGES + stage, (step, stage)
                 known = before + length * TABLE[stage, : stage + 1] @ slopes[: stage + 1]
                 b = np.zeros(len(known)) if loads is None else loads[at].copy()
-                pushed = shift * known if rates is None else shift * known - rates[at]
-                self._masses[index % len(self._masses)].add_product(pushed, b)
+                source = shift * known if rates is None else shift * known - rates[at]
+                self._masses[index % len(self._masses)].add_product(source, b)
                 b[self.model.layout.fixed] = 0
                 changes[at] = self._solved(index, b)
                 slopes[stage + 1] = shift * (changes[at] - known)
