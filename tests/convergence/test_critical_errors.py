@@ -5,7 +5,7 @@ import pytest
 from building import plain, solve
 
 from fem_convect.continuation.steady.branch import SteadyContinuation
-from fem_convect.convergence.error_estimates import error_estimate
+from fem_convect.convergence.error_estimates import Spacing, discretisation_error
 from fem_convect.errors import SolveError
 from fem_convect.runs.mesh_sequence import MeshSequence
 
@@ -23,7 +23,8 @@ def test_an_onset_that_is_judged_by_a_finer_mesh_has_an_error_that_covers_it(tmp
 @pytest.mark.parametrize("order", [1, 2])
 def test_the_change_to_a_finer_mesh_covers_the_error_at_either_order(order):
     values = [1 / 18**order, 1 / 12**order]
-    assert error_estimate([18, 12], values, 2, is_rough=order == 1) > 0.999 * values[-1]
+    meshes = [Spacing(cells, 2, is_rough=order == 1) for cells in (18, 12)]
+    assert discretisation_error(meshes, values) > 0.999 * values[-1]
 
 
 def test_a_branch_that_is_lost_while_stable_is_not_confirmed(tmp_path, monkeypatch):

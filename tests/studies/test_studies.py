@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import fem_convect
 from fem_convect.case import settings_of
-from fem_convect.convergence.error_estimates import error_estimate, richardson
+from fem_convect.convergence.error_estimates import Spacing, discretisation_error, richardson
 from fem_convect.diagnostics import regime
 from fem_convect.output import checkpoint
 from fem_convect.simulation.steady_state_detection import steady_state
@@ -73,7 +73,7 @@ def test_the_mobile_lid_ends_in_a_hopf_point_and_the_stagnant_in_a_fold(lids):
 
 
 @pytest.mark.parametrize("side", [-0.1, 0.1])
-def test_a_marched_disturbance_follows_the_eigenvalue_on_each_side_of_the_hopf_point(
+def test_an_integrated_perturbation_follows_the_eigenvalue_on_each_side_of_the_hopf_point(
     side, lids, finished
 ):
     hopf = next(b["value"] for b in lids.summary["bifurcations"] if b["kind"] == "hopf")
@@ -175,4 +175,4 @@ def test_error_estimates_cover_and_richardson_recovers_any_order(order):
     cells = [10, 16, 23]
     values = [2 + 5 / n**order for n in cells]
     assert richardson(cells, values) == pytest.approx((order, 2))
-    assert error_estimate(cells, values, 2) > values[-1] - 2
+    assert discretisation_error([Spacing(n, 2) for n in cells], values) > values[-1] - 2
