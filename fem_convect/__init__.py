@@ -26,7 +26,7 @@ __all__ = [
     "open_result",
     "run",
 ]
-_HOMES = {"run": "api", "compare": "comparing", "Case": "case", "load": "case"}
+_HOMES = {"run": "api", "compare": "comparison", "Case": "case", "load": "case"}
 
 
 def __getattr__(name: str) -> Any:
