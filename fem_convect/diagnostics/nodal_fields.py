@@ -115,7 +115,8 @@ def nodal_fields(model: Model, numbering: Numbering, w: Floats, is_mode: bool) -
     """The fields that are written out, each as this rank's share of the file's rows."""
     table, totals, fields = model.layout.table(w), model.integrals(w), {}
     pressure = table[..., model.layout.column(PRESSURE)]
-    pressure -= totals["pressure"] / totals.get("pressure_weight", totals["volume"])
+    if not model.boundary_conditions.fixes_pressure_level:
+        pressure -= totals["pressure"] / totals.get("pressure_weight", totals["volume"])
     if "pressure_weight" in totals:
         pressure *= model.derived(w)["pressure_weight"]
     for field in (TEMPERATURE, VELOCITY, PRESSURE, *model.structure.makeup.compositions):

@@ -25,6 +25,9 @@ from fem_convect.mesh.grid import Grid
 from fem_convect.model.state import State
 from fem_convect.model.structure import Structure
 
+# Positions and weights that differ by less than this are equal.
+_ROUNDING = 1e-13
+
 
 class Subspace(NamedTuple):
     """A `Part` in a space of its own: the model's unknown at each entry that this rank owns, and
@@ -62,6 +65,9 @@ class Layout:
         self.velocity, self.temperature = self.rows[VELOCITY], self.rows[TEMPERATURE]
         self.pressure = self.rows[PRESSURE]
         self.x = geometry.wrapped(nodes.tabulate_dof_coordinates()[: len(self.temperature), :d])
+
+        #: How far each node of each cell is from where the geometry puts it, once it has moved.
+        self.displacements: Floats | None = None
 
         self.top, self.bottom = (
             np.sort(self.temperature[self.nodes_on(boundary)])
@@ -226,7 +232,21 @@ class Layout:
     def state_of(self, table: Floats) -> State:
         """Values on this rank's cells, as a state."""
         grid = self.grid
-        return State.collect(self.comm, grid.geometry, grid.level, grid.cell_numbers, table)
+        cells, moved = grid.cell_numbers, self.displacements
+        return State.collect(self.comm, grid.geometry, grid.level, cells, table, moved)
+
+    def move(self, displacements: Floats) -> None:
+        """Put each node of this rank's cells this far from where the geometry puts it."""
+        if self._structure.is_aligned:
+            raise ValueError("the kernels of this model hold only for cells along the axes")
+        geometry, points, d = self.grid.geometry, self.grid.mesh.geometry, self.dimension
+        shape = geometry.lagrange(geometry.order(self.grid.level), equispaced=True)
+        down, up = _interpolation(self.element, shape), _interpolation(shape, self.element)
+        before = 0 if self.displacements is None else self.displacements
+        self.displacements = up @ down @ displacements  # as much as the cells' shape can hold
+        change, nodes = self.displacements - before, points.dofmaps[0]
+        points.x[nodes, :d] = points.x[nodes, :d] + down @ change
+        self.x += self.on_nodes(change)
 
     def state(self, w: Floats) -> State:
         """A vector as a state, which any other level or rank count can take up."""
@@ -242,7 +262,7 @@ class Layout:
         geometry, source, d = self.grid.geometry, state.geometry, self.dimension
         comm = comm or self.comm
         old, new = (level.lattice for level in (state.level, self.grid.level))
-        if (source.identity, old) == (geometry.identity, new):
+        if (source.identity, old) == (geometry.identity, new) and self._is_moved_like(state, comm):
             table = state.on_cells(comm, self.grid.cell_numbers)
             if state.level.degree != self.grid.level.degree:
                 table = _interpolation(source.lagrange(state.level.degree), self.element) @ table
@@ -263,8 +283,17 @@ class Layout:
         w = self._work.array[: self.size].copy()
         return w if self.has_changing_boundaries else self.impose(w)
 
+    def _is_moved_like(self, state: State, comm: MPI.Intracomm) -> bool:
+        """Return whether a state on the same cells has its nodes where this mesh has them."""
+        if not (motion := state.motion) or self.displacements is None:
+            return not motion and self.displacements is None
+        moved = motion.on_cells(comm, self.grid.cell_numbers)
+        is_alike = moved.shape == self.displacements.shape
+        is_alike = is_alike and np.allclose(moved, self.displacements, rtol=0, atol=_ROUNDING)
+        return bool(comm.allreduce(is_alike, MPI.LAND))
+
 
 def _interpolation(source: Any, target: Any) -> Floats:
     """Where nodes coincide it is exact, so that a resumed run can repeat an unbroken one."""
     weights = np.asarray(source.tabulate(0, target.points)[0, :, :, 0])
-    return np.where(np.abs(weights - np.rint(weights)) < 1e-13, np.rint(weights), weights)
+    return np.where(np.abs(weights - np.rint(weights)) < _ROUNDING, np.rint(weights), weights)

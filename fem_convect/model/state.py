@@ -7,14 +7,18 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_convect.arrays import Floats, Indices
+from fem_convect.errors import SolveError
 from fem_convect.mesh.geometry import Discretisation, Geometry
 from fem_convect.runtime.distributed_sort import Sorting
 
 _CHUNK = 20_000
+# A point is traced back through the mesh's motion to within this distance, in so many iterations.
+# Each shrinks the error by the slope of the displacement, so these suffice for slopes up to 0.85.
+_TRACED, _MOST_ITERATIONS = 1e-12, 200
 
 
 class Particles(NamedTuple):
-    """Some of them. A row holds one's place, its mass, and that of each composition named."""
+    """Some particles. A row holds one's position, its mass, and that of each composition named."""
 
     names: tuple[str, ...]
     rows: Floats
@@ -22,11 +26,14 @@ class Particles(NamedTuple):
 
 @dataclass(frozen=True)
 class State:
-    """`table[cell, node, component]`, in the geometry's own cell order.
+    """A solution as `table[cell, node, component]`, in the geometry's own order of cells.
 
     The first `holders` ranks each hold a block of the cells, and later ranks hold none. Its methods
     are collective on any communicator that starts with those ranks. The components of a solution
     are those of `unknowns.FIELDS`, and then its `compositions`. The holders share its `particles`.
+
+    Its nodes are where the geometry puts them, plus `displacements[cell, node, axis]` if the mesh
+    has moved. So their positions need not follow from the case.
     """
 
     geometry: Geometry
@@ -35,11 +42,13 @@ class State:
     holders: int
     compositions: tuple[str, ...] = ()
     particles: Particles | None = None
+    displacements: Floats | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A rank that is sent a state learns of it, and holds none of its cells."""
         none = self.particles and self.particles._replace(rows=self.particles.rows[:0])
-        empty = self.table[:0], self.holders, self.compositions, none
+        moved = None if self.displacements is None else self.displacements[:0]
+        empty = self.table[:0], self.holders, self.compositions, none, moved
         return State, (self.geometry, self.level, *empty)
 
     @staticmethod
@@ -49,20 +58,31 @@ class State:
         level: Discretisation,
         cells: Indices,
         values: Floats,
+        displacements: Floats | None = None,
     ) -> "State":
         """Build a state from the values on whichever cells each rank has."""
-        table = Sorting(comm, cells, geometry.cell_count(level)).sorted(values)
-        return State(geometry, level, table, comm.size)
+        sorting = Sorting(comm, cells, geometry.cell_count(level))
+        moved = None if displacements is None else sorting.sorted(displacements)
+        return State(geometry, level, sorting.sorted(values), comm.size, displacements=moved)
+
+    @property
+    def motion(self) -> "State | None":
+        """The displacements as a field on the geometry's own mesh, if the mesh has moved."""
+        if self.displacements is None:
+            return None
+        return State(self.geometry, self.level, self.displacements, self.holders)
 
     def on_cells(self, comm: MPI.Intracomm, cells: Indices) -> Floats:
-        """The table's rows for these cells."""
+        """Return the table's rows for these cells."""
         routes = self._routes(comm, cells)
         asked = comm.alltoall([cells[route] for route in routes])
         answers = comm.alltoall([self.table[wanted - self._first(comm.rank)] for wanted in asked])
         return np.concatenate(answers)[np.argsort(np.concatenate(routes))]
 
     def at(self, comm: MPI.Intracomm, x: Floats) -> Floats:
-        """All components at these points, which may differ from rank to rank."""
+        """Return all components at these points, which may differ from rank to rank."""
+        if motion := self.motion:
+            x = _origins(comm, motion, x)
         cells, local = self.geometry.locate(self.level, x)
         routes = self._routes(comm, cells)
         asked = comm.alltoall([(cells[route], local[route]) for route in routes])
@@ -83,8 +103,18 @@ class State:
         return self.geometry.cell_count(self.level) * rank // self.holders
 
     def _routes(self, comm: MPI.Intracomm, cells: Indices) -> list[Indices]:
-        """For each rank, the positions in `cells` of those that it holds."""
+        """Return, for each rank, the positions in `cells` of the cells that it holds."""
         starts = [self._first(rank) for rank in range(1, self.holders)]
         holder = np.searchsorted(starts, cells, side="right")
         order = np.argsort(holder, kind="stable")
         return np.split(order, np.searchsorted(holder[order], np.arange(1, comm.size)))
+
+
+def _origins(comm: MPI.Intracomm, motion: State, x: Floats) -> Floats:
+    """Return the points of the geometry's own mesh that its `motion` takes to these."""
+    shift = np.zeros_like(x)
+    for _ in range(_MOST_ITERATIONS):
+        before, shift = shift, motion.at(comm, origins := motion.geometry.wrapped(x - shift))
+        if comm.allreduce(np.abs(shift - before).max(initial=0), MPI.MAX) < _TRACED:
+            return origins
+    raise SolveError("the mesh is too distorted for points to be found in it")
