@@ -95,11 +95,6 @@ def _order_shown(span: float, ratio: float, shrinkage: float) -> float:
     return RULE.least_order
 
 
-def error_factor(level: Mesh, other: Mesh) -> float:
-    """Use `discretisation_error`."""
-    return discretisation_error([other, level], [0, 1], is_critical=True)
-
-
 def error_estimate(
     fineness: Sequence[int], values: Sequence[float], degree: int, is_rough: bool = False
 ) -> float:

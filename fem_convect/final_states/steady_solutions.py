@@ -5,7 +5,7 @@ Each error in the summary of a steady state comes from `errors_of`.
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from fem_convect.convergence.refinement import Solutions
@@ -66,7 +66,7 @@ class SteadySolution:
     def from_notes(notes: dict[str, Any]) -> "SteadySolution":
         """The solution that `as_notes` stored."""
         spectrum = notes["spectrum"] and Spectrum.from_notes(notes["spectrum"])
-        return SteadySolution(**notes | {"level": level_of(notes), "spectrum": spectrum})
+        return replace(SteadySolution(**notes), level=level_of(notes), spectrum=spectrum)
 
 
 type SteadySolutions = Solutions[Discretisation, SteadySolution]

@@ -1,6 +1,11 @@
-"""The summary of a state that changes in time, with its errors."""
+"""The summary of a state that changes in time, with its errors.
 
-from dataclasses import replace
+Each error is the sum of two. The discretisation error comes from the same run on a second mesh: see
+`convergence/time_dependent_errors.py`. An irregular state's means also have an error of sampling:
+see `diagnostics/sampling.py`.
+"""
+
+from dataclasses import dataclass, replace
 
 from fem_convect.convergence.time_dependent_errors import Record, mesh_errors
 from fem_convect.diagnostics import regime
@@ -10,7 +15,7 @@ from fem_convect.errors import CaseError, SolveError
 from fem_convect.final_states.steady_state import warn_of_overshoot
 from fem_convect.material.properties import weights_of
 from fem_convect.runs.mesh_sequence import RATIO, MeshSequence
-from fem_convect.runs.run import Summary
+from fem_convect.runs.run import Run, Summary
 from fem_convect.runs.stages import Stage
 from fem_convect.simulation.cycle_multipliers import is_near
 from fem_convect.simulation.integration import CAREFUL_SEARCH
@@ -19,19 +24,29 @@ from fem_convect.simulation.mesh_choice import first_level
 from fem_convect.simulation.series_summary import measured, recorded
 from fem_convect.simulation.termination import Reason, Termination
 
-# A state whose means or period the mesh leaves less sure than this is called under-resolved.
-_RESOLVED = 0.02
-# A march to an end time is made again with this many times fewer cells across, for a fourth of its
-# cost or less.
-_COARSENING = 2.0
-# A speed below this, over the compositions' Rayleigh numbers, is what the solves leave of rest.
-_AT_REST = 1e-9
-# Unknowns up to which a mesh from a file is compared with a higher degree, having no lower.
-_WORTH_A_FINER = 20_000
+
+@dataclass(frozen=True)
+class SecondMesh:
+    """The thresholds by which a second mesh is chosen, and the error that it gives is judged."""
+
+    #: The search for the regime will serve as the second mesh if it was this much coarser.
+    least_ratio: float = 1.15
+    #: A run to an end time is made again with this many times fewer cells across, for a fourth of
+    #: its cost or less.
+    coarsening: float = 2.0
+    #: Up to so many unknowns, a mesh from a file is compared with a higher degree, having no lower.
+    worth_a_finer: int = 20_000
+    #: A state whose means or period are less sure than this is called under-resolved.
+    resolved: float = 0.02
+    #: A speed below this, over the compositions' Rayleigh numbers, is the solves' error at rest.
+    at_rest: float = 1e-9
+
+
+CRITERIA = SecondMesh()
 
 
 def unsteady_summary(integrator: Integrator, termination: Termination) -> Summary:
-    """This may march again, on a coarser mesh."""
+    """The summary of a time integration. For its errors, this may run it again on a second mesh."""
     run, level, progress = integrator.run, termination.level, termination.checkpoint.progress
     numbers = run.team.first(lambda: measured(run, termination))
     summary: Summary = {
@@ -65,10 +80,13 @@ def unsteady_summary(integrator: Integrator, termination: Termination) -> Summar
     if heat := numbers.get("heat_budget"):
         for text in unclosed(run.case, heat, numbers["diagnostics"]):
             run.warn(text)
-    of_mesh, of_sampling = (
-        _of_mesh(integrator, termination, numbers),
-        numbers.get("sampling_errors", {}),
-    )
+    return summary | _errors(integrator, termination, numbers)
+
+
+def _errors(integrator: Integrator, termination: Termination, numbers: Summary) -> Summary:
+    """The summary's `errors`, and its `mesh_errors` where sampling adds to those."""
+    of_mesh = _discretisation_errors(integrator, termination, numbers)
+    of_sampling = numbers.get("sampling_errors", {})
     # The heat that leaks is the least that the mesh gets wrong.
     if (of_sampling or termination.reason is Reason.PERIODIC) and termination.budget:
         means = numbers["diagnostics"]
@@ -77,19 +95,20 @@ def unsteady_summary(integrator: Integrator, termination: Termination) -> Summar
             if name.startswith("nusselt") and name in of_mesh and means[name]:
                 of_mesh[name] = max(of_mesh[name], leak * size)
     names = dict.fromkeys([*of_sampling, *of_mesh])
-    summary["errors"] = {name: of_sampling.get(name, 0) + of_mesh.get(name, 0) for name in names}
-    return summary | ({"mesh_errors": of_mesh} if of_sampling else {})
+    errors = {name: of_sampling.get(name, 0) + of_mesh.get(name, 0) for name in names}
+    return {"errors": errors} | ({"mesh_errors": of_mesh} if of_sampling else {})
 
 
-def _of_mesh(
+def _discretisation_errors(
     integrator: Integrator, termination: Termination, numbers: Summary
 ) -> dict[str, float]:
+    """Compare with the search on a coarser mesh, if that found the same, or with a second run."""
     run, level, notes = integrator.run, termination.level, termination.checkpoint.progress.notes
     has_end, coarse = bool(run.case["study.end_time"]), notes.get("coarser") or {}
     if not has_end and not termination.regime:
         return {}
     is_like = coarse and coarse["regime"] == termination.reason and not notes.get("cycles_left")
-    if not (is_like and 1.15 * coarse["fineness"] < level.fineness):
+    if not (is_like and CRITERIA.least_ratio * coarse["fineness"] < level.fineness):
         if isinstance(run, Stage) or not run.case["study.mesh_error"]:
             return {}
         try:
@@ -99,41 +118,43 @@ def _of_mesh(
             return {}
     fine = run.team.first(lambda: recorded(run, termination, numbers))
     errors = mesh_errors(coarse, fine, level)
+    _warn_if_unresolved(run, termination, numbers, errors)
+    return errors
+
+
+def _warn_if_unresolved(
+    run: Run, termination: Termination, numbers: Summary, errors: dict[str, float]
+) -> None:
     sizes = scales(numbers["diagnostics"]) | {"period": numbers.get("period", 1)}
     if run.case["physics.rayleigh"] == 0 and numbers["diagnostics"]["rms_velocity"] > 0:
         # Diffusion then sets no scale of speed.
-        sizes["rms_velocity"] = numbers.get(
-            "peak_rms_velocity", numbers["diagnostics"]["rms_velocity"]
-        )
-        sizes["rms_velocity"] = max(
-            sizes["rms_velocity"], _AT_REST * sum(map(abs, weights_of(run.case)))
-        )
+        speed = numbers.get("peak_rms_velocity", numbers["diagnostics"]["rms_velocity"])
+        sizes["rms_velocity"] = max(speed, CRITERIA.at_rest * sum(map(abs, weights_of(run.case))))
     worst = max(errors[name] / sizes[name] for name in sizes if name in errors)
-    if worst > max(_RESOLVED, 2 * run.case["study.mean_tolerance"]):
+    if worst > max(CRITERIA.resolved, 2 * run.case["study.mean_tolerance"]):
         what = "cycle's error" if termination.reason is Reason.PERIODIC else "error of the means"
-        text = f"Under-resolved: on {level} the {what} is up to {worst:.0%}."
+        text = f"Under-resolved: on {termination.level} the {what} is up to {worst:.0%}."
         if termination.reason is Reason.EVOLVING and run.case["study.average_from"] is None:
             text = (
                 f"The final numbers are uncertain by up to {worst:.0%}, as the flow is chaotic or "
                 "under-resolved. study.average_from gives means instead."
             )
         run.warn(text)
-    return errors
 
 
 def _on_coarser_mesh(integrator: Integrator, termination: Termination, numbers: Summary) -> Record:
-    """From time 0 to the end time, or without one from the final state to a verdict."""
+    """Run again: from time 0 to the end time or, with none, from the final state to a verdict."""
     run, end = integrator.run, integrator.run.case["study.end_time"]
     stage = replace(
-        Stage.of(run, "coarser", str(end), run.case), coarsening=_COARSENING if end else RATIO
+        Stage.of(run, "coarser", str(end)), coarsening=CRITERIA.coarsening if end else RATIO
     )
     stage = replace(stage, label=f"{run.label}second mesh: ")
     level = MeshSequence(stage).coarsened(termination.level)
     is_finer = level.fineness > termination.level.fineness
     is_coarser = termination.level.refines(level) or level.degree < termination.level.degree
-    if not (termination.unknowns <= _WORTH_A_FINER if is_finer else is_coarser):
+    if not (termination.unknowns <= CRITERIA.worth_a_finer if is_finer else is_coarser):
         raise CaseError(f"there is no coarser mesh than {termination.level}")
-    run.say(f"Marching again on {level}, for the error of the mesh")
+    run.say(f"Integrating again on {level}, for the error of the mesh")
     if kept := stage.kept():
         coarser = integrator.of(stage).go_on(kept.states[0].level, kept)
     elif end:

@@ -37,8 +37,6 @@ class Stage(Run):
         The same kind and identity give the same folder when the study is resumed, by any later
         release. `stage_names.py` says what an identity may hold.
         """
-        if isinstance(identity, str):
-            identity = identity.replace("Discretisation(", "Level(")
         name, case = stage_name(kind, identity), case or run.case
         inner = run.inner(case.with_settings({"time.snapshot_interval": None}))
         fields = {field.name: getattr(inner, field.name) for field in dataclasses.fields(inner)}

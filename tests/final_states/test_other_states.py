@@ -47,7 +47,7 @@ def test_the_onset_of_conduction_sheds_one_cell_with_the_slope_of_theory(tmp_pat
     assert result.summary["confirmed"]
     assert cell["stable"].all()
     assert cell["physics.rayleigh"][-1] == 820
-    # Between free-slip walls, Nu − 1 = 2 ε + O(ε²) for ε = Ra / Ra_c − 1.
+    # Between free-slip boundaries, Nu − 1 = 2 ε + O(ε²) for ε = Ra / Ra_c − 1.
     excess = cell["physics.rayleigh"] / onset["value"] - 1
     assert np.polyfit(excess, (cell["nusselt_top"] - 1) / excess, 2)[-1] == pytest.approx(
         2, rel=2e-3
@@ -157,6 +157,6 @@ def test_two_ranks_switch_and_deflate_to_the_same_states(tmp_path):
         done = cli("blankenbach-1a", *sets(common | settings), "--output", tmp_path / name, ranks=2)
         assert done.returncode == 0, done.stderr
     last = np.genfromtxt(tmp_path / "branches/branches.csv", delimiter=",", names=True)[-1]
-    marched = summary_of(tmp_path / "steady")
-    assert last["nusselt_top"] == pytest.approx(marched["diagnostics"]["nusselt_top"], rel=1e-6)
-    assert marched["other_states"][0]["diagnostics"]["nusselt_top"] == pytest.approx(1)
+    reached = summary_of(tmp_path / "steady")
+    assert last["nusselt_top"] == pytest.approx(reached["diagnostics"]["nusselt_top"], rel=1e-6)
+    assert reached["other_states"][0]["diagnostics"]["nusselt_top"] == pytest.approx(1)

@@ -34,7 +34,7 @@ def orders(errors):
 
 
 def exact_mode(rayleigh, prandtl, width, amplitude, time):
-    """T′ and w of a faint roll between free-slip boundaries, from rest (Chandrasekhar 1961, ch. 2)."""
+    """T′ and w of a faint roll with free slip, from rest (Chandrasekhar 1961, chapter 2)."""
     from scipy.linalg import expm
 
     across = (np.pi / width) ** 2

@@ -159,7 +159,7 @@ def test_a_steady_states_error_covers_its_distance_from_the_converged_value(meth
 
 
 def test_a_faint_start_is_not_taken_for_rest(tmp_path):
-    """Between free-slip walls, the roll of a unit box grows above Ra = 8π⁴, or 779."""
+    """Between free-slip boundaries, the roll of a unit box grows above Ra = 8π⁴, or 779."""
     faint = {"solver.method": STREAM, "initial.amplitude": 1e-9} | SMALL | {"mesh.resolution": 8}
     below, above = (
         solve(plain(faint), tmp_path / str(rayleigh), {"physics.rayleigh": rayleigh}).diagnostics

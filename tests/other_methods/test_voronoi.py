@@ -86,7 +86,7 @@ def test_a_manufactured_state_with_variable_viscosity_converges_at_second_order(
 
 @pytest.mark.parametrize("prandtl", [0.5, math.inf])
 def test_a_growing_roll_converges_at_second_order_in_space_and_time_together(prandtl):
-    """From rest, between free-slip walls (Chandrasekhar 1961, chapter 2)."""
+    """From rest, between free-slip boundaries (Chandrasekhar 1961, chapter 2)."""
     across, end = (np.pi / 1.5) ** 2, 0.05
     total = across + np.pi**2
     drive = 2000 * across / total
