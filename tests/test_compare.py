@@ -11,7 +11,7 @@ from fem_convect.comparison import _plan
 from fem_convect.other_methods.stream_function.solver import StreamFunction
 from fem_convect.post import agreement, comparison
 
-# No benchmark's model: a wide, heated box with mixed boundaries, which is still changing at its end.
+# No benchmark's model: a wide, heated box with mixed boundaries, still changing at its end.
 CASE = """
 domain.size = [1.5, 1]
 physics = { rayleigh = 5000, prandtl = 0.7, internal_heating = 1 }
