@@ -8,7 +8,7 @@ from typing import Any
 
 import fem_convect  # isort: skip  # noqa: F401  (it caps the threads of BLAS)
 import numpy as np
-from comparing import path_of
+from comparison import path_of
 from measuring import main, peer, show, timed, warm
 
 from fem_convect.case.references import numbers_of

@@ -15,7 +15,7 @@ from typing import Any
 
 import fem_convect  # isort: skip  (it caps the threads of BLAS, so it comes before NumPy)
 import numpy as np
-from comparing import both, error_of, path_of, released, theirs_of
+from comparison import both, error_of, path_of, released, theirs_of
 from measuring import Timed, main, show, timed, warm
 from mpi4py import MPI
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import fem_convect  # isort: skip  (it caps the threads of BLAS, so it comes before NumPy)
 import numpy as np
-from comparing import both, error_of, path_of, released, theirs_of
+from comparison import both, error_of, path_of, released, theirs_of
 from measuring import FREE_SLIP, main, show, timed, warm
 
 #: The final u_rms of `overturn` on its own mesh, as the steps shrink.

@@ -1,4 +1,4 @@
-"""What output and a mesh file cost each rank:  python benchmarks/dividing.py [output] [mesh]
+"""What output and a mesh file cost each rank:  python benchmarks/rank_costs.py [output] [mesh]
 
 Costs are measured on a small mesh, by the cell, and scaled to 3 million hexahedra, which have 100
 million unknowns. It needs Linux. CHECKOUT names another checkout to measure.
