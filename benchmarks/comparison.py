@@ -72,7 +72,7 @@ def theirs_of(
 
 
 def error_of(series: Mapping[str, Any], exact: Mapping[str, Any]) -> float:
-    """The mean distance of u_rms from that of a march with far shorter steps, over its mean."""
+    """The mean distance of u_rms from that of a run with far shorter steps, over its mean."""
     times = np.linspace(0, exact["time"][-1], 2000)
     speed, truth = (np.interp(times, s["time"], s["rms_velocity"]) for s in (series, exact))
     return float(np.abs(speed - truth).mean() / truth.mean())

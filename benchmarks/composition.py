@@ -18,7 +18,7 @@ from fem_convect.diagnostics.regime import peaks
 PEAK, WHEN = 3.093e-3, 208.5
 ENTRAINED = {500: 0.557, 1000: 0.726, 1500: 0.777, 2000: 0.802}
 FIRST_PEAK = {"study.end_time": 230, "study.mesh_error": "false"}
-JUDGED = ("peak_rms_velocity", "peak_time", "rms_velocity", "entrainment_light")
+COMPARED = ("peak_rms_velocity", "peak_time", "rms_velocity", "entrainment_light")
 
 
 def _rising(initial: str, contrast: float, end: float) -> tuple[str, dict[str, Any]]:
@@ -70,11 +70,11 @@ def step() -> None:
 
 def transports() -> None:
     """The three candidates, on the whole of case 1a at resolution 32."""
-    from transports import LevelSet, Limited, marched
+    from transports import LevelSet, Limited, integrated
 
     ours = warm("van-keken-1a", {"mesh.resolution": 32, "study.mesh_error": "false"})
     found = {"particles": ours.series | {"seconds": ours.summary["timings"]["total"], "excess": 0}}
-    found |= {kind.__name__: marched(kind, 32) for kind in (Limited, LevelSet)}
+    found |= {kind.__name__: integrated(kind, 32) for kind in (Limited, LevelSet)}
     for name, series in found.items():
         entrained = np.interp([*ENTRAINED], series["time"], series["entrainment_light"])
         show(f"{name}, {len(series['time'])} steps: seconds", series["seconds"])
@@ -96,7 +96,7 @@ def errors() -> None:
         for cells in (24, 32, 48):
             summary = timed(case, settings | {"mesh.resolution": cells}).summary
             found, claimed = numbers_of(summary), summary["errors"]
-            misses = [abs(found[key] - truth[key]) / claimed[key] for key in JUDGED]
+            misses = [abs(found[key] - truth[key]) / claimed[key] for key in COMPARED]
             print(f"{name} on {cells} cells: true errors over claimed", np.round(misses, 2))
             covered, total = covered + sum(miss <= 1 for miss in misses), total + len(misses)
     show(f"errors that cover the truth, of {total}", covered, at_least=0.95 * total)

@@ -41,12 +41,12 @@ double run(long n, double x) {
 
 @functools.cache
 def _exact_box() -> dict[str, Any]:
-    """A march with far shorter steps, on the same mesh, stands for the exact one."""
+    """A run with far shorter steps, on the same mesh, stands for the exact one."""
     return timed(path_of("box"), {"time.tolerance": 1e-8, "study.mesh_error": "false"}).series
 
 
 def box() -> None:
-    """At default settings, and at the tolerance of the release, which makes no second march."""
+    """At default settings, and at the tolerance of the release, which makes no second run."""
     exact, (ours, old) = _exact_box(), both("box")
     show("  its time over ours", old.seconds / ours.seconds, at_least=5)
     show("  our error", error_of(ours.series, exact))

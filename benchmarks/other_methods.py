@@ -105,7 +105,7 @@ def ranks() -> None:
     brief = {"study.kind": "transient", "study.end_time": 0.05, "mesh.resolution": 16}
     timed("shell-cubic", voronoi | brief | {"mesh.resolution": 4})  # it may compile
     for name, case, settings in (
-        ("a march in a quarter shell", "shell-tetrahedral", brief | {"domain.wedge": 90}),
+        ("time steps in a quarter shell", "shell-tetrahedral", brief | {"domain.wedge": 90}),
         ("the steady shell-cubic", "shell-cubic", {}),
     ):
         one, two = (timed(case, voronoi | settings, n, NUMBA_NUM_THREADS="1") for n in (1, 2))

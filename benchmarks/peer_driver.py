@@ -14,7 +14,7 @@ CASES = {"case1": (1, None), "case4": (10, 1), "case5a": (10, 4)}  # depth contr
 
 
 def solve(case: str, cells: int, courant: float, tolerance: float, cycles: int) -> dict[str, float]:
-    """March until a step changes T by less than `tolerance`, or through `cycles` overturns."""
+    """Step until a step changes T by less than `tolerance`, or through `cycles` overturns."""
     mesh = g.UnitSquareMesh(cells, cells, quadrilateral=True)
     mesh.cartesian = True
     velocities = g.VectorFunctionSpace(mesh, "CG", 2)
@@ -40,17 +40,17 @@ def solve(case: str, cells: int, courant: float, tolerance: float, cycles: int) 
     # Newton's method does not converge from rest, so it starts from the flow without yielding.
     creeping = g.BoussinesqApproximation(g.Constant(100), mu=creep)
     g.StokesSolver(flow, creeping, temperature, bcs=slip, nullspace=null).solve()
-    walls = {bottom: {"T": 1.0}, top: {"T": 0.0}}
-    energy = g.EnergySolver(temperature, u, fluid, step, g.ImplicitMidpoint, bcs=walls)
+    conditions = {bottom: {"T": 1.0}, top: {"T": 0.0}}
+    energy = g.EnergySolver(temperature, u, fluid, step, g.ImplicitMidpoint, bcs=conditions)
     adaptor = g.TimestepAdaptor(step, u, velocities, target_cfl=courant, maximum_timestep=0.1)
-    gauge = g.GeodynamicalDiagnostics(flow, temperature, bottom, top)
+    measure = g.GeodynamicalDiagnostics(flow, temperature, bottom, top)
 
     before, time, speed, overturns = temperature.copy(deepcopy=True), 0.0, 0.0, []
     for steps in range(1, 100_000):
         last_length, length = float(step), float(adaptor.update_timestep())
         stokes.solve()
         if cycles:  # an overturn begins when u_rms rises through 70
-            slower, speed = speed, gauge.u_rms()
+            slower, speed = speed, measure.u_rms()
             if slower < 70 <= speed:
                 overturns.append(time - last_length * (speed - 70) / (speed - slower))
             if len(overturns) > cycles:
@@ -61,7 +61,7 @@ def solve(case: str, cells: int, courant: float, tolerance: float, cycles: int) 
         is_under_way = time > 0.05 or tolerance >= 1  # a tolerance of 1 only compiles the forms
         if not cycles and g.norm(temperature - before) < tolerance and is_under_way:
             break
-    return {"nusselt_top": gauge.Nu_top(), "rms_velocity": gauge.u_rms(), "steps": steps}
+    return {"nusselt_top": measure.Nu_top(), "rms_velocity": measure.u_rms(), "steps": steps}
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ import gadopt as g
 WIDTH = 0.9142
 
 
-def march(cells: int, end: float, courant: float) -> dict[str, Any]:
+def integrate(cells: int, end: float, courant: float) -> dict[str, Any]:
     """On so many cells each way, with Q2-Q1 elements and a discontinuous level set of degree 2."""
     mesh = g.RectangleMesh(cells, cells, WIDTH, 1, quadrilateral=True)
     mesh.cartesian = True
@@ -41,10 +41,10 @@ def march(cells: int, end: float, courant: float) -> dict[str, Any]:
     adaptor = g.TimestepAdaptor(
         step.assign(1), u, velocities, target_cfl=courant, maximum_timestep=2
     )
-    gauge, times, speeds = g.GeodynamicalDiagnostics(flow), [0.0], []
+    measure, times, speeds = g.GeodynamicalDiagnostics(flow), [0.0], []
     while True:
         stokes.solve()
-        speeds.append(gauge.u_rms())
+        speeds.append(measure.u_rms())
         if times[-1] >= end:
             return {"time": times, "rms_velocity": speeds}
         times.append(times[-1] + adaptor.update_timestep())
@@ -56,4 +56,4 @@ if __name__ == "__main__":
     parser.add_argument("cells", type=int)
     parser.add_argument("--end", type=float, required=True)
     parser.add_argument("--courant", type=float, default=0.6)
-    print(json.dumps(march(**vars(parser.parse_args()))))
+    print(json.dumps(integrate(**vars(parser.parse_args()))))

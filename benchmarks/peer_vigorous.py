@@ -1,4 +1,4 @@
-"""A march to an end time in G-ADOPT. benchmarks/vigorous.py runs this with the peer's own Python.
+"""A run to an end time in G-ADOPT. benchmarks/vigorous.py runs this with the peer's own Python.
 
 The model, its mesh and its first temperature come from a file that the caller makes. Each step is a
 Stokes solve and an implicit-midpoint energy step, on Q2-Q1-Q2 elements. It prints one line of JSON.
@@ -16,13 +16,13 @@ from scipy.spatial import KDTree
 
 
 def _mesh(model: Any) -> tuple[Any, Any, dict[Any, dict[str, float]], Any, Any]:
-    """The mesh, its depth, its free-slip conditions, and the names of its bottom and top."""
+    """The mesh, its depth, its free-slip fixed, and the names of its bottom and top."""
     across, up, inner = model["across"], model["up"], float(model["inner"])
     if model["nodes"].shape[1] == 3:
         floor = g.TensorRectangleMesh(across, across, quadrilateral=True)
         mesh = g.ExtrudedMesh(floor, len(up) - 1, np.diff(up))
         mesh.cartesian = True
-        slip = {wall: {part: 0.0} for wall, part in enumerate(("ux", "ux", "uy", "uy"), start=1)}
+        slip = {side: {part: 0.0} for side, part in enumerate(("ux", "ux", "uy", "uy"), start=1)}
         slip |= {"bottom": {"uz": 0.0}, "top": {"uz": 0.0}}
         return mesh, 1 - g.SpatialCoordinate(mesh)[2], slip, "bottom", "top"
     if not inner:
@@ -38,7 +38,7 @@ def _mesh(model: Any) -> tuple[Any, Any, dict[Any, dict[str, float]], Any, Any]:
     return mesh, inner + 1 - g.sqrt(g.dot(x, x)), slip, "bottom", "top"
 
 
-def march(
+def integrate(
     path: str, courant: float, end: float, seconds: float, tolerance: float
 ) -> dict[str, Any]:
     """Stop at the time `end`, or after so many seconds.
@@ -81,13 +81,13 @@ def march(
         fluid = g.BoussinesqApproximation(rayleigh, mu=2 / (1 / creep + 1 / plastic), H=heating)
     given["solver_parameters_extra"] = extra
     stokes, step = g.StokesSolver(flow, fluid, temperature, **given), g.Constant(1e-6)
-    walls = {bottom: {"T": 1.0}, top: {"T": 0.0}}
+    fixed = {bottom: {"T": 1.0}, top: {"T": 0.0}}
     energy = g.EnergySolver(
-        temperature, u, fluid, step, g.ImplicitMidpoint, bcs=walls, solver_parameters="iterative",
+        temperature, u, fluid, step, g.ImplicitMidpoint, bcs=fixed, solver_parameters="iterative",
         solver_parameters_extra={"pc_type": "ilu"},
     )  # fmt: skip
     adaptor = g.TimestepAdaptor(step, u, velocities, target_cfl=courant, maximum_timestep=0.1)
-    gauge = g.GeodynamicalDiagnostics(flow, temperature, bottom, top)
+    measure = g.GeodynamicalDiagnostics(flow, temperature, bottom, top)
 
     times, speeds, failed = [0.0], [], False
     while True:
@@ -96,7 +96,7 @@ def march(
         except g.ConvergenceError:
             failed = True
             break
-        speeds.append(gauge.u_rms())
+        speeds.append(measure.u_rms())
         if times[-1] >= end * (1 - 1e-12) or clock.perf_counter() - started > seconds:
             break
         step.assign(min(adaptor.update_timestep(), end - times[-1]))
@@ -112,4 +112,4 @@ if __name__ == "__main__":
     parser.add_argument("--end", type=float, required=True)
     parser.add_argument("--seconds", type=float, default=math.inf)
     parser.add_argument("--tolerance", type=float, default=1e-2)
-    print(json.dumps(march(**vars(parser.parse_args()))))
+    print(json.dumps(integrate(**vars(parser.parse_args()))))

@@ -1,6 +1,6 @@
 """How the fieldsplit solver scales:  python benchmarks/scaling.py [NAME]...
 
-Time is that of the last level alone: the march before it is the same at every size, and would
+Time is that of the finest mesh alone: the coarse search is the same at every size, and would
 flatter the ratio. Memory is that of the whole process.
 """
 
@@ -37,7 +37,7 @@ def million() -> None:
     show("busse-2 at resolution 31, 1 rank: unknowns", run.summary["unknowns"], at_least=1e6)
     show("  GiB in all", run.gib, at_most=12)
     show("  seconds", run.seconds)
-    show("  of which the last level", _last(run, "seconds"))
+    show("  of which the finest mesh", _last(run, "seconds"))
     show("  Krylov iterations in a solve", _last(run, "krylov_iterations"))
     show("  Nusselt number", run.summary["diagnostics"]["nusselt_top"])
 

@@ -21,7 +21,7 @@ def sensitivities() -> None:
 
 
 def slope() -> None:
-    """Between free-slip walls, Nu − 1 = 2 ε + O(ε²) for ε = Ra / Ra_c − 1."""
+    """Between free-slip boundaries, Nu − 1 = 2 ε + O(ε²) for ε = Ra / Ra_c − 1."""
     settings = {"study.kind": "branches", "study.range": [700, 820], "study.switch": True}
     with tempfile.TemporaryDirectory() as folder:
         result = fem_convect.run(fem_convect.load("blankenbach-1a", settings), folder, quiet=True)

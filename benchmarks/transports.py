@@ -96,7 +96,7 @@ class LevelSet(Limited):
         self.values += 0.05 * self.rate(self.restoring)
 
 
-def marched(kind: type[Limited], resolution: int) -> dict[str, Any]:
+def integrated(kind: type[Limited], resolution: int) -> dict[str, Any]:
     """The series to t = 2000, in the flow that is extrapolated to the middle of each step."""
     case = fem_convect.load("van-keken-1a")
     model = Model(case, geometry_of(case).level(resolution, 2), MPI.COMM_SELF)

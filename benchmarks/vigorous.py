@@ -30,11 +30,11 @@ def overturn() -> None:
     show("  its error", abs(answer["rms_velocity"][-1] / CONVERGED - 1))
     show("  its time over ours", theirs / ours, at_least=4)
     alone = timed(path_of("overturn"), {"study.mesh_error": "false"}).seconds
-    show("  the same without our second march, for the mesh's error", theirs / alone)
+    show("  the same without our second run, for the mesh's error", theirs / alone)
 
 
 def _yielding(name: str) -> None:
-    """The release's march, at a tolerance of 1e-6 on the same mesh, stands for the exact one."""
+    """The release's run, at a tolerance of 1e-6 on the same mesh, stands for the exact one."""
     ours, old = both(name)
     show("  its time over ours", old.seconds / ours.seconds, at_least=4)
     show("  our error", error := error_of(ours.series, old.series))
