@@ -34,7 +34,7 @@ def _shown(default: Any) -> str:
 
 
 def page() -> str:
-    """The whole page."""
+    """Return the whole page."""
     lines = [HEADING]
     for name, table in (TABLES | NAMED).items():
         lines += [f"## [{name}{'.NAME' * (name in NAMED)}]\n", f"{table.__doc__}\n"]

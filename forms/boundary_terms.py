@@ -1,4 +1,4 @@
-"""Terms on the walls, and the rigid motions that the walls allow."""
+"""Terms on the boundaries, and the rigid motions that the boundaries allow."""
 
 import ufl
 from ufl.core.expr import Expr
@@ -10,9 +10,10 @@ from .material import Material
 def free_slip(
     material: Material, viscosity: Expr, w: Unknowns, test: Unknowns, normal: Expr, penalty: Expr
 ) -> Expr:
-    """Nitsche's integrand for u·n = 0 with no shear stress, which `pressing` and `outflow` go with.
+    """Return Nitsche's integrand for u·n = 0 with no shear stress, which `pressing` and `outflow`
+    go with.
 
-    `normal` is the outward one of the true wall, which keeps the full order on a sphere.
+    `normal` is the outward one of the true boundary, which keeps the full order on a sphere.
     The penalty takes the viscosity of slow creep. One that fell as the rock yields would give the
     flow several solutions.
     """
@@ -31,27 +32,27 @@ def free_slip(
 
 
 def pressing(material: Material, w: Unknowns, test: Unknowns, facet_normal: Expr) -> Expr:
-    """p v·n. With the mesh's own normal, a constant pressure exerts no force."""
+    """Return p v·n. With the mesh's own normal, a constant pressure exerts no force."""
     return material.pressure_weight * w.pressure * ufl.dot(test.velocity, facet_normal)
 
 
 def outflow(material: Material, velocity: Expr, facet_normal: Expr) -> Expr:
-    """ρ̄ u·n."""
+    """Return the outward flux of mass, ρ̄ u·n."""
     return material.density * ufl.dot(velocity, facet_normal)
 
 
 def heat_inflow(material: Material, w: Unknowns, facet_normal: Expr) -> Expr:
-    """k ∇T·n."""
+    """Return the inward flux of heat, k ∇T·n."""
     return material.conductivity * ufl.dot(ufl.grad(w.temperature), facet_normal)
 
 
 def momentum_along(material: Material, motion: Expr, test: Unknowns) -> Expr:
-    """ρ̄ r·v, for a rigid motion r."""
+    """Return the momentum along a rigid motion r, which is ρ̄ r·v."""
     return material.density * ufl.dot(motion, test.velocity)
 
 
 def seen_from(motion: Expr, w: Unknowns) -> Unknowns:
-    """ẇ, for an observer who moves with r past a pattern that stands still."""
+    """Return ẇ, for an observer who moves with r past a pattern that stands still."""
     u = w.velocity
     turning = ufl.dot(ufl.grad(u), motion) - ufl.dot(ufl.grad(motion), u)
     warming, *mixing = (ufl.dot(motion, ufl.grad(f)) for f in (w.temperature, *w.compositions))
@@ -59,7 +60,9 @@ def seen_from(motion: Expr, w: Unknowns) -> Unknowns:
 
 
 def pattern_drift(material: Material, motion: Expr, w: Unknowns, test: Unknowns) -> Expr:
-    """M times that: a neutral mode of a steady state."""
+    """Return M ẇ for a pattern that drifts along a rigid motion, which is a neutral mode of a
+    steady state.
+    """
     rate = seen_from(motion, w)
     drift = rate.temperature * test.temperature
     drift += sum(a * b for a, b in zip(rate.compositions, test.compositions, strict=True))

@@ -65,7 +65,10 @@ def linear_profile(height: Any, inner: Any, dimension: int, ln: Callable[[Any], 
 
 
 def layer(x: Expr, inner: Expr | None) -> Layer:
-    """Gravity is toward the origin if there is an inner radius, and down the last axis if not."""
+    """Return the layer at x.
+
+    Gravity is toward the origin if there is an inner radius, and down the last axis if not.
+    """
     (dimension,) = x.ufl_shape
     if inner is None:
         up, height = ufl.unit_vector(dimension - 1, dimension), x[dimension - 1]

@@ -20,7 +20,7 @@ class Sample:
 
 
 def volume_integrands(material: Material, w: Unknowns) -> dict[str, Expr]:
-    """Those of Tosi et al. 2015, equations 12, 14, 19 and 20, and the mean of pressure."""
+    """Return the integrands of volume, pressure and dissipation (Tosi et al. 2015, equation 20)."""
     u, temperature = w.velocity, w.temperature
     found = {
         "volume": ufl.as_ufl(1.0),
@@ -35,13 +35,14 @@ def volume_integrands(material: Material, w: Unknowns) -> dict[str, Expr]:
 
 
 def budget_integrands(material: Material, w: Unknowns, rate: Unknowns) -> dict[str, Expr]:
-    """The layer's heat, and its sources."""
+    """Return the integrands of the layer's heat, and of its sources."""
     sources = energy.sources(material, material.viscosity(w.temperature, w.velocity), w, rate)
     return {"heat_content": material.density * w.temperature, **sources}
 
 
 def hydrostatic_work(material: Material, w: Unknowns) -> Expr:
-    """The power of the buoyancy of the reference state, which the unknown pressure leaves out.
+    """Return the power of the buoyancy of the reference state, which the unknown pressure leaves
+    out.
 
     Where rock passes through the boundary, it does this work against the hydrostatic pressure.
     """
@@ -51,7 +52,9 @@ def hydrostatic_work(material: Material, w: Unknowns) -> Expr:
 
 
 def composition_integrands(material: Material, w: Unknowns) -> dict[str, Expr]:
-    """The mass of each, what is above its height if it diffuses, and the power of their sinking."""
+    """Return the integrands of each composition's mass, of its part above a height, and of
+    their power in sinking.
+    """
     found = {"sinking": -material.load * ufl.dot(w.velocity, material.layer.up)}
     for index, each in enumerate(material.compositions):
         found[f"mass{index}"] = mass = material.density * each.amount
@@ -62,7 +65,7 @@ def composition_integrands(material: Material, w: Unknowns) -> dict[str, Expr]:
 
 
 def viscosity_kernel(material: Material, w: Unknowns, dual: Unknowns) -> Expr:
-    """The terms of the equations that go with the viscosity, tested by an adjoint solution.
+    """Return the terms of the equations that go with the viscosity, tested by an adjoint solution.
 
     Its number changes by the integral of this times δ ln η.
     """
@@ -72,7 +75,10 @@ def viscosity_kernel(material: Material, w: Unknowns, dual: Unknowns) -> Expr:
 
 
 def derived_fields(material: Material, w: Unknowns) -> dict[str, Expr]:
-    """Vorticity is vertical in 3-D, and out of the plane in 2-D."""
+    """Return the derived fields that are written out.
+
+    Vorticity is vertical in 3-D, and out of the plane in 2-D.
+    """
     u, up = w.velocity, material.layer.up
     viscosity = material.viscosity(w.temperature, u)
     rate = ufl.sqrt(material.squared_rate(u) / 2)

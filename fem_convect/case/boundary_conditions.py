@@ -34,11 +34,6 @@ class Boundary:
     heat: HeatCondition
 
     @property
-    def slip(self) -> object:
-        """The word for its mechanical condition."""
-        return next((w for w, kind in FLOW_WORDS.items() if type(self.flow) is kind), self.velocity)
-
-    @property
     def flux(self) -> float | str | None:
         """The given flux."""
         return self.heat.weak_amounts.get("flux")

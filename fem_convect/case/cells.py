@@ -76,7 +76,7 @@ def sheet_of(text: str, name: str) -> Sheet:
 
 
 def _split(lines: Mapping[int, str], separator: str) -> Rows:
-    """The cells of each row, without a remark at its end. A quoted cell may span lines."""
+    """Return the cells of each row, without a remark at its end. A quoted cell may span lines."""
     numbers = list(lines)
     texts = (re.sub(r"(?<=\d)\s+[#!].*|(?<=\d)\s+%\s+\w.*", "", line) for line in lines.values())
     if separator == " ":
@@ -93,7 +93,9 @@ def _split(lines: Mapping[int, str], separator: str) -> Rows:
 
 
 def _plain(cell: str) -> str:
-    """A number's text with e for its power of ten, and no spaces or apostrophes between digits."""
+    """Return a number's text with e for its power of ten, and no spaces or apostrophes between
+    digits.
+    """
     if _NUMBER.fullmatch(cell):
         return cell
     cell = re.sub("(?<=10)(?=[⁰¹²³⁴-⁹⁻⁺])", "^", cell).translate(_RAISED)
@@ -114,7 +116,7 @@ def _is_valueless(cells: list[str]) -> bool:
 
 
 def _separator(lines: Mapping[int, str]) -> str:
-    """The first that makes rows of numbers of most of the lines that any does."""
+    """Return the first separator that turns most of the lines that any can into rows of numbers."""
 
     def is_parted(cells: list[str]) -> bool:
         is_joined = any(re.fullmatch(r"[-+\d.,e]+( [-+\d.,e]+)+", _plain(cell)) for cell in cells)
@@ -125,7 +127,10 @@ def _separator(lines: Mapping[int, str]) -> str:
 
 
 def _first_row(rows: Rows) -> float:
-    """The line at which the heading ends. Above the titles, that may hold numbers among words."""
+    """Return the line at which the heading ends.
+
+    Above the titles, that may hold numbers among words.
+    """
     numeric = ((number, cells) for number, cells in rows.items() if _is_data(cells))
     for (first, cells), (_, below) in itertools.pairwise(numeric):
         pairs = (cell for cell, under in zip(cells, below, strict=False) if _is_number(under))
@@ -142,12 +147,12 @@ def _first_row(rows: Rows) -> float:
 
 
 def _extent(cells: list[str]) -> int:
-    """The count of cells, up to the last that is a number."""
+    """Return the count of cells, up to the last that is a number."""
     return next((i for i in range(len(cells), 0, -1) if _is_number(cells[i - 1])), 0)
 
 
 def _check_aligned(sheet: Sheet) -> None:
-    """A comma or a space inside a number, or a gap between spaces, would shift the cells after."""
+    """Refuse a comma or a space inside a number, or a gap, which would shift the cells after it."""
     if sheet.separator not in ", ":
         return
     start, opening = next(iter(sheet.rows.items()))
@@ -163,7 +168,10 @@ def _check_aligned(sheet: Sheet) -> None:
 
 
 def _layouts(line: str, separator: str) -> Iterator[list[str]]:
-    """The ways in which a line of titles or units may be split. People part them as they like."""
+    """Yield the ways in which a line of titles or units may be split.
+
+    People part them as they like.
+    """
     line = re.sub(r"(?i)^[#%!/\s]*(columns?|variables)\s*[:=]\s*|^[#%!/ ]+", "", line)
     if separator != " " and separator in line:
         yield _split({0: line}, separator)[0]
@@ -185,7 +193,9 @@ def _layouts(line: str, separator: str) -> Iterator[list[str]]:
 def _titles(
     above: Mapping[int, str], split: Rows, separator: str, opening: list[str], name: str
 ) -> list[str]:
-    """Those of the line that is most like a row of titles, with their units from other lines."""
+    """Return the titles in the line that is most like a row of them, with units from other
+    lines.
+    """
     found = {}
     for number, line in list(above.items())[-_SAMPLE:]:
         if cells := _as_titles(line, split.get(number), separator, opening, name):
@@ -220,7 +230,7 @@ def _titles(
 def _as_titles(
     line: str, row: list[str] | None, separator: str, opening: list[str], name: str
 ) -> list[str] | None:
-    """A line's cells, if they could be the titles of `opening`. A comment has no `row`."""
+    """Return a line's cells, if they could be the titles of `opening`. A comment has no `row`."""
     for cells in filter(None, [row, *_layouts(line[:5000], separator)]):
         if row and len(cells) == len(opening) - 1 and opening[0] == "1":
             cells = ["", *cells]  # R numbers the rows, and gives that column no title
@@ -233,7 +243,7 @@ def _as_titles(
 
 
 def _units(line: str, cells: list[str] | None, separator: str, count: int) -> list[str] | None:
-    """The cells of a line below the titles, if it is a row of units. Raises ValueError."""
+    """Return the cells of a line below the titles, if it is a row of units. Raises ValueError."""
     if cells and separator != " " and sum(map(bool, cells)) > 1:
         is_remark = not any((cell and is_unit(cell)) or is_logarithm(cell) for cell in cells)
         return None if is_remark else cells
@@ -248,13 +258,13 @@ def _units(line: str, cells: list[str] | None, separator: str, count: int) -> li
 
 
 def _could_mislead(line: str) -> bool:
-    """Whether a line above an untitled table says that it is not plain values by depth."""
+    """Return whether a line above an untitled table says that it is not plain values by depth."""
     words = re.findall(r"\w{3,}|\bz\b", line)
     return any(is_logarithm(w) or (is_place(w) and coordinate_of(w) != "depth") for w in words)
 
 
 def numbers_of(sheet: Sheet, columns: Sequence[int]) -> Floats:
-    """The numbers in a coordinate's column and a property's. Raises ValueError.
+    """Return the numbers in a coordinate's column and a property's. Raises ValueError.
 
     Rows at either end that have no value are left out, as is a note below the table.
     """
@@ -276,7 +286,7 @@ def numbers_of(sheet: Sheet, columns: Sequence[int]) -> Floats:
 
 
 def _read(text: str, marks: str) -> float | None:
-    """The number that a plain text is with these marks, if it is one."""
+    """Return the number that a plain text is with these marks, if it is one."""
     mark, group = marks[0], marks[1]
     if group in text and _GROUPED[marks].fullmatch(text):
         text = text.replace(group, "")
@@ -290,7 +300,7 @@ def _is_blank(place: str, value: str) -> bool:
 
 
 def _marks(sheet: Sheet, wanted: list[tuple[int, str]]) -> str:
-    """Those of `_MARKS` that the table uses. Raises ValueError if they are in doubt.
+    """Return the `_MARKS` that the table uses. Raise ValueError if they are in doubt.
 
     The first number that can be read only one way decides, in any column.
     """

@@ -27,6 +27,12 @@ CONTINUABLE: tuple[str, ...] = (
 CONTINUABLE += ("material.", "phases.", "composition.", "heat.", "boundaries.", "parameters.")
 #: The studies that solve for states, and so need equations that do not change in time.
 FOLLOWING = ("branches", "onset", "cycle", "regimes")
+# The least and the greatest width of a box, in depths. Beyond them a length has lost its unit.
+_WIDTHS = 1e-3, 1e4
+# The temperature offset of Busse et al. 1994 is 15 / ln(contrast) − 1/2, which must stay above 0.
+_MOST_LOG_CONTRAST = 29
+# More snapshots than this would fill a disk, and come of a mistaken interval.
+_MOST_SNAPSHOTS = 100_000
 
 
 def check(settings: Settings, merged: Merged) -> None:
@@ -59,7 +65,7 @@ def _domain(settings: Settings, merged: Merged) -> None:
         raise merged.error(
             "domain.wedge", f"is {domain.wedge:g}, but a shell takes 90, 180 or 360."
         )
-    if not all(1e-3 <= length / domain.size[-1] <= 1e4 for length in domain.size):
+    if not all(_WIDTHS[0] <= length / domain.size[-1] <= _WIDTHS[1] for length in domain.size):
         raise merged.error("domain.size", "must give widths between 0.001 and 10,000 depths.")
     cells = ("quadrilateral", "triangle") if dimension == 2 else ("hexahedron", "tetrahedron")
     if settings.mesh.cell not in cells:
@@ -68,7 +74,10 @@ def _domain(settings: Settings, merged: Merged) -> None:
     if viscosity.law == "arrhenius":
         if viscosity.reference_temperature < 0:
             raise merged.error("viscosity.reference_temperature", "must not be negative.")
-        if not viscosity.temperature_offset and abs(math.log(viscosity.temperature_contrast)) > 29:
+        if (
+            not viscosity.temperature_offset
+            and abs(math.log(viscosity.temperature_contrast)) > _MOST_LOG_CONTRAST
+        ):
             raise merged.error(
                 "viscosity.temperature_contrast", "is too large without a temperature_offset."
             )
@@ -120,8 +129,10 @@ def _time(settings: Settings, merged: Merged) -> None:
             f"leaves no window from study.average_from ({study.average_from:g}) to "
             f"study.end_time ({study.end_time:g}).",
         )
-    if study.end_time and time.snapshot_interval and study.end_time > 1e5 * time.snapshot_interval:
-        raise merged.error("time.snapshot_interval", "would give more than 100,000 snapshots.")
+    if (study.end_time or 0) > _MOST_SNAPSHOTS * (time.snapshot_interval or math.inf):
+        raise merged.error(
+            "time.snapshot_interval", f"would give more than {_MOST_SNAPSHOTS:,} snapshots."
+        )
 
 
 def _study(settings: Settings, merged: Merged) -> None:
@@ -166,7 +177,9 @@ def _study(settings: Settings, merged: Merged) -> None:
 
 
 def _fixed_scales(settings: Settings, merged: Merged) -> None:
-    """A study's values in SI are converted once, so it must not also move their scale."""
+    """Refuse a study that moves the scale of its own values in SI, since those are converted
+    once.
+    """
 
     def ends(changes: dict[str, float]) -> dict[str, tuple[float, float]]:
         values = dimensionless(replace(merged, values=merged.values | changes))
@@ -190,7 +203,7 @@ def _fixed_scales(settings: Settings, merged: Merged) -> None:
 
 
 def _axis(settings: Settings, merged: Merged, prefix: str) -> None:
-    """A parameter that is followed, and its range."""
+    """Check the parameter of a continuation, and its range."""
     key, ends = lookup(settings, f"{prefix}parameter"), lookup(settings, f"{prefix}range")
     _require_variable(settings, merged, f"{prefix}parameter", key)
     if not _is_physical(key):

@@ -32,7 +32,7 @@ class Untitled(list[float]):
 
 
 def by_depth(table: Mapping[str, Any], scaling: Callable[[], Settings]) -> dict[str, Any]:
-    """An inline table's rows within the layer, by dimensionless depth. Raises ValueError.
+    """Return an inline table's rows within the layer, by dimensionless depth. Raises ValueError.
 
     The values and their `unit` are left as they are. `scaling` gives the units and the domain.
     """
@@ -67,7 +67,7 @@ def by_depth(table: Mapping[str, Any], scaling: Callable[[], Settings]) -> dict[
 
 
 def in_order(places: Floats, values: Floats) -> tuple[Floats, Floats]:
-    """The rows by rising coordinate, with each jump's sides kept. Raises ValueError."""
+    """Return the rows by rising coordinate, with each jump's sides kept. Raises ValueError."""
     if places[0] > places[-1]:
         places, values = places[::-1], values[::-1]
     if (np.diff(places) >= 0).all():
@@ -83,7 +83,9 @@ def in_order(places: Floats, values: Floats) -> tuple[Floats, Floats]:
 
 
 def table_change(old: Any, new: Any) -> str:
-    """How one `Profile` differs from another, both as dictionaries. Nothing for other values."""
+    """Return how one `Profile` differs from another, both as dictionaries, or nothing for other
+    values.
+    """
     if not all(isinstance(each, dict) and set(each) == {"depth", "values"} for each in (old, new)):
         return ""
     before, after = (list(zip(each["depth"], each["values"], strict=True)) for each in (old, new))
@@ -117,7 +119,7 @@ def _placed(
     surface: float | None,
     scaling: Callable[[], Settings],
 ) -> Floats:
-    """The dimensionless depth of each row. Raises ValueError unless they span the layer."""
+    """Return the dimensionless depth of each row. Raises ValueError unless they span the layer."""
     size = _size_of(unit, scaling)
     # In the table's own unit, and without the rounding error of the division.
     thickness, in_unit = float(f"{1 / size:.13g}"), f" {unit}" * bool(unit)
@@ -140,7 +142,7 @@ def _placed(
 
 
 def _size_of(unit: str, scaling: Callable[[], Settings]) -> float:
-    """One of a unit of length, in depths of the layer."""
+    """Return the size of a unit of length, in depths of the layer."""
     if not unit:
         return 1.0
     if not (found := read_unit(unit)) or not found.measures("m"):
@@ -151,7 +153,7 @@ def _size_of(unit: str, scaling: Callable[[], Settings]) -> float:
 
 
 def _outer_radius(radii: Floats, thickness: float, in_unit: str, domain: Domain) -> float:
-    """The radius of the top, in the table's unit. Raises ValueError if that is in doubt."""
+    """Return the radius of the top, in the table's unit. Raises ValueError if that is in doubt."""
     remedy = "surface_radius, the table's radius at the top of the layer"
     if domain.shape in ("annulus", "shell"):
         outer = thickness / (1 - domain.radius_ratio)
@@ -184,7 +186,9 @@ def _fitting_unit(
     surface: float | None,
     scaling: Callable[[], Settings],
 ) -> str:
-    """A sentence that names the unit in which a misplaced table would span the layer, if any."""
+    """Return a sentence that names the unit in which a misplaced table would span the layer, if
+    any.
+    """
     if scaling().units.depth is None:
         is_large = not unit and np.ptp(places) > 1 + _SHORT
         return " Give depth_unit, and the scales of [units]." * bool(is_large)

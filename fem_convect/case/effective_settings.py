@@ -56,7 +56,9 @@ def resolve(merged: Merged, is_as_run: bool = False) -> Settings:
 
 
 def _check_depth(merged: Merged, settings: Settings) -> None:
-    """Only the ratios of a box's sizes count, so sizes in SI must agree with the scale."""
+    """Refuse sizes in SI that disagree with the scale, since only the ratios of a box's sizes
+    count.
+    """
     has_units = any(parted("domain.size", each)[1] for each in merged.values.get("domain.size", ()))
     if has_units and abs((depth := settings.domain.size[-1]) - 1) > 1e-9:
         raise merged.error(
@@ -66,7 +68,7 @@ def _check_depth(merged: Merged, settings: Settings) -> None:
 
 
 def dimensionless(merged: Merged) -> dict[str, Any]:
-    """The merged values, with those that were written with a unit turned into numbers."""
+    """Return the merged values, with those that were written with a unit turned into numbers."""
     values, done = dict(merged.values), set[str]()
 
     @functools.cache
@@ -104,13 +106,15 @@ def dimensionless(merged: Merged) -> dict[str, Any]:
 
 
 def _freedoms(merged: Merged) -> dict[str, Any]:
-    """A march changes nothing that the user has chosen."""
+    """Return what a run may adapt, which is nothing that the user has chosen."""
     free = [name for name in ("grading", "degree") if f"mesh.{name}" not in merged.values]
     return {"time.loosen": "time.tolerance" not in merged.values, "mesh.adapt": free}
 
 
 def _outgrown(settings: Settings) -> list[tuple[str, str, bool]]:
-    """Keys that are not inherited past a later change of another, if they then no longer fit."""
+    """Return the keys that are not inherited past a later change of another, if they no longer
+    fit.
+    """
     study, dimension = settings.study, len(settings.domain.size)
     probes = settings.diagnostics.probes.values()
     misplaced = any(len(probe.at) != probe.coordinates(dimension) for probe in probes)
@@ -144,7 +148,10 @@ def _outgrown(settings: Settings) -> list[tuple[str, str, bool]]:
 
 
 def beyond_geoid(settings: Settings) -> list[str]:
-    """The settings past which a geoid probe is not inherited. Stored runs have none with them."""
+    """Return the settings past which a geoid probe is not inherited.
+
+    Stored runs have none with them.
+    """
     keys = [f"phases.{name}" for name in settings.phases.named]
     named = settings.composition.named.items()
     keys += [f"composition.{name}" for name, each in named if each.rayleigh or each.buoyancy]
@@ -175,7 +182,7 @@ def _drop_idle(merged: Merged, settings: Settings) -> bool:
 
 
 def dimension_of(settings: Settings) -> int:
-    """2 or 3. This reads the mesh file, if there is one."""
+    """Return the dimension, 2 or 3. This reads the mesh file, if there is one."""
     domain = settings.domain
     if domain.shape == "file" and domain.file:
         from fem_convect.case.meshfile import read_mesh
@@ -185,7 +192,7 @@ def dimension_of(settings: Settings) -> int:
 
 
 def _defaults(settings: Settings) -> dict[str, Any]:
-    """The defaults that depend on other settings."""
+    """Return the defaults that depend on other settings."""
     dimension, domain = dimension_of(settings), settings.domain
     defaults: dict[str, Any] = {}
     if dimension == 3:
@@ -254,7 +261,7 @@ def _validate(merged: Merged, values: dict[str, Any]) -> Settings:
 
 
 def is_numeric(settings: Settings, key: str) -> bool:
-    """Whether a dotted key holds a single number."""
+    """Return whether a dotted key holds a single number."""
     try:
         value = lookup(settings, key)
     except (AttributeError, LookupError, ValueError, TypeError):

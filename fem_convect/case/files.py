@@ -20,20 +20,22 @@ _ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be",
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
-    """A sentence naming the choice nearest to a misspelt word, or nothing."""
+    """Return a sentence naming the choice nearest to a misspelt word, or nothing."""
     nearest = difflib.get_close_matches(word.lower(), list(choices), n=1, cutoff=0.6)
     return f' Did you mean "{nearest[0]}"?' if nearest else ""
 
 
 @functools.cache
 def built_in_cases() -> dict[str, Path]:
-    """The file of each built-in case, by name."""
+    """Return the file of each built-in case, by name."""
     files = (path for path in BUILT_IN_FOLDER.glob("*/*.toml") if path.name != REFERENCE_FILE)
     return {path.stem: path for path in sorted(files, key=lambda path: path.stem)}
 
 
 def locate(name: str, folder: Path) -> Path:
-    """The built-in case of this name, or else the path that it gives relative to `folder`."""
+    """Return the built-in case of this name, or else the path that it gives relative to
+    `folder`.
+    """
     if built_in := built_in_cases().get(name.strip().lower().replace("_", "-")):
         return built_in
     try:
@@ -47,7 +49,7 @@ def locate(name: str, folder: Path) -> Path:
 
 
 def text_of(data: bytes) -> str:
-    """The text in a user's file. A byte that fits no encoding becomes U+FFFD."""
+    """Return the text in a user's file. A byte that fits no encoding becomes U+FFFD."""
     import chardet
 
     found = chardet.detect(data, max_bytes=MAX_FILE_BYTES, include_encodings=_ENCODINGS)
@@ -55,7 +57,7 @@ def text_of(data: bytes) -> str:
 
 
 def read_text(path: Path) -> str:
-    """The text of a case file or a table. Raises ValueError."""
+    """Return the text of a case file or a table. Raises ValueError."""
     try:
         with path.open("rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)

@@ -112,7 +112,7 @@ def _balance(node: ast.BinOp) -> None:
 
 
 def is_complete(text: str) -> bool:
-    """Whether a text has the grammar of a formula, whatever its names."""
+    """Return whether a text has the grammar of a formula, whatever its names."""
     try:
         return not isinstance(_tree(text), ast.Tuple)
     except (SyntaxError, ValueError, RecursionError, MemoryError):
@@ -120,7 +120,7 @@ def is_complete(text: str) -> bool:
 
 
 def constant(formula: str, numbers: Mapping[str, float] | None = None) -> float | None:
-    """The value of a formula that has no flaw, and no variables but these numbers."""
+    """Return the value of a formula that has no flaw, and no variables but these numbers."""
     try:
         check_limits(formula, numbers or {})
         return float(evaluate(formula, numbers or {}))
@@ -144,7 +144,7 @@ def check_limits(formula: str, numbers: Mapping[str, float]) -> None:
 
 
 def _operations(node: ast.AST) -> int:
-    """How many operations deep a node is in UFL, with its bounds or in its derivative."""
+    """Return how many operations deep a node is in UFL, with its bounds or in its derivative."""
     match node:
         case ast.Compare(ops=ops):
             return 1 + len(ops)
@@ -156,7 +156,7 @@ def _operations(node: ast.AST) -> int:
 
 
 def _folded(name: str, *values: float) -> float:
-    """An operation on constants, as UFL would simplify it. NaN stands for what varies."""
+    """Return an operation on constants, as UFL would simplify it. NaN stands for what varies."""
     if (name == "/" and values[1] == 0) or (name == "^" and values[0] == 0 and not values[1] >= 0):
         raise ValueError("it divides by zero." if name == "/" else "it raises 0 to a power.")
     if any(map(math.isinf, values)) or (name == "exp" and values[0] > LARGEST_EXPONENT):
@@ -176,7 +176,9 @@ _FOLDING: Library = {name: functools.partial(_folded, name) for name in _EXACT}
 
 
 def operands(formula: str) -> Iterator[tuple[ast.expr, ast.expr, bool]]:
-    """The pairs that are added, subtracted, compared or divided, and whether they are divided."""
+    """Yield the pairs that are added, subtracted, compared or divided, and whether they are
+    divided.
+    """
     for node in ast.walk(_tree(formula)):
         match node:
             case ast.BinOp(left, ast.Add() | ast.Sub() | ast.Div(), right):
@@ -188,13 +190,13 @@ def operands(formula: str) -> Iterator[tuple[ast.expr, ast.expr, bool]]:
 
 
 def variables_of(formula: str) -> list[str]:
-    """The names in a formula, but for its functions and constants."""
+    """Return the names in a formula, but for its functions and constants."""
     names = (node.id for node in ast.walk(_tree(formula)) if isinstance(node, ast.Name))
     return [name for name in dict.fromkeys(names) if name not in (*_CONSTANTS, *_FUNCTIONS)]
 
 
 def evaluate(formula: str, variables: Mapping[str, Any], library: Library = NUMPY) -> Any:
-    """The formula's value. Raises ValueError for anything but arithmetic on known names."""
+    """Return the formula's value. Raises ValueError for anything but arithmetic on known names."""
     try:
         with np.errstate(all="ignore"):
             return _value(_tree(formula), {**_CONSTANTS, **variables}, library)
@@ -209,18 +211,23 @@ def evaluate(formula: str, variables: Mapping[str, Any], library: Library = NUMP
 
 
 def uses(given: object, *names: str) -> bool:
-    """Whether a setting is a formula with one of these names. It must be one that can be read."""
+    """Return whether a setting is a formula with one of these names.
+
+    It must be one that can be read.
+    """
     return isinstance(given, str) and _has(_tree(given), names)
 
 
 def compares(given: object, *names: str) -> bool:
-    """Whether a setting is a formula with a comparison: of one of these names, if any are given."""
+    """Return whether a setting is a formula with a comparison: of one of these names, if any
+    are given.
+    """
     nodes = ast.walk(_tree(given)) if isinstance(given, str) else ()
     return any(isinstance(node, ast.Compare) and (not names or _has(node, names)) for node in nodes)
 
 
 def fixed_comparisons(formula: str, numbers: Mapping[str, float]) -> list[str]:
-    """Those of its comparisons that depend on place alone, once these numbers are put in."""
+    """Return a formula's comparisons that depend on place alone, once these numbers are put in."""
     text = str(filled(formula, numbers))
     return [
         ast.unparse(node)
@@ -231,7 +238,7 @@ def fixed_comparisons(formula: str, numbers: Mapping[str, float]) -> list[str]:
 
 
 def is_taken(name: str) -> bool:
-    """Whether every formula knows a name."""
+    """Return whether every formula knows a name."""
     return name in (*PLACE, *_CONSTANTS, *_FUNCTIONS)
 
 

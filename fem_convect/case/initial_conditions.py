@@ -1,4 +1,4 @@
-"""The case's [initial] table as a function of place, which is the same for every method."""
+"""The initial condition in a case's [initial] table, as a function of place for any method."""
 
 import itertools
 from collections.abc import Iterable
@@ -15,7 +15,7 @@ _NOISE_WAVENUMBER = 4.0
 
 
 def place_of(x: Any, height: Any, library: formula.Library = formula.NUMPY) -> dict[str, Any]:
-    """The variables of a formula, from the coordinates one by one."""
+    """Return the variables of a formula, from the coordinates one by one."""
     return dict(zip("xyz", x, strict=False)) | {
         "r": library["sqrt"](sum(each * each for each in x)),
         "theta": library["atan2"](x[1], x[0]),
@@ -25,7 +25,7 @@ def place_of(x: Any, height: Any, library: formula.Library = formula.NUMPY) -> d
 
 
 def layered(initial: Initial, height: Floats, low: Floats | float, high: Floats | float) -> Floats:
-    """An isothermal interior, between boundary layers that end at these two temperatures."""
+    """Return an isothermal interior, between boundary layers that end at these two temperatures."""
     interior, thickness = initial.interior_temperature or 0.0, initial.boundary_layer
     edges = [0, thickness, 1 - thickness, 1]
     shares = np.interp(height, edges, [1, 0, 0, 0]), np.interp(height, edges, [0, 0, 0, 1])
@@ -54,7 +54,9 @@ def perturbation(
 
 
 def _mode(x: Floats, mode: tuple[int, ...], extent: Floats | None) -> Floats:
-    """Cosines across a box, or a real orthonormal harmonic: cos mφ for m ≥ 0, and sin for m < 0."""
+    """Return cosines across a box, or a real orthonormal harmonic: cos mφ for m ≥ 0, and sin
+    for m < 0.
+    """
     if extent is not None:
         return np.asarray(np.cos(np.pi * (x / extent)[:, : len(mode)] * mode).prod(1))
     longitude = np.arctan2(x[:, 1], x[:, 0])

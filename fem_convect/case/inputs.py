@@ -10,13 +10,15 @@ from fem_convect.case.layers import Layer
 
 
 def start_path(case: Case) -> Path | None:
-    """The folder or the case file that `initial.start` names. A built-in case has none."""
+    """Return the folder or the case file that `initial.start` names. A built-in case has none."""
     start = case["initial.start"]
     return Path(start) if start and Path(start).is_absolute() else None
 
 
 def inputs_of(case: Case) -> list[Path]:
-    """The case's file, its bases, its tables and its mesh, and all that its start reads."""
+    """Return the case's file, its bases, tables and mesh, and all that its initial condition
+    reads.
+    """
     paths = [*files_of(case), *(path for layer in case._layers for path in layer.tables)]
     paths += [Path(case["domain.file"])] if case["domain.file"] else []
     if (start := start_path(case)) and start.is_dir():
@@ -27,7 +29,10 @@ def inputs_of(case: Case) -> list[Path]:
 
 
 def with_start_at(case: Case, start: Path | None) -> Case:
-    """The case, with its start at another path. A new layer would drop its perturbation."""
+    """Return the case with `initial.start` at another path.
+
+    A new layer would drop its perturbation.
+    """
     moved = {"initial.start": start and str(start.absolute())}
     layers = [
         replace(layer, settings={**layer.settings, **moved})
@@ -39,7 +44,10 @@ def with_start_at(case: Case, start: Path | None) -> Case:
 
 
 def with_file_amended(case: Case, settings: Mapping[str, Any]) -> Case:
-    """The case, as if its own file had ended with these settings. Later changes still win."""
+    """Return the case, as if its own file had ended with these settings.
+
+    Later changes still win.
+    """
     layers = list(case._layers)
     own = max((index for index, layer in enumerate(layers) if layer.path), default=0)
     layers.insert(own + 1, Layer(layers[own].source, settings))

@@ -24,13 +24,13 @@ class Interval:
 
     @staticmethod
     def of(value: "Interval | Floats | float") -> "Interval":
-        """A number or an array becomes an interval of no width."""
+        """Turn a number or an array into an interval of no width."""
         if isinstance(value, Interval):
             return value
         return Interval(np.asarray(value, dtype=float), np.asarray(value, dtype=float))
 
     def holds(self, value: float) -> Mask:
-        """Whether the value lies between the bounds, or on one."""
+        """Return whether the value lies between the bounds, or on one."""
         return np.asarray((self.low <= value) & (value <= self.high))
 
     def __neg__(self) -> "Interval":
@@ -44,13 +44,17 @@ class Interval:
 
 
 def _spanning(*values: Floats) -> Interval:
-    """Values that are not numbers are left out, as the root of a bound below zero must be."""
+    """Return the interval that spans these values, leaving out NaN, as from the root of a
+    negative bound.
+    """
     stacked = np.clip(np.broadcast_arrays(*values), -_HUGE, _HUGE)
     return Interval(np.fmin.reduce(stacked), np.fmax.reduce(stacked))
 
 
 def _monotonic(name: str) -> Callable[..., Interval]:
-    """The extremes of a function that only rises or falls with each argument are at the corners."""
+    """Return the bounds of a function that is monotonic in each argument, which lie at the
+    corners.
+    """
     function = formula.NUMPY[name]
 
     def bounded(a: Interval, b: Interval | None = None) -> Interval:
@@ -62,7 +66,9 @@ def _monotonic(name: str) -> Callable[..., Interval]:
 
 
 def _reaching(bounds: Interval, where: Mask, low: float, high: float) -> Interval:
-    """The bounds, widened to these values where an extreme or a pole lies between the corners."""
+    """Return the bounds, widened to these values where an extreme or a pole lies between the
+    corners.
+    """
     ends = (np.where(where, value, bounds.low) for value in (low, high))
     return _spanning(bounds.low, bounds.high, *ends)
 
@@ -103,5 +109,5 @@ _BOUNDS: dict[str, Callable[..., Interval]] = {name: _monotonic(name) for name i
 
 
 def bounds(name: str, *arguments: Interval | Floats | float) -> Interval:
-    """Bounds on one of the functions and operators of a formula."""
+    """Return bounds on one of the functions and operators of a formula."""
     return _BOUNDS[name](*map(Interval.of, arguments))

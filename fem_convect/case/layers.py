@@ -43,19 +43,21 @@ class Merged:
     origin: dict[str, int] = field(default_factory=dict)
 
     def error(self, key: str, problem: str) -> CaseError:
-        """An error that names the source of a key, the key and its problem."""
+        """Return an error that names the source of a key, the key and its problem."""
         index = self.origin.get(".".join(key.split(".")[:2]), -1)
         return CaseError(f"{self.layers[index].source}: {key} {problem}")
 
     def age(self, key: str) -> int:
-        """The index of the layer that set a key, or last touched a table, or -1 for a default."""
+        """Return the index of the layer that set a key, or last touched a table, or -1 for a
+        default.
+        """
         if key in NAMED:
             return max((age for k, age in self.origin.items() if k.startswith(key)), default=-1)
         return self.origin.get(key, -1)
 
 
 def file_layers(name: str) -> list[Layer]:
-    """The layers of a built-in case, case file or result folder, deepest base first."""
+    """Return the layers of a built-in case, case file or result folder, deepest base first."""
     layers: list[Layer] = []
     path = locate(name, Path())
     while True:
@@ -161,7 +163,7 @@ def override_layer(
 
 
 def _as_table(value: Any) -> Any:
-    """A property's value, with a table in the plain form that a case file can hold."""
+    """Return a property's value, with a table in the plain form that a case file can hold."""
     if isinstance(value, Path) or (isinstance(value, str) and value.lower().endswith(_SUFFIXES)):
         return {"file": value}
     if not isinstance(value, dict | Profile):
@@ -184,7 +186,7 @@ def _anchored(key: str, value: str, folder: Path, source: str, must_exist: bool)
 
 
 def _flatten(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """TOML nests an unquoted dotted key; undo that, down to the lists and ranges."""
+    """Undo TOML's nesting of an unquoted dotted key, down to the lists and ranges."""
     for key, value in table.items():
         if isinstance(value, dict) and any(isinstance(v, dict | list) for v in value.values()):
             yield from _flatten(value, f"{prefix}{key}.")
@@ -237,7 +239,10 @@ def parse_assignment(text: str) -> tuple[str, Any]:
 
 
 def merge(layers: Sequence[Layer]) -> Merged:
-    """Later layers win. None or "none" unsets a key, and a longer key sets one entry of a value."""
+    """Merge layers, of which the later win.
+
+    None or "none" unsets a key, and a longer key sets one entry of a value.
+    """
     merged = Merged(layers)
     for index, layer in enumerate(layers):
         for full_key, value in layer.settings.items():
@@ -260,7 +265,10 @@ def merge(layers: Sequence[Layer]) -> Merged:
 
 
 def _with_path(current: Any, path: str, value: Any, key: str, merged: Merged) -> Any:
-    """A word or a number gives way to a table, as for heat.bottom.flux."""
+    """Return a value with one inner entry set.
+
+    A word or a number gives way to a table, as for heat.bottom.flux.
+    """
     entry, _, rest = path.partition(".")
     current = current if isinstance(current, dict | list | tuple) else {}
     if rest:

@@ -17,7 +17,9 @@ _KINDS = ("heating", "jump", "slope", "volume")
 
 
 def studied(merged: Merged, settings: Settings) -> Iterator[tuple[str, str, Any]]:
-    """Each value that a study gives a setting: the key that holds it, that setting, the value."""
+    """Yield each value that a study gives a setting: the key that holds it, that setting, the
+    value.
+    """
     study, values = settings.study, merged.values
     axes = [("study.parameters", *each) for each in values.get("study.parameters", {}).items()]
     for owner, key in (
@@ -34,7 +36,7 @@ def studied(merged: Merged, settings: Settings) -> Iterator[tuple[str, str, Any]
 
 
 def keys_of(merged: Merged, settings: Settings) -> list[str]:
-    """The settings for `physics.local_density`. Raises CaseError.
+    """Return the settings for `physics.local_density`. Raises CaseError.
 
     A unit decides. A plain number stays listed only if the list was given with it or after it, as
     it is by a result's case file and by a study's own steps.
@@ -73,5 +75,5 @@ def keys_of(merged: Merged, settings: Settings) -> list[str]:
 
 
 def _twin(key: str) -> str:
-    """The dimensionless setting that a key of [units] sets, or the key itself."""
+    """Return the dimensionless setting that a key of [units] sets, or the key itself."""
     return key.replace("units.internal_heating", "physics.internal_heating")

@@ -37,7 +37,9 @@ _DAMAGE = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, 
 _DAMAGE_TO_CONTAINER = (SyntaxError, zipfile.BadZipFile, zlib.error)
 # A change of shape below this, in depths, is below what the default mesh.tolerance can show.
 _NEGLIGIBLE = 1e-4
-_UNJOINED = "The mesh file's $Periodic section is ignored: boundaries.sides makes its sides walls."
+_UNJOINED = (
+    "The mesh file's $Periodic section is ignored: boundaries.sides does not join its sides."
+)
 
 _LAST_READ: dict[Path, tuple[Source, object]] = {}
 _HELD: dict[Path, Source] = {}
@@ -45,7 +47,10 @@ _HELD: dict[Path, Source] = {}
 
 @dataclass(frozen=True)
 class MeshFile:
-    """`boundaries` names the wall of each boundary facet, keyed by its sorted corners."""
+    """A mesh from a file, scaled and mended.
+
+    `boundaries` names the boundary of each outer facet, keyed by its sorted corners.
+    """
 
     points: Floats
     cells: Block
@@ -55,9 +60,10 @@ class MeshFile:
     )
     #: Of the scaled points and the cells as the file has them, before any mending.
     digest: str = ""
-    #: The walls taken for a circle or a sphere, with how far the radius of each varies.
+    #: The boundaries taken for a circle or a sphere, with how far the radius of each varies.
     round_boundaries: Mapping[str, float] = field(default_factory=dict)
-    #: The other walls that are curved, but keep their straight facets, as their cells would fold.
+    #: The other boundaries that are curved, but keep their straight facets, as their cells would
+    #: fold.
     faceted_boundaries: tuple[str, ...] = ()
     #: Whether it is a whole ring or shell, whose relief is real but barely holds it from turning.
     is_nearly_round: bool = False
@@ -69,17 +75,17 @@ class MeshFile:
 
     @property
     def dimension(self) -> int:
-        """2 or 3."""
+        """The dimension of the mesh: 2 or 3."""
         return int(self.points.shape[1])
 
     @functools.cached_property
     def identity(self) -> str:
-        """Equal for two meshes with the same points and cells."""
+        """A digest that is equal for two meshes with the same points and cells."""
         return _digest(self.points, [self.cells])
 
     @functools.cached_property
     def boundary_digest(self) -> str:
-        """Equal for two meshes with the same facets in each wall."""
+        """A digest that is equal for two meshes with the same facets in each boundary."""
         return hashlib.sha256(str(self.boundaries.pairs()).encode()).hexdigest()
 
     @functools.cached_property
@@ -88,19 +94,21 @@ class MeshFile:
         return np.asarray(np.ptp(self.points, axis=0))
 
     def measured(self) -> "MeshFile":
-        """Itself, once it knows all that takes a pass over the mesh. Then no other rank need."""
+        """Compute all that takes a pass over the mesh, so that no other rank need, and return
+        the mesh.
+        """
         _ = self.identity, self.boundary_digest, self.extent
         return self
 
     def warnings(self, boundaries: Boundaries) -> list[str]:
-        """What a result on this mesh must say."""
+        """Return the warnings that a result on this mesh must give."""
         is_unjoined = self.periodic_axes != () and boundaries.sides != PERIODIC
         return [
             *self.notes,
             *[_UNJOINED] * is_unjoined,
             *(
-                f'The free-slip wall "{region}" is taken to be round, though its radius varies by '
-                f"{spread:.1e} depths. If that is rounding, give its points more digits."
+                f'The free-slip boundary "{region}" is taken to be round, though its radius varies '
+                f"by {spread:.1e} depths. If that is rounding, give its points more digits."
                 for region, spread in self.round_boundaries.items()
                 if getattr(boundaries, region) == "free-slip" and spread > _NEGLIGIBLE
             ),
@@ -108,7 +116,7 @@ class MeshFile:
 
 
 def read_mesh(domain: Domain) -> MeshFile:
-    """The mesh that a domain names. Raises CaseError for one that cannot be used."""
+    """Return the mesh that a domain names. Raises CaseError for one that cannot be used."""
     source = source_of(domain)
     try:
         return _shared(source, domain.top, domain.bottom, domain.gravity)
@@ -117,7 +125,7 @@ def read_mesh(domain: Domain) -> MeshFile:
 
 
 def read_joints(domain: Domain) -> Joints:
-    """How its periodic sides are paired. Raises CaseError if they cannot be."""
+    """Return how a mesh file's periodic sides are paired. Raise CaseError if they cannot be."""
     mesh = read_mesh(domain)
     try:
         return once_per_machine(
@@ -129,19 +137,23 @@ def read_joints(domain: Domain) -> Joints:
 
 
 def is_periodic(domain: Domain) -> bool:
-    """Whether a domain's file joins its sides. Raises CaseError for a joint that is not solved."""
+    """Return whether a domain's file joins its sides.
+
+    Raises CaseError for a joint that is not solved.
+    """
     if (axes := read_mesh(domain).periodic_axes) is None:
         raise CaseError(
             f"{domain.file} (domain.file): its $Periodic section pairs parts of it in a way that "
             "cannot be solved as periodic. That needs vertical gravity, and sides that a move "
-            'along x or y takes to each other. For walls, give boundaries.sides = "free-slip".'
+            'along x or y takes to each other. Otherwise give boundaries.sides = "free-slip".'
         )
     return bool(axes)
 
 
 def check_free_slip(domain: Domain, boundaries: Boundaries) -> None:
-    """Raise CaseError for a free-slip wall whose kinks would brake the flow, or for two
-    that leave the layer's net rotation all but undetermined."""
+    """Raise CaseError for a free-slip boundary whose kinks would brake the flow, or for two
+    that leave the layer's net rotation all but undetermined.
+    """
     mesh = read_mesh(domain)
     if mesh.is_nearly_round and boundaries.top == boundaries.bottom == "free-slip":
         raise CaseError(
@@ -152,20 +164,22 @@ def check_free_slip(domain: Domain, boundaries: Boundaries) -> None:
     for region in mesh.faceted_boundaries:
         if getattr(boundaries, region) == "free-slip":
             raise CaseError(
-                f'{domain.file} (domain.file): the free-slip wall "{region}" is curved, but its '
-                "facets are straight, and their kinks would brake the flow. Its cells are too thin "
-                "or too coarse to be curved. Refine it along that wall, or mesh it at second order "
-                "(in Gmsh, Mesh.ElementOrder = 2, from curved lines)."
+                f'{domain.file} (domain.file): the free-slip boundary "{region}" is curved, but '
+                "its facets are straight, and their kinks would brake the flow. Its cells are too "
+                "thin or too coarse to be curved. Refine it along that boundary, or mesh it at "
+                "second order (in Gmsh, Mesh.ElementOrder = 2, from curved lines)."
             )
 
 
 def source_of(domain: Domain) -> Source:
-    """What a domain's file holds. It is read again only when it has changed."""
+    """Return what a domain's file holds. It is read again only when it has changed."""
     return _source_at(Path(str(domain.file)))
 
 
 def as_recorded(file: str, folder: Path) -> str:
-    """The mesh file that a result names, or its folder's copy if that has changed or gone."""
+    """Return the mesh file that a result names, or its folder's copy if that has changed or
+    gone.
+    """
     try:
         copy = _source_at(folder / MESH_COPY)
     except CaseError:
@@ -241,7 +255,7 @@ def _digest(points: Floats, blocks: list[Block]) -> str:
 
 
 def _compacted(points: Floats, blocks: list[Block]) -> tuple[Floats, list[Block], Indices]:
-    """Without the points that no cell has. Also gives each point's new number, or −1."""
+    """Drop the points that no cell has, and give each point's new number, or −1."""
     used = np.unique(np.concatenate([block.nodes.ravel() for block in blocks]))
     number = np.full(len(points), -1)
     number[used] = np.arange(len(used))
@@ -303,15 +317,15 @@ def _prepared(
 def _with_true_boundaries(
     mesh: MeshFile, boundary: Boundary, boundaries: NDArray[np.str_], periods: Floats
 ) -> MeshFile:
-    """Undo the rounding of coordinates, and curve the walls whose facets hide their shape."""
+    """Undo the rounding of coordinates, and curve the boundaries whose facets hide their shape."""
     points, cells, notes = curvature.straightened(mesh.points, boundary, boundaries), mesh.cells, []
     moved = np.abs(points - mesh.points).max()
     if moved and (orientations(points, cells) != orientations(mesh.points, cells)).any():
         points = mesh.points
     elif moved > _NEGLIGIBLE:
         notes.append(
-            f"Nodes of the mesh file were moved by up to {moved:.1e} depths, onto the flat walls "
-            "that they are scattered about. Save its coordinates with more digits."
+            f"Nodes of the mesh file were moved by up to {moved:.1e} depths, onto the flat "
+            "boundaries that they are scattered about. Save its coordinates with more digits."
         )
     radial = ("top", "bottom") if mesh.inner_radius is not None else ()
     ends = {region: boundary.corners[boundaries == region] for region in radial}
@@ -331,8 +345,8 @@ def _with_true_boundaries(
     if not smooth.is_folded:
         if moved := np.abs(smooth.points[boundary.corners] - points[boundary.corners]).max():
             notes.append(
-                "A wall of the mesh file has many mild corners, and is taken for a smooth curve. "
-                f"They were moved by up to {moved:.1e} depths."
+                "A boundary of the mesh file has many mild corners, and is taken for a smooth "
+                f"curve. They were moved by up to {moved:.1e} depths."
             )
         points, cells = smooth.points, smooth.cells
     faceted = boundaries[smooth.bowed & (spheres == 0) & smooth.is_folded]
@@ -368,7 +382,9 @@ def _axes(points: Floats, dimension: int) -> Indices:
 def _frame(
     points: Floats, top: Indices, bottom: Indices, gravity: str
 ) -> tuple[Floats, float, float | None]:
-    """The origin, the depth and the inner radius of a layer from its lowest bottom to its top."""
+    """Return the origin, the depth and the inner radius of a layer from its lowest bottom to
+    its top.
+    """
     level = np.linalg.norm(points, axis=1) if gravity == "radial" else points[:, -1]
     if level[top].min() <= level[bottom].max():
         raise CaseError(f"its top is not all above its bottom, with domain.gravity {gravity}.")

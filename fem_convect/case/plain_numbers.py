@@ -17,9 +17,10 @@ from fem_convect.case.variables import Variables
 
 
 class Bound(NamedTuple):
-    """A plain number is absurd below `least`, or above `most` if in SI it is above `most_si` too.
+    """The range of a quantity's plain numbers.
 
-    `unit` is the one that it was most likely meant in.
+    One is absurd below `least`, or above `most` if in SI it is above `most_si` too. `unit` is the
+    one that it was most likely meant in.
     """
 
     unit: str
@@ -57,12 +58,12 @@ _ENVELOPE: formula.Library = {
 
 
 def parameters_of(settings: Settings, key: str) -> dict[str, float]:
-    """The named numbers that a setting's formula may use."""
+    """Return the named numbers that a setting's formula may use."""
     return settings.viscosity.parameters if key == "viscosity.formula" else {}
 
 
 def misread(settings: Settings, convert: Converter, key: str, given: Any, value: Any) -> str:
-    """What in a value was plainly meant in SI, and would be taken as dimensionless."""
+    """Return what in a value was plainly meant in SI, and would be taken as dimensionless."""
     amount, unit = parted(key, given)
     kind = str(kind_of(key))
     if isinstance(value, str) and formula.constant(value) is None:
@@ -91,7 +92,10 @@ def misread(settings: Settings, convert: Converter, key: str, given: Any, value:
 
 
 def _bound(settings: Settings, convert: Converter, kind: str) -> Bound:
-    """The dimensionless bounds of a quantity in this case. A jump is less than half the density."""
+    """Return the dimensionless bounds of a quantity in this case.
+
+    A jump is less than half the density.
+    """
     bound, scale = _BOUNDS[kind], convert.scale(kind)
     most = {
         "stress": min(settings.physics.rayleigh, _STRONGEST / scale),  # Ra is buoyancy's stress
@@ -101,7 +105,7 @@ def _bound(settings: Settings, convert: Converter, kind: str) -> Bound:
 
 
 def _either_way(convert: Converter, key: str, given: Any, usual: str, size: float) -> str:
-    """The refusal of a value of this dimensionless size, with how to write each meaning."""
+    """Return the refusal of a value of this dimensionless size, with how to write each meaning."""
     kind = str(kind_of(key))
     if kind == "time" and size > 1e5:
         usual = "yr" if size < 1e11 else "s"

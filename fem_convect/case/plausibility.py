@@ -62,7 +62,9 @@ def _check_smooth(settings: Settings, merged: Merged) -> None:
 
 
 def _check_thermal_scales(settings: Settings, merged: Merged) -> None:
-    """Tolerances and verdicts take the temperature and the speed of conduction to be near 1."""
+    """Refuse a drop of temperature or a conductivity that is far from 1, which tolerances and
+    verdicts assume.
+    """
     boundaries, initial = every_boundary(settings), settings.initial
     held = {
         n: boundary.temperature
@@ -99,7 +101,7 @@ def _check_thermal_scales(settings: Settings, merged: Merged) -> None:
 
 
 def _check_one_viscosity(merged: Merged) -> None:
-    """`material.viscosity` multiplies the law, so only one of the two can be in Pa s."""
+    """Refuse two viscosities in Pa s, since `material.viscosity` multiplies the law."""
     keys = ("material.viscosity", "viscosity.formula", "viscosity.diffusion_viscosity")
     absolute = [key for key in keys if parted(key, merged.values.get(key))[1]]
     if len(absolute) > 1:
@@ -111,7 +113,9 @@ def _check_one_viscosity(merged: Merged) -> None:
 
 
 def _amounts(settings: Settings, merged: Merged) -> Iterator[tuple[str, str, Any]]:
-    """Each value as it was written, with the key that holds it and the setting that it is for."""
+    """Yield each value as it was written, with the key that holds it and the setting that it is
+    for.
+    """
     own = ((owner, *each) for owner, v in merged.values.items() for each in amounts(owner, v))
     for owner, key, given in (*own, *studied(merged, settings)):
         is_word = isinstance(given, str) and given.strip().lower() == INSULATING

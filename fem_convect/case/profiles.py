@@ -34,7 +34,10 @@ _IN_METRES = 100
 
 
 def read_profile(path: Path, given: Mapping[str, Any], name: str) -> dict[str, Any]:
-    """The inline table that `{ file = ... }` stands for, for a property. Raises ValueError."""
+    """Return the inline table that `{ file = ...
+
+    }` stands for, for a property. Raises ValueError.
+    """
     if extra := set(given) - set(_KEYS):
         raise ValueError(f"has the key {min(extra)!r}, but takes {', '.join(_KEYS)}.")
     if given.get("coordinate", "depth") not in COORDINATES:
@@ -78,7 +81,7 @@ def _table(sheet: Sheet, given: Mapping[str, Any], name: str) -> dict[str, Any]:
 
 
 def _is_aspect_layout(sheet: Sheet) -> bool:
-    """Whether the table has ASPECT's line of POINTS, and so is in SI. Raises ValueError."""
+    """Return whether the table has ASPECT's line of POINTS, and so is in SI. Raises ValueError."""
     for line in sheet.heading:
         if found := re.fullmatch(r"#\s*POINTS:\s*(\d+)((?:\s+\d+)*)\s*", line):
             if found[2]:
@@ -88,7 +91,10 @@ def _is_aspect_layout(sheet: Sheet) -> bool:
 
 
 def _unit(title: str, si_units: tuple[str, ...], given: Mapping[str, Any], key: str) -> str | None:
-    """That of a column: the one in the case, or else the one in its title. Raises ValueError."""
+    """Return the unit of a column: that in the case, or else that in its title.
+
+    Raise ValueError if it is unfit.
+    """
     if is_logarithm(title):
         raise ValueError(f"its column {title!r} holds logarithms. Give the values.")
     if key in given:
@@ -104,7 +110,7 @@ def _unit(title: str, si_units: tuple[str, ...], given: Mapping[str, Any], key: 
 
 
 def _place_column(sheet: Sheet, titles: list[str], given: Mapping[str, Any], name: str) -> int:
-    """The column of the depth, the height or the radius. Raises ValueError."""
+    """Return the column of the depth, the height or the radius. Raises ValueError."""
     asked = given.get("column")
     free = [i for i, title in enumerate(titles) if asked not in (i + 1, title)]
     free = [i for i in free if name not in words_of(titles[i])] or free
@@ -122,7 +128,7 @@ def _place_column(sheet: Sheet, titles: list[str], given: Mapping[str, Any], nam
 
 
 def _value_column(titles: list[str], across: int, asked: Any, name: str) -> int:
-    """The column that the case names, or that has the property's name. Raises ValueError."""
+    """Return the column that the case names, or that has the property's name. Raises ValueError."""
     if type(asked) is int and 1 <= asked <= len(titles):
         return asked - 1
     others = [i for i, title in enumerate(titles) if i != across and (title or not any(titles))]

@@ -77,7 +77,7 @@ def units_of(key: str) -> tuple[str, ...]:
 
 
 def amounts(key: str, value: Any) -> Iterator[tuple[str, Any]]:
-    """Each number, formula or table of depths within a setting, with its own dotted key."""
+    """Yield each number, formula or table of depths within a setting, with its own dotted key."""
     if isinstance(value, dict) and not key.startswith("material."):
         for name, entry in value.items():
             yield from amounts(f"{key}.{name}", entry)
@@ -89,7 +89,10 @@ def amounts(key: str, value: Any) -> Iterator[tuple[str, Any]]:
 
 
 def parted(key: str, given: Any) -> tuple[Any, Unit | None]:
-    """One of the `amounts` of a setting without its unit, and that unit. Raises ValueError."""
+    """Return one of the `amounts` of a setting without its unit, and that unit.
+
+    Raises ValueError.
+    """
     if not (usual := units_of(key)):
         return given, None
     if isinstance(given, dict) and (text := str(given.get("unit", ""))):
@@ -120,18 +123,21 @@ def parted(key: str, given: Any) -> tuple[Any, Unit | None]:
 
 
 def rests_on_density(key: str, unit: Unit) -> bool:
-    """Whether the density of the rock comes into the dimensionless value of an amount."""
+    """Return whether the density of the rock comes into the dimensionless value of an amount."""
     return kind_of(key) in ("slope", "jump", "volume") or unit.measures("W/m3")
 
 
 class Converter:
-    """`scaling` gives the settings that the scales rest on. It is asked only if there is a unit."""
+    """Converts settings with units to dimensionless ones.
+
+    `scaling` gives the settings that the scales rest on, and is called only if there is a unit.
+    """
 
     def __init__(self, scaling: Callable[[], Settings]) -> None:
         self._scaling = scaling
 
     def __call__(self, key: str, value: Any) -> Any:
-        """A setting with no units left in it. Raises ValueError."""
+        """Return a setting with no units left in it. Raises ValueError."""
         if isinstance(value, dict) and key.startswith("material."):
             return self._profile(key, value)
         if isinstance(value, dict):
@@ -155,7 +161,7 @@ class Converter:
         return f"({amount}) * {factor!r}" + f" + {offset!r}" * bool(offset)
 
     def swept(self, key: str, given: Any) -> Any:
-        """The values that a study gives another setting."""
+        """Return the values that a study gives another setting."""
         if not isinstance(given, dict):
             return self(key, given)
         found = {name: self(key, entry) for name, entry in given.items()}
@@ -164,7 +170,9 @@ class Converter:
         return found
 
     def line(self, key: str, unit: Unit) -> tuple[float, float]:
-        """The factor and the offset that take an amount in this unit to the setting's value."""
+        """Return the factor and the offset that take an amount in this unit to the setting's
+        value.
+        """
         if declared(key).si_units:
             density = self._scales().density if unit.measures("W/m3") else 1.0
             return unit.size / density, 0.0
@@ -179,7 +187,7 @@ class Converter:
         return size / self.scale(kind), 0.0
 
     def scale(self, kind: str) -> float:
-        """What a dimensionless 1 of a quantity is in SI, at the density of the top."""
+        """Return what a dimensionless 1 of a quantity is in SI, at the density of the top."""
         try:
             return QUANTITIES[kind].scale(self._scales())
         except ZeroDivisionError:
@@ -203,7 +211,7 @@ class Converter:
         return surface
 
     def _spelt_out(self, found: re.Match[str]) -> str:
-        """One of the SI_NAMES, in terms of numbers and dimensionless variables."""
+        """Return one of the SI_NAMES, in terms of numbers and dimensionless variables."""
         if found[1]:
             kind, size = MULTIPLES[found[1]]
             return repr(size / self.scale(kind))
@@ -221,7 +229,7 @@ class Converter:
 
 
 def _core_thickness(settings: Settings) -> float:
-    """The volume of what the bottom encloses, over its area, in depths."""
+    """Return the volume of what the bottom encloses, over its area, in depths."""
     domain = settings.domain
     if domain.shape not in ("annulus", "shell"):
         raise ValueError("is for each m³, which needs an annulus or a shell. Give it in J/m2/K.")

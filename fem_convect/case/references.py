@@ -29,7 +29,7 @@ class Reference(Table):
     """One source's values for one case: a row of `quantities` for each code, NaN if it has none.
 
     `validate` holds a result within `margin` of the rows' spread, relative or `absolute`.
-    Its values also hold for a start with any `initial.noise` up to `noise`.
+    Its values also hold for an initial condition with any `initial.noise` up to `noise`.
     """
 
     case: str
@@ -44,14 +44,14 @@ class Reference(Table):
     noise: float = 0.0
 
     def values(self, quantity: str) -> dict[str, float]:
-        """Each code's value of one quantity."""
+        """Return each code's value of one quantity."""
         column = self.quantities.index(quantity)
         return {code: row[column] for code, row in self.rows.items() if not math.isnan(row[column])}
 
 
 @functools.cache
 def all_references() -> list[Reference]:
-    """Those of every paper."""
+    """Return the reference values of every paper."""
     files = sorted(BUILT_IN_FOLDER.glob(f"*/{REFERENCE_FILE}"))
     tables = (
         table for file in files for table in tomllib.loads(file.read_text("utf-8"))["reference"]
@@ -64,23 +64,26 @@ _built_in = functools.cache(load)
 
 @functools.cache
 def _stated_rayleigh(name: str) -> Any:
-    """That in a built-in case's files, if they decide it. Loading the case takes far longer."""
+    """Return the Rayleigh number in a built-in case's files, if they decide it.
+
+    Loading the case takes far longer.
+    """
     values = merge(file_layers(name)).values
     return None if "units.viscosity" in values else values.get("physics.rayleigh")
 
 
 def _question(case: Case) -> dict[str, Any]:
-    """All that decides the exact answer."""
+    """Return all the settings that decide a case's exact answer."""
     question = effective(case, _PHYSICS)
     if case["study.kind"] in ("onset", "branches"):
         return question | {key: case[f"study.{key}"] for key in ("kind", "parameter", "state")}
-    if case["study.kind"] == "cycle" and case["study.range"]:  # it need not be where a start leads
+    if case["study.kind"] == "cycle" and case["study.range"]:  # which [initial] need not reach
         question["range"] = case["study.range"]
     return question | {key: case[f"study.{key}"] for key in ("end_time", "average_from")}
 
 
 def references_for(case: Case) -> list[Reference]:
-    """The references whose physics is exactly the case's."""
+    """Return the references whose physics is exactly the case's."""
     found, question = [], _question(case)
     for reference in all_references():
         rayleigh = reference.set.get("physics.rayleigh", _stated_rayleigh(reference.case))
@@ -106,7 +109,7 @@ def references_for(case: Case) -> list[Reference]:
 
 
 def numbers_of(summary: Mapping[str, Any]) -> dict[str, float]:
-    """A summary's numbers under the names that references use, as `maximum.nusselt_top`."""
+    """Return a summary's numbers under the names that references use, as `maximum.nusselt_top`."""
     numbers = {**summary.get("diagnostics", {}), **summary.get("ratios", {})}
     for key in ("period", "growth_rate", "critical_value", "peak_rms_velocity", "peak_time"):
         if summary.get(key) is not None:
@@ -117,7 +120,7 @@ def numbers_of(summary: Mapping[str, Any]) -> dict[str, float]:
 
 
 def comparisons(case: Case, summary: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """The values to show beside a result, as its summary keeps them."""
+    """Return the values to show beside a result, as its summary keeps them."""
     numbers = numbers_of(summary)
     return [
         {

@@ -629,7 +629,7 @@ class Time(Table):
 
 
 class Study(Table):
-    """The question asked."""
+    """The question that a run answers."""
 
     kind: Annotated[
         Literal[

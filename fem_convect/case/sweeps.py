@@ -59,7 +59,7 @@ def _range(given: dict[str, float]) -> list[float]:
 
 
 def points_of(parameters: Mapping[str, Any]) -> list[dict[str, float]]:
-    """Every combination of values, the last parameter varying fastest. Raises ValueError."""
+    """Return every combination of values, the last parameter varying fastest. Raises ValueError."""
     axes = [values_of(given) for given in parameters.values()]
     if math.prod(map(len, axes)) > MAX_POINTS:
         raise ValueError(_TOO_MANY)

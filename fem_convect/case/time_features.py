@@ -77,7 +77,7 @@ def features(text: str, place: Mapping[str, Floats], end: float) -> Features:
 
 
 def _refuse_flashes(text: str, place: Mapping[str, Floats], times: Floats, end: float) -> None:
-    """Raise ValueError if the formula leaves its course beside a break, and at once returns."""
+    """Raise ValueError if the formula leaves its trend beside a break, and at once returns."""
     offsets = end * np.geomspace(_SHORTEST_PULSE, 1e-17, 160)
     probes = np.concatenate([times - offsets[:, None], times + offsets[::-1, None]])
     values = np.broadcast_to(formula.evaluate(text, {**place, "time": probes}), probes.shape)

@@ -28,41 +28,41 @@ _BRACKETS = re.compile(r"\((?:[^()]|\([^()]*\))*\)|\[[^\[\]]*\]|\{[^{}]*\}")
 
 
 def words_of(title: str) -> str:
-    """The title in lower case, with a space for all that is not a letter."""
+    """Return the title in lower case, with a space for all that is not a letter."""
     return re.sub(r"[\W\d_]+", " ", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title)).strip().lower()
 
 
 def coordinate_of(title: str) -> str | None:
-    """Depth, height or radius, if the title names one of them beyond doubt."""
+    """Return "depth", "height" or "radius", if the title names one of them beyond doubt."""
     words = words_of(title)
     named = [name for name, pattern in _COORDINATES.items() if re.search(pattern, words)]
     return named[0] if len(named) == 1 and not re.search(_TURNED[named[0]], words) else None
 
 
 def is_place(title: str) -> bool:
-    """Whether the title names a position, even one that could run either way, such as z."""
+    """Return whether the title names a position, even one that could run either way, such as z."""
     return bool(re.search("|".join([*_COORDINATES.values(), _EITHER_WAY]), words_of(title)))
 
 
 def is_logarithm(title: str) -> bool:
-    """Whether the title says that its column holds logarithms."""
+    """Return whether the title says that its column holds logarithms."""
     return bool(re.search(_LOGARITHM, words_of(title)))
 
 
 def is_unit(text: str) -> bool:
-    """Whether a cell holds only a unit, or says that there is none."""
+    """Return whether a cell holds only a unit, or says that there is none."""
     return bool(re.fullmatch(_NO_UNIT, _bare(text), re.IGNORECASE) or read_unit(_bare(text)))
 
 
 def with_unit(title: str, unit: str) -> str:
-    """A title with the unit that a row of units gives it, unless it has that already."""
+    """Return a title with the unit that a row of units gives it, unless it has that already."""
     unit = _bare(unit)
     is_given = not unit or re.search(rf"[\s_/(\[]{re.escape(unit)}[)\]]?$", title)
     return title if is_given or re.fullmatch("[-–—]", unit) else f"{title} ({unit})"
 
 
 def _bare(text: str) -> str:
-    """A text without the brackets, if any, that enclose the whole of it."""
+    """Return a text without the brackets, if any, that enclose the whole of it."""
     return text[1:-1].strip() if _BRACKETS.fullmatch(text) else text
 
 
@@ -85,7 +85,7 @@ def name_and_unit(title: str, si_units: tuple[str, ...]) -> tuple[str, str | Non
 
 
 def is_unread(name: str) -> bool:
-    """Whether a title, less its unit, still holds a factor or another unit."""
+    """Return whether a title, less its unit, still holds a factor or another unit."""
     ends = (
         read_unit(text) for _, text in _partings(name) if re.search(r"[A-Za-z]\W*[A-Za-z]", text)
     )
@@ -93,7 +93,9 @@ def is_unread(name: str) -> bool:
 
 
 def _partings(title: str) -> Iterator[tuple[str, str]]:
-    """Each way to part a title into a name and what may be a unit, the longest units first."""
+    """Yield each way to part a title into a name and what may be a unit, the longest units
+    first.
+    """
     for gap in re.finditer(r"(?<=[^\s_/,:])(?:[\s_,:]*/\s*|[\s_,:]+|(?=[(\[{*×]))", title):
         name, rest = title[: gap.start()], title[gap.end() :]
         if _BRACKETS.fullmatch(rest):

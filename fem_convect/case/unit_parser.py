@@ -62,7 +62,7 @@ _POWER = re.compile(r"([^\W\d]+)(?:\^?([-+]?\d))?")
 
 
 class Unit(NamedTuple):
-    """A value in this unit is `size` × value + `zero` in SI. Only °C has a zero."""
+    """A physical unit. A value in it is `size` × value + `zero` in SI, and only °C has a zero."""
 
     size: float
     #: The power of each base quantity, such as ("[length]", 1).
@@ -70,7 +70,7 @@ class Unit(NamedTuple):
     zero: float = 0.0
 
     def measures(self, other: str) -> bool:
-        """Whether it has the dimension of another unit, such as "Pa s"."""
+        """Return whether it has the dimension of another unit, such as "Pa s"."""
         unit = read_unit(other)
         return unit is not None and unit.dimension == self.dimension
 
@@ -85,7 +85,7 @@ def _registry() -> Any:
 
 @functools.lru_cache(maxsize=256)
 def read_unit(text: str) -> Unit | None:
-    """The unit that a text names, which may begin with a factor. None if it names none.
+    """Return the unit that a text names, which may begin with a factor. None if it names none.
 
     All that follows a slash divides, so "W/m K" is W/(m K).
     """

@@ -21,7 +21,7 @@ SCALE_KEYS = tuple(
 
 
 def scales_of(settings: Settings) -> Scales | None:
-    """The scales of a case, if it has any."""
+    """Return the scales of a case, if it has any."""
     u = settings.units
     if not (u.depth and u.density and u.gravity and u.temperature_drop):
         return None
@@ -46,7 +46,7 @@ def scales_of(settings: Settings) -> Scales | None:
 
 
 def derived_settings(settings: Settings) -> dict[str, float]:
-    """The dimensionless settings that [units] sets."""
+    """Return the dimensionless settings that [units] sets."""
     scales, units = scales_of(settings), settings.units
     if scales is None:
         return {}
@@ -68,7 +68,7 @@ def derived_settings(settings: Settings) -> dict[str, float]:
 
 
 def dimensional(settings: Settings, numbers: Mapping[str, float]) -> dict[str, float]:
-    """A result's numbers in physical units, in a case with [units].
+    """Return a result's numbers in physical units, in a case with [units].
 
     A user's diagnostic is never converted by its name. In a round domain a pattern drifts by an
     angle, which is given as a speed along the top.

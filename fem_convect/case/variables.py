@@ -65,7 +65,10 @@ class Variables:
         self._ranges |= dict.fromkeys(("T", "temperature", "conductive", "depth", "height"), (0, 1))
 
     def values(self, text: str, reading: Reading | None = None, moved: str = "") -> Floats:
-        """A formula at fixed random points. The variable that is `moved` takes other values."""
+        """Return a formula at fixed random points.
+
+        The variable that is `moved` takes other values.
+        """
         place: dict[str, Floats | float] = {}
         for index, name in enumerate(formula.variables_of(text)):
             shares = np.random.default_rng([index, name == moved]).permutation(_SAMPLES)
@@ -73,7 +76,7 @@ class Variables:
         return np.broadcast_to(formula.evaluate(text, place | dict(self._numbers)), _SAMPLES)
 
     def misread(self, text: str, kind: str, written: str | None) -> str:
-        """Why a dimensionless formula must have meant a variable in SI, or nothing.
+        """Return why a dimensionless formula must have meant a variable in SI, or nothing.
 
         `written` is the formula as it stood before its unit, if it had one.
         """
@@ -100,7 +103,7 @@ class Variables:
         return ""
 
     def _read(self, name: str, shares: Floats, unit: str | None) -> Floats:
-        """A variable at these parts of its range, in a unit or else dimensionless."""
+        """Return a variable at these parts of its range, in a unit or else dimensionless."""
         low, high = self._ranges.get(name, (0, 1))
         values = low + (high - low) * shares
         values = 10**values if name == "strain_rate" else values
@@ -112,7 +115,7 @@ class Variables:
         return (values * scale + zero) / _TAKEN_FOR[kind][unit]
 
     def _met(self, text: str, judged: list[str]) -> Iterator[tuple[str, float]]:
-        """Each constant that a variable is added to, compared with, bounded or divided by."""
+        """Yield each constant that a variable is added to, compared with, bounded or divided by."""
         for first, second, is_division in formula.operands(text):
             for one, other in [(first, second)] + [(second, first)] * (not is_division):
                 if isinstance(one, ast.Name) and one.id in judged:
@@ -121,7 +124,9 @@ class Variables:
                         yield one.id, number
 
     def _unit_that_reaches(self, name: str, size: float) -> str:
-        """The unit in which a variable has about this size, if it has not when dimensionless."""
+        """Return the unit in which a variable has about this size, if it has not when
+        dimensionless.
+        """
         if name == "strain_rate":
             return "1/s" * (size < _SLOWEST and size * self._convert.scale("time") > 1e-2)
         if size <= max(1, _BEYOND * self._ranges[name][1]):
@@ -139,7 +144,9 @@ class Variables:
         return bool(np.abs(values).max() < most and not is_frozen)
 
     def _effect(self, text: str, kind: str, name: str, reading: Reading | None = None) -> float:
-        """The most by which a variable changes the value: as a part of that, or else of ΔT."""
+        """Return the most by which a variable changes the value: as a part of that, or else of
+        ΔT.
+        """
         one, other = self.values(text, reading), self.values(text, reading, moved=name)
         size = 1 if kind == "temperature" else np.maximum(abs(one), abs(other)) + 1e-300
         return float((abs(one - other) / size).max())

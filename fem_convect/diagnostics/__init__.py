@@ -1,1 +1,1 @@
-"""Numbers from a state; regime, period and extremes from a series."""
+"""The diagnostics of a state, and the regime, period and extremes of a time series."""

@@ -22,24 +22,24 @@ from fem_convect.model.state import State
 
 
 class BoundaryFluxes:
-    """Turns loads on the nodes of the top and the bottom into functions on those walls."""
+    """Turns loads on the nodes of the top and the bottom into functions on those boundaries."""
 
     def __init__(self, model: Model) -> None:
         self._model, layout = model, model.layout
-        #: Which of this rank's nodes are on each wall.
+        #: Which of this rank's nodes are on each boundary.
         self.top, self.bottom = (
             np.isin(layout.temperature, rows) for rows in (layout.top, layout.bottom)
         )
         self._assembled_on: Geometry | None = None
 
     def spread(self, loads: Sequence[Floats]) -> State:
-        """For each load, the function that has it on each node. It is zero at other nodes."""
+        """Return for each load the function that has it on each node. It is zero at other nodes."""
         layout = self._model.layout
         nodal = np.column_stack([self._density(load) for load in loads])
         return layout.state_of(layout.on_cells(nodal))
 
     def heat_loads(self, w: Floats, residual: Floats) -> Floats:
-        """The heat that enters at each node of the top and the bottom."""
+        """Return the heat that enters at each node of the top and the bottom."""
         model, loads = self._model, residual[self._model.layout.temperature]
         for name, boundary in model.boundary_conditions.boundaries.items():
             if name in PAIRS[0] and boundary.heat.weak_amounts:  # whose term cancels the rest
@@ -49,9 +49,10 @@ class BoundaryFluxes:
         return loads
 
     def round_loads(self, w: Floats, rate: Floats | None) -> tuple[Floats, Floats]:
-        """Those of the upward heat flux and of the stress that lifts each wall, in a round layer.
+        """Return the nodal loads of the upward heat flux, and of the stress that lifts each
+        boundary, in a round layer.
 
-        The stress has a mean of zero on each wall.
+        The stress has a mean of zero on each boundary.
         """
         model, layout = self._model, self._model.layout
         residual = model.on_boundaries(w, rate)
@@ -72,7 +73,7 @@ class BoundaryFluxes:
         return heat, lift
 
     def lift_loads(self, w: Floats, residual: Floats) -> Floats:
-        """The normal force that lifts each node of the top and the bottom."""
+        """Return the normal force that lifts each node of the top and the bottom."""
         model, layout = self._model, self._model.layout
         if Region.ROUND_SLIP in model.grid.weak_boundaries:  # whose terms cancel the traction
             residual = residual - model.assemble("slip_traction", w)
@@ -91,16 +92,19 @@ class BoundaryFluxes:
         b.array[:] = load * (self.top | self.bottom)
         self._solver.solve(b, x)
         if self._solver.getConvergedReason() < 0:
-            raise SolveError("the flux on the walls could not be found")
+            raise SolveError("the flux on the boundaries could not be found")
         return np.array(x.array_r)
 
     def _mass(self) -> Any:
-        """The solver's matrix, on the mesh as it is now. A branch may have stretched that."""
+        """Return the solver's matrix, on the mesh as it is now.
+
+        A branch may have stretched that.
+        """
         model, mass = self._model, self._solver.getOperators()[0]
         if self._assembled_on is not model.geometry:
             nodes = model.layout.subspace(HEAT)._replace(fixed=np.zeros(0, dtype=int))
             model.matrix(model.equations.boundary_mass, nodes, nodes, mass)
-            # Nodes off the walls have rows of rounding error.
+            # Nodes off the boundaries have rows of rounding error.
             diagonal = mass.getDiagonal()
             diagonal.array[:] = self.top | self.bottom
             mass.diagonalScale(diagonal, diagonal)
@@ -118,7 +122,10 @@ class BoundaryFluxes:
 
 
 def _unallocated(nodes: Subspace) -> PETSc.Mat:
-    """A matrix that stores no zeros. One with room for every cell could set a run's peak memory."""
+    """Return a matrix that stores no zeros.
+
+    One with room for every cell could set a run's peak memory.
+    """
     owners, comm = nodes.space.dofmap.index_map, nodes.space.mesh.comm
     numbers = np.append(np.arange(*owners.local_range), owners.ghosts).astype(PETSc.IntType)
     matrix = PETSc.Mat().createAIJ([(owners.size_local, owners.size_global)] * 2, comm=comm)

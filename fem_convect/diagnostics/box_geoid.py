@@ -13,10 +13,11 @@ from fem_convect.model.state import State
 
 
 class BoxGeoid:
-    """Each mode of a sheet adds its mass times exp(−k depth) / k, in units of 2πG ρ α ΔT D² / g.
+    """The geoid of a box, in units of 2πG ρ α ΔT D² / g.
 
-    Beyond the box, the rock repeats across periodic sides and is mirrored in the others. The last
-    component of `boundaries` is the stress that lifts the top and the bottom.
+    Each mode of a sheet adds its mass times exp(−k depth) / k. Beyond the box, the rock repeats
+    across periodic sides and is mirrored in the others. The last component of `boundaries` is the
+    stress that lifts the top and the bottom.
     """
 
     def __init__(self, model: Model, w: Floats, boundaries: State) -> None:
@@ -49,7 +50,9 @@ class BoxGeoid:
         self._modes = model.total(modes) / np.where(self._k > 0, self._k, np.inf)
 
     def _sheets(self, state: State, heights: Floats, factors: Floats) -> Complexes:
-        """This rank's share of the sum of sheets, each the last component times its factor."""
+        """Return this rank's share of the sum of sheets, each the last component times its
+        factor.
+        """
         comm, total = self._comm, np.zeros(self._counts, complex)
         across = np.meshgrid(*((np.arange(n) + 0.5) / n for n in self._counts), indexing="ij")
         points = np.stack([*across, across[0]], axis=-1).reshape(total.size, -1) * self._size
@@ -64,7 +67,9 @@ class BoxGeoid:
         return total
 
     def _analyse(self, values: Floats) -> Complexes:
-        """The amplitudes of cosines along a mirrored axis, and of complex waves along another."""
+        """Return the amplitudes of cosines along a mirrored axis, and of complex waves along
+        another.
+        """
         from scipy import fft
 
         modes = values
@@ -73,7 +78,7 @@ class BoxGeoid:
         return np.asarray(modes)
 
     def at(self, fractions: Floats) -> float:
-        """The geoid at a point of the top, which is given in fractions of the box."""
+        """Return the geoid at a point of the top, which is given in fractions of the box."""
         modes = self._modes
         axes = zip(fractions, self._waves, self._is_mirrored, strict=True)
         for place, waves, is_mirrored in axes:

@@ -11,10 +11,10 @@ from fem_convect.model.model import Model
 
 
 def density_anomaly(model: Model, w: Floats) -> Floats:
-    """At this rank's nodes, in units of ρ α ΔT. Its mean over each height is arbitrary.
+    """Return the density anomaly at this rank's nodes, in units of ρ α ΔT.
 
-    It is projected, and not evaluated at the nodes. So a jump, or a change of phase that is thinner
-    than a cell, has the mass that the flow feels.
+    Its mean over each height is arbitrary. It is projected, and not evaluated at the nodes. So a
+    jump, or a change of phase that is thinner than a cell, has the mass that the flow feels.
     """
     layout = model.layout
     nodes = layout.subspace(HEAT)._replace(fixed=np.zeros(0, dtype=int))

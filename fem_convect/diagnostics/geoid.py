@@ -39,7 +39,9 @@ class Gravity:
         return bool(np.linalg.eigvals(self._feedback[0]).real.max() < 1)
 
     def geoids(self, sheets: Iterable[tuple[float, Floats]]) -> dict[str, Floats]:
-        """The rise of the equipotentials at the bottom and the top, for masses by their height."""
+        """Return the rise of the equipotentials at the bottom and the top, for masses by their
+        height.
+        """
         surface, identity = self._surface, np.eye(len(self._radii))
         # By degree: what a rise at each level, from the sheets alone, comes to at each boundary.
         responses = np.linalg.inv(identity - self._feedback)[:, [0, -1]]

@@ -12,16 +12,20 @@ _STEP = 1e-6
 
 
 class Gradient(NamedTuple):
-    """A number changes by `direct`·δw + `on_boundaries`·δR, the second being in fixed rows."""
+    """The gradient of a diagnostic, which changes by `direct`·δw + `on_boundaries`·δR.
+
+    The second is in the Dirichlet rows.
+    """
 
     direct: Floats
     on_boundaries: Floats
 
 
 def gradients(diagnostics: Diagnostics, pullbacks: Pullbacks, w: Floats) -> dict[str, Gradient]:
-    """The numbers are simple functions of a few sums, and are differenced in those.
+    """Return the gradients of the headline diagnostics.
 
-    The speed of a layer at rest has no derivative, and is left out.
+    Those are simple functions of a few sums, and are differenced in the sums. The speed of a layer
+    at rest has no derivative, and is left out.
     """
     model, flows, rows = diagnostics.model, diagnostics.flows, diagnostics.model.layout.temperature
     residual, totals = model.on_boundaries(w, None), model.integrals(w)
@@ -46,7 +50,7 @@ def gradients(diagnostics: Diagnostics, pullbacks: Pullbacks, w: Floats) -> dict
         shares[boundary] = diagnostics.headline(w, heated, totals)
         for name in numbers:
             found[name].on_boundaries[rows[nodes]] = shares[boundary][name] - numbers[name]
-    for boundary, nodes in flows.shared.items():  # whose heat is taken from another wall's
+    for boundary, nodes in flows.shared.items():  # whose heat is taken from another boundary's
         for name, (direct, on_boundaries) in found.items():
             moved = np.zeros(len(w))
             moved[rows[nodes]] = shares[boundary][name] - numbers[name] - on_boundaries[rows[nodes]]

@@ -9,8 +9,9 @@ from fem_convect.arrays import Complexes, Floats
 
 
 class Surface(ABC):
-    """Evenly spaced longitudes, in degrees, that start and end half a step from 0.
+    """A grid on a round surface.
 
+    Its longitudes, in degrees, are evenly spaced, and start and end half a step from 0.
     Coefficients have the degree as their first axis, and their squares sum to the mean square.
     """
 
@@ -22,30 +23,33 @@ class Surface(ABC):
 
     @abstractmethod
     def directions(self) -> Floats:
-        """The unit vector to each point."""
+        """Return the unit vector to each point."""
 
     @abstractmethod
     def analyse(self, values: Floats) -> Complexes:
-        """The coefficients of values on the grid."""
+        """Return the coefficients of values on the grid."""
 
     @abstractmethod
     def synthesise(self, coefficients: Complexes) -> Floats:
-        """The inverse of `analyse`."""
+        """Return the values on the grid that have these coefficients."""
 
     @abstractmethod
     def potential(self, sheet: Floats, at: Floats) -> Floats:
-        """The potential at the radii `at` of sheets of mass at the radii `sheet`, over 2πG σ.
+        """Return the potential at the radii `at` of sheets of mass at the radii `sheet`, over 2πG
+        σ.
 
         The degree is its first axis, and the two arrays broadcast to the others.
         """
 
     def power(self, values: Floats) -> Floats:
-        """What each degree adds to the mean square."""
+        """Return what each degree adds to the mean square."""
         return np.asarray(np.square(np.abs(self.analyse(values))).sum(axis=1))
 
 
 class Sphere(Surface):
-    """Gauss's latitudes, from south to north, and twice as many longitudes."""
+    """A grid on a sphere, with Gauss's latitudes from south to north, and twice as many
+    longitudes.
+    """
 
     def __init__(self, latitudes: int) -> None:
         sines, self._weights = np.polynomial.legendre.leggauss(latitudes)
@@ -62,7 +66,7 @@ class Sphere(Surface):
 
     @functools.cached_property
     def _legendre(self) -> Floats:
-        """By order, degree and latitude, each with a mean square of 1."""
+        """The Legendre functions by order, degree and latitude, each with a mean square of 1."""
         from scipy.special import sph_legendre_p_all
 
         n = len(self.degrees)
@@ -85,7 +89,8 @@ class Sphere(Surface):
 
 
 class Circle(Surface):
-    """An even number of points over `period` degrees, after which the values repeat.
+    """A grid on a circle, with an even number of points over `period` degrees, after which the
+    values repeat.
 
     Its degrees are Fourier orders: waves in 360°. Masses are uniform along the axis.
     """
@@ -111,13 +116,13 @@ class Circle(Surface):
 
 
 def _decay(sheet: Floats, at: Floats, degrees: Floats) -> Floats:
-    """The lesser radius over the greater, to the power of each degree."""
+    """Return the lesser radius over the greater, to the power of each degree."""
     ratio = np.minimum(sheet, at) / np.maximum(sheet, at)
     return np.moveaxis(np.power.outer(ratio, degrees), -1, 0)
 
 
 def _waves(values: Floats) -> Complexes:
-    """The rms amplitude and phase of each wave along the last axis, but for the shortest."""
+    """Return the rms amplitude and phase of each wave along the last axis, but for the shortest."""
     waves = np.fft.rfft(values, norm="forward")[..., :-1]
     waves[..., 1:] *= np.sqrt(2)
     return waves
@@ -129,6 +134,9 @@ def _values(waves: Complexes) -> Floats:
 
 
 def _each_times(matrices: Floats, vectors: Complexes) -> Complexes:
-    """Real and imaginary parts go apart, or NumPy would make a complex copy of the matrices."""
+    """Multiply by real matrices.
+
+    Real and imaginary parts go apart, or NumPy would make a complex copy of the matrices.
+    """
     parts = matrices @ np.stack([vectors.real, vectors.imag], axis=-1)
     return np.asarray(parts[..., 0] + 1j * parts[..., 1])

@@ -1,4 +1,4 @@
-"""A round layer's temperature, density and wall fluxes, sampled by longitude and latitude."""
+"""A round layer's temperature, density and boundary fluxes, sampled by longitude and latitude."""
 
 import math
 from collections.abc import Iterator
@@ -21,14 +21,17 @@ from fem_convect.model.state import State
 _LEAST_LATITUDES, _MOST_LATITUDES = 48, 256
 _LEAST_LONGITUDES = 720
 _HEIGHT_BINS = 10_000
-# Radii at which a wall is looked for, and the value of its shape functions that counts as near it.
+# Radii at which a boundary is looked for, and the value of its shape functions that counts as near
+# it.
 _TRIES, _NEAR = 9, 0.25
 # A whole number of points to a cell would pass the errors within cells off as long waves.
 _OUT_OF_STEP = (5**0.5 - 1) / 2
 
 
 def has_maps(model: Model) -> bool:
-    """Whether it is a built-in round shape, or a mesh file that is a whole shell or ring."""
+    """Return whether the domain is a built-in round shape, or a mesh file that is a whole shell
+    or ring.
+    """
     geometry, grid = model.geometry, model.grid
     if len(geometry.round_boundaries) < 2:
         return False
@@ -51,7 +54,9 @@ class Layers:
         self.heights = self._heights()
 
     def _longitudes(self, least: int) -> float:
-        """Somewhat more than the nodes of the top that a great circle would pass."""
+        """Return the number of longitudes: somewhat more than the nodes of the top that a great
+        circle would pass.
+        """
         model, lateral = self._model, self._model.geometry.dimension - 1
         boxes = model.total(int(model.grid.top.sum()))
         boxes /= lateral if model.geometry.is_simplex else 1
@@ -83,7 +88,9 @@ class Layers:
         return Circle(count, wedge).directions()
 
     def _heights(self) -> Floats:
-        """Those of the nodes, so that polynomials through them are the solution's own."""
+        """Return the heights of the nodes, so that polynomials through them are the solution's
+        own.
+        """
         model, degree = self._model, self._model.level.degree
         if isinstance(model.geometry, Layered):
             edges = model.geometry.edges(model.level)[-1]
@@ -94,7 +101,9 @@ class Layers:
         return np.append(nodes, 1.0)
 
     def _even_shares(self) -> Floats:
-        """Heights that part a mesh file's nodes as layers of cells would, however it is graded."""
+        """Return heights that part a mesh file's nodes as layers of cells would, however it is
+        graded.
+        """
         model, degree = self._model, self._model.level.degree
         heights = np.clip(model.geometry.height(model.layout.x), 0, 1)
         bins = np.rint(heights * _HEIGHT_BINS).astype(np.int64)
@@ -105,10 +114,11 @@ class Layers:
         return np.unique([0, *np.searchsorted(below, shares * below[-1]) / _HEIGHT_BINS, 1])
 
     def _on_boundary(self, fluxes: State, nodes: Mask, is_top: bool) -> Floats:
-        """Functions on a wall, over the last of them, which is 1 there and fades as they do.
+        """Sample functions on a boundary, each over the last of them, which is 1 there and fades as
+        they do.
 
-        Flat facets stray from the true wall, and a point outside the mesh would be moved sideways.
-        So each point goes out from within the layer, until it is near the wall.
+        Flat facets stray from the true boundary, and a point outside the mesh would be moved
+        sideways. So each point goes out from within the layer, until it is near the boundary.
         """
         model = self._model
         least, most = model.extremes(np.linalg.norm(model.layout.x[nodes], axis=1))
@@ -121,7 +131,7 @@ class Layers:
         return found[:, :-1] / found[:, -1:]
 
     def samples(self) -> Iterator[tuple[str, Floats]]:
-        """One named layer after another, each as this rank's block of the samples."""
+        """Yield one named layer after another, each as this rank's block of the samples."""
         boundaries, layout = self._boundaries, self._model.layout
         fluxes = boundaries.spread(boundaries.round_loads(self._w, self._rate))
         ones = layout.state_of(

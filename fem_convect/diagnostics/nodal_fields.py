@@ -24,7 +24,7 @@ _VTK_CORNERS = [
 
 
 def _sub_cells(geometry: Geometry, degree: int) -> Indices:
-    """The element's nodes, joined into linear cells with their corners in XDMF's order."""
+    """Return the element's nodes, joined into linear cells with their corners in XDMF's order."""
     d = geometry.dimension
     lattice = np.rint(degree * geometry.lagrange(degree, equispaced=True).points).astype(int)
     shapes = [np.array(_VTK_CORNERS[: 2**d])[:, :d]]
@@ -42,7 +42,7 @@ def _sub_cells(geometry: Geometry, degree: int) -> Indices:
 
 
 def _true_places(model: Model) -> Floats:
-    """Those of each cell's nodes, by the cell's own shape."""
+    """Return the positions of each cell's nodes, by the cell's own shape."""
     geometry, mesh = model.geometry, model.grid.mesh.geometry
     shape = geometry.lagrange(geometry.order(model.level), equispaced=True)
     basis = shape.tabulate(0, model.layout.element.points)[0, :, :, 0]
@@ -78,14 +78,17 @@ class Numbering:
         self._cells = Sorting(model.comm, cells, count)
 
     def averaged(self, table: Floats) -> Floats:
-        """Values on this rank's cells, as its share of the file's rows. A node takes the mean."""
+        """Return values on this rank's cells, as its share of the file's rows.
+
+        A node takes the mean.
+        """
         nodal = self._layout.on_nodes(table)
         if len(self._images) > 1:
             nodal = np.concatenate([nodal[has] for _, has in self._images])
         return self._nodes.sorted(nodal)
 
     def mesh(self) -> dict[str, Floats | Indices]:
-        """The points, and the sub-cells, each turned the right way out."""
+        """Return the points, and the sub-cells, each turned the right way out."""
         layout, geometry, d = self._layout, self._layout.grid.geometry, self._layout.dimension
         corners = _sub_cells(geometry, layout.grid.level.degree)
         inverted = self._cells.sorted(self._inverted(corners))
@@ -112,7 +115,7 @@ class Numbering:
 
 
 def nodal_fields(model: Model, numbering: Numbering, w: Floats, is_mode: bool) -> dict[str, Floats]:
-    """The fields that are written out, each as this rank's share of the file's rows."""
+    """Return the fields that are written out, each as this rank's share of the file's rows."""
     table, totals, fields = model.layout.table(w), model.integrals(w), {}
     pressure = table[..., model.layout.column(PRESSURE)]
     if not model.boundary_conditions.fixes_pressure_level:

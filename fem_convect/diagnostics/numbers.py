@@ -1,4 +1,4 @@
-"""The numbers that describe one solution."""
+"""The diagnostics of one solution. `case/standard_diagnostics.py` declares them."""
 
 import functools
 import itertools
@@ -19,13 +19,18 @@ from fem_convect.runtime.timing import timed
 
 #: Velocities below this, in units of κ/D, are rounding and discretisation error.
 STILL = 1e-3
+# A power below this is rounding error.
 _ROUNDING = 1e-12
+# A faint composition drives a slow flow, so `STILL` shrinks by this times the buoyancy, if less.
+_SINKING = 1e-6
 # A flow is rigid if it dissipates this part of what shear at its speed across the layer would.
 _RIGID = 1e-4
 
 
 def unlike(one: Mapping[str, float], other: Mapping[str, float], tolerance: float) -> list[str]:
-    """The headline numbers by which two steady states differ, beyond a relative tolerance."""
+    """Return the headline numbers by which two steady states differ, beyond a relative
+    tolerance.
+    """
     return [n for n in headline(one) if abs(one[n] - other[n]) > tolerance * max(abs(other[n]), 1)]
 
 
@@ -61,8 +66,9 @@ class Diagnostics:
         probes: bool = True,
         heat_loads: Floats | None = None,
     ) -> dict[str, float]:
-        """A steady state has no `rate`. Without the costly `probes`, their values are NaN.
+        """Return the diagnostics of a solution.
 
+        A steady state has no `rate`. Without the costly `probes`, their values are NaN.
         `heat_loads` stands for the residual of the heat equation, where `w` does not solve that.
         """
         model = self.model
@@ -76,7 +82,9 @@ class Diagnostics:
         viscosity = self._viscosity
         local = [-viscosity.min(initial=np.inf), viscosity.max(initial=0), self._fastest(w)]
         least, most, fastest = np.max(model.comm.allgather(local), axis=0).tolist()
-        is_moving = speed > STILL * (min(1, 1e-6 * model.buoyancy) if "sinking" in totals else 1)
+        is_moving = speed > STILL * (
+            min(1, _SINKING * model.buoyancy) if "sinking" in totals else 1
+        )
         is_solved = rate is None and model.structure.travels
         return {  # in the order of a time series' columns
             **{name: heat.pop(name) for name in ("nusselt_top", "nusselt_bottom")},
@@ -96,7 +104,9 @@ class Diagnostics:
         }
 
     def headline(self, w: Floats, residual: Floats, totals: dict[str, float]) -> dict[str, float]:
-        """Those numbers alone, from the residual on the walls and the model's integrals."""
+        """Return the headline diagnostics alone, from the residual on the boundaries and the
+        model's integrals.
+        """
         numbers = self.flows(w, residual, totals) | _means(totals)
         return {name: numbers[name] for name in headline(numbers)}
 
@@ -116,7 +126,9 @@ class Diagnostics:
         least_viscosity: float,
         is_moving: bool,
     ) -> dict[str, float]:
-        """What drives the flow and what resists it, over Ra where that is not 0."""
+        """Return the power that drives the flow and that which resists it, over Ra where that
+        is not 0.
+        """
         model, volume = self.model, totals["volume"]
         unit = volume * (model.rayleigh or 1)
         found = {"work": totals["work"] / volume, "dissipation": totals["dissipation"] / unit}
@@ -154,12 +166,16 @@ def _means(totals: Mapping[str, float]) -> dict[str, float]:
 
 
 def _signed(speeds: Floats) -> float:
-    """Along the one way in which a pattern can travel, or the magnitude if it has several."""
+    """Return the drift speed along the one way in which a pattern can travel, or its magnitude
+    if there are several.
+    """
     return float(speeds[0] if len(speeds) == 1 else np.linalg.norm(speeds))
 
 
 def _facet_samples(model: Model) -> list[Floats]:
-    """The shape functions on a fine lattice of each facet, since a maximum lies between nodes."""
+    """Return the shape functions on a fine lattice of each facet, since a maximum lies between
+    nodes.
+    """
     cell, d = basix.CellType[model.geometry.cell], model.geometry.dimension
     line = np.linspace(0, 1, 41 if d == 2 else 9)
     lattice = np.array(list(itertools.product(line, repeat=d - 1)))

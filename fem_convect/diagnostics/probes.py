@@ -35,7 +35,10 @@ class Probes:
 
 
 class _Reading:
-    """One method for each quantity. Positions are fractions of the box."""
+    """Reads one solution, with one method for each quantity of a probe.
+
+    Positions are fractions of the box.
+    """
 
     def __init__(
         self, model: Model, w: Floats, residual: Floats, boundaries: BoundaryFluxes
@@ -56,7 +59,7 @@ class _Reading:
 
     @functools.cached_property
     def _vorticity(self) -> State:
-        """Averaged where cells meet, unless it may jump there with the viscosity."""
+        """The vorticity, averaged where cells meet unless it may jump there with the viscosity."""
         layout, table = self._model.layout, self._model.derived(self._w)["vorticity"][..., None]
         if (level := self._model.level).seams or level.ramps or level.is_rough:
             return layout.state_of(table)
@@ -66,7 +69,7 @@ class _Reading:
         return self._at(self._vorticity, at)[0, 0]
 
     def gradient_integral(self, at: Floats) -> Any:
-        """The slope of a polynomial through ∫ T dy at the nearest heights that have nodes.
+        """Return the slope of a polynomial through ∫ T dy at the nearest heights that have nodes.
 
         Nodal values are more accurate than the elements' own gradient, which jumps between cells.
         """
@@ -96,7 +99,7 @@ class _Reading:
 
     @functools.cached_property
     def _boundaries(self) -> State:
-        """Heat flux and vertical traction, from what is left of the equations on the walls."""
+        """Heat flux and vertical traction, from what is left of the equations on the boundaries."""
         boundaries, solution = self._of_boundaries, (self._w, self._residual)
         return boundaries.spread(
             [-boundaries.heat_loads(*solution), boundaries.lift_loads(*solution)]

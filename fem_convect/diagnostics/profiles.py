@@ -13,7 +13,7 @@ _BESIDE = 1e-8
 
 
 def _off_jumps(level: Discretisation, height: float) -> float:
-    """A height that is on a jump is read just above it, so that all its points are on one side."""
+    """Move each height that is on a jump just above it, so that all its points are on one side."""
     jumps = [*level.interfaces, *(seam.height for seam in level.seams)]
     jumps += [ramp[end] for ramp in level.ramps for end in (0, -1)]
     is_on = height < 1 and any(abs(height - jump) < _BESIDE / 2 for jump in jumps)
@@ -21,7 +21,9 @@ def _off_jumps(level: Discretisation, height: float) -> float:
 
 
 def profiles(model: Model, w: Floats) -> dict[str, Floats]:
-    """Columns of means over each height, with heights closer together near the walls."""
+    """Return columns of means over each height, with heights closer together near the
+    boundaries.
+    """
     layout, geometry, comm = model.layout, model.geometry, model.comm
     found = rheology(model, w)
     may_jump, stiffness = "stiffness" in found, found.get("stiffness", 1.0)
@@ -61,7 +63,9 @@ def profiles(model: Model, w: Floats) -> dict[str, Floats]:
 
 
 def mid_depth_extremes(model: Model, w: Floats) -> dict[str, float]:
-    """Those of Hüttig and Stemmer 2008, Table 2, sampled four times as finely as the mesh."""
+    """Return the extremes at mid-depth of Hüttig and Stemmer 2008, Table 2, sampled four times
+    as finely as the mesh.
+    """
     geometry, level, comm = model.geometry, model.level, model.comm
     points = geometry.section(geometry.level(4 * (level.resolution or 1), level.degree), 0.5)[0]
     points = points[block(len(points), comm.rank, comm.size)]

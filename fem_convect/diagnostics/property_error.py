@@ -41,19 +41,25 @@ _CHUNK = 2000
 
 
 class View(NamedTuple):
-    """For one power of a property, on each cell: the mean that is felt, and what may be missed."""
+    """How the cells see one power of a property: the mean that each feels, and what it may miss."""
 
     felt: Floats
     missed: Floats
 
 
 def _powers(name: str) -> tuple[int, ...]:
-    """Layers resist in series across them, and in parallel along them."""
+    """Return the powers of a property that count.
+
+    Layers resist in series across them, and in parallel along them.
+    """
     return (1, -1) if KEPT_POWERS.get(name) == -1 else (1,)
 
 
 def _views_of_table(model: Model, table: DepthTable) -> Iterator[View]:
-    """A stretch may have the wrong mean, have it in the wrong half, or be too steep to follow."""
+    """Return how cells see a table.
+
+    A stretch may have the wrong mean, have it in the wrong half, or be too steep to follow.
+    """
     degree, (tops, bottoms) = model.level.degree, model.cell_depths
     felt = at_quadrature(table.name, table.stretches(tops, bottoms, degree), degree)
     (points, weights), (edges, cells) = gauss(degree + 1), edges_within(tops, bottoms, 1)
@@ -67,7 +73,9 @@ def _views_of_table(model: Model, table: DepthTable) -> Iterator[View]:
 
 
 def _unfollowed(felt: Floats, degree: int) -> Floats:
-    """The mean of the inverse of a property, less what gradients of the elements find of it."""
+    """Return the mean of the inverse of a property, less what gradients of the elements find of
+    it.
+    """
     points, weights = gauss(degree + 1)
     gradients = legendre.legvander(2 * points - 1, degree - 1)
     stiffness = np.einsum("cq,qi,qj->cij", felt * weights, gradients, gradients)
@@ -101,7 +109,10 @@ class _CellLines:
 
 
 def _views_of_formula(model: Model, given: FormulaOfPlace) -> Iterator[View]:
-    """Quadrature is exact for polynomials of degree 2k + 1, and may miss all that is not one."""
+    """Return how cells see a formula.
+
+    Quadrature is exact for polynomials of degree 2k + 1, and may miss all that is not one.
+    """
     lines, degree = _CellLines(model, dict(given.numbers)), model.level.degree
     cut, cuts = knots_along(given.text, lines, lines.count, _CHANGE)
     points, weights = gauss(degree + 1)
@@ -134,7 +145,9 @@ def _views_of_formula(model: Model, given: FormulaOfPlace) -> Iterator[View]:
 
 
 def _shares(model: Model, w: Floats) -> dict[str, Floats]:
-    """Each cell's volume, and the squares of its strain rate and of its temperature's gradient."""
+    """Return each cell's volume, and the squares of its strain rate and of its temperature's
+    gradient.
+    """
     geometry, layout, nodes = model.geometry, model.layout, model.grid.mesh.geometry
     centre = basix.geometry(basix.CellType[geometry.cell]).mean(axis=0)[None]
     shape = geometry.lagrange(geometry.order(model.level), equispaced=True)
@@ -170,12 +183,14 @@ def _relative(model: Model, name: str, view: View, shares: Mapping[str, Floats])
 
 
 def has_varying_rock(case: Case) -> bool:
-    """Whether any property is given by place."""
+    """Return whether any property is given by place."""
     return bool(Makeup.of(case).tables or formulas_of_place(case))
 
 
 def property_errors(model: Model, w: Floats) -> dict[str, float]:
-    """By setting, a cautious relative error of any result, from what the mesh misses of it."""
+    """Return for each setting a cautious relative error of any result, from what the mesh
+    misses of it.
+    """
     tables, shares = model.structure.makeup.tables, _shares(model, w)
     views = [(f"material.{n}", n, _views_of_table(model, table)) for n, table in tables.items()]
     views += [

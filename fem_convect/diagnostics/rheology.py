@@ -33,7 +33,9 @@ _EXPRESSIONS: "weakref.WeakKeyDictionary[Model, Any]" = weakref.WeakKeyDictionar
 
 
 def may_jump(model: Model) -> bool:
-    """Whether viscosity is given by place, in a table, a formula or a law with a condition."""
+    """Return whether viscosity is given by place, in a table, a formula or a law with a
+    condition.
+    """
     material, w = model.expressions()
     return (
         "viscosity" in model.structure.makeup.tables
@@ -43,12 +45,14 @@ def may_jump(model: Model) -> bool:
 
 
 def _is_factor(model: Model) -> bool:
-    """Whether `material.viscosity` varies, and is a plain factor of the viscosity."""
+    """Return whether `material.viscosity` varies, and is a plain factor of the viscosity."""
     return "viscosity" in dict(model.structure.makeup.varying) and not model.equations.yields
 
 
 def stiffness_at(model: Model, x: Floats) -> Floats:
-    """`material.viscosity` at any points, if it is a plain factor of the viscosity, and else 1."""
+    """Return `material.viscosity` at any points, if it is a plain factor of the viscosity, and
+    else 1.
+    """
     if not _is_factor(model):
         return np.ones(x.shape[:-1])
     given = dict(model.structure.makeup.varying)["viscosity"]
@@ -58,14 +62,18 @@ def stiffness_at(model: Model, x: Floats) -> Floats:
 
 
 def _points(model: Model) -> tuple[Floats, Floats, Floats]:
-    """On the reference cell: those beside the nodes, and the equations' quadrature with weights."""
+    """Return the points beside the reference cell's nodes, and the points and weights of the
+    equations' quadrature.
+    """
     cell, nodes = basix.CellType[model.geometry.cell], model.layout.element.points
     points, weights = map(np.asarray, basix.make_quadrature(cell, 2 * model.level.degree + 1))
     return nodes + _INSET * (basix.geometry(cell).mean(axis=0) - nodes), points, weights
 
 
 def _evaluated(model: Model, w: Floats) -> Floats:
-    """By cell and point: the NAMES, the felt stiffness, the rock's own viscosity, place and τ."""
+    """Return by cell and point the NAMES, the felt stiffness, the rock's own viscosity, the
+    position and τ.
+    """
     if model not in _EXPRESSIONS:
         (material, u), x = model.expressions(), ufl.SpatialCoordinate(model.grid.mesh)
         found = integrals.derived_fields(material, u)
@@ -83,7 +91,9 @@ def _evaluated(model: Model, w: Floats) -> Floats:
 
 
 def rheology(model: Model, w: Floats) -> dict[str, Floats]:
-    """The NAMES at the nodes of this rank's cells, and if it `may_jump`, their `stiffness`."""
+    """Return the NAMES at the nodes of this rank's cells, and if it `may_jump`, their
+    `stiffness`.
+    """
     if not may_jump(model):
         derived = model.derived(w)
         return {name: derived[name] for name in NAMES}

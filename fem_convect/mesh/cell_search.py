@@ -20,13 +20,13 @@ def _nodes(mesh: MeshFile) -> Iterator[Floats]:
 
 
 def _boxes(nodes: Floats) -> tuple[Floats, Floats]:
-    """The centre and the half-widths of each cell's bounding box."""
+    """Return the centre and the half-widths of each cell's bounding box."""
     low, high = nodes.min(axis=1), nodes.max(axis=1)
     return (high + low) / 2, (high - low) / 2
 
 
 def tree_of_centres(mesh: MeshFile) -> "scipy.spatial.KDTree":
-    """A search tree of the cells' centres."""
+    """Return a search tree of the cells' centres."""
     return scipy.spatial.KDTree(np.vstack([x.mean(axis=1) for x in _nodes(mesh)]), _LEAF)
 
 
@@ -45,7 +45,7 @@ class Boxes:
             self._classes.append((cells, reach, tree))
 
     def holding(self, mesh: MeshFile, x: Floats) -> tuple[Indices, Indices]:
-        """Pairs of a point and a cell whose box holds it, in the order of the cells."""
+        """Return pairs of a point and a cell whose box holds it, in the order of the cells."""
         pairs = []
         for members, reach, tree in self._classes:
             near = tree.query_ball_point(x / reach, 1, p=np.inf)

@@ -1,4 +1,4 @@
-"""What a domain supplies to the model: its meshes, its walls, and where a point lies."""
+"""What a domain supplies to the model: its meshes, its boundaries, and where a point lies."""
 
 import functools
 import math
@@ -21,7 +21,10 @@ def _lagrange(cell: str, degree: int, variant: str) -> basix.finite_element.Fini
 
 
 class Seam(NamedTuple):
-    """Two layers of cells meet at this height. That above it is thin if `side` is 1, else below."""
+    """A height at which two layers of cells meet.
+
+    The layer above it is thin if `side` is 1, and else the one below.
+    """
 
     height: float
     side: int
@@ -29,7 +32,7 @@ class Seam(NamedTuple):
 
 @dataclass(frozen=True)
 class Discretisation:
-    """One discretisation. `cells` counts along each axis of a patch, the depth last.
+    """One mesh and degree. `cells` counts along each axis of a patch, the depth last.
 
     `grading` toward the top and the bottom is given where it is not the case's own. Layers of
     cells meet at the heights of the `interfaces`, and of the `seams`. It `is_rough` if viscosity
@@ -47,17 +50,17 @@ class Discretisation:
     ramps: tuple[Ramp, ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
-        """A checkpoint gives its ramps as lists."""
+        """Turn the lists that a checkpoint gives into ramps."""
         object.__setattr__(self, "ramps", tuple(map(Ramp, self.ramps)))
 
     @property
     def lattice(self) -> tuple[object, ...]:
-        """Equal for two levels of a geometry that have the same cells."""
+        """A key that is equal for two discretisations of a geometry that have the same cells."""
         return self.cells, self.grading, self.interfaces, self.seams, self.ramps
 
     @property
     def resolution(self) -> int | None:
-        """Cells across the depth. A mesh from a file has no such number."""
+        """The number of cells across the depth. A mesh from a file has none."""
         return self.cells[-1] if self.cells else None
 
     @property
@@ -65,13 +68,11 @@ class Discretisation:
         """A number that the node spacing is inversely proportional to."""
         return (self.resolution or 1) * self.degree
 
-    @property
-    def caution(self) -> float:
-        """Times its change from the level before, a bound on a number's error."""
-        return 2.5 if self.is_rough else 1.0
-
     def refines(self, other: "Discretisation") -> bool:
-        """Whether it is finer along every axis. If not, their difference hides some error."""
+        """Return whether it is finer than another along every axis.
+
+        If not, their difference hides some error.
+        """
         along_all = all(a > b for a, b in zip(self.cells, other.cells, strict=True))
         return along_all and self.fineness > other.fineness
 
@@ -87,7 +88,7 @@ class Geometry(ABC):
     dimension: int
     cell: str
     inner_radius: float | None = None
-    #: Equal for two geometries whose levels have the same cells, up to stretching.
+    #: Equal for two geometries whose meshes have the same cells, up to stretching.
     identity: str
     #: The mean of −∂T/∂height over the top, times its area, in pure conduction, if it is known.
     conductive_flow: float | None = None
@@ -103,47 +104,52 @@ class Geometry(ABC):
 
     @property
     def periods(self) -> Floats:
-        """As rows, the moves along an axis that take one periodic side to the other."""
+        """The moves along an axis that take one periodic side to the other, as rows."""
         return np.zeros((0, self.dimension))
 
     def wrapped(self, x: Floats) -> Floats:
-        """Each point, or if it is on or beyond the far periodic side, its image."""
+        """Return each point, or if it is on or beyond the far periodic side, its image."""
         for period in self.periods:
             x = x - np.floor(x @ period / (period @ period) + 1e-6)[..., None] * period
         return x
 
     @property
     def round_boundaries(self) -> tuple[str, ...]:
-        """The walls whose true normal points along the radius."""
+        """The boundaries whose true normal points along the radius."""
         return () if self.inner_radius is None else ("top", "bottom")
 
     def lagrange(self, degree: int, equispaced: bool = False) -> basix.finite_element.FiniteElement:
-        """The scalar element of this degree on the geometry's cell."""
+        """Return the scalar element of this degree on the geometry's cell."""
         return _lagrange(self.cell, degree, "equispaced" if equispaced else "gll_warped")
 
     def node_steps(self, degree: int) -> Indices:
-        """Where a cell's nodes are on the lattice of its box. A simplex is the first of Kuhn's."""
+        """Return where a cell's nodes are on the lattice of its box.
+
+        A simplex is the first of Kuhn's.
+        """
         steps = np.rint(degree * self.lagrange(degree, equispaced=True).points).astype(np.int64)
         return np.asarray(np.cumsum(steps[:, ::-1], axis=1)[:, ::-1] if self.is_simplex else steps)
 
     def height(self, x: Floats) -> Floats:
-        """0 at the bottom and 1 at the top."""
+        """Return the height of points, which is 0 at the bottom and 1 at the top."""
         if self.inner_radius is None:
             return x[..., -1]
         return np.asarray(np.linalg.norm(x, axis=-1) - self.inner_radius)
 
     def up(self, x: Floats) -> Floats:
-        """The unit vector against gravity."""
+        """Return the unit vector against gravity."""
         if self.inner_radius is None:
             return np.broadcast_to(np.eye(self.dimension)[-1], x.shape)
         return np.asarray(x / np.linalg.norm(x, axis=-1, keepdims=True))
 
     def conductive(self, x: Floats) -> Floats:
-        """The temperature of pure conduction between 1 and 0."""
+        """Return the temperature of pure conduction between 1 and 0."""
         return np.asarray(linear_profile(self.height(x), self.inner_radius, self.dimension, np.log))
 
     def matching(self, other: "Geometry", x: Floats) -> Floats:
-        """Where another geometry's points fall when it is stretched, or flattened, to this one."""
+        """Return where another geometry's points fall when it is stretched, or flattened, to
+        this one.
+        """
         if self.inner_radius is None:
             return (x / other.extent())[:, [*range(self.dimension - 1), -1]] * self.extent()
         return other.up(x) * (other.height(x)[:, None] + self.inner_radius)
@@ -152,49 +158,55 @@ class Geometry(ABC):
         """Space the cells as another geometry does, so that its mesh stretches onto this one's."""
 
     def unknowns(self, level: Discretisation) -> int:
-        """About how many unknowns a level has, found without building it."""
+        """Return about how many unknowns a discretisation has, without building it."""
         d, k = self.dimension, level.degree
         boxes = self.cell_count(level) / (math.factorial(d) if self.is_simplex else 1)
         edge = 1 / (level.resolution or boxes ** (1 / d))
         return round(boxes * ((d + 1) * (k + edge) ** d + (k - 1 + edge) ** d))
 
     def lattice(self, level: Discretisation, cells: Indices) -> Indices:
-        """The place of each cell's box along each axis, if `is_lattice`."""
+        """Return the place of each cell's box along each axis, if `is_lattice`."""
         raise NotImplementedError
 
     @abstractmethod
     def level(self, resolution: int, degree: int) -> Discretisation:
-        """The level with this many cells across the depth."""
+        """Return the discretisation with this many cells across the depth."""
 
     @abstractmethod
     def order(self, level: Discretisation) -> int:
-        """The polynomial degree of the cells' shape."""
+        """Return the polynomial degree of the cells' shape."""
 
     @abstractmethod
     def cell_count(self, level: Discretisation) -> int:
-        """How many cells the level has."""
+        """Return how many cells a discretisation has."""
 
     @abstractmethod
     def share(self, level: Discretisation, rank: int, ranks: int) -> tuple[Indices, Floats]:
-        """One rank's block of the cells, in Basix's node order, and its block of the points."""
+        """Return one rank's block of the cells, in Basix's node order, and its block of the
+        points.
+        """
 
     @abstractmethod
     def boundaries(self, corners: Floats, numbers: Indices) -> list[str]:
-        """The wall of each boundary facet, given its corners and their point numbers."""
+        """Return the boundary of each boundary facet, given its corners and their point numbers."""
 
     @abstractmethod
     def locate(self, level: Discretisation, x: Floats) -> tuple[Indices, Floats]:
-        """The cell that holds each point, or the nearest one, and the reference coordinates."""
+        """Return the cell that holds each point, or the nearest one, and the reference
+        coordinates.
+        """
 
     @abstractmethod
     def section(self, level: Discretisation, height: float) -> tuple[Floats, Floats]:
-        """Points at one height, and weights in proportion to the area that each stands for."""
+        """Return points at one height, and weights in proportion to the area that each stands
+        for.
+        """
 
     @abstractmethod
     def extent(self) -> Floats:
-        """The size of the bounding box."""
+        """Return the size of the bounding box."""
 
 
 def block(count: int, rank: int, ranks: int) -> Indices:
-    """One rank's contiguous share of `count` items."""
+    """Return one rank's contiguous share of `count` items."""
     return np.arange(count * rank // ranks, count * (rank + 1) // ranks)

@@ -56,10 +56,11 @@ class Motion(NamedTuple):
 
 
 class Grid:
-    """`facets` holds a (cell, local facet) pair for each of this rank's boundary facets.
+    """The mesh and its boundary facets.
 
-    `held[facet, axis]` says which components of the velocity have a Dirichlet condition. Free slip
-    on a facet that lies across no axis is `weak`, on the regions ROUND_SLIP and OBLIQUE_SLIP.
+    `facets` holds a (cell, local facet) pair for each of this rank's. `held[facet, axis]` says
+    which components of the velocity have a Dirichlet condition. Free slip on a facet that lies
+    across no axis is `weak`, on the regions ROUND_SLIP and OBLIQUE_SLIP.
     """
 
     def __init__(

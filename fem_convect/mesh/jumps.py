@@ -44,7 +44,7 @@ class Formula:
         return np.broadcast_to(formula.evaluate(self._text, place, library), x.shape[:-1])
 
     def sides(self, x: Floats) -> Floats:
-        """A number that differs between two points if any comparison does."""
+        """Return a number that differs between two points if any comparison does."""
         marks, weights = np.zeros(x.shape[:-1]), iter(np.sqrt(np.arange(2, 2000)) % 1 + np.pi)
 
         def noting(comparison: Any) -> Any:
@@ -59,7 +59,9 @@ class Formula:
         return marks
 
     def beyond_jump(self, first: Floats, last: Floats) -> Floats:
-        """On each line, the part of the way that is just beyond a jump from its first side."""
+        """Return on each line, the part of the way that is just beyond a jump from its first
+        side.
+        """
         side, low, step = self.sides(first), np.zeros(len(first)), 1.0
         for _ in range(_HALVINGS):
             step /= 2
@@ -67,7 +69,9 @@ class Formula:
         return low + step
 
     def means(self, first: Floats, last: Floats) -> Floats:
-        """Along short lines, stretch by stretch between the jumps."""
+        """Return the formula's means along short lines, summed stretch by stretch between the
+        jumps.
+        """
         means, left, first = np.zeros(len(first)), np.ones(len(first)), first.copy()
         for _ in range(_MOST_JUMPS):
             if not len(cut := np.flatnonzero(self.sides(first) != self.sides(last))):
@@ -80,7 +84,7 @@ class Formula:
 
 
 def _jumps_of(given: object, numbers: Mapping[str, float]) -> list[str]:
-    """Comparisons of place, which change where a formula or a table jumps."""
+    """Return comparisons of place, which change where a formula or a table jumps."""
     if isinstance(given, Profile):
         jumps = DepthTable("", np.array(given.depth), np.array(given.values)).jumps
         return [f"depth > {depth}" for depth in jumps[:_MOST_FITTED].tolist()]
@@ -106,7 +110,10 @@ class Layering(NamedTuple):
 
     @staticmethod
     def of(case: Case) -> "Layering":
-        """Thin cells would slow particles, steps that are set by the cells, and 3-D multigrid."""
+        """Return the layering of a case.
+
+        Thin cells would slow particles, steps that are set by the cells, and 3-D multigrid.
+        """
         settings, (law, numbers) = settings_of(case), law_of(case)
         carried, viscosity = settings.composition.carried, settings.material.viscosity
         of_law = _jumps_of(law, numbers)
@@ -133,7 +140,9 @@ class Layering(NamedTuple):
 
 
 def level_interfaces(formulas: Iterable[Formula], bottom: Floats, top: Floats) -> tuple[float, ...]:
-    """The mean heights of those that are nearly level, from columns between these points."""
+    """Return the mean heights of the interfaces that are nearly level, from columns between
+    these points.
+    """
     heights, found = np.linspace(1e-9, 1 - 1e-9, _HEIGHTS), [np.zeros(0)]
     x = bottom[:, None] + heights[:, None] * (top - bottom)[:, None]
     for each in formulas:

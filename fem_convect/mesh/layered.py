@@ -57,7 +57,7 @@ def _fitted(edges: Floats, heights: tuple[float, ...]) -> Floats:
 
 
 def _seamed(edges: Floats, seams: tuple[Seam, ...]) -> Floats:
-    """As many edges, with one at each seam, and one just beside it."""
+    """Return as many edges, with one at each seam, and one just beside it."""
     cells, count = len(edges) - 1, len(seams)
     if not count or cells < 3 * count + 1:
         return edges
@@ -75,7 +75,9 @@ def _seam_share(cells: int) -> float:
 
 
 def _ramped(edges: Floats, ramps: tuple[Ramp, ...], seams: tuple[Seam, ...]) -> Floats:
-    """As many edges, with some at the ends of each ramp and within it, and with the seams."""
+    """Return as many edges, with some at the ends of each ramp and within it, and with the
+    seams.
+    """
     cells = len(edges) - 1
     breaks = [0, 1, *(ramp[end] for ramp in ramps for end in (0, -1))]
     breaks += [h + side * thin for h, side in seams for thin in (0, _seam_share(cells) / cells)]
@@ -95,7 +97,7 @@ def _ramped(edges: Floats, ramps: tuple[Ramp, ...], seams: tuple[Seam, ...]) -> 
 
 
 class Layered(Geometry):
-    """A subclass maps each patch's logical cube [0, 1]ᵈ, height last, into space.
+    """A geometry whose subclass maps each patch's logical cube [0, 1]ᵈ, height last, into space.
 
     Cells are numbered by patch, then along the axes, then by simplex within a box.
     """
@@ -119,11 +121,13 @@ class Layered(Geometry):
 
     @abstractmethod
     def position(self, patch: Indices, logical: Floats) -> Floats:
-        """The points with these logical coordinates."""
+        """Return the points with these logical coordinates."""
 
     @abstractmethod
     def logical(self, x: Floats) -> tuple[Indices, Floats]:
-        """The inverse of `position`."""
+        """Return the patch and the logical coordinates of each point, which is the inverse of
+        `position`.
+        """
 
     def level(self, resolution: int, degree: int) -> Discretisation:
         least = (3 if axis in self.periodic else 2 for axis in range(self.dimension))
@@ -191,7 +195,7 @@ class Layered(Geometry):
         return np.column_stack(np.unravel_index(cells // len(self._orderings), shape))
 
     def edges(self, level: Discretisation) -> list[Floats]:
-        """The logical coordinates of the cells' edges along each axis."""
+        """Return the logical coordinates of the cells' edges along each axis."""
         uniform = [np.linspace(0, 1, count + 1) for count in level.cells]
         gradings = [*self._gradings[:-1], level.grading or self._gradings[-1]]
         *lateral, heights = (
@@ -215,7 +219,7 @@ class Layered(Geometry):
     def _points(
         self, axes: list[Floats], rank: int, ranks: int
     ) -> tuple[Callable[[Indices, Indices], Indices], Floats]:
-        """A lattice's numbers by patch and place, and one rank's block of its points."""
+        """Return a lattice's numbers by patch and place, and one rank's block of its points."""
         *lateral, heights = axes
         # Only the surface is numbered whole. Patches share the points at which they meet.
         logical = np.tile(_grid([*lateral, np.zeros(1)]), (self.patches, 1))
@@ -251,7 +255,7 @@ class Layered(Geometry):
             yield numbers(patch, index[:, None] + corners), weights, x
 
     def _boxes(self, edges: list[Floats], x: Floats) -> tuple[Indices, Indices, Floats]:
-        """Each point's patch, its box along each axis, and its place in that box."""
+        """Return each point's patch, its box along each axis, and its place in that box."""
         patch, logical = self.logical(x)
         index, local = np.empty(logical.shape, dtype=np.int64), np.empty_like(logical)
         for axis, along in enumerate(edges):
@@ -260,7 +264,7 @@ class Layered(Geometry):
         return patch, index, np.clip(local, 0, 1)
 
     def _lattice(self, order: int) -> Indices:
-        """For each piece of a box, where its nodes are on the box's lattice."""
+        """Return for each piece of a box where its nodes are on the box's lattice."""
         nodes = self.node_steps(order)
         return np.stack([nodes[:, np.argsort(ordering)] for ordering in self._orderings])
 

@@ -7,7 +7,7 @@ from fem_convect.case.schema import Domain
 
 
 def _normals(domain: Domain) -> list[tuple[float, float, float]]:
-    """One for each plane, pointing into the part."""
+    """Return the normal of each mirror plane, pointing into the part that is solved for."""
     if domain.symmetry:
         return [(1, 0, 0), (0, 1, 0), (-0.5, -0.5, 0.5**0.5)]
     are_mirrors = (domain.wedge == 90, domain.wedge <= 180, domain.hemisphere)
@@ -16,7 +16,7 @@ def _normals(domain: Domain) -> list[tuple[float, float, float]]:
 
 
 def folded(domain: Domain, x: Floats) -> Floats:
-    """For each point of a whole shell, its mirror image in the part that is solved for."""
+    """Return for each point of a whole shell its mirror image in the part that is solved for."""
     normals = np.reshape(_normals(domain), (-1, 3))
     while (x @ normals.T < -1e-12).any():
         for normal in normals:

@@ -9,7 +9,7 @@ from fem_convect.arrays import Floats
 
 
 def unwrapped(mesh: meshes.Mesh, periods: Floats) -> meshes.Mesh:
-    """From a mesh whose last cells reach back to the first side. Each gets points of its own.
+    """Give each cell points of its own, in a mesh whose last cells reach back to the first side.
 
     No cell may span half of a period.
     """

@@ -13,7 +13,7 @@ _LINES = {2: 8, 3: 4}
 
 
 def lines_of_nodes(geometry: Geometry, degree: int) -> Floats:
-    """Where the nodes are along each axis. A simplex's count as evenly spaced."""
+    """Return where the nodes are along each axis. A simplex's count as evenly spaced."""
     points = geometry.lagrange(degree, geometry.is_simplex).points
     return np.asarray(np.unique(np.round(points[:, 0], 13)))
 
@@ -31,7 +31,10 @@ class Lines:
 
 @dataclass(frozen=True)
 class Pieces:
-    """`corners` are numbers of `places`. No piece spans a line of nodes."""
+    """The pieces of a reference cell.
+
+    `corners` are numbers of `places`, and no piece spans a line of nodes.
+    """
 
     places: Floats
     corners: Indices
@@ -41,7 +44,7 @@ class Pieces:
 
     @staticmethod
     def of(geometry: Geometry, degree: int, count: int) -> "Pieces":
-        """With so many between two nodes, along each axis."""
+        """Cut a cell into so many pieces between two nodes, along each axis."""
         d, lines = geometry.dimension, lines_of_nodes(geometry, degree)
         line = np.interp(np.arange(count * degree + 1) / count, np.arange(degree + 1), lines)
         boxes, shape = np.array([*np.ndindex(*[len(line) - 1] * d)]), (len(line),) * d
@@ -61,7 +64,7 @@ class Pieces:
 
     @property
     def middles(self) -> Floats:
-        """In the reference cell."""
+        """The middle of each piece, in the reference cell."""
         return np.asarray(self.places[self.corners].mean(axis=1))
 
     @property
@@ -71,7 +74,7 @@ class Pieces:
         return np.asarray(is_at[self.corners].mean(axis=1))
 
     def directions(self) -> list[Lines]:
-        """Along each direction that an edge has."""
+        """Return lines that integrate over the pieces, along each direction that an edge has."""
         d = self.places.shape[1]
         points, shares = np.polynomial.legendre.leggauss(_LINES[d])
         across = np.array([*itertools.product((points + 1) / 2, repeat=d - 1)])
@@ -89,7 +92,9 @@ class Pieces:
 
 
 def _along_edge(pair: tuple[int, int], across: Floats, weights: Floats) -> Lines:
-    """Duffy's: the edge shrinks toward each other corner in turn."""
+    """Return lines along one edge of a simplex by Duffy's map: the edge shrinks toward each
+    other corner in turn.
+    """
     units = np.eye(across.shape[1] + 2)
     ends = units[[*pair], None].repeat(len(across), axis=1)
     others = np.delete(units, pair, axis=0)

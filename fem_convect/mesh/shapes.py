@@ -129,7 +129,7 @@ class Shell(_Round):
 
 
 def geometry_of(case: Case) -> Geometry:
-    """The geometry that a case describes."""
+    """Return the geometry that a case describes."""
     settings = settings_of(case)
     domain, mesh, layering = settings.domain, settings.mesh, Layering.of(case)
     if domain.shape == "file":

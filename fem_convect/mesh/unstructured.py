@@ -1,4 +1,4 @@
-"""The geometry of a mesh read from a file. Its levels differ in degree alone."""
+"""The geometry of a mesh read from a file. Its discretisations differ in degree alone."""
 
 import functools
 from collections.abc import Iterator
@@ -14,9 +14,18 @@ from fem_convect.mesh.cell_search import Boxes, tree_of_centres
 from fem_convect.mesh.geometry import Discretisation, Geometry, block
 from fem_convect.runtime.shared_memory import once_per_machine
 
+# How far outside a cell, in its own size, a point still counts as in it: by rounding, and in a
+# section, whose points may lie just beyond flat facets that stand for a curve.
+_INSIDE, _NEARLY_INSIDE = 1e-9, 0.05
+# The cells with the nearest centres that are tried for a point, before the slower bounding boxes.
+_NEAREST = 24
+
 
 class Unstructured(Geometry):
-    """The ranks of a machine share one copy of the points and cells; the fields are distributed."""
+    """The geometry of a mesh file.
+
+    The ranks of a machine share one copy of its points and cells, and the fields are distributed.
+    """
 
     def __init__(
         self, mesh: MeshFile, joints: Joints | None = None, is_rough: bool = False
@@ -30,11 +39,11 @@ class Unstructured(Geometry):
         self._node_order = gaps.argmin(axis=1)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Its search trees are not sent with it."""
+        """Pickle the geometry without its search trees."""
         return Unstructured, (self.mesh, self.joints, self._is_rough)
 
     def nodes_of(self, cells: Indices) -> Indices:
-        """The nodes of these cells, in Basix's order."""
+        """Return the nodes of these cells, in Basix's order."""
         return np.asarray(self.mesh.cells.nodes[cells[:, None], self._node_order])
 
     @property
@@ -69,7 +78,7 @@ class Unstructured(Geometry):
         return self._search(x)[:2]
 
     def section(self, level: Discretisation, height: float) -> tuple[Floats, Floats]:
-        """Evenly spread points, less those outside the mesh."""
+        """Return evenly spread points, less those outside the mesh."""
         count = 400 if self.dimension == 2 else 2000
         even = (np.arange(count) + 0.5) / count
         golden = (np.arange(count) * (5**0.5 - 1) / 2 + 0.25) % 1
@@ -84,7 +93,7 @@ class Unstructured(Geometry):
                 x = np.hstack([x * np.sqrt(1 - z * z), z])
             x *= self.inner_radius + height
         outside = self._search(x)[2]
-        x = x[outside <= outside.min() + 0.05]
+        x = x[outside <= outside.min() + _NEARLY_INSIDE]
         return x, np.ones(len(x))
 
     @functools.cached_property
@@ -96,7 +105,9 @@ class Unstructured(Geometry):
         return once_per_machine(("boxes", self.identity), lambda: Boxes(self.mesh))
 
     def _search(self, x: Floats) -> tuple[Indices, Floats, Floats]:
-        """The best cell for each point, the place in it, and how far outside it the point is."""
+        """Return the best cell for each point, the place in it, and how far outside it the
+        point is.
+        """
         cell, local = np.zeros(len(x), dtype=np.int64), np.zeros_like(x)
         outside = np.full(len(x), np.inf)
         for todo, candidates in self._candidates(x, outside):
@@ -111,16 +122,17 @@ class Unstructured(Geometry):
         return cell, local, outside
 
     def _candidates(self, x: Floats, outside: Floats) -> Iterator[tuple[Indices, Indices]]:
-        """Points that are still outside, each with a cell to try: first those with near centres.
+        """Yield the points that are still outside, each with a cell to try: first those with near
+        centres.
 
         Beside much smaller cells, a large or long one is not among those. So the cells whose
         bounding boxes hold a point are tried next.
         """
-        for nearest in self._tree.query(x, k=[*range(1, min(24, self._tree.n) + 1)])[1].T:
-            if not len(todo := np.flatnonzero(outside > 1e-9)):
+        for nearest in self._tree.query(x, k=[*range(1, min(_NEAREST, self._tree.n) + 1)])[1].T:
+            if not len(todo := np.flatnonzero(outside > _INSIDE)):
                 return
             yield todo, nearest[todo]
-        if not len(todo := np.flatnonzero(outside > 1e-9)):
+        if not len(todo := np.flatnonzero(outside > _INSIDE)):
             return
         points, cells = self._boxes.holding(self.mesh, x[todo])
         points = todo[points]

@@ -17,14 +17,14 @@ from fem_convect.model.structure import Structure
 
 
 def projection(structure: Structure, pieces: Pieces) -> Floats:
-    """From a cell's nodal values to the unknowns of its weight."""
+    """Return the matrix that takes a cell's nodal values to the unknowns of its weight."""
     basis = structure.means.basix_element.tabulate(0, pieces.middles)[0, :, :, 0]
     weighted = basis.T * pieces.volumes
     return np.linalg.solve(weighted @ basis, weighted @ pieces.hats).T
 
 
 class Averaging:
-    """Keeps a function in the structure's `means`."""
+    """Keeps the cells' means of the carried compositions, in the structure's `means` element."""
 
     def __init__(self, structure: Structure, layout: Layout, function: Any) -> None:
         self._values = function.x.array.reshape(-1, len(structure.carried), 3)
@@ -42,7 +42,7 @@ class Averaging:
         self._values[self._places, index, 2] = means
 
     def take(self, local: Floats) -> None:
-        """From a solution with its ghosts."""
+        """Compute the means from a solution with its ghosts."""
         if np.array_equal(values := local.take(self._watched), self._taken):
             return
         self._taken = values

@@ -14,7 +14,7 @@ from fem_convect.model.model import Model
 
 
 def conduction(model: Model) -> Floats:
-    """The state at rest. Heating is left out where the walls' own temperatures differ."""
+    """Return the conductive state. Heating is left out where the Dirichlet temperatures differ."""
     layout, settings = model.layout, settings_of(model.case)
     w = layout.impose(np.zeros(layout.size))
     if has_usual_heat(settings) and settings.material.conductivity is None:
@@ -39,7 +39,9 @@ def conduction(model: Model) -> Floats:
 
 
 def conductance(model: Model, first: str, second: str) -> float:
-    """The heat flow between two opposite walls that differ by 1, where the others insulate."""
+    """Return the heat flow between two opposite boundaries that differ by 1, where the others
+    insulate.
+    """
     geometry, nodes = model.geometry, model.boundary_conditions.nodes
     if settings_of(model.case).material.conductivity is None and geometry.conductive_flow:
         if first == "bottom":
@@ -51,7 +53,7 @@ def conductance(model: Model, first: str, second: str) -> float:
 
 
 def dispersed(model: Model, field: Field) -> Floats:
-    """A composition at rest, at the nodes, between walls that hold it."""
+    """Return the nodal values of a composition at rest, between its Dirichlet conditions."""
     layout = model.layout
     boundaries = layout.impose(np.zeros(layout.size))[rows := layout.rows[field]]
     held = np.isin(rows, layout.held)
@@ -61,7 +63,7 @@ def dispersed(model: Model, field: Field) -> Floats:
 def _solved(
     model: Model, held: Mask, boundaries: Floats, load: Floats, form: str = "diffusion"
 ) -> tuple[Floats, float]:
-    """The solution of −∇·k∇T = load, and its ∫ k |∇T|²."""
+    """Return the solution of −∇·k∇T = load, and its ∫ k |∇T|²."""
     # Thin cells defeat the iterations. Only 2-D meshes have them, where a direct solve is cheap.
     is_direct = bool(model.level.ramps or model.level.seams)
     if is_direct and not model.total(int(held.sum())):  # any one node may then set the level

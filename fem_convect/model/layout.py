@@ -30,8 +30,9 @@ _ROUNDING = 1e-13
 
 
 class Subspace(NamedTuple):
-    """A `Part` in a space of its own: the model's unknown at each entry that this rank owns, and
-    the entries that the walls fix."""
+    """A `Part` in a space of its own: the model's unknown at each entry that this rank owns,
+    and the entries with a Dirichlet condition.
+    """
 
     part: Part
     space: Any
@@ -40,7 +41,10 @@ class Subspace(NamedTuple):
 
 
 class Layout:
-    """A vector holds the unknowns that this rank owns. A local one has its ghosts after them."""
+    """The numbering of the unknowns.
+
+    A vector holds those that this rank owns, and a local one has its ghosts after them.
+    """
 
     def __init__(self, comm: MPI.Intracomm, grid: Grid, structure: Structure) -> None:
         self.comm, self.grid, self._structure = comm, grid, structure
@@ -60,7 +64,7 @@ class Layout:
         #: For each component, the unknowns of every cell.
         self.cell_dofs: list[Indices] = np.split(self.space.dofmap.list, ends, axis=1)
         nodes = self.node_space
-        #: For each field, this rank's unknowns. Those of the level's own degree are by node.
+        #: For each field, this rank's unknowns. Those of the full degree are by node.
         self.rows = {field: self._rows(field) for field in whole.fields}
         self.velocity, self.temperature = self.rows[VELOCITY], self.rows[TEMPERATURE]
         self.pressure = self.rows[PRESSURE]
@@ -78,21 +82,21 @@ class Layout:
         for index, field in enumerate(structure.makeup.compositions):
             for boundary in structure.makeup.holding(index):
                 held.append(self.rows[field][self.nodes_on(grid.on[boundary])])
-        #: The unknowns that the walls fix, and their values, which `BoundaryConditions` keeps.
+        #: The unknowns with a Dirichlet condition, whose values `BoundaryConditions` keeps.
         self.held = np.sort(np.concatenate(held))
         self.prescribed = np.zeros(len(self.held))
-        #: Those that particles give, by node and by field.
+        #: The unknowns that particles give, by node and by field.
         self.carried = np.array([self.rows[field] for field in structure.carried], dtype=int).T
-        #: Both: all that no solve changes.
+        #: All the unknowns that no solve changes.
         self.fixed = np.sort(np.append(self.held, self.carried))
-        #: Whether those change in time.
+        #: Whether the Dirichlet values change in time.
         self.has_changing_boundaries = False
         #: A local mask of the unknowns that several ranks have.
         self.shared = self._marked([self.size + np.arange(self.index_map.num_ghosts)])
         self._fields = {whole: Subspace(whole, self.space, np.arange(self.size), self.fixed)}
 
     def nodes_on(self, facets: Mask) -> Mask:
-        """Which of this rank's nodes are on some of any rank's boundary facets."""
+        """Return which of this rank's nodes are on some of any rank's boundary facets."""
         unknowns = self.grid.on_facets(self.dofs(HEAT), self.element)[facets]
         return np.asarray(self._marked([unknowns])[self.temperature])
 
@@ -104,24 +108,24 @@ class Layout:
         return np.column_stack(columns) if field.shape else columns[0]
 
     def dofs(self, part: Part) -> Indices:
-        """The unknowns of every cell."""
+        """Return the unknowns of every cell."""
         if part not in self._dofs:
             columns = [self.cell_dofs[i] for i in part.components(self.dimension)]
             self._dofs[part] = np.ascontiguousarray(np.hstack(columns))
         return self._dofs[part]
 
     def column(self, field: Field) -> int | slice:
-        """Where a field is in a `table`."""
+        """Return where a field is in a `table`."""
         return column(field, self.dimension)
 
     def space_of(self, element: Any) -> Any:
-        """The one space of an element on this mesh."""
+        """Return the one space of an element on this mesh."""
         if element not in self._spaces:
             self._spaces[element] = fem.functionspace(self.grid.mesh, element)
         return self._spaces[element]
 
     def subspace(self, part: Part) -> Subspace:
-        """One field, or all of them. A linear one has the unknowns at the vertices."""
+        """Return the subspace of some fields. A linear one has the unknowns at the vertices."""
         if part not in self._fields:
             space = self.space_of(self._structure.element(part))
             columns = [self.ordered(space, i) for i in part.components(self.dimension)]
@@ -131,18 +135,18 @@ class Layout:
         return self._fields[part]
 
     def ordered(self, space: Any, component: int) -> Indices:
-        """The unknown of one component at each node that this rank owns in a like space."""
+        """Return the unknown of one component at each node that this rank owns in a like space."""
         index_map = space.dofmap.index_map
         unknown = np.empty(index_map.size_local + index_map.num_ghosts, dtype=np.int64)
         unknown[space.dofmap.list] = self.cell_dofs[component][:, : space.dofmap.list.shape[1]]
         return unknown[: index_map.size_local]
 
     def index_set(self, rows: Indices) -> PETSc.IS:
-        """Some of this rank's unknowns, by their numbers in a matrix."""
+        """Return some of this rank's unknowns, by their numbers in a matrix."""
         return PETSc.IS().createGeneral((self.first + rows).astype(PETSc.IntType), self.comm)
 
     def _marked(self, groups: list[Indices]) -> Mask:
-        """A local mask of the unknowns that any rank names."""
+        """Return a local mask of the unknowns that any rank names."""
         self._work.array[:] = 0
         for group in groups:
             self._work.array[group] = 1
@@ -151,18 +155,18 @@ class Layout:
         return np.asarray(self._work.array > 0)
 
     def impose(self, w: Floats) -> Floats:
-        """Set the values that the walls fix, in place."""
+        """Impose the Dirichlet boundary conditions on a vector, in place, and return it."""
         w[self.held] = self.prescribed
         return w
 
     def local(self, w: Floats) -> Floats:
-        """A vector with its ghosts, valid until the next call of any method here."""
+        """Return a vector with its ghosts, valid until the next call of any method here."""
         self._work.array[: self.size] = w
         self._work.scatter_forward()
         return np.asarray(self._work.array)
 
     def on_nodes(self, table: Floats) -> Floats:
-        """Values on each cell's nodes, averaged at the nodes that this rank owns."""
+        """Return values on each cell's nodes, averaged at the nodes that this rank owns."""
         dofmap = self.node_space.dofmap
         sums = la.vector(dofmap.index_map, table.shape[-1] + 1)
         rows = sums.array.reshape(-1, table.shape[-1] + 1)
@@ -172,18 +176,22 @@ class Layout:
         return np.asarray(rows[: len(self.x), :-1] / rows[: len(self.x), -1:])
 
     def on_cells(self, nodal: Floats) -> Floats:
-        """Values at the nodes that this rank owns, spread to each cell's nodes."""
+        """Return values at the nodes that this rank owns, spread to each cell's nodes."""
         values = la.vector(self.node_space.dofmap.index_map, nodal.shape[1])
         values.array[: nodal.size] = nodal.ravel()
         values.scatter_forward()
         return np.asarray(values.array.reshape(-1, nodal.shape[1])[self.node_space.dofmap.list])
 
     def least_on_cells(self, table: NDArray[Any]) -> Floats:
-        """One value on each cell's nodes, replaced by the least that any cell has at that node."""
+        """Return one value on each cell's nodes, replaced by the least that any cell has at
+        that node.
+        """
         return self.on_cells(self._least(self.node_space.dofmap, table)[:, None])[..., 0]
 
     def entities(self) -> Floats:
-        """A label for each unknown, made of the first and the last cell that it belongs to."""
+        """Return a label for each unknown, made of the first and the last cell that it belongs
+        to.
+        """
         dofmap, grid = self.space.dofmap, self.grid
         cells = np.broadcast_to(grid.cell_numbers[:, None], dofmap.list.shape)
         count = grid.geometry.cell_count(grid.level)
@@ -200,7 +208,7 @@ class Layout:
         return least[:owned]
 
     def table(self, w: Floats) -> Floats:
-        """Every component at every node of this rank's cells."""
+        """Return every component at every node of this rank's cells."""
         local = self.local(w)
         values = [local[dofs] for dofs in self.cell_dofs]
         for index, element in enumerate(self._elements):
@@ -209,7 +217,7 @@ class Layout:
         return np.stack(values, axis=-1)
 
     def lowered(self, local: Floats) -> Floats:
-        """A local vector's temperature, on each cell's nodes of one degree lower."""
+        """Return a local vector's temperature, on each cell's nodes of one degree lower."""
         return np.asarray(local.take(self.dofs(HEAT)) @ self._lowering)
 
     @functools.cached_property
@@ -217,7 +225,9 @@ class Layout:
         return _interpolation(self.element, self._lower).T
 
     def roughness(self, w: Floats, part: Part = HEAT) -> float:
-        """The rms of what elements of one degree lower would lose of a field that diffuses."""
+        """Return the rms of what elements of one degree lower would lose of a field that
+        diffuses.
+        """
         lost = self.local(w).take(self.dofs(part)) @ self._highest_degree
         squares, count = self.comm.allreduce(np.array([np.vdot(lost, lost), lost.size]))
         return float(np.sqrt(squares / count))
@@ -230,7 +240,7 @@ class Layout:
         return np.asarray(np.eye(len(up)) - up @ down).T
 
     def state_of(self, table: Floats) -> State:
-        """Values on this rank's cells, as a state."""
+        """Return values on this rank's cells, as a state."""
         grid = self.grid
         cells, moved = grid.cell_numbers, self.displacements
         return State.collect(self.comm, grid.geometry, grid.level, cells, table, moved)
@@ -249,15 +259,18 @@ class Layout:
         self.x += self.on_nodes(change)
 
     def state(self, w: Floats) -> State:
-        """A vector as a state, which any other level or rank count can take up."""
+        """Return a vector as a state, which any other discretisation or number of ranks can
+        take up.
+        """
         names = tuple(field.name for field in self._structure.makeup.compositions)
         return replace(self.state_of(self.table(w)), compositions=names)
 
     def vector(self, state: State, comm: MPI.Intracomm | None = None) -> Floats:
-        """A state on this level: exact on the same cells, and interpolated on others.
+        """Return a state as a vector of this layout: exact on the same cells, and interpolated on
+        others.
 
-        `comm` is that of the state's holders, where they are not among this level's ranks.
-        Walls that change in time keep the state's values. A composition that it lacks is 0.
+        `comm` is that of the state's holders, where they are not among this layout's ranks.
+        Boundaries that change in time keep the state's values. A composition that it lacks is 0.
         """
         geometry, source, d = self.grid.geometry, state.geometry, self.dimension
         comm = comm or self.comm
@@ -294,6 +307,9 @@ class Layout:
 
 
 def _interpolation(source: Any, target: Any) -> Floats:
-    """Where nodes coincide it is exact, so that a resumed run can repeat an unbroken one."""
+    """Return the matrix between two elements' nodes.
+
+    It is exact where they coincide, so that a resumed run can repeat an unbroken one.
+    """
     weights = np.asarray(source.tabulate(0, target.points)[0, :, :, 0])
     return np.where(np.abs(weights - np.rint(weights)) < _ROUNDING, np.rint(weights), weights)

@@ -21,7 +21,7 @@ _MOST, _PASSES = 0.5, 4
 
 
 def side_by_side(shares: Floats, masses: Floats, order: Sequence[int], total: Total) -> list[int]:
-    """In this order, each column of `shares` for which those that are already taken leave room."""
+    """Choose, in this order, each column of `shares` for which those already chosen leave room."""
     taken, room = [], np.ones(len(masses))
     for index in order:
         excess, mass = total(
@@ -34,7 +34,9 @@ def side_by_side(shares: Floats, masses: Floats, order: Sequence[int], total: To
 
 
 def overlapping(case: Case, grid: Grid) -> tuple[str, ...]:
-    """The contrasts of carried compositions that start within an earlier one with that contrast."""
+    """Return the contrasts of carried compositions that start within an earlier one with that
+    contrast.
+    """
     named, found = [*settings_of(case).composition.named.values()], list[str]()
     nodes, geometry = grid.mesh.geometry, grid.geometry
     for key in CONTRASTS:
@@ -75,7 +77,7 @@ class Partition:
         self._wanted = wanted[self.members]
 
     def kept(self, values: Floats) -> Floats:
-        """The members' columns of these nodal values, with their masses restored."""
+        """Return the members' columns of these nodal values, with their masses restored."""
         shares = values[:, self.members].clip(0)
         shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1)
         for _ in range(_PASSES if self.members else 0):

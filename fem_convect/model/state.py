@@ -45,7 +45,7 @@ class State:
     displacements: Floats | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A rank that is sent a state learns of it, and holds none of its cells."""
+        """Pickle the state without its cells, so that a rank which is sent it only learns of it."""
         none = self.particles and self.particles._replace(rows=self.particles.rows[:0])
         moved = None if self.displacements is None else self.displacements[:0]
         empty = self.table[:0], self.holders, self.compositions, none, moved
@@ -103,7 +103,7 @@ class State:
         return self.geometry.cell_count(self.level) * rank // self.holders
 
     def _routes(self, comm: MPI.Intracomm, cells: Indices) -> list[Indices]:
-        """Return, for each rank, the positions in `cells` of the cells that it holds."""
+        """Return return, for each rank, the positions in `cells` of the cells that it holds."""
         starts = [self._first(rank) for rank in range(1, self.holders)]
         holder = np.searchsorted(starts, cells, side="right")
         order = np.argsort(holder, kind="stable")

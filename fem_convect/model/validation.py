@@ -16,7 +16,7 @@ from fem_convect.model.model import Model
 
 # By dimension, the pieces along each edge of a facet in which a flow through it is summed.
 _PIECES = {2: 256, 3: 8}
-# The net inflow that is put down to that sum: parts of the gross one, and of the walls' speed.
+# The net inflow that is put down to that sum: parts of the gross one, and of the boundaries' speed.
 _OF_GROSS, _OF_SPEED = 2e-3, 1e-5
 # The times of a run at which it is checked. They are out of step with any round period.
 _TIMES = np.append(np.arange(24) * (5**0.5 - 1) / 2 % 1, 1)
@@ -97,7 +97,7 @@ def _check_viscosity_scale(model: Model) -> None:
 
 
 def _pieces(model: Model, facets: Floats) -> tuple[Floats, Floats]:
-    """The middles of small pieces of these facets, and their outward areas."""
+    """Return the middles of small pieces of these facets, and their outward areas."""
     geometry, mesh, d = model.geometry, model.grid.mesh, model.geometry.dimension
     cell, shape = (
         basix.CellType[geometry.cell],
@@ -151,22 +151,23 @@ def _check_inflow(model: Model, times: Floats) -> None:
         keys = " and ".join(dict.fromkeys(key_of(settings, "boundaries", n) for n in driven))
         if abs(net) > _OF_GROSS * gross + _OF_SPEED * speed:
             raise CaseError(
-                f"{keys}: the walls have a net inflow of {net:.3g}{when}. It must be 0."
+                f"{keys}: the boundaries have a net inflow of {net:.3g}{when}. It must be 0."
             )
         if settings.composition.named and gross > _OF_GROSS * speed:
             raise CaseError(
-                f"{keys}: rock passes through the walls{when}, which a composition does not allow."
+                f"{keys}: rock passes through the boundaries{when}, which a composition does not "
+                "allow."
             )
 
 
 def check_balance(model: Model) -> None:
-    """A layer whose walls hold no temperature has a lasting state only if it gains no heat."""
+    """Refuse a layer with no fixed temperature that gains heat, since no state of it can last."""
     if TEMPERATURE not in model.boundary_conditions.floating or model.case["study.end_time"]:
         return
     gains = model.assemble("heat_residual", np.zeros(model.layout.size))
     net, gross = model.total(np.array([-gains.sum(), np.abs(gains).sum()]))
     if abs(net) > _BALANCED * gross:
         raise CaseError(
-            f"no wall of [heat] holds a temperature, and the fluxes and the heating sum to "
+            f"no boundary of [heat] fixes the temperature, and the fluxes and the heating sum to "
             f"{net:.3g}, so no state lasts. Make them balance, or give study.end_time."
         )

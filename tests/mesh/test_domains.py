@@ -140,7 +140,7 @@ def test_blankenbach_1a_on_an_unstructured_mesh(second_order, binary, tmp_path):
     assert error < summary["errors"]["nusselt_top"] < 0.02
 
 
-def test_an_xdmf_mesh_names_its_walls_by_number(tmp_path):
+def test_an_xdmf_mesh_names_its_boundaries_by_number(tmp_path):
     mesh = square(6)
     meshio.Mesh(mesh.points, mesh.cells, cell_data={"tags": mesh.cell_data["gmsh:physical"]}).write(
         tmp_path / "m.xdmf"
@@ -156,7 +156,7 @@ def test_an_xdmf_mesh_names_its_walls_by_number(tmp_path):
 
 
 def test_a_missing_wall_name_is_named(tmp_path):
-    with pytest.raises(CaseError, match=r'no wall named "top".*Did you mean "tpo"'):
+    with pytest.raises(CaseError, match=r'no boundary named "top".*Did you mean "tpo"'):
         on_file(square(4, names=("bottom", "tpo", "sides")), tmp_path / "m.msh")
 
 

@@ -30,7 +30,7 @@ def about_the_mesh(summary):
 
 
 def assert_is_a_unit_box(case):
-    """Its cells fill it, with their nodes in Basix's order, and each wall is in its place."""
+    """Its cells fill it, with their nodes in Basix's order, and each boundary is in its place."""
     geometry = geometry_of(case)
     mesh, d = geometry.mesh, geometry.dimension
     areas = dict.fromkeys(("bottom", "top", "sides"), 0.0)

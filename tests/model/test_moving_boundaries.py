@@ -1,4 +1,4 @@
-"""Periodic sides and driven walls."""
+"""Periodic sides and driven boundaries."""
 
 import numpy as np
 import pytest
@@ -100,8 +100,8 @@ def test_sides_that_do_not_match_are_refused(tmp_path):
         solve(case_on(path, {"boundaries.sides": "periodic"}), tmp_path / "out")
 
 
-def test_a_pattern_between_walls_that_move_together_travels_with_them(tmp_path):
-    """By Galileo, it is the pattern between walls at rest."""
+def test_a_pattern_between_boundaries_that_move_together_travels_with_them(tmp_path):
+    """By Galileo, it is the pattern between boundaries at rest."""
     boundaries = {f"boundaries.{boundary}": {"velocity": [7, 0]} for boundary in ("top", "bottom")}
     result = solve(plain(PERIODIC | boundaries), tmp_path / "moving")
     rigid = dict.fromkeys(boundaries, "no-slip")

@@ -1,13 +1,14 @@
-"""Temperatures, fluxes and insulation on any wall, against exact conduction and known onsets."""
+"""Temperatures, fluxes and insulation on any boundary, against exact conduction and known onsets."""
 
 import numpy as np
 import pytest
 from building import cli, model_of, plain, sets, solve, summary_of
 
 from fem_convect import CaseError, SolveError
+from fem_convect.continuation.parameter import Parameter
+from fem_convect.continuation.steady.problem import SteadyProblem
 from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.model.conduction import conduction
-from fem_convect.solvers.continuation import Branch, Parameter
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.stability import least_stable
 
@@ -27,8 +28,8 @@ def test_a_flux_from_below_and_heating_give_the_exact_drop():
     assert {name: found[name] for name in expected} == pytest.approx(expected, rel=1e-9)
 
 
-def test_walls_that_meet_share_the_heat_of_their_corners():
-    """T = cos x exp y is harmonic, and every wall holds it."""
+def test_boundaries_that_meet_share_the_heat_of_their_corners():
+    """T = cos x exp y is harmonic, and every boundary holds it."""
     found = at_rest(
         {f"heat.{boundary}": "cos(x) * exp(y)" for boundary in ("top", "bottom", "sides")}, 12
     )
@@ -68,7 +69,9 @@ def critical(settings, rayleigh, wavenumber):
     case = case.with_settings({"physics.rayleigh": rayleigh})
     model, rates = model_of(case, 10), []
     span = Parameter(0.999 * rayleigh, 1.001 * rayleigh)
-    branch = Branch(System(model), span, lambda ra: case.with_settings({"physics.rayleigh": ra}))
+    branch = SteadyProblem(
+        System(model), span, lambda ra: case.with_settings({"physics.rayleigh": ra})
+    )
     for s in (0.0, 1.0):
         x = branch.corrected(np.append(conduction(model), s), None)
         rates.append(least_stable(branch.system, x[:-1], tolerance=1e-9).leading.real)
@@ -78,7 +81,7 @@ def critical(settings, rayleigh, wavenumber):
 HEATED = {"physics.internal_heating": 1}
 
 
-# Ra and the wavenumber: between free walls, between rigid ones, and under a rigid top alone.
+# Ra and the wavenumber: between free boundaries, between rigid ones, and under a rigid top alone.
 ONSETS = [
     ({}, [(657.5114, 2.2214), (1707.7618, 3.1163), (1100.6496, 2.6823)]),
     ({"heat.bottom": {"flux": 1}}, [(384.6928, 1.7576), (1295.7779, 2.5519), (668.9983, 2.0856)]),
@@ -127,7 +130,7 @@ def test_fluxes_that_do_not_balance_have_no_steady_state(tmp_path):
 def test_a_branch_gets_its_parameter_back_after_a_value_that_is_refused():
     model = model_of(case := plain(FLOATING), 4)
     key = "physics.internal_heating"
-    branch = Branch(System(model), Parameter(0, 1), lambda h: case.with_settings({key: h}))
+    branch = SteadyProblem(System(model), Parameter(0, 1), lambda h: case.with_settings({key: h}))
     branch.tune(0.0)
     with pytest.raises(SolveError):
         branch.tune(0.5)

@@ -18,7 +18,9 @@ _REMEDY = "In Gmsh, use BooleanFragments or Coherence, so that the parts share t
 
 @dataclass(frozen=True)
 class Boundary:
-    """The corners of each facet, all its nodes, and its outward unit normal."""
+    """The facets that bound a mesh, each with its corners, all its nodes, and its outward unit
+    normal.
+    """
 
     corners: Indices
     nodes: Indices
@@ -26,7 +28,9 @@ class Boundary:
 
 
 def normals_of(corners: Floats) -> Floats:
-    """The unit normals of lines, triangles or quadrilaterals, given as [..., corner, axis]."""
+    """Return the unit normals of lines, triangles or quadrilaterals, given as [..., corner,
+    axis].
+    """
     if corners.shape[-2] == 2:
         normals = (corners[..., 1, ::-1] - corners[..., 0, ::-1]) * [1, -1]
     else:
@@ -36,12 +40,12 @@ def normals_of(corners: Floats) -> Floats:
 
 
 def shortest_edges(corners: Floats) -> Floats:
-    """Of each facet, given as [facet, corner, axis]."""
+    """Return the length of the shortest edge of each facet, given as [facet, corner, axis]."""
     return np.asarray(np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).min(axis=1))
 
 
 def orientations(points: Floats, cells: Block) -> Floats:
-    """1 or −1 for a cell that runs the same way round at every node, and 0 for any other."""
+    """Return 1 or −1 for a cell that runs the same way round at every node, and 0 for any other."""
     reference, order, nodes = cells.shape.reference(cells.order), cells.order, points[cells.nodes]
     dimension = cells.shape.dimension
     powers = np.array(list(itertools.product(range(order + 1), repeat=dimension)))
@@ -60,7 +64,9 @@ def orientations(points: Floats, cells: Block) -> Floats:
 
 
 def boundary_of(points: Floats, cells: Block) -> Boundary:
-    """Raises CaseError for cells that are inverted, overlap, or meet without sharing nodes."""
+    """Return raises CaseError for cells that are inverted, overlap, or meet without sharing
+    nodes.
+    """
     signs, centres = orientations(points, cells), points[cells.corners].mean(axis=1)
     if len(bad := np.flatnonzero(signs == 0)):
         where = place(centres[bad[0]])
@@ -106,6 +112,6 @@ def boundary_of(points: Floats, cells: Block) -> Boundary:
 
 
 def span(x: Floats) -> str:
-    """The bounding box of some points, for a message."""
+    """Return the bounding box of some points, for a message."""
     x = x.reshape(-1, x.shape[-1])
     return f"from {place(x.min(axis=0))} to {place(x.max(axis=0))}"

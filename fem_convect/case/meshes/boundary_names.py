@@ -1,4 +1,4 @@
-"""Which wall each boundary facet belongs to."""
+"""Which named boundary each outer facet of a mesh belongs to."""
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
@@ -24,7 +24,10 @@ _LEVEL = 0.9
 
 
 class Regions(Mapping[tuple[int, ...], str]):
-    """The wall of each boundary facet, keyed by its sorted corners. Ranks can share its arrays."""
+    """The boundary of each boundary facet, keyed by its sorted corners.
+
+    Ranks can share its arrays.
+    """
 
     def __init__(self, corners: Indices, names: NDArray[np.str_]) -> None:
         corners = np.sort(corners)
@@ -32,7 +35,7 @@ class Regions(Mapping[tuple[int, ...], str]):
         self._corners, self._names = corners[order], names[order]
 
     def of(self, corners: Indices) -> list[str]:
-        """The wall of each row of corners, which may be in any order."""
+        """Return the boundary of each row of corners, which may be in any order."""
         corners = np.sort(corners)
         places = np.searchsorted(_records(self._corners), _records(corners))
         if (places == len(self)).any() or (self._corners[places] != corners).any():
@@ -40,7 +43,7 @@ class Regions(Mapping[tuple[int, ...], str]):
         return list(self._names[places].tolist())
 
     def pairs(self) -> list[tuple[tuple[int, ...], str]]:
-        """All the items, in the order of their keys."""
+        """Return all the items, in the order of their keys."""
         return list(zip(self, self._names.tolist(), strict=True))
 
     def __getitem__(self, corners: tuple[int, ...]) -> str:
@@ -59,7 +62,7 @@ class Regions(Mapping[tuple[int, ...], str]):
 
 
 def _records(rows: Indices) -> NDArray[Any]:
-    """Each row as one value, which sorts by its first entry first."""
+    """Return each row as one value, which sorts by its first entry first."""
     return np.ascontiguousarray(rows, np.int64).view([("", np.int64)] * rows.shape[1])[:, 0]
 
 
@@ -70,7 +73,7 @@ def boundaries_of(
     asked: Mapping[str, Sequence[str]],
     partial: bool,
 ) -> tuple[NDArray[np.str_], Mask]:
-    """Return each facet's wall, and which are in no group. A point that no cell has is −1."""
+    """Return each facet's boundary, and which are in no group. A point that no cell has is −1."""
     boundaries = np.full(len(boundary.corners), "sides", dtype="U6")
     unnamed = np.ones(len(boundaries), dtype=bool)
     if groups:
@@ -115,8 +118,8 @@ def taken_as_sides(points: Floats, boundary: Boundary, unnamed: Mask, up: Floats
         if facets.any():
             raise CaseError(
                 f"its facets {span(points[corners[facets]])} {what}, and are in no group. So cells "
-                "are missing beyond them, or they are missing from a wall. Put every part of the "
-                "layer, and of its boundary, in a physical group."
+                "are missing beyond them, or they are missing from a boundary. Put every part of "
+                "the layer, and of its boundary, in a physical group."
             )
     return [
         f"{unnamed.sum()} boundary facets of the mesh file, "
@@ -125,7 +128,9 @@ def taken_as_sides(points: Floats, boundary: Boundary, unnamed: Mask, up: Floats
 
 
 def _named(groups: Sequence[Group], name: str, region: str) -> list[Group]:
-    """Those with exactly this name; or else with it in any case; or else with it as a number."""
+    """Return the groups with exactly this name, or else with it in any case, or else with it as
+    a number.
+    """
     loose = name.strip().lower()
     if found := [group for group in groups if group.name and group.name == name] or [
         group for group in groups if group.name and group.name.strip().lower() == loose
@@ -135,20 +140,20 @@ def _named(groups: Sequence[Group], name: str, region: str) -> list[Group]:
     if not all(_among(a.facets, b.facets).all() for a, b in itertools.permutations(found, 2)):
         raise CaseError(
             f"{name} (domain.{region}) marks different facets in each of its sets of tags. "
-            "Give each wall a number of its own."
+            "Give each boundary a number of its own."
         )
     if not found:
         hint = suggestion(name, (group.name for group in groups))
         held = f"Its groups of facets are {', '.join(map(str, groups))}.{hint}"
         none = "It has no tagged facets, which must be in the same file as the cells."
         raise CaseError(
-            f'it has no wall named "{name}" (domain.{region}). {held if groups else none}'
+            f'it has no boundary named "{name}" (domain.{region}). {held if groups else none}'
         )
     return found
 
 
 def _among(corners: Indices, facets: Indices) -> Mask:
-    """Which rows of corners are those of a group's facet, or of half of one that was cut."""
+    """Return which rows of corners are those of a group's facet, or of half of one that was cut."""
     width = corners.shape[1]
     parts = [facets[:, part] for part in itertools.combinations(range(4), width)]
     label = labels(np.vstack([corners, *parts]))

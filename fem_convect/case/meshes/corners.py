@@ -12,10 +12,11 @@ from fem_convect.case.meshes.shapes import labels
 
 #: In radians: a kink that brakes the flow by about 1e-5, and one that is always a corner.
 KINK, CORNER = 2e-3, np.radians(50)
-# Beside a kink of a curve, the wall turns the same way by at least this part of it. That holds for
-# a wave with five facets or more.
+# Beside a kink of a curve, the boundary turns the same way by at least this part of it. That holds
+# for a wave with five facets or more.
 _SUPPORT = 1 / 3
-# Below this part the wall is straight. A curve leaves it with a kink that the next exceeds so much.
+# Below this part the boundary is straight. A curve leaves it with a kink that the next exceeds so
+# much.
 _STRAIGHT, _GROWTH = 0.02, 1.1
 # So many flat stretches, which meet at less than this angle, stand for a curve. Topography that is
 # drawn with straight lines between its points gives them.
@@ -37,7 +38,7 @@ class Kinks:
 
     @staticmethod
     def of(points: Floats, boundary: Boundary) -> "Kinks":
-        """Find those of a boundary whose points are now here."""
+        """Find the kinks of a boundary whose points are at these positions."""
         corners = boundary.corners
         normals = normals_of(points[corners])
         normals *= np.sign((normals * boundary.normals).sum(axis=1, keepdims=True))
@@ -51,7 +52,9 @@ class Kinks:
         return Kinks(pairs, ridges[met[:, 0]], 2 * np.arcsin(np.minimum(chords / 2, 1)), normals)
 
     def patches(self, joining: Mask) -> Indices:
-        """Number the stretches of wall that these kinks hold together, and return each facet's."""
+        """Number the stretches of boundary that these kinks hold together, and return each
+        facet's.
+        """
         return components(len(self.normals), self.facets[joining])
 
 
@@ -63,12 +66,14 @@ def within(count: int, pairs: Indices, steps: int) -> "scipy.sparse.csr_array":
 
 
 def true_corners(points: Floats, boundary: Boundary, kinks: Kinks) -> Mask:
-    """Mark the kinks that are steep, or that stand out from how the wall turns on either side."""
+    """Mark the kinks that are steep, or that stand out from how the boundary turns on either
+    side.
+    """
     is_corner = kinks.angles > CORNER
     is_corner |= _between_planes(boundary, kinks)
     while len(asked := np.flatnonzero(~is_corner & (kinks.angles > KINK))):
         turns = _turns_beside(points, boundary, kinks, asked, ~is_corner, 1)[0]
-        # With a wall on one side only, an inflection there would pass for a straight stretch.
+        # With a boundary on one side only, an inflection there would pass for a straight stretch.
         is_last = np.isnan(turns).any(axis=0)
         turns[:, is_last] = _turns_beside(points, boundary, kinks, asked[is_last], ~is_corner, 2)[1]
         most, least = np.fmax(*turns), np.fmin(*turns)
@@ -98,8 +103,10 @@ def _between_planes(boundary: Boundary, kinks: Kinks) -> Mask:
 def _turns_beside(
     points: Floats, boundary: Boundary, kinks: Kinks, asked: Indices, is_smooth: Mask, steps: int
 ) -> Floats:
-    """Return how far the wall turns within some steps on each side of some kinks, over their own
-    angle: first in the same sense, and then in any. It is NaN where a corner ends the wall at once.
+    """Return how far the boundary turns within some steps on each side of some kinks, over their
+    own angle: first in the same sense, and then in any.
+
+    It is NaN where a corner ends the boundary at once.
     """
     centres, normals = points[boundary.corners].mean(axis=1), kinks.normals
     steps *= 2 if boundary.corners.shape[1] == 3 else 1  # two triangles make one step of a grid

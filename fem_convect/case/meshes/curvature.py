@@ -1,4 +1,4 @@
-"""Walls that are flat or round but for the rounding of their points. Lengths are in depths."""
+"""Boundaries that are flat or round but for the rounding of their points. Lengths are in depths."""
 
 from collections.abc import Iterator
 
@@ -9,9 +9,9 @@ from fem_convect.arrays import Floats, Indices
 from fem_convect.case.meshes.boundary import Boundary, normals_of, shortest_edges
 from fem_convect.case.meshes.corners import CORNER, KINK, Kinks
 
-# How far the radius of a round wall may vary, by the order of the cells. Three digits give 0.007,
-# but second order is accurate on the wall as it stands, and needs less allowance. Arcs between
-# rounded points vary smoothly, and get that lesser allowance at any order.
+# How far the radius of a round boundary may vary, by the order of the cells. Three digits give
+# 0.007, but second order is accurate on the boundary as it stands, and needs less allowance. Arcs
+# between rounded points vary smoothly, and get that lesser allowance at any order.
 _ROUND = {1: 1e-2, 2: 1e-3}
 # The steepest slope from a sphere that rounding explains.
 _ROUND_SLOPE = 0.05
@@ -20,7 +20,9 @@ _FLAT = 2e-3
 
 
 def unroundness(points: Floats, corners: Indices, order: int) -> float | None:
-    """How far a wall's radius varies, if it passes for a circle or sphere round the origin."""
+    """Return how far a boundary's radius varies, if it passes for a circle or sphere round the
+    origin.
+    """
     x = points[corners]
     radii = np.linalg.norm(x, axis=2)
     spread, normals = float(np.ptp(radii)), normals_of(x)
@@ -31,22 +33,28 @@ def unroundness(points: Floats, corners: Indices, order: int) -> float | None:
 
 
 def is_nearly_round(points: Floats, corners: Indices) -> bool:
-    """Whether a wall has too little relief to hold a layer against turning as a whole."""
+    """Return whether a boundary has too little relief to hold a layer against turning as a
+    whole.
+    """
     return bool(np.ptp(np.linalg.norm(points[corners], axis=2)) < _ROUND[1])
 
 
 def _is_scatter(heights: Floats) -> bool:
-    """Rounding differs from one corner of a facet to the next, where topography varies smoothly."""
+    """Return whether offsets are rounding, which differs between a facet's corners where
+    topography is smooth.
+    """
     return bool(np.ptp(heights, axis=1).mean() > 0.7 * heights.std())
 
 
 def straightened(points: Floats, boundary: Boundary, boundaries: NDArray[np.str_]) -> Floats:
-    """The points, with those that rounding has scattered about a flat wall moved back onto it."""
+    """Return the points, with those that rounding has scattered about a flat boundary moved
+    back onto it.
+    """
     planes = list(_planes(points, boundary, boundaries))
     if not any(is_rough for *_, is_rough in planes):
         return points
     points = points.copy()
-    for _ in range(40):  # a node on two walls reaches the line where they meet
+    for _ in range(40):  # a node on two boundaries reaches the line where they meet
         for nodes, normal, offset, _ in planes:
             points[nodes] -= np.outer(points[nodes] @ normal - offset, normal)
     return points
@@ -55,7 +63,9 @@ def straightened(points: Floats, boundary: Boundary, boundaries: NDArray[np.str_
 def _planes(
     points: Floats, boundary: Boundary, boundaries: NDArray[np.str_]
 ) -> Iterator[tuple[Indices, Floats, float, bool]]:
-    """The nodes, normal and offset of each flat stretch of wall, and whether it is rough."""
+    """Yield the nodes, normal and offset of each flat stretch of boundary, and whether it is
+    rough.
+    """
     kinks = Kinks.of(points, boundary)
     pairs, angles = kinks.facets, kinks.angles
     smooth = (boundaries[pairs[:, 0]] == boundaries[pairs[:, 1]]) & (angles < CORNER / 4)

@@ -1,8 +1,8 @@
-"""Curved cells for a wall whose straight facets stand for a curve. Lengths here are in depths.
+"""Curved cells for a boundary whose straight facets stand for a curve. Lengths here are in depths.
 
 Free slip holds the velocity along each facet, so every kink between two facets acts as a brake, and
 a polygon converges to the wrong answer at any degree. So the mesh is raised to second order, and
-its facets are bowed until they meet smoothly. True corners and flat walls stay as they are.
+its facets are bowed until they meet smoothly. True corners and flat boundaries stay as they are.
 """
 
 import itertools
@@ -18,16 +18,18 @@ from fem_convect.case.meshes.corners import KINK, Kinks
 from fem_convect.case.meshes.seams import images
 from fem_convect.case.meshes.shapes import Block, labels
 
-# Nodes within this many times a wall's displacement follow it, so that thin cells do not fold.
+# Nodes within this many times a boundary's displacement follow it, so that thin cells do not fold.
 _FOLLOWING = 6.0
-# Two walls whose normals differ by less than about twice this angle move a shared node as one.
+# Two boundaries whose normals differ by less than about twice this angle move a shared node as one.
 _PARALLEL = 0.05
 # By a term's degree, how strongly a fit holds it to zero. That decides where points are too few.
 _DAMPING = {1: 1e-12, 2: 1e-8, 3: 1e-4}
 
 
 class Curved(NamedTuple):
-    """The points and the cells, and which boundary facets were `bowed`."""
+    """A mesh with curved boundaries: its points, its cells, and which boundary facets were
+    `bowed`.
+    """
 
     points: Floats
     cells: Block
@@ -39,7 +41,7 @@ class Curved(NamedTuple):
 def curved(
     points: Floats, cells: Block, boundary: Boundary, spheres: Indices, periods: Floats
 ) -> Curved:
-    """Bow the walls that need it. `spheres` numbers each facet's round wall, or is 0.
+    """Bow the boundaries that need it. `spheres` numbers each facet's round boundary, or is 0.
 
     Nodes that are one of the `periods` apart move alike, so that the sides can still be joined.
     """
@@ -116,7 +118,9 @@ class _FacetedBoundary:
         return points + repairs.with_centres(moves, self._cells)
 
     def bow(self, points: Floats, is_round: Mask) -> Floats:
-        """Move the middle of each edge on to the arc that has the wall's normals at its ends."""
+        """Move the middle of each edge on to the arc that has the boundary's normals at its
+        ends.
+        """
         x, normals = points[self._corners], self._fitted_normals(points)[self._fans]
         normals[is_round] = _unit(x[is_round])
         first, last = (normals[:, end] for end in self._sides.T)

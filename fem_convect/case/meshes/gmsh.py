@@ -62,7 +62,7 @@ class _Numbers:
         self.text = np.zeros(0) if binary else np.fromstring(body, sep=" ")
 
     def table(self, count: int, *columns: tuple[str, int]) -> list[NDArray[Any]]:
-        """Rows that hold so many numbers of each kind, as one array for each kind."""
+        """Return rows that hold so many numbers of each kind, as one array for each kind."""
         widths = [width for _, width in columns]
         if self._binary:
             row = np.dtype([("", self._binary[kind], (width,)) for kind, width in columns])
@@ -77,11 +77,11 @@ class _Numbers:
         return [part.astype(kind) for part, kind in zip(parts, kinds, strict=True)]
 
     def take(self, kind: str, count: int = 1) -> list[Any]:
-        """The next few."""
+        """Return the next few numbers of the section."""
         return list(self.table(count, (kind, 1))[0].ravel().tolist())
 
     def counted(self) -> list[int]:
-        """A count, and then so many tags."""
+        """Read a count, and return that many tags."""
         return self.take("int", *self.take("size"))
 
 
@@ -98,7 +98,7 @@ class _Content:
 
 
 def read_gmsh(path: Path) -> Source:
-    """The mesh in a .msh file."""
+    """Return the mesh in a .msh file."""
     sections = _sections(path.read_bytes())
     if not sections["MeshFormat"]:
         raise CaseError("it is not a Gmsh mesh: it has no $MeshFormat. Mesh it with gmsh -2 or -3.")
@@ -166,7 +166,9 @@ def _version_2(sections: _Sections, binary: dict[str, str] | None) -> _Content:
 def _run_of_elements(
     stream: Indices, left: int, is_binary: bool
 ) -> tuple[int, int, Indices, Indices]:
-    """The type, the count of tags, and the tags and nodes of like elements; then what follows."""
+    """Return the type, the count of tags, and the tags and nodes of like elements; then what
+    follows.
+    """
     if is_binary and stream[1] != 1:
         kind, count, extra = stream[:3].tolist()
         width = 1 + extra + _node_count(kind)
@@ -300,7 +302,7 @@ def _source(content: _Content, sections: _Sections) -> Source:
     boundaries = [group for group in groups_among(tagged, names) if group.number]
     if not boundaries and not sections["Entities"] and not any(g.any() for _, g in elements):
         raise CaseError(
-            "none of its elements is in a physical group, so it has no walls. In MSH 2.2, "
+            "none of its elements is in a physical group, so it has no boundaries. In MSH 2.2, "
             "Mesh.SaveAll drops the groups: save it as version 4.1, or without that option."
         )
     grouped = {bool(g.any()) for b, g in elements if b.shape.dimension == dimension and len(g)}
@@ -316,7 +318,9 @@ def _source(content: _Content, sections: _Sections) -> Source:
 
 
 def _unpartitioned(numbers: Indices, names: dict[int, str]) -> Indices:
-    """Gmsh may give each partition's share of a group a number and a name of its own."""
+    """Rejoin the groups of a partitioned mesh, to whose parts Gmsh may give numbers and names
+    of their own.
+    """
     distinct, index = np.unique(numbers, return_inverse=True)
     shares = [re.match(r"_part.*_physical\{-?(\d+)", names.get(n, "")) for n in distinct.tolist()]
     whole = [int(share[1]) if share else n for share, n in zip(shares, distinct, strict=True)]

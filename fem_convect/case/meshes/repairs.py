@@ -14,19 +14,19 @@ _COINCIDENT = 0.01
 
 
 def components(count: int, pairs: Indices) -> Indices:
-    """For each of so many things, the number of the set that these pairs link it into."""
+    """Return for each of so many things the number of the set that these pairs link it into."""
     links = scipy.sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
     return np.asarray(scipy.sparse.csgraph.connected_components(links, directed=False)[1])
 
 
 def distinct(block: Block) -> Block:
-    """Each cell once. MSH 2.2 writes it for each physical group that it is in."""
+    """Return each cell once. MSH 2.2 writes it for each physical group that it is in."""
     first = np.unique(labels(block.nodes), return_index=True)[1]
     return Block(block.shape, block.nodes[np.sort(first)])
 
 
 def joined(points: Floats, blocks: list[Block]) -> Indices:
-    """For each point, the first of those that are in the same place."""
+    """Return for each point the first of those that are in the same place."""
     reach = np.full(len(points), np.inf)
     for block in blocks:
         lengths = [
@@ -46,7 +46,10 @@ def joined(points: Floats, blocks: list[Block]) -> Indices:
 
 
 def uniform(points: Floats, blocks: list[Block]) -> tuple[Floats, Block]:
-    """Serendipity cells get their centres. A mixture, or prisms, are cut into simplices."""
+    """Return cells of one type.
+
+    Serendipity cells get their centres, and a mixture, or prisms, are cut into simplices.
+    """
     if len({block.order for block in blocks}) > 1:
         raise CaseError("it has cells of both first and second order. Use one order throughout.")
     if blocks[0].order == 2:
@@ -94,7 +97,7 @@ def _centre(values: Floats, block: Block, amid: frozenset[int]) -> Floats:
 
 
 def _completed(points: Floats, blocks: list[Block]) -> tuple[Floats, list[Block]]:
-    """Each missing centre goes where the serendipity shape functions put it."""
+    """Add each missing centre, where the serendipity shape functions put it."""
     keys, places, lacking = [], [], []
     for block in blocks:
         lacking.append(block.shape.nodes(2)[block.nodes.shape[1] :])
@@ -113,7 +116,10 @@ def _completed(points: Floats, blocks: list[Block]) -> tuple[Floats, list[Block]
 
 
 def _simplices(points: Floats, block: Block) -> list[Block]:
-    """In 3-D every cut goes through the lowest-numbered corner, so neighbours cut a face alike."""
+    """Cut cells into simplices.
+
+    In 3-D every cut goes through the lowest-numbered corner, so neighbours cut a face alike.
+    """
     shape, corners = block.shape, block.corners
     simplex = SHAPES["triangle" if shape.dimension == 2 else "tetrahedron"]
     if shape == simplex:
@@ -135,7 +141,10 @@ def _simplices(points: Floats, block: Block) -> list[Block]:
 
 
 def _cone(shape: Shape, apex: int, starts: list[int]) -> list[Corners]:
-    """Simplices from one corner to the facets opposite. Each four-sided one is cut at a start."""
+    """Return simplices from one corner to the facets opposite.
+
+    Each four-sided one is cut at one of its `starts`.
+    """
     bases = [facet for facet in shape.facets if len(facet) < 4 and apex not in facet]
     for face, start in zip((f for f in shape.facets if len(f) == 4), starts, strict=True):
         if apex not in face:

@@ -17,7 +17,10 @@ _SAME = 1e-6
 
 @dataclass(frozen=True)
 class Joints:
-    """`first` is the point that stands for each. `boundaries` leaves out the joined sides."""
+    """How periodic sides are joined.
+
+    `first` is the point that stands for each point, and `boundaries` leaves out the joined sides.
+    """
 
     periods: Floats
     first: Indices

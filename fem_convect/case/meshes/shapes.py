@@ -10,15 +10,16 @@ type Corners = tuple[int, ...]
 
 
 def digits(text: str) -> tuple[Corners, ...]:
-    """Words with one digit for each corner, or for each coordinate."""
+    """Parse words that have one digit for each corner, or for each coordinate."""
     return tuple(tuple(int(digit) for digit in word) for word in text.split())
 
 
 @dataclass(frozen=True)
 class Shape:
-    """Second order adds a node amid each edge, and then one amid each of `centres`.
+    """The shape of a cell.
 
-    Each facet goes round its corners so that its normal points outward.
+    Second order adds a node amid each edge, and then one amid each of `centres`. Each facet goes
+    round its corners so that its normal points outward.
     """
 
     name: str
@@ -29,16 +30,16 @@ class Shape:
 
     @property
     def dimension(self) -> int:
-        """1, 2 or 3."""
+        """The dimension of the shape: 1, 2 or 3."""
         return len(self.corners[0])
 
     def nodes(self, order: int) -> list[frozenset[int]]:
-        """For each node, the corners that it lies amid."""
+        """Return for each node the corners that it lies amid."""
         further = self.edges + self.centres if order == 2 else ()
         return [frozenset(amid) for amid in (*zip(range(len(self.corners))), *further)]
 
     def reference(self, order: int) -> Floats:
-        """Where each node is in the reference cell."""
+        """Return where each node is in the reference cell."""
         corners = np.array(self.corners, dtype=float)
         return np.array([corners[list(amid)].mean(axis=0) for amid in self.nodes(order)])
 
@@ -79,12 +80,12 @@ class Block:
 
     @property
     def order(self) -> int:
-        """1 or 2."""
+        """The order of the elements: 1 or 2."""
         return 1 if self.nodes.shape[1] == len(self.shape.corners) else 2
 
 
 def labels(rows: Indices) -> Indices:
-    """Numbers from 0 up, equal for rows that hold the same points in any order."""
+    """Return numbers from 0 up, equal for rows that hold the same points in any order."""
     rows = np.sort(rows)
     order = np.lexsort(rows.T)
     label = np.zeros(len(rows), dtype=np.int64)
@@ -93,6 +94,6 @@ def labels(rows: Indices) -> Indices:
 
 
 def place(x: Floats) -> str:
-    """A point, for a message."""
+    """Return a point as text, for a message."""
     shown = np.where(np.abs(x) > 1e-9 * np.abs(x).max(), x, 0.0)
     return f"({', '.join(f'{value:.6g}' for value in shown)})"

@@ -31,7 +31,10 @@ class Group:
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """`notes` are warnings for every result. A `partial` file may be one partition of a mesh."""
+    """What a mesh file holds.
+
+    `notes` are warnings for every result. A `partial` file may be one partition of a mesh.
+    """
 
     points: Floats
     blocks: list[Block]
@@ -48,7 +51,7 @@ class Source:
     shifts: tuple[tuple[float, ...], ...] = ()
 
     def matches(self, other: "Source") -> bool:
-        """Whether another holds the same points, cells and groups."""
+        """Return whether another holds the same points, cells and groups."""
 
         def content(source: Source) -> list[Any]:
             cells = [(block.shape.name, digest_of(block.nodes)) for block in source.blocks]
@@ -59,7 +62,7 @@ class Source:
 
 
 def digest_of(*arrays: NDArray[Any]) -> str:
-    """Equal for the same bytes."""
+    """Return a digest that is equal for the same bytes."""
     digest = hashlib.sha256()
     for array in arrays:
         digest.update(np.ascontiguousarray(array).data)
@@ -67,7 +70,7 @@ def digest_of(*arrays: NDArray[Any]) -> str:
 
 
 def cells_among(blocks: Sequence[Block]) -> list[Block]:
-    """The elements of the highest dimension, in one block for each type."""
+    """Return the elements of the highest dimension, in one block for each type."""
     dimension = max((block.shape.dimension for block in blocks if len(block.nodes)), default=0)
     if dimension < 2:
         raise CaseError("it holds no 2-D or 3-D cells. Put the interior in a physical group too.")
@@ -82,7 +85,7 @@ def cells_among(blocks: Sequence[Block]) -> list[Block]:
 
 
 def groups_among(tagged: Iterable[tuple[Block, Indices]], names: Mapping[int, str]) -> list[Group]:
-    """One group for each tag, from facets that have a tag each."""
+    """Return one group for each tag, from facets that have a tag each."""
     members: dict[int, list[Indices]] = {}
     for block, tags in tagged:
         corners = block.corners.astype(np.int64)

@@ -28,7 +28,7 @@ _PREFIXES = {
 
 
 def read_xdmf(path: Path) -> Source:
-    """The mesh in an XDMF file, with the integers on its facets as groups."""
+    """Return the mesh in an XDMF file, with the integers on its facets as groups."""
     root = ElementTree.parse(path).getroot()
     items = (item for item in root.iter("DataItem") if item.get("Format") in ("HDF", "Binary"))
     companions = tuple(dict.fromkeys(_address(item, path)[0] for item in items))
@@ -75,7 +75,7 @@ def _one_grid(path: Path, companions: tuple[Path, ...]) -> Source:
 
 
 def _blocks(kind: str, nodes: NDArray[Any]) -> list[Block]:
-    """One block, or none for points."""
+    """Return a grid's elements as one block, or none if they are points."""
     if "vertex" in kind.lower():
         return []
     for name, prefixes in _PREFIXES.items():
@@ -94,7 +94,7 @@ def _topology(grid: ElementTree.Element, path: Path) -> list[Block]:
 
 
 def _address(item: ElementTree.Element, path: Path) -> tuple[Path, str]:
-    """The file of an item's data, and the place in it."""
+    """Return the file of an item's data, and the place in it."""
     file, *inside = re.split(r":(?=[^:]*$)", (item.text or "").strip())
     if not (path.parent / file).is_file():
         raise CaseError(f"its data are in {path.parent / file}, which is missing.")
