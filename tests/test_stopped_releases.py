@@ -110,5 +110,14 @@ def test_a_stopped_study_resumes_without_doing_its_finished_parts_again(
     assert not done & written
     for path, text in rows.items():
         assert "stages" in path.parts or path.read_text().startswith(text)
-    assert answer(found) == pytest.approx(answer(summary_of(STORED / name)), rel=1e-4)
+    expected = summary_of(STORED / name)
+    if name == "annulus":
+        # At t = 0.02 it turns to a stabilised mesh, where that commit made heat by cutting off an
+        # undershoot. Heat is now conserved there, so only the rows up to then are the same.
+        then, now = (
+            fem_convect.open_result(each).table("timeseries") for each in (STORED / name, folder)
+        )
+        assert now["nusselt_top"][:21] == pytest.approx(then["nusselt_top"][:21], rel=1e-9)
+        expected = solve(case, tmp_path / "whole").summary
+    assert answer(found) == pytest.approx(answer(expected), rel=1e-4)
     assert not (folder / "stages").exists()
