@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from fem_convect.case import compositions, formula, parameters, physical
+from fem_convect.case import compositions, formula, parameters, physics_checks
 from fem_convect.case.effective_settings import (
     SCALING,
     dimension_of,
@@ -37,7 +37,15 @@ _MOST_SNAPSHOTS = 100_000
 
 def check(settings: Settings, merged: Merged) -> None:
     """Raise CaseError for the first combination of settings that cannot be run."""
-    for part in (_domain, compositions.check, physical.check, _initial, _time, _study, _probes):
+    for part in (
+        _domain,
+        compositions.check,
+        physics_checks.check,
+        _initial,
+        _time,
+        _study,
+        _probes,
+    ):
         part(settings, merged)
 
 

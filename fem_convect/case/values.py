@@ -52,7 +52,7 @@ def _names(value: Any) -> Any:
 
 
 def _amount(value: Any) -> float | str:
-    """Return a number, or the text of a formula, which `physical.check` reads."""
+    """Return a number, or the text of a formula, which `physics_checks.check` reads."""
     if isinstance(value, Filled) and len(value.symbolic) <= MAX_FORMULA:
         return value
     if isinstance(value, bool) or not isinstance(value, int | float | str):

@@ -6,7 +6,7 @@ import numpy as np
 from fem_convect.arrays import Floats
 from fem_convect.case import formula, settings_of
 from fem_convect.case.boundary_conditions import evolving_key, key_of
-from fem_convect.case.physical import unfit
+from fem_convect.case.physics_checks import unfit
 from fem_convect.errors import CaseError
 from fem_convect.forms.unknowns import TEMPERATURE
 from fem_convect.material.contrasts import check_gravity
