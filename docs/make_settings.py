@@ -1,5 +1,6 @@
 """Write docs/settings.md from the schema:  python docs/make_settings.py"""
 
+import inspect
 import typing
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from fem_convect.case.schema import NAMED, TABLES
 HEADING = """\
 # Settings
 
-Every key of a case file, by table. [A first model](first-model.md) explains how they combine.
+Every key of a case file, by table. [Case files](case-files.md) explains how they combine.
 `docs/make_settings.py` writes this page from the schema. A plain number is dimensionless, but in
 `[units]`. A key that lists units also takes a value with one, such as `"660 km"`.
 """
@@ -37,7 +38,7 @@ def page() -> str:
     """Return the whole page."""
     lines = [HEADING]
     for name, table in (TABLES | NAMED).items():
-        lines += [f"## [{name}{'.NAME' * (name in NAMED)}]\n", f"{table.__doc__}\n"]
+        lines += [f"## [{name}{'.NAME' * (name in NAMED)}]\n", f"{inspect.getdoc(table)}\n"]
         if not table.model_fields:
             continue
         lines += ["| Key | Default | Meaning | Units | Used only when |", "|---|---|---|---|---|"]

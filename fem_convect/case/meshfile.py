@@ -37,6 +37,8 @@ _DAMAGE = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, 
 _DAMAGE_TO_CONTAINER = (SyntaxError, zipfile.BadZipFile, zlib.error)
 # A change of shape below this, in depths, is below what the default mesh.tolerance can show.
 _NEGLIGIBLE = 1e-4
+# A mesh is plane if its thickness is below this part of its size, which is rounding error.
+_PLANE = 1e-9
 _UNJOINED = (
     "The mesh file's $Periodic section is ignored: boundaries.sides does not join its sides."
 )
@@ -334,7 +336,8 @@ def _with_true_boundaries(
     }
     round_boundaries = {region: spread for region, spread in spreads.items() if spread is not None}
     is_mended = (
-        _digest(points, [cells]) != mesh.digest or max([0, *round_boundaries.values()]) > 1e-6
+        _digest(points, [cells]) != mesh.digest
+        or max([0, *round_boundaries.values()]) > curvature.EXACTLY_ROUND
     )
     is_whole = bool(spreads) and not (boundaries == "sides").any()
     is_nearly_round = all(curvature.is_nearly_round(points, ends[region]) for region in spreads)
@@ -371,7 +374,7 @@ def _axes(points: Floats, dimension: int) -> Indices:
     if points.shape[1] == dimension:
         return np.arange(dimension)
     extent = np.ptp(points, axis=0)
-    if extent.min() > 1e-9 * extent.max():
+    if extent.min() > _PLANE * extent.max():
         raise CaseError(
             "its 2-D cells are not in a coordinate plane, and it has no volume. Mesh it with "
             "gmsh -3, and put the volume in a physical group."

@@ -94,7 +94,7 @@ class Domain(Table):
 
 
 class Parameters(Table):
-    """Named numbers, such as `b = 3`, for any formula. Studies can vary one as `parameters.b`."""
+    """[Named numbers](case-files.md#parameters) for any formula, which studies can vary."""
 
     is_continuable = True
     model_config = ConfigDict(extra="allow")
@@ -153,7 +153,7 @@ class Physics(Table):
     )
     local_density: tuple[str, ...] | None = setting(
         None,
-        "the keys that [rest on ρ̄](physics.md#units), as W/m³ does; their units fill it in",
+        "the keys that [rest on ρ̄](units.md#anelastic-models), as W/m³ does; their units fill it in",
         when=(relevance.COMPRESSIBLE,),
     )
     self_gravitation: bool | None = setting(
@@ -280,7 +280,10 @@ class Viscosity(Table):
 
 
 class Boundaries(Table):
-    """Boundary conditions of the flow. Any boundary may also be driven: `{ velocity = [...] }`."""
+    """Boundary conditions of the flow. Any boundary may also be driven: `{ velocity = [...] }`.
+
+    See [Boundary conditions](conditions.md#mechanical-boundary-conditions).
+    """
 
     is_continuable = True
     top: Slip = setting("free-slip", "the boundary that gravity points away from")
@@ -303,7 +306,10 @@ class Boundaries(Table):
 
 
 class Heat(Table):
-    """Boundary conditions of heat: a temperature, `{ flux = ... }` inward, or `"insulating"`."""
+    """Boundary conditions of heat: a temperature, `{ flux = ... }` inward, or `"insulating"`.
+
+    See [Boundary conditions](conditions.md#thermal-boundary-conditions).
+    """
 
     is_continuable = True
     top: Thermal = setting(
@@ -355,7 +361,7 @@ class Heat(Table):
 
 
 class Material(Table):
-    """Properties that vary. Each is a number, a formula or a [table](physics.md#tables)."""
+    """Properties that vary. Each is a number, a formula or a [table](tables.md)."""
 
     is_continuable = True
     viscosity: Property | None = setting(
@@ -758,7 +764,7 @@ class Solver(Table):
 
 
 class Units(Table):
-    """Scales, in SI or with a unit, which add dimensional results. Give the first six, or none."""
+    """[Scales](units.md) in SI, which add dimensional results. Give the first six, or none."""
 
     is_continuable = True
     depth: Positive | None = setting(None, "m", si_units=("m", "km"))
@@ -831,7 +837,7 @@ class Diagnostics(Table):
 
 
 class Terms(Table):
-    """The user's own terms, each with the variables that it reads. Only Python can give them."""
+    """[Your own terms](own-physics.md), with the variables that each reads. Python sets them."""
 
     heating: dict[str, tuple[str, ...]] = setting({}, "those of `Case.with_heating`")
     force: dict[str, tuple[str, ...]] = setting({}, "those of `Case.with_force`")

@@ -1,4 +1,4 @@
-"""Temperatures, fluxes and insulation on any boundary, against exact conduction and known onsets."""
+"""Thermal boundary conditions on any boundary, against exact conduction and known onsets."""
 
 import numpy as np
 import pytest

@@ -17,6 +17,11 @@ _ROUND = {1: 1e-2, 2: 1e-3}
 _ROUND_SLOPE = 0.05
 # How far rounding may have moved a node off a plane.
 _FLAT = 2e-3
+#: A radius that varies by less than this is exact, as far as single precision can tell.
+EXACTLY_ROUND = 1e-6
+# Within a facet, independent rounding errors span about 1.1 of their standard deviation, and smooth
+# relief far less.
+_SCATTER = 0.7
 
 
 def unroundness(points: Floats, corners: Indices, order: int) -> float | None:
@@ -28,7 +33,7 @@ def unroundness(points: Floats, corners: Indices, order: int) -> float | None:
     spread, normals = float(np.ptp(radii)), normals_of(x)
     is_flat = np.abs(normals @ normals[0]).min() > np.cos(KINK)
     is_steep = (np.ptp(radii, axis=1) > _ROUND_SLOPE * shortest_edges(x)).any()
-    is_round = spread < 1e-6 or (spread < _ROUND[order] and not is_flat and not is_steep)
+    is_round = spread < EXACTLY_ROUND or (spread < _ROUND[order] and not is_flat and not is_steep)
     return spread if is_round and (spread < _ROUND[2] or _is_scatter(radii)) else None
 
 
@@ -43,7 +48,7 @@ def _is_scatter(heights: Floats) -> bool:
     """Return whether offsets are rounding, which differs between a facet's corners where
     topography is smooth.
     """
-    return bool(np.ptp(heights, axis=1).mean() > 0.7 * heights.std())
+    return bool(np.ptp(heights, axis=1).mean() > _SCATTER * heights.std())
 
 
 def straightened(points: Floats, boundary: Boundary, boundaries: NDArray[np.str_]) -> Floats:

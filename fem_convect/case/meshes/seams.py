@@ -13,6 +13,8 @@ from fem_convect.errors import CaseError
 
 # How near two points must come, in depths, to be the same.
 _SAME = 1e-6
+# The most of a period that one cell may span. With fewer than three, two would share all corners.
+_WIDEST = 0.34
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ def joints_of(
         moved = {*map(tuple, np.sort(partners[corners[far]]).tolist())}
         if not far.any() or moved != {*map(tuple, corners[near].tolist())}:
             continue
-        if np.ptp(points[cells.nodes][..., axis], axis=1).max() > 0.34 * period[axis]:
+        if np.ptp(points[cells.nodes][..., axis], axis=1).max() > _WIDEST * period[axis]:
             raise CaseError("it needs at least three cells between its periodic sides.")
         first = partners[first]
         is_boundary &= ~(far | near)
