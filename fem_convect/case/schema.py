@@ -153,7 +153,7 @@ class Physics(Table):
     )
     local_density: tuple[str, ...] | None = setting(
         None,
-        "the keys that [rest on ρ̄](units.md#anelastic-models), as W/m³ does; their units fill it in",
+        "the keys that [rest on ρ̄](units.md#anelastic-models), as W/m³ does; units fill it in",
         when=(relevance.COMPRESSIBLE,),
     )
     self_gravitation: bool | None = setting(
