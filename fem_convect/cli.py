@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from fem_convect.errors import CaseError, Interrupted, MachineError, SolveError
-from fem_convect.runtime.failures import named
+from fem_convect.runtime.failures import named, silence
 from fem_convect.runtime.launcher import ForeignLauncher, is_first_rank
 from fem_convect.version import __version__
 
@@ -149,7 +149,7 @@ def _complain(failure: Exception) -> None:
         try:
             stream.flush()
         except OSError:  # or Python would try again as it exits, and change the status
-            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+            silence(stream.fileno())
 
 
 _COMMANDS = {
@@ -175,7 +175,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say(f"error: {error}", sys.stderr)
         return 2
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        silence(sys.stdout.fileno())
         return 1
     except Exception as error:
         if not isinstance(failure := named(error), SolveError | MachineError):

@@ -1,4 +1,4 @@
-"""Rerunning the built-in cases against their reference values."""
+"""The command `validate`, which reruns the built-in cases against their reference values."""
 
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -55,15 +55,14 @@ def _against_references(
 
 
 def _grade(case: Case) -> str:
-    """That of a regime: the best among the sources of the state's numbers, if it has any."""
+    """The grade of an expected regime, which is the best of those of the case's references."""
     grades = {reference.grade for reference in references_for(case)}
     return next((grade for grade in _GRADES if grade in grades), "expected")
 
 
 def _checks(case: Case, summary: Mapping[str, Any], plan: Mapping[str, Any]) -> Iterator[Check]:
-    yield from (
-        _against_references(case, summary, plan.get("only")) if "points" not in summary else ()
-    )
+    if "points" not in summary:
+        yield from _against_references(case, summary, plan.get("only"))
     regimes = plan.get("regimes", [])
     states = summary.get("points", [summary])
     for index, state in enumerate(states):
@@ -94,7 +93,7 @@ def _checks(case: Case, summary: Mapping[str, Any], plan: Mapping[str, Any]) -> 
 
 
 def _page(runs: Mapping[str, list[Check]], plans: Mapping[str, Any]) -> Iterator[str]:
-    """One row for each built-in case, and then one for each check."""
+    """The lines of validation.md: a row for each built-in case, and then one for each check."""
     cases: dict[str, list[str]] = {}
     for name in runs:
         cases.setdefault(plans[name].get("case", name), []).append(name)

@@ -11,7 +11,7 @@ from fem_convect.output.record import ANY, GROWING, OF_RUN, UNWRITTEN, Record, p
 
 @contextlib.contextmanager
 def naming(path: Path) -> Iterator[None]:
-    """Put the file's name in an OSError. That of a failed write has none."""
+    """Put the file's name in any OSError that has none, as that of a failed write does not."""
     try:
         yield
     except OSError as error:
@@ -24,7 +24,7 @@ def naming(path: Path) -> Iterator[None]:
 def atomically(
     path: Path, previous: Path | None = None, record: Record | None = None
 ) -> Iterator[Path]:
-    """Yields a path to write, which then takes the place of `path` in one move.
+    """Yield a path to write, which then takes the place of `path` in one move.
 
     The file that was there becomes `previous`, but only once the new one is safe on the disk.
     Both are entered in `record`, which is by default that of the result folder that they are in.

@@ -41,7 +41,7 @@ def _sum_of_words(words: NDArray[np.uint64], first: int) -> int:
 
 
 def _sum_of_rows(rows: Any, start: int, end: int, before: int = 0) -> int:
-    """Of some rows of an array or a dataset, which itself comes after `before` rows."""
+    """The checksum of some rows of an array or dataset, which itself follows `before` rows."""
     width = math.prod(rows.shape[1:])
     total, step = 0, max(1, _READ_WORDS // width)
     for first in range(start, end, step):
@@ -58,7 +58,7 @@ def write_sealed(comm: MPI.Intracomm, file: SharedFile, name: str, rows: NDArray
 
 
 def _sums(path: Path, seals: Mapping[str, Seal], rank: int, ranks: int) -> list[int] | None:
-    """Of one rank's share of each dataset, if they can be read."""
+    """The checksum of one rank's share of each dataset, or None if they cannot be read."""
     sums = []
     try:
         with opened(path) as file:

@@ -21,18 +21,18 @@ from fem_convect.output.names import CASE, FAILURE, MESH_COPY, REPLACEMENT, STAR
 
 @dataclass(frozen=True)
 class Claim:
-    """One command's claim to a folder, whose lock it holds. For one rank."""
+    """One command's claim to a folder, whose lock it holds. Only the first rank uses it."""
 
     folder: Path
     #: The case file that the run will leave, and every file that it reads.
     settings: str
     inputs: Sequence[Path]
-    #: Whether a folder's run is this one.
+    #: Tells whether the run in a folder is the one that the command asks for.
     is_same: Callable[[Path], bool]
     resume: bool
     overwrite: bool
     is_comparison: bool = False
-    #: Why it is not, where the settings alone would not show it.
+    #: Says how a folder's run differs from this one, where the settings would not show it.
     cause: Callable[[Path], str] = lambda folder: ""
 
     def earlier_run(self) -> Path | None:
@@ -72,15 +72,9 @@ class Claim:
         return False
 
     def prepare(self, earlier: Path | None) -> Path:
-        """The folder to work in. It holds the files of the `earlier` run, and of no other."""
+        """Return the folder to work in, holding the files of the `earlier` run and of no other."""
         folder, replacement = self.folder, self.folder / REPLACEMENT
-        own = {path.resolve() for path in contents.written(folder)}
-        has_result = (folder / SUMMARY).resolve() in own
-        if earlier == folder:
-            is_aside = has_result
-        else:  # the finished points of a stopped study stay too, and so does what this run reads
-            is_aside = any(path.name == SUMMARY or path in self.inputs for path in own)
-            is_aside = earlier == replacement or (is_aside and bool(files.stamp_of(folder)))
+        is_aside = earlier == replacement or self._must_keep(goes_on=earlier == folder)
         self._check(folder)
         record = files.record_of(folder)
         is_entered = f"{REPLACEMENT}/" in record.seals
@@ -102,8 +96,20 @@ class Claim:
             contents.copy_into(replacement, folder, is_whole=False)
         return replacement
 
+    def _must_keep(self, goes_on: bool) -> bool:
+        """Whether the folder holds results that must stay as they are until this run finishes.
+
+        A finished result always stays. For a run that begins anew, so do the finished points of a
+        stopped study, and any of the folder's files that the run reads.
+        """
+        record = files.record_of(self.folder)
+        if goes_on:
+            return record.owns(SUMMARY)
+        own = (path.resolve() for path in contents.written(self.folder))
+        return bool(record.stamp) and any(p.name == SUMMARY or p in self.inputs for p in own)
+
     def news(self, earlier: Path | None, working: Path) -> list[str]:
-        """What the log says of the folder."""
+        """The lines of the log that say what becomes of the folder's earlier run."""
         lines = [f"Going on with the run in {earlier}; --overwrite would start it again"]
         lines *= bool(earlier) and not self.resume
         if working != self.folder:
@@ -141,9 +147,8 @@ class Claim:
             is_spared = _is_copy(path.relative_to(folder)) and not is_cleared
             if path.resolve() in self.inputs and (path in obstacles or not is_spared):
                 raise CaseError(f"{path} is an input, and would be lost. Choose another --output.")
-        for path in obstacles:
-            name = path.relative_to(folder).as_posix()
-            raise _in_the_way(path, name in record.seals)
+        if obstacles:
+            raise _in_the_way(obstacles[0], record.name_of(obstacles[0]) in record.seals)
 
 
 def _in_the_way(path: Path, is_edited: bool) -> CaseError:
@@ -162,7 +167,7 @@ def _has_results(folder: Path) -> bool:
 
 
 def _obstacles(folder: Path, settings: names.Settings, is_comparison: bool) -> Iterator[Path]:
-    """What lies where such a run may write, and is not the folder's run's to replace."""
+    """The user's files and folders that lie where a run with these settings may write."""
     record, needed = files.record_of(folder), names.files_for(settings, is_comparison)
     for name in files_under(folder):
         if needed.fullmatch(name) and not record.owns(name):

@@ -1,6 +1,6 @@
-"""All that a run has written: listing it, removing it, and putting it in another folder.
+"""Operations on all the files of a run: to list, remove, seal or copy them.
 
-Each of these may be killed at any instant, and gives the same end when it is done again.
+Each may be killed at any instant, and gives the same outcome when it is done again.
 """
 
 import contextlib

@@ -56,9 +56,10 @@ def files_under(folder: Path) -> Iterator[str]:
 
 
 def inferred(folder: Path) -> Record:
-    """The files that the stamped case file's run writes, less any that the folder shows it did not.
+    """Infer a folder's record from the settings in its stamped case file.
 
-    A case file with nothing of a run beside it is a copy that the user made.
+    It holds the files that such a run writes, less any that the folder shows it did not. A case
+    file with nothing of a run beside it is a copy that the user made.
     """
     if not (stamp := stamp_in(folder)):
         return Record(folder)

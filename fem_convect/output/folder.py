@@ -57,7 +57,7 @@ def write_figure(path: Path, figure: "Figure") -> None:
 
 
 def _strict(value: Any) -> Any:
-    """JSON has no infinity, so it is written as the text "inf"."""
+    """A value for strict JSON, with the text "inf" for infinity and null for NaN."""
     if isinstance(value, Mapping):
         return {key: _strict(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
@@ -68,7 +68,7 @@ def _strict(value: Any) -> Any:
 
 
 def write_summary(folder: Path, summary: Mapping[str, Any]) -> None:
-    """The last thing that a run writes."""
+    """Write summary.json, which marks a run as finished."""
     content = _strict({"format_version": FORMAT_VERSION, **summary})
     write_text(folder / SUMMARY, json.dumps(content, indent=2, allow_nan=False) + "\n")
 
@@ -99,14 +99,24 @@ def read_point(folder: Path, parameters: Mapping[str, Any]) -> dict[str, Any]:
     return place | {k: v for k, v in read_summary(folder).items() if k not in _PER_RUN}
 
 
+def _record(folder: Path, only: str) -> Record:
+    """A folder's record. One that `rm -r FOLDER/*` has left behind, being hidden, is void."""
+    record = Record.read(folder, only=only if (folder / CASE).exists() else "")
+    if record is None:
+        return earlier_releases.inferred(folder)
+    if record.stamp and not any((folder / name).exists() for name in (CASE, *record.seals)):
+        return Record(folder)
+    return record
+
+
 def record_of(folder: Path) -> Record:
-    """What the folder's run has written. It is empty if the folder holds none."""
-    return Record.read(folder) or earlier_releases.inferred(folder)
+    """The record of what the folder's run has written. It is empty if the folder holds no run."""
+    return _record(folder, only="")
 
 
 def stamp_of(folder: Path) -> str | None:
     """The fingerprint of the run that a folder holds, which editing its case file leaves alone."""
-    return (Record.read(folder, only=CASE) or earlier_releases.inferred(folder)).stamp
+    return _record(folder, only=CASE).stamp
 
 
 def settings_text(folder: Path) -> str:

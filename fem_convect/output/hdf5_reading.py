@@ -1,4 +1,4 @@
-"""Opening an HDF5 file to read it, and telling a damaged file from one that cannot be reached."""
+"""Read access to HDF5 files, which tells a damaged file from one that cannot be reached."""
 
 import contextlib
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ _PIECE_BYTES = 2**23
 
 @contextlib.contextmanager
 def opened(path: Path) -> Iterator[Any]:
-    """The h5py.File, through a handle of its own.
+    """Open an h5py.File for reading, through a file handle of its own.
 
     HDF5 would refuse a path that this process, or another, already holds with other locks.
     """

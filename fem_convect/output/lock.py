@@ -44,6 +44,10 @@ def locked(folder: Path) -> Iterator[None]:
         handle = _taken(path)
     except BlockingIOError:
         raise _busy(folder) from None
+    except FileExistsError as error:
+        raise CaseError(
+            f"results cannot be written to {folder}: {error.filename} is a file or a broken link."
+        ) from None
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
             raise  # the machine's failure, and no fault of the input
@@ -72,7 +76,7 @@ def _busy(folder: Path) -> CaseError:
 
 
 def _taken(path: Path) -> int:
-    """The open file, which now names this node. Raises BlockingIOError if another run has it."""
+    """Lock the file, and return its descriptor. Raises BlockingIOError if another run has it."""
     while True:
         with contextlib.ExitStack() as stack:
             try:
@@ -93,7 +97,6 @@ def _taken(path: Path) -> int:
                 path.unlink(missing_ok=True)
                 continue
             os.write(handle, node)
-            os.fsync(handle)
             stack.pop_all()
             return handle
 
@@ -110,7 +113,7 @@ def _lock(handle: int) -> bool:
 
 
 def _is_touched(path: Path) -> bool:
-    """Whether a heartbeat shows in the time that several take. No two clocks are compared."""
+    """Whether the file is touched within several heartbeats. No two clocks are compared."""
 
     def touched() -> int:
         with path.open("rb") as file:  # opening it makes NFS ask the server

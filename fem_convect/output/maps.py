@@ -6,8 +6,8 @@
 | `period` | the degrees of longitude that `index` spans |
 | `heights`, `degree` | where temperature is sampled, and that of the polynomials in between |
 | `temperature_N`, `density_N` | the samples at the Nth height; the second is of the anomaly |
-| `heat_flux_BOUNDARY`, `lift_BOUNDARY` | upward heat flux, and the stress that lifts the wall |
-| `contrast_BOUNDARY` | the density below it, less that above it |
+| `heat_flux_BOUNDARY`, `lift_BOUNDARY` | upward heat flux, and the stress that lifts the boundary |
+| `contrast_BOUNDARY` | the density below the boundary, less that above it |
 | `reference_density` | with self-gravitation: ρ̄ at even heights, from the bottom to the top |
 | `scale_QUANTITY` | what 1 stands for in SI, if the case has units |
 
@@ -31,7 +31,8 @@ from fem_convect.material.contrasts import density_contrasts, has_self_gravitati
 from fem_convect.material.properties import density_at
 from fem_convect.model.model import Model
 from fem_convect.output.atomic import atomically, naming
-from fem_convect.output.folder import MAPS, MAPS_VERSION
+from fem_convect.output.folder import MAPS_VERSION
+from fem_convect.output.names import MAPS
 from fem_convect.runtime.ranks import together
 
 # For self-gravitation, the reference density rises in so many steps. On the Earth, more of them
@@ -40,7 +41,7 @@ _DENSITY_STEPS = 64
 
 
 def write_maps(model: Model, folder: Path, w: Floats, rate: Floats | None) -> None:
-    """Write the file, if the domain has maps."""
+    """Write maps.npz, if the domain has maps."""
     if not has_maps(model):
         return
     layers, comm, path = Layers(model, w, rate), model.comm, folder / MAPS

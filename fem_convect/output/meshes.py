@@ -21,8 +21,8 @@ from fem_convect.forms.unknowns import TEMPERATURE, column
 from fem_convect.mesh.geometry import Discretisation, block
 from fem_convect.mesh.unstructured import Unstructured
 from fem_convect.model.state import State
-from fem_convect.output.folder import MESH_COPY, SUMMARY
 from fem_convect.output.hdf5_reading import opened
+from fem_convect.output.names import MESH_COPY, SUMMARY
 from fem_convect.runtime.shared_memory import once_per_machine
 
 DATASETS = ("mesh-points", "mesh-cells")
@@ -39,7 +39,7 @@ def share_of(mesh: MeshFile, rank: int, ranks: int) -> dict[str, NDArray[Any]]:
 
 
 def described(mesh: MeshFile) -> dict[str, Any]:
-    """The rest of the mesh, for a checkpoint's header."""
+    """What a checkpoint's header says of the mesh, besides its points and cells."""
     cell = mesh.cells.shape.name
     return {"cell": cell, "inner_radius": mesh.inner_radius, "walls": mesh.boundary_digest}
 
@@ -89,7 +89,7 @@ def state_in_fields(comm: MPI.Intracomm, folder: Path, header: dict[str, Any]) -
 
 
 def has_boundaries(path: Path, header: dict[str, Any], geometry: Unstructured) -> bool:
-    """Whether a checkpoint on this mesh has the same walls.
+    """Whether a checkpoint on this mesh has the same boundaries.
 
     Format 1 does not record them, but has T = 0 on just its top, and 1 on just its bottom.
     """

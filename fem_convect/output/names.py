@@ -40,7 +40,7 @@ type Settings = Mapping[str, Any]
 
 
 def files_for(settings: Settings, is_comparison: bool = False) -> re.Pattern[str]:
-    """The files that such a run may write, by their paths in its folder. Its points are apart."""
+    """A pattern for the files that a run with these settings may write, apart from its points."""
     names = [re.escape(name) for name in (CASE, SUMMARY, FAILURE)]
     if is_comparison:
         return re.compile("|".join([*names, r"comparison\.(csv|png)"]))
@@ -48,15 +48,15 @@ def files_for(settings: Settings, is_comparison: bool = False) -> re.Pattern[str
     shape = domain.get("shape", "box")
     is_round = domain.get("gravity") == "radial" if shape == "file" else shape != "box"
     is_elements = settings.get("solver", {}).get("method", "coupled") in FINITE_ELEMENTS
-    integrate = rf"timeseries\.csv|{_CHECKPOINT if is_elements else _METHOD_STATE}"
+    in_time = rf"timeseries\.csv|{_CHECKPOINT if is_elements else _METHOD_STATE}"
     is_one_state = study["kind"] in ("steady", "transient")
     has_series = is_one_state or study["kind"] == "cycle"
     has_fields = has_series or study["kind"] == "onset"
     wanted = {
         _OF_STUDY.get(study["kind"], ""): True,
-        rf"({STAGES}/{STAGE}/)+({integrate}|{_MODE if is_elements else _FIELDS})": True,
+        rf"({STAGES}/{STAGE}/)+({in_time}|{_MODE if is_elements else _FIELDS})": True,
         re.escape(MESH_COPY): shape == "file",
-        integrate: has_series,
+        in_time: has_series,
         _FIELDS: has_fields,
         re.escape(MAPS): has_fields and is_elements and is_round,
         r"snapshots\.xdmf|snapshots/(\d{6,}|mesh(-\d+)?)\.h5": (
@@ -72,7 +72,7 @@ def files_for(settings: Settings, is_comparison: bool = False) -> re.Pattern[str
 
 
 def is_point(name: str, settings: Settings, is_comparison: bool = False) -> bool:
-    """Whether such a study may keep one of its runs in the folder of this name under points/."""
+    """Whether a study with these settings may keep one of its runs in points/NAME."""
     if is_comparison:
         return bool(re.fullmatch(r"finite-elements|[a-z-]+-\d+", name))
     study, count = settings["study"], 0

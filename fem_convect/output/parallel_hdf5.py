@@ -1,4 +1,4 @@
-"""Distributed arrays into one HDF5 file, to which every rank writes its own rows.
+"""One HDF5 file for distributed arrays, to which every rank writes its own rows.
 
 PyPI's h5py has no MPI. So the first rank alone lays the file out, with each dataset in one piece,
 and the rows go straight to their offsets.
@@ -56,7 +56,7 @@ class _Forgiving(io.FileIO):
         return size or 0
 
     def finish(self) -> None:
-        """Close it, once it is safe on the disk."""
+        """Close the file, once it is safe on the disk."""
         with self._holding(), self:
             os.fsync(self.fileno())
 
@@ -83,7 +83,7 @@ def _opened(path: Path, mode: str, flags: int) -> _Forgiving:
 
 
 def _joined(path: Path, flags: int, token: bytes) -> _Forgiving | None:
-    """The first rank's file, unless this machine has none of that name, or another."""
+    """Open the first rank's file. It is None if this machine sees no such file, or another."""
     with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
         raw = stack.enter_context(_opened(path, "r+", flags))
         if raw.read(len(token)) == token:
@@ -106,7 +106,7 @@ def _hdf5(raw: _Forgiving) -> Iterator[Any]:
 
 @contextlib.contextmanager
 def new_file(comm: MPI.Intracomm, path: Path, previous: Path | None = None) -> Iterator[SharedFile]:
-    """An HDF5 file that appears whole, or else raises OSError on every rank.
+    """Write an HDF5 file that appears whole, or else raise OSError on every rank.
 
     The file that it replaces is kept as `previous`.
     """

@@ -26,25 +26,31 @@ OF_RUN, OF_REPORTS = ".fem-convect-files", ".fem-convect-reports"
 GROWING = (SERIES, SNAPSHOTS)
 #: The seal that any content matches, and that of a file that is not yet whole, which none does.
 ANY, UNWRITTEN = "any", "unwritten"
+# Gigabytes of fields are not read again to seal them. These evenly spaced samples fall in every
+# field of a file, so they show that one was replaced or rescaled in place.
+_SAMPLES, _SAMPLE_BYTES = 128, 1024
 
 
 def partial_of(path: Path) -> Path:
-    """Where a file is until it is whole."""
+    """The path under which a file is written until it is whole."""
     return path.with_name(path.name + ".partial")
 
 
 def seal_of(path: Path) -> str:
-    """What shows a file to be unchanged: its digest, or for bulky arrays their size alone.
+    """What shows a file to be unchanged: its digest, or for bulky arrays that of samples of it.
 
     A checkpoint needs none, since its own checksums tell whether it is whole.
     """
     name = PurePosixPath(path.name.removesuffix(".partial"))
     if name.name in (*CHECKPOINTS, *METHOD_STATES):
         return ANY
-    if name.suffix in (".h5", ".npz"):
-        return f"{path.stat().st_size} bytes"
     with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()[:16]
+        size = os.fstat(file.fileno()).st_size
+        if name.suffix not in (".h5", ".npz") or size <= _SAMPLES * _SAMPLE_BYTES:
+            return hashlib.file_digest(file, "sha256").hexdigest()[:16]
+        starts = ((size - _SAMPLE_BYTES) * index // (_SAMPLES - 1) for index in range(_SAMPLES))
+        samples = b"".join(os.pread(file.fileno(), _SAMPLE_BYTES, start) for start in starts)
+        return hashlib.sha256(samples + str(size).encode()).hexdigest()[:16]
 
 
 def set_aside(path: Path, label: str) -> Path:
@@ -56,7 +62,7 @@ def set_aside(path: Path, label: str) -> Path:
 
 @dataclass
 class Record:
-    """What was written in one folder, by its path from there.
+    """The files that a run wrote in one folder, each by its path from there.
 
     A folder that holds a run of its own, such as a point of a sweep, has one entry, which ends in
     a slash. Its seal is that run's stamp, and its own record lists its files.
@@ -75,10 +81,10 @@ class Record:
         """The folder's record, if it has one. Lines that lack the text `only` are passed over."""
         try:
             first, *lines = (folder / kind).read_bytes().split(b"\n")
-            header = json.loads(first)
-        except (FileNotFoundError, NotADirectoryError, ValueError):
+            version = (header := json.loads(first))["format_version"]
+        except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
             return None
-        if (version := header["format_version"]) != FORMAT_VERSION:
+        if version != FORMAT_VERSION:
             raise CaseError(
                 f"{folder / kind} has format_version {version!r}, and this release reads "
                 f"{FORMAT_VERSION}. Upgrade fem-convect."

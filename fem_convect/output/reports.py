@@ -17,7 +17,7 @@ _MARKS = {
 
 
 def check_free(folder: Path, name: str) -> Record:
-    """The folder's record of such files. Raises CaseError if one of this name is the user's."""
+    """The folder's record of reports. Raises CaseError if the file `name` is the user's."""
     record, path = Record.read(folder, OF_REPORTS) or Record(folder, OF_REPORTS), folder / name
     if name in _MARKS and name not in record.seals and path.is_file():
         with path.open("rb") as file:
@@ -33,7 +33,7 @@ def check_free(folder: Path, name: str) -> Record:
 
 @contextlib.contextmanager
 def report_file(folder: Path, name: str) -> Iterator[Path]:
-    """Yields a path to write, which then takes this name in the folder."""
+    """Yield a path to write, which then takes this name in the folder."""
     record = check_free(folder, name)
     record.save()
     (folder / name).parent.mkdir(exist_ok=True)

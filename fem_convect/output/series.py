@@ -46,7 +46,7 @@ class SeriesFile:
                     raise
 
     def columns(self, first_row: int, end: int | None = None) -> dict[str, Floats]:
-        """The measured columns and the time, over these rows."""
+        """The time and each diagnostic that has values, over these rows."""
         width = len(self._names)
         table = np.array(self._values[first_row * width : (end or len(self)) * width]).reshape(
             -1, width

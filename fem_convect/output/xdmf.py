@@ -21,7 +21,7 @@ class FieldWriter:
         self._model, self._folder = model, folder
         self._shapes: dict[str, tuple[int, ...]] = {}
         self._has_mesh = False
-        # A march that has moved to another mesh leaves the earlier frames theirs.
+        # Each remeshing starts a new mesh file, since the earlier frames still need the old one.
         self._mesh_file = f"snapshots/mesh{f'-{moves}' * bool(moves)}.h5"
 
     def _write(self, file: str, arrays: Mapping[str, Floats | Indices]) -> None:
@@ -36,12 +36,12 @@ class FieldWriter:
 
     @timed("output")
     def single(self, name: str, w: Floats, is_mode: bool = False) -> None:
-        """One state, or one eigenvector, as NAME.xdmf and NAME.h5."""
+        """Write one state, or one eigenvector, as NAME.xdmf and NAME.h5."""
         self._single(name, nodal_fields(self._model, self._numbering, w, is_mode))
 
     @timed("output")
     def scalars(self, name: str, tables: Mapping[str, Floats]) -> None:
-        """The same for other fields, each given on the nodes of this rank's cells."""
+        """Write scalar fields as NAME.xdmf and NAME.h5, from values on this rank's cells."""
         averaged = self._numbering.averaged
         self._single(name, {key: averaged(each[..., None])[:, 0] for key, each in tables.items()})
 

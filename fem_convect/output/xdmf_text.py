@@ -11,7 +11,7 @@ from fem_convect.output.folder import write_text
 from fem_convect.output.names import SNAPSHOTS
 from fem_convect.output.record import remove_written
 
-#: That of each dataset, by name. `points` and `cells` are the mesh, and the rest are fields.
+#: The shape of each dataset, by name. `points` and `cells` are the mesh; the rest are fields.
 type Shapes = Mapping[str, tuple[int, ...]]
 
 # What begins each frame of a series, and what follows the last.
@@ -31,7 +31,7 @@ def _document(body: str) -> str:
 
 
 def grid(cell: str, shapes: Shapes, mesh_file: str, field_file: str, time: float | None) -> str:
-    """One frame."""
+    """The XML of one frame, whose mesh and fields are in these HDF5 files."""
     lines = [
         '<Grid Name="fields" GridType="Uniform">',
         *([] if time is None else [f'<Time Value="{time:.12g}"/>']),
@@ -50,7 +50,7 @@ def grid(cell: str, shapes: Shapes, mesh_file: str, field_file: str, time: float
 
 
 def write_single(folder: Path, name: str, cell: str, shapes: Shapes) -> None:
-    """NAME.xdmf, for the mesh and fields in NAME.h5."""
+    """Write NAME.xdmf, for the mesh and fields in NAME.h5."""
     # pyvista needs a grid to have a time, and meshio refuses one that does. So the grid
     # holds a copy with a time, to which VTK follows the reference and meshio does not.
     plain, timed = (grid(cell, shapes, f"{name}.h5", f"{name}.h5", time) for time in (None, 0.0))
@@ -70,7 +70,7 @@ def _series(frames: Sequence[str]) -> str:
 def frames_of(text: str) -> list[str]:
     """The whole frames of a series. A kill or a running job may leave a part of the last."""
     parts = (part.partition("</Grid>") for part in text.split(_FRAME)[1:])
-    return [f"{_FRAME}{body}</Grid>\n" for body, termination, _ in parts if termination]
+    return [f"{_FRAME}{body}</Grid>\n" for body, closing, _ in parts if closing]
 
 
 def _is_series(path: Path) -> bool:
@@ -101,7 +101,7 @@ def add_frame(folder: Path, frame: str) -> None:
 def keep_snapshots(folder: Path, count: int) -> None:
     """Drop the frames after the first `count`, which a resumed run will write again."""
     text = path.read_text("utf-8", "replace") if (path := folder / SNAPSHOTS).is_file() else ""
-    if (frames := frames_of(text)[:count]) and _series(frames) != text:
+    if frames := frames_of(text)[:count]:  # a new file, so that no hard-linked backup grows too
         write_text(path, _series(frames))
     found = (re.fullmatch(r"(\d{6,})\.h5(\.partial)?", p.name) for p in folder.glob("snapshots/*"))
     later = {f"snapshots/{each[1]}.h5" for each in found if each and int(each[1]) >= count}

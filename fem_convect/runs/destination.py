@@ -1,4 +1,8 @@
-"""Which folder a command means, and which case, where it names a result folder or a lost start."""
+"""The folder that a command works in, and the case that a result folder stands for.
+
+A "start" here is what the setting `initial.start` names: the result folder or the case file that
+gives a run its initial condition.
+"""
 
 import os
 import tomllib
@@ -21,14 +25,14 @@ from fem_convect.output.names import (
     SUMMARY,
 )
 
-#: The copy of a start that is a case file.
+#: The name of a run's copy of its start, where that is a case file.
 START_FILE = "start.toml"
 
 
 def folder_for(
     case: Case, name: str, output: str | os.PathLike[str] | None, resume: bool, overwrite: bool
 ) -> Path:
-    """Where results go. A result folder that is given as the case is resumed where it is."""
+    """The folder for a run's results. A result folder that is given as the case resumes there."""
     if resume and overwrite:
         raise CaseError("--resume keeps a folder's results and --overwrite drops them: give one.")
     if output is not None:
@@ -95,7 +99,7 @@ def has_served(case: Case, folder: Path, overwrite: bool) -> bool:
 
 
 def _started_from(start: Path, folder: Path) -> bool:
-    """By its name alone, since the folder that held both may have been moved."""
+    """Whether the folder's run had this start. Only names count, since both may have moved."""
     return (before := recorded_start(folder)) is not None and before.name == start.name
 
 
@@ -118,7 +122,7 @@ def with_neighbour(case: Case) -> Case:
 
 
 def check_same_method(case: Case, folder: Path) -> None:
-    """The finite elements resume under any solver, but not from another method's folder."""
+    """Raise CaseError if the folder's run was by a method whose state this one cannot resume."""
     record = files.record_of(folder)
     if (record.stamp or "").startswith(COMPARISON):
         raise CaseError(f"{folder} holds a comparison, which only `compare` can resume.")

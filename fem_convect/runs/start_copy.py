@@ -26,6 +26,7 @@ from fem_convect.output.atomic import duplicate
 from fem_convect.output.names import CASE, CHECKPOINTS, STAGES, START_COPY
 from fem_convect.runs.destination import START_FILE, copy_in, home_of, recorded_start
 
+# These settings have no effect on the state that a case leads to.
 _NO_PART_OF_A_STATE = ("time.wall_limit", "time.checkpoint_interval", "solver.ranks")
 # What a run changes in the case of its start before it solves that.
 _EASED = ("mesh.tolerance", "time.snapshot_interval")
@@ -45,7 +46,7 @@ def check_start(case: Case) -> None:
 
 
 def keep_start(case: Case, folder: Path) -> Path | None:
-    """Give a folder its copy, unless it has one. Returns the path that the run is to read."""
+    """Copy the start into a folder that has no copy, and return the path that the run reads."""
     if not (start := start_path(case)):
         return None
     if not copy_in(folder) and start.exists():
@@ -96,7 +97,7 @@ def _change(start: Path, copy: Path) -> str:
 
 
 def _change_without_copy(start: Path, folder: Path) -> str:
-    """An earlier release kept only the start's path, and while it ran the stage that solved it."""
+    """Compare a start with the path, or the stage that solved it, that an earlier release kept."""
     if start.is_file():
         for pattern in (f"{STAGES}/start-*", f"points/*/{STAGES}/start-*"):
             for header in filter(None, map(checkpoint.newest_header, folder.glob(pattern))):
@@ -136,7 +137,7 @@ def _mesh_line(case: Case) -> str:
 
 
 def _state_in(folder: Path) -> object:
-    """What is equal for two result folders just if their newest states are."""
+    """A value that is equal for two result folders exactly when their newest states are."""
     folder = files.whole_result(folder)
     if (header := checkpoint.newest_header(folder)) and "seals" in header:
         return header["seals"], header["progress"]["times"]

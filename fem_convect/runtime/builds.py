@@ -1,4 +1,4 @@
-"""Refusing a build of FEniCSx that the finite elements cannot run on."""
+"""The check that the installed FEniCSx is a build that the finite elements can run on."""
 
 from importlib import import_module
 

@@ -16,7 +16,7 @@ _ERASE = "\r\x1b[K"
 
 
 def _launchers_terminal() -> int:
-    """mpirun hands its ranks a pipe, whatever it writes to itself. Linux can tell what that is."""
+    """The width of mpirun's own terminal, or 0. Its ranks get only a pipe, so Linux is asked."""
     process = Path("/proc/self")
     with contextlib.suppress(OSError, ValueError):
         for _ in range(3):
@@ -31,7 +31,7 @@ def _launchers_terminal() -> int:
 
 
 def duration(seconds: float) -> str:
-    """Roughly, as a person would say it."""
+    """A span of time as a rounded text, such as `3.5 min`."""
     for unit, length in (("days", 86_400), ("h", 3600), ("min", 60)):
         if seconds >= 1.5 * length:
             return f"{seconds / length:.{0 if seconds > 5 * length else 1}f} {unit}"
@@ -39,7 +39,7 @@ def duration(seconds: float) -> str:
 
 
 class Display:
-    """What the first rank prints."""
+    """The log and the progress line, which the first rank prints."""
 
     def __init__(self) -> None:
         self.started = self._shown = time.monotonic()
@@ -84,17 +84,17 @@ class Display:
 
 
 class Pace:
-    """The time left, from the pace over the latter half of what has been seen."""
+    """An estimate of the time left, from the pace over the latter half of the run so far."""
 
     def __init__(self) -> None:
         self._seen: list[tuple[float, float]] = []
 
     def restart(self, reached: float) -> None:
-        """Go by the pace from here on."""
+        """Forget the pace so far, and measure it from this point on."""
         self._seen = [(time.monotonic(), reached)]
 
     def left(self, reached: float, goal: float) -> str:
-        """A phrase to end a report with, once there is a pace to go by."""
+        """A phrase such as `, about 3 min left`, or nothing until the pace is known."""
         now = time.monotonic()
         self._seen = [*self._seen[:: 1 + (len(self._seen) > 1000)], (now, reached)]
         half = (self._seen[0][0] + now) / 2

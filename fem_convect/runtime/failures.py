@@ -1,4 +1,4 @@
-"""Telling the machine's failures from the solver's, and naming each in one line."""
+"""The machine's failures, told apart from the solver's and each named in one line."""
 
 import errno
 import os
@@ -61,6 +61,11 @@ def named(error: BaseException) -> BaseException:
     elif isinstance(error, MemoryError):
         failure.origin = MemoryError()
     return failure
+
+
+def silence(descriptor: int) -> None:
+    """Send all further output on a file descriptor to the null device."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
 
 
 def _is_petsc(error: BaseException) -> bool:

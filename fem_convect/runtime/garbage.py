@@ -1,4 +1,4 @@
-"""Freeing PETSc's objects. On several ranks, petsc4py only sets them aside, by communicator.
+"""The release of PETSc's objects, which on several ranks petsc4py only sets aside.
 
 A DOLFINx mesh has a communicator of its own, which its matrices share. What is set aside there is
 lost for good once the mesh goes.
@@ -13,7 +13,7 @@ from petsc4py import PETSc
 
 
 def owned_by[T](owner: object, context: T) -> T:
-    """A Python context for a PETSc object, emptied when `owner` goes.
+    """Return a PETSc object's Python context, which will be emptied when `owner` goes.
 
     PETSc loses whatever is set aside while it is freeing, as a context's own objects would be.
     """
@@ -29,6 +29,6 @@ def free(comm: MPI.Intracomm, mesh: Mesh) -> None:
 
 
 def free_all(comm: MPI.Intracomm, mesh: Mesh) -> None:
-    """The same, with Python's cycles, once a model is finished with."""
+    """Collect Python's reference cycles and then free PETSc's objects, once a model is done."""
     gc.collect()
     free(comm, mesh)

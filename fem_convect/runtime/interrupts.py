@@ -1,4 +1,4 @@
-"""Stopping on SIGINT, on SIGTERM or at the wall limit, once a run has been able to save its state.
+"""Orderly stops on SIGINT, on SIGTERM or at the wall limit, once a run can save its state.
 
 Python sees a signal only between calls into PETSc, and one factorisation can take minutes. So a
 watchdog process ends a run that has not stopped in time. Every file is written atomically, which
@@ -63,12 +63,12 @@ _watch = _Watch()
 
 
 def note_saved() -> None:
-    """The wall limit stops only a run that has saved something, so that each one gets further."""
+    """Note that the run has saved. Only then may the wall limit stop it, so each job gets on."""
     _watch.has_saved = True
 
 
 def _look_at_clock(now: float) -> None:
-    """Time is up once going on to the next chance to stop, and saving, might pass the limit."""
+    """Note that time is up if reaching the next chance to stop and save might pass the limit."""
     watch = _watch
     watch.longest_gap, watch.looked = max(watch.longest_gap, now - watch.looked), now
     reserve = min(watch.wall_limit / 2, _EXIT_SECONDS + _OVERDUE_SECONDS + 3 * watch.longest_gap)
@@ -110,7 +110,7 @@ def reporting(show: Callable[[], None]) -> Iterator[None]:
 
 
 def stop_if_overdue(comm: "MPI.Intracomm") -> None:
-    """The same inside a solve, which is first given a moment to finish."""
+    """Raise Interrupted on all ranks inside a solve, once it has had a moment to finish."""
     for show in _reporters[-1:]:
         show()
     if number := _reason(comm, _OVERDUE_SECONDS, _watch.has_saved):
@@ -118,7 +118,7 @@ def stop_if_overdue(comm: "MPI.Intracomm") -> None:
 
 
 def _note(number: int, frame: object) -> None:
-    """A later Ctrl-C means stop now."""
+    """Handle a signal by noting it for `stop_if_asked`. A second Ctrl-C stops the run at once."""
     if number == signal.SIGINT and time.monotonic() > _watch.since + _ECHO_SECONDS:
         raise KeyboardInterrupt
     if not _watch.number:
@@ -126,21 +126,21 @@ def _note(number: int, frame: object) -> None:
 
 
 def listen() -> dict[int, Any]:
-    """Take over the two signals, and return their old handlers. Loading PETSc takes one back."""
+    """Handle SIGINT and SIGTERM, and return their old handlers. Loading PETSc takes one back."""
     in_main = threading.current_thread() is threading.main_thread()
     numbers = (signal.SIGINT, signal.SIGTERM) if in_main else ()
     return {number: signal.signal(number, _note) for number in numbers}
 
 
 def survive_closed_pipe() -> None:
-    """PETSc reports a reader that has left, such as `head`, as a crash. Python ignores it."""
+    """Ignore SIGPIPE again, or PETSc would report a reader that has left, such as `head`."""
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGPIPE, signal.SIG_IGN)
 
 
 @contextlib.contextmanager
 def _watchdog() -> Iterator[None]:
-    """A notebook or a prompt has none, since it holds the user's other work too."""
+    """Start the watchdog, except in a notebook or at a prompt, which hold other work too."""
     is_first = launched_rank() == 0
     message = f"{Interrupted(signal.SIGTERM)}\n" if is_first else ""
     words = [sys.executable, "-ISc", _WATCHDOG, str(_KILL_SECONDS + 0.5 * (not is_first)), message]
@@ -158,7 +158,7 @@ def _watchdog() -> Iterator[None]:
 
 @contextlib.contextmanager
 def deferred(wall_limit: float | None) -> Iterator[None]:
-    """Inside this, the two signals and the wall limit wait for `stop_if_asked`."""
+    """A context in which SIGINT, SIGTERM and the wall limit wait for `stop_if_asked`."""
     global _watch
     _watch = _Watch(started=time.monotonic(), wall_limit=wall_limit or math.inf)
     before = listen()

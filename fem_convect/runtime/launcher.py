@@ -1,4 +1,4 @@
-"""Starting MPI, under a launcher that may belong to another MPI."""
+"""The start of MPI, under a launcher that may belong to another MPI."""
 
 import os
 import sys
@@ -18,7 +18,7 @@ class ForeignLauncher(MachineError):
 
 
 def is_first_rank() -> bool:
-    """Asks the launcher if MPI has not started, so that a typo's error needs no MPI."""
+    """Whether this is rank 0. It asks the launcher if need be, so a typo's error needs no MPI."""
     if (mpi := sys.modules.get("mpi4py.MPI")) and mpi.Is_initialized():
         return bool(mpi.COMM_WORLD.rank == 0)
     return launched_rank() == 0
@@ -42,7 +42,7 @@ def _is_packaged_mpich() -> bool:
 
 
 def _leave_pmix() -> None:
-    """The MPICH of pip or conda has no PMIx, and aborts where it sees a PMIx launcher."""
+    """Hide a PMIx launcher from the MPICH of pip or conda, which would abort on seeing it."""
     names = [name for name in os.environ if name.startswith(("PMIX_", "PRTE_LAUNCHED"))]
     if not names or not _is_packaged_mpich():
         return
@@ -53,7 +53,7 @@ def _leave_pmix() -> None:
 
 
 def world() -> "MPI.Intracomm":
-    """All the ranks. Raises MachineError if each would take itself for the only one."""
+    """Start MPI, and return all the ranks. Raises MachineError if they cannot reach each other."""
     if os.path.exists("/.dockerenv") or os.path.exists("/run/.containerenv"):
         os.environ.setdefault("UCX_TLS", "self,sm,tcp")  # MPICH's search for networks fails there
     if "mpi4py.MPI" not in sys.modules:

@@ -56,7 +56,7 @@ def _limits(controller: str, readers: Sequence[Callable[[Path], float]]) -> Limi
 
 
 def _inherited_bytes(group: Path) -> float:
-    """In v1 the kernel also tells the least limit of the parents, visible or not."""
+    """A v1 group's limit on memory, or the least of its parents' limits, visible or not."""
     entries = dict(line.split() for line in _lines(group / "memory.stat"))
     own = int((group / "memory.limit_in_bytes").read_text())
     return min(own, int(entries.get("hierarchical_memory_limit", own)))
@@ -77,13 +77,13 @@ def _cores_v2(group: Path) -> float:
 
 
 def memory() -> Limits:
-    """In bytes, with those of the machine itself."""
+    """The limits on memory in bytes, including the memory that the machine has."""
     installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     return {"machine": installed, **_limits("memory", [_inherited_bytes, _own_bytes])}
 
 
 def processor_time() -> Limits:
-    """In cores, as `docker --cpus` sets it."""
+    """The limits on processor time in cores, as `docker --cpus` sets them."""
     return _limits("cpu", [_cores_v1, _cores_v2])
 
 

@@ -1,4 +1,4 @@
-"""Sharing work among MPI ranks. Those that would only slow a job down sleep through it."""
+"""The division of work among MPI ranks. Those that would only slow a task sleep through it."""
 
 import contextlib
 import os
@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from fem_convect.errors import CaseError, Interrupted, MachineError, SolveError
 from fem_convect.runtime import limits
-from fem_convect.runtime.failures import named
+from fem_convect.runtime.failures import named, silence
 
 #: The tag of the messages by which a rank tells the others of its failure.
 _ALARM = 30_012
@@ -21,7 +21,7 @@ _SLEEPER_BYTES = 0.06 * 2**30  # Python, NumPy and MPI, but not DOLFINx
 
 
 def sleep_at_barrier(comm: MPI.Intracomm) -> None:
-    """A barrier that leaves the core free. MPI's own spins."""
+    """Wait at a barrier, and leave the core free meanwhile. MPI's own barrier spins."""
     request, pause = comm.Ibarrier(), 1e-4
     while not any(request.Test() for _ in range(8)):
         time.sleep(pause)
@@ -29,7 +29,7 @@ def sleep_at_barrier(comm: MPI.Intracomm) -> None:
 
 
 class Team:
-    """Ranks that follow one study together."""
+    """The ranks that work on one study together."""
 
     def __init__(self, comm: MPI.Intracomm) -> None:
         self.comm = comm
@@ -48,7 +48,7 @@ class Team:
         return self.run(1, lambda comm: task())
 
     def free(self) -> None:
-        """Release the communicators that this made."""
+        """Release the communicators of the team's subsets."""
         for ranks, comm in self._subsets.items():
             if ranks != self.comm.size and comm != MPI.COMM_NULL:
                 comm.Free()
@@ -81,7 +81,7 @@ def on_subset[T](
 
 
 def shared(comm: MPI.Intracomm, error: BaseException) -> BaseException:
-    """The error, named. If it is the machine's, this finds out whether every rank has failed.
+    """Name an error and, if it is the machine's, find out whether every rank has failed.
 
     If so, all get the first rank's failure. If not, the rest may wait in a collective for ever:
     then the lowest rank that failed gets its failure as stranded, and no other returns.
@@ -108,7 +108,7 @@ def shared(comm: MPI.Intracomm, error: BaseException) -> BaseException:
 
 @contextlib.contextmanager
 def together(comm: MPI.Intracomm) -> Iterator[None]:
-    """Around what the first rank writes alone: if its disk fails, every rank raises."""
+    """A context for what the first rank writes alone. If its disk fails, every rank raises."""
     failure = None
     try:
         yield
@@ -125,7 +125,7 @@ def abort(text: str) -> NoReturn:
     with contextlib.suppress(OSError):
         print(text, file=sys.stderr, flush=True)
     time.sleep(0.2)  # the launcher drops what it has not yet passed on
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI's own notice adds nothing
+    silence(2)  # MPI's own notice adds nothing
     MPI.COMM_WORLD.Abort(1)
 
 
@@ -137,7 +137,7 @@ class Workers(NamedTuple):
 
 
 def workers(comm: MPI.Intracomm, everyone: bool) -> Workers:
-    """As many of each machine's ranks as it has cores for. The rest get COMM_NULL."""
+    """Choose as many of each machine's ranks as it has cores for. The rest get COMM_NULL."""
     machine = cast(MPI.Intracomm, comm.Split_type(MPI.COMM_TYPE_SHARED, comm.rank))
     mine = (
         os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)

@@ -30,9 +30,10 @@ _ALIGNMENT, _COUNT_BYTES = 64, 8
 
 
 def once_per_machine[T](key: object, make: Callable[[], T]) -> T:
-    """What `make` gives, with read-only arrays, or its CaseError. The key's repr must decide it.
+    """Return what `make` gives, with read-only arrays, or raise its CaseError.
 
-    A process that runs alone, or where nothing can be shared, makes the value for itself.
+    The repr of `key` must determine the value. A process that runs alone, or where nothing can be
+    shared, makes the value for itself.
     """
     with contextlib.ExitStack() as stack:
         try:
@@ -64,7 +65,7 @@ def once_per_machine[T](key: object, make: Callable[[], T]) -> T:
 
 
 def _note_for(key: object) -> Path:
-    """Only processes with the same code, which can see one another's files, have the same note."""
+    """The path of a key's note, shared by processes of the same code that can see each other."""
     spaces = [os.readlink(f"/proc/self/ns/{kind}") for kind in ("pid", "user")]
     words = (key, spaces, os.getuid(), sys.prefix, __file__, __version__)
     return _NOTES / f"fem-convect-{hashlib.sha256(repr(words).encode()).hexdigest()[:32]}"
@@ -103,7 +104,7 @@ class _Pickler(pickle.Pickler):
 
 
 def _published(value: object, path: Path, note: BinaryIO) -> mmap.mmap:
-    """The file holds the arrays, then the rest with their places, then where that rest begins."""
+    """Put a value in a memory file: its arrays, then its pickle, then where the pickle begins."""
     rest, places = io.BytesIO(), []
     arrays: list[pickle.PickleBuffer] = []
     _Pickler(rest, 5, buffer_callback=arrays.append).dump(value)
@@ -124,7 +125,7 @@ def _published(value: object, path: Path, note: BinaryIO) -> mmap.mmap:
 
 
 def _mapped(address: str, name: str) -> mmap.mmap:
-    """Raises OSError unless this user's memory file of that name is still at the address."""
+    """Map this user's memory file of that name. Raises OSError if it has left the address."""
 
     def check(link: str) -> None:
         if (

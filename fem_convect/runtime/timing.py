@@ -1,4 +1,4 @@
-"""Where this process's wall time goes."""
+"""The wall time that this process spends in each part of a run."""
 
 import collections
 import contextlib

@@ -44,6 +44,12 @@ def test_a_job_on_another_node_is_noticed_without_locks_until_it_dies(flock, tmp
         assert (tmp_path / lock.LOCK).read_text() == "another-node"
 
 
+def test_a_broken_link_in_the_place_of_the_folder_is_named(tmp_path):
+    (link := tmp_path / "results").symlink_to("unmounted/scratch")
+    with pytest.raises(CaseError, match="results is a file or a broken link"):
+        solve(plain(TINY), link / "first")
+
+
 def test_a_checkpoint_that_the_user_holds_open_is_resumed_from(tmp_path):
     assert stopped(lambda: solve(plain(SAVING), tmp_path), 3)
     with h5py.File(tmp_path / "checkpoint.h5"):

@@ -24,11 +24,21 @@ def write_case(folder):
     return folder / "plain.toml"
 
 
+@pytest.fixture(scope="module")
+def solved(tmp_path_factory):
+    """The place of a study that was solved once, and a copy of all that was there."""
+    place = tmp_path_factory.mktemp("kept") / "place"
+    place.mkdir()
+    solve(write_case(place / "study"), place / "study" / "first")
+    return place, shutil.copytree(place, place.with_name("copy"))
+
+
 @pytest.fixture
-def study(tmp_path):
-    """A folder with a case, its mesh, and its result in first/."""
-    solve(write_case(tmp_path / "study"), tmp_path / "study" / "first")
-    return tmp_path / "study"
+def study(solved):
+    """A folder with a case, its mesh, and its result in first/, at the path where that was run."""
+    place, copy = solved
+    shutil.rmtree(place)
+    return shutil.copytree(copy, place) / "study"
 
 
 @pytest.fixture(scope="module")
@@ -70,9 +80,12 @@ def test_a_start_is_interpolated_after_its_mesh_file_was_replaced(study):
 
 
 @pytest.mark.parametrize(
-    ("how", "reason"), [("remeshed", "mesh file has changed"), ("retagged", "walls have changed")]
+    ("how", "reason"),
+    [("remeshed", "mesh file has changed"), ("retagged", "(walls|boundaries) have changed")],
 )
-def test_another_mesh_or_other_walls_cannot_be_resumed_on_and_nothing_is_lost(study, how, reason):
+def test_another_mesh_or_other_boundaries_cannot_be_resumed_on_and_nothing_is_lost(
+    study, how, reason
+):
     spoil(study, how)
     before = {path: path.read_bytes() for path in (study / "first").iterdir()}
     with pytest.raises(CaseError, match=reason):
@@ -94,7 +107,7 @@ def test_a_moved_study_resumes_and_serves_as_a_start(study, unbroken):
 
 
 @pytest.mark.parametrize("how", ["remeshed", "retagged", "deleted"])
-def test_a_result_alone_goes_on_with_its_own_mesh_and_walls(study, how, unbroken):
+def test_a_result_alone_goes_on_with_its_own_mesh_and_boundaries(study, how, unbroken):
     spoil(study, how)
     alone = (study / "first").rename(study.with_name("alone"))
     solve(alone, alone, {"study.end_time": 0.012}, resume=True)

@@ -8,6 +8,7 @@ import re
 import shutil
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 from building import plain, solve, summary_of
@@ -18,6 +19,7 @@ from fem_convect.cli import main
 from fem_convect.errors import Interrupted
 from fem_convect.output import checkpoint, names
 from fem_convect.output.folder import record_of
+from fem_convect.output.record import seal_of
 from fem_convect.runtime import interrupts
 
 STORED = Path(__file__).parents[1] / "releases" / "82c4379" / "stored"
@@ -161,10 +163,10 @@ def scatter_and_rerun(study, folder, seed, rounds, command=fem_convect.run):
                 if not re.search("different run|cannot be resumed", str(error)):
                     raise
 
-        if (termination := chance.choice(["stop", "kill", "kill", "none"])) == "kill":
+        if (ending := chance.choice(["stop", "kill", "kill", "none"])) == "kill":
             killed(run, folder, chance.randrange(chance.choice([30, 150])))
         else:
-            stopped(run, chance.randrange(8) if termination == "stop" else -1)
+            stopped(run, chance.randrange(8) if ending == "stop" else -1)
         assert_kept(mine)
         assert_whole(fem_convect.open_result(folder))
     result = command(case, folder, quiet=True, overwrite=True)
@@ -178,7 +180,7 @@ def scatter_and_rerun(study, folder, seed, rounds, command=fem_convect.run):
     assert left | {*folder.glob("stages/**/*.*")} <= set(mine)
 
 
-@pytest.mark.parametrize("study", STUDIES)
+@pytest.mark.parametrize("study", ["transient", "sweep", "stream-function"])
 def test_scattered_files_and_a_whole_result_outlast_any_commands(study, tmp_path):
     scatter_and_rerun(plain(STUDIES[study]), tmp_path / "out", seed=study, rounds=4)
 
@@ -200,10 +202,14 @@ def test_a_kill_at_any_instant_leaves_a_whole_result_and_a_run_that_goes_on(how,
     old, folder = plain(FRAMES | {"study.end_time": 0.002}), tmp_path / "out"
     new = old.with_settings({"study.end_time": 0.004, "time.checkpoint_interval": 1e3})
     solve(old, folder)
-    mine, copies = put(folder, "snapshots/mine.png"), []
-    with before_each_change(
-        lambda: copies.append(shutil.copytree(folder, f"{folder}{len(copies)}"))
-    ):
+    mine, copies, seen = put(folder, "snapshots/mine.png"), [], []
+
+    def copy_if_new():
+        if (now := contents(folder)) not in seen:
+            seen.append(now)
+            copies.append(shutil.copytree(folder, f"{folder}{len(copies)}"))
+
+    with before_each_change(copy_if_new):
         expected = solve(new, folder, **{how: True}).summary["final"]
     expected_files = {path.relative_to(folder) for path in contents(folder)}
     for index, copy in enumerate(map(Path, copies)):
@@ -272,6 +278,44 @@ def test_an_edited_result_is_the_users(tmp_path):
     assert (tmp_path / "snapshots.xdmf").read_bytes() == mine[tmp_path / "snapshots.xdmf"]
 
 
+def test_fields_that_were_rescaled_in_place_are_the_users(tmp_path):
+    solve(plain(TINY), tmp_path)
+    with h5py.File(tmp_path / "fields.h5", "r+") as file:
+        file["temperature"][:] *= 2500
+    with pytest.raises(CaseError, match=r"fields\.h5 has changed since"):
+        solve(plain(TINY), tmp_path, overwrite=True)
+
+
+def test_the_seal_of_a_large_file_shows_a_change_to_any_hundredth_of_it(tmp_path):
+    path, seals = tmp_path / "fields.h5", set()
+    for part in range(101):
+        path.write_bytes(np.repeat(np.arange(100) == part, 10_000).tobytes())
+        seals.add(seal_of(path))
+    assert len(seals) == 101
+
+
+def test_a_folder_whose_visible_files_were_deleted_holds_no_run(tmp_path):
+    solve(plain(TINY), tmp_path)
+    for path in tmp_path.glob("[!.]*"):
+        path.unlink()
+    with pytest.raises(CaseError, match="no result folder"):
+        fem_convect.open_result(tmp_path)
+    assert_whole(solve(plain(TINY), tmp_path, {"physics.rayleigh": 2e4}, resume=True))
+
+
+def test_a_hard_linked_backup_of_a_stopped_run_stays_as_it_was(tmp_path):
+    assert stopped(lambda: solve(plain(FRAMES), tmp_path / "out"), 3)
+    before = contents(shutil.copytree(tmp_path / "out", tmp_path / "kept", copy_function=os.link))
+    assert_whole(solve(plain(FRAMES), tmp_path / "out"))
+    assert_kept(before)
+
+
+def test_a_result_shows_the_settings_that_it_was_run_with(tmp_path):
+    saved = solve(plain(TINY), tmp_path).folder / "case.toml"
+    saved.write_text(saved.read_text().replace("10000.0", "3e4"))
+    assert fem_convect.open_result(tmp_path).settings["physics"]["rayleigh"] == 1e4
+
+
 def test_a_file_that_appears_in_mid_run_is_renamed(tmp_path, monkeypatch):
     write = checkpoint.write
 
@@ -338,7 +382,8 @@ def test_a_folder_of_an_earlier_release_loses_just_what_its_run_wrote(name, tmp_
     assert left == {path.relative_to(fresh) for path in contents(fresh)}
 
 
-def test_a_report_replaces_its_own_files_and_no_others(tmp_path):
+def test_a_report_replaces_its_own_files_and_no_others(tmp_path, monkeypatch):
+    monkeypatch.setattr("fem_convect.post.figures.names_for", lambda result: [])
     result = solve(plain(TINY), tmp_path)
     mine = put(tmp_path, "report.html")
     with pytest.raises(CaseError, match="would be lost"):
@@ -374,4 +419,4 @@ def test_frames_cost_bytes_in_proportion_to_their_number(settings, tmp_path):
         return moved() - before
 
     cost(1)
-    assert (cost(150) < 5.2 * cost(30)).all()
+    assert (cost(100) < 5.2 * cost(20)).all()

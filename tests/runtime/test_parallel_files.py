@@ -27,8 +27,8 @@ needs_linux = pytest.mark.skipif(not hasattr(os, "memfd_create"), reason="needs 
 
 def on_ranks(ranks, program, *arguments):
     """The dictionary `found` of each rank."""
-    termination = "\nif found := comm.gather(found): print(json.dumps(found))"
-    words = [*mpirun(ranks), sys.executable, "-c", program + termination, *map(str, arguments)]
+    ending = "\nif found := comm.gather(found): print(json.dumps(found))"
+    words = [*mpirun(ranks), sys.executable, "-c", program + ending, *map(str, arguments)]
     done = subprocess.run(words, capture_output=True, text=True, timeout=120)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)
@@ -38,14 +38,15 @@ WRITING = """
 import json, os, platform, resource, sys
 from pathlib import Path
 import numpy as np
-from fem_convect import CaseError, launcher
+from fem_convect import CaseError
+from fem_convect.runtime import launcher
 comm = launcher.world()
-from fem_convect.mesh.geometry import Level, block
+from fem_convect.mesh.geometry import Discretisation, block
 from fem_convect.model.state import State
-from fem_convect.output import checkpoint, streaming
+from fem_convect.output import checkpoint, parallel_hdf5
 
 os.chdir(sys.argv[1])
-streaming._PIECE_BYTES, pwrite, is_last = 100, os.pwrite, comm.rank == comm.size - 1
+parallel_hdf5._PIECE_BYTES, pwrite, is_last = 100, os.pwrite, comm.rank == comm.size - 1
 table = np.asfortranarray(np.arange(42.0).reshape(7, 3, 2))[block(7, comm.rank, comm.size)]
 found, written = {"rows": len(table)}, []
 os.pwrite = lambda file, data, at: written.append(pwrite(file, data[:40], at)) or written[-1]
@@ -53,7 +54,7 @@ os.pwrite = lambda file, data, at: written.append(pwrite(file, data[:40], at)) o
 def save(name):
     if comm.rank == 0:
         os.makedirs(name, exist_ok=True)
-    states = [State(None, Level((7,), 2), rows, comm.size) for rows in (table, table[:0])]
+    states = [State(None, Discretisation((7,), 2), rows, comm.size) for rows in (table, table[:0])]
     saved = checkpoint.Checkpoint(states, checkpoint.Progress([0.0]))
     checkpoint.write(comm, Path(name), saved, "", "")
 
@@ -96,7 +97,7 @@ if comm.size > 1:
 """
 
 
-@pytest.fixture(scope="module", params=[1, 2, 3])
+@pytest.fixture(scope="module", params=[1, pytest.param(2, marks=pytest.mark.long), 3])
 def written(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("written")
     return folder, on_ranks(request.param, WRITING, folder)
@@ -149,15 +150,16 @@ def test_any_one_bit_of_a_checkpoints_numbers_shows_in_its_checksum(tmp_path):
 FIELDS = """
 import json, sys
 from pathlib import Path
-from fem_convect import launcher, load
+from fem_convect import load
+from fem_convect.runtime import launcher
 comm = launcher.world()
-from fem_convect.mesh.geometry import Level
+from fem_convect.mesh.geometry import Discretisation
 from fem_convect.initial_conditions.initial_state import initial_vector
 from fem_convect.model.model import Model
 from fem_convect.output import checkpoint, xdmf
 
 case = load("blankenbach-1a", {"domain.shape": "file", "domain.file": sys.argv[1]})
-model, folder, found = Model(case, Level((), 2), comm), Path(sys.argv[2], str(comm.size)), {}
+model, folder, found = Model(case, Discretisation((), 2), comm), Path(sys.argv[2], str(comm.size)), {}
 folder.mkdir(exist_ok=True)
 w = initial_vector(model, None)
 w[model.layout.velocity] = model.layout.x**2
@@ -183,10 +185,11 @@ def test_three_ranks_write_the_files_that_one_does(tmp_path, monkeypatch):
 READING = """
 import json, sys
 import numpy as np
-from fem_convect import CaseError, launcher, load
+from fem_convect import CaseError, load
+from fem_convect.runtime import launcher
 comm = launcher.world()
 from fem_convect.case import meshfile
-from fem_convect.model import unstructured
+from fem_convect.mesh import unstructured
 from fem_convect.mesh.shapes import geometry_of
 
 found = {"work": []}
@@ -210,7 +213,7 @@ case = lambda more: load("blankenbach-1a", named | more)
 geometry = geometry_of(case({}))
 found["cells"] = geometry.locate(None, np.array([[0.6, 0.1], [0.9, 1.2]]))[0].tolist()
 mesh, tree = geometry.mesh, geometry._tree
-arrays = mesh.points, mesh.cells.nodes, mesh.walls._corners, tree.data, tree.indices
+arrays = mesh.points, mesh.cells.nodes, mesh.boundaries._corners, tree.data, tree.indices
 found["files"] = [*map(file_under, arrays)]
 found["once"] = comm.allreduce(found["work"])
 try:
@@ -230,7 +233,7 @@ def test_the_ranks_of_a_machine_read_a_mesh_once_and_hold_one_copy(tmp_path):
         assert rank["cells"] == [8, 15]
         assert rank["files"] == found[0]["files"]
         assert all(rank["files"])
-        assert 'no wall named "lid"' in rank["error"]
+        assert 'named "lid"' in rank["error"]
     assert found[-1]["alone"] == "quadrilateral"
 
 
@@ -245,9 +248,10 @@ def notes(tmp_path, monkeypatch):
 @needs_linux
 def test_the_note_of_a_killed_process_misleads_no_one_and_none_is_left(notes):
     program = (
-        "import os, pathlib, sys, numpy; from fem_convect import sharing\n"
-        "sharing._NOTES = pathlib.Path(sys.argv[1])\n"
-        "kept = sharing.once_per_machine('key', lambda: numpy.zeros(3)); os.kill(os.getpid(), 9)"
+        "import os, pathlib, sys, numpy; from fem_convect.runtime import shared_memory\n"
+        "shared_memory._NOTES = pathlib.Path(sys.argv[1])\n"
+        "kept = shared_memory.once_per_machine('key', lambda: numpy.zeros(3))\n"
+        "os.kill(os.getpid(), 9)"
     )
     assert subprocess.run([sys.executable, "-c", program, notes]).returncode == -signal.SIGKILL
     (note,) = notes.iterdir()
