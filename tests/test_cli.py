@@ -9,6 +9,7 @@ from building import cli, command, mpirun, sets, summary_of
 from fem_convect.cli import main
 
 QUICK = ["blankenbach-1a", "--resolution", "8"]
+BRIEF = [*QUICK, *sets({"study.kind": "transient", "study.end_time": 1e-3, "time.step": 5e-4})]
 
 
 @pytest.mark.parametrize(
@@ -31,7 +32,7 @@ def test_bad_input_gets_one_line_however_many_ranks(tmp_path):
 
 
 def test_a_failed_solve_says_what_was_tried_and_replaces_nothing(tmp_path):
-    assert main([*QUICK, "--output", str(tmp_path)]) == 0
+    assert main([*BRIEF, "--output", str(tmp_path)]) == 0
     first = summary_of(tmp_path)
     starved = {"solver.linear": "fieldsplit", "solver.petsc_options.ksp_max_it": 1}
     done = cli(*QUICK, *sets(starved), "--output", tmp_path, "--overwrite", ranks=2)
@@ -48,7 +49,7 @@ def test_an_error_on_one_rank_ends_them_all(tmp_path):
         "import fem_convect as fc\nfrom mpi4py import MPI\n"
         "from fem_convect.model.model import Model\n"
         "if MPI.COMM_WORLD.rank: Model.residual = None\n"
-        "fc.run(fc.load('case3', {'solver.ranks': 'all'}))"
+        "fc.run(fc.load('blankenbach-1a', {'solver.ranks': 'all', 'mesh.resolution': 4}))"
     )
     launch = [*mpirun(2), sys.executable, "-c", script]
     assert subprocess.run(launch, cwd=tmp_path, capture_output=True, timeout=120).returncode != 0
@@ -62,7 +63,7 @@ def test_a_run_repeats_but_never_replaces_another_unasked(tmp_path, monkeypatch,
     (folder / "notes.txt").write_text("mine")
     assert main(QUICK) == 0
     first = summary_of(folder)
-    other = [*QUICK, "--set", "physics.rayleigh=2e4"]
+    other = [*BRIEF, "--set", "physics.rayleigh=2e4"]
     assert main(other) == 2
     assert summary_of(folder) == first
     capsys.readouterr()
@@ -72,7 +73,7 @@ def test_a_run_repeats_but_never_replaces_another_unasked(tmp_path, monkeypatch,
 
 
 def test_the_saved_case_reruns_and_an_edit_of_it_is_another_run(tmp_path):
-    main([*QUICK, "--output", str(tmp_path)])
+    main([*BRIEF, "--output", str(tmp_path)])
     first, saved = summary_of(tmp_path), tmp_path / "case.toml"
     assert main([str(saved), "--output", str(tmp_path)]) == 0
     assert summary_of(tmp_path)["diagnostics"] == pytest.approx(first["diagnostics"])

@@ -354,5 +354,5 @@ def typed(stored: StoredSummary) -> Summary:
         return kind.model_validate(stored)
     except ValidationError as error:
         first = error.errors()[0]
-        entry = ".".join(map(str, first["loc"]))
+        entry = ".".join(map(str, first["loc"])).removeprefix("numbers.")
         raise CaseError(f"summary.json is damaged at {entry}: {first['msg']}.") from None

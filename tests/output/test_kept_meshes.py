@@ -83,9 +83,7 @@ def test_a_start_is_interpolated_after_its_mesh_file_was_replaced(study):
     ("how", "reason"),
     [("remeshed", "mesh file has changed"), ("retagged", "(walls|boundaries) have changed")],
 )
-def test_another_mesh_or_other_boundaries_cannot_be_resumed_on_and_nothing_is_lost(
-    study, how, reason
-):
+def test_another_mesh_or_other_boundaries_cannot_be_resumed_on(study, how, reason):
     spoil(study, how)
     before = {path: path.read_bytes() for path in (study / "first").iterdir()}
     with pytest.raises(CaseError, match=reason):

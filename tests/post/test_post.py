@@ -79,7 +79,9 @@ def test_results_come_in_physical_units_too(finished):
     assert si["rms_velocity_cm_per_yr"] == pytest.approx(42.864947e-10 * 3.15576e7, rel=1e-4)
 
 
-@pytest.mark.parametrize(("kind", "mark"), [("pdf", b"%PDF"), ("svg", b"<svg")])
+@pytest.mark.parametrize(
+    ("kind", "mark"), [("pdf", b"%PDF"), pytest.param("svg", b"<svg", marks=pytest.mark.long)]
+)
 def test_figures_are_written_for_a_paper(finished, tmp_path, kind, mark):
     shutil.copytree(finished("case4").folder, folder := tmp_path / "case4")
     assert main(["report", str(folder), "--figures", kind]) == 0

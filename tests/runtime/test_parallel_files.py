@@ -159,7 +159,8 @@ from fem_convect.model.model import Model
 from fem_convect.output import checkpoint, xdmf
 
 case = load("blankenbach-1a", {"domain.shape": "file", "domain.file": sys.argv[1]})
-model, folder, found = Model(case, Discretisation((), 2), comm), Path(sys.argv[2], str(comm.size)), {}
+model, found = Model(case, Discretisation((), 2), comm), {}
+folder = Path(sys.argv[2], str(comm.size))
 folder.mkdir(exist_ok=True)
 w = initial_vector(model, None)
 w[model.layout.velocity] = model.layout.x**2
@@ -233,7 +234,7 @@ def test_the_ranks_of_a_machine_read_a_mesh_once_and_hold_one_copy(tmp_path):
         assert rank["cells"] == [8, 15]
         assert rank["files"] == found[0]["files"]
         assert all(rank["files"])
-        assert 'named "lid"' in rank["error"]
+        assert 'no boundary named "lid"' in rank["error"]
     assert found[-1]["alone"] == "quadrilateral"
 
 
