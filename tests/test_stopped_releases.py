@@ -84,7 +84,9 @@ def test_a_result_whose_mesh_file_is_gone_goes_on_with_its_copy(tmp_path):
     assert answer(found) == pytest.approx(answer(summary_of(STORED / "file-mesh")), rel=1e-5)
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.long] * (name == "regimes")) for name in NAMES]
+)
 def test_a_stopped_study_resumes_without_doing_its_finished_parts_again(
     name, tmp_path, monkeypatch
 ):

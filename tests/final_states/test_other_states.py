@@ -75,6 +75,7 @@ def test_a_transcritical_point_sheds_a_branch_to_each_side(tmp_path):
     assert fold["value"] - origin == pytest.approx(-(a**2) / (4 * b), rel=0.05)
 
 
+@pytest.mark.long
 def test_a_lopsided_mesh_does_not_make_a_pitchfork_transcritical(tmp_path):
     settings = {"study.kind": "onset", "study.range": [200, 400], "mesh.cell": "triangle"}
     settings |= {"viscosity.law": "exponential", "viscosity.temperature_contrast": 10}

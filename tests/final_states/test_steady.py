@@ -137,10 +137,12 @@ def serial(tmp_path_factory):
     ("ranks", "settings"),
     [
         (2, {"solver.ranks": "all"}),
-        (4, {}),
-        (1, {"solver.linear": "fieldsplit"}),
+        pytest.param(4, {}, marks=pytest.mark.long),
+        pytest.param(1, {"solver.linear": "fieldsplit"}, marks=pytest.mark.long),
         (2, {"solver.linear": "fieldsplit", "solver.ranks": "all"}),
-        (2, {"solver.linear": "matrix-free", "solver.ranks": "all"}),
+        pytest.param(
+            2, {"solver.linear": "matrix-free", "solver.ranks": "all"}, marks=pytest.mark.long
+        ),
     ],
 )
 def test_results_are_the_same_on_any_ranks_with_either_solver(ranks, settings, serial, tmp_path):

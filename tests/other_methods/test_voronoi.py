@@ -209,9 +209,19 @@ def test_a_wedge_gives_what_its_whole_shell_does():
 @pytest.mark.parametrize(
     ("case", "settings", "converged"),
     [
-        ("case4", {"mesh.coarsest": 16, "mesh.resolution": 40}, (6.6154241, 79.088977)),
+        pytest.param(
+            "case4",
+            {"mesh.coarsest": 16, "mesh.resolution": 40},
+            (6.6154241, 79.088977),
+            marks=pytest.mark.long,
+        ),
         ("morra", {"study.kind": "steady", "mesh.resolution": 32}, (2.1647534, 14.247640)),
-        ("shell-tetrahedral", {"mesh.coarsest": 6, "mesh.resolution": 12}, (3.49653, None)),
+        pytest.param(
+            "shell-tetrahedral",
+            {"mesh.coarsest": 6, "mesh.resolution": 12},
+            (3.49653, None),
+            marks=pytest.mark.long,
+        ),
     ],
 )
 def test_a_steady_states_error_covers_its_distance_from_other_codes(
@@ -318,6 +328,7 @@ def test_two_ranks_give_what_one_does_and_one_resumes_their_run(settings, tmp_pa
         assert two[name] == pytest.approx(one[name], rel=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.skipif(os.cpu_count() < 2, reason="a rank with no core of its own stays idle")
 def test_a_rank_sits_out_the_coarse_run_and_joins_for_the_fine_grid(tmp_path):
     settings = ALONE | {"mesh.coarsest": 10, "mesh.resolution": 56}
