@@ -45,8 +45,8 @@ class FlowCondition(BoundaryCondition):
         return ()
 
     @staticmethod
-    def traction(given: Given, velocity: Any, normal: Any) -> Any:
-        """Return σ·n in UFL, if the condition has `weak_amounts`. Without those it is 0."""
+    def surface_force(given: Given, velocity: Any, normal: Any) -> Any:
+        """Return σ·n, in UFL or by components, if the condition has `weak_amounts`."""
         raise NotImplementedError
 
 

@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 from fem_convect.case.case import Case, effective, load
+from fem_convect.case.declarations import Table
 from fem_convect.case.files import BUILT_IN_FOLDER, REFERENCE_FILE
 from fem_convect.case.layers import file_layers, merge
-from fem_convect.case.values import Table
 
 _PHYSICS = (
     "domain",

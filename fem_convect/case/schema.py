@@ -879,12 +879,12 @@ KEYS = tuple(f"{name}.{key}" for name, table in TABLES.items() for key in table.
 def declared(key: str) -> Declaration:
     """Return what the schema declares of a dotted key, which may reach into an inner table."""
     table, *names = key.split(".")
-    kind: Any = dict[str, NAMED[table]] if table in NAMED else TABLES.get(table)  # type: ignore[misc]
+    kind: Any = NAMED.get(table) or TABLES.get(table)
     field = None
-    for name in (name for name in names if not name.isdigit() or get_origin(kind) is dict):
+    for name in names[table in NAMED :]:
         if get_origin(kind) is dict:  # whose keys are the user's own names
             kind, field = get_args(kind)[1], None
-        else:
+        elif not name.isdigit():  # an entry of a list is declared with the list
             fields = (each.model_fields.get(name) for each in _tables_in(kind))
             field = next(filter(None, fields), None)
             kind = field and field.annotation

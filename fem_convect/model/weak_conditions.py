@@ -72,8 +72,8 @@ class WeakConditions:
             terms.append(Term("pressure", VELOCITY, -pressing, int(Region.BOUNDARY)))
             terms.append(Term("outflow", PRESSURE, -outflow, int(Region.BOUNDARY)))
         for name, kind in self.flow:
-            traction = kind.traction(functools.partial(_on, name, given), w.velocity, normal)
-            force = ufl.dot(traction, test.velocity)
+            traction = kind.surface_force(functools.partial(_on, name, given), w.velocity, normal)
+            force = ufl.dot(ufl.as_vector(traction), test.velocity)
             terms.append(Term("traction", VELOCITY, -force, int(Region[name.upper()])))
         for name, inflow in self.heat_inflows(given, w).items():
             heat = inflow * test.temperature
