@@ -6,7 +6,7 @@ from fem_convect.continuation.cycles.diagram import with_cycles
 from fem_convect.continuation.parameter import Parameter
 from fem_convect.continuation.steady.branch import Interval, SteadyContinuation
 from fem_convect.continuation.steady.diagram import SteadyDiagram
-from fem_convect.diagnostics.numbers import unlike
+from fem_convect.diagnostics.numbers import STILL, unlike
 from fem_convect.runs.run import Run, Summary
 
 # The longest step along a branch, in the norm of continuation.
@@ -44,8 +44,12 @@ def _is_reached(steady: SteadyContinuation, row: Summary, value: float) -> bool:
     state = steady.run.case["study.state"]
     if not math.isclose(row[steady.key], value, rel_tol=1e-9, abs_tol=1e-12):
         return False
-    if state != "settled":
-        return bool(state == "conductive")
+    if state == "initial":
+        return False
+    if state == "conductive":
+        # A branch that flows may have left that state at an imperfect bifurcation.
+        other = None if row["rms_velocity"] < STILL else steady.nearest(value)
+        return not (other and unlike(other, row, _SAME_STATE))
     found = steady.settled(value)
     return bool(
         row["stable"] and found and not unlike(found.summary["diagnostics"], row, _SAME_STATE)

@@ -8,6 +8,7 @@ from fem_convect.continuation.parameter import Parameter
 from fem_convect.continuation.steady.bifurcations import Bifurcation, locate_bifurcation
 from fem_convect.continuation.steady.branch import Interval, SteadyContinuation
 from fem_convect.continuation.steady.mesh_check import CheckedBranch, checked_branches
+from fem_convect.diagnostics.numbers import STILL
 from fem_convect.errors import SolveError
 from fem_convect.model.state import State
 from fem_convect.runs.run import Run, Summary
@@ -30,7 +31,7 @@ def study(run: Run) -> Summary:
         interval = Interval(Parameter(first, last), _LONGEST_STEP, whole=False)
     for checked in checked_branches(steady, start, interval):
         if not checked.branch.crossings:
-            raise SolveError(_why_none(steady.key, checked))
+            raise SolveError(_why_none(run, checked))
         try:
             onset = locate_bifurcation(steady, checked.branch, 0, "mode-1")
             return _summary(steady, checked, onset)
@@ -50,16 +51,23 @@ def _toward_onset(steady: SteadyContinuation, start: State, first: float) -> Int
     return Interval(Parameter(first, last), 0.2 / math.log(_FACTOR), whole=False)
 
 
-def _why_none(key: str, checked: CheckedBranch) -> str:
+def _why_none(run: Run, checked: CheckedBranch) -> str:
     """Say why a branch has no onset, and how sure that is."""
     branch, parameter = checked.branch, checked.branch.interval.parameter
+    key, is_conductive = run.case["study.parameter"], run.case["study.state"] == "conductive"
     if branch.failure:
         return f"no onset was found, because {branch.failure}"
     verdict = "stable" if branch.rows[0]["stable"] else "unstable"
     text = f"the state is {verdict} for all {key} from {parameter.first:g} to {parameter.last:g}"
     if checked.doubt:
         return f"on {branch.level} {text}. That is not confirmed: {checked.doubt}."
-    return f"{text}, on {branch.level} and on the mesh beside it. Change study.range."
+    text += f", on {branch.level} and on the mesh beside it."
+    if is_conductive and (speed := branch.rows[-1]["rms_velocity"]) > STILL:
+        return (
+            f"{text} It is not at rest: its rms velocity reaches {speed:.3g}. A force, or heating "
+            "that varies sideways, drives a flow that can grow into convection with no onset."
+        )
+    return f"{text} Change study.range."
 
 
 def _summary(steady: SteadyContinuation, checked: CheckedBranch, found: Bifurcation) -> Summary:

@@ -93,7 +93,7 @@ def test_another_hopf_pair_takes_over_though_its_frequency_is_the_same():
     assert (a[-1], points[-1].frequency) == pytest.approx((-0.5, 100.5))
 
 
-@pytest.point.parametrize("start", [([0, 0, 0], 0, -0.4), ([0.2, 0, 0], 0.04, -0.4)])
+@pytest.mark.parametrize("start", [([0, 0, 0], 0, -0.4), ([0.2, 0, 0], 0.04, -0.4)])
 def test_a_hopf_curve_and_a_fold_meet_at_a_bogdanov_takens_point(start):
     """The state is stable between the Hopf line a = 0 and the fold 4 a = b², for b < 0."""
     form = NormalForm(lambda w, a, b: [w[1], a + b * w[0] + w[0] ** 2 - w[0] * w[1], -w[2]])
@@ -153,7 +153,7 @@ def test_a_bracket_that_rests_on_a_failed_time_integration_is_in_doubt(monkeypat
     assert "shrank to nothing" in doubt
 
 
-@pytest.point.long
+@pytest.mark.long
 def test_the_episodic_lid_ends_in_a_fold_of_cycles():
     """The codes of Tosi et al. 2015 find it at a yield stress of 4.5, and not at 4.6."""
     case = fem_convect.load("case5b-regimes", {"mesh.resolution": 8, "mesh.tolerance": 0.01})
@@ -216,7 +216,7 @@ def test_the_onset_of_conduction_over_width_and_rayleigh_number(tmp_path):
     assert "The diagram of regimes." in result.report().read_text("utf-8")
 
 
-@pytest.point.long
+@pytest.mark.long
 def test_a_diagram_that_is_stopped_again_and_again_ends_on_two_ranks(tmp_path):
     (path := tmp_path / "plain.toml").write_text("")
     settings = CONDUCTION | {"solver.ranks": "all"}
@@ -229,7 +229,7 @@ def test_a_diagram_that_is_stopped_again_and_again_ends_on_two_ranks(tmp_path):
     check_onset(summary_of(tmp_path / "out"))
 
 
-@pytest.point.parametrize(
+@pytest.mark.parametrize(
     ("settings", "cause"),
     [
         ({"study.second_parameter": WIDTH}, "must name another"),

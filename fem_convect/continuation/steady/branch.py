@@ -1,5 +1,6 @@
 """One branch of steady states on one mesh, followed so that it can be resumed after any point."""
 
+import contextlib
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -46,11 +47,23 @@ class Interval:
     parameter: Parameter
     longest: float
     whole: bool
+    is_cautious: bool = False
+
+    @property
+    def control(self) -> StepControl:
+        """The control of the steps. Cautious ones close in on each zero of a growth rate by halves.
+
+        Where a symmetry is slightly broken, the branch turns sharply just short of that zero, and
+        an ordinary step lands on the disconnected branch beyond.
+        """
+        if self.is_cautious:
+            return StepControl(self.longest, overshoot=0.5, least_approach=1 / 128)
+        return StepControl(self.longest)
 
     def stored_form(self) -> StoredForm:
         """Identify the interval in the name of a stage."""
         fields = {"parameter": self.parameter, "longest": self.longest, "whole": self.whole}
-        return "Stretch", fields
+        return "Stretch", fields | ({"is_cautious": True} if self.is_cautious else {})
 
 
 @dataclass
@@ -127,6 +140,21 @@ class SteadyContinuation:
 
         return stage.on(self.level, task, source)
 
+    def nearest(self, value: float) -> dict[str, float] | None:
+        """Return the diagnostics of the steady state nearest to `start`, if one is found."""
+        state, interval = self.start(value), Interval(Parameter(value, value), 0.0, whole=False)
+
+        def task(model: Model) -> dict[str, float]:
+            assert state
+            guess = np.append(model.layout.vector(state), 0.0)
+            return Diagnostics(model)(
+                self.problem(model, interval).corrected(guess, None, True)[:-1]
+            )
+
+        with contextlib.suppress(SolveError):
+            return self.run.on(self.level, task, state)
+        return None
+
     def follow(
         self,
         level: Discretisation,
@@ -161,7 +189,7 @@ class SteadyContinuation:
                     branch.coverage = min(branch.coverage, point.spectrum.coverage)
                 stage.save(model.comm, _checkpoint(model, branch, steps))
 
-            control = StepControl(interval.longest)
+            control = interval.control
             try:
                 if kept:
                     point, length = _point_in(kept, problem), kept.progress.notes["step"]

@@ -44,15 +44,18 @@ class SideBranches(NamedTuple):
 def side_branches(
     steady: SteadyContinuation, parent: Branch, found: Bifurcation, junctions: Mapping[int, Floats]
 ) -> SideBranches:
-    """Start one half of a pitchfork, whose other is its image, or both of a transcritical point."""
+    """Start both halves of the branch that crosses at a pitchfork or a transcritical point.
+
+    A pitchfork's halves need not be mirror images. At the onset of Boussinesq convection there is a
+    pitchfork even where the boundary conditions, or a term of the user's, leave no symmetry.
+    """
     stage = steady.stage("switch", (parent.level, parent.interval, found.mode))
-    signs = (1, -1) if found.crossing.kind == "transcritical" else (1,)
 
     def task(model: Model) -> Checkpoint:
         problem = steady.problem(model, parent.interval)
         crossing = found.crossing.located(problem)[0]
         point = _BranchPoint(problem, *crossing.line(problem))
-        lines, states = [*point.lines(signs)], []
+        lines, states = [*point.lines(found.crossing.kind == "pitchfork")], []
         for x in (end for first, direction in lines for end in (first, first + direction)):
             states.append(model.layout.state(x[:-1]))
         growing = crossing.slope * (crossing.s_ahead - crossing.s)
@@ -89,14 +92,17 @@ class _BranchPoint:
         amplitude = _AMONG_SEVERAL if self.is_repeated else _AMPLITUDE
         self._amplitude = amplitude * temperature_span(problem.system, origin[:-1])
 
-    def lines(self, signs: tuple[int, ...]) -> Iterator[tuple[Floats, Floats]]:
+    def lines(self, is_pitchfork: bool) -> Iterator[tuple[Floats, Floats]]:
         """Yield the first point of each distinct side branch, and the direction that it takes."""
         seen: list[float] = []
+        # Mixtures of several modes come with either sign already.
+        signs = (1,) if is_pitchfork and self.is_repeated else (1, -1)
         for mode in (sign * mode for mode in self._modes for sign in signs):
             with contextlib.suppress(SolveError):
                 x, direction, amplitude = self._stepped(np.append(mode, 0.0))
-                curvature = (x[-1] - self._origin[-1]) / amplitude ** (2 // len(signs))
-                if not any(math.isclose(curvature, c, rel_tol=_SAME_BRANCH) for c in seen):
+                curvature = (x[-1] - self._origin[-1]) / amplitude ** (1 + is_pitchfork)
+                is_seen = any(math.isclose(curvature, c, rel_tol=_SAME_BRANCH) for c in seen)
+                if not (self.is_repeated and is_seen):
                     seen.append(curvature)
                     yield x, direction
 

@@ -10,13 +10,15 @@ from fem_convect.continuation.detection import locate_zero, sign_changes
 from fem_convect.continuation.steady.problem import SteadyPoint, SteadyProblem
 from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.model.state import State
-from fem_convect.solvers.nullspace import NullSpace
+from fem_convect.solvers.nullspace import SHIFT, NullSpace
 from fem_convect.solvers.stability import Spectrum, least_stable
 
 # Slower than this, an eigenvalue is real.
 _STILL = 1e-3
 # Eigenvalues whose real parts differ by less than this part of their size cross together.
 _TOGETHER = 1e-4
+# A step that changes s by less than this part of its length may hold a fold.
+_LEVEL = 0.1
 # The relative difference up to which two meshes can give the frequency of one mode, or its skew.
 _SAME_FREQUENCY, _SAME_SKEW = 0.25, 1 / 3
 # A skew below the first is rounding error. Up to the second, it can be that of a lopsided mesh.
@@ -111,6 +113,12 @@ def within(problem: SteadyProblem, step: Step[SteadyPoint], every: bool) -> list
         gap = abs(values[i].real - values[i - 1].real)
         return i == changes[0].number or bool(gap > _TOGETHER * abs(values[i]))
 
+    def turns(before: float, after: float) -> bool:
+        """Whether s turns back. Within SHIFT of the axis, the tangent may show that too late."""
+        is_blurred = max(abs(before), abs(after)) < 5 * SHIFT
+        is_level = abs(b.x[-1] - a.x[-1]) < _LEVEL * step.length
+        return bool(a.tangent[-1] * b.tangent[-1] < 0 or (is_blurred and is_level))
+
     return [
         Crossing(
             state=layout.state(a.x[:-1]),
@@ -118,7 +126,7 @@ def within(problem: SteadyProblem, step: Step[SteadyPoint], every: bool) -> list
             s=float(a.x[-1]),
             s_ahead=float(b.x[-1]),
             index=index,
-            turns=bool(a.tangent[-1] * b.tangent[-1] < 0),
+            turns=turns(before, after),
             frequency=frequency_of(values[index]),
             slope=after - before,
             known=[before, after],

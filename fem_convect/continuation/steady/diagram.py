@@ -97,8 +97,12 @@ class SteadyDiagram:
             )
         if found.crossing.kind == "pitchfork" and len(set(sides)) == 1:
             self.bifurcations[index]["criticality"] = "supercritical" if sides[0] else "subcritical"
+        siblings: list[Branch] = []
         for start in starts:
-            if not self._has(steady.follow(steady.level, start, interval, every=True), parent):
+            first = steady.follow(steady.level, start, interval, every=True)
+            others = [each for each in self.branches if each is not parent]
+            if not _is_among(first, [*siblings, *others]):
+                siblings.append(first)
                 branch = self.follow(start, interval)
                 self.shed.append({"branch": len(self.branches), "meets": [index, branch.junction]})
                 if branch.has_merged:
@@ -107,17 +111,18 @@ class SteadyDiagram:
                         "at a pitchfork of a branch that was not followed."
                     )
 
-    def _has(self, branch: Branch, parent: Branch) -> bool:
-        """Whether a branch, or an image of it, has already been followed from its other end."""
-        marks = _landmarks(branch, branch.interval)
-        samples = [marks[len(marks) * quarter // 4] for quarter in (1, 2, 3) if marks]
-        others = (_landmarks(each, branch.interval) for each in self.branches if each is not parent)
-        return bool(samples) and any(all(_is_on(line, x) for x in samples) for line in others)
+
+def _is_among(branch: Branch, others: list[Branch]) -> bool:
+    """Whether a branch, or an image of it, is one of the others, followed from either end."""
+    marks = _landmarks(branch, branch.interval)
+    samples = [marks[len(marks) * quarter // 4] for quarter in (1, 2, 3) if marks]
+    lines = (_landmarks(each, branch.interval) for each in others)
+    return bool(samples) and any(all(_is_on(line, x) for x in samples) for line in lines)
 
 
 def _seen_from(interval: Interval, own: Interval, mark: Floats) -> Floats:
     """Convert a landmark from its `own` interval to another, which may run the other way."""
-    return mark if own == interval else np.append(1 - mark[0], mark[1:])
+    return mark if own.parameter == interval.parameter else np.append(1 - mark[0], mark[1:])
 
 
 def _landmarks(branch: Branch, interval: Interval) -> list[Floats]:

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 from fem_convect.continuation.steady.branch import Branch, Interval, SteadyContinuation
@@ -31,7 +32,8 @@ def checked_branches(
 ) -> Iterator[CheckedBranch]:
     """Yield the branch on each mesh that a coarser one bears out, and on the finest in any case.
 
-    A caller takes the first, and asks for another only if that fails on finer meshes.
+    A caller takes the first, and asks for another only if it cannot locate a bifurcation. If no
+    mesh can locate a branch point, there may be none: the branch is then followed cautiously.
     """
     run, mesh_sequence = steady.run, steady.mesh_sequence
 
@@ -73,6 +75,10 @@ def checked_branches(
     while not found or found.mesh != levels[-1]:
         found = refine(found, solve, finer=finer, is_converged=lambda found: not found.last.doubt)
         yield found.last
+    crossings = found.last.branch.crossings
+    if not interval.is_cautious and any(not (c.frequency or c.turns) for c in crossings):
+        run.say("  Going again in shorter steps, in case the bifurcation is imperfect")
+        yield from checked_branches(steady, start, replace(interval, is_cautious=True))
 
 
 def is_near(interval: Interval, s: float, other: float) -> bool:
