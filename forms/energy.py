@@ -15,9 +15,10 @@ def _warming(w: Unknowns, rate: Unknowns) -> Expr:
 
 
 def sources(material: Material, viscosity: Expr, w: Unknowns, rate: Unknowns) -> dict[str, Expr]:
-    """Those of SOURCES that the material has, for each unit of volume."""
+    """The sources of heat that the material has, by their names in SOURCES, per unit volume."""
     density, number = material.density, material.dissipation_number
-    found = {"heat_production": density * material.heating}
+    added = material.user_terms("heating", w, viscosity).values()
+    found = {"heat_production": sum(added, density * material.heating)}
     if not material.approximation.is_adiabatic:
         return found
     absolute = w.temperature + material.surface_temperature

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import ufl
 from ufl.core.expr import Expr
 
-from .fields import Layer
+from .fields import Layer, Unknowns
 
 # Added under the strain rate's square root, which keeps every law differentiable at rest.
 STRAIN_RATE_FLOOR = 1e-10
@@ -19,7 +19,7 @@ _TRACE = 1e-30
 
 
 class Approximation(enum.StrEnum):
-    """Each adds terms to the one before (King et al. 2010)."""
+    """The approximations of King et al. 2010. Each adds terms to the one before it."""
 
     BOUSSINESQ = "boussinesq"
     #: Adiabatic, shear and latent heating.
@@ -109,11 +109,12 @@ def mixed(compositions: Sequence[Composition], name: str) -> Expr:
 
 @dataclass(frozen=True)
 class Material:
-    """`inverse_prandtl` is None where there is no inertia.
+    """The properties of the rock at a point. `inverse_prandtl` is None where there is no inertia.
 
     `law` takes the temperature, the strain rate, a factor on creep and one on the yield stress.
     `reference` is a temperature that depends on height alone, so that a hydrostatic pressure
-    balances its buoyancy.
+    balances its buoyancy. `user_terms` takes a kind of term ("heating", "force" or "diagnostic"),
+    the solution and the viscosity, and returns the user's terms of that kind by name.
     """
 
     layer: Layer
@@ -131,6 +132,7 @@ class Material:
     phases: tuple[Phase, ...]
     compositions: tuple[Composition, ...]
     law: Callable[[Expr, Expr, Expr, Expr], Expr]
+    user_terms: Callable[[str, Unknowns, Expr], dict[str, Expr]]
 
     @property
     def pressure_weight(self) -> Expr:
@@ -156,13 +158,16 @@ class Material:
         """The deviatoric stress τ = 2ηε̇."""
         return 2 * viscosity * self.strain_rate(velocity)
 
+    def rate_magnitude(self, velocity: Expr) -> Expr:
+        """√(ε̇ : ε̇), the strain rate that a law is given (Tosi et al. 2015, equation 9)."""
+        return ufl.sqrt(self.squared_rate(velocity) + STRAIN_RATE_FLOOR)
+
     def viscosity(self, temperature: Expr, velocity: Expr) -> Expr:
-        """The law, given √(ε̇ : ε̇) as the strain rate (Tosi et al. 2015, equation 9)."""
-        magnitude = ufl.sqrt(self.squared_rate(velocity) + STRAIN_RATE_FLOOR)
-        return self.viscosity_at(temperature, magnitude)
+        """The viscosity of the rock at this temperature, in this flow."""
+        return self.viscosity_at(temperature, self.rate_magnitude(velocity))
 
     def viscosity_at(self, temperature: Expr, strain_rate: Expr) -> Expr:
-        """The same, from the magnitude of the strain rate."""
+        """The viscosity of the rock at this temperature and magnitude of the strain rate."""
         jumps = (
             ufl.exp(
                 ufl.ln(phase.viscosity_contrast) * phase.fraction(temperature, self.layer.depth)
@@ -179,6 +184,12 @@ class Material:
     def load(self) -> Expr:
         """The downward force of the compositions, ρ̄ Σ Rb C, less that of their references."""
         return self.density * sum(c.rayleigh * (c.amount - c.reference) for c in self.compositions)
+
+    @property
+    def reference_weight(self) -> Expr:
+        """The downward force of the reference state, which the unknown pressure does not bear."""
+        load = self.density * sum(c.rayleigh * c.reference for c in self.compositions)
+        return load - self.rayleigh * self.lightness(self.reference)
 
     def lightness(self, temperature: Expr) -> Expr:
         """The upward force over Ra: ρ̄ (α T − Σ b Γ)."""

@@ -1,6 +1,6 @@
 """Conservation of momentum and mass: one integrand for each term.
 
-Where density varies, pressure and mass are not integrated by parts, and the walls' terms make up
+Where density varies, pressure and mass are not integrated by parts, and the boundary terms make up
 the difference. So a constant pressure exerts no force, and mass is conserved, to rounding error.
 """
 
@@ -31,6 +31,11 @@ def buoyancy(material: Material, w: Unknowns, test: Unknowns) -> Expr:
     """
     anomaly = material.lightness(w.temperature) - material.lightness(material.reference)
     return (material.load - material.rayleigh * anomaly) * ufl.dot(test.velocity, material.layer.up)
+
+
+def body_force(force: Expr, test: Unknowns) -> Expr:
+    """−f·v, for a force f on each unit of volume."""
+    return -ufl.dot(force, test.velocity)
 
 
 def inertia(material: Material, w: Unknowns, rate: Unknowns, test: Unknowns) -> Expr:

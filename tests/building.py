@@ -26,9 +26,9 @@ def plain(settings=None):
     return from_toml("", "plain").with_settings(settings or {})
 
 
-def model_of(case, resolution, forcing=None):
+def model_of(case, resolution):
     level = geometry_of(case).level(resolution, case["mesh.degree"])
-    return Model(case, level, MPI.COMM_SELF, forcing)
+    return Model(case, level, MPI.COMM_SELF)
 
 
 def jacobian(model, w):

@@ -9,13 +9,14 @@ from typing import Any
 
 import tomli_w
 
-from fem_convect.case import consistency, formula, local_density, plausibility
+from fem_convect.case import consistency, formula, local_density, plausibility, user_terms
 from fem_convect.case.depths import table_change
 from fem_convect.case.effective_settings import dimension_of, dimensionless, resolve
 from fem_convect.case.layers import MAX_BASES, Layer, file_layer, file_layers, merge, override_layer
 from fem_convect.case.relevance import lookup, unmet
 from fem_convect.case.schema import FORMAT_VERSION, KEYS, NAMED, TABLES, Settings
 from fem_convect.case.sweeps import points_of
+from fem_convect.case.user_terms import Kind, UserTerm
 from fem_convect.case.values import PERIODIC
 from fem_convect.errors import CaseError
 
@@ -45,13 +46,16 @@ class Case:
         layers: Sequence[Layer],
         law: Callable[..., Any] | None = None,
         is_as_run: bool = False,
+        terms: Sequence[UserTerm] = (),
     ) -> None:
         self._merged = merged = merge(layers)
         self.name = name
         self._layers, self._found = tuple(layers), dict[str, Any]()
         self._settings = resolve(merged, is_as_run)
         self._law = law if self._settings.viscosity.law == "custom" else None
+        self._terms = tuple(t for t in terms if t.name in getattr(self._settings.terms, t.kind))
         consistency.check(self._settings, merged)
+        user_terms.check(self._terms, self._settings)
         plain = dimensionless(merged)
         #: What a case file must say in place of a value, so that it keeps following the scales.
         self._in_si = {
@@ -79,7 +83,7 @@ class Case:
     def with_settings(self, settings: Mapping[str, Any]) -> "Case":
         """A copy with these dotted keys changed. None restores a key's default."""
         layer = override_layer("with_settings", settings, Path())
-        case = Case(self.name, [*self._layers, layer], self._law)
+        case = Case(self.name, [*self._layers, layer], self._law, terms=self._terms)
         plausibility.check(case._settings, case._merged, since=len(self._layers))
         return case
 
@@ -97,7 +101,55 @@ class Case:
                 f"the law must take (temperature, depth, strain_rate) and its parameters: {error}."
             ) from None
         settings = {"viscosity.law": "custom", "viscosity.parameters": parameters}
-        return Case(self.name, [*self._layers, Layer("with_viscosity", settings)], law)
+        layers = [*self._layers, Layer("with_viscosity", settings)]
+        return Case(self.name, layers, law, terms=self._terms)
+
+    def with_heating(
+        self, source: Callable[..., Any], /, *, unit: str | None = None, **parameters: float
+    ) -> "Case":
+        """Return a copy with one more source of heat, for each unit of volume.
+
+        `source` returns a UFL scalar, and takes the variables that it names, such as `temperature`,
+        `velocity`, `depth`, `x` and `time`. Each of its parameters becomes the setting
+        `parameters.NAME`, which studies can vary. A source in SI has a `unit`: "W/m3" or "W/kg".
+        """
+        return self._with_term("heating", None, source, parameters, unit)
+
+    def with_force(
+        self, force: Callable[..., Any], /, *, unit: str | None = None, **parameters: float
+    ) -> "Case":
+        """Return a copy with one more body force, which is added to the buoyancy Ra T up.
+
+        `force` returns a UFL vector, and takes variables and parameters as in `with_heating`. A
+        force in SI has a `unit`: "N/m3" or "m/s2".
+        """
+        return self._with_term("force", None, force, parameters, unit)
+
+    def with_diagnostic(
+        self, name: str, integrand: Callable[..., Any], /, **parameters: float
+    ) -> "Case":
+        """Return a copy that also reports the volume mean of a UFL scalar, under this name.
+
+        `integrand` takes variables and parameters as in `with_heating`.
+        """
+        return self._with_term("diagnostic", name, integrand, parameters, None)
+
+    def _with_term(
+        self,
+        kind: Kind,
+        name: str | None,
+        function: Callable[..., Any],
+        given: Mapping[str, float],
+        unit: str | None,
+    ) -> "Case":
+        """Add a term. A case that was read from a result gets back the term that it only names."""
+        term, values = user_terms.new_term(
+            kind, name, function, given, unit, self._settings, self._terms
+        )
+        settings: dict[str, Any] = {f"parameters.{key}": value for key, value in values.items()}
+        settings[f"terms.{kind}"] = {**self[f"terms.{kind}"], term.name: term.variables}
+        layers = [*self._layers, override_layer(f"with_{kind}", settings, Path())]
+        return Case(self.name, layers, self._law, terms=[*self._terms, term])
 
     def to_toml(self) -> str:
         """A case file with every setting that has an effect, and no base."""
@@ -105,17 +157,27 @@ class Case:
 
 
 def settings_of(case: Case) -> Settings:
-    """The typed settings, for the package's own use."""
+    """Return the typed settings, for the package's own use."""
     return case._settings
 
 
 def custom_law(case: Case) -> Callable[..., Any] | None:
-    """The function that `with_viscosity` was given."""
+    """Return the function that `with_viscosity` was given."""
     return case._law
 
 
+def terms_of(case: Case) -> tuple[UserTerm, ...]:
+    """Return the user's own sources, forces and diagnostics."""
+    return case._terms
+
+
+def has_functions(case: Case) -> bool:
+    """Return whether a case holds functions of the user's, which no case file can hand on."""
+    return bool(case._law or case._terms)
+
+
 def compositions_read(law: Callable[..., Any] | str, settings: Settings) -> list[str]:
-    """Those that a user's law or formula names."""
+    """Return the compositions that a user's viscosity law or formula names."""
     names = settings.composition.named
     if isinstance(law, str):
         return [name for name in names if formula.uses(law, name)]
@@ -127,7 +189,7 @@ def compositions_read(law: Callable[..., Any] | str, settings: Settings) -> list
 
 
 def toml_of(case: Case, changes: Mapping[str, Any]) -> str:
-    """`to_toml`, with these values written as they are, or left out if they are None."""
+    """Return a case file in which these values are written as given, or left out if None."""
     content: dict[str, Any] = {"format_version": FORMAT_VERSION}
     if description := description_of(case):
         content["description"] = description
@@ -144,7 +206,7 @@ def load(case: str | os.PathLike[str], settings: Mapping[str, Any] | None = None
 
 
 def load_with(name: str, source: str, settings: Mapping[str, Any]) -> Case:
-    """`load`, with messages that name `source` as the origin of the settings."""
+    """Load a case, with messages that name `source` as the origin of the changed settings."""
     layers = file_layers(name)
     path = layers[-1].path
     assert path is not None
@@ -175,7 +237,8 @@ def overridden(case: Case, source: str, settings: Mapping[str, Any]) -> Case:
     """The case with a study's own values, which rest on the density as the case's do."""
     if listed := case[local_density.KEY]:
         settings = {local_density.KEY: listed, **settings}
-    return Case(case.name, [*case._layers, override_layer(source, settings, Path())], case._law)
+    layers = [*case._layers, override_layer(source, settings, Path())]
+    return Case(case.name, layers, case._law, terms=case._terms)
 
 
 def description_of(case: Case) -> str:
@@ -255,6 +318,13 @@ def check_runnable(case: Case, chain: tuple[str, ...] = ()) -> None:
         check_free_slip(case._settings.domain, case._settings.boundaries)
     if case["viscosity.law"] == "custom" and case._law is None:
         raise CaseError(f'{source}: viscosity.law is "custom": run it with Case.with_viscosity.')
+    given_terms = {(term.kind, term.name) for term in case._terms}
+    for kind, names in case._settings.terms:
+        for name in (name for name in names if (kind, name) not in given_terms):
+            raise CaseError(
+                f'{source}: the {kind} "{name}" of [terms] is a Python function, which no case '
+                f"file holds. Give it again with Case.with_{kind}, or set terms.{kind} to {{}}."
+            )
     for key, given in case["study.parameters"].items():
         values = [point[key] for point in points_of({key: given})]
         for value in values if len(values) <= 200 else (min(values), max(values)):

@@ -94,7 +94,8 @@ class Flows:
         totals = model.integrals(np.zeros(model.layout.size))
         if self._is_simple:
             capacity = totals["volume"] / self._conductance(PAIRS[0])
-            return Budget(capacity * model.case["physics.internal_heating"], capacity)
+            added = totals.get("uniform_heating", 0.0) / totals["volume"]
+            return Budget(capacity * (model.case["physics.internal_heating"] + added), capacity)
         gains = {name: sign for name, sign in SOURCES.items() if name in totals} | {"heat_loss": -1}
         shares = {name: totals[f"{name}_area"] / totals["volume"] for name in self._boundaries}
         flows = {

@@ -42,7 +42,7 @@ def numbers(settings: Settings, density: Density) -> dict[str, float]:
                 sides = density(np.clip(1 - phase.depth + np.array([-_BESIDE, _BESIDE]), 0, 1))
                 found[f"phase{index}.{key}"] = getattr(phase, key) / math.sqrt(sides.prod())
     if _feels_pressure(settings):
-        depth, pressure = _lithostatic(density)
+        depth, pressure = lithostatic(density)
         reference = np.interp(settings.viscosity.reference_depth, depth, pressure)
         found["law.reference_pressure"] = float(reference)
     return found
@@ -52,7 +52,7 @@ def tables(settings: Settings, density: Density) -> dict[str, Profile]:
     """The lithostatic pressure, if the law needs it and `material.density` is given."""
     if not _feels_pressure(settings) or settings.material.density is None:
         return {}
-    depth, pressure = _lithostatic(density)
+    depth, pressure = lithostatic(density)
     return {"lithostatic": Profile(depth=depth.tolist(), values=pressure.tolist())}
 
 
@@ -60,7 +60,7 @@ def _feels_pressure(settings: Settings) -> bool:
     return any(key.endswith("_volume") for key in settings.physics.local_density or ())
 
 
-def _lithostatic(density: Density) -> tuple[Floats, Floats]:
+def lithostatic(density: Density) -> tuple[Floats, Floats]:
     """Depths, and ∫ ρ̄ dz down to each."""
     count = (_ROWS - 1) * _PIECES
     weights = density(1 - (np.arange(count) + 0.5) / count).reshape(-1, _PIECES).sum(axis=1)

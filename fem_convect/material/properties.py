@@ -12,18 +12,23 @@ from ufl.core.expr import Expr
 
 from fem_convect.arrays import Floats
 from fem_convect.case import Case, custom_law, formula, settings_of
-from fem_convect.case.boundary_conditions import boundaries_of
-from fem_convect.case.case import compositions_read, effective
+from fem_convect.case.boundary_conditions import boundaries_of, weak_amounts
+from fem_convect.case.case import compositions_read, effective, terms_of
 from fem_convect.case.initial_conditions import place_of as place_of
+from fem_convect.case.user_terms import PLACE, UserTerm
 from fem_convect.case.values import Profile
 from fem_convect.forms import fields
 from fem_convect.forms.material import Approximation, Composition, Material, Phase
+from fem_convect.forms.regularisation import differentiable
 from fem_convect.forms.unknowns import Field, composition
 from fem_convect.forms.viscosity import LAWS, YIELDING, Law
 from fem_convect.material import local_density
 from fem_convect.material.depth_tables import DepthTable
 from fem_convect.material.formula_lines import tabulated
 from fem_convect.material.ramps import Ramp, ramps_in
+from fem_convect.material.symbolic_terms import symbolic_terms
+from fem_convect.material.user_functions import functions_text
+from fem_convect.material.variables import PARAMETER, called, completed, scale_numbers
 
 #: The `amount`, the `sharp` and the `reference` of each composition.
 type Amounts = Sequence[tuple[Expr, Expr, Expr]]
@@ -59,7 +64,7 @@ _UFL: formula.Library = {
 
 
 def values_of(given: Given, place: Mapping[str, Any]) -> Any:
-    """At NumPy's points. A table is interpolated linearly."""
+    """Return a property at some points, as NumPy values. A table is interpolated linearly."""
     if isinstance(given, Profile):
         return np.interp(place["depth"], given.depth, given.values)
     values = formula.evaluate(given, place) if isinstance(given, str) else given
@@ -71,7 +76,7 @@ def law_of(case: Case) -> tuple[Law | str, dict[str, float]]:
     """The viscosity law or its formula, and its keyword arguments."""
     settings = settings_of(case)
     viscosity = settings.viscosity
-    if law := custom_law(case) or (viscosity.law == "formula" and str(viscosity.formula)):
+    if law := custom_law(case) or (viscosity.law == "formula" and viscosity.formula):
         return law, viscosity.parameters
     names = {key.split(".")[1] for key in effective(case, ["viscosity"])} - {"law"}
     if viscosity.law in ("viscoplastic", "composite") and viscosity.yield_stress:
@@ -83,10 +88,10 @@ def law_of(case: Case) -> tuple[Law | str, dict[str, float]]:
 
 
 def properties_of(case: Case) -> dict[str, Given]:
-    """Those of [material] that are given, and the flux through each wall that has one."""
+    """Return the properties that [material] gives, and the amounts of weak boundary terms."""
     settings = settings_of(case)
-    fluxes = {f"flux.{name}": boundary.flux for name, boundary in boundaries_of(settings).items()}
-    return {name: v for name, v in (dict(settings.material) | fluxes).items() if v is not None}
+    given = dict(settings.material) | weak_amounts(settings)
+    return {name: value for name, value in given.items() if value is not None}
 
 
 @functools.lru_cache(maxsize=16)
@@ -107,15 +112,29 @@ class FormulaOfPlace(NamedTuple):
         return self.key.removeprefix("material.") in tables
 
 
+def term_formulas(case: Case, *kinds: str) -> list[tuple[UserTerm, str]]:
+    """Return each component of the user's terms that read the place or the time, as a formula."""
+    found = (
+        each for each in symbolic_terms(case, *kinds) if each.term.reads(*PLACE, "mesh", "time")
+    )
+    return [(each.term, text) for each in found for text in each.formulas]
+
+
 def formulas_of_place(case: Case) -> list[FormulaOfPlace]:
-    """Those of the rock. A law is taken for slow creep at T = 1/2, and a heating at a few times."""
+    """Return the properties, sources and forces that depend on place.
+
+    A viscosity law is taken for slow creep at T = 1/2, and a source or a force at a few times.
+    """
     settings, (law, parameters) = settings_of(case), law_of(case)
     found = []
-    for name, text in settings.material:
+    given = [(f"material.{name}", name, text) for name, text in settings.material]
+    for term, text in term_formulas(case, "heating", "force"):
+        given.append((f"terms.{term.kind}.{term.name}", term.kind, text))
+    for key, name, text in given:
         if formula.uses(text, *formula.PLACE):
             times = _TIMES if formula.uses(text, "time") else (0,)
             moments = ((("time", each * (settings.study.end_time or 0)),) for each in times)
-            found += [FormulaOfPlace(f"material.{name}", name, text, each) for each in moments]
+            found += [FormulaOfPlace(key, name, text, each) for each in moments]
     if formula.uses(law, *formula.PLACE):
         state = {"T": 0.5, "temperature": 0.5, "strain_rate": 1.0} | parameters
         state |= dict.fromkeys(settings.composition.named, 0.0)
@@ -139,14 +158,14 @@ def ramps_between(
 @functools.lru_cache(maxsize=64)
 def _steep_table(name: str, text: str, upward: str) -> DepthTable | None:
     """A formula as a table, if it is of depth alone and has a ramp that quadrature may miss."""
-    if formula.uses(text, *{*formula.PLACE, "time"} - {*formula.LEVEL, upward}):
+    if {*formula.variables_of(text)} - {*formula.LEVEL, upward}:  # a parameter too may change
         return None
     table = tabulated(name, text, lambda d: {"depth": d, "height": 1 - d, upward: 1 - d})
     return table if ramps_in(table) else None
 
 
 def rayleigh_of(case: Case) -> float:
-    """On the depth, whatever length the case's is on."""
+    """Return the Rayleigh number on the layer's depth, whatever length the case bases it on."""
     settings = settings_of(case)
     physics, size = settings.physics, settings.domain.size
     return physics.rayleigh * (
@@ -155,7 +174,7 @@ def rayleigh_of(case: Case) -> float:
 
 
 def density_at(case: Case, heights: Any) -> Any:
-    """ρ̄, at NumPy's points."""
+    """Return the reference density ρ̄ at some heights."""
     settings = settings_of(case)
     if not Approximation(settings.physics.approximation).is_compressible:
         return np.ones_like(heights)
@@ -164,7 +183,7 @@ def density_at(case: Case, heights: Any) -> Any:
 
 
 def weights_of(case: Case) -> list[float]:
-    """Each composition's Rb."""
+    """Return the compositional Rayleigh number, Rb, of each composition."""
     named, scale = settings_of(case).composition.named, case["physics.rayleigh"]
     on_depth = rayleigh_of(case) / scale if scale else 1.0
     return [on_depth * (c.rayleigh or scale * (c.buoyancy or 0.0)) for c in named.values()]
@@ -182,7 +201,7 @@ def _composition_numbers(case: Case) -> dict[str, float]:
 
 
 def decay(case: Case, time: float) -> float:
-    """The part of the heating that is left."""
+    """Return the fraction of the radiogenic heating that is left at this time."""
     physics = settings_of(case).physics
     if not physics.half_life:
         return 1.0
@@ -206,6 +225,8 @@ def numbers_of(case: Case) -> dict[str, float]:
         "decay": 1.0,
         "time": 0.0,
     }
+    numbers |= {PARAMETER + name: value for name, value in settings.parameters.named.items()}
+    numbers |= scale_numbers(settings)
     numbers |= {f"law.{name}": value for name, value in law_of(case)[1].items()}
     numbers |= {name: v for name, v in properties_of(case).items() if isinstance(v, float)}
     for index, phase in enumerate(settings.phases.named.values()):
@@ -225,7 +246,7 @@ class Makeup:
     varying: tuple[tuple[str, str | Profile], ...]
     phases: int
     compositions: tuple[Field, ...]
-    #: The names of those that the law itself reads.
+    #: The names of the compositions that the law itself reads.
     read: tuple[str, ...]
     #: A name by which formulas know the height.
     upward: str
@@ -233,10 +254,14 @@ class Makeup:
     per_volume: tuple[str, ...] = ()
     #: The contrasts that act within the rock of an earlier composition. Only a mesh can find them.
     overlapping: tuple[str, ...] = ()
+    #: The user's own sources, forces and diagnostics.
+    terms: tuple[UserTerm, ...] = ()
+    #: The formulas of the user's functions, which may read globals that have changed since last.
+    text: str = ""
 
     @staticmethod
     def of(case: Case) -> "Makeup":
-        """That of a case."""
+        """Return the makeup of a case's material."""
         settings = settings_of(case)
         pressure = local_density.tables(settings, functools.partial(density_at, case))
         given = (properties_of(case) | pressure).items()
@@ -244,14 +269,16 @@ class Makeup:
         return Makeup(
             Approximation(settings.physics.approximation),
             math.isfinite(settings.physics.prandtl),
-            law,
+            formula.symbolic(law),
             tuple(numbers_of(case)),
-            tuple((name, value) for name, value in given if not isinstance(value, float)),
+            tuple((name, formula.symbolic(v)) for name, v in given if not isinstance(v, float)),
             len(settings.phases.named),
             tuple(composition(name, i, bool(c.diffusivity)) for i, (name, c) in enumerate(named)),
             () if law in LAWS.values() else tuple(compositions_read(law, settings)),
             "xyz"[len(settings.domain.size) - 1] if settings.domain.shape == "box" else "height",
             local_density.per_volume(settings),
+            terms=terms_of(case),
+            text=functions_text(case),
         )
 
     @functools.cached_property
@@ -260,12 +287,12 @@ class Makeup:
         found = {
             name: _table(name, v) if isinstance(v, Profile) else _steep_table(name, v, self.upward)
             for name, v in self.varying
-            if not name.startswith("flux.")
+            if "." not in name  # which would be an amount on a boundary
         }
         return {name: table for name, table in found.items() if table}
 
     def holding(self, index: int) -> list[str]:
-        """The walls that hold the value of a composition."""
+        """Return the boundaries that have a Dirichlet condition on this composition."""
         return [
             boundary
             for boundary in ("bottom", "top")
@@ -280,13 +307,13 @@ class Makeup:
         amounts: "Amounts",
         lookup: "Lookup",
     ) -> "Point":
-        """Its expressions at a point, given its numbers, its compositions and its tables."""
+        """Return its expressions at a point, given its numbers, its compositions and its tables."""
         return Point(self, x, fields.layer(x, inner), numbers, amounts, lookup)
 
 
 @dataclass(frozen=True)
 class Point:
-    """Makes the UFL of a `Makeup`."""
+    """A point of the mesh, at which the properties of a `Makeup` are written as UFL."""
 
     makeup: Makeup
     x: Expr
@@ -294,17 +321,23 @@ class Point:
     numbers: Mapping[str, Expr]
     amounts: Amounts
     lookup: Lookup
+    #: The pressure of the reference state, and the mean of the pressure's unknown over the top.
+    lithostatic: Expr = 0.0
+    pressure_level: Expr = 0.0
+    #: A factor on the user's sources of heat, by which the conductive state leaves them out.
+    heating_share: Expr = 1.0
 
-    def _formula(self, text: str, **more: Expr) -> Expr:
+    def formula(self, text: str, /, **more: Expr) -> Expr:
+        """Return the UFL of a formula of place, time, the parameters and these other variables."""
         place = place_of([*self.x], self.layer.height, _UFL) | {"time": self.numbers["time"]}
-        return ufl.as_ufl(formula.evaluate(text, place | more, _UFL))
+        return ufl.as_ufl(formula.evaluate(text, place | more | self._beneath(PARAMETER), _UFL))
 
     def given(self, name: str, default: Any = None) -> Expr:
-        """One of `properties_of`."""
+        """Return one of `properties_of` as UFL, or the default if the case does not give it."""
         if name in self.makeup.tables:
             return self.lookup(name, self.layer.depth)
         given = dict(self.makeup.varying).get(name)
-        return self._formula(given) if isinstance(given, str) else self.numbers.get(name, default)
+        return self.formula(given) if isinstance(given, str) else self.numbers.get(name, default)
 
     @property
     def _density(self) -> Expr:
@@ -335,7 +368,7 @@ class Point:
             parameters |= {field.name: sharp} if field.name in self.makeup.read else {}
         if isinstance(law, str):
             state = {"T": temperature, "temperature": temperature, "strain_rate": strain_rate}
-            return factor * self._formula(law, **parameters | state)
+            return factor * self.formula(law, **parameters | state)
         if "reference_pressure" in parameters and law in YIELDING:
             number = ufl.max_value(self.numbers["dissipation_number"], 1e-6)
             adiabatic = (ufl.exp(number * self.layer.depth) - 1) / number
@@ -345,8 +378,34 @@ class Point:
             return law(temperature, self.layer.depth, strain_rate, factor=factor, **parameters)
         return factor * law(temperature, self.layer.depth, strain_rate, **parameters)
 
+    def variables(self, w: fields.Unknowns, viscosity: Expr) -> dict[str, Expr]:
+        """Return every variable that a user's term may name, in this solution."""
+        material = self.material()
+        dynamic = material.pressure_weight * (w.pressure - self.pressure_level)
+        state = {
+            "height": self.layer.height,
+            "up": self.layer.up,
+            "temperature": w.temperature,
+            "velocity": w.velocity,
+            "dynamic_pressure": dynamic,
+            "pressure": self.lithostatic + dynamic,
+            "strain_rate": material.rate_magnitude(w.velocity),
+            "viscosity": viscosity,
+            "density": material.density,
+            "expansivity": material.expansivity,
+            "conductivity": material.conductivity,
+        }
+        state |= {f.name: c[0] for f, c in zip(self.makeup.compositions, self.amounts, strict=True)}
+        return completed(self.x, {name: ufl.as_ufl(v) for name, v in state.items()}, self.numbers)
+
+    def _user_terms(self, kind: str, w: fields.Unknowns, viscosity: Expr) -> dict[str, Expr]:
+        terms = [each for each in self.makeup.terms if each.kind == kind]
+        variables = self.variables(w, viscosity) if terms else {}
+        share = self.heating_share if kind == "heating" else 1
+        return {t.name: share * differentiable(called(t, variables, self.numbers)) for t in terms}
+
     def material(self) -> Material:
-        """The whole of it."""
+        """Return all the properties of the rock at this point."""
         makeup, numbers, layer = self.makeup, self.numbers, self.layer
         compositions = tuple(map(self._composition, range(len(self.amounts))))
         uniform = self._per_mass("internal_heating", numbers["internal_heating"])
@@ -368,13 +427,14 @@ class Point:
             phases=tuple(Phase(**self._beneath(f"phase{i}.")) for i in range(makeup.phases)),
             compositions=compositions,
             law=self._law,
+            user_terms=self._user_terms,
         )
 
 
 def typical_viscosity(
     case: Case, x: Sequence[float] = (0.5, 0.5, 0.5), inner_radius: float | None = None
 ) -> float:
-    """That of slowly creeping rock at T = 1/2, by default in mid-layer. Infinity if it has none."""
+    """Return the viscosity in slow creep at T = 1/2, by default in mid-layer, or else infinity."""
     numbers = {name: ufl.as_ufl(value) for name, value in numbers_of(case).items()}
     makeup = Makeup.of(case)
 

@@ -16,26 +16,31 @@ from ufl.core.expr import Expr
 from fem_convect.assembly.compilation import compile_form, compile_kernels
 from fem_convect.assembly.kernels.source import Kind
 from fem_convect.assembly.kernels.translation import can_lower
+from fem_convect.case.standard_diagnostics import MEAN
 from fem_convect.forms import (
     boundary_terms,
     energy,
     fields,
     gravity,
     integrals,
-    momentum,
-    transport,
 )
 from fem_convect.forms.material import Approximation
-from fem_convect.forms.unknowns import HEAT, PRESSURE, Part
+from fem_convect.forms.terms import Term
+from fem_convect.forms.unknowns import FIELDS, FLOW, HEAT, PRESSURE, Field, Part
 from fem_convect.mesh.grid import Region, coordinate_element
+from fem_convect.model.integrands import integrands
 from fem_convect.model.structure import Structure
+from fem_convect.model.terms import flow_terms, transport_terms
 
 #: The mass that makes `seepage` regular.
 LEAKAGE = 1e-3
 
 
 class Equations:
-    """Each form is made, and compiled, when it is first asked for."""
+    """The forms of one `Structure`, and what a solver may assume of them.
+
+    Each form is made when it is first asked for.
+    """
 
     def __init__(self, structure: Structure) -> None:
         self.structure = s = structure
@@ -43,6 +48,7 @@ class Equations:
         self._space = ufl.FunctionSpace(domain, s.element(s.whole))
         self.w, self.rate, self.lagged = (ufl.Coefficient(self._space) for _ in range(3))
         names = [*s.makeup.numbers, "inner_radius", "shift", "blend"]
+        names += ["pressure_level", "heating_share"]
         # UFL orders constants by their counts as text. With its own, a kernel's name would depend
         # on what the process had made before.
         counts = itertools.count(10_000)
@@ -59,9 +65,13 @@ class Equations:
         self.tables = ufl.Coefficient(ufl.FunctionSpace(domain, s.tables))
         #: What takes the test function's place in a form that is `pulled_back`.
         self.dual = ufl.Coefficient(self._space)
+        #: The pressure of the reference state, which the unknown pressure leaves out.
+        self.lithostatic = ufl.Coefficient(ufl.FunctionSpace(domain, s.element(HEAT)))
         self._x = ufl.SpatialCoordinate(domain)
         self._split = functools.partial(fields.split, dimension=s.dimension)
-        self._point = s.point(self._x, self.numbers, self.w, self.means, self.tables)
+        self._point = s.point(
+            self._x, self.numbers, self.w, self.means, self.tables, self.lithostatic
+        )
         self._material = self._point.material()
         self._test = self._split(ufl.TestFunction(self._space))
         law = self._material.viscosity(
@@ -78,14 +88,30 @@ class Equations:
         #: needs it, since a leak adds up. It makes the Jacobian inexact, so it is left out where
         #: the leak is slight: with a fixed viscosity, between two fixed temperatures.
         self.conserves_heat = s.has_end_time and bool(s.counted_boundaries or self.viscosity_varies)
+        #: The fields on which the user's forces depend, and those on which the user's sources do.
+        self.forces_read, self.sources_read = self._read_by("force"), self._read_by("heating")
+        #: Whether those forces are a part of the matrix of the flow, as a drag is.
+        self.forces_feel_flow = bool(self.forces_read.intersection(FLOW.fields))
+        #: Whether the equations change with the level of the pressure.
+        self.feels_pressure = PRESSURE in self.forces_read | self.sources_read
+        #: Whether the matrix of the flow is symmetric. Nitsche's terms are not, if the rock yields.
+        self.has_symmetric_flow = not (
+            s.inertia
+            or self.forces_feel_flow
+            or (self.yields and s.weak_boundaries)
+            or s.makeup.approximation is Approximation.TRUNCATED
+        )
         # UFL's own estimate of the degree is ruinous for the viscoplastic law.
         self._dx = ufl.dx(domain, degree=2 * s.degree + 1)
         self._normal = ufl.FacetNormal(domain)
         self._inverse_spacing = s.degree * ufl.JacobianInverse(domain)
 
-    def _ds(self, region: Region | str) -> ufl.Measure:
+    def _ds(self, region: int | str) -> ufl.Measure:
         number = int(Region[region.upper()] if isinstance(region, str) else region)
         return ufl.Measure("ds", self._domain, number, self._dx.metadata())
+
+    def _measure(self, region: int | str | None) -> ufl.Measure:
+        return self._dx if region is None else self._ds(region)
 
     def _velocity_of(self, motion: Expr) -> Expr:
         return motion * ufl.as_vector([*self._x, 1])
@@ -105,96 +131,56 @@ class Equations:
         same, is_aligned = {self.lagged: self.w}, self.structure.is_aligned
         return self._once((form, kind), lambda: compile_kernels(form, kind, is_aligned, same))
 
-    def _residual(self, rate: Expr, straining: Expr, test: fields.Unknowns) -> ufl.Form:
-        """R(w, rate), with the viscosity taken at the velocity of `straining`.
+    def _terms(self, rate: Expr, straining: Expr, test: fields.Unknowns) -> list[Term]:
+        """List the terms of R(w, rate), with the viscosity taken at the velocity of `straining`.
 
         An equation whose test function is zero is left out.
         """
         s, material = self.structure, self._material
         w, change = self._split(self.w), self._split(rate)
         if s.travels:
-            passing = boundary_terms.seen_from(self._velocity_of(self.frame), w)
-            change = change.less(passing)
+            change = change.less(boundary_terms.seen_from(self._velocity_of(self.frame), w))
         viscosity = material.viscosity(w.temperature, self._split(straining).velocity)
-        has_flow, has_mass, has_heat = (not isinstance(part, Zero) for part in test[:3])
-        forms = [s.forcing(material, self._x, test) * self._dx] if s.forcing else []
-        forms += self._momentum(viscosity, w, change, test) if has_flow else []
-        forms += self._mass(w, test) if has_mass else []
-        forms += self._energy(viscosity, w, change, test) if has_heat else []
-        forms += self._mixing(w, change, test)
-        return sum(forms[1:], forms[0])
+        # UFL takes no gradient of a zero, so such an equation is at first tested in full.
+        own, whole = ((*each[:3], *each.compositions) for each in (test, self._test))
+        tested = {f: v for f, v in zip(s.whole.fields, own, strict=True) if not isinstance(v, Zero)}
+        u, p, t, *rest = (tested.get(f, v) for f, v in zip(s.whole.fields, whole, strict=True))
+        test, terms = fields.Unknowns(u, p, t, tuple(rest)), list[Term]()
+        if tested.keys() & FLOW.fields:
+            terms += flow_terms(material, viscosity, w, change, test)
+        if tested.keys() - FLOW.fields:
+            smooth, spacing = self.smooth if self.conserves_heat else None, self._inverse_spacing
+            terms += transport_terms(s, material, viscosity, w, change, test, spacing, smooth)
+        given = self._point.given
+        terms += s.weak.terms(material, viscosity, w, test, given, self._domain, s.degree)
+        return [term for term in terms if term.field in tested]
 
-    def _mixing(
-        self, w: fields.Unknowns, rate: fields.Unknowns, test: fields.Unknowns
-    ) -> list[ufl.Form]:
-        material, spacing = self._material, self._inverse_spacing
-        every = material.compositions, w.compositions, rate.compositions, test.compositions
-        return [
-            transport.mixing(material, each.diffusivity, w.velocity, c, change, s, spacing)
-            * self._dx
-            for each, c, change, s in zip(*every, strict=True)
-            if each.diffusivity is not None and not isinstance(s, Zero)
-        ]
+    def _residual(self, rate: Expr, straining: Expr, test: fields.Unknowns) -> ufl.Form:
+        """Sum the terms, into one integral for each equation and region."""
+        sums: dict[tuple[Field, int | None], Expr] = {}
+        for _, field, integrand, region in self._terms(rate, straining, test):
+            sums[field, region] = sums.get((field, region), 0) + integrand
+        return sum(integrand * self._measure(region) for (_, region), integrand in sums.items())
 
-    def _momentum(
-        self, viscosity: Expr, w: fields.Unknowns, rate: fields.Unknowns, test: fields.Unknowns
-    ) -> list[ufl.Form]:
-        s, material, normal = self.structure, self._material, self._normal
-        inside = momentum.viscous_force(material, viscosity, w, test)
-        inside += momentum.pressure_force(material, w, test) + momentum.buoyancy(material, w, test)
-        if s.inertia:
-            inside += momentum.inertia(material, w, rate, test)
-        forms, pressing = [inside * self._dx], boundary_terms.pressing(material, w, test, normal)
-        across = ufl.dot(ufl.JacobianInverse(self._domain), normal)
-        # Enough to outweigh the trace inequality on simplices, with room for variable viscosity.
-        penalty = 8 * (s.degree + 1) ** 2 * ufl.sqrt(ufl.dot(across, across))
-        for boundary in s.weak_boundaries:
-            radial = material.layer.up * ufl.sign(ufl.dot(material.layer.up, normal))
-            true = radial if boundary is Region.ROUND_SLIP else normal
-            slip = boundary_terms.free_slip(material, viscosity, w, test, true, penalty)
-            forms.append((pressing + slip) * self._ds(boundary))
-        if material.approximation.is_compressible:
-            forms.append(-pressing * self._ds(Region.BOUNDARY))
-        return forms
-
-    def _mass(self, w: fields.Unknowns, test: fields.Unknowns) -> list[ufl.Form]:
-        material = self._material
-        outflow = test.pressure * boundary_terms.outflow(material, w.velocity, self._normal)
-        forms = [momentum.continuity(material, w, test) * self._dx]
-        forms += [outflow * self._ds(boundary) for boundary in self.structure.weak_boundaries]
-        if material.approximation.is_compressible:
-            forms.append(-outflow * self._ds(Region.BOUNDARY))
-        return forms
-
-    def _energy(
-        self, viscosity: Expr, w: fields.Unknowns, rate: fields.Unknowns, test: fields.Unknowns
-    ) -> list[ufl.Form]:
-        s, material = self.structure, self._material
-        imbalance = energy.imbalance(material, viscosity, w, rate)
-        inside = imbalance * test.temperature
-        inside += energy.diffusion(material, w.temperature, test.temperature)
-        if self.conserves_heat:
-            inside += energy.conservation(material, w, self.smooth) * test.temperature
-        if s.stabilised:
-            carried = w.velocity, w.temperature, imbalance, test.temperature
-            inside += transport.streamline_upwinding(
-                material, material.conductivity, *carried, self._inverse_spacing
-            )
-        fluxes = (
-            -flux * test.temperature * self._ds(boundary) for boundary, flux in self._fluxes.items()
-        )
-        return [inside * self._dx, *fluxes]
+    def _read_by(self, kind: str) -> set[Field]:
+        """Return the fields on which the user's terms of one kind depend."""
+        s = self.structure
+        if not any(term.kind == kind for term in s.makeup.terms):
+            return set()
+        spaces = (ufl.FunctionSpace(self._domain, s.element(Part.of(field))) for field in FIELDS)
+        w = fields.Unknowns(*map(ufl.Coefficient, spaces))
+        viscosity = self._material.viscosity(w.temperature, w.velocity)
+        terms = self._material.user_terms(kind, w, viscosity).values()
+        used = {each for term in terms for each in extract_coefficients(term)}
+        found = {field for field, symbol in zip(FIELDS, w, strict=False) if symbol in used}
+        return found | {*(s.makeup.compositions if used & {self.w, self.means} else ())}
 
     @functools.cached_property
     def _fluxes(self) -> dict[str, Expr]:
-        given = {
-            boundary: self._point.given(f"flux.{boundary}")
-            for boundary in self.structure.counted_boundaries
-        }
-        return {boundary: flux for boundary, flux in given.items() if flux is not None}
+        return self.structure.weak.heat_inflows(self._point.given, self._split(self.w))
 
     def _derivative(self, test: Expr, trial: Expr) -> ufl.Form:
-        """`lagged` holds the same values as `w`, and is not differentiated."""
+        """Return the Jacobian. `lagged` holds the same values as `w`, and is not differentiated."""
         change = self.w - self.lagged
         rate = self.rate + self.numbers["shift"] * change
         straining = self.lagged + self.numbers["blend"] * change
@@ -202,26 +188,26 @@ class Equations:
 
     @functools.cached_property
     def residual(self) -> ufl.Form:
-        """R(w, ẇ) = M ẇ + F(w)."""
+        """The residual of all the equations, R(w, ẇ) = M ẇ + F(w)."""
         return self._residual(self.rate, self.w, self._test)
 
     @functools.cached_property
     def flow_residual(self) -> ufl.Form:
-        """Its rows of velocity and pressure."""
+        """The residual's rows of velocity and pressure."""
         none = (Zero(),) * len(self._test.compositions)
         test = self._test._replace(temperature=Zero(), compositions=none)
         return self._residual(self.rate, self.w, test)
 
     @functools.cached_property
     def heat_residual(self) -> ufl.Form:
-        """Its rows of temperature, and of the compositions that diffuse."""
+        """The residual's rows of temperature, and of the compositions that diffuse."""
         test = self._test._replace(velocity=Zero((self.structure.dimension,)), pressure=Zero())
         return self._residual(self.rate, self.w, test)
 
     def jacobian(
         self, rows: Part | None = None, columns: Part | None = None, is_transposed: bool = False
     ) -> ufl.Form:
-        """A block of F′ + shift M or of its transpose, or all of it.
+        """Return a block of F′ + shift M or of its transpose, or all of it.
 
         With `blend` 0 it leaves out how viscosity depends on the strain rate.
         """
@@ -242,13 +228,13 @@ class Equations:
         )
 
     def couples(self, rows: Part, columns: Part) -> bool:
-        """Whether a block is not zero."""
+        """Return whether a block of the Jacobian is not zero."""
         form = self.jacobian(rows, columns)
         return self._once((form, "couples"), lambda: not expand_derivatives(form).empty())
 
     @functools.cached_property
     def mass(self) -> ufl.Form:
-        """M."""
+        """The mass matrix M, which is the residual's derivative with respect to ẇ."""
         return ufl.derivative(self.residual, self.rate)
 
     @functools.cached_property
@@ -257,7 +243,7 @@ class Equations:
         return self.w in expand_derivatives(self.mass).coefficients()
 
     def pulled_back(self, form: ufl.Form, by_rate: bool = False) -> ufl.Form:
-        """The gradient of a linear form at `dual`, with respect to `w` or to `rate`."""
+        """Return the gradient of a linear form at `dual`, with respect to `w` or to `rate`."""
 
         def make() -> ufl.Form:
             paired = ufl.replace(form, {form.arguments()[0]: self.dual})
@@ -266,7 +252,7 @@ class Equations:
         return self._once((form, "pulled back", by_rate), make)
 
     def gradient_of(self, name: str) -> ufl.Form:
-        """That of one of the `integrands`, with respect to `w`."""
+        """Return the gradient of one of the `integrands`, with respect to `w`."""
         integrand, measure = self.integrands[name]
         return self._once((name, "gradient"), lambda: ufl.derivative(integrand * measure, self.w))
 
@@ -276,29 +262,18 @@ class Equations:
 
     @functools.cached_property
     def integrands(self) -> dict[str, tuple[Expr, ufl.Measure]]:
-        """What `integrals` sums, by name."""
-        s, material, w = self.structure, self._material, self._split(self.w)
-        inside = integrals.volume_integrands(material, w)
-        if s.counted_boundaries:
-            inside |= integrals.budget_integrands(material, w, self._split(self.rate))
-        if material.compositions:
-            inside |= integrals.composition_integrands(material, w)
-        if s.driven_boundaries:
-            inside["hydrostatic_work"] = integrals.hydrostatic_work(material, w)
-        if s.inertia:
-            inside["acceleration"] = momentum.inertia(material, w, self._split(self.rate), w)
-        found = {name: (integrand, self._dx) for name, integrand in inside.items()}
-        found["top_speed_squared"] = ufl.dot(w.velocity, w.velocity), self._ds("top")
-        for boundary in s.counted_boundaries or ("top", "bottom"):
-            found[f"{boundary}_area"] = ufl.as_ufl(1.0), self._ds(boundary)
-        for boundary in s.counted_boundaries:
-            found[f"{boundary}_temperature"] = w.temperature, self._ds(boundary)
-        for boundary in s.driven_boundaries:
-            carried = w.temperature * boundary_terms.outflow(material, w.velocity, self._normal)
-            found[f"{boundary}_carried"] = carried, self._ds(boundary)
-        return found | {
-            f"{boundary}_flux": (q, self._ds(boundary)) for boundary, q in self._fluxes.items()
-        }
+        """The integrands that `integrals` sums, by name, each with its measure."""
+        material, w, rate = self._material, self._split(self.w), self._split(self.rate)
+        found = integrands(self.structure, material, w, rate, self._normal, self._fluxes)
+        viscosity = material.viscosity(w.temperature, w.velocity)
+        if forces := material.user_terms("force", w, viscosity).values():
+            found["force_work"] = sum(ufl.dot(force, w.velocity) for force in forces), None
+        for name, integrand in material.user_terms("diagnostic", w, viscosity).items():
+            found[MEAN + name] = integrand, None
+        if not self.structure.counted_boundaries:  # whose budget lacks the sources, being uniform
+            sources = material.user_terms("heating", w, viscosity)
+            found |= {"uniform_heating": (sum(sources.values()), None)} if sources else {}
+        return {name: (each, self._measure(region)) for name, (each, region) in found.items()}
 
     @functools.cached_property
     def integrals(self) -> ufl.Form:
@@ -308,12 +283,12 @@ class Equations:
 
     @functools.cached_property
     def derived_fields(self) -> dict[str, Expr]:
-        """Those that are written out, by name."""
+        """The fields that follow from a solution and are written out, by name."""
         return integrals.derived_fields(self._material, self._split(self.w))
 
     @functools.cached_property
     def derived(self) -> ufl.Form:
-        """The same, one component each."""
+        """The `derived_fields` as one form, with a component for each."""
         values = ufl.as_vector([*self.derived_fields.values()])
         return ufl.dot(values, self._slots(len(values))) * self._dx
 
@@ -323,14 +298,14 @@ class Equations:
 
     @functools.cached_property
     def pressure_mass(self) -> ufl.Form:
-        """Over the viscosity."""
+        """The mass matrix of the pressure, over the viscosity."""
         (p, q), w = self._pair(Part.of(PRESSURE)), self._split(self.w)
         weight = self._material.density * self._material.pressure_weight
         return weight * p * q / self._material.viscosity(w.temperature, w.velocity) * self._dx
 
     @functools.cached_property
     def drag(self) -> ufl.Form:
-        """What resists a flow one layer long, as a scalar in the space of pressure."""
+        """The resistance to a flow one layer long, as a scalar in the space of pressure."""
         (p, q), w = self._pair(Part.of(PRESSURE)), self._split(self.w)
         viscosity = self._material.viscosity(w.temperature, w.velocity)
         inertia = self.numbers["shift"] * self.numbers["inverse_prandtl"]
@@ -385,9 +360,28 @@ class Equations:
 
     @functools.cached_property
     def dispersion(self) -> ufl.Form:
-        """The same for a composition of unit diffusivity."""
+        """The matrix of diffusion of a composition whose diffusivity is 1."""
         trial, test = self._pair(HEAT)
         return self._material.density * ufl.dot(ufl.grad(trial), ufl.grad(test)) * self._dx
+
+    @functools.cached_property
+    def top_weights(self) -> ufl.Form:
+        """The area of the top that each shape function of the pressure stands for."""
+        return self._test.pressure * self._ds("top")
+
+    @functools.cached_property
+    def reference_weight(self) -> ufl.Form:
+        """The load, in the rows of temperature, for which `dispersion` gives `lithostatic`."""
+        material, rise = self._material, ufl.grad(self._test.temperature)
+        weight = material.density * material.reference_weight / material.pressure_weight
+        return -weight * ufl.dot(material.layer.up, rise) * self._dx
+
+    @functools.cached_property
+    def user_forces(self) -> ufl.Form:
+        """The load that the user's forces put on each shape function of the velocity."""
+        material, w = self._material, self._split(self.w)
+        forces = material.user_terms("force", w, material.viscosity(w.temperature, w.velocity))
+        return sum(ufl.dot(force, self._test.velocity) for force in forces.values()) * self._dx
 
     @functools.cached_property
     def capacity(self) -> ufl.Form:
@@ -396,20 +390,20 @@ class Equations:
 
     @functools.cached_property
     def outflow(self) -> ufl.Form:
-        """The mass that each shape function carries out through the walls that hold it."""
+        """The mass that each shape function carries out through the Dirichlet boundaries."""
         each = boundary_terms.outflow(self._material, self._test.velocity, self._normal)
         weak = (-each * self._ds(boundary) for boundary in self.structure.weak_boundaries)
         return sum(weak, each * self._ds(Region.BOUNDARY))
 
     def heat_inflow(self, boundary: str) -> ufl.Form:
-        """By node: the flux that a wall is given, or else that of the solution's own gradient."""
+        """Return by node the flux that a boundary is given, or else the solution's own."""
         found = boundary_terms.heat_inflow(self._material, self._split(self.w), self._normal)
         flux = self._fluxes.get(boundary, found)
         return self._once(boundary, lambda: flux * self._test.temperature * self._ds(boundary))
 
     @functools.cached_property
     def momentum(self) -> ufl.Form:
-        """That of each shape function, along `motion`."""
+        """The momentum of each shape function along the rigid `motion`."""
         motion = self._velocity_of(self.motion)
         return boundary_terms.momentum_along(self._material, motion, self._test) * self._dx
 
@@ -421,7 +415,7 @@ class Equations:
 
     @functools.cached_property
     def slip_traction(self) -> ufl.Form:
-        """Nitsche's terms on round walls that multiply v itself: −(σ_nn − penalty η u·n) v·n."""
+        """Nitsche's terms on round boundaries that multiply v: −(σ_nn − penalty η u·n) v·n."""
         terms = self.flow_residual.integrals()
         on_boundary = ufl.Form([each for each in terms if each.subdomain_id() == Region.ROUND_SLIP])
         gradient = ufl.grad(ufl.TestFunction(self._space))

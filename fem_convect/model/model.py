@@ -1,8 +1,9 @@
-"""One case on one level: the residual, its Jacobian, and integrals of a solution."""
+"""One case on one discretisation: the residual, its Jacobian, and integrals of a solution."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +17,7 @@ from fem_convect.arrays import Floats
 from fem_convect.assembly.bound_forms import Batched, Form, Setting, empty_matrix
 from fem_convect.assembly.compilation import compile_expression
 from fem_convect.assembly.kernels.axes import arrangement
-from fem_convect.case import Case, settings_of
+from fem_convect.case import Case, formula, settings_of
 from fem_convect.case.boundary_conditions import (
     PAIRS,
     Boundary,
@@ -25,12 +26,14 @@ from fem_convect.case.boundary_conditions import (
     has_simple_budget,
 )
 from fem_convect.case.time_features import just_before
+from fem_convect.errors import CaseError
 from fem_convect.forms import fields, integrals
 from fem_convect.forms.material import Material
-from fem_convect.forms.unknowns import HEAT, PRESSURE, Part, Weight
+from fem_convect.forms.unknowns import HEAT, PRESSURE, TEMPERATURE, Part, Weight
 from fem_convect.forms.viscosity import LAWS
 from fem_convect.material.properties import (
     Makeup,
+    Point,
     decay,
     law_of,
     numbers_of,
@@ -43,28 +46,31 @@ from fem_convect.mesh.shapes import geometry_of
 from fem_convect.model.boundary_conditions import BoundaryConditions
 from fem_convect.model.cell_means import Averaging
 from fem_convect.model.equations import equations_of
-from fem_convect.model.invariance import symmetries
+from fem_convect.model.invariance import free_motions, symmetries
 from fem_convect.model.layout import Layout, Subspace
 from fem_convect.model.mixtures import overlapping
-from fem_convect.model.structure import Forcing, Structure
+from fem_convect.model.pressure import PressureReference
+from fem_convect.model.structure import Structure
+from fem_convect.model.term_samples import TermSamples
+from fem_convect.model.weak_conditions import WeakConditions
 from fem_convect.runtime.timing import timed
+
+_PRESSURES = ("pressure", "dynamic_pressure")
 
 
 def _is_counted(boundaries: Mapping[str, Boundary], name: str) -> bool:
-    """Whether heat crosses a wall or the one opposite. The top and the bottom always count."""
+    """Return whether heat crosses a boundary or its opposite. The top and bottom always count."""
     pair = next((pair for pair in PAIRS if name in pair), (name,))
     return "top" in pair or any(
-        boundaries[each].velocity or not boundaries[each].insulates for each in pair
+        boundaries[each].is_permeable or not boundaries[each].insulates for each in pair
     )
 
 
 class Model:
-    """R(w, ẇ) = M ẇ + F(w), on the ranks of `comm`."""
+    """The residual R(w, ẇ) = M ẇ + F(w) of one case on one mesh, on the ranks of `comm`."""
 
     @timed("set-up")
-    def __init__(
-        self, case: Case, level: Discretisation, comm: MPI.Intracomm, forcing: Forcing | None = None
-    ) -> None:
+    def __init__(self, case: Case, level: Discretisation, comm: MPI.Intracomm) -> None:
         self.case, self.level, self.comm = case, level, comm
         self.geometry = geometry = geometry_of(case)
         settings = settings_of(case)
@@ -72,9 +78,8 @@ class Model:
         self.grid = grid = Grid(comm, geometry, level, boundaries)
         #: The rigid motions that take one solution to another.
         self.symmetries = symmetries(case, grid, comm)
-        present = [name for name in boundaries if comm.allreduce(int(grid.on[name].sum()))]
-        driven = tuple(name for name in present if boundaries[name].velocity)
-        counted = tuple(name for name in present if _is_counted(boundaries, name))
+        driven = tuple(name for name in grid.present if boundaries[name].is_permeable)
+        counted = tuple(name for name in grid.present if _is_counted(boundaries, name))
         self.structure = Structure(
             cell=geometry.cell,
             dimension=geometry.dimension,
@@ -84,13 +89,12 @@ class Model:
             is_aligned=geometry.is_aligned,
             makeup=replace(Makeup.of(case), overlapping=overlapping(case, grid)),
             stabilised=level.stabilised,
-            weak_boundaries=grid.weak_boundaries,
+            weak=WeakConditions.of(grid, boundaries),
             counted_boundaries=() if has_simple_budget(settings) else counted,
             driven_boundaries=driven,
             travels=bool(self.symmetries and (driven or len(geometry.periods))),
             evolves=bool(evolving_key(settings)),
             has_end_time=bool(settings.study.end_time),
-            forcing=forcing,
         )
         self.equations = e = equations_of(self.structure)
         self.layout = layout = Layout(comm, grid, self.structure)
@@ -124,7 +128,68 @@ class Model:
         self.frame, self.decay = np.zeros(len(self.symmetries)), 1.0
         #: The time for which the heating had decayed before time 0, in an earlier run.
         self.age = 0.0
+        self.numbers["heating_share"].value = 1.0
+        self._term_samples = TermSamples(case, grid, comm)
+        self._term_samples.check_wedge()
+        self._pressure: PressureReference | None = None
+        self._reads_pressure = False
+        if any(term.reads(*_PRESSURES) for term in self.structure.makeup.terms):
+            self._keep_pressure()
+        if e.sources_read:  # they need not sum to zero, so the level of temperature is not free
+            self.boundary_conditions.anchored.add(TEMPERATURE)
         self.retune(case)
+        #: The rigid motions that neither a boundary condition nor a force resists.
+        self.free_motions = self._free_motions()
+
+    def _free_motions(self) -> list[Motion]:
+        motions = self.boundary_conditions.rigid_motions
+        if not (motions and self.case["terms.force"]):
+            return motions
+
+        def loads(w: Floats, time: float) -> Floats:
+            self.numbers["time"].value = time
+            return self.assemble("user_forces", w)
+
+        found = free_motions(self.case, motions, self.layout, loads)
+        self.numbers["time"].value = 0.0
+        return found
+
+    @property
+    def term_samples(self) -> TermSamples:
+        """The values of the user's sources and forces, with the present case's numbers."""
+        if self._term_samples.case is not self.case:
+            self._term_samples = TermSamples(self.case, self.grid, self.comm)
+        return self._term_samples
+
+    @property
+    def buoyancy(self) -> float:
+        """The Rayleigh number, with that of every composition and of the user's forces added."""
+        return self.rayleigh + sum(map(abs, weights_of(self.case))) + self.term_samples.buoyancy
+
+    @property
+    def has_mirror_symmetry(self) -> bool:
+        """Whether the user's terms are the same in the mirror image of a state."""
+        return self.term_samples.have_mirror_symmetry
+
+    def fastest_term_rate(self) -> float:
+        """Return about the greatest rate of growth or oscillation that the user's terms give."""
+        return self.term_samples.fastest_rate
+
+    def _keep_pressure(self) -> None:
+        """From now on, give each solution that is loaded its lithostatic pressure and datum."""
+        if not self._reads_pressure:
+            function = fem.Function(self.layout.subspace(HEAT).space)
+            self._reads_pressure, self._terminals[self.equations.lithostatic] = True, function
+
+    @property
+    def pressure_reference(self) -> PressureReference:
+        """The datum and the lithostatic pressure of the present case, if anything reads them."""
+        if not self._pressure or self._pressure.case is not self.case:
+            self._pressure = PressureReference(
+                self.case, self.layout, self.equations, self._as_loaded, self.matrix
+            )
+            self._pressure.write_lithostatic(self._terminals[self.equations.lithostatic])
+        return self._pressure
 
     @functools.cached_property
     def cell_depths(self) -> tuple[Floats, Floats]:
@@ -153,14 +218,12 @@ class Model:
         for name, value in (numbers_of(case) | {"inner_radius": new.inner_radius or 0.0}).items():
             self.numbers[name].value = value
         self.rayleigh = rayleigh_of(case)
-        #: The same, with that of every composition added.
-        self.buoyancy = self.rayleigh + sum(map(abs, weights_of(case)))
         if self.boundary_conditions.is_driven:
             self._outflows = self.assemble("outflow", np.zeros(self.layout.size))
         self.boundary_conditions.prescribe(case, 0.0, self._outflows)
 
     def keep_symmetries_of(self, case: Case) -> None:
-        """Give up those that another of its cases lacks, before it is retuned over a range.
+        """Give up the symmetries and null modes that a case lacks, before a range is followed.
 
         At one value, such as an amplitude of 0, it may have a symmetry that it has at no other.
         """
@@ -168,14 +231,29 @@ class Model:
             self.move_frame(None)
             self.symmetries = symmetries(case, self.grid, self.comm)
             self.frame = np.zeros(len(self.symmetries))
+        if self.free_motions and case["terms.force"]:
+            own = self.case
+            self.retune(case)
+            self.free_motions = min(self.free_motions, self._free_motions(), key=len)
+            self.retune(own)
+
+    @contextlib.contextmanager
+    def heating_scaled(self, share: float) -> Iterator[None]:
+        """For a while, multiply the radiogenic heating and the user's sources by this share."""
+        decay, own = self.numbers["decay"], self.numbers["heating_share"]
+        decay.value, own.value = share * self.decay, share
+        try:
+            yield
+        finally:
+            decay.value, own.value = self.decay, 1.0
 
     def at_time(self, time: float, core: float | None = None) -> None:
-        """Make the heating and the walls those of a march at this time, over a core this hot."""
+        """Set the sources and the boundary conditions to this time, over a core this hot."""
         # A step that ends on a jump must see the formulas as they were before it.
         time = just_before(time, self.case["study.end_time"])
         self.move_frame(None)
+        self.numbers["time"].value = time
         if self.structure.evolves:
-            self.numbers["time"].value = time
             self.numbers["decay"].value = self.decay = decay(self.case, self.age + time)
         if self.layout.has_changing_boundaries:
             self.boundary_conditions.prescribe(self.case, time, self._outflows, core)
@@ -188,7 +266,7 @@ class Model:
             self._frame.value = np.tensordot(self.frame, motions, 1)
 
     def along(self, name: str, motion: Motion, w: Floats) -> Floats:
-        """One of the linear forms that take a rigid motion, with zero where the walls fix it."""
+        """Assemble a linear form that takes a rigid motion, with zero in the Dirichlet rows."""
         self._motion.value = np.column_stack(motion)
         return self.residual(w, name=name)
 
@@ -205,7 +283,8 @@ class Model:
         makeup = self.structure.makeup
         is_mixed = any(n.startswith("composition") and "viscosity" in n for n in makeup.numbers)
         is_flat = is_flat and not makeup.phases and not is_mixed
-        return (is_flat or not self.equations.viscosity_varies) and not self.structure.inertia
+        is_viscous = not self.structure.inertia and not self.equations.forces_feel_flow
+        return is_viscous and (is_flat or not self.equations.viscosity_varies)
 
     @functools.cached_property
     def mobility(self) -> fem.Function:
@@ -221,7 +300,7 @@ class Model:
         return self._bound[form]
 
     def spaces(self, form: ufl.Form) -> list[Any]:
-        """Those of its arguments, on this mesh."""
+        """Return the function spaces of a form's arguments, on this mesh."""
         return [self.layout.space_of(argument.ufl_element()) for argument in form.arguments()]
 
     def load(self, w: Floats, rate: Floats | None = None) -> None:
@@ -233,20 +312,26 @@ class Model:
             self.averaging.take(self._w.x.array)
         if self.hydrostatic:
             self.hydrostatic(self._w.x.array)
+        if self._reads_pressure:
+            reference = self.pressure_reference
+            if not self.boundary_conditions.fixes_pressure_level:
+                self.numbers["pressure_level"].value = self.total(reference.datum @ w)
+            if self.hydrostatic:  # the level layers of particles are part of the reference state
+                reference.write_lithostatic(self._terminals[self.equations.lithostatic])
         if self.equations.conserves_heat:
             smooth = self._terminals[self.equations.smooth]
             smooth.x.array[smooth.function_space.dofmap.list] = self.layout.lowered(self._w.x.array)
 
     def assemble(self, name: str, w: Floats, rate: Floats | None = None) -> Floats:
-        """A linear form. In the residual's fixed rows are the flux and traction on the walls."""
+        """Assemble a linear form. The residual's Dirichlet rows hold heat flux and traction."""
         return self._vector(self.bound(getattr(self.equations, name)), w, rate)
 
     def on_boundaries(self, w: Floats, rate: Floats | None) -> Floats:
-        """The residual on the top, the bottom and the counted walls. Its other rows are wrong."""
+        """Return the residual on the boundaries of the heat budget. Its other rows are wrong."""
         return self._vector(self._beside_boundaries, w, rate)
 
     def heat_inflow(self, boundary: str, w: Floats) -> Floats:
-        """That of the equations, at this rank's nodes."""
+        """Return the heat that enters through a boundary at each of this rank's nodes."""
         form = self.bound(self.equations.heat_inflow(boundary))
         return self._vector(form, w, None)[self.layout.temperature]
 
@@ -261,13 +346,19 @@ class Model:
     def _vector(self, form: Form, w: Floats, rate: Floats | None) -> Floats:
         with timed("assembly"):
             self.load(w, rate)
-            self._load.array[:] = 0
-            form.vector(self._load.array)
-            self._load.scatter_reverse(la.InsertMode.add)
-            return np.array(self._load.array[: self.layout.size])
+            return self._summed_vector(form)
+
+    def _as_loaded(self, form: ufl.Form) -> Floats:
+        return self._summed_vector(self.bound(form))
+
+    def _summed_vector(self, form: Form) -> Floats:
+        self._load.array[:] = 0
+        form.vector(self._load.array)
+        self._load.scatter_reverse(la.InsertMode.add)
+        return np.array(self._load.array[: self.layout.size])
 
     def residual(self, w: Floats, rate: Floats | None = None, name: str = "residual") -> Floats:
-        """R(w, rate), or a part of it, with zero in the rows that the walls fix."""
+        """Return R(w, rate), or a part of it, with zero in the Dirichlet rows."""
         residual = self.assemble(name, w, rate)
         residual[self.layout.fixed] = 0
         return residual
@@ -282,9 +373,9 @@ class Model:
     def matrix(
         self, form: ufl.Form, rows: Subspace, columns: Subspace, matrix: PETSc.Mat | None = None
     ) -> PETSc.Mat:
-        """A bilinear form as it is now, into `matrix` if there is one.
+        """Assemble a bilinear form as it is now, into `matrix` if there is one.
 
-        What the walls fix has the identity's rows and columns.
+        The Dirichlet unknowns have the identity's rows and columns.
         """
         with timed("assembly"):
             if matrix is None:
@@ -305,14 +396,14 @@ class Model:
 
     @timed("assembly")
     def cell_matrices(self, part: Part) -> Floats:
-        """A block of the Jacobian as it is now, on each cell and unsummed."""
+        """Return a block of the Jacobian as it is now, on each cell and unsummed."""
         size = self.structure.element(part).dim
         matrices = np.zeros((len(self.grid.cell_numbers), size, size))
         self.bound(self.equations.jacobian(part, part)).cell_matrices(matrices)
         return matrices
 
     def integrals(self, w: Floats, rate: Floats | None = None) -> dict[str, float]:
-        """Those of the equations' `integrands`."""
+        """Return the integral of each of the equations' `integrands`."""
         names = self.equations.integrands
         self.load(w, rate)
         by_cell = np.zeros((len(self.grid.cell_numbers), len(names)))
@@ -335,10 +426,33 @@ class Model:
 
     def expressions(self) -> tuple[Material, fields.Unknowns]:
         """The material and the solution last loaded, as UFL on this very mesh."""
+        return self._point().material(), fields.split(self._w, self.geometry.dimension)
+
+    def _point(self) -> Point:
         x, e = ufl.SpatialCoordinate(self.grid.mesh), self.equations
         means, tables = (self._terminals.get(each) for each in (e.means, e.tables))
-        point = self.structure.point(x, self.numbers, self._w, means, tables)
-        return point.material(), fields.split(self._w, len(x))
+        lithostatic = self._terminals.get(e.lithostatic, 0.0)
+        return self.structure.point(x, self.numbers, self._w, means, tables, lithostatic)
+
+    def variables(self) -> dict[str, Any]:
+        """Return each variable of a user's term as UFL on this mesh. Load a solution afterward."""
+        self._keep_pressure()
+        return self._variables()
+
+    def _variables(self) -> dict[str, Any]:
+        material, w = self.expressions()
+        return self._point().variables(w, material.viscosity(w.temperature, w.velocity))
+
+    def expression(self, text: str) -> Any:
+        """Return a formula in those variables as UFL on this mesh. Load a solution afterward."""
+        names = formula.variables_of(text) if formula.is_complete(text) else []
+        if any(name.removesuffix("_si") in _PRESSURES for name in names):
+            self._keep_pressure()
+        known = {n: v for n, v in self._variables().items() if not v.ufl_shape or n == text.strip()}
+        try:
+            return self._point().formula(text, **known)
+        except ValueError as error:
+            raise CaseError(f"{text!r} cannot be read: {error}") from None
 
     @functools.cached_property
     @timed("compilation")
@@ -347,34 +461,39 @@ class Model:
         return compile_expression(ufl.as_vector([*found.values()]), self.layout.element.points)
 
     def total(self, values: Any) -> Any:
-        """A number or an array, summed over the ranks."""
+        """Return a number or an array, summed over the ranks."""
         return values if self.comm.size == 1 else self.comm.allreduce(values)
 
     def extremes(self, values: Floats) -> tuple[float, float]:
-        """The least and the greatest on any rank."""
+        """Return the least and the greatest of some values, over all the ranks."""
         ends = [-values.min(initial=np.inf), values.max(initial=-np.inf)]
         low, high = np.max(self.comm.allgather(ends), axis=0).tolist()
         return -low, high
 
     def summed[T: np.ndarray[Any, Any]](self, array: T) -> T:
-        """The same in place, for a large array."""
+        """Sum a large array over the ranks, in place."""
         if self.comm.size > 1:
             self.comm.Allreduce(MPI.IN_PLACE, array)
         return array
 
     def levelled(self, w: Floats) -> Floats:
-        """With a mean pressure of 0 over the nodes, in place.
+        """Give a solution a mean pressure of 0, in place, unless a boundary sets that level.
 
         No solve corrects that level. Extrapolated from step to step, it would grow until it took
         the flow's digits.
         """
+        if self.boundary_conditions.fixes_pressure_level:
+            return w
         pressure = w[self.layout.pressure]
+        if self.equations.feels_pressure:  # whose solves keep the mean over the top at 0
+            w[self.layout.pressure] = pressure - self.total(self.pressure_reference.datum @ w)
+            return w
         total, count = self.total(np.array([pressure.sum(), len(pressure)]))
         w[self.layout.pressure] = pressure - total / count
         return w
 
     def speed(self, w: Floats) -> float:
-        """The rms of the velocity over the nodes."""
+        """Return the rms of the velocity over the nodes."""
         return self._rms(w[self.layout.velocity])
 
     def _rms(self, nodal: Floats) -> float:
@@ -391,6 +510,6 @@ class Model:
         return weights / math.sqrt(self._node_count)
 
     def norm(self, change: Floats, weights: Floats) -> float:
-        """The size of a change in the solution."""
+        """Return the size of a change in the solution."""
         weighted = (change * weights).ravel()
         return math.sqrt(self.total(weighted @ weighted))

@@ -1,8 +1,8 @@
 """What decides a model's generated code: its cells, its fields, and which terms it has."""
 
 import functools
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import basix
@@ -10,14 +10,11 @@ import basix.ufl
 from ufl.core.expr import Expr
 
 from fem_convect.forms import fields
-from fem_convect.forms.material import Material
 from fem_convect.forms.unknowns import FIELDS, TEMPERATURE, Field, Part, Rate
 from fem_convect.material.depth_tables import looked_up, stretch_width
 from fem_convect.material.properties import Makeup, Point
 from fem_convect.mesh.grid import Region
-
-#: An extra integrand of the residual, given the material, the position and the test functions.
-type Forcing = Callable[[Material, Expr, fields.Unknowns], Expr]
+from fem_convect.model.weak_conditions import WeakConditions
 
 
 @functools.cache
@@ -37,9 +34,10 @@ class Structure:
     is_aligned: bool
     makeup: Makeup
     stabilised: bool
-    weak_boundaries: tuple[Region, ...]
-    #: The walls that its heat budget counts, unless two Nusselt numbers say all, and the driven.
+    weak: WeakConditions
+    #: The boundaries that the heat budget counts, unless two Nusselt numbers say all.
     counted_boundaries: tuple[str, ...]
+    #: The boundaries through which rock may pass, and carry heat.
     driven_boundaries: tuple[str, ...]
     #: Whether its equations can be solved in a moving frame.
     travels: bool
@@ -47,7 +45,11 @@ class Structure:
     evolves: bool
     #: Whether it is integrated to a set time, so that its result is a history.
     has_end_time: bool
-    forcing: Forcing | None
+
+    @property
+    def weak_boundaries(self) -> tuple[Region, ...]:
+        """The boundaries on which Nitsche's method imposes free slip."""
+        return self.weak.nitsche
 
     @property
     def inertia(self) -> bool:
@@ -55,11 +57,11 @@ class Structure:
         return self.makeup.has_inertia
 
     def scalar(self, degree: int, shape: tuple[int, ...] | None = None) -> Any:
-        """A continuous Lagrange element."""
+        """Return a continuous Lagrange element on the structure's cell."""
         return _lagrange(self.cell, degree, shape)
 
     def element(self, part: Part) -> Any:
-        """A vector field alone is a vector at each node."""
+        """Return the element of some fields. A vector field alone has a vector at each node."""
         owners = part.owners(self.dimension)
         degrees = [1 if part.is_linear else self.degree - field.lower for field in owners]
         if len(part.fields) > 1:
@@ -68,7 +70,7 @@ class Structure:
 
     @functools.cached_property
     def whole(self) -> Part:
-        """All the fields."""
+        """All the fields of a solution."""
         return Part.of(*FIELDS, *self.makeup.compositions)
 
     @property
@@ -78,17 +80,17 @@ class Structure:
 
     @property
     def diffusing(self) -> list[Field]:
-        """Temperature, and the other compositions."""
+        """The temperature, and the compositions that diffuse."""
         return [TEMPERATURE, *(f for f in self.makeup.compositions if f.rate is Rate.ALWAYS)]
 
     @property
     def never_settles(self) -> bool:
-        """Whether no state of it lasts."""
+        """Whether the model has no state that lasts."""
         return self.evolves or bool(self.carried)
 
     @property
     def means(self) -> Any:
-        """The element of three means of each `carried` field on each cell: see averaging.py."""
+        """The element of three means of each `carried` field on each cell: see cell_means.py."""
         shape = (3 * max(1, len(self.carried)),)
         return basix.ufl.element("DG", self.cell, self.degree - 2, shape=shape)
 
@@ -105,9 +107,15 @@ class Structure:
         return [field for field in self.whole.fields if field.rate in rates]
 
     def point(
-        self, x: Expr, numbers: Mapping[str, Expr], w: Expr, means: Expr, tables: Expr
+        self,
+        x: Expr,
+        numbers: Mapping[str, Expr],
+        w: Expr,
+        means: Expr,
+        tables: Expr,
+        lithostatic: Expr,
     ) -> Point:
-        """The material's expressions, in this solution, where these constants are its numbers."""
+        """Return the material at `x`, in this solution, where these constants are its numbers."""
         own = fields.split(w, self.dimension).compositions
         amounts = {f: (c, c, 0.0) for f, c in zip(self.makeup.compositions, own, strict=True)}
         amounts |= {
@@ -121,4 +129,6 @@ class Structure:
             first = width * [*self.makeup.tables].index(name)
             return looked_up(name, [tables[first + i] for i in range(width)], depth)
 
-        return self.makeup.at(x, inner, numbers, [*amounts.values()], lookup)
+        point = self.makeup.at(x, inner, numbers, [*amounts.values()], lookup)
+        level, share = numbers["pressure_level"], numbers["heating_share"]
+        return replace(point, lithostatic=lithostatic, pressure_level=level, heating_share=share)

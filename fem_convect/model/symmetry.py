@@ -1,7 +1,7 @@
 """A model's neutral modes, each lifted by a term of rank one.
 
-They are the rigid motions that no wall resists, the drift of a pattern along a symmetry, and the
-level of a field that no wall holds. A term v vᵀ w in the residual leaves a solution with
+They are the rigid motions that nothing resists, the drift of a pattern along a symmetry, and the
+level of a field that no boundary fixes. A term v vᵀ w in the residual leaves a solution with
 v·w = 0 as it is, and moves that mode's eigenvalue far to the left without moving the others
 (Wielandt's deflation).
 """
@@ -12,7 +12,6 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_convect.arrays import Floats, Indices
-from fem_convect.mesh.grid import Motion
 from fem_convect.model.model import Model
 
 DECAY_RATE = 1e4
@@ -20,27 +19,23 @@ DECAY_RATE = 1e4
 _LEAST_PATTERN = 3e-3
 
 
-def _unresisted(model: Model) -> list[Motion]:
-    return model.grid.motions if model.grid.is_frictionless else []
-
-
 def stopping_rate(model: Model) -> float:
-    """That at which a rigid motion's penalty stops it."""
+    """Return the rate at which its penalty stops a rigid motion."""
     return float(DECAY_RATE * max(1, 1 / model.case["physics.prandtl"]))
 
 
 def rigid_motions(model: Model) -> Floats:
-    """The flow of each that no wall resists."""
-    flows = np.zeros((len(_unresisted(model)), model.layout.size))
-    for flow, motion in zip(flows, _unresisted(model), strict=True):
+    """Return the flow of each rigid motion that nothing resists."""
+    flows = np.zeros((len(model.free_motions), model.layout.size))
+    for flow, motion in zip(flows, model.free_motions, strict=True):
         flow[model.layout.velocity] = motion.velocity(model.layout.x)
     return flows
 
 
 def rigid_momenta(model: Model) -> Floats:
-    """One row v for each of those. v·w is its momentum, or its angular momentum."""
+    """Return a row v for each free rigid motion. v·w is the momentum or the angular momentum."""
     rows, still = rigid_motions(model), np.zeros(model.layout.size)
-    for flow, motion in zip(rows, _unresisted(model), strict=True):
+    for flow, motion in zip(rows, model.free_motions, strict=True):
         row = model.along("momentum", motion, still)
         flow[:] = row * np.sqrt(stopping_rate(model) / model.total(np.vdot(row, flow)))
     return rows
@@ -57,7 +52,7 @@ class Drifts(NamedTuple):
 
 
 def pattern_drifts(model: Model, w: Floats) -> Drifts:
-    """Those of the pattern `w`."""
+    """Return the ways in which the pattern `w` can drift."""
     layout = model.layout
     if not model.symmetries:
         return Drifts(np.zeros((0, layout.size)), np.zeros((0, 0)))
@@ -70,7 +65,7 @@ def pattern_drifts(model: Model, w: Floats) -> Drifts:
 
 
 def levels(model: Model) -> Floats:
-    """One row v for each field that no wall holds. v·w is the heat, or that field's mass."""
+    """Return a row v for each field whose level is free. v·w is the heat, or that field's mass."""
     rows = np.zeros((len(floating := model.boundary_conditions.floating), model.layout.size))
     for row, field in zip(rows, floating, strict=True):
         row[model.layout.rows[field]] = capacities = model.capacities
@@ -78,8 +73,18 @@ def levels(model: Model) -> Floats:
     return rows
 
 
+def pressure_level(model: Model) -> Floats:
+    """Return the row v for which v·w is the mean pressure on the top, if the equations feel it.
+
+    The rows of mass sum to zero, so its penalty makes that mean zero and changes nothing else.
+    """
+    if not model.equations.feels_pressure or model.boundary_conditions.fixes_pressure_level:
+        return np.zeros((0, model.layout.size))
+    return model.pressure_reference.datum[None]
+
+
 def anchors(model: Model, rows: Floats) -> Indices:
-    """One global unknown for each row, such that holding them all stops those modes."""
+    """Return one global unknown for each row, such that holding them all stops those modes."""
     rows, chosen = rows.copy(), []
     for index, row in enumerate(rows):
         local = int(np.argmax(np.abs(row))) if len(row) else 0

@@ -11,6 +11,7 @@ from fem_convect.case.boundary_conditions import key_of
 from fem_convect.case.initial_conditions import place_of
 from fem_convect.case.time_features import Features, features, telling_points
 from fem_convect.errors import CaseError
+from fem_convect.material.properties import term_formulas
 from fem_convect.model.model import Model
 
 # The points of each rank at which a formula is examined.
@@ -34,9 +35,11 @@ class _Formula(NamedTuple):
 
 
 def _formulas(model: Model) -> list[_Formula]:
-    """All that the model takes from the clock."""
+    """Return every setting and term of the model that depends on time."""
     settings, conditions = settings_of(model.case), model.boundary_conditions
-    found = [_Formula("material.heating", settings.material.heating)]
+    found = [_Formula(f"material.{name}", given) for name, given in settings.material]
+    for term, text in term_formulas(model.case, "heating", "force"):
+        found.append(_Formula(str(term), text))
     for life in np.atleast_1d(settings.physics.half_life or []):
         found.append(_Formula("physics.half_life", f"0.5 ^ (time / {life})"))
     for name, boundary in conditions.boundaries.items():
@@ -51,7 +54,7 @@ def _formulas(model: Model) -> list[_Formula]:
 
 
 def _features(model: Model, each: _Formula) -> Features:
-    """Every rank examines the same points, and so finds the same features."""
+    """Find the features of a formula. Every rank examines the same points, and so agrees."""
     text, x, end = str(each.given), model.layout.x[each.nodes], model.case["study.end_time"]
 
     def place(x: Floats) -> dict[str, Floats]:

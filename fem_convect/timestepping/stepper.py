@@ -224,7 +224,7 @@ class Stepper:
         w = history.values[0]
         model.at_time(time, model.boundary_conditions.core_temperature(w))
         beyond = model.layout.impose(w.copy())
-        if model.layout.has_changing_boundaries:
+        if model.layout.has_changing_boundaries or model.case["terms.force"]:
             beyond = self.made_consistent(beyond)
         history.restart(time, beyond)
         self.scheme.forget()

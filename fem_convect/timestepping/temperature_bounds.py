@@ -1,5 +1,6 @@
 """The bounds of temperature, and holding it within them at no cost in heat."""
 
+import functools
 import math
 
 import numpy as np
@@ -14,10 +15,13 @@ _LEAST_RANGE = 0.05
 
 
 def _sources(model: Model) -> tuple[bool, bool]:
-    """Whether anything but a held wall takes heat out, and whether anything puts heat in."""
+    """Return whether a built-in source or a given flux takes heat out, and whether one adds it."""
     conditions, heating = model.boundary_conditions, model.case["physics.internal_heating"]
     given, amounts = properties_of(model.case), [np.zeros(0)]
     for name, amount in ({"heating": 0.0} | given).items():
+        boundary = conditions.boundaries.get(name.partition(".")[2])
+        if boundary and boundary.flux is None and name.split(".")[0] in boundary.heat.weak_amounts:
+            return True, True  # a flux that depends on the solution
         if name == "heating" or name.startswith("flux."):
             if formula.uses(amount, "time"):
                 return True, True
@@ -30,13 +34,19 @@ def _sources(model: Model) -> tuple[bool, bool]:
 
 
 class Bounds:
-    """The maximum principle: `low` and `high` are the start's and the walls' extremes so far."""
+    """The maximum principle: `low` and `high` are the initial and Dirichlet extremes so far."""
 
     def __init__(self, model: Model, low: float = math.inf, high: float = -math.inf) -> None:
         self.model, self.low, self.high = model, low, high
         self._held = np.isin(model.layout.held, model.layout.temperature)
         self._cools, self._warms = _sources(model)
+        self._sources_at = functools.lru_cache(maxsize=1)(self._with_user_sources)
         self._widen()
+
+    def _with_user_sources(self, low: float, high: float) -> tuple[bool, bool]:
+        """Return whether anything cools the coldest rock, and whether it warms the hottest."""
+        heating = self.model.term_samples.heating_range
+        return self._cools or heating(low)[0] < 0, self._warms or heating(high)[1] > 0
 
     def _widen(self) -> None:
         low, high = self.model.extremes(self.model.layout.prescribed[self._held])
@@ -44,13 +54,14 @@ class Bounds:
 
     @property
     def limits(self) -> tuple[float, float]:
-        """What temperature cannot leave. A source or a sink of heat lifts one of them."""
+        """The bounds that temperature cannot leave. A source or a sink of heat lifts one."""
         model, settings = self.model, settings_of(self.model.case)
         if model.layout.has_changing_boundaries:
             self._widen()
         if self.low > self.high:
             return -math.inf, math.inf
-        low, high = -math.inf if self._cools else self.low, math.inf if self._warms else self.high
+        cools, warms = self._sources_at(self.low, self.high)
+        low, high = -math.inf if cools else self.low, math.inf if warms else self.high
         if not model.structure.makeup.approximation.is_adiabatic:
             return low, high
         # The coldest rock could rise through the whole layer. Shear heating has no bound.
@@ -62,14 +73,14 @@ class Bounds:
         return (low + surface) * cooled - surface, math.inf
 
     def overshoot(self, w: Floats) -> float:
-        """How far a solution is outside them, over its range."""
+        """Return how far a solution is outside the limits, over its range of temperature."""
         low, high = self.limits
         least, most = self.model.extremes(w[self.model.layout.temperature])
         span = max(most, self.high) - (self.low if math.isfinite(low) else min(least, self.low))
         return max(0.0, low - least, most - high) / max(span, _LEAST_RANGE)
 
     def clip(self, w: Floats) -> Floats:
-        """In place."""
+        """Cut the temperature of a solution off at the limits, in place."""
         rows = self.model.layout.temperature
         w[rows] = np.clip(w[rows], *self.limits)
         return w
@@ -91,7 +102,7 @@ class Filter:
         self._unfiltered = np.zeros(0)
 
     def __call__(self, w: Floats) -> Floats:
-        """In place."""
+        """Bring a solution within the limits, in place, and keep its heat."""
         model, rows = self._model, self._model.layout.temperature
         self._unfiltered = w[rows]
         excess = self._unfiltered - self._bounds.clip(w)[rows]
@@ -102,7 +113,7 @@ class Filter:
         return self.spread(w, heat)
 
     def undone(self, w: Floats) -> Floats:
-        """The solution of the last call, with the temperature that solved the step's equations.
+        """Return the last solution filtered, with the temperature that solved the step's equations.
 
         The heat that crossed the boundaries in the step is what that temperature left unbalanced.
         """

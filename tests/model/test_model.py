@@ -35,21 +35,24 @@ def exact(x, library=ufl):
     ]
 
 
-def forcing(material, x, test):
-    """Minus the equations of Tosi et al. 2015 at the exact solution, written anew."""
-    ux, uy, p, temperature = exact(x)
-    u = ufl.as_vector([ux, uy])
-    rate = ufl.sym(ufl.grad(u))
-    linear = 10**-temperature * 2 ** (1 - x[1])
+def force(position, up):
+    """What the exact solution leaves of the momentum equation of Tosi et al. 2015, written anew."""
+    ux, uy, p, temperature = exact(position)
+    rate = ufl.sym(ufl.grad(ufl.as_vector([ux, uy])))
+    linear = 10**-temperature * 2 ** (1 - position[1])
     plastic = 0.05 + 3 / ufl.sqrt(ufl.inner(rate, rate) + 1e-10)
     stress = 2 * (2 / (1 / linear + 1 / plastic)) * rate - p * ufl.Identity(2)
-    lift = 10 * (temperature - (1 - x[1])) * test.velocity[1]
-    heating = ufl.dot(u, ufl.grad(temperature)) - ufl.div(ufl.grad(temperature))
-    return lift - ufl.inner(stress, ufl.grad(test.velocity)) - heating * test.temperature
+    return -ufl.div(stress) - 10 * (temperature - (1 - position[1])) * up
+
+
+def heating(position):
+    ux, uy, _, temperature = exact(position)
+    return ufl.dot(ufl.as_vector([ux, uy]), ufl.grad(temperature)) - ufl.div(ufl.grad(temperature))
 
 
 def manufactured(settings, resolution, size=1.0, **options):
-    model = model_of(plain(VISCOPLASTIC | settings), resolution, forcing)
+    case = plain(VISCOPLASTIC | settings).with_force(force).with_heating(heating)
+    model = model_of(case, resolution)
     w, (ux, uy, _, temperature) = conduction(model), exact(model.layout.x.T, np)
     w[model.layout.velocity] = size * np.column_stack([ux, uy])
     w[model.layout.temperature] = temperature
