@@ -97,7 +97,7 @@ def _marched(point: dict, stresses: list[float]) -> str:
 
 
 def regions() -> None:
-    """Marches into each at another degree: from the episodic band, and from the other side."""
+    """Integrate into each at another degree: from the episodic band, and from the other side."""
     for region in summary()["regions"]:
         point = region["probes"][-1]["point"]
         stress, (low, high) = point[STRESS], _band(point[RAYLEIGH])

@@ -264,7 +264,7 @@ class CycleContinuation:
         mesh = {"resolution": level.resolution, "degree": level.degree}
         branch.rows.append({key: value, **stability, **numbers_of(numbers), **mesh})
         branch.places.append(point.s)
-        branch.swings.append(point.orbit.swing(problem.steady.model))
+        branch.swings.append(point.orbit.amplitude(problem.steady.model))
         branch.halves.append(point.orbit.unlikeness(problem.steady.model))
         branch.is_complete = branch.is_complete and point.multipliers.is_complete
 
