@@ -18,7 +18,7 @@ STRESS, RAYLEIGH = "viscosity.yield_stress", "physics.rayleigh"
 
 @functools.cache
 def summary() -> dict:
-    """That of the diagram."""
+    """Return the summary of the diagram."""
     if folder := os.environ.get("REGIMES_FOLDER"):
         return json.loads(Path(folder, "summary.json").read_text())
     run = warm("case5b-regimes", ranks=2)
@@ -27,7 +27,7 @@ def summary() -> dict:
 
 
 def diagram() -> None:
-    """It must be confirmed."""
+    """Time the diagram, which must be confirmed."""
     show("warnings", len(summary()["warnings"]), at_most=0)
 
 
@@ -52,7 +52,7 @@ def _band(rayleigh: float) -> list[float]:
 
 
 def curves() -> None:
-    """Three points of each curve of steady states, by onset studies at another degree."""
+    """Check three points of each curve of steady states, by onset studies at another degree."""
     for curve in (curve for curve in summary()["curves"] if curve["boundary"]):
         for index in (0, len(curve["points"]) // 2, -1):
             point, error = curve["points"][index], curve["errors"][index][STRESS]
@@ -68,7 +68,7 @@ def curves() -> None:
 
 
 def cycles() -> None:
-    """Every fold of cycles, by studies of branches on their own, finer meshes."""
+    """Check every fold of cycles, by studies of branches on their own, finer meshes."""
     folds = [
         pair
         for curve in summary()["curves"]
@@ -87,7 +87,7 @@ def cycles() -> None:
             _compare("cycle-fold", point, errors[STRESS], *about)
 
 
-def _marched(point: dict, stresses: list[float]) -> str:
+def _integrated(point: dict, stresses: list[float]) -> str:
     """The regime at the last of some yield stresses, each run starting from the one before."""
     settings = {"study.kind": "sweep", "study.parameters": f'{{"{STRESS}" = {stresses}}}'}
     settings |= {"study.start": "upward" if stresses[0] < stresses[-1] else "downward"}
@@ -97,7 +97,7 @@ def _marched(point: dict, stresses: list[float]) -> str:
 
 
 def regions() -> None:
-    """Integrate into each at another degree: from the episodic band, and from the other side."""
+    """Enter each region at another degree: from the episodic band, and from the other side."""
     for region in summary()["regions"]:
         point = region["probes"][-1]["point"]
         stress, (low, high) = point[STRESS], _band(point[RAYLEIGH])
@@ -105,8 +105,10 @@ def regions() -> None:
         if not low < stress < high:
             outside = stress - 0.6 if stress < low else stress + 0.6
             ways = [[(low + high) / 2, stress], np.linspace(outside, stress, 4).tolist()]
-        found = {_marched(point, way) for way in ways}
-        print(f"at {point}: the diagram has {region['regimes']}, and marches find {sorted(found)}")
+        found = {_integrated(point, way) for way in ways}
+        print(
+            f"at {point}: the diagram has {region['regimes']}, and simulations find {sorted(found)}"
+        )
         show("  regimes that differ", len(found ^ set(region["regimes"])), at_most=0)
 
 
