@@ -3,7 +3,7 @@
 import functools
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import basix
@@ -46,8 +46,8 @@ class Discretisation:
     interfaces: tuple[float, ...] = ()
     seams: tuple[Seam, ...] = ()
     is_rough: bool = False
-    #: Thin layers that have cells of their own. A stage's name comes from the repr, and must stay.
-    ramps: tuple[Ramp, ...] = field(default=(), repr=False)
+    #: Thin layers that have cells of their own.
+    ramps: tuple[Ramp, ...] = ()
 
     def __post_init__(self) -> None:
         """Turn the lists that a checkpoint gives into ramps."""

@@ -31,7 +31,7 @@ def moved(*shift):
 
 
 def test_a_periodic_file_is_solved_as_periodic(tmp_path):
-    """A period of 1 has its onset at Ra 125π⁴/4. Between boundaries, this box would convect."""
+    """A period of 1 has its onset at Ra 125π⁴/4. With closed sides, this box would convect."""
     summary = solve(case_on(MESHES / "periodic.msh", {"physics.rayleigh": 2500}), tmp_path).summary
     assert summary["diagnostics"]["nusselt_top"] == pytest.approx(1)
     assert summary["growth_rate"] == pytest.approx(400 / np.pi**2 - 5 * np.pi**2, rel=0.01)
@@ -48,12 +48,19 @@ def test_only_the_sides_that_the_file_pairs_are_joined(tmp_path):
     assert geometry_of(case_on(path)).periods == pytest.approx(np.array([[0, 1, 0]]))
 
 
-def test_a_top_that_is_meshed_like_the_bottom_leaves_the_sides_as_boundaries(tmp_path):
+def test_a_mode_must_be_even_only_along_the_axis_that_is_joined(tmp_path):
+    path = linked(grid(3, 3, 2), tmp_path / "m.msh", moved(0, 1, 0))
+    assert case_on(path, {"initial.modes": [[1, 2]]})["initial.modes"] == ((1, 2),)
+    with pytest.raises(CaseError, match="even numbers"):
+        case_on(path, {"initial.modes": [[2, 1]]})
+
+
+def test_a_top_that_is_meshed_like_the_bottom_leaves_the_sides_unjoined(tmp_path):
     path = linked(grid(3, 3), tmp_path / "m.msh", moved(0, 1, 0))
     assert case_on(path)["boundaries.sides"] == "free-slip"
 
 
-def test_sides_that_a_rotation_pairs_are_refused_until_the_case_makes_them_boundaries(tmp_path):
+def test_sides_that_a_rotation_pairs_are_refused_until_the_case_gives_them_a_condition(tmp_path):
     def sector(x):
         return (1 + x[:, 1:]) * np.hstack([f(np.pi / 2 * x[:, :1]) for f in (np.cos, np.sin)])
 
