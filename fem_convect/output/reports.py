@@ -35,7 +35,10 @@ def check_free(folder: Path, name: str) -> Record:
 def report_file(folder: Path, name: str) -> Iterator[Path]:
     """Yield a path to write, which then takes this name in the folder."""
     record = check_free(folder, name)
-    record.save()
+    try:
+        record.save()
+    except PermissionError:
+        raise CaseError(f"{folder} is read-only. Copy it, to write {name} in the copy.") from None
     (folder / name).parent.mkdir(exist_ok=True)
     with atomically(folder / name, record=record) as partial:
         yield partial

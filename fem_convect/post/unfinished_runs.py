@@ -29,6 +29,8 @@ def summary_so_far(folder: Path) -> dict[str, Any]:
         "comparisons": [],
         "warnings": warnings,
     }
+    if terms := {kind: [*names] for kind, names in settings.get("terms", {}).items() if names}:
+        summary["terms"] = terms
     if study["kind"] in ("sweep", "convergence"):
         return summary | _points(folder, study)
     return summary | (_time_means(folder) if study["kind"] in ("steady", "transient") else {})

@@ -395,6 +395,16 @@ def test_a_report_replaces_its_own_files_and_no_others(tmp_path, monkeypatch):
     assert fem_convect.open_result(tmp_path).report().read_bytes() != page
 
 
+def test_a_report_on_a_read_only_folder_names_the_folder(tmp_path, monkeypatch):
+    def refuse(record):
+        raise PermissionError
+
+    monkeypatch.setattr("fem_convect.post.figures.names_for", lambda result: [])
+    monkeypatch.setattr("fem_convect.output.record.Record.save", refuse)  # root may write anywhere
+    with pytest.raises(CaseError, match="onset is read-only"):
+        fem_convect.open_result(shutil.copytree(STORED / "onset", tmp_path / "onset")).report()
+
+
 def test_validate_replaces_another_run_only_if_it_is_told_to(tmp_path, capsys):
     solve(plain(TINY), tmp_path / "blankenbach-1a")
     before, words = contents(tmp_path), ["validate", "blankenbach-1a", "--output", str(tmp_path)]
