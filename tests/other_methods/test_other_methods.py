@@ -71,6 +71,16 @@ def test_the_lattice_refuses_what_it_has_no_units_for(settings, name, tmp_path):
 
 
 @pytest.mark.parametrize("method", [*BOTH, "voronoi"])
+def test_a_users_own_term_is_refused_by_its_name(method, tmp_path):
+    def fading(temperature, *, rate):
+        return -rate * temperature
+
+    case = fem_convect.load("morra").with_heating(fading, rate=2)
+    with pytest.raises(CaseError, match=r"cannot take terms\.heating \(fading\)"):
+        solve(case, tmp_path, {"solver.method": method})
+
+
+@pytest.mark.parametrize("method", [*BOTH, "voronoi"])
 def test_a_grid_that_is_too_large_for_memory_is_refused_at_once(method, tmp_path, monkeypatch):
     monkeypatch.setattr("fem_convect.runtime.limits.memory", lambda: {"machine": 2**30})
     with pytest.raises(CaseError, match=r"GiB of memory.*mesh\.resolution \d+ would fit"):
