@@ -17,6 +17,9 @@ def test_the_public_names_are_few():
     assert all(getattr(fem_convect, name) for name in fem_convect.__all__)
     assert {name for name in dir(fem_convect.Case) if name[0] != "_"} == {
         "to_toml",
+        "with_diagnostic",
+        "with_force",
+        "with_heating",
         "with_settings",
         "with_viscosity",
     }
