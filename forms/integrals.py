@@ -24,10 +24,7 @@ def volume_integrands(material: Material, w: Unknowns) -> dict[str, Expr]:
     u, temperature = w.velocity, w.temperature
     found = {
         "volume": ufl.as_ufl(1.0),
-        "temperature": temperature,
         "pressure": material.pressure_weight * w.pressure,
-        "speed_squared": ufl.dot(u, u),
-        "work": material.lightness(temperature) * ufl.dot(u, material.layer.up),
         "dissipation": 2 * material.viscosity(temperature, u) * material.squared_rate(u),
     }
     is_weighted = material.approximation is Approximation.ANELASTIC

@@ -131,9 +131,9 @@ class Grid:
 
         #: The rigid motions that leave the domain as it is.
         self.motions = motions_along(self.regions[Region.BOUNDARY])
-        self.is_frictionless = everywhere(where(lambda each: each.flow.allows_sliding))
+        is_frictionless = everywhere(where(lambda each: each.flow.allows_sliding))
         #: The rigid motions that no boundary condition resists.
-        self.unresisted = motions_along(normal) if self.is_frictionless else []
+        self.unresisted = motions_along(normal) if is_frictionless else []
 
     def on_facets(self, dofmap: Indices, element: basix.finite_element.FiniteElement) -> Indices:
         """Return the entries of a dofmap that lie on each boundary facet, corners first."""

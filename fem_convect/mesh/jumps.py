@@ -19,6 +19,7 @@ from fem_convect.material.properties import (
     formulas_of_place,
     law_of,
     place_of,
+    term_formulas,
 )
 from fem_convect.mesh.geometry import Geometry
 
@@ -118,6 +119,7 @@ class Layering(NamedTuple):
         carried, viscosity = settings.composition.carried, settings.material.viscosity
         of_law = _jumps_of(law, numbers)
         fixed = of_law + [j for _, given in settings.material for j in _jumps_of(given, {})]
+        fixed += [jump for _, text in term_formulas(case) for jump in _jumps_of(text, {})]
         has_seams = settings.domain.shape != "file" and dimension_of(settings) == 2
         has_seams &= not carried and not settings.time.courant and settings.solver.method != "paper"
         level = (*formula.LEVEL, "y" if settings.domain.shape == "box" else "r")
