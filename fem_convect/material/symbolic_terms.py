@@ -5,6 +5,7 @@ sought, and its values at any points in a made-up state.
 """
 
 import functools
+import hashlib
 import re
 import zlib
 from collections.abc import Callable, Mapping
@@ -16,7 +17,7 @@ import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
 
 from fem_convect.arrays import Floats
 from fem_convect.case import Case, formula, settings_of
@@ -31,6 +32,10 @@ _SCALARS = ("height", "temperature", "pressure", "dynamic_pressure", "strain_rat
 _SCALARS += ("density", "expansivity", "conductivity")
 # The value of every field in a formula. It is out of step with any round number in the term.
 _TYPICAL = 2**0.5 - 1
+# The characters of a formula that can be searched for thin layers and pulses in good time. Of a
+# longer one, as a derivative can be, only the functions and comparisons up to the second length are.
+_LONGEST, _LONGEST_PART = 1500, 250
+_INDEX = re.compile(r"\bi_(\{\d+\}|\d+)")
 # Each operator's name in a formula, or else in NumPy or in SciPy's special functions.
 _NAMES = {
     **{"Sum": "+", "Product": "*", "Division": "/", "Power": "^", "Ln": "log"},
@@ -107,7 +112,7 @@ class SymbolicTerm:
         def element(shape: tuple[int, ...]) -> Any:
             return basix.ufl.element("P", cell, 3, shape=shape or None)
 
-        # The counts are fixed, since they are a part of the text.
+        # The counts are fixed, since UFL orders the terms of a sum by them.
         mesh = ufl.Mesh(element((d,)), ufl_id=0)
         shapes = dict.fromkeys(_VECTORS, (d,)) | dict.fromkeys(_SCALARS, ())
         shapes |= dict.fromkeys(sorted(settings.composition.named), ())
@@ -137,14 +142,16 @@ class SymbolicTerm:
 
     @property
     def text(self) -> str:
-        """The term's formula, which is the same in every process."""
+        """The term's name and a digest of its formula, which are the same in every process."""
         indices: dict[str, int] = {}
-        text = re.sub(
-            r"i_(\{\d+\}|\d+)",
-            lambda found: f"i{indices.setdefault(found[0], len(indices))}",
-            str(self._value),
-        )
-        return f"{self.term}({', '.join(sorted(self.term.parameters))}) = {text}"
+        numbers: dict[Expr, int] = {}
+        digest = hashlib.sha256()
+        for node in unique_post_traversal(self._value):
+            own = [numbers[each] for each in node.ufl_operands] or self._names.get(node, str(node))
+            line = _INDEX.sub(lambda i: f"i{indices.setdefault(i[0], len(indices))}", str(own))
+            digest.update(f"{type(node).__name__} {line};".encode())
+            numbers[node] = len(numbers)
+        return f"{self.term}: {digest.hexdigest()[:16]}"
 
     @functools.cached_property
     def _components(self) -> list[Expr]:
@@ -154,7 +161,15 @@ class SymbolicTerm:
 
     @functools.cached_property
     def formulas(self) -> list[str]:
-        """Each component as a formula of place and time, in a typical state."""
+        """Each component as a formula of place and time in a typical state, or else its parts."""
+        parts: dict[str, None] = {}
+
+        def written(name: str, *operands: Any) -> str | None:
+            if None in operands or len(text := _written(name, *operands)) > _LONGEST:
+                return None
+            if name not in ("+", "*", "/", "^", "sqrt") and len(text) <= _LONGEST_PART:
+                parts[text] = None
+            return text
 
         def leaf(symbol: Expr, order: int, component: tuple[int, ...]) -> Any:
             name = "" if order else self._names.get(symbol, "")
@@ -162,7 +177,8 @@ class SymbolicTerm:
                 return "xyz"[component[0]]
             return name if name in ("height", "time") else self._numbers.get(name, _TYPICAL)
 
-        return [str(_folded(part, leaf, _written)) for part in self._components]
+        whole = [_folded(each, leaf, written) for each in self._components]
+        return [*parts] if None in whole else [str(text) for text in whole]
 
     def values(self, given: Mapping[str, Any], turn: Floats | None = None) -> Floats:
         """Return a row of components for each of the points `given["position"]`.
