@@ -54,7 +54,7 @@ def dense_spectrum(model, w):
 
 
 def convecting(case, resolution, rayleigh=2e4):
-    """A system, and the state that a short march at a gentle Rayleigh number ends near."""
+    """A system, and the state that a short time integration at a gentle Rayleigh number ends near."""
     gentle = case.with_settings({"physics.rayleigh": rayleigh, "time.tolerance": 1e-3})
     model = model_of(gentle, resolution)
     system = System(model)
@@ -95,7 +95,7 @@ def near_hopf(system, w, chance):
 
 
 def random_case(chance):
-    """A box of any width and walls, a third of them with inertia, and half with a viscosity law."""
+    """Draw a box of any width and boundaries. A third have inertia, and half a viscosity law."""
     width, slips = chance.uniform(0.6, 2.2), ["free-slip", "no-slip"]
     settings = {f"boundaries.{boundary}": chance.choice(slips) for boundary in ("top", "bottom")}
     settings |= {"domain.size": [width, 1], "initial.amplitude": 0.1}

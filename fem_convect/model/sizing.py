@@ -1,4 +1,4 @@
-"""How much memory a level needs, and so which linear solver suits it."""
+"""How much memory a discretisation needs, and so which linear solver suits it."""
 
 import enum
 import math
@@ -48,7 +48,7 @@ def nonzeros(geometry: Geometry, level: Discretisation) -> float:
 
 
 def _stored(geometry: Geometry, level: Discretisation, method: str) -> float:
-    """Entries of the largest matrix. Matrix-free, that is the one of temperature."""
+    """The entries of the largest matrix. Matrix-free, that is the one of temperature."""
     if method == "matrix-free" and not geometry.is_simplex:
         return nonzeros(geometry, level) / (geometry.dimension + 1) ** 2
     return nonzeros(geometry, level)
@@ -72,7 +72,7 @@ def method_for(
     task: Task = Task.EIGENVALUES,
     is_tuned: bool = False,
 ) -> str:
-    """The linear solver that `solver.linear` means on this level. By default, the hungriest.
+    """The linear solver that `solver.linear` means on this mesh, by default for the hungriest task.
 
     One that `is_tuned` by the user's PETSc options is the same for every task, and keeps its matrix
     if there is room, since the options may need it.
@@ -88,7 +88,7 @@ def method_for(
 
 
 def particles(settings: Settings, geometry: Geometry, level: Discretisation) -> float:
-    """About how many particles a level holds."""
+    """About how many particles a mesh holds."""
     if not settings.composition.carried:
         return 0.0
     count = settings.mesh.particles
@@ -114,7 +114,7 @@ def obstacle(
     ranks: int,
     settings: Settings | None = None,
 ) -> str:
-    """Why a level cannot be solved, or nothing. With a case's settings, its compositions count."""
+    """Why a mesh cannot be solved on, or nothing. Given the settings, compositions count too."""
     held = composition_memory(settings, geometry, level) if settings else 0.0
     count = particles(settings, geometry, level) if settings else 0.0
     method = method_for(geometry, level, setting, available - held, ranks)

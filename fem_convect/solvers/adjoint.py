@@ -12,7 +12,7 @@ from fem_convect.model.pullbacks import Pullbacks
 from fem_convect.runtime import interrupts
 from fem_convect.solvers.linear import System
 
-# Relative, of the last correction. The error that it leaves is some ten times less.
+# The relative size of the last correction. The error that it leaves is some ten times less.
 _TOLERANCE = 1e-6
 # Old factors that need more iterations than this cost more than new ones would.
 _PATIENCE = 10
@@ -21,9 +21,10 @@ _PATIENCE = 10
 def duals(
     system: System, pullbacks: Pullbacks, w: Floats, loads: Floats, on_boundaries: Floats
 ) -> Floats:
-    """For each row g of `loads`, the y with F′(w)ᵀ y + g = 0 that has its row of
-    `on_boundaries` in the
-    unknowns that the walls fix."""
+    """Solve F′(w)ᵀ y + g = 0 for each row g of `loads`.
+
+    In the unknowns of Dirichlet conditions, y takes the values of its row of `on_boundaries`.
+    """
     model, transposed, penalties = system.model, system.transposed(), system.penalties
     weights = model.weights(w, 0.0)  # the flow's part of y follows from the rest
     scalars = np.flatnonzero(weights)

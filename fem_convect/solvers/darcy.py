@@ -2,8 +2,8 @@
 
 The mass matrix over viscosity assumes that a pressure squeezes the rock where it acts. A long wave
 in a thin weak layer has to push rock along it instead, as through a porous medium, and so does any
-wave in a short step with inertia (Cahouet and Chabard). The mobility κ is the speed at which a unit
-force drives the rock, and ∇·κ∇ is the Schur complement of such waves.
+wave against a strong drag, or in a short step with inertia (Cahouet and Chabard). The mobility κ is
+the speed at which a unit force drives the rock, and ∇·κ∇ is the Schur complement of such waves.
 """
 
 from typing import Any
@@ -29,7 +29,7 @@ _LEAST = 1e-10
 
 
 class Darcy:
-    """Its PETSc options begin with `darcy_`, and those that find κ with `mobility_`."""
+    """The solver of ∇·κ∇. Its PETSc options begin with `darcy_`, and κ's with `mobility_`."""
 
     def __init__(self, model: Model) -> None:
         self._model, field = model, model.layout.subspace(Part.of(PRESSURE))
@@ -39,7 +39,7 @@ class Darcy:
         self._solvers: list[PETSc.KSP] = []
 
     def options(self) -> dict[str, Any]:
-        """The preset."""
+        """The preset of PETSc's options for both solves."""
         model = self._model
         both = dict.fromkeys(("darcy", "mobility"), mumps_options(model))
         if self._force.getSize() > _DIRECT_LIMIT[model.geometry.dimension]:

@@ -34,7 +34,10 @@ _EASING, _SLOW = 4, 2.0
 
 
 class Deflation:
-    """For one model, whose temperatures range over `span`. `known` holds a `mark` of each state."""
+    """The search in one model, whose temperatures range over `span`.
+
+    `known` holds the `mark` of each steady state that has been found.
+    """
 
     def __init__(self, system: System, span: float, known: Sequence[Sequence[float]]) -> None:
         self._system, self._model, self._span = system, system.model, span
@@ -76,14 +79,14 @@ class Deflation:
         return 1 / (1 - slope or 1e-300)
 
     def _with_flow(self, w: Floats, is_first: bool) -> Floats:
-        """A step in temperature can change the viscosity by far more than its tangent foresees."""
-        if is_first or self._model.equations.viscosity_varies:
+        """Solve the flow anew, since a step can change its matrix far more than foreseen."""
+        if is_first or not self._model.has_fixed_flow_matrix:
             with contextlib.suppress(SolveError):  # the whole step may yet do better
                 return newton(self._flow, w, 1e-2, 20).w
         return w
 
     def _step(self, w: Floats, shift: float) -> tuple[Floats, float]:
-        """Newton's, for a step in time of 1 / shift, and its size."""
+        """Newton's correction for a step in time of 1 / shift, and its size."""
         system, model = self._system, self._model
         interrupts.stop_if_overdue(model.comm)
         system.shift, system.frame, system.offset = max(shift, SHIFT), None, None
@@ -96,7 +99,7 @@ class Deflation:
         return step, size + 1e-300
 
     def repelled(self, w: Floats) -> Floats:
-        """A new state that is all but steady, by the deflated method alone, or SolveError."""
+        """Find a new, nearly steady state by the deflated method alone, or raise SolveError."""
         for count in range(_MOST_NEWTON_STEPS):
             step, size = self._step(w := self._with_flow(w, not count), 0.0)
             if size < _NEAR and not self.is_known(w + step):
@@ -106,7 +109,7 @@ class Deflation:
         raise SolveError("no new steady state was found from this guess")
 
     def relaxed(self, w: Floats, stride: float) -> Floats:
-        """The same, after steps in time that each change the temperature by about `stride`.
+        """Find a new, nearly steady state by time steps that change T by about `stride` each.
 
         Where those lead to a known state or to none, it goes back to where they had made a flow.
         """

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from fem_convect.arrays import Floats, Indices
 from fem_convect.errors import MachineError, SolveError
+from fem_convect.model import null_spaces
 from fem_convect.model.model import Model
 from fem_convect.runtime import garbage
 from fem_convect.runtime.failures import MORE_MEMORY
@@ -21,10 +22,12 @@ _SINGULAR = (-6, -10)
 _OUT_OF_MEMORY = (-5, -7, -13, -19)
 _OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
 _WORKSPACE_PERCENT = (20, 100, 600, 2400)
+# The spring that holds one pressure, in a matrix whose diagonal has been scaled to 1.
+_RIGID = 1e12
 
 
 def mumps_options(model: Model) -> dict[str, Any]:
-    """The preset, for a scaled matrix. It also serves the coarsest level of multigrid."""
+    """MUMPS's preset for a scaled matrix. It also serves the coarsest level of multigrid."""
     # AMF is quicker to find. METIS fills less in 3-D, and its tree divides evenly among ranks.
     is_amf = model.geometry.dimension == 2 and model.comm.size == 1
     return {
@@ -38,7 +41,7 @@ def mumps_options(model: Model) -> dict[str, Any]:
 
 
 class LowRank:
-    """Woodbury's formula: from a solution with A to that with A + Uᵀ V."""
+    """Woodbury's formula, which turns a solution with A into the solution with A + Uᵀ V."""
 
     def __init__(
         self, model: Model, solve: Callable[[Floats], Floats], left: Floats, right: Floats
@@ -50,7 +53,7 @@ class LowRank:
             self._correction = np.linalg.solve(capacitance, solved)
 
     def corrected(self, x: Floats) -> Floats:
-        """In place."""
+        """Turn a solution with A into the solution with A + Uᵀ V, in place."""
         if len(self._right):
             x -= self._model.total(self._right @ x) @ self._correction
         return x
@@ -80,13 +83,19 @@ class Direct:
         self.patience = 12 if model.geometry.dimension == 2 else 40
 
     @timed("factorisation")
-    def prepare(self, matrix: PETSc.Mat, left: Floats, right: Floats) -> None:
-        """Scale `matrix` in place, and factorise. The analysis of the pattern is made once."""
-        model, layout = self._model, self._model.layout
-        self._scale = self._scaled(matrix)[self._part]
-        if model.comm.rank == model.comm.allgather(len(layout.pressure) > 0).index(True):
-            pinned = layout.first + layout.pressure[0]  # closed walls leave its level free
-            matrix.setValue(pinned, pinned, -1e12, addv=True)
+    def prepare(self, matrix: PETSc.Mat, left: Floats, right: Floats, has_datum: bool) -> None:
+        """Scale `matrix` in place, and factorise. The analysis of the pattern is made once.
+
+        A spring holds one pressure if their level is free. With `has_datum`, a row of `right` sets
+        that level, so the spring is soft and the dense term undoes it.
+        """
+        model, layout, scale = self._model, self._model.layout, self._scaled(matrix)
+        self._scale, pinned = scale[self._part], null_spaces.pinned_pressure(model)
+        for row in layout.first + pinned:
+            matrix.setValue(row, row, -1 if has_datum else -_RIGID, addv=True)
+        if has_datum:
+            (unit := np.zeros(layout.size))[pinned] = 1 / scale[pinned]
+            left, right = np.vstack([left, unit]), np.vstack([right, unit])
         matrix.assemble()
         if self._rows is not None:
             matrix = matrix.createSubMatrix(self._rows, self._rows, self._matrix)
@@ -102,7 +111,7 @@ class Direct:
         self._terms, self._transposed = (left, right), None
 
     def _failure(self, status: int) -> Exception:
-        """Another step may cure a singular matrix, or pivots that outgrow the workspace."""
+        """The error for MUMPS's status. It is a SolveError where another step may cure it."""
         is_capped = any(name.endswith("mumps_icntl_23") for name in self._given)
         if status in _OUT_OF_MEMORY or (status in _OUT_OF_WORKSPACE and is_capped):
             return MachineError(f"MUMPS ran out of memory (INFOG(1) is {status}). {MORE_MEMORY}")
@@ -185,7 +194,7 @@ class Direct:
             raise SolveError(f"the linear solve failed, with PETSc's reason {reason}")
 
     def _transposed_substitute(self, rows: Floats) -> Floats:
-        """MUMPS takes several right-hand sides in little more time than one."""
+        """Solve with Aᵀ for all rows at once, which takes little more time than for one."""
         assert self._ksp is not None
         sizes = (len(self._scale), None), (None, len(rows))
         b, x = (PETSc.Mat().createDense(sizes, comm=self._model.comm).setUp() for _ in "bx")
@@ -207,7 +216,7 @@ class Direct:
 
     @timed("linear solves")
     def solve_transposed(self, rows: Floats) -> Floats:
-        """The same with Aᵀ + Vᵀ U, for each row."""
+        """Solve with Aᵀ + Vᵀ U, for each row."""
         solve = self._transposed_substitute
         self._transposed = self._transposed or LowRank(
             self._model, lambda row: solve(row[None])[0], *self._terms[::-1]

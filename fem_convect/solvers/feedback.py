@@ -16,7 +16,7 @@ from fem_convect.arrays import Floats
 from fem_convect.forms.unknowns import PRESSURE, VELOCITY, Field, Part
 from fem_convect.model.model import Model
 
-# The most unknowns of the coarse level, by dimension. Every rank holds and factorises all of it.
+# The most unknowns of the coarse mesh, by dimension. Every rank holds and factorises all of it.
 _LIMIT = {2: 25_000, 3: 12_000}
 
 
@@ -45,7 +45,7 @@ def coarse_model(model: Model) -> Model | None:
 
 
 class _Transfer:
-    """Between the nodes of one degree: all those of the coarse model, and this rank's fine ones."""
+    """The transfer between all the coarse model's nodes of one degree and this rank's fine ones."""
 
     def __init__(self, coarse: Model, fine: Model, degree: int, components: list[int]) -> None:
         source, target = (
@@ -100,7 +100,7 @@ class Feedback:
         coarse.linearise(w, blend)
 
     def guesses(self, b: Floats) -> dict[Field, Floats]:
-        """At this rank's nodes of the fine model, for the right-hand side `b`."""
+        """Estimate each field that diffuses at this rank's fine nodes, for the load `b`."""
         layout = self._coarse.model.layout
         restricted = np.zeros(layout.size)
         for transfer in (self._nodes, self._pressure):

@@ -16,7 +16,7 @@ from petsc4py import PETSc
 from fem_convect.arrays import Floats
 from fem_convect.errors import SolveError
 from fem_convect.forms.unknowns import PRESSURE, TEMPERATURE, VELOCITY, Field, Part
-from fem_convect.model import symmetry
+from fem_convect.model import null_spaces, symmetry
 from fem_convect.model.blocks import Stored, block_of, vector_of
 from fem_convect.model.model import Model
 from fem_convect.runtime import garbage
@@ -35,12 +35,15 @@ _PRESET = {
 }
 # GMRES restarts after as many steps as fit in 1 GiB on each rank, within these limits.
 _BASIS_SIZE, _RESTARTS = 2**26, (25, 150)
+_USUAL = {
+    *itertools.permutations((VELOCITY, PRESSURE)),
+    *itertools.permutations((VELOCITY, TEMPERATURE)),
+}
 
 
 def _is_coupled(model: Model, row: Field, column: Field) -> bool:
-    if PRESSURE in (row, column):
-        return VELOCITY in (row, column)
-    is_usual = row == column or {row, column} <= {VELOCITY, TEMPERATURE}
+    """Whether to keep a block. Asking is slow, so those that every model has are just kept."""
+    is_usual = row == column != PRESSURE or (row, column) in _USUAL
     return is_usual or model.equations.couples(Part.of(row), Part.of(column))
 
 
@@ -109,8 +112,9 @@ class _Blocks:
         pressure *= -1
         velocity[:] = self.turning.solved(lambda force: self._solved(VELOCITY, force), b[VELOCITY])
         for field in [*b][2:]:
-            if block := self.blocks.get((field, VELOCITY)):
-                block.add_product(-velocity, b[field])
+            for known in (VELOCITY, PRESSURE):
+                if block := self.blocks.get((field, known)):
+                    block.add_product(-solution[known], b[field])
             solution[field][:] = guesses.get(field, 0.0) + self._solved(field, b[field])
 
     def _solved(self, field: Field, load: Floats, solver: PETSc.KSP | None = None) -> Floats:
@@ -121,14 +125,14 @@ class _Blocks:
 
 
 class _Turning:
-    """Rigid motions that no wall resists, which multigrid cannot see the penalty of."""
+    """The rigid motions that nothing resists, whose penalty multigrid cannot see."""
 
     def __init__(self, model: Model) -> None:
         self._model = model
         self._motions = self._momenta = self._stiffness = np.zeros(0)
 
     def prepare(self, penalties: Floats, shift: float) -> None:
-        """`penalties` starts with the rows of `symmetry.rigid_momenta`."""
+        """Take the penalties, which start with the rows of `symmetry.rigid_momenta`."""
         model = self._model
         unknowns = model.layout.subspace(Part.of(VELOCITY)).unknowns
         self._motions = symmetry.rigid_motions(model)[:, unknowns]
@@ -136,11 +140,13 @@ class _Turning:
         if len(rows):
             overlaps = model.total(rows @ self._motions.T)
             self._momenta = np.linalg.solve(overlaps, rows)
-            inertia = shift / model.case["physics.prandtl"] / symmetry.stopping_rate(model)
+            inertia = (
+                shift * float(model.numbers["inverse_prandtl"]) / symmetry.stopping_rate(model)
+            )
             self._stiffness = (1 + inertia) * overlaps.T @ overlaps
 
     def solved(self, solve: Any, force: Floats) -> Floats:
-        """By `solve`, but for those motions."""
+        """The flow that a force drives: its rigid part from the penalty, the rest by `solve`."""
         if not len(self._motions):
             return np.asarray(solve(force))
         torques = self._model.total(self._motions @ force)
@@ -176,8 +182,10 @@ class Fieldsplit:
             preset |= {
                 f"fieldsplit_{field.symbol}_{key}": value for key, value in grid.options().items()
             }
-        is_uniform = model.equations.viscosity_is_uniform and not model.structure.inertia
-        self._darcy = None if is_uniform else Darcy(model)
+        is_dragged = model.structure.inertia or model.equations.forces_feel_flow
+        self._darcy = (
+            Darcy(model) if is_dragged or not model.equations.viscosity_is_uniform else None
+        )
         preset |= self._darcy.options() if self._darcy else {}
         self._options = Options(preset, options)
         shell = PETSc.Mat().createPython([(len(system.order), None)] * 2, system, comm).setUp()
@@ -212,7 +220,7 @@ class Fieldsplit:
 
     @timed("multigrid set-up")
     def refresh(self, is_new: bool = False) -> None:
-        """The same, but with the old coarse levels, for a fraction of the cost."""
+        """Take the model's Jacobian as it is now, but keep the preconditioner's coarse levels."""
         system, model = self._system, self._model
         for block in (*system.blocks.values(), system.schur):
             block.update()
@@ -245,9 +253,8 @@ class Fieldsplit:
     def solve(self, b: Floats, tolerance: float, most: float) -> Floats:
         """Reduce the scaled residual by `tolerance`, in at `most` so many iterations."""
         model, system, b = self._model, self._system, b.copy()
-        b[model.layout.fixed], pressure = 0, model.layout.pressure
-        # Closed walls let nothing in, so the continuity equations must sum to zero.
-        b[pressure] -= model.total(b[pressure].sum()) / model.total(len(pressure))
+        b[model.layout.fixed] = 0
+        null_spaces.make_solvable(model, b)
         self._b.array[:] = b[system.order] * system.scale
         self._ksp.setTolerances(rtol=tolerance, max_it=int(min(most, self._most)))
         with self._options:

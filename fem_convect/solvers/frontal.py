@@ -18,6 +18,7 @@ from petsc4py import PETSc
 from fem_convect.arrays import Floats, Indices, Mask
 from fem_convect.assembly.compilation import compile_file
 from fem_convect.errors import SolveError
+from fem_convect.model import null_spaces
 from fem_convect.model.model import Model
 from fem_convect.runtime.timing import timed
 from fem_convect.solvers.direct import LowRank
@@ -40,7 +41,13 @@ def _loops() -> ctypes.CDLL:
 
 
 def suits(model: Model) -> bool:
-    """Every rank needs a cell. A triangle parted from its neighbours can make a front singular."""
+    """Whether this solver can serve a model.
+
+    Every rank needs a cell, and a triangle parted from its neighbours can make a front singular.
+    It holds one pressure rigidly, which is wrong where a term feels the pressure's level.
+    """
+    if model.equations.feels_pressure:
+        return False
     geometry, layout = model.geometry, model.layout
     is_whole = model.comm.size == 1 or not geometry.is_simplex
     shared = model.total(int(layout.shared[: layout.size].sum()))
@@ -49,8 +56,10 @@ def suits(model: Model) -> bool:
 
 
 def _groups(lattice: Indices, leaf: int) -> Iterator[Indices]:
-    """Join the boxes into squares, and those in pairs, until all are one: each time, the number of
-    every cell's group."""
+    """Join the boxes into squares, and those in pairs, until all are one.
+
+    Each time, yield the number of every cell's group.
+    """
     lattice, widths = (lattice - lattice.min(axis=0)) // leaf, np.ones(2)
     while True:
         last = lattice.max(axis=0)
@@ -126,8 +135,7 @@ class Frontal:
         model, layout, comm = self._model, self._model.layout, self._model.comm
         held = np.zeros(layout.size)
         held[layout.fixed] = 1
-        if comm.rank == comm.allgather(len(layout.pressure) > 0).index(True):
-            held[layout.pressure[0]] = 1  # closed walls leave its level free
+        held[null_spaces.pinned_pressure(model)] = 1
         passed = np.where(layout.local(held)[self._unknowns] > 0, -1, self._unknowns.astype(int))
         self._x, self._solved = np.zeros((2, len(layout.shared) + 1), np.float32)
         self._solved[passed] = 1
@@ -143,8 +151,10 @@ class Frontal:
 
     @timed("factorisation")
     def prepare(self, matrices: Floats, left: Floats, right: Floats, anchors: Indices) -> None:
-        """Factorise, from each cell's matrix. Springs on the `anchors` make A regular,
-        and the dense term undoes them."""
+        """Factorise, from each cell's matrix.
+
+        Springs on the `anchors` make A regular, and the dense term undoes them.
+        """
         layout = self._model.layout
         if not self._tiers:
             self._dissect()

@@ -1,7 +1,7 @@
-"""What smooths a block that has no matrix: the inverse of its diagonal, scaled for Chebyshev.
+"""The smoother of a block that has no matrix: the inverse of its diagonal, scaled for Chebyshev.
 
-On a wall that slips by Nitsche's method, the penalty holds the normal velocity alone. Its share of
-the diagonal would stop all three components from being smoothed, so there a node is a block.
+On a boundary that slips by Nitsche's method, the penalty holds the normal velocity alone. Its share
+of the diagonal would stop all three components from being smoothed, so there a node is a block.
 """
 
 import numpy as np
@@ -34,7 +34,7 @@ class _Inverse:
 
 
 class Jacobi:
-    """With `pc` as its preconditioner, the block's largest eigenvalue is about 1."""
+    """Jacobi's preconditioner `pc`, with which the block's largest eigenvalue is about 1."""
 
     def __init__(self, model: Model, block: MatrixFree, field: Subspace) -> None:
         self._model, self._block, self._fixed = model, block, field.fixed
@@ -64,7 +64,7 @@ class Jacobi:
         self._inverse.rows, self._inverse.blocks = rows, np.linalg.inv(blocks)
 
     def _largest_eigenvalue(self) -> float:
-        """Of the block scaled from both sides. From one side, a mode in stiff rock is missed."""
+        """Estimate the block's, scaled from both sides. One side misses modes in stiff rock."""
         inverse, root = self._inverse, _Inverse()
         root.diagonal, root.rows = np.sqrt(inverse.diagonal), inverse.rows
         root.diagonal[self._fixed] = 0

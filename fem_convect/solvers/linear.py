@@ -12,7 +12,6 @@ from petsc4py import PETSc
 from fem_convect.arrays import Floats
 from fem_convect.assembly.coverage import suits_kernels
 from fem_convect.errors import SolveError
-from fem_convect.forms.material import Approximation
 from fem_convect.forms.unknowns import FLOW, PRESSURE, VELOCITY, Part
 from fem_convect.model import symmetry
 from fem_convect.model.model import Model
@@ -30,6 +29,8 @@ _STALLED = 200
 _IN_STEP, _MOST_FRAMES = 1e-7, 10
 # The force, over u_rms, up to which a pattern that is held counts as standing still.
 _HELD = 1e-4
+# Back-substitutions that cost about as much as assembling a Jacobian does, with any solver.
+_LEAST_SET_UP = 12
 
 
 class System:
@@ -45,8 +46,8 @@ class System:
         flow_method: str | None = None,
         has_reserve: bool = False,
     ) -> None:
-        """`flow_method` is that of `for_part("stokes")`. With `has_reserve`, MUMPS takes over for
-        good where an iterative solver stalls, as on cells that span a contrast of 1000."""
+        """`flow_method` is the method of `for_part("stokes")`. With `has_reserve`, MUMPS takes over
+        for good where an iterative solver stalls, as on cells that span a contrast of 1000."""
         self._flow_method, self._has_reserve = flow_method or method, has_reserve
         self._linearised_at: tuple[Floats, float] = np.zeros(0), 1.0
         self.model, self.method, self._options = model, method, options
@@ -61,25 +62,29 @@ class System:
         self.prepared_shift: float | None = None
         self.krylov_iterations: list[int] = []
         self.prepared_at, self.prepared_blend = np.zeros(0), 1.0
-        #: So far, counted in back-substitutions.
+        #: The work done so far, counted in back-substitutions.
         self.work = 0.0
-        self._part, self._tuned_to = part, model.case
-        self._rotations = symmetry.rigid_momenta(model)[: 0 if part == "energy" else None]
-        self._penalties, self._targets = self._rotations, np.zeros(len(self._rotations))
+        self._part = part
+        self._take_null_spaces()
+        self._penalties = np.vstack([self._rotations, self._datum])
+        self._targets = np.zeros(len(self._penalties))
         self._drifts = symmetry.Drifts(self._rotations[:0], np.zeros((0, 0)))
         #: The speeds, along the model's symmetries, of the frame in which its equations hold.
         self.frame: Floats | None = None
         self._is_transposed = False
 
+    def _take_null_spaces(self) -> None:
+        """Find the rows that stop the flow's rigid motions, and that set the pressure's level."""
+        model, count = self.model, 0 if self._part == "energy" else None
+        self._rotations, self._tuned_to = symmetry.rigid_momenta(model)[:count], model.case
+        self._datum = symmetry.pressure_level(model)[:count]
+
     @functools.cached_property
     def solver(self) -> Direct | Fieldsplit | Frontal:
-        """Made when it is first needed, since a march may never solve for all the unknowns."""
+        """The linear solver. It is made late, since split steps never solve for all unknowns."""
         model, part, options = self.model, self._part, self._options or {}
         layout = model.layout
-        # Nitsche's terms lose their symmetry where viscosity depends on the strain rate.
-        is_symmetric = part == "stokes" and not model.structure.inertia
-        is_symmetric &= not (model.equations.yields and model.structure.weak_boundaries)
-        is_symmetric &= model.structure.makeup.approximation is not Approximation.TRUNCATED
+        is_symmetric = part == "stokes" and model.equations.has_symmetric_flow
         if self.method == "frontal":
             unknowns = layout.dofs(model.structure.whole if part == "all" else FLOW)
             return Frontal(model, unknowns, is_symmetric)
@@ -102,7 +107,7 @@ class System:
         return Feedback(self.model, system.transposed() if self._is_transposed else system)
 
     def transposed(self) -> "System":
-        """The same equations, whose solves are with the transpose of the Jacobian.
+        """A copy of this system that solves with the transpose of the Jacobian.
 
         It shares MUMPS's factors. An iterative solver is given up, to leave room for the new one.
         """
@@ -126,11 +131,11 @@ class System:
         return System(self.model, method, part, self._options, has_reserve=self._has_reserve)
 
     def hold_pattern(self, w: Floats) -> None:
-        """Stop the pattern `w` from drifting, and keep the total of what no wall holds."""
-        if len(self._rotations) and self._tuned_to is not self.model.case:  # as along a branch
-            self._rotations, self._tuned_to = symmetry.rigid_momenta(self.model), self.model.case
+        """Stop the pattern `w` from drifting, and keep the total of each floating field."""
+        if self._tuned_to is not self.model.case:  # as along a branch
+            self._take_null_spaces()
         self._drifts, levels = symmetry.pattern_drifts(self.model, w), symmetry.levels(self.model)
-        self._penalties = np.vstack([self._rotations, self._drifts.rows, levels])
+        self._penalties = np.vstack([self._rotations, self._datum, self._drifts.rows, levels])
         self._targets, self.prepared_shift = np.zeros(len(self._penalties)), None
         if len(levels):
             self._targets[-len(levels) :] = self.model.total(levels @ w)
@@ -157,7 +162,7 @@ class System:
         return self._penalties
 
     def held(self, x: Floats, solve: Callable[[Floats], Floats]) -> Floats:
-        """A steady state by `solve`, from `x`. If it travels, the frame comes to move with it.
+        """Find a steady state by `solve`, from `x`. If it travels, the frame comes to follow it.
 
         `x` may have further unknowns after the model's.
         """
@@ -191,7 +196,7 @@ class System:
         return residual
 
     def mass_product(self, w: Floats, rate: Floats) -> Floats:
-        """M ẇ, for an occasional use."""
+        """The product M ẇ, from two residuals. That is too slow for frequent use."""
         return self.model.residual(w, rate) - self.model.residual(w)
 
     def linearise(self, w: Floats, blend: float = 1.0) -> None:
@@ -207,11 +212,12 @@ class System:
         elif isinstance(solver, Fieldsplit):
             solver.prepare(penalties, self.shift)
             if self._feedback:
-                self._feedback.prepare(w, self.shift, blend, len(penalties) > len(self._rotations))
+                is_held = len(penalties) > len(self._rotations) + len(self._datum)
+                self._feedback.prepare(w, self.shift, blend, is_held)
         else:
             self._factorise(solver)
         self.prepared_shift, self.prepared_at, self.prepared_blend = self.shift, w, blend
-        self.work += max(solver.patience, 12)
+        self.work += max(solver.patience, _LEAST_SET_UP)
 
     @property
     def can_refresh(self) -> bool:
@@ -233,14 +239,17 @@ class System:
         left = right = self._penalties
         if len(left):
             # Springs on a few unknowns make the sparse matrix regular. The dense term undoes them.
-            anchors = symmetry.anchors(model, left)
+            first = len(self._rotations)  # `Direct` has its own spring for the pressure's level
+            anchors = symmetry.anchors(
+                model, np.delete(left, range(first, first + len(self._datum)), 0)
+            )
             units = 1.0 * (anchors[:, None] == model.layout.first + whole.unknowns)
             diagonal = self.matrix.getDiagonal()
             springs = units * np.abs(diagonal.array_r)
             diagonal.array[:] = springs.sum(axis=0)
             self.matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
             left, right = np.vstack([left, -springs]), np.vstack([right, units])
-        solver.prepare(self.matrix, left, right)
+        solver.prepare(self.matrix, left, right, has_datum=bool(len(self._datum)))
 
     def solve(self, b: Floats, tolerance: float | None = None) -> Floats:
         """Apply the inverse of the last Jacobian. An iterative solver stops at `tolerance`."""
@@ -256,7 +265,7 @@ class System:
         return x
 
     def solve_each(self, rows: Floats) -> Floats:
-        """The same for each row."""
+        """Apply the inverse of the last Jacobian to each row."""
         if not (self._is_transposed and isinstance(self.solver, Direct)):
             return np.array([self.solve(row) for row in rows])
         x = self.solver.solve_transposed(rows)

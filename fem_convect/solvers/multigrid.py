@@ -25,7 +25,7 @@ _DIRECT_LIMIT = {2: 300_000, 3: 30_000}
 _LATTICE_LIMIT, _COARSEST = {2: 300_000, 3: 1_500}, 1_500
 # Nodes up to which MUMPS solves the temperature block whole, which no Péclet number upsets.
 _WHOLE_LIMIT = {2: 100_000, 3: 20_000}
-# Added to the linear elements' diagonal, in parts of it, where no wall resists a rigid motion.
+# Added to the linear elements' diagonal, in parts of it, where nothing resists a rigid motion.
 _REGULARISATION = 1e-11
 
 # In DOLFINx's own order of the nodes, ILU is an unstable smoother on stretched cells.
@@ -41,7 +41,7 @@ _CHEBYSHEV = {"ksp_type": "chebyshev", "pc_type": "jacobi"}
 
 
 def _without_matrix(degree: int) -> dict[str, Any]:
-    """The higher the degree, the more of the spectrum the linear elements leave to the smoother."""
+    """Chebyshev's smoother. The higher the degree, the more the linear elements leave to it."""
     steps = 3 * degree - 2
     bounds = f"{1.2 / steps**2},1.12"
     return {"ksp_type": "chebyshev", "ksp_chebyshev_eigenvalues": bounds, "ksp_max_it": steps}
@@ -64,7 +64,7 @@ class Multigrid:
         if self._has_own:
             form = model.equations.jacobian(part, part, is_transposed)
             block = Stored(model, form, self._field, self._field)
-        #: That which is preconditioned, or an older copy of it.
+        #: The block that is preconditioned, or an older copy of it.
         self.block = block
         self._linear = linear = model.layout.subspace(part._replace(is_linear=True))
         form = model.equations.jacobian(linear.part, linear.part, is_transposed)
@@ -77,7 +77,7 @@ class Multigrid:
         self.jacobi = Jacobi(model, block, self._field) if isinstance(block, MatrixFree) else None
 
     def options(self) -> dict[str, Any]:
-        """The preset of the block."""
+        """The preset of PETSc's options for the block's solver."""
         model, is_velocity = self._model, self._is_velocity
         d, direct = model.geometry.dimension, mumps_options(model) | {"mat_mumps_icntl_14": 100}
         if not is_velocity and model.total(len(self._field.unknowns)) <= _WHOLE_LIMIT[d]:
@@ -122,7 +122,7 @@ class Multigrid:
             pc.getMGSmoother(1).setPC(self.jacobi.pc)
 
     def update(self) -> None:
-        """Make a copy of the block up to date."""
+        """Bring the stored copy of the block up to date, if there is one."""
         if self._has_own:
             self.block.update()
 
@@ -132,7 +132,7 @@ class Multigrid:
             return
         self._coarse.update()
         matrix, model = self._coarse.matrix, self._model
-        if self._is_velocity and model.grid.motions:
+        if self._is_velocity and model.free_motions:
             (extra := matrix.getDiagonal()).scale(_REGULARISATION)
             matrix.setDiagonal(extra, PETSc.InsertMode.ADD_VALUES)
         if self._is_velocity and not self._lattices:
@@ -161,7 +161,10 @@ class Multigrid:
         return matrix
 
     def _coarser_lattices(self) -> Iterator[PETSc.Mat]:
-        """The walls need no care here. The linear elements' matrix has already cut them loose."""
+        """Yield the interpolation from each coarser lattice.
+
+        Dirichlet conditions need no care, since the linear elements' matrix has cut them loose.
+        """
         model, x = self._model, self._vertices()
         assert isinstance(model.geometry, Layered)
         for columns, weights, points in model.geometry.coarser_lattices(
@@ -172,7 +175,7 @@ class Multigrid:
                 return
 
     def _interpolation(self, columns: Indices, weights: Floats, owned: int) -> PETSc.Mat:
-        """Each component of a node, from the same component of the nodes `columns`."""
+        """The matrix that interpolates each component of a node from the nodes `columns`."""
         count = self._field.space.dofmap.index_map_bs
         shape = (len(columns), count, columns.shape[1])
         kept = np.broadcast_to(np.abs(weights[:, None]) > 1e-9, shape)

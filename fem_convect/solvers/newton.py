@@ -17,9 +17,14 @@ from fem_convect.errors import SolveError
 from fem_convect.model.model import Model
 from fem_convect.runtime import interrupts
 
-_DAMPINGS = (0.5, 0.25, 0.1)
-_PICARD_STEPS = 4
+# The shorter steps that are tried where a full one fails, and Picard's steps where those fail too.
+_DAMPINGS, _PICARD_STEPS = (0.5, 0.25, 0.1), 4
+# The past iterates that Anderson's acceleration mixes.
 _MEMORY = 6
+# A residual or a correction beyond this has diverged, and its square would soon overflow.
+_HUGE = 1e100
+# A step with a new Jacobian has failed if the next correction is at least this part of its own.
+_FAILED = 0.9
 
 
 class Problem(Protocol):
@@ -77,14 +82,14 @@ def newton(
         nonlocal jacobians, weights
         interrupts.stop_if_overdue(model.comm)
         residual = problem.residual(w) if residual is None else residual
-        if not model.total(float(np.abs(residual).max(initial=0))) < 1e100:
+        if not model.total(float(np.abs(residual).max(initial=0))) < _HUGE:
             return _Iterate(w, residual, np.zeros_like(w), math.inf)
         if blend is not None:
             problem.linearise(w, blend)
             jacobians, weights = jacobians + 1, problem.weights(w)
         step = -problem.solve(residual)
         size = model.norm(step, weights)
-        return _Iterate(w, residual, step, size if size < 1e100 else math.inf)
+        return _Iterate(w, residual, step, size if size < _HUGE else math.inf)
 
     past = [iterate(w, blend=None if reuse else blend)]
     fresh, sizes, best = not reuse, list[float](), past[0]
@@ -115,7 +120,7 @@ def newton(
             continue
         if blend < 1:
             pass  # the line search has already shortened the step
-        elif fresh and contraction >= 0.9:
+        elif fresh and contraction >= _FAILED:
             if not persist:
                 break
             for damping in _DAMPINGS:
@@ -138,9 +143,12 @@ def newton(
 def _renewed(
     problem: Problem, now: _Iterate, iterate: Callable[[Floats, Floats, float], _Iterate]
 ) -> Iterator[_Iterate]:
-    """Iterates with a new matrix each. It leans further toward Newton's after a full step, and back
-    toward Picard's after one that was cut: where rock has almost no strength beyond its yield
-    stress, Newton's alone is nearly singular, and Picard's alone creeps."""
+    """Yield iterates that each have a new matrix.
+
+    It leans further toward Newton's after a full step, and back toward Picard's after one that was
+    cut. Where rock has almost no strength beyond its yield stress, Newton's alone is nearly
+    singular, and Picard's alone creeps.
+    """
     w, residual, picard = now.w, now.residual, 0.5
     while math.isfinite((now := iterate(w, residual, 1 - picard)).size):
         yield now
@@ -149,8 +157,11 @@ def _renewed(
 
 
 def _searched(problem: Problem, now: _Iterate, target: Floats) -> tuple[Floats, Floats]:
-    """A point toward the target, and its residual. Stokes flow minimises a convex energy, whose
-    slope along the step is the residual's work: the step is cut until it overshoots but little."""
+    """Search the line toward the target, and return a point and its residual.
+
+    Stokes flow minimises a convex energy, whose slope along the step is the residual's work. The
+    step is cut until it overshoots but little. Only the corrections decide whether it converges.
+    """
     model, step, length = problem.model, target - now.w, 1.0
     velocity = model.layout.velocity.ravel()
     descent = -model.total(now.residual[velocity] @ step[velocity])

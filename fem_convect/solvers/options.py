@@ -23,7 +23,7 @@ class Options:
     def solver(
         self, prefix: str, comm: MPI.Intracomm, matrix: PETSc.Mat | None = None
     ) -> PETSc.KSP:
-        """A new one that reads the options with this prefix, which must be in force."""
+        """Make a solver that reads the options with this prefix, which must be in force."""
         ksp = PETSc.KSP().create(comm)
         ksp.setOptionsPrefix(self.prefix + prefix)
         if matrix is not None:
@@ -32,7 +32,7 @@ class Options:
         return ksp
 
     def __enter__(self) -> None:
-        """PETSc reads many options late, so each set-up and solve is made inside this."""
+        """Put the options in force. PETSc reads many late, so each set-up and solve needs this."""
         database = PETSc.Options(self.prefix)
         for name, value in self._all.items():
             database[name] = value

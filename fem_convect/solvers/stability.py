@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from fem_convect.arrays import Complexes, Floats
-from fem_convect.case import settings_of
 from fem_convect.errors import SolveError
 from fem_convect.forms.unknowns import VELOCITY
 from fem_convect.model.blocks import block_of
@@ -26,6 +25,7 @@ from fem_convect.solvers.linear import System
 
 #: The chance that a search which calls itself complete has passed over a given eigenvalue.
 MISS_CHANCE = 1e-6
+# The steps of Arnoldi's method before its first test, and at the most.
 _FIRST_STEPS, _MAX_STEPS = 40, 1500
 # The numbers that one rank's part of the Krylov basis may hold: 1 GiB.
 _BASIS_SIZE = 2**27
@@ -35,6 +35,7 @@ _SLOW_RATE = 20.0
 _REPEATED = 1e-6
 # The relative error up to which an eigenvalue beyond those asked for is worth keeping.
 _ROUGH = 1e-3
+# The gaps between converged eigenvalues in which a line Re λ = c is tried.
 _LINES = 4
 # The relative residual of an eigenvector from which derivatives are taken.
 _SHARP = 1e-9
@@ -66,17 +67,17 @@ class Spectrum:
         return int((self.values.real > 0).sum())
 
     def without_modes(self) -> "Spectrum":
-        """What is the same on every rank, and means something once the model has gone."""
+        """A copy without the modes, which is the same on every rank and outlives the model."""
         return Spectrum(self.values, coverage=self.coverage)
 
     def as_notes(self) -> dict[str, Any]:
-        """The same, as JSON can hold it."""
+        """The eigenvalues and the coverage, as JSON can hold them."""
         parts = {"real": self.values.real.tolist(), "imag": self.values.imag.tolist()}
         return parts | {"coverage": self.coverage}
 
     @staticmethod
     def from_notes(notes: Mapping[str, Any]) -> "Spectrum":
-        """The inverse of `as_notes`."""
+        """Read a spectrum from what `as_notes` gave."""
         values = np.array(notes["real"]) + 1j * np.array(notes["imag"])
         return Spectrum(values, coverage=notes["coverage"])
 
@@ -171,16 +172,19 @@ def _scales(model: Model, w: Floats) -> tuple[float, float]:
         heights = 1 - np.mean(model.cell_depths, axis=0)
         wavenumber[(low < heights) & (heights < high)] = 0
     velocity = model.layout.table(w)[..., model.layout.column(VELOCITY)]
-    named = settings_of(model.case).composition.named.values()
-    diffusion = wavenumber * max([1, *(each.diffusivity for each in named)])
+    numbers = {name: float(value) for name, value in model.numbers.items()}
+    diffusivities = (value for name, value in numbers.items() if name.endswith(".diffusivity"))
+    diffusion = wavenumber * max([1, *diffusivities])
     rates = wavenumber * (diffusion + 4 * np.linalg.norm(velocity, axis=-1).max(axis=1))
     local = [part.max(initial=0) for part in (wavenumber, rates)]
     steepest, ripple = np.max(model.comm.allgather(local), axis=0)
     # The first term suits the slowest mode and the finest ripple equally, and the second suits
     # blobs that circle a cell.
     pole = 0.6 * math.sqrt(_SLOW_RATE * ripple) + 8 * model.speed(w)
+    ripple += model.fastest_term_rate()
     # Only inertia limits the rate of buoyancy, whatever the viscosity.
-    buoyancy = math.sqrt((1 + model.buoyancy) * model.case["physics.prandtl"] * steepest)
+    inertia = numbers["inverse_prandtl"]
+    buoyancy = math.sqrt((1 + model.buoyancy) * steepest / inertia) if inertia else math.inf
     return pole, min(max(ripple + buoyancy, 30 * pole), 1e12 * pole)
 
 
@@ -229,7 +233,7 @@ def eigenvectors(
 ) -> tuple[complex, Complexes, Complexes]:
     """The eigenvalue nearest to one that is known, its left vector, and `count` right ones.
 
-    Those come from different starts, and so differ only where the eigenvalue is repeated.
+    Those come from different random vectors, and so differ only where the eigenvalue is repeated.
     The system's solver must be MUMPS.
     """
     model = system.model
@@ -261,7 +265,7 @@ def eigenvectors(
 
 
 def _mode(model: Model, operator: _Resolvent, krylov: Arnoldi, coordinates: Complexes) -> Floats:
-    """Scaled so that its largest temperature, or composition, is 1."""
+    """A mode's real part, scaled so that its largest temperature, or composition, is 1."""
     mode = operator.whole(krylov.combined(coordinates.real))
     scalars = np.concatenate([mode[model.layout.rows[f]] for f in model.structure.diffusing])
     extremes = model.comm.allgather(max(scalars, key=abs, default=0.0))

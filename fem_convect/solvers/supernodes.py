@@ -1,4 +1,4 @@
-"""Telling MUMPS which unknowns are alike.
+"""The groups of unknowns that MUMPS may treat as one, its supernodes.
 
 Its analysis runs on one rank. On a graph with one point for each vertex, edge, face and cell, it is
 two to three times quicker.

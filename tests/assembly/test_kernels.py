@@ -11,8 +11,9 @@ from dolfinx import fem
 from mpi4py import MPI
 
 from fem_convect.assembly.bound_forms import Batched, CellByCell
+from fem_convect.assembly.coverage import suits_kernels
 from fem_convect.forms import integrals
-from fem_convect.forms.unknowns import VELOCITY, Part
+from fem_convect.forms.unknowns import TEMPERATURE, VELOCITY, Part
 from fem_convect.mesh.shapes import geometry_of
 from fem_convect.model.blocks import MatrixFree, Stored
 from fem_convect.model.equations import Equations
@@ -95,7 +96,7 @@ def test_matrices_their_products_and_their_diagonals_are_those_of_ffcx(model):
     assert_same(filled(ours.diagonal, len(x)), summed(matrices.diagonal(axis1=1, axis2=2)))
 
 
-def test_the_walls_join_the_components_of_a_node_as_in_the_matrix():
+def test_the_boundaries_join_the_components_of_a_node_as_in_the_matrix():
     model = model_of(CASES["wedge"], 3)
     model.linearise(np.random.default_rng(0).random(model.layout.size), blend=0)
     form, field = (
@@ -124,7 +125,9 @@ def test_derived_fields_are_those_of_ffcx(model):
 
 def test_a_law_with_a_bessel_function_is_left_to_ffcx():
     case = plain().with_viscosity(lambda temperature, depth, rate: 2 + ufl.bessel_J(0, temperature))
-    assert not Model(case, geometry_of(case).level(2, 2), MPI.COMM_SELF).equations.is_batched
+    equations = model_of(case, 2).equations
+    assert not suits_kernels(equations.residual)
+    assert suits_kernels(equations.jacobian(*[Part.of(TEMPERATURE)] * 2))
 
 
 def test_a_forms_signature_does_not_depend_on_what_was_made_before(monkeypatch):

@@ -37,7 +37,7 @@ def test_mumps_is_accurate_at_a_viscosity_contrast_of_1e8():
 
 def test_mumps_analyses_one_point_for_each_vertex_edge_and_cell():
     model = model_of(plain({}), 6)
-    # What lies on a wall belongs to the same cells as its neighbour inside, and joins it.
+    # What lies on a boundary belongs to the same cells as its neighbour inside, and joins it.
     assert len(np.unique(model.layout.entities())) == 5 * 5 + 2 * 5 * 6 + 6 * 6
     system = System(model)
     assert miss(system, initial_vector(model, None)) < 1e-10

@@ -78,7 +78,7 @@ def test_a_thin_weak_layer_costs_few_more_iterations_than_one_viscosity(domain):
     assert iterations(domain | STIFF, 12) <= 1.5 * uniform
 
 
-def test_a_round_slipping_wall_costs_few_more_iterations_than_a_sticking_one():
+def test_a_round_slipping_boundary_costs_few_more_iterations_than_a_sticking_one():
     ring = {"domain.shape": "annulus", "initial.noise": 0.05}
     sticking = ring | {"boundaries.top": "no-slip", "boundaries.bottom": "no-slip"}
     assert iterations(ring, 8) <= 1.3 * iterations(sticking, 8)
