@@ -12,26 +12,24 @@ import tomli_w
 from fem_convect.case import consistency, formula, local_density, plausibility, user_terms
 from fem_convect.case.depths import table_change
 from fem_convect.case.effective_settings import dimension_of, dimensionless, resolve
-from fem_convect.case.layers import MAX_BASES, Layer, file_layer, file_layers, merge, override_layer
+from fem_convect.case.layers import (
+    MAX_BASES,
+    Layer,
+    dict_layers,
+    file_layer,
+    file_layers,
+    merge,
+    override_layer,
+)
+from fem_convect.case.parameters import check_used
 from fem_convect.case.relevance import lookup, unmet
-from fem_convect.case.schema import FORMAT_VERSION, KEYS, NAMED, TABLES, Settings
+from fem_convect.case.schema import FORMAT_VERSION, KEYS, NAMED, TABLES, Settings, declared
 from fem_convect.case.sweeps import points_of
 from fem_convect.case.user_terms import Kind, UserTerm
 from fem_convect.case.values import PERIODIC
 from fem_convect.errors import CaseError
 
 _SWEPT = ("study.parameters", "study.range", "study.second_range", "study.cycle_from")
-# Left out at their defaults, so that a run from before they existed keeps its fingerprint.
-_TACIT = (
-    "physics.approximation",
-    "physics.rayleigh_length",
-    "heat.top",
-    "heat.bottom",
-    "heat.sides",
-    "study.switch",
-    "study.other_states",
-    "study.sensitivities",
-)
 
 
 class Case:
@@ -200,16 +198,21 @@ def toml_of(case: Case, changes: Mapping[str, Any]) -> str:
     return tomli_w.dumps(content)
 
 
-def load(case: str | os.PathLike[str], settings: Mapping[str, Any] | None = None) -> Case:
-    """Read a built-in case, a case file or a result folder's case, then change these settings."""
-    return load_with(os.fspath(case), "settings", settings or {})
+def load(
+    case: str | os.PathLike[str] | Mapping[str, Any], settings: Mapping[str, Any] | None = None
+) -> Case:
+    """Read a case, and then change these settings of it.
+
+    It may be a built-in case, a case file, a result folder, or a dict with a case file's tables.
+    """
+    given = case if isinstance(case, Mapping) else os.fspath(case)
+    return load_with(given, "settings", settings or {})
 
 
-def load_with(name: str, source: str, settings: Mapping[str, Any]) -> Case:
+def load_with(name: str | Mapping[str, Any], source: str, settings: Mapping[str, Any]) -> Case:
     """Load a case, with messages that name `source` as the origin of the changed settings."""
-    layers = file_layers(name)
-    path = layers[-1].path
-    assert path is not None
+    layers = file_layers(name) if isinstance(name, str) else dict_layers(name)
+    path = layers[-1].path or Path("case")
     if settings:
         layers.append(override_layer(source, settings, Path()))
     case = Case(path.parent.name if path.name == "case.toml" else path.stem, layers)
@@ -242,17 +245,18 @@ def overridden(case: Case, source: str, settings: Mapping[str, Any]) -> Case:
 
 
 def description_of(case: Case) -> str:
-    """The description in the case's own file; it is not inherited."""
-    return next(layer.description for layer in reversed(case._layers) if layer.path)
+    """Return the description in the case's own file. It is not inherited."""
+    own = (layer for layer in reversed(case._layers) if layer.path or layer.description)
+    return next((layer.description for layer in own), "")
 
 
 def files_of(case: Case) -> list[Path]:
-    """The case's own file and its bases."""
+    """Return the case's own file and its bases."""
     return [layer.path for layer in case._layers if layer.path]
 
 
 def effective(case: Case, tables: Iterable[str] = TABLES) -> dict[str, Any]:
-    """The settings in these tables that have an effect, by dotted key, as TOML can hold them."""
+    """Return these tables' settings that have an effect, by dotted key, as TOML holds them."""
     dumped = case._settings.model_dump(include=set(tables), exclude_none=True)
     if "study" in dumped:
         dumped["study"]["parameters"] = {
@@ -268,10 +272,11 @@ def effective(case: Case, tables: Iterable[str] = TABLES) -> dict[str, Any]:
             value = (
                 "auto" if key == "mesh.resolution" and not case[key] else dumped[table].get(name)
             )
-            is_tacit = key in _TACIT and value == TABLES[table].model_fields[name].default
+            is_tacit = declared(key).is_tacit and value == TABLES[table].model_fields[name].default
             if value is not None and value != {} and not is_tacit:
                 settings[key] = value
-    return settings | {f"{t}.{name}": v for t in NAMED for name, v in dumped.get(t, {}).items()}
+    named = (*NAMED, "parameters")
+    return settings | {f"{t}.{name}": v for t in named for name, v in dumped.get(t, {}).items()}
 
 
 def differences(old: Case, new: Case, tables: Iterable[str] = TABLES) -> dict[str, str]:
@@ -325,6 +330,7 @@ def check_runnable(case: Case, chain: tuple[str, ...] = ()) -> None:
                 f'{source}: the {kind} "{name}" of [terms] is a Python function, which no case '
                 f"file holds. Give it again with Case.with_{kind}, or set terms.{kind} to {{}}."
             )
+    check_used(case._settings, case._merged, [p for term in case._terms for p in term.parameters])
     for key, given in case["study.parameters"].items():
         values = [point[key] for point in points_of({key: given})]
         for value in values if len(values) <= 200 else (min(values), max(values)):

@@ -1,4 +1,4 @@
-"""The derivatives of a steady state's numbers with respect to its settings, on one level.
+"""The derivatives of a steady state's numbers with respect to its settings, on one mesh.
 
 For a number J and a setting p, dJ/dp = ∂J/∂p + y·∂F/∂p, where F′ᵀ y = −∂J/∂w. The partial
 derivatives are differences at a fixed solution, and need no solve.
@@ -13,7 +13,8 @@ import numpy as np
 
 from fem_convect.arrays import Complexes, Floats
 from fem_convect.case import Case
-from fem_convect.diagnostics.gradients import gradients
+from fem_convect.case.standard_diagnostics import MEAN
+from fem_convect.diagnostics.gradients import Gradient, gradients
 from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.initial_conditions.initial_state import initial_vector
 from fem_convect.model.pullbacks import Pullbacks
@@ -31,25 +32,38 @@ _PARTED = 1e-3
 
 
 class Sensitivity:
-    """For the state `w` that `system` has solved for."""
+    """Takes the derivatives of the steady state `w`, which `system` has solved for."""
 
     def __init__(self, system: System, w: Floats, variations: list[Variation]) -> None:
         self._frame, self._model, self._w = system.frame, system.model, w
         model, self._case = system.model, system.model.case
-        self._gauge, self._pullbacks = Diagnostics(model), Pullbacks(model)
+        self._diagnostics, self._pullbacks = Diagnostics(model), Pullbacks(model)
         self._variations = [each for each in variations if not upsets_balance(model, each)]
         self._gaps = self._gaps_to_start()
         model.move_frame(system.frame)
-        found = gradients(self._gauge, self._pullbacks, w)
+        found = gradients(self._diagnostics, self._pullbacks, w) | self._gradients_of_means()
         solved = duals(system, self._pullbacks, w, *np.swapaxes([*found.values()], 0, 1))
         self._duals = dict(zip(found, solved, strict=True))
 
+    def _gradients_of_means(self) -> dict[str, Gradient]:
+        """Return the gradients of the user's diagnostics."""
+        model, found = self._model, {}
+        for term in (each for each in model.structure.makeup.terms if each.kind == "diagnostic"):
+            direct = self._pullbacks.of_integral(MEAN + term.name, self._w)
+            direct /= model.integrals(self._w)["volume"]
+            is_closed = not model.boundary_conditions.fixes_pressure_level
+            if is_closed and term.reads("pressure", "dynamic_pressure"):  # less its mean on the top
+                by_level = model.total(direct[model.layout.pressure].sum())
+                direct -= by_level * model.pressure_reference.datum
+            found[term.name] = Gradient(direct, np.zeros(len(direct)))
+        return found
+
     def viscosity_kernels(self) -> dict[str, Floats]:
-        """For each number, the K on each cell's nodes with which δJ = ∫ K δ ln η dV."""
+        """Return for each number the K on each cell's nodes with which δJ = ∫ K δ ln η dV."""
         return self._pullbacks.viscosity_kernels(self._w, self._duals)
 
     def of_numbers(self) -> Derivatives:
-        """Those of the headline numbers."""
+        """Return the derivatives of the headline diagnostics, and of the user's own."""
         model = self._model
         found: Derivatives = {name: {} for name in self._duals}
         with self._restored():
@@ -58,9 +72,10 @@ class Sensitivity:
                 for case, _, weight in each.stencil:
                     system, w = self._varied(case, self._w, self._frame)
                     force += weight * system.residual(w)
-                    numbers = self._gauge.headline(
-                        w, model.on_boundaries(w, None), model.integrals(w)
-                    )
+                    totals = model.integrals(w)
+                    numbers = self._diagnostics.headline(w, model.on_boundaries(w, None), totals)
+                    for name in model.case["terms.diagnostic"]:
+                        numbers[name] = totals[MEAN + name] / totals["volume"]
                     direct = {name: direct[name] + weight * numbers[name] for name in direct}
                 for name, dual in self._duals.items():
                     found[name][each.key] = direct[name] + float(model.total(dual @ force))
@@ -75,7 +90,7 @@ class Sensitivity:
             self._model.move_frame(self._frame)
 
     def _gaps_to_start(self) -> list[float]:
-        """For each field that no wall holds, the start's mean less the state's."""
+        """Return for each field whose level is free its initial mean, less that of the state."""
         model = self._model
         if not (fields := model.boundary_conditions.floating) or model.case["initial.start"]:
             return []
@@ -84,7 +99,7 @@ class Sensitivity:
         return [each / model.total(masses.sum()) for each in sums]
 
     def _varied(self, case: Case, w: Floats, frame: Floats | None) -> tuple[System, Floats]:
-        """The equations of another case, and `w` with that case's values on the walls."""
+        """Return the equations of another case, and `w` with that case's Dirichlet values."""
         model = self._model
         interrupts.stop_if_overdue(model.comm)
         model.retune(case)
@@ -101,7 +116,7 @@ class Sensitivity:
         return system, w
 
     def of_growth(self, system: System, value: complex) -> dict[str, float]:
-        """Those of an eigenvalue's real part, by a system whose solver is MUMPS.
+        """Return the derivatives of an eigenvalue's real part, by a system whose solver is MUMPS.
 
         dλ = −y·d(F′ + λM) v / y·M v, in which the state moves too: one solve for each setting.
         A setting that parts a repeated eigenvalue gives it no derivative, and is left out.
@@ -110,7 +125,7 @@ class Sensitivity:
             return self._of_growth(system, value, self._tangents(system))
 
     def _tangents(self, system: System) -> dict[str, Floats]:
-        """How the state changes with each setting."""
+        """Return how the state changes with each setting."""
         system.shift, system.frame, found = 0.0, self._frame, {}
         system.hold_pattern(self._w)
         system.linearise(self._w)
@@ -153,7 +168,7 @@ class Sensitivity:
     def _pairing(
         self, system: System, w: Floats, value: complex, left: Complexes, rights: Complexes
     ) -> Complexes:
-        """y·(F′ + λM) v for each v."""
+        """Return y·(F′ + λM) v for each v."""
         model = self._model
         pulled = functools.partial(self._pullbacks.of, model.equations.residual, w)
         row = _in_parts(pulled, left) + value * _in_parts(pulled, left, by_rate=True)
@@ -163,7 +178,7 @@ class Sensitivity:
 
 
 def _in_parts(linear: Callable[..., Floats], vector: Complexes, **options: bool) -> Complexes:
-    """A real operator, on a vector that is complex on every rank or on none."""
+    """Apply a real operator to a vector that is complex on every rank or on none."""
     image = linear(vector.real, **options).astype(complex)
     return np.asarray(
         image + 1j * linear(vector.imag, **options) if np.iscomplexobj(vector) else image

@@ -1,11 +1,11 @@
-"""`study.sensitivities`, as a steady state climbs its meshes: derivatives, errors and files."""
+"""The sensitivities of a steady state on each of its meshes, with their errors and files."""
 
 import contextlib
 import functools
 from collections.abc import Mapping
 
 from fem_convect.arrays import Floats
-from fem_convect.convergence.error_estimates import error_estimate
+from fem_convect.convergence.refinement import Solutions
 from fem_convect.errors import SolveError
 from fem_convect.final_states.derivatives import Derivatives, Sensitivity
 from fem_convect.mesh.geometry import Discretisation
@@ -15,8 +15,8 @@ from fem_convect.output.xdmf import FieldWriter
 from fem_convect.runs.run import Run, Summary
 from fem_convect.runs.stages import Stage
 from fem_convect.runtime.timing import timed
-from fem_convect.solvers.continuation import SHIFT
 from fem_convect.solvers.linear import System
+from fem_convect.solvers.nullspace import SHIFT
 from fem_convect.solvers.stability import Spectrum
 
 NAME = "sensitivities"
@@ -25,7 +25,7 @@ _ZERO = 1e-8
 
 
 class Sensing:
-    """It does nothing for a run that only serves another."""
+    """Collects `study.sensitivities`. It does nothing for a run that only serves another."""
 
     def __init__(self, run: Run) -> None:
         self._run = run
@@ -39,7 +39,7 @@ class Sensing:
     def derivatives(
         self, system: System, w: Floats, spectrum: Spectrum | None, is_finest: bool = False
     ) -> Derivatives | None:
-        """Those of a state that `system` has solved for. The finest level writes its fields.
+        """Return the derivatives of a state that `system` has solved for, and write the finest.
 
         Where they cannot be had there are none, and the state stands.
         """
@@ -71,7 +71,7 @@ class Sensing:
         return found
 
     def summary(self, found: Mapping[Discretisation, Derivatives], state: Summary) -> Summary:
-        """What joins the summary of a state, from the levels in order. It writes the table."""
+        """Write the table, and return what joins the summary, given the meshes in order."""
         if not found:
             return {}
         run, settings = self._run, physical_settings(self._run.case)
@@ -117,15 +117,14 @@ class Sensing:
 def _row(
     name: str, value: float, key: str, setting: float, slopes: dict[Discretisation, float]
 ) -> Summary:
-    *coarser, level = slopes
-    fineness, slope = [each.fineness for each in slopes], slopes[level]
-    order = level.degree, level.is_rough
+    found = Solutions(tuple(slopes), tuple(slopes.values()))
+    level, slope = found.mesh, found.last
     return {
         "quantity": name,
         "setting": key,
         "value": setting,
         "derivative": slope,
-        "error": error_estimate(fineness, [*slopes.values()], *order) if coarser else None,
+        "error": found.error(float),
         "exponent": slope * setting / value if setting and abs(value) > _ZERO else None,
         "resolution": level.resolution,
         "degree": level.degree,

@@ -1,6 +1,5 @@
 """The model's forms, put together from forms/ and compiled once for all meshes and values."""
 
-import ctypes
 import functools
 import itertools
 from collections.abc import Callable
@@ -13,9 +12,7 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.classes import ScalarValue, Zero
 from ufl.core.expr import Expr
 
-from fem_convect.assembly.compilation import compile_form, compile_kernels
-from fem_convect.assembly.kernels.source import Kind
-from fem_convect.assembly.kernels.translation import can_lower
+from fem_convect.assembly.compilation import CompiledForms
 from fem_convect.case.standard_diagnostics import MEAN
 from fem_convect.forms import (
     boundary_terms,
@@ -78,8 +75,7 @@ class Equations:
             self._split(self.w).temperature, self._split(self.lagged).velocity
         )
         used = set(extract_coefficients(law)) - {self.tables}
-        #: Whether the generated kernels serve these forms, and not FFCx's.
-        self.is_batched = s.cell in ("quadrilateral", "hexahedron") and can_lower(law)
+        self.code = CompiledForms(s.is_aligned, same={self.lagged: self.w})
         self._made: dict[Any, Any] = {}
         #: Whether the viscosity depends on the strain rate, and on the solution at all.
         self.yields, self.viscosity_varies = self.lagged in used, bool(used)
@@ -121,15 +117,6 @@ class Equations:
             self._made[key] = make()
         made: T = self._made[key]
         return made
-
-    def compiled(self, form: ufl.Form) -> Any:
-        """By FFCx."""
-        return self._once(form, lambda: compile_form(form))
-
-    def library(self, form: ufl.Form, kind: Kind) -> ctypes.CDLL:
-        """The generated kernels."""
-        same, is_aligned = {self.lagged: self.w}, self.structure.is_aligned
-        return self._once((form, kind), lambda: compile_kernels(form, kind, is_aligned, same))
 
     def _terms(self, rate: Expr, straining: Expr, test: fields.Unknowns) -> list[Term]:
         """List the terms of R(w, rate), with the viscosity taken at the velocity of `straining`.
@@ -309,6 +296,11 @@ class Equations:
         (p, q), w = self._pair(Part.of(PRESSURE)), self._split(self.w)
         viscosity = self._material.viscosity(w.temperature, w.velocity)
         inertia = self.numbers["shift"] * self.numbers["inverse_prandtl"]
+        if self.forces_feel_flow:  # the size of the user's forces for each unit of velocity
+            moving = w._replace(velocity=ufl.variable(w.velocity))
+            forces = [*self._material.user_terms("force", moving, viscosity).values()]
+            slope = ufl.diff(sum(forces[1:], forces[0]), moving.velocity)
+            inertia += ufl.sqrt(ufl.inner(slope, slope) / self.structure.dimension)
         shear = viscosity * ufl.dot(ufl.grad(p), ufl.grad(q))
         weight = self._material.density * self._material.pressure_weight  # as in Darcy's force
         return weight * (shear + (viscosity + inertia) * p * q) * self._dx

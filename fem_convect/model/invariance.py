@@ -40,7 +40,7 @@ def symmetries(case: Case, grid: Grid, comm: MPI.Intracomm) -> list[Motion]:
     amounts = [
         *properties_of(case).values(),
         law,
-        *(boundary.temperature for boundary in boundaries),
+        *(amount for each in boundaries for table, amount, _ in each.amounts if table == "heat"),
     ]
     formulas = [each for each in amounts if isinstance(each, str)]
     velocities = [boundary.velocity for boundary in boundaries if boundary.velocity]

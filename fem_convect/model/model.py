@@ -16,6 +16,7 @@ from petsc4py import PETSc
 from fem_convect.arrays import Floats
 from fem_convect.assembly.bound_forms import Batched, Form, Setting, empty_matrix
 from fem_convect.assembly.compilation import compile_expression
+from fem_convect.assembly.coverage import suits_kernels
 from fem_convect.assembly.kernels.axes import arrangement
 from fem_convect.case import Case, formula, settings_of
 from fem_convect.case.boundary_conditions import (
@@ -120,7 +121,7 @@ class Model:
         if self.structure.makeup.tables:
             terminals[e.tables] = self._looked_up()
         regions = {int(region): grid.facets[on] for region, on in grid.regions.items()}
-        self.setting, self._terminals = Setting(e, mesh, regions, terminals), terminals
+        self.setting, self._terminals = Setting(e.code, mesh, regions, terminals), terminals
         self._bound: dict[ufl.Form, Form] = {}
         self._node_count = layout.node_space.dofmap.index_map.size_global
         self.boundary_conditions, self._outflows = BoundaryConditions(case, layout), np.zeros(0)
@@ -415,7 +416,7 @@ class Model:
         """The fields that forms/integrals.py names, at the nodes of each of this rank's cells."""
         self.load(w)
         names, cells = self.equations.derived_fields, len(self.grid.cell_numbers)
-        if not self.equations.is_batched:
+        if not suits_kernels(self.equations.derived):
             values = self._derived.eval(self.grid.mesh, np.arange(cells, dtype=np.int32))
             return dict(zip(names, np.moveaxis(values, -1, 0), strict=True))
         form = self.bound(self.equations.derived)

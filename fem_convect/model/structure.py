@@ -66,7 +66,7 @@ class Structure:
         degrees = [1 if part.is_linear else self.degree - field.lower for field in owners]
         if len(part.fields) > 1:
             return basix.ufl.mixed_element([self.scalar(degree) for degree in degrees])
-        return self.scalar(degrees[0], (len(degrees),) if part.fields[0].is_vector else None)
+        return self.scalar(degrees[0], part.fields[0].value_shape(self.dimension) or None)
 
     @functools.cached_property
     def whole(self) -> Part:

@@ -14,7 +14,7 @@ from fem_convect.case.user_terms import PLACE
 from fem_convect.errors import CaseError
 from fem_convect.material.symbolic_terms import SymbolicTerm, symbolic_terms
 from fem_convect.mesh.grid import Grid
-from fem_convect.mesh.mirrors import _normals as mirror_normals
+from fem_convect.mesh.mirrors import mirror_normals
 
 # The change of a field by which a term's slope is taken.
 _STEP = 1e-6

@@ -1,6 +1,6 @@
 """Cases that differ a little in one physical setting, from which its derivatives are taken.
 
-Each goes the whole way from the settings to the model, so it covers units, walls and lengths too.
+Each goes the whole way from the settings to the model, and so covers units and lengths too.
 """
 
 import math
@@ -10,7 +10,7 @@ from typing import Any
 
 from fem_convect.case import Case, settings_of
 from fem_convect.case.case import overridden
-from fem_convect.case.consistency import CONTINUABLE
+from fem_convect.case.consistency import is_continuable
 from fem_convect.case.relevance import unmet
 from fem_convect.errors import CaseError
 from fem_convect.material.properties import Makeup, numbers_of
@@ -43,7 +43,7 @@ def _floats(key: str, value: Any) -> Iterator[tuple[str, float]]:
 
 
 def physical_settings(case: Case) -> dict[str, float]:
-    """Those that hold one finite number, and have an effect."""
+    """Return the physical settings that hold one finite number, and have an effect."""
     settings = settings_of(case)
     return {
         key: value
@@ -51,12 +51,12 @@ def physical_settings(case: Case) -> dict[str, float]:
         for name, entry in entries.items()
         if not unmet(settings, f"{table}.{name}")
         for key, value in _floats(f"{table}.{name}", entry)
-        if key.startswith(CONTINUABLE) and not key.endswith(".entrainment_height")
+        if is_continuable(settings, key)
     }
 
 
 def _moved(case: Case, key: str, value: float) -> Case | None:
-    """Unless it may not take that value, or would need other code."""
+    """Return the case with this value, unless it may not take it or would need other code."""
     try:
         moved = overridden(case, "the sensitivities", {key: value})
     except CaseError:
@@ -65,7 +65,7 @@ def _moved(case: Case, key: str, value: float) -> Case | None:
 
 
 def _size(case: Case, key: str, value: float) -> float:
-    """That of a setting, which for a zero in SI comes from the numbers that it sets."""
+    """Return the size of a setting, which for a zero in SI comes from the numbers that it sets."""
     if not key.startswith(("viscosity.", "units.")):
         return max(abs(value), _LEAST)
     if value or not (moved := _moved(case, key, _STEP)):
@@ -75,7 +75,7 @@ def _size(case: Case, key: str, value: float) -> float:
 
 
 def variations(case: Case) -> list[Variation]:
-    """One for each of `physical_settings` that can be varied."""
+    """Return a variation for each of the `physical_settings` that can be varied."""
     found = []
     for key, value in physical_settings(case).items():
         step = _STEP * _size(case, key, value)
@@ -92,7 +92,7 @@ def variations(case: Case) -> list[Variation]:
 
 
 def upsets_balance(model: Model, variation: Variation) -> bool:
-    """Whether, changed alone, it lets in heat or rock that has no way out."""
+    """Return whether a setting, changed alone, lets in heat or rock that has no way out."""
     if not (model.boundary_conditions.is_driven or model.boundary_conditions.floats):
         return False
     case, key, value = model.case, variation.key, variation.value

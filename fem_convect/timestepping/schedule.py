@@ -43,13 +43,9 @@ def _formulas(model: Model) -> list[_Formula]:
     for life in np.atleast_1d(settings.physics.half_life or []):
         found.append(_Formula("physics.half_life", f"0.5 ^ (time / {life})"))
     for name, boundary in conditions.boundaries.items():
-        heat, motion = (key_of(settings, table, name) for table in ("heat", "boundaries"))
-        nodes = conditions.nodes[name]
-        found += [
-            _Formula(heat, boundary.temperature, nodes, True),
-            _Formula(heat, boundary.flux, nodes),
-        ]
-        found += [_Formula(motion, component, nodes, True) for component in boundary.velocity]
+        for table, amount, is_held in boundary.amounts:
+            key = key_of(settings, table, name)
+            found.append(_Formula(key, amount, conditions.nodes[name], is_held))
     return [each for each in found if formula.uses(each.given, "time")]
 
 

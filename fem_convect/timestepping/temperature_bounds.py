@@ -20,7 +20,7 @@ def _sources(model: Model) -> tuple[bool, bool]:
     given, amounts = properties_of(model.case), [np.zeros(0)]
     for name, amount in ({"heating": 0.0} | given).items():
         boundary = conditions.boundaries.get(name.partition(".")[2])
-        if boundary and boundary.flux is None and name.split(".")[0] in boundary.heat.weak_amounts:
+        if boundary and boundary.heat.fixes_level and not boundary.is_held:
             return True, True  # a flux that depends on the solution
         if name == "heating" or name.startswith("flux."):
             if formula.uses(amount, "time"):

@@ -244,7 +244,7 @@ def test_a_near_repeat_at_an_end_time_is_doubted_if_its_steps_were_loose(
     is_loosened, monkeypatch, tmp_path
 ):
     def mild(series, least_peaks):
-        return regime.Regime("irregular", series["time"][0], series["time"][-1], is_mild=True)
+        return regime.Regime("irregular", series["time"][0], series["time"][-1], mismatch=0.1)
 
     monkeypatch.setattr(regime, "irregular", mild)
     settings = {"physics.rayleigh": 1e6, "mesh.resolution": 22, "initial.amplitude": 0.3}
