@@ -139,10 +139,11 @@ class Diagnostics:
         if "force_work" in totals:
             found["force_work"] = totals["force_work"] / unit
             driving.append(found["force_work"])
-        if model.boundary_conditions.is_driven:
+        if model.structure.driven_boundaries or model.structure.weak.flow:
             rows = np.intersect1d(model.layout.velocity, model.layout.fixed)
             by_traction = float(model.total(residual[rows] @ w[rows]))
-            found["wall_work"] = (by_traction - totals["hydrostatic_work"]) / unit
+            by_traction += sum(totals[f"{name}_power"] for name, _ in model.structure.weak.flow)
+            found["wall_work"] = (by_traction - totals.get("hydrostatic_work", 0.0)) / unit
             driving.append(found["wall_work"])
         gap = abs(sum(driving) - found["dissipation"])
         rigid = _RIGID * least_viscosity * totals["speed_squared"] / unit

@@ -71,14 +71,26 @@ class WeakConditions:
         if material.approximation.is_compressible:  # whose two terms are integrated by parts
             terms.append(Term("pressure", VELOCITY, -pressing, int(Region.BOUNDARY)))
             terms.append(Term("outflow", PRESSURE, -outflow, int(Region.BOUNDARY)))
-        for name, kind in self.flow:
-            traction = kind.surface_force(functools.partial(_on, name, given), w.velocity, normal)
-            force = ufl.dot(ufl.as_vector(traction), test.velocity)
+        for name, traction in self._tractions(given, w, normal).items():
+            force = ufl.dot(traction, test.velocity)
             terms.append(Term("traction", VELOCITY, -force, int(Region[name.upper()])))
         for name, inflow in self.heat_inflows(given, w).items():
             heat = inflow * test.temperature
             terms.append(Term("heat flux", TEMPERATURE, -heat, int(Region[name.upper()])))
         return terms
+
+    def _tractions(self, given: Given, w: Unknowns, normal: Expr) -> dict[str, Expr]:
+        return {
+            name: ufl.as_vector(
+                kind.surface_force(functools.partial(_on, name, given), w.velocity, normal)
+            )
+            for name, kind in self.flow
+        }
+
+    def powers(self, given: Given, w: Unknowns, normal: Expr) -> dict[str, tuple[Expr, str]]:
+        """Return the integrand of the work that each given traction does, with its boundary."""
+        tractions = self._tractions(given, w, normal).items()
+        return {f"{name}_power": (ufl.dot(each, w.velocity), name) for name, each in tractions}
 
     def heat_inflows(self, given: Given, w: Unknowns) -> dict[str, Expr]:
         """Return the heat that enters through each boundary that has a weak condition on it."""
