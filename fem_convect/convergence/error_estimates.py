@@ -95,13 +95,6 @@ def _order_shown(span: float, ratio: float, shrinkage: float) -> float:
     return RULE.least_order
 
 
-def error_estimate(
-    fineness: Sequence[int], values: Sequence[float], degree: int, is_rough: bool = False
-) -> float:
-    """Use `discretisation_error`."""
-    return discretisation_error([Spacing(each, degree, is_rough) for each in fineness], values)
-
-
 class Extrapolation(NamedTuple):
     """Richardson's extrapolation. Without an order, the values do not converge monotonically."""
 
