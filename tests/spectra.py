@@ -54,7 +54,7 @@ def dense_spectrum(model, w):
 
 
 def convecting(case, resolution, rayleigh=2e4):
-    """A system, and the state that a short time integration at a gentle Rayleigh number ends near."""
+    """A system, and the steady state that a short run at a gentle Rayleigh number ends near."""
     gentle = case.with_settings({"physics.rayleigh": rayleigh, "time.tolerance": 1e-3})
     model = model_of(gentle, resolution)
     system = System(model)

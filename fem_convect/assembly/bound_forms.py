@@ -4,7 +4,7 @@ import ctypes
 import functools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -13,21 +13,13 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from fem_convect.arrays import Floats, Indices
-from fem_convect.assembly.compilation import rebound
+from fem_convect.assembly.compilation import CompiledForms, rebound
 from fem_convect.assembly.coverage import require_measures, suits_kernels
 from fem_convect.assembly.kernels.axes import arrangement
 from fem_convect.assembly.kernels.source import LANES, Kind, region_of
 from fem_convect.runtime.timing import timed
 
 _ENTRIES_IN_CACHE = 2**17
-
-
-class Compiled(Protocol):
-    """The owner of some forms, which compiles each of them once."""
-
-    def compiled(self, form: ufl.Form) -> Any: ...
-
-    def library(self, form: ufl.Form, kind: Kind) -> ctypes.CDLL: ...
 
 
 @dataclass(frozen=True)
@@ -38,7 +30,7 @@ class Setting:
     `terminals` holds the value of each coefficient and constant.
     """
 
-    equations: Compiled
+    code: CompiledForms
     mesh: Any
     boundaries: Mapping[int, Indices]
     terminals: Mapping[Any, Any]
@@ -60,7 +52,7 @@ class CellByCell:
     ) -> None:
         self._setting, self._spaces, self._cells = setting, spaces, cells
         with timed("compilation"):
-            self._compiled = setting.equations.compiled(form)
+            self._compiled = setting.code.compiled(form)
 
     def _bound(self, spaces: Sequence[Any]) -> Any:
         setting = self._setting
@@ -136,7 +128,7 @@ class Batched:
     def _library(self, kind: Kind) -> ctypes.CDLL:
         if kind not in self._libraries:
             with timed("compilation"):
-                self._libraries[kind] = self._setting.equations.library(self._form, kind)
+                self._libraries[kind] = self._setting.code.library(self._form, kind)
         return self._libraries[kind]
 
     def _call(

@@ -39,7 +39,7 @@ def _parts(element: Any) -> list[Floats]:
 
 
 def components(element: Any, stride: int | None = None) -> list[Component]:
-    """Of a mixed, blocked or scalar element. `stride` is given where the array is padded."""
+    """The scalar parts of any Lagrange element. `stride` is given where the array is padded."""
     found, offset, count = [], 0, 1 if element.is_mixed else element.block_size
     for points in _parts(element):
         along = points[np.unique(np.round(points[:, 0], 9), return_index=True)[1], 0]
@@ -67,7 +67,10 @@ def arrangement(element: Any, facet: int | None = None) -> Indices:
 
 
 def table(nodes: Points, points: Points, derivative: int = 0) -> Table:
-    """From values at the nodes to a derivative at the points. Its whole numbers are exact."""
+    """The matrix from values at the nodes to a derivative at the points.
+
+    Those of its entries that are whole numbers are exact.
+    """
     degree = len(nodes) - 1
     basis = np.linalg.inv(legendre.legvander(2 * np.array(nodes) - 1, degree))
     values = legendre.legval(2 * np.array(points) - 1, legendre.legder(basis, derivative, 2)).T
@@ -84,7 +87,7 @@ class Rule:
 
     @staticmethod
     def gauss(dimension: int, degree: int, on_facet: bool) -> "Rule":
-        """Exact to this degree."""
+        """Gauss's rule that is exact to this degree, in the cell or on its facet."""
         points, weights = legendre.leggauss(degree // 2 + 1)
         free, flat = dimension - on_facet, int(on_facet)
         return Rule(
@@ -93,7 +96,7 @@ class Rule:
         )
 
     def chain(self, nodes: Points, orders: tuple[int, ...]) -> Chain:
-        """From a component's nodes to one of its derivatives at the points.
+        """The tables from a component's nodes to one of its derivatives at the points.
 
         With as many points as nodes, derivatives come more cheaply from the values there.
         """
@@ -105,7 +108,7 @@ class Rule:
         return (*values, *((a, table(points, points, 1)) for a in axes for _ in range(orders[a])))
 
     def chain_of_products(self, nodes: Points, *orders: tuple[int, ...]) -> Chain:
-        """The same for the product of two derivatives of each shape function with itself."""
+        """The tables for the product of two derivatives of each shape function with itself."""
         tables = (
             np.prod([table(nodes, points, each[axis]) for each in orders], axis=0)
             for axis, points in enumerate(self.points)

@@ -23,7 +23,7 @@ class Stage(enum.IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """`code` is C, with a place {0}, {1}, ... for each operand."""
+    """One scalar value, whose `code` is C with a place {0}, {1}, ... for each operand."""
 
     graph: "Graph"
     code: str
@@ -50,8 +50,11 @@ SUM, PRODUCT, INVERSE, CHOICE = "{0} + {1}", "{0} * {1}", "1 / {0}", "CHOOSE({0}
 
 
 class Graph:
-    """Makes the nodes. A factor that is the same in a whole call is kept outermost, and factors
-    that vary from point to point are joined, so that few of them need to be stored."""
+    """The maker of nodes.
+
+    A factor that is the same in a whole call is kept outermost, and factors that vary from point
+    to point are joined, so that few of them need to be stored.
+    """
 
     def __init__(self) -> None:
         self._nodes: dict[tuple[Any, ...], Node] = {}
@@ -71,7 +74,7 @@ class Graph:
         return node
 
     def applied(self, code: str, *operands: Node) -> Node:
-        """Any other operation."""
+        """The node of an operation that is given as C, and is not simplified."""
         return self._made(code, operands, max(Stage.CALL, *(each.stage for each in operands)))
 
     def _made(self, code: str, operands: tuple[Node, ...], stage: Stage) -> Node:
@@ -88,7 +91,7 @@ class Graph:
         return self.one, node
 
     def sum(self, a: Node, b: Node) -> Node:
-        """a + b."""
+        """The node of a + b."""
         if not (a and b):
             return a or b
         if a in self._values and b in self._values:
@@ -101,7 +104,7 @@ class Graph:
         return self.applied(SUM, *sorted((a, b), key=_order))
 
     def product(self, a: Node, b: Node) -> Node:
-        """a b."""
+        """The node of a b."""
         (first, rest), (second, other) = self._factors(a), self._factors(b)
         return self._times(self._times(first, second), self._times(rest, other))
 
@@ -117,11 +120,11 @@ class Graph:
         return self.applied(PRODUCT, a, b)
 
     def inverse(self, a: Node) -> Node:
-        """1 / a."""
+        """The node of 1 / a."""
         return self.node(1 / self._values[a]) if self._values.get(a) else self.applied(INVERSE, a)
 
     def power(self, base: Node, exponent: Node) -> Node:
-        """Small whole powers are products."""
+        """The node of a power. Small whole powers are products."""
         if (value := self._values.get(exponent)) not in range(-8, 9):
             return self.applied("EACH2(pow, {0}, {1})", base, exponent)
         assert value is not None
@@ -131,7 +134,7 @@ class Graph:
         return result
 
     def choice(self, condition: Node, a: Node, b: Node) -> Node:
-        """a where the condition holds, and b elsewhere."""
+        """The node that is a where the condition holds, and b elsewhere."""
         return a if a is b else self.applied(CHOICE, condition, a, b)
 
 
@@ -187,6 +190,9 @@ def multipliers(node: Node, stage: Stage) -> dict[Node, Node]:
             factors[operands[1]] += factor * operands[0]
         else:
             assert each.code == CHOICE
-            factors[operands[1]] += graph.choice(operands[0], factor, graph.zero)
-            factors[operands[2]] += graph.choice(operands[0], graph.zero, factor)
+            # The choice comes last, since a branch may be NaN where it is not taken, as √T is.
+            branches = [multipliers(branch, stage) for branch in operands[1:]]
+            for variable in branches[0] | branches[1]:
+                either = (branch.get(variable, graph.zero) for branch in branches)
+                factors[variable] += factor * graph.choice(operands[0], *either)
     return found

@@ -13,7 +13,7 @@ import ufl
 from fem_convect.assembly.kernels.axes import Chain, Component, Rule, components
 from fem_convect.assembly.kernels.graph import PRODUCT, Node, Stage, beneath, multipliers
 from fem_convect.assembly.kernels.sweeps import Sweeps
-from fem_convect.assembly.kernels.translation import Lowering, Slot, Source
+from fem_convect.assembly.kernels.translation import Slot, Source, Translation
 
 LANES = 4
 _HEAD = """#include <math.h>
@@ -56,7 +56,7 @@ class Kind(enum.StrEnum):
     VECTOR = enum.auto()
     #: Each cell's matrix.
     MATRICES = enum.auto()
-    #: On a wall, `beside` also gives what joins each component of a node to the next.
+    #: On a boundary, `beside` also gives what joins each component of a node to the next.
     DIAGONAL = enum.auto()
     #: `keep` stores the coefficients at the points, and `product` applies them to `trial`.
     PRODUCT = enum.auto()
@@ -65,13 +65,14 @@ class Kind(enum.StrEnum):
 
 
 def region_of(integral: ufl.Integral) -> int:
-    """0 for the cells, or the number of a wall."""
+    """The number of an integral's boundary, or 0 for an integral over the cells."""
     return 0 if integral.integral_type() == "cell" else int(integral.subdomain_id())
 
 
 def source_of(form: ufl.Form, kind: Kind, is_aligned: bool, same: Mapping[Any, Any]) -> str:
-    """One function for each region. `same` names coefficients that hold another's values.
+    """Write the C of a form that `suits_kernels`, with one function for each region.
 
+    `same` names coefficients that hold another's values.
     `given` points to each constant's values, then to the values, the dofmap and its arrangement for
     the cells' shape and for each coefficient, and last to those of the arguments, with no values.
     """
@@ -95,15 +96,16 @@ def source_of(form: ufl.Form, kind: Kind, is_aligned: bool, same: Mapping[Any, A
     sweeps, texts = Sweeps(len(shape), is_inlined=kind is Kind.PRODUCT), []
     for region in sorted({region_of(integral) for integral in form.integrals()}):
         integrals = [each for each in form.integrals() if region_of(each) == region]
-        lowering = Lowering(sources[0], terminals, is_aligned and not region)
-        integrand = sum((lowering.integrand(i.integrand()) for i in integrals), lowering.graph.zero)
+        translation = Translation(sources[0], terminals, is_aligned and not region)
+        terms = [translation.integrand(each.integrand()) for each in integrals]
+        integrand = sum(terms, translation.graph.zero)
         rule = Rule.gauss(len(shape), integrals[0].metadata()["quadrature_degree"], bool(region))
         if kind is Kind.VALUES:
             nodes = max((c.nodes for c in sources[1].components), key=len)
             rule = Rule((nodes,) * len(shape), rule.weights)
         else:
-            integrand *= lowering.weight(bool(region))
-        texts += getattr(_Writer(lowering, rule, sweeps, head, integrand), kind)(region)
+            integrand *= translation.weight(bool(region))
+        texts += getattr(_Writer(translation, rule, sweeps, head, integrand), kind)(region)
     return "\n".join([_HEAD, *sweeps.functions, *texts, ""])
 
 
@@ -119,12 +121,12 @@ def _list(values: Any) -> str:
 
 
 class _Writer:
-    """One method for each `Kind`, of one region's integrand."""
+    """The writer of one region's functions. It has one method for each `Kind`."""
 
     def __init__(
-        self, lowering: Lowering, rule: Rule, sweeps: Sweeps, head: list[str], integrand: Node
+        self, translation: Translation, rule: Rule, sweeps: Sweeps, head: list[str], integrand: Node
     ) -> None:
-        self._slots, self._sources = lowering.slots, lowering.sources
+        self._slots, self._sources = translation.slots, translation.sources
         self._rule, self._sweeps, self._head = rule, sweeps, head
         self._count = math.prod(map(len, rule.points))
         self._tested = self._factors(integrand, Stage.TEST)
@@ -232,7 +234,7 @@ class _Writer:
         return self._load(f"vector{region}", {})
 
     def product(self, region: int) -> list[str]:
-        """What the trial function's terms take from a field or a curved cell is stored."""
+        """Write `keep`, which stores what a field or a curved cell gives, and `product`."""
         needed: dict[Node, None] = {}
         for node in beneath(self._tested.values()):
             for operand in node.operands if node.stage == Stage.TRIAL else ():
@@ -275,7 +277,7 @@ class _Writer:
         return self._function(name, results, [r[:-3] for r in results], after)
 
     def matrices(self, region: int) -> list[str]:
-        """Each row is a vector of the trial space, for one shape function of the test space."""
+        """Write the cells' matrices: for each test function, a vector of the trial space."""
         pairs, after = self._pairs(), []
         sizes = (f"{s}_width * {self._sources[s].components[0].stride}" for s in ("test", "trial"))
         height, width = sizes
@@ -297,7 +299,7 @@ class _Writer:
         return self._function(f"matrices{region}", results, [r[:-3] for r in results], after)
 
     def values(self, region: int) -> list[str]:
-        """By cell, then by component, then by node in the order of the axes."""
+        """Write the values by cell, then by component, then by node in the order of the axes."""
         names, count = [slot.name for slot in self._tested], self._count
         width = len(self._sources["test"].components)
         after = [f"for (int l = 0; l < lanes; l++) for (int q = 0; q < {count}; q++) {{"]

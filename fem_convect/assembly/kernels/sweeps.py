@@ -7,7 +7,7 @@ from fem_convect.assembly.kernels.axes import Chain, Table
 
 
 class Sweeps:
-    """Chains that start alike share that work. `functions` holds the C that the lines call."""
+    """The writer of the lines that apply chains. Chains that start alike share that work."""
 
     def __init__(self, dimension: int, is_inlined: bool) -> None:
         # Inlined, a kernel is a little faster, and takes twice as long to compile.
@@ -16,14 +16,14 @@ class Sweeps:
 
     @property
     def functions(self) -> list[str]:
-        """Their definitions."""
+        """The definitions of the C functions that the lines call."""
         return [
             f"{self._kind} void {name}(const V *restrict a, V *restrict b) {{\n{body}\n}}"
             for body, name in self._names.items()
         ]
 
     def forward(self, nodal: str, nodes: int, wanted: Mapping[Chain, str]) -> list[str]:
-        """From the array `nodal`, with so many nodes along each axis, to the arrays wanted."""
+        """Lines that fill the arrays wanted from `nodal`, which has `nodes` along each axis."""
         names, lines = self._arrays(nodal, nodes, wanted)
         for chain in sorted(names, key=len)[1:]:
             sweep = self._sweep(self._shape(nodes, chain[:-1]), *chain[-1], "=")
@@ -33,7 +33,7 @@ class Sweeps:
         return ["{", *lines, "}"]
 
     def backward(self, nodal: str, nodes: int, given: Mapping[Chain, str]) -> list[str]:
-        """The transpose. It uses up the arrays given."""
+        """Lines that apply the transpose of `forward`. They use up the arrays given."""
         names, lines = self._arrays(nodal, nodes, given)
         filled = set(given)
         if () in given:

@@ -10,7 +10,6 @@ import numpy as np
 from ufl import classes as c
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
-from ufl.corealg.traversal import unique_pre_traversal
 
 from fem_convect.assembly.kernels.axes import Component
 from fem_convect.assembly.kernels.graph import Graph, Node, Stage, slope
@@ -34,15 +33,6 @@ _CODE = {
 }
 
 
-def can_lower(expression: c.Expr) -> bool:
-    """A law that asks for a Bessel function, or for the size of a cell, is left to FFCx."""
-    return not any(
-        isinstance(part, c.BesselFunction | c.GeometricQuantity)
-        and not isinstance(part, c.SpatialCoordinate)
-        for part in unique_pre_traversal(expression)
-    )
-
-
 class Source(NamedTuple):
     """A function in a kernel: the cell's shape, a coefficient, or the test or trial function."""
 
@@ -60,13 +50,14 @@ class Slot(NamedTuple):
 
     @property
     def name(self) -> str:
-        """That of its array in C."""
+        """The name of its array in C."""
         return f"{self.source}_{self.component}_{''.join(map(str, self.orders))}"
 
 
-class Lowering:
-    """`terminals` gives each function's source, and the name in C of each constant's values.
+class Translation:
+    """The translation of one region's integrands into a graph.
 
+    `terminals` gives each function's source, and the name in C of each constant's values.
     Cells that are `aligned` are boxes along the axes, each known from two corners.
     """
 
@@ -112,7 +103,7 @@ class Lowering:
         return size * self.graph.input("SPREAD(weights[q])", Stage.RULE)
 
     def integrand(self, expression: c.Expr) -> Node:
-        """A scalar expression, in which UFL first takes the derivatives."""
+        """Translate a scalar expression, in which UFL first takes the derivatives."""
         self._known, plain = {}, apply_derivatives(apply_algebra_lowering(expression))
         return self._scalar(plain, (), {})
 
