@@ -14,11 +14,15 @@ if TYPE_CHECKING:
     from fem_convect.case import Case, load
     from fem_convect.comparison import compare
     from fem_convect.post.result import Result, open_result
+    from fem_convect.simulation.callbacks import Callback
+    from fem_convect.user_simulation import Simulation
 
 __all__ = [
+    "Callback",
     "Case",
     "CaseError",
     "Result",
+    "Simulation",
     "SolveError",
     "__version__",
     "compare",
@@ -27,6 +31,7 @@ __all__ = [
     "run",
 ]
 _HOMES = {"run": "api", "compare": "comparison", "Case": "case", "load": "case"}
+_HOMES |= {"Simulation": "user_simulation", "Callback": "simulation.callbacks"}
 
 
 def __getattr__(name: str) -> Any:

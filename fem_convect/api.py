@@ -1,85 +1,55 @@
 """Running a case, from Python or from the command line."""
 
-import contextlib
 import os
-import sys
-import traceback
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Iterable
 
-from fem_convect.case import Case, load
-from fem_convect.case.case import check_runnable
-from fem_convect.case.inputs import with_start_at
-from fem_convect.errors import CaseError, Interrupted, MachineError, SolveError
 from fem_convect.output.names import FINITE_ELEMENTS
 from fem_convect.post.result import Result, open_result
-from fem_convect.runs import destination
-from fem_convect.runtime import interrupts, launcher
-from fem_convect.runtime.failures import for_caller
-
-if TYPE_CHECKING:
-    from mpi4py import MPI
-
-
-def check(case: Case) -> str:
-    """Every setting that has an effect, as a case file. Raises CaseError if it cannot be run."""
-    check_runnable(case)
-    if case["solver.method"] in FINITE_ELEMENTS:
-        return case.to_toml()
-    from fem_convect.other_methods.validation import settings_text, validated
-
-    return settings_text(validated(case)[0])
-
-
-def all_ranks() -> "MPI.Intracomm":
-    """Start MPI."""
-    try:
-        return launcher.world()
-    except MachineError as failure:
-        raise for_caller(failure) from failure
-
-
-@contextlib.contextmanager
-def _numba_hidden() -> Iterator[None]:
-    """FFCx and DOLFINx load Numba wherever it is installed, for helpers that are not used here.
-
-    That would slow every start. A program that wants those helpers imports Numba first.
-    """
-    if "numba" in sys.modules:
-        yield
-        return
-    sys.modules["numba"] = None  # type: ignore[assignment]
-    try:
-        yield
-    finally:
-        del sys.modules["numba"]
+from fem_convect.request import (
+    Given,
+    case_of,
+    check_one_integration,
+    failing_together,
+    loading_fenicsx,
+    request_for,
+)
+from fem_convect.request import all_ranks as all_ranks
+from fem_convect.request import check as check
+from fem_convect.runtime import interrupts
+from fem_convect.simulation.callbacks import Callback, Callbacks
+from fem_convect.user_simulation import face_of
 
 
 def run(
-    case: Case | str | os.PathLike[str],
+    case: Given,
     output: str | os.PathLike[str] | None = None,
     *,
+    callbacks: Iterable[Callback] = (),
     resume: bool = False,
     overwrite: bool = False,
     quiet: bool = False,
 ) -> Result:
     """Run a case into the folder `output`, by default results/NAME, and open the result.
 
-    Under MPI every rank must call this. It raises CaseError for bad input, and SolveError for a
-    failed solve or a failure of the machine, on every rank. An error that leaves other ranks
-    waiting for the one that met it ends them all.
+    `callbacks` are called in the run that is reported, which then begins at time 0 on an accurate
+    mesh, and not in the run on a second mesh that gives its errors.
+
+    Under MPI every rank must call this. It raises CaseError for bad input, SolveError for a failed
+    solve or a failure of the machine, and a callback's own exception, on every rank. An error that
+    leaves other ranks waiting for the one that met it ends them all.
     """
-    case = case if isinstance(case, Case) else load(destination.to_resume(case) if resume else case)
-    folder = destination.folder_for(case, case.name, output, resume, overwrite)
-    case = case if resume else destination.with_neighbour(case)
-    case = destination.with_known_start(case, folder, overwrite)
-    check(with_start_at(case, None) if destination.has_served(case, folder, overwrite) else case)
+    request = request_for(case_of(case, resume), output, resume, overwrite, quiet)
+    case, folder, calls = request.case, request.folder, None
+    assert folder
+    if callbacks:
+        check_one_integration(case, "callbacks need")
+        calls = Callbacks(callbacks, case, face_of)
     world = all_ranks()
     from mpi4py import MPI
 
     from fem_convect.runtime import ranks
 
-    working, memory = ranks.workers(world, case["solver.ranks"] == "all")
+    working, memory = ranks.workers(world, case["solver.ranks"] == "all" or bool(calls))
 
     def work(comm: MPI.Intracomm) -> None:
         if comm.size < world.size:
@@ -94,29 +64,16 @@ def run(
             interrupts.listen()
             drive(case, folder, resume, overwrite, quiet, comm)
             return
-        with _numba_hidden():
-            from fem_convect.runtime.builds import check_fenicsx
-
-            check_fenicsx()
-            from fem_convect.launch import Request, launch
+        with loading_fenicsx():
+            from fem_convect.launch import launch
 
         interrupts.listen()
         interrupts.survive_closed_pipe()
-        launch(Request(case, folder, resume, overwrite, quiet), comm, memory)
+        launch(request, comm, memory, calls)
 
     try:
-        with interrupts.deferred(case["time.wall_limit"]):
+        with failing_together(world), interrupts.deferred(case["time.wall_limit"]):
             ranks.on_subset(world, working, work)
-    except (CaseError, SolveError, Interrupted):
-        raise
-    except BaseException as error:
-        if isinstance(found := ranks.shared(world, error), MachineError):
-            if found.is_stranded:
-                ranks.abort(f"error: {found}")
-            raise for_caller(found) from None
-        if world.size > 1:
-            ranks.abort(traceback.format_exc().rstrip())
-        raise
     finally:
         if world.size == 1:
             working.Free()

@@ -1,4 +1,4 @@
-"""Where a start leads: searches on coarse meshes, then an accurate march or Newton's method."""
+"""Where an initial condition leads: searches on coarse meshes, then an accurate run or Newton."""
 
 import functools
 from collections.abc import Iterator
@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from fem_convect.case import load, settings_of
+from fem_convect.case.case import overridden
 from fem_convect.convergence.time_dependent_errors import Record
 from fem_convect.diagnostics.numbers import unlike
 from fem_convect.errors import CaseError, SolveError
@@ -14,20 +15,24 @@ from fem_convect.final_states.thin_layers import with_property_errors
 from fem_convect.final_states.time_dependent import unsteady_summary
 from fem_convect.mesh.geometry import Discretisation
 from fem_convect.model.state import State
-from fem_convect.output.checkpoint import Checkpoint, Progress
+from fem_convect.output.checkpoint import Checkpoint
 from fem_convect.runs.mesh_sequence import RATIO, MeshSequence
 from fem_convect.runs.run import Outcome, Run, Summary
-from fem_convect.runs.stages import Stage, noted, stored
+from fem_convect.runs.stages import Stage, cached, noted, stored
+from fem_convect.simulation.callbacks import Callbacks
+from fem_convect.simulation.criteria.time_dependence import FAINT, TooCoarse
 from fem_convect.simulation.integration import CAREFUL_SEARCH, QUICK_SEARCH
 from fem_convect.simulation.integrator import Integrator, at_time_0, on_new_mesh
 from fem_convect.simulation.mesh_choice import Fit, Flow, expected, first_level
+from fem_convect.simulation.notes import Notes
 from fem_convect.simulation.origin import Start, origin_of
 from fem_convect.simulation.series_summary import recorded
 from fem_convect.simulation.stability_check import confirmed
 from fem_convect.simulation.termination import Reason, Termination
-from fem_convect.simulation.termination_criteria import FAINT
 
 _BEYOND_A_SEARCH = ("time.step", "time.courant", "diagnostics.probes")
+# Two searches have reached the same steady state if its diagnostics differ by no more than this.
+_ALIKE = 0.05
 _ALONE = (
     "The state was reached on {} alone, by a path that a small error could have diverted. "
     "mesh.coarsest = {} checks that this start leads to it."
@@ -35,13 +40,13 @@ _ALONE = (
 
 
 def background_of(run: Run) -> Start | None:
-    """The state that `initial.start` names: read from a result folder, or solved for."""
+    """Return the state that `initial.start` names: read from a result folder, or solved for."""
     if (start := run.case["initial.start"]) is None:
         return None
     if Path(start).is_dir():
         if not (saved := stored(run, Path(start))):
             raise CaseError(f"initial.start: {start} holds no checkpoint.")
-        ages = saved.progress.notes.get("origin", {}).get("ages", {})
+        ages = (Notes.read(saved.progress.notes).origin or {}).get("ages", {})
         origin = origin_of(run.case, saved.settings, saved.progress.times[0], ages)
         return Start(saved.states[0], origin)
     run.say(f"Solving {start}, which gives the start")
@@ -54,41 +59,53 @@ def background_of(run: Run) -> Start | None:
 
 
 def settled_in(stage: Stage, start: State | None = None) -> Outcome:
-    """What a stage's case leads to. However often the study is resumed, it is found once."""
-    if (kept := stage.kept()) and "summary" in kept.progress.notes:
-        return Outcome(kept.progress.notes["summary"], kept.states[0])
-    outcome = Settling(stage, start, kept).outcome()
-    stage.keep(noted([outcome.state], summary=outcome.summary))
-    return outcome
+    """Return what a stage's case leads to. However often the study is resumed, it is found once."""
+
+    def work() -> Checkpoint:
+        outcome = Settling(stage, start, stage.kept()).outcome()
+        return noted([outcome.state], summary=outcome.summary)
+
+    found = cached(stage, work, finished="summary")
+    return Outcome(found.progress.notes["summary"], found.states[0])
 
 
-def one_state(run: Run, start: State | None = None) -> Outcome:
-    """The same for a run with a folder of its own, from that folder's checkpoint if it has one."""
-    assert run.folder
-    outcome = Settling(run, start, stored(run, run.folder)).outcome()
-    outcome = Outcome(with_property_errors(run, outcome.summary, outcome.state), outcome.state)
-    if "growth_rate" in outcome.summary and settings_of(run.case).domain.is_wedge:
-        run.warn("Stable within the wedge's mirror symmetry only: the whole domain may not be.")
-    if run.case["study.sensitivities"] and "growth_rate" not in outcome.summary:
-        run.warn("There are no sensitivities, since the start does not lead to a steady state.")
-    for name in MeshSequence(run).blurred_phases(outcome.state.level):
-        run.warn(
-            f"Under-resolved: phases.{name}.width is too sharp for {outcome.state.level}. "
-            "Widen it, or raise the resolution."
-        )
-    return outcome
+def one_state(run: Run, start: State | None = None, callbacks: Callbacks | None = None) -> Outcome:
+    """Return what the case of a run with a folder leads to, going on from any checkpoint there."""
+    settling = Settling.of(run, start, callbacks)
+    return settling.with_warnings(settling.outcome())
 
 
 class Settling:
-    """Starts from the case's [initial] table, or from `start` in its place, or resumes."""
+    """Begins with the case's [initial] table, or with `start` in its place, or resumes."""
 
-    def __init__(self, run: Run, start: State | None = None, resumed: Checkpoint | None = None):
-        self._run, self._resumed, self._mesh_sequence = run, resumed, MeshSequence(run)
-        self._integrator = Integrator(run, start, functools.cache(lambda: background_of(run)))
+    def __init__(
+        self,
+        run: Run,
+        start: State | None = None,
+        resumed: Checkpoint | None = None,
+        callbacks: Callbacks | None = None,
+    ) -> None:
+        self._edits = Notes.read(resumed.progress.notes if resumed else {}).user
+        self._resumed, self._mesh_sequence = resumed, MeshSequence(run)
+        background = functools.cache(lambda: background_of(run))
+        self.integrator = Integrator(self._edits.applied_to(run), start, background, callbacks)
         self._tried: list[str] = []
 
+    @staticmethod
+    def of(run: Run, start: State | None = None, callbacks: Callbacks | None = None) -> "Settling":
+        """Return one that goes on from the checkpoint in the run's folder, if there is one."""
+        return Settling(run, start, stored(run, run.folder) if run.folder else None, callbacks)
+
+    @property
+    def _run(self) -> Run:
+        """The run, with any settings that a user's code has updated."""
+        return self.integrator.run
+
     def outcome(self) -> Outcome:
-        """Find the regime on coarse meshes, then measure it on fine ones."""
+        """Find the regime on coarse meshes, then measure it on fine ones.
+
+        Where the path matters, as it does to an end time or a user's code, there is no search.
+        """
         case, resumed, failed = self._run.case, self._resumed, None
         if resumed and not case["study.end_time"] and "rungs" in resumed.progress.notes:
             refinement = Refinement(self._run, resumed)
@@ -96,23 +113,50 @@ class Settling:
                 return self._refined(refinement)
             except SolveError as error:
                 failed = refinement.marched
-                self._note(f"from the march on {failed}, {error}")
-        if resumed and not resumed.progress.preliminary and not resumed.progress.solved:
-            return self._accurately(resumed.states[0].level, resumed)
-        if case["study.end_time"] or not case["study.coarse_start"]:
-            least: float = self._mesh_sequence.usual
-            start = on_new_mesh(resumed, least=least) if resumed else at_time_0(least=least)
-            return self._accurately(first_level(self._run), start)
+                self._note(f"from the time integration on {failed}, {error}")
+        is_one_path = case["study.end_time"] or self.integrator.callbacks or self._edits.edits
+        if self._is_accurate(resumed) or is_one_path or not case["study.coarse_start"]:
+            return self._accurately(*self.accurate_start())
         for termination in self._searches(failed):
             if termination.reason is not Reason.STEADY:
                 return self._accurately(*self._after(termination))
             try:
                 return self._refined(Refinement.after(self._run, termination))
             except SolveError as error:
-                self._note(f"from the march on {termination.level}, {error}")
+                self._note(f"from the time integration on {termination.level}, {error}")
         least = self._least_above(self._search_levels()[-1], self._mesh_sequence.usual)
         level = Fit(self._run, least).level(expected(case))
         return self._accurately(level, at_time_0(least=least))
+
+    @staticmethod
+    def _is_accurate(saved: Checkpoint | None) -> bool:
+        return bool(saved and not saved.progress.preliminary and not saved.progress.solved)
+
+    def accurate_start(self) -> tuple[Discretisation, Checkpoint]:
+        """Return where an accurate run begins that no search has come before."""
+        resumed, least = self._resumed, self._mesh_sequence.usual
+        if resumed and self._is_accurate(resumed):
+            return resumed.states[0].level, resumed
+        start = on_new_mesh(resumed, least=least) if resumed else at_time_0(least=least)
+        return first_level(self._run), start
+
+    def reported(self, termination: Termination) -> Outcome:
+        """Return the outcome of a run that a user's code has stepped to its end."""
+        return self.with_warnings(self._summarised(termination))
+
+    def with_warnings(self, outcome: Outcome) -> Outcome:
+        """Add to the outcome of the run that is reported what its errors and warnings lack."""
+        run, summary = self._run, with_property_errors(self._run, outcome.summary, outcome.state)
+        if "growth_rate" in summary and settings_of(run.case).domain.is_wedge:
+            run.warn("Stable within the wedge's mirror symmetry only: the whole domain may not be.")
+        if run.case["study.sensitivities"] and "growth_rate" not in summary:
+            run.warn("There are no sensitivities, since the start does not lead to a steady state.")
+        for name in MeshSequence(run).blurred_phases(outcome.state.level):
+            run.warn(
+                f"Under-resolved: phases.{name}.width is too sharp for {outcome.state.level}. "
+                "Widen it, or raise the resolution."
+            )
+        return Outcome(summary, outcome.state)
 
     def _search_levels(self) -> list[Discretisation]:
         run, first = self._run, self._mesh_sequence.marching()[0]
@@ -121,7 +165,7 @@ class Settling:
         return self._mesh_sequence.marching(first)
 
     def _searches(self, failed: Discretisation | None) -> Iterator[Termination]:
-        """Marches from the start on ever finer meshes. Near a divide, two in a row must agree."""
+        """Yield searches from time 0 on ever finer meshes. Near a divide, two must agree."""
         levels, resumed, before = self._search_levels(), self._resumed, None
         reached, record = failed.fineness if failed else 0, None
         if resumed and resumed.progress.preliminary and not resumed.progress.solved:
@@ -133,19 +177,19 @@ class Settling:
             if level.fineness <= reached:
                 continue
             search = CAREFUL_SEARCH if before else QUICK_SEARCH
-            notes = {"least": level.resolution and level.fineness, "coarser": record}
+            fresh = at_time_0(search, least=level.resolution and level.fineness, coarser=record)
             try:
-                start = resumed if resumed and level == levels[0] else at_time_0(search, **notes)
-                termination = self._integrator.go_on(level, start)
+                start = resumed if resumed and level == levels[0] else fresh
+                termination = self.integrator.go_on(level, start)
             except SolveError as error:
-                self._note(f"in the march on {level}, {error}")
+                self._note(f"in the time integration on {level}, {error}")
                 continue
             reached, record = termination.level.fineness, self._record(termination)
             doubtful = (
                 termination.lingered or termination.reason is Reason.PERIODIC or _is_faint(record)
             )
             # A resumed search knows of the one before it by its record alone.
-            coarser = termination.checkpoint.progress.notes.get("coarser") or {}
+            coarser = termination.notes.mesh.coarser or {}
             agrees = (
                 _alike(before, termination)
                 if before
@@ -160,27 +204,27 @@ class Settling:
             before = termination
 
     def _record(self, search: Termination) -> Record | None:
-        """What a finer march is to know of a search, while the series still holds its rows."""
-        run, notes = self._run, search.checkpoint.progress.notes
+        """Return what a finer run is to know of a search, while the series still holds its rows."""
+        run, survived = self._run, search.notes.cycles.survived
         if not search.regime:
             return None
-        return run.team.first(lambda: recorded(run, search)) | {"survived": notes.get("survived")}
+        return run.team.first(lambda: recorded(run, search)) | {"survived": survived}
 
     def _least_above(self, searched: Discretisation, least: float) -> float:
-        """Node spacings that are at least a rung above a level, where there is one."""
-        if least >= 1.15 * searched.fineness:
+        """Return node spacings that are at least those of the next finer mesh, if there is one."""
+        if least >= TooCoarse.near_enough * searched.fineness:
             return least
         finer = next(self._mesh_sequence.above(searched), None)
         return min(finer.fineness, RATIO * searched.fineness) if finer else searched.fineness
 
     def _after(self, search: Termination) -> tuple[Discretisation, Checkpoint]:
-        """Where the accurate march of a state that changes in time begins."""
-        mesh_sequence, notes = self._mesh_sequence, search.checkpoint.progress.notes
+        """Return where the accurate run of a state that changes in time begins."""
+        mesh_sequence, notes = self._mesh_sequence, search.notes
         case, is_irregular = self._run.case, search.reason is Reason.IRREGULAR
-        has_crept = notes.get("creeping", False)
+        has_crept = notes.regime.creeping
         least = mesh_sequence.irregular if is_irregular or has_crept else mesh_sequence.usual
-        fit = Fit(self._run, least, is_lidded=notes.get("lidded", False))
-        flow = Flow(*notes.get("flow") or expected(case))
+        fit = Fit(self._run, least, is_lidded=notes.mesh.lidded)
+        flow = Flow(*notes.steps.flow or expected(case))
         if is_irregular and fit.level(flow).fineness <= search.level.fineness:
             # The search's mesh will do. So will its samples, unless the user asked for more.
             saved = on_new_mesh(search.checkpoint, least=search.level.fineness, chaos=True)
@@ -189,52 +233,66 @@ class Settling:
                 saved = replace(saved, progress=replace(saved.progress, first_row=first_row))
             return search.level, saved
         fit = replace(fit, least=self._least_above(search.level, least))
-        handed_on = {"least": fit.least, "coarser": self._record(search), "chaos": is_irregular}
-        return fit.level(flow), on_new_mesh(search.checkpoint, None, crept=has_crept, **handed_on)
+        coarser = self._record(search)
+        return fit.level(flow), on_new_mesh(
+            search.checkpoint, least=fit.least, coarser=coarser, chaos=is_irregular, crept=has_crept
+        )
 
     def _accurately(self, level: Discretisation, start: Checkpoint) -> Outcome:
         try:
-            termination = self._integrator.go_on(level, start)
+            termination = self.integrator.go_on(level, start)
             if termination.checkpoint.progress.solved:
                 return self._refined(Refinement.after(self._run, termination))
         except SolveError as error:
             tried = "".join(f"\n  Tried before: {attempt}." for attempt in self._tried)
             raise SolveError(f"{error}. A finer mesh may help.{tried}") from None
-        run, state = self._run, termination.checkpoint.states[0]
-        summary = unsteady_summary(self._integrator, termination)
+        return self._summarised(termination)
+
+    def _summarised(self, termination: Termination) -> Outcome:
+        """Return the outcome of a run that ended on a solution of its time steps."""
+        run, notes, state = self._run, termination.notes, termination.checkpoint.states[0]
+        stopped_at = self.integrator.stopped_at
+        was_perturbed = notes.unstable.left or notes.cycles.cycles_left or notes.cycles.hastened
+        if is_diverted := stopped_at is not None and was_perturbed:
+            run.warn("The mesh's error is not known, since the run was perturbed on its way.")
+        if notes.user.edits or is_diverted:  # a second mesh could not follow the same path
+            run = run.with_case(overridden(run.case, "an edit", {"study.mesh_error": False}))
+        summary = unsteady_summary(self.integrator.of(run), termination)
         if termination.spectrum and termination.numbers:
             spectra = {state.level: termination.spectrum}
             summary["confirmed"] = confirmed(run, spectra, state, termination.numbers)
-        return Outcome(summary | _pushes(run, termination.checkpoint.progress), state)
+        summary |= _perturbations(run, notes) | notes.user.reported(run, is_solved=False)
+        return Outcome(summary | ({} if stopped_at is None else {"stopped_at": stopped_at}), state)
 
     def _refined(self, refinement: Refinement) -> Outcome:
-        outcome = refinement.outcome()
+        outcome, run = refinement.outcome(), self._run
         if doubt := refinement.progress.notes.get("doubt"):
-            self._run.warn(doubt)
-        pushes = _pushes(self._run, refinement.progress, refinement.marched)
-        return replace(outcome, summary=outcome.summary | pushes)
+            run.warn(doubt)
+        notes = Notes.read(refinement.progress.notes)
+        more = _perturbations(run, notes, refinement.marched) | notes.user.reported(run, True)
+        return replace(outcome, summary=outcome.summary | more)
 
     def _note(self, attempt: str) -> None:
         self._tried.append(attempt)
         self._run.say(f"  Starting again on a finer mesh: {attempt}")
 
 
-def _pushes(run: Run, progress: Progress, steady_on: Discretisation | None = None) -> Summary:
-    """Say what the march was pushed off, but for an oscillation that a finer mesh found dead."""
-    if progress.notes.get("cycles_left"):
+def _perturbations(run: Run, notes: Notes, steady_on: Discretisation | None = None) -> Summary:
+    """Say what the run was perturbed off, but for an oscillation that a finer mesh found dead."""
+    if notes.cycles.cycles_left:
         run.warn(
             "The start leads to what seems an unstable cycle. "
-            "The result is where a small push to that cycle leads."
+            "The result is where a small perturbation of that cycle leads."
         )
-    for left in progress.notes.get("left", ()):
+    for left in notes.unstable.left:
         if steady_on and left["frequency"] and left["fineness"] < steady_on.fineness:
             continue
         run.warn(
             f"The start leads to an unstable steady state (growth rate {left['growth_rate']:.4g}). "
-            "The result is where a small push along that state's fastest mode leads."
+            "The result is where a small perturbation along that state's fastest mode leads."
         )
         return {"unstable_state": {key: left[key] for key in ("growth_rate", "frequency")}}
-    passed = None if steady_on else progress.notes.get("passed")
+    passed = None if steady_on else notes.unstable.passed
     return {"unstable_state": passed} if passed else {}
 
 
@@ -248,5 +306,5 @@ def _is_faint(record: Record | None) -> bool:
 
 def _alike(one: Termination, other: Termination) -> bool:
     if one.numbers and other.numbers:
-        return not unlike(one.numbers, other.numbers, 0.05)
+        return not unlike(one.numbers, other.numbers, _ALIKE)
     return one.reason == other.reason

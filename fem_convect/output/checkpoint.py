@@ -1,4 +1,4 @@
-"""Checkpoints: all that a march needs to go on, on any number of ranks."""
+"""Checkpoints: all that a run needs to go on, on any number of ranks."""
 
 import contextlib
 import json
@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 from fem_convect.case.case import from_toml
 from fem_convect.errors import CaseError
+from fem_convect.material.ramps import Ramp
 from fem_convect.mesh.geometry import Discretisation, Seam, block
 from fem_convect.mesh.shapes import geometry_of
 from fem_convect.mesh.unstructured import Unstructured
@@ -29,7 +30,8 @@ from fem_convect.runtime.timing import timed
 # 3: split steps, and a level with its own grading. 4: checksums in the header, in place of HDF5's
 # on each chunk. 5: compositions, particles, and a level's interfaces. 6: its seams and roughness.
 # 7: each particle's cell, a level's ramps, and the note of what a start handed on.
-FORMAT_VERSION = 7
+# 8: the notes of a user's edits and updated settings, and the displacements of a moved mesh.
+FORMAT_VERSION = 8
 
 #: Whether each checkpoint that has been looked at is sound.
 type Verdicts = Mapping[Path, bool]
@@ -37,9 +39,9 @@ type Verdicts = Mapping[Path, bool]
 
 @dataclass(frozen=True)
 class Progress:
-    """Where a march is. `times` are those of its latest states, newest first.
+    """Where a run is. `times` are those of its latest states, newest first.
 
-    `first_row` of the series is the first on this mesh. A march that only looks for the regime has
+    `first_row` of the series is the first on this mesh. A run that only looks for the regime has
     its own step tolerance, `search`, and `solved` marks a steady state that Newton's method gave.
     """
 
@@ -58,7 +60,7 @@ class Progress:
 
     @property
     def preliminary(self) -> bool:
-        """Whether the march only looks for the regime."""
+        """Whether the run only looks for the regime."""
         return self.search is not None
 
 
@@ -90,6 +92,9 @@ def write(
         "progress": asdict(checkpoint.progress),
     }
     arrays = {f"state-{index}": state.table for index, state in enumerate(checkpoint.states)}
+    for index, state in enumerate(checkpoint.states):
+        if state.displacements is not None:
+            arrays[f"displacements-{index}"] = state.displacements
     header["compositions"] = checkpoint.states[0].compositions
     if particles := checkpoint.states[0].particles:
         header["particles"], arrays["particles"] = particles
@@ -116,7 +121,7 @@ def newest_header(folder: Path) -> dict[str, Any] | None:
 
 
 def _has_whole_chunks(path: Path, header: dict[str, Any]) -> bool:
-    """The check of versions 1 to 3."""
+    """Check a checkpoint of format 1, 2 or 3, which has HDF5's own checksums."""
     with contextlib.suppress(*DAMAGE), opened(path) as file:
         names = [f"state-{index}" for index in range(header["states"])]
         names += meshes.DATASETS if "carried_mesh" in header else ()
@@ -172,9 +177,10 @@ def find(folder: Path, verdicts: Verdicts | None = None) -> tuple[Path, dict[str
 
 
 def level_of(header: dict[str, Any]) -> Discretisation:
-    """The level on which a checkpoint was written."""
+    """Return the discretisation on which a checkpoint was written."""
     lists = {key: tuple(header["level"].get(key, ())) for key in ("cells", "interfaces")}
     lists["seams"] = tuple(Seam(*each) for each in header["level"].get("seams", ()))
+    lists["ramps"] = tuple(map(Ramp, header["level"].get("ramps", ())))
     return Discretisation(**header["level"] | lists)
 
 
@@ -201,6 +207,9 @@ def read(comm: MPI.Intracomm, path: Path, header: dict[str, Any]) -> Checkpoint:
         tables = [file[f"state-{index}"][rows] for index in range(header["states"])]
         names = tuple(header.get("compositions", ()))
         states = [State(geometry, level, table, comm.size, names) for table in tables]
+        for index, state in enumerate(states):
+            if (name := f"displacements-{index}") in file:
+                states[index] = replace(state, displacements=file[name][rows])
         if carried := tuple(header.get("particles", ())):
             first, last = (len(file["particles"]) * (comm.rank + i) // comm.size for i in (0, 1))
             particles = Particles(carried, file["particles"][first:last])
@@ -209,5 +218,5 @@ def read(comm: MPI.Intracomm, path: Path, header: dict[str, Any]) -> Checkpoint:
 
 
 def discard(folder: Path) -> None:
-    """Remove the checkpoints of a march that is given up."""
+    """Remove the checkpoints of a run that is given up."""
     remove_written(folder, [name for name in reversed(CHECKPOINTS) if (folder / name).exists()])

@@ -1,5 +1,6 @@
 """What a run leaves on record: what it was, and what it found."""
 
+import contextlib
 import functools
 import hashlib
 import platform
@@ -20,6 +21,7 @@ from fem_convect.case.meshes.source import write_copy
 from fem_convect.case.meshfile import MeshFile, source_of
 from fem_convect.case.references import comparisons, numbers_of
 from fem_convect.case.units import dimensional, scales_of
+from fem_convect.errors import CaseError
 from fem_convect.mesh.unstructured import Unstructured
 from fem_convect.output import checkpoint, contents
 from fem_convect.output import folder as files
@@ -52,22 +54,25 @@ def _digest(run: Run) -> str:
 
 
 def fingerprint(run: Run) -> str:
-    """Equal for two runs with the same settings, wherever their mesh file and their start are."""
+    """Return a text that is equal for runs with equal settings, wherever their inputs are."""
     return _hashed(run, {"initial.start": START_COPY} if start_path(run.case) else {}, _digest(run))
 
 
 def _fingerprints(run: Run) -> Iterator[str]:
-    """This release's, and then those that earlier ones gave the same run."""
+    """Yield this release's fingerprint, then those that earlier ones gave the same run."""
     yield fingerprint(run)
     yield _hashed(run, {}, _digest(run))  # it covered the path of the start
     yield _hashed(run, as_earlier(run.case), _digest(run))
-    if mesh := _mesh_of(run):  # with no copy of the mesh, it covered its path, and not its walls
+    if mesh := _mesh_of(run):  # with no copy of the mesh, it covered its path, not its boundaries
         changes = as_earlier(run.case) | {"domain.file": run.case["domain.file"]}
         yield _hashed(run, changes, mesh.digest)
 
 
-def claim_of(run: Run, resume: bool, overwrite: bool) -> Claim:
-    """The run's claim to its folder."""
+def claim_of(run: Run, resume: bool, overwrite: bool, is_driven: bool = False) -> Claim:
+    """Return the run's claim to its folder.
+
+    Where a user's code takes part in a run, equal settings do not make two runs the same.
+    """
     assert run.folder
     case = run.case
 
@@ -75,6 +80,11 @@ def claim_of(run: Run, resume: bool, overwrite: bool) -> Claim:
         return (files.stamp_of(folder) or "") in _fingerprints(run)
 
     def cause(folder: Path) -> str:
+        if not resume and is_alike(folder):
+            if is_driven:
+                return "your own code can make two runs of one case differ, and resume goes on"
+            if _was_edited(folder):
+                return "it was edited or stopped by a program, which its settings do not show"
         is_replaced = not resume and (folder / files.SUMMARY).exists()
         if is_replaced and start_path(case) and not copy_in(folder):
             return "it kept no copy of its start, which may have changed" * is_alike(folder)
@@ -87,11 +97,28 @@ def claim_of(run: Run, resume: bool, overwrite: bool) -> Claim:
     return Claim(run.folder, settings, inputs, is_same, resume, overwrite, cause=cause)
 
 
-def claimed(run: Run, claim: Claim) -> Run | None:
-    """The run in the folder that it is to work in, which is ready; or None if it is done."""
+def _was_stopped(folder: Path | None) -> bool:
+    """Whether a folder has the result of a run that a user's code ended before its time."""
+    with contextlib.suppress(CaseError):
+        return folder is not None and "stopped_at" in files.read_summary(folder)
+    return False
+
+
+def _was_edited(folder: Path) -> bool:
+    """Whether a user's code changed or ended the run in a folder, finished or not."""
+    with contextlib.suppress(CaseError):
+        return bool({"edited", "stopped_at"} & set(files.read_summary(folder)))
+    header = checkpoint.newest_header(folder)
+    return bool(header and header["progress"].get("notes", {}).get("edits"))
+
+
+def claimed(run: Run, claim: Claim, even_if_done: bool = False) -> Run | None:
+    """Return the run in the folder that it is to work in, which is ready, or None if it is done."""
     team = run.team
     earlier = team.first(claim.earlier_run)
-    if team.first(lambda: claim.is_done(earlier)):
+    if not even_if_done and team.first(
+        lambda: claim.is_done(earlier) and not _was_stopped(earlier)
+    ):
         return None
     verdicts = checkpoint.verify(team.comm, earlier) if earlier else {}
 
@@ -199,7 +226,8 @@ def finish(run: Run, found: Summary) -> None:
             "study": case["study.kind"],
         }
         summary |= found | {"finished": True}
-        summary["comparisons"] = comparisons(case, found)
+        is_as_given = not {"edited", "stopped_at"} & set(found)  # or no reference value applies
+        summary["comparisons"] = comparisons(case, found) if is_as_given else []
         if scales_of(settings_of(case)):
             numbers = numbers_of(found) | ({"time": found["time"]} if "time" in found else {})
             summary["dimensional"] = dimensional(settings_of(case), numbers)

@@ -33,7 +33,7 @@ _FREEDOMS = ("time.loosen", "mesh.adapt")
 
 
 def as_earlier(case: Case) -> dict[str, Any]:
-    """The changes that give the settings which an earlier release made of the same case file."""
+    """Return the changes that give the settings which an earlier release made of this case."""
     usual = {"time.scheme": "auto", "study.mean_tolerance": 0.01, "study.mesh_error": True}
     return dict.fromkeys([*_FREEDOMS, *(key for key in usual if case[key] == usual[key])])
 
@@ -80,7 +80,7 @@ def _changes(old: Case, case: Case, unknown: tuple[str, ...]) -> list[str]:
 def _change_of_mesh(
     run: Run, folder: Path, recorded: dict[str, Any], verdicts: checkpoint.Verdicts
 ) -> str:
-    """Judged by the folder's checkpoints, or failing those by its copy of the mesh."""
+    """Say how a mesh file has changed, by the folder's checkpoints or its copy of the mesh."""
     geometry = run.geometry
     if not isinstance(geometry, Unstructured):
         return f"domain.shape was file and is now {run.case['domain.shape']}"
@@ -89,14 +89,16 @@ def _change_of_mesh(
     if copy.exists():
         remedy += ", or give the folder itself as the case to go on with its own copy of the mesh"
     other_mesh = f"the mesh file has changed. {remedy}"
-    other_boundaries = f"the walls have changed: the top or the bottom is on other facets. {remedy}"
+    other_boundaries = (
+        f"the boundaries have changed: the top or the bottom is on other facets. {remedy}"
+    )
     for place in [folder, *sorted(folder.glob("points/[0-9]*"))]:
         if found := checkpoint.find(place, verdicts if place == folder else None):
             if found[1]["mesh"] != mesh.digest:
                 return other_mesh
             if found[1]["format_version"] == 1 and mesh.is_mended:
                 return (
-                    "an earlier release misread its mesh's seam or rounded walls. Give it as "
+                    "an earlier release misread its mesh's seam or rounded boundaries. Give it as "
                     "initial.start of a new run"
                 )
             return "" if has_boundaries(*found, geometry) else other_boundaries

@@ -1,4 +1,4 @@
-"""What every study works with: its case, its ranks, its folder and its voice."""
+"""What every study works with: its case, its ranks, its folder and its log."""
 
 import functools
 import time
@@ -69,11 +69,25 @@ class Run:
     label: str = ""
     #: By how much its meshes are coarser than the case asks for.
     coarsening: float = 1.0
+    #: The case that it began with, if that has since been changed.
+    given: Case | None = None
 
     def inner(self, case: Case) -> "Run":
         """A run with no folder, on the same ranks. It says only how far it has got."""
         shown = self.shows_status or not self.quiet
-        return replace(self, case=case, folder=None, quiet=True, warnings=[], shows_status=shown)
+        silent = replace(self, folder=None, quiet=True, warnings=[], shows_status=shown)
+        return replace(silent, case=case, given=None)
+
+    def with_case(self, case: Case) -> "Run":
+        """Return this same run, going on with other settings. Its checkpoints name the first."""
+        run = replace(self, case=case, given=self.given_case)
+        vars(run)["series"] = self.series
+        return run
+
+    @property
+    def given_case(self) -> Case:
+        """The case as the user gave it."""
+        return self.given or self.case
 
     @property
     def is_second_mesh(self) -> bool:
@@ -111,7 +125,7 @@ class Run:
             self.warnings.append(text)
 
     def ranks_for(self, level: Discretisation) -> int:
-        """How many ranks pay on a level: a power of two, or all."""
+        """How many ranks pay on a mesh: a power of two, or all."""
         size = self.team.comm.size
         if self.case["solver.ranks"] == "all":
             return min(size, max(1, self.geometry.cell_count(level) // 2))
@@ -119,18 +133,18 @@ class Run:
         return size if worth >= size else 1 << max(0, worth.bit_length() - 1)
 
     def obstacle(self, level: Discretisation) -> str:
-        """Why a level is too large, or nothing."""
+        """Say why a mesh is too large, if it is."""
         setting = self.case["solver.linear"]
         ranks, settings = self.team.comm.size, settings_of(self.case)
         return sizing.obstacle(self.geometry, level, setting, self.memory, ranks, settings)
 
     def is_direct(self, level: Discretisation) -> bool:
-        """Whether a level is small enough for MUMPS to find its eigenvalues."""
+        """Whether a mesh is small enough for MUMPS to find its eigenvalues."""
         ranks = self.team.comm.size
         return sizing.method_for(self.geometry, level, "auto", self.memory, ranks) == "mumps"
 
     def is_costly(self, level: Discretisation) -> bool:
-        """Whether `auto` should spare a level the checks that need hundreds of solves."""
+        """Whether `auto` should spare a mesh the checks that need hundreds of solves."""
         return self.case["solver.linear"] == "auto" and not self.is_direct(level)
 
     def on[T](self, level: Discretisation, task: Callable[[Model], T], *needed: State | None) -> T:
@@ -158,7 +172,7 @@ class Run:
     def system(
         self, model: Model, task: Task, preliminary: bool = False, may_round: bool = False
     ) -> System:
-        """The model's equations. Preliminary work takes the quickest solver, whatever is set.
+        """Return the model's system. Preliminary work takes the quickest solver, whatever is set.
 
         Steps may have factors in single precision, and so may any task that `may_round`.
         """
@@ -182,11 +196,12 @@ class Run:
             with together(comm):
                 if comm.rank == 0:
                     self.series.flush()
-            checkpoint.write(comm, self.folder, saved, self.case.to_toml(), law_text(self.case))
+            case = self.given_case
+            checkpoint.write(comm, self.folder, saved, case.to_toml(), law_text(case))
         interrupts.note_saved()
 
     def keep(self, saved: Checkpoint) -> None:
-        """The same between tasks, from the whole team."""
+        """Write a checkpoint between tasks, from the whole team."""
         self.team.run(saved.states[0].holders, lambda comm: self.save(comm, saved))
 
     def tabulate(self, name: str, rows: list[Summary]) -> None:

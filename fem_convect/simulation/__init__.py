@@ -1,1 +1,1 @@
-"""The one time loop, and all that steers it: its mesh, its accuracy and its verdict."""
+"""The one time loop, and all that steers it: its mesh, its accuracy and its termination."""

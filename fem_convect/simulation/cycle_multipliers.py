@@ -1,4 +1,4 @@
-"""The cycle that a march is near, solved for, and what its multipliers say of a push to it."""
+"""The cycle that a run is near, solved for, and its stability by its Floquet multipliers."""
 
 import math
 from dataclasses import dataclass
@@ -15,25 +15,25 @@ from fem_convect.simulation.cycle_perturbation import Fate, vanishes
 from fem_convect.solvers.orbits.floquet import Multipliers, multipliers, with_neutral
 from fem_convect.solvers.orbits.orbit import FEWEST_STEPS
 
-# The cycle is the march's own if their periods are this near, and their states by this part of the
+# The cycle is the run's own if their periods are this near, and their states by this part of the
 # swing.
 _SAME_PERIOD, _SAME_STATE = 0.03, 0.2
 # A multiplier is no surer than this, or than so many times the error of the neutral one.
 _LEAST_MARGIN, _MARGINS = 1e-3, 5
-# Most cycles take about 70 rounds. One in a wide box has many slow modes, and is quicker to push.
+# Most cycles take about 70 rounds. One in a wide box has many slow modes, so a trial is quicker.
 _MOST_ROUNDS = 200
-# In periods: the times at which the cycle is compared with the march, whose state began its guess.
+# In periods: the times at which the cycle is compared with the run, whose state began its guess.
 _TIMES = np.linspace(-0.1, 0.1, 101)
 
 
 def is_near(period: float, other: float) -> bool:
-    """Whether a march and a solved cycle could give these for one period."""
+    """Whether a time series and a solved cycle could give these for one period."""
     return math.isclose(period, other, rel_tol=_SAME_PERIOD)
 
 
 @dataclass(frozen=True)
-class Proof:
-    """`nearest` is its state that is nearest the march's, and `shape` its leading mode there."""
+class SolvedCycle:
+    """A cycle, its state that is `nearest` the run's, and the `shape` of its leading mode there."""
 
     period: float
     multipliers: Multipliers
@@ -42,26 +42,28 @@ class Proof:
 
     @property
     def growth_rate(self) -> float:
-        """That of the push that lasts longest."""
+        """The growth rate of the perturbation that lasts longest."""
         return math.log(abs(self.multipliers.values[0])) / self.period
 
     @property
     def fate(self) -> Fate:
-        """That of a push."""
+        """What becomes of a perturbation."""
         return Fate.GREW if self.growth_rate > 0 else Fate.DIED
 
     @property
     def has_vanished(self) -> bool:
-        """Whether it dies fast enough for a finer mesh not to change that."""
+        """Whether a perturbation dies fast enough for a finer mesh not to change that."""
         return vanishes(self.growth_rate, self.period)
 
     def as_notes(self) -> dict[str, Any]:
-        """What a summary needs of it."""
+        """Return what a summary needs of the cycle."""
         return {"period": self.period, "multipliers": self.multipliers.listed}
 
 
-def proved(run: Run, model: Model, w: Floats, period: float, is_rough: bool) -> Proof | None:
-    """None if the cycle does not fit in memory or is not soon found, or if its fate is unclear."""
+def solved_cycle(
+    run: Run, model: Model, w: Floats, period: float, is_rough: bool
+) -> SolvedCycle | None:
+    """Solve for the cycle near `w`, unless it is too large, hard to find, or nearly neutral."""
     arc = nearby_cycle.arc_of(run, model)
     arc.problem.rounds.allowance = _MOST_ROUNDS
     if (room := nearby_cycle.room(run, model.level)) < FEWEST_STEPS:
@@ -90,4 +92,4 @@ def proved(run: Run, model: Model, w: Floats, period: float, is_rough: bool) -> 
         return None
     shape = arc.problem.rounds.after(found.starts[0])[0][-1, -1]
     size = model.norm(shape, model.weights(w, float(model.structure.inertia)))
-    return Proof(orbit.period, found, states[gaps.argmin()], shape / size)
+    return SolvedCycle(orbit.period, found, states[gaps.argmin()], shape / size)

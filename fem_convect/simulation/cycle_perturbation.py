@@ -1,4 +1,4 @@
-"""Whether a cycle survives a push. A march keeps its start's symmetry, and so can hide a fall."""
+"""Whether a cycle survives a perturbation that has none of the run's symmetry."""
 
 import enum
 import itertools
@@ -26,12 +26,12 @@ _BRIEF = 1e-4
 
 
 def vanishes(growth_rate: float, period: float) -> bool:
-    """Whether a push would die within a brief trial. A finer mesh would not change that."""
+    """Whether a perturbation would die within a brief trial. No finer mesh changes that."""
     return growth_rate * max(2 * _MAX_CYCLES * period, _MAX_TIME) < -_DIED
 
 
 class Fate(enum.Enum):
-    """What became of a push."""
+    """What became of a perturbation."""
 
     DIED = enum.auto()
     GREW = enum.auto()
@@ -39,9 +39,9 @@ class Fate(enum.Enum):
 
 
 class Trial:
-    """A faint push with no symmetry, followed round a cycle by the linearised equations.
+    """A faint perturbation with no symmetry, followed round a cycle by the linearised equations.
 
-    `shape` is the push after the latest whole cycle, and `sizes` the logarithm of its size after
+    `shape` is the perturbation after the latest cycle, and `sizes` the logarithm of its size after
     each. With these two, a trial can be taken up again.
     """
 
@@ -63,8 +63,8 @@ class Trial:
     def cycles(self, w: Floats, period: float, longest: float, is_brief: bool) -> Iterator[None]:
         """Go round the cycle through `w`, pausing after each round, until the fate is decided.
 
-        No step exceeds `longest`. A faint cycle would allow steps that falsify the push's growth.
-        A brief trial is one on a coarse mesh, which counts only if the push vanishes.
+        No step exceeds `longest`. A faint cycle would allow steps that falsify the growth rate.
+        A brief trial is one on a coarse mesh, which counts only if the perturbation vanishes.
         """
         model, history, first = self._system.model, History([0.0], [w]), self.sizes[-1]
         settings = settings_of(model.case).time.model_copy(
@@ -91,13 +91,14 @@ class Trial:
 
     @property
     def has_vanished(self) -> bool:
-        """Whether it died fast enough for a finer mesh not to change that."""
+        """Whether the perturbation died fast enough for a finer mesh not to change that."""
         return self.fate is Fate.DIED and self.sizes[-1] < -_DIED
 
     def report(self) -> tuple[str, None]:
-        """What it is waiting for."""
+        """Say what the trial is waiting for."""
         size, count = math.exp(self.sizes[-1]), len(self.sizes) - 1
-        return f"waiting for a push to fall to 0.001 or grow, now {size:.2g} in cycle {count}", None
+        text = f"waiting for a perturbation to fall to 0.001 or grow, now {size:.2g}"
+        return f"{text} in cycle {count}", None
 
     def _is_decided(self, period: float) -> bool:
         sizes, count = self.sizes, len(self.sizes) - 1

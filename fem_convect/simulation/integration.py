@@ -1,16 +1,15 @@
-"""A march on one mesh: its steps and their accuracy, its rows and snapshots, and its checkpoint."""
+"""Time integration on one mesh: its steps, its rows and snapshots, and its checkpoint."""
 
-import functools
 import math
 import time as clock
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Unpack, cast
 
 from fem_convect.arrays import Floats
 from fem_convect.case import settings_of
+from fem_convect.case.time_features import INSTANT
 from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.diagnostics.regime import Series
-from fem_convect.forms.unknowns import Part
 from fem_convect.model.model import Model
 from fem_convect.model.sizing import Task
 from fem_convect.model.state import State
@@ -19,37 +18,31 @@ from fem_convect.output.xdmf import FieldWriter
 from fem_convect.runs.run import Run
 from fem_convect.runtime.display import LOG_SECONDS
 from fem_convect.simulation.compositions import Mixture
+from fem_convect.simulation.criteria.actions import PERTURBATION
 from fem_convect.simulation.cycle_perturbation import Trial
 from fem_convect.simulation.mesh_choice import Flow, expected
 from fem_convect.simulation.notes import Notes
+from fem_convect.simulation.step_tolerance import StepTolerance
+from fem_convect.solvers.newton import newton
 from fem_convect.timestepping.history import FIRST_STEP, History
 from fem_convect.timestepping.paper_method import PaperStepper
 from fem_convect.timestepping.schemes import Filters
-from fem_convect.timestepping.stepper import SMALL, Stepper
+from fem_convect.timestepping.stepper import Stepper
 from fem_convect.timestepping.temperature_bounds import Bounds, Filter
 
-#: Step tolerances of a first search for the regime, and of one that confirms it. They are also the
-#: loosest of an open-ended march that is chaotic, and of one that may yet repeat.
-QUICK_SEARCH, CAREFUL_SEARCH = 1e-3, 3e-5
-#: The size of a push off an unstable state, and of the faint one as a checkpoint holds it.
-NUDGE = 1e-3
-# Split steps, whose error counts the flow's too, are as true at this many times the tolerance.
-_SPLIT_SEARCH = 8.0
-# A loosened tolerance is this many times the square of temperature's roughness, up to the loosest.
-# That keeps the steps' error well below the mesh's.
-_ROUGHNESS, _LOOSEST = 16.0, 6e-4
-# A composition that diffuses is held to its own roughness likewise, on a mesh of any size. It is
-# stirred into filaments that no mesh resolves, so it may be far rougher than temperature.
-_LOOSEST_OF_COMPOSITION = 3e-3
-# Where rock yields, the mesh errs by more than temperature shows, in the shear bands.
-_YIELDING = 4.0
-# With particles it is this many times the square of the nodes' spacing.
-_INTERFACE = 2.0
-_STEPS_BETWEEN_LOOSENINGS = 5
+#: Step tolerances of a first search for the regime, and of one that confirms it.
+QUICK_SEARCH, CAREFUL_SEARCH = StepTolerance.of_chaos, StepTolerance.of_cycles
+# A step of this length, in diffusion times, gives a solution's rate of change. Heat diffuses a
+# millionth of the depth in it, and the change still has several digits.
+_NO_TIME = 1e-11
 
 
 class Integration:
-    """Goes on from the states `values`, at the times of `progress`. `source` has any particles."""
+    """Goes on from the solutions `values`, at the times of `progress`.
+
+    `source` has any particles. A run with an end time keeps its heat when it has come from another
+    mesh, and so does any that `is_history`, since then the path matters and not only its end.
+    """
 
     def __init__(
         self,
@@ -58,9 +51,11 @@ class Integration:
         values: list[Floats],
         progress: Progress,
         source: State | None = None,
+        is_history: bool = False,
     ) -> None:
         self.run, self.model, self.progress = run, model, progress
-        case, settings, notes = run.case, settings_of(run.case).time, progress.notes
+        self.notes = Notes.read(progress.notes)
+        case, settings, notes = run.case, settings_of(run.case).time, self.notes.steps
         self.end = case["study.end_time"] or math.inf
         self.is_paper = case["solver.method"] == "paper" and not progress.preliminary
         if progress.preliminary:
@@ -70,50 +65,49 @@ class Integration:
         model.at_time(progress.times[0], self._core(values[0]))
         if progress.step is None:
             model.layout.impose(values[0])
-        ends = notes.get("bounds") or model.extremes(values[0][model.layout.temperature])
+        ends = notes.bounds or model.extremes(values[0][model.layout.temperature])
         self.bounds = Bounds(model, *ends)
         is_filtered = model.level.stabilised and case["mesh.stabilisation"] == "auto"
         self.filter = Filter(self.bounds) if is_filtered else None
         order, count = progress.order, len(progress.times)
         self.history = History(progress.times, values[:count], order, progress.step or FIRST_STEP)
-        self._mixture = mixture = Mixture(model, values[0], source, self.notes)
+        self._mixture = mixture = Mixture(model, values[0], source, notes)
         filters: Filters = [*filter(None, [self.filter]), *mixture.limiters.values()]
         self.stepper = Stepper(system, self.history, settings, filters, mixture.carrier)
         if self.is_paper:
             self.stepper = PaperStepper(system, self.history, settings)
-        self.flow = Flow(*notes.get("flow") or expected(case))
+        self.flow = Flow(*notes.flow or expected(case))
         #: The row at which the steps last started afresh.
-        self.begun: int = notes.get("begun", progress.first_row)
-        self.diagnostics, self.numbers = (
-            Diagnostics(model),
-            dict[str, float](notes.get("numbers", {})),
-        )
+        self.begun = progress.first_row if notes.begun is None else notes.begun
+        self.diagnostics, self._tolerance = Diagnostics(model), StepTolerance()
+        #: The diagnostics of the latest row. From a checkpoint, only those of the heat budget.
+        self.numbers = dict(notes.numbers)
         if progress.step is None:  # the state may bring another mesh's overshoots
             mixture.start(values[0])
-            self._restore_heat(self.bounds.clip(values[0]))
+            self.bounds.clip(values[0])
+            if self.numbers and (is_history or math.isfinite(self.end)):
+                self._restore_heat(values[0])
             self.history.values = [self.stepper.made_consistent(values[0])]
-            self.flow, self.begun = self.flow._replace(leak=0.0), progress.rows
+            if not self.notes.user.step_before_edit:
+                self.flow, self.begun = self.flow._replace(leak=0.0), progress.rows
         remembered, self.trial = values[count:], None
-        if sizes := notes.get("trial"):
-            self.trial = Trial(system, (remembered.pop(0) - values[0]) / NUDGE, sizes)
+        if notes.trial:
+            self.trial = Trial(system, (remembered.pop(0) - values[0]) / PERTURBATION, notes.trial)
         if progress.stepper:
             self.stepper.recall(progress.stepper, remembered)
-        self._writer = run.folder and FieldWriter(model, run.folder, notes.get("moves", 0))
+        self._writer = run.folder and FieldWriter(model, run.folder, self.notes.mesh.moves)
         self._saved = self._drawn = clock.monotonic()
-        self.note(creeping=False, moving_to=None)
+        self.notes.regime.creeping, self.notes.mesh.moving_to = False, None
 
     def _restore_heat(self, w: Floats) -> None:
-        """Give a state that has come from another mesh the heat that it had there, in place."""
-        if self.numbers and math.isfinite(self.end):
-            totals, content = self.model.integrals(w), self.diagnostics.budget.content
-            lost = self.numbers[content] * totals["volume"] - totals.get(
-                content, totals["temperature"]
-            )
-            Filter(self.bounds).spread(w, lost)
+        """Give a solution that has come from another mesh the heat that it had there, in place."""
+        totals, content = self.model.integrals(w), self.diagnostics.budget.content
+        lost = self.numbers[content] * totals["volume"] - totals.get(content, totals["temperature"])
+        Filter(self.bounds).spread(w, lost)
 
     @property
     def time(self) -> float:
-        """The newest."""
+        """The time of the newest solution."""
         return self.history.times[0]
 
     @property
@@ -123,7 +117,7 @@ class Integration:
 
     @property
     def rate(self) -> Floats | None:
-        """Its rate of change. A resumed march that has made no step has only its history for it."""
+        """The rate of change of the newest solution. A resumed run has it from its history."""
         (time, *earlier), (w, *values) = self.history.times, self.history.values
         if self.stepper.rate is not None or not earlier:
             return self.stepper.rate
@@ -131,101 +125,107 @@ class Integration:
         return shift * w + offset
 
     @property
+    def last_step(self) -> float:
+        """The length of the latest step, or 0 if the steps have just started afresh."""
+        return self.time - self.history.times[:2][-1]
+
+    @property
+    def rows(self) -> int:
+        """The number of rows in the whole time series."""
+        return self.progress.rows
+
+    @property
     def steps(self) -> int:
-        """Those that a verdict may rest on."""
+        """The number of steps since the regime was last looked for afresh."""
         return self.progress.rows - self.progress.first_row
 
     @property
-    def notes(self) -> Notes:
-        """What a checkpoint keeps for the study."""
-        return cast(Notes, self.progress.notes)
-
-    def note(self, **notes: Unpack[Notes]) -> None:
-        """Add to them."""
-        self.progress = replace(self.progress, notes={**self.notes, **notes})
-
-    def series(self) -> Series:
-        """The rows of those steps, on the first rank."""
-        return self.run.series.columns(self.progress.first_row)
-
-    def step(self) -> None:
-        """Make one, and record it."""
-        since, first, is_split = self.time, self.w, self.stepper.is_split
-        self.trial = None
-        beyond = (self.time, self.w) if self.stepper.cross_break() else None
-        if self.progress.rows % _STEPS_BETWEEN_LOOSENINGS == 0 or len(self.history.times) == 1:
-            self._loosen()
-        self.stepper.advance(self.end)
-        if not self.progress.rows:
-            self._record(since, first)
-        if beyond:
-            self.begun = self.progress.rows
-            self._record(*beyond)
-        before = self.numbers
-        self._record(self.time, self.w, self.stepper.heat_loads)
-        if before and self.progress.rows > self.begun + 2:
-            self.flow = self.flow.after(
-                self.time - since, before, self.numbers, self.diagnostics.budget
-            )
-        self.note(split_steps=self.notes.get("split_steps", 0) + is_split)
-        self._snapshots(since, first)
-
-    def perturb(self, change: Floats) -> None:
-        """Start the steps afresh from a changed state."""
-        self.history.restart(self.time, self.w + change)
-
-    @property
     def is_loose(self) -> bool:
-        """Whether its steps have been loosened so far that they could scatter a cycle's peaks."""
-        return self.stepper.tolerance > max(self.stepper.settings.tolerance, CAREFUL_SEARCH)
-
-    def tighten(self) -> bool:
-        """Give up a chaotic flow's loose steps, if it has them, and let no verdict rest on them."""
-        if not self.is_loose:
-            return False
-        self.note(chaos=False, sampling=False, mild=True)
-        self.progress = replace(self.progress, first_row=self.progress.rows)
-        return True
-
-    def _loosen(self) -> None:
-        """No step need be much truer than the mesh, or follow a chaotic path."""
-        settings, layout, is_open = self.stepper.settings, self.model.layout, math.isinf(self.end)
-        if not settings.loosen or settings.step or self.is_paper:
-            return
-        if is_open and self.notes.get("chaos"):
-            enough = QUICK_SEARCH
-        elif (
-            self._mixture.carrier
-        ):  # an interface is only as true as the square of the nodes' spacing
-            enough = min(_INTERFACE * self._spacing**2, _LOOSEST * self.run.coarsening**2)
-        elif self.progress.preliminary and self.stepper.is_split:
-            enough = min(_SPLIT_SEARCH * settings.tolerance, QUICK_SEARCH)
-        elif layout.unknowns <= SMALL and not self.run.is_second_mesh:
-            enough = 0
-        else:
-            most = CAREFUL_SEARCH if is_open else _LOOSEST * self.run.coarsening**2
-            if is_open and self.model.equations.yields and not self.stepper.is_split:
-                most /= _SPLIT_SEARCH  # or its steps would err as those of the search, unseen
-            factor = _ROUGHNESS * (_YIELDING if self.model.equations.yields else 1)
-            enough = min(factor * layout.roughness(self.w) ** 2, most)
-        self.stepper.tolerance = max(settings.tolerance, enough)
-        most = CAREFUL_SEARCH if is_open else _LOOSEST_OF_COMPOSITION * self.run.coarsening**2
-        for field in self.model.structure.diffusing[1:]:
-            enough = min(_ROUGHNESS * layout.roughness(self.w, Part.of(field)) ** 2, most)
-            self.stepper.tolerances[field] = max(settings.tolerance, enough)
-
-    @functools.cached_property
-    def _spacing(self) -> float:
-        """The mean one of the nodes."""
-        model = self.model
-        share = model.integrals(self.w)["volume"] / model.total(len(model.layout.x))
-        return float(share ** (1 / model.geometry.dimension))
+        """Whether the steps have been loosened so far that they could scatter a cycle's peaks."""
+        return self._tolerance.is_loose(self.stepper)
 
     @property
     def cycle_tolerance(self) -> float:
         """The part of their swing to which cycles can be asked to repeat, with these steps."""
-        loosened = min(self.stepper.tolerance, _LOOSEST) / 4
-        return math.sqrt(max(1e-6, self.stepper.settings.tolerance, loosened))
+        return self._tolerance.of_repeats(self.stepper)
+
+    def of_series[T](self, measure: Callable[[Series], T]) -> T:
+        """Apply a function to the rows that a verdict may rest on. Every rank gets its result."""
+        first, comm = max(self.progress.first_row, self.notes.user.edited_row), self.model.comm
+        found: T = comm.bcast(None if comm.rank else measure(self.run.series.columns(first)))
+        return found
+
+    def forget_rows(self) -> None:
+        """Let no verdict rest on the rows so far."""
+        self.progress = replace(self.progress, first_row=self.progress.rows)
+
+    def step(self, until: float = math.inf) -> None:
+        """Make one time step, not beyond `until` or the end time, and record it.
+
+        After an edit, a very short step comes first. It gives the error control the second point
+        that it needs, so that a run which is edited at every step can still take long ones.
+        """
+        user, until = self.notes.user, min(until, self.end)
+        wanted, user.step_before_edit = user.step_before_edit, None
+        self.record_edit()
+        self._step(until)
+        if wanted and self.time < until and not self.stepper.settings.step:
+            self.history.step = max(self.history.step, wanted)
+            self._step(until)
+
+    def _step(self, until: float) -> None:
+        since, first, is_split = self.time, self.w, self.stepper.is_split
+        self.trial = None
+        beyond = (self.time, self.w) if self.stepper.cross_break() else None
+        is_due = self.rows % self._tolerance.steps_apart == 0 or len(self.history.times) == 1
+        if is_due and not self.is_paper:
+            is_chaotic, is_search = self.notes.regime.chaos, self.progress.preliminary
+            self._tolerance.loosen(self.stepper, self.run, is_search, is_chaotic)
+        self.stepper.advance(max(until, self.time * (1 + INSTANT)))
+        if not self.rows:
+            self._record(since, first)
+        if beyond:
+            self.begun = self.rows
+            self._record(*beyond)
+        before = self.numbers
+        self._record(self.time, self.w, self.stepper.heat_loads)
+        if before and self.rows > self.begun + 2:
+            budget = self.diagnostics.budget
+            self.flow = self.flow.after(self.time - since, before, self.numbers, budget)
+        self.notes.steps.split_steps += is_split
+        self._snapshots(since, first)
+
+    def restart(self, w: Floats) -> None:
+        """Go on from another solution at the same time, with the flow that belongs to it."""
+        self.history.restart(self.time, self.stepper.made_consistent(w))
+        self.stepper.scheme.forget()
+        self.stepper.rate = self.stepper.heat_loads = self.trial = None
+
+    def measured(self) -> dict[str, float]:
+        """Return the diagnostics of the newest solution, whether or not a step has led to it."""
+        self.model.at_time(self.time, self._core(self.w))
+        rate = self._instant_rate() if self.rate is None else self.rate
+        numbers = self.diagnostics(self.w, rate)
+        return numbers | self._mixture.numbers(numbers)
+
+    def _instant_rate(self) -> Floats:
+        """Solve for the rate at which temperature changes, which the heat fluxes depend on."""
+        heat = self.stepper.system.for_part("energy")
+        heat.shift, heat.offset = 1 / _NO_TIME, -self.w / _NO_TIME
+        return (newton(heat, self.w.copy(), _NO_TIME, 10).w - self.w) / _NO_TIME
+
+    def record_edit(self) -> None:
+        """Give the latest edit its row, if it lacks one. That is an instant after the row before,
+        as at a jump of a formula of time."""
+        if self.rows and self.rows == self.notes.user.edited_row:
+            self.numbers = self.numbers if "mobility" in self.numbers else self.measured()
+            self._append(self.time * (1 + INSTANT / 10))
+
+    def record_start(self) -> None:
+        """Give a run that ends before its first step the row of time 0."""
+        if not self.rows:
+            self.numbers = self.measured()
+            self._append(self.time)
 
     def _core(self, w: Floats) -> float | None:
         return self.model.boundary_conditions.core_temperature(w)
@@ -236,6 +236,9 @@ class Integration:
             w, self.stepper.rate, not self.progress.preliminary, heat_loads
         )
         self.numbers |= self._mixture.numbers(self.numbers)
+        self._append(time)
+
+    def _append(self, time: float) -> None:
         if self.model.comm.rank == 0:
             resolution = self.model.level.resolution or 0
             self.run.series.append({"time": time, **self.numbers, "resolution": resolution})
@@ -257,25 +260,18 @@ class Integration:
             self.progress = replace(self.progress, snapshots=self.progress.snapshots + 1)
 
     def checkpoint(self) -> Checkpoint:
-        """All that it needs in order to go on."""
+        """Return all that the run needs in order to go on."""
         history, memory, trial = self.history, self.stepper.memory(), self.trial
-        pushed = [self.w + NUDGE * trial.shape] if trial else []
-        states = [self.model.layout.state(w) for w in (*history.values, *pushed, *memory.states)]
+        perturbed = [self.w + PERTURBATION * trial.shape] if trial else []
+        states = [self.model.layout.state(w) for w in (*history.values, *perturbed, *memory.states)]
         states[0] = self._mixture.added_to(states[0])
         latest = replace(self.progress, times=history.times, order=history.order, step=history.step)
-        notes = self.progress.notes | {
-            **self._mixture.notes(),
-            "trial": trial and list(trial.sizes),
-            "flow": self.flow,
-            "bounds": (self.bounds.low, self.bounds.high),
-            "begun": self.begun,
-            "numbers": {
-                name: self.numbers[name]
-                for name in self.diagnostics.budget.names(self.numbers)
-                if self.numbers
-            },
-        }
-        return Checkpoint(states, replace(latest, stepper=memory.numbers, notes=notes))
+        notes, numbers = self.notes.steps, self.numbers
+        notes.trial, notes.flow = list(trial.sizes) if trial else None, list(self.flow)
+        notes.bounds, notes.begun = (self.bounds.low, self.bounds.high), self.begun
+        notes.numbers = {n: numbers[n] for n in self.diagnostics.budget.names(numbers) if numbers}
+        latest = replace(latest, stepper=memory.numbers, notes=self.notes.stored())
+        return Checkpoint(states, latest)
 
     def save(self) -> None:
         """Write a checkpoint."""
@@ -288,7 +284,7 @@ class Integration:
         self.run.write_state(self.model, self.w, self.rate)
 
     def save_if_due(self) -> None:
-        """The fields go with a checkpoint, and once before the first, for a look at the run."""
+        """Write a checkpoint if it is time to. The fields go with it, and once before the first."""
         now = clock.monotonic()
         is_due = now - self._saved >= self.run.case["time.checkpoint_interval"]
         is_stale = now - self._drawn > LOG_SECONDS and (is_due or self._drawn == self._saved)

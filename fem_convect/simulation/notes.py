@@ -1,60 +1,94 @@
-"""What a march keeps in its checkpoint, beside its states. The names are part of that format."""
+"""What a run keeps in its checkpoint beside its solutions, grouped by the part that owns it.
 
-from collections.abc import Sequence
-from typing import Any, TypedDict
+A checkpoint holds the fields of all the groups in one table, so their names are part of its format.
+"""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any
 
 from fem_convect.convergence.time_dependent_errors import Record
+from fem_convect.simulation.criteria.cycle_stability import CyclesMet
+from fem_convect.simulation.criteria.steady_state import UnstableStates
+from fem_convect.simulation.criteria.time_dependence import RegimeSoFar
+from fem_convect.simulation.edits import Edits
 from fem_convect.simulation.origin import Origin
 
 
-class Notes(TypedDict, total=False):
-    """Any may be missing."""
+@dataclass
+class MeshNotes:
+    """The state of the choice of mesh."""
 
     #: The fewest node spacings across the depth to take. Without it, the mesh stays.
-    least: float | None
+    least: float | None = None
     #: Whether a stagnant lid has leaked too much heat: see `Fit`.
-    lidded: bool
-    #: The level that the march is moving to, and how many moves its snapshots have seen.
-    moving_to: dict[str, Any] | None
-    moves: int
-    #: What it goes on with from the run that gave its start.
-    origin: Origin
+    lidded: bool = False
+    #: The discretisation that the run is moving to, and how many moves its snapshots have seen.
+    moving_to: dict[str, Any] | None = None
+    moves: int = 0
     #: Whether a search had to leave its mesh.
-    outran: bool
-    #: The running means of `Flow`, the bounds of temperature, and whether those have cut it.
-    flow: Sequence[float]
-    bounds: Sequence[float]
-    cut: bool
+    outran: bool = False
+    #: What a run on a coarser mesh found.
+    coarser: Record | None = None
+
+
+@dataclass
+class StepNotes:
+    """The state of an `Integration`."""
+
+    #: The running means of `Flow`.
+    flow: Sequence[float] | None = None
+    #: The bounds of temperature, and whether its worst overshoot was cut back to them.
+    bounds: Sequence[float] | None = None
+    cut: bool = False
     #: For each composition: the mass that its drift is from, and any that it is held to.
-    masses: dict[str, float]
-    kept: dict[str, float]
-    #: The row at which the steps last started afresh, and the numbers of the latest row.
-    begun: int
-    numbers: dict[str, float]
-    split_steps: int
-    #: Whether the flow is chaotic, and whether its means are being sampled.
-    chaos: bool
-    sampling: bool
-    #: Whether it came so near to repeating that its steps are no longer those of a chaotic flow.
-    mild: bool
-    #: Whether the pattern creeps, and whether it did on the mesh before.
-    creeping: bool
-    crept: bool
-    #: The time before which no verdict is given.
-    quiet_until: float
-    #: The unstable steady state that it last came near, and those that it was pushed off.
-    passed: dict[str, float] | None
-    left: list[dict[str, float]]
-    #: The growth rates of the cycles that it was pushed off, and the period of one that held.
-    cycles_left: list[float]
-    survived: float | None
-    #: The `level`, `period` and `multipliers` of the cycle last solved for, and the row before
-    #: which the march is not moved onto one.
-    solved: dict[str, Any]
-    hastened: int
-    #: Whether it is made only to find a cycle, which is then solved for.
-    sought: bool
-    #: The sizes of a push that is being tried.
-    trial: list[float] | None
-    #: What the march before it found, on a coarser mesh.
-    coarser: Record | None
+    masses: dict[str, float] = field(default_factory=dict)
+    kept: dict[str, float] = field(default_factory=dict)
+    #: The row at which the steps last started afresh, and the heat budget of the latest row.
+    begun: int | None = None
+    numbers: dict[str, float] = field(default_factory=dict)
+    split_steps: int = 0
+    #: The sizes of a perturbation that is being tried on a cycle.
+    trial: list[float] | None = None
+
+
+@dataclass
+class Notes:
+    """All the groups."""
+
+    mesh: MeshNotes = field(default_factory=MeshNotes)
+    steps: StepNotes = field(default_factory=StepNotes)
+    unstable: UnstableStates = field(default_factory=UnstableStates)
+    regime: RegimeSoFar = field(default_factory=RegimeSoFar)
+    cycles: CyclesMet = field(default_factory=CyclesMet)
+    user: Edits = field(default_factory=Edits)
+    #: What the run goes on with from the one that gave its initial condition.
+    origin: Origin | None = None
+
+    @staticmethod
+    def read(stored: Mapping[str, Any]) -> "Notes":
+        """Take them from a checkpoint's table, in which any may be missing."""
+        notes = Notes(origin=copy.deepcopy(stored.get("origin")))
+        for group in notes._groups():
+            for name in (each.name for each in fields(group) if each.name in stored):
+                setattr(group, name, copy.deepcopy(stored[name]))
+        return notes
+
+    def stored(self) -> dict[str, Any]:
+        """Return the table for a checkpoint, without those that are at their defaults."""
+        table: dict[str, Any] = {} if self.origin is None else {"origin": self.origin}
+        for group in self._groups():
+            usual = vars(type(group)())
+            table |= {name: value for name, value in asdict(group).items() if value != usual[name]}
+        return table
+
+    def lasting(self) -> "Notes":
+        """Return those that still hold for another time integration from the same solution."""
+        mesh, old = MeshNotes(lidded=self.mesh.lidded, moves=self.mesh.moves), self.steps
+        steps = StepNotes(old.flow, old.bounds, masses=old.masses, kept=old.kept)
+        steps.split_steps = old.split_steps
+        return Notes(mesh, steps, self.unstable, user=self.user)
+
+    def _groups(self) -> list[Any]:
+        return [self.mesh, self.steps, self.unstable, self.regime, self.cycles, self.user]

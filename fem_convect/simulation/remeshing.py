@@ -1,4 +1,4 @@
-"""When a march turns to SUPG, or moves to another mesh."""
+"""When a run turns to SUPG stabilisation, or moves to another mesh."""
 
 import math
 from dataclasses import asdict, replace
@@ -13,35 +13,40 @@ from fem_convect.simulation.termination import Reason, Termination
 
 #: Overshoots of temperature, as parts of its range: worth a warning, and beyond trusting.
 NOTICEABLE, RUINOUS = 2e-3, 0.1
-# A mesh is too coarse if this part of the heat flow leaks, after so many steps on it.
+# A mesh is too coarse if this part of the heat flow leaks, once so many steps on it have let the
+# running mean of the leak settle.
 _LEAK, _PATIENCE = 0.04, 300
 _STEPS_BETWEEN_FITS = 10
 
 
 def _fit(integration: Integration) -> Fit | None:
-    least, is_lidded = integration.notes.get("least"), integration.notes.get("lidded", False)
-    return (
-        Fit(integration.run, least, integration.progress.preliminary, is_lidded) if least else None
-    )
+    mesh, is_search = integration.notes.mesh, integration.progress.preliminary
+    return Fit(integration.run, mesh.least, is_search, mesh.lidded) if mesh.least else None
 
 
-def better_level(integration: Integration) -> Discretisation | None:
-    """After a step: SUPG, once temperature overshoots, or a mesh that suits the flow better."""
-    model, level, progress = integration.model, integration.model.level, integration.progress
+def noted_overshoot(integration: Integration) -> float:
+    """Return how far the latest step left the bounds of temperature, and keep the worst so far."""
     if integration.filter:
-        excess = model.comm.allreduce(integration.filter.cut, MPI.MAX)
+        excess = float(integration.model.comm.allreduce(integration.filter.cut, MPI.MAX))
     else:
         excess = integration.bounds.overshoot(integration.w)
-    if excess > progress.overshoot:
-        integration.progress = replace(progress, overshoot=excess)
-        integration.note(cut=bool(integration.filter))
+    if excess > integration.progress.overshoot:
+        integration.progress = replace(integration.progress, overshoot=excess)
+        integration.notes.steps.cut = bool(integration.filter)
+    return excess
+
+
+def better_level(integration: Integration, overshoot: float) -> Discretisation | None:
+    """Return the discretisation to move to after a step, if any: SUPG once temperature overshoots,
+    or a mesh that suits the flow better."""
+    level, progress = integration.model.level, integration.progress
     if integration.time >= integration.end:
         return None
-    is_rough = progress.preliminary and not integration.notes.get("chaos")
-    if excess > (RUINOUS if is_rough else NOTICEABLE):
+    is_rough = progress.preliminary and not integration.notes.regime.chaos
+    if overshoot > (RUINOUS if is_rough else NOTICEABLE):
         if integration.run.case["mesh.stabilisation"] == "auto" and not level.stabilised:
             return replace(level, stabilised=True)
-        if progress.preliminary and excess > RUINOUS and (finer := finer_level(integration)):
+        if progress.preliminary and overshoot > RUINOUS and (finer := finer_level(integration)):
             return finer
     if integration.steps % _STEPS_BETWEEN_FITS or not (fit := _fit(integration)):
         return None
@@ -50,25 +55,31 @@ def better_level(integration: Integration) -> Discretisation | None:
 
 
 def finer_level(integration: Integration, least: float = 0) -> Discretisation | None:
-    """A rung up, or so many node spacings, below which the mesh will then not go."""
+    """Return the next finer mesh, or one with `least` node spacings. No later one is coarser."""
     level, fit = integration.model.level, _fit(integration)
     if not (fit := fit and fit.finer(level, integration.flow, least)):
         return None
-    integration.note(least=fit.least, lidded=fit.is_lidded)
+    integration.notes.mesh.least, integration.notes.mesh.lidded = fit.least, fit.is_lidded
     return replace(fit.level(integration.flow), stabilised=level.stabilised)
 
 
+def afresh(saved: Checkpoint) -> Checkpoint:
+    """Return a checkpoint's newest state alone, from which the steps start afresh."""
+    old = saved.progress
+    progress = replace(old, times=old.times[:1], order=1, step=None, stepper=None)
+    return Checkpoint(saved.states[:1], progress)
+
+
 def moved(integration: Integration, level: Discretisation) -> Termination:
-    """The steps start afresh. So does an open-ended march's verdict, if the mesh is another."""
-    saved = integration.checkpoint()
-    progress = replace(saved.progress, times=[integration.time], order=1, step=None, stepper=None)
-    progress.notes.update(outran=progress.preliminary, moving_to=asdict(level))
+    """End the integration on this mesh. On another, an open-ended run seeks its regime anew."""
+    mesh, progress = integration.notes.mesh, integration.progress
+    mesh.outran, mesh.moving_to = progress.preliminary, asdict(level)
     if progress.overshoot < 2 * NOTICEABLE:  # caught as it began, and cut back before it is used
         progress = replace(progress, overshoot=0.0)
     if level != replace(integration.model.level, stabilised=level.stabilised):
-        progress.notes["moves"] = progress.notes.get("moves", 0) + bool(progress.snapshots)
+        mesh.moves += bool(progress.snapshots)
         if math.isinf(integration.end):
             progress = replace(progress, first_row=progress.rows, overshoot=0.0)
-    saved = Checkpoint(saved.states[:1], progress)
-    integration.run.save(integration.model.comm, saved)
+    integration.progress = progress
+    integration.run.save(integration.model.comm, saved := afresh(integration.checkpoint()))
     return Termination(Reason.MOVED, saved)

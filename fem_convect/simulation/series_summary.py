@@ -1,11 +1,13 @@
-"""The numbers of a march, from its time series. They are found on the first rank."""
+"""The diagnostics of a run, from its time series. They are found on the first rank."""
 
 import numpy as np
 
 from fem_convect.convergence.time_dependent_errors import PARTS, Record, record_of
 from fem_convect.diagnostics import regime, sampling
+from fem_convect.diagnostics.budget import Budget
 from fem_convect.diagnostics.closure import heat_budget
 from fem_convect.runs.run import Run, Summary
+from fem_convect.simulation.edits import Edits
 from fem_convect.simulation.termination import Reason, Termination
 
 # The part of an evolving run over which two meshes are compared. At one time they may just cross.
@@ -17,7 +19,7 @@ _SLACK = 1e-2
 
 
 def measured(run: Run, termination: Termination) -> Summary:
-    """Means and extremes over the window that the verdict holds for."""
+    """Return the means and extremes over the window that the verdict holds for."""
     progress, found = termination.checkpoint.progress, termination.regime
     series = run.series.columns(progress.first_row, progress.rows)
     first, last = series["time"][[0, -1]].tolist()
@@ -47,6 +49,9 @@ def measured(run: Run, termination: Termination) -> Summary:
     span = (first, last) if run.case["study.end_time"] else window
     if termination.budget and span[1] > span[0]:
         summary["heat_budget"] = heat_budget(series, termination.budget, *span)
+        if (user := termination.notes.user).edits:
+            del summary["heat_budget"]
+            summary |= _edited_budget(run, termination.budget, user, span, progress.rows)
     if ratios := run.case["diagnostics.ratios"]:
         from scipy.interpolate import CubicSpline
 
@@ -59,8 +64,22 @@ def measured(run: Run, termination: Termination) -> Summary:
     return summary
 
 
+def _edited_budget(
+    run: Run, budget: Budget, user: Edits, span: tuple[float, float], rows: int
+) -> Summary:
+    """Return the heat budget since the latest update of a setting, with the heat of the edits."""
+    series = run.series.columns(user.updated_row, rows)
+    if (start := max(span[0], float(series["time"][0]))) >= span[1]:
+        return {}
+    found = heat_budget(series, budget, start, span[1])
+    if start == series["time"][0]:  # an edit's jump has been taken for heat through the boundaries
+        found["heat_loss"] += user.heat_of_edits
+        found["from_edits"] = user.heat_of_edits
+    return {"heat_budget": found | ({"since": start} if start > span[0] else {})}
+
+
 def recorded(run: Run, termination: Termination, summary: Summary | None = None) -> Record:
-    """What a march on another mesh is to be compared with."""
+    """Return what a run on another mesh is to be compared with."""
     summary, progress = summary or measured(run, termination), termination.checkpoint.progress
     record = record_of(termination.reason, termination.level, summary)
     start, end = summary["window"]

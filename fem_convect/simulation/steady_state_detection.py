@@ -1,8 +1,8 @@
-"""Telling when a march has arrived at a steady state."""
+"""Telling when a run has arrived at a steady state."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -16,15 +16,6 @@ from fem_convect.solvers.stability import Spectrum
 from fem_convect.timestepping.temperature_bounds import Filter
 
 STEADY_TOLERANCE = 5e-9
-_STUCK, _NEAR = 1e-6, 0.05
-# A pattern is drifting if that explains all but this part of its change.
-_UNEXPLAINED = 0.3
-#: A travelling pattern wobbles about its solution by up to this, as it passes the cells.
-WOBBLE = 1e-3
-# A rate at which nothing happens in twenty diffusion times.
-_CREEP = 0.05
-# A growth rate, over u_rms, that can come from plumes being drawn to the nodes of a coarse mesh.
-_WEAK = 0.1
 
 
 def steady_state(
@@ -32,7 +23,7 @@ def steady_state(
 ) -> Floats:
     """Solve F(w) = 0 from a nearby guess, or raise SolveError."""
     model = system.model
-    # Diffusion alone is singular where no wall holds a field, which its solver cannot know.
+    # Diffusion alone is singular with no Dirichlet condition, which its solver cannot know.
     system.shift = SHIFT if model.boundary_conditions.floating else 0.0
     system.offset, system.velocity_weight = None, 1.0
 
@@ -46,7 +37,7 @@ def steady_state(
 
 @dataclass
 class Candidate:
-    """A steady state near the march, and how far off the march was on coming within its reach."""
+    """A steady state near the run, and how far off the run was on coming within its reach."""
 
     w: Floats
     spectrum: Spectrum
@@ -55,7 +46,7 @@ class Candidate:
     is_deferred: bool = False
     #: The speeds at which it travels.
     frame: Floats | None = None
-    #: What the march's filter makes of it, which is where that march then ends.
+    #: What the run's filter makes of it, which is where that run then ends.
     filtered: Floats | None = None
 
     @property
@@ -64,69 +55,93 @@ class Candidate:
         return min(0.02, 1e-3 * (1 if self.is_deferred else -self.spectrum.leading.real))
 
 
-class Arrival:
-    """Watches a march, and solves for a steady state whenever it slows down.
+@dataclass
+class SteadyStateDetector:
+    """Watches a run, and solves for a steady state whenever it slows down.
 
-    The march has arrived once it is within reach of a stable one, and has halved its distance
-    there. So Newton's method never chooses among steady states: the march does.
+    The run has arrived once it is within reach of a stable one, and has halved its distance there.
+    So Newton's method never chooses among steady states: the time integration does.
     """
 
-    def __init__(
-        self,
-        system: System,
-        spectrum_of: Callable[[Floats], Spectrum],
-        slow_rate: float | None = None,
-        may_defer: bool = False,
-        cutting: Filter | None = None,
-    ) -> None:
-        """`cutting` is a filter like the march's, if it has one."""
-        self._cutting = cutting
-        self._spectrum_of, self._may_defer = spectrum_of, may_defer
-        self._system, self._model, self._slow_rate = system, system.model, slow_rate
-        self.candidates: list[Candidate] = []
-        #: What the march is waiting for, while it nears a stable state.
-        self.waiting = ""
+    system: System
+    spectrum_of: Callable[[Floats], Spectrum]
+    #: The rate of change below which a run is slow, if it is not to follow from `slow`.
+    slow_rate: float | None = None
+    #: Whether a finer mesh is to judge a state that is only weakly unstable.
+    may_defer: bool = False
+    #: A filter like the run's, if it has one.
+    cutting: Filter | None = None
+
+    #: A run is slow once temperature changes by less than this in an overturn, and is slowing once
+    #: its rate is this part of its greatest. Newton's method seldom converges from further off.
+    slow: float = 0.005
+    slowing: float = 0.7
+    #: At its end time it stands still if it changes by less than this in an overturn, and is then
+    #: steady within this distance of a stable state. The time steps can tell no less.
+    still: float = 1e-4
+    at_end: float = 1e-5
+    #: Distances: that of a run which is stuck on a state, that within which two states are one, and
+    #: that beyond which a state that Newton's method found has nothing to do with the run.
+    stuck: float = 1e-6
+    same: float = 1e-4
+    near: float = 0.05
+    #: A travelling pattern wobbles about its solution by up to this, as it passes the cells.
+    wobble: float = 1e-3
+    #: A pattern is drifting if that explains all but this part of its change.
+    unexplained: float = 0.3
+    #: A rate at which nothing happens in twenty diffusion times.
+    creep: float = 0.05
+    #: A growth rate, over u_rms, that can come from plumes being drawn to a coarse mesh's nodes.
+    weak: float = 0.1
+
+    candidates: list[Candidate] = field(default_factory=list)
+    #: What the run is waiting for, while it nears a stable state.
+    waiting: str = ""
+
+    def __post_init__(self) -> None:
+        self._model = self.system.model
+        # Each try of Newton's method is followed by a longer wait, so tries cost a bounded part.
         self._fastest, self._last_try, self._wait, self._gap = 0.0, math.inf, 0, 8.0
 
     def distance(self, w: Floats, other: Floats) -> float:
-        """In the rms of temperature, and with inertia of relative velocity too."""
+        """Return the rms difference of temperature, and with inertia of relative velocity too."""
         model = self._model
         return model.norm(w - other, model.weights(w, float(model.structure.inertia)))
 
     def is_near(self, w: Floats) -> bool:
-        """Whether the march is on its way to a steady state, or from one, faster than a creep."""
-        brisk = (each for each in self.candidates if abs(each.spectrum.leading) > _CREEP)
-        return any(self.distance(w, known.w) < _NEAR for known in brisk)
+        """Whether the run is on its way to a steady state, or from one, faster than a creep."""
+        brisk = (each for each in self.candidates if abs(each.spectrum.leading) > self.creep)
+        return any(self.distance(w, known.w) < self.near for known in brisk)
 
     def solve_near(self, w: Floats) -> Candidate | None:
-        """The steady state that Newton's method finds from here, if it finds one."""
+        """Return the steady state that Newton's method finds from here, if it finds one."""
         try:
-            steady = steady_state(self._system, w, 20, persist=False)
-            frame = self._system.frame
-            filtered = self._cutting(steady.copy()) if self._cutting else None
+            steady = steady_state(self.system, w, 20, persist=False)
+            frame = self.system.frame
+            filtered = self.cutting(steady.copy()) if self.cutting else None
             for known in self.candidates:
                 if self._is_same(steady, known.w):
                     known.w, known.frame, known.filtered = steady, frame, filtered
                     return known
-            if self.distance(steady, w) > _NEAR:
+            if self.distance(steady, w) > self.near:
                 return None
-            spectrum = self._spectrum_of(steady)
+            spectrum = self.spectrum_of(steady)
         except SolveError:
             return None
         growing = spectrum.values[spectrum.values.real > 0]
-        is_weak = 0 < np.abs(growing).max(initial=0) < _WEAK * self._model.speed(steady)
+        is_weak = 0 < np.abs(growing).max(initial=0) < self.weak * self._model.speed(steady)
         self.candidates.append(
-            Candidate(steady, spectrum, 0.0, is_weak and self._may_defer, frame, filtered)
+            Candidate(steady, spectrum, 0.0, is_weak and self.may_defer, frame, filtered)
         )
         return self.candidates[-1]
 
     def _is_same(self, one: Floats, other: Floats) -> bool:
-        """Where patterns travel, they may be at different places."""
+        """Whether two steady states are one. Patterns that travel may be at different places."""
         if self._model.structure.travels:
             return math.isclose(
                 self._model.speed(one), self._model.speed(other), rel_tol=1e-3, abs_tol=1e-6
             )
-        return self.distance(one, other) < 1e-4
+        return self.distance(one, other) < self.same
 
     def is_drifting(self, w: Floats) -> bool:
         """Whether the pattern does little else than travel."""
@@ -138,27 +153,37 @@ class Arrival:
         products = model.total(vectors @ vectors.T)
         shared = products[-1, :-1]
         explained = shared @ np.linalg.lstsq(products[:-1, :-1], shared)[0]
-        return bool(explained > (1 - _UNEXPLAINED**2) * products[-1, -1])
+        return bool(explained > (1 - self.unexplained**2) * products[-1, -1])
 
     def _caught_up(self, w: Floats) -> Candidate | None:
-        """A drifting march keeps its distance from any one state, so each try is judged at once."""
+        """A drifting run keeps its distance from any one state, so each try is judged at once."""
         self._gap *= 1.2
         self._wait = round(self._gap)
         if not (found := self.solve_near(w)):
             return None
         return (
             found
-            if self.distance(w, found.w) < max(found.reach / 4, WOBBLE * (found.reach < 0))
+            if self.distance(w, found.w) < max(found.reach / 4, self.wobble * (found.reach < 0))
             else None
         )
 
+    def ended_on(self, w: Floats, before: Floats, step: float) -> tuple[str, Candidate] | None:
+        """Return "steady" or "travelling", and the stable state, if a run's last step is on one."""
+        is_still = self.distance(w, before) / step < self.still * (10 + self._model.speed(w))
+        found = self.solve_near(w) if is_still or self.is_drifting(w) else None
+        if not found or found.spectrum.leading.real >= 0:
+            return None
+        if self.distance(w, found.w) >= min(self.at_end if is_still else self.wobble, found.reach):
+            return None
+        return "steady" if is_still else "travelling", found
+
     def check(self, w: Floats, rate: Floats) -> Candidate | None:
-        """The stable state that the march has reached, or the unstable one that it is stuck on."""
+        """Return the stable state that the run has reached, or an unstable one that holds it."""
         model = self._model
         change = model.norm(rate, model.weights(w, float(model.structure.inertia)))
         self._fastest, self._wait = max(self._fastest, change), self._wait - 1
-        slow = change < (self._slow_rate or 0.005 * (10 + model.speed(w)))
-        slowing = change < 0.7 * self._fastest or change < 1e-6
+        slow = change < (self.slow_rate or self.slow * (10 + model.speed(w)))
+        slowing = change < self.slowing * self._fastest or change < self.stuck
         if self._wait < 0 and self._wait % 5 == 0 and self.is_drifting(w):
             return self._caught_up(w)
         within_reach = any(candidate.entered for candidate in self.candidates)
@@ -176,12 +201,12 @@ class Arrival:
             distance = self.distance(w, candidate.w)
             if candidate.filtered is not None:
                 distance = min(distance, self.distance(w, candidate.filtered))
-            if candidate.reach > 0 and distance < _NEAR:
+            if candidate.reach > 0 and distance < self.near:
                 goal = (candidate.entered or candidate.reach) / 2
                 self.waiting = (
                     f"waiting to come within {goal:.1g} of a steady state, now {distance:.2g}"
                 )
-            if distance < _STUCK or distance < candidate.entered / 2:
+            if distance < self.stuck or distance < candidate.entered / 2:
                 return candidate
             inside = distance < candidate.reach
             candidate.entered = max(candidate.entered, distance) if inside else 0.0

@@ -1,4 +1,4 @@
-"""How a march ends."""
+"""How a time integration ends."""
 
 import enum
 from dataclasses import dataclass
@@ -7,11 +7,12 @@ from fem_convect.diagnostics.budget import Budget
 from fem_convect.diagnostics.regime import Regime
 from fem_convect.mesh.geometry import Discretisation
 from fem_convect.output.checkpoint import Checkpoint
+from fem_convect.simulation.notes import Notes
 from fem_convect.solvers.stability import Spectrum
 
 
 class Reason(enum.StrEnum):
-    """All but the last two are regimes."""
+    """Why a time integration ended. All but the last two are regimes."""
 
     STEADY = "steady"
     #: Steady in a frame that moves along a symmetry.
@@ -21,17 +22,18 @@ class Reason(enum.StrEnum):
     UNSETTLED = "unsettled"
     #: The model itself changes in time, so no state lasts.
     EVOLVING = "evolving"
-    #: A search whose long steps hold it on a state that a true march would leave.
+    #: A search whose long steps hold it on a state that an accurate run would leave.
     UNSTABLE = "unstable"
-    #: The march is to go on, on the level in its note `moving_to`.
+    #: The run is to go on, on the discretisation in its note `moving_to`.
     MOVED = "moved"
 
 
 @dataclass(frozen=True)
 class Termination:
-    """A steady one holds the solved state and its spectrum. It `lingered` if it swung widely on its
+    """The outcome of a time integration. `doubt` says what could not be settled.
+
+    A steady one holds the solved state and its spectrum. It `lingered` if it swung widely on its
     way, passed an unstable state or outran its mesh, so that a small error could have diverted it.
-    `doubt` says what could not be settled.
     """
 
     reason: Reason
@@ -46,5 +48,10 @@ class Termination:
 
     @property
     def level(self) -> Discretisation:
-        """That on which it ended."""
+        """The discretisation on which the run ended."""
         return self.checkpoint.states[0].level
+
+    @property
+    def notes(self) -> Notes:
+        """What the run had noted by its end."""
+        return Notes.read(self.checkpoint.progress.notes)

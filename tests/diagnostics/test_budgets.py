@@ -6,7 +6,7 @@ from building import plain, solve
 
 from fem_convect.diagnostics.budget import Budget
 from fem_convect.diagnostics.closure import heat_budget, unclosed
-from fem_convect.simulation import time_loop
+from fem_convect.simulation import integrator
 
 TIMED = {"study.kind": "transient", "study.mesh_error": False, "initial.amplitude": 0.3}
 STEEP = {"viscosity.law": "exponential", "viscosity.temperature_contrast": 1e5}
@@ -31,11 +31,11 @@ def test_a_steep_viscosity_leaks_no_heat_from_a_coarse_mesh(tmp_path):
 
 @pytest.mark.parametrize("physics", [{}, ANELASTIC], ids=["boussinesq", "anelastic"])
 def test_a_layer_keeps_its_heat_across_a_change_of_mesh(physics, tmp_path, monkeypatch):
-    def coarser_then_finer(integration):
+    def coarser_then_finer(integration, overshoot):
         cells = {20: 3, 40: 7}.get(integration.progress.rows)
         return cells and integration.model.geometry.level(cells, 2)
 
-    monkeypatch.setattr(time_loop, "better_level", coarser_then_finer)
+    monkeypatch.setattr(integrator, "better_level", coarser_then_finer)
     settings = {"heat.top": "insulating", "heat.bottom": "insulating", "study.end_time": 0.01}
     settings |= {"initial.temperature": "exp(-30 * (x^2 + y^2))", "mesh.resolution": 5}
     result = solve(plain(TIMED | physics | settings), tmp_path)

@@ -13,10 +13,15 @@ import fem_convect
 from fem_convect.diagnostics.budget import Budget
 from fem_convect.diagnostics.sampling import Wait, sample, sampling_errors
 from fem_convect.errors import Interrupted
-from fem_convect.simulation.series_verdict import reading
+from fem_convect.simulation.criteria.series import Creep, IrregularFlow, PeriodicOrbit, reading
 
 BUDGET = Budget(produced=0.0, capacity=1.0)
 MEANS = {"nusselt_top": 10, "nusselt_bottom": 10, "rms_velocity": 100, "mean_temperature": 0.5}
+
+
+def read(series, tolerance):
+    others = IrregularFlow(tolerance, BUDGET), Creep(tolerance / 10)
+    return reading(series, PeriodicOrbit(2, 1e-3), *others)
 
 
 def layer(seed, end, memory=0.05, excess=0.0):
@@ -69,8 +74,8 @@ def test_numbers_that_have_long_stood_still_are_a_creep():
     time = np.geomspace(1e-3, 50, 200)
     series = {name: mean * (1 + 1e-5 * np.log(time)) for name, mean in MEANS.items()}
     series["time"] = time
-    assert reading(series, 2, 1e-3, 0.01, BUDGET).creeping
-    assert not reading({k: v[time < 5] for k, v in series.items()}, 2, 1e-3, 0.01, BUDGET).creeping
+    assert read(series, 0.01).creeping
+    assert not read({k: v[time < 5] for k, v in series.items()}, 0.01).creeping
 
 
 @pytest.mark.long
@@ -134,7 +139,7 @@ def test_a_wild_flow_whose_latest_peaks_repeat_is_not_yet_irregular():
     time = series["time"]
     sizes = np.interp(time, np.arange(0, 40.1, 0.25), rng.uniform(2, 20, 161))
     series["rms_velocity"] = 100 + sizes * np.sin(2 * np.pi * time / 0.25)
-    assert reading(series, 2, 1e-3, 0.05, BUDGET).found.name == "irregular"
+    assert read(series, 0.05).found.name == "irregular"
     sizes[time > 37] = 12 - 0.5 * (time[time > 37] - 37)
     series["rms_velocity"] = 100 + sizes * np.sin(2 * np.pi * time / 0.25)
-    assert reading(series, 2, 1e-3, 0.05, BUDGET).found is None
+    assert read(series, 0.05).found is None

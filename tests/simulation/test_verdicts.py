@@ -145,7 +145,7 @@ def test_a_cycle_that_only_its_symmetry_holds_is_not_periodic(tmp_path):
     assert abs(tilts[0]) < 1e-6
     assert abs(tilts[1]) > 1e-3  # it began at 3e-5
     assert held.regime == "unsettled"
-    assert "a small push to it grows" in " ".join(held.summary["warnings"])
+    assert "a small perturbation of it grows" in " ".join(held.summary["warnings"])
 
 
 ONSET = {"study.kind": "onset", "study.range": [100, 5000]}

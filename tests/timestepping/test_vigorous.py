@@ -10,7 +10,7 @@ from fem_convect.initial_conditions.initial_state import initial_vector
 from fem_convect.model.conduction import conduction
 from fem_convect.runs import mesh_sequence
 from fem_convect.runtime import interrupts
-from fem_convect.simulation.steady_state_detection import Arrival
+from fem_convect.simulation.steady_state_detection import SteadyStateDetector
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.stability import least_stable
 from fem_convect.timestepping.history import History
@@ -171,7 +171,7 @@ def test_a_filtered_march_arrives_at_the_steady_state_that_it_cuts():
     (bounds := Bounds(model))._warms, system = False, System(model)
     history = History([0.0], [consistent(system, initial_vector(model, None))])
     stepper = Stepper(System(model), history, settings_of(case).time, [Filter(bounds)])
-    arrival = Arrival(system, lambda w: least_stable(system, w), cutting=Filter(bounds))
+    arrival = SteadyStateDetector(system, lambda w: least_stable(system, w), cutting=Filter(bounds))
     for _ in range(60):
         stepper.advance()
         if reached := arrival.check(history.values[0], stepper.rate):

@@ -7,6 +7,9 @@ from typing import Protocol
 from fem_convect.arrays import Floats
 from fem_convect.diagnostics.regime import Regime, Series
 
+#: The rms size of a perturbation off an unstable state: faint, yet far above the solvers' errors.
+PERTURBATION = 1e-3
+
 
 @dataclass(frozen=True)
 class Stop:
@@ -33,6 +36,8 @@ class Perturb:
 
     change: Floats
     forget: bool = False
+    #: The time before which the series is then not read, while the perturbation grows.
+    quiet_until: float = 0.0
     #: How the run is then to end, if it is not to go on.
     then: Stop | None = None
 
@@ -44,7 +49,9 @@ class Forget:
 
 @dataclass(frozen=True)
 class Wait:
-    """Go on, without asking the later criteria about this step."""
+    """Go on without asking the later criteria, and do not read the series before `until`."""
+
+    until: float = 0.0
 
 
 #: A criterion that has nothing to say returns None, and the next one is asked.

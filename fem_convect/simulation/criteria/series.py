@@ -138,7 +138,7 @@ class Reading:
     nearing: float | None = None
 
     def waiting(self, tolerance: float) -> tuple[str, float | None]:
-        """Say what the run waits for, and the part of the way that it has come, if that is known."""
+        """Say what the run waits for, and the part of the way that it has come, if known."""
         if not (sample := self.sample):
             least = IrregularFlow.least_peaks
             swings = f": {self.peaks} of {least} swings" * (0 < self.peaks < least)

@@ -1,0 +1,199 @@
+"""The fields of a solution as a user asks for them: by name or formula, at nodes or points."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from fem_convect.arrays import Floats, Indices
+from fem_convect.assembly.compilation import compile_expression
+from fem_convect.case import formula, settings_of
+from fem_convect.case.files import suggestion
+from fem_convect.case.initial_conditions import place_of
+from fem_convect.case.quantities import Converter
+from fem_convect.diagnostics.rheology import NAMES, rheology
+from fem_convect.errors import CaseError
+from fem_convect.forms import integrals
+from fem_convect.forms.unknowns import PRESSURE, Field
+from fem_convect.model.model import Model
+
+# By dimension, the degree of the polynomial by which a cell's viscosity is read between its nodes.
+# It is fitted to the logarithm, which is exact for an exponential law and close for any other.
+_FINE_DEGREE = {2: 8, 3: 4}
+# A point is outside the domain if it is this part of a cell from the nearest one. The cells of a
+# curved domain miss its true boundary by less.
+_OUTSIDE = 0.02
+
+
+class Fields:
+    """Reads the solution `w` of a model at one time. Bad input raises CaseError on every rank."""
+
+    def __init__(self, model: Model, w: Floats, time: float) -> None:
+        self._model, self._w, self._time = model, w, time
+        #: The unknown fields by name, as against those that follow from the viscosity law.
+        self.unknown: dict[str, Field] = {each.name: each for each in model.layout.rows}
+        self.names = [*self.unknown, *NAMES]
+
+    def is_local(self, given: object) -> bool:
+        """Whether a rank can read this at its nodes without the others."""
+        return isinstance(given, str) and given in self.unknown and given != PRESSURE.name
+
+    def checked(self, name: object) -> str:
+        """Return the name of a field, or raise CaseError."""
+        if not isinstance(name, str) or name not in self.names:
+            hint = suggestion(str(name), self.names) or f" It has {', '.join(self.names)}."
+            raise CaseError(f"the model has no field {name!r}.{hint}")
+        return name
+
+    def at_nodes(self, given: object, key: str = "initial.temperature") -> Floats:
+        """Return a field, or a formula in the units of the setting `key`, at this rank's nodes."""
+        return self._value(given, key, self._model.layout.x, self._nodal)
+
+    def at_points(self, given: object, points: ArrayLike) -> Floats:
+        """Return a field or a formula at points, which may differ from rank to rank."""
+        d, x = self._model.geometry.dimension, np.full(1, np.nan)
+        with contextlib.suppress(TypeError, ValueError):
+            x = np.array(points, dtype=float, ndmin=2)
+        x = x if x.size else np.zeros((0, d))
+        if self._model.total(int(list(x.shape[1:]) != [d] or not np.isfinite(x).all())):
+            raise CaseError(f"the points must be rows of {d} finite coordinates, as {[[0.5] * d]}.")
+        return self._value(given, "initial.temperature", x, self._reader(x))
+
+    def at_particles(self, text: str, key: str, x: Floats, carried: dict[str, Floats]) -> Floats:
+        """Return a formula at this rank's particles, which have these amounts of compositions."""
+        model = self._model
+
+        def read(name: str) -> Floats:
+            if name in carried:
+                return carried[name]
+            table = model.layout.on_cells(np.atleast_2d(self._nodal(name).T).T)
+            values = model.layout.state_of(table).at(model.comm, x)
+            return values if name == "velocity" else values[:, 0]
+
+        return self._value(text, key, x, read)
+
+    def function(self, given: object) -> fem.Function:
+        """Return a copy of a field, or a formula, as a function on the model's mesh."""
+        model, values = self._model, self.at_nodes(given)
+        shape = (values.shape[1],) if values.ndim > 1 else None
+        space = model.layout.space_of(model.structure.scalar(model.level.degree, shape))
+        function, nodal = fem.Function(space, name=str(given)), np.atleast_2d(values.T).T
+        rows = function.x.array.reshape(-1, nodal.shape[1])
+        rows[space.dofmap.list] = model.layout.on_cells(nodal)
+        return function
+
+    def _value(self, given: object, key: str, x: Floats, read: Callable[[str], Floats]) -> Floats:
+        if not isinstance(given, str) or given in self.names:
+            return read(self.checked(given))
+        model, settings = self._model, settings_of(self._model.case)
+        known: dict[str, Any] = place_of(x.T, model.geometry.height(x)) | {"time": self._time}
+        known |= settings.parameters.named
+        derived: dict[str, Callable[[], Floats]] = {
+            **{name: functools.partial(read, name) for name in self.names if name != "velocity"},
+            "T": lambda: read("temperature"),
+            "speed": lambda: np.linalg.norm(read("velocity"), axis=1),
+            "vertical_velocity": lambda: (read("velocity") * model.geometry.up(x)).sum(axis=1),
+        }
+        try:
+            text = str(Converter(lambda: settings)(key, given))
+            formula.check_limits(text, {})
+            for name in formula.variables_of(text):
+                if name not in known and name not in derived:
+                    hint = suggestion(name, [*self.names, *derived, *known])
+                    raise ValueError(f"names {name!r}, which is no field or variable.{hint}")
+            known |= {n: derived[n]() for n in formula.variables_of(text) if n in derived}
+            return np.array(np.broadcast_to(formula.evaluate(text, known), len(x)), dtype=float)
+        except ValueError as error:
+            raise CaseError(f'"{given[:80]}": {str(error).removeprefix("it ")}') from None
+
+    def _nodal(self, name: str) -> Floats:
+        if self.is_local(name):
+            return self._w[self._model.layout.rows[self.unknown[name]]]
+        table = self._table(name) if name in self.unknown else rheology(self._model, self._w)[name]
+        return self._model.layout.on_nodes(np.atleast_3d(table))[:, 0]
+
+    def _table(self, name: str) -> Floats:
+        """An unknown field at the nodes of each cell. Pressure is as the result's files have it."""
+        model = self._model
+        table = model.layout.table(self._w)[..., model.layout.column(self.unknown[name])]
+        if name == PRESSURE.name:
+            totals = model.integrals(self._w)
+            table -= totals["pressure"] / totals.get("pressure_weight", totals["volume"])
+            if "pressure_weight" in totals:
+                table *= model.derived(self._w)["pressure_weight"]
+        return table
+
+    def _reader(self, x: Floats) -> Callable[[str], Floats]:
+        """Return a function that reads any field at these points, on the ranks that hold them."""
+        model, geometry, comm = self._model, self._model.geometry, self._model.comm
+        every = comm.allgather(geometry.wrapped(x))
+        first, points = sum(map(len, every[: comm.rank])), np.concatenate(every)
+        numbers, local = geometry.locate(model.level, points)
+        own = np.full(geometry.cell_count(model.level), -1)
+        own[model.grid.cell_numbers] = np.arange(len(model.grid.cell_numbers))
+        is_mine = own[numbers] >= 0
+        cells, local = own[numbers][is_mine], local[is_mine]
+        outside = np.concatenate(comm.allgather(self._outside(cells, local, points[is_mine])))
+        if len(outside):
+            raise CaseError(
+                f"the point {outside[0].tolist()} is outside the domain. Points are in units of "
+                "the layer's depth, as `points` gives them."
+            )
+
+        @functools.cache
+        def read(name: str) -> Floats:
+            if name in self.unknown:
+                mine = _interpolated(model.layout.element, self._table(name)[cells], local)
+            else:
+                mine = self._rheology(cells, local)[name]
+            (values := np.zeros((len(points), *mine.shape[1:])))[is_mine] = mine
+            return np.array(model.total(values)[first : first + len(x)])
+
+        return read
+
+    def _outside(self, cells: Indices, local: Floats, x: Floats) -> Floats:
+        """Return those of the points that are far from the place that was found for them."""
+        geometry, mesh = self._model.geometry, self._model.grid.mesh.geometry
+        nodes = mesh.x[mesh.dofmaps[0][cells], : geometry.dimension]
+        shape = geometry.lagrange(geometry.order(self._model.level), equispaced=True)
+        gaps = _interpolated(shape, nodes, local) - x
+        for period in geometry.periods:
+            gaps -= np.rint(gaps @ period / (period @ period))[:, None] * period
+        sizes = np.linalg.norm(np.ptp(nodes, axis=1), axis=1)
+        return np.asarray(x[np.linalg.norm(gaps, axis=1) > _OUTSIDE * sizes])
+
+    def _rheology(self, cells: Indices, local: Floats) -> dict[str, Floats]:
+        """Viscosity may change by orders of magnitude in a cell, so its nodes do not suffice."""
+        model = self._model
+        fine = basix.create_element(
+            basix.ElementFamily.P,
+            basix.CellType[model.geometry.cell],
+            _FINE_DEGREE[model.geometry.dimension],
+            basix.LagrangeVariant.gl_centroid,
+            discontinuous=True,
+        )
+        found = integrals.derived_fields(*model.expressions())
+        smooth = ufl.as_vector([ufl.ln(found["viscosity"]), found["strain_rate"] ** 2])
+        expression = compile_expression(smooth, fine.points)
+        model.load(self._w)
+        few, which = np.unique(cells, return_inverse=True)
+        table = np.zeros((0, fine.dim, 2))
+        if len(few):
+            table = expression.eval(model.grid.mesh, few.astype(np.int32))
+        logarithm, square = _interpolated(fine, table[which], local).T
+        viscosity, rate = np.exp(logarithm), np.sqrt(square.clip(0))
+        return {"viscosity": viscosity, "strain_rate": rate, "stress": 2 * viscosity * rate}
+
+
+def _interpolated(element: Any, table: Floats, local: Floats) -> Floats:
+    """Return values at one point of each cell, from those at the element's nodes."""
+    if not len(local):
+        return table[:, 0]
+    basis = element.tabulate(0, np.ascontiguousarray(local))[0, :, :, 0]
+    return np.asarray(np.einsum("pn,pn...->p...", basis, table))
