@@ -132,7 +132,7 @@ def _values(integration: Integration, fields: Fields, field: Field, given: Any) 
     elif not problem and not np.isfinite(values).all():
         problem = "must be finite everywhere"
     elif not problem and field == TEMPERATURE and scales_of(settings_of(model.case)):
-        problem = (np.abs(values).max(initial=0) > _KELVIN) * (
+        problem = bool(np.abs(values).max(initial=0) > _KELVIN) * (
             "is dimensionless, but these values seem to be in kelvin. Subtract the surface's, and "
             'divide by scale("temperature"), or give a formula with its unit, as "T_si + 100 K"'
         )
