@@ -21,4 +21,6 @@ while sim.running:
 superheat = max(sim.comm.allgather(sim.get(f"T_si - ({SOLIDUS})").max()))
 result = sim.finish()
 if sim.comm.rank == 0:
-    print(f"{melt:.2%} of the mantle has melted. The hottest rock is {superheat:.1f} K above solidus.")
+    print(
+        f"{melt:.2%} of the mantle has melted. The hottest rock is {superheat:.1f} K above solidus."
+    )

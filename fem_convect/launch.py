@@ -8,11 +8,12 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from fem_convect.case import custom_law, settings_of
-from fem_convect.case.case import description_of
+from fem_convect.case import settings_of
+from fem_convect.case.case import description_of, has_functions
 from fem_convect.case.meshfile import held
 from fem_convect.errors import CaseError, Interrupted, MachineError, SolveError
 from fem_convect.final_states.search import one_state
+from fem_convect.material.user_functions import functions_text
 from fem_convect.model.equations import equations_of
 from fem_convect.output import folder as files
 from fem_convect.output.claim import Claim
@@ -20,7 +21,7 @@ from fem_convect.output.lock import locked
 from fem_convect.request import Request
 from fem_convect.runs import records
 from fem_convect.runs.mesh_sequence import MeshSequence
-from fem_convect.runs.run import Run, Summary, law_text
+from fem_convect.runs.run import Run, Summary
 from fem_convect.runtime.ranks import Team, shared
 from fem_convect.runtime.timing import SECONDS
 from fem_convect.simulation.callbacks import Callbacks
@@ -54,14 +55,14 @@ class Session:
         SECONDS.clear()
         _freeze_imports()
         options.USED.clear()
-        if custom_law(case):
+        if has_functions(case):
             equations_of.cache_clear()  # the function may read a variable that has since changed
         self.run = run = Run(case, Team(comm), self.folder, memory, request.quiet)
         self.is_finished = self.is_closed = self._is_claimed = False
         self._claim: Claim | None = None
         with contextlib.ExitStack() as stack:
             stack.enter_context(held(settings_of(case).domain))
-            law_text(case)  # a law that is not UFL is refused before the folder is made
+            functions_text(case)  # one that is not UFL is refused before the folder is made
             for each in batch.extremes(run):
                 MeshSequence(each).check_size()
             stack.callback(run.team.free)

@@ -96,13 +96,14 @@ def _try_meshes(case: Case) -> None:
             import petsc4py
 
             petsc4py.init(comm=MPI.COMM_SELF)  # the sleeping ranks never load PETSc
+        from fem_convect.material.user_functions import functions_text
         from fem_convect.runs.mesh_sequence import MeshSequence
-        from fem_convect.runs.run import Run, law_text
+        from fem_convect.runs.run import Run
         from fem_convect.runs.stages import stored
         from fem_convect.studies.batch import extremes
 
         run = Run(case, ranks.Team(comm), None, memory, quiet=True)
-        law_text(case)
+        functions_text(case)
         for each in extremes(run):
             MeshSequence(each).check_size()
         start = case["initial.start"]

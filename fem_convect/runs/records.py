@@ -22,6 +22,7 @@ from fem_convect.case.meshfile import MeshFile, source_of
 from fem_convect.case.references import comparisons, numbers_of
 from fem_convect.case.units import dimensional, scales_of
 from fem_convect.errors import CaseError
+from fem_convect.material.user_functions import functions_text
 from fem_convect.mesh.unstructured import Unstructured
 from fem_convect.output import checkpoint, contents
 from fem_convect.output import folder as files
@@ -31,7 +32,7 @@ from fem_convect.output.names import CHECKPOINTS, START_COPY
 from fem_convect.output.record import Record, set_aside
 from fem_convect.runs.destination import check_same_method, copy_in, recorded_start
 from fem_convect.runs.resumption import ONE_STATE, as_earlier, check_resumable
-from fem_convect.runs.run import Run, Summary, law_text
+from fem_convect.runs.run import Run, Summary
 from fem_convect.runs.start_copy import change_of_start, check_start, keep_start, start_as_named
 from fem_convect.runtime.timing import SECONDS
 from fem_convect.solvers import options
@@ -42,7 +43,7 @@ _FELL_BACK = "The last checkpoint was damaged or missing, so the run went on fro
 
 def _hashed(run: Run, changes: dict[str, Any], mesh: str) -> str:
     settings = toml_of(run.case, {"time.wall_limit": None, "domain.file": None, **changes})
-    return hashlib.sha256((settings + law_text(run.case) + mesh).encode()).hexdigest()[:16]
+    return hashlib.sha256((settings + functions_text(run.case) + mesh).encode()).hexdigest()[:16]
 
 
 def _mesh_of(run: Run) -> MeshFile | None:
@@ -226,6 +227,9 @@ def finish(run: Run, found: Summary) -> None:
             "study": case["study.kind"],
         }
         summary |= found | {"finished": True}
+        terms = {kind: [*case[f"terms.{kind}"]] for kind in ("heating", "force", "diagnostic")}
+        if any(terms.values()):
+            summary["terms"] = terms
         is_as_given = not {"edited", "stopped_at"} & set(found)  # or no reference value applies
         summary["comparisons"] = comparisons(case, found) if is_as_given else []
         if scales_of(settings_of(case)):

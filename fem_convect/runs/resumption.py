@@ -11,12 +11,13 @@ from fem_convect.case.case import differences, from_toml
 from fem_convect.case.meshfile import read_mesh
 from fem_convect.case.schema import TABLES, Domain
 from fem_convect.errors import CaseError
+from fem_convect.material.user_functions import functions_text
 from fem_convect.mesh.unstructured import Unstructured
 from fem_convect.output import checkpoint
 from fem_convect.output import folder as files
 from fem_convect.output.meshes import has_boundaries
 from fem_convect.runs.destination import recorded_settings
-from fem_convect.runs.run import Run, law_text
+from fem_convect.runs.run import Run
 from fem_convect.runs.start_copy import change_of_start, with_paths_of
 
 ONE_STATE = ("steady", "transient")
@@ -54,8 +55,8 @@ def check_resumable(run: Run, verdicts: checkpoint.Verdicts) -> None:
         key for key in _FREEDOMS if key.split(".")[1] not in recorded.get(key.split(".")[0], {})
     )
     changes = _changes(from_toml(tomli_w.dumps(recorded), str(source)), case, unknown)
-    if found and found[1]["law"] != law_text(case):
-        changes.append("the viscosity law is another function")
+    if found and found[1]["law"] != functions_text(case):
+        changes.append("the viscosity law or a term is another function")
     if change := change_of_start(case, folder):
         changes.append(change)
     if changes:

@@ -8,16 +8,14 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import ufl
 from mpi4py import MPI
 
 from fem_convect.arrays import Floats
-from fem_convect.case import Case, custom_law, settings_of
-from fem_convect.case.case import compositions_read
+from fem_convect.case import Case, settings_of
 from fem_convect.diagnostics.profiles import profiles
-from fem_convect.errors import CaseError, SolveError
+from fem_convect.errors import SolveError
+from fem_convect.material.user_functions import functions_text
 from fem_convect.mesh.geometry import Discretisation, Geometry
-from fem_convect.mesh.grid import coordinate_element
 from fem_convect.mesh.shapes import geometry_of
 from fem_convect.model import sizing
 from fem_convect.model.model import Model
@@ -197,7 +195,7 @@ class Run:
                 if comm.rank == 0:
                     self.series.flush()
             case = self.given_case
-            checkpoint.write(comm, self.folder, saved, case.to_toml(), law_text(case))
+            checkpoint.write(comm, self.folder, saved, case.to_toml(), functions_text(case))
         interrupts.note_saved()
 
     def keep(self, saved: Checkpoint) -> None:
@@ -221,22 +219,3 @@ class Run:
                     table = [dict(zip(columns, row, strict=True)) for row in rows]
                     write_table(self.folder / "profiles.csv", table)
             write_maps(model, self.folder, w, rate)
-
-
-def law_text(case: Case) -> str:
-    """The formula of a user's viscosity law, by which two runs can be told apart."""
-    if (law := custom_law(case)) is None:
-        return ""
-    x = ufl.SpatialCoordinate(ufl.Mesh(coordinate_element("tetrahedron", 1, 3)))
-    names = sorted([*case["viscosity.parameters"], *compositions_read(law, settings_of(case))])
-    parameters = {name: x[0] * x[1] + index for index, name in enumerate(names, start=1)}
-    try:
-        viscosity = ufl.as_ufl(law(x[0], x[1], x[2], **parameters))
-    except Exception as error:
-        raise CaseError(
-            f"the viscosity law failed on UFL arguments: {error}. Build it from ufl.exp, ufl.ln, "
-            "ufl.conditional and the like, not from math, numpy or `if`."
-        ) from error
-    if viscosity.ufl_shape:
-        raise CaseError("the viscosity law must return a scalar.")
-    return str(viscosity)

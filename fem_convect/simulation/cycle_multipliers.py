@@ -65,7 +65,7 @@ def solved_cycle(
 ) -> SolvedCycle | None:
     """Solve for the cycle near `w`, unless it is too large, hard to find, or nearly neutral."""
     arc = nearby_cycle.arc_of(run, model)
-    arc.problem.rounds.allowance = _MOST_ROUNDS
+    arc.problem.period_map.allowance = _MOST_ROUNDS
     if (room := nearby_cycle.room(run, model.level)) < FEWEST_STEPS:
         return None
     try:
@@ -85,11 +85,11 @@ def solved_cycle(
     gaps = np.sqrt(model.total(np.square((states - w) * weights).sum(axis=1)))
     short, long = sorted((orbit.period, period))
     is_own = is_near(short * round(long / short), long)
-    is_own = is_own and gaps.min() < _SAME_STATE * orbit.swing(model)
+    is_own = is_own and gaps.min() < _SAME_STATE * orbit.amplitude(model)
     margin = max(_LEAST_MARGIN, _MARGINS * abs(found.neutral - 1))
     is_clear = abs(abs(found.values[0]) - 1) > margin and (found.is_complete or found.unstable)
     if not (is_own and is_clear):
         return None
-    shape = arc.problem.rounds.after(found.starts[0])[0][-1, -1]
+    shape = arc.problem.period_map.after(found.starts[0])[0][-1, -1]
     size = model.norm(shape, model.weights(w, float(model.structure.inertia)))
     return SolvedCycle(orbit.period, found, states[gaps.argmin()], shape / size)

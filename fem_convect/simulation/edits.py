@@ -18,6 +18,8 @@ class Edits:
     edited_row: int = 0
     #: The step that was due before the latest edit, until that edit has its row in the series.
     step_before_edit: float | None = None
+    #: Whether the latest step began with an edit.
+    follows_edit: bool = False
     #: The first row after the latest update. The heat budget begins there, as its terms changed.
     updated_row: int = 0
     #: The heat that edits have put in since then, for each unit of volume.

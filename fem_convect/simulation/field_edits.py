@@ -162,7 +162,9 @@ def _edited_notes(integration: Integration, saved: Checkpoint, what: str) -> Not
 
 def _rebuilt(integrator: Integrator, state: State, saved: Checkpoint, notes: Notes) -> Integration:
     edited = Checkpoint([state], replace(saved.progress, notes=notes.stored()))
-    return integrator.built(integrator.integration.model.comm, state.level, edited, state)
+    rebuilt = integrator.built(integrator.integration.model.comm, state.level, edited, state)
+    rebuilt.edited_steps = integrator.integration.edited_steps
+    return rebuilt
 
 
 def _reloaded(integration: Integration, state: State, field: Field, given: Any) -> Particles:

@@ -20,6 +20,7 @@ from fem_convect.runtime.display import LOG_SECONDS
 from fem_convect.simulation.compositions import Mixture
 from fem_convect.simulation.criteria.actions import PERTURBATION
 from fem_convect.simulation.cycle_perturbation import Trial
+from fem_convect.simulation.edited_steps import EditedSteps
 from fem_convect.simulation.mesh_choice import Flow, expected
 from fem_convect.simulation.notes import Notes
 from fem_convect.simulation.step_tolerance import StepTolerance
@@ -80,6 +81,7 @@ class Integration:
         #: The row at which the steps last started afresh.
         self.begun = progress.first_row if notes.begun is None else notes.begun
         self.diagnostics, self._tolerance = Diagnostics(model), StepTolerance()
+        self.edited_steps = EditedSteps()
         #: The diagnostics of the latest row. From a checkpoint, only those of the heat budget.
         self.numbers = dict(notes.numbers)
         if progress.step is None:  # the state may bring another mesh's overshoots
@@ -162,18 +164,26 @@ class Integration:
     def step(self, until: float = math.inf) -> None:
         """Make one time step, not beyond `until` or the end time, and record it.
 
-        After an edit, a very short step comes first. It gives the error control the second point
-        that it needs, so that a run which is edited at every step can still take long ones.
+        After an edit, a very short step comes first, which gives the error control the second point
+        that it needs. Where edits follow every step, `EditedSteps` takes over.
         """
         user, until = self.notes.user, min(until, self.end)
         wanted, user.step_before_edit = user.step_before_edit, None
+        is_repeated, user.follows_edit = user.follows_edit, bool(wanted)
         self.record_edit()
-        self._step(until)
-        if wanted and self.time < until and not self.stepper.settings.step:
-            self.history.step = max(self.history.step, wanted)
-            self._step(until)
+        if not wanted or self.stepper.settings.step or self.is_paper:
+            self._step(until, Stepper.advance)
+        elif is_repeated:
+            self.history.step = wanted
+            self._step(until, self.edited_steps.advance)
+        else:
+            self.edited_steps = EditedSteps()
+            self._step(until, Stepper.advance)
+            if self.time < until:
+                self.history.step = max(self.history.step, wanted)
+                self._step(until, Stepper.advance)
 
-    def _step(self, until: float) -> None:
+    def _step(self, until: float, advance: Callable[[Stepper, float], None]) -> None:
         since, first, is_split = self.time, self.w, self.stepper.is_split
         self.trial = None
         beyond = (self.time, self.w) if self.stepper.cross_break() else None
@@ -181,7 +191,7 @@ class Integration:
         if is_due and not self.is_paper:
             is_chaotic, is_search = self.notes.regime.chaos, self.progress.preliminary
             self._tolerance.loosen(self.stepper, self.run, is_search, is_chaotic)
-        self.stepper.advance(max(until, self.time * (1 + INSTANT)))
+        advance(self.stepper, max(until, self.time * (1 + INSTANT)))
         if not self.rows:
             self._record(since, first)
         if beyond:

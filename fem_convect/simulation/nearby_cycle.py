@@ -15,8 +15,8 @@ from fem_convect.model.model import Model
 from fem_convect.model.sizing import Task
 from fem_convect.runs.run import Run
 from fem_convect.runtime import interrupts
-from fem_convect.solvers.orbits.arcs import Arc
 from fem_convect.solvers.orbits.collocation import Collocation
+from fem_convect.solvers.orbits.cycle_solver import CycleSolver
 from fem_convect.solvers.orbits.orbit import FEWEST_STEPS, STAGES, Orbit
 from fem_convect.timestepping.history import History
 from fem_convect.timestepping.stepper import Stepper
@@ -50,11 +50,11 @@ def room(run: Run, level: Discretisation) -> int:
     return int(_SHARE * run.memory / (factors + 8 * _VECTORS * unknowns) / STAGES)
 
 
-def arc_of(run: Run, model: Model, tune: Callable[[float], None] | None = None) -> Arc:
+def arc_of(run: Run, model: Model, tune: Callable[[float], None] | None = None) -> CycleSolver:
     """The solver of a model's cycles."""
     task = Task.COUPLED_STEPS if model.geometry.dimension == 2 else Task.EIGENVALUES
     problem = Collocation(run.system(model, task), STAGES * room(run, model.level), tune)
-    return Arc(problem, min(_ROUGHEST, LENIENCE * run.case["mesh.tolerance"]))
+    return CycleSolver(problem, min(_ROUGHEST, LENIENCE * run.case["mesh.tolerance"]))
 
 
 def _marched(run: Run, model: Model, w: Floats, swing: float, count: int) -> tuple[Floats, Floats]:

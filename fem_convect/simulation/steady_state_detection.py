@@ -9,9 +9,9 @@ import numpy as np
 from fem_convect.arrays import Floats
 from fem_convect.errors import SolveError
 from fem_convect.model import symmetry
-from fem_convect.solvers.continuation import SHIFT
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.newton import newton
+from fem_convect.solvers.nullspace import SHIFT
 from fem_convect.solvers.stability import Spectrum
 from fem_convect.timestepping.temperature_bounds import Filter
 
