@@ -35,7 +35,9 @@ class Forms:
 
     def bound(self, form):
         terminals = {each: each for each in form.coefficients()}
-        setting = Setting(self.model.setting.code, self.mesh, self.model.setting.boundaries, terminals)
+        setting = Setting(
+            self.model.setting.code, self.mesh, self.model.setting.boundaries, terminals
+        )
         return setting.bound(form, [self.space] * len(form.arguments()))
 
     def vector(self, form):
