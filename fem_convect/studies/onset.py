@@ -9,7 +9,7 @@ from fem_convect.continuation.steady.bifurcations import Bifurcation, locate_bif
 from fem_convect.continuation.steady.branch import Interval, SteadyContinuation
 from fem_convect.continuation.steady.mesh_check import CheckedBranch, checked_branches
 from fem_convect.diagnostics.numbers import STILL
-from fem_convect.errors import CaseError, SolveError
+from fem_convect.errors import SolveError
 from fem_convect.model.state import State
 from fem_convect.runs.run import Run, Summary
 
@@ -47,11 +47,6 @@ def _toward_onset(steady: SteadyContinuation, start: State, first: float) -> Int
     probe = Interval(Parameter(first, first * 1.02), 4.0, whole=False)
     rates = [row["growth_rate"] for row in steady.follow(steady.level, start, probe).rows]
     upward = len(rates) > 1 and rates[0] * (rates[-1] - rates[0]) < 0
-    if first == 0 or (first < 0 and upward):
-        raise CaseError(
-            f"study.range must give the two ends of the search, since {steady.key} is {first:g}. "
-            "Without one, the search goes by factors from a positive value."
-        )
     last = first * (_FACTOR if upward else 1 / _FACTOR)
     return Interval(Parameter(first, last), 0.2 / math.log(_FACTOR), whole=False)
 

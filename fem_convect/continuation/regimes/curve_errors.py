@@ -14,7 +14,7 @@ from fem_convect.continuation.regimes.plane import ParameterPlane
 from fem_convect.continuation.regimes.sheet import Place, Sheet, place_of
 from fem_convect.continuation.regimes.summary import Curve, CurvePoint
 from fem_convect.continuation.regimes.vertices import StabilityBoundary, Vertex, skew_at
-from fem_convect.continuation.steady.bifurcations import naming
+from fem_convect.continuation.steady.bifurcations import TELLING, naming
 from fem_convect.continuation.steady.crossings import Crossing, is_same_frequency
 from fem_convect.convergence.error_estimates import discretisation_error
 from fem_convect.convergence.refinement import Solutions, refine
@@ -26,8 +26,6 @@ from fem_convect.runs.stages import noted
 
 # By dimension: the most meshes, beyond the curve's own, on which a point is located.
 _MAX_REFINEMENTS = {2: 3, 3: 1}
-# By dimension: with fewer node spacings across, a mesh may agree with the next by chance.
-_TELLING = {2: 24, 3: 8}
 # The precision of the solvers, as a part of each range.
 _FLOOR = 5e-6
 # A rival mode grows if its own curve lies further than this inside, as a length on the sheet.
@@ -164,7 +162,7 @@ class CurveRefinement:
             finer=finer,
             is_converged=lambda found: self._is_resolved(found.last),
             beside=mesh_sequence.beside(level),
-            is_comparable=lambda found: found.meshes[0].fineness >= _TELLING[dimension],
+            is_comparable=lambda found: found.meshes[0].fineness >= TELLING[dimension],
         )
         if not found.previous:
             raise SolveError(f"only {level} has it")

@@ -23,6 +23,9 @@ from fem_convect.solvers.stability import least_stable
 
 # By dimension: the most meshes, beyond the branch's own, on which a bifurcation is located.
 _MAX_REFINEMENTS = {2: 4, 3: 1}
+#: By dimension: with fewer node spacings across, a mesh may agree with the next by chance. An error
+#: that comes from such a mesh is checked against a finer one too.
+TELLING = {2: 24, 3: 8}
 # The relative precision of the solvers, below which no error is stated.
 _PRECISION = 1e-8
 # How far either side of an onset its table is checked, as a part of the step that found it.
@@ -123,16 +126,24 @@ def locate_bifurcation(
         run.say(f"{found.crossing.kind} on {level}: {steady.key} = {found.value:.8g}")
         return found
 
-    first = Solutions.of(branch.level, solve(branch.level, Solutions()))
+    compared: list[Bifurcation] = []
+
+    def is_telling(pair: Solutions[Discretisation, Bifurcation]) -> bool:
+        if not _is_one_mode(pair):
+            return False
+        compared.append(reported(pair))
+        return pair.meshes[0].fineness >= TELLING[run.geometry.dimension]
+
+    first = solve(branch.level, Solutions())
     found = refine(
-        first,
+        Solutions.of(branch.level, first),
         solve,
         finer=finer,
         is_converged=lambda found: reported(found).is_resolved,
         beside=meshes.beside(branch.level),
-        is_comparable=_is_one_mode,
+        is_comparable=is_telling,
     )
-    best = reported(found if finer or _is_one_mode(found) else first)
+    best = reported(found) if finer else max(compared, key=lambda b: b.error or 0, default=first)
     error = critical_error(run, best.crossing.state, best.value, best.error)
     is_close = (error or 0) <= run.case["mesh.tolerance"] * abs(best.value)
     return replace(best, error=error, is_resolved=best.is_resolved and is_close)

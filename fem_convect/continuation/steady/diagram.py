@@ -97,12 +97,14 @@ class SteadyDiagram:
             )
         if found.crossing.kind == "pitchfork" and len(set(sides)) == 1:
             self.bifurcations[index]["criticality"] = "supercritical" if sides[0] else "subcritical"
-        siblings: list[Branch] = []
+        others, ends = [each for each in self.branches if each is not parent], list[Floats]()
         for start in starts:
             first = steady.follow(steady.level, start, interval, every=True)
-            others = [each for each in self.branches if each is not parent]
-            if not _is_among(first, [*siblings, *others]):
-                siblings.append(first)
+            # Halves that are mirror images take the same steps, and so end on the same landmark.
+            end = _landmarks(first, interval)[-1:]
+            is_image = any(np.allclose(a, b, rtol=0, atol=BLUR) for a in end for b in ends)
+            ends += end
+            if not (is_image or _is_among(first, others)):
                 branch = self.follow(start, interval)
                 self.shed.append({"branch": len(self.branches), "meets": [index, branch.junction]})
                 if branch.has_merged:
