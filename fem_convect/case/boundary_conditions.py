@@ -34,11 +34,6 @@ class Boundary:
     heat: HeatCondition
 
     @property
-    def flux(self) -> float | str | None:
-        """The given flux."""
-        return self.heat.weak_amounts.get("flux")
-
-    @property
     def velocity(self) -> tuple[float | str, ...]:
         """The Dirichlet values of the velocity. There are none unless the boundary is driven."""
         return self.flow.held

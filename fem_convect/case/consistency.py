@@ -17,14 +17,6 @@ from fem_convect.case.relevance import lookup, unmet
 from fem_convect.case.schema import KEYS, TABLES, Settings, declared
 from fem_convect.case.sweeps import points_of, values_of
 
-CONTINUABLE: tuple[str, ...] = (
-    "physics.",
-    "viscosity.",
-    "units.",
-    "domain.size.",
-    "domain.radius_ratio",
-)
-CONTINUABLE += ("material.", "phases.", "composition.", "heat.", "boundaries.", "parameters.")
 #: The studies that solve for states, and so need equations that do not change in time.
 FOLLOWING = ("branches", "onset", "cycle", "regimes")
 # The least and the greatest width of a box, in depths. Beyond them a length has lost its unit.

@@ -8,6 +8,7 @@ from fem_convect.arrays import Floats
 from fem_convect.diagnostics.numbers import STILL, Diagnostics
 from fem_convect.model.pullbacks import Pullbacks
 
+# The step of a central difference in a sum, relative to its usual size.
 _STEP = 1e-6
 
 
@@ -33,8 +34,9 @@ def gradients(diagnostics: Diagnostics, pullbacks: Pullbacks, w: Floats) -> dict
     if numbers["rms_velocity"] < STILL:
         del numbers["rms_velocity"]
     found = {name: Gradient(*np.zeros((2, len(w)))) for name in numbers}
-    for key in [k for k in totals if k.endswith("temperature") or k == "speed_squared"]:
-        step = _STEP * (totals[key] + 1e-300 if key == "speed_squared" else 1)
+    keys = ["speed_squared"] * ("rms_velocity" in numbers)
+    for key in keys + [key for key in totals if key.endswith("temperature")]:
+        step = _STEP * (totals[key] if key == "speed_squared" else 1)
         up, down = (
             diagnostics.headline(w, residual, totals | {key: totals[key] + h})
             for h in (step, -step)

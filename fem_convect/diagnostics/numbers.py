@@ -3,14 +3,14 @@
 import functools
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import basix
 import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.case import Case
-from fem_convect.case.standard_diagnostics import MEAN, MEANS
+from fem_convect.case.standard_diagnostics import MEAN, MEANS, Diagnostic
 from fem_convect.diagnostics.budget import Budget, headline
 from fem_convect.diagnostics.flows import Flows
 from fem_convect.diagnostics.probes import Probes
@@ -25,6 +25,7 @@ _ROUNDING = 1e-12
 _SINKING = 1e-6
 # A flow is rigid if it dissipates this part of what shear at its speed across the layer would.
 _RIGID = 1e-4
+_HEADLINE = [each for each in MEANS if each.name in headline(())]
 
 
 def unlike(one: Mapping[str, float], other: Mapping[str, float], tolerance: float) -> list[str]:
@@ -88,7 +89,7 @@ class Diagnostics:
         is_solved = rate is None and model.structure.travels
         return {  # in the order of a time series' columns
             **{name: heat.pop(name) for name in ("nusselt_top", "nusselt_bottom")},
-            **{name: means[name] for name in ("rms_velocity", "mean_temperature")},
+            **{each.name: means[each.name] for each in _HEADLINE},
             "surface_rms_velocity": surface,
             "surface_max_velocity": fastest,
             "mobility": surface / speed if is_moving else 0.0,
@@ -107,7 +108,7 @@ class Diagnostics:
         """Return the headline diagnostics alone, from the residual on the boundaries and the
         model's integrals.
         """
-        numbers = self.flows(w, residual, totals) | _means(totals)
+        numbers = self.flows(w, residual, totals) | _means(totals, _HEADLINE)
         return {name: numbers[name] for name in headline(numbers)}
 
     def _compositions(self, totals: dict[str, float]) -> dict[str, float]:
@@ -158,11 +159,11 @@ class Diagnostics:
         return math.sqrt(max((each.max() for each in squares), default=0))
 
 
-def _means(totals: Mapping[str, float]) -> dict[str, float]:
-    """Return the diagnostics that are means: those of the table, and then the user's own."""
+def _means(totals: Mapping[str, float], rows: Iterable[Diagnostic] = MEANS) -> dict[str, float]:
+    """Return the diagnostics that are means: these rows of the table, and then the user's own."""
     sizes = {"volume": totals["volume"]} | {n: totals[f"{n}_area"] for n in ("top", "bottom")}
     own = {key.removeprefix(MEAN): totals[key] for key in totals if key.startswith(MEAN)}
-    found = {each.name: each.finish(totals[each.key] / sizes[each.over]) for each in MEANS}
+    found = {each.name: each.finish(totals[each.key] / sizes[each.over]) for each in rows}
     return found | {name: total / totals["volume"] for name, total in own.items()}
 
 

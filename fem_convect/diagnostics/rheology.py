@@ -55,7 +55,7 @@ def stiffness_at(model: Model, x: Floats) -> Floats:
     """
     if not _is_factor(model):
         return np.ones(x.shape[:-1])
-    given = dict(model.structure.makeup.varying)["viscosity"]
+    given = model.case["material.viscosity"]
     if isinstance(given, str):
         return Formula(given, model.geometry)(x)
     return model.structure.makeup.tables["viscosity"](1 - model.geometry.height(x))

@@ -49,10 +49,6 @@ class Discretisation:
     #: Thin layers that have cells of their own.
     ramps: tuple[Ramp, ...] = ()
 
-    def __post_init__(self) -> None:
-        """Turn the lists that a checkpoint gives into ramps."""
-        object.__setattr__(self, "ramps", tuple(map(Ramp, self.ramps)))
-
     @property
     def lattice(self) -> tuple[object, ...]:
         """A key that is equal for two discretisations of a geometry that have the same cells."""

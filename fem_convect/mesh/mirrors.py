@@ -15,9 +15,6 @@ def mirror_normals(domain: Domain) -> list[tuple[float, float, float]]:
     return [axis for axis, is_mirror in zip(axes, are_mirrors, strict=True) if is_mirror]
 
 
-_normals = mirror_normals
-
-
 def folded(domain: Domain, x: Floats) -> Floats:
     """Return for each point of a whole shell its mirror image in the part that is solved for."""
     normals = np.reshape(mirror_normals(domain), (-1, 3))

@@ -1,7 +1,10 @@
 """Named numbers in formulas, and cases that are given as a dict."""
 
+import math
+
 import pytest
 
+import fem_convect
 from fem_convect.case import Case, formula, parameters, settings_of
 from fem_convect.case.consistency import is_continuable
 from fem_convect.case.layers import dict_layers
@@ -79,3 +82,19 @@ def test_a_dict_takes_a_base_and_dotted_keys():
         3,
         2,
     )
+
+
+def test_sensitivities_by_parameters_are_those_of_conduction(tmp_path):
+    """With k = 1 + b depth and a drop t, the mean temperature is t ((1 + b)/b − 1/ln(1 + b))."""
+    content = {
+        "parameters": {"b": 1, "t": 1, "v": 2},
+        "physics": {"rayleigh": 0},
+        "material": {"conductivity": "1 + b * depth", "viscosity": "1 + v * depth"},
+        "heat": {"bottom": "t"},
+        "mesh": {"resolution": 6},
+        "study": {"sensitivities": True},
+    }
+    found = fem_convect.run(fem_convect.load(content), tmp_path, quiet=True).summary
+    by_b, by_t = (found["sensitivities"][f"parameters.{name}"] for name in "bt")
+    assert by_b["mean_temperature"] == pytest.approx(1 / (2 * math.log(2) ** 2) - 1, rel=1e-3)
+    assert by_t["mean_temperature"] == pytest.approx(2 - 1 / math.log(2), rel=1e-4)
