@@ -71,7 +71,6 @@ class Collocation:
     def __init__(self, system: System, room: int, tune: Callable[[float], None] | None = None):
         self.model, self.period_map, self._tune = system.model, PeriodMap(system, room), tune
         self._is_prepared = False
-        self.rounds = self.period_map
 
     def _orbit(self, x: Floats, nudge: float = 0.0) -> Orbit:
         """Unpack an orbit, tuning the model to its s and imposing the Dirichlet conditions."""

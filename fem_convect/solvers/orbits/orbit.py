@@ -118,9 +118,6 @@ class Orbit:
         """Return the weights of the norm of one of its states."""
         return model.weights(np.sqrt(np.square(self.states).mean(axis=0)), FLOW_WEIGHT)
 
-    def swing(self, model: Model) -> float:
-        return self.amplitude(model)
-
     def amplitude(self, model: Model) -> float:
         """Return the rms distance of the states from their mean."""
         apart = (self.states - self.states.mean(axis=0)) * self.weights(model)
