@@ -213,7 +213,7 @@ def test_the_onset_of_conduction_over_width_and_rayleigh_number(tmp_path):
         np.minimum(*(onset(table[WIDTH], n) for n in (1, 2))), rel=1e-3
     )
     assert (tmp_path / "regimes.png").exists()
-    assert "The diagram of regimes." in result.report().read_text("utf-8")
+    assert "The regime diagram." in result.report().read_text("utf-8")
 
 
 @pytest.mark.long
