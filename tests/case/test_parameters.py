@@ -95,6 +95,6 @@ def test_sensitivities_by_parameters_are_those_of_conduction(tmp_path):
         "study": {"sensitivities": True},
     }
     found = fem_convect.run(fem_convect.load(content), tmp_path, quiet=True).summary
-    by_b, by_t = (found["sensitivities"][f"parameters.{name}"] for name in "bt")
-    assert by_b["mean_temperature"] == pytest.approx(1 / (2 * math.log(2) ** 2) - 1, rel=1e-3)
-    assert by_t["mean_temperature"] == pytest.approx(2 - 1 / math.log(2), rel=1e-4)
+    slopes = found["sensitivities"]["mean_temperature"]
+    assert slopes["parameters.b"] == pytest.approx(1 / (2 * math.log(2) ** 2) - 1, rel=1e-3)
+    assert slopes["parameters.t"] == pytest.approx(2 - 1 / math.log(2), rel=1e-4)
