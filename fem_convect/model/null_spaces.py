@@ -19,8 +19,11 @@ def pinned_pressure(model: Model) -> Indices:
     return pressure[: int(is_first and has_pressure_level(model))]
 
 
-def make_solvable(model: Model, b: Floats) -> None:
-    """Make a right-hand side's continuity rows sum to zero, if nothing can enter the domain."""
+def remove_pressure_level(model: Model, b: Floats) -> None:
+    """Make a vector's rows of pressure sum to zero, in place, if the Jacobian has that null space.
+
+    A right-hand side can then be solved for, and a solution loses no digits to its level.
+    """
     if has_pressure_level(model) and not model.equations.feels_pressure:
         pressure = model.layout.pressure
         b[pressure] -= model.total(b[pressure].sum()) / model.total(len(pressure))

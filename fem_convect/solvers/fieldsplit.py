@@ -254,7 +254,7 @@ class Fieldsplit:
         """Reduce the scaled residual by `tolerance`, in at `most` so many iterations."""
         model, system, b = self._model, self._system, b.copy()
         b[model.layout.fixed] = 0
-        null_spaces.make_solvable(model, b)
+        null_spaces.remove_pressure_level(model, b)
         self._b.array[:] = b[system.order] * system.scale
         self._ksp.setTolerances(rtol=tolerance, max_it=int(min(most, self._most)))
         with self._options:
@@ -267,4 +267,5 @@ class Fieldsplit:
             )
         b[:] = 0
         b[system.order] = self._x.array_r
+        null_spaces.remove_pressure_level(model, b)
         return b

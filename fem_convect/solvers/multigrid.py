@@ -25,7 +25,8 @@ _DIRECT_LIMIT = {2: 300_000, 3: 30_000}
 _LATTICE_LIMIT, _COARSEST = {2: 300_000, 3: 1_500}, 1_500
 # Nodes up to which MUMPS solves the temperature block whole, which no Péclet number upsets.
 _WHOLE_LIMIT = {2: 100_000, 3: 20_000}
-# Added to the linear elements' diagonal, in parts of it, where nothing resists a rigid motion.
+# Added to the linear elements' diagonal, in parts of it, where no boundary resists a rigid motion.
+# A force that does may still have no slope, as a quadratic drag has none at rest.
 _REGULARISATION = 1e-11
 
 # In DOLFINx's own order of the nodes, ILU is an unstable smoother on stretched cells.
@@ -98,6 +99,9 @@ class Multigrid:
         smoother: dict[str, Any] = _SOR if is_velocity else _ILU | {"ksp_max_it": 1}
         if self.jacobi:
             smoother = _without_matrix(model.level.degree)
+            if model.equations.forces_feel_flow:
+                # Chebyshev's needs real eigenvalues, which a Coriolis force does not give.
+                smoother = {"ksp_type": "gmres", "ksp_max_it": smoother["ksp_max_it"]}
         return {
             "ksp_type": "preonly",
             "pc_type": "mg",
@@ -132,7 +136,7 @@ class Multigrid:
             return
         self._coarse.update()
         matrix, model = self._coarse.matrix, self._model
-        if self._is_velocity and model.free_motions:
+        if self._is_velocity and model.boundary_conditions.rigid_motions:
             (extra := matrix.getDiagonal()).scale(_REGULARISATION)
             matrix.setDiagonal(extra, PETSc.InsertMode.ADD_VALUES)
         if self._is_velocity and not self._lattices:

@@ -88,7 +88,8 @@ def newton(
             problem.linearise(w, blend)
             jacobians, weights = jacobians + 1, problem.weights(w)
         step = -problem.solve(residual)
-        size = model.norm(step, weights)
+        with np.errstate(invalid="ignore", over="ignore"):  # a nearly singular matrix's step
+            size = model.norm(step, weights)
         return _Iterate(w, residual, step, size if size < _HUGE else math.inf)
 
     past = [iterate(w, blend=None if reuse else blend)]
