@@ -132,6 +132,8 @@ class Material:
     phases: tuple[Phase, ...]
     compositions: tuple[Composition, ...]
     law: Callable[[Expr, Expr, Expr, Expr], Expr]
+    #: Takes the name of any setting of [material], and returns its value, or None if it has none.
+    given: Callable[[str], Expr | None]
     user_terms: Callable[[str, Unknowns, Expr], dict[str, Expr]]
 
     @property

@@ -33,6 +33,14 @@ def buoyancy(material: Material, w: Unknowns, test: Unknowns) -> Expr:
     return (material.load - material.rayleigh * anomaly) * ufl.dot(test.velocity, material.layer.up)
 
 
+def body_forces(material: Material, viscosity: Expr, w: Unknowns) -> dict[str, Expr]:
+    """Every force on a unit of volume other than buoyancy, by name.
+
+    The solvers' assumptions, the null modes and the budget of work all follow from this list.
+    """
+    return material.user_terms("force", w, viscosity)
+
+
 def body_force(force: Expr, test: Unknowns) -> Expr:
     """−f·v, for a force f on each unit of volume."""
     return -ufl.dot(force, test.velocity)

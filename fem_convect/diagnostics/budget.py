@@ -1,4 +1,4 @@
-"""The headline numbers of a state, and the heat budget that they must close."""
+"""The headline diagnostics of a state, and the heat budget that they must close."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -16,20 +16,20 @@ type Numbers = Mapping[str, Any]
 
 
 def headline(names: Iterable[str]) -> list[str]:
-    """Those whose errors decide how far a mesh is refined, and for how long a flow is sampled."""
+    """Return the diagnostics whose errors decide the finest mesh and the length of a run."""
     has_sides = "heat_content" in (names := set(names))  # elsewhere a probe may have such a name
     sides = (name for name in _SIDES if has_sides and name in names)
     return [*_USUAL, "rms_velocity", "mean_temperature", *sides]
 
 
 def telling_nusselt(numbers: Numbers) -> str:
-    """The name of the top's, unless that insulates."""
+    """Return the name of the top's Nusselt number, or of another if the top insulates."""
     names = (name for name in headline(numbers) if name.startswith("nusselt"))
     return next((name for name in names if np.any(numbers[name])), "nusselt_top")
 
 
 def scales(means: Numbers) -> dict[str, float]:
-    """What errors are relative to. With heating inside, the bottom's flow can be near zero."""
+    """Return what errors are relative to. With heating, the bottom's flow can be near zero."""
     names = headline(means)
     flow = max(SMALL, *(abs(means[name]) for name in names if "nusselt" in name))
     return {name: flow if "nusselt" in name else max(abs(means[name]), SMALL) for name in names}
@@ -53,25 +53,25 @@ class Budget:
     core: float = 0.0
 
     def names(self, numbers: Numbers) -> list[str]:
-        """Those that it reads, with the headline ones."""
+        """Return the diagnostics that the budget reads, with the headline ones."""
         return [*dict.fromkeys([*headline(numbers), self.content, *self.gains, *self.flows])]
 
     def heat(self, numbers: Numbers) -> Any:
-        """That which the layer holds."""
+        """Return the heat that the layer holds."""
         return self.capacity * numbers[self.content]
 
     def gain(self, numbers: Numbers) -> Any:
-        """What the walls and the sources bring in."""
+        """Return the rate at which the boundaries and the sources bring in heat."""
         return self.produced + sum(factor * numbers[name] for name, factor in self.gains.items())
 
     def flow(self, numbers: Numbers) -> float:
-        """The greatest that passes through the layer."""
+        """Return the greatest flow of heat that passes through the layer."""
         return float(
             max(1e-9, *(abs(factor * numbers[name]) for name, factor in self.flows.items()))
         )
 
     def leak(self, means: Numbers, stored: float) -> float:
-        """The part of that flow which neither the gain nor the rate of storing explains.
+        """Return the part of the heat flow that neither the gain nor the storing explains.
 
         A flow that is free of divergence only on the scale of the mesh makes it.
         """

@@ -22,7 +22,7 @@ _CONVECTING = 10.0
 def heat_budget(
     series: regime.Series, budget: Budget, start: float, end: float
 ) -> dict[str, float]:
-    """The heat that was gained, lost and stored between two times, for each unit of volume.
+    """Return the heat that was gained, lost and stored between two times, per unit volume.
 
     The core's part is found from its own cooling, and not from the flux that it gave.
     """
@@ -54,7 +54,7 @@ def heat_budget(
 
 
 def unclosed(case: Case, heat: Mapping[str, float], means: Mapping[str, float]) -> Iterator[str]:
-    """A warning for each budget that does not close, from `heat_budget` and the diagnostics."""
+    """Yield a warning for each budget that does not close, given `heat_budget` and the means."""
     if heat["imbalance"] > _OF_HEAT:
         yield (
             f"The heat budget misses by {heat['imbalance']:.1%} of the heat that passed through "

@@ -1,4 +1,4 @@
-"""The heat that crosses each wall, as fluxes and Nusselt numbers, and the rest of its budget."""
+"""The heat that crosses each boundary, as fluxes and Nusselt numbers, and the heat budget."""
 
 import numpy as np
 
@@ -10,20 +10,23 @@ from fem_convect.forms.energy import SOURCES
 from fem_convect.model.conduction import conductance
 from fem_convect.model.model import Model
 
-# A drop below this is none: between two walls that hold their temperatures, and between any two.
+# A drop below this is none: between two Dirichlet boundaries, and between any two.
 _EQUAL, _ROUNDING = 1e-4, 1e-9
 _INWARD = tuple(first for first, _ in PAIRS)
 
 
 class Flows:
-    """Heat is positive where it enters by the first of a pair of walls, or leaves by another."""
+    """Measures the flows of heat through the boundaries.
+
+    A flow is positive where it enters by the first of a pair of boundaries, or leaves by another.
+    """
 
     def __init__(self, model: Model) -> None:
         self._model, self._is_simple = model, not model.structure.counted_boundaries
         conditions = model.boundary_conditions
         self._boundaries = model.structure.counted_boundaries[::-1] or ("top", "bottom")
         held = [name for name in self._boundaries if conditions.boundaries[name].is_held]
-        # A node that two such walls share has the value, and the residual, of the first.
+        # A node that two such boundaries share has the value, and the residual, of the first.
         self.own, taken = {}, np.zeros(len(model.layout.x), dtype=bool)
         for name in held:
             self.own[name] = conditions.nodes[name] & ~taken
@@ -43,7 +46,7 @@ class Flows:
         return self._conductances[key]
 
     def _inflows(self, w: Floats, residual: Floats, totals: dict[str, float]) -> dict[str, float]:
-        """What is left of the energy equation on a held wall is the heat that crosses it."""
+        """Return the heat that enters each boundary. On a Dirichlet one that is the residual."""
         model, loads = self._model, residual[self._model.layout.temperature]
         borrowed = dict.fromkeys(self.own, 0.0)
         for name, nodes in self.shared.items():
@@ -56,10 +59,10 @@ class Flows:
         return {name: held.get(name, totals.get(f"{name}_flux", 0.0)) for name in self._boundaries}
 
     def _nusselt(self, name: str, flow: float, totals: dict[str, float]) -> float:
-        """The flow, over that which conduction would carry for the drop between two walls."""
+        """Return the flow, over what conduction would carry between two opposite boundaries."""
         pair = next((pair for pair in PAIRS if name in pair), PAIRS[0])
         if self._is_simple or not flow:
-            # The drop is 1, unless a branch or a derivative has moved a wall's temperature since.
+            # The drop is 1, unless a branch or a derivative has moved a Dirichlet value since.
             drop = float(self._model.numbers["drop"].value)
             return flow and flow / self._conductance(pair) / (drop if abs(drop) > _EQUAL else 1)
         first, second = (totals[f"{each}_temperature"] / totals[f"{each}_area"] for each in pair)
@@ -89,7 +92,7 @@ class Flows:
         return numbers | {name: value / totals["volume"] for name, value in sums.items()}
 
     def budget(self) -> Budget:
-        """That of the model."""
+        """Return the heat budget of the model."""
         model, boundaries = self._model, self._model.boundary_conditions.boundaries
         totals = model.integrals(np.zeros(model.layout.size))
         if self._is_simple:

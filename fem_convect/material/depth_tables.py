@@ -34,18 +34,18 @@ _HEAD = 4
 
 
 def gauss(count: int) -> tuple[Floats, Floats]:
-    """The points of Gauss's rule between 0 and 1, and its weights."""
+    """Return the points of Gauss's rule between 0 and 1, and its weights."""
     points, weights = legendre.leggauss(count)
     return (points + 1) / 2, weights / 2
 
 
 def stretch_width(degree: int) -> int:
-    """How many numbers a cell holds of each table, with elements of this degree."""
+    """Return how many numbers a cell holds of each table, with elements of this degree."""
     return _HEAD + degree + 2
 
 
 def looked_up(name: str, stretch: list[Expr], depth: Expr) -> Expr:
-    """The value of a property, from a cell's stretch of its table."""
+    """Return the value of a property, from a cell's stretch of its table."""
     middle, inverse, low, high, *terms = stretch
     along = ufl.max_value(-_REACH, ufl.min_value((depth - middle) * inverse, _REACH))
     value = functools.reduce(lambda total, term: total * along + term, reversed(terms))
@@ -55,7 +55,7 @@ def looked_up(name: str, stretch: list[Expr], depth: Expr) -> Expr:
 
 
 def edges_within(tops: Floats, bottoms: Floats, bins: int) -> tuple[Floats, Indices]:
-    """The depths that cut each distinct stretch into equal bins, and the stretch of each cell."""
+    """Return the depths that cut each stretch into equal bins, and the stretch of each cell."""
     ends, cells = np.unique((tops + 1j * bottoms).round(12), return_inverse=True)
     margins = np.minimum(_MARGIN, (ends.imag - ends.real) / 4)
     return np.linspace(ends.real + margins, ends.imag - margins, bins + 1, axis=1), cells
@@ -127,7 +127,7 @@ class DepthTable:
         return np.stack([mean, tilt], axis=-1).reshape(*edges[..., 1:].shape, 2)
 
     def stretches(self, tops: Floats, bottoms: Floats, degree: int) -> Floats:
-        """For cells between these depths, the rows that `looked_up` takes.
+        """Return the rows that `looked_up` takes, for cells between these depths.
 
         A positive property is fitted in its logarithm, and stays within the bounds of its stretch.
         Where that holds rows, it is then scaled, so that the equations' quadrature finds the true
@@ -151,7 +151,7 @@ class DepthTable:
 
 @functools.cache
 def _fit(degree: int) -> Floats:
-    """From the moments of a stretch's bins to the terms of the polynomial that is nearest."""
+    """Return the map from the moments of a stretch's bins to the nearest polynomial's terms."""
     points, weights = gauss(degree + 1)
     powers = polynomial.polyvander(2 * (np.arange(_BINS)[:, None] + points) / _BINS - 1, degree)
     tests = np.array([weights, weights * 3**0.5 * (2 * points - 1)])
@@ -163,7 +163,7 @@ def _at_quadrature(terms: Floats, degree: int) -> Floats:
 
 
 def _shifts(terms: Floats, bounds: Floats, power: int, means: Floats, degree: int) -> Floats:
-    """What each logarithm lacks, for the quadrature of this power to give the mean."""
+    """Return what each logarithm lacks, for the quadrature of this power to give the mean."""
     logarithms, weights = _at_quadrature(terms, degree), gauss(degree + 1)[1]
     shifts, step = np.zeros(len(terms)), bounds[1] - bounds[0] + np.ptp(logarithms, axis=1)
     for _ in range(_HALVINGS):
@@ -174,6 +174,6 @@ def _shifts(terms: Floats, bounds: Floats, power: int, means: Floats, degree: in
 
 
 def at_quadrature(name: str, stretches: Floats, degree: int) -> Floats:
-    """What `looked_up` gives at the depths of each cell's points of quadrature."""
+    """Return what `looked_up` gives at the depths of each cell's points of quadrature."""
     values = _at_quadrature(stretches[:, _HEAD:], degree)
     return np.exp(values.clip(*stretches.T[2:_HEAD, :, None])) if name in KEPT_POWERS else values

@@ -21,7 +21,7 @@ _BESIDE = 1e-9
 
 
 def per_volume(settings: Settings) -> tuple[str, ...]:
-    """The material's names for the heatings and weights that are given for each unit of volume."""
+    """Return the names of the heatings and weights that are given for each unit of volume."""
     names = {"physics.internal_heating": "internal_heating", "material.heating": "heating"}
     for index, name in enumerate(settings.composition.named):
         names[f"composition.{name}.heating"] = f"composition{index}.heating"
@@ -49,7 +49,7 @@ def numbers(settings: Settings, density: Density) -> dict[str, float]:
 
 
 def tables(settings: Settings, density: Density) -> dict[str, Profile]:
-    """The lithostatic pressure, if the law needs it and `material.density` is given."""
+    """Return the lithostatic pressure, if the law needs it and `material.density` is given."""
     if not _feels_pressure(settings) or settings.material.density is None:
         return {}
     depth, pressure = lithostatic(density)
@@ -61,7 +61,7 @@ def _feels_pressure(settings: Settings) -> bool:
 
 
 def lithostatic(density: Density) -> tuple[Floats, Floats]:
-    """Depths, and ∫ ρ̄ dz down to each."""
+    """Return some depths, and ∫ ρ̄ dz down to each."""
     count = (_ROWS - 1) * _PIECES
     weights = density(1 - (np.arange(count) + 0.5) / count).reshape(-1, _PIECES).sum(axis=1)
     return np.linspace(0, 1, _ROWS), np.append(0, np.cumsum(weights) / count)

@@ -427,6 +427,7 @@ class Point:
             phases=tuple(Phase(**self._beneath(f"phase{i}.")) for i in range(makeup.phases)),
             compositions=compositions,
             law=self._law,
+            given=self.given,
             user_terms=self._user_terms,
         )
 

@@ -28,17 +28,17 @@ class Ramp(tuple[float, ...]):
 
     @property
     def width(self) -> float:
-        """Its thickness."""
+        """The thickness of the ramp."""
         return self[-1] - self[0]
 
     @property
     def middle(self) -> float:
-        """The height with half of it on each side."""
+        """The height with half of the ramp on each side."""
         return self[len(self) // 2]
 
 
 def ramps_in(table: DepthTable) -> list[Ramp]:
-    """The ramps of one property. One that is unfit for any model has none."""
+    """Return the ramps of a property. A property that is unfit for any model has none."""
     depth, values = table.depth, table.values
     is_positive = table.name in KEPT_POWERS
     if not np.isfinite(values).all() or (is_positive and values.min() <= 0):
@@ -55,7 +55,7 @@ def ramps_in(table: DepthTable) -> list[Ramp]:
 
 
 def _with_tails(depth: Floats, slopes: Floats, first: int, last: int) -> tuple[float, float]:
-    """The depths of the ends of a ramp that is steep between these two rows."""
+    """Return the depths of the ends of a ramp that is steep between these two rows."""
     reach = _TAILS * (depth[last] - depth[first])
     top, bottom = depth[first] - reach, depth[last] + reach
     while first and depth[first - 1] > top and _KINK * slopes[first - 1] > slopes[first]:
@@ -80,7 +80,7 @@ def _divided(table: DepthTable, top: float, bottom: float) -> Ramp:
 
 
 def level_ramps(columns: Sequence[Sequence[Ramp]]) -> list[Ramp]:
-    """Those of the ramps of some columns that another column has at nearly the same height."""
+    """Return the ramps of some columns that another column has at nearly the same height."""
     return [
         ramp
         for here, there in itertools.permutations(columns, 2)
@@ -90,7 +90,7 @@ def level_ramps(columns: Sequence[Sequence[Ramp]]) -> list[Ramp]:
 
 
 def merged(ramps: Iterable[Ramp]) -> tuple[Ramp, ...]:
-    """In order of height, with those that overlap made one."""
+    """Return the ramps in order of height, with those that overlap made one."""
     found: list[Ramp] = []
     for each in sorted(ramps):
         if found and each[0] <= found[-1][-1]:

@@ -20,6 +20,7 @@ from fem_convect.forms import (
     fields,
     gravity,
     integrals,
+    momentum,
 )
 from fem_convect.forms.material import Approximation
 from fem_convect.forms.terms import Term
@@ -84,8 +85,10 @@ class Equations:
         #: needs it, since a leak adds up. It makes the Jacobian inexact, so it is left out where
         #: the leak is slight: with a fixed viscosity, between two fixed temperatures.
         self.conserves_heat = s.has_end_time and bool(s.counted_boundaries or self.viscosity_varies)
-        #: The fields on which the user's forces depend, and those on which the user's sources do.
-        self.forces_read, self.sources_read = self._read_by("force"), self._read_by("heating")
+        #: The body forces other than buoyancy, by name.
+        self.body_forces = self._forces(self._split(self.w))
+        #: The fields on which those forces depend, and those on which the user's sources do.
+        self.forces_read, self.sources_read = map(self._read_by, (self._forces, self._sources))
         #: Whether those forces are a part of the matrix of the flow, as a drag is.
         self.forces_feel_flow = bool(self.forces_read.intersection(FLOW.fields))
         #: Whether the equations change with the level of the pressure.
@@ -149,16 +152,20 @@ class Equations:
             sums[field, region] = sums.get((field, region), 0) + integrand
         return sum(integrand * self._measure(region) for (_, region), integrand in sums.items())
 
-    def _read_by(self, kind: str) -> set[Field]:
-        """Return the fields on which the user's terms of one kind depend."""
+    def _forces(self, w: fields.Unknowns) -> dict[str, Expr]:
+        viscosity = self._material.viscosity(w.temperature, w.velocity)
+        return momentum.body_forces(self._material, viscosity, w)
+
+    def _sources(self, w: fields.Unknowns) -> dict[str, Expr]:
+        viscosity = self._material.viscosity(w.temperature, w.velocity)
+        return self._material.user_terms("heating", w, viscosity)
+
+    def _read_by(self, terms: Callable[[fields.Unknowns], dict[str, Expr]]) -> set[Field]:
+        """Return the fields on which some terms depend, by giving each field its own symbol."""
         s = self.structure
-        if not any(term.kind == kind for term in s.makeup.terms):
-            return set()
         spaces = (ufl.FunctionSpace(self._domain, s.element(Part.of(field))) for field in FIELDS)
         w = fields.Unknowns(*map(ufl.Coefficient, spaces))
-        viscosity = self._material.viscosity(w.temperature, w.velocity)
-        terms = self._material.user_terms(kind, w, viscosity).values()
-        used = {each for term in terms for each in extract_coefficients(term)}
+        used = {each for term in terms(w).values() for each in extract_coefficients(term)}
         found = {field for field, symbol in zip(FIELDS, w, strict=False) if symbol in used}
         return found | {*(s.makeup.compositions if used & {self.w, self.means} else ())}
 
@@ -253,12 +260,13 @@ class Equations:
         material, w, rate = self._material, self._split(self.w), self._split(self.rate)
         found = integrands(self.structure, material, w, rate, self._normal, self._fluxes)
         viscosity = material.viscosity(w.temperature, w.velocity)
-        if forces := material.user_terms("force", w, viscosity).values():
+        found |= self.structure.weak.powers(self._point.given, w, self._normal)
+        if forces := self.body_forces.values():
             found["force_work"] = sum(ufl.dot(force, w.velocity) for force in forces), None
         for name, integrand in material.user_terms("diagnostic", w, viscosity).items():
             found[MEAN + name] = integrand, None
         if not self.structure.counted_boundaries:  # whose budget lacks the sources, being uniform
-            sources = material.user_terms("heating", w, viscosity)
+            sources = self._sources(w)
             found |= {"uniform_heating": (sum(sources.values()), None)} if sources else {}
         return {name: (each, self._measure(region)) for name, (each, region) in found.items()}
 
@@ -296,9 +304,9 @@ class Equations:
         (p, q), w = self._pair(Part.of(PRESSURE)), self._split(self.w)
         viscosity = self._material.viscosity(w.temperature, w.velocity)
         inertia = self.numbers["shift"] * self.numbers["inverse_prandtl"]
-        if self.forces_feel_flow:  # the size of the user's forces for each unit of velocity
+        if self.forces_feel_flow:  # the size of the body forces for each unit of velocity
             moving = w._replace(velocity=ufl.variable(w.velocity))
-            forces = [*self._material.user_terms("force", moving, viscosity).values()]
+            forces = [*momentum.body_forces(self._material, viscosity, moving).values()]
             slope = ufl.diff(sum(forces[1:], forces[0]), moving.velocity)
             inertia += ufl.sqrt(ufl.inner(slope, slope) / self.structure.dimension)
         shear = viscosity * ufl.dot(ufl.grad(p), ufl.grad(q))
@@ -369,11 +377,9 @@ class Equations:
         return -weight * ufl.dot(material.layer.up, rise) * self._dx
 
     @functools.cached_property
-    def user_forces(self) -> ufl.Form:
-        """The load that the user's forces put on each shape function of the velocity."""
-        material, w = self._material, self._split(self.w)
-        forces = material.user_terms("force", w, material.viscosity(w.temperature, w.velocity))
-        return sum(ufl.dot(force, self._test.velocity) for force in forces.values()) * self._dx
+    def force_loads(self) -> ufl.Form:
+        """The load that the `body_forces` put on each shape function of the velocity."""
+        return sum(ufl.dot(f, self._test.velocity) for f in self.body_forces.values()) * self._dx
 
     @functools.cached_property
     def capacity(self) -> ufl.Form:

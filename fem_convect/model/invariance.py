@@ -1,13 +1,13 @@
 """Which of a domain's rigid motions are symmetries of a model, and which are null modes of it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from mpi4py import MPI
 
 from fem_convect.arrays import Floats
 from fem_convect.case import Case, settings_of
-from fem_convect.case.boundary_conditions import boundaries_of
+from fem_convect.case.boundary_conditions import boundaries_of, evolving_key
 from fem_convect.errors import CaseError
 from fem_convect.material.properties import law_of, place_of, properties_of, values_of
 from fem_convect.mesh.grid import Grid, Motion
@@ -70,9 +70,13 @@ def symmetries(case: Case, grid: Grid, comm: MPI.Intracomm) -> list[Motion]:
 
 
 def free_motions(
-    case: Case, motions: list[Motion], layout: Layout, loads: Callable[[Floats, float], Floats]
+    case: Case,
+    motions: list[Motion],
+    layout: Layout,
+    names: Iterable[str],
+    loads: Callable[[Floats, float], Floats],
 ) -> list[Motion]:
-    """Return the mixtures of these motions that the user's forces neither resist nor drive.
+    """Return the mixtures of these motions that the named body forces neither resist nor drive.
 
     `loads` assembles the forces, given a solution and a time. Only the net force or torque counts:
     in a ring, the pressure takes up the Coriolis force of a rigid rotation.
@@ -87,25 +91,24 @@ def free_motions(
     for field, rows in layout.rows.items():  # a state at rest that has no symmetry
         if not (field.is_vector or field.lower):
             w[rows] = 0.5 + 0.4 * np.sin(layout.x @ np.sqrt([2, 3, 5])[: layout.dimension] + 1)
-    is_timed = any("time" in name for names in case["terms.force"].values() for name in names)
-    named = " and ".join(f'"{name}"' for name in case["terms.force"])
+    is_timed, named = evolving_key(settings_of(case)), " and ".join(f'"{name}"' for name in names)
 
     def net(load: Floats) -> Floats:
         gross = total(np.abs(load).sum()) * max(layout.comm.allgather(np.abs(flows).max(initial=0)))
         return np.asarray(total(flows @ np.nan_to_num(load)) / (gross or 1))
 
     found = []
-    for time in _TIMES * case["study.end_time"] if is_timed else [0.0]:
+    for time in _TIMES * (case["study.end_time"] or 0) if is_timed else [0.0]:
         at_rest = loads(w, time)
         resistance = np.column_stack([net(loads(w + flow, time) - at_rest) for flow in flows])
         free = _null_space(resistance, _UNRESISTED)
-        if np.abs(push := free @ net(at_rest)).max(initial=0) > _BALANCED:
+        if np.abs(thrust := free @ net(at_rest)).max(initial=0) > _BALANCED:
             if not np.isfinite(case["physics.prandtl"]):
                 raise CaseError(
-                    f"the force {named} can push all of the rock along the boundaries, and nothing "
+                    f"the force {named} can drive all of the rock along the boundaries, and nothing "
                     "resists that. Make a boundary no-slip, or add a drag."
                 )
-            free = _null_space(push[None], _BALANCED) @ free
+            free = _null_space(thrust[None], _BALANCED) @ free
         found.append(free)
     if len({len(each) for each in found}) > 1 and not np.isfinite(case["physics.prandtl"]):
         raise CaseError(

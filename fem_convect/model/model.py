@@ -144,14 +144,14 @@ class Model:
 
     def _free_motions(self) -> list[Motion]:
         motions = self.boundary_conditions.rigid_motions
-        if not (motions and self.case["terms.force"]):
+        if not (motions and self.equations.body_forces):
             return motions
 
         def loads(w: Floats, time: float) -> Floats:
             self.numbers["time"].value = time
-            return self.assemble("user_forces", w)
+            return self.assemble("force_loads", w)
 
-        found = free_motions(self.case, motions, self.layout, loads)
+        found = free_motions(self.case, motions, self.layout, self.equations.body_forces, loads)
         self.numbers["time"].value = 0.0
         return found
 
@@ -232,7 +232,7 @@ class Model:
             self.move_frame(None)
             self.symmetries = symmetries(case, self.grid, self.comm)
             self.frame = np.zeros(len(self.symmetries))
-        if self.free_motions and case["terms.force"]:
+        if self.free_motions and self.equations.body_forces:
             own = self.case
             self.retune(case)
             self.free_motions = min(self.free_motions, self._free_motions(), key=len)

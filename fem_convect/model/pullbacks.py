@@ -15,7 +15,7 @@ from fem_convect.runtime.timing import timed
 
 
 class Pullbacks:
-    """Each is zero in the rows that the walls fix. A `dual` need not be."""
+    """Assembles gradients, which are zero in the Dirichlet rows. A `dual` need not be."""
 
     def __init__(self, model: Model) -> None:
         self.model, self._dual = model, fem.Function(model.layout.space)
@@ -36,16 +36,16 @@ class Pullbacks:
         return gradient
 
     def of(self, form: ufl.Form, w: Floats, dual: Floats, by_rate: bool = False) -> Floats:
-        """That of dual·form. For the residual it is F′ᵀ dual, or `by_rate` Mᵀ dual."""
+        """Return the gradient of dual·form. For R it is F′ᵀ dual, or `by_rate` Mᵀ dual."""
         self._load(dual)
         return self._assembled(self.model.equations.pulled_back(form, by_rate), w)
 
     def of_integral(self, name: str, w: Floats) -> Floats:
-        """That of one of the equations' `integrands`."""
+        """Return the gradient of one of the equations' `integrands`."""
         return self._assembled(self.model.equations.gradient_of(name), w)
 
     def viscosity_kernels(self, w: Floats, duals: dict[str, Floats]) -> dict[str, Floats]:
-        """For each dual, that of forms/integrals.py at the nodes of each of this rank's cells."""
+        """Return each dual's `viscosity_kernel`, at the nodes of each of this rank's cells."""
         model, adjoint = self.model, fields.split(self._dual, self.model.geometry.dimension)
         model.load(w)
         with timed("compilation"):

@@ -25,7 +25,7 @@ def flow_terms(
     yield Term("viscosity", VELOCITY, momentum.viscous_force(material, viscosity, w, test))
     if material.inverse_prandtl is not None:
         yield Term("inertia", VELOCITY, momentum.inertia(material, w, rate, test))
-    for name, force in material.user_terms("force", w, viscosity).items():
+    for name, force in momentum.body_forces(material, viscosity, w).items():
         yield Term(name, VELOCITY, momentum.body_force(force, test))
     yield Term("continuity", PRESSURE, momentum.continuity(material, w, test))
 

@@ -1,4 +1,4 @@
-"""The compositions in a march: the particles of some, and the bounds and the mass of the others."""
+"""Compositions in time: the particles of some, and the bounds and the mass of the others."""
 
 import math
 from collections.abc import Mapping
@@ -81,12 +81,12 @@ class Carrier:
 
     @timed("particles")
     def now(self) -> Floats:
-        """The values for the layout's `carried` unknowns."""
+        """Return the values for the layout's `carried` unknowns."""
         return self._values(self._swarm)
 
     @timed("particles")
     def at(self, history: History, time: float) -> Floats:
-        """The same at the end of a step that is being tried, in the flow that is extrapolated."""
+        """Return the carried values at the end of a trial step, in the extrapolated flow."""
         if not self._tried or self._tried[0] != time:
             swarm = self._moved(history, time)
             self._tried = time, swarm, self._values(swarm)
@@ -112,7 +112,7 @@ class Carrier:
 
     @timed("particles")
     def accept(self, w: Floats, step: float) -> None:
-        """The step that was last tried is made, and has this solution."""
+        """Accept the step that was last tried, which has this solution."""
         assert self._tried
         self._swarm, self._tried, self.steps = self._tried[1], None, self.steps + 1
         if self.steps % _STEPS_BETWEEN_EVENINGS == 0:
@@ -127,7 +127,7 @@ class Carrier:
 
     @timed("particles")
     def numbers(self) -> dict[str, float]:
-        """Those that are taken from the particles themselves."""
+        """Return the diagnostics that are taken from the particles themselves."""
         model, swarm, found = self._model, self._swarm, {}
         for index, name in enumerate(self._names):
             height = settings_of(model.case).composition.named[name].entrainment_height
@@ -139,14 +139,14 @@ class Carrier:
         return found
 
     def stored(self) -> Particles:
-        """As a state holds them."""
+        """Return the particles as a state holds them."""
         return initial_particles.stored(self._swarm, self._names)
 
 
 class Limiter:
-    """Holds a composition that diffuses within the extremes of its start and its walls.
+    """Holds a composition that diffuses within its initial and Dirichlet extremes.
 
-    If no wall holds it, it also keeps the mass given, which a flow that is free of divergence only
+    If no boundary fixes it, it keeps the mass given, which a flow that is free of divergence only
     on the scale of the mesh would not.
     """
 
@@ -160,7 +160,7 @@ class Limiter:
             self.mass = masses.get(field.name) or self._keeper.mass(w[self._rows])
 
     def __call__(self, w: Floats) -> Floats:
-        """In place."""
+        """Bring the composition within its bounds, in place."""
         keeper, values = self._keeper, w[self._rows]
         if self.mass is None:
             w[self._rows] = values.clip(keeper.low, keeper.high)

@@ -20,7 +20,7 @@ _MOST_SOLVES = 12
 
 
 class Core:
-    """Takes the same backward differences as the layer, from an extrapolated guess."""
+    """The core's temperature, which is stepped by the same backward differences as the layer."""
 
     def __init__(self, model: Model) -> None:
         self._model = model
@@ -37,7 +37,7 @@ class Core:
         solve: Callable[[], Floats],
         heat_loads: Callable[[Floats], Floats],
     ) -> Floats:
-        """The layer's step, by `solve`, over a core whose own equation holds too."""
+        """Return the layer's step, by `solve`, over a core whose own equation holds too."""
         model, conditions = self._model, self._model.boundary_conditions
         capacity, (shift, offset) = (
             conditions.boundaries["bottom"].capacity,

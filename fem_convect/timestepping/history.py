@@ -1,4 +1,4 @@
-"""The latest solutions of a march, and the polynomials through them."""
+"""The latest solutions of a time integration, and the polynomials through them."""
 
 import math
 from dataclasses import dataclass
@@ -24,11 +24,11 @@ class History:
         self.times, self.values, self.order, self.step = [time], [w], 1, FIRST_STEP
 
     def at(self, time: float, points: int | None = None) -> Floats:
-        """The polynomial through the newest `points` solutions."""
+        """Return the polynomial through the newest `points` solutions, at this time."""
         return self._combined(self.shares(time, points or self.order + 1))
 
     def lasting_miss(self, time: float, w: Floats, points: int) -> Floats:
-        """How far `w` is from that polynomial, less what changes sign from step to step.
+        """Return how far `w` is from its extrapolation, less what alternates from step to step.
 
         With even steps it is the binomial mean of the last three such misses.
         """
@@ -38,12 +38,12 @@ class History:
         return w / 4 - self._combined(shares.tolist())
 
     def shares(self, time: float, points: int) -> list[float]:
-        """Those of the newest solutions in that polynomial."""
+        """Return the weights of the newest solutions in the polynomial through them."""
         times = self.times[:points]
         return [math.prod((time - b) / (a - b) for b in times if b != a) for a in times]
 
     def formula(self, time: float, order: int) -> tuple[float, Floats]:
-        """The shift and offset for which ẇ = shift w + offset at this new time."""
+        """Return the shift and offset for which ẇ = shift w + offset at this new time."""
         times = self.times[:order]
         factors = [
             math.prod((time - b) / (a - b) for b in times if b != a) / (a - time) for a in times

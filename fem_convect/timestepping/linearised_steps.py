@@ -1,4 +1,4 @@
-"""A faint disturbance of a march, stepped beside it by the linearised equations."""
+"""A faint perturbation of a time integration, stepped beside it by the linearised equations."""
 
 import math
 
@@ -17,7 +17,7 @@ _TURNING_BACK = 0.05
 
 
 class Disturbance:
-    """It takes the steps that `stepper` takes, which must be coupled ones, and the first.
+    """A perturbation that takes all the steps of `stepper`, which must be coupled ones.
 
     A shift in time, or a move of the whole pattern, neither grows nor dies. Both are taken out.
     """
@@ -27,17 +27,17 @@ class Disturbance:
         self._history = History(stepper.history.times[:1], [shape / self._size(shape)])
         self._rates: list[Floats] = []
         self._growth = 0.0
-        # Where rock yields the march needs a matrix that leans toward Picard's, and this Newton's.
+        # Where rock yields the flow needs a matrix that leans toward Picard's, and this Newton's.
         yields = self.model.equations.yields
         self._linear = self._system.for_part("all") if yields else self._system
 
     def at(self, time: float) -> tuple[float, Floats]:
-        """The logarithm of its growth, and its shape with an rms of 1, within the last step."""
+        """Return the logarithm of its growth, and its shape of rms 1, within the last step."""
         size = self._size(shape := self._history.at(time))
         return self._growth + math.log(size), shape / size
 
     def advance(self) -> None:
-        """Make one step of the march, and the same of the disturbance."""
+        """Make one step of the flow, and the same step of the perturbation."""
         stepper, system, history = self._stepper, self._system, self._history
         stepper.advance()
         assert stepper.rate is not None
@@ -48,7 +48,7 @@ class Disturbance:
         guess = self.model.levelled(history.at(time))
         drifts = symmetry.pattern_drifts(self.model, self._w).rows
         drifts = np.vstack([drifts, symmetry.levels(self.model)])
-        guess[self.model.layout.fixed] = 0  # no solve corrects the walls, so rounding would grow
+        guess[self.model.layout.fixed] = 0  # no solve corrects these, so rounding would grow
         strength = _TURNING_BACK / (time - history.times[0]) / symmetry.DECAY_RATE
         self._force = strength * self.model.total(drifts @ guess) @ drifts
         iterations = self.model.case["solver.max_iterations"]

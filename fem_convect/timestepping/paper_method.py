@@ -4,6 +4,7 @@ from fem_convect.arrays import Floats
 from fem_convect.case.schema import Time
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.newton import newton
+from fem_convect.timestepping.error_control import Decision
 from fem_convect.timestepping.history import History
 from fem_convect.timestepping.stepper import Stepper
 
@@ -25,5 +26,5 @@ class PaperStepper(Stepper):
             w = newton(part, w, 1e-7, self.model.case["solver.max_iterations"]).w
         return w
 
-    def _judge(self, time: float, w: Floats, step: float, wanted: float) -> tuple[bool, int, float]:
-        return True, 1, min(2 * step, self._LONGEST_STEP)
+    def _decide(self, time: float, w: Floats, wanted: float) -> Decision:
+        return Decision(True, 1, min(2 * (time - self.history.times[0]), self._LONGEST_STEP))

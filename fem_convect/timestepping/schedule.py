@@ -87,22 +87,22 @@ class Schedule:
         self._starts, self._stops, self._steps = spans.T
 
     def outruns(self, step: float) -> bool:
-        """Whether steps of this fixed length would miss or smear anything."""
+        """Return whether steps of this fixed length would miss or smear anything."""
         return bool(self._before.any() or step > 2 * self._steps.min(initial=math.inf))
 
     def _passed(self, time: float) -> int:
         return int(np.searchsorted(self._after, time, side="right"))
 
     def next_break(self, time: float) -> float:
-        """The time of the first break that has not been passed."""
+        """Return the time of the first break that has not been passed."""
         return float(self._before[self._passed(time) :].min(initial=math.inf))
 
     def beyond_break(self, time: float) -> float | None:
-        """The time at which to start again, if a break has been reached."""
+        """Return the time at which to start again, if a break has been reached."""
         return float(self._after[self._passed(time)]) if self.next_break(time) <= time else None
 
     def longest_step(self, time: float, is_first: bool) -> float:
-        """The longest step from this time that follows every formula."""
+        """Return the longest step from this time that follows every formula."""
         distances = np.maximum(np.maximum(self._starts - time, time - self._stops), 0)
         longest = (self._steps + _LENGTHENING * distances).min(initial=math.inf)
         if passed := self._passed(time):
@@ -112,7 +112,7 @@ class Schedule:
 
 
 def _merged(breaks: Floats) -> Floats:
-    """The breaks in order, with those that overlap made one."""
+    """Return the breaks in order, with those that overlap made one."""
     if not len(breaks):
         return breaks
     before, after = breaks[np.argsort(breaks[:, 0])].T

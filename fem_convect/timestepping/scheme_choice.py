@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-# Steps after which a trial is judged, unless its end is plain. A coupled step is slow to grow,
+# Steps after which a trial is decided, unless its end is plain. A coupled step is slow to grow,
 # and a split one to show that it is too long.
 _TRIAL = 20
 # About how many split steps a coupled one costs, until that has been measured.
@@ -16,7 +16,7 @@ _MEMORY = 12
 
 @dataclass
 class Chooser:
-    """Now and then it tries the other kind, and keeps it if it is the cheaper.
+    """Tries the other kind of step now and then, and keeps it if it is the cheaper.
 
     `span` and `work` are sums over the latest steps, the older ones fading. `rival` is the model
     time that the other kind gained for each unit of work, while a trial lasts.
@@ -34,7 +34,7 @@ class Chooser:
     rate: float = 0.0
 
     def after_step(self, step: float, work: float, change: float, calm: float) -> float | None:
-        """If the kind is to change, the longest first step of the other one.
+        """Return the longest first step of the other kind, if the kind is to change.
 
         `change` is the step's own. Above `calm`, no coupled step could be much longer.
         """
@@ -43,7 +43,7 @@ class Chooser:
         self.change = max(fading * self.change, change)
         self.steps, self.waited, rate = self.steps + 1, self.waited + work, change / step
         if self.rival:
-            return self._judged(step, rate)
+            return self._after_trial_step(step, rate)
         self.rate = max(self.rate, rate) if self.is_split else min(self.rate or rate, rate)
         has_changed = not self.rate / _CHANGED < rate < self.rate * _CHANGED
         is_due = self.waited > (min(self.wait, _FIRST_WAIT) if has_changed else self.wait)
@@ -59,7 +59,7 @@ class Chooser:
         self._change_over()
         return step
 
-    def _judged(self, step: float, rate: float) -> float | None:
+    def _after_trial_step(self, step: float, rate: float) -> float | None:
         pace = self.span / self.work
         if not self.is_split:  # its steps grow, and need more factorisations than they will later
             pace = max(pace, step * self.rival / (_DEARER * self.rival_step))

@@ -55,7 +55,7 @@ class Memory(NamedTuple):
 class Scheme(ABC):
     """Solves steps by Newton's method on `system`, whose matrix it keeps from step to step."""
 
-    #: Those worth using, once there is enough history.
+    #: The orders that are worth using, once there is enough history.
     orders: range
 
     def __init__(self, system: System, settings: Time, filters: Filters) -> None:
@@ -67,20 +67,20 @@ class Scheme(ABC):
 
     @abstractmethod
     def solve(self, history: History, time: float, allowed: float) -> Floats:
-        """The solution at this time, to well within the error allowed."""
+        """Return the solution at this time, to well within the error allowed."""
 
     @property
     @abstractmethod
     def work(self) -> float:
-        """So far."""
+        """The work of all the steps so far, in iterations of the flow."""
 
     @property
     @abstractmethod
     def _blend(self) -> float:
-        """Of Newton's matrix with Picard's: see `newton`."""
+        """The share of Newton's matrix in its blend with Picard's: see `newton`."""
 
     def splitting_error(self, history: History, time: float, w: Floats, order: int) -> float:
-        """What a step of this order loses by not solving for all the unknowns together."""
+        """Return what a step of this order loses by not solving for all the unknowns together."""
         return 0.0
 
     def forget(self) -> None:
@@ -88,7 +88,7 @@ class Scheme(ABC):
         self.system.prepared_shift = None
 
     def _unsolved(self, allowed: float) -> float:
-        """The error that a step's iterations may leave."""
+        """Return the error that a step's iterations may leave."""
         return 1e-9 if self._is_fixed else UNSOLVED * allowed
 
     def _guess(self, history: History, time: float) -> Floats:
@@ -100,7 +100,7 @@ class Scheme(ABC):
         return layout.impose(self.model.levelled(guess))
 
     def _newton(self, guess: Floats, allowed: float, is_shifted: bool = True) -> Floats:
-        """With the matrix in hand, unless it has wasted its cost, or holds too unlike a shift."""
+        """Solve with the matrix in hand, unless it has wasted its cost or its shift is far off."""
         system, patience, blend = self.system, self.system.solver.patience, self._blend
         ratio = system.shift / (system.prepared_shift or math.inf)
         low, high = (0.35, 2.5) if patience > 20 else (0.6, 1.6)  # a costly one is kept for longer
@@ -131,7 +131,7 @@ class Scheme(ABC):
         return solution.w
 
     def _is_balanced(self, w: Floats, allowed: float) -> bool:
-        """Whether the forces that are left over do next to no work.
+        """Return whether the forces that are left over do next to no work.
 
         Old factors hold rock rigid that the guess has yielding. Its force cannot exceed the yield
         stress, so its corrections are tiny however wrong it is, and the next guess is worse.
@@ -145,7 +145,7 @@ class Scheme(ABC):
         return bool(part < _HARMLESS or error < _UNBALANCED * self._unsolved(allowed))
 
     def memory(self) -> Memory:
-        """What `recall` needs. Over −shift, the offset is a state with the walls' own values."""
+        """Return what `recall` needs. Over −shift, the offset is a state with Dirichlet values."""
         shift, offset = self.system.prepared_shift, self._prepared_offset
         if not shift or offset is None:
             return Memory({"spent": self._spent, "shift": 0.0}, [])
@@ -164,7 +164,7 @@ class Scheme(ABC):
 
 
 class Coupled(Scheme):
-    """All the unknowns together. Its steps can be as long as accuracy allows."""
+    """Solves for all the unknowns together. Its steps can be as long as accuracy allows."""
 
     orders = range(1, 6)
     _failures = 0
@@ -195,7 +195,7 @@ class Coupled(Scheme):
 
 
 class Split(Scheme):
-    """Temperature and compositions in the extrapolated flow, and then the flow that they drive.
+    """Solves for temperature and compositions in the extrapolated flow, and then for the flow.
 
     A step is several times cheaper than a coupled one, but cannot outlast the time in which
     buoyancy acts back on temperature. A longer one is unstable, which shows in its error. That
@@ -282,7 +282,7 @@ class Split(Scheme):
         return Memory(numbers, prepared + states[-1:])
 
     def _prefixed(self) -> list[tuple[str, Transport]]:
-        """Each field's transport, with how the names of its numbers begin in a checkpoint."""
+        """Return each field's transport, with the prefix of its numbers in a checkpoint."""
         return [("" if f is TEMPERATURE else f"{f.name}.", t) for f, t in self._fields.items()]
 
     def recall(self, numbers: Mapping[str, float], states: list[Floats]) -> None:

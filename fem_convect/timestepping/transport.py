@@ -57,8 +57,8 @@ class _Gmres:
 
 
 class Transport:
-    """One correction solves a field's equation: exactly, or with shear or latent heating to the
-    square of the guess's error."""
+    """Solves a field's equation in one correction: exactly, or with a source that is not linear
+    in the field, to the square of the guess's error."""
 
     def __init__(self, model: Model, solved: Field) -> None:
         self._model, self._field = model, model.layout.subspace(part := Part.of(solved))
@@ -76,7 +76,7 @@ class Transport:
         self.is_diffusive = False
 
     def expect_diffusion(self) -> None:
-        """Change to the preconditioner for that."""
+        """Change to the preconditioner for steps in which diffusion outweighs the flow."""
         preset = {"ksp_max_it": 300, **_FOR_DIFFUSION[self._model.geometry.dimension]}
         self._factored, self._plain = _Gmres(self._model, preset), None
         self.is_diffusive, self.prepared_shift = True, 0.0
@@ -105,14 +105,14 @@ class Transport:
         return self._plain.solves(self._b, self._x, tolerance)
 
     def _is_calm(self, w: Floats) -> bool:
-        """Whether diffusion outruns the flow in a cell, as algebraic multigrid needs."""
+        """Return whether diffusion outruns the flow in a cell, as algebraic multigrid needs."""
         model = self._model
         return model.geometry.dimension == 2 or model.speed(w) < 1
 
     def correction(
         self, w: Floats, rate: Floats, residual: Floats, shift: float, tolerance: float
     ) -> Floats:
-        """The field's change, by node, that reduces the residual by the factor given."""
+        """Return the field's change, by node, that reduces the residual by the factor given."""
         self._take(w, shift, rate)
         self._b.array[:] = -residual[self._field.unknowns]
         is_new = self.wasted > _PATIENCE or not 0.7 < self.prepared_shift / shift < 1.4
