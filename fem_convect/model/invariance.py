@@ -105,7 +105,7 @@ def free_motions(
         if np.abs(thrust := free @ net(at_rest)).max(initial=0) > _BALANCED:
             if not np.isfinite(case["physics.prandtl"]):
                 raise CaseError(
-                    f"the force {named} can drive all of the rock along the boundaries, and nothing "
+                    f"the force {named} can drive all the rock along the boundaries, and nothing "
                     "resists that. Make a boundary no-slip, or add a drag."
                 )
             free = _null_space(thrust[None], _BALANCED) @ free
