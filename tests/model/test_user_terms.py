@@ -66,7 +66,9 @@ def numbers(case, resolution=8):
     return Diagnostics(model)(w)
 
 
-def test_a_source_cT_has_its_flux_error_bars_growth_rate_and_sensitivities(tmp_path):
+def test_a_source_in_proportion_to_temperature_has_its_flux_error_bars_growth_rate_and_sensitivities(
+    tmp_path,
+):
     case = plain(STILL | {"study.sensitivities": True}).with_heating(growing, c=2)
     result = solve(case.with_diagnostic("warmth", lambda temperature: temperature**2), tmp_path)
     found, errors, k = result.summary["diagnostics"], result.summary["errors"], 2**0.5
@@ -183,7 +185,7 @@ def test_a_quadratic_drag_balances_a_uniform_force_in_split_steps(tmp_path, line
 
     settings = {"mesh.resolution": 4, "study.kind": "transient", "study.end_time": 0.002}
     settings |= {"time.scheme": "split", "solver.linear": linear, "study.mesh_error": False}
-    series = solve(plain(CHANNEL | settings).with_force(force), tmp_path).timeseries
+    series = solve(plain(CHANNEL | settings).with_force(force), tmp_path).table("timeseries")
     speed = np.asarray(series["rms_velocity"])
     assert speed + speed**2 == pytest.approx(6 + 3000 * np.asarray(series["time"]), rel=1e-3)
 
@@ -307,7 +309,7 @@ def test_a_short_pulse_in_a_term_is_not_stepped_over(tmp_path):
         pulses
     )
     assert Schedule(model_of(case, 2)).next_break(0) == pytest.approx(0.3)
-    final = np.asarray(solve(case, tmp_path).timeseries["mean_temperature"])[-1]
+    final = np.asarray(solve(case, tmp_path).table("timeseries")["mean_temperature"])[-1]
     assert final == pytest.approx(0.1 + 0.1 * math.pi**0.5, rel=1e-3)
 
 
