@@ -192,6 +192,7 @@ def test_all_the_heat_of_each_cubic_metre_leaves_by_the_top(heating, tmp_path):
     assert found["heat_production_nW_per_m3"] == pytest.approx(20, rel=1e-6)
 
 
+@pytest.mark.long
 def test_latent_heat_warms_rock_that_sinks_through_a_change_of_phase(tmp_path):
     """With no conduction the warming is T [exp(γ Δρ / ρ² c_p) − 1], which conduction adds 1% to."""
     settings = {

@@ -14,6 +14,7 @@ from fem_convect.solvers.linear import System
 @pytest.mark.parametrize(
     ("cell", "linear"), [("hexahedron", "fieldsplit"), ("tetrahedron", "mumps")]
 )
+@pytest.mark.long
 def test_rolls_in_a_thin_3d_box_are_blankenbach_1a(cell, linear, tmp_path):
     settings = {"domain.size": [1, 0.2, 1], "mesh.cell": cell, "mesh.resolution": 8}
     result = solve(plain(settings | {"solver.linear": linear}), tmp_path)
@@ -23,6 +24,7 @@ def test_rolls_in_a_thin_3d_box_are_blankenbach_1a(cell, linear, tmp_path):
     assert volumes.sum() == pytest.approx(0.2)
 
 
+@pytest.mark.long
 def test_busse_1a_has_the_published_planform(tmp_path):
     numbers = solve("busse-1a", tmp_path, {"mesh.degree": 2, "mesh.resolution": 8}).diagnostics
     table_3 = {"nusselt_top": 3.5374, "rms_velocity": 40.999, "w_0b": 40.5, "T_00": 0.8013}
@@ -36,6 +38,7 @@ def test_too_large_a_job_is_refused_with_what_would_fit(tmp_path):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.long
 def test_the_annulus_meets_its_reference_and_says_that_it_is_a_wedge(finished):
     result = finished("annulus")
     numbers = result.diagnostics["nusselt_top"], result.diagnostics["rms_velocity"]
@@ -57,6 +60,7 @@ def test_a_whole_annulus_agrees_with_its_wedge_and_has_no_neutral_mode(tmp_path)
         assert wedge[name] == pytest.approx(value, rel=2e-3)
 
 
+@pytest.mark.long
 def test_conduction_in_a_shell_has_unit_nusselt_numbers(tmp_path):
     settings = {"physics.rayleigh": 100, "mesh.degree": 2, "mesh.resolution": 4}
     numbers = solve("shell-cubic", tmp_path, settings).diagnostics

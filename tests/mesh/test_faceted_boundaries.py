@@ -44,6 +44,7 @@ def speed(case, resolution=1):
     return (sums["speed_squared"] / sums["volume"]) ** 0.5
 
 
+@pytest.mark.long
 def test_convection_over_a_faceted_hill_is_that_over_the_smooth_one(tmp_path):
     """The values are those of a second-order mesh of the hill, with twice the cells."""
     summary = solve(case_on(MESHES / "faceted-floor.msh"), tmp_path).summary

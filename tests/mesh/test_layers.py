@@ -67,6 +67,7 @@ def test_the_error_at_a_jump_falls_at_third_order(settings, layers):
 
 
 @pytest.mark.parametrize("changes", [{}, {"time.courant": 1}])
+@pytest.mark.long
 def test_the_error_of_a_layered_onset_covers_the_truth(changes, tmp_path):
     """Steps that the cells set leave the mesh with no thin layer, and so of first order."""
     settings = {"study.kind": "onset", "study.range": [8e3, 1.3e4], "mesh.resolution": 18}
@@ -107,6 +108,7 @@ RAMPED = TABLE | {"material.conductivity": {"depth": [0, 0.002, 1], "values": [0
 
 
 @pytest.mark.parametrize("rock", [MANTLE, pytest.param(RAMPED, marks=pytest.mark.long)])
+@pytest.mark.long
 def test_a_layered_run_resumes_on_two_ranks_as_it_would_have_gone_on(rock, tmp_path):
     settings = rock | {"physics.rayleigh": 1e5, "initial.amplitude": 0.2, "mesh.resolution": 8}
     (case := tmp_path / "case.toml").write_text(plain(settings).to_toml())

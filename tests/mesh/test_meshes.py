@@ -154,6 +154,7 @@ def test_a_mesh_one_cell_deep_is_too_coarse(tmp_path):
             case_on(saved(grid(*counts), tmp_path / "m.msh"))
 
 
+@pytest.mark.long
 def test_the_coarsest_mesh_that_is_taken_owns_up_to_its_error(tmp_path):
     summary = solve(case_on(saved(grid(2, 2), tmp_path / "m.msh")), tmp_path / "out").summary
     error = abs(summary["diagnostics"]["nusselt_top"] - SQUARE["nusselt_top"])

@@ -90,6 +90,7 @@ def test_a_ring_is_fitted_to_a_ramp_in_its_radius(tmp_path):
     ],
     ids=["upright", "three dimensions"],
 )
+@pytest.mark.long
 def test_a_layer_that_no_mesh_is_fitted_to_shows_in_the_error(settings, exact, tmp_path):
     flux, error, is_resolved = found(
         STILL | {"mesh.resolution": 6} | settings, "heat_flux_top", tmp_path
