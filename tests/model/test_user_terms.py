@@ -248,8 +248,9 @@ def test_a_source_that_breaks_the_mirror_symmetry_drives_the_linear_flow():
 
 def test_terms_with_the_size_of_a_cell_and_a_bessel_function():
     case = plain(STILL).with_heating(lambda mesh: ufl.CellDiameter(mesh))
-    found = numbers(case.with_heating(lambda depth: ufl.bessel_J(1, 3 * depth)))
-    produced = 2**0.5 / 8 + (1 - special.j0(3)) / 3
+    model, w = steady(case.with_heating(lambda depth: ufl.bessel_J(1, 3 * depth)))
+    found, sizes = Diagnostics(model)(w), ufl.CellDiameter(model.grid.mesh) * ufl.dx
+    produced = fem.assemble_scalar(fem.form(sizes)) + (1 - special.j0(3)) / 3
     assert found["nusselt_top"] - found["nusselt_bottom"] == pytest.approx(produced, rel=1e-6)
 
 
@@ -267,18 +268,21 @@ def test_the_pressure_in_si_is_the_weight_of_the_rock_above():
 def test_a_source_that_reads_the_pressure_has_its_exact_state_and_growth_rate(method):
     """With p′ = −Ra T down the layer, a source c p gives T‴ = c Ra T."""
     case = plain({"physics.rayleigh": 10, "domain.size": [0.25, 1]})
-    model = model_of(case.with_heating(lambda pressure, c: c * pressure, c=0.8), 16)
-    system = System(model, method)
-    solution = newton(system, conduction(model), 1e-9, 40)
+    case, found = case.with_heating(lambda pressure, c: c * pressure, c=0.8), []
+    for resolution in (16, 32):
+        system = System(model := model_of(case, resolution), method)
+        solution = newton(system, conduction(model), 1e-9, 40)
+        rate = least_stable(system, solution.w).leading.real if method == "mumps" else 0
+        found.append(np.array([Diagnostics(model)(solution.w)["nusselt_top"], rate]))
+    flux, rate = (4 * found[1] - found[0]) / 3  # the pressure is linear in each cell
 
-    def profile(rate):  # with T = p = 0 on the top; the state is T, T′ and p
+    def bottom(rate):  # the temperature there, where T = p = 0 and T′ = 1 on the top
         return linalg.expm(np.array([[0, 1, 0], [rate, 0, -0.8], [-10, 0, 0]]))[0, 1]
 
-    assert Diagnostics(model)(solution.w)["nusselt_top"] == pytest.approx(1 / profile(0), rel=1e-5)
+    assert flux == pytest.approx(1 / bottom(0), rel=1e-5)
     if method == "mumps":
         assert len(solution.corrections) <= 3
-        exact = optimize.brentq(profile, -20, -5)
-        assert least_stable(system, solution.w).leading == pytest.approx(exact, rel=1e-4)
+        assert rate == pytest.approx(optimize.brentq(bottom, -20, -5), rel=1e-4)
 
 
 def test_terms_in_si_are_scaled():
