@@ -1,4 +1,4 @@
-"""Melt leaves Mars's mantle as it forms, and takes its heat along: no rock stays above the solidus."""
+"""Melt leaves Mars's mantle as it forms, with its heat: no rock stays above the solidus."""
 
 from pathlib import Path
 

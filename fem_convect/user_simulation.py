@@ -156,7 +156,8 @@ class Simulation:
         """Return a copy of a field at those nodes, with shape (n,), or (n, dim) for the velocity.
 
         `name` is "temperature", "velocity", "pressure", "viscosity", "strain_rate", "stress" or a
-        composition. It may also be a formula of those, of place and of time, such as "T_si".
+        composition. It may also be a formula of those, of place and of time, such as "T_si". The
+        field "pressure" is the dynamic one, and in a formula it is lithostatic plus dynamic.
         """
         if (fields := self._fields()).is_local(name):
             return fields.at_nodes(name)

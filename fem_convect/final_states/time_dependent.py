@@ -48,7 +48,7 @@ CRITERIA = SecondMesh()
 def unsteady_summary(integrator: Integrator, termination: Termination) -> Summary:
     """The summary of a time integration. For its errors, this may run it again on a second mesh."""
     run, level, progress = integrator.run, termination.level, termination.checkpoint.progress
-    numbers = run.team.first(lambda: measured(run, termination))
+    numbers, notes = run.team.first(lambda: measured(run, termination)), termination.notes
     summary: Summary = {
         "regime": str(termination.reason),
         "lid": regime.lid(numbers["minimum"]["mobility"], numbers["maximum"]["mobility"]),
@@ -57,10 +57,10 @@ def unsteady_summary(integrator: Integrator, termination: Termination) -> Summar
         "degree": level.degree,
         "stabilised": level.stabilised,
         "steps": progress.rows,
-        "split_steps": progress.notes.get("split_steps", 0),
+        "split_steps": notes.steps.split_steps,
         **numbers,
     }
-    if ages := progress.notes.get("origin", {}).get("ages"):
+    if ages := (notes.origin or {}).get("ages"):
         summary["ages"] = ages
     if termination.spectrum:
         leading = termination.spectrum.leading
@@ -69,14 +69,14 @@ def unsteady_summary(integrator: Integrator, termination: Termination) -> Summar
         summary["diagnostics"]["drift_speed"] = termination.numbers["drift_speed"]
     if termination.reason is Reason.PERIODIC:
         summary["confirmed"] = not termination.doubt
-        solved = progress.notes.get("solved", {})
+        solved = notes.cycles.solved
         if solved.get("level") == str(level) and is_near(solved["period"], numbers["period"]):
             summary["multipliers"] = solved["multipliers"]
-    if progress.notes.get("creeping"):
+    if notes.regime.creeping:
         summary["creeping"] = True
     if termination.doubt:
         run.warn(termination.doubt)
-    warn_of_overshoot(run, level, progress.overshoot, is_cut=progress.notes.get("cut", False))
+    warn_of_overshoot(run, level, progress.overshoot, is_cut=notes.steps.cut)
     if heat := numbers.get("heat_budget"):
         for text in unclosed(run.case, heat, numbers["diagnostics"]):
             run.warn(text)
@@ -103,11 +103,11 @@ def _discretisation_errors(
     integrator: Integrator, termination: Termination, numbers: Summary
 ) -> dict[str, float]:
     """Compare with the search on a coarser mesh, if that found the same, or with a second run."""
-    run, level, notes = integrator.run, termination.level, termination.checkpoint.progress.notes
-    has_end, coarse = bool(run.case["study.end_time"]), notes.get("coarser") or {}
+    run, level, notes = integrator.run, termination.level, termination.notes
+    has_end, coarse = bool(run.case["study.end_time"]), notes.mesh.coarser or {}
     if not has_end and not termination.regime:
         return {}
-    is_like = coarse and coarse["regime"] == termination.reason and not notes.get("cycles_left")
+    is_like = coarse and coarse["regime"] == termination.reason and not notes.cycles.cycles_left
     if not (is_like and CRITERIA.least_ratio * coarse["fineness"] < level.fineness):
         if isinstance(run, Stage) or not run.case["study.mesh_error"]:
             return {}
@@ -158,7 +158,7 @@ def _on_coarser_mesh(integrator: Integrator, termination: Termination, numbers: 
     if kept := stage.kept():
         coarser = integrator.of(stage).go_on(kept.states[0].level, kept)
     elif end:
-        origin = termination.checkpoint.progress.notes.get("origin", {})
+        origin = termination.notes.origin or {}
         start = at_time_0(least=MeshSequence(run).usual, origin=origin)
         coarser = integrator.of(stage).go_on(first_level(stage), start)
     else:

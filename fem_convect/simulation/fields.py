@@ -29,6 +29,10 @@ _FINE_DEGREE = {2: 8, 3: 4}
 # A point is outside the domain if it is this part of a cell from the nearest one. The cells of a
 # curved domain miss its true boundary by less.
 _OUTSIDE = 0.02
+# A formula has no vectors. Its pressure is that of a term, lithostatic plus dynamic.
+_NOT_SIMPLE = ("velocity", "pressure")
+# This goes before the name of a variable of a term, to tell it from the field of that name.
+_OF_TERMS = "term."
 
 
 class Fields:
@@ -95,7 +99,11 @@ class Fields:
         known: dict[str, Any] = place_of(x.T, model.geometry.height(x)) | {"time": self._time}
         known |= settings.parameters.named
         derived: dict[str, Callable[[], Floats]] = {
-            **{name: functools.partial(read, name) for name in self.names if name != "velocity"},
+            **{
+                name: functools.partial(read, name)
+                for name in self.names
+                if name not in _NOT_SIMPLE
+            },
             "T": lambda: read("temperature"),
             "speed": lambda: np.linalg.norm(read("velocity"), axis=1),
             "vertical_velocity": lambda: (read("velocity") * model.geometry.up(x)).sum(axis=1),
@@ -105,8 +113,11 @@ class Fields:
             formula.check_limits(text, {})
             for name in formula.variables_of(text):
                 if name not in known and name not in derived:
-                    hint = suggestion(name, [*self.names, *derived, *known])
-                    raise ValueError(f"names {name!r}, which is no field or variable.{hint}")
+                    scalars = [n for n, each in model.variables().items() if not each.ufl_shape]
+                    if name not in scalars:
+                        hint = suggestion(name, [*derived, *known, *scalars])
+                        raise ValueError(f"names {name!r}, which is no scalar variable.{hint}")
+                    derived[name] = functools.partial(read, _OF_TERMS + name)
             known |= {n: derived[n]() for n in formula.variables_of(text) if n in derived}
             return np.array(np.broadcast_to(formula.evaluate(text, known), len(x)), dtype=float)
         except ValueError as error:
@@ -115,16 +126,23 @@ class Fields:
     def _nodal(self, name: str) -> Floats:
         if self.is_local(name):
             return self._w[self._model.layout.rows[self.unknown[name]]]
-        table = self._table(name) if name in self.unknown else rheology(self._model, self._w)[name]
+        table = rheology(self._model, self._w)[name] if name in NAMES else self._table(name)
         return self._model.layout.on_nodes(np.atleast_3d(table))[:, 0]
 
     def _table(self, name: str) -> Floats:
-        """An unknown field at the nodes of each cell. Pressure is as the result's files have it."""
+        """Return a field at the nodes of each cell. Pressure is as a result's files have it."""
         model = self._model
+        if name.startswith(_OF_TERMS):
+            variable = model.variables()[name.removeprefix(_OF_TERMS)]
+            expression = compile_expression(ufl.as_vector([variable]), model.layout.element.points)
+            model.load(self._w)
+            cells = np.arange(len(model.grid.cell_numbers), dtype=np.int32)
+            return np.asarray(expression.eval(model.grid.mesh, cells)[..., 0])
         table = model.layout.table(self._w)[..., model.layout.column(self.unknown[name])]
         if name == PRESSURE.name:
             totals = model.integrals(self._w)
-            table -= totals["pressure"] / totals.get("pressure_weight", totals["volume"])
+            if not model.boundary_conditions.fixes_pressure_level:
+                table -= totals["pressure"] / totals.get("pressure_weight", totals["volume"])
             if "pressure_weight" in totals:
                 table *= model.derived(self._w)["pressure_weight"]
         return table
@@ -148,7 +166,7 @@ class Fields:
 
         @functools.cache
         def read(name: str) -> Floats:
-            if name in self.unknown:
+            if name not in NAMES:
                 mine = _interpolated(model.layout.element, self._table(name)[cells], local)
             else:
                 mine = self._rheology(cells, local)[name]

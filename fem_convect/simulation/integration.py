@@ -21,10 +21,10 @@ from fem_convect.simulation.compositions import Mixture
 from fem_convect.simulation.criteria.actions import PERTURBATION
 from fem_convect.simulation.cycle_perturbation import Trial
 from fem_convect.simulation.edited_steps import EditedSteps
+from fem_convect.simulation.instant_rate import instant_rate
 from fem_convect.simulation.mesh_choice import Flow, expected
 from fem_convect.simulation.notes import Notes
 from fem_convect.simulation.step_tolerance import StepTolerance
-from fem_convect.solvers.newton import newton
 from fem_convect.timestepping.history import FIRST_STEP, History
 from fem_convect.timestepping.paper_method import PaperStepper
 from fem_convect.timestepping.schemes import Filters
@@ -33,9 +33,6 @@ from fem_convect.timestepping.temperature_bounds import Bounds, Filter
 
 #: Step tolerances of a first search for the regime, and of one that confirms it.
 QUICK_SEARCH, CAREFUL_SEARCH = StepTolerance.of_chaos, StepTolerance.of_cycles
-# A step of this length, in diffusion times, gives a solution's rate of change. Heat diffuses a
-# millionth of the depth in it, and the change still has several digits.
-_NO_TIME = 1e-11
 
 
 class Integration:
@@ -214,15 +211,9 @@ class Integration:
     def measured(self) -> dict[str, float]:
         """Return the diagnostics of the newest solution, whether or not a step has led to it."""
         self.model.at_time(self.time, self._core(self.w))
-        rate = self._instant_rate() if self.rate is None else self.rate
+        rate = instant_rate(self.model, self.w) if self.rate is None else self.rate
         numbers = self.diagnostics(self.w, rate)
         return numbers | self._mixture.numbers(numbers)
-
-    def _instant_rate(self) -> Floats:
-        """Solve for the rate at which temperature changes, which the heat fluxes depend on."""
-        heat = self.stepper.system.for_part("energy")
-        heat.shift, heat.offset = 1 / _NO_TIME, -self.w / _NO_TIME
-        return (newton(heat, self.w.copy(), _NO_TIME, 10).w - self.w) / _NO_TIME
 
     def record_edit(self) -> None:
         """Give the latest edit its row, if it lacks one. That is an instant after the row before,
