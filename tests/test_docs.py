@@ -17,8 +17,8 @@ import fem_convect
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-# The programs of these pages solve whole benchmarks.
-LONG_PAGES = ("other-methods", "results")
+# The programs of these pages refine their meshes, or solve whole benchmarks.
+LONG_PAGES = ("first-model", "other-methods", "results")
 
 
 def name_of(page):
