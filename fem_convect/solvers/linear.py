@@ -224,7 +224,7 @@ class System:
         """Whether a new Jacobian costs about one iteration, as an unstored one does."""
         if self.method != "matrix-free":
             return False
-        return suits_kernels(self.model.equations.jacobian(*[Part.of(VELOCITY)] * 2))
+        return suits_kernels(self.model.equations.jacobian(Part.of(VELOCITY), Part.of(VELOCITY)))
 
     def refresh(self, w: Floats, blend: float) -> None:
         """Take the Jacobian at `w`, but keep the coarse levels of its preconditioner."""
