@@ -83,6 +83,7 @@ def born(tmp_path_factory):
     return solve(HEATED, tmp_path_factory.mktemp("born"), settings | {"mesh.tolerance": 1e-5})
 
 
+@pytest.mark.long
 def test_an_oscillation_at_a_hopf_point_fades_as_its_cubic_coefficient_says(onset):
     """There the inverse square of its amplitude grows steadily, at twice that coefficient."""
     summary, start = onset[0].summary, onset[1]
@@ -109,6 +110,7 @@ def test_an_oscillation_at_a_hopf_point_fades_as_its_cubic_coefficient_says(onse
     assert rise > 0
 
 
+@pytest.mark.long
 def test_an_integration_stays_on_a_solved_cycle_and_a_perturbation_dies_at_its_multiplier(born):
     summary, model = born.summary, model_of(HEATED.with_settings({"physics.rayleigh": 1.8e5}), 4)
     assert (summary["regime"], summary["stable"], summary["confirmed"]) == ("periodic", True, True)
@@ -126,6 +128,7 @@ def test_an_integration_stays_on_a_solved_cycle_and_a_perturbation_dies_at_its_m
     assert rate == pytest.approx(np.log(leading), rel=0.03)
 
 
+@pytest.mark.long
 def test_a_solved_cycle_has_its_series_figure_and_report(born):
     series = born.table("timeseries")
     assert series["time"][[0, -1]] == pytest.approx([0, born.summary["period"]])

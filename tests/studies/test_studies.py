@@ -62,6 +62,7 @@ def lids(tmp_path_factory):
     return solve("case5b-branches", tmp_path_factory.mktemp("lids"), settings)
 
 
+@pytest.mark.long
 def test_the_mobile_lid_ends_in_a_hopf_point_and_the_stagnant_in_a_fold(lids):
     ends = {b["kind"]: b for b in lids.summary["bifurcations"] if not b["unstable_modes"]}
     assert 3.8 < ends["hopf"]["value"] < 4
@@ -72,6 +73,7 @@ def test_the_mobile_lid_ends_in_a_hopf_point_and_the_stagnant_in_a_fold(lids):
     assert (lids.folder / "branches.png").exists()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("side", [-0.1, 0.1])
 def test_an_integrated_perturbation_follows_the_eigenvalue_on_each_side_of_the_hopf_point(
     side, lids, finished
