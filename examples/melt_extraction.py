@@ -4,7 +4,8 @@ from pathlib import Path
 
 import fem_convect as fc
 
-settings = {"study.end_time": "150 Myr", "mesh.resolution": 8}
+settings = {"study.end_time": "50 Myr", "mesh.resolution": 8, "heat.bottom": "2120 K"}
+settings |= {"physics.half_life": None, "physics.heating_shares": None}  # too brief for decay
 case = fc.load(Path(__file__).with_name("mars-cooling.toml"), settings)
 SOLIDUS = "1400 + 1.4 * depth_si / 1000"  # K: about 110 K/GPa, at 13 MPa/km
 LATENT_HEAT = 6e5  # J/kg

@@ -30,9 +30,9 @@ _LATEST_PEAKS = 10
 _MERGING, _MERGING_CYCLES = 0.98, 4
 # The parts of a cycle must differ by this many times as much as whole cycles do.
 _DISTINCT = 3.0
-# Solving for a cycle costs about as much as marching round it so many times.
+# Solving for a cycle costs about as much as stepping round it so many times.
 _NEARING_CYCLES = 10
-# The part of a period by which those of a march that nears a cycle may differ.
+# The part of a period by which those of a run that nears a cycle may differ.
 _REGULAR = 0.15
 # Surface over rms velocity. Mobile lids have about 1, and stagnant ones a few hundredths.
 _MOBILE, STAGNANT = 0.5, 0.2
@@ -50,24 +50,19 @@ class Regime:
     mismatch: float = math.inf
 
     @property
-    def nearly_repeats(self) -> bool:
-        """Whether the peaks differ too little for the flow to be plainly chaotic."""
-        return self.mismatch <= UNLIKE
-
-    @property
     def is_mild(self) -> bool:
         """Whether the flow is irregular by so little that loose steps could be the cause."""
         return self.mismatch < MILD
 
 
 def _is_uneven(times: Floats) -> Mask:
-    """For each row of neighbouring times."""
+    """Return whether the steps are uneven, for each row of neighbouring times."""
     gaps = np.diff(times, axis=1)
     return np.asarray(gaps.max(axis=1) > _UNEVEN * gaps.min(axis=1))
 
 
 def peaks(time: Floats, signal: Floats) -> tuple[Floats, Floats]:
-    """The times and heights of the maxima, from a quartic through the samples round each."""
+    """Return the times and heights of the maxima, from a quartic through the samples round each."""
     inner = signal[2:-2]
     index = 2 + np.flatnonzero((inner > signal[1:-3]) & (inner >= signal[3:-1]))
     around = index[:, None] + np.arange(-2, 3)
@@ -105,12 +100,12 @@ def _extremes(time: Floats, signal: Floats, start: float, end: float) -> tuple[f
 
 
 def breaks(time: Floats) -> Indices:
-    """The rows that end on a jump or a kink of a formula of time. The next is an instant later."""
+    """Return the rows before an edit or a jump in a formula. The next is an instant later."""
     return np.flatnonzero(np.diff(time) < _INSTANT * time[-1])
 
 
 def weights(time: Floats, start: float, end: float) -> Floats:
-    """Each sample's share in a mean, by the quintic round each step, or a line if uneven.
+    """Return each sample's share in a mean, by the quintic round each step, or a line if uneven.
 
     No quintic reaches across a break.
     """
@@ -140,7 +135,7 @@ def weights(time: Floats, start: float, end: float) -> Floats:
 
 
 def statistics(series: Series, start: float, end: float) -> dict[str, dict[str, float]]:
-    """The mean in time, the minimum and the maximum of every column but the time."""
+    """Return the mean in time, the minimum and the maximum of every column but the time."""
     time, names = series["time"], [name for name in series if name != "time"]
     start = max(start, time[0])
     shares = weights(time, start, end)
@@ -169,7 +164,7 @@ def _is_merging(heights: Floats, stride: int, noise: float) -> bool:
 
 
 def _least_stride(when: Floats, heights: Floats, stride: int, slack: Floats) -> int | None:
-    """The fewest peaks that repeat, to within a `slack` of time and of height, where `stride` do.
+    """Return the fewest peaks that repeat within a `slack` of time and height, where `stride` do.
 
     Rounding can let two cycles pass as one before one passes alone. So can the turn of a slow beat,
     and it is None while the parts of a cycle differ little more than whole ones do.
@@ -187,7 +182,7 @@ def _least_stride(when: Floats, heights: Floats, stride: int, slack: Floats) -> 
 
 
 def periodic(series: Series, cycles: int, tolerance: float) -> Regime | None:
-    """The last `cycles` cycles, if they and all that would follow agree within `tolerance`.
+    """Return the last `cycles` cycles, if they and all that would follow agree within `tolerance`.
 
     Changes are measured against the size of the oscillation, and their geometric decay is summed.
     An oscillation that is dying has its whole size still to lose, however slowly it dies.
@@ -234,7 +229,7 @@ def periodic(series: Series, cycles: int, tolerance: float) -> Regime | None:
 
 
 def _mismatch(heights: Floats) -> float:
-    """How far the peaks are from repeating, after the number of them that does best."""
+    """Return how far the peaks are from repeating, after the best number of them."""
     strides = range(1, min(_MAX_PEAKS_IN_CYCLE, len(heights) // 2) + 1)
     return min(float(np.abs(heights[stride:] - heights[:-stride]).max()) for stride in strides)
 
@@ -247,9 +242,9 @@ def has_calmed(series: Series, since: float) -> bool:
 
 
 def nearing(series: Series, cycles: int) -> float | None:
-    """The time after which the latest peaks have long nearly repeated, in height and in time.
+    """Return the time after which the latest peaks have long nearly repeated.
 
-    That is for longer than a march which is on its cycle needs to show `cycles` of them.
+    That is for longer than a run which is on its cycle needs to show `cycles` of them.
     """
     time, speed = series["time"], series["rms_velocity"]
     (when, height), rounds = peaks(time, speed), max(_NEARING_CYCLES, 2 * cycles)
@@ -267,9 +262,9 @@ def nearing(series: Series, cycles: int) -> float | None:
 def irregular(
     series: Series, least_peaks: int, is_open: bool = False, alike: float = 0.7
 ) -> Regime | None:
-    """The last two thirds, if they are alike in the large and yet do not repeat.
+    """Return the last two thirds, if they are alike in the large and yet do not repeat.
 
-    An open-ended march has its means judged apart, so here only u_rms must be alike. Its thirds
+    An open-ended run has its means judged apart, so here only u_rms must be alike. Its thirds
     are of the steps, since it may have crossed a long calm in few. The swings of the two thirds are
     within the factor `alike`.
     """
@@ -299,7 +294,7 @@ def irregular(
 
 
 def lid(least_mobility: float, most_mobility: float) -> str:
-    """The style of the surface, from the range of its mobility."""
+    """Name the style of the surface, from the range of its mobility."""
     if most_mobility < STAGNANT:
         return "stagnant"
     if least_mobility < STAGNANT and most_mobility > _MOBILE:

@@ -47,7 +47,7 @@ class Sample:
 
 
 def batch_means(time: Floats, signal: Floats, start: float, end: float, count: int) -> Floats:
-    """The means over so many equal spans of time."""
+    """Return the means over so many equal spans of time."""
     integral = np.append(0, np.cumsum(np.diff(time) * (signal[1:] + signal[:-1]) / 2))
     edges = np.linspace(start, end, count + 1)
     row = np.clip(np.searchsorted(time, edges) - 1, 0, len(time) - 2)
@@ -72,7 +72,7 @@ def _stored(series: Series, start: float, end: float, budget: Budget, count: int
 
 
 def sampling_errors(series: Series, start: float, end: float, budget: Budget) -> dict[str, float]:
-    """For every column, the half width of a 95% interval for its mean over all time.
+    """Return, for every column, the half width of a 95% interval for its mean over all time.
 
     The heat that goes into store has a mean of zero. So what of a column goes with it is no noise,
     but a known offset. A layer that still stores a part of its heat flow has that part to change.
@@ -92,14 +92,14 @@ def sampling_errors(series: Series, start: float, end: float, budget: Budget) ->
 
 
 def _drifts(batches: Floats, negligible: float) -> bool:
-    """The noise is judged from the rest alone, which the start has not widened."""
+    """Whether the first quarter of the batches differs from the rest, by more than their noise."""
     first, rest = np.split(batches, [len(batches) // 4])
     noise = float(rest.std(ddof=1)) * math.sqrt(1 / len(first) + 1 / len(rest))
     return bool(abs(first.mean() - rest.mean()) > max(_ALIKE * noise, negligible))
 
 
 def sample(series: Series, tolerance: float, budget: Budget) -> Sample:
-    """The longest window in which the start is forgotten, or failing that the last half."""
+    """Return the longest window in which the start is forgotten, or failing that the last half."""
     judged, names = headline(series), budget.names(series)
     series = {name: series[name] for name in ("time", *names)}
     time, end = series["time"], float(series["time"][-1])

@@ -18,19 +18,20 @@ from fem_convect.runs.run import Run
 
 # Node spacings across the depth for each √u_rms, by dimension.
 _SPACINGS = {2: 1.1, 3: 0.75}
-# A march moves once the flow wants this many times its nodes across, or this few.
+# A run moves once the flow wants this many times its nodes across, or this few.
 _TOO_COARSE, _TOO_FINE = 1.2, 0.6
-# Crossings of the layer over which the flow is averaged, so that one burst does not move the march.
+# Crossings of the layer over which the flow is averaged, so that one burst does not move the run.
 _CROSSINGS = 3.0
 # A faster flow counts for more, up to this many times the usual speed.
 _BURST = 8.0
+# The least grading under a lid, whose finest parts are far from the boundaries, and the most.
 _UNDER_LID, _MOST_GRADING = 0.2, 0.85
 # A leak that is worth a change of degree.
 _SEEPING = 0.01
 
 
 class Flow(NamedTuple):
-    """Running means of the rms velocity, the greater of the two walls' heat fluxes, and mobility.
+    """Running means of u_rms, the greater of the top and bottom heat fluxes, and mobility.
 
     `leak` is that of the heat budget, which is greatest where viscosity is steep.
     """
@@ -41,13 +42,13 @@ class Flow(NamedTuple):
     leak: float = 0.0
 
     def after(self, step: float, before: Numbers, numbers: Numbers, budget: Budget) -> "Flow":
-        """One step on."""
+        """Return the means one step later."""
         means = {
             name: (before[name] + numbers[name]) / 2 for name in (*budget.gains, *budget.flows)
         }
         leak = budget.leak(means, (budget.heat(numbers) - budget.heat(before)) / step)
         leak *= min(1, budget.flow(means))  # a small flow's leak spoils nothing
-        # Where a wall does not hold its temperature, a Nusselt number allows for the true drop.
+        # Where a boundary has no fixed temperature, a Nusselt number allows for the true drop.
         is_held = not {"temperature_top", "temperature_bottom"} & set(numbers)
         flux = max(abs(numbers[f"{'heat_flux' if is_held else 'nusselt'}_{w}"]) for w in PAIRS[0])
         flux /= max(1, 2 * numbers["mean_temperature"])  # heating inside widens the drop across it
@@ -59,9 +60,9 @@ class Flow(NamedTuple):
 
 
 def expected(case: Case) -> Flow:
-    """By boundary-layer theory, with the viscosity of slowly creeping rock at T = 1/2 in mid-layer.
+    """Predict the flow by boundary-layer theory, with the viscosity at T = 1/2 in mid-layer.
 
-    That is too stiff under a lid or among plates, so the march corrects it. Inertia sets a limit.
+    That is too stiff under a lid or among plates, so the run corrects it. Inertia sets a limit.
     """
     viscosity, boundaries = typical_viscosity(case), boundaries_of(settings_of(case)).values()
     rayleigh = rayleigh_of(case) / viscosity if viscosity > 0 else 0
@@ -75,10 +76,10 @@ def expected(case: Case) -> Flow:
 
 @dataclass(frozen=True)
 class Fit:
-    """The levels that suit a flow, with at least `least` node spacings across the depth.
+    """The meshes that suit a flow, with at least `least` node spacings across the depth.
 
     `is_lidded` once a stagnant lid has leaked too much heat. Such a flow's finest parts are
-    beneath the lid, far from the walls. There degree 3 leaks a tenth as much, at the same cost.
+    beneath the lid, far from the boundaries. There degree 3 leaks a tenth as much, as cheaply.
     """
 
     run: Run
@@ -87,7 +88,7 @@ class Fit:
     is_lidded: bool = False
 
     def level(self, flow: Flow) -> Discretisation:
-        """The one to be on."""
+        """Return the discretisation that suits this flow."""
         mesh_sequence, case = MeshSequence(self.run), self.run.case
         if mesh_sequence.fixed and not (self.is_search and mesh_sequence.fixed.resolution):
             return mesh_sequence.coarsened(mesh_sequence.fixed)
@@ -97,7 +98,7 @@ class Fit:
         degree = 3 if self.is_lidded and "degree" in free else case["mesh.degree"]
         level = mesh_sequence.within_reach(spacings, self.least, degree)
         if "grading" in free and (spacings > self.least or self.is_lidded):
-            # The cell on a wall is to be no thicker than its boundary layer.
+            # The cell on a boundary is to be no thicker than its boundary layer.
             grading = round(20 * (1 - 0.5 * level.cells[-1] / max(flow.flux, 1))) / 20
             grading = max(grading, _UNDER_LID if self.is_lidded else case["mesh.grading"])
             if grading != case["mesh.grading"]:
@@ -105,7 +106,7 @@ class Fit:
         return mesh_sequence.coarsened(level)
 
     def better(self, level: Discretisation, flow: Flow) -> Discretisation | None:
-        """The one to move to, if this one has ceased to suit."""
+        """Return the discretisation to move to, if this one has ceased to suit the flow."""
         wanted, usual = self.level(flow), self.run.case["mesh.grading"]
         thinning = (1 - (level.grading or usual)) / (1 - (wanted.grading or usual))
         ratio = wanted.fineness / level.fineness
@@ -116,7 +117,7 @@ class Fit:
         return replace(wanted, stabilised=level.stabilised)
 
     def finer(self, level: Discretisation, flow: Flow, least: float = 0) -> "Fit | None":
-        """For a level that has proved too coarse: a rung up, or so many node spacings."""
+        """Return the fit whose meshes are finer than one that proved too coarse, if any may be."""
         is_lidded = self.is_lidded or (flow.mobility < STAGNANT and abs(flow.leak) > _SEEPING)
         fit = replace(self, least=least or RATIO * level.fineness, is_lidded=is_lidded)
         finer = fit.level(flow)
@@ -128,5 +129,5 @@ class Fit:
 
 
 def first_level(run: Run) -> Discretisation:
-    """That on which an accurate march starts from time 0."""
+    """Return the discretisation on which an accurate run begins at time 0."""
     return Fit(run, MeshSequence(run).usual).level(expected(run.case))

@@ -1,4 +1,4 @@
-"""From a flow that nearly repeats to the cycle that it is near."""
+"""First guesses at the cycle that a flow is near, where that nearly repeats."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -22,7 +22,7 @@ from fem_convect.timestepping.history import History
 from fem_convect.timestepping.stepper import Stepper
 
 _STEPS = {"tolerance": 5e-5, "step": None, "courant": None, "order": 5, "scheme": "coupled"}
-# The fewest steps of a march in each swing, and how many of them one step of a cycle stands for.
+# The fewest time steps in each swing, and how many of them one step of a cycle stands for.
 _LEAST_STEPS, _STRIDE = 40, 5
 # The most periods of its numbers in one of a flow, and the part of its greatest distance from its
 # start within which it is back.
@@ -40,7 +40,7 @@ LENIENCE = 10
 
 
 def room(run: Run, level: Discretisation) -> int:
-    """How many steps of a cycle can keep their factors."""
+    """Return how many steps of a cycle can keep their factorisations in memory."""
     geometry, setting = run.geometry, run.case["solver.linear"]
     unknowns = geometry.unknowns(level)
     factors = 80 * math.log2(unknowns) * unknowns
@@ -51,14 +51,16 @@ def room(run: Run, level: Discretisation) -> int:
 
 
 def arc_of(run: Run, model: Model, tune: Callable[[float], None] | None = None) -> CycleSolver:
-    """The solver of a model's cycles."""
+    """Return the solver of a model's cycles."""
     task = Task.COUPLED_STEPS if model.geometry.dimension == 2 else Task.EIGENVALUES
     problem = Collocation(run.system(model, task), STAGES * room(run, model.level), tune)
     return CycleSolver(problem, min(_ROUGHEST, LENIENCE * run.case["mesh.tolerance"]))
 
 
-def _marched(run: Run, model: Model, w: Floats, swing: float, count: int) -> tuple[Floats, Floats]:
-    """The times and states of so many swings of this length, after `w`."""
+def _integrated(
+    run: Run, model: Model, w: Floats, swing: float, count: int
+) -> tuple[Floats, Floats]:
+    """Return the times and solutions of so many swings of this length, after `w`."""
     history, times, states = History([0.0], [w]), [0.0], [w]
     system = run.system(model, Task.COUPLED_STEPS, preliminary=True)
     stepper = Stepper(system, history, settings_of(model.case).time.model_copy(update=_STEPS))
@@ -73,20 +75,20 @@ def _marched(run: Run, model: Model, w: Floats, swing: float, count: int) -> tup
 
 
 def _loop(times: Floats, states: Floats) -> Orbit:
-    """A stretch of a march, with the gap between its ends spread along it."""
+    """Close a stretch of a run into a loop, by spreading the gap between its ends along it."""
     times = times[1:] - times[0]
     loop = Orbit.through(times, states[1:] - np.outer(times / times[-1], states[-1] - states[0]))
     return loop.on(loop.divided(max(FEWEST_STEPS, len(times) // _STRIDE)))
 
 
 def one_round(run: Run, model: Model, w: Floats, period: float) -> Orbit:
-    """A guess at the cycle through `w` whose numbers repeat with about this period.
+    """Guess the cycle through `w` whose diagnostics repeat with about this period.
 
     Its own may be a multiple of that, where the flow comes back as a mirror image of itself.
     """
     times, states, weights = np.zeros(1), w[None], model.weights(w, FLOW_WEIGHT)
     for _ in range(_MOST_IMAGES):
-        later, more = _marched(run, model, states[-1], period, 1)
+        later, more = _integrated(run, model, states[-1], period, 1)
         times, states = np.append(times, times[-1] + later[1:]), np.vstack([states, more[1:]])
         gaps = np.sqrt(model.total(np.square((states - w) * weights).sum(axis=1)))
         if gaps[-1] < _RETURNED * gaps.max():
@@ -95,11 +97,11 @@ def one_round(run: Run, model: Model, w: Floats, period: float) -> Orbit:
 
 
 def returns(run: Run, model: Model, w: Floats, swing: float, count: int) -> Iterator[Orbit]:
-    """Guesses at the cycles that an irregular flow passes near in so many swings, the best first.
+    """Guess the cycles that an irregular flow passes near in so many swings, the best first.
 
     A return is better for being nearer, and for coming sooner.
     """
-    times, states = _marched(run, model, w, swing, count)
+    times, states = _integrated(run, model, w, swing, count)
     weighted = (states - states.mean(axis=0)) * model.weights(w, FLOW_WEIGHT)
     products, lags = model.total(weighted @ weighted.T), times - times[:, None]
     gaps = np.sqrt(np.abs(products.diagonal() + products.diagonal()[:, None] - 2 * products))

@@ -18,7 +18,7 @@ _TIME = re.compile(r"\btime(_si)?\b")
 
 
 class Origin(TypedDict, total=False):
-    """A checkpoint's notes hold it, so that a run can be resumed once its start has gone."""
+    """What a run has taken over. Checkpoints hold it, so a run resumes once its start has gone."""
 
     #: For the decay and for each formula of time, by its key, how long it has already run.
     ages: dict[str, float]
@@ -39,7 +39,7 @@ def _dotted(case_file: str) -> dict[str, Any]:
 
 
 def _decaying(settings: Mapping[str, Any]) -> list[Any]:
-    """All the settings that give the heating at time 0, and its decay."""
+    """Return all the settings that give the heating at time 0, and its decay."""
     keys = DECAY, "physics.heating_shares", "physics.internal_heating", "material.heating"
     carried = (v.get("heating") for k, v in settings.items() if k.startswith("composition."))
     return [*map(settings.get, keys), *filter(None, carried)]
@@ -71,7 +71,7 @@ def origin_of(case: Case, earlier: str, duration: float, ages: Mapping[str, floa
 
 
 def _later(value: Any, age: float, seconds: float) -> Any:
-    """A setting with the time of each formula in it put forward. `seconds` is the unit of time."""
+    """Put forward the time of each formula in a setting. `seconds` is the unit of time."""
     if isinstance(value, dict):
         return {name: _later(entry, age, seconds) for name, entry in value.items()}
     if isinstance(value, list):
@@ -82,7 +82,7 @@ def _later(value: Any, age: float, seconds: float) -> Any:
 
 
 def continued(case: Case, origin: Origin) -> Case:
-    """The case whose formulas of time, counted from 0, go on from their ages."""
+    """Return the case whose formulas of time, counted from 0, go on from their ages."""
     if not (ages := {key: age for key, age in origin.get("ages", {}).items() if key != DECAY}):
         return case
     given, scales = _dotted(case.to_toml()), scales_of(settings_of(case))

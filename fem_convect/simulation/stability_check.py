@@ -20,11 +20,14 @@ from fem_convect.solvers.stability import Spectrum, least_stable, slowest
 
 type Spectra = dict[Discretisation, Spectrum]
 
+# The leading modes that are compared between meshes. Later ones die too fast to matter.
 _MODES = 8
+# Eigenvalues, or diagnostics, that differ by more than this part are of another mode, or state.
+_OTHER = 0.2
 
 
 def spectrum(run: Run, system: System, is_partial: bool, w: Floats) -> Spectrum:
-    """That of a state which `system` has solved for, or only its slowest mode."""
+    """Return the spectrum of a state that `system` has solved for, or only its slowest mode."""
     if is_partial:
         return slowest(system, w)
     spectral = run.system(system.model, Task.EIGENVALUES, preliminary=True)
@@ -38,7 +41,7 @@ def has_room(coarse: Spectrum, fine: Spectrum) -> bool:
     for value in fine.values[:_MODES]:
         before = coarse.values[np.argmin(np.abs(coarse.values - value))]
         change = abs(value.real - before.real)
-        if abs(value - before) > 0.2 * abs(value) + 10:  # it came from beyond those listed
+        if abs(value - before) > _OTHER * abs(value) + 10:  # it came from beyond those listed
             change = max(0, value.real - coarse.values[-1].real)
         if value.real + change >= 0:
             return False
@@ -46,13 +49,13 @@ def has_room(coarse: Spectrum, fine: Spectrum) -> bool:
 
 
 def is_confirmed(spectra: Spectra) -> bool:
-    """By the two finest levels, of which the finer must have been searched for oscillations."""
+    """Whether the two finest meshes agree on stability, the finer with oscillations sought."""
     finest = [spectra[level] for level in sorted(spectra, key=lambda level: level.fineness)[-2:]]
     return len(finest) == 2 and finest[1].coverage > 0 and has_room(*finest)
 
 
 def _doubt(run: Run, spectra: Spectra, state: State, numbers: dict[str, float]) -> str:
-    """Why a stable state may not be so, or nothing. It may try meshes beside these."""
+    """Say why a state that seems stable may not be, if there is a doubt. It may try more meshes."""
     spectra, level = dict(spectra), max(spectra, key=lambda level: level.fineness)
     tried = {known.fineness for known in spectra}
     for other in MeshSequence(run).beside(level):
@@ -87,7 +90,7 @@ def _doubt(run: Run, spectra: Spectra, state: State, numbers: dict[str, float]) 
 
 
 def confirmed(run: Run, spectra: Spectra, state: State, numbers: dict[str, float]) -> bool:
-    """Whether there is no doubt. If there is, the run is warned."""
+    """Whether a state's stability is beyond doubt. If it is not, the run is warned."""
     if reason := _doubt(run, spectra, state, numbers):
         run.warn(reason)
     return not reason
@@ -96,6 +99,6 @@ def confirmed(run: Run, spectra: Spectra, state: State, numbers: dict[str, float
 def _beside(run: Run, state: State, numbers: dict[str, float], model: Model) -> Spectra:
     system = run.system(model, Task.NEWTON, preliminary=True)
     w = steady_state(system, model.layout.vector(state), 30)
-    if unlike(numbers, Diagnostics(model)(w), 0.2):
+    if unlike(numbers, Diagnostics(model)(w), _OTHER):
         return {}
     return {model.level: spectrum(run, system, False, w).without_modes()}
