@@ -130,7 +130,7 @@ def test_a_lack_of_memory_is_tried_only_once_and_never_blamed_on_the_mesh(tmp_pa
 
 
 def test_validate_stops_at_a_failure_of_the_machine(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(Direct, "prepare", lambda *arguments: bytearray(2**62))
+    monkeypatch.setattr(Direct, "prepare", lambda *arguments, **options: bytearray(2**62))
     assert main(["validate", "--quick", "--output", str(tmp_path)]) == 1
     assert capsys.readouterr().err.startswith("error: out of memory")
     assert len(list(tmp_path.iterdir())) == 1
@@ -160,7 +160,7 @@ for ranks in ("auto", "all"):
 os.fsync = fsync
 attempt({"solver.ranks": "all"})
 if MPI.COMM_WORLD.rank:
-    Model.residual = lambda *arguments: bytearray(2**62)
+    Model.residual = lambda *arguments, **options: bytearray(2**62)
 attempt({"solver.ranks": "all"})
 """
 
