@@ -5,6 +5,7 @@ the difference. So a constant pressure exerts no force, and mass is conserved, t
 """
 
 import ufl
+from ufl.classes import Zero
 from ufl.core.expr import Expr
 
 from .fields import Unknowns
@@ -38,7 +39,8 @@ def body_forces(material: Material, viscosity: Expr, w: Unknowns) -> dict[str, E
 
     The solvers' assumptions, the null modes and the budget of work all follow from this list.
     """
-    return material.user_terms("force", w, viscosity)
+    forces = material.user_terms("force", w, viscosity)
+    return {name: force for name, force in forces.items() if not isinstance(force, Zero)}
 
 
 def body_force(force: Expr, test: Unknowns) -> Expr:

@@ -76,8 +76,13 @@ def law_of(case: Case) -> tuple[Law | str, dict[str, float]]:
     """The viscosity law or its formula, and its keyword arguments."""
     settings = settings_of(case)
     viscosity = settings.viscosity
-    if law := custom_law(case) or (viscosity.law == "formula" and viscosity.formula):
+    if law := custom_law(case):
         return law, viscosity.parameters
+    if viscosity.law == "formula":
+        if isinstance(viscosity.formula, str):
+            return viscosity.formula, viscosity.parameters
+        # A formula of [parameters] alone has become a number, which a study may vary.
+        return "uniform", viscosity.parameters | {"uniform": float(viscosity.formula or 0)}
     names = {key.split(".")[1] for key in effective(case, ["viscosity"])} - {"law"}
     if viscosity.law in ("viscoplastic", "composite") and viscosity.yield_stress:
         names.add("yield_stress")  # which [units] may have set

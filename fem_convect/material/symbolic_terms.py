@@ -28,8 +28,8 @@ from fem_convect.errors import CaseError
 from fem_convect.material.variables import PARAMETER, called, completed, scale_numbers
 
 _VECTORS = ("velocity", "up")
-_SCALARS = ("height", "temperature", "pressure", "dynamic_pressure", "strain_rate", "viscosity")
-_SCALARS += ("density", "expansivity", "conductivity")
+_SCALARS = ["height", "temperature", "pressure", "dynamic_pressure", "strain_rate", "viscosity"]
+_SCALARS += ["density", "expansivity", "conductivity"]
 # The value of every field in a formula. It is out of step with any round number in the term.
 _TYPICAL = 2**0.5 - 1
 # The characters of a formula that can be searched for thin layers and pulses in good time. Of a
@@ -199,7 +199,9 @@ class SymbolicTerm:
                 found = random.uniform(-(len(shape) > 1), 1, shape)
                 if name.startswith(("velocity", "strain_rate")):  # a threshold may be at any speed
                     found = (found.T * 10 ** random.uniform(-1, 4, count)).T
-            for _ in shape[1:] if turn is not None and name != "position" else ():
+            if turn is None or name == "position":
+                return found
+            for _ in shape[1:]:
                 found = np.tensordot(found, turn, (1, 1))
             return found
 

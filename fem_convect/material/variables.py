@@ -81,7 +81,7 @@ def called(term: UserTerm, variables: Mapping[str, Expr], numbers: Mapping[str, 
 def _checked(term: UserTerm, value: object, shape: tuple[int, ...]) -> Expr:
     wanted = f"a UFL vector with {shape[0]} components" if shape else "a UFL scalar"
     try:
-        is_listed = isinstance(value, list | tuple) or getattr(value, "ndim", 0)
+        is_listed = isinstance(value, list | tuple) or bool(getattr(value, "ndim", 0))
         found = ufl.as_vector([*value]) if is_listed else ufl.as_ufl(value)  # type: ignore[misc]
     except (ValueError, TypeError):
         found = None

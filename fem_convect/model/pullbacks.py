@@ -1,10 +1,13 @@
 """Gradients with respect to the solution, each from one assembly and with no matrix."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
 
 from fem_convect.arrays import Floats
 from fem_convect.assembly.bound_forms import Form
@@ -42,18 +45,40 @@ class Pullbacks:
 
     def of_integral(self, name: str, w: Floats) -> Floats:
         """Return the gradient of one of the equations' `integrands`."""
-        return self._assembled(self.model.equations.gradient_of(name), w)
+        form = self.model.equations.gradient_of(name)
+        return np.zeros(len(w)) if expand_derivatives(form).empty() else self._assembled(form, w)
 
     def viscosity_kernels(self, w: Floats, duals: dict[str, Floats]) -> dict[str, Floats]:
         """Return each dual's `viscosity_kernel`, at the nodes of each of this rank's cells."""
         model, adjoint = self.model, fields.split(self._dual, self.model.geometry.dimension)
         model.load(w)
-        with timed("compilation"):
-            kernel = integrals.viscosity_kernel(*model.expressions(), adjoint)
-            expression = compile_expression(kernel, model.layout.element.points)
+        material, state = model.expressions()
+        viscosity = material.viscosity(state.temperature, state.velocity)
+
+        def by_log_viscosity(kind: str) -> dict[str, Expr]:
+            """Return how the user's terms of one kind that read the viscosity change with ln η."""
+            own = [t for t in model.structure.makeup.terms if t.reads("viscosity", "stress")]
+            terms = material.user_terms(kind, state, varied := ufl.variable(viscosity))
+            return {
+                t.name: viscosity * ufl.diff(terms[t.name], varied) for t in own if t.kind == kind
+            }
+
+        kernel = integrals.viscosity_kernel(material, state, adjoint)
+        kernel -= sum(ufl.dot(f, adjoint.velocity) for f in by_log_viscosity("force").values())
+        kernel -= sum(q * adjoint.temperature for q in by_log_viscosity("heating").values())
+        direct, volume = by_log_viscosity("diagnostic"), model.integrals(w)["volume"]
         cells, found = np.arange(len(model.grid.cell_numbers), dtype=np.int32), {}
+
+        @functools.cache
+        @timed("compilation")
+        def compiled(expression: Expr) -> fem.Expression:
+            return compile_expression(expression, model.layout.element.points)
+
         for name, dual in duals.items():
             self._load(dual)
-            values = expression.eval(model.grid.mesh, cells)
+            values = compiled(kernel + direct.get(name, 0)).eval(model.grid.mesh, cells)
+            if name in direct:  # whose own part is a mean over the volume
+                rest = compiled(kernel).eval(model.grid.mesh, cells)
+                values = rest + (values - rest) / volume
             found[name] = values.reshape(len(cells), model.layout.element.dim)
         return found

@@ -80,7 +80,7 @@ def pressure_level(model: Model) -> Floats:
     """
     if not model.equations.feels_pressure or model.boundary_conditions.fixes_pressure_level:
         return np.zeros((0, model.layout.size))
-    return model.pressure_reference.datum[None]
+    return np.atleast_2d(model.pressure_reference.datum)
 
 
 def anchors(model: Model, rows: Floats) -> Indices:

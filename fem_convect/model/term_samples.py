@@ -72,7 +72,7 @@ class TermSamples:
         axes = np.eye(geometry.dimension)
         if geometry.inner_radius is None:
             ends = self._comm.allgather(
-                [-self._x.min(0, initial=9e9), self._x.max(0, initial=-9e9)]
+                [-self._x.min(0, initial=np.inf), self._x.max(0, initial=-np.inf)]
             )
             low, high = np.max(ends, axis=0)
             mirrors = [*zip(axes[:-1], (high - low) / 2, strict=False)]

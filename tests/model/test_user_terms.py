@@ -16,6 +16,7 @@ from scipy import linalg, optimize, special
 import fem_convect as fc
 from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.errors import CaseError
+from fem_convect.final_states.derivatives import Sensitivity
 from fem_convect.initial_conditions.initial_state import initial_vector
 from fem_convect.material.user_functions import functions_text
 from fem_convect.model.conduction import conduction
@@ -66,7 +67,7 @@ def numbers(case, resolution=8):
     return Diagnostics(model)(w)
 
 
-def test_a_source_in_proportion_to_temperature_has_its_flux_error_bars_growth_rate_and_sensitivities(
+def test_a_linear_source_has_its_flux_error_bars_growth_rate_and_sensitivities(
     tmp_path,
 ):
     case = plain(STILL | {"study.sensitivities": True}).with_heating(growing, c=2)
@@ -285,6 +286,18 @@ def test_a_source_that_reads_the_pressure_has_its_exact_state_and_growth_rate(me
         assert rate == pytest.approx(optimize.brentq(bottom, -20, -5), rel=1e-4)
 
 
+def test_the_viscosity_kernel_counts_the_terms_that_read_the_viscosity():
+    """A source η gives a mean temperature of 1/2 + η/12, at any Rayleigh number below onset."""
+    case = plain(STILL | {"domain.size": [2, 1]}).with_heating(lambda viscosity: viscosity)
+    case = case.with_diagnostic("both", lambda viscosity, T: viscosity + T)
+    model, w = steady(case.with_diagnostic("fixed", lambda depth: depth), 4)
+    kernels = Sensitivity(System(model), w, []).viscosity_kernels()
+    for name, exact in {"mean_temperature": 1 / 12, "both": 13 / 12, "fixed": 0}.items():
+        function = fem.Function(model.layout.node_space)
+        function.x.array[model.layout.node_space.dofmap.list] = kernels[name]
+        assert fem.assemble_scalar(fem.form(function * ufl.dx)) == pytest.approx(exact, abs=1e-4)
+
+
 def test_terms_in_si_are_scaled():
     def heating(temperature_si, *, power):
         return power * (temperature_si - 300) / 2000
@@ -366,6 +379,13 @@ def test_a_faulty_term_is_refused_before_anything_is_written(tmp_path, change, m
 def test_an_exception_in_a_term_comes_through_as_itself(tmp_path):
     with pytest.raises(ZeroDivisionError):
         fc.run(plain().with_heating(lambda T: 1 / 0), tmp_path / "result", quiet=True)
+
+
+def test_a_viscosity_that_is_a_parameter_alone_follows_it():
+    case = plain({"parameters.b": 3, "viscosity.formula": "2 * b"})
+    model = model_of(case, 2)
+    model.retune(case.with_settings({"parameters.b": 4}))
+    assert model.derived(conduction(model))["viscosity"] == pytest.approx(8)
 
 
 def test_a_formula_is_evaluated_in_the_variables_of_a_term():
