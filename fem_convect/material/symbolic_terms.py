@@ -33,7 +33,7 @@ _SCALARS += ["density", "expansivity", "conductivity"]
 # The value of every field in a formula. It is out of step with any round number in the term.
 _TYPICAL = 2**0.5 - 1
 # The characters of a formula that can be searched for thin layers and pulses in good time. Of a
-# longer one, as a derivative can be, only the functions and comparisons up to the second length are.
+# longer one, as a derivative can be, only functions and comparisons up to the second length are.
 _LONGEST, _LONGEST_PART = 1500, 250
 _INDEX = re.compile(r"\bi_(\{\d+\}|\d+)")
 # Each operator's name in a formula, or else in NumPy or in SciPy's special functions.
