@@ -57,7 +57,7 @@ def test_the_annulus_converges_at_the_optimal_order(slip, wedge, degree, cell):
     assert pressure > degree - 0.2
 
 
-@pytest.mark.parametrize("slip", ["free-slip", "no-slip"])
+@pytest.mark.parametrize("slip", ["free-slip", pytest.param("no-slip", marks=pytest.mark.long)])
 def test_the_shell_converges_at_the_optimal_order(slip):
     kind = {"free-slip": "FreeSlip", "no-slip": "ZeroSlip"}[slip]
     exact = getattr(assess, f"SphericalStokesSolutionSmooth{kind}")(2, 2, POWER, OUTER, INNER)

@@ -65,7 +65,10 @@ def iterations(settings, resolution):
     return system.solver.iterations
 
 
-@pytest.mark.parametrize(("name", "resolutions"), [("box", (8, 18)), ("ring", (12, 38))])
+@pytest.mark.parametrize(
+    ("name", "resolutions"),
+    [pytest.param("box", (8, 18), marks=pytest.mark.long), ("ring", (12, 38))],
+)
 def test_ten_times_the_unknowns_need_few_more_iterations(name, resolutions, monkeypatch):
     monkeypatch.setattr(multigrid, "_LATTICE_LIMIT", {2: 0, 3: 0})
     small, large = (iterations(MODELS[name], each) for each in resolutions)

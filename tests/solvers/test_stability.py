@@ -15,7 +15,7 @@ from fem_convect.solvers.linear import System
 RIGID = {"boundaries.top": "no-slip", "boundaries.bottom": "no-slip"}
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(s, marks=pytest.mark.long) for s in (2, 3))])
 @pytest.mark.parametrize("kind", ["conducting", "convecting", "hopf"])
 def test_the_search_finds_the_rightmost_of_a_random_state(kind, seed):
     found, error = compared(*random_state(1000 + seed, kind), count=1 + 3 * (seed % 2))
