@@ -132,7 +132,8 @@ def _periodic(settings: Settings, merged: Merged) -> None:
             if not boundaries[other].is_periodic:
                 raise merged.error(key, f"is periodic, so the {other} boundary must be too.")
     initial, axes = settings.initial, periodic_axes(settings)
-    if shape == "file" and boundaries["sides"].is_periodic and initial.amplitude:
+    is_odd = any(count % 2 for mode in initial.modes for count in mode)
+    if shape == "file" and boundaries["sides"].is_periodic and initial.amplitude and is_odd:
         from fem_convect.case.meshfile import read_joints
 
         axes = tuple(np.abs(read_joints(settings.domain).periods).argmax(axis=1))

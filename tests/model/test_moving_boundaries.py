@@ -33,6 +33,7 @@ def test_a_periodic_box_of_twice_the_width_is_the_walled_one(tmp_path):
 
 
 @pytest.mark.parametrize("linear", ["mumps", "matrix-free"])
+@pytest.mark.long
 def test_it_is_so_on_three_ranks(linear, tmp_path):
     settings = PERIODIC | {"solver.ranks": "all", "solver.linear": linear, "mesh.resolution": 12}
     settings |= {"study.kind": "transient", "study.end_time": 0.004, "initial.amplitude": 0.2}
@@ -73,6 +74,7 @@ def test_a_pattern_may_slide_only_if_the_law_is_the_same_at_every_x(law, count):
     assert len(model_of(plain(settings | {"viscosity.formula": law}), 3).symmetries) == count
 
 
+@pytest.mark.long
 def test_a_branch_that_breaks_a_symmetry_has_the_drift_among_its_modes(tmp_path):
     """The case's own amplitude is 0. The drift's rate is in proportion to a small one."""
     settings = PERIODIC | {"initial.modes": [[2]], "boundaries.bottom": "no-slip"}
@@ -114,7 +116,7 @@ def test_a_pattern_between_boundaries_that_move_together_travels_with_them(tmp_p
     )
 
 
-def test_a_travelling_speed_is_that_of_a_march(tmp_path):
+def test_a_travelling_speed_is_that_of_a_time_integration(tmp_path):
     """Under one moving plate no symmetry gives it. The march shows it at a probe."""
     settings = PERIODIC | {"boundaries.top": {"velocity": [20, 0]}, "boundaries.bottom": "no-slip"}
     settings |= {"mesh.resolution": 12, "physics.rayleigh": 5e3, "initial.amplitude": 0.2}
