@@ -6,6 +6,7 @@ from petsc4py import PETSc
 from fem_convect.arrays import Floats
 from fem_convect.errors import SolveError
 from fem_convect.forms.unknowns import HEAT
+from fem_convect.model import null_spaces
 from fem_convect.model.blocks import block_of, vector_of
 from fem_convect.model.model import Model
 
@@ -18,7 +19,9 @@ def density_anomaly(model: Model, w: Floats) -> Floats:
     """
     layout = model.layout
     nodes = layout.subspace(HEAT)._replace(fixed=np.zeros(0, dtype=int))
-    weight = model.assemble("excess_weight", model.levelled(w.copy()))[layout.temperature]
+    weight = model.assemble("excess_weight", null_spaces.levelled(model, w.copy()))[
+        layout.temperature
+    ]
     mass = block_of(model, model.equations.node_mass, nodes, nodes, is_stored=False)
     mass.update()
     anomaly, load, diagonal = (vector_of(model, nodes) for _ in range(3))

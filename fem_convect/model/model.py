@@ -477,22 +477,6 @@ class Model:
             self.comm.Allreduce(MPI.IN_PLACE, array)
         return array
 
-    def levelled(self, w: Floats) -> Floats:
-        """Give a solution a mean pressure of 0, in place, unless a boundary sets that level.
-
-        No solve corrects that level. Extrapolated from step to step, it would grow until it took
-        the flow's digits.
-        """
-        if self.boundary_conditions.fixes_pressure_level:
-            return w
-        pressure = w[self.layout.pressure]
-        if self.equations.feels_pressure:  # whose solves keep the mean over the top at 0
-            w[self.layout.pressure] = pressure - self.total(self.pressure_reference.datum @ w)
-            return w
-        total, count = self.total(np.array([pressure.sum(), len(pressure)]))
-        w[self.layout.pressure] = pressure - total / count
-        return w
-
     def speed(self, w: Floats) -> float:
         """Return the rms of the velocity over the nodes."""
         return self._rms(w[self.layout.velocity])

@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.errors import SolveError
-from fem_convect.model import symmetry
+from fem_convect.model import null_spaces
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.newton import newton
 from fem_convect.solvers.nullspace import SHIFT
@@ -146,7 +146,9 @@ class SteadyStateDetector:
     def is_drifting(self, w: Floats) -> bool:
         """Whether the pattern does little else than travel."""
         model, rows = self._model, self._model.layout.temperature
-        if not model.structure.travels or not len(drifts := symmetry.pattern_drifts(model, w).rows):
+        if not model.structure.travels or not len(
+            drifts := null_spaces.pattern_drifts(model, w).rows
+        ):
             return False
         model.move_frame(None)
         vectors = np.vstack([drifts, model.residual(w)])[:, rows]

@@ -16,7 +16,7 @@ from petsc4py import PETSc
 from fem_convect.arrays import Floats
 from fem_convect.errors import SolveError
 from fem_convect.forms.unknowns import PRESSURE, TEMPERATURE, VELOCITY, Field, Part
-from fem_convect.model import null_spaces, symmetry
+from fem_convect.model import null_spaces
 from fem_convect.model.blocks import Stored, block_of, vector_of
 from fem_convect.model.model import Model
 from fem_convect.runtime import garbage
@@ -132,16 +132,16 @@ class _Turning:
         self._motions = self._momenta = self._stiffness = np.zeros(0)
 
     def prepare(self, penalties: Floats, shift: float) -> None:
-        """Take the penalties, which start with the rows of `symmetry.rigid_momenta`."""
+        """Take the penalties, which start with the rows of `null_spaces.rigid_momenta`."""
         model = self._model
         unknowns = model.layout.subspace(Part.of(VELOCITY)).unknowns
-        self._motions = symmetry.rigid_motions(model)[:, unknowns]
+        self._motions = null_spaces.rigid_motions(model)[:, unknowns]
         rows = penalties[: len(self._motions), unknowns]
         if len(rows):
             overlaps = model.total(rows @ self._motions.T)
             self._momenta = np.linalg.solve(overlaps, rows)
             inertia = (
-                shift * float(model.numbers["inverse_prandtl"]) / symmetry.stopping_rate(model)
+                shift * float(model.numbers["inverse_prandtl"]) / null_spaces.stopping_rate(model)
             )
             self._stiffness = (1 + inertia) * overlaps.T @ overlaps
 

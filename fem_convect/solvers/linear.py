@@ -13,7 +13,7 @@ from fem_convect.arrays import Floats
 from fem_convect.assembly.coverage import suits_kernels
 from fem_convect.errors import SolveError
 from fem_convect.forms.unknowns import FLOW, PRESSURE, VELOCITY, Part
-from fem_convect.model import symmetry
+from fem_convect.model import null_spaces
 from fem_convect.model.model import Model
 from fem_convect.runtime import garbage
 from fem_convect.solvers.direct import Direct
@@ -68,7 +68,7 @@ class System:
         self._take_null_spaces()
         self._penalties = np.vstack([self._rotations, self._datum])
         self._targets = np.zeros(len(self._penalties))
-        self._drifts = symmetry.Drifts(self._rotations[:0], np.zeros((0, 0)))
+        self._drifts = null_spaces.Drifts(self._rotations[:0], np.zeros((0, 0)))
         #: The speeds, along the model's symmetries, of the frame in which its equations hold.
         self.frame: Floats | None = None
         self._is_transposed = False
@@ -76,8 +76,8 @@ class System:
     def _take_null_spaces(self) -> None:
         """Find the rows that stop the flow's rigid motions, and that set the pressure's level."""
         model, count = self.model, 0 if self._part == "energy" else None
-        self._rotations, self._tuned_to = symmetry.rigid_momenta(model)[:count], model.case
-        self._datum = symmetry.pressure_level(model)[:count]
+        self._rotations, self._tuned_to = null_spaces.rigid_momenta(model)[:count], model.case
+        self._datum = null_spaces.pressure_level(model)[:count]
 
     @functools.cached_property
     def solver(self) -> Direct | Fieldsplit | Frontal:
@@ -134,7 +134,10 @@ class System:
         """Stop the pattern `w` from drifting, and keep the total of each floating field."""
         if self._tuned_to is not self.model.case:  # as along a branch
             self._take_null_spaces()
-        self._drifts, levels = symmetry.pattern_drifts(self.model, w), symmetry.levels(self.model)
+        self._drifts, levels = (
+            null_spaces.pattern_drifts(self.model, w),
+            null_spaces.levels(self.model),
+        )
         self._penalties = np.vstack([self._rotations, self._datum, self._drifts.rows, levels])
         self._targets, self.prepared_shift = np.zeros(len(self._penalties)), None
         if len(levels):
@@ -208,7 +211,7 @@ class System:
         model.linearise(w, self.rate(w), self.shift, blend)
         if isinstance(solver, Frontal):
             cells = model.cell_matrices(model.structure.whole if self._part == "all" else FLOW)
-            solver.prepare(cells, penalties, penalties, symmetry.anchors(model, penalties))
+            solver.prepare(cells, penalties, penalties, null_spaces.anchors(model, penalties))
         elif isinstance(solver, Fieldsplit):
             solver.prepare(penalties, self.shift)
             if self._feedback:
@@ -240,7 +243,7 @@ class System:
         if len(left):
             # Springs on a few unknowns make the sparse matrix regular. The dense term undoes them.
             first = len(self._rotations)  # `Direct` has its own spring for the pressure's level
-            anchors = symmetry.anchors(
+            anchors = null_spaces.anchors(
                 model, np.delete(left, range(first, first + len(self._datum)), 0)
             )
             units = 1.0 * (anchors[:, None] == model.layout.first + whole.unknowns)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fem_convect.arrays import Floats
-from fem_convect.model import symmetry
+from fem_convect.model import null_spaces
 from fem_convect.solvers.newton import newton
 from fem_convect.timestepping.history import History
 from fem_convect.timestepping.stepper import Stepper
@@ -45,11 +45,11 @@ class Disturbance:
         time, self._w = stepper.history.times[0], stepper.history.values[0]
         history.order, self._undisturbed = stepper.order_used, system.residual(self._w)
         system.offset = system.offset + _FAINT * history.formula(time, history.order)[1]
-        guess = self.model.levelled(history.at(time))
-        drifts = symmetry.pattern_drifts(self.model, self._w).rows
-        drifts = np.vstack([drifts, symmetry.levels(self.model)])
+        guess = null_spaces.levelled(self.model, history.at(time))
+        drifts = null_spaces.pattern_drifts(self.model, self._w).rows
+        drifts = np.vstack([drifts, null_spaces.levels(self.model)])
         guess[self.model.layout.fixed] = 0  # no solve corrects these, so rounding would grow
-        strength = _TURNING_BACK / (time - history.times[0]) / symmetry.DECAY_RATE
+        strength = _TURNING_BACK / (time - history.times[0]) / null_spaces.DECAY_RATE
         self._force = strength * self.model.total(drifts @ guess) @ drifts
         iterations = self.model.case["solver.max_iterations"]
         reuse = (

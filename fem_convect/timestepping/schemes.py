@@ -13,6 +13,7 @@ from fem_convect.arrays import Floats
 from fem_convect.case.schema import Time
 from fem_convect.errors import SolveError
 from fem_convect.forms.unknowns import TEMPERATURE
+from fem_convect.model import null_spaces
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.newton import newton
 from fem_convect.timestepping.compositions import Carrier
@@ -97,7 +98,7 @@ class Scheme(ABC):
         layout, guess = self.model.layout, history.at(time)
         if self.model.equations.yields and self.tolerance > _LOOSE and not self._has_inertia:
             guess[layout.velocity] = history.at(time, 2)[layout.velocity]
-        return layout.impose(self.model.levelled(guess))
+        return layout.impose(null_spaces.levelled(self.model, guess))
 
     def _newton(self, guess: Floats, allowed: float, is_shifted: bool = True) -> Floats:
         """Solve with the matrix in hand, unless it has wasted its cost or its shift is far off."""

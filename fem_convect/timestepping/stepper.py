@@ -12,6 +12,7 @@ from fem_convect.arrays import Floats
 from fem_convect.case.schema import Time
 from fem_convect.errors import SolveError
 from fem_convect.forms.unknowns import VELOCITY
+from fem_convect.model import null_spaces
 from fem_convect.model.cell_edges import inverse_edges
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.newton import newton
@@ -63,7 +64,7 @@ def consistent(system: System, w: Floats, stokes: System | None = None) -> Float
         stokes.shift = 1e9 * model.case["physics.prandtl"]
         stokes.offset = -stokes.shift * w
     most = 4 * model.case["solver.max_iterations"]
-    solved = newton(stokes, model.levelled(w.copy()), 1e-8, most).w
+    solved = newton(stokes, null_spaces.levelled(model, w.copy()), 1e-8, most).w
     if model.structure.makeup.compositions:  # the flow may be no faster than that tolerance
         solved = newton(stokes, solved, 1e-8, most, reuse=True).w
     if model.structure.inertia:

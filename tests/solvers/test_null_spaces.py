@@ -7,6 +7,7 @@ from building import model_of, plain
 
 from fem_convect.case.boundary_types import FreeSlip
 from fem_convect.forms.unknowns import PRESSURE
+from fem_convect.model import null_spaces
 from fem_convect.model.conduction import conduction
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.newton import newton
@@ -22,7 +23,7 @@ def test_the_pressure_beneath_an_open_top_is_the_weight_of_the_column(method, mo
     layout, w = model.layout, np.zeros(model.layout.size)
     w[layout.temperature], w[layout.pressure] = 2 - layout.x[:, 1], 7  # 1 above the reference
     w = newton(System(model, method, "stokes"), w, 1e-10, 20).w
-    pressure = layout.table(model.levelled(w))[..., layout.column(PRESSURE)]
+    pressure = layout.table(null_spaces.levelled(model, w))[..., layout.column(PRESSURE)]
     assert pressure == pytest.approx(-100 * (1 - layout.on_cells(layout.x)[..., 1]), abs=1e-6)
     assert model.speed(w) < 1e-9
 

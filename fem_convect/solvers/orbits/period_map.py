@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.errors import SolveError
-from fem_convect.model import symmetry
+from fem_convect.model import null_spaces
 from fem_convect.model.blocks import Block, block_of
 from fem_convect.runtime import interrupts
 from fem_convect.solvers.linear import System
@@ -65,7 +65,7 @@ class PeriodMap:
         """
         model = self.model
         for row, field in zip(
-            symmetry.levels(model), model.boundary_conditions.floating, strict=True
+            null_spaces.levels(model), model.boundary_conditions.floating, strict=True
         ):
             means = model.total(orbit.values @ row) / model.total(row.sum())
             orbit.values[..., model.layout.rows[field]] += (means.mean() - means)[..., None]
