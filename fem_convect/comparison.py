@@ -20,7 +20,7 @@ from fem_convect.output import contents
 from fem_convect.output import folder as files
 from fem_convect.output.claim import Claim
 from fem_convect.output.lock import locked
-from fem_convect.output.names import COMPARISON
+from fem_convect.output.names import COMPARISON, FAILURE
 from fem_convect.post import agreement, comparison
 from fem_convect.post.result import Result, open_result
 from fem_convect.runs import destination
@@ -161,7 +161,7 @@ def compare(
         working = team.first(lambda: _claimed(claim, quiet))
         if "error" in (elements := attempt(own, agreement.ELEMENTS)):
             failure = f"the finite elements failed: {elements['error']}"
-            team.first(lambda: files.write_text(working / files.FAILURE, f"{failure}\n"))
+            team.first(lambda: files.write_text(working / FAILURE, f"{failure}\n"))
             raise SolveError(failure)
         window = agreement.shared_window(own, elements)
         runs = {

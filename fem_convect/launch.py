@@ -18,6 +18,7 @@ from fem_convect.model.equations import equations_of
 from fem_convect.output import folder as files
 from fem_convect.output.claim import Claim
 from fem_convect.output.lock import locked
+from fem_convect.output.names import FAILURE
 from fem_convect.request import Request
 from fem_convect.runs import records
 from fem_convect.runs.mesh_sequence import MeshSequence
@@ -113,7 +114,7 @@ class Session:
                 is_stranded = isinstance(failure, MachineError) and failure.is_stranded
                 if self._is_claimed and self.run.folder and (self._comm.rank == 0 or is_stranded):
                     with contextlib.suppress(OSError):  # the disk may be what failed
-                        files.write_text(self.run.folder / files.FAILURE, f"{failure}\n")
+                        files.write_text(self.run.folder / FAILURE, f"{failure}\n")
                 if isinstance(failure, SolveError):
                     raise SolveError(str(failure)) from None  # its traceback holds the models
                 raise failure from None

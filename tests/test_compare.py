@@ -10,6 +10,7 @@ from fem_convect.cli import main
 from fem_convect.comparison import _plan
 from fem_convect.other_methods.stream_function.solver import StreamFunction
 from fem_convect.post import agreement, comparison
+from fem_convect.post.summary import typed
 
 # No benchmark's model: a wide, heated box with mixed boundaries, still changing at its end.
 CASE = """
@@ -127,4 +128,6 @@ def test_the_verdict_is_no_surer_than_the_runs_allow(own, runs, agree):
     summary = agreement.judged(own, {"other": runs})
     assert summary["agree"] is agree
     opening = {True: "The methods agree", False: "The methods DISAGREE", None: "The runs cannot"}
-    assert comparison.verdict(summary | {"study": comparison.STUDY}).startswith(opening[agree])
+    assert comparison.verdict(typed(summary | {"study": comparison.STUDY})).startswith(
+        opening[agree]
+    )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_convect.arrays import Floats
-from fem_convect.diagnostics.numbers import STILL, Diagnostics
+from fem_convect.diagnostics.state_diagnostics import STILL, Diagnostics
 from fem_convect.model.pullbacks import Pullbacks
 
 # The step of a central difference in a sum, relative to its usual size.

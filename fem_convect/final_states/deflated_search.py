@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from fem_convect.arrays import Floats
 from fem_convect.case.schema import Initial
 from fem_convect.diagnostics.budget import telling_nusselt
-from fem_convect.diagnostics.numbers import Diagnostics
+from fem_convect.diagnostics.state_diagnostics import Diagnostics
 from fem_convect.errors import SolveError
 from fem_convect.final_states.steady_solutions import SteadySolution
 from fem_convect.final_states.steady_state import PRELIMINARY_ITERATIONS

@@ -15,7 +15,7 @@ from fem_convect.arrays import Complexes, Floats
 from fem_convect.case import Case
 from fem_convect.case.standard_diagnostics import MEAN
 from fem_convect.diagnostics.gradients import Gradient, gradients
-from fem_convect.diagnostics.numbers import Diagnostics
+from fem_convect.diagnostics.state_diagnostics import Diagnostics
 from fem_convect.initial_conditions.initial_state import initial_vector
 from fem_convect.model.pullbacks import Pullbacks
 from fem_convect.model.variations import Variation, upsets_balance

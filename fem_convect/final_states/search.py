@@ -8,7 +8,7 @@ from pathlib import Path
 from fem_convect.case import load, settings_of
 from fem_convect.case.case import overridden
 from fem_convect.convergence.time_dependent_errors import Record
-from fem_convect.diagnostics.numbers import unlike
+from fem_convect.diagnostics.state_diagnostics import unlike
 from fem_convect.errors import CaseError, SolveError
 from fem_convect.final_states.steady_state import Refinement
 from fem_convect.final_states.thin_layers import with_property_errors

@@ -10,9 +10,9 @@ from fem_convect.arrays import Floats
 from fem_convect.convergence.refinement import Solutions, refine
 from fem_convect.diagnostics import regime
 from fem_convect.diagnostics.budget import headline, telling_nusselt
-from fem_convect.diagnostics.numbers import Diagnostics, unlike
 from fem_convect.diagnostics.profiles import mid_depth_extremes
 from fem_convect.diagnostics.property_error import has_varying_rock, property_errors
+from fem_convect.diagnostics.state_diagnostics import Diagnostics, unlike
 from fem_convect.errors import SolveError
 from fem_convect.final_states.sensitivities import Sensing
 from fem_convect.final_states.steady_solutions import (

@@ -19,6 +19,7 @@ from fem_convect.other_methods.time_loop import integrate
 from fem_convect.other_methods.validation import validated
 from fem_convect.output import folder as files
 from fem_convect.output.lock import locked
+from fem_convect.output.names import FAILURE, SUMMARY
 from fem_convect.runs.points import convergence_of, label_of, rows_of
 from fem_convect.runs.separate_work import separately
 from fem_convect.runtime.ranks import Team, shared
@@ -45,7 +46,7 @@ def _run_point(job: Job, index: int, every: list[dict[str, Any]]) -> None:
         warnings=[],
         started=time.perf_counter(),
     )
-    if job.team.first((point.folder / files.SUMMARY).exists):
+    if job.team.first((point.folder / SUMMARY).exists):
         return
     with contextlib.ExitStack() as stack:
         job.team.first(lambda: stack.enter_context(locked(point.folder)))
@@ -55,7 +56,7 @@ def _run_point(job: Job, index: int, every: list[dict[str, Any]]) -> None:
             news = f"{found['regime']}, Nu = {found['diagnostics']['nusselt_top']:.6g}"
         except (SolveError, CaseError) as error:
             news, text = f"FAILED: {error}", f"{error}\n"
-            job.team.first(lambda: files.write_text(point.folder / files.FAILURE, text))
+            job.team.first(lambda: files.write_text(point.folder / FAILURE, text))
     job.say(f"{label_of(every[index])}: {news}")
 
 
@@ -113,6 +114,6 @@ def drive(
                 raise
             if comm.rank == 0:
                 with contextlib.suppress(OSError):  # the disk may be what failed
-                    files.write_text(working / files.FAILURE, f"{failure}\n")
+                    files.write_text(working / FAILURE, f"{failure}\n")
             raise failure from None
         job.team.first(claim.conclude)

@@ -22,7 +22,7 @@ from fem_convect.other_methods.validation import foreign_means, settings_text
 from fem_convect.output import contents
 from fem_convect.output import folder as files
 from fem_convect.output.claim import Claim
-from fem_convect.output.names import METHOD_STATES
+from fem_convect.output.names import CASE, METHOD_STATES, SUMMARY
 from fem_convect.runs.destination import check_same_method, recorded_settings
 from fem_convect.version import __version__
 
@@ -51,12 +51,12 @@ def begin_point(case: Case, folder: Path) -> None:
 
 def _check_resumable(case: Case, folder: Path) -> None:
     check_same_method(case, folder)
-    old = from_toml(recorded_settings(folder), str(folder / files.CASE))
+    old = from_toml(recorded_settings(folder), str(folder / CASE))
     is_one = {old["study.kind"], case["study.kind"]} <= {"steady", "transient"}
     free = (*(_FREE if is_one else _ALWAYS_FREE), *foreign_means(case["solver.method"]))
     if changes := [text for key, text in differences(old, case).items() if key not in free]:
         raise CaseError(f"{folder} cannot be resumed: {'; '.join(changes)}.")
-    if is_one and (folder / files.SUMMARY).exists() and not (folder / METHOD_STATES[0]).exists():
+    if is_one and (folder / SUMMARY).exists() and not (folder / METHOD_STATES[0]).exists():
         raise CaseError(f"{folder} cannot be resumed: it has no {METHOD_STATES[0]}.")
     end = case["study.end_time"]
     if (saved := load(folder)) and end and end < (now := saved.progress["time"]):

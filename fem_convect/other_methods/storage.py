@@ -18,7 +18,7 @@ from fem_convect.other_methods.method import Fields
 from fem_convect.output import xdmf_text
 from fem_convect.output.atomic import atomically
 from fem_convect.output.folder import write_table
-from fem_convect.output.hdf5_reading import check_readable
+from fem_convect.output.hdf5_reader import check_readable
 from fem_convect.output.names import METHOD_STATES
 from fem_convect.output.parallel_hdf5 import new_file, write_rows
 from fem_convect.output.record import remove_written

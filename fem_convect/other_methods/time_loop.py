@@ -18,7 +18,7 @@ from fem_convect.other_methods.job import Job
 from fem_convect.other_methods.method import Fields, Solver
 from fem_convect.other_methods.stability import Fate, Trial
 from fem_convect.output.atomic import duplicate
-from fem_convect.output.folder import SERIES
+from fem_convect.output.names import SERIES
 from fem_convect.output.series import SeriesFile
 from fem_convect.output.xdmf_text import keep_snapshots
 from fem_convect.runtime import interrupts

@@ -19,8 +19,8 @@ from fem_convect.mesh.unstructured import Unstructured
 from fem_convect.model.state import Particles, State
 from fem_convect.output import meshes
 from fem_convect.output.checksums import DAMAGE, are_whole, write_sealed
-from fem_convect.output.folder import CHECKPOINTS
-from fem_convect.output.hdf5_reading import check_readable, opened
+from fem_convect.output.hdf5_reader import check_readable, opened
+from fem_convect.output.names import CHECKPOINTS
 from fem_convect.output.parallel_hdf5 import new_file
 from fem_convect.output.record import remove_written
 from fem_convect.runtime.ranks import together

@@ -13,7 +13,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from fem_convect.output.hdf5_reading import opened
+from fem_convect.output.hdf5_reader import opened
 from fem_convect.output.parallel_hdf5 import SharedFile, write_rows
 
 #: A dataset's shape, type and checksum, as JSON holds them.

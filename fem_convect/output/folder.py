@@ -13,14 +13,12 @@ from typing import TYPE_CHECKING, Any
 from fem_convect.errors import CaseError
 from fem_convect.output import earlier_releases
 from fem_convect.output.atomic import atomically
-from fem_convect.output.names import CASE as CASE
-from fem_convect.output.names import CHECKPOINTS as CHECKPOINTS
-from fem_convect.output.names import FAILURE as FAILURE
-from fem_convect.output.names import MAPS as MAPS
-from fem_convect.output.names import MESH_COPY as MESH_COPY
-from fem_convect.output.names import REPLACEMENT
-from fem_convect.output.names import SERIES as SERIES
-from fem_convect.output.names import SUMMARY as SUMMARY
+from fem_convect.output.names import (
+    CASE,
+    FAILURE,
+    REPLACEMENT,
+    SUMMARY,
+)
 from fem_convect.output.record import ANY, GROWING, Record, seal_of
 
 if TYPE_CHECKING:

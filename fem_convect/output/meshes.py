@@ -21,7 +21,7 @@ from fem_convect.forms.unknowns import TEMPERATURE, column
 from fem_convect.mesh.geometry import Discretisation, block
 from fem_convect.mesh.unstructured import Unstructured
 from fem_convect.model.state import State
-from fem_convect.output.hdf5_reading import opened
+from fem_convect.output.hdf5_reader import opened
 from fem_convect.output.names import MESH_COPY, SUMMARY
 from fem_convect.runtime.shared_memory import once_per_machine
 

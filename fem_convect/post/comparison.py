@@ -31,9 +31,8 @@ def _reason(summary: ComparisonSummary, method: Method) -> str:
     return text
 
 
-def verdict(found: ComparisonSummary | StoredSummary) -> str:
+def verdict(summary: ComparisonSummary) -> str:
     """Say whether the methods agree, and if they do not, why."""
-    summary = ComparisonSummary.model_validate(found)
     others = {name: method for name, method in summary.methods.items() if name != ELEMENTS}
     if summary.agree:
         rows = [row for method in others.values() for row in method.quantities.values()]

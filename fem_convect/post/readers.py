@@ -10,7 +10,7 @@ import numpy as np
 
 from fem_convect.arrays import Floats, Indices
 from fem_convect.errors import CaseError
-from fem_convect.output.hdf5_reading import opened
+from fem_convect.output.hdf5_reader import opened
 from fem_convect.output.names import SNAPSHOTS
 from fem_convect.output.xdmf_text import frames_of
 

@@ -28,7 +28,7 @@ from fem_convect.output import checkpoint, contents
 from fem_convect.output import folder as files
 from fem_convect.output.atomic import atomically
 from fem_convect.output.claim import Claim
-from fem_convect.output.names import CHECKPOINTS, START_COPY
+from fem_convect.output.names import CHECKPOINTS, MESH_COPY, START_COPY, SUMMARY
 from fem_convect.output.record import Record, set_aside
 from fem_convect.runs.destination import check_same_method, copy_in, recorded_start
 from fem_convect.runs.resumption import ONE_STATE, as_earlier, check_resumable
@@ -86,7 +86,7 @@ def claim_of(run: Run, resume: bool, overwrite: bool, is_driven: bool = False) -
                 return "your own code can make two runs of one case differ, and resume goes on"
             if _was_edited(folder):
                 return "it was edited or stopped by a program, which its settings do not show"
-        is_replaced = not resume and (folder / files.SUMMARY).exists()
+        is_replaced = not resume and (folder / SUMMARY).exists()
         if is_replaced and start_path(case) and not copy_in(folder):
             return "it kept no copy of its start, which may have changed" * is_alike(folder)
         return change_of_start(case, folder)
@@ -170,7 +170,7 @@ def begun(run: Run) -> Run:
         start = keep_start(run.case, run.folder)
         files.begin(run.folder, fingerprint(run), _case_file(run))
         if original := _original_mesh(run):
-            with atomically(run.folder / files.MESH_COPY) as partial:
+            with atomically(run.folder / MESH_COPY) as partial:
                 write_copy(source_of(settings_of(run.case).domain), original, partial)
         return start
 

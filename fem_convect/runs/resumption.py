@@ -14,8 +14,8 @@ from fem_convect.errors import CaseError
 from fem_convect.material.user_functions import functions_text
 from fem_convect.mesh.unstructured import Unstructured
 from fem_convect.output import checkpoint
-from fem_convect.output import folder as files
 from fem_convect.output.meshes import has_boundaries
+from fem_convect.output.names import CASE, MESH_COPY
 from fem_convect.runs.destination import recorded_settings
 from fem_convect.runs.run import Run
 from fem_convect.runs.start_copy import change_of_start, with_paths_of
@@ -44,7 +44,7 @@ def check_resumable(run: Run, verdicts: checkpoint.Verdicts) -> None:
     assert run.folder
     case, folder = run.case, run.folder
     found = checkpoint.find(folder, verdicts)
-    source = found[0] if found else folder / files.CASE
+    source = found[0] if found else folder / CASE
     recorded = tomllib.loads(found[1]["case"] if found else recorded_settings(folder))
     if recorded.get("domain", {}).get("shape") == "file":
         if change := _change_of_mesh(run, folder, recorded["domain"], verdicts):
@@ -85,7 +85,7 @@ def _change_of_mesh(
     geometry = run.geometry
     if not isinstance(geometry, Unstructured):
         return f"domain.shape was file and is now {run.case['domain.shape']}"
-    mesh, copy = geometry.mesh, folder / files.MESH_COPY
+    mesh, copy = geometry.mesh, folder / MESH_COPY
     remedy = "Give --overwrite to start afresh"
     if copy.exists():
         remedy += ", or give the folder itself as the case to go on with its own copy of the mesh"

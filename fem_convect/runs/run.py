@@ -24,8 +24,9 @@ from fem_convect.model.state import State
 from fem_convect.model.validation import validate
 from fem_convect.output import checkpoint
 from fem_convect.output.checkpoint import Checkpoint
-from fem_convect.output.folder import SERIES, write_table
+from fem_convect.output.folder import write_table
 from fem_convect.output.maps import write_maps
+from fem_convect.output.names import SERIES
 from fem_convect.output.series import SeriesFile
 from fem_convect.output.xdmf import FieldWriter
 from fem_convect.runtime import garbage, interrupts

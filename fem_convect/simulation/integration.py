@@ -8,8 +8,8 @@ from dataclasses import replace
 from fem_convect.arrays import Floats
 from fem_convect.case import settings_of
 from fem_convect.case.time_features import INSTANT
-from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.diagnostics.regime import Series
+from fem_convect.diagnostics.state_diagnostics import Diagnostics
 from fem_convect.model.model import Model
 from fem_convect.model.sizing import Task
 from fem_convect.model.state import State

@@ -6,7 +6,7 @@ import functools
 import numpy as np
 
 from fem_convect.arrays import Floats
-from fem_convect.diagnostics.numbers import Diagnostics, unlike
+from fem_convect.diagnostics.state_diagnostics import Diagnostics, unlike
 from fem_convect.errors import SolveError
 from fem_convect.mesh.geometry import Discretisation
 from fem_convect.model.model import Model

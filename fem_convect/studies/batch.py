@@ -19,6 +19,7 @@ from fem_convect.model import sizing
 from fem_convect.output import checkpoint
 from fem_convect.output import folder as files
 from fem_convect.output.lock import locked
+from fem_convect.output.names import FAILURE, SUMMARY
 from fem_convect.runs import records
 from fem_convect.runs.mesh_sequence import RATIO
 from fem_convect.runs.points import label_of, ramps, rows_of
@@ -109,7 +110,7 @@ def _run_point(point: Run) -> str:
             records.finish(point, summary)
         except (SolveError, CaseError) as error:
             if team.comm.rank == 0:
-                files.write_text(folder / files.FAILURE, f"{error}\n")
+                files.write_text(folder / FAILURE, f"{error}\n")
             return f"FAILED: {error}"
     numbers = summary["diagnostics"]
     return f"{summary['regime']}, Nu = {numbers[telling_nusselt(numbers)]:.6g}"
@@ -121,7 +122,7 @@ def _run_chain(run: Run, group: Run, chain: list[int], every: list[Point], pace:
     neighbour: Path | None = None
     for index in chain:
         case, folder = single(run.case, every[index]), run.folder / "points" / f"{index:04}"
-        if group.team.first((folder / files.SUMMARY).exists):
+        if group.team.first((folder / SUMMARY).exists):
             if len(chain) > 1:  # a ramp is refused if one of its states is damaged
                 group.team.first(functools.partial(checkpoint.find, folder))
             neighbour = folder
@@ -131,13 +132,11 @@ def _run_chain(run: Run, group: Run, chain: list[int], every: list[Point], pace:
             group.team.first(functools.partial(check_start, case))
         point = replace(group, case=case, folder=folder, warnings=[], started=time.perf_counter())
         news = _run_point(replace(point, label=f"run {index + 1} of {len(every)}: "))
-        if group.team.first((folder / files.SUMMARY).exists):
+        if group.team.first((folder / SUMMARY).exists):
             neighbour = folder
         values = label_of(every[index])
         done = (
-            sum(1 for _ in folder.parent.glob(f"*/{files.SUMMARY}"))
-            if group.team.comm.rank == 0
-            else 0
+            sum(1 for _ in folder.parent.glob(f"*/{SUMMARY}")) if group.team.comm.rank == 0 else 0
         )
         left = pace.left(done, len(every)) if done < len(every) else ""
         replace(run, team=group.team).say(f"{values}: {news} ({done} of {len(every)} done{left})")
@@ -154,7 +153,7 @@ def run_points(run: Run) -> list[Summary]:
     memory = _spare_memory(run) / groups + team.comm.size * sizing.RANK_BYTES
     group, pace = replace(run, team=team, quiet=True, memory=memory), Pace()
     group = replace(group, shows_status=comm.rank == 0 and not run.quiet)
-    pace.restart(run.team.first(lambda: len([*folder.glob(f"*/{files.SUMMARY}")])))
+    pace.restart(run.team.first(lambda: len([*folder.glob(f"*/{SUMMARY}")])))
 
     def tidy() -> None:
         team.free()

@@ -6,7 +6,7 @@ from fem_convect.continuation.cycles.diagram import with_cycles
 from fem_convect.continuation.parameter import Parameter
 from fem_convect.continuation.steady.branch import Interval, SteadyContinuation
 from fem_convect.continuation.steady.diagram import SteadyDiagram
-from fem_convect.diagnostics.numbers import STILL, unlike
+from fem_convect.diagnostics.state_diagnostics import STILL, unlike
 from fem_convect.runs.run import Run, Summary
 
 # The longest step along a branch, in the norm of continuation.

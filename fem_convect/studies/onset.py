@@ -8,7 +8,7 @@ from fem_convect.continuation.parameter import Parameter
 from fem_convect.continuation.steady.bifurcations import Bifurcation, locate_bifurcation
 from fem_convect.continuation.steady.branch import Interval, SteadyContinuation
 from fem_convect.continuation.steady.mesh_check import CheckedBranch, checked_branches
-from fem_convect.diagnostics.numbers import STILL
+from fem_convect.diagnostics.state_diagnostics import STILL
 from fem_convect.errors import SolveError
 from fem_convect.model.state import State
 from fem_convect.runs.run import Run, Summary

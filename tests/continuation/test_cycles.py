@@ -16,7 +16,7 @@ from fem_convect.continuation.cycles.problem import CycleProblem
 from fem_convect.continuation.cycles.stored_cycle import StoredCycle
 from fem_convect.continuation.steady.branch import Interval, SteadyContinuation
 from fem_convect.diagnostics import regime
-from fem_convect.diagnostics.numbers import Diagnostics
+from fem_convect.diagnostics.state_diagnostics import Diagnostics
 from fem_convect.errors import CaseError, Interrupted, SolveError
 from fem_convect.initial_conditions.initial_state import initial_vector
 from fem_convect.output import checkpoint

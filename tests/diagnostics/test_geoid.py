@@ -9,7 +9,7 @@ from building import model_of, plain, solve
 from stokes_modes import G, response
 
 import fem_convect
-from fem_convect.diagnostics.numbers import Diagnostics
+from fem_convect.diagnostics.state_diagnostics import Diagnostics
 from fem_convect.initial_conditions.initial_state import initial_vector
 from fem_convect.output.maps import write_maps
 from fem_convect.post.map_figures import MAP_FIGURES

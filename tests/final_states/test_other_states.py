@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from building import cli, model_of, plain, sets, solve, summary_of
 
-from fem_convect.diagnostics.numbers import Diagnostics
+from fem_convect.diagnostics.state_diagnostics import Diagnostics
 from fem_convect.errors import Interrupted
 from fem_convect.initial_conditions.initial_state import initial_vector
 from fem_convect.runs.stages import Stage

@@ -7,7 +7,7 @@ from building import cli, plain, sets, solve, summary_of
 from mpi4py import MPI
 
 import fem_convect
-from fem_convect.diagnostics.numbers import Diagnostics
+from fem_convect.diagnostics.state_diagnostics import Diagnostics
 from fem_convect.model.model import Model
 from fem_convect.output import checkpoint
 from fem_convect.simulation.steady_state_detection import steady_state

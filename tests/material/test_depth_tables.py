@@ -7,7 +7,7 @@ import pytest
 from building import model_of, plain
 from mpi4py import MPI
 
-from fem_convect.diagnostics.numbers import Diagnostics
+from fem_convect.diagnostics.state_diagnostics import Diagnostics
 from fem_convect.material.depth_tables import DepthTable, at_quadrature, gauss
 from fem_convect.mesh.shapes import geometry_of
 from fem_convect.model.conduction import conduction

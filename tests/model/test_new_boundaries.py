@@ -7,7 +7,7 @@ from building import model_of, plain
 
 from fem_convect.case import boundary_conditions
 from fem_convect.case.boundary_types import FlowCondition, HeatCondition
-from fem_convect.diagnostics.numbers import Diagnostics
+from fem_convect.diagnostics.state_diagnostics import Diagnostics
 from fem_convect.model.conduction import conduction
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.newton import newton

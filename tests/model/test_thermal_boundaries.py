@@ -7,7 +7,7 @@ from building import cli, model_of, plain, sets, solve, summary_of
 from fem_convect import CaseError, SolveError
 from fem_convect.continuation.parameter import Parameter
 from fem_convect.continuation.steady.problem import SteadyProblem
-from fem_convect.diagnostics.numbers import Diagnostics
+from fem_convect.diagnostics.state_diagnostics import Diagnostics
 from fem_convect.model.conduction import conduction
 from fem_convect.solvers.linear import System
 from fem_convect.solvers.stability import least_stable

@@ -14,7 +14,7 @@ from dolfinx import fem
 from scipy import linalg, optimize, special
 
 import fem_convect as fc
-from fem_convect.diagnostics.numbers import Diagnostics
+from fem_convect.diagnostics.state_diagnostics import Diagnostics
 from fem_convect.errors import CaseError
 from fem_convect.final_states.derivatives import Sensitivity
 from fem_convect.initial_conditions.initial_state import initial_vector

@@ -13,7 +13,7 @@ from spectra import convecting, raised
 
 import fem_convect
 from fem_convect.case import settings_of
-from fem_convect.diagnostics.numbers import Diagnostics
+from fem_convect.diagnostics.state_diagnostics import Diagnostics
 from fem_convect.model.conduction import conduction
 from fem_convect.runs.run import Run
 from fem_convect.runtime.ranks import Team

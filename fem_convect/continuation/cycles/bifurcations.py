@@ -18,7 +18,7 @@ from fem_convect.continuation.cycles.step_count import enough_steps
 from fem_convect.continuation.cycles.stored_cycle import StoredCycle, measured, series_of
 from fem_convect.continuation.steady.bifurcations import naming
 from fem_convect.convergence.refinement import Solutions, refine
-from fem_convect.diagnostics.numbers import Diagnostics
+from fem_convect.diagnostics.state_diagnostics import Diagnostics
 from fem_convect.errors import SolveError
 from fem_convect.final_states.thin_layers import critical_error
 from fem_convect.mesh.geometry import Discretisation

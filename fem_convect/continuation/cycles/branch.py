@@ -17,7 +17,7 @@ from fem_convect.continuation.detection import sign_changes
 from fem_convect.continuation.parameter import Parameter
 from fem_convect.continuation.steady import crossings
 from fem_convect.continuation.steady.branch import Interval, SteadyContinuation
-from fem_convect.diagnostics.numbers import Diagnostics
+from fem_convect.diagnostics.state_diagnostics import Diagnostics
 from fem_convect.errors import SolveError
 from fem_convect.mesh.geometry import Discretisation
 from fem_convect.model.model import Model

@@ -13,14 +13,15 @@ from fem_convect.continuation.cycles.stored_cycle import StoredCycle, measured, 
 from fem_convect.convergence.error_estimates import discretisation_error
 from fem_convect.convergence.refinement import Solutions, refine
 from fem_convect.diagnostics.budget import scales
-from fem_convect.diagnostics.numbers import Diagnostics
 from fem_convect.diagnostics.regime import Series
+from fem_convect.diagnostics.state_diagnostics import Diagnostics
 from fem_convect.errors import SolveError
 from fem_convect.final_states.thin_layers import with_property_errors
 from fem_convect.mesh.geometry import Discretisation
 from fem_convect.model.model import Model
 from fem_convect.output.checkpoint import Checkpoint
-from fem_convect.output.folder import SERIES, write_table
+from fem_convect.output.folder import write_table
+from fem_convect.output.names import SERIES
 from fem_convect.output.xdmf import FieldWriter
 from fem_convect.output.xdmf_text import keep_snapshots
 from fem_convect.runs.mesh_sequence import MeshSequence

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fem_convect.diagnostics import regime
-from fem_convect.diagnostics.numbers import Diagnostics
+from fem_convect.diagnostics.state_diagnostics import Diagnostics
 from fem_convect.model.model import Model
 from fem_convect.model.state import State
 from fem_convect.runs.run import Summary

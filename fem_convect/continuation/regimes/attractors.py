@@ -9,7 +9,7 @@ from fem_convect.continuation.regimes.plane import ParameterPlane
 from fem_convect.continuation.regimes.sheet import Place, Sheet
 from fem_convect.diagnostics import regime
 from fem_convect.diagnostics.budget import headline
-from fem_convect.diagnostics.numbers import STILL, Diagnostics, unlike
+from fem_convect.diagnostics.state_diagnostics import STILL, Diagnostics, unlike
 from fem_convect.errors import SolveError
 from fem_convect.final_states.search import background_of, settled_in
 from fem_convect.mesh.geometry import Discretisation

@@ -18,7 +18,7 @@ from fem_convect.continuation.steady.bifurcations import TELLING, naming
 from fem_convect.continuation.steady.crossings import Crossing, is_same_frequency
 from fem_convect.convergence.error_estimates import discretisation_error
 from fem_convect.convergence.refinement import Solutions, refine
-from fem_convect.diagnostics.numbers import Diagnostics
+from fem_convect.diagnostics.state_diagnostics import Diagnostics
 from fem_convect.errors import SolveError
 from fem_convect.mesh.geometry import Discretisation
 from fem_convect.output.checkpoint import Checkpoint

@@ -10,7 +10,7 @@ from fem_convect.arrays import Floats
 from fem_convect.continuation.regimes.problem import CriticalPoint
 from fem_convect.continuation.regimes.sheet import Place, Sheet, place_of
 from fem_convect.diagnostics.budget import telling_nusselt
-from fem_convect.diagnostics.numbers import Diagnostics
+from fem_convect.diagnostics.state_diagnostics import Diagnostics
 from fem_convect.model.state import State
 from fem_convect.output.checkpoint import Checkpoint
 from fem_convect.runs.stages import noted

@@ -10,7 +10,7 @@ from fem_convect.continuation.steady.crossings import Crossing, is_same_frequenc
 from fem_convect.continuation.steady.mesh_check import is_near
 from fem_convect.continuation.steady.problem import SteadyProblem
 from fem_convect.convergence.refinement import Solutions, refine
-from fem_convect.diagnostics.numbers import Diagnostics
+from fem_convect.diagnostics.state_diagnostics import Diagnostics
 from fem_convect.errors import SolveError
 from fem_convect.final_states.thin_layers import critical_error
 from fem_convect.mesh.geometry import Discretisation

@@ -15,7 +15,7 @@ from fem_convect.continuation.steady.branch_starts import BranchStart, landmark
 from fem_convect.continuation.steady.crossings import Crossing
 from fem_convect.continuation.steady.problem import SteadyPoint, SteadyProblem
 from fem_convect.diagnostics.budget import telling_nusselt
-from fem_convect.diagnostics.numbers import Diagnostics
+from fem_convect.diagnostics.state_diagnostics import Diagnostics
 from fem_convect.errors import SolveError
 from fem_convect.final_states.search import background_of, settled_in
 from fem_convect.initial_conditions.initial_state import initial_vector, resting

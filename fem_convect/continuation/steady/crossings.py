@@ -8,7 +8,7 @@ from fem_convect.arrays import Floats
 from fem_convect.continuation.arclength import Step
 from fem_convect.continuation.detection import locate_zero, sign_changes
 from fem_convect.continuation.steady.problem import SteadyPoint, SteadyProblem
-from fem_convect.diagnostics.numbers import Diagnostics
+from fem_convect.diagnostics.state_diagnostics import Diagnostics
 from fem_convect.model.state import State
 from fem_convect.solvers.nullspace import SHIFT, NullSpace
 from fem_convect.solvers.stability import Spectrum, least_stable
