@@ -70,7 +70,7 @@ def turn(place: Path | None, name: str) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         if place and not holds(place, name):
             with contextlib.suppress(OSError):  # the cache is read-only, or has no locks
-                lock = os.open(place / "lock", os.O_RDWR | os.O_CREAT, 0o666)
+                lock = os.open(place / f"{name}.lock", os.O_RDWR | os.O_CREAT, 0o666)
                 stack.callback(os.close, lock)
                 deadline = time.monotonic() + _LONGEST_WAIT_SECONDS
                 while not (_taken(lock) or holds(place, name)):
