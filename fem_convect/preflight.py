@@ -110,7 +110,7 @@ def _try_meshes(case: Case) -> None:
         if start and Path(start).is_dir() and not stored(run, Path(start)):
             raise CaseError(f"initial.start: {start} holds no checkpoint.")
         for each in extremes(run):
-            each.on(MeshSequence(each).marching()[0], _try_start)
+            each.on(MeshSequence(each).for_searches()[0], _try_start)
 
     ranks.on_subset(world, working, work)
 

@@ -2,7 +2,7 @@
 
 A class is at once the table in a case file, with the units and variables of its keys, and all that
 the model knows of the condition: its Dirichlet values, its term in the weak form, and the null
-modes that it removes. `model/boundary_conditions.py` imposes the first, and
+modes that it removes. `model/boundary_conditions.py` computes the first, and
 `model/weak_conditions.py` adds the second. To add a type, write its class and name it in a union
 at the end of this file.
 """
@@ -41,7 +41,7 @@ class FlowCondition(BoundaryCondition):
 
     @property
     def held(self) -> tuple[float | str, ...]:
-        """The Dirichlet values of the velocity along the axes. None are given if they are 0."""
+        """The Dirichlet values of the velocity along the axes. Empty means zero."""
         return ()
 
     @staticmethod

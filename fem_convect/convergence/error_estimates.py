@@ -56,9 +56,9 @@ RULE = ErrorRule()
 def discretisation_error(
     meshes: Sequence[Mesh], values: Sequence[float], is_critical: bool = False
 ) -> float:
-    """A cautious bound on the error of the last value, from its values on two or more meshes.
+    """Estimate the error of the last value, from its values on two or more meshes.
 
-    The bound is the sum of the changes that further refinement would make, if they shrink at second
+    It is the sum of the changes that further refinement would make, if they shrink at second
     order. The elements give up to twice their degree, so that is cautious. The order is 1 on a
     rough mesh, and is lower if three meshes show it to be. Two meshes can agree by chance, so the
     change before theirs, shrunk at the best order, is a lower limit on their change.

@@ -23,7 +23,18 @@ _INSTANT = 10 * INSTANT
 UNLIKE = 0.03
 #: Loose steps alone can scatter a cycle's peaks by more than that, but not by this part.
 MILD = 0.15
-# Those that show whether a flow has lately begun to repeat.
+# Three cycles are the fewest that show whether the change from one to the next is shrinking.
+_LEAST_CYCLES = 3
+# A swing below this part of u_rms is the solvers' noise. Nor is any change measured against a swing
+# of less than the second part of its diagnostic, since one of them may hardly swing at all.
+_NOISE, _LEAST_SWING = 1e-5, 1e-3
+# A change between cycles that is this part of the tolerance is their scatter, and is not summed.
+_SCATTER = 0.1
+# Changes are taken to shrink no faster than by this factor, as two could seem to by chance.
+_FASTEST_DECAY = 0.3
+# Two changes whose cosine is below this alternate in sign, so that their sum partly cancels.
+_ALTERNATING = -0.9
+# The peaks that show whether a flow has lately begun to repeat.
 _LATEST_PEAKS = 10
 # A difference between peaks that shrinks to this part of itself in each of so many cycles will
 # vanish.
@@ -48,11 +59,6 @@ class Regime:
     period: float | None = None
     #: How far the latest peaks of an irregular flow are from repeating, as a part of its swing.
     mismatch: float = math.inf
-
-    @property
-    def is_mild(self) -> bool:
-        """Whether the flow is irregular by so little that loose steps could be the cause."""
-        return self.mismatch < MILD
 
 
 def _is_uneven(times: Floats) -> Mask:
@@ -164,8 +170,9 @@ def _is_merging(heights: Floats, stride: int, noise: float) -> bool:
 
 
 def _least_stride(when: Floats, heights: Floats, stride: int, slack: Floats) -> int | None:
-    """Return the fewest peaks that repeat within a `slack` of time and height, where `stride` do.
+    """Return the fewest peaks of u_rms that make a cycle, given that `stride` of them repeat.
 
+    Peaks repeat if they agree within `slack`, in time and in height.
     Rounding can let two cycles pass as one before one passes alone. So can the turn of a slow beat,
     and it is None while the parts of a cycle differ little more than whole ones do.
     """
@@ -184,12 +191,16 @@ def _least_stride(when: Floats, heights: Floats, stride: int, slack: Floats) -> 
 def periodic(series: Series, cycles: int, tolerance: float) -> Regime | None:
     """Return the last `cycles` cycles, if they and all that would follow agree within `tolerance`.
 
-    Changes are measured against the size of the oscillation, and their geometric decay is summed.
-    An oscillation that is dying has its whole size still to lose, however slowly it dies.
+    A cycle is `stride` peaks of u_rms, and the fewest are tried first. Its features are its length,
+    its peaks, and the extremes of u_rms, Nu and ⟨T⟩, each over its swing. Two things must hold:
+
+    1. The features of these cycles lie within ± `tolerance` of their middle.
+    2. The changes still to come, summed as a geometric series, are within `tolerance`, or the last
+       was mere scatter. So an oscillation that is dying does not pass, unless it is slower still.
     """
     time = series["time"]
     when, height = peaks(time, series["rms_velocity"])
-    count = max(cycles, 3)
+    count = max(cycles, _LEAST_CYCLES)
     for stride in range(1, min(_MAX_PEAKS_IN_CYCLE, (len(when) - 1) // count) + 1):
         last = len(when) - stride + int(np.argmax(height[-stride:]))  # the sharpest marker
         if last < stride * count or _is_jitter(time, when[last - stride * count : last + 1]):
@@ -201,24 +212,28 @@ def periodic(series: Series, cycles: int, tolerance: float) -> Regime | None:
         # Extremes alone would miss a change in the lesser peaks.
         swing = np.ptp(series["rms_velocity"][time >= marks[0]])
         tops = height[last - stride * count + 1 : last + 1].reshape(count, stride)
-        columns = [periods / periods[-1], *tops.T / max(swing, 1e-3 * tops.max(), 1e-300)]
+        columns = [periods / periods[-1], *tops.T / max(swing, _LEAST_SWING * tops.max(), 1e-300)]
         for name in _WATCHED:
             ends = np.array(
                 [_extremes(time, series[name], *marks[i : i + 2]) for i in range(count)]
             )
-            size, level = np.ptp(ends[-1]), np.abs(ends[-1]).max()
-            if name == "rms_velocity" and size < 1e-5 * level:
+            size, magnitude = np.ptp(ends[-1]), np.abs(ends[-1]).max()
+            if name == "rms_velocity" and size < _NOISE * magnitude:
                 return None
-            columns.extend((ends / max(size, 1e-3 * level, 1e-300)).T)
+            columns.extend((ends / max(size, _LEAST_SWING * magnitude, 1e-300)).T)
         features = np.array(columns).T
         before, latest = np.abs(changes := np.diff(features[-3:], axis=0)).max(axis=1)
-        ratio = max(0.3, latest / max(before, 1e-300))
-        sign = -1 if changes[0] @ changes[1] < -0.9 * np.linalg.norm(changes, axis=1).prod() else 1
-        converged = latest < 0.1 * tolerance or (
+        ratio = max(_FASTEST_DECAY, latest / max(before, 1e-300))
+        sign = (
+            -1
+            if changes[0] @ changes[1] < _ALTERNATING * np.linalg.norm(changes, axis=1).prod()
+            else 1
+        )
+        converged = latest < _SCATTER * tolerance or (
             ratio < 1 and latest * ratio < tolerance * (1 - sign * ratio)
         )
         if converged and np.ptp(features[-cycles:], axis=0).max() < 2 * tolerance:
-            if _is_merging(height, stride, 0.1 * tolerance * swing):
+            if _is_merging(height, stride, _SCATTER * tolerance * swing):
                 return None
             start, end = float(marks[-cycles - 1]), float(marks[-1])
             slack = 2 * tolerance * np.array([periods[-1], swing])

@@ -1,1 +1,1 @@
-"""From a start to one accurate state: coarse marches first, then fine meshes."""
+"""From an initial condition to one accurate state: coarse searches first, then fine meshes."""

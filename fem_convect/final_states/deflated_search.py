@@ -62,10 +62,10 @@ class Find:
 def _level(run: Run, reached: Outcome) -> Discretisation:
     """The mesh on which a time integration would look for the regime of such a flow."""
     mesh_sequence = MeshSequence(run)
-    if (first := mesh_sequence.marching()[0]).resolution and not run.case["mesh.coarsest"]:
+    if (first := mesh_sequence.for_searches()[0]).resolution and not run.case["mesh.coarsest"]:
         flow = Flow(reached.summary["diagnostics"]["rms_velocity"], 1.0)
         first = Fit(run, first.fineness, is_search=True).level(flow)
-    return mesh_sequence.marching(first)[0]
+    return mesh_sequence.for_searches(first)[0]
 
 
 class Search:

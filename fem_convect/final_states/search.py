@@ -112,7 +112,7 @@ class Settling:
             try:
                 return self._refined(refinement)
             except SolveError as error:
-                failed = refinement.marched
+                failed = refinement.first_mesh
                 self._note(f"from the time integration on {failed}, {error}")
         is_one_path = case["study.end_time"] or self.integrator.callbacks or self._edits.edits
         if self._is_accurate(resumed) or is_one_path or not case["study.coarse_start"]:
@@ -159,10 +159,10 @@ class Settling:
         return Outcome(summary, outcome.state)
 
     def _search_levels(self) -> list[Discretisation]:
-        run, first = self._run, self._mesh_sequence.marching()[0]
+        run, first = self._run, self._mesh_sequence.for_searches()[0]
         if first.resolution and not run.case["mesh.coarsest"]:
             first = Fit(run, first.fineness, is_search=True).level(expected(run.case))
-        return self._mesh_sequence.marching(first)
+        return self._mesh_sequence.for_searches(first)
 
     def _searches(self, failed: Discretisation | None) -> Iterator[Termination]:
         """Yield searches from time 0 on ever finer meshes. Near a divide, two must agree."""
@@ -269,7 +269,7 @@ class Settling:
         if doubt := refinement.progress.notes.get("doubt"):
             run.warn(doubt)
         notes = Notes.read(refinement.progress.notes)
-        more = _perturbations(run, notes, refinement.marched) | notes.user.reported(run, True)
+        more = _perturbations(run, notes, refinement.first_mesh) | notes.user.reported(run, True)
         return replace(outcome, summary=outcome.summary | more)
 
     def _note(self, attempt: str) -> None:

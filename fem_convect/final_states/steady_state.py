@@ -63,7 +63,7 @@ class Refinement:
         #: The diagnostics that only the final mesh gives. They are None until it is reached.
         self._final_numbers: dict[str, float] | None = None
         #: Where the time integration that found the state ended, and its mesh.
-        self.progress, self.marched = replace(saved.progress, notes=notes), self._known[0].level
+        self.progress, self.first_mesh = replace(saved.progress, notes=notes), self._known[0].level
 
     @staticmethod
     def after(run: Run, termination: Termination) -> "Refinement":
@@ -78,19 +78,19 @@ class Refinement:
 
     def outcome(self) -> Outcome:
         """Refine until `mesh.tolerance` is met, or up to the user's resolution."""
-        if finer := list(self._mesh_sequence.above(self.marched)):
+        if finer := list(self._mesh_sequence.above(self.first_mesh)):
             known = self._known[: len(finer)]  # a resumed run may have memory for fewer meshes
             if self._sensing.is_wanted and len(known) == 1:
-                known = [self._run.on(self.marched, self._with_derivatives, self._state)]
+                known = [self._run.on(self.first_mesh, self._with_derivatives, self._state)]
             found = Solutions(tuple(each.level for each in known), tuple(known))
             finer = finer[len(known) - 1 :]
         else:  # the first mesh is the final one, so another beside it gives the errors
             self._keep(self._known)
-            beside = self._mesh_sequence.beside(self.marched)
-            found, finer = refine(Solutions(), self._compared_on, beside=beside), [self.marched]
+            beside = self._mesh_sequence.beside(self.first_mesh)
+            found, finer = refine(Solutions(), self._compared_on, beside=beside), [self.first_mesh]
 
         def solve(level: Discretisation, so_far: SteadySolutions) -> SteadySolution:
-            if level != self.marched:
+            if level != self.first_mesh:
                 self._keep(so_far.solutions)
             task = functools.partial(self._solve, so_far, level == finer[-1])
             solution, self._state, self._final_numbers = self._run.on(level, task, self._state)
@@ -145,12 +145,12 @@ class Refinement:
         Convergence is judged here, so that the largest model need not be built a second time.
         """
         started, run, level = time.perf_counter(), self._run, model.level
-        needs_spectrum = level != self.marched and self._needs_spectrum(so_far, model)
+        needs_spectrum = level != self.first_mesh and self._needs_spectrum(so_far, model)
         system, w = self._newton(model, is_reused=needs_spectrum or self._sensing.is_wanted)
         counts, seconds = system.krylov_iterations, time.perf_counter() - started
         iterations = sum(counts) / len(counts) if counts else None
         numbers, modes = Diagnostics(model)(w), None
-        if level == self.marched:
+        if level == self.first_mesh:
             modes = self._known[0].spectrum
         else:
             _require_same_state(so_far.last.numbers, numbers, level)

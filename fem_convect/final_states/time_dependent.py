@@ -1,8 +1,9 @@
 """The summary of a state that changes in time, with its errors.
 
-Each error is the sum of two. The discretisation error comes from the same run on a second mesh: see
-`convergence/time_dependent_errors.py`. An irregular state's means also have an error of sampling:
-see `diagnostics/sampling.py`.
+The discretisation error comes from the same run on a second mesh: see
+`convergence/time_dependent_errors.py`. That of a Nusselt number is no less than the heat that
+leaks, and `thin_layers.py` adds what the cells miss of a property. That is all for a cycle. An
+irregular state's means also have an error of sampling: see `diagnostics/sampling.py`.
 """
 
 from dataclasses import dataclass, replace

@@ -19,7 +19,7 @@ from fem_convect.errors import CaseError
 from fem_convect.mesh.geometry import Discretisation, Geometry
 from fem_convect.mesh.periodic import unwrapped
 
-# A facet lies across an axis if its nodes differ along that by less, which is rounding error.
+# A facet is normal to an axis if its nodes differ along that by less, which is rounding error.
 _FLAT = 1e-11
 
 
@@ -60,7 +60,7 @@ class Grid:
 
     `facets` holds a (cell, local facet) pair for each of this rank's. `held[facet, axis]` says
     which components of the velocity have a Dirichlet condition. Free slip on a facet that lies
-    across no axis is `weak`, on the regions ROUND_SLIP and OBLIQUE_SLIP.
+    normal to no axis is `weak`, on the regions ROUND_SLIP and OBLIQUE_SLIP.
     """
 
     def __init__(
@@ -106,10 +106,12 @@ class Grid:
         normal = where(lambda each: each.flow.fixes_normal)
         tangential = where(lambda each: each.flow.fixes_tangential)
         spherical: Mask = np.isin(names, geometry.round_boundaries)
-        #: Whether a facet lies across each axis.
+        #: Whether a facet is normal to each axis.
         self.aligned = aligned = (np.ptp(x, axis=1) < _FLAT) & ~spherical[:, None]
         if not everywhere(normal | ~tangential | aligned.any(axis=1)):
-            raise CaseError("a boundary that fixes only the flow along it must lie across an axis.")
+            raise CaseError(
+                "a boundary that fixes only the flow along it must be normal to a coordinate axis."
+            )
         self.held = np.where(aligned, normal[:, None], tangential[:, None])
         self.weak = weak = normal & ~self.held.any(axis=1)
         self.regions = {Region[name.upper()]: facets for name, facets in self.on.items()}

@@ -1,1 +1,1 @@
-"""Mesh, spaces, walls and initial state: binds the forms into R, F′ and M."""
+"""One case on one mesh: its terms, boundary conditions and unknowns, bound into R, F′ and M."""

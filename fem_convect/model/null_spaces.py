@@ -121,7 +121,7 @@ def pressure_level(model: Model) -> Floats:
     """
     if not model.equations.feels_pressure or not has_pressure_level(model):
         return np.zeros((0, model.layout.size))
-    return np.atleast_2d(model.pressure_reference.datum)
+    return np.array(model.pressure_reference.datum, ndmin=2)
 
 
 def anchors(model: Model, rows: Floats) -> Indices:

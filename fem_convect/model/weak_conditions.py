@@ -1,7 +1,7 @@
 """The terms that the boundary conditions add to the weak form.
 
 They are the fluxes and tractions that a condition gives, and free slip by Nitsche's method where a
-boundary lies across no axis. Dirichlet conditions are in `boundary_conditions.py`.
+boundary is not normal to a coordinate axis. Dirichlet values are in `model/boundary_conditions.py`.
 """
 
 import functools
@@ -29,7 +29,8 @@ _PENALTY = 8
 class WeakConditions:
     """The types of the conditions that have weak terms. It holds no number, so forms can be shared.
 
-    Each method takes `given`, which gives the UFL of one of `boundary_conditions.weak_amounts`.
+    Each method takes `given`, which gives the UFL of one of the `weak_amounts` that
+    `case/boundary_conditions.py` lists.
     """
 
     nitsche: tuple[Region, ...]

@@ -74,7 +74,7 @@ class MeshSequence:
                 advice += ', and solver.linear = "auto" needs less'
             raise CaseError(f"the mesh ({level}) {obstacle}. {advice}.")
 
-    def marching(self, first: Discretisation | None = None) -> list[Discretisation]:
+    def for_searches(self, first: Discretisation | None = None) -> list[Discretisation]:
         """The meshes on which to look for the regime, coarsest first."""
         if self._from_file:
             assert self.fixed

@@ -18,7 +18,8 @@ from fem_convect.solvers.orbits.orbit import FEWEST_STEPS
 # The cycle is the run's own if their periods are this near, and their states by this part of the
 # swing.
 _SAME_PERIOD, _SAME_STATE = 0.03, 0.2
-# A multiplier is no surer than this, or than so many times the error of the neutral one.
+# To decide, a multiplier's size must differ from 1 by this, and by so many times the error of the
+# neutral multiplier, which should be 1 exactly.
 _LEAST_MARGIN, _MARGINS = 1e-3, 5
 # Most cycles take about 70 rounds. One in a wide box has many slow modes, so a trial is quicker.
 _MOST_ROUNDS = 200
@@ -61,7 +62,7 @@ class SolvedCycle:
 
 
 def solved_cycle(
-    run: Run, model: Model, w: Floats, period: float, is_rough: bool
+    run: Run, model: Model, w: Floats, period: float, is_search: bool
 ) -> SolvedCycle | None:
     """Solve for the cycle near `w`, unless it is too large, hard to find, or nearly neutral."""
     arc = nearby_cycle.arc_of(run, model)
@@ -71,7 +72,7 @@ def solved_cycle(
     try:
         guess = nearby_cycle.one_round(run, model, w, period)
         if room < (
-            count := round(len(guess.lengths) * (1 if is_rough else nearby_cycle.MORE_STEPS))
+            count := round(len(guess.lengths) * (1 if is_search else nearby_cycle.MORE_STEPS))
         ):
             return None
         orbit = arc.corrected(guess.on(guess.divided(count)), 0.0, None)[0]

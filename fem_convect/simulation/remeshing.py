@@ -42,8 +42,8 @@ def better_level(integration: Integration, overshoot: float) -> Discretisation |
     level, progress = integration.model.level, integration.progress
     if integration.time >= integration.end:
         return None
-    is_rough = progress.preliminary and not integration.notes.regime.chaos
-    if overshoot > (RUINOUS if is_rough else NOTICEABLE):
+    is_quick = progress.preliminary and not integration.notes.regime.chaos
+    if overshoot > (RUINOUS if is_quick else NOTICEABLE):
         if integration.run.case["mesh.stabilisation"] == "auto" and not level.stabilised:
             return replace(level, stabilised=True)
         if progress.preliminary and overshoot > RUINOUS and (finer := finer_level(integration)):

@@ -9,7 +9,7 @@ The first that returns an action has its way:
 4. `TooCoarse` asks for a finer mesh.
 5. `CreepingPattern` says "unsettled".
 6. `NearbyCycle` moves the run onto a stable cycle that it is slowly nearing.
-7. `StableCycle` says "irregular", or "periodic" if a perturbation of the cycle dies.
+7. `StableCycle` says "irregular", or "periodic" unless a perturbation of the cycle grows.
 
 `StepLimit` is asked whatever they return. A run with an end time is judged once, by `at_end`.
 Each criterion, with its thresholds, is in `criteria/`. Here they are given their solvers.

@@ -28,7 +28,7 @@ def study(run: Run) -> Summary:
 def _along_the_range(cycles: CycleContinuation) -> StoredCycle:
     """Follow the cycles from the first end of the range to the case's own value."""
     steady, run, first = cycles.steady, cycles.run, cycles.parameter.first
-    level = steady.mesh_sequence.fixed or steady.mesh_sequence.marching()[0]
+    level = steady.mesh_sequence.fixed or steady.mesh_sequence.for_searches()[0]
     own = run.case[steady.key]
     if start := steady.start(first):
         hopf = _first_hopf_point(cycles, level, start)

@@ -174,7 +174,7 @@ def test_chaos_is_irregular():
     series = series_of(lambda t: orbit(t)[2], 100)
     assert regime.periodic(series, 2, 1e-3) is None
     assert regime.irregular(series, 40).name == "irregular"
-    assert not regime.irregular(series, 40).is_mild
+    assert regime.irregular(series, 40).mismatch >= regime.MILD
     assert regime.nearing(series, 1) is None
 
 

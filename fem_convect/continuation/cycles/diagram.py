@@ -106,7 +106,7 @@ class _Diagram:
 
     def follow(self, origin: float | None) -> None:
         """Follow the cycle that the flow settles into at `origin`, and those of each Hopf point."""
-        run, level = self._run, self._mesh_sequence.fixed or self._mesh_sequence.marching()[0]
+        run, level = self._run, self._mesh_sequence.fixed or self._mesh_sequence.for_searches()[0]
         if origin is not None:
             try:
                 cycle = first_cycle.from_time_integration(run, self._cycles.steady.case_at(origin))

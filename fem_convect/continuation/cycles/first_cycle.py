@@ -45,7 +45,9 @@ def from_time_integration(run: Run, case: Case) -> StoredCycle:
     """Find the cycle that a case's initial condition leads to, or that its flow passes near."""
     mesh_sequence, failure = MeshSequence(run), ""
     levels = (
-        mesh_sequence.marching()[:_SEARCHES] if case["study.coarse_start"] else [first_level(run)]
+        mesh_sequence.for_searches()[:_SEARCHES]
+        if case["study.coarse_start"]
+        else [first_level(run)]
     )
     value = run.case["study.range"] and case[run.case["study.parameter"]]
 

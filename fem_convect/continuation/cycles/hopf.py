@@ -54,7 +54,7 @@ def criticality(steady: SteadyContinuation, interval: Interval, hopf: Bifurcatio
         """Whether the coefficient has changed by less than its size, and so has a sure sign."""
         return found.previous is not None and abs(found.last - found.previous) < abs(found.last)
 
-    levels = steady.mesh_sequence.marching()[:_MESHES]
+    levels = steady.mesh_sequence.for_searches()[:_MESHES]
     levels = [*levels, *steady.mesh_sequence.beside(levels[-1])][:_MESHES]
     found = refine(Solutions(), coefficient, finer=levels, is_converged=is_clear)
     if is_clear(found):

@@ -190,7 +190,7 @@ def _searched(stage: Stage, start: State | None) -> Outcome:
 
     def work() -> Checkpoint:
         kept = stage.kept()
-        level = kept.states[0].level if kept else MeshSequence(stage).marching()[0]
+        level = kept.states[0].level if kept else MeshSequence(stage).for_searches()[0]
         saved = kept or at_time_0(CAREFUL_SEARCH, least=level.resolution and level.fineness)
         termination = Integrator(stage, start, lambda: background_of(stage)).go_on(level, saved)
         if termination.reason is Reason.UNSTABLE:

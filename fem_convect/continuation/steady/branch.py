@@ -100,7 +100,7 @@ class SteadyContinuation:
         self.run, self.key, self.mesh_sequence = run, run.case["study.parameter"], MeshSequence(run)
         self._one = single(run.case, {})
         #: The coarsest mesh on which a branch is believed.
-        self.level = self.mesh_sequence.fixed or self.mesh_sequence.marching()[:2][-1]
+        self.level = self.mesh_sequence.fixed or self.mesh_sequence.for_searches()[:2][-1]
         self._settled: dict[float, Outcome] = {}
 
     def case_at(self, value: float) -> Case:

@@ -59,7 +59,7 @@ def checked_branches(
         others = [each for each in beside if each.fineness < fixed.fineness]
         others += [each for each in beside if each not in others and is_small(each)]
     else:
-        others = [level for level in mesh_sequence.marching()[:1] if level != steady.level]
+        others = [level for level in mesh_sequence.for_searches()[:1] if level != steady.level]
         levels += itertools.takewhile(is_small, mesh_sequence.above(steady.level))
 
     def solve(

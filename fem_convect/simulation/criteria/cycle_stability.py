@@ -1,4 +1,9 @@
-"""The criteria that ask whether a cycle would last. A flow is "periodic" only if it would."""
+"""The criteria that ask whether a cycle would last.
+
+A flow is not "periodic" if a perturbation of its cycle grows. If that cannot be told, it is
+"periodic" and not `confirmed`. The two tests, with their thresholds, are in
+`simulation/cycle_multipliers.py` and `simulation/cycle_perturbation.py`.
+"""
 
 import math
 from collections.abc import Callable

@@ -53,7 +53,8 @@ class PeriodicOrbit:
     #: How many cycles must agree. The means are taken over them.
     cycles: int
     #: The part of the swing by which they, and all that would follow, may differ. It cannot be
-    #: less than the scatter that the time steps themselves leave.
+    #: less than the scatter that the time steps themselves leave, so a run takes it from
+    #: `StepTolerance.of_repeats`: √`time.tolerance`, which is 1e-3, or more if steps are loosened.
     tolerance: float
 
     def check(self, series: Series) -> Stop | None:

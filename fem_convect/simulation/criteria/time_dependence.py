@@ -1,4 +1,4 @@
-"""The criteria that follow the time series of a run with no end time, and say when to trust it."""
+"""The criteria that follow the time series of a run, and say when to trust what it shows."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
