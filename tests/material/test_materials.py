@@ -89,7 +89,7 @@ def test_a_power_law_gives_the_exact_channel_flow(exponent):
     settings |= {"viscosity.law": "composite", "viscosity.transition_stress": 1}
     settings |= {"viscosity.stress_exponent": exponent, "viscosity.diffusion_viscosity": 1e12}
     case = plain(settings | {"viscosity.max_viscosity": 1e9})
-    model = model_of(case, 12, lambda material, x, test: -4 * test.velocity[0])
+    model = model_of(case.with_force(lambda: ufl.as_vector([4.0, 0.0])), 12)
     w, z = consistent(System(model), conduction(model)), np.abs(model.layout.x[:, 1] - 0.5)
     exact = 4**exponent * (0.5 ** (exponent + 1) - z ** (exponent + 1)) / (exponent + 1)
     assert w[model.layout.velocity[:, 0]] == pytest.approx(exact, abs=1e-5 * exact.max())

@@ -221,7 +221,8 @@ def contents(folder):
 
 def test_a_warm_cache_needs_neither_compiling_nor_any_writing(compile_x, cold, monkeypatch):
     compile_x()
-    (cold / "lock").unlink()
+    (lock,) = cold.glob("*.lock")
+    lock.unlink()
     before = contents(cold)
     monkeypatch.delattr(compilation, "_compile")
     cold.chmod(0o555)
@@ -243,7 +244,7 @@ def test_forms_compile_once_without_a_cache(fault, compile_x, cold, monkeypatch)
     assert compile_x() == pytest.approx(0.25)
     monkeypatch.delattr(compilation, "_compile")
     assert compile_x() == pytest.approx(0.25)
-    assert set(contents(cold)) <= {"lock"}
+    assert all(name.endswith(".lock") for name in contents(cold))
 
 
 def test_a_damaged_library_is_compiled_again(compile_x, cold):
@@ -282,7 +283,7 @@ def test_a_run_that_is_killed_while_compiling_blocks_no_other(compile_x, cold, t
     (killer := tmp_path / "cc").write_text("kill -KILL $PPID")
     environment = os.environ | {"CC": f"sh {killer}", "TMPDIR": tempfile.tempdir}
     assert python(COMPILE_AREA, env=environment).returncode == -signal.SIGKILL
-    assert set(contents(cold)) == {"lock"}
+    assert [Path(name).suffix for name in contents(cold)] == [".lock"]
     assert compile_x() == pytest.approx(0.25)
 
 
@@ -319,9 +320,9 @@ def test_a_signal_ends_the_wait_for_another_runs_compiler(cold, monkeypatch):
         naps.append(seconds)
         signal.raise_signal(signal.SIGTERM)
 
-    with interrupts.deferred(None), cache.turn(cold, "theirs"), monkeypatch.context() as patch:
+    with interrupts.deferred(None), cache.turn(cold, "module"), monkeypatch.context() as patch:
         patch.setattr(cache.time, "sleep", nap)
-        with cache.turn(cold, "ours"):
+        with cache.turn(cold, "module"):
             assert interrupts.pending() == signal.SIGTERM
 
 

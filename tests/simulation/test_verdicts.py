@@ -133,7 +133,7 @@ def test_a_disturbance_of_conduction_grows_at_the_exact_rate():
 
 
 def test_a_cycle_that_only_its_symmetry_holds_is_not_periodic(tmp_path):
-    """Case 5a and its mirror image in one box. A march from an uneven start leaves that cycle."""
+    """Case 5a and its mirror image in one box. An uneven initial condition leaves that cycle."""
     settings = {"domain.size": [2, 1], "mesh.resolution": 8, "time.snapshot_interval": None}
     settings |= {"study.end_time": 1.2, "time.tolerance": 1e-4, "time.scheme": "coupled"}
     even = "conductive + 0.01 * cos(pi * x) * sin(pi * y)"
