@@ -132,10 +132,13 @@ def test_a_disturbance_of_conduction_grows_at_the_exact_rate():
     assert disturbance.at(0.2)[0] == pytest.approx(0.2 * rate, rel=2e-3)
 
 
+@pytest.mark.long
 def test_a_cycle_that_only_its_symmetry_holds_is_not_periodic(tmp_path):
     """Case 5a and its mirror image in one box. An uneven initial condition leaves that cycle."""
     settings = {"domain.size": [2, 1], "mesh.resolution": 8, "time.snapshot_interval": None}
-    settings |= {"study.end_time": 1.2, "time.tolerance": 1e-4, "time.scheme": "coupled"}
+    settings |= {"study.end_time": 1.13, "time.tolerance": 1e-5, "time.scheme": "coupled"}
+    # Looser steps scatter the peaks, and factors in single precision break the symmetry.
+    settings |= {"solver.linear": "mumps", "study.mesh_error": False}
     even = "conductive + 0.01 * cos(pi * x) * sin(pi * y)"
     held, free = (
         solve("case5a", tmp_path / name, settings | {"initial.temperature": even + more})
