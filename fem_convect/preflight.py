@@ -117,6 +117,8 @@ def _try_meshes(case: Case) -> None:
 
 def _try_start(model: "Model") -> None:
     from fem_convect.initial_conditions.initial_state import initial_vector
+    from fem_convect.timestepping.schedule import Schedule
 
+    Schedule(model)
     if model.case["initial.temperature"]:
         initial_vector(model, None)

@@ -10,6 +10,7 @@ from fem_convect import CaseError
 from fem_convect.case import formula
 from fem_convect.case.intervals import Interval, bounds
 from fem_convect.errors import Interrupted
+from fem_convect.preflight import preflight
 
 TIMED = {"study.kind": "transient", "study.end_time": 1, "study.mesh_error": False}
 AT_REST = TIMED | {"physics.rayleigh": 0, "mesh.resolution": 3, "initial.amplitude": 0}
@@ -127,8 +128,11 @@ def test_a_run_that_is_stopped_in_a_pulse_or_ended_on_a_jump_goes_on_with_it(tmp
     [("1e12 * (0.5 < time < 0.5 + 1e-12)", "lasts under"), ("sin(1e9 * time)", "too often")],
 )
 def test_what_no_step_can_follow_is_refused(heating, cause, tmp_path):
+    case = plain(INSULATED | {"material.heating": heating})
     with pytest.raises(CaseError, match=f"material.heating .*{cause}"):
-        solve(plain(INSULATED | {"material.heating": heating}), tmp_path)
+        solve(case, tmp_path)
+    with pytest.raises(CaseError, match=f"material.heating .*{cause}"):
+        preflight(case)
 
 
 @pytest.mark.parametrize("name", formula.NUMPY)
