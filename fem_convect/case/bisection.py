@@ -6,11 +6,12 @@ any other. The bounds come from interval arithmetic, since samples could miss a 
 
 import functools
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fem_convect.arrays import Floats, Indices
+from fem_convect.arrays import Floats, Indices, Mask
 from fem_convect.case import formula
 from fem_convect.case.intervals import Interval, bounds
 
@@ -31,6 +32,49 @@ class Pieces(NamedTuple):
     excess: Floats
 
 
+@dataclass(frozen=True)
+class _Term(Interval):
+    """Bounds on a term of a formula, which carry those on each of its `parts` with them."""
+
+    parts: tuple[Interval, ...] = ()
+    #: Whether it depends on anything but the time.
+    has_place: bool = False
+    #: Where a factor of time alone is zero, which switches the whole term off.
+    is_off: Mask | bool = False
+
+    def __neg__(self) -> "_Term":
+        return replace(self, low=-self.high, high=-self.low)
+
+    def __mul__(self, factor: Interval | Floats | float) -> "_Term":
+        return _applied("*", self, factor)
+
+    __rmul__ = __mul__
+
+
+def _applied(name: str, *arguments: Any, with_sums: bool = True) -> _Term:
+    """Return the term that a function or an operator makes of its arguments.
+
+    While one factor switches a product off, the others' parts have no bounds and so no features.
+    Otherwise the wave in `(abs(time - a) < w) * cos(time / w)` would be followed for the whole run.
+    """
+    terms = [each for each in arguments if isinstance(each, _Term)]
+    found, has_place = bounds(name, *arguments), any(each.has_place for each in terms)
+    is_off: Mask | bool = not has_place and (found.low == 0) & (found.high == 0)
+    parts = []
+    for term in terms:
+        others = (each.is_off for each in terms if name == "*" and each is not term)
+        is_idle = next(others, False)
+        blank, is_off = np.where(is_idle, np.nan, 0.0), is_off | is_idle
+        parts += [Interval(each.low + blank, each.high + blank) for each in term.parts]
+    if name in ("abs", "min", "max"):
+        parts.append(bounds("<", *(*arguments, 0.0)[:2]))
+    if with_sums or name not in "+-":
+        parts.append(found)
+    if name in "*/" and isinstance(arguments[0], _Term):
+        is_off = is_off | arguments[0].is_off
+    return _Term(found.low, found.high, tuple(parts), has_place, is_off)
+
+
 def part_bounds(
     text: str, first: Mapping[str, Any], last: Mapping[str, Any], with_sums: bool = True
 ) -> tuple[list[Interval], Interval]:
@@ -38,19 +82,13 @@ def part_bounds(
 
     A kink is given a part of its own, which is the comparison that decides its side.
     """
-    parts = []
-
-    def noted(name: str, *arguments: Any) -> Interval:
-        if name in ("abs", "min", "max"):
-            parts.append(bounds("<", *(*arguments, 0.0)[:2]))
-        found = bounds(name, *arguments)
-        if with_sums or name not in "+-":
-            parts.append(found)
-        return found
-
-    spans = {k: Interval(np.minimum(v, last[k]), np.maximum(v, last[k])) for k, v in first.items()}
-    whole = formula.evaluate(text, spans, {n: functools.partial(noted, n) for n in formula.NUMPY})
-    return parts, Interval.of(whole)
+    spans = {
+        name: _Term(np.minimum(v, last[name]), np.maximum(v, last[name]), has_place=name != "time")
+        for name, v in first.items()
+    }
+    library = {n: functools.partial(_applied, n, with_sums=with_sums) for n in formula.NUMPY}
+    whole = formula.evaluate(text, spans, library)
+    return [*whole.parts] if isinstance(whole, _Term) else [], Interval.of(whole)
 
 
 def halvings(

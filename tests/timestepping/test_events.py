@@ -9,6 +9,7 @@ from building import cli, plain, sets, solve, stop_once_after, summary_of
 from fem_convect import CaseError
 from fem_convect.case import formula
 from fem_convect.case.intervals import Interval, bounds
+from fem_convect.case.time_features import features
 from fem_convect.errors import Interrupted
 from fem_convect.preflight import preflight
 
@@ -16,6 +17,7 @@ TIMED = {"study.kind": "transient", "study.end_time": 1, "study.mesh_error": Fal
 AT_REST = TIMED | {"physics.rayleigh": 0, "mesh.resolution": 3, "initial.amplitude": 0}
 INSULATED = AT_REST | {"heat.top": "insulating", "heat.bottom": "insulating"}
 INSULATED |= {"initial.temperature": "0.5"}
+PLACE = {"x": np.ones(1), "depth": np.ones(1)}
 #: Each is centred on c and has the width w. The number is its integral, over w.
 SHAPES = [
     ("(time > {c} - {w}) * (time < {c} + {w})", 2),
@@ -93,6 +95,12 @@ def test_a_fixed_step_does_not_smear_heating_that_decays_within_it(tmp_path):
     settings = {"physics.internal_heating": 100, "physics.half_life": 1e-3, "time.step": 0.01}
     found = solve(plain(INSULATED | settings), tmp_path).diagnostics
     assert found["mean_temperature"] - 0.5 == pytest.approx(0.1 / math.log(2), rel=1e-3)
+
+
+def test_a_wave_costs_no_steps_while_it_is_switched_off():
+    found = features("2 - x * cos(1e7 * time) * (0.5 < time < 0.500001)", PLACE, 1.0)
+    assert found.breaks[:, 0] == pytest.approx([0.5, 0.500001], abs=1e-12)
+    assert np.abs(found.spans[:, :2] - 0.5).max() < 2e-6
 
 
 @pytest.mark.parametrize("heating", ["time > 0", "time < 1", "(time < 0.5) + (time >= 0.5)"])
