@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from building import model_of, plain, solve
 
+from fem_convect import Simulation
 from fem_convect.case import settings_of
 from fem_convect.diagnostics import regime
 from fem_convect.initial_conditions.initial_state import initial_vector
@@ -213,15 +214,17 @@ def test_a_flat_peak_of_a_large_signal_raises_no_warning():
 
 @pytest.mark.long
 def test_a_cycle_that_loose_steps_scatter_is_not_called_irregular(tmp_path):
-    """A march from its end, at a tolerance of 1e-6, shows what the flow does."""
+    """Going on from its end, at a tolerance of 1e-6, shows what the flow does."""
     settings = {"domain.size": [4, 1], "boundaries.sides": "periodic", "heat.bottom": "insulating"}
     settings |= {"physics.rayleigh": 100, "physics.internal_heating": 4, "mesh.resolution": 12}
     settings |= {"viscosity.law": "viscoplastic", "viscosity.yield_stress": 100}
     case = plain(settings | {"viscosity.temperature_contrast": 1e3, "study.mesh_error": False})
     start = {"initial.temperature": "1 - height^4", "initial.modes": [[2]]}
     result = solve(case, tmp_path / "loose", start | {"initial.amplitude": 0.05})
-    again = {"initial.start": result.folder, "time.tolerance": 1e-6, "study.end_time": 0.15}
-    series = solve(case, tmp_path / "true", again | {"study.kind": "transient"}).table("timeseries")
+    # With an end time, advection would have another term, which moves a cycle on so coarse a mesh.
+    again = case.with_settings({"initial.start": result.folder, "time.tolerance": 1e-6})
+    (simulation := Simulation(again, tmp_path / "true")).advance(0.15)
+    series = simulation.finish().table("timeseries")
     assert result.regime == "periodic"
     when, height = regime.peaks(series["time"], series["rms_velocity"])
     tops = when[height > height[-6:].max() - 0.01 * np.ptp(series["rms_velocity"])]
