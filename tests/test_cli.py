@@ -31,6 +31,7 @@ def test_bad_input_gets_one_line_however_many_ranks(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.long
 def test_a_failed_solve_says_what_was_tried_and_replaces_nothing(tmp_path):
     assert main([*BRIEF, "--output", str(tmp_path)]) == 0
     first = summary_of(tmp_path)
@@ -44,6 +45,7 @@ def test_a_failed_solve_says_what_was_tried_and_replaces_nothing(tmp_path):
     assert not (tmp_path / "replacement/summary.json").exists()
 
 
+@pytest.mark.long
 def test_an_error_on_one_rank_ends_them_all(tmp_path):
     script = (
         "import fem_convect as fc\nfrom mpi4py import MPI\n"
@@ -55,6 +57,7 @@ def test_an_error_on_one_rank_ends_them_all(tmp_path):
     assert subprocess.run(launch, cwd=tmp_path, capture_output=True, timeout=120).returncode != 0
 
 
+@pytest.mark.long
 def test_a_run_repeats_but_never_replaces_another_unasked(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     folder = tmp_path / "results/blankenbach-1a"
@@ -87,6 +90,7 @@ def test_a_users_case_file_in_the_output_folder_is_never_lost(tmp_path):
     assert "my notes" in case.read_text()
 
 
+@pytest.mark.long
 def test_validate_passes_and_exits_1_on_a_miss(tmp_path, monkeypatch):
     from fem_convect import validation
 

@@ -30,6 +30,7 @@ def compared(tmp_path_factory):
     return fem_convect.compare(folder / "mine.toml", folder / "out", quiet=True)
 
 
+@pytest.mark.long
 def test_all_four_methods_agree_and_a_wrong_term_in_one_is_found(
     compared, tmp_path, monkeypatch, capsys
 ):

@@ -52,6 +52,7 @@ PROMISED = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "page",
     [

@@ -90,6 +90,7 @@ def test_a_faint_mode_is_found_under_others_that_decay_slowly(hidden, fate):
     assert found == fate
 
 
+@pytest.mark.long
 def test_a_pattern_that_only_shifts_between_periodic_sides_is_steady(tmp_path):
     """It is Blankenbach's case 1a, beside its mirror image."""
     result = solve(

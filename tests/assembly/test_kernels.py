@@ -79,6 +79,7 @@ def test_vectors_are_those_of_ffcx(model, name):
     assert_same(*(filled(each.vector, size) for each in both(model, form)))
 
 
+@pytest.mark.long
 def test_matrices_their_products_and_their_diagonals_are_those_of_ffcx(model):
     part = model.structure.whole if model.geometry.dimension == 2 else Part.of(VELOCITY)
     ours, theirs = both(model, model.equations.jacobian(part, part))
@@ -96,6 +97,7 @@ def test_matrices_their_products_and_their_diagonals_are_those_of_ffcx(model):
     assert_same(filled(ours.diagonal, len(x)), summed(matrices.diagonal(axis1=1, axis2=2)))
 
 
+@pytest.mark.long
 def test_the_boundaries_join_the_components_of_a_node_as_in_the_matrix():
     model = model_of(CASES["wedge"], 3)
     model.linearise(np.random.default_rng(0).random(model.layout.size), blend=0)

@@ -65,6 +65,7 @@ values = st.recursive(
 )
 
 
+@pytest.mark.long
 @settings(seeded, max_examples=600)
 @given(
     st.sampled_from(["case4", "case5b", "busse-1c", "shell-cubic"]), st.sampled_from(KEYS), values

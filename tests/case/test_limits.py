@@ -26,6 +26,7 @@ def test_a_long_sum_or_product_has_the_value_that_it_is_written_for():
     assert formula.evaluate(product, {"x": 0.5}) == pytest.approx(50)
 
 
+@pytest.mark.long
 def test_a_sum_of_many_terms_is_solved(tmp_path):
     long, short = (
         solve(plain(BRIEF | {"material.viscosity": text}), tmp_path / str(len(text))).diagnostics
@@ -34,6 +35,7 @@ def test_a_sum_of_many_terms_is_solved(tmp_path):
     assert long["rms_velocity"] == pytest.approx(short["rms_velocity"], rel=1e-9)
 
 
+@pytest.mark.long
 def test_the_deepest_formula_that_is_allowed_is_solved(tmp_path):
     count = formula.MAX_DEPTH - 1
     deep = {"material.conductivity": "2 + " + "sin(" * count + "x" + ")" * count}
@@ -133,6 +135,7 @@ def test_a_parameter_shadows_no_name_of_a_formula(name):
         check_runnable(plain({"viscosity.formula": "1 + T", "viscosity.parameters": {name: 2}}))
 
 
+@pytest.mark.long
 def test_a_name_that_looks_like_markup_is_drawn_and_shown_as_text(tmp_path):
     name = "$x^$<b>"
     law = {"viscosity.formula": "1 + T", "viscosity.parameters": {name: 1}}

@@ -178,6 +178,7 @@ def test_an_activation_volume_feels_the_weight_of_the_rock_above(settings, press
 AT_REST = ANELASTIC | {"units.viscosity": 1e34, "heat.bottom": "insulating", "mesh.resolution": 4}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "heating",
     [

@@ -213,6 +213,7 @@ def test_a_shell_that_is_larger_than_the_tables_planet_is_refused():
         viscosity_of(table, SI | {"domain.shape": "shell"})
 
 
+@pytest.mark.long
 def test_a_table_that_goes_on_above_the_top_keeps_its_jump_in_place(tmp_path):
     """Heat crosses 500 km of 10 W/m/K, and 500 km of 2.5: 1000 K / (5e4 + 2e5) is 4 mW/m²."""
     text = "height (km),conductivity (W/m/K)\n0,10\n500,10\n500,2.5\n1100,2.5\n"

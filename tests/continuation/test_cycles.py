@@ -211,6 +211,7 @@ def test_integrations_on_each_side_of_a_period_doubling_bear_it_out(born, tmp_pa
         assert np.sign(changes[-1] - changes[-11]) == side
 
 
+@pytest.mark.long
 def test_a_flow_that_reverses_has_twice_the_period_of_its_speed(tmp_path):
     """Salt that diffuses slowly makes a cell turn one way and then the other."""
     case = plain(SALTY | {"initial.amplitude": 0.1})
@@ -222,6 +223,7 @@ def test_a_flow_that_reverses_has_twice_the_period_of_its_speed(tmp_path):
     assert solved["period"] == pytest.approx(2 * plainly["period"], rel=1e-3)
 
 
+@pytest.mark.long
 def test_cycles_leave_the_onset_of_double_diffusion_as_theory_says(tmp_path):
     """Veronis 1965, at infinite Prandtl number."""
     settings = {"study.kind": "branches", "study.state": "conductive", "study.switch": True}
@@ -236,6 +238,7 @@ def test_cycles_leave_the_onset_of_double_diffusion_as_theory_says(tmp_path):
     assert result.summary["periodic_range"] == pytest.approx([hopf["value"], 2870])
 
 
+@pytest.mark.long
 def test_a_crossing_that_is_left_out_does_not_lend_its_place_to_the_next(tmp_path, monkeypatch):
     """The next takes over the name of its mode. Here each is found just where it was guessed."""
     settings = {"study.kind": "branches", "study.state": "conductive", "study.range": [2800, 2870]}
@@ -283,6 +286,7 @@ def test_integrations_on_each_side_of_a_torus_point_bear_it_out(tmp_path):
         assert np.sign(np.polyfit(when[3:], np.log(heights[3:]), 1)[0]) == -side
 
 
+@pytest.mark.long
 def test_a_hopf_point_that_sheds_two_kinds_of_wave_gets_no_criticality(tmp_path):
     settings = {"domain.size": [2.8, 1], "boundaries.sides": "periodic", "initial.modes": [[2]]}
     settings |= {"study.kind": "onset", "study.range": [2800, 2900]}

@@ -205,6 +205,7 @@ def check_onset(summary):
         assert probe["regimes"] == ["conduction" if is_still else "steady mobile lid"]
 
 
+@pytest.mark.long
 def test_the_onset_of_conduction_over_width_and_rayleigh_number(tmp_path):
     result = solve(plain(CONDUCTION), tmp_path)
     check_onset(result.summary)

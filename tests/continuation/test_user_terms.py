@@ -20,6 +20,7 @@ def lopsided(x, y, *, rate):
     return rate * ufl.cos(np.pi * x) * ufl.sin(np.pi * y)
 
 
+@pytest.mark.long
 def test_the_drag_that_stops_convection_is_found_from_none(tmp_path):
     """The onset in the unit box is at Ra = 4π²(2π² + friction)."""
     settings = {"study.parameter": "parameters.friction"}
@@ -31,6 +32,7 @@ def test_the_drag_that_stops_convection_is_found_from_none(tmp_path):
     assert summary["kind"] == "pitchfork"
 
 
+@pytest.mark.long
 def test_a_source_that_breaks_the_mirror_symmetry_turns_the_pitchfork_into_a_fold(tmp_path):
     """The cell's amplitude obeys 2π²(r − 1) A − π⁴ r² A³ / 2 + rate = 0, for r = Ra / 8π⁴."""
     case = plain(COARSE | {"study.kind": "branches", "study.range": [760, 860]})

@@ -20,6 +20,7 @@ def imbalance(series, stored, gain):
     return abs(stored[-1] - stored[0] - np.trapezoid(gain, time)) / lost
 
 
+@pytest.mark.long
 def test_a_steep_viscosity_leaks_no_heat_from_a_coarse_mesh(tmp_path):
     settings = {"physics.rayleigh": 300, "mesh.resolution": 6, "study.end_time": 0.002}
     result = solve(plain(TIMED | STEEP | settings), tmp_path)

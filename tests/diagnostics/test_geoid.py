@@ -83,6 +83,7 @@ def test_the_geoid_over_a_narrow_sheet_is_right_in_a_box_of_any_width(width, sid
     assert found == pytest.approx(geoid_of_modes(k, amplitudes), rel=3e-3)
 
 
+@pytest.mark.long
 def test_the_geoid_of_a_long_3d_box_holds_more_than_64_waves():
     pattern = f"conductive + 0.1 * cos({70 / 60} * pi * x) * cos(pi * y) * sin(pi * z)"
     settings = {"domain.size": [60, 1, 1], "initial.temperature": pattern, "mesh.grading": 0}

@@ -93,6 +93,7 @@ def test_a_heated_layer_ends_with_its_budget_balanced(tmp_path):
 LONG = {"study.kind": "transient", "study.end_time": 100, "time.step": 1e-4, "mesh.resolution": 4}
 
 
+@pytest.mark.long
 def test_a_stopped_run_opens_plots_and_reports_as_far_as_it_got(tmp_path):
     with pytest.raises(Interrupted):
         solve(plain(LONG | {"time.wall_limit": 2}), tmp_path)
@@ -116,6 +117,7 @@ def test_a_sweep_opens_with_the_runs_that_are_done(tmp_path):
     assert "1 runs so far" in result.report().read_text()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_a_terminal_gets_a_live_bar_with_the_time_left(ranks, tmp_path):
     screen, terminal = pty.openpty()

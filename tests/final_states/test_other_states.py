@@ -38,6 +38,7 @@ def stopped_and_resumed(case, folder, monkeypatch, kind, count):
     return solve(case, folder, resume=True)
 
 
+@pytest.mark.long
 def test_the_onset_of_conduction_sheds_one_cell_with_the_slope_of_theory(tmp_path, monkeypatch):
     case = plain(SWITCH | {"study.range": [700, 820], "mesh.degree": 3})
     result = stopped_and_resumed(case, tmp_path, monkeypatch, "branch", 5)
@@ -55,6 +56,7 @@ def test_the_onset_of_conduction_sheds_one_cell_with_the_slope_of_theory(tmp_pat
     assert "Branches that were switched to" in result.report().read_text()
 
 
+@pytest.mark.long
 def test_a_transcritical_point_sheds_a_branch_to_each_side(tmp_path):
     """Rigid sides and a viscosity that varies tell two cells from the same turned over."""
     settings = {"domain.size": [2.8, 1], "boundaries.sides": "no-slip", "mesh.resolution": 4}
@@ -113,6 +115,7 @@ def test_deflation_drives_newtons_method_from_a_known_state_and_knows_a_mirror_i
     assert [*map(deflation.is_known, (images[1], rest))] == [True, False]
 
 
+@pytest.mark.long
 def test_a_wide_box_also_holds_two_cells_of_blankenbachs_case(tmp_path, monkeypatch):
     case = plain({"domain.size": [2, 1], "study.other_states": 1, "mesh.tolerance": 1e-3})
     result = stopped_and_resumed(case, tmp_path, monkeypatch, "other", 1)
@@ -131,6 +134,7 @@ def test_a_wide_box_also_holds_two_cells_of_blankenbachs_case(tmp_path, monkeypa
     assert "is missing" not in page
 
 
+@pytest.mark.long
 def test_it_says_so_where_there_are_fewer_states_than_were_asked_for(tmp_path):
     settings = {"physics.rayleigh": 1500, "study.other_states": 3, "mesh.resolution": 5}
     summary = solve(plain(settings), tmp_path).summary

@@ -66,6 +66,7 @@ MODELS = {
 LONG = ("annulus", "3-D, with no matrix")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.long] * (name in LONG)) for name in MODELS]
 )
@@ -101,6 +102,7 @@ def test_the_remainder_of_a_taylor_series_is_of_second_order(name, tmp_path):
         assert {"viscosity.parameters.cooling", "viscosity.parameters.thinning"} < set(values)
 
 
+@pytest.mark.long
 def test_conduction_has_the_derivatives_of_linear_theory(tmp_path):
     # Degree 4 holds the cubic pressure that heating gives, so that there is no false flow.
     # In a box of width a, the growth rate is Ra a² / (π (1 + a²))² − π² (1 + 1/a²).
@@ -126,6 +128,7 @@ def stiff_lid(tmp_path_factory):
     return solve(plain(ASKED | settings), tmp_path_factory.mktemp("lid"))
 
 
+@pytest.mark.long
 def test_the_field_integrates_to_the_effect_of_a_change_in_viscosity(stiff_lid):
     """Stiffening all of it is the same as lowering Ra."""
     mesh, summary = stiff_lid.mesh("sensitivities"), stiff_lid.summary

@@ -100,6 +100,7 @@ def test_heat_made_inside_leaves_through_the_top(tmp_path):
     assert numbers["rms_velocity"] > 10
 
 
+@pytest.mark.long
 def test_an_unstable_state_is_never_called_steady(tmp_path):
     result = solve(plain({"initial.amplitude": 0}), tmp_path)
     assert result.diagnostics["nusselt_top"] == pytest.approx(4.884409, rel=1e-4)
@@ -133,6 +134,7 @@ def serial(tmp_path_factory):
     return solve("case3", tmp_path_factory.mktemp("serial"), {"mesh.resolution": 18})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("ranks", "settings"),
     [
@@ -171,6 +173,7 @@ def test_three_ranks_share_a_steady_study(tmp_path):
     assert summary["growth_rate"] == pytest.approx(alone["growth_rate"], rel=1e-3)
 
 
+@pytest.mark.long
 def test_petsc_options_pass_through_and_unread_ones_are_named(tmp_path):
     settings = {"mesh.resolution": 12, "solver.linear": "fieldsplit"}
     result = solve(plain(settings | {"solver.petsc_options": {"ksp_typo": 1}}), tmp_path / "a")
@@ -192,6 +195,7 @@ def test_a_narrow_box_is_refined_across_its_width_too(tmp_path):
     )
 
 
+@pytest.mark.long
 def test_a_state_that_single_precision_cannot_refine_is_solved_by_mumps(tmp_path, monkeypatch):
     solve_roughly, spoiled = Frontal.solve, []
 
@@ -205,11 +209,13 @@ def test_a_state_that_single_precision_cannot_refine_is_solved_by_mumps(tmp_path
     assert numbers["nusselt_top"] == pytest.approx(CONVERGED["case4"][0], rel=1e-5)
 
 
+@pytest.mark.long
 def test_single_precision_leaves_no_trace_in_a_steady_state(finished, tmp_path):
     exact = solve("case4", tmp_path, {"solver.linear": "mumps"}).diagnostics
     assert finished("case4").diagnostics == pytest.approx(exact, rel=1e-9, abs=1e-10)
 
 
+@pytest.mark.long
 def test_a_steady_run_loads_none_of_scipys_subpackages(tmp_path):
     """They would add a sixth to the time of case 4."""
     script = (

@@ -19,6 +19,7 @@ KING = ("nusselt_top", "rms_velocity", "mean_temperature", "shear_heating", "adi
 TIMED = {"study.kind": "transient", "study.mesh_error": False}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("approximation", "linear", "expected"),
     [
@@ -34,6 +35,7 @@ def test_king_at_a_dissipation_number_of_1(approximation, linear, expected, tmp_
     assert [found[name] for name in KING] == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.long
 def test_an_anelastic_wedge_with_profiles_conserves_energy(tmp_path):
     settings = {"domain.shape": "annulus", "domain.wedge": 45, "mesh.resolution": 14}
     settings |= {"material.expansivity": "1 - 0.5 * depth", "material.conductivity": "1 + depth"}
@@ -59,6 +61,7 @@ ALL = {
 }
 
 
+@pytest.mark.long
 def test_split_and_coupled_steps_agree_with_every_term_at_once(tmp_path):
     settings = ALL | TIMED | {"study.end_time": 0.01, "time.tolerance": 1e-6, "mesh.resolution": 16}
     split, coupled = (
@@ -137,6 +140,7 @@ def test_a_formula_and_a_table_give_the_viscosity_of_the_built_in_law(tmp_path):
     assert flows[1] == pytest.approx(flows[0], abs=1e-9)
 
 
+@pytest.mark.long
 def test_the_endothermic_branch_of_christensen_and_yuen(tmp_path):
     found = solve("christensen-yuen", tmp_path, {"phases.spinel.clapeyron": -0.2}).diagnostics
     assert (found["nusselt_top"], found["rms_velocity"]) == pytest.approx(
@@ -144,6 +148,7 @@ def test_the_endothermic_branch_of_christensen_and_yuen(tmp_path):
     )
 
 
+@pytest.mark.long
 def test_rock_that_sinks_through_a_phase_change_takes_up_its_latent_heat(tmp_path):
     """After Schubert, Turcotte and Olson 2001: a sharp step ends at T₁/(1 − ΔS/c_p)."""
     speed, entropy, width = 30.0, 0.1, 0.004
@@ -220,6 +225,7 @@ def exact_cooling(time):
     return core, flux + 2 * HEATING * np.exp(-rate * time) / (np.pi**2 * 400)  # the tail of the sum
 
 
+@pytest.mark.long
 def test_a_conducting_shell_with_decaying_heat_and_a_core_cools_exactly(tmp_path):
     case = plain(COOLING | {"study.end_time": 0.1})
     solve(case, tmp_path)
@@ -230,6 +236,7 @@ def test_a_conducting_shell_with_decaying_heat_and_a_core_cools_exactly(tmp_path
     assert summary["heat_budget"]["imbalance"] < 5e-5
 
 
+@pytest.mark.long
 def test_a_convecting_layer_over_a_small_core_keeps_its_heat_on_two_ranks(tmp_path):
     settings = {"heat.bottom.core_capacity": 0.02, "study.kind": "transient", "study.end_time": 0.1}
     settings |= {"solver.ranks": "all", "mesh.resolution": 8, "time.scheme": "split"}

@@ -26,6 +26,7 @@ def sheared(folder, rocks, settings=None, key="viscosity_contrast"):
     return solve(plain(SHEAR | named | (settings or {})), folder).summary["final"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("cell", ["quadrilateral", "triangle"])
 def test_rocks_of_one_viscosity_that_touch_shear_as_one(cell, tmp_path):
     """They are sheared for long enough that the particles misplace some mass."""
@@ -35,6 +36,7 @@ def test_rocks_of_one_viscosity_that_touch_shear_as_one(cell, tmp_path):
     assert final["rms_velocity"] == pytest.approx(3**-0.5, rel=1e-6)
 
 
+@pytest.mark.long
 def test_three_rocks_that_meet_shear_as_one(tmp_path):
     final = sheared(tmp_path, [(at, 100) for at in THREE], {"study.end_time": 0.3})
     assert final["min_viscosity"] == pytest.approx(100, rel=1e-3)
@@ -73,6 +75,7 @@ def test_rocks_of_one_yield_stress_that_touch_yield_as_one(tmp_path):
     assert final["dissipation"] == pytest.approx(2 / (1 + 1 / (1e-3 + 3 * 2**0.5)), rel=1e-6)
 
 
+@pytest.mark.long
 def test_solutions_of_one_viscosity_that_touch_shear_as_one(tmp_path):
     named = {f"composition.c{i}.diffusivity": 0.1 for i in range(2)}
     rocks = [(f"height < {LOW}", 100), (f"height >= {LOW}", 100)]

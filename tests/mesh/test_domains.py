@@ -85,6 +85,7 @@ def test_harmonics_are_orthonormal():
     assert 4 * np.pi * np.average(harmonic**2, weights=weights) == pytest.approx(1, rel=5e-3)
 
 
+@pytest.mark.long
 def test_noise_is_the_same_on_any_ranks(tmp_path):
     settings = {"initial.noise": 0.05, "initial.seed": 7, "study.kind": "transient"}
     settings |= {"study.end_time": 0.001, "mesh.resolution": 4, "solver.ranks": "all"}
@@ -131,6 +132,7 @@ def on_file(mesh, path, **options):
     return plain({"domain.shape": "file", "domain.file": path})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("second_order", "binary"), [(False, False), (True, True)])
 def test_blankenbach_1a_on_an_unstructured_mesh(second_order, binary, tmp_path):
     case = on_file(

@@ -48,6 +48,7 @@ def test_that_onset_is_rayleighs_for_one_fluid():
     assert exact_onset((0.3, 1), (0.7, 1)) == pytest.approx(8 * np.pi**4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("settings", "layers"),
     [

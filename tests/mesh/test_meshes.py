@@ -74,12 +74,14 @@ def test_a_square_from_dolfinx_is_blankenbach_1a_within_its_error(tmp_path):
         assert error < found["errors"][name] < 0.01 * SQUARE[name]
 
 
+@pytest.mark.long
 def test_a_sector_with_rounded_corners_is_the_exact_one(tmp_path):
     summary = solve(MESHES / "sector_km.toml", tmp_path).summary
     assert summary["diagnostics"]["nusselt_top"] == pytest.approx(4.70, abs=0.005)
     assert not about_the_mesh(summary)
 
 
+@pytest.mark.long
 def test_two_ranks_agree_with_one_on_a_mesh_that_needs_mending(tmp_path):
     case, settings = MESHES / "unglued.toml", TWO_STEPS | {"solver.ranks": "all"}
     done = cli(case, *sets(settings), "--output", tmp_path / "2", ranks=2)
@@ -195,6 +197,7 @@ def sector(x):
     return radius * up
 
 
+@pytest.mark.long
 def test_rounding_every_node_leaves_the_flow_in_a_sector_as_it_was(tmp_path):
     settings, speeds = RADIAL | TWO_STEPS | {"initial.amplitude": 0.1}, []
     for digits in (12, 0):

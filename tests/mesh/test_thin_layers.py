@@ -49,6 +49,7 @@ def test_heat_is_conducted_through_a_thin_layer(settings, exact, tmp_path):
     assert is_resolved
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("settings", "viscosity"),
     [
@@ -70,6 +71,7 @@ def test_shear_across_a_thin_layer_has_one_stress(settings, viscosity, tmp_path)
         np.testing.assert_allclose(fields["stress"], dissipation, rtol=1e-3)
 
 
+@pytest.mark.long
 def test_a_ring_is_fitted_to_a_ramp_in_its_radius(tmp_path):
     ring = {"domain.shape": "annulus", "domain.wedge": 45, "mesh.resolution": 18}
     rock = {"physics.rayleigh": 1, "material.conductivity": "min(1, 0.1 + 450 * abs(r - 1.8))"}
@@ -123,6 +125,7 @@ STEP = {"depth": [0, 0.5, 0.5, 1], "values": [100, 100, 1, 1]}
 CUBE = {"domain.size": [0.5, 0.5, 1], "boundaries.top": {"velocity": [1, 0, 0]}}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "settings",
     [
@@ -151,6 +154,7 @@ def test_couette_flow_has_one_stress_on_both_sides_of_a_jump(settings, tmp_path)
         np.testing.assert_allclose(2 * each["viscosity"] * each["strain_rate"], stress, rtol=1e-6)
 
 
+@pytest.mark.long
 def test_a_jump_within_a_cell_leaves_no_spike_of_stress(tmp_path):
     """Three cells are too few to be fitted to it."""
     rock = {"material.viscosity": "1 + 99 * (depth > 0.41)", "mesh.resolution": 3}
@@ -160,6 +164,7 @@ def test_a_jump_within_a_cell_leaves_no_spike_of_stress(tmp_path):
     np.testing.assert_allclose(profiles["viscosity"], 1 + 99 * (profiles["height"] < 0.59))
 
 
+@pytest.mark.long
 def test_shear_in_a_ring_has_one_torque_on_both_sides_of_a_jump(tmp_path):
     ring = {"domain.shape": "annulus", "physics.rayleigh": 0, "initial.amplitude": 0}
     ring |= {"boundaries.bottom": "no-slip", "boundaries.top": {"velocity": ["-y", "x"]}}
@@ -172,6 +177,7 @@ def test_shear_in_a_ring_has_one_torque_on_both_sides_of_a_jump(tmp_path):
     assert set(profiles["viscosity"].round(6)) == {1, 100}
 
 
+@pytest.mark.long
 def test_an_onset_under_an_upright_layer_has_an_error_that_covers_it(tmp_path):
     """The sheet conducts where the roll's temperature peaks, so that the onset rises."""
     rock = {"material.conductivity": "1 + 30 * exp(-((x - 0.02) / 3e-4)^2)", "mesh.resolution": 12}
@@ -183,6 +189,7 @@ def test_an_onset_under_an_upright_layer_has_an_error_that_covers_it(tmp_path):
     assert abs(summary["critical_value"] - exact) < summary["errors"]["critical_value"] < 100
 
 
+@pytest.mark.long
 def test_a_probe_finds_the_vorticity_of_its_own_side_of_a_jump(tmp_path):
     probes = {
         name: {"quantity": "vorticity", "at": [0.3, y]} for name, y in [("a", 0.47), ("b", 0.53)]

@@ -59,6 +59,7 @@ def manufactured(settings, resolution, size=1.0, **options):
     return model, newton(System(model), model.layout.impose(w), 1e-12, 50, **options)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("degree", "cell"), [(2, "quadrilateral"), (2, "triangle"), (3, "quadrilateral")]
 )

@@ -19,6 +19,7 @@ def numbers(summary, names=SQUARE):
     return {name: summary["diagnostics"][name] for name in names}
 
 
+@pytest.mark.long
 def test_a_periodic_box_of_twice_the_width_is_the_walled_one(tmp_path):
     """It starts off centre, and may rest anywhere."""
     start = {"initial.temperature": "depth + 0.01 * cos(pi * x - 0.7) * sin(pi * y)"}
@@ -85,6 +86,7 @@ def test_a_branch_that_breaks_a_symmetry_has_the_drift_among_its_modes(tmp_path)
     assert rates[-1] / rates[0] == pytest.approx(2, rel=0.03)
 
 
+@pytest.mark.long
 def test_the_sides_of_a_gmsh_file_are_joined(tmp_path):
     """One whole wave in a unit box is two cells of half the width."""
     settings = {"boundaries.sides": "periodic", "physics.rayleigh": 2e4}
@@ -102,6 +104,7 @@ def test_sides_that_do_not_match_are_refused(tmp_path):
         solve(case_on(path, {"boundaries.sides": "periodic"}), tmp_path / "out")
 
 
+@pytest.mark.long
 def test_a_pattern_between_boundaries_that_move_together_travels_with_them(tmp_path):
     """By Galileo, it is the pattern between boundaries at rest."""
     boundaries = {f"boundaries.{boundary}": {"velocity": [7, 0]} for boundary in ("top", "bottom")}
@@ -116,6 +119,7 @@ def test_a_pattern_between_boundaries_that_move_together_travels_with_them(tmp_p
     )
 
 
+@pytest.mark.long
 def test_a_travelling_speed_is_that_of_a_time_integration(tmp_path):
     """Under one moving plate no symmetry gives it. The march shows it at a probe."""
     settings = PERIODIC | {"boundaries.top": {"velocity": [20, 0]}, "boundaries.bottom": "no-slip"}

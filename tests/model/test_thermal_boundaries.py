@@ -138,6 +138,7 @@ def test_a_branch_gets_its_parameter_back_after_a_value_that_is_refused():
     assert model.case[key] == 0
 
 
+@pytest.mark.long
 def test_the_square_cavity_on_two_ranks(tmp_path):
     settings = {"physics.rayleigh": 1e4, "solver.ranks": "all"}
     done = cli("cavity", *sets(settings), "--output", tmp_path, ranks=2)
@@ -148,6 +149,7 @@ def test_the_square_cavity_on_two_ranks(tmp_path):
         assert 0 < summary["errors"][f"nusselt_{boundary}"] < 3e-4
 
 
+@pytest.mark.long
 def test_onset_can_be_sought_in_a_wall_temperature(tmp_path):
     settings = {"study.kind": "onset", "study.parameter": "heat.bottom", "study.range": [0.5, 3]}
     summary = solve(plain(settings | {"physics.rayleigh": 500}), tmp_path).summary

@@ -67,6 +67,7 @@ def numbers(case, resolution=8):
     return Diagnostics(model)(w)
 
 
+@pytest.mark.long
 def test_a_linear_source_has_its_flux_error_bars_growth_rate_and_sensitivities(
     tmp_path,
 ):

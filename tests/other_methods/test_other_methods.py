@@ -88,6 +88,7 @@ def test_a_grid_that_is_too_large_for_memory_is_refused_at_once(method, tmp_path
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.long
 def test_a_case_files_settings_for_the_elements_are_left_out_with_a_warning(tmp_path):
     case = fem_convect.load("morra", {"mesh.degree": 3})
     result = solve(case, tmp_path, BRIEF | {"solver.method": STREAM})
@@ -102,6 +103,7 @@ def test_without_numba_the_message_says_what_to_install(monkeypatch, tmp_path, c
     assert 'pip install "fem-convect[methods]"' in capsys.readouterr().err
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "absent"),
     [("coupled", ["numba.core", "fem_convect.other_methods"]), (LATTICE, ["dolfinx", "ufl"])],
@@ -114,6 +116,7 @@ def test_neither_kind_of_method_loads_the_other(method, absent, tmp_path):
     assert not {line.split("|")[-1].strip() for line in done.stderr.splitlines()} & {*absent}
 
 
+@pytest.mark.long
 def test_the_folder_opens_like_any_other(tmp_path, monkeypatch):
     settings = BRIEF | {"solver.method": STREAM, "time.snapshot_interval": 0.01}
     result = solve("morra", tmp_path, settings)

@@ -266,6 +266,7 @@ def test_a_refinement_that_strays_is_relaxed_and_tried_again(monkeypatch):
     assert second < first / 2
 
 
+@pytest.mark.long
 def test_the_grids_of_one_problem_share_one_coarse_run(tmp_path, monkeypatch):
     started, start = [], Voronoi.start
 
@@ -307,6 +308,7 @@ def test_a_stopped_run_resumes(tmp_path, monkeypatch):
     assert parts.summary["final"] == pytest.approx(whole.summary["final"], rel=1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "settings",
     [

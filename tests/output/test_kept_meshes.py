@@ -113,6 +113,7 @@ def test_a_result_alone_goes_on_with_its_own_mesh_and_boundaries(study, how, unb
     assert final == pytest.approx(unbroken, rel=1e-5, abs=1e-7)
 
 
+@pytest.mark.long
 def test_two_ranks_resume_a_result_whose_mesh_file_is_gone(study, unbroken):
     spoil(study, "deleted")
     first, words = study / "first", sets(LONGER | {"solver.ranks": "all"})

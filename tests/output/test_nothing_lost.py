@@ -197,6 +197,7 @@ def test_they_outlast_many_more_in_every_study(study, tmp_path):
         scatter_and_rerun(fem_convect.load(STORED / f"{study}.toml"), tmp_path / "out", 1, 6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("how", ["overwrite", "resume"])
 def test_a_kill_at_any_instant_leaves_a_whole_result_and_a_run_that_goes_on(how, tmp_path):
     old, folder = plain(FRAMES | {"study.end_time": 0.002}), tmp_path / "out"

@@ -67,6 +67,7 @@ def test_a_disturbance_far_smaller_than_a_cell_grows_at_its_true_rate(
     assert np.log(speed[-1] / speed[0]) == pytest.approx(1, rel=0.01)
 
 
+@pytest.mark.long
 def test_van_keken_1a_with_its_errors_and_its_pictures(tmp_path):
     settings = {"study.end_time": 500, "mesh.resolution": 32, "time.snapshot_interval": 250}
     result = solve("van-keken-1a", tmp_path, settings)
@@ -87,6 +88,7 @@ def test_van_keken_1a_with_its_errors_and_its_pictures(tmp_path):
     assert result.animate(tmp_path / "a.gif").stat().st_size > 1000
 
 
+@pytest.mark.long
 def test_a_run_is_the_same_on_three_ranks_and_resumed_on_one(tmp_path):
     settings = PILE | {"time.step": 1e-4, "boundaries.sides": "periodic", "initial.modes": [[2]]}
     settings |= {"composition.dense.viscosity_contrast": 5, "solver.ranks": "all"}
@@ -102,6 +104,7 @@ def test_a_run_is_the_same_on_three_ranks_and_resumed_on_one(tmp_path):
     assert whole["mass_salt"] == pytest.approx(0.3, rel=1e-4)
 
 
+@pytest.mark.long
 def test_a_result_starts_another_run_on_a_finer_mesh_with_its_compositions(tmp_path):
     first = solve(plain(PILE), tmp_path / "first").diagnostics
     later = {"initial.start": tmp_path / "first", "mesh.resolution": 20, "study.end_time": 1e-6}
@@ -114,6 +117,7 @@ def test_a_result_starts_another_run_on_a_finer_mesh_with_its_compositions(tmp_p
     assert found["entrainment_dense"] == pytest.approx(first["entrainment_dense"], abs=0.03)
 
 
+@pytest.mark.long
 def test_compositions_go_with_a_march_to_a_finer_mesh(tmp_path, monkeypatch):
     """The flow is hotter, and so faster, than the first mesh is chosen for."""
     monkeypatch.setitem(mesh_sequence._WITH_PARTICLES, 2, 8)
@@ -126,6 +130,7 @@ def test_compositions_go_with_a_march_to_a_finer_mesh(tmp_path, monkeypatch):
     assert np.abs([series["drift_dense"], series["drift_salt"]]).max() < 1e-10
 
 
+@pytest.mark.long
 def test_a_composition_heats_by_its_mass_in_an_anelastic_wedge(tmp_path):
     settings = {"domain.shape": "annulus", "domain.wedge": 45, "composition.dense.heating": 30}
     settings |= {"physics.approximation": "anelastic", "physics.dissipation_number": 0.5}
@@ -151,6 +156,7 @@ def weakened(temperature, depth, strain_rate, *, dense, contrast):
     return ufl.exp(ufl.ln(contrast) * dense)
 
 
+@pytest.mark.long
 def test_laws_and_formulas_read_a_composition(tmp_path):
     case = plain(PILE | {"composition.dense.diffusivity": 0.5, "study.end_time": 1e-6})
     built_in, formula, law = (
@@ -168,6 +174,7 @@ def test_laws_and_formulas_read_a_composition(tmp_path):
         assert found["rms_velocity"] == pytest.approx(built_in["rms_velocity"], rel=1e-6)
 
 
+@pytest.mark.long
 def test_rock_that_is_all_one_composition_has_its_strength(tmp_path):
     settings = TIMED | {"study.end_time": 1e-6, "mesh.resolution": 6, "initial.amplitude": 0.3}
     rock = {"initial": 1, "yield_contrast": 3, "viscosity_contrast": 0.2, "rayleigh": 50}
@@ -184,6 +191,7 @@ def test_rock_that_is_all_one_composition_has_its_strength(tmp_path):
 SALT = {"initial": "depth", "top": 0, "bottom": 1}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("diffusivity", "weight", "onset"),
     [(2, 1000, 8 * np.pi**4 + 500), (0.1, 500, 8.8 * np.pi**4 + 500)],
@@ -197,6 +205,7 @@ def test_the_onset_of_double_diffusion(diffusivity, weight, onset, tmp_path):
     assert (summary["kind"] == "hopf") == (diffusivity < 1)
 
 
+@pytest.mark.long
 def test_the_iterative_solver_takes_a_composition_in_few_iterations():
     salt = SALT | {"diffusivity": 0.3, "rayleigh": 5e3, "viscosity_contrast": 5, "heating": 2}
     model = model_of(plain({"composition.salt": salt, "initial.amplitude": 0.2}), 16)

@@ -19,6 +19,7 @@ MODELS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("model", MODELS)
 def test_a_resumed_run_repeats_an_unbroken_one_to_the_last_digit(model, tmp_path, monkeypatch):
     case = plain(STIRRED | MODELS[model])

@@ -207,6 +207,7 @@ def test_a_resume_that_makes_no_step_writes_the_same_maps(marched, tmp_path):
     assert again.values == pytest.approx(marched.map("heat_flux_top").values, rel=1e-6)
 
 
+@pytest.mark.long
 def test_two_ranks_give_the_same_maps_and_units_scale_them(marched, tmp_path):
     (case := tmp_path / "ring.toml").write_text(plain(MARCH | UNITS).to_toml())
     done = cli(case, "--output", tmp_path / "out", *sets({"solver.ranks": "all"}), ranks=2)

@@ -39,6 +39,7 @@ def test_an_unfinished_folder_says_so(tmp_path):
         fem_convect.open_result(tmp_path)
 
 
+@pytest.mark.long
 def test_figures_have_labelled_axes_and_a_logarithmic_viscosity(finished):
     axes = finished("case4").figure().axes
     assert all(each.get_xlabel() or each.get_ylabel() for each in axes)
@@ -51,6 +52,7 @@ def test_an_animation_covers_one_cycle(finished, tmp_path):
         assert image.n_frames == pytest.approx(0.0767 / 0.004, abs=1)
 
 
+@pytest.mark.long
 def test_the_report_stands_alone_and_keeps_a_users_text_as_text(tmp_path):
     text = "<script>alert(1)</script> & <img src=x>"
     (case := tmp_path / "<b>.toml").write_text(f'base = "blankenbach-1a"\ndescription = "{text}"')
@@ -82,6 +84,7 @@ def test_results_come_in_physical_units_too(finished):
     assert si["rms_velocity_cm_per_yr"] == pytest.approx(42.864947e-10 * 3.15576e7, rel=1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("kind", "mark"), [("pdf", b"%PDF"), pytest.param("svg", b"<svg", marks=pytest.mark.long)]
 )

@@ -73,6 +73,7 @@ def assert_ends_as(folder, unbroken):
         assert np.sqrt(np.mean(difference**2)) < 1e-6
 
 
+@pytest.mark.long
 def test_a_run_killed_at_random_moments_ends_where_an_unbroken_one_does(unbroken, tmp_path):
     chance = random.Random(3)
     for attempt, ranks in enumerate([1, 2, 1, 2]):
@@ -97,6 +98,7 @@ def test_a_run_killed_at_random_moments_ends_where_an_unbroken_one_does(unbroken
     assert len(pyvista.get_reader(tmp_path / "snapshots.xdmf").time_values) == 51
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("number", "ranks"), [(signal.SIGINT, 1), (signal.SIGTERM, 2)])
 def test_a_signal_saves_the_last_step(number, ranks, unbroken, tmp_path, monkeypatch):
     monkeypatch.setitem(RUN, "time.checkpoint_interval", 1000)
@@ -126,6 +128,7 @@ def test_changed_physics_is_refused_by_name_and_nothing_is_lost(tmp_path):
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("damage", ["cut", "flipped"])
 def test_a_damaged_checkpoint_falls_back_to_the_one_before(damage, tmp_path):
     case = SHORT.with_settings({"time.checkpoint_interval": 0})
@@ -154,6 +157,7 @@ def test_a_wedge_whose_symmetry_the_default_start_lacks_is_resumed(tmp_path):
     assert later.table("timeseries")["time"][-1] == pytest.approx(2e-3)
 
 
+@pytest.mark.long
 def test_a_damaged_checkpoint_that_one_group_of_a_sweep_meets_stops_them_all(tmp_path):
     values = {"physics.internal_heating": [0, 1], "physics.rayleigh": [100, 200]}
     settings = {"study.kind": "sweep", "study.start": "upward", "study.parameters": values}

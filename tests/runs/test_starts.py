@@ -30,6 +30,7 @@ def temperatures(result):
     return [run.diagnostics["mean_temperature"] for run in runs]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["file", "folder", "chain"])
 def test_a_changed_start_is_another_run(kind, tmp_path):
     case = plain(INSULATED | {"initial.start": make_start(kind, tmp_path, 0.25)})
@@ -55,6 +56,7 @@ def test_a_sweep_is_not_resumed_from_a_changed_start(kind, tmp_path):
         solve(case, tmp_path / "out", resume=True)
 
 
+@pytest.mark.long
 def test_a_start_that_is_edited_in_mid_sweep_reaches_no_point(tmp_path, monkeypatch):
     from fem_convect.runs import records
 
@@ -123,6 +125,7 @@ def test_an_earlier_state_never_stands_in_for_a_damaged_start(tmp_path):
         solve(plain(TINY), tmp_path / "out", {"initial.start": tmp_path / "first"})
 
 
+@pytest.mark.long
 def test_a_ramp_through_the_shape_of_the_domain_reruns_too(tmp_path):
     ratios = {"study.parameters": {"domain.radius_ratio": [0.5, 0.55]}, "mesh.resolution": 2}
     point = solve(plain(RAMP | ratios | {"domain.shape": "annulus"}), tmp_path / "out").points[0]

@@ -175,12 +175,14 @@ print(fem_convect.run(case, sys.argv[1], quiet=True).mesh()["temperature"].max()
 """
 
 
+@pytest.mark.long
 def test_a_program_may_load_dolfinx_with_numba_first(tmp_path):
     done = python(AFTER_NUMBA, tmp_path)
     assert done.returncode == 0, done.stderr
     assert float(done.stdout) == pytest.approx(1)
 
 
+@pytest.mark.long
 def test_ranks_raise_together_if_they_can_and_one_that_fails_alone_ends_the_job(tmp_path):
     done = python(ON_TWO_RANKS, tmp_path, ranks=2)
     caught = [json.loads(line) for line in done.stdout.splitlines()]

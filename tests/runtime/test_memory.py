@@ -19,6 +19,7 @@ for method in ("mumps", "fieldsplit", "matrix-free"):
 """
 
 
+@pytest.mark.long
 def test_no_model_or_matrix_of_any_linear_solver_outlives_a_run_on_two_ranks(tmp_path):
     words = [*mpirun(2), sys.executable, "-c", PROGRAM, tmp_path]
     environment = os.environ | {"PETSC_OPTIONS": "-log_view"}

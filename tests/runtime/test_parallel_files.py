@@ -172,6 +172,7 @@ assert (table == saved.states[0].table).all()
 """
 
 
+@pytest.mark.long
 def test_three_ranks_write_the_files_that_one_does(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["", str(MESHES / "plain.msh"), str(tmp_path)])
     exec(FIELDS, {})

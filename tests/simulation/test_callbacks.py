@@ -124,6 +124,7 @@ if comm.rank == 0:
 """
 
 
+@pytest.mark.long
 def test_two_ranks_edit_read_stop_and_fail_as_one_does(tmp_path, monkeypatch, request):
     settings = SHORT | {"composition.dense": {"initial": "y < 0.25"}, "study.mesh_error": False}
     monkeypatch.chdir(request.config.rootpath / "tests")

@@ -43,6 +43,7 @@ def test_a_core_and_a_heating_that_are_given_anew_start_as_they_are_given(tmp_pa
     assert [series["core_temperature"][0], series["heat_production"][0]] == pytest.approx([0.9, 3])
 
 
+@pytest.mark.long
 def test_a_shared_formula_of_time_goes_on_and_a_new_one_counts_from_0(tmp_path):
     insulated = {"heat.top": "insulating", "heat.bottom": "insulating"}
     case = plain(AT_REST | insulated | {"material.heating": "exp(-time)"})

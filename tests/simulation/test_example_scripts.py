@@ -30,6 +30,7 @@ def test_the_heat_of_an_impact_is_in_the_budget(example):
     assert [each["what"] for each in summary["edited"]["edits"]] == ["set temperature"]
 
 
+@pytest.mark.long
 def test_extracted_melt_takes_the_heat_that_the_mantle_loses_and_leaves_none_molten(example):
     found = example("melt_extraction.py")
     heat = found["result"].summary["heat_budget"]

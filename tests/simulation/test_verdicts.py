@@ -35,6 +35,7 @@ def assert_agrees_with_its_table(result):
     assert low < value < high
 
 
+@pytest.mark.long
 def test_the_first_hopf_point_between_rigid_plates_is_the_fast_one(tmp_path):
     """An independent solver of degree 4 gives 579,100 ± 300. The next one is at 600,400."""
     result = solve(plain(SETTLED | {"study.range": [1e5, 9e5]}), tmp_path)
@@ -45,6 +46,7 @@ def test_the_first_hopf_point_between_rigid_plates_is_the_fast_one(tmp_path):
     assert_agrees_with_its_table(result)
 
 
+@pytest.mark.long
 def test_a_sweep_past_that_point_does_not_call_the_state_steady(tmp_path):
     """At Ra 6.2e5 the dense spectrum of this mesh has +4.4 ± 2429i: see test_stability.py."""
     settings = {"mesh.resolution": 12, "study.kind": "sweep", "study.start": "upward"}
@@ -80,6 +82,7 @@ def critical_rayleigh(contrast, wavenumber, count=40):
     return 1 / scipy.linalg.eigvals(loop).real.max()
 
 
+@pytest.mark.long
 def test_the_onset_of_case1_on_a_coarse_mesh_is_within_its_error(tmp_path):
     assert critical_rayleigh(1.0, np.pi) == pytest.approx(8 * np.pi**4)
     result = solve("case1", tmp_path, {"mesh.resolution": 8, "study.kind": "onset"})
@@ -89,6 +92,7 @@ def test_the_onset_of_case1_on_a_coarse_mesh_is_within_its_error(tmp_path):
     assert_agrees_with_its_table(result)
 
 
+@pytest.mark.long
 def test_a_narrow_window_of_instability_is_not_passed_over(tmp_path):
     """Just above the least critical value, only boxes of a width near √2 convect."""
     settings = {"study.kind": "onset", "study.parameter": "domain.size.0", "study.range": [0.3, 6]}
@@ -98,6 +102,7 @@ def test_a_narrow_window_of_instability_is_not_passed_over(tmp_path):
     assert_agrees_with_its_table(result)
 
 
+@pytest.mark.long
 def test_a_mode_that_only_a_coarse_mesh_has_is_no_onset(tmp_path):
     case = plain(SETTLED | {"study.range": [1e5, 3e5]})
     alone = solve(case, tmp_path / "alone", {"mesh.resolution": 6}).summary
@@ -155,6 +160,7 @@ ONSET = {"study.kind": "onset", "study.range": [100, 5000]}
 BRANCHES = {"study.kind": "branches", "study.range": [500, 3500], "study.state": "conductive"}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("settings", "ranks"), [(ONSET, 1), (BRANCHES, 2)])
 def test_a_signal_stops_a_branch_and_it_resumes_where_it_was(settings, ranks, tmp_path, capsys):
     (path := tmp_path / "plain.toml").write_text("")
@@ -176,6 +182,7 @@ def test_a_signal_stops_a_branch_and_it_resumes_where_it_was(settings, ranks, tm
     assert not (folder / "stages").exists()
 
 
+@pytest.mark.long
 def test_a_study_stopped_at_every_chance_ends_as_an_unbroken_one(tmp_path):
     """Settling, each point of both traces, and each mesh of the onset are all taken up again."""
     settings = {"study.kind": "onset", "study.state": "settled", "study.range": [600, 900]}

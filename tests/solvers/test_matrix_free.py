@@ -114,6 +114,7 @@ def test_a_state_that_is_not_finite_is_refused():
         System(model, "matrix-free", "stokes").linearise(w)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("ranks", [1, 2, pytest.param(3, marks=pytest.mark.long)])
 def test_steps_in_a_box_are_those_of_mumps_on_any_ranks(ranks, tmp_path):
     settings = BOX | {"viscosity.temperature_contrast": 1e3, "mesh.resolution": 4}

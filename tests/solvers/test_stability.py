@@ -36,6 +36,7 @@ def test_a_mode_at_ten_times_the_flows_speed_is_found(fast_mode):
     assert found.leading.imag == pytest.approx(2429, abs=0.5)
 
 
+@pytest.mark.long
 def test_a_mode_at_thirty_times_the_flows_speed_is_found():
     system, w = convecting(plain({"domain.size": [1.5, 1], "initial.amplitude": 0.1}), 10)
     found, error = compared(system, w := raised(system, w, 3.6e6), count=1)

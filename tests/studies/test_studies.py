@@ -20,6 +20,7 @@ from fem_convect.timestepping.stepper import Stepper
 RIGID = {"boundaries.top": "no-slip", "boundaries.bottom": "no-slip"}
 
 
+@pytest.mark.long
 def test_onset_in_a_free_slip_box_is_8_pi_to_the_fourth(tmp_path):
     result = solve(
         plain({"study.kind": "onset", "mesh.degree": 4, "physics.rayleigh": 1500}), tmp_path
@@ -30,6 +31,7 @@ def test_onset_in_a_free_slip_box_is_8_pi_to_the_fourth(tmp_path):
     assert np.abs(mode["temperature"]) == pytest.approx(np.abs(shape), abs=1e-4)
 
 
+@pytest.mark.long
 def test_onset_between_rigid_plates_is_1707_76(tmp_path):
     settings = {"study.kind": "onset", "study.range": [1000, 3000], "mesh.degree": 4}
     result = solve(plain(RIGID | settings | {"domain.size": [np.pi / 3.117, 1]}), tmp_path)
@@ -44,11 +46,13 @@ def test_onset_in_the_length_of_a_box(tmp_path):
     assert solve(case, tmp_path).summary["critical_value"] == pytest.approx(0.6, rel=1e-4)
 
 
+@pytest.mark.long
 def test_a_range_with_no_onset_is_a_failure(tmp_path):
     with pytest.raises(fem_convect.SolveError, match="stable for all"):
         solve(plain({"study.kind": "onset", "study.range": [100, 200]}), tmp_path)
 
 
+@pytest.mark.long
 def test_each_pitchfork_of_conduction_is_found(tmp_path):
     settings = {"study.kind": "branches", "study.range": [500, 3500], "study.state": "conductive"}
     found = solve(plain(settings), tmp_path).summary["bifurcations"]
@@ -101,6 +105,7 @@ def test_an_integrated_perturbation_follows_the_eigenvalue_on_each_side_of_the_h
     assert 2 * np.pi / np.diff(when).mean() == pytest.approx(spectrum.leading.imag, rel=0.02)
 
 
+@pytest.mark.long
 def test_a_users_own_law_gets_stability_and_continuation(tmp_path):
     def uniform(temperature, depth, strain_rate, *, level):
         return level * ufl.exp(0 * temperature)
@@ -118,6 +123,7 @@ def test_a_law_that_is_not_ufl_is_bad_input(tmp_path):
         solve(case, tmp_path)
 
 
+@pytest.mark.long
 def test_a_sweep_on_two_ranks_survives_a_failed_point_and_resumes(tmp_path):
     (case := tmp_path / "sweep.toml").write_text(
         '[mesh]\nresolution = 16\n[time]\nstep = 0.004\n[study]\nkind = "sweep"\nend_time = 1\n'
@@ -140,6 +146,7 @@ def test_a_sweep_on_two_ranks_survives_a_failed_point_and_resumes(tmp_path):
     assert summary_of(out)["points"][1]["diagnostics"]["nusselt_top"] == pytest.approx(found[1])
 
 
+@pytest.mark.long
 def test_sweeping_from_neighbours_shows_hysteresis(tmp_path):
     """Strongly variable viscosity convects below its linear onset."""
     settings = {
@@ -159,6 +166,7 @@ def test_sweeping_from_neighbours_shows_hysteresis(tmp_path):
     assert min(up[1], down[1]) > down[0]
 
 
+@pytest.mark.long
 def test_a_convergence_study_finds_fourth_order_and_the_limit(tmp_path):
     settings = {"study.kind": "convergence", "study.resolutions": [24, 34, 48, 68]}
     found = solve(plain(settings), tmp_path).summary["convergence"]["rms_velocity"]
@@ -167,6 +175,7 @@ def test_a_convergence_study_finds_fourth_order_and_the_limit(tmp_path):
     assert found["extrapolated"] == pytest.approx(42.864947, rel=1e-7)
 
 
+@pytest.mark.long
 def test_a_sequence_that_is_not_asymptotic_says_so(tmp_path):
     settings = {"study.kind": "convergence", "study.resolutions": [6, 8, 11]}
     assert "not yet asymptotic" in solve("case3", tmp_path, settings).summary["warnings"][-1]

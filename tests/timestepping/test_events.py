@@ -81,6 +81,7 @@ def test_a_pulse_in_the_temperature_of_the_boundary_leaves_the_heat_of_fouriers_
     assert summary["heat_budget"]["imbalance"] < 1e-3
 
 
+@pytest.mark.long
 def test_a_faint_pulse_is_found_on_a_trend_in_a_corner_on_two_ranks(tmp_path):
     pulse = "100 * exp(-((time - 0.6123) / 1e-5)^2) * (x > 0.75) * (y > 0.75)"
     settings = INSULATED | {"material.heating": f"0.002 * time + {pulse}", "solver.ranks": "all"}
@@ -121,6 +122,7 @@ def test_a_plate_that_starts_late_shears_particles_as_in_couette_flow(speed, tmp
     assert found["rms_velocity"] == pytest.approx(9 / math.sqrt(3), rel=1e-6)
 
 
+@pytest.mark.long
 def test_a_run_that_is_stopped_in_a_pulse_or_ended_on_a_jump_goes_on_with_it(tmp_path, monkeypatch):
     case = plain(INSULATED | {"material.heating": "1e3 * (0.01 < time < 0.0101) + (time > 1)"})
     stop_once_after(monkeypatch, 30)

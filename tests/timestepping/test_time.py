@@ -100,6 +100,7 @@ def test_case5a_is_within_the_spread_of_the_ten_codes(finished):
     assert means["nusselt_top"] == pytest.approx(means["nusselt_bottom"], rel=5e-4)
 
 
+@pytest.mark.long
 def test_a_steady_study_of_a_periodic_state_reports_the_cycle(tmp_path):
     """This start has no symmetry and yet comes to the cycle, so a push must die."""
     settings = {"viscosity.yield_stress": 4, "mesh.resolution": 8, "time.tolerance": 1e-5}
@@ -257,6 +258,7 @@ def test_a_near_repeat_at_an_end_time_is_doubted_if_its_steps_were_loose(
     assert any("time.loosen = false" in each for each in warnings) == is_loosened
 
 
+@pytest.mark.long
 def test_a_slow_beat_does_not_double_the_period():
     time, periods = np.arange(0, 150, 0.02), set()
     size = 1 + np.exp(-time / 40) * (0.05 * np.cos(time / 4) + 0.02 * np.cos(2.9 * time))

@@ -85,6 +85,7 @@ def test_split_steps_grow_a_faint_disturbance_at_the_exact_rate(tmp_path):
     assert result.summary["split_steps"] == result.summary["steps"] - 1
 
 
+@pytest.mark.long
 def test_split_steps_work_in_a_box_with_fieldsplit(tmp_path):
     settings = {"domain.size": [1, 1, 1], "physics.rayleigh": 2000, "initial.amplitude": 1e-4}
     settings |= {"mesh.resolution": 4, "study.end_time": 0.02, "solver.linear": "fieldsplit"}
@@ -101,6 +102,7 @@ def test_a_flow_that_calms_is_handed_to_coupled_steps(tmp_path):
     assert summary["diagnostics"]["nusselt_top"] == pytest.approx(4.884409, rel=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "ranks", "linear"),
     [
@@ -191,6 +193,7 @@ def test_the_filter_holds_the_bounds_and_keeps_the_heat():
     assert model.integrals(held)["temperature"] == pytest.approx(heat, rel=1e-12)
 
 
+@pytest.mark.long
 def test_a_flow_that_outgrows_its_mesh_moves_on_with_its_heat_and_frames(tmp_path, monkeypatch):
     """The hot interior is far softer than the rock that the mesh was chosen for."""
     monkeypatch.setitem(mesh_sequence._TIME_DEPENDENT, 2, 12)
@@ -236,6 +239,7 @@ def test_what_the_user_gives_is_not_changed():
     assert (given["time.loosen"], given["mesh.adapt"]) == (False, ("grading",))
 
 
+@pytest.mark.long
 def test_a_sweep_counts_its_runs(tmp_path):
     settings = {"study.kind": "sweep", "mesh.resolution": 4}
     swept = sets({"study.parameters.physics.rayleigh": "[100, 200]"})
@@ -245,6 +249,7 @@ def test_a_sweep_counts_its_runs(tmp_path):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("scheme", ["split", "coupled"])
 def test_rock_with_almost_no_plastic_floor_overturns(scheme, tmp_path):
     """All the work of the overturn must turn into heat."""
