@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 
+import pytest
 from building import mpirun
 
 PROGRAM = """
