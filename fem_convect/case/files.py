@@ -2,9 +2,10 @@
 
 import difflib
 import functools
+import json
 import re
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -56,7 +57,15 @@ def text_of(data: bytes) -> str:
     return data.decode(found["encoding"] or "utf-8", errors="replace")
 
 
-def read_text(path: Path) -> str:
+def _unicode_of(data: bytes) -> str:
+    """Return the text of a TOML file, which is Unicode. Any other byte becomes U+FFFD.
+
+    That is harmless in a comment. `text_of` would also read code pages, but takes 80 ms to load.
+    """
+    return data.decode(json.detect_encoding(data), errors="replace")
+
+
+def read_text(path: Path, decode: Callable[[bytes], str] = text_of) -> str:
     """Return the text of a case file or a table. Raises ValueError."""
     try:
         with path.open("rb") as file:
@@ -65,7 +74,7 @@ def read_text(path: Path) -> str:
         raise ValueError(f"{error.strerror}.") from None
     if len(data) > MAX_FILE_BYTES:
         raise ValueError(f"it is larger than the limit of {MAX_FILE_BYTES >> 20} MiB.")
-    if "\0" in (text := text_of(data)):
+    if "\0" in (text := decode(data)):
         raise ValueError("it is not plain text. Save it as UTF-8, and a workbook as CSV.")
     return text
 
@@ -75,7 +84,7 @@ def read_toml(path: Path, label: str) -> dict[str, Any]:
     if path.is_relative_to(BUILT_IN_FOLDER):
         return tomllib.loads(path.read_text("utf-8"))
     try:
-        text = re.sub(r"\r+\n?", "\n", read_text(path)).strip("\ufeff\x1a")
+        text = re.sub(r"\r+\n?", "\n", read_text(path, _unicode_of)).strip("\ufeff\x1a")
     except ValueError as error:
         raise CaseError(f"{label}: cannot be read: {error}") from None
     text = re.sub(r"(?m)^[ \t\xa0]+|[ \t\xa0]+$|\xa0+(?==)|(?<==)\xa0+", "", text)
