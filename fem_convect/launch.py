@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import gc
+import importlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -27,18 +28,14 @@ from fem_convect.runtime.ranks import Team, shared
 from fem_convect.runtime.timing import SECONDS
 from fem_convect.simulation.callbacks import Callbacks
 from fem_convect.solvers import options
-from fem_convect.studies import batch, branches, convergence, cycle, onset, regimes, steady, sweep
+from fem_convect.studies import batch
 
-_STUDIES: dict[str, Callable[[Run], Summary]] = {
-    "steady": steady.study,
-    "transient": steady.study,
-    "sweep": sweep.study,
-    "convergence": convergence.study,
-    "branches": branches.study,
-    "cycle": cycle.study,
-    "onset": onset.study,
-    "regimes": regimes.study,
-}
+
+def _study(kind: str) -> Callable[[Run], Summary]:
+    """Return the recipe in studies/ for a `study.kind`. The others would only slow the start."""
+    name = "steady" if kind == "transient" else kind
+    recipe: Callable[[Run], Summary] = importlib.import_module(f"fem_convect.studies.{name}").study
+    return recipe
 
 
 #: The sessions of this process that hold a folder, by its path.
@@ -130,7 +127,7 @@ def launch(
         if not session.claim():
             session.run.say(f"{request.folder} already holds this run, finished")
             return
-        run, study = session.run, _STUDIES[case["study.kind"]]
+        run, study = session.run, _study(case["study.kind"])
         run.say(f"{case.name}: {description_of(case) or case['study.kind']}")
         session.finish(one_state(run, callbacks=callbacks).summary if callbacks else study(run))
 

@@ -1,6 +1,7 @@
 """What `run` and `Simulation` both do before DOLFINx is loaded, and how their failures come out."""
 
 import contextlib
+import gc
 import os
 import sys
 import traceback
@@ -97,10 +98,14 @@ def loading_fenicsx() -> Iterator[None]:
 
     if is_hidden := "numba" not in sys.modules:
         sys.modules["numba"] = None  # type: ignore[assignment]
+    was_collecting = gc.isenabled()
+    gc.disable()  # imports leave no garbage, and looking for it takes a twentieth of their time
     try:
         check_fenicsx()
         yield
     finally:
+        if was_collecting:
+            gc.enable()
         if is_hidden:
             del sys.modules["numba"]
 

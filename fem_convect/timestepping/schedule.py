@@ -1,5 +1,6 @@
 """The times on which steps must land, and how long they may be, as formulas of time demand."""
 
+import bisect
 import math
 from typing import NamedTuple
 
@@ -91,11 +92,12 @@ class Schedule:
         return bool(self._before.any() or step > 2 * self._steps.min(initial=math.inf))
 
     def _passed(self, time: float) -> int:
-        return int(np.searchsorted(self._after, time, side="right"))
+        return bisect.bisect_right(self._after, time)
 
     def next_break(self, time: float) -> float:
         """Return the time of the first break that has not been passed."""
-        return float(self._before[self._passed(time) :].min(initial=math.inf))
+        passed = self._passed(time)
+        return float(self._before[passed]) if passed < len(self._before) else math.inf
 
     def beyond_break(self, time: float) -> float | None:
         """Return the time at which to start again, if a break has been reached."""
@@ -103,8 +105,10 @@ class Schedule:
 
     def longest_step(self, time: float, is_first: bool) -> float:
         """Return the longest step from this time that follows every formula."""
-        distances = np.maximum(np.maximum(self._starts - time, time - self._stops), 0)
-        longest = (self._steps + _LENGTHENING * distances).min(initial=math.inf)
+        longest = math.inf
+        if len(self._steps):
+            distances = np.maximum(np.maximum(self._starts - time, time - self._stops), 0)
+            longest = (self._steps + _LENGTHENING * distances).min()
         if passed := self._passed(time):
             between = min(self.next_break(time), self._end) - self._after[passed - 1]
             longest = min(longest, between / _STEPS_BETWEEN_BREAKS)
