@@ -124,7 +124,8 @@ def evidence(
         raise Unchecked("no run was made on a second mesh")
     others = others or _companions(integrator, own)
     is_rough = level.is_rough or bool(step and (run.case["time.order"] == 1 or _is_brief(run)))
-    is_second_order = step or settings_of(run.case).composition.carried
+    # The viscosity of rock that yields has a cusp wherever the strain rate vanishes.
+    is_second_order = step or settings_of(run.case).composition.carried or termination.yields
     return Evidence([*others, own], 1 if is_second_order else level.degree, is_rough)
 
 

@@ -4,12 +4,12 @@ Each error in the summary of a steady state comes from `errors_of`.
 """
 
 import math
-import re
 from collections.abc import Collection, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from fem_convect.convergence.error_estimates import RULE, is_sufficient
+from fem_convect.convergence.error_estimates import is_sufficient
+from fem_convect.convergence.point_errors import with_floor_at_points, with_gaps_between_nodes
 from fem_convect.convergence.refinement import Solutions
 from fem_convect.diagnostics.budget import SMALL, headline, scales
 from fem_convect.final_states.derivatives import Derivatives
@@ -33,10 +33,6 @@ class SteadyCriteria:
     #: The relative error of a growth rate is about that of the worst headline number. From two
     #: meshes alone, it is not stated as less than this part of that.
     growth_share: float = 0.25
-    #: A value at a point converges erratically, as the point falls elsewhere in each mesh's cell,
-    #: so even three meshes can agree on it by chance. Its relative error is no less than this many
-    #: times that of the worst headline number. What the nodes miss of it counts as many times.
-    at_a_point: float = 2.0
     #: A growth rate from one mesh alone, and nearer to zero than this, could change its sign.
     unsure_growth: float = 1.0
     #: The speed, over u_rms, that coarse cells can give a pattern by drawing it to their nodes.
@@ -101,13 +97,9 @@ def errors_of(found: SteadySolutions) -> dict[str, float]:
 
 def with_points(found: SteadySolutions, probes: Collection[str]) -> dict[str, float]:
     """The errors of all the numbers, with a lower limit for the extremes and for these probes."""
-    errors, least = errors_of(found), CRITERIA.at_a_point * worst_error(found)
-    for name, value in found.last.numbers.items():
-        is_exact = errors.get(name, 0) <= 2 * RULE.precision * abs(value)
-        if not is_exact and (name in probes or re.search("(^|_)(min|max)_", name)):
-            errors[name] = max(errors[name], least * abs(value))
-            errors[name] += CRITERIA.at_a_point * found.last.beyond_nodes.get(name, 0)
-    return errors
+    numbers = found.last.numbers
+    errors = with_floor_at_points(errors_of(found), numbers, worst_error(found), probes)
+    return with_gaps_between_nodes(errors, numbers, found.last.beyond_nodes, numbers)
 
 
 def _least_growth_error(found: SteadySolutions) -> float:

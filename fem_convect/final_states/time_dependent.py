@@ -9,7 +9,9 @@ cycle, or the error of sampling of an irregular flow, or the scatter of runs tha
 import math
 from dataclasses import dataclass, replace
 
+from fem_convect.case.references import numbers_of
 from fem_convect.convergence import predictability
+from fem_convect.convergence.point_errors import with_gaps_between_nodes
 from fem_convect.convergence.time_dependent_errors import (
     TOO_MUCH,
     Record,
@@ -128,6 +130,9 @@ def _with_errors(run: Run, numbers: Summary, found: Evidence, records: list[Reco
     """Add up the errors, taking that of the mesh from these records of the last runs."""
     termination = found.runs[-1].termination
     of_mesh = mesh_errors(found.meshes[-len(records) :], records)
+    last = numbers["final"]
+    named = numbers_of(numbers) | {f"final.{name}": value for name, value in last.items()}
+    of_mesh = with_gaps_between_nodes(of_mesh, named, termination.beyond_nodes, last)
     _cover_leak(termination, numbers, of_mesh)
     if run.case["physics.approximation"] == "boussinesq":
         _cover_imbalance(numbers, of_mesh)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from fem_convect.diagnostics.between_nodes import beyond_nodes
 from fem_convect.output.checkpoint import Checkpoint
 from fem_convect.simulation.criteria.actions import Action, Forget, Perturb, Refine, Stop, Wait
 from fem_convect.simulation.criteria.steady_state import StopOnSolution
@@ -56,6 +57,8 @@ def ended(integration: Integration, stop: Stop) -> Termination:
     integration.run.save(integration.model.comm, termination.checkpoint)
     if not integration.progress.preliminary:
         integration.write_state()
+        gaps = beyond_nodes(integration.model, integration.w)
+        termination = replace(termination, beyond_nodes=gaps)
     if isinstance(stop, StopOnSolution):
         numbers, spectrum = _diagnostics(integration, stop), stop.solution.spectrum.without_modes()
         return replace(termination, regime=None, numbers=numbers, spectrum=spectrum)
@@ -70,6 +73,7 @@ def _termination(integration: Integration, stop: Stop) -> Termination:
         unknowns=integration.model.layout.unknowns,
         doubt=stop.doubt,
         budget=integration.diagnostics.budget,
+        yields=integration.model.equations.yields,
     )
 
 

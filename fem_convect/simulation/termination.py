@@ -1,7 +1,7 @@
 """How a time integration ends."""
 
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from fem_convect.diagnostics.budget import Budget
 from fem_convect.diagnostics.regime import Regime
@@ -45,6 +45,10 @@ class Termination:
     unknowns: int = 0
     doubt: str = ""
     budget: Budget | None = None
+    #: Whether the viscosity depends on the strain rate.
+    yields: bool = False
+    #: By how much each extreme at the nodes is passed between them, in the last state.
+    beyond_nodes: dict[str, float] = field(default_factory=dict)
 
     @property
     def level(self) -> Discretisation:

@@ -6,6 +6,7 @@ import pytest
 from building import model_of, plain
 
 from fem_convect.convergence.error_estimates import Spacing
+from fem_convect.convergence.point_errors import with_gaps_between_nodes
 from fem_convect.convergence.refinement import Solutions
 from fem_convect.diagnostics.between_nodes import beyond_nodes
 from fem_convect.final_states.steady_solutions import SteadySolution, with_points
@@ -34,3 +35,19 @@ def test_what_the_nodes_miss_of_the_least_viscosity_is_found():
     gaps = beyond_nodes(model, conduction(model))
     assert gaps["min_viscosity"] == pytest.approx(math.exp(8 * 0.04**2) - 1, rel=0.01)
     assert gaps["max_viscosity"] == pytest.approx(0, abs=1e-12)
+
+
+def test_a_cusp_of_the_viscosity_between_the_nodes_is_found():
+    """This law is greatest, and 1, at the depth 0.46. The nearest node is 0.04 from there."""
+    model = model_of(plain({"viscosity.formula": "exp(-5 * abs(T - 0.46))", "mesh.grading": 0}), 6)
+    gaps = beyond_nodes(model, conduction(model))
+    assert gaps["max_viscosity"] == pytest.approx(1 - math.exp(-5 * 0.04), rel=0.05)
+
+
+def test_what_the_nodes_miss_of_the_last_state_counts_in_proportion_at_other_times():
+    numbers = {"minimum.max_viscosity": 5.0, "final.max_viscosity": 10.0, "rms_velocity": 10.0}
+    gaps, last = {"max_viscosity": 1.0}, {"max_viscosity": 10.0}
+    errors = with_gaps_between_nodes(dict.fromkeys(numbers, 0.1), numbers, gaps, last)
+    assert errors["final.max_viscosity"] > 1.1
+    assert errors["minimum.max_viscosity"] > 0.6
+    assert errors["rms_velocity"] == 0.1

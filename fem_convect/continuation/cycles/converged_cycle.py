@@ -12,7 +12,9 @@ from fem_convect.continuation.critical_meshes import OnMeshes, refined
 from fem_convect.continuation.cycles.step_count import enough_steps
 from fem_convect.continuation.cycles.stored_cycle import StoredCycle, measured, series_of
 from fem_convect.convergence.error_estimates import Spacing, discretisation_error
+from fem_convect.convergence.point_errors import with_floor_at_points, with_gaps_between_nodes
 from fem_convect.convergence.refinement import Solutions
+from fem_convect.diagnostics.between_nodes import beyond_nodes
 from fem_convect.diagnostics.budget import scales
 from fem_convect.diagnostics.regime import Series
 from fem_convect.diagnostics.state_diagnostics import Diagnostics
@@ -52,6 +54,9 @@ class _Solved:
     cycle: StoredCycle
     numbers: Summary
     multipliers: Multipliers
+    #: What the nodes miss of each extreme in the last state, and that state's diagnostics.
+    beyond_nodes: dict[str, float]
+    final: dict[str, float]
 
     @property
     def level(self) -> Discretisation:
@@ -111,6 +116,9 @@ def converged_cycle(run: Run, cycle: StoredCycle) -> Summary:
         run.warn(f"The cycle's error is not known: {lack}.")
     elif (worst := _worst(last, errors)) > tolerance:
         run.warn(f"Under-resolved: on {last.level} the cycle's error is up to {worst:.0e}.")
+    if errors:
+        errors = with_floor_at_points(errors, last.flat, worst, run.case["diagnostics.probes"])
+        errors = with_gaps_between_nodes(errors, last.flat, last.beyond_nodes, last.final)
     doubt = _doubt(last.multipliers, errors)
     if doubt:
         run.warn(f"The cycle's stability is not confirmed: {doubt}.")
@@ -148,7 +156,9 @@ def _on(
         cycle, numbers = StoredCycle.of(model, orbit), measured(series)
         numbers["unknowns"] = model.layout.unknowns
         notes = {"site": cycle.as_notes(), "multipliers": found.as_notes()}
-        return noted(cycle.states, **notes, numbers=numbers)
+        gaps = beyond_nodes(model, orbit.states[-1])
+        final = {name: float(series[name][-1]) for name in gaps}
+        return noted(cycle.states, **notes, numbers=numbers, beyond_nodes=gaps, final=final)
 
     run.say(f"Solving for the cycle on {level}")
     try:
@@ -158,7 +168,8 @@ def _on(
         raise SolveError(f"the cycle was not found on {level}: {error}") from None
     notes = saved.progress.notes
     cycle = StoredCycle.from_notes(notes["site"], iter(saved.states))
-    solved = _Solved(cycle, notes["numbers"], Multipliers.from_notes(notes["multipliers"]))
+    multipliers, gaps = Multipliers.from_notes(notes["multipliers"]), notes.get("beyond_nodes", {})
+    solved = _Solved(cycle, notes["numbers"], multipliers, gaps, notes.get("final", {}))
     period, leading = solved.numbers["period"], abs(solved.multipliers.values[0])
     period_text = amount(run.case, "period", period, 8)
     run.say(f"  period {period_text} in {solved.steps} steps, multiplier {leading:.4g}")
