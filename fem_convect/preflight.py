@@ -73,7 +73,8 @@ def _is_unusual(case: Case) -> bool:
         or (settings.initial.start and Path(settings.initial.start).is_dir())
         or not has_usual_heat(settings)
         or any(boundary.velocity for boundary in every_boundary(settings).values())
-        or law.law in ("formula", "custom", "composite")
+        or law.law in ("formula", "custom", "composite", "creep")
+        or law.cohesion is not None
         or not 0 <= law.reference_temperature <= 1
         or (law.yield_stress or 1) < 1e-6
         or physics.self_gravitation

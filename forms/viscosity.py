@@ -13,6 +13,8 @@ type Law = Callable[..., Expr]
 
 # The least absolute temperature that a law is given, however far a solution overshoots.
 _COLDEST = 1e-3
+# Keeps the viscosity of the coldest rock, and its derivative, from overflowing.
+_LEAST_FLUIDITY = 1e-30
 
 
 def constant(temperature: Expr, depth: Expr, strain_rate: Expr) -> Expr:
@@ -44,10 +46,10 @@ def viscoplastic(
     yield_stress: Expr,
     plastic_floor: Expr,
     factor: Expr = 1.0,
-    **creep: Expr,
+    **contrasts: Expr,
 ) -> Expr:
     """Harmonic mean of creep and yielding (Tosi et al. 2015, equations 6 and 8)."""
-    linear = factor * exponential(temperature, depth, strain_rate, **creep)
+    linear = factor * exponential(temperature, depth, strain_rate, **contrasts)
     plastic = plastic_floor + yield_stress / strain_rate
     return 2 / (1 / linear + 1 / plastic)
 
@@ -112,21 +114,53 @@ def composite(
         there = (energy + volume * reference_pressure) / reference
         return there - (energy + volume * pressure) / absolute
 
-    creep = ufl.exp(softening(activation_energy, activation_volume)) / diffusion_viscosity
+    flow = ufl.exp(softening(activation_energy, activation_volume)) / diffusion_viscosity
     if transition_stress is not None:
         assert stress_exponent is not None
         energy = activation_energy if dislocation_energy is None else dislocation_energy
         volume = activation_volume if dislocation_volume is None else dislocation_volume
         thinning = (stress_exponent - 1) * ufl.ln(shear / transition_stress)
-        creep += ufl.exp((softening(energy, volume) + thinning) / stress_exponent)
-    fluidity = creep / factor + 1 / (max_viscosity - min_viscosity)
+        flow += ufl.exp((softening(energy, volume) + thinning) / stress_exponent)
+    fluidity = flow / factor + 1 / (max_viscosity - min_viscosity)
     if yield_stress is not None:
         fluidity += shear / (yield_stress + yield_gradient * depth)
     return min_viscosity + 1 / fluidity
 
 
+def creep(
+    temperature: Expr,
+    depth: Expr,
+    strain_rate: Expr,
+    *,
+    surface_temperature: Expr,
+    pressure: Expr,
+    diffusion_log_rate: Expr | None = None,
+    diffusion_energy: Expr = 0.0,
+    diffusion_volume: Expr = 0.0,
+    dislocation_log_rate: Expr | None = None,
+    dislocation_energy: Expr = 0.0,
+    dislocation_volume: Expr = 0.0,
+    stress_exponent: Expr = 1.0,
+) -> Expr:
+    """Diffusion and dislocation creep, each with ε̇ = A τⁿ exp(−(E + pV)/T) in second invariants.
+
+    So η = ½ A^(−1/n) ε̇^(1/n − 1) exp((E + pV)/nT). Each is taken at the whole strain rate, and
+    their fluidities add. A `log_rate` is ln A.
+    """
+    absolute = ufl.max_value(temperature + surface_temperature, _COLDEST)
+    pressure, fluidity = ufl.max_value(pressure, 0), _LEAST_FLUIDITY
+    if diffusion_log_rate is not None:
+        barrier = (diffusion_energy + diffusion_volume * pressure) / absolute
+        fluidity += 2 * ufl.exp(diffusion_log_rate - barrier)
+    if dislocation_log_rate is not None:
+        barrier = (dislocation_energy + dislocation_volume * pressure) / absolute
+        thinning = (stress_exponent - 1) * ufl.ln(strain_rate / 2**0.5)
+        fluidity += 2 * ufl.exp((dislocation_log_rate - barrier + thinning) / stress_exponent)
+    return 1 / fluidity
+
+
 LAWS: dict[str, Law] = {
-    law.__name__: law for law in (constant, exponential, viscoplastic, arrhenius, composite)
+    law.__name__: law for law in (constant, exponential, viscoplastic, arrhenius, composite, creep)
 }
 #: These take a `factor` on their creep, which leaves their yielding and their bounds alone.
 YIELDING = (viscoplastic, composite)

@@ -4,7 +4,14 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from fem_convect.case import compositions, formula, measurements, parameters, physics_checks
+from fem_convect.case import (
+    brittle,
+    compositions,
+    formula,
+    measurements,
+    parameters,
+    physics_checks,
+)
 from fem_convect.case.effective_settings import (
     SCALING,
     dimension_of,
@@ -31,6 +38,7 @@ def check(settings: Settings, merged: Merged) -> None:
     """Raise CaseError for the first combination of settings that cannot be run."""
     for part in (
         _domain,
+        brittle.check,
         compositions.check,
         physics_checks.check,
         compositions.check_sources,

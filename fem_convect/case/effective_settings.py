@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from fem_convect.case import ensembles, local_density, parameters
+from fem_convect.case import brittle, ensembles, local_density, parameters
 from fem_convect.case.boundary_conditions import periodic_axes
 from fem_convect.case.files import suggestion
 from fem_convect.case.layers import Merged
@@ -54,7 +54,7 @@ def resolve(merged: Merged, is_as_run: bool = False) -> Settings:
     if not is_as_run:
         values[local_density.KEY] = local_density.keys_of(merged, settings) or None
     _check_depth(merged, settings)
-    return _validate(merged, values | derived_settings(settings))
+    return _validate(merged, brittle.with_plastic_strain(values) | derived_settings(settings))
 
 
 def _check_depth(merged: Merged, settings: Settings) -> None:

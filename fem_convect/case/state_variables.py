@@ -9,7 +9,10 @@ TEMPERATURES, PRESSURES = ("T", "temperature"), ("pressure", "dynamic_pressure")
 #: The properties of [material] that other formulas may name.
 PROPERTIES = ("density", "expansivity", "heat_capacity", "conductivity")
 #: What a formula can read of the flow that does not change as the axes are turned.
-FLOW = ("strain_rate", "stress", "viscosity", "speed", "vertical_velocity")
+FLOW = (
+    *("strain_rate", "stress", "viscosity", "speed", "vertical_velocity"),
+    *("plastic_strain_rate", "healing_rate"),
+)
 #: The components that exist only in 3-D, and only in 2-D.
 SOLID = ("z", "velocity_z", "stress_xz", "stress_yz", "stress_zz")
 PLANE = ("stress_rt", "stress_tt")
@@ -25,7 +28,7 @@ QUANTITY_OF = {
     **{name: name for name in (*PROPERTIES, "viscosity", "speed")},
     **{name: "stress" if name.startswith("stress") else "speed" for name in COMPONENTS},
     "vertical_velocity": "speed",
-    "strain_rate": "rate",
+    **dict.fromkeys(("strain_rate", "plastic_strain_rate", "healing_rate"), "rate"),
 }
 #: The value of every field in a typical state. It is out of step with any round number.
 TYPICAL = 2**0.5 - 1
@@ -72,6 +75,7 @@ def _definitions(settings: Any) -> dict[str, list[str]]:
     own = [name for name in _names(law.formula) if name not in law.parameters]
     found["viscosity"] = own + _names(material.viscosity)
     found |= {name: ["viscosity"] for name in QUANTITY_OF if name.startswith("stress")}
+    found["plastic_strain_rate"] = ["viscosity"]
     return {name: each for name, each in found.items() if name not in settings.composition.named}
 
 
