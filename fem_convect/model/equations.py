@@ -106,6 +106,8 @@ class Equations:
         self._made: dict[Any, Any] = {}
         #: Whether the viscosity depends on the strain rate, and on the solution at all.
         self.yields, self.viscosity_varies = self.lagged in used, bool(used)
+        #: Whether it depends on the pressure of the reference state.
+        self.reads_lithostatic = self.lithostatic in used
         self.viscosity_is_uniform = isinstance(law, ScalarValue)
         #: Whether advection has the term with which the mesh conserves heat exactly. A history
         #: needs it, since a leak adds up. It makes the Jacobian inexact, so it is left out where

@@ -141,7 +141,8 @@ class Model:
         self._term_samples.check_wedge()
         self._pressure: PressureReference | None = None
         self._reads_pressure = False
-        if e.feels_pressure or any(term.reads(*PRESSURES) for term in self.structure.makeup.terms):
+        is_read = any(term.reads(*PRESSURES) for term in self.structure.makeup.terms)
+        if e.feels_pressure or e.reads_lithostatic or is_read:
             self._keep_pressure()
         if e.sources_read:  # they need not sum to zero, so the level of temperature is not free
             self.boundary_conditions.anchored.add(TEMPERATURE)
