@@ -58,7 +58,7 @@ def _effects(settings: Settings, merged: Merged, key: str, each: Composition) ->
     law = settings.viscosity
     if each.rayleigh is not None and each.buoyancy is not None:
         raise merged.error(key, 'has both rayleigh and buoyancy. Set one of them to "none".')
-    if each.buoyancy and not settings.physics.rayleigh:
+    if each.buoyancy and not settings.physics.rayleigh and settings.units.gravity != 0:
         raise merged.error(f"{key}.buoyancy", f"is over Ra, which is 0. Give {key}.rayleigh.")
     yields = law.law == "viscoplastic" or (law.law == "composite" and law.yield_stress)
     if each.yield_contrast is not None and not yields:

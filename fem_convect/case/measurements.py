@@ -38,7 +38,7 @@ _OF_QUANTITIES = {
     "time": table.TIME,
     "viscosity": table.VISCOSITY,
     "length": Unit("km", lambda scales: scales.depth / 1e3),
-    "stress": Unit("MPa", lambda scales: scales.stress / 1e6 if scales.rayleigh else math.nan),
+    "stress": Unit("MPa", lambda scales: scales.stress / 1e6 if scales.has_stress else math.nan),
     "rate": Unit("per_s", QUANTITIES["rate"].scale),
     "density": Unit("kg_per_m3", QUANTITIES["density"].scale),
     "expansivity": Unit("per_K", QUANTITIES["expansivity"].scale),

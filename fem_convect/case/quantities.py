@@ -35,15 +35,15 @@ QUANTITIES = {
     "speed": Quantity(("m/s", "cm/yr"), lambda s: s.depth / s.time),
     "length": Quantity(("m", "km"), lambda s: s.depth),
     "slope": Quantity(("Pa/K", "MPa/K"), lambda s: s.pressure / s.temperature),
-    "jump": Quantity(("kg/m3", "g/cm3"), lambda s: s.buoyancy / (s.gravity * s.depth)),
+    "jump": Quantity(("kg/m3", "g/cm3"), lambda s: s.jump),
     "diffusivity": Quantity(("m2/s",), lambda s: s.depth**2 / s.time),
     "fraction": Quantity(("%",), lambda s: 1.0),
     "energy": Quantity(("J/mol", "kJ/mol"), lambda s: GAS_CONSTANT * s.temperature),
     "volume": Quantity(("m3/mol", "cm3/mol"), lambda s: GAS_CONSTANT * s.temperature / s.pressure),
     "stress": Quantity(("Pa", "MPa"), lambda s: s.stress),
     "gradient": Quantity(("Pa/m", "MPa/km"), lambda s: s.stress / s.depth),
-    "viscosity": Quantity(("Pa s",), lambda s: s.stress * s.time),
-    "expansivity": Quantity(("1/K",), lambda s: s.buoyancy / (s.pressure * s.temperature)),
+    "viscosity": Quantity(("Pa s",), lambda s: s.viscosity),
+    "expansivity": Quantity(("1/K",), lambda s: s.expansivity),
     "conductivity": Quantity(("W/m/K",), lambda s: s.heat_flux * s.depth / s.temperature),
     "heat_capacity": Quantity(("J/kg/K",), lambda s: s.heat_capacity),
     "density": Quantity(("kg/m3", "g/cm3"), lambda s: s.density),
@@ -224,19 +224,20 @@ class Converter:
 
     def scale(self, kind: str) -> float:
         """Return what a dimensionless 1 of a quantity is in SI, at the density of the top."""
-        try:
-            return QUANTITIES[kind].scale(self._scales())
-        except ZeroDivisionError:
-            raise ValueError("has a unit, which needs a Rayleigh number above 0.") from None
+        with contextlib.suppress(ZeroDivisionError):
+            if size := QUANTITIES[kind].scale(self._scales()):
+                return size
+        if not self._scales().gravity:
+            raise ValueError("acts by the lithostatic pressure, and units.gravity is 0.")
+        raise ValueError("has a unit, which needs a Rayleigh number above 0.")
 
     def _scales(self) -> Scales:
         if (scales := scales_of(self._scaling())) is None:
             missing = [key for key in SCALE_KEYS if lookup(self._scaling(), key) is None]
             hint = f" It lacks {', '.join(missing)}." * (len(missing) < len(SCALE_KEYS))
             raise ValueError(f"is in SI, which needs the six scales of [units].{hint}")
-        if not all(
-            0 < each < math.inf for each in (scales.time, scales.heat_flux, scales.buoyancy)
-        ):
+        sizes = scales.time, scales.heat_flux, scales.buoyancy if scales.gravity else 1.0
+        if not all(0 < each < math.inf for each in sizes):
             raise ValueError("is in SI, but the scales of [units] are too large or too small.")
         return scales
 

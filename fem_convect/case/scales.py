@@ -21,13 +21,43 @@ class Scales:
     buoyancy: float
     heat_capacity: float
     rayleigh: float
+    #: α ΔT, the part of the density that is lost over the scale of temperature.
+    expansion: float
+    #: η₀, if the case gives it. Otherwise it follows from Ra.
+    given_viscosity: float | None = None
     #: The absolute temperature of T = 0, if the case gives it.
     surface: float | None = None
 
     @property
     def stress(self) -> float:
-        """η₀ κ / D², the scale of stress. With Ra = 0 this raises ZeroDivisionError."""
+        """η₀ κ / D², the scale of stress. Unless it `has_stress`, this raises ZeroDivisionError."""
+        if self.given_viscosity and not self.gravity:
+            return self.given_viscosity / self.time
         return self.buoyancy / self.rayleigh
+
+    @property
+    def has_stress(self) -> bool:
+        """Whether stress and viscosity have scales, as they do not if the case sets Ra to 0."""
+        return bool(self.rayleigh or self.given_viscosity)
+
+    @property
+    def viscosity(self) -> float:
+        """η₀, the scale of viscosity."""
+        return self.stress * self.time
+
+    @property
+    def jump(self) -> float:
+        """ρ α ΔT, the scale of a difference in density."""
+        if not self.gravity:  # the other form gives the last digit that stored fingerprints hold
+            return self.density * self.expansion
+        return self.buoyancy / (self.gravity * self.depth)
+
+    @property
+    def expansivity(self) -> float:
+        """α, the scale of the thermal expansivity."""
+        if not self.gravity:  # as for `jump`
+            return self.expansion / self.temperature
+        return self.buoyancy / (self.pressure * self.temperature)
 
     @property
     def pressure(self) -> float:
@@ -37,7 +67,7 @@ class Scales:
     @property
     def topography(self) -> float:
         """α ΔT D: the height of rock that the stress `buoyancy` holds up."""
-        return self.buoyancy / (self.density * self.gravity)
+        return self.expansion * self.depth
 
     @property
     def geoid(self) -> float:

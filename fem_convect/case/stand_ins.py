@@ -15,8 +15,11 @@ from fem_convect.case.schema import Units
 
 _DROP, _EXPANSIVITY = "units.temperature_drop", "units.thermal_expansivity"
 _DIFFUSIVITY, _SURFACE = "units.thermal_diffusivity", "physics.surface_temperature"
-# Those of rock, in K and in m²/s.
-_USUAL_DROP, _USUAL_DIFFUSIVITY = 1000.0, 1e-6
+_GRAVITY, _DENSITY = "units.gravity", "units.density"
+# Those of rock, in K, m²/s, kg/m³ and 1/K.
+_USUAL_DROP, _USUAL_DIFFUSIVITY, _USUAL_DENSITY, _USUAL_EXPANSIVITY = 1000.0, 1e-6, 3300.0, 3e-5
+# How the keys begin that may set rock in motion with no help from temperature.
+_MECHANICAL = ("composition.", "initial.topography", "terms.force")
 # How the keys begin that give a model a temperature.
 _THERMAL = (
     *("heat.", "physics.internal_heating", "units.internal_heating", "material.heating"),
@@ -27,6 +30,7 @@ _THERMAL = (
 _RESTING_ON = {
     _DROP: "temperature surface perturbation flux heating slope energy volume jump",
     _EXPANSIVITY: "expansivity jump",
+    _DENSITY: "density",
     _DIFFUSIVITY: "time speed rate stress gradient diffusivity conductivity flux heating",
 }
 
@@ -54,17 +58,23 @@ def stand_ins(merged: Merged) -> dict[str, Any]:
     si = {key: _in_si(key, value) for key, value in si.items()}
     tables = [each for each in values.values() if isinstance(each, dict)]
     is_thermal = any(key.startswith(_THERMAL) for key in values)
-    is_thermal |= any("heating" in each for each in tables) or bool(si[_DROP])
-    is_driven = any(key.startswith("composition.") for key in values)
-    is_driven |= any({"velocity", "shear_stress"} & {*each} for each in tables)
+    is_thermal |= any(map(_is_heated, tables)) or bool(si[_DROP])
+    is_weightless = si[_GRAVITY] == 0
+    is_driven = is_weightless or any(key.startswith(_MECHANICAL) for key in values)
+    is_driven |= any(_may_drive(v) for key, v in values.items() if key.startswith("boundaries."))
     # A drop that is left out of a model in which nothing would then happen has been forgotten.
     is_meant = is_thermal or (is_driven and not si[_EXPANSIVITY])
     lacks_drop = si[_DROP] == 0 or (_DROP not in values and is_meant)
     lacks_buoyancy = si[_EXPANSIVITY] == 0 or (_EXPANSIVITY not in values and not is_thermal)
-    if not (lacks_drop or si[_EXPANSIVITY] == 0):
+    lacks_buoyancy |= is_weightless and _EXPANSIVITY not in values
+    if not (lacks_drop or si[_EXPANSIVITY] == 0 or is_weightless):
         return found
     if "units.viscosity" not in values:
         key = next(key for key in (_DROP, _EXPANSIVITY, *values) if key in si and key in values)
+        if is_weightless:
+            raise merged.error(
+                _GRAVITY, "is 0, so there is no Rayleigh number. Give units.viscosity."
+            )
         raise merged.error(
             key,
             "needs units.viscosity in a model with no drop of temperature or no expansivity, "
@@ -72,6 +82,8 @@ def stand_ins(merged: Merged) -> dict[str, Any]:
         )
     if not is_thermal:
         found |= {"initial.amplitude": 0.0, "mesh.grading": 0.0}  # no boundary layers form
+        if is_weightless and _DENSITY not in values:
+            found[_DENSITY] = si[_DENSITY] = _USUAL_DENSITY
         if not si[_DIFFUSIVITY]:
             found[_DIFFUSIVITY] = si[_DIFFUSIVITY] = _USUAL_DIFFUSIVITY
     if lacks_drop:
@@ -80,9 +92,20 @@ def stand_ins(merged: Merged) -> dict[str, Any]:
         if _in_si("heat.top", values.get("heat.top")):
             found[_SURFACE] = values["heat.top"]
     if lacks_buoyancy:
-        found[_EXPANSIVITY] = _expansivity(si)
+        found[_EXPANSIVITY] = _USUAL_EXPANSIVITY if is_weightless else _expansivity(si)
         found["material.expansivity"] = 0.0
     return {key: value for key, value in found.items() if key in si or key not in values}
+
+
+def _is_heated(table: Mapping[str, Any]) -> bool:
+    """Return whether a table, or one within it, gives a heating."""
+    inner = (each for each in table.values() if isinstance(each, dict))
+    return "heating" in table or any(map(_is_heated, inner))
+
+
+def _may_drive(condition: Any) -> bool:
+    """Return whether a boundary condition can move the rock, or let it move."""
+    return str(condition).lower() not in ("free-slip", "no-slip", "periodic")
 
 
 def _drop(values: Mapping[str, Any], si: Mapping[str, float | None]) -> float:
@@ -91,7 +114,7 @@ def _drop(values: Mapping[str, Any], si: Mapping[str, float | None]) -> float:
     bottom = _in_si("heat.bottom", values.get("heat.bottom"))
     if top and bottom and top != bottom:
         return abs(bottom - top)
-    depth, density, diffusivity = si["units.depth"], si["units.density"], si[_DIFFUSIVITY]
+    depth, density, diffusivity = si["units.depth"], si[_DENSITY], si[_DIFFUSIVITY]
     if not (depth and density and diffusivity):
         return _USUAL_DROP
     flows = [0.0]
@@ -109,7 +132,7 @@ def _drop(values: Mapping[str, Any], si: Mapping[str, float | None]) -> float:
 
 def _expansivity(si: Mapping[str, float | None]) -> float:
     """Return the α that makes Ra 1, so that a composition's buoyancy is its own Rayleigh number."""
-    keys = ("units.depth",) * 3 + ("units.density", "units.gravity", _DROP)
+    keys = ("units.depth",) * 3 + (_DENSITY, _GRAVITY, _DROP)
     weight = math.prod(si[key] or 1 for key in keys)
     return (si["units.viscosity"] or 1) * (si[_DIFFUSIVITY] or 1) / (weight or 1)
 

@@ -20,7 +20,7 @@ SCALE_KEYS = tuple(
 def scales_of(settings: Settings) -> Scales | None:
     """Return the scales of a case, if it has any."""
     u = settings.units
-    if not (u.depth and u.density and u.gravity and u.temperature_drop):
+    if not (u.depth and u.density and u.temperature_drop) or u.gravity is None:
         return None
     if not (u.thermal_diffusivity and u.thermal_expansivity):
         return None
@@ -38,6 +38,8 @@ def scales_of(settings: Settings) -> Scales | None:
         buoyancy=buoyancy,
         heat_capacity=u.heat_capacity,
         rayleigh=buoyancy * time / u.viscosity if u.viscosity else settings.physics.rayleigh,
+        expansion=u.thermal_expansivity * u.temperature_drop,
+        given_viscosity=u.viscosity,
         surface=None if surface is None else surface * u.temperature_drop,
     )
 
@@ -45,7 +47,7 @@ def scales_of(settings: Settings) -> Scales | None:
 def expansion_of(settings: Settings) -> float | None:
     """Return α ΔT, the part of the density that is lost over the scale of temperature."""
     scales = scales_of(settings)
-    return scales.topography / scales.depth if scales else settings.physics.thermal_expansion
+    return scales.expansion if scales else settings.physics.thermal_expansion
 
 
 def derived_settings(settings: Settings) -> dict[str, float]:
@@ -57,7 +59,11 @@ def derived_settings(settings: Settings) -> dict[str, float]:
     if units.viscosity is not None:
         derived["physics.rayleigh"] = scales.rayleigh
     if units.yield_stress is not None:
-        derived["viscosity.yield_stress"] = units.yield_stress * scales.rayleigh / scales.buoyancy
+        derived["viscosity.yield_stress"] = (
+            units.yield_stress * scales.rayleigh / scales.buoyancy
+            if scales.gravity
+            else units.yield_stress / scales.stress
+        )
     if units.internal_heating is not None:
         production = units.internal_heating * scales.density * scales.depth
         derived["physics.internal_heating"] = production / scales.heat_flux

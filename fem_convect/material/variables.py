@@ -18,10 +18,10 @@ PARAMETER, SCALE = "parameters.", "scale."
 
 def scale_numbers(settings: Settings) -> dict[str, float]:
     """Return what a dimensionless 1 of each quantity is in SI, if the case has the scales."""
-    scales, rayleigh = scales_of(settings), settings.physics.rayleigh
-    if scales is None or not rayleigh:
+    scales = scales_of(settings)
+    if scales is None or not scales.has_stress:
         return {}
-    stress = scales.buoyancy / rayleigh
+    stress = scales.stress
     sizes = {
         "temperature": scales.temperature,
         "length": scales.depth,
@@ -29,9 +29,9 @@ def scale_numbers(settings: Settings) -> dict[str, float]:
         "velocity": scales.depth / scales.time,
         "strain_rate": 1 / scales.time,
         "stress": stress,
-        "viscosity": stress * scales.time,
+        "viscosity": scales.viscosity,
         "density": scales.density,
-        "expansivity": scales.topography / (scales.depth * scales.temperature),
+        "expansivity": scales.expansivity,
         "conductivity": scales.heat_flux * scales.depth / scales.temperature,
         "heat_capacity": scales.heat_capacity,
         "heating": scales.heat_flux / scales.depth,

@@ -17,7 +17,7 @@ class Units(Table):
     is_continuable = True
     depth: Positive | None = setting(None, "m", si_units=("m", "km"))
     density: Positive | None = setting(None, "kg/m³", si_units=("kg/m3", "g/cm3"))
-    gravity: Positive | None = setting(None, "m/s²", si_units=("m/s2",))
+    gravity: NonNegative | None = setting(None, "m/s²; it may be 0", si_units=("m/s2",))
     temperature_drop: Positive | None = setting(None, "K", si_units=("K",))
     thermal_expansivity: Positive | None = setting(None, "1/K", si_units=("1/K",))
     thermal_diffusivity: Positive | None = setting(None, "m²/s", si_units=("m2/s",))
