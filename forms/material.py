@@ -10,6 +10,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from .fields import Layer, Unknowns
+from .plasticity import Rheology
 
 # Added under the strain rate's square root, which keeps every law differentiable at rest.
 STRAIN_RATE_FLOOR = 1e-10
@@ -153,7 +154,7 @@ class Material:
     stiffness: Expr
     phases: tuple[Phase, ...]
     compositions: tuple[Composition, ...]
-    law: Callable[[Expr, Expr, Expr, Expr], Expr]
+    law: Callable[[Expr, Expr, Expr, Expr], Rheology]
     #: The properties that depend on the state, by name. The density here is the rock's own.
     of_state: Mapping[str, Expr]
     #: Takes the name of any setting of [material], and returns its value, or None if it has none.
@@ -196,6 +197,10 @@ class Material:
 
     def viscosity_at(self, temperature: Expr, strain_rate: Expr) -> Expr:
         """The viscosity of the rock at this temperature and magnitude of the strain rate."""
+        return ufl.as_ufl(self.rheology(temperature, strain_rate).viscosity)
+
+    def rheology(self, temperature: Expr, strain_rate: Expr) -> Rheology:
+        """How the rock creeps and yields at this temperature and magnitude of the strain rate."""
         jumps = (
             ufl.exp(
                 ufl.ln(phase.viscosity_contrast) * phase.fraction(temperature, self.layer.depth)
@@ -206,7 +211,7 @@ class Material:
         creep = math.prod(jumps, start=self.stiffness)
         creep *= mixed(self.compositions, "viscosity_contrast")
         strength = mixed(self.compositions, "yield_contrast")
-        return ufl.as_ufl(self.law(temperature, strain_rate, creep, strength))
+        return self.law(temperature, strain_rate, creep, strength)
 
     @property
     def load(self) -> Expr:

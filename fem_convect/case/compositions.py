@@ -61,7 +61,7 @@ def _effects(settings: Settings, merged: Merged, key: str, each: Composition) ->
     if each.buoyancy and not settings.physics.rayleigh and settings.units.gravity != 0:
         raise merged.error(f"{key}.buoyancy", f"is over Ra, which is 0. Give {key}.rayleigh.")
     yields = law.law == "viscoplastic" or (law.law == "composite" and law.yield_stress)
-    if each.yield_contrast is not None and not yields:
+    if each.yield_contrast is not None and not (yields or law.cohesion is not None):
         raise merged.error(f"{key}.yield_contrast", "would be ignored: there is no yield stress.")
     if (
         each.heating is not None

@@ -11,11 +11,14 @@ import ufl
 from ufl.core.expr import Expr
 
 from fem_convect.case import Case, formula, state_variables
+from fem_convect.case.brittle import PLASTIC_STRAIN
 from fem_convect.case.initial_conditions import place_of as place_of
 from fem_convect.forms import fields
 from fem_convect.forms.material import Approximation, Composition, Expansion, Material, Phase
+from fem_convect.forms.plasticity import Rheology
 from fem_convect.forms.regularisation import differentiable
 from fem_convect.forms.viscosity import YIELDING
+from fem_convect.material import laws
 from fem_convect.material.properties import Makeup, numbers_of
 from fem_convect.material.rock import Rock
 from fem_convect.material.ufl_formulas import UFL, blurred
@@ -170,8 +173,22 @@ class Point:
         evolves = self.makeup.compositions[index].name in self.makeup.evolving
         return Composition(amount, sharp, reference, **given, overlaps=overlaps, evolves=evolves)
 
+    def _pressure(self, is_whole: bool) -> Expr:
+        return self._pressures(self.w)["pressure"] if is_whole else self.lithostatic
+
+    def _rheology(
+        self, temperature: Expr, strain_rate: Expr, factor: Expr, strength: Expr
+    ) -> Rheology:
+        viscosity, numbers = (
+            self._law(temperature, strain_rate, factor, strength),
+            self._beneath("law."),
+        )
+        strain = self._mixture(each[1] for each in self.amounts).get(PLASTIC_STRAIN, 0.0)
+        return laws.rheology(viscosity, strain_rate, numbers, self._pressure, strain, strength)
+
     def _law(self, temperature: Expr, strain_rate: Expr, factor: Expr, strength: Expr) -> Expr:
-        law, parameters = self.makeup.law, self._beneath("law.")
+        law = self.makeup.law
+        parameters = laws.arguments(law, self._beneath("law."), self._pressure)
         for field, (_, sharp, _) in zip(self.makeup.compositions, self.amounts, strict=True):
             parameters |= {field.name: sharp} if field.name in self.makeup.read else {}
         if isinstance(law, str):
@@ -191,7 +208,10 @@ class Point:
     def variables(self, w: fields.Unknowns, viscosity: Expr) -> dict[str, Expr]:
         """Return every variable that a user's term or a formula may name, in this solution."""
         material = self.material()
+        rheology = material.rheology(w.temperature, material.rate_magnitude(w.velocity))
         state = {
+            "plastic_strain_rate": rheology.plastic_rate,
+            "healing_rate": rheology.healing_rate,
             "height": self.layer.height,
             "up": self.layer.up,
             "temperature": w.temperature,
@@ -252,7 +272,7 @@ class Point:
             stiffness=self.given("viscosity", 1.0),
             phases=tuple(Phase(**self._beneath(f"phase{i}.")) for i in range(makeup.phases)),
             compositions=compositions,
-            law=self._law,
+            law=self._rheology,
             of_state={name: self._property(name) for name in of_state},
             given=self.given,
             formula=self.of_state,

@@ -11,7 +11,7 @@ import numpy as np
 from fem_convect.arrays import Floats
 from fem_convect.case import Case, custom_law, formula, settings_of, state_variables
 from fem_convect.case.boundary_conditions import weak_amounts
-from fem_convect.case.case import compositions_read, effective, terms_of
+from fem_convect.case.case import compositions_read, terms_of
 from fem_convect.case.initial_conditions import place_of as place_of
 from fem_convect.case.mineral_table import COLUMNS
 from fem_convect.case.quantities import scale_names
@@ -25,6 +25,7 @@ from fem_convect.forms.viscosity import LAWS, Law
 from fem_convect.material import local_density
 from fem_convect.material.depth_tables import DepthTable
 from fem_convect.material.formula_lines import tabulated
+from fem_convect.material.laws import law_and_numbers
 from fem_convect.material.ramps import Ramp, ramps_in
 from fem_convect.material.reference_temperature import top_and_drop
 from fem_convect.material.rock import EquationOfState
@@ -52,21 +53,8 @@ def values_of(given: Given, place: Mapping[str, Any]) -> Any:
 def law_of(case: Case) -> tuple[Law | str, dict[str, float]]:
     """The viscosity law or its formula, and its keyword arguments."""
     settings = settings_of(case)
-    viscosity = settings.viscosity
-    if law := custom_law(case):
-        return law, viscosity.parameters
-    if viscosity.law == "formula":
-        if isinstance(viscosity.formula, str):
-            return viscosity.formula, viscosity.parameters
-        # A formula of [parameters] alone has become a number, which a study may vary.
-        return "uniform", viscosity.parameters | {"uniform": float(viscosity.formula or 0)}
-    names = {key.split(".")[1] for key in effective(case, ["viscosity"])} - {"law"}
-    if viscosity.law in ("viscoplastic", "composite") and viscosity.yield_stress:
-        names.add("yield_stress")  # which [units] may have set
-    parameters = {name: getattr(viscosity, name) for name in sorted(names)}
-    if viscosity.law == "composite":
-        parameters["surface_temperature"] = settings.physics.surface_temperature
-    return LAWS[viscosity.law], parameters
+    law, numbers = law_and_numbers(settings.viscosity, settings)
+    return custom_law(case) or law, numbers
 
 
 def properties_of(case: Case) -> dict[str, Given]:

@@ -51,9 +51,8 @@ def completed(x: Expr, state: Mapping[str, Expr], numbers: Mapping[str, Expr]) -
     found |= {"T": state["temperature"], "depth": 1 - state["height"]}
     found |= {"time": numbers["time"], "rayleigh": numbers["rayleigh"]}
     found["stress"] = 2**0.5 * state["viscosity"] * state["strain_rate"]
-    flow = {
-        n: q.replace("speed", "velocity") for n, q in QUANTITY_OF.items() if n not in QUANTITIES
-    }
+    own = {"speed": "velocity", "rate": "strain_rate"}
+    flow = {n: own.get(q, q) for n, q in QUANTITY_OF.items() if n not in QUANTITIES}
     for name, quantity in (QUANTITIES | flow).items():
         if name in found and SCALE + quantity in numbers:
             zero = numbers["surface_temperature"]
