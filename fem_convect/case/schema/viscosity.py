@@ -43,7 +43,9 @@ _USUAL_BOUNDS = {
 
 
 def _law_variables(settings: Any) -> tuple[str, ...]:
-    return (*OF_LAW, *PRESSURES, *settings.viscosity.parameters, *settings.composition.named)
+    own = (getattr(each, "viscosity", None) for each in settings.composition.named.values())
+    parameters = (name for law in (settings.viscosity, *own) if law for name in law.parameters)
+    return (*OF_LAW, *PRESSURES, *parameters, *settings.composition.named)
 
 
 class Weakening(Table):
@@ -218,6 +220,16 @@ class Viscosity(Table):
     )
     shear_modulus: Positive | None = setting(
         None, "G, of Maxwell's viscoelasticity, with any law", quantity="stress"
+    )
+    averaging: Annotated[Literal["harmonic", "geometric", "arithmetic", "maximum"], Word] = setting(
+        "harmonic",
+        "the [mean of the compositions](rock-types.md#averaging) that share a cell",
+        when=(
+            Requirement(
+                ("composition",), lambda s: bool(s.composition.named), "there is a composition"
+            ),
+        ),
+        is_tacit=True,
     )
     formula: Amount | None = setting(
         None,
