@@ -1,8 +1,9 @@
 """The unknowns, and where a point is in the layer."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import ufl
@@ -12,18 +13,31 @@ from .unknowns import FIELDS, Field
 
 
 class Unknowns(NamedTuple):
-    """The parts of w = (u, p, T, C…), of its rate of change, or of a test function."""
+    """The parts of w = (u, p, T, C…), of its rate of change, or of a test function.
+
+    The `further` ones, such as the height of a free surface, are scalars that go by name.
+    """
 
     velocity: Expr
     pressure: Expr
     temperature: Expr
     compositions: tuple[Expr, ...] = ()
+    further: Mapping[str, Expr] = MappingProxyType({})
+
+    @property
+    def each(self) -> tuple[Expr, ...]:
+        """All the fields, in the order of a solution."""
+        return (*self[:3], *self.compositions, *self.further.values())
+
+    def holding(self, values: Sequence[Expr]) -> "Unknowns":
+        """Return the same fields with other values, which are given in the order of `each`."""
+        end = 3 + len(self.compositions)
+        further = dict(zip(self.further, values[end:], strict=True))
+        return Unknowns(values[0], values[1], values[2], tuple(values[3:end]), further)
 
     def less(self, other: "Unknowns") -> "Unknowns":
         """Return the difference from other unknowns, field by field."""
-        pairs = zip((*self[:3], *self.compositions), (*other[:3], *other.compositions), strict=True)
-        velocity, pressure, temperature, *compositions = (a - b for a, b in pairs)
-        return Unknowns(velocity, pressure, temperature, tuple(compositions))
+        return self.holding([a - b for a, b in zip(self.each, other.each, strict=True)])
 
 
 def value_of(field: Field, w: Expr, dimension: int) -> Expr:
@@ -34,11 +48,12 @@ def value_of(field: Field, w: Expr, dimension: int) -> Expr:
     return parts[0]
 
 
-def split(w: Expr, dimension: int) -> Unknowns:
-    """Name the fields of a function in the mixed space."""
+def split(w: Expr, dimension: int, further: Sequence[Field] = ()) -> Unknowns:
+    """Name the fields of a function in the mixed space, whose last ones are `further`."""
     velocity, pressure, temperature = (value_of(field, w, dimension) for field in FIELDS)
-    rest = range(FIELDS[-1].components(dimension).stop, len(w))
-    return Unknowns(velocity, pressure, temperature, tuple(w[index] for index in rest))
+    rest = range(FIELDS[-1].components(dimension).stop, len(w) - len(further))
+    named = {field.name: value_of(field, w, dimension) for field in further}
+    return Unknowns(velocity, pressure, temperature, tuple(w[index] for index in rest), named)
 
 
 @dataclass(frozen=True)

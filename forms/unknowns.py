@@ -10,7 +10,7 @@ class Rate(enum.Enum):
     ALWAYS = enum.auto()
     WITH_INERTIA = enum.auto()
     NEVER = enum.auto()
-    #: It has no equation: particles give its values, which no solve changes.
+    #: It has no equation: particles or the time steps give its values, which no solve changes.
     CARRIED = enum.auto()
 
 
@@ -35,9 +35,8 @@ class Shape(enum.IntEnum):
 class Field(NamedTuple):
     """One unknown field, with its shape and its element. `symbol` names it to PETSc.
 
-    Each of its components has a continuous Lagrange element, `lower` degrees below that of the
-    discretisation. `preceding` holds the shapes of the fields before it in a solution, and so in a
-    checkpoint.
+    Each of its components has a Lagrange element, `lower` degrees below that of the discretisation.
+    `preceding` holds the shapes of the fields before it in a solution, and so in a checkpoint.
     """
 
     name: str
@@ -47,6 +46,7 @@ class Field(NamedTuple):
     lower: int
     rate: Rate
     weight: Weight
+    is_continuous: bool = True
 
     @property
     def is_vector(self) -> bool:
@@ -73,7 +73,7 @@ PRESSURE = Field("pressure", "p", after(VELOCITY), Shape.SCALAR, 1, Rate.NEVER, 
 TEMPERATURE = Field(
     "temperature", "T", after(PRESSURE), Shape.SCALAR, 0, Rate.ALWAYS, Weight.ABSOLUTE
 )
-#: The fields of every model. Its compositions follow them.
+#: The fields of every model. Its compositions follow them, and then any further scalars.
 FIELDS = (VELOCITY, PRESSURE, TEMPERATURE)
 
 
@@ -82,6 +82,13 @@ def composition(name: str, index: int, diffuses: bool) -> Field:
     kind = (Rate.ALWAYS, Weight.ABSOLUTE) if diffuses else (Rate.CARRIED, Weight.NONE)
     preceding = after(FIELDS[-1]) + (Shape.SCALAR,) * index
     return Field(name, f"C{index}", preceding, Shape.SCALAR, 0, *kind)
+
+
+def scalar_after(
+    last: Field, name: str, rate: Rate, weight: Weight, is_continuous: bool = True
+) -> Field:
+    """Return a further scalar field, which follows `last` in a solution."""
+    return Field(name, name, after(last), Shape.SCALAR, 0, rate, weight, is_continuous)
 
 
 def column(field: Field, dimension: int) -> int | slice:
