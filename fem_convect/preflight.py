@@ -52,9 +52,7 @@ def _is_large(case: Case) -> bool:
     domain, mesh = settings.domain, settings.mesh
     if domain.shape == "file":
         return True
-    girth = 2 * math.pi / (1 - domain.radius_ratio)
-    sizes = [each / domain.size[-1] for each in domain.size[:-1]]
-    widths = {"box": sizes, "annulus": [girth], "shell": [girth, girth / 2]}[domain.shape]
+    widths = domain.widths
     cells = max(mesh.resolution or 0, mesh.coarsest or 0)
     across = max(cells * mesh.degree, _FIRST[len(widths) + 1])
     across *= mesh.particles if settings.composition.carried else 1

@@ -155,7 +155,7 @@ def _size_of(unit: str, scaling: Callable[[], Settings]) -> float:
 def _outer_radius(radii: Floats, thickness: float, in_unit: str, domain: Domain) -> float:
     """Return the radius of the top, in the table's unit. Raises ValueError if that is in doubt."""
     remedy = "surface_radius, the table's radius at the top of the layer"
-    if domain.shape in ("annulus", "shell"):
+    if domain.is_round:
         outer = thickness / (1 - domain.radius_ratio)
     elif domain.shape == "file" and domain.file and domain.gravity == "radial":
         from fem_convect.case.meshfile import read_mesh

@@ -57,7 +57,7 @@ def _unit_of(settings: Settings, name: str) -> Unit | None:
 def _top_radius(settings: Settings) -> float:
     """Return what turns a drift into a speed along the top. In a round domain it is an angle."""
     domain = settings.domain
-    if domain.shape in ("annulus", "shell"):
+    if domain.is_round:
         return 1 / (1 - domain.radius_ratio)
     if domain.shape == "file" and domain.gravity == "radial":
         from fem_convect.case.meshfile import read_mesh

@@ -29,11 +29,9 @@ _OUT_OF_STEP = (5**0.5 - 1) / 2
 
 
 def has_maps(model: Model) -> bool:
-    """Return whether the domain is a built-in round shape, or a mesh file that is a whole shell
-    or ring.
-    """
+    """Return whether the domain is a ring or a shell, or a part whose mirror images make one."""
     geometry, grid = model.geometry, model.grid
-    if len(geometry.round_boundaries) < 2:
+    if len(geometry.round_boundaries) < 2 or model.case["domain.shape"] == "chunk":
         return False
     return isinstance(geometry, Layered) or not model.total(int((~(grid.top | grid.bottom)).sum()))
 

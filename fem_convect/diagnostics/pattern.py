@@ -14,6 +14,7 @@ from fem_convect.diagnostics.harmonics import Sphere
 from fem_convect.forms.unknowns import VELOCITY, column
 from fem_convect.mesh.geometry import Geometry, block
 from fem_convect.mesh.mirrors import folded
+from fem_convect.mesh.shapes import Chunk
 from fem_convect.model.state import State
 
 # The vertical velocity is sampled at several heights, since one could lie in a lid or between two
@@ -40,7 +41,7 @@ def energies(comm: MPI.Intracomm, state: State, domain: Domain) -> dict[str, flo
     A mode of wavenumber k that rises at the speed w flows sideways at about π w / k.
     """
     geometry = state.geometry
-    if geometry.inner_radius is not None and geometry.dimension == 3:
+    if geometry.inner_radius is not None and geometry.dimension == 3 and domain.shape != "chunk":
         sphere, radius = Sphere(_LATITUDES), geometry.inner_radius + 0.5
         rising = _rising(comm, state, folded(domain, sphere.directions().reshape(-1, 3)))
         power = np.sum([sphere.power(each.reshape(sphere.area.shape)) for each in rising], axis=0)
@@ -114,6 +115,12 @@ def _horizontal_grid(state: State) -> tuple[Floats, list[tuple[int, float, bool]
         grid = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, len(lines))
         joined = geometry.periods.any(axis=0).tolist()
         return grid, [*zip(map(len, lines), lengths, joined, strict=False)]
+    if isinstance(geometry, Chunk):
+        lengths = geometry.unrolled(np.zeros((0, geometry.dimension)))[1][:-1].tolist()
+        lines = [_even(geometry, length) for length in lengths]
+        grid = np.stack(np.meshgrid(*lines, [0.5], indexing="ij"), axis=-1)
+        x = geometry.position(np.zeros(1, int), grid.reshape(-1, geometry.dimension))
+        return geometry.up(x), [(len(a), b, False) for a, b in zip(lines, lengths, strict=True)]
     x = geometry.section(state.level, 0.5)[0]
     angles = np.sort(np.arctan2(x[:, 1], x[:, 0]))
     gaps = np.diff(angles, prepend=angles[-1] - 2 * math.pi)

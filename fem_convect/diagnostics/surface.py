@@ -107,7 +107,9 @@ class Surface:
         if geometry.inner_radius is not None:
             angles = [np.arctan2(x[:, 1], x[:, 0]), *np.arcsin(geometry.up(x)[:, 2:].T)]
             lateral = [*np.degrees(angles).round(10)]
-            lateral[0] %= 360
+            domain = settings_of(model.case).domain
+            west = domain.middle_longitude - 180 if domain.shape == "chunk" else 0
+            lateral[0] = west + (lateral[0] - west) % 360
             columns |= dict(zip(("longitude", "latitude"), lateral, strict=False))
         columns["heat_flux"] = heat
         if not lack_of_topography(model):

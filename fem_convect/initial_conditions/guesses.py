@@ -31,8 +31,8 @@ _AMPLITUDE = 0.08
 def _patterns(model: Model) -> Iterator[tuple[float, Modes]]:
     """Yield wavenumbers and patterns. Sums of two modes make squares, or a cube on a sphere."""
     geometry, d = model.geometry, model.geometry.dimension
-    if geometry.inner_radius is None:
-        lengths = geometry.extent()[: d - 1]
+    if (extent := geometry.unrolled(model.layout.x[:0])[1]) is not None:
+        lengths = extent[: d - 1]
         counts = (
             range(max(2, math.ceil(min(length, _LONGEST) / _NARROWEST))) for length in lengths
         )
@@ -42,7 +42,7 @@ def _patterns(model: Model) -> Iterator[tuple[float, Modes]]:
                 across = max(1, round(mode[0] * lengths[1] / lengths[0]))
                 yield math.pi * mode[0] / lengths[0], (mode, (0, across))
         return
-    radius = geometry.inner_radius + 0.5
+    radius = (geometry.inner_radius or 0) + 0.5
     for n in range(1, math.ceil(math.pi * radius / _NARROWEST)):
         others = [((n, n - 1),), ((n, 0), (n, n))][n % 2 == 0]
         for modes in [((n,),)] if d == 2 else [others, ((n, 0),)]:
@@ -93,10 +93,10 @@ def with_totals(model: Model, guess: Floats, w: Floats) -> Floats:
 def patterned(model: Model, w: Floats, planform: Initial, span: float) -> Floats:
     """Add a pattern to the layering of `w`, scaled by a range of temperature of either sign."""
     geometry, layout, w = model.geometry, model.layout, _layered(model, w)
-    extent = geometry.extent() if geometry.inner_radius is None else None
+    flat, extent = geometry.unrolled(layout.x)
     pattern = np.zeros(layout.size)
     pattern[layout.temperature] = perturbation(
-        planform, layout.x, geometry.height(layout.x), extent, geometry.periods
+        planform, flat, geometry.height(layout.x), extent, geometry.periods
     )
     w += _AMPLITUDE * span * pattern / (model.norm(pattern, model.weights(w, 0.0)) or 1)
     return layout.impose(w)

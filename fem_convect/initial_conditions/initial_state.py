@@ -35,8 +35,8 @@ def initial_vector(model: Model, background: State | None, keeps_core: bool = Fa
     elif (interior := initial.interior_temperature) is not None:
         low, high = (_on_boundary(model, name, interior) for name in ("bottom", "top"))
         w[layout.temperature] = layered(initial, height, low, high)
-    extent = geometry.extent() if geometry.inner_radius is None else None
-    w[layout.temperature] += perturbation(initial, x, height, extent, geometry.periods)
+    flat, extent = geometry.unrolled(x)
+    w[layout.temperature] += perturbation(initial, flat, height, extent, geometry.periods)
     for field in model.structure.diffusing[1:]:
         if not (background and field.name in background.compositions):
             w[layout.rows[field]] = started(model, field)

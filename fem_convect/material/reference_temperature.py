@@ -31,7 +31,7 @@ def top_and_drop(settings: Settings) -> tuple[float, float]:
 def _slope(settings: Settings, height: float) -> float:
     """Return how fast `forms.fields.linear_profile` falls with height."""
     domain, inner = settings.domain, None
-    if domain.shape in ("annulus", "shell"):
+    if domain.is_round:
         inner = domain.radius_ratio / (1 - domain.radius_ratio)
     elif domain.shape == "file":
         from fem_convect.case.meshfile import read_mesh

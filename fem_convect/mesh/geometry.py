@@ -146,6 +146,13 @@ class Geometry(ABC):
         """Return the temperature of pure conduction between 1 and 0."""
         return np.asarray(linear_profile(self.height(x), self.inner_radius, self.dimension, np.log))
 
+    def unrolled(self, x: Floats) -> tuple[Floats, Floats | None]:
+        """Return points in the box that the domain is or unrolls into, and that box's size.
+
+        A ring or a shell has harmonics of its own. It gives the points as they are, and None.
+        """
+        return x, self.extent() if self.inner_radius is None else None
+
     def matching(self, other: "Geometry", x: Floats) -> Floats:
         """Return where another geometry's points fall when it is stretched, or flattened, to
         this one.

@@ -1,4 +1,4 @@
-"""The built-in domains: box, annulus and spherical shell."""
+"""The built-in domains: box, annulus, spherical shell and chunk."""
 
 import itertools
 import math
@@ -14,6 +14,13 @@ from fem_convect.material.point import typical_viscosity
 from fem_convect.mesh.geometry import Geometry
 from fem_convect.mesh.jumps import Layering
 from fem_convect.mesh.layered import Layered
+
+
+def _nearest_faces(logical: Floats) -> list[str]:
+    """Return the boundary of the logical square or cube that is nearest to each point."""
+    names = [*("left", "right", "front", "back")[: 2 * logical.shape[1] - 2], "bottom", "top"]
+    gaps = np.stack([logical, 1 - logical], axis=-1).reshape(len(logical), len(names))
+    return [names[nearest] for nearest in np.abs(gaps).argmin(axis=1)]
 
 
 class Box(Layered):
@@ -44,10 +51,7 @@ class Box(Layered):
         return np.zeros(len(x), dtype=np.int64), x / self.size
 
     def boundaries(self, corners: Floats, numbers: Indices) -> list[str]:
-        names = [*("left", "right", "front", "back")[: 2 * self.dimension - 2], "bottom", "top"]
-        middle = corners.mean(axis=1) / self.size
-        gaps = np.stack([middle, 1 - middle], axis=-1).reshape(len(middle), len(names))
-        return [names[nearest] for nearest in np.abs(gaps).argmin(axis=1)]
+        return _nearest_faces(corners.mean(axis=1) / self.size)
 
     def extent(self) -> Floats:
         return self.size
@@ -128,6 +132,47 @@ class Shell(_Round):
         return 3 * triangle + corner, np.column_stack([angles, self.height(x)])
 
 
+class Chunk(_Round):
+    """The part of a shell between two longitudes and two latitudes, or that of the equator's
+    plane between two longitudes.
+    """
+
+    def __init__(self, domain: Domain, mesh: Mesh) -> None:
+        ends = np.radians(domain.spans)
+        self._middles, self._angles = ends.mean(axis=1), np.ptp(ends, axis=1)
+        # The cells are nearest to square on the longest parallel.
+        widest = math.cos(np.clip(0, *ends[1])) if domain.latitudes else 1.0
+        arcs = [widest * self._angles[0], *self._angles[1:]]
+        super().__init__(domain, mesh, arcs)
+        self._size = np.append((self.inner + 0.5) * np.array(arcs), 1)
+        self.identity = f"chunk {self.cell} {domain.spans} {mesh.grading}"
+        if domain.latitudes:
+            solid_angle = float(self._angles[0] * np.ptp(np.sin(ends[1])))
+            self.conductive_flow = solid_angle * self.inner * (self.inner + 1)
+        else:
+            self.conductive_flow = float(self._angles[0]) / math.log(1 + 1 / self.inner)
+
+    def position(self, patch: Indices, logical: Floats) -> Floats:
+        east, *north = (self._middles + (logical[:, :-1] - 0.5) * self._angles).T
+        outward: Floats = np.column_stack([np.cos(east), np.sin(east)])
+        if north:
+            outward = np.column_stack([outward * np.cos(north).T, np.sin(north).T])
+        return (self.inner + logical[:, -1:]) * outward
+
+    def logical(self, x: Floats) -> tuple[Indices, Floats]:
+        north = np.arctan2(x[:, 2:], np.hypot(x[:, :1], x[:, 1:2]))
+        angles = np.column_stack([np.arctan2(x[:, 1], x[:, 0]), north]) - self._middles
+        shares = 0.5 + ((angles + np.pi) % (2 * np.pi) - np.pi) / self._angles
+        return np.zeros(len(x), dtype=np.int64), np.column_stack([shares, self.height(x)])
+
+    def boundaries(self, corners: Floats, numbers: Indices) -> list[str]:
+        logical = self.logical(corners.reshape(-1, self.dimension))[1]
+        return _nearest_faces(logical.reshape(corners.shape).mean(axis=1))
+
+    def unrolled(self, x: Floats) -> tuple[Floats, Floats]:
+        return self.logical(x)[1] * self._size, self._size
+
+
 def geometry_of(case: Case) -> Geometry:
     """Return the geometry that a case describes."""
     settings = settings_of(case)
@@ -143,6 +188,6 @@ def geometry_of(case: Case) -> Geometry:
     if domain.shape == "box":
         shape = Box(domain, mesh, periodic_axes(settings))
     else:
-        shape = Annulus(domain, mesh) if domain.shape == "annulus" else Shell(domain, mesh)
+        shape = {"annulus": Annulus, "shell": Shell, "chunk": Chunk}[domain.shape](domain, mesh)
     shape.fit(layering, lambda x: typical_viscosity(case, x, shape.inner_radius))
     return shape

@@ -113,14 +113,17 @@ def _starts(model: Model) -> Floats:
 
 
 def _in_layer(model: Model, shares: Floats) -> Floats:
-    """Spread points of the unit cube evenly over a box or a whole round layer round the mesh."""
+    """Spread points of the unit cube evenly over a box, a chunk or a whole round layer."""
     geometry, x = model.geometry, model.grid.mesh.geometry.x[:, : model.geometry.dimension]
     if geometry.inner_radius is None:
         low, high = np.transpose([model.extremes(axis) for axis in x.T])
         return np.asarray(low + (high - low) * shares)
     d, (low, high) = geometry.dimension, model.extremes(np.linalg.norm(x, axis=1))
     radius = (low**d + (high**d - low**d) * shares[:, :1]) ** (1 / d)
-    angle, sine = 2 * np.pi * shares[:, 1], 2 * shares[:, 2:] - 1
+    domain = settings_of(model.case).domain
+    ends = np.radians(domain.spans if domain.shape == "chunk" else [(0, 360), (-90, 90)])
+    angle = np.interp(shares[:, 1], (0, 1), ends[0])
+    sine = np.interp(shares[:, 2:], (0, 1), np.sin(ends[-1]))
     across = np.sqrt(1 - np.square(sine).sum(axis=1, keepdims=True))
     up = np.hstack([across * np.column_stack([np.cos(angle), np.sin(angle)]), sine])
     return np.asarray(radius * up)

@@ -38,6 +38,9 @@ def _spans(x: Floats, settings: Mapping[str, Any]) -> dict[str, tuple[float, flo
         return {"xyz"[i]: (x[:, i].min(), x[:, i].max()) for i in reversed(range(x.shape[1]))}
     domain, radius = settings["domain"], np.linalg.norm(x, axis=1)
     spans: dict[str, tuple[float, float]] = {"radius": (radius.min(), radius.max())}
+    if domain["shape"] == "chunk":
+        named = (name for name in ("latitude", "longitude") if domain.get(f"{name}s"))
+        return spans | {name: tuple(domain[f"{name}s"]) for name in named}
     if x.shape[1] == 3:
         southmost = np.degrees(np.arcsin(np.clip(x[:, 2] / radius, -1, 1))).min()
         spans["latitude"] = (southmost if southmost > -1e-6 else -90, 90)
