@@ -27,9 +27,11 @@ TEMPERATURE = Unit("K_above_surface", lambda s: s.temperature)
 RATE = Unit("per_Myr", lambda s: 1 / (s.time / (1e6 * YEAR)))
 TIME = Unit("Myr", lambda s: s.time / (1e6 * YEAR))
 HEAT = Unit("J_per_m3", lambda s: s.heat_flux / s.depth * s.time)
-#: With no Rayleigh number, these two have no scale, and so no value in SI.
-VISCOSITY = Unit("Pa_s", lambda s: s.stress * s.time if s.rayleigh else math.nan)
-POWER = Unit("nW_per_m3", lambda s: 1e9 * s.buoyancy / s.time if s.rayleigh else math.nan)
+#: If the case sets Ra to 0, these two have no scale, and so no value in SI.
+VISCOSITY = Unit("Pa_s", lambda s: s.viscosity if s.has_stress else math.nan)
+POWER = Unit(
+    "nW_per_m3", lambda s: 1e9 * (s.buoyancy or s.stress) / s.time if s.has_stress else math.nan
+)
 
 #: How the name begins of an integral whose volume mean is the diagnostic with the rest of the name.
 MEAN = "mean."
