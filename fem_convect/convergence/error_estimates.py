@@ -46,6 +46,8 @@ class ErrorRule:
     least_order: float = 0.5
     #: A greater ratio of two meshes is given no credit, as the coarser may not be asymptotic.
     greatest_ratio: float = 1.5
+    #: The same where a still coarser mesh shows the order.
+    greatest_seen_ratio: float = 1.6
     #: The relative precision of the solvers, below which no error is stated.
     precision: float = 1e-9
 
@@ -83,6 +85,7 @@ def error_from_changes(meshes: Sequence[Mesh], changes: Sequence[float]) -> floa
     mesh, fineness = meshes[-1], [each.fineness for each in meshes]
     change, ratio = changes[-1], fineness[-1] / fineness[-2]
     order, least = RULE.rough_order if mesh.is_rough else RULE.assumed_order, 0.0
+    credited = RULE.greatest_ratio
     if len(changes) > 1:
         earlier, best = changes[-2], 1 if mesh.is_rough else 2 * meshes[-2].degree
         gains_order = mesh.degree > meshes[-2].degree and not mesh.is_rough
@@ -90,7 +93,8 @@ def error_from_changes(meshes: Sequence[Mesh], changes: Sequence[float]) -> floa
         if earlier * change > 0:
             seen = _order_seen(fineness[-3:], earlier / change, best)
             order = max(RULE.lasting_share * seen, RULE.least_order)
-    return float(max(abs(change), least) / (min(ratio, RULE.greatest_ratio) ** order - 1))
+            credited = RULE.greatest_seen_ratio
+    return float(max(abs(change), least) / (min(ratio, credited) ** order - 1))
 
 
 def _shrinkage(fineness: Sequence[float], order: float) -> float:

@@ -157,11 +157,13 @@ def _over_last_swings(run: Run, numbers: Summary, found: Evidence) -> tuple[Summ
 
 
 def _cover_imbalance(numbers: Summary, of_mesh: dict[str, float]) -> None:
-    """Raise the errors of the imbalance of energy to itself, in place: its true value is 0."""
-    for part in ("diagnostics", "minimum", "maximum", "final"):
-        name = f"{part}.energy_imbalance".removeprefix("diagnostics.")
-        if name in of_mesh:
-            of_mesh[name] = max(of_mesh[name], abs(numbers[part]["energy_imbalance"]))
+    """Make the errors of the imbalance of energy its greatest value, in place.
+
+    Its true value is 0, so no second run is needed to bound them.
+    """
+    parts = ("diagnostics", "minimum", "maximum", "final")
+    greatest = max(numbers.get(part, {}).get("energy_imbalance", 0.0) for part in parts)
+    of_mesh |= {name: greatest for name in of_mesh if name.endswith("energy_imbalance")}
 
 
 def _cover_leak(termination: Termination, numbers: Summary, of_mesh: dict[str, float]) -> None:
