@@ -38,7 +38,7 @@ _OF_GAP = 0.5
 # The highest order that three runs are believed to show. It is that of split time steps.
 _BEST_ORDER = 3
 # A third run that is more than this many times as far off as the second shows that the second is
-# near by chance: its errors of the mesh and of the steps have cancelled. It is that of fourth order.
+# near by chance: its errors of the mesh and of the steps have cancelled. Fourth order gives it.
 _MOST_SHRINKAGE = 7.5
 # The extremes of viscosity are those at the nodes, which lie elsewhere on each mesh. They converge
 # erratically, so their changes count this many times.
