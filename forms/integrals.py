@@ -43,9 +43,7 @@ def hydrostatic_work(material: Material, w: Unknowns) -> Expr:
 
     Where rock passes through the boundary, it does this work against the hydrostatic pressure.
     """
-    load = material.density * sum(c.rayleigh * c.reference for c in material.compositions)
-    lift = material.rayleigh * material.reference_lightness - load
-    return lift * ufl.dot(w.velocity, material.layer.up)
+    return -material.reference_weight * ufl.dot(w.velocity, material.layer.up)
 
 
 def composition_integrands(material: Material, w: Unknowns) -> dict[str, Expr]:

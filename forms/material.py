@@ -3,21 +3,23 @@
 import enum
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import ufl
 from ufl.core.expr import Expr
 
 from .fields import Layer, Unknowns
+from .mixture import TRACE, Mean, Mixture, clipped, contrast_of, visible
 from .plasticity import Rheology
 
 # Added under the strain rate's square root, which keeps every law differentiable at rest.
 STRAIN_RATE_FLOOR = 1e-10
 # Widths from a change of phase, beyond which its tanh is 1 to rounding error.
 _FAR = 20.0
-# A share of the rock that is as good as none, and yet can be divided by.
-_TRACE = 1e-30
+
+#: Takes the temperature, the strain rate, a factor on creep and one on the yield stress.
+type RockLaw = Callable[[Expr, Expr, Expr, Expr], Rheology]
 
 
 class Approximation(enum.StrEnum):
@@ -78,34 +80,28 @@ class Composition:
     source: Callable[[Expr], Expr] = lambda _: 0.0
     #: Whether it has a source, so that it is no share of the rock, and may take any value.
     evolves: bool = False
+    #: Its own law, and whether the material's `stiffness` acts on that.
+    law: RockLaw | None = None
+    inherits: bool = False
+    #: Whether its `rayleigh` comes of a whole density, which displaces that of an earlier one.
+    has_density: bool = False
+
+    @property
+    def is_rock(self) -> bool:
+        """Whether it lies beside other rock, and is not dissolved in it."""
+        return self.diffusivity is None and not self.evolves
 
 
-def mixed(compositions: Sequence[Composition], name: str) -> Expr:
-    """The factor that one contrast of all the compositions puts on the rock's strength.
+def mixed(compositions: Sequence[Composition], name: str, averaging: Mean) -> Expr:
+    """The factor that one contrast of some compositions puts on the rock's strength.
 
     In a solution, or with a source, it is the contrast to the power of C. Other particles are
-    rocks that lie side by side, and their harmonic mean lets a weak sheet slip though it is thinner
-    than a cell. Each takes its share from the rock that no other has, so that two which touch leave
-    none of that between them. Where they overlap, their contrasts multiply.
+    rocks that lie side by side, and are averaged.
     """
-    dissolved, taken, fluidity = [], None, 0.0
-    for each in compositions:
-        if (contrast := getattr(each, name)) is None:
-            continue
-        if each.diffusivity is not None or each.evolves:
-            dissolved.append(ufl.exp(ufl.ln(contrast) * each.sharp))
-            continue
-        share = ufl.max_value(0, ufl.min_value(each.sharp, 1))
-        if taken is None:
-            taken, fluidity = share, share / contrast
-            continue
-        if name in each.overlaps:
-            shared = ufl.min_value(share, taken)
-        else:
-            shared = ufl.max_value(share + taken - 1, 0)
-        fluidity *= 1 + (1 / contrast - 1) * shared / ufl.max_value(taken, _TRACE)
-        taken, fluidity = taken + share - shared, fluidity + (share - shared) / contrast
-    return math.prod(dissolved, start=1.0 if taken is None else 1 / (1 - taken + fluidity))
+    given = [(each, c) for each in compositions if (c := getattr(each, name)) is not None]
+    dissolved = (ufl.exp(ufl.ln(c) * each.sharp) for each, c in given if not each.is_rock)
+    rocks = [(clipped(each.sharp), c, name in each.overlaps) for each, c in given if each.is_rock]
+    return math.prod(dissolved, start=contrast_of(rocks, averaging))
 
 
 class Expansion(NamedTuple):
@@ -123,7 +119,7 @@ class Expansion(NamedTuple):
 class Material:
     """The properties of the rock at a point. `inverse_prandtl` is None where there is no inertia.
 
-    `law` takes the temperature, the strain rate, a factor on creep and one on the yield stress.
+    `law` is that of the background, which is the rock that no composition with a law fills.
     `reference` is a temperature that depends on height alone, so that a hydrostatic pressure
     balances its buoyancy. `user_terms` takes a kind of term ("heating", "force" or "diagnostic"),
     the solution and the viscosity, and returns the user's terms of that kind by name.
@@ -154,7 +150,8 @@ class Material:
     stiffness: Expr
     phases: tuple[Phase, ...]
     compositions: tuple[Composition, ...]
-    law: Callable[[Expr, Expr, Expr, Expr], Rheology]
+    law: RockLaw
+    averaging: Mean
     #: The properties that depend on the state, by name. The density here is the rock's own.
     of_state: Mapping[str, Expr]
     #: Takes the name of any setting of [material], and returns its value, or None if it has none.
@@ -197,31 +194,74 @@ class Material:
 
     def viscosity_at(self, temperature: Expr, strain_rate: Expr) -> Expr:
         """The viscosity of the rock at this temperature and magnitude of the strain rate."""
-        return ufl.as_ufl(self.rheology(temperature, strain_rate).viscosity)
+        each = [rock.viscosity for rock in self.rheologies(temperature, strain_rate)]
+        return ufl.as_ufl(self.mixture.viscosity(each))
 
-    def rheology(self, temperature: Expr, strain_rate: Expr) -> Rheology:
-        """How the rock creeps and yields at this temperature and magnitude of the strain rate."""
-        jumps = (
+    @property
+    def mixture(self) -> Mixture:
+        """The background and the compositions that have their own laws, as in `rheologies`."""
+        return Mixture.of([each.sharp for each in self.compositions if each.law], self.averaging)
+
+    def rheologies(self, temperature: Expr, strain_rate: Expr) -> list[Rheology]:
+        """How the background creeps and yields, and then each composition that has its own law."""
+        jumps = [
             ufl.exp(
                 ufl.ln(phase.viscosity_contrast) * phase.fraction(temperature, self.layer.depth)
             )
             for phase in self.phases
             if phase.viscosity_contrast is not None
+        ]
+        creep, strength = self._contrasts(in_background=True)
+        creep = math.prod(jumps, start=self.stiffness) * creep
+        found = [self.law(temperature, strain_rate, creep, strength)]
+        for each in self.compositions:
+            if each.law:
+                creep, strength = self._contrasts(in_background=False)
+                creep *= math.prod(jumps, start=self.stiffness if each.inherits else 1.0)
+                creep *= 1.0 if each.viscosity_contrast is None else each.viscosity_contrast
+                strength *= 1.0 if each.yield_contrast is None else each.yield_contrast
+                found.append(each.law(temperature, strain_rate, creep, strength))
+        return found
+
+    def _contrasts(self, in_background: bool) -> tuple[Expr, Expr]:
+        """Return the factors that the compositions with no law put on creep and on yielding.
+
+        Such a rock lies in the background as far as that has room, and otherwise within the others.
+        """
+        plain, room = [each for each in self.compositions if not each.law], self.mixture.shares[0]
+
+        def part(share: Expr) -> Expr:
+            if in_background:
+                return share / ufl.max_value(room, TRACE)
+            return (share - room) / ufl.max_value(1 - room, TRACE)
+
+        if len(plain) < len(self.compositions):
+            plain = [replace(c, sharp=part(c.sharp)) if c.is_rock else c for c in plain]
+        creep, strength = (
+            mixed(plain, f"{name}_contrast", self.averaging) for name in ("viscosity", "yield")
         )
-        creep = math.prod(jumps, start=self.stiffness)
-        creep *= mixed(self.compositions, "viscosity_contrast")
-        strength = mixed(self.compositions, "yield_contrast")
-        return self.law(temperature, strain_rate, creep, strength)
+        return creep, strength
+
+    def _weighty(self, amounts: Sequence[Expr]) -> list[Expr]:
+        """Return the amounts that have weight. Of two with their own densities, the later wins."""
+        own = [index for index, each in enumerate(self.compositions) if each.has_density]
+        shares = dict(zip(own, visible([amounts[index] for index in own]), strict=True))
+        return [shares.get(index, amount) for index, amount in enumerate(amounts)]
 
     @property
     def load(self) -> Expr:
         """The downward force of the compositions, ρ̄ Σ Rb C, less that of their references."""
-        return self.density * sum(c.rayleigh * (c.amount - c.reference) for c in self.compositions)
+        amounts = self._weighty([each.amount for each in self.compositions])
+        references = self._weighty([each.reference for each in self.compositions])
+        parts = zip(self.compositions, amounts, references, strict=True)
+        return self.density * sum(c.rayleigh * (amount - level) for c, amount, level in parts)
 
     @property
     def reference_weight(self) -> Expr:
         """The downward force of the reference state, which the unknown pressure does not bear."""
-        load = self.density * sum(c.rayleigh * c.reference for c in self.compositions)
+        references = self._weighty([each.reference for each in self.compositions])
+        parts = zip(self.compositions, references, strict=True)
+        load = self.density * sum(c.rayleigh * level for c, level in parts)
         return load - self.rayleigh * self.reference_lightness
 
     @property

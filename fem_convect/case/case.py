@@ -14,6 +14,9 @@ from fem_convect.case import (
     consistency,
     formula,
     local_density,
+    own_laws,
+    own_materials,
+    physics_checks,
     plausibility,
     stand_ins,
     user_terms,
@@ -67,13 +70,17 @@ class Case:
         self._law = law if self._settings.viscosity.law == "custom" else None
         self._terms = tuple(t for t in terms if t.name in getattr(self._settings.terms, t.kind))
         consistency.check(self._settings, merged)
+        #: The settings as the model takes them, with each composition's material in [material].
+        self._mixed = own_materials.mixed(self._settings)
+        if self._mixed is not self._settings:
+            physics_checks.check(self._mixed, merged)
         user_terms.check(self._terms, self._settings)
         plain = dimensionless(merged)
         #: What a case file must say in place of a value, so that it keeps following the scales.
         self._in_si = {
             key: value
             for key, value in merged.values.items()
-            if value != plain[key] and key not in _SWEPT
+            if (value != plain[key] or own_laws.has_own_law(key, value)) and key not in _SWEPT
         }
         if "physics.dissipation_number" not in merged.values:
             self._in_si["physics.dissipation_number"] = None
@@ -170,6 +177,11 @@ class Case:
 
 def settings_of(case: Case) -> Settings:
     """Return the typed settings, for the package's own use."""
+    return case._mixed
+
+
+def unmixed_settings(case: Case) -> Settings:
+    """Return the typed settings, in which [material] is the background's alone, as by key."""
     return case._settings
 
 

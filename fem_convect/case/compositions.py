@@ -2,11 +2,12 @@
 
 import re
 
-from fem_convect.case import formula, sources, state_variables
+from fem_convect.case import formula, own_materials, sources, state_variables
 from fem_convect.case.boundary_conditions import fixes_temperature_level
+from fem_convect.case.brittle import laws_of
 from fem_convect.case.layers import Merged
 from fem_convect.case.relevance import is_instantaneous
-from fem_convect.case.schema import OF_LAW, Composition, Settings
+from fem_convect.case.schema import OF_LAW, Composition, Settings, Viscosity
 
 # The names of the other fields and of the mesh in a result, and of a law's other arguments.
 _TAKEN = (
@@ -17,7 +18,8 @@ _TAKEN = (
 
 def check(settings: Settings, merged: Merged) -> None:
     """Raise CaseError for the first thing that is wrong."""
-    taken = (*_TAKEN, *OF_LAW, *settings.viscosity.parameters)
+    laws = settings.viscosity, *settings.composition.laws.values()
+    taken = (*_TAKEN, *OF_LAW, *(name for law in laws for name in law.parameters))
     for name, each in settings.composition.named.items():
         key = f"composition.{name}"
         if not re.fullmatch(r"[A-Za-z][\w-]*", name, re.ASCII):
@@ -31,6 +33,7 @@ def check(settings: Settings, merged: Merged) -> None:
             _carried(settings, merged, key, each)
         elif settings.solver.method == "paper":
             raise merged.error(key, "is given, but the paper's method has no composition.")
+    own_materials.check(settings, merged)
 
 
 def check_sources(settings: Settings, merged: Merged) -> None:
@@ -55,13 +58,12 @@ def check_sources(settings: Settings, merged: Merged) -> None:
 
 
 def _effects(settings: Settings, merged: Merged, key: str, each: Composition) -> None:
-    law = settings.viscosity
+    laws = [each.viscosity] if each.viscosity else [law for _, law in laws_of(settings)]
     if each.rayleigh is not None and each.buoyancy is not None:
         raise merged.error(key, 'has both rayleigh and buoyancy. Set one of them to "none".')
     if each.buoyancy and not settings.physics.rayleigh and settings.units.gravity != 0:
         raise merged.error(f"{key}.buoyancy", f"is over Ra, which is 0. Give {key}.rayleigh.")
-    yields = law.law == "viscoplastic" or (law.law == "composite" and law.yield_stress)
-    if each.yield_contrast is not None and not (yields or law.cohesion is not None):
+    if each.yield_contrast is not None and not any(map(_yields, laws)):
         raise merged.error(f"{key}.yield_contrast", "would be ignored: there is no yield stress.")
     if (
         each.heating is not None
@@ -71,6 +73,11 @@ def _effects(settings: Settings, merged: Merged, key: str, each: Composition) ->
         raise merged.error(
             f"{key}.heating", "needs a boundary with a fixed temperature, or study.end_time."
         )
+
+
+def _yields(law: Viscosity) -> bool:
+    is_plastic = law.law == "viscoplastic" or (law.law == "composite" and bool(law.yield_stress))
+    return is_plastic or law.cohesion is not None
 
 
 def _carried(settings: Settings, merged: Merged, key: str, each: Composition) -> None:

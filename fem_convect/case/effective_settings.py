@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from fem_convect.case import brittle, ensembles, local_density, parameters
+from fem_convect.case import brittle, ensembles, local_density, own_laws, parameters
 from fem_convect.case.boundary_conditions import periodic_axes
 from fem_convect.case.files import suggestion
 from fem_convect.case.layers import Merged
@@ -35,7 +35,8 @@ def resolve(merged: Merged, is_as_run: bool = False) -> Settings:
         merged.origin["viscosity.law"] = merged.age("viscosity.formula")
     while True:
         implied = {"study.each": "transient"} if "study.end_time" in merged.values else {}
-        settings = _validate(merged, implied | (values := dimensionless(merged)))
+        values = dimensionless(merged)
+        settings = _validate(merged, own_laws.completed(implied | values))
         if not _drop_idle(merged, settings):
             break
     if settings.domain.file and "boundaries.sides" not in merged.values:
@@ -54,7 +55,12 @@ def resolve(merged: Merged, is_as_run: bool = False) -> Settings:
     if not is_as_run:
         values[local_density.KEY] = local_density.keys_of(merged, settings) or None
     _check_depth(merged, settings)
-    return _validate(merged, brittle.with_plastic_strain(values) | derived_settings(settings))
+    values |= (derived := derived_settings(settings))
+    if settings.composition.laws:
+        written = {key: v for key, v in values.items() if key in merged.values or key in derived}
+        laws = own_laws.completed(written)
+        values |= own_laws.settled(laws, _validate(merged, values | laws), merged)
+    return _validate(merged, brittle.with_plastic_strain(values))
 
 
 def _check_depth(merged: Merged, settings: Settings) -> None:
@@ -78,7 +84,11 @@ def dimensionless(merged: Merged) -> dict[str, Any]:
         keys = [key for key in values if key.startswith(("domain.", "physics.rayleigh"))]
         return _validate(merged, {key: values[key] for key in {*keys, *done} - {"domain.size"}})
 
-    convert, numbers, defined = Converter(scaling), {}, parameters.definitions(merged)
+    convert, numbers, defined = (
+        Converter(scaling, merged.values),
+        {},
+        parameters.definitions(merged),
+    )
     if given := parameters.values_of(merged):
         parameters.check_names(merged)
         values |= given

@@ -260,7 +260,7 @@ def merge(layers: Sequence[Layer]) -> Merged:
             default = known[name].default if name in known else None
             merged.origin[key], current = index, merged.values.get(key, default)
             if table in NAMED and not entry and isinstance(value, dict):
-                merged.values[key] = {**(current if isinstance(current, dict) else {}), **value}
+                merged.values[key] = _with_table(current, value)
             elif entry and table in _NESTED:
                 merged.values[key] = _with_path(current, entry[0], value, full_key, merged)
             elif entry:
@@ -270,6 +270,23 @@ def merge(layers: Sequence[Layer]) -> Merged:
             else:
                 merged.values[key] = value
     return merged
+
+
+def _with_table(current: Any, given: dict[str, Any]) -> dict[str, Any]:
+    """Return a named table with these keys changed, also in the tables within it.
+
+    A law that names its kind replaces the earlier one, whose keys would no longer fit.
+    """
+    found = dict(current) if isinstance(current, dict) else {}
+    for name, value in given.items():
+        if isinstance(value, dict):
+            earlier = None if {"law", "formula"} & {*value} else found.get(name)
+            found[name] = _with_table(earlier, value)
+        elif str(value).lower() == "none":
+            found.pop(name, None)
+        else:
+            found[name] = value
+    return found
 
 
 def _with_path(current: Any, path: str, value: Any, key: str, merged: Merged) -> Any:

@@ -16,13 +16,14 @@ from fem_convect.case.boundary_conditions import (
     periodic_axes,
 )
 from fem_convect.case.boundary_types import Driven, Sheared
+from fem_convect.case.brittle import laws_of
 from fem_convect.case.declarations import entries
 from fem_convect.case.effective_settings import dimension_of
 from fem_convect.case.formula import LEVEL
 from fem_convect.case.layers import Merged
 from fem_convect.case.quantities import parted
-from fem_convect.case.relevance import ADIABATIC, heating_terms, is_instantaneous
-from fem_convect.case.schema import OF_LAW, Settings, declared
+from fem_convect.case.relevance import ADIABATIC, has_composite_law, heating_terms, is_instantaneous
+from fem_convect.case.schema import OF_LAW, Settings, Viscosity, declared
 from fem_convect.case.units import expansion_of
 from fem_convect.case.values import INSULATING, Profile
 
@@ -37,7 +38,7 @@ def check(settings: Settings, merged: Merged) -> None:
     """Raise CaseError for the first thing that is wrong. Formulas are read first."""
     for part in (
         *(_formulas, _boundaries, _material, _state, _equation_of_state),
-        *(_law, _periodic, _compressible, _evolution),
+        *(_laws, _periodic, _compressible, _evolution),
     ):
         part(settings, merged)
 
@@ -162,24 +163,33 @@ def unfit(name: str, values: Any) -> str:
     return "" if is_fit else "must be above 0 everywhere."
 
 
-def _law(settings: Settings, merged: Merged) -> None:
-    law = settings.viscosity
+def _laws(settings: Settings, merged: Merged) -> None:
+    every = {name for _, law in laws_of(settings) for name in law.parameters}
+    for table, law in laws_of(settings):
+        _law(table, law, settings, merged)
+        if foreign := [n for n in every - {*law.parameters} if formula.uses(law.formula, n)]:
+            raise merged.error(
+                f"{table}.formula", f"names {min(foreign)}, which is a parameter of another law."
+            )
+
+
+def _law(table: str, law: Viscosity, settings: Settings, merged: Merged) -> None:
     if law.law == "formula":
         if law.formula is None:
-            raise merged.error("viscosity.law", 'is "formula", so viscosity.formula must give one.')
+            raise merged.error(f"{table}.law", f'is "formula", so {table}.formula must give one.')
         if taken := set(law.parameters) & {*OF_LAW, "pi", "e"}:
-            raise merged.error("viscosity.parameters", f"has {min(taken)!r}, a name that is taken.")
+            raise merged.error(f"{table}.parameters", f"has {min(taken)!r}, a name that is taken.")
     if law.law != "composite":
         return
     if law.min_viscosity >= law.max_viscosity:
-        key = max("viscosity.min_viscosity", "viscosity.max_viscosity", key=merged.age)
+        key = max(f"{table}.min_viscosity", f"{table}.max_viscosity", key=merged.age)
         raise merged.error(key, "leaves no room between min_viscosity and max_viscosity.")
     if law.reference_temperature + (settings.physics.surface_temperature or 0) <= 0:
-        raise merged.error("viscosity.reference_temperature", "must be above absolute zero.")
+        raise merged.error(f"{table}.reference_temperature", "must be above absolute zero.")
     for name in ("activation_energy", "dislocation_energy"):
         if (getattr(law, name) or 0) > _MOST_ENERGY:
             raise merged.error(
-                f"viscosity.{name}",
+                f"{table}.{name}",
                 'is E/(R ΔT), and is too large. Give its unit, as "300 kJ/mol".',
             )
 
@@ -231,7 +241,7 @@ def _compressible(settings: Settings, merged: Merged) -> None:
             raise merged.error(
                 needs, "needs a boundary with a fixed temperature, or study.end_time."
             )
-    is_absolute = bool({*terms} - {"shear"}) or settings.viscosity.law == "composite"
+    is_absolute = bool({*terms} - {"shear"}) or has_composite_law(settings)
     if is_absolute and physics.surface_temperature is None:
         raise merged.error(needs, 'needs physics.surface_temperature, as in "273 K", with [units].')
     unit = parted("physics.surface_temperature", merged.values.get("physics.surface_temperature"))[

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fem_convect.case import formula
+from fem_convect.case.brittle import laws_of
 from fem_convect.case.quantities import QUANTITIES, SI_NAMES, Converter, kind_of, parted
 from fem_convect.case.schema import Settings
 from fem_convect.case.unit_parser import read_unit
@@ -61,7 +62,7 @@ _ENVELOPE: formula.Library = {
 
 def parameters_of(settings: Settings, key: str) -> dict[str, float]:
     """Return the named numbers that a setting's formula may use."""
-    return settings.viscosity.parameters if key == "viscosity.formula" else {}
+    return next((law.parameters for t, law in laws_of(settings) if key == f"{t}.formula"), {})
 
 
 def misread(settings: Settings, convert: Converter, key: str, given: Any, value: Any) -> str:

@@ -58,7 +58,7 @@ def check(settings: Settings, merged: Merged, stand_ins: Mapping[str, Any], sinc
     if not since:
         names.check(settings, merged)
         _check_thermal_scales(settings, merged)
-        _check_one_viscosity(merged)
+        _check_one_viscosity(settings, merged)
         _check_smooth(settings, merged)
 
 
@@ -113,16 +113,19 @@ def _check_thermal_scales(settings: Settings, merged: Merged) -> None:
         )
 
 
-def _check_one_viscosity(merged: Merged) -> None:
+def _check_one_viscosity(settings: Settings, merged: Merged) -> None:
     """Refuse two viscosities in Pa s, since `material.viscosity` multiplies the law."""
-    keys = ("material.viscosity", "viscosity.formula", "viscosity.diffusion_viscosity")
-    absolute = [key for key in keys if parted(key, merged.values.get(key))[1]]
-    if len(absolute) > 1:
-        raise merged.error(
-            absolute[0],
-            f"is a factor on {absolute[1]}, so they cannot both have a unit. Write one of them "
-            "as a plain ratio.",
-        )
+    if not parted(key := "material.viscosity", merged.values.get(key))[1]:
+        return
+    heirs = [f"composition.{n}." for n, law in settings.composition.laws.items() if law.inherits]
+    keys = [f"{t}viscosity.{n}" for t in ("", *heirs) for n in ("formula", "diffusion_viscosity")]
+    for _, other, given in _amounts(settings, merged):
+        if other in keys and parted(other, given)[1]:
+            raise merged.error(
+                key,
+                f"is a factor on {other}, so they cannot both have a unit. Write one of them "
+                "as a plain ratio.",
+            )
 
 
 def _amounts(settings: Settings, merged: Merged) -> Iterator[tuple[str, str, Any]]:

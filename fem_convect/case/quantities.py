@@ -3,7 +3,7 @@
 import contextlib
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from fem_convect.case import formula
@@ -152,10 +152,25 @@ class Converter:
     """Converts settings with units to dimensionless ones.
 
     `scaling` gives the settings that the scales rest on, and is called only if there is a unit.
+    `written` are the case's values by dotted key, from which it takes the compositions' densities.
     """
 
-    def __init__(self, scaling: Callable[[], Settings]) -> None:
-        self._scaling = scaling
+    def __init__(
+        self, scaling: Callable[[], Settings], written: Mapping[str, Any] | None = None
+    ) -> None:
+        self._scaling, self._written = scaling, written or {}
+
+    def _own_density(self, key: str, unit: Unit | None) -> float:
+        """Return the density by which a composition's own heating in W/kg is multiplied."""
+        owner = self._written.get(key.removesuffix(".material.heating"))
+        if not (unit and unit.measures("W/kg") and isinstance(owner, dict)):
+            return 1.0
+        given = owner.get("material", {}).get("density", 1.0)
+        density = self(key.removesuffix("heating") + "density", given)
+        try:
+            return float(density)
+        except (TypeError, ValueError):
+            raise ValueError("is in W/kg, but its density is no number. Give it in W/m3.") from None
 
     def __call__(self, key: str, value: Any) -> Any:
         """Return a setting with no units left in it. Raises ValueError."""
@@ -175,6 +190,8 @@ class Converter:
             return found  # a scale would move a jump, so that nothing has a derivative by it
         text = formula.Filled(found)
         text.symbolic = _by_scale_names(str(kind_of(key)), written, unit)
+        if (density := self._own_density(key, unit)) != 1:
+            text.symbolic += f" * {density!r}"
         return text
 
     def _amount(self, key: str, amount: str, unit: Unit | None) -> float | str:
@@ -213,6 +230,7 @@ class Converter:
             density = self._scales().density if unit.measures("W/m3") else 1.0
             return unit.size / density, 0.0
         kind, scales, size = str(kind_of(key)), self._scales(), unit.size
+        size *= self._own_density(key, unit)
         if kind in _TEMPERATURES:
             offset = unit.zero / scales.temperature
             return size / scales.temperature, offset - (kind == "temperature" and self._surface())

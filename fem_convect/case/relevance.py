@@ -69,6 +69,12 @@ def is_instantaneous(settings: Any) -> bool:
     return "instantaneous" in (study.kind, study.kind in ("sweep", "convergence") and study.each)
 
 
+def has_composite_law(settings: Any) -> bool:
+    """Return whether the background or a composition has the composite law."""
+    laws = settings.viscosity, *settings.composition.laws.values()
+    return any(each.law == "composite" for each in laws)
+
+
 TRANSIENT = Requirement(("study.kind", "study.each"), _is_transient, "the study is transient")
 CREEP = among("viscosity.law", "exponential", "viscoplastic", "arrhenius")
 PLASTIC = among("viscosity.law", "viscoplastic", "composite")
@@ -96,8 +102,8 @@ HAS_DENSITY = Requirement(
     f"{COMPRESSIBLE.text}, or it depends on temperature, pressure or a composition",
 )
 ABSOLUTE = Requirement(
-    (*ADIABATIC.deciders, "viscosity.law"),
-    lambda s: ADIABATIC.holds(s) or COMPOSITE.holds(s) or s.units.depth is not None,
+    (*ADIABATIC.deciders, "viscosity.law", "composition"),
+    lambda s: ADIABATIC.holds(s) or has_composite_law(s) or s.units.depth is not None,
     "the approximation is not boussinesq, the law is composite, or there are units",
 )
 BOX = among("domain.shape", "box")

@@ -17,7 +17,7 @@ from fem_convect.case import Case, settings_of
 from fem_convect.case.state_variables import named_in
 from fem_convect.forms.viscosity import LAWS
 from fem_convect.material.depth_tables import KEPT_POWERS, gauss
-from fem_convect.material.properties import law_of
+from fem_convect.material.properties import every_law
 from fem_convect.mesh.geometry import Geometry
 from fem_convect.model.model import Model
 from fem_convect.runtime.timing import timed
@@ -53,7 +53,8 @@ def may_be_sharp(case: Case) -> bool:
     settings = settings_of(case)
     named = {name for given in settings.material.properties.values() for name in named_in(given)}
     is_of_state = named - {*settings.parameters.named}
-    return law_of(case)[0] not in LAWS.values() or bool(settings.phases.named or is_of_state)
+    is_unknown = any(each.law not in LAWS.values() for each in every_law(case))
+    return is_unknown or bool(settings.phases.named or is_of_state)
 
 
 def line_ends(geometry: Geometry) -> tuple[Floats, Floats]:

@@ -17,7 +17,7 @@ from fem_convect.forms import fields
 from fem_convect.forms.material import Approximation, Composition, Expansion, Material, Phase
 from fem_convect.forms.plasticity import Rheology
 from fem_convect.forms.regularisation import differentiable
-from fem_convect.forms.viscosity import YIELDING
+from fem_convect.forms.viscosity import YIELDING, Law
 from fem_convect.material import laws
 from fem_convect.material.properties import Makeup, numbers_of
 from fem_convect.material.rock import Rock
@@ -171,29 +171,47 @@ class Point:
         overlaps = tuple(k for k in given if f"composition{index}.{k}" in self.makeup.overlapping)
         given["source"] = functools.partial(self._source, f"source.{index}")
         evolves = self.makeup.compositions[index].name in self.makeup.evolving
+        if own := next((each for each in self.makeup.laws if each.position == index), None):
+            given["law"] = functools.partial(self._rheology, own.law, f"law{index}.")
+            given["inherits"] = own.inherits
+        given["has_density"] = index in self.makeup.with_density
         return Composition(amount, sharp, reference, **given, overlaps=overlaps, evolves=evolves)
 
     def _pressure(self, is_whole: bool) -> Expr:
         return self._pressures(self.w)["pressure"] if is_whole else self.lithostatic
 
     def _rheology(
-        self, temperature: Expr, strain_rate: Expr, factor: Expr, strength: Expr
+        self,
+        law: Law | str,
+        prefix: str,
+        temperature: Expr,
+        strain_rate: Expr,
+        factor: Expr,
+        strength: Expr,
     ) -> Rheology:
-        viscosity, numbers = (
-            self._law(temperature, strain_rate, factor, strength),
-            self._beneath("law."),
-        )
+        """Return how rock deforms by this law, the names of whose numbers have this prefix."""
+        numbers = self._beneath(prefix)
+        viscosity = self._law(law, numbers, temperature, strain_rate, factor, strength)
         strain = self._mixture(each[1] for each in self.amounts).get(PLASTIC_STRAIN, 0.0)
         return laws.rheology(viscosity, strain_rate, numbers, self._pressure, strain, strength)
 
-    def _law(self, temperature: Expr, strain_rate: Expr, factor: Expr, strength: Expr) -> Expr:
-        law = self.makeup.law
-        parameters = laws.arguments(law, self._beneath("law."), self._pressure)
-        for field, (_, sharp, _) in zip(self.makeup.compositions, self.amounts, strict=True):
-            parameters |= {field.name: sharp} if field.name in self.makeup.read else {}
+    def _law(
+        self,
+        law: Law | str,
+        numbers: Mapping[str, Expr],
+        temperature: Expr,
+        strain_rate: Expr,
+        factor: Expr,
+        strength: Expr,
+    ) -> Expr:
+        parameters = laws.arguments(law, numbers, self._pressure)
+        sharp = self._mixture(each[1] for each in self.amounts)
         if isinstance(law, str):
             state = {"T": temperature, "temperature": temperature, "strain_rate": strain_rate}
-            return factor * self.formula(law, **self._pressures(self.w) | parameters | state)
+            known = self._pressures(self.w) | sharp | parameters | state
+            return factor * self.formula(law, **known)
+        if law is self.makeup.law:
+            parameters |= {name: sharp[name] for name in self.makeup.read}
         if "reference_pressure" in parameters and law in YIELDING:
             number = ufl.max_value(self.numbers["dissipation_number"], 1e-6)
             adiabatic = (ufl.exp(number * self.layer.depth) - 1) / number
@@ -208,10 +226,10 @@ class Point:
     def variables(self, w: fields.Unknowns, viscosity: Expr) -> dict[str, Expr]:
         """Return every variable that a user's term or a formula may name, in this solution."""
         material = self.material()
-        rheology = material.rheology(w.temperature, material.rate_magnitude(w.velocity))
+        rocks = material.rheologies(w.temperature, material.rate_magnitude(w.velocity))
         state = {
-            "plastic_strain_rate": rheology.plastic_rate,
-            "healing_rate": rheology.healing_rate,
+            "plastic_strain_rate": material.mixture.mean([each.plastic_rate for each in rocks]),
+            "healing_rate": material.mixture.mean([each.healing_rate for each in rocks]),
             "height": self.layer.height,
             "up": self.layer.up,
             "temperature": w.temperature,
@@ -272,7 +290,8 @@ class Point:
             stiffness=self.given("viscosity", 1.0),
             phases=tuple(Phase(**self._beneath(f"phase{i}.")) for i in range(makeup.phases)),
             compositions=compositions,
-            law=self._rheology,
+            law=functools.partial(self._rheology, makeup.law, "law."),
+            averaging=makeup.averaging,
             of_state={name: self._property(name) for name in of_state},
             given=self.given,
             formula=self.of_state,

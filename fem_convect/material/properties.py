@@ -11,15 +11,18 @@ import numpy as np
 from fem_convect.arrays import Floats
 from fem_convect.case import Case, custom_law, formula, settings_of, state_variables
 from fem_convect.case.boundary_conditions import weak_amounts
-from fem_convect.case.case import compositions_read, terms_of
+from fem_convect.case.case import compositions_read, terms_of, unmixed_settings
 from fem_convect.case.initial_conditions import place_of as place_of
 from fem_convect.case.mineral_table import COLUMNS
+from fem_convect.case.own_laws import with_law
+from fem_convect.case.own_materials import uniform_densities
 from fem_convect.case.quantities import scale_names
 from fem_convect.case.relevance import heating_terms
 from fem_convect.case.units import expansion_of
 from fem_convect.case.user_terms import PLACE, UserTerm
 from fem_convect.case.values import Profile
 from fem_convect.forms.material import Approximation
+from fem_convect.forms.mixture import Mean
 from fem_convect.forms.unknowns import Field, composition
 from fem_convect.forms.viscosity import LAWS, Law
 from fem_convect.material import local_density
@@ -55,6 +58,30 @@ def law_of(case: Case) -> tuple[Law | str, dict[str, float]]:
     settings = settings_of(case)
     law, numbers = law_and_numbers(settings.viscosity, settings)
     return custom_law(case) or law, numbers
+
+
+class RockLaw(NamedTuple):
+    """The viscosity law or formula that a table gives, with its numbers.
+
+    `key` is the table's. `composition` is the index of that which has it, unless it is [viscosity].
+    """
+
+    key: str
+    law: Law | str
+    numbers: dict[str, float]
+    composition: int | None = None
+
+
+@functools.lru_cache(maxsize=256)
+def every_law(case: Case) -> tuple[RockLaw, ...]:
+    """Return the law of the background, and then that of each composition with its own."""
+    settings, found = settings_of(case), [RockLaw("viscosity", *law_of(case))]
+    for index, (name, each) in enumerate(settings.composition.named.items()):
+        if table := each.viscosity:
+            law, numbers = law_and_numbers(table, with_law(settings, table))
+            law = found[0].law if table.law == "custom" else law
+            found.append(RockLaw(f"composition.{name}.viscosity", law, numbers, index))
+    return tuple(found)
 
 
 def properties_of(case: Case) -> dict[str, Given]:
@@ -100,8 +127,7 @@ def formulas_of_place(case: Case) -> list[FormulaOfPlace]:
 
     A viscosity law is taken for slow creep at T = 1/2, and a source or a force at a few times.
     """
-    settings, (law, parameters) = settings_of(case), law_of(case)
-    found = []
+    settings, found = settings_of(case), []
     own = settings.material.properties.items()
     given = [(f"material.{name}", name, state_variables.typical(text)) for name, text in own]
     for term, text in term_formulas(case, "heating", "force"):
@@ -111,11 +137,12 @@ def formulas_of_place(case: Case) -> list[FormulaOfPlace]:
             times = _TIMES if formula.uses(text, "time") else (0,)
             moments = ((("time", each * (settings.study.end_time or 0)),) for each in times)
             found += [FormulaOfPlace(key, name, text, each) for each in moments]
-    if formula.uses(law, *formula.PLACE):
-        state = {"T": 0.5, "temperature": 0.5, "strain_rate": 1.0}
-        state |= dict.fromkeys(state_variables.PRESSURES, 0.0) | parameters
-        state |= dict.fromkeys(settings.composition.named, 0.0)
-        found.append(FormulaOfPlace("viscosity.formula", "viscosity", str(law), (*state.items(),)))
+    for key, law, parameters, _ in every_law(case):
+        if formula.uses(law, *formula.PLACE):
+            state = {"T": 0.5, "temperature": 0.5, "strain_rate": 1.0}
+            state |= dict.fromkeys(state_variables.PRESSURES, 0.0) | parameters
+            state |= dict.fromkeys(settings.composition.named, 0.0)
+            found.append(FormulaOfPlace(f"{key}.formula", "viscosity", str(law), (*state.items(),)))
     return found
 
 
@@ -185,14 +212,18 @@ def weights_of(case: Case) -> list[float]:
 def _own_weights(case: Case) -> list[float]:
     named, scale = settings_of(case).composition.named, case["physics.rayleigh"]
     on_depth = rayleigh_of(case) / scale if scale else 1.0
-    return [on_depth * (c.rayleigh or scale * (c.buoyancy or 0.0)) for c in named.values()]
+    jumps = {name: each.buoyancy or 0.0 for name, each in named.items()}
+    for name, density in uniform_densities(unmixed_settings(case)).items():
+        top = float(density_at(case, np.array(1.0)))
+        jumps[name] = (density / top - 1) / (expansion_of(settings_of(case)) or 1)
+    return [on_depth * (each.rayleigh or scale * jumps[name]) for name, each in named.items()]
 
 
 def _composition_numbers(case: Case) -> dict[str, float]:
     numbers, named = dict[str, float](), settings_of(case).composition.named
     for index, (each, rayleigh) in enumerate(zip(named.values(), _own_weights(case), strict=True)):
         given = dict(each) | {"rayleigh": rayleigh, "initial": None, "buoyancy": None}
-        given["source"] = None
+        given |= dict.fromkeys(("source", "viscosity", "material"))
         if not each.diffusivity:  # no study varies it in one model, so a flat law can be seen to be
             given = {k: v for k, v in given.items() if not (k.endswith("contrast") and v == 1)}
             del given["diffusivity"]
@@ -235,7 +266,17 @@ def numbers_of(case: Case) -> dict[str, float]:
     for index, phase in enumerate(settings.phases.named.values()):
         numbers |= {f"phase{index}.{name}": value for name, value in phase if value is not None}
     local = local_density.numbers(settings, functools.partial(density_at, case))
+    for own in every_law(case)[1:]:
+        numbers |= {f"law{own.composition}.{name}": value for name, value in own.numbers.items()}
     return numbers | local | _composition_numbers(case)
+
+
+class OwnLaw(NamedTuple):
+    """The law of the composition at this position, and whether it takes `material.viscosity`."""
+
+    position: int
+    law: Law | str
+    inherits: bool
 
 
 @dataclass(frozen=True)
@@ -266,6 +307,10 @@ class Makeup:
     equation: EquationOfState | None = None
     #: The names of the compositions that have a source.
     evolving: tuple[str, ...] = ()
+    laws: tuple[OwnLaw, ...] = ()
+    averaging: Mean = Mean.HARMONIC
+    #: The positions of the compositions whose weight comes of a density of their own.
+    with_density: tuple[int, ...] = ()
 
     @staticmethod
     def of(case: Case) -> "Makeup":
@@ -274,6 +319,8 @@ class Makeup:
         pressure = local_density.tables(settings, functools.partial(density_at, case))
         given = (properties_of(case) | _sources_of(case) | pressure).items()
         named, law = settings.composition.named.items(), law_of(case)[0]
+        tables = settings.composition.laws.values()
+        densities = uniform_densities(unmixed_settings(case))
         return Makeup(
             Approximation(settings.physics.approximation),
             math.isfinite(settings.physics.prandtl),
@@ -290,6 +337,12 @@ class Makeup:
             heating_terms=heating_terms(settings),
             equation=EquationOfState.of(settings),
             evolving=tuple(settings.composition.sources),
+            laws=tuple(
+                OwnLaw(each.composition or 0, formula.symbolic(each.law), table.inherits)
+                for each, table in zip(every_law(case)[1:], tables, strict=True)
+            ),
+            averaging=Mean(settings.viscosity.averaging),
+            with_density=tuple(i for i, (name, _) in enumerate(named) if name in densities),
         )
 
     @property

@@ -16,7 +16,7 @@ from fem_convect.material.depth_tables import DepthTable
 from fem_convect.material.properties import (
     FormulaOfPlace,
     Makeup,
-    law_of,
+    every_law,
     place_of,
     term_formulas,
 )
@@ -115,9 +115,11 @@ class Layering(NamedTuple):
 
         Thin cells would slow particles, steps that are set by the cells, and 3-D multigrid.
         """
-        settings, (law, numbers) = settings_of(case), law_of(case)
+        settings, laws = settings_of(case), every_law(case)
+        _, law, numbers, _ = laws[0]
         carried, viscosity = settings.composition.carried, settings.material.viscosity
         of_law = [j for text in (law, *law_formulas(case)) for j in _jumps_of(text, numbers)]
+        of_law += [jump for each in laws[1:] for jump in _jumps_of(each.law, each.numbers)]
         properties = settings.material.properties.values()
         fixed = of_law + [jump for given in properties for jump in _jumps_of(given, {})]
         fixed += [jump for _, text in term_formulas(case) for jump in _jumps_of(text, {})]
@@ -131,7 +133,9 @@ class Layering(NamedTuple):
         )
         read = [] if law in LAWS.values() else compositions_read(law, settings)
         is_rough |= any(
-            name in read or {each.viscosity_contrast, each.yield_contrast} - {None, 1}
+            name in read
+            or each.viscosity
+            or {each.viscosity_contrast, each.yield_contrast} - {None, 1}
             for name, each in carried.items()
         )
         tables = Makeup.of(case).tables

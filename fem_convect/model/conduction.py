@@ -99,8 +99,8 @@ def _sharpened(model: Model, w: Floats, solve: Callable[..., Floats | None]) -> 
     Newton's method follows such a jump only from within about its blur.
     """
     blur, found = model.numbers["blur"], cast(Floats | None, w)
-    own = float(blur.value)
-    has_jump = formula.compares(model.case["material.conductivity"] or 1.0, "T", "temperature")
+    own, given = float(blur.value), settings_of(model.case).material.conductivity
+    has_jump = formula.compares(given or 1.0, "T", "temperature")
     widths = np.geomspace(1, own, 2 - round(math.log2(own))) if has_jump else [own]
     for index, width in enumerate(widths):
         blur.value = width

@@ -10,7 +10,7 @@ from fem_convect.case import Case, formula, settings_of
 from fem_convect.case.boundary_conditions import boundaries_of, evolving_key
 from fem_convect.case.state_variables import COMPONENTS, QUANTITY_OF
 from fem_convect.errors import CaseError
-from fem_convect.material.properties import law_of, place_of, properties_of, values_of
+from fem_convect.material.properties import every_law, place_of, properties_of, values_of
 from fem_convect.mesh.grid import Grid, Motion
 from fem_convect.model.layout import Layout
 from fem_convect.model.term_samples import TermSamples
@@ -37,11 +37,11 @@ def symmetries(case: Case, grid: Grid, comm: MPI.Intracomm) -> list[Motion]:
     """
     terms = TermSamples(case, grid, comm)
     motions = [m for m in grid.motions if not terms.changed_by(_turn(m), _MOVE * m.slide)]
-    boundaries, (law, parameters) = boundaries_of(settings_of(case)).values(), law_of(case)
+    boundaries = boundaries_of(settings_of(case)).values()
     amounts = [
         *properties_of(case).values(),
         *settings_of(case).composition.sources.values(),
-        law,
+        *(formula.filled(each.law, each.numbers) for each in every_law(case)),
         *(amount for each in boundaries for table, amount, _ in each.amounts if table == "heat"),
     ]
     formulas = [each for each in amounts if isinstance(each, str)]
@@ -59,7 +59,7 @@ def symmetries(case: Case, grid: Grid, comm: MPI.Intracomm) -> list[Motion]:
     state |= {"temperature": state["T"], "strain_rate": 10 ** random.uniform(-2, 4, len(x))}
 
     def sampled(points: Floats, turn: Floats) -> Floats:
-        place = {"time": _MOVE} | state | parameters | place_of(points.T, geometry.height(x))
+        place = {"time": _MOVE} | state | place_of(points.T, geometry.height(x))
         vectors = (np.column_stack([values_of(v, place) for v in each]) for each in velocities)
         return np.column_stack(
             [*(values_of(f, place) for f in formulas), *(v @ turn for v in vectors)]

@@ -43,7 +43,9 @@ def overlapping(case: Case, grid: Grid) -> tuple[str, ...]:
         order = [
             index
             for index, each in enumerate(named)
-            if not each.diffusivity and each.source is None and dict(each)[key] not in (None, 1)
+            if not (each.diffusivity or each.viscosity)
+            and each.source is None
+            and dict(each)[key] not in (None, 1)
         ]
         if len(order) < 2:
             continue
@@ -68,7 +70,10 @@ class Partition:
         self, case: Case, loads: Floats, wanted: Floats, masses: Floats, total: Total
     ) -> None:
         carried = [dict(each) for each in settings_of(case).composition.carried.values()]
-        is_passive = [all(each[key] in (None, 1) for key in CONTRASTS) for each in carried]
+        is_passive = [
+            not each["viscosity"] and all(each[key] in (None, 1) for key in CONTRASTS)
+            for each in carried
+        ]
         order = np.argsort(is_passive, kind="stable").tolist()
         order = [index for index in order if carried[index]["source"] is None]  # a kind of rock
         shares = loads[:, 1:] / loads[:, :1]

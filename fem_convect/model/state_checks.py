@@ -185,7 +185,7 @@ def _check_scales(model: Model) -> None:
             continue
         for value in ends or [1.02 * model.case[key]]:
             other = Makeup.of(overridden(model.case, "the study", {key: value}))
-            before, after = (dict(each.varying, viscosity_law=each.law) for each in (own, other))
+            before, after = (dict(m.varying, viscosity_law=(m.law, m.laws)) for m in (own, other))
             if name := next((n for n in before if after.get(n, before[n]) != before[n]), ""):
                 raise CaseError(
                     f"the study varies {key}, which changes the scale of the "

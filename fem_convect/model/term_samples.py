@@ -132,7 +132,7 @@ class TermSamples:
     def fastest_rate(self) -> float:
         """About the greatest rate of growth or of oscillation that the terms alone can give."""
         rate = 0.0
-        if formula.uses(self.case["material.heating"], *TEMPERATURES):
+        if formula.uses(settings_of(self.case).material.heating, *TEMPERATURES):
             temperature = self._slow_state["temperature"]
             low, high = (self._formula(temperature + step, 1.0) for step in (0, _STEP))
             rate = self._greatest(np.abs(high - low)) / _STEP
@@ -147,7 +147,7 @@ class TermSamples:
         self, temperature: Any, other: Any, library: Any = formula.NUMPY, **known: Any
     ) -> Any:
         """Return `material.heating` at each node. Every `other` variable has one value."""
-        text, x = self.case["material.heating"], self._x
+        text, x = settings_of(self.case).material.heating, self._x
         known = dict.fromkeys(formula.variables_of(text), other) | known
         known |= place_of(x.T, self._geometry.height(x)) | dict.fromkeys(TEMPERATURES, temperature)
         return formula.evaluate(text, known, library)

@@ -13,7 +13,7 @@ from fem_convect.forms.unknowns import TEMPERATURE
 from fem_convect.material.contrasts import check_gravity
 from fem_convect.material.properties import (
     density_at,
-    law_of,
+    every_law,
     load_at,
     place_of,
     properties_of,
@@ -67,20 +67,20 @@ def _check_formulas(model: Model, times: Floats) -> None:
             require(
                 key, name, conditions.at(given, conditions.nodes.get(boundary, slice(None)), time)
             )
-    law, parameters = law_of(model.case)
-    place = place_of(layout.x.T, model.geometry.height(layout.x)) | parameters
+    place = place_of(layout.x.T, model.geometry.height(layout.x))
     for name, each in settings.composition.named.items():
         place[name] = values = Formula(each.initial, model.geometry)(layout.x)
         require(f"composition.{name}.initial", "initial", values)
-    if isinstance(law, str):
+    for key, law, parameters, _ in every_law(model.case):
+        if not isinstance(law, str):
+            continue
         low, high = model.extremes(layout.prescribed[np.isin(layout.held, layout.temperature)])
         pressure = weight_of(settings) * load_at(model.case, place["depth"])
         place = {"pressure": pressure, "dynamic_pressure": 0 * pressure} | place
         for temperature in (low, high) if low <= high else (0.5,):
             state = {"T": temperature, "temperature": temperature, "strain_rate": 1.0}
-            require(
-                "viscosity.formula", "viscosity", np.asarray(formula.evaluate(law, place | state))
-            )
+            values = np.asarray(formula.evaluate(law, place | parameters | state))
+            require(f"{key}.formula", "viscosity", values)
 
 
 def _check_viscosity_scale(model: Model) -> None:

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from fem_convect.case import Case, settings_of
-from fem_convect.case.case import overridden
+from fem_convect.case import Case
+from fem_convect.case.case import overridden, unmixed_settings
 from fem_convect.case.consistency import is_continuable
 from fem_convect.case.relevance import unmet
 from fem_convect.errors import CaseError
@@ -44,7 +44,7 @@ def _floats(key: str, value: Any) -> Iterator[tuple[str, float]]:
 
 def physical_settings(case: Case) -> dict[str, float]:
     """Return the physical settings that hold one finite number, and have an effect."""
-    settings = settings_of(case)
+    settings = unmixed_settings(case)
     return {
         key: value
         for table, entries in settings.model_dump(exclude={"description"}).items()
@@ -66,7 +66,7 @@ def _moved(case: Case, key: str, value: float) -> Case | None:
 
 def _size(case: Case, key: str, value: float) -> float:
     """Return the size of a setting, which for a zero in SI comes from the numbers that it sets."""
-    if not key.startswith(("viscosity.", "units.")):
+    if not (key.startswith(("viscosity.", "units.")) or ".viscosity." in key):
         return max(abs(value), _LEAST)
     if value or not (moved := _moved(case, key, _STEP)):
         return abs(value) or _LEAST

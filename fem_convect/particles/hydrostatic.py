@@ -82,13 +82,22 @@ class Hydrostatic:
         rayleighs = dict(zip(named, weights_of(model.case), strict=True))
         names = [field.name for field in model.structure.carried]
         columns = [_Column(named[name].initial, model) for name in names]
-        weights = [rayleighs[name] * c.profile for name, c in zip(names, columns, strict=True)]
+        profiles, room = [each.profile for each in columns], np.ones(len(_MIDDLES))
+        displacing = [[*named][index] for index in model.structure.makeup.with_density]
+        for index in reversed([names.index(name) for name in displacing if name in names]):
+            profiles[index] = np.minimum(profiles[index], room)
+            room = room - profiles[index]
+        weights = [rayleighs[name] * each for name, each in zip(names, profiles, strict=True)]
         if not np.ptp(weights, axis=1).any():
             return
+        # A rock that displaces another's weight is part of the layers, even if it has none itself.
+        is_layer = [
+            name in displacing and c.profile.any() for name, c in zip(names, columns, strict=True)
+        ]
         formulas = [Formula(named[name].initial, model.geometry) for name in names]
         swarm = seeded(deposit.mesh, columns, crowded_by=formulas)
         amounts = model.layout.on_cells(on_nodes(swarm))
-        for index in np.flatnonzero(np.ptp(weights, axis=1)).tolist():
+        for index in np.flatnonzero(np.logical_or(np.ptp(weights, axis=1), is_layer)).tolist():
             number = f"composition{[*named].index(names[index])}.rayleigh"
             pressure = _pressure(model, weights[index], number in model.structure.makeup.per_volume)
             self._layers.append(_Layers(model, index, amounts[..., index], pressure))

@@ -2,17 +2,59 @@
 
 from typing import Any
 
-from pydantic import ConfigDict, Field, model_validator
+from pydantic import ConfigDict, Field, field_serializer, model_validator
 
 from fem_convect.case.declarations import REQUIRED, Table, setting
-from fem_convect.case.formula import PLACE
-from fem_convect.case.state_variables import of_state
+from fem_convect.case.formula import LEVEL, PLACE
+from fem_convect.case.schema.viscosity import Viscosity
+from fem_convect.case.state_variables import PROPERTIES, of_flow, of_rock, of_state
 from fem_convect.case.values import (
     Amount,
     NonNegative,
     Positive,
     Real,
 )
+
+
+class OwnViscosity(Viscosity):
+    """A composition's [own viscosity law](rock-types.md), with the keys of `[viscosity]`."""
+
+    inherits: bool = setting(
+        False,
+        "whether `[viscosity]` gives the keys that it lacks, and `material.viscosity` acts on it; "
+        "true by default unless it has a `law` or a `formula`",
+    )
+
+
+def _of_level(settings: Any) -> tuple[str, ...]:
+    return (*LEVEL, *of_rock(settings))
+
+
+def _of_place(settings: Any) -> tuple[str, ...]:
+    return (*PLACE, *PROPERTIES, *of_rock(settings))
+
+
+class OwnMaterial(Table):
+    """A composition's [own properties](rock-types.md), each a number or a formula."""
+
+    density: Amount | None = setting(
+        None, "the whole of it, at T = 0; it may be 0", quantity="density", variables=_of_level
+    )
+    expansivity: Amount | None = setting(
+        None, "of its own density", quantity="expansivity", variables=_of_level
+    )
+    conductivity: Amount | None = setting(
+        None, "over that in Ra", quantity="conductivity", variables=_of_place
+    )
+    heat_capacity: Amount | None = setting(
+        None, "for each unit of its own mass", quantity="heat_capacity", variables=_of_place
+    )
+    heating: Amount | None = setting(
+        None,
+        "in place of `physics.internal_heating` and `material.heating`",
+        quantity="heating",
+        variables=of_flow,
+    )
 
 
 class Composition(Table):
@@ -54,6 +96,14 @@ class Composition(Table):
         is_continuable=False,
     )
 
+    viscosity: OwnViscosity | None = setting(None, "a [law of its own](rock-types.md)")
+    material: OwnMaterial | None = setting(None, "[properties of its own](rock-types.md)")
+
+    @field_serializer("viscosity")
+    def _as_given(self, law: OwnViscosity | None) -> dict[str, Any] | None:
+        """Leave out the defaults, so that a fingerprint outlives the keys that are added later."""
+        return law and law.model_dump(exclude_unset=True, exclude_none=True)
+
     @model_validator(mode="before")
     @classmethod
     def _from_nothing(cls, given: Any) -> Any:
@@ -78,6 +128,11 @@ class Compositions(Table):
     def carried(self) -> dict[str, Composition]:
         """The compositions that do not diffuse, and that particles carry."""
         return {name: each for name, each in self.named.items() if not each.diffusivity}
+
+    @property
+    def laws(self) -> dict[str, OwnViscosity]:
+        """The law of each composition that has its own."""
+        return {name: each.viscosity for name, each in self.named.items() if each.viscosity}
 
     @property
     def sources(self) -> dict[str, float | str]:
