@@ -26,8 +26,9 @@ _RANK = 1e-2
 
 
 @functools.cache
-def _lagrange(cell: str, degree: int, shape: tuple[int, ...] | None) -> Any:
-    return basix.ufl.element("P", cell, degree, basix.LagrangeVariant.gll_warped, shape=shape)
+def _lagrange(cell: str, degree: int, shape: tuple[int, ...] | None, is_continuous: bool) -> Any:
+    family, variant = "P" if is_continuous else "DG", basix.LagrangeVariant.gll_warped
+    return basix.ufl.element(family, cell, degree, variant, shape=shape)
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,10 @@ class Structure:
     evolves: bool
     #: Whether it is integrated to a set time, so that its result is a history.
     has_end_time: bool
+    #: The scalar fields that follow the compositions: see further_fields.py.
+    further: tuple[Field, ...] = ()
+    #: Whether its mesh follows a free surface.
+    moves_mesh: bool = False
 
     @property
     def weak_boundaries(self) -> tuple[Region, ...]:
@@ -66,20 +71,27 @@ class Structure:
 
     def scalar(self, degree: int, shape: tuple[int, ...] | None = None) -> Any:
         """Return a continuous Lagrange element on the structure's cell."""
-        return _lagrange(self.cell, degree, shape)
+        return _lagrange(self.cell, degree, shape, True)
 
     def element(self, part: Part) -> Any:
         """Return the element of some fields. A vector field alone has a vector at each node."""
         owners = part.owners(self.dimension)
         degrees = [1 if part.is_linear else self.degree - field.lower for field in owners]
         if len(part.fields) > 1:
-            return basix.ufl.mixed_element([self.scalar(degree) for degree in degrees])
-        return self.scalar(degrees[0], part.fields[0].value_shape(self.dimension) or None)
+            pairs = zip(degrees, owners, strict=True)
+            each = [_lagrange(self.cell, k, None, field.is_continuous) for k, field in pairs]
+            return basix.ufl.mixed_element(each)
+        shape = owners[0].value_shape(self.dimension) or None
+        return _lagrange(self.cell, degrees[0], shape, owners[0].is_continuous)
 
     @functools.cached_property
     def whole(self) -> Part:
         """All the fields of a solution."""
-        return Part.of(*FIELDS, *self.makeup.compositions)
+        return Part.of(*FIELDS, *self.makeup.compositions, *self.further)
+
+    def split(self, w: Expr) -> fields.Unknowns:
+        """Name the fields of a function in the mixed space."""
+        return fields.split(w, self.dimension, self.further)
 
     @property
     def carried(self) -> list[Field]:
@@ -151,12 +163,12 @@ class Structure:
 
         `lagged` has the solution's values, and is not differentiated.
         """
-        state = fields.split(w, self.dimension)
+        state = self.split(w)
         found = {}
         if lookups is not None:
             found = dict(zip(self.makeup.looked_up, lookups, strict=True))
         if "heat" in found:
-            change = state.temperature - fields.split(lagged, self.dimension).temperature
+            change = state.temperature - self.split(lagged).temperature
             found["heat"] += found["heat_capacity"] * change
             found |= {name: found[name] + found[f"{name}_slope"] * change for name in COLUMNS}
         amounts = {
