@@ -207,7 +207,7 @@ def dimension_of(settings: Settings) -> int:
         from fem_convect.case.meshfile import read_mesh
 
         return read_mesh(domain).dimension
-    return {"box": len(domain.size), "shell": 3}.get(domain.shape, 2)
+    return len(domain.widths) + 1
 
 
 def _defaults(settings: Settings) -> dict[str, Any]:

@@ -308,6 +308,6 @@ def _by_scale_names(kind: str, written: str, unit: Unit | None) -> str:
 def _core_thickness(settings: Settings) -> float:
     """Return the volume of what the bottom encloses, over its area, in depths."""
     domain = settings.domain
-    if domain.shape not in ("annulus", "shell"):
-        raise ValueError("is for each m³, which needs an annulus or a shell. Give it in J/m2/K.")
+    if not domain.is_round:
+        raise ValueError("is for each m³, which needs a round domain. Give it in J/m2/K.")
     return domain.radius_ratio / (1 - domain.radius_ratio) / (2 if domain.shape == "annulus" else 3)

@@ -108,14 +108,16 @@ ABSOLUTE = Requirement(
 )
 BOX = among("domain.shape", "box")
 FILE = among("domain.shape", "file")
-ROUND = among("domain.shape", "annulus", "shell")
-BUILT = among("domain.shape", "box", "annulus", "shell")
+ROUND = among("domain.shape", "annulus", "shell", "chunk")
+BUILT = among("domain.shape", "box", "annulus", "shell", "chunk")
 SIDES = Requirement(
     ("domain.shape", "domain.wedge"),
-    lambda s: s.domain.shape in ("box", "file") or s.domain.is_wedge,
+    lambda s: s.domain.shape in ("box", "chunk", "file") or s.domain.is_wedge,
     "the domain has sides",
 )
-DEEP = Requirement(("domain.size",), lambda s: len(s.domain.size) == 3, "the box is 3-D")
+DEEP = Requirement(
+    ("domain.size", "domain.latitudes"), lambda s: len(s.domain.widths) == 2, "the domain is 3-D"
+)
 FOLLOWED = among("study.kind", "branches", "onset", "cycle", "regimes")
 ALONG_A_RANGE = Requirement(
     ("study.kind", "study.range"),

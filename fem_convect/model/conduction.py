@@ -162,8 +162,9 @@ def conductance(model: Model, first: str, second: str) -> float:
     if settings_of(model.case).material.conductivity is None and geometry.conductive_flow:
         if first == "bottom":
             return geometry.conductive_flow
-        size = geometry.extent()
-        return float(math.prod(size) / size[int(first == "front")] ** 2)
+        if geometry.inner_radius is None:
+            size = geometry.extent()
+            return float(math.prod(size) / size[int(first == "front")] ** 2)
     held, values = nodes[first] | nodes[second], nodes[first].astype(float)
     if "conductivity" in model.structure.makeup.of_state:
         rows, (hot, cold) = model.layout.temperature, _temperatures(model, first, second)

@@ -83,7 +83,7 @@ class TermSamples:
             low, high = np.max(ends, axis=0)
             mirrors = [*zip(axes[:-1], (high - low) / 2, strict=False)]
         else:
-            middle = math.radians(domain.wedge) / 2
+            middle = math.radians(domain.middle_longitude)
             mirrors = [(math.sin(middle) * axes[0] - math.cos(middle) * axes[1], 0.0)]
             mirrors += [(axis, 0.0) for axis in axes]
         return not any(self._changed_by_mirror(*each) for each in mirrors)
