@@ -55,11 +55,9 @@ def resolve(merged: Merged, is_as_run: bool = False) -> Settings:
     if not is_as_run:
         values[local_density.KEY] = local_density.keys_of(merged, settings) or None
     _check_depth(merged, settings)
-    values |= (derived := derived_settings(settings))
+    values |= derived_settings(settings)
     if settings.composition.laws:
-        written = {key: v for key, v in values.items() if key in merged.values or key in derived}
-        laws = own_laws.completed(written)
-        values |= own_laws.settled(laws, _validate(merged, values | laws), merged)
+        values = own_laws.settled(values, functools.partial(_validate, merged), merged)
     return _validate(merged, brittle.with_plastic_strain(values))
 
 

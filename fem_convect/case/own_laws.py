@@ -1,9 +1,8 @@
 """The viscosity laws that compositions have of their own: what they inherit, and their checks."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
-from fem_convect.case.declarations import Requirement
 from fem_convect.case.layers import Merged
 from fem_convect.case.relevance import unmet
 from fem_convect.case.schema import Settings, Viscosity
@@ -46,14 +45,21 @@ def with_law(settings: Settings, law: Viscosity) -> Settings:
     return settings.model_copy(update={"viscosity": law, "units": units})
 
 
-def settled(values: Mapping[str, Any], settings: Settings, merged: Merged) -> dict[str, Any]:
-    """Return the `completed` values, with each own law's defaults and without what is idle in it.
+def settled(
+    values: Mapping[str, Any], validate: Callable[[dict[str, Any]], Settings], merged: Merged
+) -> dict[str, Any]:
+    """Return the values with each own law `completed`, with its defaults, and with nothing idle.
 
-    `settings` are those values, validated. Raises CaseError for an idle key that the law gives.
+    Raises CaseError for an idle key that the law itself gives.
     """
-    found = dict(values)
+    settings = validate(completed(values))
+    background = with_law(settings, settings.viscosity)
+    common = {_TABLE + name: value for name, value in settings.viscosity if value is not None}
+    common = {key: value for key, value in common.items() if not unmet(background, key)}
+    laws = completed(common | {key: values[key] for key in _tables(values)})
+    found, settings = dict(values), validate({**values, **{k: laws[k] for k in _tables(laws)}})
     for key, written in _tables(merged.values).items():
-        law, table = settings.composition.laws[key.partition(".")[2]], values[key]["viscosity"]
+        law, table = settings.composition.laws[key.partition(".")[2]], laws[key]["viscosity"]
         if "averaging" in written:
             raise merged.error(
                 f"{key}.viscosity.averaging", "holds for all compositions. Give it in [viscosity]."
@@ -61,7 +67,7 @@ def settled(values: Mapping[str, Any], settings: Settings, merged: Merged) -> di
         if law.law == "custom" and settings.viscosity.law != "custom":
             raise merged.error(f"{key}.viscosity.law", 'may be "custom" only if viscosity.law is.')
         rock = with_law(settings, law)
-        idle: dict[str, list[Requirement]] = {n: unmet(rock, _TABLE + n) for n in table}
+        idle = {n: unmet(rock, _TABLE + n) for n in table}
         if name := next((name for name in written if idle[name]), None):
             text = idle[name][0].text.replace(_TABLE, "its ")
             hint = " It takes nothing from [viscosity] unless inherits = true." * (not law.inherits)

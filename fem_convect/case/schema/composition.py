@@ -102,7 +102,18 @@ class Composition(Table):
     @field_serializer("viscosity")
     def _as_given(self, law: OwnViscosity | None) -> dict[str, Any] | None:
         """Leave out the defaults, so that a fingerprint outlives the keys that are added later."""
-        return law and law.model_dump(exclude_unset=True, exclude_none=True)
+        return law and law.model_dump(exclude_defaults=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _in_their_tables(cls, given: Any) -> Any:
+        """Say where a property belongs that is given beside its table."""
+        keys = given if isinstance(given, dict) else {}
+        if stray := [key for key in keys if key in {*OwnMaterial.model_fields} - {"heating"}]:
+            raise ValueError(f"write its {stray[0]} as material.{stray[0]}")
+        if isinstance(law := keys.get("viscosity"), str | int | float):
+            raise ValueError(f'write its viscosity as viscosity.formula = "{law}"')
+        return given
 
     @model_validator(mode="before")
     @classmethod
