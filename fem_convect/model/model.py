@@ -305,6 +305,7 @@ class Model:
         makeup = self.structure.makeup
         is_mixed = any(n.startswith("composition") and "viscosity" in n for n in makeup.numbers)
         is_flat = is_flat and not (makeup.phases or is_mixed or "viscosity" in makeup.of_state)
+        is_flat = is_flat and not makeup.laws
         is_viscous = not self.structure.inertia and not self.equations.forces_feel_flow
         is_viscous &= not self.equations.flow_feels_pressure
         return is_viscous and (is_flat or not self.equations.viscosity_varies)
