@@ -27,6 +27,8 @@ class Declaration:
     #: The names that its formula may use, or a function of the settings that gives them. It takes
     #: no formula if there are none.
     variables: tuple[str, ...] | Callable[[Any], tuple[str, ...]] = ()
+    #: The words that it takes in place of a formula.
+    words: tuple[str, ...] = ()
     #: It has an effect only if all of these hold.
     when: tuple[Requirement, ...] = ()
     #: Whether a formula or a table must be above 0 everywhere.
@@ -74,9 +76,10 @@ def entries(table: Table, prefix: str = "") -> Iterator[tuple[str, Any, Declarat
     """Yield each value in a table and in those within it, with its dotted key and declaration."""
     for name, value in table:
         declared = declaration_of(type(table).model_fields.get(name))
-        if isinstance(value, Table):
-            yield from entries(value, f"{prefix}{name}.")
-        elif isinstance(value, tuple) and declared.variables:
-            yield from ((prefix + name, each, declared) for each in value)
-        else:
-            yield prefix + name, value, declared
+        is_list = isinstance(value, tuple)
+        is_list = is_list and (declared.variables or any(isinstance(v, Table) for v in value))
+        for each in value if is_list else [value]:
+            if isinstance(each, Table):
+                yield from entries(each, f"{prefix}{name}.")
+            elif each not in declared.words:
+                yield prefix + name, each, declared

@@ -297,7 +297,10 @@ def _with_path(current: Any, path: str, value: Any, key: str, merged: Merged) ->
     entry, _, rest = path.partition(".")
     current = current if isinstance(current, dict | list | tuple) else {}
     if rest:
-        inner = current.get(entry) if isinstance(current, dict) else None
+        numbered = (
+            current if isinstance(current, dict) else {str(i): v for i, v in enumerate(current)}
+        )
+        inner = numbered.get(entry)
         value = _with_path(inner, rest, value, key, merged)
     elif isinstance(current, dict) and str(value).lower() == "none":
         return {name: old for name, old in current.items() if name != entry}
