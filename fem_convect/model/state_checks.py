@@ -15,6 +15,7 @@ from fem_convect.errors import CaseError, RunawayError, UnfitStateError
 from fem_convect.material.properties import Makeup, load_at, place_of
 from fem_convect.material.rock_values import ScaledTable, rock_of
 from fem_convect.mesh.jumps import Formula
+from fem_convect.mesh.pieces import Pieces
 from fem_convect.model.model import Model
 
 # The temperatures between those of the boundaries at which a property is examined.
@@ -139,12 +140,26 @@ def _place(model: Model, x: Floats, temperature: float, time: float) -> str:
 
 
 def with_initial_compositions(model: Model, w: Floats) -> Floats:
-    """Give a state the compositions of the case's formulas at its nodes, in place."""
+    """Give a state the compositions of the case's formulas at its nodes, in place.
+
+    One that jumps is averaged round each node, as particles are, since nodes lie on its interface.
+    """
     named = settings_of(model.case).composition.named
     for field in model.structure.makeup.compositions:
-        values = Formula(named[field.name].initial, model.geometry)(model.layout.x)
+        start = Formula(named[field.name].initial, model.geometry)
+        values = _round_nodes(model, start) if start.has_jumps else start(model.layout.x)
         w[model.layout.rows[field]] = values
     return w
+
+
+def _round_nodes(model: Model, given: Formula) -> Floats:
+    geometry, points = model.geometry, model.grid.mesh.geometry
+    pieces = Pieces.of(geometry, model.level.degree, 1)
+    shape = geometry.lagrange(geometry.order(model.level), equispaced=True)
+    corners = points.x[points.dofmaps[0], : geometry.dimension]
+    middles = shape.tabulate(0, pieces.middles)[0, :, :, 0] @ corners
+    shares = pieces.hats / pieces.hats.sum(axis=0)
+    return model.layout.on_nodes((given(middles) @ shares)[..., None])[:, 0]
 
 
 def check_material(model: Model) -> None:
