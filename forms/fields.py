@@ -56,6 +56,13 @@ def split(w: Expr, dimension: int, further: Sequence[Field] = ()) -> Unknowns:
     return Unknowns(velocity, pressure, temperature, tuple(w[index] for index in rest), named)
 
 
+def seen_from(motion: Expr, w: Unknowns) -> Unknowns:
+    """Return ẇ, for an observer who moves rigidly past a pattern that stands still."""
+    u, _, *scalars = w.each
+    turning = ufl.dot(ufl.grad(u), motion) - ufl.dot(ufl.grad(motion), u)
+    return w.holding([turning, ufl.as_ufl(0.0), *(ufl.dot(motion, ufl.grad(f)) for f in scalars)])
+
+
 @dataclass(frozen=True)
 class Layer:
     """Where a point is in the layer, whose depth is 1. For `linear`, see `linear_profile`."""

@@ -93,7 +93,7 @@ class Equations:
         if s.makeup.looked_up:
             self.lookups = ufl.Coefficient(ufl.FunctionSpace(domain, s.lookups))
         self._x = ufl.SpatialCoordinate(domain)
-        self._split = functools.partial(fields.split, dimension=s.dimension)
+        self._split = s.split
         known = self.means, self.tables, self.lithostatic, self.lookups, self.lagged
         self._point = s.point(self._x, self.numbers, self.w, *known)
         self._material = self._point.material()
@@ -161,16 +161,16 @@ class Equations:
         s, material = self.structure, self._material
         w, change = self._split(self.w), self._split(rate)
         if s.travels:
-            change = change.less(boundary_terms.seen_from(self._velocity_of(self.frame), w))
+            change = change.less(fields.seen_from(self._velocity_of(self.frame), w))
         viscosity = material.viscosity(w.temperature, self._split(straining).velocity)
         # UFL takes no gradient of a zero, so such an equation is at first tested in full.
-        own, whole = ((*each[:3], *each.compositions) for each in (test, self._test))
+        own, whole = test.each, self._test.each
         tested = {f: v for f, v in zip(s.whole.fields, own, strict=True) if not isinstance(v, Zero)}
-        u, p, t, *rest = (tested.get(f, v) for f, v in zip(s.whole.fields, whole, strict=True))
-        test, terms = fields.Unknowns(u, p, t, tuple(rest)), list[Term]()
+        test = test.holding([tested.get(f, v) for f, v in zip(s.whole.fields, whole, strict=True)])
+        terms = list[Term]()
         if tested.keys() & FLOW.fields:
             terms += flow_terms(material, viscosity, w, change, test)
-        if tested.keys() - FLOW.fields:
+        if tested.keys() & s.diffusing:
             smooth, spacing = self.smooth if self.conserves_heat else None, self._inverse_spacing
             terms += transport_terms(s, material, viscosity, w, change, test, spacing, smooth)
         given = self._point.given
@@ -189,7 +189,8 @@ class Equations:
         """The material and the solution, with a symbol of its own for each field."""
         s = self.structure
         spaces = (ufl.FunctionSpace(self._domain, s.element(Part.of(field))) for field in FIELDS)
-        w = fields.Unknowns(*map(ufl.Coefficient, spaces))
+        u, p, t = map(ufl.Coefficient, spaces)
+        w = fields.Unknowns(u, p, t, further=self._split(self.rate).further)  # any other symbols
         return replace(self._point, w=w).material(), w
 
     def _read_by(self, terms: Callable[[Material, fields.Unknowns], dict[str, Expr]]) -> set[Field]:
@@ -228,6 +229,7 @@ class Equations:
     def heat_residual(self) -> ufl.Form:
         """The residual's rows of temperature, and of the compositions that diffuse."""
         test = self._test._replace(velocity=Zero((self.structure.dimension,)), pressure=Zero())
+        test = test._replace(further=dict.fromkeys(test.further, Zero()))
         return self._residual(self.rate, self.w, test)
 
     def jacobian(

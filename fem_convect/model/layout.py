@@ -19,6 +19,7 @@ from fem_convect.forms.unknowns import (
     VELOCITY,
     Field,
     Part,
+    Rate,
     column,
 )
 from fem_convect.mesh.grid import Grid
@@ -64,7 +65,7 @@ class Layout:
         #: For each component, the unknowns of every cell.
         self.cell_dofs: list[Indices] = np.split(self.space.dofmap.list, ends, axis=1)
         nodes = self.node_space
-        #: For each field, this rank's unknowns. Those of the full degree are by node.
+        #: For each field, this rank's unknowns. Continuous ones of the full degree are by node.
         self.rows = {field: self._rows(field) for field in whole.fields}
         self.velocity, self.temperature = self.rows[VELOCITY], self.rows[TEMPERATURE]
         self.pressure = self.rows[PRESSURE]
@@ -88,7 +89,8 @@ class Layout:
         #: The unknowns that particles give, by node and by field.
         self.carried = np.array([self.rows[field] for field in structure.carried], dtype=int).T
         #: All the unknowns that no solve changes.
-        self.fixed = np.sort(np.append(self.held, self.carried))
+        given = [self.rows[field] for field in structure.further if field.rate is Rate.CARRIED]
+        self.fixed = np.sort(np.concatenate([self.held, self.carried.ravel(), *given]))
         #: Whether the Dirichlet values change in time.
         self.has_changing_boundaries = False
         #: A local mask of the unknowns that several ranks have.
@@ -102,7 +104,7 @@ class Layout:
 
     def _rows(self, field: Field) -> Indices:
         components = Part.of(field).components(self.dimension)
-        if field.lower:
+        if field.lower or not field.is_continuous:
             return np.flatnonzero(self._marked([self.dofs(Part.of(field))])[: self.size])
         columns = [self.ordered(self.node_space, index) for index in components]
         return np.column_stack(columns) if field.shape else columns[0]
@@ -268,7 +270,7 @@ class Layout:
         """Return a vector as a state, which any other discretisation or number of ranks can
         take up.
         """
-        names = tuple(field.name for field in self._structure.makeup.compositions)
+        names = tuple(field.name for field in self._structure.whole.fields[len(FIELDS) :])
         return replace(self.state_of(self.table(w)), compositions=names)
 
     def vector(self, state: State, comm: MPI.Intracomm | None = None) -> Floats:
@@ -276,7 +278,7 @@ class Layout:
         others.
 
         `comm` is that of the state's holders, where they are not among this layout's ranks.
-        Boundaries that change in time keep the state's values. A composition that it lacks is 0.
+        Boundaries that change in time keep the state's values. A scalar that it lacks is 0.
         """
         geometry, source, d = self.grid.geometry, state.geometry, self.dimension
         comm = comm or self.comm
@@ -294,7 +296,9 @@ class Layout:
         count = len(Part(FIELDS).components(d))
         stored = dict(zip(state.compositions, np.moveaxis(table, -1, 0)[count:], strict=False))
         columns = [*np.moveaxis(table, -1, 0)[:count]]
-        columns += [stored.get(field.name, 0) for field in self._structure.makeup.compositions]
+        columns += [
+            stored.get(field.name, 0) for field in self._structure.whole.fields[len(FIELDS) :]
+        ]
         for nodal, dofs, element in zip(columns, self.cell_dofs, self._elements, strict=True):
             if element is not self.element:
                 nodal = nodal @ _interpolation(self.element, element).T

@@ -50,6 +50,7 @@ from fem_convect.mesh.shapes import geometry_of
 from fem_convect.model.boundary_conditions import BoundaryConditions
 from fem_convect.model.cell_means import Averaging
 from fem_convect.model.equations import equations_of
+from fem_convect.model.further_fields import further_fields
 from fem_convect.model.invariance import free_motions, symmetries
 from fem_convect.model.layout import Layout, Subspace
 from fem_convect.model.lookups import Lookups
@@ -90,7 +91,7 @@ class Model:
             degree=level.degree,
             is_round=geometry.inner_radius is not None,
             is_aligned=geometry.is_aligned,
-            makeup=replace(Makeup.of(case), overlapping=overlapping(case, grid)),
+            makeup=(makeup := replace(Makeup.of(case), overlapping=overlapping(case, grid))),
             stabilised=level.stabilised,
             weak=WeakConditions.of(grid, boundaries),
             counted_boundaries=() if has_simple_budget(settings) else counted,
@@ -98,6 +99,7 @@ class Model:
             travels=bool(self.symmetries and (driven or len(geometry.periods))),
             evolves=bool(evolving_key(settings)),
             has_end_time=bool(settings.study.end_time),
+            further=further_fields(settings, makeup, geometry.dimension),
         )
         self.equations = e = equations_of(self.structure)
         self.layout = layout = Layout(comm, grid, self.structure)
@@ -455,7 +457,7 @@ class Model:
 
     def expressions(self) -> tuple[Material, fields.Unknowns]:
         """The material and the solution last loaded, as UFL on this very mesh."""
-        return self._point().material(), fields.split(self._w, self.geometry.dimension)
+        return self._point().material(), self.structure.split(self._w)
 
     def _point(self) -> Point:
         x, e = ufl.SpatialCoordinate(self.grid.mesh), self.equations

@@ -13,7 +13,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from fem_convect.arrays import Floats
 from fem_convect.assembly.bound_forms import Form
 from fem_convect.assembly.compilation import compile_expression
-from fem_convect.forms import fields, integrals
+from fem_convect.forms import integrals
 from fem_convect.model.model import Model
 from fem_convect.runtime.timing import timed
 
@@ -51,7 +51,7 @@ class Pullbacks:
 
     def viscosity_kernels(self, w: Floats, duals: dict[str, Floats]) -> dict[str, Floats]:
         """Return each dual's `viscosity_kernel`, at the nodes of each of this rank's cells."""
-        model, adjoint = self.model, fields.split(self._dual, self.model.geometry.dimension)
+        model, adjoint = self.model, self.model.structure.split(self._dual)
         model.load(w)
         material, state = model.expressions()
         viscosity = material.viscosity(state.temperature, state.velocity)

@@ -30,7 +30,8 @@ class State:
 
     The first `holders` ranks each hold a block of the cells, and later ranks hold none. Its methods
     are collective on any communicator that starts with those ranks. The components of a solution
-    are those of `unknowns.FIELDS`, and then its `compositions`. The holders share its `particles`.
+    are those of `unknowns.FIELDS`, and then the scalars that `compositions` names: those, and any
+    further fields. The holders share its `particles`.
 
     Its nodes are where the geometry puts them, plus `displacements[cell, node, axis]` if the mesh
     has moved. So their positions need not follow from the case.
