@@ -223,7 +223,7 @@ def _composition_numbers(case: Case) -> dict[str, float]:
     numbers, named = dict[str, float](), settings_of(case).composition.named
     for index, (each, rayleigh) in enumerate(zip(named.values(), _own_weights(case), strict=True)):
         given = dict(each) | {"rayleigh": rayleigh, "initial": None, "buoyancy": None}
-        given |= dict.fromkeys(("source", "viscosity", "material"))
+        given |= dict.fromkeys(("source", "inflow", "viscosity", "material"))
         if not each.diffusivity:  # no study varies it in one model, so a flat law can be seen to be
             given = {k: v for k, v in given.items() if not (k.endswith("contrast") and v == 1)}
             del given["diffusivity"]

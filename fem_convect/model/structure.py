@@ -18,7 +18,6 @@ from fem_convect.forms.unknowns import FIELDS, TEMPERATURE, Field, Part, Rate
 from fem_convect.material.depth_tables import looked_up, stretch_width
 from fem_convect.material.point import Point
 from fem_convect.material.properties import Makeup
-from fem_convect.mesh.grid import Region
 from fem_convect.model.weak_conditions import WeakConditions
 
 # A smaller singular value would magnify a table's roughness between the quadrature points.
@@ -60,7 +59,7 @@ class Structure:
     moves_mesh: bool = False
 
     @property
-    def weak_boundaries(self) -> tuple[Region, ...]:
+    def weak_boundaries(self) -> tuple[int, ...]:
         """The boundaries on which Nitsche's method imposes free slip."""
         return self.weak.nitsche
 

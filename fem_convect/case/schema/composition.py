@@ -5,10 +5,11 @@ from typing import Any
 from pydantic import ConfigDict, Field, field_serializer, model_validator
 
 from fem_convect.case.declarations import REQUIRED, Table, setting
-from fem_convect.case.formula import LEVEL, PLACE
+from fem_convect.case.formula import LEVEL, PLACE, PLACE_AND_TIME
 from fem_convect.case.schema.viscosity import Viscosity
 from fem_convect.case.state_variables import PROPERTIES, of_flow, of_rock, of_state
 from fem_convect.case.values import (
+    INITIAL,
     Amount,
     NonNegative,
     Positive,
@@ -71,6 +72,13 @@ class Composition(Table):
         "its rate of change along a path: a formula of the state, which may name any composition",
         quantity="rate",
         variables=of_state,
+    )
+    inflow: Amount | None = setting(
+        None,
+        f'its value in the rock that enters: a formula of place and time, or "{INITIAL}"',
+        quantity="fraction",
+        variables=PLACE_AND_TIME,
+        words=(INITIAL,),
     )
     rayleigh: Real | None = setting(None, "Rb, its weight at C = 1: positive sinks, negative rises")
     buoyancy: Real | None = setting(
