@@ -70,7 +70,7 @@ def _is_unusual(case: Case) -> bool:
         or settings.initial.temperature
         or (settings.initial.start and Path(settings.initial.start).is_dir())
         or not has_usual_heat(settings)
-        or any(boundary.velocity for boundary in every_boundary(settings).values())
+        or any(each.is_permeable or each.divisions for each in every_boundary(settings).values())
         or law.law in ("formula", "custom", "composite", "creep")
         or law.cohesion is not None
         or not 0 <= law.reference_temperature <= 1

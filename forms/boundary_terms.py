@@ -8,28 +8,67 @@ from .fields import Unknowns
 from .material import Material
 
 
+def _stiffness(material: Material, viscosity: Expr, w: Unknowns) -> Expr:
+    """Return the viscosity of Nitsche's penalty, which is that of slow creep.
+
+    One that fell as the rock yields would give the flow several solutions.
+    """
+    creep = material.viscosity_at(w.temperature, ufl.as_ufl(1.0))
+    return viscosity if creep == viscosity else ufl.max_value(creep, viscosity)
+
+
 def free_slip(
-    material: Material, viscosity: Expr, w: Unknowns, test: Unknowns, normal: Expr, penalty: Expr
+    material: Material,
+    viscosity: Expr,
+    w: Unknowns,
+    test: Unknowns,
+    normal: Expr,
+    penalty: Expr,
+    speed: Expr = 0,
 ) -> Expr:
-    """Return Nitsche's integrand for u·n = 0 with no shear stress, which `pressing` and `outflow`
-    go with.
+    """Return Nitsche's integrand for u·n = `speed` with no shear stress, which `pressing` and
+    `outflow` go with.
 
     `normal` is the outward one of the true boundary, which keeps the full order on a sphere.
-    The penalty takes the viscosity of slow creep. One that fell as the rock yields would give the
-    flow several solutions.
     """
     u, v, n = w.velocity, test.velocity, normal
-    creep = material.viscosity_at(w.temperature, ufl.as_ufl(1.0))
-    stiffness = viscosity if creep == viscosity else ufl.max_value(creep, viscosity)
 
     def normal_stress(velocity: Expr) -> Expr:
         return ufl.dot(n, ufl.dot(material.stress(viscosity, velocity), n))
 
     return (
         -normal_stress(u) * ufl.dot(v, n)
-        - normal_stress(v) * ufl.dot(u, n)
-        + penalty * stiffness * ufl.dot(u, n) * ufl.dot(v, n)
+        - normal_stress(v) * (ufl.dot(u, n) - speed)
+        + penalty * _stiffness(material, viscosity, w) * (ufl.dot(u, n) - speed) * ufl.dot(v, n)
     )
+
+
+def no_sliding(
+    material: Material, viscosity: Expr, w: Unknowns, test: Unknowns, normal: Expr, penalty: Expr
+) -> Expr:
+    """Return Nitsche's integrand for no flow along a boundary, with u·n left free."""
+    u, v, n = w.velocity, test.velocity, normal
+
+    def along(vector: Expr) -> Expr:
+        return vector - ufl.dot(vector, n) * n
+
+    def shear(velocity: Expr) -> Expr:
+        return ufl.dot(material.stress(viscosity, velocity), n)
+
+    return (
+        -ufl.dot(shear(u), along(v))
+        - ufl.dot(shear(v), along(u))
+        + penalty * _stiffness(material, viscosity, w) * ufl.dot(along(u), v)
+    )
+
+
+def brought_in(material: Material, velocity: Expr, facet_normal: Expr, excess: Expr) -> Expr:
+    """Return ρ̄ max(−u·n, 0) times the `excess` of a field outside over its value inside.
+
+    With this flux, and the field's own advection, the rock that enters carries exactly the value
+    outside, and nothing is conducted (Danckwerts's condition).
+    """
+    return ufl.max_value(-outflow(material, velocity, facet_normal), 0) * excess
 
 
 def pressing(material: Material, w: Unknowns, test: Unknowns, facet_normal: Expr) -> Expr:

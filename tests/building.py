@@ -16,6 +16,7 @@ from fem_convect.case.case import from_toml
 from fem_convect.errors import Interrupted
 from fem_convect.mesh.shapes import geometry_of
 from fem_convect.model.model import Model
+from fem_convect.model.surroundings import surround
 from fem_convect.runtime import interrupts
 
 MPIRUN = str(path) if (path := Path(sys.executable).with_name("mpirun")).exists() else "mpirun"
@@ -28,7 +29,7 @@ def plain(settings=None):
 
 def model_of(case, resolution):
     level = geometry_of(case).level(resolution, case["mesh.degree"])
-    return Model(case, level, MPI.COMM_SELF)
+    return surround(Model(case, level, MPI.COMM_SELF))
 
 
 def jacobian(model, w):

@@ -4,21 +4,27 @@ The types of condition are in `boundary_types.py`.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 from fem_convect.case.boundary_types import (
     FLOW_WORDS,
     Core,
+    DividedFlow,
+    DividedHeat,
     FixedTemperature,
     FlowCondition,
+    FlowWord,
     FreeSlip,
     HeatCondition,
+    HeatValue,
     Insulating,
+    NormalVelocity,
     Periodic,
 )
 from fem_convect.case.formula import uses
 from fem_convect.case.relevance import heating_terms
 from fem_convect.case.schema import Heat, Settings
-from fem_convect.case.values import INSULATING
+from fem_convect.case.values import INITIAL, INSULATING
 
 #: Opposite boundaries. Heat that enters by the first and leaves by the second counts as positive.
 PAIRS = (("bottom", "top"), ("left", "right"), ("front", "back"))
@@ -35,13 +41,28 @@ class Boundary:
     heat: HeatCondition
 
     @property
+    def flows(self) -> dict[str, FlowCondition]:
+        """The mechanical conditions by label: the boundary's name, or else as in `top_flow0`."""
+        return self._labelled(self.flow.parts, "flow")
+
+    @property
+    def heats(self) -> dict[str, HeatCondition]:
+        """The thermal conditions by label: the boundary's name, or else as in `top_heat0`."""
+        return self._labelled(self.heat.parts, "heat")
+
+    def _labelled[T](self, parts: tuple[T, ...], kind: str) -> dict[str, T]:
+        if len(parts) == 1:
+            return {self.name: parts[0]}
+        return {f"{self.name}_{kind}{index}": each for index, each in enumerate(parts)}
+
+    @property
     def velocity(self) -> tuple[float | str, ...]:
-        """The Dirichlet values of the velocity. There are none unless the boundary is driven."""
+        """The Dirichlet values of the velocity, if they are given on the whole boundary."""
         return self.flow.held
 
     @property
     def temperature(self) -> float | str | None:
-        """The Dirichlet value of the temperature, if there is one."""
+        """The Dirichlet value of the temperature, if the whole boundary has one."""
         return self.heat.held
 
     @property
@@ -51,13 +72,13 @@ class Boundary:
 
     @property
     def is_held(self) -> bool:
-        """Whether its temperature has a Dirichlet condition."""
-        return self.heat.held is not None
+        """Whether its temperature has a Dirichlet condition, at least on a part."""
+        return any(each.held is not None for each in self.heat.parts)
 
     @property
     def insulates(self) -> bool:
         """Whether no heat is conducted through it."""
-        return isinstance(self.heat, Insulating)
+        return all(isinstance(each, Insulating) for each in self.heat.parts)
 
     @property
     def is_periodic(self) -> bool:
@@ -67,30 +88,53 @@ class Boundary:
     @property
     def is_permeable(self) -> bool:
         """Whether rock may pass through it, carrying heat, and its traction may do work."""
-        return bool(self.velocity) or not (self.flow.fixes_normal or self.is_periodic)
+        if self.is_periodic:
+            return False
+        return any(
+            each.held or each.admits_rock or not each.fixes_normal for each in self.flow.parts
+        )
+
+    @property
+    def admits_rock(self) -> bool:
+        """Whether there is rock beyond it, of which an insulating part gives the temperature."""
+        return any(each.admits_rock for each in self.flow.parts)
 
     @property
     def amounts(self) -> list[tuple[str, float | str, bool]]:
         """Each number or formula in its conditions: its table, itself, and if it is Dirichlet's."""
-        return [
-            *(("boundaries", each, True) for each in self.velocity),
-            *(("boundaries", each, False) for each in self.flow.weak_amounts.values()),
-            *([] if self.temperature is None else [("heat", self.temperature, True)]),
-            *(("heat", each, False) for each in self.heat.weak_amounts.values()),
-        ]
+        found: list[tuple[str, float | str, bool]] = []
+        for flow in self.flow.parts:
+            found += [("boundaries", each, True) for each in flow.held]
+            is_held = isinstance(flow, NormalVelocity)
+            found += [("boundaries", each, is_held) for each in flow.weak_amounts.values()]
+        for heat in self.heat.parts:
+            found += [("heat", heat.held, True)] * (heat.held is not None)
+            found += [("heat", each, False) for each in heat.weak_amounts.values()]
+        return found
+
+    @property
+    def divisions(self) -> list[float | str]:
+        """The comparisons that divide it into parts."""
+        parts = (*self.flow.parts, *self.heat.parts)
+        return [each.where for each in parts if each.where is not None]
 
     @property
     def has_changing_values(self) -> bool:
         """Whether its Dirichlet values change in time."""
-        held = (self.temperature, *self.velocity)
+        held = (amount for _, amount, is_held in self.amounts if is_held)
         return self.capacity is not None or any(uses(each, "time") for each in held)
+
+
+def boundary_of(label: str) -> str:
+    """Return the name of the boundary that has the part with this label."""
+    return label.partition("_")[0]
 
 
 def every_boundary(settings: Settings) -> dict[str, Boundary]:
     """Return the boundaries of the domain's shape, including any that are periodic."""
     domain, sides = settings.domain, ["sides"]
-    if domain.shape == "box":
-        sides = [name for pair in PAIRS[1 : len(domain.size)] for name in pair]
+    if domain.shape in ("box", "chunk"):
+        sides = [name for pair in PAIRS[1 : 1 + len(domain.widths)] for name in pair]
     elif domain.shape != "file" and not domain.is_wedge:
         sides = []
     return {name: _boundary(settings, name) for name in NAMES if name in (*PAIRS[0], *sides)}
@@ -99,9 +143,28 @@ def every_boundary(settings: Settings) -> dict[str, Boundary]:
 def _boundary(settings: Settings, name: str) -> Boundary:
     flow = getattr(settings.boundaries, name) or settings.boundaries.sides
     heat = settings.heat.sides if (own := getattr(settings.heat, name)) is None else own
-    if not isinstance(heat, HeatCondition):
-        heat = Insulating() if heat == INSULATING else FixedTemperature(value=heat)
-    return Boundary(name, FLOW_WORDS[flow]() if isinstance(flow, str) else flow, heat)
+    return Boundary(name, _flow_condition(flow), _heat_condition(heat))
+
+
+def _flow_condition(given: Any) -> FlowCondition:
+    if isinstance(given, tuple):
+        parts = tuple(map(_flow_condition, given))
+        return DividedFlow(conditions=parts) if len(parts) > 1 else parts[0]
+    if isinstance(given, FlowWord):
+        return FLOW_WORDS[given.condition](where=given.where)
+    return given if isinstance(given, FlowCondition) else FLOW_WORDS[given]()
+
+
+def _heat_condition(given: Any) -> HeatCondition:
+    if isinstance(given, tuple):
+        parts = tuple(map(_heat_condition, given))
+        return DividedHeat(conditions=parts) if len(parts) > 1 else parts[0]
+    if isinstance(given, HeatCondition):
+        return given
+    where, value = (given.where, given.condition) if isinstance(given, HeatValue) else (None, given)
+    if value == INSULATING:
+        return Insulating(where=where)
+    return FixedTemperature(where=where, value=value)
 
 
 def boundaries_of(settings: Settings) -> dict[str, Boundary]:
@@ -114,10 +177,22 @@ def boundaries_of(settings: Settings) -> dict[str, Boundary]:
 
 def weak_amounts(settings: Settings) -> dict[str, float | str]:
     """Return the amounts that the boundaries' weak terms read, under names such as `flux.top`."""
+    found: dict[str, float | str] = {}
+    for boundary in boundaries_of(settings).values():
+        for label, condition in (*boundary.flows.items(), *boundary.heats.items()):
+            found |= {f"{name}.{label}": each for name, each in condition.weak_amounts.items()}
+        for index, (name, each) in enumerate(settings.composition.named.items()):
+            if boundary.is_permeable and each.diffusivity and name in inflows(settings):
+                found[f"inflow{index}.{boundary.name}"] = inflows(settings)[name]
+    return found
+
+
+def inflows(settings: Settings) -> dict[str, float | str]:
+    """Return the amount of each composition in the rock that enters, where the case gives it."""
     return {
-        f"{name}.{boundary.name}": amount
-        for boundary in boundaries_of(settings).values()
-        for name, amount in (boundary.flow.weak_amounts | boundary.heat.weak_amounts).items()
+        name: each.initial if each.inflow == INITIAL else each.inflow
+        for name, each in settings.composition.named.items()
+        if each.inflow is not None
     }
 
 
@@ -155,7 +230,8 @@ def heating_compositions(settings: Settings) -> list[str]:
 
 
 def key_of(settings: Settings, table: str, boundary: str) -> str:
-    """Return the key in [heat] or [boundaries] that gives a boundary its condition."""
+    """Return the key in [heat] or [boundaries] that gives a boundary, or a part, its condition."""
+    boundary = boundary_of(boundary)
     return f"{table}.{'sides' if getattr(getattr(settings, table), boundary) is None else boundary}"
 
 
@@ -173,6 +249,9 @@ def evolving_key(settings: Settings) -> str:
     for name, source in settings.composition.sources.items():
         if uses(source, "time"):
             return f"composition.{name}.source"
+    for name, inflow in inflows(settings).items():
+        if uses(inflow, "time"):
+            return f"composition.{name}.inflow"
     for kind in ("heating", "force"):
         if any({"time", "time_si"} & {*read} for read in getattr(settings.terms, kind).values()):
             return f"terms.{kind}"

@@ -10,23 +10,48 @@ at the end of this file.
 from collections.abc import Callable
 from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import Discriminator, Tag
+from pydantic import Discriminator, Field, Tag
 
 from fem_convect.case.declarations import REQUIRED, Table, setting
 from fem_convect.case.formula import PLACE, PLACE_AND_TIME
-from fem_convect.case.values import BRANCH, PERIODIC, Amount, Positive, Real, Word
+from fem_convect.case.values import (
+    BRANCH,
+    FREE,
+    INITIAL,
+    INSULATING,
+    PERIODIC,
+    Amount,
+    Positive,
+    Real,
+    Word,
+)
 
 #: Gives one of a condition's `weak_amounts` by name, as a UFL expression.
 type Given = Callable[[str], Any]
 
 
 class BoundaryCondition(Table):
-    """One condition on one boundary. Each amount in it is a number, or a formula."""
+    """One condition on a boundary, or on a part of one. Each amount is a number, or a formula."""
+
+    #: Whether it may hold on a part of a boundary.
+    is_divisible: ClassVar[bool] = True
+    where: Amount | None = setting(
+        None,
+        "in a list of parts, a comparison of place that picks this one",
+        quantity="fraction",
+        variables=PLACE,
+        is_continuable=False,
+    )
 
     @property
     def weak_amounts(self) -> dict[str, float | str]:
         """The amounts that its term in the weak form reads, by name."""
         return {}
+
+    @property
+    def parts(self) -> tuple[Any, ...]:
+        """The conditions on the parts of the boundary, of which most have one."""
+        return (self,)
 
 
 class FlowCondition(BoundaryCondition):
@@ -38,6 +63,23 @@ class FlowCondition(BoundaryCondition):
     fixes_tangential: ClassVar[bool]
     #: Whether a rigid motion along the boundary meets no resistance.
     allows_sliding: ClassVar[bool]
+    #: Whether there is rock beyond it, which enters with its own temperature and compositions.
+    admits_rock: ClassVar[bool] = False
+
+    @property
+    def is_hydrostatic(self) -> bool:
+        """Whether the weight of the rock outside presses on it, besides any `surface_force`."""
+        return False
+
+    @property
+    def is_whole_traction(self) -> bool:
+        """Whether its `surface_force` is all that bears the lithostatic pressure inside."""
+        return False
+
+    @property
+    def held_axes(self) -> tuple[bool, ...]:
+        """Which components of the velocity it holds, if it goes by the axes and not the normal."""
+        return ()
 
     @property
     def held(self) -> tuple[float | str, ...]:
@@ -86,7 +128,7 @@ class Sheared(FlowCondition):
     @property
     def weak_amounts(self) -> dict[str, float | str]:
         """The given stress."""
-        return dict(self)
+        return {"shear_stress": self.shear_stress}
 
     @staticmethod
     def surface_force(given: Given, velocity: Any, normal: Any) -> Any:
@@ -94,10 +136,127 @@ class Sheared(FlowCondition):
         return [given("shear_stress"), *[0] * (len(velocity) - 1)]
 
 
+class NormalVelocity(FreeSlip):
+    """A given flow through the boundary, and no shear stress on it."""
+
+    admits_rock = True
+    normal_velocity: Amount = setting(
+        REQUIRED, "outward", quantity="speed", variables=PLACE_AND_TIME
+    )
+
+    @property
+    def weak_amounts(self) -> dict[str, float | str]:
+        """The given flow, which Nitsche's method imposes where a facet is normal to no axis."""
+        return {"normal_velocity": self.normal_velocity}
+
+
+class StressFree(FlowCondition):
+    """No traction but the hydrostatic one. Rock passes through freely, in any direction."""
+
+    fixes_normal, fixes_tangential, allows_sliding = False, False, True
+    admits_rock = True
+
+    @property
+    def is_hydrostatic(self) -> bool:
+        """The weight of the rock outside presses on it."""
+        return True
+
+
+class Open(StressFree):
+    """No flow along the boundary, and the hydrostatic normal stress (Chertova et al. 2012)."""
+
+    fixes_tangential, allows_sliding = True, False
+
+
+class Pressed(Open):
+    """An open boundary, beyond which the pressure exceeds the hydrostatic one."""
+
+    pressure: Amount = setting(
+        REQUIRED, "beyond the hydrostatic one", quantity="stress", variables=PLACE_AND_TIME
+    )
+
+    @property
+    def weak_amounts(self) -> dict[str, float | str]:
+        """The given pressure."""
+        return {"pressure": self.pressure}
+
+    @staticmethod
+    def surface_force(given: Given, velocity: Any, normal: Any) -> Any:
+        """Return −p n."""
+        return -given("pressure") * normal
+
+
+class Traction(StressFree):
+    """The Neumann condition on the flow: a given force on each unit of area."""
+
+    traction: tuple[Amount, ...] = setting(
+        REQUIRED, "on the rock, along each axis", quantity="stress", variables=PLACE_AND_TIME
+    )
+    hydrostatic: bool = setting(True, "whether the hydrostatic traction is added to it")
+
+    @property
+    def is_hydrostatic(self) -> bool:
+        """Whether the weight of the rock outside presses on it too."""
+        return self.hydrostatic
+
+    @property
+    def is_whole_traction(self) -> bool:
+        """Whether it does not."""
+        return not self.hydrostatic
+
+    @property
+    def weak_amounts(self) -> dict[str, float | str]:
+        """The components of the given traction."""
+        return {f"traction{axis}": each for axis, each in enumerate(self.traction or ())}
+
+    @staticmethod
+    def surface_force(given: Given, velocity: Any, normal: Any) -> Any:
+        """Return the given traction."""
+        return [given(f"traction{axis}") for axis in range(len(velocity))]
+
+
+class PartlyDriven(Traction):
+    """Dirichlet conditions on some components of the velocity, and a traction on the others."""
+
+    velocity: tuple[Amount, ...] = setting(
+        REQUIRED,
+        f'along each axis, or "{FREE}"',
+        quantity="speed",
+        variables=PLACE_AND_TIME,
+        words=(FREE,),
+    )
+    traction: tuple[Amount, ...] | None = setting(  # type: ignore[assignment]
+        None, "on the components that are free", quantity="stress", variables=PLACE_AND_TIME
+    )
+
+    @property
+    def held(self) -> tuple[float | str, ...]:
+        """The given velocity, with 0 for each component that is free."""
+        return tuple(0.0 if each == FREE else each for each in self.velocity)
+
+    @property
+    def held_axes(self) -> tuple[bool, ...]:
+        """The components that are not free."""
+        return tuple(each != FREE for each in self.velocity)
+
+
+class DividedFlow(FlowCondition):
+    """Several conditions on parts of one boundary. A case file gives them as a list."""
+
+    fixes_normal, fixes_tangential, allows_sliding = False, False, False
+    conditions: tuple[FlowCondition, ...]
+
+    @property
+    def parts(self) -> tuple[FlowCondition, ...]:
+        """The conditions. A facet takes the first whose `where` holds at its middle."""
+        return self.conditions
+
+
 class Periodic(FlowCondition):
     """The side is joined to the opposite one, and so bounds nothing."""
 
     fixes_normal, fixes_tangential, allows_sliding = False, False, True
+    is_divisible = False
 
 
 class HeatCondition(BoundaryCondition):
@@ -112,7 +271,7 @@ class HeatCondition(BoundaryCondition):
         return None
 
     @staticmethod
-    def inflow(given: Given, temperature: Any) -> Any:
+    def conducted(given: Given, temperature: Any) -> Any:
         """Return k ∇T·n in UFL, the heat that enters, if the condition has `weak_amounts`."""
         raise NotImplementedError
 
@@ -121,6 +280,23 @@ class Insulating(HeatCondition):
     """No heat is conducted through the boundary."""
 
     fixes_level = False
+
+
+class Inflow(Insulating):
+    """Rock that enters brings this temperature. No heat is conducted, whichever way rock goes."""
+
+    inflow: Amount = setting(
+        REQUIRED,
+        f'the temperature of the rock that enters, or "{INITIAL}"',
+        quantity="temperature",
+        variables=PLACE_AND_TIME,
+        words=(INITIAL,),
+    )
+
+    @property
+    def weak_amounts(self) -> dict[str, float | str]:
+        """The given temperature."""
+        return {} if self.inflow == INITIAL else {"inflow": self.inflow}
 
 
 class FixedTemperature(HeatCondition):
@@ -144,10 +320,10 @@ class Flux(HeatCondition):
     @property
     def weak_amounts(self) -> dict[str, float | str]:
         """The given flux."""
-        return dict(self)
+        return {"flux": self.flux}
 
     @staticmethod
-    def inflow(given: Given, temperature: Any) -> Any:
+    def conducted(given: Given, temperature: Any) -> Any:
         """Return the given flux."""
         return given("flux")
 
@@ -165,22 +341,47 @@ class Core(HeatCondition):
         return self.temperature
 
 
-def _one_of(plain: Any, *tables: type[BoundaryCondition]) -> Any:
-    """Return the type of a setting that is a plain value, or one of these tables.
+class DividedHeat(HeatCondition):
+    """Several conditions on parts of one boundary. A case file gives them as a list."""
+
+    conditions: tuple[HeatCondition, ...]
+
+    @property
+    def parts(self) -> tuple[HeatCondition, ...]:
+        """The conditions. A facet takes the first whose `where` holds at its middle."""
+        return self.conditions
+
+    @property
+    def fixes_level(self) -> bool:  # type: ignore[override]
+        """Whether any of the parts does."""
+        return any(each.fixes_level for each in self.conditions)
+
+
+def _one_of(plain: Any, *tables: type[BoundaryCondition], listed: Any = None) -> Any:
+    """Return the type of a setting that is a plain value, one of these tables, or a list of parts.
 
     A table's keys choose its type, so that an error speaks of the one form that was meant.
     """
 
     def branch(value: Any) -> str:
-        if not isinstance(value, dict | Table):
-            return BRANCH
-        starts = {str(key)[:4] for key in dict(value)}  # so that a misspelt key still chooses
+        if isinstance(value, Table):
+            return BRANCH + type(value).__name__
+        if not isinstance(value, dict):
+            return BRANCH + "list" * bool(listed and isinstance(value, list | tuple))
+        starts = {str(key)[:4] for key in value}  # so that a misspelt key still chooses
         nearest = max(tables, key=lambda each: len(starts & {key[:4] for key in each.model_fields}))
+        if Driven in tables and isinstance(given := value.get("velocity"), list | tuple):
+            is_partly = FREE in given or value.keys() & {"traction", "hydrostatic"}
+            return BRANCH + (PartlyDriven if is_partly else Driven).__name__
         return BRANCH + nearest.__name__
 
     union: Any = Annotated[plain, Tag(BRANCH)]
     for table in tables:
         union |= Annotated[table, Tag(BRANCH + table.__name__)]
+    if listed:
+        union |= Annotated[
+            tuple[listed, ...], Field(min_length=1, max_length=MOST_PARTS), Tag("~list")
+        ]
     return Annotated[union, Discriminator(branch)]
 
 
@@ -188,14 +389,46 @@ def _one_of(plain: Any, *tables: type[BoundaryCondition]) -> Any:
 FLOW_WORDS: dict[str, type[FlowCondition]] = {
     "free-slip": FreeSlip,
     "no-slip": NoSlip,
+    "stress-free": StressFree,
+    "open": Open,
     PERIODIC: Periodic,
 }
-_FLOW_TABLES, _HEAT_TABLES = (Driven, Sheared), (Flux,)
+#: The most parts of one boundary. Each adds to the code that is compiled.
+MOST_PARTS = 40
 
-_words: Any = Literal
-Slip: Any = _one_of(
-    Annotated[_words[tuple(word for word in FLOW_WORDS if word != PERIODIC)], Word], *_FLOW_TABLES
-)
-SideSlip: Any = _one_of(Annotated[_words[tuple(FLOW_WORDS)], Word], *_FLOW_TABLES)
-Thermal: Any = _one_of(Amount, *_HEAT_TABLES)
-Floor: Any = _one_of(Amount, *_HEAT_TABLES, Core)
+
+def _words(holds: Callable[[type[FlowCondition]], bool]) -> Any:
+    literal: Any = Literal
+    return Annotated[literal[tuple(word for word, kind in FLOW_WORDS.items() if holds(kind))], Word]
+
+
+_PartWord: Any = _words(lambda kind: kind.is_divisible)
+
+
+class FlowWord(BoundaryCondition):
+    """A part of a boundary whose mechanical condition is one word."""
+
+    condition: _PartWord = setting(REQUIRED, "as for a whole boundary")
+
+
+class HeatValue(BoundaryCondition):
+    """A part of a boundary that has a fixed temperature, or insulates."""
+
+    condition: Amount = setting(
+        REQUIRED,
+        "as for a whole boundary",
+        quantity="temperature",
+        variables=PLACE_AND_TIME,
+        words=(INSULATING,),
+    )
+
+
+_FLOW_TABLES = Driven, Sheared, NormalVelocity, Pressed, Traction, PartlyDriven
+_HEAT_TABLES = Flux, Inflow
+
+_flow_part: Any = _one_of(_PartWord, FlowWord, *_FLOW_TABLES)
+_heat_part: Any = _one_of(Amount, HeatValue, *_HEAT_TABLES)
+Slip: Any = _one_of(_words(lambda kind: kind is not Periodic), *_FLOW_TABLES, listed=_flow_part)
+SideSlip: Any = _one_of(_words(lambda kind: True), *_FLOW_TABLES, listed=_flow_part)
+Thermal: Any = _one_of(Amount, *_HEAT_TABLES, listed=_heat_part)
+Floor: Any = _one_of(Amount, *_HEAT_TABLES, Core, listed=_heat_part)

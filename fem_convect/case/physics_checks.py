@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_convect.case import formula, state_variables
+from fem_convect.case import boundary_checks, formula, state_variables
 from fem_convect.case.boundary_conditions import (
     NAMES,
     PAIRS,
@@ -15,7 +15,6 @@ from fem_convect.case.boundary_conditions import (
     key_of,
     periodic_axes,
 )
-from fem_convect.case.boundary_types import Driven, Sheared
 from fem_convect.case.brittle import laws_of
 from fem_convect.case.declarations import entries
 from fem_convect.case.effective_settings import dimension_of
@@ -37,7 +36,7 @@ _MOST_ENERGY, _MOST_SURFACE_TEMPERATURE = 200, 50
 def check(settings: Settings, merged: Merged) -> None:
     """Raise CaseError for the first thing that is wrong. Formulas are read first."""
     for part in (
-        *(_formulas, _boundaries, _material, _state, _equation_of_state),
+        *(_formulas, boundary_checks.check, _material, _state, _equation_of_state),
         *(_laws, _periodic, _compressible, _evolution),
     ):
         part(settings, merged)
@@ -66,25 +65,6 @@ def _formulas(settings: Settings, merged: Merged) -> None:
                     problem = f"cannot depend on {barred[0]}. It may use {', '.join(known)}."
                     raise merged.error(key, problem) from None
                 raise merged.error(key, f"cannot be read: {error}{hint}") from None
-
-
-def _boundaries(settings: Settings, merged: Merged) -> None:
-    dimension = dimension_of(settings)
-    for name, boundary in every_boundary(settings).items():
-        if isinstance(boundary.flow, Driven) and len(boundary.velocity) != dimension:
-            raise merged.error(
-                key_of(settings, "boundaries", name),
-                f"needs a velocity with {dimension} components, along the axes.",
-            )
-        if isinstance(boundary.flow, Sheared):
-            key = key_of(settings, "boundaries", name)
-            if settings.domain.shape != "box" or name not in PAIRS[0]:
-                raise merged.error(key, "has a shear stress, which needs a box's top or bottom.")
-            flows = [each.flow for each in every_boundary(settings).values()]
-            if 0 in periodic_axes(settings) and all(each.allows_sliding for each in flows):
-                raise merged.error(
-                    key, "has a shear stress, which nothing resists. Make a boundary no-slip."
-                )
 
 
 def _material(settings: Settings, merged: Merged) -> None:

@@ -15,7 +15,6 @@ from fem_convect.case.boundary_conditions import PAIRS
 from fem_convect.errors import SolveError
 from fem_convect.forms.unknowns import HEAT
 from fem_convect.mesh.geometry import Geometry
-from fem_convect.mesh.grid import Region
 from fem_convect.model.layout import Subspace
 from fem_convect.model.model import Model
 from fem_convect.model.state import State
@@ -52,10 +51,11 @@ class BoundaryFluxes:
         """Return the heat that enters at each node of the top and the bottom."""
         model, loads = self._model, residual[self._model.layout.temperature]
         for name, boundary in model.boundary_conditions.boundaries.items():
-            if name in PAIRS[0] and boundary.heat.weak_amounts:  # whose term cancels the rest
-                loads = loads + model.heat_inflow(name, w)
-            elif name not in PAIRS[0] and boundary.is_held:  # whose share of the corners is its own
-                loads = loads - model.heat_inflow(name, w)
+            for label, heat in boundary.heats.items():
+                if name in PAIRS[0] and label in dict(model.structure.weak.heat):
+                    loads = loads + model.heat_inflow(label, w)  # whose term cancels the rest
+                elif name not in PAIRS[0] and heat.held is not None:
+                    loads = loads - model.heat_inflow(label, w)  # its own share of the corners
         return loads
 
     def round_loads(self, w: Floats, rate: Floats | None) -> tuple[Floats, Floats]:
@@ -86,13 +86,14 @@ class BoundaryFluxes:
     def lift_loads(self, w: Floats, residual: Floats) -> Floats:
         """Return the normal force that lifts each node of the top and the bottom."""
         model, layout = self._model, self._model.layout
-        if Region.ROUND_SLIP in model.grid.weak_boundaries:  # whose terms cancel the traction
+        if model.structure.weak.round_regions:  # whose terms cancel the traction
             residual = residual - model.assemble("slip_traction", w)
         loads = -(residual[layout.velocity] * model.geometry.up(layout.x)).sum(axis=1)
         rigid = [
-            model.boundary_conditions.nodes[name]
+            model.boundary_conditions.nodes[label]
             for name, boundary in model.boundary_conditions.boundaries.items()
-            if name not in PAIRS[0] and not boundary.flow.allows_sliding
+            for label, flow in boundary.flows.items()
+            if name not in PAIRS[0] and (not flow.allows_sliding or any(flow.held_axes[-1:]))
         ]
         if rigid:  # whose share of the corners is their own
             loads += np.any(rigid, axis=0) * model.assemble("side_shear", w)[layout.temperature]

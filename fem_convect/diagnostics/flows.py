@@ -4,7 +4,7 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.case import settings_of
-from fem_convect.case.boundary_conditions import PAIRS
+from fem_convect.case.boundary_conditions import PAIRS, boundary_of
 from fem_convect.diagnostics.budget import Budget
 from fem_convect.forms.energy import BUDGET
 from fem_convect.model.conduction import conductance
@@ -25,13 +25,14 @@ class Flows:
         self._model, self._is_simple = model, not model.structure.counted_boundaries
         conditions = model.boundary_conditions
         self._boundaries = model.structure.counted_boundaries[::-1] or ("top", "bottom")
-        held = [name for name in self._boundaries if conditions.boundaries[name].is_held]
-        # A node that two such boundaries share has the value, and the residual, of the first.
+        heats = (pair for n in self._boundaries for pair in conditions.boundaries[n].heats.items())
+        held = [label for label, heat in heats if heat.held is not None]
+        # A node that two such parts share has the value, and the residual, of the first.
         self.own, taken = {}, np.zeros(len(model.layout.x), dtype=bool)
-        for name in held:
-            self.own[name] = conditions.nodes[name] & ~taken
-            taken |= conditions.nodes[name]
-        shared = {name: conditions.nodes[name] & ~self.own[name] for name in held}
+        for label in held:
+            self.own[label] = conditions.nodes[label] & ~taken
+            taken |= conditions.nodes[label]
+        shared = {label: conditions.nodes[label] & ~self.own[label] for label in held}
         self.shared = {
             name: nodes for name, nodes in shared.items() if model.total(int(nodes.sum()))
         }
@@ -55,8 +56,12 @@ class Flows:
         sums = model.total(
             np.array([loads[own].sum() + borrowed[n] for n, own in self.own.items()])
         )
-        held = dict(zip(self.own, sums.tolist(), strict=True))
-        return {name: held.get(name, totals.get(f"{name}_flux", 0.0)) for name in self._boundaries}
+        parts = {label: totals[f"{label}_flux"] for label, _ in model.structure.weak.heat}
+        parts |= dict(zip(self.own, sums.tolist(), strict=True))
+        return {
+            name: sum((flow for label, flow in parts.items() if boundary_of(label) == name), 0.0)
+            for name in self._boundaries
+        }
 
     def _nusselt(self, name: str, flow: float, totals: dict[str, float]) -> float:
         """Return the flow, over what conduction would carry between two opposite boundaries."""
@@ -83,10 +88,11 @@ class Flows:
         if self._is_simple:
             return numbers
         for name in shown:
-            if not boundaries[name].is_held or boundaries[name].capacity:
+            if boundaries[name].temperature is None or boundaries[name].capacity:
                 label = "core_temperature" if boundaries[name].capacity else f"temperature_{name}"
                 numbers[label] = totals[f"{name}_temperature"] / totals[f"{name}_area"]
         carried = sum(totals[f"{name}_carried"] for name in self._model.structure.driven_boundaries)
+        carried -= sum(totals[f"{label}_brought"] for label, _ in self._model.structure.weak.inlets)
         sums = {name: totals[name] for name in ("heat_content", *BUDGET) if name in totals}
         sums["heat_loss"] = carried - sum(inflows.values())
         return numbers | {name: value / totals["volume"] for name, value in sums.items()}

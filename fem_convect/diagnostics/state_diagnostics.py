@@ -152,7 +152,7 @@ class Diagnostics:
         if model.structure.driven_boundaries or model.structure.weak.flow:
             rows = np.intersect1d(model.layout.velocity, model.layout.fixed)
             by_traction = float(model.total(residual[rows] @ w[rows]))
-            by_traction += sum(totals[f"{name}_power"] for name, _ in model.structure.weak.flow)
+            by_traction += sum(totals[name] for name in totals if name.startswith("power."))
             found["wall_work"] = (by_traction - totals.get("hydrostatic_work", 0.0)) / unit
             driving.append(found["wall_work"])
         gap = abs(sum(driving) - found["dissipation"])

@@ -3,13 +3,14 @@
 import numpy as np
 
 from fem_convect.arrays import Floats
-from fem_convect.case import formula, settings_of
-from fem_convect.case.initial_conditions import layered, perturbation, place_of
+from fem_convect.case import settings_of
+from fem_convect.case.initial_conditions import perturbation
 from fem_convect.errors import CaseError
 from fem_convect.initial_conditions.compositions import started
 from fem_convect.model.conduction import conduction, dispersed
 from fem_convect.model.model import Model
 from fem_convect.model.state import State
+from fem_convect.model.surroundings import background_temperature
 
 
 def initial_vector(model: Model, background: State | None, keeps_core: bool = False) -> Floats:
@@ -26,15 +27,8 @@ def initial_vector(model: Model, background: State | None, keeps_core: bool = Fa
     w = layout.vector(background) if background else conduction(model)
     if keeps_core:
         model.at_time(0.0, model.boundary_conditions.core_temperature(w))
-    at_rest = w[layout.temperature]
+    w[layout.temperature] = background_temperature(model, w[layout.temperature])
     height = geometry.height(x)
-    if initial.temperature is not None:
-        w[layout.temperature] = formula.evaluate(
-            initial.temperature, place_of(x.T, height) | {"conductive": at_rest}
-        )
-    elif (interior := initial.interior_temperature) is not None:
-        low, high = (_on_boundary(model, name, interior) for name in ("bottom", "top"))
-        w[layout.temperature] = layered(initial, height, low, high)
     flat, extent = geometry.unrolled(x)
     w[layout.temperature] += perturbation(initial, flat, height, extent, geometry.periods)
     for field in model.structure.diffusing[1:]:
@@ -59,9 +53,3 @@ def resting(model: Model) -> Floats:
         else:
             w[rows[field]] = dispersed(model, field)
     return w
-
-
-def _on_boundary(model: Model, name: str, default: float) -> Floats | float:
-    """Evaluate a boundary's Dirichlet temperature at every node, or else give the default."""
-    held = model.boundary_conditions.boundaries[name].temperature
-    return default if held is None else model.boundary_conditions.at(held, slice(None), 0.0)

@@ -3,15 +3,20 @@
 `case/boundary_types.py` defines each type of condition, and `weak_conditions.py` adds the others.
 """
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 
 from fem_convect.arrays import Floats, Indices, Mask
 from fem_convect.case import Case, settings_of
-from fem_convect.case.boundary_conditions import Boundary, boundaries_of, key_of
+from fem_convect.case.boundary_conditions import boundaries_of, key_of
+from fem_convect.case.boundary_types import Driven, FlowCondition, Inflow, NormalVelocity
 from fem_convect.errors import CaseError
 from fem_convect.forms.unknowns import TEMPERATURE, Field
 from fem_convect.material.properties import Given, place_of, values_of
 from fem_convect.mesh.grid import Motion
+from fem_convect.model.given_flows import crossed_facets
 from fem_convect.model.layout import Layout
 
 # A net inflow below this part of the fastest that there could be is rounding error.
@@ -24,16 +29,48 @@ class BoundaryConditions:
     def __init__(self, case: Case, layout: Layout) -> None:
         self.case, self._layout = case, layout
         self.boundaries, grid = boundaries_of(settings_of(case)), layout.grid
-        #: For each boundary, which of this rank's nodes are on it.
-        self.nodes = {name: layout.nodes_on(grid.on[name]) for name in self.boundaries}
+        #: For each boundary and each part of one, which of this rank's nodes are on it.
+        self.nodes = {label: layout.nodes_on(facets) for label, facets in grid.on.items()}
         #: The fields whose level is fixed by a source that reads them. The model fills this in.
         self.anchored: set[Field] = set()
+        #: Gives the net and the gross outflow that Nitsche's method imposes, and takes the part of
+        #: that by which it is to be lessened. The model fills these in.
+        self.weak_outflows: Callable[[], Floats] = lambda: np.zeros(2)
+        self.lessen_weak_outflows: Callable[[float], None] = lambda _: None
         self._normal: dict[str, Mask] = {}
         self._still: Indices = np.zeros(0, dtype=int)
-        if driven := [name for name, boundary in self.boundaries.items() if boundary.velocity]:
-            self._normal = {name: self._components(grid.aligned, grid.on[name]) for name in driven}
-            others = ~np.any([grid.on[name] for name in driven], axis=0)
-            self._still = layout.velocity[self._components(grid.held | grid.weak[:, None], others)]
+        if driven := self.driven:
+            self._normal = {
+                k: self._components(grid.aligned & grid.held, grid.on[k]) for k in driven
+            }
+            walls = ~grid.among(driven) & ~grid.open
+            still = self._components(grid.held, walls)
+            whole = layout.nodes_on(grid.among(k for k in driven if isinstance(driven[k], Driven)))
+            still |= (layout.nodes_on(walls & grid.weak) & whole)[:, None]
+            self._still = layout.velocity[still]
+            # The sign of the outward normal, for each component that is held along it.
+            self._signs = self._components(grid.aligned & (grid.normals > 0), ~walls) * 2.0 - 1
+
+    @property
+    def driven(self) -> dict[str, FlowCondition]:
+        """The conditions that give a velocity, by label. Where two meet, the later holds."""
+        flows = (pair for each in self.boundaries.values() for pair in [*each.flows.items()][::-1])
+        return {k: v for k, v in flows if v.held or isinstance(v, NormalVelocity)}
+
+    @functools.cached_property
+    def passable(self) -> Mask:
+        """This rank's facets that rock may cross at some time. Every rank must ask at once."""
+        grid = self._layout.grid
+        admitting = (
+            k for b in self.boundaries.values() for k, v in b.flows.items() if v.admits_rock
+        )
+        return grid.open & grid.among(admitting) | crossed_facets(self.case, grid, self.driven)
+
+    @functools.cached_property
+    def exchanges_rock(self) -> bool:
+        """Whether rock may enter or leave. Every rank must ask at once."""
+        is_permeable = any(each.is_permeable for each in self.boundaries.values())
+        return is_permeable and not self._layout.grid.everywhere(~self.passable)
 
     def _components(self, which: Mask, facets: Mask) -> Mask:
         return np.column_stack([self._layout.nodes_on(facets & column) for column in which.T])
@@ -51,7 +88,7 @@ class BoundaryConditions:
     @property
     def fixes_pressure_level(self) -> bool:
         """Whether some boundary is open, so that a uniform pressure is no null mode."""
-        return not all(self.boundaries[n].flow.fixes_normal for n in self._layout.grid.present)
+        return self._layout.grid.is_open
 
     @property
     def rigid_motions(self) -> list[Motion]:
@@ -64,6 +101,12 @@ class BoundaryConditions:
         named = settings_of(self.case).composition.named.items()
         closed = [n for n, c in named if c.diffusivity and c.top is c.bottom is c.source is None]
         free = [TEMPERATURE] * self.floats + [f for f in self._layout.rows if f.name in closed]
+        if free and self.exchanges_rock:  # which brings a value, but through a given flux
+            has_inlet = any(b.insulates and b.admits_rock for b in self.boundaries.values())
+            has_inlet |= any(
+                isinstance(h, Inflow) for b in self.boundaries.values() for h in b.heat.parts
+            )
+            free = [TEMPERATURE] * (self.floats and not has_inlet)
         return [field for field in free if field not in self.anchored]
 
     def at(self, given: Given, nodes: Mask | slice, time: float) -> Floats:
@@ -82,10 +125,13 @@ class BoundaryConditions:
         """
         layout, self.case = self._layout, case
         self.boundaries, values = boundaries_of(settings_of(case)), np.zeros(layout.size)
-        for name, boundary in self.boundaries.items():
-            if boundary.temperature is not None:
-                given = boundary.temperature if boundary.capacity is None or core is None else core
-                values[layout.temperature[self.nodes[name]]] = self._checked(boundary, given, time)
+        for boundary in self.boundaries.values():
+            for label, heat in reversed(boundary.heats.items()):
+                if heat.held is not None:
+                    given = heat.held if boundary.capacity is None or core is None else core
+                    values[layout.temperature[self.nodes[label]]] = self._checked(
+                        label, given, time
+                    )
         if self.is_driven:
             self._drive(values, time, outflows)
         named = settings_of(case).composition.named
@@ -94,36 +140,38 @@ class BoundaryConditions:
                 values[rows[self.nodes[name]]] = getattr(named[field.name], name) or 0.0
         layout.prescribed = values[layout.held]
 
-    def _checked(
-        self, boundary: Boundary, given: Given, time: float, table: str = "heat"
-    ) -> Floats:
-        values = self.at(given, self.nodes[boundary.name], time)
+    def _checked(self, label: str, given: Given, time: float, table: str = "heat") -> Floats:
+        values = self.at(given, self.nodes[label], time)
         if isinstance(given, str) and self._layout.comm.allreduce(
             int(not np.isfinite(values).all())
         ):
-            key, when = key_of(settings_of(self.case), table, boundary.name), f" at t = {time:g}"
+            key, when = key_of(settings_of(self.case), table, label), f" at t = {time:g}"
             raise CaseError(f"{key} is not finite everywhere on its boundary{when * bool(time)}.")
         return values
 
     def _drive(self, values: Floats, time: float, outflows: Floats) -> None:
         layout, velocities = self._layout, {}
-        for name in self._normal:
-            boundary = self.boundaries[name]
-            columns = [
-                self._checked(boundary, each, time, "boundaries") for each in boundary.velocity
-            ]
-            values[layout.velocity[self.nodes[name]]] = velocities[name] = np.column_stack(columns)
-        for name, normal in self._normal.items():  # each boundary decides what flows through itself
-            values[layout.velocity[normal]] = velocities[name][normal[self.nodes[name]]]
+        for label, flow in self.driven.items():
+            nodes = self.nodes[label]
+            given = [flow.normal_velocity] if isinstance(flow, NormalVelocity) else flow.held
+            u = np.column_stack([self._checked(label, each, time, "boundaries") for each in given])
+            if isinstance(flow, NormalVelocity):
+                velocities[label] = u * self._signs[nodes]
+                continue
+            velocities[label], axes = u, np.array(flow.held_axes or [True] * len(given))
+            values[layout.velocity[nodes][:, axes]] = u[:, axes]
+        for label, normal in self._normal.items():  # each part decides what flows through itself
+            values[layout.velocity[normal]] = velocities[label][normal[self.nodes[label]]]
         values[self._still] = 0
         if self.fixes_pressure_level:
             return
         # The nodes sample a balanced flow imperfectly, and no pressure could take up what is left.
         flows = outflows * values
         sums = np.array([flows.sum(), np.abs(flows).sum(), np.abs(values).sum()])
-        net, gross, most = layout.comm.allreduce(sums)
-        if abs(net) > _ROUNDING * most:
-            values -= net / gross * np.sign(flows) * values
+        net, gross, most = layout.comm.allreduce(sums) + self.weak_outflows()[[0, 1, 1]]
+        excess = net / gross if abs(net) > _ROUNDING * most else 0.0
+        values -= excess * np.sign(flows) * values
+        self.lessen_weak_outflows(excess)
 
     def core_temperature(self, w: Floats) -> float | None:
         """Return the temperature that a solution has on its bottom, if there is a core."""

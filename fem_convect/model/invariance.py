@@ -8,6 +8,7 @@ from mpi4py import MPI
 from fem_convect.arrays import Floats
 from fem_convect.case import Case, formula, settings_of
 from fem_convect.case.boundary_conditions import boundaries_of, evolving_key
+from fem_convect.case.boundary_types import Traction
 from fem_convect.case.state_variables import COMPONENTS, QUANTITY_OF
 from fem_convect.errors import CaseError
 from fem_convect.material.properties import every_law, place_of, properties_of, values_of
@@ -43,10 +44,14 @@ def symmetries(case: Case, grid: Grid, comm: MPI.Intracomm) -> list[Motion]:
         *settings_of(case).composition.sources.values(),
         *(formula.filled(each.law, each.numbers) for each in every_law(case)),
         *(amount for each in boundaries for table, amount, _ in each.amounts if table == "heat"),
+        *(where for each in boundaries for where in each.divisions),
     ]
     formulas = [each for each in amounts if isinstance(each, str)]
-    velocities = [boundary.velocity for boundary in boundaries if boundary.velocity]
-    if any(formula.uses(each, *COMPONENTS) for each in formulas):  # which turn with the state
+    flows = [flow for boundary in boundaries for flow in boundary.flow.parts]
+    velocities = [flow.held for flow in flows if flow.held]
+    velocities += [flow.traction for flow in flows if isinstance(flow, Traction) and flow.traction]
+    by_axes = any(flow.held_axes for flow in flows)
+    if by_axes or any(formula.uses(each, *COMPONENTS) for each in formulas):  # which do not turn
         motions = [motion for motion in motions if not motion.spin.any()]
     if not (formulas or velocities):
         return motions

@@ -1,35 +1,29 @@
 """Checks of a case that need its mesh. Each raises CaseError on every rank, before any solve."""
 
-import basix
 import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.case import formula, settings_of
-from fem_convect.case.boundary_conditions import evolving_key, key_of
+from fem_convect.case.boundary_conditions import boundary_of, key_of
 from fem_convect.case.physics_checks import unfit
 from fem_convect.case.state_variables import named_in
 from fem_convect.errors import CaseError
 from fem_convect.forms.unknowns import TEMPERATURE
 from fem_convect.material.contrasts import check_gravity
 from fem_convect.material.properties import (
-    density_at,
     every_law,
     load_at,
     place_of,
     properties_of,
-    values_of,
 )
 from fem_convect.material.rock_values import weight_of
 from fem_convect.mesh.jumps import Formula
+from fem_convect.model.boundary_checks import check_boundaries, check_net_force
+from fem_convect.model.given_flows import telling_times
 from fem_convect.model.model import Model
 from fem_convect.model.state_checks import check_material
+from fem_convect.model.surroundings import surround
 
-# By dimension, the pieces along each edge of a facet in which a flow through it is summed.
-_PIECES = {2: 256, 3: 8}
-# The net inflow that is put down to that sum: parts of the gross one, and of the boundaries' speed.
-_OF_GROSS, _OF_SPEED = 2e-3, 1e-5
-# The times of a run at which it is checked. They are out of step with any round period.
-_TIMES = np.append(np.arange(24) * (5**0.5 - 1) / 2 % 1, 1)
 # The part of its heat flow that a layer with no held temperature may gain, and yet be steady.
 _BALANCED = 1e-3
 # The solvers balance velocity against pressure for a viscosity near 1, and hold to this far off:
@@ -38,15 +32,17 @@ _FURTHEST_DIRECT, _FURTHEST = 1.01e12, 1.01e10
 
 
 def validate(model: Model) -> None:
-    """Raise CaseError for the first thing in a case that its mesh shows to be wrong."""
+    """Raise CaseError for the first thing in a case that its mesh shows to be wrong.
+
+    A model that passes is given the values beyond its open boundaries, which rest on those checks.
+    """
     check_gravity(model.case)
-    settings = settings_of(model.case)
-    times = (settings.study.end_time or 0) * np.sort(_TIMES if evolving_key(settings) else [0.0])
-    _check_formulas(model, times)
+    _check_formulas(model, telling_times(model.case))
     check_material(model)
     _check_viscosity_scale(model)
-    if model.boundary_conditions.is_driven and not model.boundary_conditions.fixes_pressure_level:
-        _check_inflow(model, times)
+    check_boundaries(model)
+    surround(model)
+    check_net_force(model)
     check_balance(model)
 
 
@@ -61,8 +57,11 @@ def _check_formulas(model: Model, times: Floats) -> None:
         amount, _, boundary = name.partition(".")
         key = f"material.{name}"
         if boundary:
-            is_thermal = amount in conditions.boundaries[boundary].heat.weak_amounts
+            heats = conditions.boundaries[boundary_of(boundary)].heats
+            is_thermal = boundary in heats and amount in heats[boundary].weak_amounts
             key = key_of(settings, "heat" if is_thermal else "boundaries", boundary)
+            if (index := amount.removeprefix("inflow")).isdigit():
+                key = f"composition.{[*settings.composition.named][int(index)]}.inflow"
         for time in times if isinstance(given, str) and not named_in(given) else ():
             require(
                 key, name, conditions.at(given, conditions.nodes.get(boundary, slice(None)), time)
@@ -107,70 +106,6 @@ def _check_viscosity_scale(model: Model) -> None:
         "give its unit. If not, divide it and physics.rayleigh by that number, since only their "
         "ratio counts."
     )
-
-
-def _pieces(model: Model, facets: Floats) -> tuple[Floats, Floats]:
-    """Return the middles of small pieces of these facets, and their outward areas."""
-    geometry, mesh, d = model.geometry, model.grid.mesh, model.geometry.dimension
-    cell, shape = (
-        basix.CellType[geometry.cell],
-        geometry.lagrange(geometry.order(model.level), True),
-    )
-    line = np.linspace(0, 1, _PIECES[d] + 1)
-    lattice = np.stack(np.meshgrid(*[line] * (d - 1), indexing="ij"), axis=-1)
-    if geometry.is_simplex and d == 3:
-        lattice[..., 1] *= 1 - lattice[..., 0]
-    middles, areas = [np.zeros((0, d))], [np.zeros((0, d))]
-    for number, corners in enumerate(basix.topology(cell)[d - 1]):
-        origin, *ends = basix.geometry(cell)[corners[:d]]
-        points = origin + lattice @ (np.array(ends) - origin)
-        basis = shape.tabulate(0, points.reshape(-1, d))[0, :, :, 0]
-        nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][facets[facets[:, 1] == number, 0]], :d]
-        x = (basis @ nodes).reshape(len(nodes), *points.shape)
-        if d == 2:
-            middle, area = (x[:, 1:] + x[:, :-1]) / 2, np.diff(x, axis=1)[..., ::-1] * [1, -1]
-        else:
-            a, b, c, e = x[:, :-1, :-1], x[:, 1:, :-1], x[:, 1:, 1:], x[:, :-1, 1:]
-            middle, area = (a + b + c + e) / 4, np.cross(c - a, e - b) / 2
-        middle, area = (
-            each.reshape(len(nodes), _PIECES[d] ** (d - 1), d) for each in (middle, area)
-        )
-        outward = ((middle.mean(axis=1) - nodes.mean(axis=1)) * area.sum(axis=1)).sum(axis=1)
-        middles.append(middle.reshape(-1, d))
-        areas.append((area * np.sign(outward)[:, None, None]).reshape(-1, d))
-    return np.vstack(middles), np.vstack(areas)
-
-
-def _check_inflow(model: Model, times: Floats) -> None:
-    settings, grid = settings_of(model.case), model.grid
-    driven = {
-        name: boundary
-        for name, boundary in model.boundary_conditions.boundaries.items()
-        if boundary.velocity
-    }
-    sums = np.zeros((len(times), 3))
-    for name, boundary in driven.items():
-        x, areas = _pieces(model, grid.facets[grid.on[name]])
-        place = place_of(x.T, model.geometry.height(x))
-        areas *= density_at(model.case, place["height"])[:, None]
-        for index, time in enumerate(times):
-            u = np.column_stack(
-                [values_of(each, place | {"time": time}) for each in boundary.velocity]
-            )
-            flows, speeds = (u * areas).sum(axis=1), np.abs(u).sum(axis=1)
-            sums[index] += -flows.sum(), np.abs(flows).sum(), speeds @ np.abs(areas).sum(axis=1)
-    for time, (net, gross, speed) in zip(times, model.total(sums), strict=True):
-        when = f" at t = {time:.3g}" * bool(time)
-        keys = " and ".join(dict.fromkeys(key_of(settings, "boundaries", n) for n in driven))
-        if abs(net) > _OF_GROSS * gross + _OF_SPEED * speed:
-            raise CaseError(
-                f"{keys}: the boundaries have a net inflow of {net:.3g}{when}. It must be 0."
-            )
-        if settings.composition.named and gross > _OF_GROSS * speed:
-            raise CaseError(
-                f"{keys}: rock passes through the boundaries{when}, which a composition does not "
-                "allow."
-            )
 
 
 def check_balance(model: Model) -> None:

@@ -1,28 +1,59 @@
 """The terms that the boundary conditions add to the weak form.
 
-They are the fluxes and tractions that a condition gives, and free slip by Nitsche's method where a
-boundary is not normal to a coordinate axis. Dirichlet values are in `model/boundary_conditions.py`.
+They are the fluxes and tractions that a condition gives, what the rock that enters brings, and
+Nitsche's terms where a boundary is not normal to a coordinate axis. Dirichlet values are in
+`model/boundary_conditions.py`.
 """
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import ufl
 from ufl.core.expr import Expr
 
-from fem_convect.case.boundary_conditions import Boundary
-from fem_convect.case.boundary_types import FlowCondition, Given, HeatCondition
+from fem_convect.case.boundary_conditions import Boundary, boundary_of
+from fem_convect.case.boundary_types import (
+    FlowCondition,
+    Given,
+    HeatCondition,
+    Inflow,
+    Insulating,
+    NormalVelocity,
+)
 from fem_convect.forms import boundary_terms
 from fem_convect.forms.fields import Unknowns
 from fem_convect.forms.material import Material
 from fem_convect.forms.terms import Term
-from fem_convect.forms.unknowns import PRESSURE, TEMPERATURE, VELOCITY
-from fem_convect.mesh.grid import Grid, Region
+from fem_convect.forms.unknowns import PRESSURE, TEMPERATURE, VELOCITY, Field
+from fem_convect.mesh.grid import Constraint, Grid, Region, region_number
 
 # Times (degree + 1)² over the cell's thickness, this outweighs the trace inequality on simplices,
 # with room for a variable viscosity.
 _PENALTY = 8
+#: The names under which `given` has what `model/outside.py` supplies. The first three are the
+#: pressures outside, less the reference state's: of the column above, of a level bottom, of none.
+COLUMN, BASE, VACUUM, OUTSIDE_TEMPERATURE, IMBALANCE = [
+    "column",
+    "base",
+    "vacuum",
+    "outside",
+    "imbalance",
+]
+
+
+class Load(NamedTuple):
+    """The traction on one part of a boundary.
+
+    It is that of its `kind` if there is one, and the `pressure` of that name if there is one. It
+    acts on no component that is `held`.
+    """
+
+    label: str
+    kind: type[FlowCondition] | None
+    pressure: str
+    held: tuple[bool, ...]
 
 
 @dataclass(frozen=True)
@@ -30,21 +61,55 @@ class WeakConditions:
     """The types of the conditions that have weak terms. It holds no number, so forms can be shared.
 
     Each method takes `given`, which gives the UFL of one of the `weak_amounts` that
-    `case/boundary_conditions.py` lists.
+    `case/boundary_conditions.py` lists. Parts of boundaries go by their labels.
     """
 
-    nitsche: tuple[Region, ...]
-    flow: tuple[tuple[str, type[FlowCondition]], ...]
+    constraints: tuple[Constraint, ...]
+    flow: tuple[Load, ...]
     heat: tuple[tuple[str, type[HeatCondition]], ...]
+    #: The parts through which rock brings a temperature, each with the name of that.
+    inlets: tuple[tuple[str, str], ...] = ()
+    #: The boundaries through which rock may pass.
+    permeable: tuple[str, ...] = ()
 
     @staticmethod
     def of(grid: Grid, boundaries: Mapping[str, Boundary]) -> "WeakConditions":
         """Collect the weak conditions of those boundaries that have facets on this grid."""
-        present = [boundaries[name] for name in grid.present]
-        return WeakConditions(
-            grid.weak_boundaries,
-            tuple((each.name, type(each.flow)) for each in present if each.flow.weak_amounts),
-            tuple((each.name, type(each.heat)) for each in present if each.heat.weak_amounts),
+        present, loads, heat, inlets = [boundaries[name] for name in grid.present], [], [], []
+        for boundary in present:
+            for label, flow in boundary.flows.items():
+                is_given = flow.weak_amounts and not isinstance(flow, NormalVelocity)
+                kind, pressure = type(flow) if is_given else None, _pressure(grid, label, flow)
+                loads += [Load(label, kind, pressure, flow.held_axes)] * bool(kind or pressure)
+            for label, each in boundary.heats.items():
+                if not isinstance(each, Insulating):
+                    heat += [(label, type(each))] * bool(each.weak_amounts)
+                elif boundary.admits_rock or isinstance(each, Inflow):
+                    inlets += [
+                        (label, f"inflow.{label}" if each.weak_amounts else OUTSIDE_TEMPERATURE)
+                    ]
+        permeable = tuple(each.name for each in present if each.is_permeable)
+        return WeakConditions(grid.constraints, tuple(loads), tuple(heat), tuple(inlets), permeable)
+
+    @property
+    def nitsche(self) -> tuple[int, ...]:
+        """The regions on which Nitsche's method holds a part of the velocity."""
+        return tuple(each.region for each in self.constraints)
+
+    @property
+    def round_regions(self) -> tuple[int, ...]:
+        """Those of them that are on a round top or bottom."""
+        return tuple(each.region for each in self.constraints if each.is_round)
+
+    @property
+    def moving(self) -> tuple[Constraint, ...]:
+        """Nitsche's constraints that give a flow through the boundary."""
+        return tuple(each for each in self.constraints if each.label)
+
+    def reads(self, *names: str) -> bool:
+        """Return whether a term reads any of these values outside."""
+        return bool(
+            {*names} & {*(load.pressure for load in self.flow), *dict(self.inlets).values()}
         )
 
     def terms(
@@ -58,48 +123,122 @@ class WeakConditions:
         degree: int,
     ) -> list[Term]:
         """Return every term of the residual that is integrated over a boundary."""
-        normal, terms = ufl.FacetNormal(domain), []
+        normal = ufl.FacetNormal(domain)
+        terms = [*self.constraint_terms(material, viscosity, w, test, given, domain, degree)]
+        if material.approximation.is_compressible:  # whose two terms are integrated by parts
+            pressing = boundary_terms.pressing(material, w, test, normal)
+            outflow = test.pressure * boundary_terms.outflow(material, w.velocity, normal)
+            terms.append(Term("pressure", VELOCITY, -pressing, int(Region.BOUNDARY)))
+            terms.append(Term("outflow", PRESSURE, -outflow, int(Region.BOUNDARY)))
+        for label, traction in self._tractions(given, w, normal).items():
+            force = ufl.dot(traction, test.velocity)
+            terms.append(Term("traction", VELOCITY, -force, region_number(label)))
+        brought = self.heat_brought(material, given, w, normal)
+        for label, inflow in (self.heat_inflows(given, w) | brought).items():
+            heat = inflow * test.temperature
+            terms.append(Term("heat flux", TEMPERATURE, -heat, region_number(label)))
+        return terms
+
+    def constraint_terms(
+        self,
+        material: Material,
+        viscosity: Expr,
+        w: Unknowns,
+        test: Unknowns,
+        given: Given,
+        domain: ufl.Mesh,
+        degree: int,
+    ) -> Iterator[Term]:
+        """Yield Nitsche's terms."""
+        normal = ufl.FacetNormal(domain)
         pressing = boundary_terms.pressing(material, w, test, normal)
-        outflow = test.pressure * boundary_terms.outflow(material, w.velocity, normal)
         across = ufl.dot(ufl.JacobianInverse(domain), normal)
         penalty = _PENALTY * (degree + 1) ** 2 * ufl.sqrt(ufl.dot(across, across))
         radial = material.layer.up * ufl.sign(ufl.dot(material.layer.up, normal))
-        for region in self.nitsche:
-            true = radial if region is Region.ROUND_SLIP else normal
-            slip = boundary_terms.free_slip(material, viscosity, w, test, true, penalty)
-            terms.append(Term("free slip", VELOCITY, pressing + slip, int(region)))
-            terms.append(Term("free slip", PRESSURE, outflow, int(region)))
-        if material.approximation.is_compressible:  # whose two terms are integrated by parts
-            terms.append(Term("pressure", VELOCITY, -pressing, int(Region.BOUNDARY)))
-            terms.append(Term("outflow", PRESSURE, -outflow, int(Region.BOUNDARY)))
-        for name, traction in self._tractions(given, w, normal).items():
-            force = ufl.dot(traction, test.velocity)
-            terms.append(Term("traction", VELOCITY, -force, int(Region[name.upper()])))
-        for name, inflow in self.heat_inflows(given, w).items():
-            heat = inflow * test.temperature
-            terms.append(Term("heat flux", TEMPERATURE, -heat, int(Region[name.upper()])))
-        return terms
+        for region, is_round, is_tangential, label in self.constraints:
+            shared = material, viscosity, w, test, radial if is_round else normal, penalty
+            if is_tangential:
+                yield Term("no sliding", VELOCITY, boundary_terms.no_sliding(*shared), region)
+                continue
+            speed = 0
+            if label:
+                speed = given(f"normal_velocity.{label}")
+                speed -= given(IMBALANCE) * abs(speed)
+            slip = boundary_terms.free_slip(*shared, speed)
+            excess = boundary_terms.outflow(material, w.velocity, normal) - material.density * speed
+            yield Term("free slip", VELOCITY, pressing + slip, region)
+            yield Term("free slip", PRESSURE, test.pressure * excess, region)
+
+    def composition_terms(
+        self,
+        fields: tuple[Field, ...],
+        material: Material,
+        w: Unknowns,
+        test: Unknowns,
+        given: Given,
+        normal: Expr,
+    ) -> Iterator[Term]:
+        """Yield what the rock that enters brings of each composition that diffuses."""
+        for index, field in enumerate(fields):
+            for name in self.permeable:
+                if (inflow := given(f"inflow{index}.{name}")) is not None:
+                    excess = inflow - w.compositions[index]
+                    brought = boundary_terms.brought_in(material, w.velocity, normal, excess)
+                    yield Term(
+                        "inflow", field, -brought * test.compositions[index], region_number(name)
+                    )
 
     def _tractions(self, given: Given, w: Unknowns, normal: Expr) -> dict[str, Expr]:
-        return {
-            name: ufl.as_vector(
-                kind.surface_force(functools.partial(_on, name, given), w.velocity, normal)
-            )
-            for name, kind in self.flow
-        }
+        found = {}
+        for label, kind, pressure, held in self.flow:
+            traction = -given(pressure) * normal if pressure else ufl.zero(normal.ufl_shape)
+            if kind:
+                own = functools.partial(_on, label, given)
+                traction += ufl.as_vector(kind.surface_force(own, w.velocity, normal))
+            if held:
+                traction = ufl.as_vector(
+                    [0 if h else t for h, t in zip(held, traction, strict=True)]
+                )
+            found[label] = traction
+        return found
 
-    def powers(self, given: Given, w: Unknowns, normal: Expr) -> dict[str, tuple[Expr, str]]:
-        """Return the integrand of the work that each given traction does, with its boundary."""
+    def powers(self, given: Given, w: Unknowns, normal: Expr) -> dict[str, tuple[Expr, int]]:
+        """Return the integrand of the work that each given traction does, with its region."""
         tractions = self._tractions(given, w, normal).items()
-        return {f"{name}_power": (ufl.dot(each, w.velocity), name) for name, each in tractions}
+        return {
+            f"power.{k}": (ufl.dot(each, w.velocity), region_number(k)) for k, each in tractions
+        }
 
     def heat_inflows(self, given: Given, w: Unknowns) -> dict[str, Expr]:
-        """Return the heat that enters through each boundary that has a weak condition on it."""
+        """Return the heat that is conducted in through each part that has a weak condition."""
         return {
-            name: kind.inflow(functools.partial(_on, name, given), w.temperature)
-            for name, kind in self.heat
+            label: kind.conducted(functools.partial(_on, label, given), w.temperature)
+            for label, kind in self.heat
+        }
+
+    def heat_brought(
+        self, material: Material, given: Given, w: Unknowns, normal: Expr
+    ) -> dict[str, Expr]:
+        """Return the heat that rock brings in, beyond that of the temperature on the boundary."""
+        return {
+            label: boundary_terms.brought_in(
+                material, w.velocity, normal, material.heat_capacity * (given(name) - w.temperature)
+            )
+            for label, name in self.inlets
         }
 
 
-def _on(boundary: str, given: Given, name: str) -> Expr:
-    return given(f"{name}.{boundary}")
+def _pressure(grid: Grid, label: str, flow: FlowCondition) -> str:
+    """Return the name of the pressure outside a part, unless it is that of the reference state."""
+    name = boundary_of(label)
+    if not (flow.is_hydrostatic or flow.is_whole_traction):
+        return ""
+    if grid.everywhere(~(grid.open & grid.on[label])) or (name == "top" and grid.is_level(name)):
+        return ""
+    if flow.is_whole_traction:
+        return VACUUM
+    return BASE if name == "bottom" and grid.is_level(name) else COLUMN
+
+
+def _on(label: str, given: Given, name: str) -> Expr:
+    return given(f"{name}.{label}")

@@ -15,6 +15,7 @@ from petsc4py import PETSc
 from fem_convect.arrays import Floats
 from fem_convect.forms.unknowns import PRESSURE, VELOCITY, Field, Part
 from fem_convect.model.model import Model
+from fem_convect.model.surroundings import surround
 
 # The most unknowns of the coarse mesh, by dimension. Every rank holds and factorises all of it.
 _LIMIT = {2: 25_000, 3: 12_000}
@@ -38,7 +39,7 @@ def coarse_model(model: Model) -> Model | None:
     for resolution in range((level.resolution or 0) // 2, 1, -1):
         coarse = replace(level, cells=geometry.level(resolution, level.degree).cells)
         if geometry.unknowns(coarse) <= _LIMIT[geometry.dimension]:
-            found = Model(model.case, coarse, MPI.COMM_SELF)
+            found = surround(Model(model.case, coarse, MPI.COMM_SELF))
             found.symmetries = model.symmetries  # at this value it may have more than were kept
             return found
     return None

@@ -21,7 +21,7 @@ class Robin(HeatCondition):
         return {"transfer": 2.0}
 
     @staticmethod
-    def inflow(given, temperature):
+    def conducted(given, temperature):
         return -given("transfer") * temperature
 
 

@@ -3,15 +3,18 @@
 from fem_convect.case import relevance
 from fem_convect.case.boundary_types import Floor, SideSlip, Slip, Thermal
 from fem_convect.case.declarations import Table, setting
-from fem_convect.case.formula import PLACE_AND_TIME
-from fem_convect.case.values import (
-    INSULATING,
-)
+from fem_convect.case.formula import PLACE, PLACE_AND_TIME
+from fem_convect.case.values import INSULATING, Amount
+
+# The shapes whose sides each have a name.
+_NAMED = relevance.among("domain.shape", "box", "chunk")
 
 
 class Boundaries(Table):
-    """Boundary conditions of the flow. Any boundary may also be driven: `{ velocity = [...] }`.
+    """Boundary conditions of the flow. Each is a word, a table, or a list of parts.
 
+    The tables give a `velocity`, a `normal_velocity`, a `traction`, a `pressure` or a
+    `shear_stress`.
     See [Boundary conditions](conditions.md#mechanical-boundary-conditions).
     """
 
@@ -24,20 +27,21 @@ class Boundaries(Table):
         when=(relevance.SIDES,),
     )
     left: SideSlip | None = setting(
-        None, "the boundary x = 0, if it differs from `sides`", when=(relevance.BOX,)
+        None, "x = 0, or a chunk's west, if it differs from `sides`", when=(_NAMED,)
     )
-    right: SideSlip | None = setting(None, "the boundary opposite `left`", when=(relevance.BOX,))
+    right: SideSlip | None = setting(None, "the boundary opposite `left`", when=(_NAMED,))
     front: SideSlip | None = setting(
-        None, "the boundary y = 0 of a 3-D box", when=(relevance.BOX, relevance.DEEP)
+        None, "y = 0 in a 3-D box, or a chunk's south", when=(_NAMED, relevance.DEEP)
     )
     back: SideSlip | None = setting(
-        None, "the boundary opposite `front`", when=(relevance.BOX, relevance.DEEP)
+        None, "the boundary opposite `front`", when=(_NAMED, relevance.DEEP)
     )
 
 
 class Heat(Table):
     """Boundary conditions of heat: a temperature, `{ flux = ... }` inward, or `"insulating"`.
 
+    `{ inflow = ... }` is the temperature of the rock that enters, and a list divides a boundary.
     See [Boundary conditions](conditions.md#thermal-boundary-conditions).
     """
 
@@ -69,22 +73,32 @@ class Heat(Table):
         "if it differs from `sides`",
         quantity="temperature",
         variables=PLACE_AND_TIME,
-        when=(relevance.BOX,),
+        when=(_NAMED,),
     )
     right: Thermal | None = setting(
-        None, "likewise", quantity="temperature", variables=PLACE_AND_TIME, when=(relevance.BOX,)
+        None,
+        "likewise",
+        quantity="temperature",
+        variables=PLACE_AND_TIME,
+        when=(_NAMED,),
     )
     front: Thermal | None = setting(
         None,
         "likewise",
         quantity="temperature",
         variables=PLACE_AND_TIME,
-        when=(relevance.BOX, relevance.DEEP),
+        when=(_NAMED, relevance.DEEP),
     )
     back: Thermal | None = setting(
         None,
         "likewise",
         quantity="temperature",
         variables=PLACE_AND_TIME,
-        when=(relevance.BOX, relevance.DEEP),
+        when=(_NAMED, relevance.DEEP),
+    )
+    outside: Amount | None = setting(
+        None,
+        "the temperature of the rock beyond open boundaries; the initial condition's by default",
+        quantity="temperature",
+        variables=PLACE,
     )

@@ -1,0 +1,91 @@
+"""The flow that the boundary conditions give through each facet, summed from their formulas."""
+
+from collections.abc import Mapping
+
+import basix
+import numpy as np
+
+from fem_convect.arrays import Floats, Mask
+from fem_convect.case import Case, settings_of
+from fem_convect.case.boundary_conditions import evolving_key
+from fem_convect.case.boundary_types import FlowCondition, NormalVelocity
+from fem_convect.material.properties import density_at, place_of, values_of
+from fem_convect.mesh.grid import Grid
+
+# By dimension, the pieces along each edge of a facet in which a flow through it is summed.
+_PIECES = {2: 256, 3: 8}
+#: A flow through the boundaries of less than this part of their speed is put down to their shape.
+GLANCING = 2e-3
+# The times of a run at which it is examined. They are out of step with any round period.
+_TIMES = np.append(np.arange(24) * (5**0.5 - 1) / 2 % 1, 1)
+
+
+def telling_times(case: Case) -> Floats:
+    """Return the times at which a case's formulas are examined: many, if any changes in time."""
+    settings = settings_of(case)
+    return (settings.study.end_time or 0) * np.sort(_TIMES if evolving_key(settings) else [0.0])
+
+
+def _pieces(grid: Grid, chosen: Mask) -> tuple[Floats, Floats]:
+    """Return the middles and the outward areas of small pieces of some facets, by facet."""
+    geometry, mesh, d = grid.geometry, grid.mesh, grid.geometry.dimension
+    cell, shape = basix.CellType[geometry.cell], geometry.lagrange(geometry.order(grid.level), True)
+    line, facets = np.linspace(0, 1, _PIECES[d] + 1), grid.facets[chosen]
+    lattice = np.stack(np.meshgrid(*[line] * (d - 1), indexing="ij"), axis=-1)
+    if geometry.is_simplex and d == 3:
+        lattice[..., 1] *= 1 - lattice[..., 0]
+    middles, areas = np.zeros((2, len(facets), _PIECES[d] ** (d - 1), d))
+    for number, corners in enumerate(basix.topology(cell)[d - 1]):
+        origin, *ends = basix.geometry(cell)[corners[:d]]
+        points, own = origin + lattice @ (np.array(ends) - origin), facets[:, 1] == number
+        basis = shape.tabulate(0, points.reshape(-1, d))[0, :, :, 0]
+        nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][facets[own, 0]], :d]
+        x = (basis @ nodes).reshape(len(nodes), *points.shape)
+        if d == 2:
+            middle, area = (x[:, 1:] + x[:, :-1]) / 2, np.diff(x, axis=1)[..., ::-1] * [1, -1]
+        else:
+            a, b, c, e = x[:, :-1, :-1], x[:, 1:, :-1], x[:, 1:, 1:], x[:, :-1, 1:]
+            middle, area = (a + b + c + e) / 4, np.cross(c - a, e - b) / 2
+        middle, area = (each.reshape(len(nodes), *middles.shape[1:]) for each in (middle, area))
+        outward = ((middle.mean(axis=1) - nodes.mean(axis=1)) * area.sum(axis=1)).sum(axis=1)
+        middles[own], areas[own] = middle, area * np.sign(outward)[:, None, None]
+    return middles, areas
+
+
+def given_flows(case: Case, grid: Grid, driven: Mapping[str, FlowCondition]) -> Floats:
+    """Return the mass that enters, that which leaves, and the most that could at the given speed.
+
+    Each is by `telling_times` and by facet of this rank, and is zero where the flow is left free.
+    """
+    times = telling_times(case)
+    found = np.zeros((3, len(times), len(grid.facets)))
+    for label, flow in driven.items():
+        x, areas = _pieces(grid, chosen := grid.on[label] & ~grid.open)
+        place = place_of(np.moveaxis(x, -1, 0), grid.geometry.height(x))
+        areas *= density_at(case, place["height"])[..., None]
+        sizes = np.linalg.norm(areas, axis=-1)
+        for index, time in enumerate(times):
+            now = place | {"time": time}
+            if isinstance(flow, NormalVelocity):
+                outflows = values_of(flow.normal_velocity, now) * sizes
+                most = np.abs(outflows)
+            else:
+                u = np.stack([values_of(each, now) for each in flow.held], axis=-1)
+                outflows = (u * areas).sum(axis=-1)
+                most = np.abs(u).sum(axis=-1) * np.abs(areas).sum(axis=-1)
+            sums = np.sum([(-outflows).clip(0), outflows.clip(0), most], axis=-1)
+            found[:, index, chosen] = sums
+    return found
+
+
+def crossed_facets(case: Case, grid: Grid, driven: Mapping[str, FlowCondition]) -> Mask:
+    """Return this rank's facets of the parts through which a given velocity carries rock."""
+    entering, leaving, most = given_flows(case, grid, driven)
+    crossed = np.zeros(len(grid.facets), dtype=bool)
+    for label in driven:
+        own = grid.on[label]
+        gross, speed = grid.comm.allreduce(
+            np.array([entering + leaving, most])[..., own].sum(axis=-1)
+        )
+        crossed |= own & bool((gross > GLANCING * speed).any())
+    return crossed
