@@ -4,10 +4,13 @@ Stresses are second invariants, √(τ : τ / 2). A strain rate is √(ε̇ : ε
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import ufl
 from ufl.core.expr import Expr
+
+# Keeps the derivative of a root finite at a corner that is not rounded.
+_TINY = 1e-60
 
 
 def drucker_prager(cohesion: Expr, angle: Expr, pressure: Expr, is_triaxial: bool = False) -> Expr:
@@ -27,12 +30,21 @@ def weakened(strain: Expr, first: Expr, last: Expr, fraction: Expr) -> Expr:
     return 1 + (fraction - 1) * part
 
 
+def lesser(one: Expr, other: Expr, rounding: Expr | None) -> Expr:
+    """The lesser of two viscosities. As `rounding` goes from 0 to 1, their fluidities come to add."""
+    if rounding is None:
+        return ufl.min_value(one, other)
+    ratio = one / other
+    return 2 * one / (1 + ratio + ufl.sqrt((1 - ratio) ** 2 + 4 * rounding * ratio + _TINY))
+
+
 @dataclass(frozen=True)
 class Rheology:
     """How one kind of rock deforms at one strain rate: it creeps, and beyond a stress it yields.
 
     The `damper` is a viscosity in parallel with the yielding (Duretz et al. 2020). `least` and
-    `most` bound the viscosity, and the plastic strain fades at the `healing_rate`.
+    `most` bound the viscosity, and the plastic strain fades at the `healing_rate`. Newton's method
+    sets a `rounding` of the corners while it is far from the root.
     """
 
     creep: Expr
@@ -43,6 +55,7 @@ class Rheology:
     least: Expr | None = None
     most: Expr | None = None
     healing_rate: Expr = 0.0
+    rounding: Expr | None = None
 
     def yielded(self, creep: Expr, strain_rate: Expr) -> Expr:
         """Return what is left of a viscosity once the rock has yielded.
@@ -55,12 +68,12 @@ class Rheology:
         plastic = self.damper + self.yield_stress / (2**0.5 * strain_rate)
         if self.is_smooth:
             return 1 / (1 / creep + 1 / plastic)
-        return ufl.min_value(creep, plastic / (1 + self.damper / creep))
+        return lesser(plastic / (1 + self.damper / creep), creep, self.rounding)
 
     def bounded(self, viscosity: Expr) -> Expr:
         """Return a viscosity that is cut off at the bounds."""
         if self.most is not None:
-            viscosity = ufl.min_value(viscosity, self.most)
+            viscosity = lesser(viscosity, self.most, self.rounding)
         return viscosity if self.least is None else ufl.max_value(viscosity, self.least)
 
     @property
@@ -76,4 +89,6 @@ class Rheology:
         """
         if self.yield_stress is None:
             return ufl.as_ufl(0.0)
-        return self.strain_rate / 2**0.5 * (1 - self.viscosity / self.bounded(self.creep))
+        sharp = replace(self, rounding=None)  # which leaves exactly none in rock that only creeps
+        creep = sharp.bounded(self.creep)
+        return (creep - sharp.viscosity) / creep * self.strain_rate / 2**0.5

@@ -141,6 +141,7 @@ def creep(
     dislocation_energy: Expr = 0.0,
     dislocation_volume: Expr = 0.0,
     stress_exponent: Expr = 1.0,
+    least_rate: Expr = 0.0,
 ) -> Expr:
     """Diffusion and dislocation creep, each with ε̇ = A τⁿ exp(−(E + pV)/T) in second invariants.
 
@@ -154,7 +155,7 @@ def creep(
         fluidity += 2 * ufl.exp(diffusion_log_rate - barrier)
     if dislocation_log_rate is not None:
         barrier = (dislocation_energy + dislocation_volume * pressure) / absolute
-        thinning = (stress_exponent - 1) * ufl.ln(strain_rate / 2**0.5)
+        thinning = (stress_exponent - 1) * ufl.ln(ufl.max_value(strain_rate / 2**0.5, least_rate))
         fluidity += 2 * ufl.exp((dislocation_log_rate - barrier + thinning) / stress_exponent)
     return 1 / fluidity
 

@@ -57,8 +57,8 @@ def check_law(table: Viscosity, key: str, settings: Settings, merged: Merged) ->
     """Raise CaseError for the first thing that is wrong in the table of viscosity at this key."""
     if table.law == "creep":
         _check_creep(table, key, settings, merged)
-    if table.law != "composite" and (table.min_viscosity or 0) >= (table.max_viscosity or 1e300):
-        raise merged.error(f"{key}.min_viscosity", "must be below max_viscosity.")
+    if table.law != "composite" and (table.min_viscosity or 0) > (table.max_viscosity or 1e300):
+        raise merged.error(f"{key}.min_viscosity", "must not be above max_viscosity.")
     if table.cohesion is None:
         return
     weakening = table.weakening

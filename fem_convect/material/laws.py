@@ -19,6 +19,8 @@ from fem_convect.material.rock_values import weight_of
 
 # How the names of the numbers begin that are no arguments of the law itself.
 _BEYOND = "rheology."
+#: How the names end of the numbers that are a `Rheology.rounding`.
+ROUNDING = f".{_BEYOND}rounding"
 _YIELDING = ("cohesion", "friction_angle", "damper", "max_yield_stress")
 _BOUNDS = ("min_viscosity", "max_viscosity")
 
@@ -37,7 +39,7 @@ def law_and_numbers(table: Viscosity, settings: Settings) -> tuple[Law | str, di
         return creep, _creep_numbers(table, settings) | beyond
     own = settings.model_copy(update={"viscosity": table})
     names = {name for name, value in table if value is not None and _is_of_law(name)}
-    names -= {*_BOUNDS * (table.law != "composite")}
+    names -= {"min_strain_rate", *_BOUNDS * (table.law != "composite")}
     names = {name for name in names if not unmet(own, f"viscosity.{name}")}
     if table.law in ("viscoplastic", "composite") and table.yield_stress:
         names.add("yield_stress")  # which [units] may have set
@@ -77,13 +79,13 @@ def _creep_numbers(table: Viscosity, settings: Settings) -> dict[str, float]:
 
 
 def _beyond_law(table: Viscosity) -> dict[str, float]:
-    found: dict[str, float | None] = {}
+    found: dict[str, float | None] = {"min_strain_rate": table.min_strain_rate}
     if table.law != "composite":  # whose bounds are smooth, and its own
         found |= {name: getattr(table, name) for name in _BOUNDS}
     if table.law == "creep" and table.creep_pressure == "whole":
         found["whole_in_creep"] = 1.0
     if table.cohesion is not None:
-        found |= {name: getattr(table, name) for name in _YIELDING}
+        found |= {name: getattr(table, name) for name in _YIELDING} | {"rounding": 0.0}
         found |= dict.fromkeys((table.yielding, table.yield_pressure, table.yield_cone), 1.0)
     if weakening := table.weakening:
         found["first_strain"], found["last_strain"] = weakening.strain
@@ -94,7 +96,7 @@ def _beyond_law(table: Viscosity) -> dict[str, float]:
 
 def is_brittle(numbers: tuple[str, ...]) -> bool:
     """Return whether a material with numbers of these names has a law with a cohesion."""
-    return any(name.endswith(f".{_BEYOND}cohesion") for name in numbers)
+    return any(name.endswith(ROUNDING) for name in numbers)
 
 
 def arguments(
@@ -108,6 +110,7 @@ def arguments(
     if law is creep:
         own.pop("reference_pressure", None)
         own["pressure"] = pressure(f"{_BEYOND}whole_in_creep" in numbers)
+        own["least_rate"] = numbers.get(f"{_BEYOND}min_strain_rate", 0.0)
     return own
 
 
@@ -127,6 +130,8 @@ def rheology(
     bounds = {"least": own.get("min_viscosity"), "most": own.get("max_viscosity")}
     if "cohesion" not in own:
         return Rheology(viscosity, strain_rate, **bounds)
+    if "min_strain_rate" in own:
+        strain_rate = ufl.max_value(strain_rate, 2**0.5 * own["min_strain_rate"])
     cohesion, angle = own["cohesion"], own["friction_angle"]
     if "last_strain" in own:
         strains = plastic_strain, own["first_strain"], own["last_strain"]
@@ -135,7 +140,5 @@ def rheology(
     stress = strength * drucker_prager(cohesion, angle, pressure("whole" in own), "triaxial" in own)
     if "max_yield_stress" in own:
         stress = ufl.min_value(stress, own["max_yield_stress"])
-    damper, healing = own["damper"], own.get("healing_rate", 0.0)
-    return Rheology(
-        viscosity, strain_rate, stress, damper, "smooth" in own, healing_rate=healing, **bounds
-    )
+    more = {name: own[name] for name in ("damper", "healing_rate", "rounding") if name in own}
+    return Rheology(viscosity, strain_rate, stress, is_smooth="smooth" in own, **bounds, **more)

@@ -35,6 +35,11 @@ _BOUNDED = Requirement(
     lambda s: _ACTIVATED.holds(s) or BRITTLE.holds(s),
     f"{_ACTIVATED.text}, or {BRITTLE.text}",
 )
+_SHARP = Requirement(
+    _BOUNDED.deciders,
+    lambda s: _BY_PREFACTORS.holds(s) or BRITTLE.holds(s),
+    f"{_BY_PREFACTORS.text}, or {BRITTLE.text}",
+)
 # The bounds that a law has unless it is given others.
 _USUAL_BOUNDS = {
     "composite": {"min_viscosity": 0.0, "max_viscosity": 1e6},
@@ -217,6 +222,12 @@ class Viscosity(Table):
         "likewise; 1e6 by default in the composite and creep laws",
         quantity="viscosity",
         when=(_BOUNDED,),
+    )
+    min_strain_rate: Positive | None = setting(
+        None,
+        "the least second invariant that the creep law and brittle yielding are given",
+        quantity="rate",
+        when=(_SHARP,),
     )
     shear_modulus: Positive | None = setting(
         None, "G, of Maxwell's viscoelasticity, with any law", quantity="stress"
