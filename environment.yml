@@ -20,6 +20,7 @@ dependencies:
   - ipywidgets=8.1
   - jinja2=3.1
   - jupyterlab=4.6
+  - lark=1.3
   - matplotlib-base=3.11
   - meshio=5.3.5
   - netcdf4=1.7

@@ -13,7 +13,7 @@ import numpy as np
 
 from fem_convect.arrays import Floats, Indices, Mask
 from fem_convect.case import formula
-from fem_convect.case.intervals import Interval, bounds
+from fem_convect.case.intervals import Interval, bounds, knots_within
 
 #: Gives a formula's variables, from the numbers of some lines and the part of the way along each.
 type Lines = Callable[[Indices, Floats], Mapping[str, Any]]
@@ -68,6 +68,9 @@ def _applied(name: str, *arguments: Any, with_sums: bool = True) -> _Term:
         parts += [Interval(each.low + blank, each.high + blank) for each in term.parts]
     if name in ("abs", "min", "max"):
         parts.append(bounds("<", *(*arguments, 0.0)[:2]))
+    if name == "data" and "time" in arguments[0].variables:  # a series has a kink at each file
+        first, last = knots_within(arguments[0].knots("time"), Interval.of(arguments[-1]))
+        parts.append(Interval(0.0 * first, 1.0 * (last > first)))
     if with_sums or name not in "+-":
         parts.append(found)
     if name in "*/" and isinstance(arguments[0], _Term):

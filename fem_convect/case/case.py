@@ -6,12 +6,14 @@ import tomllib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import tomli_w
 
 from fem_convect.case import (
     consistency,
+    data_checks,
+    data_settings,
     formula,
     local_density,
     own_laws,
@@ -42,6 +44,9 @@ from fem_convect.case.user_terms import Kind, UserTerm
 from fem_convect.case.values import PERIODIC
 from fem_convect.errors import CaseError
 
+if TYPE_CHECKING:
+    from fem_convect.case.data.data_set import DataSet
+
 _SWEPT = ("study.parameters", "study.range", "study.second_range", "study.cycle_from")
 
 
@@ -69,7 +74,8 @@ class Case:
         self._settings = resolve(merged, is_as_run)
         self._law = law if self._settings.viscosity.law == "custom" else None
         self._terms = tuple(t for t in terms if t.name in getattr(self._settings.terms, t.kind))
-        consistency.check(self._settings, merged)
+        with formula.typical_data():
+            consistency.check(self._settings, merged)
         #: The settings as the model takes them, with each composition's material in [material].
         self._mixed = own_materials.mixed(self._settings)
         if self._mixed is not self._settings:
@@ -105,6 +111,19 @@ class Case:
         case = Case(self.name, [*self._layers, layer], self._law, terms=self._terms)
         plausibility.check(case._settings, case._merged, case._stand_ins, len(self._layers))
         return case
+
+    def with_data(self, name: str, data: Any, /, **settings: Any) -> "Case":
+        """Return a copy whose formulas know a file, an array or an `xarray.DataArray` by a name.
+
+        The keywords are the other settings of [data.NAME], such as `axes` and `coordinates`.
+        """
+        return self.with_settings({f"data.{name}": {"file": data, **settings}})
+
+    def data(self, name: str) -> "DataSet":
+        """Return one of the case's data sets, whose method `at` gives its values at any points."""
+        if name not in (found := data_settings.data_sets(self._settings)):
+            raise CaseError(f"the case has no table [data.{name}].")
+        return found[name]
 
     def with_viscosity(self, law: Callable[..., Any], **parameters: float) -> "Case":
         """A copy whose viscosity is `law(temperature, depth, strain_rate, **parameters)`, in UFL.
@@ -310,7 +329,7 @@ def effective(case: Case, tables: Iterable[str] = TABLES) -> dict[str, Any]:
 
 def differences(old: Case, new: Case, tables: Iterable[str] = TABLES) -> dict[str, str]:
     """For each key in these tables whose value differs, a phrase that says how."""
-    before, after = effective(old, tables), effective(new, tables)
+    before, after = (data_settings.comparable(effective(case, tables)) for case in (old, new))
 
     def shown(settings: dict[str, Any], key: str) -> str:
         return str(settings.get(key, "unset"))[:200]
@@ -322,7 +341,8 @@ def differences(old: Case, new: Case, tables: Iterable[str] = TABLES) -> dict[st
                 "did for values in SI, and the local density now counts. Run it again from the "
                 "start, or give it as the initial.start of a new run"
             )
-        if change := table_change(before.get(key), after.get(key)):
+        pair = before.get(key), after.get(key)
+        if change := data_settings.change(*pair) or table_change(*pair):
             return f"{key} {change}"
         return f"{key} was {shown(before, key)} and is now {shown(after, key)}"
 
@@ -347,6 +367,7 @@ def check_runnable(case: Case, chain: tuple[str, ...] = ()) -> None:
     """Check what the case refers to: its law, the points of its study, and its start."""
     source = case._layers[-1].source
     plausibility.check(case._settings, case._merged, {} if case._fixed else case._stand_ins)
+    data_checks.check(case._settings, case._merged)
     if case["material.table"]:
         from fem_convect.case.mineral_table import table_of
 
@@ -368,7 +389,8 @@ def check_runnable(case: Case, chain: tuple[str, ...] = ()) -> None:
     for key, given in case["study.parameters"].items():
         values = [point[key] for point in points_of({key: given})]
         for value in values if len(values) <= 200 else (min(values), max(values)):
-            single(case, {key: value})
+            point = single(case, {key: value})
+            data_checks.check(point._settings, point._merged)
     key = case["study.parameter"]
     for value in case["study.range"] or ():
         single(case, {key: value})

@@ -50,8 +50,8 @@ class Sheet(NamedTuple):
         return max(len(self.titles), _extent(next(iter(self.rows.values()))))
 
 
-def sheet_of(text: str, name: str) -> Sheet:
-    """Split the text of a table of the property `name`. Raises ValueError."""
+def _parted(text: str) -> tuple[Sheet, dict[int, str], Rows]:
+    """Return a table with no titles, the lines above it, and the cells of those but comments."""
     stripped = enumerate((line.strip(" \xa0\x1a") for line in re.split(r"\r*\n|\r", text)), start=1)
     lines = {number: line for number, line in stripped if line.strip(';,|\t" ')}
     live = {n: line for n, line in lines.items() if not line.lstrip('\t"').startswith(_COMMENT)}
@@ -60,11 +60,22 @@ def sheet_of(text: str, name: str) -> Sheet:
     first = _first_row(every)
     rows = {number: cells for number, cells in every.items() if number >= first}
     if len(rows) < 2:
-        raise ValueError("it needs at least two rows, each with a depth and a value.")
+        raise ValueError("it needs at least two rows, each with a place and a value.")
     if len(rows) > MAX_ROWS:
         raise ValueError(f"it has more than the limit of {MAX_ROWS:,} rows.")
     split = {n: cells for n, cells in every.items() if n < first and not _is_valueless(cells)}
     above = {n: line for n, line in lines.items() if n in split or (n < first and n not in live)}
+    return Sheet([], rows, separator, [*above.values()]), above, split
+
+
+def untitled_sheet(text: str) -> Sheet:
+    """Split the text of a table, and leave its heading unread. Raises ValueError."""
+    return _parted(text)[0]
+
+
+def sheet_of(text: str, name: str) -> Sheet:
+    """Split the text of a table of the property `name`. Raises ValueError."""
+    (_, rows, separator, _), above, split = _parted(text)
     opening = next(iter(rows.values()))
     titles = _titles(above, split, separator, opening, name)
     if not titles and is_place(opening[0]):  # each quantity has a row, which begins with its title
@@ -167,7 +178,7 @@ def _check_aligned(sheet: Sheet) -> None:
             )
 
 
-def _layouts(line: str, separator: str) -> Iterator[list[str]]:
+def layouts(line: str, separator: str) -> Iterator[list[str]]:
     """Yield the ways in which a line of titles or units may be split.
 
     People part them as they like.
@@ -231,7 +242,7 @@ def _as_titles(
     line: str, row: list[str] | None, separator: str, opening: list[str], name: str
 ) -> list[str] | None:
     """Return a line's cells, if they could be the titles of `opening`. A comment has no `row`."""
-    for cells in filter(None, [row, *_layouts(line[:5000], separator)]):
+    for cells in filter(None, [row, *layouts(line[:5000], separator)]):
         if row and len(cells) == len(opening) - 1 and opening[0] == "1":
             cells = ["", *cells]  # R numbers the rows, and gives that column no title
         # Cells that a separator parts keep their places, however many they are.
@@ -247,7 +258,7 @@ def _units(line: str, cells: list[str] | None, separator: str, count: int) -> li
     if cells and separator != " " and sum(map(bool, cells)) > 1:
         is_remark = not any((cell and is_unit(cell)) or is_logarithm(cell) for cell in cells)
         return None if is_remark else cells
-    for layout in _layouts(line, separator):
+    for layout in layouts(line, separator):
         if len(layout) == count and is_unit(layout[0]) and sum(map(is_unit, layout)) > count / 2:
             return None if re.fullmatch(r"[\W_]*", line) else layout
     if cells and any(re.search(r"\w\w", cell) and is_unit(cell) for cell in cells):
@@ -283,6 +294,35 @@ def numbers_of(sheet: Sheet, columns: Sequence[int]) -> Floats:
         return value
 
     return np.array([[number(cell, line) for cell in picked[line]] for line in lines]).T
+
+
+def columns_of(sheet: Sheet) -> Floats:
+    """Return every column of a table, with NaN for a missing value. Raises ValueError.
+
+    A note below the table is left out. A column of words has no values.
+    """
+    rows = dict(sheet.rows)
+    while not any(re.match(r"[-+.,\N{MINUS SIGN}]*\d", cell) for cell in rows[max(rows)]):
+        del rows[max(rows)]
+    count = len(opening := next(iter(rows.values())))
+    for line, cells in rows.items():
+        if len(cells) < min(count, sheet.width) or _extent(cells) > count:
+            cause = " The file is truncated." * (line == max(rows) and len(cells) < count)
+            raise ValueError(
+                f"line {line} has {len(cells)} cells, but the first row has {count}.{cause}"
+            )
+    is_worded = [not (_is_number(cell) or _MISSING.fullmatch(cell)) for cell in opening]
+    marks = _marks(sheet, [(line, cell) for line, cells in rows.items() for cell in cells])
+
+    def number(cell: str, line: int, column: int) -> float:
+        if is_worded[column] or _MISSING.fullmatch(cell):
+            return math.nan
+        if (value := _read(_plain(cell), marks)) is None:
+            raise ValueError(f"line {line} has {cell[:30]!r} where a number should be.")
+        return value
+
+    padded = {line: (cells + [""] * count)[:count] for line, cells in rows.items()}
+    return np.array([[number(c, n, i) for i, c in enumerate(row)] for n, row in padded.items()]).T
 
 
 def _read(text: str, marks: str) -> float | None:

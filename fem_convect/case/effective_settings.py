@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from fem_convect.case import brittle, ensembles, local_density, own_laws, parameters
+from fem_convect.case import brittle, data_settings, ensembles, local_density, own_laws, parameters
 from fem_convect.case.boundary_conditions import periodic_axes
 from fem_convect.case.files import suggestion
 from fem_convect.case.layers import Merged
@@ -33,6 +33,7 @@ def resolve(merged: Merged, is_as_run: bool = False) -> Settings:
     ):
         merged.values["viscosity.law"] = "formula"
         merged.origin["viscosity.law"] = merged.age("viscosity.formula")
+    data_settings.read(merged, _validate, is_as_run)
     while True:
         implied = {"study.each": "transient"} if "study.end_time" in merged.values else {}
         values = dimensionless(merged)
@@ -115,7 +116,7 @@ def dimensionless(merged: Merged) -> dict[str, Any]:
         if key in _FIRST:
             done.add(key)
             scaling.cache_clear()
-    return values
+    return data_settings.filled(merged, values, _validate)
 
 
 def _freedoms(merged: Merged) -> dict[str, Any]:

@@ -1,16 +1,20 @@
 """Formulas in case files. They are parsed into a tree and walked; nothing is run as code."""
 
 import ast
+import contextlib
+import contextvars
 import functools
 import itertools
 import math
 import re
 import warnings
+import weakref
 from collections.abc import Iterator, Mapping
-from typing import Any, cast
+from typing import Any, Protocol, cast
 
 import numpy as np
 
+from fem_convect.arrays import Floats
 from fem_convect.case.files import suggestion
 
 #: The names of where a point is in the layer, and of where it is at all.
@@ -48,8 +52,34 @@ _OPERATORS: dict[type, tuple[str, Any]] = {
 #: A name in the text of a formula. The exponent of a number, as in 1.e3, is none.
 NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
 
-#: What each function and operator does, by name. A comparison gives 1 or 0.
+#: What each function and operator does, by name. A comparison gives 1 or 0. The entry "data" is
+#: given a `DataFunction`, and then its arguments.
 type Library = Mapping[str, Any]
+
+
+class DataFunction(Protocol):
+    """The values of a file of [data], as a function of some variables of place and time."""
+
+    #: What the user calls it, what a formula does, and its arguments there.
+    name: str
+    function: str
+    variables: tuple[str, ...]
+
+    def __call__(self, *values: Any) -> Floats:
+        """Return its values where its variables have these."""
+
+    def knots(self, variable: str) -> Floats:
+        """Return the values of a variable between which it is smooth."""
+
+    def flaw(self, *values: Any) -> str:
+        """Return why the file has no value at some of these points, or nothing."""
+
+
+#: The data of every case that is still held, by `function`, which begins with the prefix.
+DATA: weakref.WeakValueDictionary[str, DataFunction] = weakref.WeakValueDictionary()
+DATA_PREFIX = "_data_"
+TAKES_TYPICAL = contextvars.ContextVar("takes_typical", default=False)
+_DATA_CALL = re.compile(rf"\b({DATA_PREFIX}(\w+)_[0-9a-f]+)\([^()]*\)")
 
 
 def _real(function: Any) -> Any:
@@ -58,6 +88,7 @@ def _real(function: Any) -> Any:
 
 _EXACT = {name: _real(f) for name, f in [*_FUNCTIONS.items(), *_OPERATORS.values()]}
 NUMPY: Library = _EXACT | {"exp": lambda a: _EXACT["exp"](np.minimum(a, LARGEST_EXPONENT))}
+NUMPY = {**NUMPY, "data": lambda data, *values: data(*values)}
 
 
 class Filled(str):
@@ -82,6 +113,41 @@ def filled(given: Any, numbers: Mapping[str, float]) -> Any:
 def symbolic[T](given: T) -> T:
     """Return a formula with the names of its parameters in it, and any other setting as it is."""
     return cast(T, given.symbolic) if isinstance(given, Filled) else given
+
+
+def with_data(text: str, known: Mapping[str, DataFunction], is_initial: bool = False) -> str:
+    """Return a formula with a call in place of each name of data. An initial one is at time 0."""
+
+    def call(name: re.Match[str]) -> str:
+        if (data := known.get(name[0])) is None:
+            return name[0]
+        variables = ("0" if is_initial and each == "time" else each for each in data.variables)
+        return f"{data.function}({', '.join(variables)})"
+
+    return NAME.sub(call, text)
+
+
+@contextlib.contextmanager
+def typical_data() -> Iterator[None]:
+    """For a while, let data that have not been read take a typical value.
+
+    The checks of a result's settings then need none of its files.
+    """
+    token = TAKES_TYPICAL.set(True)
+    try:
+        yield
+    finally:
+        TAKES_TYPICAL.reset(token)
+
+
+def as_written(text: str) -> str:
+    """Return a text with the user's name of some data in place of each call of them."""
+    return _DATA_CALL.sub(r"\2", text)
+
+
+def data_in(given: object) -> list[str]:
+    """Return the functions of data that a setting calls."""
+    return [call[1] for call in _DATA_CALL.finditer(given)] if isinstance(given, str) else []
 
 
 @functools.lru_cache(maxsize=64)
@@ -177,7 +243,9 @@ def _folded(name: str, *values: float) -> float:
     return value
 
 
-_FOLDING: Library = {name: functools.partial(_folded, name) for name in _EXACT}
+_FOLDING: Library = {name: functools.partial(_folded, name) for name in _EXACT} | {
+    "data": lambda *_: math.nan
+}
 
 
 def operands(formula: str) -> Iterator[tuple[ast.expr, ast.expr, bool]]:
@@ -197,7 +265,7 @@ def operands(formula: str) -> Iterator[tuple[ast.expr, ast.expr, bool]]:
 def variables_of(formula: str) -> list[str]:
     """Return the names in a formula, but for its functions and constants."""
     names = (node.id for node in ast.walk(_tree(formula)) if isinstance(node, ast.Name))
-    return [name for name in dict.fromkeys(names) if name not in (*_CONSTANTS, *_FUNCTIONS)]
+    return [name for name in dict.fromkeys(names) if name in PLACE or not is_taken(name)]
 
 
 def evaluate(formula: str, variables: Mapping[str, Any], library: Library = NUMPY) -> Any:
@@ -244,7 +312,7 @@ def fixed_comparisons(formula: str, numbers: Mapping[str, float]) -> list[str]:
 
 def is_taken(name: str) -> bool:
     """Return whether every formula knows a name."""
-    return name in (*PLACE, *_CONSTANTS, *_FUNCTIONS)
+    return name in (*PLACE, *_CONSTANTS, *_FUNCTIONS) or name.startswith(DATA_PREFIX)
 
 
 def _has(tree: ast.AST, names: tuple[str, ...]) -> bool:
@@ -261,7 +329,8 @@ def _value(node: ast.expr, names: Mapping[str, Any], library: Library) -> Any:
         case ast.Name(id=name) if name in names:
             return names[name]
         case ast.Name(id=name):
-            hint = suggestion(name, names) or f" Known names: {', '.join(names)}."
+            known = [each for each in names if not each.startswith(DATA_PREFIX)]
+            hint = suggestion(name, known) or f" Known names: {', '.join(known)}."
             raise ValueError(f'"{name}" is unknown.{hint}')
         case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
             return library[_OPERATORS[type(op)][0]](of(left), of(right))
@@ -281,9 +350,17 @@ def _value(node: ast.expr, names: Mapping[str, Any], library: Library) -> Any:
             if len(arguments) != (count := _FUNCTIONS[name].nin):
                 raise ValueError(f"{name} takes {count} argument(s).")
             return library[name](*map(of, arguments))
+        case ast.Call(ast.Name(id=name), arguments, []) if name in DATA:
+            for each in arguments:
+                if isinstance(each, ast.Name) and each.id not in names:
+                    raise ValueError(f"{DATA[name].name} varies with {each.id}, and this cannot.")
+            # The forms hold the values of data at their points, under the function's own name.
+            return (
+                names[name] if name in names else library["data"](DATA[name], *map(of, arguments))
+            )
         case ast.Tuple():
             raise ValueError("write numbers with a decimal point and no commas.")
     raise ValueError(
-        f"{ast.unparse(node)[:40]!r} is not allowed. Use + - * / ^ < >, and, or, not, "
+        f"{as_written(ast.unparse(node))[:40]!r} is not allowed. Use + - * / ^ < >, and, or, not, "
         f"{', '.join(_FUNCTIONS)}."
     )

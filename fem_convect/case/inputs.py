@@ -1,11 +1,12 @@
 """The files that a case reads, and the same case with its initial condition read from elsewhere."""
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from fem_convect.case.case import Case, files_of, load
+from fem_convect.case.case import Case, files_of, load, settings_of
 from fem_convect.case.layers import Layer
 
 
@@ -16,11 +17,16 @@ def start_path(case: Case) -> Path | None:
 
 
 def inputs_of(case: Case) -> list[Path]:
-    """Return the case's file, its bases, tables and mesh, and all that its initial condition
+    """Return the case's file, its bases, tables, data and mesh, and all that its initial condition
     reads.
     """
     paths = [*files_of(case), *(path for layer in case._layers for path in layer.tables)]
     paths += [Path(case["domain.file"])] if case["domain.file"] else []
+    for given in settings_of(case).data.named.values():
+        from fem_convect.case.data.series import files_of as series_of
+
+        with contextlib.suppress(ValueError):  # a file that has gone needs no protection
+            paths += series_of(given) + ([Path(given.knots)] if given.knots else [])
     if (start := start_path(case)) and start.is_dir():
         paths += [start / "case.toml", *start.glob("checkpoint*.h5")]
     elif start and start.exists():

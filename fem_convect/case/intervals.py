@@ -5,10 +5,11 @@ Samples can miss a narrow pulse, and bounds cannot.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from fem_convect.arrays import Floats, Mask
+from fem_convect.arrays import Floats, Indices, Mask
 from fem_convect.case import formula
 
 # This stands for infinity, so that a factor of zero still gives zero.
@@ -108,6 +109,36 @@ _BOUNDS: dict[str, Callable[..., Interval]] = {name: _monotonic(name) for name i
 }
 
 
-def bounds(name: str, *arguments: Interval | Floats | float) -> Interval:
+def knots_within(knots: Floats, span: Interval) -> tuple[Indices, Indices]:
+    """Return the first of some knots above each low bound, and the first above each high one."""
+    return np.searchsorted(knots, span.low, "right"), np.searchsorted(knots, span.high, "right")
+
+
+def _of_data(data: formula.DataFunction, *arguments: Interval | Floats | float) -> Interval:
+    """Return the range of data along each of their axes, through the middle of the others.
+
+    That is read at the ends and at every knot between them, so no thin layer is missed.
+    """
+    spans = [Interval.of(each) for each in arguments]
+    ends = np.array(np.broadcast_arrays(*(end for s in spans for end in (s.low, s.high))))
+    lows, highs = np.moveaxis(ends.reshape(len(spans), 2, -1), 1, 0)
+    middles = (lows + highs) / 2
+    least, greatest = np.array([data(*middles)] * 2)
+    for axis, variable in enumerate(data.variables):
+        if not len(knots := data.knots(variable)) or np.array_equal(lows[axis], highs[axis]):
+            continue
+        first, last = knots_within(knots, Interval(lows[axis], highs[axis]))
+        owners = np.repeat(np.arange(len(first)), counts := last - first + 2)
+        index = np.arange(len(owners)) - (np.cumsum(counts) - counts - first)[owners]
+        points, padded = middles[:, owners], np.concatenate([[-np.inf], knots, [np.inf]])
+        points[axis] = padded[index].clip(lows[axis, owners], highs[axis, owners])
+        np.minimum.at(least, owners, values := data(*points))
+        np.maximum.at(greatest, owners, values)
+    return Interval(least.reshape(ends.shape[1:]), greatest.reshape(ends.shape[1:]))
+
+
+def bounds(name: str, *arguments: Any) -> Interval:
     """Return bounds on one of the functions and operators of a formula."""
+    if name == "data":
+        return _of_data(*arguments)
     return _BOUNDS[name](*map(Interval.of, arguments))

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterator, Mapping
 
-from fem_convect.case import formula, state_variables
+from fem_convect.case import data_settings, formula, state_variables
 from fem_convect.case import standard_diagnostics as table
 from fem_convect.case.effective_settings import dimension_of
 from fem_convect.case.files import suggestion
@@ -75,7 +75,14 @@ def dimensionless(settings: Settings, given: float | str) -> str:
 
     The settings keep it as it was written, since it names a column or decides a unit.
     """
-    return str(Converter(lambda: settings)(_UNSCALED, str(given)))
+    return data_settings.in_formula(
+        settings, str(Converter(lambda: settings)(_UNSCALED, str(given)))
+    )
+
+
+def dimensionless_formulas(settings: Settings) -> list[tuple[str, str]]:
+    """Return the formulas of the probes, means and tracers, each after its key."""
+    return [(key, dimensionless(settings, given)) for key, given in _formulas(settings)]
 
 
 def without_values(settings: Settings, found: Mapping[str, float | None]) -> Iterator[str]:

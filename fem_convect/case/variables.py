@@ -56,6 +56,11 @@ class Variables:
         self, settings: Settings, convert: Converter, numbers: Mapping[str, float]
     ) -> None:
         self._convert, self._numbers = convert, numbers
+        found = (
+            (n, settings.data.named[own].as_read) for n, own in settings.data.in_formulas.items()
+        )
+        #: The range of each name of data, which is in the file's own unit.
+        self._data = {name: (each.least, each.greatest) for name, each in found if each}
         self._surface = settings.physics.surface_temperature
         domain = settings.domain
         outer = 1 / (1 - domain.radius_ratio)
@@ -122,7 +127,7 @@ class Variables:
 
     def _read(self, name: str, shares: Floats, unit: str | None) -> Floats:
         """Return a variable at these parts of its range, in a unit or else dimensionless."""
-        low, high = self._ranges.get(name, (0, 1))
+        low, high = (self._ranges | self._data).get(name, (0, 1))
         values = low + (high - low) * shares
         values = 10**values if name in _LOGARITHMIC else values
         if not unit:
@@ -137,7 +142,9 @@ class Variables:
         for first, second, is_division in formula.operands(text):
             for one, other in [(first, second)] + [(second, first)] * (not is_division):
                 if isinstance(one, ast.Name) and one.id in judged:
-                    number = formula.constant(ast.unparse(other), self._numbers)
+                    sizes = {name: max(ends, key=abs) for name, ends in self._data.items()}
+                    written = formula.as_written(ast.unparse(other))
+                    number = formula.constant(written, {**self._numbers, **sizes})
                     if number:
                         yield one.id, number
 

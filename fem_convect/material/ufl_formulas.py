@@ -1,6 +1,6 @@
 """What the functions and the operators of a formula are in UFL."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import ufl
@@ -16,6 +16,20 @@ def _slope(function: Callable[[Expr], Expr], at: Expr) -> Expr:
 
 def _compared(condition: Any) -> Any:
     return lambda a, b: ufl.conditional(condition(a, b), 1.0, 0.0)
+
+
+def _data(data: formula.DataFunction, *place: Any) -> Expr:
+    """Return data at a point whose coordinates are numbers. On a mesh, see `held_data`."""
+    return ufl.as_ufl(float(data(*(ufl.as_ufl(each)(()) for each in place))))
+
+
+def held_data(looked_up: Mapping[str, Expr]) -> dict[str, Expr]:
+    """Return the values of each function of data that the cells hold: see model/lookups.py."""
+    return {
+        name: ufl.max_value(looked_up[low], ufl.min_value(value, looked_up[f"{name}_high"]))
+        for name, value in looked_up.items()
+        if (low := f"{name}_low") in looked_up
+    }
 
 
 UFL: formula.Library = {
@@ -34,6 +48,7 @@ UFL: formula.Library = {
     **{"<": _compared(ufl.lt), "<=": _compared(ufl.le)},
     **{">": _compared(ufl.gt), ">=": _compared(ufl.ge)},
     "slope": _slope,
+    "data": _data,
 }
 
 

@@ -92,8 +92,8 @@ def _unhonoured(case: Case) -> tuple[list[str], list[str]]:
     merged, honours = merge(case._layers), _honours(case["solver.method"])
     left_out, refused = [], []
     for key, value in effective(case).items():
-        # Formulas already hold the values of the parameters.
-        values = ANY if key.startswith("parameters.") else honours.get(key, ())
+        # Formulas already hold the values of the parameters, and read the data themselves.
+        values = ANY if key.startswith(("parameters.", "data.")) else honours.get(key, ())
         if values is ANY or case[key] in values:
             left_out += [key] * (key == _RESOLUTION and _is_inherited(merged, key))
             continue

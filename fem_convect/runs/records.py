@@ -15,7 +15,8 @@ from typing import Any
 from mpi4py import MPI
 
 from fem_convect.case import settings_of
-from fem_convect.case.case import description_of, has_functions, toml_of
+from fem_convect.case.case import description_of, effective, has_functions, toml_of
+from fem_convect.case.data_settings import comparable
 from fem_convect.case.inputs import inputs_of, start_path, with_path_at
 from fem_convect.case.measurements import without_values
 from fem_convect.case.meshes.source import write_copy
@@ -55,6 +56,7 @@ _FELL_BACK = "The last checkpoint was damaged or missing, so the run went on fro
 
 def _hashed(run: Run, changes: dict[str, Any], mesh: str) -> str:
     changes = {"time.wall_limit": None, "domain.file": None, **as_copy(run.case), **changes}
+    changes |= comparable(effective(run.case, ["data"]))  # by their content, wherever they are
     text = toml_of(run.case, changes) + functions_text(run.case) + mesh + digest_of_table(run.case)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 

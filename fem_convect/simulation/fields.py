@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from fem_convect.arrays import Floats
 from fem_convect.assembly.point_values import Points, lowered
-from fem_convect.case import formula, settings_of
+from fem_convect.case import data_settings, formula, settings_of
 from fem_convect.case.files import suggestion
 from fem_convect.case.initial_conditions import place_of
 from fem_convect.case.quantities import Converter
@@ -103,7 +103,12 @@ class Fields:
         }
         try:
             text = str(Converter(lambda: settings)(key, given))
+            text = data_settings.in_formula(settings, text)
             formula.check_limits(text, {})
+            for data in (formula.DATA[name] for name in formula.data_in(text)):
+                flaws = model.comm.allgather(data.flaw(*(known[name] for name in data.variables)))
+                if any(flaws):
+                    raise ValueError(f"{data.name} {max(flaws)}")
             for name in formula.variables_of(text):
                 if name not in known and name not in derived:
                     scalars = [n for n, each in model.variables().items() if not each.ufl_shape]

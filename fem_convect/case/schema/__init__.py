@@ -9,6 +9,7 @@ from typing import Any, get_args, get_origin
 from fem_convect.case.declarations import Declaration, Table, declaration_of
 from fem_convect.case.schema.boundaries import Boundaries, Heat
 from fem_convect.case.schema.composition import Composition, Compositions
+from fem_convect.case.schema.data import Data, DataFile
 from fem_convect.case.schema.diagnostics import Diagnostics, Mean, Probe, Ratio, Tracers
 from fem_convect.case.schema.domain import Domain
 from fem_convect.case.schema.initial import Initial
@@ -28,6 +29,8 @@ __all__ = [
     "Boundaries",
     "Composition",
     "Compositions",
+    "Data",
+    "DataFile",
     "Diagnostics",
     "Domain",
     "Heat",
@@ -75,6 +78,7 @@ class Settings(Table):
     units: Units
     diagnostics: Diagnostics
     tracers: Tracers
+    data: Data
     parameters: Parameters
     terms: Terms
 
@@ -83,7 +87,7 @@ TABLES: dict[str, type[Table]] = {
     name: kind for name, kind in Settings.__annotations__.items() if name != "description"
 }
 #: The tables that hold tables of one kind, under names of the user's choice.
-NAMED: dict[str, type[Table]] = {"phases": Phase, "composition": Composition}
+NAMED: dict[str, type[Table]] = {"phases": Phase, "composition": Composition, "data": DataFile}
 KEYS = tuple(f"{name}.{key}" for name, table in TABLES.items() for key in table.model_fields)
 
 

@@ -51,7 +51,14 @@ def _listed(value: Any) -> Any:
 def _as_written(settings: Any) -> tuple[str, ...]:
     """Return the names of a formula that keeps its names in SI, since its text titles a column."""
     names = of_state(settings)
-    return (*names, *(f"{name}_si" for name in names), "km", "Myr", "Gyr")
+    return (
+        *names,
+        *(f"{name}_si" for name in names),
+        *settings.data.in_formulas,
+        "km",
+        "Myr",
+        "Gyr",
+    )
 
 
 Position = Annotated[Any, PlainValidator(_position)]
