@@ -23,7 +23,7 @@ def _latent_heats(material: Material, w: Unknowns) -> Iterator[tuple[Phase, Expr
     for phase in material.phases if "latent" in material.heating_terms else ():
         share = phase.fraction(w.temperature, material.layer.depth)
         # By Clausius and Clapeyron.
-        entropy = material.dissipation_number * phase.clapeyron * phase.buoyancy
+        entropy = material.dissipation_number * material.gravity * phase.clapeyron * phase.buoyancy
         heat = material.density * (w.temperature + material.surface_temperature) * entropy
         yield phase, heat * 2 * share * (1 - share) / phase.width
 
@@ -41,7 +41,8 @@ def sources(material: Material, viscosity: Expr, w: Unknowns, rate: Unknowns) ->
         dissipation = 2 * viscosity * material.squared_rate(w.velocity)
         found["shear_heating"] = number / material.rayleigh * dissipation
     if "adiabatic" in material.heating_terms:
-        found["adiabatic_cooling"] = number * density * material.expansivity * rising * absolute
+        weight = density * material.gravity
+        found["adiabatic_cooling"] = number * weight * material.expansivity * rising * absolute
     for phase, heat in _latent_heats(material, w):
         released = -heat * (rising + phase.clapeyron * _warming(w, rate))
         found["latent_heating"] = found.get("latent_heating", 0) + released

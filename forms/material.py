@@ -249,12 +249,18 @@ class Material:
         return [shares.get(index, amount) for index, amount in enumerate(amounts)]
 
     @property
+    def gravity(self) -> Expr:
+        """The strength of gravity, over that in Ra. Every weight has this factor."""
+        return 1.0 if (given := self.given("gravity")) is None else given
+
+    @property
     def load(self) -> Expr:
         """The downward force of the compositions, ρ̄ Σ Rb C, less that of their references."""
         amounts = self._weighty([each.amount for each in self.compositions])
         references = self._weighty([each.reference for each in self.compositions])
         parts = zip(self.compositions, amounts, references, strict=True)
-        return self.density * sum(c.rayleigh * (amount - level) for c, amount, level in parts)
+        load = sum(c.rayleigh * (amount - level) for c, amount, level in parts)
+        return self.gravity * self.density * load
 
     @property
     def reference_weight(self) -> Expr:
@@ -262,7 +268,7 @@ class Material:
         references = self._weighty([each.reference for each in self.compositions])
         parts = zip(self.compositions, references, strict=True)
         load = self.density * sum(c.rayleigh * level for c, level in parts)
-        return load - self.rayleigh * self.reference_lightness
+        return self.gravity * load - self.rayleigh * self.reference_lightness
 
     @property
     def reference_lightness(self) -> Expr:
@@ -273,4 +279,4 @@ class Material:
         """The upward force over Ra at the solution's temperature: ρ̄ (α T − Σ b Γ) + deficit."""
         depth, (coefficient, deficit) = self.layer.depth, expansion or self.expansion
         dense = sum(phase.buoyancy * phase.fraction(temperature, depth) for phase in self.phases)
-        return self.density * (coefficient * temperature - dense) + deficit
+        return self.gravity * (self.density * (coefficient * temperature - dense) + deficit)

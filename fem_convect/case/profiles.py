@@ -27,6 +27,7 @@ _SI = {
     "expansivity": ("1/K",),
     "conductivity": ("W/m/K",),
     "density": ("kg/m3",),
+    "gravity": ("m/s2",),
     "heating": ("W/kg", "W/m3"),
 }
 # No dimensionless depth or radius is as large, and no layer in metres is as thin.

@@ -33,6 +33,7 @@ QUANTITIES = {
     "flux": Quantity(("W/m2", "mW/m2"), lambda s: s.heat_flux),
     "capacity": Quantity(("J/m2/K", "J/m3/K"), lambda s: s.density * s.heat_capacity * s.depth),
     "speed": Quantity(("m/s", "cm/yr"), lambda s: s.depth / s.time),
+    "acceleration": Quantity(("m/s2",), lambda s: s.gravity),
     "length": Quantity(("m", "km"), lambda s: s.depth),
     "slope": Quantity(("Pa/K", "MPa/K"), lambda s: s.pressure / s.temperature),
     "jump": Quantity(("kg/m3", "g/cm3"), lambda s: s.jump),

@@ -9,9 +9,11 @@ from collections.abc import Callable
 import numpy as np
 
 from fem_convect.arrays import Floats
+from fem_convect.case.relevance import COMPRESSIBLE
 from fem_convect.case.schema import Settings
 from fem_convect.case.state_variables import has_equation_of_state
 from fem_convect.case.values import Profile
+from fem_convect.material.gravity import adiabatic_density, gravity_at
 
 #: The reference density ρ̄ at some heights.
 type Density = Callable[[Floats], Floats]
@@ -42,29 +44,39 @@ def numbers(settings: Settings, density: Density) -> dict[str, float]:
             if f"phases.{name}.{key}" in listed:
                 sides = density(np.clip(1 - phase.depth + np.array([-_BESIDE, _BESIDE]), 0, 1))
                 found[f"phase{index}.{key}"] = getattr(phase, key) / math.sqrt(sides.prod())
+        if settings.material.gravity is not None:  # a slope in pressure, made one in depth
+            slope = found.get(key := f"phase{index}.clapeyron", phase.clapeyron)
+            found[key] = slope / float(gravity_at(settings, np.array(1 - phase.depth)))
     if _feels_pressure(settings):
-        depth, pressure = lithostatic(density)
+        depth, pressure = lithostatic(settings, density)
         reference = np.interp(settings.viscosity.reference_depth, depth, pressure)
         found["law.reference_pressure"] = float(reference)
     return found
 
 
 def tables(settings: Settings, density: Density) -> dict[str, Profile]:
-    """Return the lithostatic pressure, if the law needs it and `material.density` is given."""
-    if not _feels_pressure(settings) or settings.material.density is None:
+    """Return the reference density, and the pressure that a law needs, where no formula will do."""
+    material, found = settings.material, {}
+    if has_equation_of_state(settings):  # whose reference column has them
         return {}
-    if has_equation_of_state(settings):  # whose reference column has it
-        return {}
-    depth, pressure = lithostatic(density)
-    return {"lithostatic": Profile(depth=depth.tolist(), values=pressure.tolist())}
+    is_default = COMPRESSIBLE.holds(settings) and material.density is None
+    if is_default and isinstance(table := adiabatic_density(settings), Profile):
+        found["density"] = table
+    if _feels_pressure(settings) and (material.density or material.gravity):
+        depth, pressure = lithostatic(settings, density)
+        found["lithostatic"] = Profile(depth=depth.tolist(), values=pressure.tolist())
+    return found
 
 
 def _feels_pressure(settings: Settings) -> bool:
+    if settings.viscosity.law == "composite" and settings.material.gravity is not None:
+        return True
     return any(key.endswith("_volume") for key in settings.physics.local_density or ())
 
 
-def lithostatic(density: Density) -> tuple[Floats, Floats]:
-    """Return some depths, and ∫ ρ̄ dz down to each."""
+def lithostatic(settings: Settings, density: Density) -> tuple[Floats, Floats]:
+    """Return some depths, and ∫ ρ̄ g dz down to each."""
     count = (_ROWS - 1) * _PIECES
-    weights = density(1 - (np.arange(count) + 0.5) / count).reshape(-1, _PIECES).sum(axis=1)
+    heights = 1 - (np.arange(count) + 0.5) / count
+    weights = (density(heights) * gravity_at(settings, heights)).reshape(-1, _PIECES).sum(axis=1)
     return np.linspace(0, 1, _ROWS), np.append(0, np.cumsum(weights) / count)

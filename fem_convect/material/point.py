@@ -300,9 +300,13 @@ class Point:
 
 
 def typical_viscosity(
-    case: Case, x: Sequence[float] = (0.5, 0.5, 0.5), inner_radius: float | None = None
+    case: Case,
+    x: Sequence[float] = (0.5, 0.5, 0.5),
+    inner_radius: float | None = None,
+    temperature: float = 0.5,
+    strain_rate: float = 1.0,
 ) -> float:
-    """Return the viscosity in slow creep at T = 1/2, by default in mid-layer, or else infinity."""
+    """Return the viscosity by default in slow creep at T = 1/2 in mid-layer, or else infinity."""
     numbers = {name: ufl.as_ufl(value) for name, value in numbers_of(case).items()}
     makeup = Makeup.of(case)
 
@@ -311,12 +315,12 @@ def typical_viscosity(
 
     try:
         none = [(ufl.as_ufl(0.0),) * 3] * len(makeup.compositions)
-        w = fields.Unknowns(ufl.zero((len(x),)), ufl.as_ufl(0.0), ufl.as_ufl(0.5))
+        w = fields.Unknowns(ufl.zero((len(x),)), ufl.as_ufl(0.0), ufl.as_ufl(temperature))
         found = dict.fromkeys(makeup.looked_up, ufl.as_ufl(1.0))
         point = Point(makeup, ufl.as_vector([*x]), inner_radius, numbers, none, lookup, w, found)
         depth = point.layer.depth
         found |= {"load": depth} if found else {}
         material = replace(point, lithostatic=numbers.get("weight", 0.0) * depth).material()
-        return float(material.viscosity_at(ufl.as_ufl(0.5), ufl.as_ufl(1.0))(()))
+        return float(material.viscosity_at(w.temperature, ufl.as_ufl(strain_rate))(()))
     except (ArithmeticError, ValueError, TypeError):  # a user's law need not hold just there
         return math.inf

@@ -28,6 +28,7 @@ from fem_convect.forms.viscosity import LAWS, Law
 from fem_convect.material import local_density
 from fem_convect.material.depth_tables import DepthTable
 from fem_convect.material.formula_lines import tabulated
+from fem_convect.material.gravity import adiabatic_density
 from fem_convect.material.laws import law_and_numbers
 from fem_convect.material.ramps import Ramp, ramps_in
 from fem_convect.material.reference_temperature import top_and_drop
@@ -184,15 +185,15 @@ def density_at(case: Case, heights: Any) -> Any:
         return np.ones_like(heights)
     if state_variables.has_equation_of_state(settings):
         return column_of(case).at("density", 1 - heights)
-    usual = f"exp({settings.physics.dissipation_number} * depth)"
+    usual = adiabatic_density(settings)
     return values_of(settings.material.density or usual, {"height": heights, "depth": 1 - heights})
 
 
 def load_at(case: Case, depths: Any) -> Floats:
-    """Return ∫ ρ dz down to some depths, which is the lithostatic pressure over ρ g D."""
+    """Return ∫ ρ g dz down to some depths, which is the lithostatic pressure over ρ g D."""
     if state_variables.has_equation_of_state(settings_of(case)):
         return column_of(case).at("load", depths)
-    column = local_density.lithostatic(functools.partial(density_at, case))
+    column = local_density.lithostatic(settings_of(case), functools.partial(density_at, case))
     return np.asarray(np.interp(depths, *column))
 
 

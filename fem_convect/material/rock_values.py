@@ -15,6 +15,7 @@ from fem_convect.case.schema import Settings
 from fem_convect.case.units import expansion_of, scales_of
 from fem_convect.case.values import Profile
 from fem_convect.errors import CaseError
+from fem_convect.material.gravity import adiabatic_density, gravity_at
 from fem_convect.material.rock import EquationOfState, Rock
 
 # The depths of the reference column, between which it is linear to about 1e-8.
@@ -71,23 +72,24 @@ def weight_of(settings: Settings) -> float:
 
 def rock_of(settings: Settings, known: Mapping[str, Any], load: Floats) -> Rock:
     """Return the rock in a state, under the reference state's `load`, a pressure over ρ g D."""
+    properties = settings.material.properties
+    if settings.physics.approximation.endswith("anelastic"):
+        properties.setdefault("density", adiabatic_density(settings))
     given = {
         name: np.interp(known["depth"], each.depth, each.values)
         if isinstance(each, Profile)
         else each
-        for name, each in settings.material.properties.items()
+        for name, each in properties.items()
     }
     if settings.material.table:
         table = ScaledTable(settings)
         given |= {name: table.at(name, load, known["T"])[0] for name in COLUMNS}
-    elif settings.physics.approximation.endswith("anelastic"):
-        given.setdefault("density", f"exp({settings.physics.dissipation_number} * depth)")
     equation, pressure = EquationOfState.of(settings), weight_of(settings) * load
     return Rock(given, known, _NUMPY, equation, pressure, expansion_of(settings))
 
 
 class Column(NamedTuple):
-    """Rock of no composition that bears its own weight, on an adiabat. `load` is ∫ ρ dz."""
+    """Rock of no composition that bears its own weight, on an adiabat. `load` is ∫ ρ g dz."""
 
     depth: Floats
     load: Floats
@@ -118,16 +120,16 @@ def column_of(case: Case) -> Column:
     number = (physics.dissipation_number or 0) * ("adiabatic" in heating_terms(settings))
     surface, uniform = physics.surface_temperature or 0, np.ones_like(_DEPTHS)
     known = {"depth": _DEPTHS, "height": 1 - _DEPTHS} | dict.fromkeys(settings.composition.named, 0)
-    load, temperature = _DEPTHS, start * uniform
+    load, temperature, gravity = _DEPTHS, start * uniform, gravity_at(settings, 1 - _DEPTHS)
     for _ in range(_MOST_ITERATIONS):
         rock = rock_of(settings, known | {"T": temperature}, load).at(temperature).unloaded()
         density, before = rock.property("density") * uniform, (load, temperature)
         if not (np.isfinite(density) & (density > 0)).all():
             break
-        load = _integral(density)
+        load = _integral(density * gravity)
         if number:
             ratio = rock.property("expansivity") / rock.property("heat_capacity") * uniform
-            rise = number * _integral(ratio)
+            rise = number * _integral(ratio * gravity)
             temperature = (start + surface) * np.exp(rise - rise[anchor]) - surface
         if np.allclose((load, temperature), before, rtol=_SETTLED, atol=_SETTLED):
             return Column(_DEPTHS, load, temperature, density)

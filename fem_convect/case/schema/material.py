@@ -78,6 +78,14 @@ class Material(Table):
         plausible=100,
         when=(relevance.HAS_DENSITY, absent("material.table")),
     )
+    gravity: Property | None = setting(
+        None,
+        "its [strength by depth](physics.md#gravity-that-varies-with-depth), over that in Ra",
+        quantity="acceleration",
+        variables=LEVEL,
+        is_positive=True,
+        plausible=5,
+    )
     table: str | None = setting(
         None,
         "a [table of Perple_X](properties.md#mineral-tables), relative to the case file",
