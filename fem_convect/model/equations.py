@@ -26,8 +26,9 @@ from fem_convect.forms import (
 from fem_convect.forms.material import Approximation, Material
 from fem_convect.forms.terms import Term
 from fem_convect.forms.unknowns import FIELDS, FLOW, HEAT, PRESSURE, TEMPERATURE, Field, Part
-from fem_convect.mesh.grid import Region, coordinate_element
+from fem_convect.mesh.grid import Region, coordinate_element, region_number
 from fem_convect.model.integrands import integrands
+from fem_convect.model.outside import Outside
 from fem_convect.model.structure import Structure
 from fem_convect.model.terms import flow_terms, transport_terms
 
@@ -69,7 +70,7 @@ class Equations:
         self._space = ufl.FunctionSpace(domain, s.element(s.whole))
         self.w, self.rate, self.lagged = (ufl.Coefficient(self._space) for _ in range(3))
         names = [*s.makeup.numbers, "inner_radius", "shift", "blend"]
-        names += ["pressure_level", "heating_share", "blur"]
+        names += ["pressure_level", "heating_share", "blur", "imbalance"]
         # UFL orders constants by their counts as text. With its own, a kernel's name would depend
         # on what the process had made before.
         counts = itertools.count(10_000)
@@ -136,9 +137,11 @@ class Equations:
         self._dx = ufl.dx(domain, degree=s.quadrature_degree)
         self._normal = ufl.FacetNormal(domain)
         self._inverse_spacing = s.degree * ufl.JacobianInverse(domain)
+        #: What the boundary conditions read beyond the case's own amounts.
+        self.outside = Outside(s, self._dx, self._point, self._test)
 
     def _ds(self, region: int | str) -> ufl.Measure:
-        number = int(Region[region.upper()] if isinstance(region, str) else region)
+        number = region_number(region) if isinstance(region, str) else int(region)
         return ufl.Measure("ds", self._domain, number, self._dx.metadata())
 
     def _measure(self, region: int | str | None) -> ufl.Measure:
@@ -159,7 +162,7 @@ class Equations:
         An equation whose test function is zero is left out.
         """
         s, material = self.structure, self._material
-        w, change = self._split(self.w), self._split(rate)
+        w, change = self.outside.seen(self._split(self.w)), self._split(rate)
         if s.travels:
             change = change.less(fields.seen_from(self._velocity_of(self.frame), w))
         viscosity = material.viscosity(w.temperature, self._split(straining).velocity)
@@ -173,8 +176,9 @@ class Equations:
         if tested.keys() & s.diffusing:
             smooth, spacing = self.smooth if self.conserves_heat else None, self._inverse_spacing
             terms += transport_terms(s, material, viscosity, w, change, test, spacing, smooth)
-        given = self._point.given
+        given, mixed = self.outside.given, s.makeup.compositions
         terms += s.weak.terms(material, viscosity, w, test, given, self._domain, s.degree)
+        terms += s.weak.composition_terms(mixed, material, w, test, given, self._normal)
         return [term for term in terms if term.field in tested]
 
     def _residual(self, rate: Expr, straining: Expr, test: fields.Unknowns) -> ufl.Form:
@@ -292,9 +296,10 @@ class Equations:
     def integrands(self) -> dict[str, tuple[Expr, ufl.Measure]]:
         """The integrands that `integrals` sums, by name, each with its measure."""
         material, w, rate = self._material, self._split(self.w), self._split(self.rate)
+        w = self.outside.seen(w)
         found = integrands(self.structure, material, w, rate, self._normal, self._fluxes)
         viscosity = material.viscosity(w.temperature, w.velocity)
-        found |= self.structure.weak.powers(self._point.given, w, self._normal)
+        found |= self.outside.integrands(viscosity, w)
         if forces := self.body_forces.values():
             found["force_work"] = sum(ufl.dot(force, w.velocity) for force in forces), None
         for name, integrand in material.user_terms("diagnostic", w, viscosity).items():
@@ -472,8 +477,8 @@ class Equations:
     @functools.cached_property
     def slip_traction(self) -> ufl.Form:
         """Nitsche's terms on round boundaries that multiply v: −(σ_nn − penalty η u·n) v·n."""
-        terms = self.flow_residual.integrals()
-        on_boundary = ufl.Form([each for each in terms if each.subdomain_id() == Region.ROUND_SLIP])
+        terms, regions = self.flow_residual.integrals(), self.structure.weak.round_regions
+        on_boundary = ufl.Form([each for each in terms if each.subdomain_id() in regions])
         gradient = ufl.grad(ufl.TestFunction(self._space))
         flat = {gradient: Zero(gradient.ufl_shape)}
         return ufl.replace(expand_derivatives(on_boundary), flat)

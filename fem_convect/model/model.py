@@ -55,10 +55,11 @@ from fem_convect.model.invariance import free_motions, symmetries
 from fem_convect.model.layout import Layout, Subspace
 from fem_convect.model.lookups import Lookups
 from fem_convect.model.mixtures import overlapping
+from fem_convect.model.outside import OutsideValues
 from fem_convect.model.pressure import PressureReference
 from fem_convect.model.structure import Structure
 from fem_convect.model.term_samples import TermSamples
-from fem_convect.model.weak_conditions import WeakConditions
+from fem_convect.model.weak_conditions import VACUUM, WeakConditions
 from fem_convect.runtime.timing import timed
 
 
@@ -132,6 +133,8 @@ class Model:
         self._bound: dict[ufl.Form, Form] = {}
         self._node_count = layout.node_space.dofmap.index_map.size_global
         self.boundary_conditions, self._outflows = BoundaryConditions(case, layout), np.zeros(0)
+        given = self.boundary_conditions, self.numbers, self._as_loaded
+        self.outside = OutsideValues(e.outside, layout, terminals, *given)
         #: The frame's speed along each of the `symmetries`, and the heating's part that is left.
         self.frame, self.decay = np.zeros(len(self.symmetries)), 1.0
         #: The time for which the heating had decayed before time 0, in an earlier run.
@@ -145,6 +148,8 @@ class Model:
         self._reads_pressure = False
         is_read = any(term.reads(*PRESSURES) for term in self.structure.makeup.terms)
         if e.feels_pressure or e.reads_lithostatic or is_read:
+            self._keep_pressure()
+        if self.structure.weak.reads(VACUUM):
             self._keep_pressure()
         if e.sources_read:  # they need not sum to zero, so the level of temperature is not free
             self.boundary_conditions.anchored.add(TEMPERATURE)
@@ -245,6 +250,7 @@ class Model:
         if self.boundary_conditions.is_driven:
             self._outflows = self.assemble("outflow", np.zeros(self.layout.size))
         self.boundary_conditions.prescribe(case, 0.0, self._outflows)
+        self.outside.retune()
 
     def keep_symmetries_of(self, case: Case) -> None:
         """Give up the symmetries and null modes that a case lacks, before a range is followed.
@@ -353,6 +359,10 @@ class Model:
     def assemble(self, name: str, w: Floats, rate: Floats | None = None) -> Floats:
         """Assemble a linear form. The residual's Dirichlet rows hold heat flux and traction."""
         return self._vector(self.bound(getattr(self.equations, name)), w, rate)
+
+    def vector(self, form: ufl.Form, w: Floats) -> Floats:
+        """Assemble a linear form that the equations do not have under a name of their own."""
+        return self._vector(self.bound(form), w, None)
 
     def on_boundaries(self, w: Floats, rate: Floats | None) -> Floats:
         """Return the residual on the boundaries of the heat budget. Its other rows are wrong."""
