@@ -26,7 +26,9 @@ from fem_convect.forms import (
 from fem_convect.forms.material import Approximation, Material
 from fem_convect.forms.terms import Term
 from fem_convect.forms.unknowns import FIELDS, FLOW, HEAT, PRESSURE, TEMPERATURE, Field, Part
+from fem_convect.material.laws import is_brittle
 from fem_convect.mesh.grid import Region, coordinate_element, region_number
+from fem_convect.model.dual_stress import DualStress
 from fem_convect.model.integrands import integrands
 from fem_convect.model.outside import Outside
 from fem_convect.model.structure import Structure
@@ -129,12 +131,17 @@ class Equations:
         #: Whether the matrix of the flow is symmetric. Nitsche's terms are not, if the rock yields.
         self.has_symmetric_flow = not (
             s.inertia
+            or is_brittle(s.makeup.numbers)
             or self.forces_feel_flow
             or self.flow_feels_pressure
             or (self.yields and s.weak_boundaries)
             or s.makeup.approximation is Approximation.TRUNCATED
         )
         self._dx = ufl.dx(domain, degree=s.quadrature_degree)
+        #: What Newton's method for brittle rock adds to the Jacobian.
+        self.dual_stress = None
+        if is_brittle(s.makeup.numbers):
+            self.dual_stress = DualStress(s, self._material, self.w, self.dual, self._dx)
         self._normal = ufl.FacetNormal(domain)
         self._inverse_spacing = s.degree * ufl.JacobianInverse(domain)
         #: What the boundary conditions read beyond the case's own amounts.
@@ -215,7 +222,8 @@ class Equations:
         change = self.w - self.lagged
         rate = self.rate + self.numbers["shift"] * change
         straining = self.lagged + self.numbers["blend"] * change
-        return ufl.derivative(self._residual(rate, straining, self._split(test)), self.w, trial)
+        form = ufl.derivative(self._residual(rate, straining, self._split(test)), self.w, trial)
+        return self.dual_stress.added_to(form, test, trial) if self.dual_stress else form
 
     @functools.cached_property
     def residual(self) -> ufl.Form:

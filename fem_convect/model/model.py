@@ -115,6 +115,9 @@ class Model:
         terminals = {e.numbers[name]: value for name, value in self.numbers.items()}
         terminals |= {e.w: self._w, e.lagged: self._w, e.rate: self._rate}
         terminals |= {e.motion: self._motion, e.frame: self._frame}
+        if e.dual_stress:
+            stored = e.dual_stress.stored
+            terminals[stored] = fem.Function(layout.space_of(stored.ufl_element()))
         if e.conserves_heat:
             terminals[e.smooth] = fem.Function(layout.subspace(Part.of(PRESSURE)).space)
         self.averaging: Averaging | None = None
