@@ -132,8 +132,12 @@ class Structure:
 
     @functools.cached_property
     def lookups(self) -> Any:
-        """The least element that can take any values at those points: see lookups.py."""
-        points, shape = self.quadrature[0], (len(self.makeup.looked_up),)
+        """The element of the values that are looked up: see lookups.py."""
+        return self.through_points(len(self.makeup.looked_up))
+
+    def through_points(self, count: int) -> Any:
+        """Return the least element whose components can take any values at those points."""
+        points, shape = self.quadrature[0], (count,)
         for degree in itertools.count(self.degree):
             basis = self.scalar(degree).tabulate(0, points)[0]
             if np.linalg.matrix_rank(basis, _RANK) == len(points):
