@@ -21,7 +21,7 @@ from fem_convect.forms.viscosity import YIELDING, Law
 from fem_convect.material import laws
 from fem_convect.material.properties import Makeup, numbers_of
 from fem_convect.material.rock import Rock
-from fem_convect.material.ufl_formulas import UFL, blurred
+from fem_convect.material.ufl_formulas import UFL, blurred, held_data
 from fem_convect.material.variables import PARAMETER, called, completed, of_flow
 
 #: The `amount`, the `sharp` and the `reference` of each composition.
@@ -59,7 +59,7 @@ class Point:
 
     def _known(self, more: Mapping[str, Expr]) -> dict[str, Expr]:
         place = place_of([*self.x], self.layer.height, UFL) | {"time": self.numbers["time"]}
-        return {**place, **more, **self._beneath(PARAMETER)}
+        return {**place, **held_data(self.looked_up), **more, **self._beneath(PARAMETER)}
 
     def formula(self, text: str, /, **more: Expr) -> Expr:
         """Return the UFL of a formula of place, time, the parameters and these other variables."""
@@ -315,8 +315,15 @@ def typical_viscosity(
 
     try:
         none = [(ufl.as_ufl(0.0),) * 3] * len(makeup.compositions)
+<<<<<<< ours
         w = fields.Unknowns(ufl.zero((len(x),)), ufl.as_ufl(0.0), ufl.as_ufl(temperature))
         found = dict.fromkeys(makeup.looked_up, ufl.as_ufl(1.0))
+=======
+        w = fields.Unknowns(ufl.zero((len(x),)), ufl.as_ufl(0.0), ufl.as_ufl(0.5))
+        found = {
+            n: ufl.as_ufl(1.0) for n in makeup.looked_up if not n.startswith(formula.DATA_PREFIX)
+        }
+>>>>>>> theirs
         point = Point(makeup, ufl.as_vector([*x]), inner_radius, numbers, none, lookup, w, found)
         depth = point.layer.depth
         found |= {"load": depth} if found else {}

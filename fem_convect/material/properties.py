@@ -352,10 +352,16 @@ class Makeup:
 
     @property
     def looked_up(self) -> tuple[str, ...]:
-        """What is read from the reference column and from a mineral table: see model/lookups.py."""
+        """What is read from the reference column, a table and [data]: see model/lookups.py."""
         column = ("load", "reference_density") if self.equation else ()
         table = (*COLUMNS, *(f"{name}_slope" for name in COLUMNS), "heat")
-        return column + table * self._is_tabulated
+        data = tuple(name + part for name in self.data for part in ("", "_low", "_high"))
+        return column + table * self._is_tabulated + data
+
+    @functools.cached_property
+    def data(self) -> tuple[str, ...]:
+        """The functions of [data] that any of its formulas call."""
+        return tuple(dict.fromkeys(formula.data_in(repr(self))))
 
     @property
     def capacity_varies(self) -> bool:
