@@ -315,15 +315,10 @@ def typical_viscosity(
 
     try:
         none = [(ufl.as_ufl(0.0),) * 3] * len(makeup.compositions)
-<<<<<<< ours
         w = fields.Unknowns(ufl.zero((len(x),)), ufl.as_ufl(0.0), ufl.as_ufl(temperature))
-        found = dict.fromkeys(makeup.looked_up, ufl.as_ufl(1.0))
-=======
-        w = fields.Unknowns(ufl.zero((len(x),)), ufl.as_ufl(0.0), ufl.as_ufl(0.5))
         found = {
             n: ufl.as_ufl(1.0) for n in makeup.looked_up if not n.startswith(formula.DATA_PREFIX)
         }
->>>>>>> theirs
         point = Point(makeup, ufl.as_vector([*x]), inner_radius, numbers, none, lookup, w, found)
         depth = point.layer.depth
         found |= {"load": depth} if found else {}
