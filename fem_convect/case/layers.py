@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from fem_convect.case.files import built_in_cases, locate, read_toml, suggestion
+from fem_convect.case.formula import as_written
 from fem_convect.case.schema import FORMAT_VERSION, KEYS, NAMED, TABLES
 from fem_convect.case.values import Profile
 from fem_convect.errors import CaseError
@@ -19,7 +20,7 @@ _TOP_KEYS = ("base", "description", "format_version")
 # The tables whose values may be tables themselves, which a longer key reaches into.
 _NESTED = ("boundaries", "heat", *NAMED)
 _SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
-_EXAMPLES = {"phases": "spinel", "composition": "dense"}
+_EXAMPLES = {"phases": "spinel", "composition": "dense", "data": "tomography"}
 
 
 @dataclass(frozen=True)
@@ -43,11 +44,13 @@ class Merged:
     layers: Sequence[Layer]
     values: dict[str, Any] = field(default_factory=dict)
     origin: dict[str, int] = field(default_factory=dict)
+    #: What has been read from the files of [data], which stays in memory for as long as this does.
+    held: dict[str, Any] = field(default_factory=dict)
 
     def error(self, key: str, problem: str) -> CaseError:
         """Return an error that names the source of a key, the key and its problem."""
         index = self.origin.get(".".join(key.split(".")[:2]), -1)
-        return CaseError(f"{self.layers[index].source}: {key} {problem}")
+        return CaseError(f"{self.layers[index].source}: {key} {as_written(problem)}")
 
     def age(self, key: str) -> int:
         """Return the index of the layer that set a key, or last touched a table, or -1 for a
@@ -139,6 +142,13 @@ def override_layer(
     """Check the keys of a layer, and anchor its paths at `folder`."""
     checked, tables = {}, []
     for key, given in settings.items():
+        if key.startswith("data."):
+            from fem_convect.case.data.given_files import anchored
+
+            try:
+                given = anchored(key, given, folder)
+            except ValueError as error:
+                raise CaseError(f"{source}: {key} {error}") from None
         value = given.tolist() if hasattr(given, "tolist") else given
         table, _, rest = key.partition(".")
         if table not in TABLES or not rest:
