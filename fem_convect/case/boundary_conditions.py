@@ -88,7 +88,7 @@ class Boundary:
     @property
     def is_permeable(self) -> bool:
         """Whether rock may pass through it, carrying heat, and its traction may do work."""
-        if self.is_periodic:
+        if self.is_periodic or self.flow.is_material:
             return False
         return any(
             each.held or each.admits_rock or not each.fixes_normal for each in self.flow.parts

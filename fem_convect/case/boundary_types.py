@@ -67,6 +67,11 @@ class FlowCondition(BoundaryCondition):
     admits_rock: ClassVar[bool] = False
 
     @property
+    def is_material(self) -> bool:
+        """Whether it moves with the rock, so that none passes through it."""
+        return False
+
+    @property
     def is_hydrostatic(self) -> bool:
         """Whether the weight of the rock outside presses on it, besides any `surface_force`."""
         return False
@@ -240,6 +245,43 @@ class PartlyDriven(Traction):
         return tuple(each != FREE for each in self.velocity)
 
 
+class FreeSurface(FlowCondition):
+    """A top that is free of stress, and rises and sinks with the rock."""
+
+    fixes_normal, fixes_tangential, allows_sliding = False, False, True
+    is_divisible = False
+    surface: Annotated[Literal["free", "moving", "linearised"], Word] = setting(
+        "free", "the mesh follows a free one in time; the others say whether it does in any study"
+    )
+    diffusivity: Amount | None = setting(
+        None,
+        "of the topography, for erosion",
+        quantity="diffusivity",
+        variables=PLACE_AND_TIME,
+        is_positive=True,
+    )
+    load: Amount | None = setting(
+        None, "a pressure on it, as of ice", quantity="stress", variables=PLACE_AND_TIME
+    )
+
+    @property
+    def is_material(self) -> bool:
+        """Whether no rock is eroded from it, or laid down on it."""
+        return self.diffusivity is None
+
+    @property
+    def weak_amounts(self) -> dict[str, float | str]:
+        """The given load and diffusivity."""
+        both = {"load": self.load, "diffusivity": self.diffusivity}
+        given = {name: each for name, each in both.items() if each is not None}
+        return {"load": 0.0} | given if given else {}
+
+    @staticmethod
+    def surface_force(given: Given, velocity: Any, normal: Any) -> Any:
+        """Return −P n. `forms/free_surface.py` adds the weight of the topography."""
+        return -given("load") * normal
+
+
 class DividedFlow(FlowCondition):
     """Several conditions on parts of one boundary. A case file gives them as a list."""
 
@@ -391,6 +433,7 @@ FLOW_WORDS: dict[str, type[FlowCondition]] = {
     "no-slip": NoSlip,
     "stress-free": StressFree,
     "open": Open,
+    "free-surface": FreeSurface,
     PERIODIC: Periodic,
 }
 #: The most parts of one boundary. Each adds to the code that is compiled.
@@ -428,7 +471,8 @@ _HEAT_TABLES = Flux, Inflow
 
 _flow_part: Any = _one_of(_PartWord, FlowWord, *_FLOW_TABLES)
 _heat_part: Any = _one_of(Amount, HeatValue, *_HEAT_TABLES)
-Slip: Any = _one_of(_words(lambda kind: kind is not Periodic), *_FLOW_TABLES, listed=_flow_part)
-SideSlip: Any = _one_of(_words(lambda kind: True), *_FLOW_TABLES, listed=_flow_part)
+_whole_tables = *_FLOW_TABLES, FreeSurface
+Slip: Any = _one_of(_words(lambda kind: kind is not Periodic), *_whole_tables, listed=_flow_part)
+SideSlip: Any = _one_of(_words(lambda kind: True), *_whole_tables, listed=_flow_part)
 Thermal: Any = _one_of(Amount, *_HEAT_TABLES, listed=_heat_part)
 Floor: Any = _one_of(Amount, *_HEAT_TABLES, Core, listed=_heat_part)

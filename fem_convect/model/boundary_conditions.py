@@ -61,10 +61,8 @@ class BoundaryConditions:
     def passable(self) -> Mask:
         """This rank's facets that rock may cross at some time. Every rank must ask at once."""
         grid = self._layout.grid
-        admitting = (
-            k for b in self.boundaries.values() for k, v in b.flows.items() if v.admits_rock
-        )
-        return grid.open & grid.among(admitting) | crossed_facets(self.case, grid, self.driven)
+        permeable = grid.among(name for name, each in self.boundaries.items() if each.is_permeable)
+        return grid.open & permeable | crossed_facets(self.case, grid, self.driven)
 
     @functools.cached_property
     def exchanges_rock(self) -> bool:
