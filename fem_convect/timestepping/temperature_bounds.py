@@ -62,14 +62,15 @@ class Bounds:
         return self._cools or heating(low)[0] < 0, self._warms or heating(high)[1] > 0
 
     def _widen(self) -> None:
-        low, high = self.model.extremes(self.model.layout.prescribed[self._held])
+        held = self.model.layout.prescribed[self._held]
+        low, high = self.model.extremes(np.append(held, self.model.outside.inflow_range()))
         self.low, self.high = min(self.low, low), max(self.high, high)
 
     @property
     def limits(self) -> tuple[float, float]:
         """The bounds that temperature cannot leave. A source or a sink of heat lifts one."""
         model, settings = self.model, settings_of(self.model.case)
-        if model.layout.has_changing_boundaries:
+        if model.layout.has_changing_boundaries or model.structure.weak.inlets:
             self._widen()
         if self.low > self.high:
             return -math.inf, math.inf
