@@ -22,7 +22,7 @@ _NARROWEST = 0.01
 class Domain(Table):
     """The shape of the layer. Lengths are divided by its depth, on which Ra is based."""
 
-    shape: Annotated[Literal["box", "annulus", "shell", "file"], Word] = setting(
+    shape: Annotated[Literal["box", "annulus", "shell", "chunk", "file"], Word] = setting(
         "box", "`file` reads your own mesh"
     )
     size: tuple[Positive, ...] = setting(
