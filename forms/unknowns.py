@@ -75,6 +75,8 @@ TEMPERATURE = Field(
 )
 #: The fields of every model. Its compositions follow them, and then any further scalars.
 FIELDS = (VELOCITY, PRESSURE, TEMPERATURE)
+#: The name of the further field that holds the height of a free surface.
+TOPOGRAPHY = "topography"
 
 
 def composition(name: str, index: int, diffuses: bool) -> Field:

@@ -9,6 +9,7 @@ from fem_convect.case import formula
 from fem_convect.case.boundary_conditions import has_simple_budget
 from fem_convect.case.layers import Merged
 from fem_convect.case.quantities import SI_NAMES
+from fem_convect.case.relevance import FREE_SURFACE
 from fem_convect.case.schema import Settings
 from fem_convect.case.standard_diagnostics import standard, without_unit
 
@@ -37,7 +38,8 @@ def check(settings: Settings, merged: Merged) -> None:
                 raise merged.error(key, f"has {name!r}, but {problem}")
             taken[name] = kind
     for name in settings.composition.named:
-        if name in _FIELDS or SI_NAMES.fullmatch(name):
+        is_surface = name == "topography" and FREE_SURFACE.holds(settings)
+        if name in _FIELDS or SI_NAMES.fullmatch(name) or is_surface:
             raise merged.error(f"composition.{name}", "has a name that is taken. Choose another.")
     for name in settings.viscosity.parameters if settings.viscosity.law == "formula" else ():
         if formula.is_taken(name) or SI_NAMES.fullmatch(name):
@@ -47,6 +49,7 @@ def check(settings: Settings, merged: Merged) -> None:
 def _is_standard(name: str, settings: Settings) -> bool:
     """Return whether a result of this case may have a number of this name, in any unit."""
     row = standard(name) or standard(without_unit(name))
+    row = None if row and row.needs_surface and not FREE_SURFACE.holds(settings) else row
     kind, _, composition = name.partition("_")
     is_of_composition = kind in _OF_COMPOSITIONS and composition in settings.composition.named
     return is_of_composition or bool(row and not (row.needs_budget and has_simple_budget(settings)))

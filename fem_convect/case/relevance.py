@@ -124,6 +124,11 @@ ALONG_A_RANGE = Requirement(
     lambda s: s.study.kind != "cycle" or s.study.range is not None,
     "a cycle has a study.range",
 )
+FREE_SURFACE = Requirement(
+    ("boundaries.top",),
+    lambda s: s.boundaries.top == "free-surface" or hasattr(s.boundaries.top, "surface"),
+    "boundaries.top is a free surface",
+)
 PARTICLES = Requirement(
     ("composition",), lambda s: bool(s.composition.carried), "particles are in use"
 )

@@ -105,6 +105,8 @@ class Layered(Geometry):
     patches = 1
     #: The lateral axes whose two ends are one.
     periodic: tuple[int, ...] = ()
+    #: Whether its meshes follow a free surface, and so need curved cells.
+    is_deformable = False
     _layering = Layering()
     _seams: tuple[Seam, ...] = ()
     _ramps: tuple[Ramp, ...] = ()
@@ -185,7 +187,7 @@ class Layered(Geometry):
         self._gradings, self.identity = other._gradings, other.identity
 
     def order(self, level: Discretisation) -> int:
-        return 1 if self.inner_radius is None else level.degree
+        return 1 if self.inner_radius is None and not self.is_deformable else level.degree
 
     def cell_count(self, level: Discretisation) -> int:
         return self.patches * math.prod(level.cells) * len(self._orderings)

@@ -32,6 +32,7 @@ from fem_convect.model.dual_stress import DualStress
 from fem_convect.model.integrands import integrands
 from fem_convect.model.outside import Outside
 from fem_convect.model.structure import Structure
+from fem_convect.model.surface_terms import SurfaceTerms, lifted, surface_field
 from fem_convect.model.terms import flow_terms, transport_terms
 
 #: The mass that makes `seepage` regular.
@@ -72,7 +73,7 @@ class Equations:
         self._space = ufl.FunctionSpace(domain, s.element(s.whole))
         self.w, self.rate, self.lagged = (ufl.Coefficient(self._space) for _ in range(3))
         names = [*s.makeup.numbers, "inner_radius", "shift", "blend"]
-        names += ["pressure_level", "heating_share", "blur", "imbalance"]
+        names += ["pressure_level", "heating_share", "blur", "imbalance", "ocean_density"]
         # UFL orders constants by their counts as text. With its own, a kernel's name would depend
         # on what the process had made before.
         counts = itertools.count(10_000)
@@ -95,10 +96,14 @@ class Equations:
         self.lookups = None
         if s.makeup.looked_up:
             self.lookups = ufl.Coefficient(ufl.FunctionSpace(domain, s.lookups))
+        #: How far each node of a moving mesh has risen, and how fast it rises.
+        self.lift = None
+        if s.moves_mesh:
+            self.lift = ufl.Coefficient(ufl.FunctionSpace(domain, s.scalar(s.degree, (2,))))
         self._x = ufl.SpatialCoordinate(domain)
         self._split = s.split
         known = self.means, self.tables, self.lithostatic, self.lookups, self.lagged
-        self._point = s.point(self._x, self.numbers, self.w, *known)
+        self._point = lifted(s.point(self._x, self.numbers, self.w, *known), self.lift)
         self._material = self._point.material()
         self._test = self._split(ufl.TestFunction(self._space))
         law = self._material.viscosity(
@@ -131,6 +136,7 @@ class Equations:
         #: Whether the matrix of the flow is symmetric. Nitsche's terms are not, if the rock yields.
         self.has_symmetric_flow = not (
             s.inertia
+            or surface_field(s)
             or is_brittle(s.makeup.numbers)
             or self.forces_feel_flow
             or self.flow_feels_pressure
@@ -146,6 +152,12 @@ class Equations:
         self._inverse_spacing = s.degree * ufl.JacobianInverse(domain)
         #: What the boundary conditions read beyond the case's own amounts.
         self.outside = Outside(s, self._dx, self._point, self._test)
+        #: The terms of a free surface, if there is one.
+        self.surface = None
+        if field := surface_field(s):
+            self.surface = SurfaceTerms(s, field, self._dx, self._point, self.lift, self._test)
+        #: The fields that are solved for in Stokes flow.
+        self.flow = Part.of(*FLOW.fields, *filter(None, [field]))
 
     def _ds(self, region: int | str) -> ufl.Measure:
         number = region_number(region) if isinstance(region, str) else int(region)
@@ -170,6 +182,8 @@ class Equations:
         """
         s, material = self.structure, self._material
         w, change = self.outside.seen(self._split(self.w)), self._split(rate)
+        if self.surface:
+            change = self.surface.seen_from_rest(change, w)
         if s.travels:
             change = change.less(fields.seen_from(self._velocity_of(self.frame), w))
         viscosity = material.viscosity(w.temperature, self._split(straining).velocity)
@@ -183,6 +197,8 @@ class Equations:
         if tested.keys() & s.diffusing:
             smooth, spacing = self.smooth if self.conserves_heat else None, self._inverse_spacing
             terms += transport_terms(s, material, viscosity, w, change, test, spacing, smooth)
+        if self.surface and tested.keys() & self.flow.fields:
+            terms += self.surface.terms(w, change, test)
         given, mixed = self.outside.given, s.makeup.compositions
         terms += s.weak.terms(material, viscosity, w, test, given, self._domain, s.degree)
         terms += s.weak.composition_terms(mixed, material, w, test, given, self._normal)
@@ -232,7 +248,7 @@ class Equations:
 
     @functools.cached_property
     def flow_residual(self) -> ufl.Form:
-        """The residual's rows of velocity and pressure."""
+        """The residual's rows of velocity and pressure, and of a free surface."""
         none = (Zero(),) * len(self._test.compositions)
         test = self._test._replace(temperature=Zero(), compositions=none)
         return self._residual(self.rate, self.w, test)
@@ -305,9 +321,11 @@ class Equations:
         """The integrands that `integrals` sums, by name, each with its measure."""
         material, w, rate = self._material, self._split(self.w), self._split(self.rate)
         w = self.outside.seen(w)
+        rate = self.surface.seen_from_rest(rate, w) if self.surface else rate
         found = integrands(self.structure, material, w, rate, self._normal, self._fluxes)
         viscosity = material.viscosity(w.temperature, w.velocity)
         found |= self.outside.integrands(viscosity, w)
+        found |= self.surface.integrands(w) if self.surface else {}
         if forces := self.body_forces.values():
             found["force_work"] = sum(ufl.dot(force, w.velocity) for force in forces), None
         for name, integrand in material.user_terms("diagnostic", w, viscosity).items():
@@ -317,6 +335,8 @@ class Equations:
             found |= {"uniform_heating": (sum(sources.values()), None)} if sources else {}
         if self.structure.makeup.capacity_varies:
             heat_rate = expand_derivatives(ufl.derivative(material.heat(), self.w, self.rate))
+            if self.surface:
+                heat_rate -= ufl.dot(self.surface.mesh_velocity, ufl.grad(material.heat()))
             found["capacity_heating"] = energy.capacity_heating(material, w, rate, heat_rate), None
         return {name: (each, self._measure(region)) for name, (each, region) in found.items()}
 

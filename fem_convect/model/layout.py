@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from dolfinx import fem, la
@@ -16,6 +16,7 @@ from fem_convect.forms.unknowns import (
     HEAT,
     PRESSURE,
     TEMPERATURE,
+    TOPOGRAPHY,
     VELOCITY,
     Field,
     Part,
@@ -39,6 +40,15 @@ class Subspace(NamedTuple):
     space: Any
     unknowns: Indices
     fixed: Indices
+
+
+class Columns(Protocol):
+    """What a layout needs of the `SurfaceMesh` under its free surface."""
+
+    moves: bool
+
+    def displacements(self, w: Floats) -> Floats: ...
+    def take(self, w: Floats, displacements: Floats | None) -> None: ...
 
 
 class Layout:
@@ -73,6 +83,9 @@ class Layout:
 
         #: How far each node of each cell is from where the geometry puts it, once it has moved.
         self.displacements: Floats | None = None
+        self._rest: tuple[Floats, Floats] | None = None
+        #: The model sets this, if it has a free surface.
+        self.columns: Columns | None = None
 
         self.top, self.bottom = (
             np.sort(self.temperature[self.nodes_on(boundary)])
@@ -90,12 +103,26 @@ class Layout:
         self.carried = np.array([self.rows[field] for field in structure.carried], dtype=int).T
         #: All the unknowns that no solve changes.
         given = [self.rows[field] for field in structure.further if field.rate is Rate.CARRIED]
+        given += [self.rows[f][~self._rises()] for f in structure.further if f.name == TOPOGRAPHY]
         self.fixed = np.sort(np.concatenate([self.held, self.carried.ravel(), *given]))
         #: Whether the Dirichlet values change in time.
         self.has_changing_boundaries = False
         #: A local mask of the unknowns that several ranks have.
         self.shared = self._marked([self.size + np.arange(self.index_map.num_ghosts)])
         self._fields = {whole: Subspace(whole, self.space, np.arange(self.size), self.fixed)}
+
+    def _rises(self) -> Mask:
+        """Return which nodes have an equation for the height of a free surface.
+
+        Those on a side that holds the rock at its height have none, since nothing would determine
+        them in a steady state. They do if erosion or rock that passes the side can change them.
+        """
+        s, on_top = self._structure, self.nodes_on(self.grid.top)
+        is_passed = s.driven_boundaries and (s.moves_mesh or s.has_end_time)
+        if is_passed or "top" in s.driven_boundaries:
+            return on_top
+        is_free = ~np.isin(self.velocity, self.held)
+        return on_top & (np.abs(self.grid.geometry.up(self.x) * is_free).sum(axis=1) > 1e-9)
 
     def nodes_on(self, facets: Mask) -> Mask:
         """Return which of this rank's nodes are on some of any rank's boundary facets."""
@@ -253,25 +280,44 @@ class Layout:
         cells, moved = grid.cell_numbers, self.displacements
         return State.collect(self.comm, grid.geometry, grid.level, cells, table, moved)
 
-    def move(self, displacements: Floats) -> None:
-        """Put each node of this rank's cells this far from where the geometry puts it."""
+    def move(self, displacements: Floats | None) -> None:
+        """Put each node of this rank's cells this far from where the geometry puts it, or back."""
+        points, d = self.grid.mesh.geometry, self.dimension
+        if displacements is None:
+            if self._rest:
+                points.x[points.dofmaps[0], :d], self.x[:] = self._rest
+            self.displacements = self._rest = None
+            return
         if self._structure.is_aligned:
             raise ValueError("the kernels of this model hold only for cells along the axes")
-        geometry, points, d = self.grid.geometry, self.grid.mesh.geometry, self.dimension
+        self._rest = cells, x = self._rest or (self.resting_cells, self.x.copy())
+        down, up = self._to_shape_and_back
+        self.displacements = up @ (moves := down @ displacements)  # as much as the shape can hold
+        points.x[points.dofmaps[0], :d] = cells + moves
+        self.x[:] = x + self.on_nodes(self.displacements)
+
+    @functools.cached_property
+    def _to_shape_and_back(self) -> tuple[Floats, Floats]:
+        geometry = self.grid.geometry
         shape = geometry.lagrange(geometry.order(self.grid.level), equispaced=True)
-        down, up = _interpolation(self.element, shape), _interpolation(shape, self.element)
-        before = 0 if self.displacements is None else self.displacements
-        self.displacements = up @ down @ displacements  # as much as the cells' shape can hold
-        change, nodes = self.displacements - before, points.dofmaps[0]
-        points.x[nodes, :d] = points.x[nodes, :d] + down @ change
-        self.x += self.on_nodes(change)
+        return _interpolation(self.element, shape), _interpolation(shape, self.element)
+
+    @property
+    def resting_cells(self) -> Floats:
+        """The points that give each of this rank's cells its shape, before the mesh has moved."""
+        points = self.grid.mesh.geometry
+        return self._rest[0] if self._rest else points.x[points.dofmaps[0], : self.dimension]
 
     def state(self, w: Floats) -> State:
         """Return a vector as a state, which any other discretisation or number of ranks can
         take up.
         """
         names = tuple(field.name for field in self._structure.whole.fields[len(FIELDS) :])
-        return replace(self.state_of(self.table(w)), compositions=names)
+        grid, table = self.grid, self.table(w)
+        is_own = self.columns and self.columns.moves
+        moved = self.columns.displacements(w) if self.columns and is_own else self.displacements
+        state = State.collect(self.comm, grid.geometry, grid.level, grid.cell_numbers, table, moved)
+        return replace(state, compositions=names)
 
     def vector(self, state: State, comm: MPI.Intracomm | None = None) -> Floats:
         """Return a state as a vector of this layout: exact on the same cells, and interpolated on
@@ -280,20 +326,11 @@ class Layout:
         `comm` is that of the state's holders, where they are not among this layout's ranks.
         Boundaries that change in time keep the state's values. A scalar that it lacks is 0.
         """
-        geometry, source, d = self.grid.geometry, state.geometry, self.dimension
-        comm = comm or self.comm
-        old, new = (level.lattice for level in (state.level, self.grid.level))
-        if (source.identity, old) == (geometry.identity, new) and self._is_moved_like(state, comm):
-            table = state.on_cells(comm, self.grid.cell_numbers)
-            if state.level.degree != self.grid.level.degree:
-                table = _interpolation(source.lagrange(state.level.degree), self.element) @ table
-        else:
-            x = self.node_space.tabulate_dof_coordinates()[:, :d]
-            values = state.at(comm, source.matching(geometry, x))
-            if source.dimension < d:  # extruded along y
-                values = np.insert(values, 1, 0, axis=1)
-            table = values[self.node_space.dofmap.list]
-        count = len(Part(FIELDS).components(d))
+        comm, motion = comm or self.comm, state.motion
+        # Under a free surface, each node stands for the same place in its column on any mesh.
+        by_columns = bool(self.columns) or TOPOGRAPHY in state.compositions
+        table = self._table_of(state, comm, by_columns)
+        count = len(Part(FIELDS).components(self.dimension))
         stored = dict(zip(state.compositions, np.moveaxis(table, -1, 0)[count:], strict=False))
         columns = [*np.moveaxis(table, -1, 0)[:count]]
         columns += [
@@ -304,7 +341,35 @@ class Layout:
                 nodal = nodal @ _interpolation(self.element, element).T
             self._work.array[dofs] = nodal
         w = self._work.array[: self.size].copy()
+        is_own = self._has_cells_of(state) and state.level.degree == self.grid.level.degree
+        if self.columns and not (is_own and self.columns.moves == bool(motion)):
+            self.columns.take(w, self._table_of(motion, comm, by_columns) if motion else None)
         return w if self.has_changing_boundaries else self.impose(w)
+
+    def _has_cells_of(self, state: State) -> bool:
+        old, new = (level.lattice for level in (state.level, self.grid.level))
+        return (state.geometry.identity, old) == (self.grid.geometry.identity, new)
+
+    def _table_of(self, state: State, comm: MPI.Intracomm, is_at_rest: bool) -> Floats:
+        """Return a state at the nodes of this rank's cells, with both meshes at rest or not.
+
+        Its first components are those of a vector.
+        """
+        geometry, source, d = self.grid.geometry, state.geometry, self.dimension
+        if self._has_cells_of(state) and (is_at_rest or self._is_moved_like(state, comm)):
+            table = state.on_cells(comm, self.grid.cell_numbers)
+            if state.level.degree == self.grid.level.degree:
+                return table
+            return _interpolation(source.lagrange(state.level.degree), self.element) @ table
+        x, nodes = self.node_space.tabulate_dof_coordinates()[:, :d], self.node_space.dofmap.list
+        if is_at_rest:
+            state = replace(state, displacements=None)
+            if self.displacements is not None:
+                x[nodes] -= self.displacements
+        values = state.at(comm, source.matching(geometry, x))
+        if source.dimension < d:  # extruded along y
+            values = np.insert(values, 1, 0, axis=1)
+        return np.asarray(values[nodes])
 
     def _is_moved_like(self, state: State, comm: MPI.Intracomm) -> bool:
         """Return whether a state on the same cells has its nodes where this mesh has them."""

@@ -26,6 +26,7 @@ from fem_convect.case.boundary_conditions import (
     evolving_key,
     has_simple_budget,
 )
+from fem_convect.case.free_surface import moves_mesh
 from fem_convect.case.sources import typical_sizes
 from fem_convect.case.state_variables import PRESSURES
 from fem_convect.case.time_features import just_before
@@ -50,6 +51,7 @@ from fem_convect.mesh.shapes import geometry_of
 from fem_convect.model.boundary_conditions import BoundaryConditions
 from fem_convect.model.cell_means import Averaging
 from fem_convect.model.equations import equations_of
+from fem_convect.model.free_surface import FreeSurface, least_relief
 from fem_convect.model.further_fields import further_fields
 from fem_convect.model.invariance import free_motions, symmetries
 from fem_convect.model.layout import Layout, Subspace
@@ -58,6 +60,7 @@ from fem_convect.model.mixtures import overlapping
 from fem_convect.model.outside import OutsideValues
 from fem_convect.model.pressure import PressureReference
 from fem_convect.model.structure import Structure
+from fem_convect.model.surface_terms import lifted
 from fem_convect.model.term_samples import TermSamples
 from fem_convect.model.weak_conditions import VACUUM, WeakConditions
 from fem_convect.runtime.timing import timed
@@ -69,6 +72,11 @@ def _is_counted(boundaries: Mapping[str, Boundary], name: str) -> bool:
     return "top" in pair or any(
         boundaries[each].is_permeable or not boundaries[each].insulates for each in pair
     )
+
+
+def _varies(boundary: Boundary) -> bool:
+    """Return whether a boundary's Dirichlet values change as its nodes move."""
+    return any(is_held and isinstance(amount, str) for _, amount, is_held in boundary.amounts)
 
 
 class Model:
@@ -91,7 +99,7 @@ class Model:
             order=geometry.order(level),
             degree=level.degree,
             is_round=geometry.inner_radius is not None,
-            is_aligned=geometry.is_aligned,
+            is_aligned=geometry.is_aligned and not moves_mesh(settings),
             makeup=(makeup := replace(Makeup.of(case), overlapping=overlapping(case, grid))),
             stabilised=level.stabilised,
             weak=WeakConditions.of(grid, boundaries),
@@ -101,11 +109,13 @@ class Model:
             evolves=bool(evolving_key(settings)),
             has_end_time=bool(settings.study.end_time),
             further=further_fields(settings, makeup, geometry.dimension),
+            moves_mesh=moves_mesh(settings),
         )
         self.equations = e = equations_of(self.structure)
         self.layout = layout = Layout(comm, grid, self.structure)
         layout.has_changing_boundaries = any(
-            boundary.has_changing_values for boundary in boundaries.values()
+            boundary.has_changing_values or (self.structure.moves_mesh and _varies(boundary))
+            for boundary in boundaries.values()
         )
         self._w, self._rate = fem.Function(layout.space), fem.Function(layout.space)
         self._load = la.vector(layout.index_map)
@@ -128,9 +138,14 @@ class Model:
             self.averaging = Averaging(self.structure, layout, terminals[e.means])
         if self.structure.makeup.tables:
             terminals[e.tables] = self._looked_up()
-        self._lookups = Lookups(self.structure, layout) if self.structure.makeup.looked_up else None
-        if self._lookups:
+        self._lookups: Lookups | None = None
+        if self.structure.makeup.looked_up:
+            self._lookups = Lookups(self.structure, layout, self.numbers["time"])
             terminals[e.lookups] = self._lookups.function
+        if e.lift is not None:
+            terminals[e.lift] = fem.Function(layout.space_of(e.lift.ufl_element()))
+        #: The free surface, if there is one.
+        self.surface: FreeSurface | None = None
         regions = {int(region): grid.facets[on] for region, on in grid.regions.items()}
         self.setting, self._terminals = Setting(e.code, mesh, regions, terminals), terminals
         self._bound: dict[ufl.Form, Form] = {}
@@ -148,7 +163,7 @@ class Model:
         self._term_samples = TermSamples(case, grid, comm)
         self._term_samples.check_wedge()
         self._pressure: PressureReference | None = None
-        self._reads_pressure = False
+        self._reads_pressure, self._weighed = False, np.zeros(0)
         is_read = any(term.reads(*PRESSURES) for term in self.structure.makeup.terms)
         if e.feels_pressure or e.reads_lithostatic or is_read:
             self._keep_pressure()
@@ -204,10 +219,12 @@ class Model:
     def pressure_reference(self) -> PressureReference:
         """The datum and the lithostatic pressure of the present case, if anything reads them."""
         if not self._pressure or self._pressure.case is not self.case:
-            self._pressure = PressureReference(
-                self.case, self.layout, self.equations, self._as_loaded, self.matrix
-            )
-            self._pressure.write_lithostatic(self._terminals[self.equations.lithostatic])
+            with self.at_rest():
+                self._pressure = PressureReference(
+                    self.case, self.layout, self.equations, self._as_loaded, self.matrix
+                )
+                self._pressure.write_lithostatic(self._terminals[self.equations.lithostatic])
+            self._weighed = np.zeros(0)
         return self._pressure
 
     def nodal_pressures(self, w: Floats) -> dict[str, Floats]:
@@ -219,25 +236,32 @@ class Model:
         if self.structure.makeup.approximation is Approximation.ANELASTIC:
             dynamic *= density_at(self.case, self.geometry.height(layout.x))
         whole = dynamic + lithostatic.x.array[: len(dynamic)]
+        if self.surface and self.structure.moves_mesh:
+            density = density_at(self.case, self.geometry.height(layout.x))
+            whole -= float(self.numbers["weight"].value) * density * self.surface.mesh.lifts(w)
         return {"pressure": whole, "dynamic_pressure": dynamic}
 
-    @functools.cached_property
+    @property
     def cell_depths(self) -> tuple[Floats, Floats]:
         """The least and the greatest depth of the nodes of each of this rank's cells."""
         nodes = self.grid.mesh.geometry
         depths = 1 - self.geometry.height(nodes.x[:, : self.geometry.dimension])[nodes.dofmaps[0]]
         return depths.min(axis=1), depths.max(axis=1)
 
-    def _looked_up(self) -> fem.Function:
-        """Each cell's stretch of every table. No `retune` changes the depth of a cell."""
+    def _looked_up(self, function: fem.Function | None = None) -> fem.Function:
+        """Each cell's stretch of every table, in this function or a new one."""
         space, tables = self.layout.space_of(self.structure.tables), self.structure.makeup.tables
         rows = [each.stretches(*self.cell_depths, self.level.degree) for each in tables.values()]
-        function, values = fem.Function(space), np.hstack(rows)
+        function, values = function or fem.Function(space), np.hstack(rows)
         function.x.array.reshape(-1, values.shape[1])[space.dofmap.list[:, 0]] = values
         return function
 
     def retune(self, case: Case) -> None:
         """Take the numbers of a case that differs in numbers alone. The mesh stretches to suit."""
+        with self.at_rest():
+            self._retune(case)
+
+    def _retune(self, case: Case) -> None:
         old, new = self.geometry, self.geometry
         if settings_of(case).domain != settings_of(self.case).domain:
             new = geometry_of(case)
@@ -247,13 +271,36 @@ class Model:
         self.case, self.geometry, self.grid.geometry = case, new, new
         for name, value in (numbers_of(case) | {"inner_radius": new.inner_radius or 0.0}).items():
             self.numbers[name].value = value
+        self.numbers["ocean_density"].value = case["physics.ocean_density"] or 0.0
         self.rayleigh, self.typical_sizes = rayleigh_of(case), typical_sizes(settings_of(case))
         if self._lookups:
             self._lookups.retune(case)
+        if (terms := self.equations.surface) and not (self.surface and new is old):
+            lift = self._terminals.get(self.equations.lift)
+            self.surface = FreeSurface(self.layout, terms, lift, self.vector, self.matrix)
         if self.boundary_conditions.is_driven:
             self._outflows = self.assemble("outflow", np.zeros(self.layout.size))
         self.boundary_conditions.prescribe(case, 0.0, self._outflows)
         self.outside.retune()
+
+    def follow(self, w: Floats) -> None:
+        """Move the mesh, if it moves, to the free surface of a solution."""
+        if self.surface and self.surface.follow(w):
+            if self.structure.makeup.tables:
+                self._looked_up(self._terminals[self.equations.tables])
+            if self._lookups:
+                self._lookups.retune(self.case)
+
+    @contextlib.contextmanager
+    def at_rest(self) -> Iterator[None]:
+        """For a while, put the mesh back where the geometry has it."""
+        followed = self.surface.mesh.followed if self.surface else None
+        if followed is not None:
+            self.follow(0 * followed)
+            self.layout.move(None)
+        yield
+        if followed is not None:
+            self.follow(followed)
 
     def keep_symmetries_of(self, case: Case) -> None:
         """Give up the symmetries and null modes that a case lacks, before a range is followed.
@@ -318,7 +365,7 @@ class Model:
         is_flat = is_flat and not (makeup.phases or is_mixed or "viscosity" in makeup.of_state)
         is_flat = is_flat and not makeup.laws
         is_viscous = not self.structure.inertia and not self.equations.forces_feel_flow
-        is_viscous &= not self.equations.flow_feels_pressure
+        is_viscous &= not (self.equations.flow_feels_pressure or self.surface)
         return is_viscous and (is_flat or not self.equations.viscosity_varies)
 
     @functools.cached_property
@@ -339,7 +386,14 @@ class Model:
         return [self.layout.space_of(argument.ufl_element()) for argument in form.arguments()]
 
     def load(self, w: Floats, rate: Floats | None = None) -> None:
-        """Make this the solution at which forms are evaluated."""
+        """Make this the solution at which forms are evaluated.
+
+        A mesh that moves follows it, unless it is the zero that stands for no solution.
+        """
+        if self.surface and self.structure.moves_mesh:
+            if self.total(int(w.any())):
+                self.follow(w)
+            self.surface.take_rate(rate)
         for function, values in ((self._w, w), (self._rate, 0 if rate is None else rate)):
             function.x.array[: self.layout.size] = values
             function.x.scatter_forward()
@@ -353,11 +407,17 @@ class Model:
             reference = self.pressure_reference
             if not self.boundary_conditions.fixes_pressure_level:
                 self.numbers["pressure_level"].value = self.total(reference.datum @ w)
-            if self.hydrostatic:  # the level layers of particles are part of the reference state
-                reference.write_lithostatic(self._terminals[self.equations.lithostatic])
+            # The level layers of particles are part of the reference state.
+            if self.hydrostatic and self._has_new_layers(w):
+                with self.at_rest():
+                    reference.write_lithostatic(self._terminals[self.equations.lithostatic])
         if self.equations.conserves_heat:
             smooth = self._terminals[self.equations.smooth]
             smooth.x.array[smooth.function_space.dofmap.list] = self.layout.lowered(self._w.x.array)
+
+    def _has_new_layers(self, w: Floats) -> bool:
+        before, self._weighed = self._weighed, w[self.layout.carried]
+        return bool(self.total(int(not np.array_equal(before, self._weighed))))
 
     def assemble(self, name: str, w: Floats, rate: Floats | None = None) -> Floats:
         """Assemble a linear form. The residual's Dirichlet rows hold heat flux and traction."""
@@ -477,7 +537,8 @@ class Model:
         means, tables = (self._terminals.get(each) for each in (e.means, e.tables))
         lithostatic = self._terminals.get(e.lithostatic, 0.0)
         known = means, tables, lithostatic, self._terminals.get(e.lookups), self._w
-        return self.structure.point(x, self.numbers, self._w, *known)
+        point = self.structure.point(x, self.numbers, self._w, *known)
+        return lifted(point, self._terminals.get(e.lift))
 
     def variables(self) -> dict[str, Any]:
         """Return each variable of a user's term as UFL on this mesh. Load a solution afterward."""
@@ -534,8 +595,18 @@ class Model:
 
     def size_of(self, field: Field, w: Floats) -> float:
         """Return the size against which a scalar field's errors count. It is 1 with no source."""
+        if self.surface and field == self.surface.mesh.field:
+            return max(self._least_relief(w), self.surface.rms(w))
         least = self.typical_sizes.get(field.name)
         return max(least, self._rms(w[self.layout.rows[field]])) if least else 1.0
+
+    def _least_relief(self, w: Floats) -> float:
+        """Return the height below which a free surface's errors are not taken relative to it."""
+        low, high = self.extremes(w[self.layout.temperature])
+        thermal = self.rayleigh * (high - low) * (self.case["material.expansivity"] != 0)
+        buoyancy, weight = thermal + self.buoyancy - self.rayleigh, self.numbers["weight"].value
+        is_jolted = self.equations.yields or bool(self.structure.carried)
+        return least_relief(buoyancy / float(weight) if weight else 0.0, is_jolted)
 
     def weights(self, w: Floats, velocity: float = 1.0) -> Floats:
         """Weights of a norm near `w`: the rms of temperature, and of velocity relative to w's."""
@@ -545,6 +616,9 @@ class Model:
                 weights[rows] = 1 / self.size_of(field, w) / root
             elif field.weight is Weight.RELATIVE and velocity:
                 weights[rows] = velocity / (1 + self._rms(w.take(rows))) / root
+        if self.surface:  # whose field has a meaning on the top alone
+            on_top = weights[self.surface.rows] * root / math.sqrt(self.surface.count)
+            weights[self.surface.mesh.rows], weights[self.surface.rows] = 0, on_top
         return weights
 
     def norm(self, change: Floats, weights: Floats) -> float:

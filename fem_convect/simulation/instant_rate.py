@@ -15,7 +15,8 @@ _SHIFT = 1e30
 def instant_rate(model: Model, w: Floats) -> Floats:
     """Solve M ẇ = −F(w) for temperature. The heat flux through a boundary depends on that rate."""
     heat, rate = model.layout.subspace(HEAT), np.zeros_like(w)
-    residual = model.residual(w)[heat.unknowns]
+    rate = model.surface.rate(w) if model.surface else rate
+    residual = model.residual(w, rate)[heat.unknowns]
     model.linearise(w, shift=_SHIFT)
     matrix = model.matrix(model.equations.jacobian(HEAT, HEAT), heat, heat)
     solver, (change, load) = PETSc.KSP().create(model.comm), matrix.createVecs()

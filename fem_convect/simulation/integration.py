@@ -63,6 +63,7 @@ class Integration:
             loose = {"tolerance": progress.search, "step": None, "courant": None, "order": 5}
             settings = settings.model_copy(update=loose)
         system = run.system(model, Task.COUPLED_STEPS, progress.preliminary)
+        model.follow(values[0])
         model.at_time(progress.times[0], self._core(values[0]))
         if progress.step is None:
             model.layout.impose(values[0])
@@ -242,6 +243,7 @@ class Integration:
         return self.model.boundary_conditions.core_temperature(w)
 
     def _record(self, time: float, w: Floats, heat_loads: Floats | None = None) -> None:
+        self.model.follow(w)
         self.model.at_time(time, self._core(w))
         self.numbers = self.diagnostics(
             w, self.stepper.rate, not self.progress.preliminary, heat_loads

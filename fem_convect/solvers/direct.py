@@ -121,24 +121,29 @@ class Direct:
         return kind(f"MUMPS failed: INFOG(1) is {status}")
 
     def _scaled(self, matrix: PETSc.Mat) -> Floats:
-        """Bring the diagonal, and that of the pressure's Schur complement, near 1.
+        """Bring the diagonal, and that of the Schur complement of the pressure and of a free
+        surface, near 1.
 
         MUMPS's own scaling takes a quarter of its time.
         """
         layout, scale = self._model.layout, matrix.getDiagonal()
+        surface = self._model.surface.rows if self._model.surface else layout.pressure[:0]
+        multipliers = np.append(layout.pressure, surface)
         if self._divergence is None:
             everything = layout.index_set(np.arange(layout.size))
-            block = matrix.createSubMatrix(layout.index_set(layout.pressure), everything)
+            block = matrix.createSubMatrix(layout.index_set(multipliers), everything)
             starts, columns, values = block.getValuesCSR()
             squares = (starts, columns, values**2)
             self._divergence = PETSc.Mat().createAIJ(block.getSizes(), csr=squares, comm=block.comm)
         if not self._model.total(float(np.abs(scale.array_r).sum())) < math.inf:
             raise SolveError("the Jacobian is not finite")
-        scale.array[layout.pressure] = math.inf
+        own = np.append(np.zeros(len(layout.pressure)), np.abs(scale.array_r[surface]))
+        scale.array[multipliers] = math.inf
         scale.array[:] = 1 / (np.abs(scale.array_r) + 1e-300)
         schur = self._divergence.createVecLeft()
         self._divergence.mult(scale, schur)
-        scale.array[layout.pressure] = 1 / np.where(schur.array_r > 0, schur.array_r, 1)
+        own += schur.array_r
+        scale.array[multipliers] = 1 / np.where(own > 0, own, 1)
         scale.sqrtabs()
         matrix.diagonalScale(scale, scale)
         return np.array(scale.array_r)

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from fem_convect.arrays import Floats
 from fem_convect.assembly.coverage import suits_kernels
 from fem_convect.errors import SolveError
-from fem_convect.forms.unknowns import FLOW, PRESSURE, VELOCITY, Part
+from fem_convect.forms.unknowns import PRESSURE, VELOCITY, Part
 from fem_convect.model import null_spaces
 from fem_convect.model.model import Model
 from fem_convect.runtime import garbage
@@ -86,7 +86,7 @@ class System:
         layout = model.layout
         is_symmetric = part == "stokes" and model.equations.has_symmetric_flow
         if self.method == "frontal":
-            unknowns = layout.dofs(model.structure.whole if part == "all" else FLOW)
+            unknowns = layout.dofs(self._fields)
             return Frontal(model, unknowns, is_symmetric)
         if self.is_iterative:
             fields = (PRESSURE, VELOCITY, *(model.structure.diffusing if part == "all" else ()))
@@ -94,9 +94,13 @@ class System:
             return Fieldsplit(
                 model, fields, is_stored, options, self._feedback, self._is_transposed
             )
-        stokes = np.concatenate([layout.velocity.ravel(), layout.pressure])
+        stokes = np.concatenate([layout.rows[f].ravel() for f in model.equations.flow.fields])
         parts = {"stokes": np.sort(stokes), "energy": np.sort(layout.temperature)}
         return Direct(model, parts.get(part), options, is_symmetric and not options)
+
+    @property
+    def _fields(self) -> Part:
+        return self.model.structure.whole if self._part == "all" else self.model.equations.flow
 
     @functools.cached_property
     def _feedback(self) -> Feedback | None:
@@ -210,7 +214,7 @@ class System:
         model.move_frame(self.frame)
         model.linearise(w, self.rate(w), self.shift, blend)
         if isinstance(solver, Frontal):
-            cells = model.cell_matrices(model.structure.whole if self._part == "all" else FLOW)
+            cells = model.cell_matrices(self._fields)
             solver.prepare(cells, penalties, penalties, null_spaces.anchors(model, penalties))
         elif isinstance(solver, Fieldsplit):
             solver.prepare(penalties, self.shift)
@@ -248,7 +252,9 @@ class System:
             )
             units = 1.0 * (anchors[:, None] == model.layout.first + whole.unknowns)
             diagonal = self.matrix.getDiagonal()
-            springs = units * np.abs(diagonal.array_r)
+            # A free surface has no diagonal in a steady state, so its penalty gives the size.
+            sizes = np.abs(diagonal.array_r)
+            springs = units * np.where(sizes > 0, sizes, np.square(left).sum(axis=0))
             diagonal.array[:] = springs.sum(axis=0)
             self.matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
             left, right = np.vstack([left, -springs]), np.vstack([right, units])

@@ -116,6 +116,9 @@ class Scheme(ABC):
         layout, guess = self.model.layout, history.at(time)
         if self.model.equations.yields and self.tolerance > _LOOSE and not self._has_inertia:
             guess[layout.velocity] = history.at(time, 2)[layout.velocity]
+        if self.model.surface:  # no solve would correct the rounding of their extrapolation
+            kept = self.model.surface.kept
+            guess[kept] = history.values[0][kept]
         return layout.impose(null_spaces.levelled(self.model, guess))
 
     def _newton(self, guess: Floats, allowed: float, is_shifted: bool = True) -> Floats:
@@ -261,6 +264,8 @@ class Split(Scheme):
         guess, w = self._guess(history, time), history.at(time, history.order)
         for field in model.structure.diffusing:
             w[rows[field]] = guess[rows[field]]
+        if model.surface:
+            w[model.surface.mesh.rows] = guess[model.surface.mesh.rows]
         if self._carrier:
             values = self._carrier.at(history, time, self.tolerance)
             w[model.layout.carried] = guess[model.layout.carried] = values
@@ -326,7 +331,7 @@ class Split(Scheme):
         """Return the guess with the flow that its temperature and compositions drive."""
         system, model = self.system, self.model
         if not self._is_constant:
-            return self._newton(guess, allowed, is_shifted=self._has_inertia)
+            return self._newton(guess, allowed, is_shifted=self._has_inertia or bool(model.surface))
         if system.prepared_shift is None:
             work = system.work
             system.linearise(guess)

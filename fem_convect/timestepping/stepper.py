@@ -49,6 +49,8 @@ _SETTLING = 8_000.0
 # The fewest steps to the end time, so that the series can be read between its rows: where the model
 # itself changes, and with particles.
 _LEAST_STEPS, _LEAST_ROWS = 200, 50
+# A step with this shift is too short for any free surface to move.
+_INSTANT_SHIFT = 1e20
 
 
 def consistent(system: System, w: Floats, stokes: System | None = None) -> Floats:
@@ -64,12 +66,16 @@ def consistent(system: System, w: Floats, stokes: System | None = None) -> Float
     if model.structure.inertia:
         stokes.shift = 1e9 * model.case["physics.prandtl"]
         stokes.offset = -stokes.shift * w
+    elif model.surface:
+        stokes.shift, stokes.offset = _INSTANT_SHIFT, -_INSTANT_SHIFT * w
     most = 4 * model.case["solver.max_iterations"]
     solved = newton(stokes, null_spaces.levelled(model, w.copy()), 1e-8, most).w
     if model.structure.makeup.compositions:  # the flow may be no faster than that tolerance
         solved = newton(stokes, solved, 1e-8, most, reuse=True).w
     if model.structure.inertia:
         solved[model.layout.pressure] = w[model.layout.pressure]
+    if model.surface:
+        solved[model.surface.rows] = w[model.surface.rows]
     return solved
 
 
@@ -188,7 +194,7 @@ class Stepper:
         w = history.values[0]
         model.at_time(time, model.boundary_conditions.core_temperature(w))
         beyond = model.layout.impose(w.copy())
-        if model.layout.has_changing_boundaries or model.equations.body_forces:
+        if model.layout.has_changing_boundaries or model.equations.body_forces or model.surface:
             beyond = self.made_consistent(beyond)
         history.restart(time, beyond)
         self.scheme.forget()
@@ -248,6 +254,8 @@ class Stepper:
 
     def _solve(self, time: float) -> Floats:
         solve = functools.partial(self.scheme.solve, self.history, time, self._control.allowed)
+        if self.model.structure.moves_mesh:  # where the boundary conditions are evaluated
+            self.model.follow(self.history.at(time))
         if self._core:
             allowed = UNSOLVED * self._control.allowed
             return self._core.step(self.history, time, allowed, solve, self._heat_loads)
@@ -280,4 +288,5 @@ class Stepper:
 
     @functools.cached_property
     def _inverse_edges(self) -> Floats:
-        return inverse_edges(self.model)
+        with self.model.at_rest():
+            return inverse_edges(self.model)

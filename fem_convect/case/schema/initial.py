@@ -4,9 +4,10 @@ from typing import Annotated
 
 from fem_convect.case.declarations import Table, setting
 from fem_convect.case.formula import PLACE
-from fem_convect.case.relevance import absent, given
+from fem_convect.case.relevance import FREE_SURFACE, absent, given
 from fem_convect.case.values import (
     MAX_FORMULA,
+    Amount,
     NonNegative,
     Positive,
     Real,
@@ -43,6 +44,13 @@ class Initial(Table):
         le=0.5,
         quantity="length",
         when=(given("initial.interior_temperature"),),
+    )
+    topography: Amount | None = setting(
+        None,
+        "the height of a [free surface](free-surface.md): a number or a formula",
+        quantity="length",
+        variables=PLACE,
+        when=(FREE_SURFACE,),
     )
     amplitude: Real = setting(
         0.01,

@@ -1,0 +1,117 @@
+"""The free surface of one model: its mesh, its rate of rise, and the checks of its shape."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+
+from fem_convect.arrays import Floats, Indices
+from fem_convect.errors import SolveError
+from fem_convect.forms.unknowns import HEAT
+from fem_convect.model.layout import Layout
+from fem_convect.model.surface_mesh import SurfaceMesh
+from fem_convect.model.surface_terms import SurfaceTerms
+
+# Errors of the surface count against at least this part of the height that buoyancy could hold up,
+# which is about what convection gives it.
+_OF_ISOSTASY = 0.1
+# And against at least this many depths: where the flow is smooth, and where particles or yielding
+# jolt it. No shorter step would follow the ripples that those leave on a surface.
+_LEAST, _LEAST_JOLTED = 1e-6, 3e-3
+
+
+def least_relief(isostatic: float, is_jolted: bool) -> float:
+    """Return the height below which a free surface's errors are not taken relative to it."""
+    return max(_OF_ISOSTASY * isostatic, _LEAST_JOLTED if is_jolted else _LEAST)
+
+
+class FreeSurface:
+    """Keeps the values of the equations' `lift`, and solves for how fast the surface rises.
+
+    It is made on a mesh at rest. `vector` assembles a form at a solution, and `matrix` at the one
+    that is loaded.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        terms: SurfaceTerms,
+        lift: fem.Function | None,
+        vector: Callable[[ufl.Form, Floats], Floats],
+        matrix: Callable[..., PETSc.Mat],
+    ) -> None:
+        self._layout, self._terms, self._lift, self._vector = layout, terms, lift, vector
+        self.mesh = layout.columns = mesh = SurfaceMesh(layout, terms.field, lift is not None)
+        #: The unknowns of the surface's height that this rank owns.
+        self.rows = mesh.rows[mesh.top]
+        #: The other entries of its field, which no solve changes.
+        self.kept = np.intersect1d(mesh.rows, layout.fixed)
+        #: The number of the top's nodes, over all the ranks.
+        self.count = layout.comm.allreduce(len(self.rows))
+        self._solver = self._mass_solver(matrix)
+        self._places = self._nodes_in(lift) if lift else np.zeros(0, dtype=int)
+
+    def _nodes_in(self, function: fem.Function) -> Indices:
+        """Return where each of this rank's nodes is among those of a function."""
+        own = self._layout.node_space.dofmap
+        places = np.empty(own.index_map.size_local + own.index_map.num_ghosts, dtype=np.int64)
+        places[own.list] = function.function_space.dofmap.list
+        return places[: own.index_map.size_local]
+
+    def _write(self, column: int, nodal: Floats | float) -> None:
+        assert self._lift
+        self._lift.x.array.reshape(-1, 2)[self._places, column] = nodal
+        self._lift.x.scatter_forward()
+
+    def follow(self, w: Floats) -> bool:
+        """Move the mesh to where a solution has it, and return whether it was elsewhere."""
+        if has_moved := self.mesh.follow(w):
+            self._write(0, self.mesh.lifts(w))
+        return has_moved
+
+    def take_rate(self, rate: Floats | None) -> None:
+        """Give the nodes of a mesh that moves the speed that they have at this rate."""
+        self._write(1, 0.0 if rate is None else self.mesh.speeds(rate))
+
+    def on_top(self, form: ufl.Form, w: Floats) -> Floats:
+        """Assemble a form that has the rows of temperature, and return those on the top."""
+        return self._vector(form, w)[self._layout.temperature[self.mesh.top]]
+
+    def volume_row(self) -> Floats:
+        """Return the row v whose term v vᵀ w would let the mean height decay at the rate 1."""
+        row = np.zeros(self._layout.size)
+        row[self.rows] = areas = self.on_top(self._terms.scaled_areas, row)
+        row[self._layout.fixed] = 0
+        return np.asarray(row / math.sqrt(self._layout.comm.allreduce(areas.sum())))
+
+    def rms(self, w: Floats) -> float:
+        """Return the rms of the surface's height over its nodes."""
+        return math.sqrt(self._layout.comm.allreduce(w[self.rows] @ w[self.rows]) / self.count)
+
+    def _mass_solver(self, matrix: Callable[..., PETSc.Mat]) -> PETSc.KSP:
+        layout = self._layout
+        nodes = layout.subspace(HEAT)._replace(fixed=np.zeros(0, dtype=int))
+        whole = matrix(self._terms.mass, nodes, nodes)
+        top = whole.getOwnershipRange()[0] + np.flatnonzero(self.mesh.top)
+        rows = PETSc.IS().createGeneral(top.astype(PETSc.IntType), layout.comm)
+        solver = PETSc.KSP().create(layout.comm)
+        solver.setOperators(whole.createSubMatrix(rows, rows))
+        whole.destroy()
+        solver.setType("cg")
+        solver.getPC().setType("jacobi")
+        solver.setTolerances(rtol=1e-12, atol=1e-300)
+        return solver
+
+    def rate(self, w: Floats) -> Floats:
+        """Return a vector that has the rate at which a solution's surface rises, and no other."""
+        x, b = self._solver.getOperators()[0].createVecs()
+        b.array[:] = self.on_top(self._terms.supply, w)
+        self._solver.solve(b, x)
+        if self._solver.getConvergedReason() < 0:
+            raise SolveError("the rate at which the surface rises could not be found")
+        areas = self.mesh.widening(w)[self.mesh.top] ** (self._layout.dimension - 1)
+        (rate := np.zeros_like(w))[self.rows] = x.array_r / areas
+        return rate

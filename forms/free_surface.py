@@ -1,0 +1,60 @@
+"""A free surface of height h: the weight that it lays on the top, and how the flow moves it.
+
+The unknown pressure leaves out that of the reference state, so a surface that is free of stress
+bears on the top of the mesh as a load. The same terms serve a mesh that stays where it is (Kramer
+et al. 2012), and one that has been lifted to the surface. Since h is solved for with the flow, no
+step is too long for it.
+"""
+
+import ufl
+from ufl.core.expr import Expr
+
+from . import momentum
+from .fields import Unknowns
+from .material import Material
+
+
+def reference_weight(material: Material, weight: Expr) -> Expr:
+    """Return ρ g of the reference state, where `weight` is that of rock of unit density."""
+    return weight * material.gravity * material.density + material.reference_weight
+
+
+def own_weight(material: Material, weight: Expr, w: Unknowns) -> Expr:
+    """Return ρ g of the rock itself, with its temperature and its compositions."""
+    anomaly = momentum.buoyancy(material, w, w._replace(velocity=material.layer.up))
+    return reference_weight(material, weight) + anomaly
+
+
+def pressing(load: Expr, velocity: Expr, normal: Expr) -> Expr:
+    """Return P v·n, for a pressure P on the top."""
+    return load * ufl.dot(velocity, normal)
+
+
+def level_gradient(field: Expr, up: Expr, normal: Expr) -> Expr:
+    """Return the horizontal gradient of a field's values on the surface."""
+    slope = ufl.grad(field)
+    return slope - normal * ufl.dot(slope, up) / ufl.dot(normal, up)
+
+
+def kinematic(rise: Expr, velocity: Expr, up: Expr, normal: Expr) -> Expr:
+    """Return ḣ (n·up) − u·n. Its integral is the rate at which volume is made from nothing."""
+    return rise * ufl.dot(normal, up) - ufl.dot(velocity, normal)
+
+
+def erosion(diffusivity: Expr, height: Expr, test: Expr, up: Expr, normal: Expr) -> Expr:
+    """Return κ ∇h·∇s for each unit of level area, which moves rock downhill and loses none."""
+    slopes = (level_gradient(each, up, normal) for each in (height, test))
+    return diffusivity * ufl.dot(*slopes) * ufl.dot(normal, up)
+
+
+def seen_from_rest(rate: Unknowns, w: Unknowns, mesh_velocity: Expr) -> Unknowns:
+    """Return ∂w/∂t at a fixed place, given its rate at nodes that move: ẇ − u_mesh·∇w."""
+
+    def fixed(change: Expr, field: Expr) -> Expr:
+        return change - ufl.dot(ufl.grad(field), mesh_velocity)
+
+    return rate._replace(
+        velocity=fixed(rate.velocity, w.velocity),
+        temperature=fixed(rate.temperature, w.temperature),
+        compositions=tuple(map(fixed, rate.compositions, w.compositions)),
+    )
