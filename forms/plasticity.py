@@ -31,7 +31,7 @@ def weakened(strain: Expr, first: Expr, last: Expr, fraction: Expr) -> Expr:
 
 
 def lesser(one: Expr, other: Expr, rounding: Expr | None) -> Expr:
-    """The lesser of two viscosities. As `rounding` goes from 0 to 1, their fluidities come to add."""
+    """The lesser of two viscosities. With a `rounding` of 1, their fluidities add."""
     if rounding is None:
         return ufl.min_value(one, other)
     ratio = one / other

@@ -40,7 +40,7 @@ def with_plastic_strain(values: dict[str, Any]) -> dict[str, Any]:
     given = values.get(_KEY, {})
     if not any(isinstance(each, dict) and each.get(wanted) is not None for each in tables):
         return values
-    return values | {_KEY: {"source": _SOURCE} | given} if isinstance(given, dict) else values
+    return values | {_KEY: {"source": _SOURCE, "inflow": 0.0} | given} if isinstance(given, dict) else values
 
 
 def check(settings: Settings, merged: Merged) -> None:

@@ -16,6 +16,8 @@ from fem_convect.arrays import Floats
 from fem_convect.errors import SolveError
 from fem_convect.model.model import Model
 from fem_convect.runtime import interrupts
+from fem_convect.solvers.linear import System
+from fem_convect.solvers.yielding import yielding_newton
 
 # The shorter steps that are tried where a full one fails, and Picard's steps where those fail too.
 _DAMPINGS, _PICARD_STEPS = (0.5, 0.25, 0.1), 4
@@ -82,7 +84,12 @@ def newton(
     A `blend` below 1 leans toward Picard's matrix, for a flow that yields and changes fast. Each
     step then has a line search, and the corrections need only shrink over several iterations.
     If half of the iterations will not do, it begins anew with a new matrix in each.
+
+    Brittle rock has a method of its own, which needs only the tolerance and the iterations.
     """
+    if isinstance(problem, System) and problem.model.equations.dual_stress:
+        w, sizes = yielding_newton(problem, w, tolerance, max_iterations)
+        return Solution(w, sizes, len(sizes))
     model, weights, jacobians = problem.model, problem.weights(w), 0
 
     def iterate(w: Floats, residual: Floats | None = None, blend: float | None = None) -> _Iterate:

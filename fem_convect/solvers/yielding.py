@@ -25,12 +25,15 @@ from fem_convect.arrays import Floats
 from fem_convect.errors import SolveError
 from fem_convect.material.laws import ROUNDING
 from fem_convect.model.model import Model
+from fem_convect.model.pullbacks import Pullbacks
 from fem_convect.runtime import interrupts
 from fem_convect.solvers.linear import System
 
 # The first iterations from a state with no pressure leave it so. Rock that has not yet yielded
 # would bear an enormous one, and so be given an enormous strength.
 _UNLOADED = 2
+# Bands grow by a few cells in an iteration, so from such a state it takes this many times as long.
+_FROM_AFAR = 3
 # No less is asked of the stress, since in stiff rock it magnifies the rounding of the velocity.
 _LEAST_IMBALANCE = 1e-6
 
@@ -73,8 +76,12 @@ class Caution:
         self.pace, self.width = self._SLOWEST, min(1.0, self._WIDTH * distance)
         self.patience, self._least, self._waited = 40, math.inf, 0
 
+    def hasten(self) -> None:
+        """Come nearer to Newton's method, since the velocity has settled and the stress has not."""
+        self.pace, self.width = 10 * self.pace, self.width / 10
+
     def take(self, change: float, cosine: float) -> None:
-        """Learn from a correction: its relative size, and how its pressure lines up with the last."""
+        """Learn from a correction: its relative size, and the turn of its pressure."""
         allowed = self._GROWTH * self.part * self._change
         self.part = max(self._SHORTEST, allowed / change) if change > allowed else 1.0
         distance = change / (1 - self.lag)
@@ -177,6 +184,7 @@ def yielding_newton(
     imbalance, heading = math.inf, np.zeros(len(pressure))
     if is_cold:
         caution.start_afresh(1.0)
+        w, max_iterations = _creeping(system, w), _FROM_AFAR * max_iterations
     with stresses.in_use():
         while len(sizes) < max_iterations:
             interrupts.stop_if_overdue(model.comm)
@@ -200,6 +208,7 @@ def yielding_newton(
                 imbalance = stresses.rms(predicted - stress) / (stresses.rms(stress) or 1)
                 if imbalance <= most_imbalance:
                     return w + whole, sizes
+                caution.hasten()
             change = model.speed(step) / (max(model.speed(w), model.speed(w + step)) or 1)
             pair = np.array([heading, heading := step[pressure]])
             (old, product), (_, new) = model.total(pair @ pair.T)
@@ -214,6 +223,25 @@ def yielding_newton(
         f"iterations {left}. Friction can leave the flow without a stable solution. A larger "
         'viscosity.damper, or yield_pressure = "lithostatic", gives it one'
     )
+
+
+def _creeping(system: System, w: Floats) -> Floats:
+    """Return a first guess for a state that is at rest but for its boundaries: the flow of rock
+    that does not yield. The cells on those boundaries would otherwise fail first, and seed bands.
+    """
+    model, velocity = system.model, system.model.layout.velocity.ravel()
+    held = np.zeros_like(w)
+    held[velocity] = w[velocity]
+    inside = held.copy()
+    inside[model.layout.fixed] = 0
+    if model.speed(inside) or not model.speed(held):
+        return w
+    system.linearise(still := w - held)
+    # At rest the matrix of the flow is symmetric, so its transpose gives the boundaries' forces.
+    forces = Pullbacks(model).of(model.equations.flow_residual, still, held)
+    step = system.solve(system.residual(still) + forces)
+    step[model.layout.pressure] = 0
+    return w - step
 
 
 def _within(dual: Floats, stress: Floats) -> Floats:
