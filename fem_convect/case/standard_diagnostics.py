@@ -26,6 +26,7 @@ HEATING = Unit("nW_per_m3", lambda s: 1e9 * s.heat_flux / s.depth)
 TEMPERATURE = Unit("K_above_surface", lambda s: s.temperature)
 RATE = Unit("per_Myr", lambda s: 1 / (s.time / (1e6 * YEAR)))
 TIME = Unit("Myr", lambda s: s.time / (1e6 * YEAR))
+HEIGHT = Unit("m", lambda s: s.depth)
 HEAT = Unit("J_per_m3", lambda s: s.heat_flux / s.depth * s.time)
 #: If the case sets Ra to 0, these two have no scale, and so no value in SI.
 VISCOSITY = Unit("Pa_s", lambda s: s.viscosity if s.has_stress else math.nan)
@@ -52,6 +53,8 @@ class Diagnostic(NamedTuple):
     integral: str = ""
     #: Whether only a model with more than two ways for heat in and out has it.
     needs_budget: bool = False
+    #: Whether only a model with a free surface has it.
+    needs_surface: bool = False
 
     @property
     def key(self) -> str:
@@ -92,6 +95,8 @@ DIAGNOSTICS = (
     Diagnostic("heat_production|capacity_heating", HEATING, needs_budget=True),
     Diagnostic("heat_loss|(shear|latent)_heating|adiabatic_cooling", HEATING, needs_budget=True),
     Diagnostic("wall_work", POWER, needs_budget=True),
+    Diagnostic("(max|min|mean)_topography", HEIGHT, needs_surface=True),
+    Diagnostic("surface_work", POWER, needs_surface=True),
     # The other columns and keys that diagnostics are listed with.
     Diagnostic("drift_speed|peak_rms_velocity", SPEED),
     Diagnostic("period|diagnostics_period|time|peak_time", TIME),
