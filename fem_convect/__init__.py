@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from fem_convect.api import run
     from fem_convect.case import Case, load
     from fem_convect.comparison import compare
+    from fem_convect.kernels_by_degree import geoid_kernels
     from fem_convect.post.campaign import Results, open_results
     from fem_convect.post.result import Result, open_result
     from fem_convect.simulation.callbacks import Callback
@@ -28,6 +29,7 @@ __all__ = [
     "SolveError",
     "__version__",
     "compare",
+    "geoid_kernels",
     "load",
     "open_result",
     "open_results",
@@ -36,6 +38,7 @@ __all__ = [
 _HOMES = {"run": "api", "compare": "comparison", "Case": "case", "load": "case"}
 _HOMES |= {"Simulation": "user_simulation", "Callback": "simulation.callbacks"}
 _HOMES |= {"Results": "post.campaign", "open_results": "post.campaign"}
+_HOMES |= {"geoid_kernels": "kernels_by_degree"}
 
 
 def __getattr__(name: str) -> Any:

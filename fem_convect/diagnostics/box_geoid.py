@@ -5,7 +5,9 @@ import math
 import numpy as np
 
 from fem_convect.arrays import Complexes, Floats
+from fem_convect.case import settings_of
 from fem_convect.diagnostics.density import density_anomaly
+from fem_convect.material.gravity import gravity_at
 from fem_convect.mesh.geometry import block
 from fem_convect.mesh.layered import Layered
 from fem_convect.model.model import Model
@@ -46,8 +48,9 @@ class BoxGeoid:
         inside = (heights[:-1, None] + np.outer(np.diff(heights), (points + 1) / 2)).ravel()
         density = layout.state_of(layout.on_cells(density_anomaly(model, w)[:, None]))
         modes = self._sheets(density, inside, np.outer(np.diff(heights), weights / 2).ravel())
-        modes += self._sheets(boundaries, np.array([0.0, 1.0]), np.full(2, 1 / model.rayleigh))
-        self._modes = model.total(modes) / np.where(self._k > 0, self._k, np.inf)
+        gravity = gravity_at(settings_of(model.case), ends := np.array([0.0, 1.0]))
+        modes += self._sheets(boundaries, ends, 1 / (model.rayleigh * gravity))
+        self._modes = model.total(modes) / np.where(self._k > 0, self._k * gravity[1], np.inf)
 
     def _sheets(self, state: State, heights: Floats, factors: Floats) -> Complexes:
         """Return this rank's share of the sum of sheets, each the last component times its

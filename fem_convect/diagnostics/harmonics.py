@@ -41,6 +41,25 @@ class Surface(ABC):
         The degree is its first axis, and the two arrays broadcast to the others.
         """
 
+    @abstractmethod
+    def at(self, coefficients: Complexes, longitude: Floats, latitude: Floats) -> Floats:
+        """Return the values that have these coefficients, at some points."""
+
+    @property
+    @abstractmethod
+    def orders(self) -> Floats:
+        """The waves in 360° of longitude, in an array that broadcasts with the coefficients."""
+
+    def from_meridian(self, coefficients: Complexes) -> Complexes:
+        """Return coefficients with their phases at longitude 0, and not at the grid's first."""
+        return np.asarray(coefficients * np.exp(-1j * self.orders * np.radians(self.longitude[0])))
+
+    def _along(self, waves: Complexes, longitude: Floats) -> Floats:
+        """Return the sum of one wave for each order, at some longitudes."""
+        orders = self.orders.ravel()
+        phases = np.outer(np.radians(longitude - self.longitude[0]), orders)
+        return np.asarray((np.exp(1j * phases) @ (waves * np.where(orders, 2**0.5, 1))).real)
+
     def power(self, values: Floats) -> Floats:
         """Return what each degree adds to the mean square."""
         return np.asarray(np.square(np.abs(self.analyse(values))).sum(axis=1))
@@ -83,6 +102,20 @@ class Sphere(Surface):
     def synthesise(self, coefficients: Complexes) -> Floats:
         return _values(_each_times(self._legendre.transpose(0, 2, 1), coefficients.T).T)
 
+    @property
+    def orders(self) -> Floats:
+        return self.degrees[None]
+
+    def at(self, coefficients: Complexes, longitude: Floats, latitude: Floats) -> Floats:
+        from scipy.special import sph_legendre_p_all
+
+        values, n = np.empty(len(longitude)), len(self.degrees)
+        for north in np.unique(latitude):
+            table = sph_legendre_p_all(n - 1, n - 1, np.radians(90 - north))[0, :, :n]
+            waves = np.sqrt(4 * np.pi) * (table * coefficients).sum(axis=0)
+            values[latitude == north] = self._along(waves, longitude[latitude == north])
+        return values
+
     def potential(self, sheet: Floats, at: Floats) -> Floats:
         decay = _decay(sheet, at, self.degrees) * sheet**2 / np.maximum(sheet, at)
         return np.asarray((decay.T * 2 / (2 * self.degrees + 1)).T)
@@ -109,6 +142,13 @@ class Circle(Surface):
 
     def synthesise(self, coefficients: Complexes) -> Floats:
         return _values(coefficients[:, 0])
+
+    @property
+    def orders(self) -> Floats:
+        return self.degrees[:, None]
+
+    def at(self, coefficients: Complexes, longitude: Floats, latitude: Floats) -> Floats:
+        return self._along(coefficients[:, 0], longitude)
 
     def potential(self, sheet: Floats, at: Floats) -> Floats:
         orders = np.where(self.degrees > 0, self.degrees, np.inf)

@@ -14,6 +14,7 @@ from fem_convect.diagnostics.box_geoid import BoxGeoid
 from fem_convect.diagnostics.layers import has_maps
 from fem_convect.diagnostics.round_geoid import round_geoid
 from fem_convect.material.contrasts import density_contrasts, has_self_gravitation
+from fem_convect.material.gravity import gravity_at
 from fem_convect.model.model import Model
 from fem_convect.model.state import State
 
@@ -77,7 +78,8 @@ class Surface:
     def _heights(self, x: Floats, lift: Floats) -> Floats:
         """Return the topography that these stresses hold up, in units of α ΔT D."""
         model = self._model
-        heights = lift / (model.rayleigh * density_contrasts(model.case)["top"])
+        gravity = float(gravity_at(settings_of(model.case), np.array(1.0)))
+        heights = lift / (model.rayleigh * gravity * density_contrasts(model.case)["top"])
         if has_self_gravitation(model.case):  # which lifts the level that it is measured from
             return heights + self._round_geoid(x) * self._scales.geoid / self._scales.topography
         return heights

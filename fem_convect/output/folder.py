@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
-MAPS_VERSION = 2
+MAPS_VERSION = 3
 _PER_RUN = ("format_version", "case", "description", "study", "versions", "ranks", "working_ranks")
 
 

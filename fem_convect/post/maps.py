@@ -2,21 +2,22 @@
 
 import contextlib
 import functools
+import math
 import zipfile
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fem_convect.arrays import Floats
+from fem_convect.arrays import Complexes, Floats, Mask
 from fem_convect.case.files import suggestion
-from fem_convect.diagnostics.geoid import Gravity
+from fem_convect.diagnostics.geoid import BOUNDARIES, UNSTABLE, Gravity, Planet
 from fem_convect.diagnostics.harmonics import Circle, Sphere, Surface
 from fem_convect.errors import CaseError
 from fem_convect.output.folder import MAPS_VERSION
 from fem_convect.output.names import MAPS
+from fem_convect.post.map import Map
 
 NAMES = (
     "temperature",
@@ -25,6 +26,7 @@ NAMES = (
     "topography_top",
     "topography_bottom",
     "geoid",
+    "gravity_anomaly",
 )
 # Quantity: its unit without [units], its unit with them, and how many of that make the SI unit.
 _UNITS = {
@@ -32,27 +34,8 @@ _UNITS = {
     "heat_flux": ("k ΔT / D", "mW/m²", 1e3),
     "topography": ("α ΔT D", "m", 1),
     "geoid": ("2πG ρ α ΔT D² / g", "m", 1),
+    "gravity_anomaly": ("2πG ρ α ΔT D", "mGal", 1e5),
 }
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Map:
-    """A map: `values[latitude, longitude]` in a shell, and `values[longitude]` in an annulus.
-
-    Angles are in degrees. `area` is the part of the surface that each value stands for.
-    `spectrum` is what each of the harmonic `degrees` adds to the mean square of the values.
-    """
-
-    values: Floats
-    unit: str
-    longitude: Floats
-    latitude: Floats | None
-    area: Floats
-    degrees: Floats
-    spectrum: Floats
-
-    def __repr__(self) -> str:
-        return f"<Map from {self.values.min():.5g} to {self.values.max():.5g} {self.unit}>"
 
 
 @contextlib.contextmanager
@@ -109,49 +92,74 @@ class Atlas:
 
     def lack(self, name: str) -> str:
         """Why this state has no such map, or nothing if it has one."""
-        if not name.startswith(("topography", "geoid")):
+        if not name.startswith(("topography", "geoid", "gravity")):
             return ""
         if not self._rayleigh:
             return f"there is no {name} where physics.rayleigh is 0."
-        if name == "geoid" and self._holds("no_geoid"):
+        if not name.startswith("topography") and self._holds("no_geoid"):
             return (
                 f"an earlier release stored no geoid with {self._read('no_geoid')}. Run the case "
                 "again."
             )
         if not self._gravity.is_stable:
-            return (
-                f"there is no {name} with self-gravitation: units.gravity is far too weak for a "
-                "body of this size and density, so that a bulge would grow by its own pull. "
-                "Correct [units], or set physics.self_gravitation = false."
-            )
+            return f"there is no {name} with self-gravitation: {UNSTABLE}"
         return ""
 
-    def map(self, name: str, depth: float | None = None) -> Map:
-        """The map with one of the NAMES. Only that of temperature takes a depth."""
+    def map(
+        self, name: str, depth: float | None = None, degrees: Sequence[int] | None = None
+    ) -> Map:
+        """The map with one of the NAMES, or its part in a range of degrees.
+
+        Only that of temperature takes a depth.
+        """
         self._check(name, depth)
-        quantity = name.removesuffix("_top").removesuffix("_bottom")
-        if depth is not None:
-            values = self._temperature(1 - depth)
-        elif quantity == "topography":
-            values = self._topography(name.removeprefix("topography_"))
-        else:
-            values = self._geoids["top"] if name == "geoid" else self._layer(name)
-        unit, physical, factor = _UNITS[quantity]
+        surface, quantity = self.surface, name.removesuffix("_top").removesuffix("_bottom")
+        (unit, physical, factor), size = _UNITS[quantity], 1.0
         if self._si and self._holds(f"scale_{quantity}"):
-            values, unit = values * factor * self._read(f"scale_{quantity}"), physical
-        surface = self.surface
+            unit, size = physical, factor * float(self._read(f"scale_{quantity}"))
+        values, errors = size * self._values(name, depth), self._errors(name, depth)
+        waves, kept = surface.analyse(values), _within(surface.degrees, degrees)
+        if degrees is not None:
+            values = surface.synthesise(waves := waves * kept[:, None])
         # Where a wedge's mirror images do not close into a ring, only the wedge is shown.
         part = slice(None if self._period == 360 else len(values) // 2)
-        area = surface.area[part] / surface.area[part].sum()
         return Map(
             values[part],
             unit,
             surface.longitude[part],
             surface.latitude,
-            area,
+            surface.area[part] / surface.area[part].sum(),
             surface.degrees,
-            surface.power(values),
+            np.square(np.abs(waves)).sum(axis=1),
+            None if errors is None else size * errors * kept,
+            name,
+            _surface=surface,
+            _waves=waves,
         )
+
+    @property
+    def observed_geoid(self) -> Floats | None:
+        """The harmonics of the case's `diagnostics.observed_geoid`, in metres, if it has one."""
+        return np.array(self._read("observed_geoid")) if self._holds("observed_geoid") else None
+
+    def _values(self, name: str, depth: float | None) -> Floats:
+        if depth is not None:
+            return self._temperature(1 - depth)
+        if name.startswith("topography"):
+            return self._topography(BOUNDARIES.index(name.removeprefix("topography_")))
+        if name == "gravity_anomaly":
+            return self.surface.synthesise(self._gravity.anomaly(self._geoids[-1]))
+        return self.surface.synthesise(self._geoids[-1]) if name == "geoid" else self._layer(name)
+
+    def _errors(self, name: str, depth: float | None) -> Floats | None:
+        """Temperature takes the greater error of the two stored depths that it lies between."""
+        if not self._holds(f"error_{name}"):
+            return None
+        errors: Floats = self._read(f"error_{name}")
+        if depth is None:
+            return errors
+        place = depth * (len(errors) - 1)
+        return np.asarray(np.maximum(errors[math.floor(place)], errors[math.ceil(place)]))
 
     def _check(self, name: str, depth: float | None) -> None:
         if name not in NAMES:
@@ -183,44 +191,45 @@ class Atlas:
         cell = int(np.searchsorted(self._heights[:: self._degree][1:-1], height))
         return np.asarray(self._cell("temperature", cell, np.array([height]))[0])
 
-    def _contrast(self, boundary: str) -> float:
+    @functools.cached_property
+    def _planet(self) -> Planet:
         """Version 1 of the file gives both boundaries a contrast of 1."""
-        return float(self._read(name)) if self._holds(name := f"contrast_{boundary}") else 1.0
 
-    def _boundary_mass(self, boundary: str) -> Floats:
-        """The mass that the normal stress holds up."""
-        lift = self._layer(f"lift_{boundary}")
-        return np.asarray((lift - np.vdot(lift, self.surface.area)) / self._rayleigh)
+        def stored(name: str, default: Any) -> Any:
+            return self._read(name) if self._holds(name) else default
 
-    def _topography(self, boundary: str) -> Floats:
+        return Planet(
+            self._inner,
+            np.array([stored(f"contrast_{name}", 1.0) for name in BOUNDARIES]),
+            stored("gravity", np.ones(2)),
+            stored("reference_density", np.ones(2)),
+            self.has_self_gravitation
+            and float(self._read("scale_geoid") / self._read("scale_topography")),
+        )
+
+    def _boundary_mass(self, side: int) -> Floats:
+        """The mass that the normal stress holds up on one of the BOUNDARIES."""
+        lift, gravity = self._layer(f"lift_{BOUNDARIES[side]}"), self._planet.gravity[-side]
+        return np.asarray((lift - np.vdot(lift, self.surface.area)) / (self._rayleigh * gravity))
+
+    def _topography(self, side: int) -> Floats:
         """A boundary's height above its equipotential, which self-gravitation also lifts."""
-        height = self._boundary_mass(boundary) / self._contrast(boundary)
+        height = self._boundary_mass(side) / self._planet.contrasts[side]
         if self.has_self_gravitation:
-            height += self._attraction * self._geoids[boundary]
-        return height
-
-    @property
-    def _attraction(self) -> float:
-        """The geoid's unit over that of topography, which is 2πG ρ D / g."""
-        return float(self._read("scale_geoid") / self._read("scale_topography"))
+            height += self._planet.attraction * self.surface.synthesise(self._geoids[side])
+        return np.asarray(height)
 
     @functools.cached_property
     def _gravity(self) -> Gravity:
-        if not self.has_self_gravitation:
-            return Gravity(self.surface, self._inner, np.array([0.0, 1.0]), np.zeros(2))
-        steps = -np.diff(self._read("reference_density"))
-        within = np.flatnonzero(steps)
-        levels = np.array([0, *(within + 0.5) / len(steps), 1])
-        jumps = np.array([self._contrast("bottom"), *steps[within], self._contrast("top")])
-        return Gravity(self.surface, self._inner, levels, self._attraction * jumps)
+        return Gravity(self.surface, self._planet)
 
     @functools.cached_property
-    def _geoids(self) -> dict[str, Floats]:
+    def _geoids(self) -> Complexes:
         return self._gravity.geoids(self._sheets())
 
     def _sheets(self) -> Iterator[tuple[float, Floats]]:
         """The height and the mass of each deflected boundary, and of each layer of anomaly."""
-        yield from ((0, self._boundary_mass("bottom")), (1, self._boundary_mass("top")))
+        yield from ((side, self._boundary_mass(side)) for side in (0, 1))
         # Version 1 of the file has a geoid only where the anomaly is that of temperature alone.
         field, sign = ("density", 1) if self._holds("density_0") else ("temperature", -1)
         edges = self._heights[:: self._degree]
@@ -230,3 +239,12 @@ class Atlas:
             layers = zip(heights, weights, self._cell(field, cell, heights), strict=True)
             for height, weight, values in layers:
                 yield height, sign * values * weight * thickness / 2
+
+
+def _within(degrees: Floats, ends: Sequence[int] | None) -> Mask:
+    """Return which degrees lie in a range, which is all of them if none is given."""
+    if ends is None:
+        return np.ones(len(degrees), dtype=bool)
+    if np.shape(ends) != (2,) or not 0 <= ends[0] <= ends[1]:
+        raise CaseError(f"degrees must be the lowest and the highest, as (2, 12), not {ends!r}.")
+    return np.asarray((ends[0] <= degrees) & (degrees <= ends[1]))
