@@ -73,7 +73,8 @@ class Case:
         self._layers, self._found = tuple(layers), dict[str, Any]()
         self._settings = resolve(merged, is_as_run)
         self._law = law if self._settings.viscosity.law == "custom" else None
-        self._terms = tuple(t for t in terms if t.name in getattr(self._settings.terms, t.kind))
+        kept = (t for t in terms if t.name in getattr(self._settings.terms, t.kind))
+        self._terms = tuple(term.with_data(self._settings) for term in kept)
         with formula.typical_data():
             consistency.check(self._settings, merged)
         #: The settings as the model takes them, with each composition's material in [material].
@@ -185,7 +186,7 @@ class Case:
             kind, name, function, given, unit, self._settings, self._terms
         )
         settings: dict[str, Any] = {f"parameters.{key}": value for key, value in values.items()}
-        settings[f"terms.{kind}"] = {**self[f"terms.{kind}"], term.name: term.variables}
+        settings[f"terms.{kind}"] = {**self[f"terms.{kind}"], term.name: term.listed}
         layers = [*self._layers, override_layer(f"with_{kind}", settings, Path())]
         return Case(self.name, layers, self._law, terms=[*self._terms, term])
 

@@ -48,6 +48,8 @@ def _formulas(settings: Settings) -> Iterator[tuple[str, str]]:
             yield key, given
     yield from measurements.dimensionless_formulas(settings)
     named = data_settings.readers(settings)
+    for name in named.keys() & {*(settings.diagnostics.fields or ())}:
+        yield "diagnostics.fields", formula.with_data(name, named)
     for kind, terms in settings.terms:
         for term, variables in terms.items():
             for name in named.keys() & variables:

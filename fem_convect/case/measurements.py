@@ -152,7 +152,7 @@ def _probes(settings: Settings, merged: Merged) -> None:
 
 
 def _fields(settings: Settings, merged: Merged) -> None:
-    known = _variables(settings)
+    known = [*_variables(settings), *data_settings.readers(settings)]
     for name in settings.diagnostics.fields or ():
         if name not in known:
             hint = suggestion(name, known) or f" There are {', '.join(known)}."

@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
+from fem_convect.case import data_settings, formula
 from fem_convect.case.effective_settings import dimension_of
 from fem_convect.case.files import suggestion
 from fem_convect.case.schema import Settings
@@ -43,13 +44,28 @@ class UserTerm(NamedTuple):
     parameters: tuple[str, ...]
     si_size: float | None = None
     is_per_mass: bool = False
+    #: For each of its variables that is a name of [data], the formula that reads those.
+    data: tuple[tuple[str, str], ...] = ()
 
     def __str__(self) -> str:
         return f'the {self.kind} "{self.name}"'
 
     def reads(self, *names: str) -> bool:
-        """Return whether the function takes one of these variables, or its twin in SI."""
-        return any(each.removesuffix("_si") in names for each in self.variables)
+        """Return whether the function takes one of these variables, or its twin in SI, or data
+        that vary with one."""
+        is_taken = any(each.removesuffix("_si") in names for each in self.variables)
+        return is_taken or any(formula.uses(text, *names) for _, text in self.data)
+
+    def with_data(self, settings: Settings) -> "UserTerm":
+        """Return the term as it reads the data of a case."""
+        names = (name for name in self.variables if name in settings.data.in_formulas)
+        return self._replace(data=tuple((n, data_settings.in_formula(settings, n)) for n in names))
+
+    @property
+    def listed(self) -> tuple[str, ...]:
+        """The variables that a case file lists for it, with the time if a series brings that in."""
+        is_timed = any(formula.uses(text, "time") for _, text in self.data)
+        return tuple(dict.fromkeys([*self.variables, *["time"] * is_timed]))
 
     @property
     def needs_scales(self) -> bool:
@@ -60,6 +76,7 @@ class UserTerm(NamedTuple):
 def variable_names(settings: Settings) -> list[str]:
     """Return every variable that a term of this case may name."""
     names = [*_VARIABLES, *(f"{name}_si" for name in QUANTITIES), *settings.composition.named]
+    names += data_settings.readers(settings)
     return [name for name in names if dimension_of(settings) == 3 or name not in ("z", "z_si")]
 
 
@@ -91,7 +108,9 @@ def new_term(
                 "functools.partial."
             )
     term = term._replace(variables=tuple(variables), parameters=tuple(parameters))
-    return _in_unit(term, unit), {key: float(value) for key, value in values.items()}
+    return _in_unit(term, unit).with_data(settings), {
+        key: float(value) for key, value in values.items()
+    }
 
 
 def _name(kind: Kind, name: str | None, function: Any, earlier: Sequence[UserTerm]) -> str:
@@ -162,6 +181,8 @@ def check(terms: Sequence[UserTerm], settings: Settings) -> None:
         missing += [name for name in term.parameters if name not in settings.parameters.named]
         if missing:
             raise CaseError(f'{term} takes "{missing[0]}", which the case no longer has.')
+        if term.data and {*term.listed} - {*getattr(settings.terms, term.kind)[term.name]}:
+            raise CaseError(f"{term} reads data that have since become a series. Give it again.")
         if term.needs_scales and not (settings.units.depth and settings.physics.rayleigh):
             raise CaseError(f"{term} is in SI, which needs [units] and a Rayleigh number above 0.")
         is_absolute = {"temperature_si", "T_si"} & {*term.variables}

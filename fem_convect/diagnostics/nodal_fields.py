@@ -8,6 +8,7 @@ import numpy as np
 from fem_convect.arrays import Floats, Indices, Mask
 from fem_convect.assembly.point_values import Points
 from fem_convect.case import settings_of
+from fem_convect.case.data_settings import in_formula
 from fem_convect.case.state_variables import PROPERTIES, named_in
 from fem_convect.diagnostics.rheology import NAMES, rheology
 from fem_convect.forms.unknowns import PRESSURE, TEMPERATURE, VELOCITY
@@ -156,8 +157,9 @@ def _asked_for(model: Model, w: Floats, written: Container[str]) -> dict[str, Fl
     if not names:
         return {}
     # A node on a jump of viscosity belongs to neither side, so each cell is read just inside it.
-    sampler, nodes = Sampler(model, names), model.layout.element.points
+    formulas = {name: in_formula(settings_of(model.case), name) for name in names}
+    sampler, nodes = Sampler(model, formulas.values()), model.layout.element.points
     inside = nodes + _INSET * (nodes.mean(axis=0) - nodes)
     model.load(w)
-    found = sampler(Points.in_each_cell(model.grid.mesh, inside), {name: name for name in names})
+    found = sampler(Points.in_each_cell(model.grid.mesh, inside), formulas)
     return {name: values.reshape(-1, len(inside)) for name, values in found.items()}

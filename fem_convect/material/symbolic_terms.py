@@ -23,6 +23,7 @@ from fem_convect.arrays import Floats
 from fem_convect.case import Case, formula, settings_of
 from fem_convect.case.case import terms_of
 from fem_convect.case.effective_settings import dimension_of
+from fem_convect.case.initial_conditions import place_of
 from fem_convect.case.state_variables import TYPICAL
 from fem_convect.case.user_terms import UserTerm
 from fem_convect.errors import CaseError
@@ -130,6 +131,8 @@ class SymbolicTerm:
         mesh = ufl.Mesh(element((d,)), ufl_id=0)
         shapes = dict.fromkeys(_VECTORS, (d,)) | dict.fromkeys(_SCALARS, ())
         shapes |= dict.fromkeys(sorted(settings.composition.named), ()) | {"heat_capacity": ()}
+        self._data = dict(term.data)
+        shapes |= dict.fromkeys(self._data, ())
         fields = {
             name: ufl.Coefficient(ufl.FunctionSpace(mesh, element(shape)), count)
             for count, (name, shape) in enumerate(shapes.items())
@@ -181,6 +184,8 @@ class SymbolicTerm:
             name = "" if order else self._names.get(symbol, "")
             if name == "position":
                 return "xyz"[component[0]]
+            if name in self._data:
+                return self._data[name]
             return name if name in ("height", "time") else self._numbers.get(name, TYPICAL)
 
         return formulas_of(self._components, leaf)
@@ -192,6 +197,14 @@ class SymbolicTerm:
         a matrix that rotates or reflects all of the state, though not the positions.
         """
         count = len(given["position"])
+        if self._data:
+            place = place_of(given["position"].T, given["height"]) | {
+                "time": given.get("time", 0.0)
+            }
+            given = {
+                **given,
+                **{n: formula.evaluate(text, place) for n, text in self._data.items()},
+            }
 
         @functools.cache
         def tensor(symbol: Expr, order: int) -> Any:

@@ -152,7 +152,7 @@ def _chosen(variables: Variables, given: DataFile) -> list[str]:
     names = [*variables]
     if asked := given.column or ([given.variable] if given.variable else None):
         return [names[axes.place_among(each, names, "variable")] for each in asked]
-    taken = {*(given.axes or ()), *(d for each in variables.values() for d in each.dimensions)}
+    taken = {*(given.axes or ()), *(d for each in variables.values() for d in each.dimensions if d)}
     taken |= {word for each in variables.values() for word in each.text("bounds").split()}
     free = [name for name in names if name not in taken and variables[name].shape]
     rank = max((len(variables[name].shape) for name in free), default=0)
