@@ -112,6 +112,11 @@ class Cells:
         slopes = self._shape.tabulate(1, places)[1:, :, :, 0]
         return np.asarray(np.einsum("apn,cnx->cpax", slopes, self._x[cells], optimize=True))
 
+    def jacobians_in(self, cells: Indices, places: Floats) -> Floats:
+        """Return the same at one place of the reference cell in each of these cells."""
+        slopes = self._shape.tabulate(1, np.ascontiguousarray(places))[1:, :, :, 0]
+        return np.asarray(np.einsum("apn,pnx->pax", slopes, self._x[cells]))
+
     def pieces(self, count: int) -> Pieces:
         """Cut the reference cell into pieces, so many between two nodes along each axis."""
         return Pieces.of(self.geometry, self.layout.element.degree, count)

@@ -45,6 +45,17 @@ class Swarm:
         _, cells, x, loads = _sent(mesh, mesh.homes(numbers), mesh.padded(x), loads)
         return Swarm(mesh, x, cells, loads)
 
+    @staticmethod
+    def empty(mesh: Cells) -> "Swarm":
+        """Return a swarm of no particles."""
+        return Swarm(
+            mesh, np.zeros((0, mesh.width)), np.zeros(0, np.int32), np.zeros((0, mesh.loads))
+        )
+
+    def taken(self, some: Indices) -> "Swarm":
+        """Return some of the particles, in this order."""
+        return Swarm(self.mesh, self.x.take(some, 0), self.cells[some], self.loads.take(some, 0))
+
     def masses(self) -> Floats:
         """Return the mass of each composition. It is summed in whole units of a tiny mass, so that
         the order of the particles and their ranks cannot change its last digit."""
@@ -62,8 +73,7 @@ class Swarm:
 
     def sorted(self) -> "Swarm":
         """Order the particles by cell, which keeps the loops within the processor's cache."""
-        order = np.argsort(self.cells, kind="stable")
-        return Swarm(self.mesh, self.x.take(order, 0), self.cells[order], self.loads.take(order, 0))
+        return self.taken(np.argsort(self.cells, kind="stable"))
 
     def moved(
         self, flows: Callable[[Floats], Floats], start: float, end: float, count: int

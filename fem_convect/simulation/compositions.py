@@ -1,7 +1,10 @@
 """The compositions of a run on one mesh: what holds them, and what is recorded of them."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import replace
+
+import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.case import formula, settings_of
@@ -11,6 +14,9 @@ from fem_convect.model.sources import without_value
 from fem_convect.model.state import State
 from fem_convect.simulation.notes import StepNotes
 from fem_convect.timestepping.compositions import Carrier, Limiter
+
+# A mass below this is what rounding leaves of a composition that has all gone.
+_NONE = 1e-12
 
 
 class Mixture:
@@ -26,6 +32,10 @@ class Mixture:
             if field.name not in self._sources  # which may take it anywhere
         }
         notes.kept = {n: each.mass for n, each in self.limiters.items() if each.mass is not None}
+
+    @functools.cached_property
+    def _volume(self) -> float:
+        return self._model.integrals(np.zeros(self._model.layout.size))["volume"]
 
     def start(self, w: Floats) -> None:
         """Make a solution from another mesh, or from time 0, fit to be stepped."""
@@ -58,7 +68,11 @@ class Mixture:
         names = [name for name in names if name not in self._sources]
         masses = {name: measured[f"mass_{name}"] for name in names}
         first = self._notes.masses = masses | self._notes.masses
-        drifts = {f"drift_{n}": (masses[n] - first[n]) / (first[n] or 1) for n in names}
+        if self.carrier and self._model.boundary_conditions.exchanges_rock:
+            gains = self.carrier.gains()
+            first |= {n: first[n] + gains[n] / self._volume for n in names if n in gains}
+        sizes = {n: first[n] if abs(first[n]) > _NONE else 1 for n in names}
+        drifts = {f"drift_{n}": (masses[n] - first[n]) / sizes[n] for n in names}
         return drifts | (self.carrier.numbers() if self.carrier else {})
 
     def added_to(self, state: State) -> State:

@@ -7,6 +7,8 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.case import settings_of
+from fem_convect.case.boundary_conditions import inflows
+from fem_convect.case.formula import uses
 from fem_convect.errors import SolveError
 from fem_convect.forms.unknowns import Field
 from fem_convect.initial_conditions.compositions import Keeper, formula_of
@@ -17,6 +19,7 @@ from fem_convect.particles import initial_particles
 from fem_convect.particles.cells import Cells
 from fem_convect.particles.deposit import Deposit
 from fem_convect.particles.even_density import Evening
+from fem_convect.particles.exchange import Exchange, Flows
 from fem_convect.particles.hydrostatic import Hydrostatic
 from fem_convect.particles.swarm import Swarm, polynomials
 from fem_convect.runtime.timing import timed
@@ -28,6 +31,8 @@ _MOST_SUBSTEPS = 1000
 # The most solutions that a flow is extrapolated from.
 _LEVELS = 4
 _PARABOLA = 3
+# The times of a run at which the extremes of an inflow are sought.
+_INFLOW_TIMES = 2001
 
 
 class Carrier:
@@ -49,6 +54,13 @@ class Carrier:
         self._sources = ParticleSources(model, self._names) if has_sources else None
         #: The places among the names of those whose masses and bounds a source changes.
         self._changing = [column - 1 for column in self._sources.columns] if self._sources else []
+        self._exchange = (
+            Exchange(mesh, self._names) if model.boundary_conditions.exchanges_rock else None
+        )
+        if self._exchange:  # as does the rock that enters and leaves
+            self._changing = [*range(len(self._names))]
+        #: The particles of the step last tried, before those that left and entered were settled.
+        self._advected = self._swarm
         #: The particles halfway through the step last tried, if their sources read the solution.
         self._midway: Swarm | None = None
         self._partition = Partition(
@@ -61,7 +73,7 @@ class Carrier:
         self._flows = mesh.flows(_LEVELS)
         self._slots: dict[float, tuple[int, float]] = {}
         self._evening, self._misplaced = Evening(self._deposit), np.zeros(len(self._names))
-        self.steps = 0
+        self.steps, self._gained = 0, np.zeros(len(self._names))
         model.hydrostatic = Hydrostatic(self._deposit, self._values)
         self._masses = self._swarm.masses()  # for which those of its level layers have stood in
 
@@ -84,9 +96,12 @@ class Carrier:
 
     def _values(self, swarm: Swarm) -> Floats:
         values = self._deposit(swarm)
-        together = self._partition.kept(values)
         if self._changing:
             self._masses[self._changing] = swarm.masses()[self._changing]
+        if self._exchange:
+            given = swarm.loads, self._masses, self._deposit.felt, self._model.total
+            self._partition = Partition(self._model.case, *given)
+        together = self._partition.kept(values)
         for index, (keeper, mass) in enumerate(zip(self._keepers, self._masses, strict=True)):
             keeper = self._keeper(swarm, index) if index in self._changing else keeper
             self._misplaced[index] = (keeper.mass(values[:, index]) - mass) / (mass or 1)
@@ -114,6 +129,7 @@ class Carrier:
         else:
             swarm = self._moved(self._swarm, history, now, time)
         swarm = sources.applied(swarm, now, time, tolerance) if sources else swarm
+        self._advected, swarm = swarm, self._exchanged(swarm, history, time, tolerance)
         self._tried = self._predicted = time, swarm, self._values(swarm)
         return self._tried[2]
 
@@ -131,13 +147,27 @@ class Carrier:
         assert self._tried
         assert self._sources
         assert self._midway
-        (time, before, _), now, sources = self._tried, history.times[0], self._sources
+        time, before, now, sources = self._tried[0], self._advected, history.times[0], self._sources
         solved = History([time, *history.times], [w, *history.values], history.order)
         swarm = sources.sampled(self._midway, self._between(solved, (now + time) / 2))
         sampled = sources.sampled(self._moved(swarm, history, (now + time) / 2, time), w)
-        swarm = sources.applied(sampled, now, time, tolerance)
+        self._advected = sources.applied(sampled, now, time, tolerance)
+        swarm = self._exchanged(self._advected, history, time, tolerance)
         self._tried = time, swarm, self._values(swarm)
-        return self._tried[2], sources.gap(sampled, swarm, before, now, time)
+        return self._tried[2], sources.gap(sampled, self._advected, before, now, time)
+
+    def _exchanged(self, swarm: Swarm, history: History, time: float, tolerance: float) -> Swarm:
+        """Return the particles at the end of a step, with the rock that has entered in it."""
+        if not (exchange := self._exchange):
+            return swarm
+        entered = exchange.entering(swarm.mesh, self._flows_of(history), history.times[0], time)
+        slices = [each for _, each in entered]
+        if sources := self._sources:
+            w = self._between(history, time)
+            slices = [sources.sampled(each, w) if sources.read else each for each in slices]
+            pairs = zip(entered, slices, strict=True)
+            slices = [sources.applied(each, since, time, tolerance) for (since, _), each in pairs]
+        return exchange.joined(swarm, slices)
 
     def _between(self, history: History, time: float) -> Floats:
         """Return the parabola through the latest solutions. A higher degree would magnify the
@@ -148,7 +178,7 @@ class Carrier:
             w[rows] = w[rows].clip(*self._model.extremes(latest))
         return w
 
-    def _moved(self, swarm: Swarm, history: History, start: float, end: float) -> Swarm:
+    def _flows_of(self, history: History) -> Flows:
         times = history.times[: history.order]
         self._slots = slots = {t: slot for t, slot in self._slots.items() if t in times}
         for age, (then, w) in enumerate(zip(times, history.values, strict=False)):
@@ -156,20 +186,27 @@ class Carrier:
                 # Slots are summed in their order, so a resumed run must fill the same ones.
                 free = (self.steps - age) % _LEVELS
                 slots[then] = free, polynomials(self._swarm.mesh, w, self._flows[free])
-        if not (needed := (end - start) * slots[times[0]][1]) < _MOST_SUBSTEPS:
-            raise SolveError("the flow is too fast for its particles")
 
         def flows(when: Floats) -> Floats:
             shares = np.zeros((len(when), _LEVELS), self._flows.dtype)
             shares[:, [slots[t][0] for t in times]] = [history.shares(t, len(times)) for t in when]
             return shares @ self._flows.reshape(_LEVELS, -1)
 
-        return swarm.moved(flows, start, end, max(1, math.ceil(needed)))
+        return flows
+
+    def _moved(self, swarm: Swarm, history: History, start: float, end: float) -> Swarm:
+        flows = self._flows_of(history)
+        if not (needed := (end - start) * self._slots[history.times[0]][1]) < _MOST_SUBSTEPS:
+            raise SolveError("the flow is too fast for its particles")
+        move = self._exchange.moved if self._exchange else Swarm.moved
+        return move(swarm, flows, start, end, max(1, math.ceil(needed)))
 
     @timed("particles")
     def accept(self, w: Floats, step: float) -> None:
         """Accept the step that was last tried, which has this solution."""
         assert self._tried
+        if self._exchange:
+            self._gained += self._tried[1].masses() - self._swarm.masses()
         self._swarm, self._tried, self.steps = self._tried[1], None, self.steps + 1
         self._predicted = self._midway = None
         if self.steps % _STEPS_BETWEEN_EVENINGS == 0:
@@ -196,13 +233,18 @@ class Carrier:
             found[f"misplaced_{name}"] = float(self._misplaced[index])
         return found
 
+    def gains(self) -> dict[str, float]:
+        """Return each mass that has entered since the last call, less that which has left."""
+        gained, self._gained = self._gained, np.zeros(len(self._names))
+        return dict(zip(self._names, gained.tolist(), strict=True))
+
     def stored(self) -> Particles:
         """Return the particles as a state holds them."""
         return initial_particles.stored(self._swarm, self._names)
 
 
 class Limiter:
-    """Holds a composition that diffuses within its initial and Dirichlet extremes.
+    """Holds a composition that diffuses within its initial, Dirichlet and inflowing extremes.
 
     If no boundary fixes it, it keeps the mass given, which a flow that is free of divergence only
     on the scale of the mesh would not.
@@ -211,6 +253,14 @@ class Limiter:
     def __init__(self, model: Model, field: Field, w: Floats, masses: Mapping[str, float]) -> None:
         self._rows = model.layout.rows[field]
         values = [formula_of(model, field)(model.layout.x), w[self._rows]]
+        if (inflow := inflows(settings_of(model.case)).get(field.name)) is not None:
+            conditions = model.boundary_conditions
+            nodes = model.layout.nodes_on(conditions.passable)
+            times = np.linspace(0, model.case["study.end_time"] or 0, _INFLOW_TIMES)
+            values += [
+                conditions.at(inflow, nodes, t)
+                for t in times[: None if uses(inflow, "time") else 1]
+            ]
         self._keeper = Keeper(model, model.capacities, *model.extremes(np.concatenate(values)))
         #: That which it keeps, if any.
         self.mass: float | None = None
