@@ -8,6 +8,7 @@ import numpy as np
 from fem_convect.arrays import Floats, Indices
 from fem_convect.case import Case, settings_of
 from fem_convect.case.boundary_conditions import periodic_axes
+from fem_convect.case.free_surface import moves_mesh
 from fem_convect.case.schema import Domain, Mesh
 from fem_convect.case.values import PERIODIC
 from fem_convect.material.point import typical_viscosity
@@ -189,5 +190,6 @@ def geometry_of(case: Case) -> Geometry:
         shape = Box(domain, mesh, periodic_axes(settings))
     else:
         shape = {"annulus": Annulus, "shell": Shell, "chunk": Chunk}[domain.shape](domain, mesh)
+    shape.is_deformable = moves_mesh(settings)
     shape.fit(layering, lambda x: typical_viscosity(case, x, shape.inner_radius))
     return shape
