@@ -88,24 +88,30 @@ class Hydrostatic:
             profiles[index] = np.minimum(profiles[index], room)
             room = room - profiles[index]
         weights = [rayleighs[name] * each for name, each in zip(names, profiles, strict=True)]
-        if not np.ptp(weights, axis=1).any():
+        formulas = [Formula(named[name].initial, model.geometry) for name in names]
+        self._outside = model.outside.source
+        if not (np.ptp(weights, axis=1).any() or self._outside):
             return
         # A rock that displaces another's weight is part of the layers, even if it has none itself.
         is_layer = [
             name in displacing and c.profile.any() for name, c in zip(names, columns, strict=True)
         ]
-        formulas = [Formula(named[name].initial, model.geometry) for name in names]
         swarm = seeded(deposit.mesh, columns, crowded_by=formulas)
         amounts = model.layout.on_cells(on_nodes(swarm))
         for index in np.flatnonzero(np.logical_or(np.ptp(weights, axis=1), is_layer)).tolist():
             number = f"composition{[*named].index(names[index])}.rayleigh"
             pressure = _pressure(model, weights[index], number in model.structure.makeup.per_volume)
             self._layers.append(_Layers(model, index, amounts[..., index], pressure))
+        if self._outside:  # whose columns must have the same errors too
+            means = {layers.index: layers.means for layers in self._layers}
+            self._outside.take_particles(on_nodes(seeded(deposit.mesh, formulas)), means)
 
     def __call__(self, local: Floats) -> None:
         """Change a solution with its ghosts in place, and set the references to suit."""
-        for layers in self._layers:
-            share = layers.share(local)
+        shares = [layers.share(local) for layers in self._layers]
+        if self._outside:
+            self._outside.follow(shares)
+        for layers, share in zip(self._layers, shares, strict=True):
             self._averaging.set_reference(layers.index, share * layers.means)
             local -= share * layers.pressure
 
