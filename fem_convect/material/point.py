@@ -244,6 +244,7 @@ class Point:
             "conductivity": material.conductivity,
         }
         state |= self._mixture(each[0] for each in self.amounts)
+        state |= {n: self.formula(text) for term in self.makeup.terms for n, text in term.data}
         return completed(self.x, {name: ufl.as_ufl(v) for name, v in state.items()}, self.numbers)
 
     def _user_terms(self, kind: str, w: fields.Unknowns, viscosity: Expr) -> dict[str, Expr]:
