@@ -13,8 +13,10 @@ from fem_convect.case import Case
 from fem_convect.case.standard_diagnostics import MEAN, MEANS, Diagnostic
 from fem_convect.diagnostics.budget import Budget, headline
 from fem_convect.diagnostics.flows import Flows
+from fem_convect.forms.unknowns import Part
 from fem_convect.model.model import Model
 from fem_convect.model.state_checks import check_state
+from fem_convect.model.surface_checks import check_topography
 from fem_convect.runtime.timing import timed
 
 #: Velocities below this, in units of κ/D, are rounding and discretisation error.
@@ -50,10 +52,14 @@ class Diagnostics:
 
             self._means = RegionMeans(model)
         self.flows = Flows(model)
-        (cells, facets), d = model.grid.facets[model.grid.top].T, model.geometry.dimension
+        #: The unknowns of the velocity, and then of any free surface.
+        self._on_top = model.layout.cell_dofs[: model.geometry.dimension]
+        if model.surface:
+            self._on_top.append(model.layout.dofs(Part.of(model.surface.mesh.field)))
+        cells, facets = model.grid.facets[model.grid.top].T
         self._top = [
             (
-                np.array([dofs[cells[facets == facet]] for dofs in model.layout.cell_dofs[:d]]),
+                np.array([dofs[cells[facets == facet]] for dofs in self._on_top]),
                 np.ascontiguousarray(samples.T),
             )
             for facet, samples in enumerate(_facet_samples(model))
@@ -81,6 +87,8 @@ class Diagnostics:
         `heat_loads` stands for the residual of the heat equation, where `w` does not solve that.
         """
         model = self.model
+        check_topography(model, w)
+        model.follow(w)
         check_state(model, w)
         residual, totals = model.on_boundaries(w, rate), model.integrals(w, rate)
         if heat_loads is not None:
@@ -90,7 +98,9 @@ class Diagnostics:
         if model.equations.viscosity_varies or self._viscosity_of is not model.case:
             self._viscosities = model.extremes(model.derived(w)["viscosity"])
             self._viscosity_of = model.case
-        (least, most), (fastest,) = self._viscosities, model.greatest(self._fastest(w))
+        (least, most), on_top = self._viscosities, self._along_top(w)
+        squares = np.square(on_top[: model.geometry.dimension]).sum(axis=0)
+        (fastest,) = model.greatest(math.sqrt(squares.max(initial=0)))
         is_moving = speed > STILL * (
             min(1, _SINKING * model.buoyancy) if "sinking" in totals else 1
         )
@@ -105,6 +115,7 @@ class Diagnostics:
             "max_viscosity": most,
             **self._power(w, residual, totals, least, is_moving),
             **heat,
+            **(self._topography(on_top[-1], totals) if model.surface else {}),
             **self._compositions(totals),
             **means,
             **({"drift_speed": _signed(model.frame)} if is_solved else {}),
@@ -149,23 +160,34 @@ class Diagnostics:
         if "force_work" in totals:
             found["force_work"] = totals["force_work"] / unit
             driving.append(found["force_work"])
-        if model.structure.driven_boundaries or model.structure.weak.flow:
+        hydrostatic = totals.get("hydrostatic_work", 0.0)
+        if model.surface:
+            by_weight = sum(totals[name] for name in totals if name.startswith("relief."))
+            if not model.structure.driven_boundaries:
+                by_weight, hydrostatic = by_weight - hydrostatic, 0.0
+            found["surface_work"] = by_weight / unit
+            driving.append(found["surface_work"])
+        if model.structure.driven_boundaries or model.structure.weak.does_work:
             rows = np.intersect1d(model.layout.velocity, model.layout.fixed)
             by_traction = float(model.total(residual[rows] @ w[rows]))
             by_traction += sum(totals[name] for name in totals if name.startswith("power."))
-            found["wall_work"] = (by_traction - totals.get("hydrostatic_work", 0.0)) / unit
+            found["wall_work"] = (by_traction - hydrostatic) / unit
             driving.append(found["wall_work"])
         gap = abs(sum(driving) - found["dissipation"])
         rigid = _RIGID * least_viscosity * totals["speed_squared"] / unit
         size = max(*map(abs, driving), found["dissipation"], rigid, _ROUNDING)
         return found | {"energy_imbalance": gap / size if is_moving else 0.0}
 
-    def _fastest(self, w: Floats) -> float:
-        local = self.model.layout.local(w)
-        squares = (
-            np.square(local.take(unknowns) @ samples).sum(axis=0) for unknowns, samples in self._top
-        )
-        return math.sqrt(max((each.max() for each in squares), default=0))
+    def _along_top(self, w: Floats) -> Floats:
+        """Return a row of many points for each component of the velocity, and any topography."""
+        local, count = self.model.layout.local(w), len(self._on_top)
+        rows = ((local.take(dofs) @ samples).reshape(count, -1) for dofs, samples in self._top)
+        return np.hstack([np.zeros((count, 0)), *rows])
+
+    def _topography(self, heights: Floats, totals: dict[str, float]) -> dict[str, float]:
+        low, high = self.model.extremes(heights)
+        mean = totals["relief_volume"] / totals["level_area"]
+        return {"max_topography": high, "min_topography": low, "mean_topography": mean}
 
 
 def _means(totals: Mapping[str, float], rows: Iterable[Diagnostic] = MEANS) -> dict[str, float]:

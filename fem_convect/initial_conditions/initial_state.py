@@ -7,6 +7,7 @@ from fem_convect.case import settings_of
 from fem_convect.case.initial_conditions import perturbation
 from fem_convect.errors import CaseError
 from fem_convect.initial_conditions.compositions import started
+from fem_convect.initial_conditions.topography import raise_surface
 from fem_convect.model.conduction import conduction, dispersed
 from fem_convect.model.model import Model
 from fem_convect.model.state import State
@@ -27,10 +28,16 @@ def initial_vector(model: Model, background: State | None, keeps_core: bool = Fa
     w = layout.vector(background) if background else conduction(model)
     if keeps_core:
         model.at_time(0.0, model.boundary_conditions.core_temperature(w))
-    w[layout.temperature] = background_temperature(model, w[layout.temperature])
-    height = geometry.height(x)
-    flat, extent = geometry.unrolled(x)
-    w[layout.temperature] += perturbation(initial, flat, height, extent, geometry.periods)
+    # A formula is of the true place. Boundary layers and the perturbation follow a free surface.
+    with model.at_rest():
+        if initial.temperature is None:
+            w[layout.temperature] = background_temperature(model, w[layout.temperature])
+        flat, extent = geometry.unrolled(x)
+        added = perturbation(initial, flat, geometry.height(x), extent, geometry.periods)
+    raise_surface(model, w)
+    if initial.temperature is not None:
+        w[layout.temperature] = background_temperature(model, w[layout.temperature])
+    w[layout.temperature] += added
     for field in model.structure.diffusing[1:]:
         if not (background and field.name in background.compositions):
             w[layout.rows[field]] = started(model, field)

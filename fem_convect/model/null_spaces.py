@@ -67,11 +67,15 @@ def pattern_drifts(model: Model, w: Floats) -> Drifts:
 
 
 def levels(model: Model) -> Floats:
-    """Return a row v for each field whose level is free. v·w is the heat, or that field's mass."""
+    """Return a row v for each field whose level is free. v·w is the heat, that field's mass, or
+    the volume under a free surface.
+    """
     rows = np.zeros((len(floating := model.boundary_conditions.floating), model.layout.size))
     for row, field in zip(rows, floating, strict=True):
         row[model.layout.rows[field]] = capacities = model.capacities
         row *= np.sqrt(DECAY_RATE / model.total(capacities.sum()))
+    if model.surface and model.grid.everywhere(model.grid.top | ~model.grid.open):
+        return np.vstack([rows, np.sqrt(DECAY_RATE) * model.surface.volume_row()])
     return rows
 
 

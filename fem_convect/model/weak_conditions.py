@@ -71,6 +71,8 @@ class WeakConditions:
     inlets: tuple[tuple[str, str], ...] = ()
     #: The boundaries through which rock may pass.
     permeable: tuple[str, ...] = ()
+    #: Whether the velocity is given in some cells: see `model/interior.py`.
+    has_interior: bool = False
 
     @staticmethod
     def of(grid: Grid, boundaries: Mapping[str, Boundary]) -> "WeakConditions":
@@ -105,6 +107,11 @@ class WeakConditions:
     def moving(self) -> tuple[Constraint, ...]:
         """Nitsche's constraints that give a flow through the boundary."""
         return tuple(each for each in self.constraints if each.label)
+
+    @property
+    def does_work(self) -> bool:
+        """Whether a traction, or a velocity that is given inside, may do work on the rock."""
+        return bool(self.flow) or self.has_interior
 
     def reads(self, *names: str) -> bool:
         """Return whether a term reads any of these values outside."""
