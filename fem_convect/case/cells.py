@@ -304,14 +304,15 @@ def columns_of(sheet: Sheet) -> Floats:
     rows = dict(sheet.rows)
     while not any(re.match(r"[-+.,\N{MINUS SIGN}]*\d", cell) for cell in rows[max(rows)]):
         del rows[max(rows)]
-    count = len(opening := next(iter(rows.values())))
+    count = len(next(iter(rows.values())))
     for line, cells in rows.items():
         if len(cells) < min(count, sheet.width) or _extent(cells) > count:
             cause = " The file is truncated." * (line == max(rows) and len(cells) < count)
             raise ValueError(
                 f"line {line} has {len(cells)} cells, but the first row has {count}.{cause}"
             )
-    is_worded = [not (_is_number(cell) or _MISSING.fullmatch(cell)) for cell in opening]
+    padded = {line: (cells + [""] * count)[:count] for line, cells in rows.items()}
+    is_worded = [not any(map(_is_number, each)) for each in zip(*padded.values(), strict=True)]
     marks = _marks(sheet, [(line, cell) for line, cells in rows.items() for cell in cells])
 
     def number(cell: str, line: int, column: int) -> float:
@@ -321,7 +322,6 @@ def columns_of(sheet: Sheet) -> Floats:
             raise ValueError(f"line {line} has {cell[:30]!r} where a number should be.")
         return value
 
-    padded = {line: (cells + [""] * count)[:count] for line, cells in rows.items()}
     return np.array([[number(c, n, i) for i, c in enumerate(row)] for n, row in padded.items()]).T
 
 

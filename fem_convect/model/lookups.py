@@ -29,9 +29,7 @@ _INSET = 1e-6
 class Lookups:
     """Keeps the values of `Makeup.looked_up`, in the structure's `lookups` element."""
 
-    def __init__(
-        self, structure: Structure, layout: Layout, time: fem.Constant | None = None
-    ) -> None:
+    def __init__(self, structure: Structure, layout: Layout, time: fem.Constant) -> None:
         self._structure, self._time, self._read_at = structure, time, 0.0
         #: What gives each function of data, and the variables at its points.
         self._data: dict[str, formula.DataFunction] = {}
@@ -82,7 +80,7 @@ class Lookups:
             self._read_data(self._data)
 
     def _read_data(self, functions: Iterable[str]) -> None:
-        self._read_at = float(self._time.value) if self._time else 0.0
+        self._read_at = float(self._time.value)
         known = {**self._place, "time": self._read_at}
         for name in functions:
             data = self._data[name]
@@ -98,7 +96,7 @@ class Lookups:
     def take(self, local: Floats) -> None:
         """Look up the table at the temperatures of a solution with its ghosts, and the data at the
         model's time."""
-        if self._data and self._time and float(self._time.value) != self._read_at:
+        if self._data and float(self._time.value) != self._read_at:
             self._read_data(name for name, data in self._data.items() if "time" in data.variables)
         if not self._table:
             return

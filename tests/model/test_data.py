@@ -72,7 +72,7 @@ def test_plates_drive_a_shell_through_two_files_on_two_ranks_and_resume(tmp_path
         "boundaries.top": {"velocity": "plates"},
         "material.expansivity": 0,
         "mesh.resolution": 2,
-        "solver.ranks": 2,
+        "solver.ranks": "all",
         "study": {"kind": "transient", "end_time": "4 Myr", "mesh_error": False},
     }
     (path := tmp_path / "plates.toml").write_text(
@@ -94,4 +94,5 @@ def test_plates_drive_a_shell_through_two_files_on_two_ranks_and_resume(tmp_path
     with pytest.raises(CaseError, match=r"data\.plates has files whose content has changed"):
         fem_convect.run(fem_convect.load(path, {"study.end_time": "10 Myr"}), folder, resume=True)
     last.unlink()
-    assert fem_convect.open_result(folder).case["data.plates.as_read.unit"] == "cm/yr"
+    assert fem_convect.open_result(folder).diagnostics["rms_velocity"] == found["rms_velocity"]
+    assert fem_convect.load(folder)["data.plates.as_read.unit"] == "cm/yr"

@@ -1,6 +1,7 @@
 """What the coordinates of a file of data are, by the file's own word or by the case's."""
 
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -55,6 +56,7 @@ class Coordinate(NamedTuple):
 
 def title_and_unit(title: str) -> tuple[str, str]:
     """Part a title such as "depth (km)" or "depth_km". The unit is empty if there is none."""
+    title = unicodedata.normalize("NFKC", title)
     if found := _LAST_BRACKETS.fullmatch(title.strip()):
         return found[1], found[2].strip()
     if found := re.fullmatch(r"(.+?)(?: in |[\s_/]+)([^\s_]+)", title.strip()):
@@ -121,7 +123,8 @@ def coordinate(axis: Axis, given: Floats) -> Coordinate:
     """
     word, held, values = axis.word, _HELD_IN[axis.word], np.asarray(given, dtype=float)
     if not np.isfinite(values).all():
-        raise ValueError(f"its {word} has missing values.")
+        first = 1 + np.isfinite(values).argmin()
+        raise ValueError(f"its {word} is missing, or is no plain number, at point {first}.")
     size, span = np.abs(values).max(), f"{values.min():g} to {values.max():g}"
     text = axis.unit or ("deg" if held == "deg" and size > _MOST_RADIANS else "")
     if not text and (held == "deg" or size > _MOST_SCALED):

@@ -59,7 +59,7 @@ def test_a_grid_must_cover_only_the_boundary_that_uses_it(tmp_path):
         ({"initial.temperature": "(300 + 900 * (depth > geotherm)) K"}, "as if depth were in km"),
         ({"boundaries.top": {"velocity": ["plates_x", "plates_y"]}}, "plates_x is in cm/yr"),
         ({"boundaries.top": {"velocity": "geotherm"}}, "needs `vector`"),
-        ({"material.density": "1 + 0.01 * plates_x"}, "plates_x varies with x"),
+        ({"material.density": "1 - 0.01 * T * plates_x"}, "plates_x varies with x"),
         ({"data.geotherm.degrees": [2, 3]}, "`degrees` would be ignored"),
         ({"parameters.geotherm": 1}, "taken"),
         ({"data.geotherm.file": "gone.nc"}, "there is no file"),
