@@ -33,6 +33,8 @@ VISCOSITY = Unit("Pa_s", lambda s: s.viscosity if s.has_stress else math.nan)
 POWER = Unit(
     "nW_per_m3", lambda s: 1e9 * (s.buoyancy or s.stress) / s.time if s.has_stress else math.nan
 )
+STRESS = Unit("MPa", lambda s: s.stress / 1e6 if s.has_stress else math.nan)
+ENERGY = Unit("J_per_m3", lambda s: s.stress if s.has_stress else math.nan)
 
 #: How the name begins of an integral whose volume mean is the diagnostic with the rest of the name.
 MEAN = "mean."
@@ -55,6 +57,8 @@ class Diagnostic(NamedTuple):
     needs_budget: bool = False
     #: Whether only a model with a free surface has it.
     needs_surface: bool = False
+    #: Whether only a model with elastic rock has it.
+    needs_elasticity: bool = False
 
     @property
     def key(self) -> str:
@@ -97,6 +101,9 @@ DIAGNOSTICS = (
     Diagnostic("wall_work", POWER, needs_budget=True),
     Diagnostic("(max|min|mean)_topography", HEIGHT, needs_surface=True),
     Diagnostic("surface_work", POWER, needs_surface=True),
+    Diagnostic("rms_stress", STRESS, needs_elasticity=True),
+    Diagnostic("elastic_energy", ENERGY, needs_elasticity=True),
+    Diagnostic("elastic_work", POWER, needs_elasticity=True),
     # The other columns and keys that diagnostics are listed with.
     Diagnostic("drift_speed|peak_rms_velocity", SPEED),
     Diagnostic("period|diagnostics_period|time|peak_time", TIME),
