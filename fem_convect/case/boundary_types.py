@@ -220,8 +220,8 @@ class Traction(StressFree):
         return [given(f"traction{axis}") for axis in range(len(velocity))]
 
 
-class PartlyDriven(Traction):
-    """Dirichlet conditions on some components of the velocity, and a traction on the others."""
+class GivenComponents(Table):
+    """A velocity, of which some components may be left free."""
 
     velocity: tuple[Amount, ...] = setting(
         REQUIRED,
@@ -229,9 +229,6 @@ class PartlyDriven(Traction):
         quantity="speed",
         variables=PLACE_AND_TIME,
         words=(FREE,),
-    )
-    traction: tuple[Amount, ...] | None = setting(  # type: ignore[assignment]
-        None, "on the components that are free", quantity="stress", variables=PLACE_AND_TIME
     )
 
     @property
@@ -243,6 +240,14 @@ class PartlyDriven(Traction):
     def held_axes(self) -> tuple[bool, ...]:
         """The components that are not free."""
         return tuple(each != FREE for each in self.velocity)
+
+
+class PartlyDriven(GivenComponents, Traction):
+    """Dirichlet conditions on some components of the velocity, and a traction on the others."""
+
+    traction: tuple[Amount, ...] | None = setting(  # type: ignore[assignment]
+        None, "on the components that are free", quantity="stress", variables=PLACE_AND_TIME
+    )
 
 
 class FreeSurface(FlowCondition):
@@ -299,6 +304,18 @@ class Periodic(FlowCondition):
 
     fixes_normal, fixes_tangential, allows_sliding = False, False, True
     is_divisible = False
+
+
+class Interior(GivenComponents):
+    """A region inside the domain whose velocity is given, as that of a kinematic slab is."""
+
+    where: Amount = setting(
+        REQUIRED,
+        "a comparison of place. A cell belongs to the first region that holds its middle",
+        quantity="fraction",
+        variables=PLACE,
+        is_continuable=False,
+    )
 
 
 class HeatCondition(BoundaryCondition):

@@ -280,7 +280,9 @@ def from_toml(text: str, source: str, is_for_mesh: bool = False) -> Case:
             content["units"] = scales  # which that size, in km, rests on
         content.get("mesh", {}).pop("particles", None)
         content["boundaries"] = {
-            name: slip if slip == PERIODIC else "free-slip" for name, slip in boundaries.items()
+            name: slip if slip == PERIODIC else "free-slip"
+            for name, slip in boundaries.items()
+            if name != "interior"
         }
     return Case(source, [file_layer(content, source, Path(source))], is_as_run=True)
 

@@ -3,7 +3,7 @@
 import enum
 import functools
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import basix
@@ -16,7 +16,7 @@ from mpi4py import MPI
 
 from fem_convect.arrays import Floats, Indices, Mask
 from fem_convect.case.boundary_conditions import Boundary, boundary_of
-from fem_convect.case.boundary_types import BoundaryCondition, NormalVelocity
+from fem_convect.case.boundary_types import BoundaryCondition, Interior, NormalVelocity
 from fem_convect.mesh.geometry import Discretisation, Geometry
 from fem_convect.mesh.jumps import Formula
 from fem_convect.mesh.periodic import unwrapped
@@ -96,6 +96,7 @@ class Grid:
         geometry: Geometry,
         level: Discretisation,
         boundaries: Mapping[str, Boundary],
+        interior: Sequence[Interior] = (),
     ) -> None:
         self.geometry, self.level, d = geometry, level, geometry.dimension
         cells, points = geometry.share(level, comm.rank, comm.size)
@@ -158,6 +159,14 @@ class Grid:
         self.is_open = not everywhere(~self.open)
         self.regions = {region_number(label): facets for label, facets in self.on.items()}
         self.regions[Region.BOUNDARY] = np.ones(len(normal), dtype=bool)
+        self.has_interior = bool(interior)
+        #: The number of the region inside that holds each cell, or -1, and the components it holds.
+        self.inside = np.full(len(self.cell_numbers), -1)
+        for index, region in reversed([*enumerate(interior)]):
+            self.inside[Formula(region.where, geometry)(self.middles) > 0] = index
+        self.held_inside = np.array([*(each.held_axes for each in interior), [False] * d])[
+            self.inside
+        ]
         self.constraints = self._constraints(flows)
         self.weak_boundaries = tuple(each.region for each in self.constraints)
 
@@ -180,7 +189,7 @@ class Grid:
         self.unresisted = list(self.motions) if everywhere(~rough) else []
         #: The rigid motions that nothing resists, if some of them carry rock through a boundary.
         self.escapes: list[Motion] = []
-        if self.is_open:
+        if self.is_open or interior:
             self._find_escapes(x, rough & ~tangential)
 
     def everywhere(self, holds: Mask) -> bool:
@@ -215,6 +224,14 @@ class Grid:
         return tuple(found)
 
     @functools.cached_property
+    def middles(self) -> Floats:
+        """The middle of each of this rank's cells."""
+        geometry, nodes = self.geometry, self.mesh.geometry
+        shape = geometry.lagrange(geometry.order(self.level), equispaced=True)
+        shares = shape.tabulate(0, geometry.lagrange(1).points.mean(axis=0)[None])[0, 0, :, 0]
+        return np.asarray(shares @ nodes.x[nodes.dofmaps[0], : geometry.dimension])
+
+    @functools.cached_property
     def normals(self) -> Floats:
         """The outward unit normal of the plane through each facet's first corners."""
         edges, nodes = self.corners[:, 1:] - self.corners[:, :1], self.mesh.geometry
@@ -243,6 +260,8 @@ class Grid:
             self._spherical[:, None, None], self.geometry.up(x), self.normals[:, None]
         )
 
+        is_held = self.inside >= 0
+
         def resisted(motion: Motion) -> Floats:
             u = motion.velocity(x)
             through = (u * normals).sum(axis=2, keepdims=True)
@@ -250,7 +269,10 @@ class Grid:
             through = np.where(self._spherical[:, None, None], through, through.mean(1)[:, None])
             through = through * normals
             along = (self._sticks | dragged)[:, None, None] * (u - through)
-            return (u * self.held[:, None] + self.weak[:, None, None] * through + along).ravel()
+            outer = u * self.held[:, None] + self.weak[:, None, None] * through + along
+            return np.append(
+                outer, motion.velocity(self.middles[is_held]) * self.held_inside[is_held]
+            )
 
         self.unresisted = [m for m in self.unresisted if self.everywhere(abs(resisted(m)) < _LEVEL)]
         rows = np.array([resisted(motion) for motion in motions])

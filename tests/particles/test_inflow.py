@@ -81,7 +81,11 @@ def test_a_run_between_open_sides_resumes_and_is_the_same_on_two_ranks(tmp_path,
     resumed = solve(plain(STIRRED), tmp_path / "broken", resume=True)
     (tmp_path / "case.toml").write_text(plain(STIRRED).to_toml())
     done = cli(
-        tmp_path / "case.toml", "--output", tmp_path / "two", *sets({"solver.ranks": "all"}), ranks=2
+        tmp_path / "case.toml",
+        "--output",
+        tmp_path / "two",
+        *sets({"solver.ranks": "all"}),
+        ranks=2,
     )
     assert done.returncode == 0, done.stderr
     for name in ("mass_dense", "rms_velocity"):

@@ -1,7 +1,7 @@
 """The settings of the mechanical and thermal boundary conditions."""
 
 from fem_convect.case import relevance
-from fem_convect.case.boundary_types import Floor, SideSlip, Slip, Thermal
+from fem_convect.case.boundary_types import Floor, Interior, SideSlip, Slip, Thermal
 from fem_convect.case.declarations import Table, setting
 from fem_convect.case.formula import PLACE, PLACE_AND_TIME
 from fem_convect.case.values import INSULATING, Amount
@@ -35,6 +35,11 @@ class Boundaries(Table):
     )
     back: SideSlip | None = setting(
         None, "the boundary opposite `front`", when=(_NAMED, relevance.DEEP)
+    )
+    interior: tuple[Interior, ...] | None = setting(
+        None,
+        "regions whose velocity is given: a list of `{ where = ..., velocity = [...] }`",
+        min_length=1,
     )
 
 
