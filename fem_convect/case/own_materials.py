@@ -48,6 +48,8 @@ def _problem(settings: Settings, name: str, own: str, value: float | str) -> str
         return f"cannot be mixed with material.table. Give composition.{name}.buoyancy instead."
     if isinstance(getattr(material, own), Profile) and not is_weight:
         return f"cannot be mixed with a table by depth. Write material.{own} as a formula."
+    if own == "conductivity" and material.conductivity == 0:
+        return "is given, but the background conducts no heat. All rocks must, or none."
     if not (is_weight or name.isidentifier()):
         return "needs a composition whose name a formula can use. Write _ for the hyphen."
     if own == "density" and (each.buoyancy is not None or each.rayleigh is not None):

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_convect.case import boundary_checks, formula, state_variables
+from fem_convect.case import boundary_checks, formula, heat_transfer, state_variables
 from fem_convect.case.boundary_conditions import (
     NAMES,
     PAIRS,
@@ -37,7 +37,7 @@ def check(settings: Settings, merged: Merged) -> None:
     """Raise CaseError for the first thing that is wrong. Formulas are read first."""
     for part in (
         *(_formulas, boundary_checks.check, _material, _state, _equation_of_state),
-        *(_laws, _periodic, _compressible, _evolution),
+        *(_laws, _periodic, _compressible, _evolution, heat_transfer.check),
     ):
         part(settings, merged)
 
@@ -78,7 +78,7 @@ def _material(settings: Settings, merged: Merged) -> None:
             values = np.asarray(formula.evaluate(given, {"depth": _DEPTHS, "height": 1 - _DEPTHS}))
         else:
             values = np.array(given)
-        if problem := unfit(name, values):
+        if (problem := unfit(name, values)) and (name, given) != ("conductivity", 0):
             raise merged.error(key, problem)
         sizes, most = np.abs(values), declared(key).plausible or np.inf
         if sizes.any() and (sizes.min() > most or sizes.max() < 1 / most):

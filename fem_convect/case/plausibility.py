@@ -100,7 +100,7 @@ def _check_thermal_scales(settings: Settings, merged: Merged) -> None:
                 "temperatures by that number, and multiply physics.rayleigh by it.",
             )
     given = settings.material.conductivity
-    if given is None or (isinstance(given, str) and {*formula.variables_of(given)} - {*LEVEL}):
+    if not given or (isinstance(given, str) and {*formula.variables_of(given)} - {*LEVEL}):
         return
     depth = np.linspace(0, 1, 101)
     place = {"depth": depth, "height": 1 - depth}

@@ -12,6 +12,7 @@ from typing import Any
 from fem_convect.case.layers import Merged
 from fem_convect.case.quantities import kind_of, parted
 from fem_convect.case.schema import Units
+from fem_convect.case.values import INSULATING
 
 _DROP, _EXPANSIVITY = "units.temperature_drop", "units.thermal_expansivity"
 _DIFFUSIVITY, _SURFACE = "units.thermal_diffusivity", "physics.surface_temperature"
@@ -67,13 +68,15 @@ def stand_ins(merged: Merged) -> dict[str, Any]:
     lacks_drop = si[_DROP] == 0 or (_DROP not in values and is_meant)
     lacks_buoyancy = si[_EXPANSIVITY] == 0 or (_EXPANSIVITY not in values and not is_thermal)
     lacks_buoyancy |= is_weightless and _EXPANSIVITY not in values
-    if not (lacks_drop or si[_EXPANSIVITY] == 0 or is_weightless):
+    is_insulator = is_thermal and si[_DIFFUSIVITY] == 0
+    if not (lacks_drop or si[_EXPANSIVITY] == 0 or is_weightless or is_insulator):
         return found
     if "units.viscosity" not in values:
         key = next(key for key in (_DROP, _EXPANSIVITY, *values) if key in si and key in values)
-        if is_weightless:
+        if is_weightless or is_insulator:
             raise merged.error(
-                _GRAVITY, "is 0, so there is no Rayleigh number. Give units.viscosity."
+                _GRAVITY if is_weightless else _DIFFUSIVITY,
+                "is 0, so there is no Rayleigh number. Give units.viscosity.",
             )
         raise merged.error(
             key,
@@ -91,6 +94,10 @@ def stand_ins(merged: Merged) -> dict[str, Any]:
         found["heat.bottom"] = 0.0
         if _in_si("heat.top", values.get("heat.top")):
             found[_SURFACE] = values["heat.top"]
+    if is_insulator:
+        found |= {_DIFFUSIVITY: _USUAL_DIFFUSIVITY, "material.conductivity": 0.0}
+        found |= {"heat.top": INSULATING, "heat.bottom": INSULATING, "mesh.grading": 0.0}
+        found["initial.amplitude"], si[_DIFFUSIVITY] = 0.0, _USUAL_DIFFUSIVITY
     if lacks_buoyancy:
         found[_EXPANSIVITY] = _USUAL_EXPANSIVITY if is_weightless else _expansivity(si)
         found["material.expansivity"] = 0.0

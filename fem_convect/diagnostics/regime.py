@@ -239,7 +239,7 @@ def periodic(series: Series, cycles: int, tolerance: float) -> Regime | None:
         swing = np.ptp(series["rms_velocity"][time >= marks[0]])
         tops = height[last - stride * count + 1 : last + 1].reshape(count, stride)
         columns = [periods / periods[-1], *tops.T / max(swing, _LEAST_SWING * tops.max(), 1e-300)]
-        for name in WATCHED:
+        for name in (each for each in WATCHED if each in series):
             ends = np.array(
                 [_extremes(time, series[name], *marks[i : i + 2]) for i in range(count)]
             )
@@ -327,7 +327,7 @@ def irregular(
     if len(height) < least_peaks:
         return None
     even = np.linspace(start, end, 4096)
-    for name in WATCHED[: 1 if is_open else None]:
+    for name in (each for each in WATCHED[: 1 if is_open else None] if each in series):
         first, second = np.interp(even, time, series[name]).reshape(2, -1)
         spread = first.std(), second.std()
         if abs(first.mean() - second.mean()) > 0.75 * sum(spread) + 5e-3 * abs(second.mean()):

@@ -106,7 +106,7 @@ class Diagnostics:
         )
         is_solved = rate is None and model.structure.travels
         return {  # in the order of a time series' columns
-            **{name: heat.pop(name) for name in ("nusselt_top", "nusselt_bottom")},
+            **{name: heat.pop(name) for name in ("nusselt_top", "nusselt_bottom") if name in heat},
             **{each.name: means[each.name] for each in _HEADLINE},
             "surface_rms_velocity": surface,
             "surface_max_velocity": fastest,

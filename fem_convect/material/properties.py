@@ -12,6 +12,7 @@ from fem_convect.arrays import Floats
 from fem_convect.case import Case, custom_law, formula, settings_of, state_variables
 from fem_convect.case.boundary_conditions import weak_amounts
 from fem_convect.case.case import compositions_read, terms_of, unmixed_settings
+from fem_convect.case.heat_transfer import conducts
 from fem_convect.case.initial_conditions import place_of as place_of
 from fem_convect.case.mineral_table import COLUMNS
 from fem_convect.case.own_laws import with_law
@@ -22,7 +23,7 @@ from fem_convect.case.units import expansion_of
 from fem_convect.case.user_terms import PLACE, UserTerm
 from fem_convect.case.values import Profile
 from fem_convect.forms.material import Approximation
-from fem_convect.forms.mixture import Mean
+from fem_convect.forms.mixture import TRACE, Mean
 from fem_convect.forms.unknowns import Field, composition
 from fem_convect.forms.viscosity import LAWS, Law
 from fem_convect.material import local_density
@@ -264,6 +265,7 @@ def numbers_of(case: Case) -> dict[str, float]:
     numbers |= {f"law.{name}": value for name, value in law_of(case)[1].items()}
     given = properties_of(case) | _sources_of(case)
     numbers |= {name: value for name, value in given.items() if isinstance(value, float)}
+    numbers |= {} if conducts(settings) else {"conductivity": TRACE}  # upwinding divides by it
     for index, phase in enumerate(settings.phases.named.values()):
         numbers |= {f"phase{index}.{name}": value for name, value in phase if value is not None}
     local = local_density.numbers(settings, functools.partial(density_at, case))

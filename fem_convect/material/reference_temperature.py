@@ -18,7 +18,7 @@ def top_and_drop(settings: Settings) -> tuple[float, float]:
         return top, bottom - top
     from_above, from_below = (each.heat.weak_amounts.get("flux") for each in boundaries)
     conductivity, drop = settings.material.conductivity, 0.0
-    conductivity = conductivity if isinstance(conductivity, float) else 1.0
+    conductivity = conductivity if conductivity and isinstance(conductivity, float) else 1.0
     if isinstance(from_below, float):
         drop = from_below / conductivity / _slope(settings, 0.0)
     elif isinstance(from_above, float):

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from fem_convect.arrays import Floats, Mask
 from fem_convect.case import formula, settings_of
 from fem_convect.case.boundary_conditions import has_usual_heat
+from fem_convect.case.heat_transfer import conducts, is_isothermal
 from fem_convect.errors import SolveError
 from fem_convect.forms.unknowns import HEAT, Field
 from fem_convect.model.model import Model
@@ -26,7 +27,10 @@ _EQUAL = 1e-6
 
 
 def conduction(model: Model) -> Floats:
-    """Return the conductive state. Heating is left out where the Dirichlet temperatures differ."""
+    """Return the conductive state. Heating is left out where the Dirichlet temperatures differ.
+
+    Rock that conducts nothing has the state of one that does, with no heating.
+    """
     layout, settings = model.layout, settings_of(model.case)
     w = layout.impose(np.zeros(layout.size))
     if has_usual_heat(settings) and settings.material.conductivity is None:
@@ -35,6 +39,13 @@ def conduction(model: Model) -> Floats:
     conditions, zero = model.boundary_conditions, np.zeros(layout.size)
     held, values = np.isin(layout.temperature, layout.fixed), w[layout.temperature]
     low, high = model.extremes(values[held])
+    if is_isothermal(settings) or not (conducts(settings) or low <= high):
+        return w
+    if not conducts(settings):
+        w[layout.temperature] = _solved(
+            model, model.equations.dispersion, held, values, 0 * values
+        )[0]
+        return w
     # A weak condition that fixes the level reads the temperature, and so belongs in the matrix.
     is_mixed = any(b.heat.fixes_level and not b.is_held for b in conditions.boundaries.values())
     form = model.equations.jacobian(HEAT, HEAT) if is_mixed else model.equations.diffusion
@@ -159,7 +170,7 @@ def conductance(model: Model, first: str, second: str) -> float:
     time 0, and the flow is for each unit of their difference.
     """
     geometry, nodes = model.geometry, model.boundary_conditions.nodes
-    if settings_of(model.case).material.conductivity is None and geometry.conductive_flow:
+    if not settings_of(model.case).material.conductivity and geometry.conductive_flow:
         if first == "bottom":
             return geometry.conductive_flow
         if geometry.inner_radius is None:
@@ -182,7 +193,12 @@ def conductance(model: Model, first: str, second: str) -> float:
                 raise SolveError("the conductive heat flow could not be found")
             return float(model.total(gain(found) @ values) / (cold - hot))
         model.load(w)
-    return _solved(model, model.equations.diffusion, held, values, np.zeros(len(values)))[1]
+    form = (
+        model.equations.diffusion
+        if conducts(settings_of(model.case))
+        else model.equations.dispersion
+    )
+    return _solved(model, form, held, values, np.zeros(len(values)))[1]
 
 
 def _temperatures(model: Model, *names: str) -> list[float]:

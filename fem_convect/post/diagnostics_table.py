@@ -57,7 +57,7 @@ def _numbers(summary: Summary) -> dict[str, float]:
     hidden = (*_REDUNDANT, *(name for name in _FLUXES if _repeats_nusselt(summary, name)))
     thermal = [name for name in numbers if name.startswith(_THERMAL)]
     if summary.dimensional and not any(numbers[name] for name in thermal):
-        hidden += tuple(thermal)  # the model has no temperature
+        hidden += (*thermal, "work")  # the model has no temperature
     names = [name for name in numbers if "." not in name and name not in hidden]
     names.sort(key=lambda name: name != "critical_value")
     if isinstance(summary, StateSummary):

@@ -27,7 +27,14 @@ def compositions(result: ResultFolder) -> list[str]:
 def main_fields(result: ResultFolder) -> list[str]:
     """Return the names of the compositions, and of temperature unless it has no buoyancy."""
     is_passive = compositions(result) and result.settings["physics"].get("rayleigh") == 0
+    if _is_mechanical(result):
+        return compositions(result) or ["viscosity"]
     return ["temperature"] * (not is_passive) + compositions(result)
+
+
+def _is_mechanical(result: ResultFolder) -> bool:
+    numbers = result.summary.get("diagnostics", {})
+    return "nusselt_top" not in numbers and numbers.get("mean_temperature") == 0
 
 
 def fields(result: ResultFolder, units: Units) -> Figure:

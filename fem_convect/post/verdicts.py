@@ -105,6 +105,7 @@ def _of_state(state: StateSummary, units: Units, caveat: str) -> str:
         period = rounded(units, "period", state.period, state.errors.get("period"))
         text += f" (period {period}{several}{caveat})"
     is_stirred = "composition_work" in state.diagnostics and state.regime == "evolving"
+    is_stirred |= "nusselt_top" not in state.diagnostics  # with no conduction, there is no lid
     speed = state.diagnostics["rms_velocity"]
     if state.regime == "instantaneous":
         known = measurement(units, "rms_velocity", speed, state.errors.get("rms_velocity"))

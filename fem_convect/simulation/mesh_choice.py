@@ -54,6 +54,7 @@ class Flow(NamedTuple):
         leak *= min(1, budget.flow(means))  # a small flow's leak spoils nothing
         # Where a boundary has no fixed temperature, a Nusselt number allows for the true drop.
         is_held = not {"temperature_top", "temperature_bottom"} & set(numbers)
+        is_held |= "nusselt_top" not in numbers
         flux = max(abs(numbers[f"{'heat_flux' if is_held else 'nusselt'}_{w}"]) for w in PAIRS[0])
         flux /= max(1, 2 * numbers["mean_temperature"])  # heating inside widens the drop across it
         usual = max(self.speed, 10)

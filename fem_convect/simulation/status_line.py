@@ -2,7 +2,7 @@
 
 import math
 
-from fem_convect.diagnostics.budget import telling_nusselt
+from fem_convect.diagnostics.brief import in_brief
 from fem_convect.post.amounts import amount
 from fem_convect.runtime.display import Pace
 from fem_convect.simulation.integration import Integration
@@ -29,7 +29,7 @@ def status(integration: Integration, criteria: Criteria, pace: Pace) -> tuple[st
         text += ahead.phrase(case, now, pace)
         done = now / ahead.until if criteria.watch.latest.sample else None
     speed = amount(case, "rms_velocity", numbers["rms_velocity"])
-    facts = f"Nu = {numbers[telling_nusselt(numbers)]:.5g}, u_rms = {speed}"
+    facts = f"{in_brief(numbers, 5)}, " * ("nusselt_top" in numbers) + f"u_rms = {speed}"
     return f"{text}; step {integration.steps}, t = {amount(case, 'time', now)}, {facts}", done
 
 

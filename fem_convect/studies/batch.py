@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from fem_convect.case.case import overridden, single
 from fem_convect.case.sweeps import SweepPoint, before, chains_of
-from fem_convect.diagnostics.budget import telling_nusselt
+from fem_convect.diagnostics.brief import in_brief
 from fem_convect.errors import CaseError, SolveError
 from fem_convect.final_states.search import one_state
 from fem_convect.model import sizing
@@ -111,8 +111,7 @@ def _run_point(point: Run) -> str:
         if team.comm.rank == 0:
             files.write_text(folder / FAILURE, f"{error}\n")
         return f"FAILED: {error}"
-    numbers = summary["diagnostics"]
-    return f"{summary['regime']}, Nu = {numbers[telling_nusselt(numbers)]:.6g}"
+    return f"{summary['regime']}, {in_brief(summary['diagnostics'], 6)}"
 
 
 class Batch:

@@ -14,7 +14,7 @@ from fem_convect.continuation.steady import crossings
 from fem_convect.continuation.steady.branch_starts import BranchStart, landmark
 from fem_convect.continuation.steady.crossings import Crossing
 from fem_convect.continuation.steady.problem import SteadyPoint, SteadyProblem
-from fem_convect.diagnostics.budget import telling_nusselt
+from fem_convect.diagnostics.brief import in_brief
 from fem_convect.diagnostics.state_diagnostics import Diagnostics
 from fem_convect.errors import RunawayError, SolveError
 from fem_convect.final_states.search import background_of, settled_in
@@ -265,7 +265,7 @@ class SteadyContinuation:
         numbers = diagnostics(x[:-1])
         units = units_of(self.run.case).at({self.key: value})
         self.run.say(
-            f"  {self.key} = {self.shown(value, 6)}: Nu = {numbers[telling_nusselt(numbers)]:.6g}, "
+            f"  {self.key} = {self.shown(value, 6)}: {in_brief(numbers, 6)}, "
             f"growth rate {amount(units, 'growth_rate', leading.real, 4)}"
         )
         return row_of(self.key, value, spectrum, numbers, problem.model.level)
