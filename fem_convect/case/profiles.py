@@ -45,6 +45,11 @@ def read_profile(path: Path, given: Mapping[str, Any], name: str) -> dict[str, A
         raise ValueError(f"must have one of {', '.join(COORDINATES)} as its coordinate.")
     if name not in _SI:
         raise ValueError("cannot be a file.")
+    if path.suffix.lower() in (".nc", ".npy", ".npz"):
+        raise ValueError(
+            f'takes only a table of text. Name {path.name} in [data.NAME], and write "NAME '
+            f'{_SI[name][0]}" here, with the unit of its values.'
+        )
     try:
         return _table(sheet_of(read_text(path), name), given, name)
     except ValueError as error:
