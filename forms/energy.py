@@ -38,7 +38,7 @@ def sources(material: Material, viscosity: Expr, w: Unknowns, rate: Unknowns) ->
     absolute = w.temperature + material.surface_temperature
     rising = ufl.dot(w.velocity, material.layer.up)
     if "shear" in material.heating_terms:
-        dissipation = 2 * viscosity * material.squared_rate(w.velocity)
+        dissipation = material.dissipation(viscosity, w.velocity)
         found["shear_heating"] = number / material.rayleigh * dissipation
     if "adiabatic" in material.heating_terms:
         weight = density * material.gravity

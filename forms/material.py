@@ -9,6 +9,7 @@ from typing import NamedTuple
 import ufl
 from ufl.core.expr import Expr
 
+from .elasticity import Spring
 from .fields import Layer, Unknowns
 from .mixture import TRACE, Mean, Mixture, clipped, contrast_of, visible
 from .plasticity import Rheology
@@ -20,6 +21,11 @@ _FAR = 20.0
 
 #: Takes the temperature, the strain rate, a factor on creep and one on the yield stress.
 type RockLaw = Callable[[Expr, Expr, Expr, Expr], Rheology]
+
+
+def floored(rate: Expr) -> Expr:
+    """Return the magnitude of a strain rate as a law is given it."""
+    return ufl.sqrt(rate**2 + STRAIN_RATE_FLOOR)
 
 
 class Approximation(enum.StrEnum):
@@ -159,6 +165,8 @@ class Material:
     #: Takes a formula of the state and the viscosity, and returns the formula's value.
     formula: Callable[[str, Expr], Expr]
     user_terms: Callable[[str, Unknowns, Expr], dict[str, Expr]]
+    #: The elasticity, if any rock has it. The viscosity is then that of Maxwell's dashpot.
+    spring: Spring | None = None
 
     @property
     def pressure_weight(self) -> Expr:
@@ -181,8 +189,20 @@ class Material:
         return ufl.inner(self.strain_rate(velocity), ufl.sym(ufl.grad(velocity)))
 
     def stress(self, viscosity: Expr, velocity: Expr) -> Expr:
-        """The deviatoric stress τ = 2ηε̇."""
+        """The deviatoric stress: τ = 2ηε̇, unless the rock is elastic."""
+        if self.spring:
+            return self.spring.new_stress(viscosity, self.strain_rate(velocity))
         return 2 * viscosity * self.strain_rate(velocity)
+
+    def step_viscosity(self, viscosity: Expr) -> Expr:
+        """The viscosity that the flow meets in one time step, which a spring lessens."""
+        return self.spring.fading(viscosity) * viscosity if self.spring else viscosity
+
+    def dissipation(self, viscosity: Expr, velocity: Expr) -> Expr:
+        """τ : τ / 2η, the power that becomes heat."""
+        if self.spring:
+            return self.spring.squared(self.stress(viscosity, velocity)) / (2 * viscosity)
+        return 2 * viscosity * self.squared_rate(velocity)
 
     def rate_magnitude(self, velocity: Expr) -> Expr:
         """√(ε̇ : ε̇), the strain rate that a law is given (Tosi et al. 2015, equation 9)."""
@@ -190,7 +210,18 @@ class Material:
 
     def viscosity(self, temperature: Expr, velocity: Expr) -> Expr:
         """The viscosity of the rock at this temperature, in this flow."""
-        return self.viscosity_at(temperature, self.rate_magnitude(velocity))
+        return self.viscosity_at(temperature, self.creep_rate(temperature, velocity))
+
+    def creep_rate(self, temperature: Expr, velocity: Expr) -> Expr:
+        """The `rate_magnitude` of creep and yielding, without any elastic strain."""
+        if not self.spring:
+            return self.rate_magnitude(velocity)
+        law = self.dashpot(temperature)
+        return floored(self.spring.dashpot_rate(law, self.strain_rate(velocity)))
+
+    def dashpot(self, temperature: Expr) -> Callable[[Expr], Expr]:
+        """The viscosity at this temperature, as a function of the rate of creep and yielding."""
+        return lambda rate: self.viscosity_at(temperature, floored(rate))
 
     def viscosity_at(self, temperature: Expr, strain_rate: Expr) -> Expr:
         """The viscosity of the rock at this temperature and magnitude of the strain rate."""

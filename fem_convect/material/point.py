@@ -18,7 +18,7 @@ from fem_convect.forms.material import Approximation, Composition, Expansion, Ma
 from fem_convect.forms.plasticity import Rheology
 from fem_convect.forms.regularisation import differentiable
 from fem_convect.forms.viscosity import YIELDING, Law
-from fem_convect.material import laws
+from fem_convect.material import laws, springs
 from fem_convect.material.properties import Makeup, numbers_of
 from fem_convect.material.rock import Rock
 from fem_convect.material.ufl_formulas import UFL, blurred, held_data
@@ -51,6 +51,8 @@ class Point:
     heating_share: Expr = 1.0
     #: The change of temperature from one node to the next in conduction.
     blur: Expr = 1.0
+    #: Returns an expression of the solution with the same value, which is not differentiated.
+    frozen: Callable[[Expr], Expr] = ufl.as_ufl
 
     @functools.cached_property
     def layer(self) -> fields.Layer:
@@ -226,7 +228,7 @@ class Point:
     def variables(self, w: fields.Unknowns, viscosity: Expr) -> dict[str, Expr]:
         """Return every variable that a user's term or a formula may name, in this solution."""
         material = self.material()
-        rocks = material.rheologies(w.temperature, material.rate_magnitude(w.velocity))
+        rocks = material.rheologies(w.temperature, material.creep_rate(w.temperature, w.velocity))
         state = {
             "plastic_strain_rate": material.mixture.mean([each.plastic_rate for each in rocks]),
             "healing_rate": material.mixture.mean([each.healing_rate for each in rocks]),
@@ -243,6 +245,9 @@ class Point:
             "expansivity": material.expansivity,
             "conductivity": material.conductivity,
         }
+        if spring := material.spring:
+            stress = material.stress(viscosity, w.velocity)
+            state["stress"] = ufl.sqrt(spring.squared(stress) / 2)
         state |= self._mixture(each[0] for each in self.amounts)
         state |= {n: self.formula(text) for term in self.makeup.terms for n, text in term.data}
         return completed(self.x, {name: ufl.as_ufl(v) for name, v in state.items()}, self.numbers)
@@ -255,7 +260,12 @@ class Point:
 
     def material(self) -> Material:
         """Return all the properties of the rock at this point."""
-        return self._material
+        return self._elastic if self.w.further and self.makeup.is_elastic else self._material
+
+    @functools.cached_property
+    def _elastic(self) -> Material:
+        given = self.given, self.w, self.looked_up, self.frozen
+        return replace(self._material, spring=springs.spring(self._material, *given))
 
     @functools.cached_property
     def _material(self) -> Material:

@@ -12,6 +12,7 @@ from fem_convect.arrays import Floats
 from fem_convect.case import Case, custom_law, formula, settings_of, state_variables
 from fem_convect.case.boundary_conditions import weak_amounts
 from fem_convect.case.case import compositions_read, terms_of, unmixed_settings
+from fem_convect.case.elasticity import CREEP_RATE
 from fem_convect.case.heat_transfer import conducts
 from fem_convect.case.initial_conditions import place_of as place_of
 from fem_convect.case.mineral_table import COLUMNS
@@ -26,7 +27,7 @@ from fem_convect.forms.material import Approximation
 from fem_convect.forms.mixture import TRACE, Mean
 from fem_convect.forms.unknowns import Field, composition
 from fem_convect.forms.viscosity import LAWS, Law
-from fem_convect.material import local_density
+from fem_convect.material import local_density, springs
 from fem_convect.material.depth_tables import DepthTable
 from fem_convect.material.formula_lines import tabulated
 from fem_convect.material.gravity import adiabatic_density
@@ -263,7 +264,7 @@ def numbers_of(case: Case) -> dict[str, float]:
     if expansion := expansion_of(settings):
         numbers |= {"expansion": expansion, "weight": weight_of(settings)}
     numbers |= {f"law.{name}": value for name, value in law_of(case)[1].items()}
-    given = properties_of(case) | _sources_of(case)
+    given = properties_of(case) | _sources_of(case) | springs.amounts(settings)
     numbers |= {name: value for name, value in given.items() if isinstance(value, float)}
     numbers |= {} if conducts(settings) else {"conductivity": TRACE}  # upwinding divides by it
     for index, phase in enumerate(settings.phases.named.values()):
@@ -320,7 +321,8 @@ class Makeup:
         """Return the makeup of a case's material."""
         settings = settings_of(case)
         pressure = local_density.tables(settings, functools.partial(density_at, case))
-        given = (properties_of(case) | _sources_of(case) | pressure).items()
+        own = properties_of(case) | _sources_of(case) | springs.amounts(settings)
+        given = (own | pressure).items()
         named, law = settings.composition.named.items(), law_of(case)[0]
         tables = settings.composition.laws.values()
         densities = uniform_densities(unmixed_settings(case))
@@ -358,12 +360,17 @@ class Makeup:
         column = ("load", "reference_density") if self.equation else ()
         table = (*COLUMNS, *(f"{name}_slope" for name in COLUMNS), "heat")
         data = tuple(name + part for name in self.data for part in ("", "_low", "_high"))
-        return column + table * self._is_tabulated + data
+        return column + table * self._is_tabulated + data + (CREEP_RATE,) * self.is_elastic
 
     @functools.cached_property
     def data(self) -> tuple[str, ...]:
         """The functions of [data] that any of its formulas call."""
         return tuple(dict.fromkeys(formula.data_in(repr(self))))
+
+    @property
+    def is_elastic(self) -> bool:
+        """Whether any rock has a shear modulus."""
+        return springs.STEP in self.numbers
 
     @property
     def capacity_varies(self) -> bool:

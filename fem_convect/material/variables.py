@@ -50,7 +50,7 @@ def completed(x: Expr, state: Mapping[str, Expr], numbers: Mapping[str, Expr]) -
     found |= {"position": x, "r": ufl.sqrt(ufl.dot(x, x)), "theta": ufl.atan2(x[1], x[0])}
     found |= {"T": state["temperature"], "depth": 1 - state["height"]}
     found |= {"time": numbers["time"], "rayleigh": numbers["rayleigh"]}
-    found["stress"] = 2**0.5 * state["viscosity"] * state["strain_rate"]
+    found.setdefault("stress", 2**0.5 * state["viscosity"] * state["strain_rate"])
     own = {"speed": "velocity", "rate": "strain_rate"}
     flow = {n: own.get(q, q) for n, q in QUANTITY_OF.items() if n not in QUANTITIES}
     for name, quantity in (QUANTITIES | flow).items():

@@ -9,6 +9,7 @@ from typing import Any
 import basix
 import basix.ufl
 import numpy as np
+import ufl
 from ufl.core.expr import Expr
 
 from fem_convect.arrays import Floats
@@ -105,7 +106,7 @@ class Structure:
     @property
     def never_settles(self) -> bool:
         """Whether the model has no state that lasts."""
-        return self.evolves or bool(self.carried)
+        return self.evolves or bool(self.carried) or self.makeup.is_elastic
 
     @property
     def means(self) -> Any:
@@ -191,4 +192,5 @@ class Structure:
 
         known = [*amounts.values()], lookup, state, found, lithostatic
         own = {name: numbers[name] for name in ("pressure_level", "heating_share", "blur")}
-        return Point(self.makeup, x, inner, numbers, *known, **own)
+        frozen = functools.partial(ufl.replace, mapping={w: lagged})
+        return Point(self.makeup, x, inner, numbers, *known, **own, frozen=frozen)
