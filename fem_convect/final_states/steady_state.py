@@ -11,7 +11,8 @@ from fem_convect.arrays import Floats
 from fem_convect.convergence.refinement import Solutions, corroborate, refine
 from fem_convect.diagnostics import regime
 from fem_convect.diagnostics.between_nodes import beyond_nodes
-from fem_convect.diagnostics.budget import headline, telling_nusselt
+from fem_convect.diagnostics.brief import in_brief
+from fem_convect.diagnostics.budget import headline
 from fem_convect.diagnostics.profiles import mid_depth_extremes
 from fem_convect.diagnostics.property_error import has_varying_rock
 from fem_convect.diagnostics.state_diagnostics import Diagnostics, unlike
@@ -299,7 +300,7 @@ def _require_same_state(
 
 def _progress_line(run: Run, found: SteadySolutions) -> str:
     numbers = found.last.numbers
-    text = f"Newton on {found.mesh}: Nu = {numbers[telling_nusselt(numbers)]:.8g}"
+    text = f"Newton on {found.mesh}: {in_brief(numbers, 8)}"
     if len(found) > 1:
         text += f", relative error {worst_error(found):.0e}"
     if modes := found.last.spectrum:
