@@ -38,7 +38,7 @@ def check(settings: Settings, merged: Merged) -> None:
                 raise merged.error(key, f"has {name!r}, but {problem}")
             taken[name] = kind
     for name in settings.composition.named:
-        is_surface = name == "topography" and FREE_SURFACE.holds(settings)
+        is_surface = name in ("topography", "surface_height") and FREE_SURFACE.holds(settings)
         if name in _FIELDS or SI_NAMES.fullmatch(name) or is_surface:
             raise merged.error(f"composition.{name}", "has a name that is taken. Choose another.")
     for name in settings.viscosity.parameters if settings.viscosity.law == "formula" else ():

@@ -124,6 +124,8 @@ class Numbering:
 
 def nodal_fields(model: Model, numbering: Numbering, w: Floats, is_mode: bool) -> dict[str, Floats]:
     """Return the fields that are written out, each as this rank's share of the file's rows."""
+    if not is_mode:
+        model.follow(w)
     table, totals, fields = model.layout.table(w), model.integrals(w), {}
     pressure = table[..., model.layout.column(PRESSURE)]
     if not model.boundary_conditions.fixes_pressure_level:
@@ -135,6 +137,9 @@ def nodal_fields(model: Model, numbering: Numbering, w: Floats, is_mode: bool) -
         padding = [(0, 0), (0, 3 - values.shape[1])]
         fields[field.name] = np.pad(values, padding) if field.is_vector else values[:, 0]
     del table, pressure
+    if model.surface:  # each node has the height of the surface above it
+        heights = model.surface.mesh.spread(w[model.surface.mesh.rows])
+        fields["surface_height"] = numbering.averaged(model.layout.on_cells(heights[:, None]))[:, 0]
     if not is_mode:
         found = rheology(model, w)
         if "stiffness" in found and not (model.equations.yields or model.structure.carried):

@@ -93,7 +93,7 @@ class RegionMeans:
     def _mean(self, of: str, where: str) -> float:
         edges = tuple(dict.fromkeys(edges_of(where) + edges_of(of)))
         points, volumes = quadrature = self._fixed.get(edges) or self._quadrature(edges)
-        if all(map(self._is_fixed, edges)):
+        if all(map(self._is_fixed, edges)) and not self._model.structure.moves_mesh:
             self._fixed[edges] = quadrature
         values = self._sampler(points, {"of": of, "where": where})
         weights = volumes * values["where"].clip(0, 1)

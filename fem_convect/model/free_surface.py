@@ -52,6 +52,11 @@ class FreeSurface:
         #: The number of the top's nodes, over all the ranks.
         self.count = layout.comm.allreduce(len(self.rows))
         self._solver = self._mass_solver(matrix)
+        ones, areas = self._solver.getOperators()[0].createVecs()
+        ones.set(1)
+        self._solver.getOperators()[0].mult(ones, areas)
+        #: The area of the top at rest.
+        self.area = float(areas.sum())
         self._places = self._nodes_in(lift) if lift else np.zeros(0, dtype=int)
 
     def _nodes_in(self, function: fem.Function) -> Indices:
@@ -104,6 +109,11 @@ class FreeSurface:
         solver.getPC().setType("jacobi")
         solver.setTolerances(rtol=1e-12, atol=1e-300)
         return solver
+
+    def relative(self, w: Floats) -> Floats:
+        """Return a solution with the velocity that its rock has relative to a rising surface."""
+        (found := w.copy())[self._layout.velocity] -= self.mesh.velocities(self.rate(w))
+        return found
 
     def rate(self, w: Floats) -> Floats:
         """Return a vector that has the rate at which a solution's surface rises, and no other."""

@@ -291,6 +291,16 @@ class Model:
             if self._lookups:
                 self._lookups.retune(self.case)
 
+    def flow_through_mesh(self, w: Floats) -> Floats:
+        """Return a solution with the velocity at which rock passes through the mesh at rest."""
+        if not (self.surface and self.structure.moves_mesh):
+            return w
+        followed, through = self.surface.mesh.followed, w.copy()
+        is_sealed = "top" not in self.structure.driven_boundaries
+        through[self.layout.velocity] = self.surface.mesh.drift(w, self.surface.rate(w), is_sealed)
+        self.follow(followed)
+        return through
+
     @contextlib.contextmanager
     def at_rest(self) -> Iterator[None]:
         """For a while, put the mesh back where the geometry has it."""

@@ -1,6 +1,7 @@
 """A solution at any points: finding their cells, and reading variables and formulas there."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from fem_convect.arrays import Floats, Indices
 from fem_convect.assembly.point_values import Points, lowered
 from fem_convect.case import formula
 from fem_convect.model.model import Model
+from fem_convect.model.state import origins
 
 #: A point is outside the domain if it is this part of a cell from the nearest one. The cells of a
 #: curved domain miss its true boundary by less.
@@ -35,10 +37,17 @@ class Located(NamedTuple):
         return np.asarray(model.total(values))
 
 
+def at_rest(model: Model, x: Floats) -> Floats:
+    """Return where points that every rank gives alike were, before the mesh moved."""
+    if (moves := model.layout.displacements) is None:
+        return x
+    return origins(model.comm, replace(model.layout.state_of(moves), displacements=None), x)
+
+
 def located(model: Model, x: Floats) -> Located:
     """Find the cells of points that every rank gives alike. One outside goes to the nearest."""
     geometry, grid = model.geometry, model.grid
-    found, places = geometry.locate(model.level, x := geometry.wrapped(x))
+    found, places = geometry.locate(model.level, at_rest(model, x := geometry.wrapped(x)))
     own = np.full(geometry.cell_count(model.level), -1)
     own[grid.cell_numbers] = np.arange(len(grid.cell_numbers))
     numbers = np.flatnonzero(own[found] >= 0)

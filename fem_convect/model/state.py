@@ -13,8 +13,9 @@ from fem_convect.runtime.distributed_sort import Sorting
 
 _CHUNK = 20_000
 # A point is traced back through the mesh's motion to within this distance, in so many iterations.
-# Each shrinks the error by the slope of the displacement, so these suffice for slopes up to 0.85.
 _TRACED, _MOST_ITERATIONS = 1e-12, 200
+# The least and the most by which the secant method takes the mesh to have been stretched.
+_STRETCHES = 0.02, 100.0
 
 
 class Particles(NamedTuple):
@@ -83,7 +84,7 @@ class State:
     def at(self, comm: MPI.Intracomm, x: Floats) -> Floats:
         """Return all components at these points, which may differ from rank to rank."""
         if motion := self.motion:
-            x = _origins(comm, motion, x)
+            x = origins(comm, motion, x)
         cells, local = self.geometry.locate(self.level, x)
         routes = self._routes(comm, cells)
         asked = comm.alltoall([(cells[route], local[route]) for route in routes])
@@ -111,11 +112,16 @@ class State:
         return np.split(order, np.searchsorted(holder[order], np.arange(1, comm.size)))
 
 
-def _origins(comm: MPI.Intracomm, motion: State, x: Floats) -> Floats:
+def origins(comm: MPI.Intracomm, motion: State, x: Floats) -> Floats:
     """Return the points of the geometry's own mesh that its `motion` takes to these."""
-    shift = np.zeros_like(x)
+    shift, step, miss = np.zeros((3, *x.shape))
     for _ in range(_MOST_ITERATIONS):
-        before, shift = shift, motion.at(comm, origins := motion.geometry.wrapped(x - shift))
-        if comm.allreduce(np.abs(shift - before).max(initial=0), MPI.MAX) < _TRACED:
-            return origins
+        found = motion.geometry.wrapped(x - shift)
+        before, miss = miss, motion.at(comm, found) - shift
+        if comm.allreduce(np.abs(miss).max(initial=0), MPI.MAX) < _TRACED:
+            return found
+        squares = np.square(step).sum(axis=1, keepdims=True)
+        fall = ((before - miss) * step).sum(axis=1, keepdims=True)
+        stretch = np.divide(fall, squares, out=np.ones_like(fall), where=squares > _TRACED**2)
+        shift = shift + (step := miss / stretch.clip(*_STRETCHES))
     raise SolveError("the mesh is too distorted for points to be found in it")

@@ -10,7 +10,7 @@ import functools
 
 import numpy as np
 
-from fem_convect.arrays import Floats, Indices, Mask
+from fem_convect.arrays import Floats, Indices
 from fem_convect.forms.unknowns import Field
 from fem_convect.model.layout import Layout
 
@@ -151,15 +151,19 @@ class SurfaceMesh:
             return np.ones(len(self.rows))
         return 1 + self.lifts(w) / (inner + self._heights)
 
-    def drift(self, w: Floats, rate: Floats, sealed: Mask) -> Floats:
+    def velocities(self, rate: Floats) -> Floats:
+        """Return the velocity of each of this rank's nodes, given the rate of a solution."""
+        return np.asarray(self.speeds(rate)[:, None] * self._up)
+
+    def drift(self, w: Floats, rate: Floats, is_sealed: bool) -> Floats:
         """Return the velocity with which rock moves through the mesh at rest, by node.
 
-        None crosses the `sealed` nodes of the top, which the equations ensure only in the mean.
+        If the top `is_sealed`, none crosses it, which the equations ensure only in the mean.
         """
         layout, up, velocity = self._layout, self._up, w[self._layout.velocity]
         slope = layout.on_nodes(self._gradient(self.lifts(w)))
         rising = (velocity * up).sum(axis=1)
         level = (velocity - rising[:, None] * up) / self.widening(w)[:, None]
         rising -= self.speeds(rate) + (level * slope).sum(axis=1)
-        rising *= ~sealed / (1 + (slope * up).sum(axis=1))
+        rising *= ~(self.top & is_sealed) / (1 + (slope * up).sum(axis=1))
         return np.asarray(level + rising[:, None] * up)

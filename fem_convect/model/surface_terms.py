@@ -10,7 +10,7 @@ from ufl.core.expr import Expr
 from fem_convect.forms import boundary_terms, free_surface, integrals
 from fem_convect.forms.fields import Unknowns
 from fem_convect.forms.terms import Term
-from fem_convect.forms.unknowns import HEAT, TOPOGRAPHY, VELOCITY, Field, Rate
+from fem_convect.forms.unknowns import HEAT, TOPOGRAPHY, VELOCITY, Field, Part, Rate
 from fem_convect.material.point import Point
 from fem_convect.mesh.grid import Region
 from fem_convect.model.structure import Structure
@@ -123,6 +123,8 @@ class SurfaceTerms:
             through = w.velocity - self.mesh_velocity
             outflow = boundary_terms.outflow(self._point.material(), through, self._normal)
             work["top_carried"] = self._point.material().heat() * outflow, top
+        if self._motion is not None and self._structure.driven_boundaries:
+            work["volume_growth"] = ufl.dot(self.mesh_velocity, self._normal), top
         return work | {"relief_volume": (height * area, top), "level_area": (area, top)}
 
     @functools.cached_property
@@ -140,10 +142,20 @@ class SurfaceTerms:
         return -self._imbalance(self._point.w, 0, self._test) * self._ds
 
     @functools.cached_property
-    def compliance(self) -> ufl.Form:
-        """Each node's area over the viscosity there, in the rows of temperature."""
-        w = self._point.w
-        return self._test / self._point.material().viscosity(w.temperature, w.velocity) * self._ds
+    def lift(self) -> ufl.Form:
+        """The upward force that holds up the topography at each node, in the same rows."""
+        return (
+            free_surface.pressing(self._load(self._point.w), self._test * self._up, self._normal)
+            * self._ds
+        )
+
+    @functools.cached_property
+    def mobility(self) -> ufl.Form:
+        """The matrix of the surface's equation, if each node sank by its own weight over η."""
+        space = ufl.FunctionSpace(self._domain, self._structure.element(Part.of(self.field)))
+        w, weight = self._point.w, self._point.numbers["weight"]
+        sinking = weight / self._point.material().viscosity(w.temperature, w.velocity)
+        return self._scale * sinking * ufl.TrialFunction(space) * ufl.TestFunction(space) * self._ds
 
     @functools.cached_property
     def mass(self) -> ufl.Form:

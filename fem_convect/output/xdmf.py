@@ -57,16 +57,19 @@ class FieldWriter:
     @timed("output")
     def snapshot(self, index: int, time: float, w: Floats) -> None:
         """Add a frame to snapshots.xdmf, which holds the `index` frames before it."""
-        is_first = self._model.comm.rank == 0
+        is_first, moves = self._model.comm.rank == 0, self._model.structure.moves_mesh
         if not self._has_mesh:
             with together(self._model.comm):
                 if is_first:
                     (self._folder / "snapshots").mkdir(exist_ok=True)
-            self._write(self._mesh_file, self._numbering.mesh())
+            if not moves:
+                self._write(self._mesh_file, self._numbering.mesh())
             self._has_mesh = True
         file = f"snapshots/{index:06}.h5"
-        self._write(file, nodal_fields(self._model, self._numbering, w, is_mode=False))
-        frame = grid(self._model.geometry.cell, self._shapes, self._mesh_file, file, time)
+        fields = nodal_fields(self._model, self._numbering, w, is_mode=False)
+        self._write(file, {**self._numbering.mesh(), **fields} if moves else fields)
+        mesh_file = file if moves else self._mesh_file
+        frame = grid(self._model.geometry.cell, self._shapes, mesh_file, file, time)
         with together(self._model.comm):
             if is_first:
                 add_frame(self._folder, frame)

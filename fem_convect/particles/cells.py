@@ -1,5 +1,6 @@
 """One rank's cells as particles see them: their shapes, their neighbours, and the loops in C."""
 
+import copy
 import ctypes
 import functools
 import itertools
@@ -53,6 +54,9 @@ class Cells:
 
     Points are padded to `width` coordinates. Beyond each side of a cell is another cell, or
     BOUNDARY, or a lower number that stands for a cell of another rank.
+
+    Under a free surface, particles keep their places in the mesh at rest, and are moved by the flow
+    through that. `lifted` has the cells where they now are.
     """
 
     def __init__(self, model: Model, loads: int) -> None:
@@ -62,7 +66,7 @@ class Cells:
         d, order = geometry.dimension, geometry.order(grid.level)
         self.count, self.width = len(grid.cell_numbers), 2 if d == 2 else 4
         self._shape = geometry.lagrange(order, equispaced=True)
-        self._x = grid.mesh.geometry.x[grid.mesh.geometry.dofmaps[0], :d]
+        self._x = layout.resting_cells
         is_affine = geometry.is_aligned or (geometry.is_simplex and order == 1)
         kind = {"SIMPLEX": int(geometry.is_simplex), "AFFINE": int(is_affine)}
         kind["PERIODIC"] = int(len(geometry.periods) > 0)
@@ -87,6 +91,15 @@ class Cells:
     def call(self, name: str, *arguments: NDArray[Any] | float) -> int:
         """Call a function of tracks.c on these cells. Arrays must be contiguous."""
         return int(getattr(self._loops, name)(self._struct, *map(_argument, arguments)))
+
+    @property
+    def lifted(self) -> "Cells":
+        """The same cells, whose `points` and `jacobians` are those of the mesh as it has moved."""
+        if self.layout.displacements is None:
+            return self
+        twin, points = copy.copy(self), self.layout.grid.mesh.geometry
+        twin._x = points.x[points.dofmaps[0], : self.geometry.dimension]
+        return twin
 
     def padded(self, x: Floats) -> Floats:
         """Return a contiguous copy of points, with as many coordinates as the loops want."""
@@ -123,8 +136,8 @@ class Cells:
 
     def densities(self, places: Floats, cells: Indices | slice = slice(None)) -> Floats:
         """Return the mass for each unit of the reference cell's volume, at places in cells."""
-        stretch = np.abs(np.linalg.det(self.jacobians(places, cells)))
-        heights = self.geometry.height(self.points(places, cells))
+        stretch = np.abs(np.linalg.det((lifted := self.lifted).jacobians(places, cells)))
+        heights = self.geometry.height(lifted.points(places, cells))
         return np.asarray(stretch * density_at(self.model.case, heights))
 
     def masses(self, pieces: Pieces, cells: Indices | slice = slice(None)) -> Floats:

@@ -28,7 +28,18 @@ class Deposit:
         self._nodes, self._owned = dofmap.list, dofmap.index_map.size_local
         self._sums = la.vector(dofmap.index_map, loads)
         self._table = self._sums.array.reshape(-1, loads)
+        #: The mass of rock that each of this rank's nodes stands for: to particles, and to the
+        #: equations. The two differ a little where cells are curved.
+        self.masses, self.felt = np.zeros((2, self._owned))
+        self._weigh()
+        #: Round each node, ghosts too: what the last particles weighed, over what the rock does.
+        self.crowding = np.ones(len(self._table))
+
+    def _weigh(self) -> None:
+        """Find the masses of the nodes in place, on the mesh as it is now."""
+        mesh, self._weighed_on = self.mesh, self.mesh.layout.displacements
         masses = mesh.masses(pieces := mesh.pieces(1))
+        self._table[:] = 0
         element = (structure := mesh.model.structure).means.basix_element
         places, weights = map(
             np.asarray, basix.make_quadrature(element.cell_type, 2 * structure.degree + 1)
@@ -40,12 +51,8 @@ class Deposit:
                 self._nodes.ravel(), shares.ravel(), len(self._table)
             )
         own = self._summed().copy()
-        #: The mass of rock that each of this rank's nodes stands for: to particles, and to the
-        #: equations. The two differ a little where cells are curved.
-        self.masses, self.felt = own[: self._owned, :2].T.copy()
+        self.masses[:], self.felt[:] = own[: self._owned, :2].T
         self._round = self._spread(own)[:, 0].copy()
-        #: Round each node, ghosts too: what the last particles weighed, over what the rock does.
-        self.crowding = np.ones(len(own))
 
     def _summed(self) -> Floats:
         """Add to the table what other ranks have for its nodes, and return it."""
@@ -61,6 +68,8 @@ class Deposit:
 
     def __call__(self, swarm: Swarm) -> Floats:
         """Return the values at this rank's nodes, with a column for each composition."""
+        if self._weighed_on is not self.mesh.layout.displacements:
+            self._weigh()
         self._table[:] = 0
         self.mesh.call("deposit", len(swarm.x), swarm.x, swarm.cells, swarm.loads, self._table)
         sums = self._summed().copy()

@@ -51,7 +51,7 @@ _SHOWN_IN = {
 }
 #: The quantities of the fields and coordinates that are not variables of formulas, by patterns.
 _FIELDS = {
-    "radius": "length",
+    "radius|surface_height": "length",
     "speed|velocity|velocity_(x|y|z|radial|east|north)|vertical_velocity": "speed",
     "(dynamic_)?pressure|(normal_)?stress|stress_[xyzrt]{2}": "stress",
     "heat_flux": "flux",

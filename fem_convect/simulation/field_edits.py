@@ -40,7 +40,8 @@ def set_field(integrator: Integrator, name: str, given: Any) -> None:
     model, old = integration.model, integration.w
     fields = Fields(model, old, integration.time)
     field = fields.unknown.get(fields.checked(name))
-    if not field or field.lower or (field == VELOCITY and not model.structure.inertia):
+    follows = model.structure.further + (VELOCITY,) * (not model.structure.inertia)
+    if not field or field.lower or field in follows:
         raise CaseError(
             f"{name} follows from the other fields, and cannot be set. Set the temperature or a "
             "composition, or update a setting."

@@ -18,7 +18,7 @@ from fem_convect.case.quantities import Converter
 from fem_convect.diagnostics.rheology import NAMES, rheology
 from fem_convect.errors import CaseError
 from fem_convect.forms import integrals
-from fem_convect.forms.unknowns import PRESSURE, Field
+from fem_convect.forms.unknowns import PRESSURE, TOPOGRAPHY, Field
 from fem_convect.model.model import Model
 from fem_convect.model.sampler import OUTSIDE, located
 
@@ -39,7 +39,8 @@ class Fields:
 
     def is_local(self, given: object) -> bool:
         """Whether a rank can read this at its nodes without the others."""
-        return isinstance(given, str) and given in self.unknown and given != PRESSURE.name
+        is_shared = given == PRESSURE.name or (given == TOPOGRAPHY and self._model.surface)
+        return isinstance(given, str) and given in self.unknown and not is_shared
 
     def checked(self, name: object) -> str:
         """Return the name of a field, or raise CaseError."""
@@ -133,6 +134,9 @@ class Fields:
         if name.startswith(_OF_TERMS):
             nodes = Points.in_each_cell(model.grid.mesh, model.layout.element.points)
             return self._derived(name, nodes).reshape(-1, model.layout.element.dim)
+        if model.surface and name == TOPOGRAPHY:  # that above each node
+            heights = model.surface.mesh.spread(self._w[model.surface.mesh.rows])
+            return model.layout.on_cells(heights[:, None])[..., 0]
         table = model.layout.table(self._w)[..., model.layout.column(self.unknown[name])]
         if name == PRESSURE.name:
             totals = model.integrals(self._w)

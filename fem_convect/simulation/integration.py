@@ -210,6 +210,7 @@ class Integration:
         self._snapshots(since, first)
         if self._tracers:
             self._tracers.follow(self.history, self.stepper.order_used)
+        self.model.follow(self.w)
 
     def restart(self, w: Floats) -> None:
         """Go on from another solution at the same time, with the flow that belongs to it."""

@@ -35,6 +35,8 @@ _PRESET = {
 }
 # GMRES restarts after as many steps as fit in 1 GiB on each rank, within these limits.
 _BASIS_SIZE, _RESTARTS = 2**26, (25, 150)
+# Half the wavelength of a free surface's typical ripple over π, times the root of the nodes across.
+_RIPPLE = 0.3
 _USUAL = {
     *itertools.permutations((VELOCITY, PRESSURE)),
     *itertools.permutations((VELOCITY, TEMPERATURE)),
@@ -59,6 +61,9 @@ class _Blocks:
         is_transposed: bool,
     ) -> None:
         self.model, self.feedback, equations = model, feedback, model.equations
+        #: The field of a free surface, which like the pressure acts on the flow as a force.
+        self.surface = equations.surface and equations.surface.field
+        fields = [*fields, *filter(None, [self.surface])]
         spaces = {field: model.layout.subspace(Part.of(field)) for field in fields}
         self.order = np.concatenate([space.unknowns for space in spaces.values()])
         ends = itertools.accumulate((len(space.unknowns) for space in spaces.values()), initial=0)
@@ -77,6 +82,10 @@ class _Blocks:
             if _is_coupled(model, *((column, row) if is_transposed else (row, column)))
         }
         self.schur = Stored(model, equations.pressure_mass, spaces[PRESSURE], spaces[PRESSURE])
+        self.mobility, self.surface_schur = None, np.zeros(0)
+        if equations.surface and self.surface:
+            own = spaces[self.surface]
+            self.mobility = block_of(model, equations.surface.mobility, own, own, is_stored)
         self.solvers: dict[Field, PETSc.KSP] = {}
         self.darcy: PETSc.KSP | None = None
         self._vectors = {each: [vector_of(model, spaces[each]) for _ in "bx"] for each in fields}
@@ -110,6 +119,10 @@ class _Blocks:
             pressure += self._solved(PRESSURE, b[PRESSURE], self.darcy)
         self.blocks[VELOCITY, PRESSURE].add_product(pressure, b[VELOCITY])
         pressure *= -1
+        if self.surface:
+            solution[self.surface][:] = height = b.pop(self.surface) / self.surface_schur
+            if weight := self.blocks.get((VELOCITY, self.surface)):
+                weight.add_product(-height, b[VELOCITY])
         velocity[:] = self.turning.solved(lambda force: self._solved(VELOCITY, force), b[VELOCITY])
         for field in [*b][2:]:
             for known in (VELOCITY, PRESSURE):
@@ -225,7 +238,14 @@ class Fieldsplit:
         for block in (*system.blocks.values(), system.schur):
             block.update()
         diagonals = {each: np.abs(system.blocks[each, each].diagonal()) for each in self._grids}
-        system.scale = np.concatenate([system.schur.diagonal(), *diagonals.values()]) ** -0.5
+        if system.surface and system.mobility:
+            system.mobility.update()
+            # A ripple sinks at ρ g h / 2ηk. This is 1/2k, midway between the least and the most.
+            length = _RIPPLE / math.sqrt(model.level.fineness)
+            own = system.blocks[system.surface, system.surface].diagonal()
+            system.surface_schur = np.abs(own) + length * np.abs(system.mobility.diagonal())
+        sizes = system.schur.diagonal(), *diagonals.values(), system.surface_schur
+        system.scale = np.concatenate(sizes) ** -0.5
         if not model.total(float(system.scale.sum())) < math.inf:
             raise SolveError("the Jacobian is singular, or not finite")
         weight = math.sqrt(1 + model.buoyancy)  # viscous dissipation is about Ra times the thermal

@@ -123,7 +123,7 @@ class Filter:
         excess = self._unfiltered - self._bounds.clip(w)[rows]
         self.cut = float(np.abs(excess).max(initial=0))
         capacities = self._volumes
-        if model.structure.makeup.capacity_varies:
+        if model.structure.makeup.capacity_varies or model.structure.moves_mesh:
             capacities = model.assemble("heat_capacity", w)[rows]
         sums = [excess @ capacities, excess @ excess, len(excess)]
         heat, squares, nodes = model.total(np.array(sums))
