@@ -100,6 +100,7 @@ DIAGNOSTICS = (
     Diagnostic("heat_loss|(shear|latent)_heating|adiabatic_cooling", HEATING, needs_budget=True),
     Diagnostic("wall_work", POWER, needs_budget=True),
     Diagnostic("(max|min|mean)_topography", HEIGHT, needs_surface=True),
+    Diagnostic("heat_dilution", HEATING, needs_surface=True),
     Diagnostic("surface_work", POWER, needs_surface=True),
     Diagnostic("rms_stress", STRESS, needs_elasticity=True),
     Diagnostic("elastic_energy", ENERGY, needs_elasticity=True),
