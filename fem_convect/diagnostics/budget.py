@@ -19,19 +19,24 @@ def headline(names: Iterable[str]) -> list[str]:
     """Return the diagnostics whose errors decide the finest mesh and the length of a run."""
     has_sides = "heat_content" in (names := set(names))  # elsewhere a probe may have such a name
     sides = (name for name in _SIDES if has_sides and name in names)
-    return [*_USUAL, "rms_velocity", "mean_temperature", *sides]
+    usual = () if "rms_velocity" in names and "nusselt_top" not in names else _USUAL
+    return [*usual, "rms_velocity", "mean_temperature", *sides]
 
 
 def telling_nusselt(numbers: Numbers) -> str:
-    """Return the name of the top's Nusselt number, or of another if the top insulates."""
-    names = (name for name in headline(numbers) if name.startswith("nusselt"))
-    return next((name for name in names if np.any(numbers[name])), "nusselt_top")
+    """Return the name of the top's Nusselt number, or of another if the top insulates.
+
+    A model that conducts no heat has none, and is told by the speed of its surface.
+    """
+    names = [name for name in headline(numbers) if name.startswith("nusselt")]
+    usual = "nusselt_top" if names else "surface_rms_velocity"
+    return next((name for name in names if np.any(numbers[name])), usual)
 
 
 def scales(means: Numbers) -> dict[str, float]:
     """Return what errors are relative to. With heating, the bottom's flow can be near zero."""
     names = headline(means)
-    flow = max(SMALL, *(abs(means[name]) for name in names if "nusselt" in name))
+    flow = max([SMALL, *(abs(means[name]) for name in names if "nusselt" in name)])
     return {name: flow if "nusselt" in name else max(abs(means[name]), SMALL) for name in names}
 
 

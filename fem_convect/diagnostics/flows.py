@@ -5,6 +5,7 @@ import numpy as np
 from fem_convect.arrays import Floats
 from fem_convect.case import settings_of
 from fem_convect.case.boundary_conditions import PAIRS, boundary_of
+from fem_convect.case.heat_transfer import has_nusselt_numbers
 from fem_convect.diagnostics.budget import Budget
 from fem_convect.forms.energy import BUDGET
 from fem_convect.model.conduction import conductance
@@ -23,6 +24,7 @@ class Flows:
 
     def __init__(self, model: Model) -> None:
         self._model, self._is_simple = model, not model.structure.counted_boundaries
+        self._has_nusselt = self._is_simple or has_nusselt_numbers(settings_of(model.case))
         conditions = model.boundary_conditions
         self._boundaries = model.structure.counted_boundaries[::-1] or ("top", "bottom")
         heats = (pair for n in self._boundaries for pair in conditions.boundaries[n].heats.items())
@@ -83,7 +85,9 @@ class Flows:
         )
         flows = {name: flow if name in _INWARD else 0.0 - flow for name, flow in inflows.items()}
         shown = [n for n in flows if n in PAIRS[0] or not boundaries[n].insulates]
-        numbers = {f"nusselt_{n}": self._nusselt(n, flows[n], totals) for n in shown}
+        numbers = {
+            f"nusselt_{n}": self._nusselt(n, flows[n], totals) for n in shown if self._has_nusselt
+        }
         numbers |= {f"heat_flux_{n}": flows[n] / totals[f"{n}_area"] for n in shown}
         if self._is_simple:
             return numbers
