@@ -17,6 +17,8 @@ def instant_rate(model: Model, w: Floats) -> Floats:
     heat, rate = model.layout.subspace(HEAT), np.zeros_like(w)
     rate = model.surface.rate(w) if model.surface else rate
     residual = model.residual(w, rate)[heat.unknowns]
+    if not model.total(int(residual.any())):  # as in a model with no heat
+        return rate
     model.linearise(w, shift=_SHIFT)
     matrix = model.matrix(model.equations.jacobian(HEAT, HEAT), heat, heat)
     solver, (change, load) = PETSc.KSP().create(model.comm), matrix.createVecs()

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from fem_convect.arrays import Floats
 from fem_convect.case import settings_of
+from fem_convect.case.heat_transfer import is_isothermal
 from fem_convect.case.schema import Time
 from fem_convect.errors import SolveError
 from fem_convect.forms.unknowns import HEAT, Part
@@ -234,6 +235,7 @@ class Split(Scheme):
         parts = [*map(Part.of, alone), *[self._sourced] * bool(self._sourced.fields)]
         self._fields = {part: Transport(self.model, part) for part in parts}
         self._carrier, self._steps = carrier, 0
+        self._is_isothermal = is_isothermal(settings_of(self.model.case))
         self._is_constant = self.model.has_fixed_flow_matrix
 
     @property
@@ -269,13 +271,14 @@ class Split(Scheme):
         if self._carrier:
             values = self._carrier.at(history, time, self.tolerance)
             w[model.layout.carried] = guess[model.layout.carried] = values
-        residual = model.residual(w, rate := shift * w + offset, "heat_residual")
         reduction = 1e-8 if self._is_fixed else min(0.02, 100 * self.tolerance)
-        for part, transport in self._fields.items():
-            if part != self._sourced:
-                guess[transport.unknowns] += transport.correction(
-                    w, rate, residual, shift, reduction
-                )
+        linear = [each for part, each in self._fields.items() if part != self._sourced]
+        if self._is_isothermal and not model.total(int(w[model.layout.temperature].any())):
+            linear.remove(self._fields[HEAT])  # no heat has come in, not even by a user's edit
+        if linear:
+            residual = model.residual(w, rate := shift * w + offset, "heat_residual")
+        for transport in linear:
+            guess[transport.unknowns] += transport.correction(w, rate, residual, shift, reduction)
         if self._sourced.fields:
             self._react(w.copy(), guess, reduction, allowed)
         self._steps += 1
