@@ -89,6 +89,8 @@ class BoundaryFluxes:
         if model.structure.weak.round_regions:  # whose terms cancel the traction
             residual = residual - model.assemble("slip_traction", w)
         loads = -(residual[layout.velocity] * model.geometry.up(layout.x)).sum(axis=1)
+        if model.equations.surface:  # whose load cancels the traction
+            loads += model.vector(model.equations.surface.lift, w)[layout.temperature]
         rigid = [
             model.boundary_conditions.nodes[label]
             for name, boundary in model.boundary_conditions.boundaries.items()
@@ -111,10 +113,10 @@ class BoundaryFluxes:
     def _mass(self) -> Any:
         """Return the solver's matrix, on the mesh as it is now.
 
-        A branch may have stretched that.
+        A branch may have stretched that, or a free surface moved it.
         """
         model, mass = self._model, self._solver.getOperators()[0]
-        if self._assembled_on is not model.geometry:
+        if self._assembled_on is not model.geometry or model.structure.moves_mesh:
             nodes = model.layout.subspace(HEAT)._replace(fixed=np.zeros(0, dtype=int))
             model.matrix(model.equations.boundary_mass, nodes, nodes, mass)
             # Nodes off the boundaries have rows of rounding error.

@@ -99,17 +99,23 @@ class Flows:
         carried -= sum(totals[f"{label}_brought"] for label, _ in self._model.structure.weak.inlets)
         sums = {name: totals[name] for name in ("heat_content", *BUDGET) if name in totals}
         sums["heat_loss"] = carried - sum(inflows.values())
+        if "volume_growth" in totals:  # which thins the heat of each unit of volume
+            sums["heat_dilution"] = (
+                sums["heat_content"] * totals["volume_growth"] / totals["volume"]
+            )
         return numbers | {name: value / totals["volume"] for name, value in sums.items()}
 
     def budget(self) -> Budget:
         """Return the heat budget of the model."""
         model, boundaries = self._model, self._model.boundary_conditions.boundaries
-        totals = model.integrals(np.zeros(model.layout.size))
+        with model.at_rest():
+            totals = model.integrals(np.zeros(model.layout.size))
         if self._is_simple:
             capacity = totals["volume"] / self._conductance(PAIRS[0])
             added = totals.get("uniform_heating", 0.0) / totals["volume"]
             return Budget(capacity * (model.case["physics.internal_heating"] + added), capacity)
         gains = {name: sign for name, sign in BUDGET.items() if name in totals} | {"heat_loss": -1}
+        gains |= {"heat_dilution": -1} if "volume_growth" in totals else {}
         shares = {name: totals[f"{name}_area"] / totals["volume"] for name in self._boundaries}
         flows = {
             f"heat_flux_{name}": share

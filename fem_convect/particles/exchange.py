@@ -200,7 +200,7 @@ class Exchange:
         new, is_finite = Swarm.empty(mesh), np.ones(len(self._names), dtype=int)
         for side, outflows in self._outflows(mesh, flow):
             masses = -step * outflows
-            x = mesh.points(side.samples, side.cells)
+            x = mesh.lifted.points(side.samples, side.cells)
             place = place_of(np.moveaxis(x, -1, 0), geometry.height(x)) | {"time": time}
             amounts = [
                 values_of(given.get(n, named[n].initial), place) @ side.means for n in self._names

@@ -71,6 +71,12 @@ class Swarm:
         inside = places[:, : mesh.geometry.dimension].clip(0, 1)
         return Points(mesh.layout.grid.mesh, self.cells.astype(np.int64), inside)
 
+    def positions(self) -> Floats:
+        """Return where the particles are, in a mesh that may have moved."""
+        if self.mesh.layout.displacements is None:
+            return self.x[:, : self.mesh.geometry.dimension]
+        return self.points().x
+
     def sorted(self) -> "Swarm":
         """Order the particles by cell, which keeps the loops within the processor's cache."""
         return self.taken(np.argsort(self.cells, kind="stable"))
@@ -107,6 +113,11 @@ class Swarm:
 
 def polynomials(mesh: Cells, w: Floats, out: Floats) -> float:
     """Write a solution's flow as polynomials, and return the steps that it needs per unit time."""
+    return shift_polynomials(mesh, mesh.model.flow_through_mesh(w), out)
+
+
+def shift_polynomials(mesh: Cells, w: Floats, out: Floats) -> float:
+    """Do the same for any vector whose velocity is that of places in the mesh at rest."""
     layout, most = mesh.layout, np.zeros(2)
     unknowns = layout.dofs(Part.of(VELOCITY))
     mesh.call("polynomials", mesh.count, unknowns, layout.local(w), mesh.powers, out, most)

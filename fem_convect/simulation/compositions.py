@@ -35,7 +35,9 @@ class Mixture:
 
     @functools.cached_property
     def _volume(self) -> float:
-        return self._model.integrals(np.zeros(self._model.layout.size))["volume"]
+        """The volume of the mesh at rest."""
+        with self._model.at_rest():
+            return self._model.integrals(np.zeros(self._model.layout.size))["volume"]
 
     def start(self, w: Floats) -> None:
         """Make a solution from another mesh, or from time 0, fit to be stepped."""
@@ -66,7 +68,10 @@ class Mixture:
         """Return the diagnostics of the compositions that one solution alone does not give."""
         names = [field.name for field in self._model.structure.makeup.compositions]
         names = [name for name in names if name not in self._sources]
-        masses = {name: measured[f"mass_{name}"] for name in names}
+        growth = 1.0
+        if self._model.structure.moves_mesh and self._model.surface:
+            growth += measured["mean_topography"] * self._model.surface.area / self._volume
+        masses = {name: growth * measured[f"mass_{name}"] for name in names}
         first = self._notes.masses = masses | self._notes.masses
         if self.carrier and self._model.boundary_conditions.exchanges_rock:
             gains = self.carrier.gains()

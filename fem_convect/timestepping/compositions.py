@@ -74,7 +74,8 @@ class Carrier:
         self._slots: dict[float, tuple[int, float]] = {}
         self._evening, self._misplaced = Evening(self._deposit), np.zeros(len(self._names))
         self.steps, self._gained = 0, np.zeros(len(self._names))
-        model.hydrostatic = Hydrostatic(self._deposit, self._values)
+        with model.at_rest():
+            model.hydrostatic = Hydrostatic(self._deposit, self._values)
         self._masses = self._swarm.masses()  # for which those of its level layers have stood in
 
     def _start(self, field: Field, source: State | None) -> initial_particles.Start:
@@ -129,6 +130,8 @@ class Carrier:
         else:
             swarm = self._moved(self._swarm, history, now, time)
         swarm = sources.applied(swarm, now, time, tolerance) if sources else swarm
+        if self._model.structure.moves_mesh:  # on which the particles are weighed
+            self._model.follow(history.at(time))
         self._advected, swarm = swarm, self._exchanged(swarm, history, time, tolerance)
         self._tried = self._predicted = time, swarm, self._values(swarm)
         return self._tried[2]
@@ -227,7 +230,7 @@ class Carrier:
         for index, name in enumerate(self._names):
             height = settings_of(model.case).composition.named[name].entrainment_height
             if height is not None:
-                is_above = model.geometry.height(swarm.x[:, : model.geometry.dimension]) > height
+                is_above = model.geometry.height(swarm.positions()) > height
                 above = model.total(np.einsum("p,p", swarm.loads[:, 1 + index], is_above))
                 found[f"entrainment_{name}"] = float(above / (self._masses[index] or 1))
             found[f"misplaced_{name}"] = float(self._misplaced[index])
@@ -270,6 +273,9 @@ class Limiter:
     def __call__(self, w: Floats) -> Floats:
         """Bring the composition within its bounds, in place."""
         keeper, values = self._keeper, w[self._rows]
+        if self.mass is not None and keeper.model.structure.moves_mesh:
+            keeper.model.follow(w)
+            keeper = keeper._replace(masses=keeper.model.capacities)
         if self.mass is None:
             w[self._rows] = values.clip(keeper.low, keeper.high)
         else:
