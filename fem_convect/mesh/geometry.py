@@ -23,7 +23,7 @@ def _lagrange(cell: str, degree: int, variant: str) -> basix.finite_element.Fini
 class Seam(NamedTuple):
     """A height at which two layers of cells meet.
 
-    The layer above it is thin if `side` is 1, and else the one below.
+    The layer above it is thin if `side` is 1, the one below if it is −1, and in 3-D neither if 0.
     """
 
     height: float
@@ -48,11 +48,13 @@ class Discretisation:
     is_rough: bool = False
     #: Thin layers that have cells of their own.
     ramps: tuple[Ramp, ...] = ()
+    #: For each axis, where parts of boundaries and regions inside end: see cuts.py.
+    cuts: tuple[tuple[float, ...], ...] = ()
 
     @property
     def lattice(self) -> tuple[object, ...]:
         """A key that is equal for two discretisations of a geometry that have the same cells."""
-        return self.cells, self.grading, self.interfaces, self.seams, self.ramps
+        return self.cells, self.grading, self.interfaces, self.seams, self.ramps, *self.cuts
 
     @property
     def resolution(self) -> int | None:
