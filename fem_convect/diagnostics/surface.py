@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,6 +22,8 @@ from fem_convect.model.state import State
 
 def lack_of_topography(model: Model) -> str:
     """Return why a model has no dynamic topography, or nothing if it has."""
+    if model.surface:
+        return ""
     grid = model.grid
     is_level = grid.aligned[grid.top, -1].all() or "top" in model.geometry.round_boundaries
     if model.total(int(not is_level)):
@@ -44,19 +47,24 @@ class Surface:
 
     @functools.cached_property
     def _nodal(self) -> Floats:
-        """The upward heat flux and the stress that lifts the top, at this rank's nodes."""
+        """The upward heat flux and the stress that lifts the top or else the height of a free
+        surface, at this rank's nodes."""
         fluxes, solution = self._fluxes, (self._w, self._residual)
         loads = -fluxes.heat_loads(*solution), fluxes.balanced_lift_loads(*solution, self._rate)
-        return np.column_stack([fluxes.density(each) for each in loads])
+        heat, lift = (fluxes.density(each) for each in loads)
+        free = self._model.surface
+        return np.column_stack([heat, self._w[free.mesh.rows] * fluxes.top if free else lift])
 
     @functools.cached_property
     def _state(self) -> State:
         """Those two, and a third function that is 1 on the top and fades below it as they do."""
         layout = self._model.layout
-        return layout.state_of(layout.on_cells(np.column_stack([self._nodal, self._fluxes.top])))
+        state = layout.state_of(layout.on_cells(np.column_stack([self._nodal, self._fluxes.top])))
+        return replace(state, displacements=None)
 
     def _at(self, x: Floats) -> Floats:
-        comm, x = self._model.comm, self._model.geometry.wrapped(self._fluxes.onto_top(x)[None])
+        with self._model.at_rest():
+            comm, x = self._model.comm, self._model.geometry.wrapped(self._fluxes.onto_top(x)[None])
         *values, share = comm.bcast(self._state.at(comm, x[: comm.rank == 0]))[0]
         return np.asarray(np.array(values) / share)
 
@@ -78,6 +86,8 @@ class Surface:
     def _heights(self, x: Floats, lift: Floats) -> Floats:
         """Return the topography that these stresses hold up, in units of α ΔT D."""
         model = self._model
+        if model.surface:  # which has its own height
+            return lift / float(model.numbers["expansion"].value)
         gravity = float(gravity_at(settings_of(model.case), np.array(1.0)))
         heights = lift / (model.rayleigh * gravity * density_contrasts(model.case)["top"])
         if has_self_gravitation(model.case):  # which lifts the level that it is measured from
@@ -115,8 +125,8 @@ class Surface:
             columns |= dict(zip(("longitude", "latitude"), lateral, strict=False))
         columns["heat_flux"] = heat
         if not lack_of_topography(model):
-            columns["normal_stress"] = lift
-            if model.rayleigh:
+            columns |= {} if model.surface else {"normal_stress": lift}
+            if model.rayleigh or model.surface:
                 columns["topography"] = heights = self._heights(x, lift)
                 if scales := scales_of(settings_of(model.case)):
                     columns["topography_m"] = heights * scales.topography
