@@ -17,6 +17,39 @@ def _stiffness(material: Material, viscosity: Expr, w: Unknowns) -> Expr:
     return viscosity if creep == viscosity else ufl.max_value(creep, viscosity)
 
 
+def slip_force(material: Material, viscosity: Expr, w: Unknowns, part: Expr, speed: Expr) -> Expr:
+    """Return what takes the place of η (u − speed) in Nitsche's method, in elastic rock.
+
+    It is remembered as a stress is, or the boundary would give way a little in every step. `part`
+    is the matrix that picks the directions in which the velocity is held at `speed`.
+    """
+    spring, stiffness = material.spring, _stiffness(material, viscosity, w)
+    assert spring
+    gained = material.step_viscosity(stiffness) * (w.velocity - speed)
+    return ufl.dot(part, spring.memory(stiffness) * spring.slip + gained)
+
+
+def held_elastically(
+    material: Material,
+    viscosity: Expr,
+    w: Unknowns,
+    test: Unknowns,
+    normal: Expr,
+    penalty: Expr,
+    *held: Expr,
+) -> Expr:
+    """Return `free_slip` or `no_sliding` for elastic rock, given the last of `slip_force`'s
+    arguments."""
+    assert material.spring
+    force, v = slip_force(material, viscosity, w, *held), test.velocity
+    share = material.spring.softening(viscosity, _stiffness(material, viscosity, w))
+    return (
+        -ufl.dot(ufl.dot(material.stress(viscosity, w.velocity), normal), ufl.dot(held[0], v))
+        - 2 * share * ufl.dot(ufl.dot(material.strain_rate(v), normal), force)
+        + penalty * ufl.dot(force, v)
+    )
+
+
 def free_slip(
     material: Material,
     viscosity: Expr,

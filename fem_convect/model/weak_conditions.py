@@ -91,7 +91,9 @@ class WeakConditions:
                         (label, f"inflow.{label}" if each.weak_amounts else OUTSIDE_TEMPERATURE)
                     ]
         permeable = tuple(each.name for each in present if each.is_permeable)
-        return WeakConditions(grid.constraints, tuple(loads), tuple(heat), tuple(inlets), permeable)
+        return WeakConditions(
+            grid.constraints, tuple(loads), tuple(heat), tuple(inlets), permeable, grid.has_interior
+        )
 
     @property
     def nitsche(self) -> tuple[int, ...]:
@@ -146,6 +148,21 @@ class WeakConditions:
             terms.append(Term("heat flux", TEMPERATURE, -heat, region_number(label)))
         return terms
 
+    def held(
+        self, material: Material, given: Given, normal: Expr
+    ) -> Iterator[tuple[Constraint, Expr, Expr, tuple[Expr, Expr]]]:
+        """Yield each constraint with its true normal and its outward speed, and then the matrix
+        that picks the directions which it holds, with the velocity that it gives."""
+        radial = material.layer.up * ufl.sign(ufl.dot(material.layer.up, normal))
+        for each in self.constraints:
+            true, speed = radial if each.is_round else normal, 0
+            if each.label:
+                speed = given(f"normal_velocity.{each.label}")
+                speed -= given(IMBALANCE) * abs(speed)
+            across = ufl.outer(true, true)
+            part = ufl.Identity(len(true)) - across if each.is_tangential else across
+            yield each, true, speed, (part, speed * true)
+
     def constraint_terms(
         self,
         material: Material,
@@ -161,17 +178,17 @@ class WeakConditions:
         pressing = boundary_terms.pressing(material, w, test, normal)
         across = ufl.dot(ufl.JacobianInverse(domain), normal)
         penalty = _PENALTY * (degree + 1) ** 2 * ufl.sqrt(ufl.dot(across, across))
-        radial = material.layer.up * ufl.sign(ufl.dot(material.layer.up, normal))
-        for region, is_round, is_tangential, label in self.constraints:
-            shared = material, viscosity, w, test, radial if is_round else normal, penalty
+        for (region, _, is_tangential, _), true, speed, held in self.held(material, given, normal):
+            shared = material, viscosity, w, test, true, penalty
+            if material.spring:
+                slip = boundary_terms.held_elastically(*shared, *held)
+            elif is_tangential:
+                slip = boundary_terms.no_sliding(*shared)
+            else:
+                slip = boundary_terms.free_slip(*shared, speed)
             if is_tangential:
-                yield Term("no sliding", VELOCITY, boundary_terms.no_sliding(*shared), region)
+                yield Term("no sliding", VELOCITY, slip, region)
                 continue
-            speed = 0
-            if label:
-                speed = given(f"normal_velocity.{label}")
-                speed -= given(IMBALANCE) * abs(speed)
-            slip = boundary_terms.free_slip(*shared, speed)
             excess = boundary_terms.outflow(material, w.velocity, normal) - material.density * speed
             yield Term("free slip", VELOCITY, pressing + slip, region)
             yield Term("free slip", PRESSURE, test.pressure * excess, region)
