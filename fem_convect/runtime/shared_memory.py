@@ -6,6 +6,7 @@ with its last user, even after a kill. A small locked note tells the others wher
 """
 
 import contextlib
+import ctypes
 import fcntl
 import hashlib
 import io
@@ -26,7 +27,7 @@ from fem_convect.version import __version__
 
 _NOTES = Path("/dev/shm")
 _REFUSED = b"refused: "
-_ALIGNMENT, _COUNT_BYTES = 64, 8
+_ALIGNMENT, _COUNT_BYTES, _CLOSE_ON_EXEC = 64, 8, 1
 
 
 def once_per_machine[T](key: object, make: Callable[[], T]) -> T:
@@ -37,7 +38,7 @@ def once_per_machine[T](key: object, make: Callable[[], T]) -> T:
     """
     with contextlib.ExitStack() as stack:
         try:
-            path = _note_for(key) if sign_of_others() and hasattr(os, "memfd_create") else None
+            path = _note_for(key) if sign_of_others() else None
             note = stack.enter_context(_locked(path)) if path else None
         except OSError:
             note = None
@@ -99,8 +100,18 @@ class _Pickler(pickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         """Only a contiguous array is kept apart from the pickle, and loaded without a copy."""
         if type(value) is np.ndarray and not value.flags.c_contiguous:
+            if backward := tuple(np.flatnonzero(np.array(value.strides) < 0).tolist()):
+                return np.flip, (np.flip(value, backward), backward)
             return np.ascontiguousarray(value).__reduce_ex__(5)
         return NotImplemented
+
+
+def _memory_file(name: str) -> int:
+    """Open a file in memory. The Python of conda-forge has no `os.memfd_create`, but C has."""
+    create = getattr(ctypes.CDLL(None, use_errno=True), "memfd_create", None)
+    if (handle := create(name.encode(), _CLOSE_ON_EXEC) if create else -1) < 0:
+        raise OSError(ctypes.get_errno(), "no file can be made in memory")
+    return int(handle)
 
 
 def _published(value: object, path: Path, note: BinaryIO) -> mmap.mmap:
@@ -109,7 +120,7 @@ def _published(value: object, path: Path, note: BinaryIO) -> mmap.mmap:
     arrays: list[pickle.PickleBuffer] = []
     _Pickler(rest, 5, buffer_callback=arrays.append).dump(value)
     with contextlib.ExitStack() as stack:
-        file = stack.enter_context(open(os.memfd_create(path.name), "w+b"))
+        file = stack.enter_context(open(_memory_file(path.name), "w+b"))
         for array in arrays:
             start = file.seek(-file.tell() % _ALIGNMENT, os.SEEK_CUR)
             places.append(slice(start, start + file.write(array.raw())))

@@ -73,6 +73,7 @@ def test_plates_drive_a_shell_through_two_files_on_two_ranks_and_resume(tmp_path
         "material.expansivity": 0,
         "mesh.resolution": 2,
         "solver.ranks": "all",
+        "time.step": "1 Myr",
         "study": {"kind": "transient", "end_time": "4 Myr", "mesh_error": False},
     }
     (path := tmp_path / "plates.toml").write_text(

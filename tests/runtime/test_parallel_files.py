@@ -22,7 +22,7 @@ from fem_convect.output.parallel_hdf5 import new_file
 from fem_convect.runtime import shared_memory
 
 TABLE = np.arange(42.0).reshape(7, 3, 2)
-needs_linux = pytest.mark.skipif(not hasattr(os, "memfd_create"), reason="needs memory files")
+needs_linux = pytest.mark.skipif(sys.platform != "linux", reason="needs memory files")
 
 
 def on_ranks(ranks, program, *arguments):

@@ -1,5 +1,6 @@
 """A data set as its files give it. It is read once, and the ranks of a machine hold one copy."""
 
+import functools
 import hashlib
 import weakref
 from collections.abc import Sequence
@@ -72,7 +73,9 @@ def source_of(given: DataFile, usual: Sequence[str]) -> Source:
     key = repr((given.model_dump(exclude=_PLACING), stamps, usual))
     if (found := _HELD.get(key)) is None:
         try:
-            found = _HELD[key] = once_per_machine(key, lambda: _read(given, paths, usual))
+            read = functools.partial(_read, given, paths, usual)
+            is_held = given.file[0].startswith(FROM_PYTHON)  # by each rank already
+            found = _HELD[key] = read() if is_held else once_per_machine(key, read)
         except CaseError as error:
             raise ValueError(str(error)) from None
     return found
