@@ -17,8 +17,11 @@ STEP = "spring.step"
 
 
 def amounts(settings: Settings) -> dict[str, float | str]:
-    """Return the shear modulus of each rock that has one, by its place among the laws, and δ."""
-    moduli = (table.shear_modulus for _, table in laws_of(settings))
+    """Return the shear modulus of each rock that has one, by its place among the laws, and δ.
+
+    That of [viscosity] holds for every rock that gives none, whatever its law.
+    """
+    moduli = (table.shear_modulus or settings.viscosity.shear_modulus for _, table in laws_of(settings))
     found: dict[str, float | str] = {f"spring.{i}": each for i, each in enumerate(moduli) if each}
     return found and found | {STEP: 0.0}
 
