@@ -8,6 +8,8 @@ import re
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from fem_convect.case import formula, state_variables
 from fem_convect.case.layers import Merged
 from fem_convect.case.quantities import SI_NAMES
@@ -23,6 +25,8 @@ PREFIX = "data."
 type Validate = Callable[[Merged, dict[str, Any]], Settings]
 
 _TAKEN = (*state_variables.QUANTITY_OF, "conductive", "time", "velocity", "K", "inf", "nan")
+# Two coordinates of a file that are nearer than this, in depths, are the two sides of a jump.
+_HAIR = 1e-9
 _OF_SHAPE = tuple(f"domain.{key}" for key in ("shape", "file", "gravity", "top", "bottom"))
 
 
@@ -183,6 +187,21 @@ def _filled(key: str, value: Any, known: Mapping[str, "Reader"]) -> Any:
     found = formula.Filled(text)
     found.symbolic = names
     return found
+
+
+def jumps_in(text: str, most: int) -> list[str]:
+    """Return comparisons of place that change where a formula's data jump, the greatest first."""
+    found: dict[str, float] = {}
+    for data in (formula.DATA[name] for name in formula.data_in(text)):
+        for variable in sorted({*data.variables} - {"time"}):
+            knots = data.knots(variable)
+            at = knots[1:][(np.diff(knots) < _HAIR) & (knots[1:] > _HAIR)]
+            at = at[at < 1 - _HAIR] if variable == "depth" else at
+            ends = at + 2 * _HAIR * np.array([[-1], [1]])
+            sides = data(*(ends if each == variable else 0.5 for each in data.variables))
+            sizes = np.ptp(sides, axis=0) / (np.abs(sides).sum(axis=0) + 1e-300)
+            found |= {f"{variable} > {a}": s for a, s in zip(at.tolist(), sizes, strict=True)}
+    return sorted(found, key=found.__getitem__, reverse=True)[:most]
 
 
 def comparable(value: Any) -> Any:
