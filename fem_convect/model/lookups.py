@@ -48,7 +48,8 @@ class Lookups:
         self._load = np.zeros(0)
         self._table: ScaledTable | None = None
 
-    def _write(self, name: str, values: Floats) -> None:
+    def write(self, name: str, values: Floats) -> None:
+        """Keep values that are given by cell and quadrature point."""
         table = self.function.x.array.reshape(-1, len(self._names))
         nodes = self.function.function_space.dofmap.list
         table[nodes, self._names.index(name)] = values @ self._through
@@ -67,8 +68,8 @@ class Lookups:
         if "load" in self._names:
             column, depths = column_of(case), self._positions(self._points)[1]
             self._load = column.at("load", depths)
-            self._write("load", self._load)
-            self._write("reference_density", column.at("density", depths))
+            self.write("load", self._load)
+            self.write("reference_density", column.at("density", depths))
         self._table = ScaledTable(settings_of(case)) if case["material.table"] else None
         if functions := self._structure.makeup.data:
             readers = data_settings.readers(settings_of(case))
@@ -89,9 +90,9 @@ class Lookups:
             inner = values[:, : len(self._points)]
             # A bound that a quadrature point touched would, by rounding, take away its gradient.
             margin = _INSET * np.abs(values).min(axis=1, keepdims=True)
-            self._write(name, inner)
-            self._write(f"{name}_low", 0 * inner + values.min(axis=1, keepdims=True) - margin)
-            self._write(f"{name}_high", 0 * inner + values.max(axis=1, keepdims=True) + margin)
+            self.write(name, inner)
+            self.write(f"{name}_low", 0 * inner + values.min(axis=1, keepdims=True) - margin)
+            self.write(f"{name}_high", 0 * inner + values.max(axis=1, keepdims=True) + margin)
 
     def take(self, local: Floats) -> None:
         """Look up the table at the temperatures of a solution with its ghosts, and the data at the
@@ -103,6 +104,6 @@ class Lookups:
         temperature = local.take(self._layout.dofs(HEAT)) @ self._at_points.T
         for name in COLUMNS:
             value, slope = self._table.at(name, self._load, temperature)
-            self._write(name, value)
-            self._write(f"{name}_slope", slope)
-        self._write("heat", self._table.heat(self._load, temperature))
+            self.write(name, value)
+            self.write(f"{name}_slope", slope)
+        self.write("heat", self._table.heat(self._load, temperature))

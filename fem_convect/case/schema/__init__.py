@@ -16,6 +16,7 @@ from fem_convect.case.schema.initial import Initial
 from fem_convect.case.schema.material import Material, Phase, Phases
 from fem_convect.case.schema.numerics import Mesh, Solver, Time
 from fem_convect.case.schema.physics import Parameters, Physics, Terms
+from fem_convect.case.schema.stress import Stress
 from fem_convect.case.schema.study import Study
 from fem_convect.case.schema.units import Units
 from fem_convect.case.schema.viscosity import OF_LAW, Viscosity
@@ -71,6 +72,7 @@ class Settings(Table):
     boundaries: Boundaries
     heat: Heat
     initial: Initial
+    stress: Stress
     mesh: Mesh
     time: Time
     study: Study
