@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -371,6 +372,13 @@ class Makeup:
     def is_elastic(self) -> bool:
         """Whether any rock has a shear modulus."""
         return springs.STEP in self.numbers
+
+    @property
+    def mixes_viscosity(self) -> bool:
+        """Whether any composition changes the viscosity."""
+        names, factor = (f.name for f in self.compositions), dict(self.varying).get("viscosity")
+        has_contrast = any(re.fullmatch(r"composition\d+\.\w+_contrast", n) for n in self.numbers)
+        return bool(self.laws or self.read or has_contrast or formula.uses(factor, *names))
 
     @property
     def capacity_varies(self) -> bool:

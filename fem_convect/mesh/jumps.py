@@ -92,6 +92,34 @@ def _jumps_of(given: object, numbers: Mapping[str, float]) -> list[str]:
     return formula.fixed_comparisons(given, numbers) if isinstance(given, str) else []
 
 
+def _strong_or_weak(case: Case) -> list[float | str]:
+    """Return the initial condition of each composition on particles that changes the viscosity."""
+    settings, laws = settings_of(case), [each.law for each in every_law(case)]
+    laws += [factor] if isinstance(factor := settings.material.viscosity, str) else []
+    own = (law for law in laws if law not in LAWS.values())
+    read = {name for law in own for name in compositions_read(law, settings)}
+    return [
+        each.initial
+        for name, each in settings.composition.carried.items()
+        if name in read
+        or each.viscosity
+        or {each.viscosity_contrast, each.yield_contrast} - {None, 1}
+    ]
+
+
+def _jumps_of_laws(case: Case) -> list[str]:
+    laws = every_law(case)
+    given = [(text, laws[0].numbers) for text in law_formulas(case)]
+    given = [(laws[0].law, laws[0].numbers), *given, *((x.law, x.numbers) for x in laws[1:])]
+    return [jump for each in given for jump in _jumps_of(*each)]
+
+
+def viscosity_jumps(case: Case) -> list[float | str]:
+    """Return formulas of place that jump wherever the viscosity does at time 0."""
+    fixed = _jumps_of(settings_of(case).material.viscosity, {})
+    return [*_jumps_of_laws(case), *fixed, *_strong_or_weak(case)]
+
+
 class Layering(NamedTuple):
     """Formulas that jump where the rock does, to whose level jumps a mesh is fitted.
 
@@ -115,11 +143,8 @@ class Layering(NamedTuple):
 
         Thin cells would slow particles, steps that are set by the cells, and 3-D multigrid.
         """
-        settings, laws = settings_of(case), every_law(case)
-        _, law, numbers, _ = laws[0]
+        settings, of_law = settings_of(case), _jumps_of_laws(case)
         carried, viscosity = settings.composition.carried, settings.material.viscosity
-        of_law = [j for text in (law, *law_formulas(case)) for j in _jumps_of(text, numbers)]
-        of_law += [jump for each in laws[1:] for jump in _jumps_of(each.law, each.numbers)]
         properties = settings.material.properties.values()
         fixed = of_law + [jump for given in properties for jump in _jumps_of(given, {})]
         fixed += [jump for _, text in term_formulas(case) for jump in _jumps_of(text, {})]
@@ -131,13 +156,7 @@ class Layering(NamedTuple):
             not has_seams or formula.uses(jump, *sideways)
             for jump in of_law + _jumps_of(viscosity, {})
         )
-        read = [] if law in LAWS.values() else compositions_read(law, settings)
-        is_rough |= any(
-            name in read
-            or each.viscosity
-            or {each.viscosity_contrast, each.yield_contrast} - {None, 1}
-            for name, each in carried.items()
-        )
+        is_rough |= bool(_strong_or_weak(case))
         tables = Makeup.of(case).tables
         formulas = [each for each in layer_formulas(case) if not each.is_among(tables)]
         steep = is_rough, has_seams, tuple(tables.values()), tuple(formulas)

@@ -15,7 +15,7 @@ from ufl.core.expr import Expr
 from fem_convect.arrays import Floats
 from fem_convect.case.mineral_table import COLUMNS
 from fem_convect.forms import fields
-from fem_convect.forms.unknowns import FIELDS, TEMPERATURE, Field, Part, Rate
+from fem_convect.forms.unknowns import FIELDS, PRESSURE, TEMPERATURE, Field, Part, Rate
 from fem_convect.material.depth_tables import looked_up, stretch_width
 from fem_convect.material.point import Point
 from fem_convect.material.properties import Makeup
@@ -58,6 +58,8 @@ class Structure:
     further: tuple[Field, ...] = ()
     #: Whether its mesh follows a free surface.
     moves_mesh: bool = False
+    #: Whether its pressure may jump between cells: see pressure_element.py.
+    has_discontinuous_pressure: bool = False
 
     @property
     def weak_boundaries(self) -> tuple[int, ...]:
@@ -79,10 +81,13 @@ class Structure:
         degrees = [1 if part.is_linear else self.degree - field.lower for field in owners]
         if len(part.fields) > 1:
             pairs = zip(degrees, owners, strict=True)
-            each = [_lagrange(self.cell, k, None, field.is_continuous) for k, field in pairs]
+            each = [_lagrange(self.cell, k, None, self._is_continuous(field)) for k, field in pairs]
             return basix.ufl.mixed_element(each)
         shape = owners[0].value_shape(self.dimension) or None
-        return _lagrange(self.cell, degrees[0], shape, owners[0].is_continuous)
+        return _lagrange(self.cell, degrees[0], shape, self._is_continuous(owners[0]))
+
+    def _is_continuous(self, field: Field) -> bool:
+        return field.is_continuous and not (field == PRESSURE and self.has_discontinuous_pressure)
 
     @functools.cached_property
     def whole(self) -> Part:

@@ -54,7 +54,7 @@ class _Layers:
     def __init__(self, model: Model, index: int, amounts: Floats, pressure: Floats) -> None:
         self.index, self.pressure, self._comm = index, pressure, model.comm
         assert model.averaging
-        self.means = amounts @ model.averaging.projection
+        self.means = model.averaging.weights(index, amounts)
         contrasts = np.ptp(amounts, axis=1)
         cells = np.flatnonzero(contrasts)
         self._unknowns = model.layout.dofs(Part.of(model.structure.carried[index]))[cells]

@@ -47,8 +47,9 @@ def suits(model: Model) -> bool:
 
     Every rank needs a cell, and a triangle parted from its neighbours can make a front singular.
     It holds one pressure rigidly, which is wrong where a term feels the pressure's level.
+    A discontinuous pressure has a free level in each front.
     """
-    if model.equations.feels_pressure:
+    if model.equations.feels_pressure or model.structure.has_discontinuous_pressure:
         return False
     geometry, layout = model.geometry, model.layout
     is_whole = model.comm.size == 1 or not geometry.is_simplex

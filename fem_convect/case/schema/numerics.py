@@ -71,6 +71,13 @@ class Mesh(Table):
     stabilisation: Annotated[Literal["auto", "supg", "none"], Word] = setting(
         "auto", "`auto` turns on SUPG and a filter once temperature overshoots"
     )
+    pressure: Annotated[Literal["auto", "continuous", "discontinuous"], Word] = setting(
+        "auto",
+        "`auto` is [discontinuous](rock-types.md#pressure) for an instantaneous flow whose "
+        "viscosity jumps only between cells",
+        when=(relevance.among("physics.approximation", "boussinesq", "extended"),),
+        is_tacit=True,
+    )
     particles: Whole = setting(
         2, "between two nodes, along each axis", ge=1, le=16, when=(relevance.PARTICLES,)
     )

@@ -1,0 +1,38 @@
+"""The choice between a continuous pressure and one that may jump between cells."""
+
+import numpy as np
+
+from fem_convect.case import Case, settings_of
+from fem_convect.case.relevance import COMPRESSIBLE, is_instantaneous
+from fem_convect.errors import CaseError
+from fem_convect.mesh.grid import Grid
+from fem_convect.mesh.jumps import Formula, viscosity_jumps
+
+# Points this far inside a cell's nodes, in parts of the way to its middle, tell if a jump cuts it.
+_INSET = 1e-4
+
+
+def is_discontinuous(case: Case, grid: Grid) -> bool:
+    """Return whether the pressure is discontinuous on this mesh.
+
+    That pays where viscosity jumps on faces alone, and makes worse spikes where it jumps in cells.
+    In time the rock leaves the faces, so `auto` takes it only for an instantaneous flow.
+    """
+    settings, geometry = settings_of(case), grid.geometry
+    if settings.mesh.pressure == "discontinuous" and geometry.is_simplex:
+        raise CaseError(
+            'mesh.pressure is "discontinuous", which needs quadrilaterals or hexahedra.'
+        )
+    if settings.mesh.pressure != "auto":
+        return settings.mesh.pressure == "discontinuous"
+    if geometry.is_simplex or COMPRESSIBLE.holds(settings) or not is_instantaneous(settings):
+        return False
+    if grid.level.seams or settings.initial.start:  # thin cells hold those jumps; these have moved
+        return False
+    nodes, points = grid.mesh.geometry, geometry.lagrange(4).points
+    shape = geometry.lagrange(geometry.order(grid.level), equispaced=True)
+    inside = points + _INSET * (points.mean(axis=0) - points)
+    x = shape.tabulate(0, inside)[0, :, :, 0] @ nodes.x[nodes.dofmaps[0], : geometry.dimension]
+    formulas = [f for each in viscosity_jumps(case) if (f := Formula(each, geometry)).has_jumps]
+    is_cut = any(np.ptp(each.sides(x), axis=1).any() for each in formulas)
+    return bool(formulas) and not grid.mesh.comm.allreduce(int(is_cut))
