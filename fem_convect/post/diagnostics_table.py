@@ -12,7 +12,13 @@ _REDUNDANT = ("heat_content", "mobility")
 _FLUXES = ("heat_flux_top", "heat_flux_bottom")
 _THERMAL = ("nusselt_", "mean_temperature", "heat_flux_", "heat_production", "heat_loss")
 # These have their minima and maxima shown, as do the Nusselt number and the user's diagnostics.
-_WITH_EXTREMES = ("rms_velocity", "mean_temperature", "dissipation")
+_WITH_EXTREMES = (
+    "rms_velocity",
+    "mean_temperature",
+    "dissipation",
+    "max_topography",
+    "min_topography",
+)
 
 
 def diagnostics_table(summary: Summary) -> Table:
