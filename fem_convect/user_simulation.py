@@ -13,7 +13,9 @@ from numpy.typing import ArrayLike
 
 from fem_convect.arrays import Floats
 from fem_convect.case import Case, settings_of
+from fem_convect.case.case import overridden
 from fem_convect.case.files import suggestion
+from fem_convect.case.free_surface import for_driven_steps
 from fem_convect.case.quantities import QUANTITIES, Converter
 from fem_convect.errors import CaseError, Interrupted
 from fem_convect.post.result import Result, open_result
@@ -65,6 +67,8 @@ class Simulation:
         quiet: bool = True,
     ) -> None:
         check_one_integration(case := case_of(case, resume), "a Simulation needs")
+        if moving := for_driven_steps(settings_of(case)):
+            case = overridden(case, "the Simulation", moving)
         if output is not None or resume:
             request = request_for(case, output, resume, overwrite, quiet)
         else:

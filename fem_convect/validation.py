@@ -9,7 +9,7 @@ from fem_convect.api import run
 from fem_convect.case import Case, load
 from fem_convect.case.case import single
 from fem_convect.case.files import built_in_cases, read_toml, suggestion
-from fem_convect.case.references import numbers_of, references_for
+from fem_convect.case.references import compared, references_for
 from fem_convect.errors import CaseError, SolveError
 from fem_convect.output.reports import check_free, report_file
 from fem_convect.runtime.failures import RunFailed
@@ -33,7 +33,7 @@ class Check(NamedTuple):
 def _against_references(
     case: Case, summary: Mapping[str, Any], only: list[str] | None
 ) -> Iterator[Check]:
-    numbers = numbers_of(summary)
+    numbers = compared(summary)
     for reference in references_for(case):
         for name, margin in reference.margin.items():
             if only is not None and name not in only:

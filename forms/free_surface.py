@@ -6,6 +6,8 @@ et al. 2012), and one that has been lifted to the surface. Since h is solved for
 step is too long for it.
 """
 
+from typing import Any
+
 import ufl
 from ufl.core.expr import Expr
 
@@ -45,6 +47,11 @@ def erosion(diffusivity: Expr, height: Expr, test: Expr, up: Expr, normal: Expr)
     """Return κ ∇h·∇s for each unit of level area, which moves rock downhill and loses none."""
     slopes = (level_gradient(each, up, normal) for each in (height, test))
     return diffusivity * ufl.dot(*slopes) * ufl.dot(normal, up)
+
+
+def mean_widening(height: Any, radius: Any, dimension: int) -> Any:
+    """Return the volume of a column on a round top, over its height times the area of its foot."""
+    return sum((1 + height / radius) ** power for power in range(dimension)) / dimension
 
 
 def seen_from_rest(rate: Unknowns, w: Unknowns, mesh_velocity: Expr) -> Unknowns:

@@ -1,5 +1,7 @@
 """The settings of a free surface: whether its mesh moves, and the checks that need no mesh."""
 
+from typing import Any
+
 from fem_convect.case.boundary_conditions import every_boundary, key_of
 from fem_convect.case.boundary_types import FreeSurface
 from fem_convect.case.layers import Merged
@@ -29,6 +31,14 @@ def moves_mesh(settings: Settings) -> bool:
     return surface.surface == "moving"
 
 
+def for_driven_steps(settings: Settings) -> dict[str, Any]:
+    """Return any setting that the mesh needs, to move in steps that a user's code drives."""
+    surface = free_surface_of(settings)
+    if not surface or surface.surface != "free" or moves_mesh(settings):
+        return {}
+    return {_KEY: surface.model_dump(exclude_none=True) | {"surface": "moving"}}
+
+
 def check(settings: Settings, merged: Merged) -> None:
     """Raise CaseError for a free surface that cannot be modelled."""
     for name, boundary in every_boundary(settings).items():
@@ -52,10 +62,10 @@ def check(settings: Settings, merged: Merged) -> None:
     if settings.solver.method == "paper":
         raise merged.error("solver.method", "is the paper's, which has no free surface.")
     if moves_mesh(settings):
-        if FOLLOWED.holds(settings):
+        if FOLLOWED.holds(settings) or settings.study.sensitivities:
             raise merged.error(
                 _KEY,
-                f"moves the mesh, but a study of the kind {settings.study.kind} needs the exact "
+                "moves the mesh, but onsets, branches, cycles and sensitivities need the exact "
                 'Jacobian of the linearised surface. Write "free-surface".',
             )
     elif settings.composition.carried:

@@ -6,7 +6,7 @@ import tomllib
 from collections.abc import Mapping
 from typing import Any, Literal
 
-from fem_convect.case.case import Case, effective, load
+from fem_convect.case.case import Case, effective, load, settings_of
 from fem_convect.case.declarations import Table
 from fem_convect.case.files import BUILT_IN_FOLDER, REFERENCE_FILE
 from fem_convect.case.layers import file_layers, merge
@@ -63,13 +63,20 @@ _built_in = functools.cache(load)
 
 
 @functools.cache
-def _stated_rayleigh(name: str) -> Any:
-    """Return the Rayleigh number in a built-in case's files, if they decide it.
+def _stated(name: str) -> Mapping[str, Any]:
+    """Return the settings in a built-in case's files. Loading the case takes far longer."""
+    return merge(file_layers(name)).values
 
-    Loading the case takes far longer.
-    """
-    values = merge(file_layers(name)).values
-    return None if "units.viscosity" in values else values.get("physics.rayleigh")
+
+def _may_be_for(reference: Reference, case: Case) -> bool:
+    """Return False if the files of a reference's case show at once that it is of another."""
+    stated = {**_stated(reference.case), **reference.set}
+    if "units.viscosity" not in stated:
+        return stated.get("physics.rayleigh") in (None, case["physics.rayleigh"])
+    named = {key.split(".")[1] for key in stated if key.startswith("composition.")}
+    is_alike = stated.get("domain.shape", "box") == case["domain.shape"]
+    is_alike &= named <= settings_of(case).composition.named.keys()
+    return is_alike and case["units.viscosity"] is not None
 
 
 def _question(case: Case) -> dict[str, Any]:
@@ -88,8 +95,7 @@ def references_for(case: Case) -> list[Reference]:
     """Return the references whose physics is exactly the case's."""
     found, question = [], _question(case)
     for reference in all_references():
-        rayleigh = reference.set.get("physics.rayleigh", _stated_rayleigh(reference.case))
-        if rayleigh not in (None, case["physics.rayleigh"]):
+        if not _may_be_for(reference, case):
             continue
         other = _built_in(reference.case)
         keys: tuple[str, ...] = (
@@ -124,9 +130,14 @@ def numbers_of(summary: Mapping[str, Any]) -> dict[str, float]:
     return numbers
 
 
+def compared(summary: Mapping[str, Any]) -> dict[str, float]:
+    """Return those numbers, and the last of a history under names such as `final.rms_velocity`."""
+    return numbers_of(summary) | {f"final.{n}": v for n, v in summary.get("final", {}).items()}
+
+
 def comparisons(case: Case, summary: Mapping[str, Any]) -> list[dict[str, Any]]:
     """Return the values to show beside a result, as its summary keeps them."""
-    numbers = numbers_of(summary)
+    numbers = compared(summary)
     return [
         {
             "grade": reference.grade,

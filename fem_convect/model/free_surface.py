@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from fem_convect.arrays import Floats, Indices
 from fem_convect.errors import SolveError
+from fem_convect.forms import free_surface
 from fem_convect.forms.unknowns import HEAT
 from fem_convect.model.layout import Layout
 from fem_convect.model.surface_mesh import SurfaceMesh
@@ -55,6 +56,7 @@ class FreeSurface:
         ones, areas = self._solver.getOperators()[0].createVecs()
         ones.set(1)
         self._solver.getOperators()[0].mult(ones, areas)
+        self._areas = np.array(areas.array_r)
         #: The area of the top at rest.
         self.area = float(areas.sum())
         self._places = self._nodes_in(lift) if lift else np.zeros(0, dtype=int)
@@ -91,6 +93,24 @@ class FreeSurface:
         row[self.rows] = areas = self.on_top(self._terms.scaled_areas, row)
         row[self._layout.fixed] = 0
         return np.asarray(row / math.sqrt(self._layout.comm.allreduce(areas.sum())))
+
+    def keep_volume(self, w: Floats, before: Floats) -> None:
+        """Raise a solution's surface evenly, in place, until it holds the volume of another.
+
+        The equations keep it. This removes what a step's iterations leave, which would add up, and
+        the error of the step itself where the volume is not linear in the height.
+        """
+        inner, d = self._layout.grid.geometry.inner_radius, self._layout.dimension
+
+        def volumes(heights: Floats) -> Floats:
+            if inner is None or not self.mesh.moves:
+                return heights
+            return heights * free_surface.mean_widening(heights, inner + 1, d)
+
+        is_free = ~np.isin(self.rows, self.kept)
+        lost = self._areas @ (volumes(before[self.rows]) - volumes(w[self.rows]))
+        lost, area = self._layout.comm.allreduce(np.array([lost, self._areas @ is_free]))
+        w[self.rows[is_free]] += lost / area
 
     def rms(self, w: Floats) -> float:
         """Return the rms of the surface's height over its nodes."""

@@ -35,8 +35,8 @@ def check_topography(model: Model, w: Floats, is_initial: bool = False) -> None:
             raise CaseError(
                 f"{subject} reaches a height of {height:.3g} depths and a slope of {slope:.3g}. "
                 f"This study linearises it, which holds up to {_SMALL_HEIGHT} and {_SMALL_SLOPE}. "
-                'Make study.kind "transient", so that the mesh moves, or else accept the error by '
-                'boundaries.top = { surface = "linearised" }.'
+                'Let the mesh move, by boundaries.top = { surface = "moving" } or an end time, '
+                'or else accept the error by { surface = "linearised" }.'
             )
     elif squeeze > -_THINNEST:
         floor, advice = "the bottom", ""

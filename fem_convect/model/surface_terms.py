@@ -113,9 +113,9 @@ class SurfaceTerms:
         height, inner, top = w.further[TOPOGRAPHY], self._point.inner, int(Region.TOP)
         area = ufl.dot(self._normal, self._up)
         if self._motion is not None and inner is not None:  # whose columns widen upward
-            widening, d = 1 + height / (inner + 1), self._structure.dimension
-            area /= widening ** (d - 1)
-            height *= sum(widening**power for power in range(d)) / d
+            radius, d = inner + 1, self._structure.dimension
+            area /= (1 + height / radius) ** (d - 1)
+            height *= free_surface.mean_widening(height, radius, d)
         work = {f"relief.{t.name}": (-t.integrand, t.region) for t in self._forces(w, w.velocity)}
         if not self._structure.driven_boundaries:
             work["hydrostatic_work"] = integrals.hydrostatic_work(self._point.material(), w), None

@@ -32,7 +32,8 @@ from fem_convect.runtime.timing import timed
 # 7: each particle's cell, a level's ramps, and the note of what a start handed on.
 # 8: the notes of a user's edits and updated settings, and the displacements of a moved mesh.
 # 9: the note of the tracers, and steps that solve for several compositions together.
-FORMAT_VERSION = 9
+# 10: further fields among the compositions, as a free surface's height, and a level's cuts.
+FORMAT_VERSION = 10
 
 #: Whether each checkpoint that has been looked at is sound.
 type Verdicts = Mapping[Path, bool]

@@ -9,7 +9,7 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.particles.deposit import Deposit
-from fem_convect.particles.swarm import Swarm, polynomials
+from fem_convect.particles.swarm import Swarm, shift_polynomials
 
 # Crowding diffuses by this many squares of a cell's edge for each unit of strain, up to the most.
 _DIFFUSION, _MOST_STRAIN = 0.2, 2.0
@@ -33,6 +33,6 @@ class Evening:
         moves = np.einsum("c,ca,cax->cx", -_DIFFUSION * strain, slopes, self._edges)
         on_nodes = layout.on_nodes(moves[:, None].repeat(layout.element.dim, axis=1))
         (shift := np.zeros(layout.size))[layout.velocity] = on_nodes * self._is_inside[:, None]
-        polynomials(mesh, shift, (flows := mesh.flows(3))[0])
+        shift_polynomials(mesh, shift, (flows := mesh.flows(3))[0])
         flows[1:] = flows[0]
         return swarm.moved(lambda times: flows, 0.0, 1.0, 1)

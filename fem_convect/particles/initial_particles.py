@@ -42,25 +42,26 @@ def seeded(mesh: Cells, starts: Sequence[Start], crowded_by: Sequence[Formula] =
     """
     formulas = {index: each for index, each in enumerate(starts) if isinstance(each, Formula)}
     model, is_near = mesh.model, _beside_interfaces(mesh, [*(crowded_by or formulas.values())])
-    d, columns = model.geometry.dimension, 1 + len(starts)
+    d, columns, lifted = model.geometry.dimension, 1 + len(starts), mesh.lifted
     parts = [(np.zeros((0, d)), np.zeros(0, dtype=int), np.zeros((0, columns)))]
     for factor, chosen in ((1, np.flatnonzero(~is_near)), (_DENSER[d], np.flatnonzero(is_near))):
         pieces = mesh.pieces(math.ceil(factor * per_spacing(model)))
         for cells in np.split(chosen, range(_CHUNK, len(chosen), _CHUNK)) if len(chosen) else ():
-            x = mesh.points(pieces.middles, cells)
+            x, true = (each.points(pieces.middles, cells) for each in (mesh, lifted))
             loads = np.repeat(mesh.masses(pieces, cells)[..., None], columns, axis=2)
             for index, formula in formulas.items():
-                loads[..., 1 + index] *= _means(mesh, pieces, cells, x, formula)
+                loads[..., 1 + index] *= _means(lifted, pieces, cells, true, formula)
             parts.append((x.reshape(-1, d), cells.repeat(x.shape[1]), loads.reshape(-1, columns)))
     x, cells, loads = (np.concatenate(each) for each in zip(*parts, strict=True))
+    swarm = Swarm(mesh, mesh.padded(x), cells.astype(np.int32), loads)
     for index, start in enumerate(starts):
         if index not in formulas:
-            loads[:, 1 + index] *= start(x)
-    return Swarm(mesh, mesh.padded(x), cells.astype(np.int32), loads).sorted()
+            loads[:, 1 + index] *= start(swarm.positions())
+    return swarm.sorted()
 
 
 def _beside_interfaces(mesh: Cells, formulas: list[Formula]) -> Mask:
-    layout, x = mesh.layout, mesh.points(mesh.layout.element.points)
+    layout, x = mesh.layout, mesh.lifted.points(mesh.layout.element.points)
     holds_one = np.zeros(mesh.count, dtype=bool)
     for formula in formulas:
         values = formula(x)

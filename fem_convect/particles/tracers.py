@@ -13,7 +13,7 @@ from fem_convect.case import settings_of
 from fem_convect.case.positions import point_of, shown
 from fem_convect.errors import CaseError
 from fem_convect.model.model import Model
-from fem_convect.model.sampler import OUTSIDE, located
+from fem_convect.model.sampler import OUTSIDE, at_rest, located
 from fem_convect.particles.cells import Cells
 from fem_convect.particles.swarm import Swarm, polynomials
 
@@ -42,6 +42,7 @@ class Tracers:
         self._model, mesh, is_first = model, Cells(model, _LOADS), model.comm.rank == 0
         self._mesh = repr((model.level.lattice, model.geometry.order(model.level)))
         x = np.reshape(places["x"], (-1, model.geometry.dimension)) if places else _starts(model)
+        x = x if places else at_rest(model, x)
         numbers = np.array(places["numbers"] if places else range(len(x)), dtype=float)[:, None]
         mine = slice(None if is_first else 0)
         # On its own mesh each keeps its cell, which the place of one between two would not tell.
@@ -78,17 +79,19 @@ class Tracers:
         """Return this rank's tracers as points at which a solution can be read."""
         return self._swarm.points()
 
-    def gathered(self, columns: list[Floats]) -> Floats:
+    def gathered(self, columns: list[Floats], is_at_rest: bool = False) -> Floats:
         """Return on every rank a row for each tracer, in their order: its number, its position,
         and these values, which each rank gives for its own."""
         geometry, swarm = self._model.geometry, self._swarm
-        mine = np.column_stack([swarm.loads, swarm.x[:, : geometry.dimension], *columns])
+        x = swarm.x[:, : geometry.dimension] if is_at_rest else swarm.positions()
+        mine = np.column_stack([swarm.loads, x, *columns])
         rows = np.concatenate(self._model.comm.allgather(mine))
         return np.asarray(rows[np.argsort(rows[:, 0])])
 
     def places(self) -> Places:
         """Return what a checkpoint holds of them."""
-        rows = self.gathered([self._model.grid.cell_numbers[self._swarm.cells].astype(float)])
+        homes = self._model.grid.cell_numbers[self._swarm.cells].astype(float)
+        rows = self.gathered([homes], is_at_rest=True)
         numbers, cells = rows[:, [0, -1]].astype(int).T.tolist()
         return Places(numbers=numbers, x=rows[:, 1:-1].tolist(), cells=cells, mesh=self._mesh)
 
@@ -145,7 +148,8 @@ class _Exits:
 
     def leaving(self, swarm: Swarm, w: Floats, step: float) -> Mask:
         """Return which of this rank's tracers the flow of `w` takes out within a short step."""
-        self._model.load(w)
+        surface = self._model.surface
+        self._model.load(surface.relative(w) if surface else w)
         points, is_gone = swarm.points(), np.zeros(len(swarm.x), dtype=bool)
         which, facets = np.nonzero(self._is_open[points.cells])
         cells, places, normals = points.cells[which], points.places[which], self._normals[facets]

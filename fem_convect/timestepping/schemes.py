@@ -79,12 +79,17 @@ class Scheme(ABC):
     def solve(self, history: History, time: float, allowed: float) -> Floats:
         """Return the solution at this time, to well within the error allowed."""
         try:
-            return self._solve(history, time, allowed)
+            w = self._solve(history, time, allowed)
         except SolveError:
             names = [field.name for field in self._sourced.fields]
             if names and (cause := without_value(self.model, history.at(time), time, names)):
                 raise SolveError(cause) from None
             raise
+        structure = self.model.structure
+        is_closed = {"top"}.issuperset(structure.driven_boundaries)
+        if self.model.surface and is_closed and not structure.makeup.approximation.is_compressible:
+            self.model.surface.keep_volume(w, history.values[0])
+        return w
 
     @abstractmethod
     def _solve(self, history: History, time: float, allowed: float) -> Floats: ...
