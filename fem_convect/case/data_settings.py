@@ -68,11 +68,13 @@ def read(merged: Merged, validate: Validate, is_as_run: bool) -> None:
             table = {name: each for name, each in table.items() if name != "as_read"}
             settings = validate(merged, shape | {key: table})
             (given,) = settings.data.named.values()
+            first = table["file"] if isinstance(table["file"], str) else table["file"][0]
+            held, asked = getattr(first, "held", {}), (given, frame_of(settings).usual_axes)
             try:
-                source = source_of(given, frame_of(settings).usual_axes)
+                source = held.get(repr(asked)) or source_of(*asked)
             except ValueError as error:
                 raise merged.error(key, f"cannot be read: {error}") from None
-            merged.held[key] = source
+            merged.held[key] = held[repr(asked)] = source
             values[key] = table | {"as_read": source.as_read.model_dump()}
     settings = validate(merged, {key: values[key] for key in keys})
     _check_names(merged, settings)
@@ -158,8 +160,8 @@ def filled(merged: Merged, values: dict[str, Any], validate: Validate) -> dict[s
     settings = validate(merged, {key: v for key, v in values.items() if key.startswith(own)})
     for name, given in settings.data.named.items():
         try:
-            is_read = PREFIX + name in merged.held
-            merged.held[name] = placed(name, given, frame_of(settings), is_read)
+            source = merged.held.get(PREFIX + name)
+            merged.held[name] = placed(name, given, frame_of(settings), source)
         except ValueError as error:
             raise merged.error(PREFIX + name, str(error)) from None
     merged.held[PREFIX] = known = readers(settings)

@@ -51,6 +51,15 @@ def test_a_rough_viscosity_stays_within_its_data():
 
 
 @pytest.mark.long
+def test_the_mesh_is_fitted_to_a_jump_of_data_as_to_that_of_a_formula(tmp_path):
+    (path := tmp_path / "layers.txt").write_text("depth eta\n0 1\n0.23 1\n0.23 30\n1 30\n")
+    case = fem_convect.load({"mesh.resolution": 8, "data.eta": path})
+    laws = ("eta", "1 + 29 * (depth > 0.23)")
+    found, exact = (flow_in(case.with_settings({"viscosity.formula": law})) for law in laws)
+    assert found.diagnostics["rms_velocity"] == pytest.approx(exact.diagnostics["rms_velocity"])
+
+
+@pytest.mark.long
 def test_a_series_of_fluxes_brings_in_its_integral(tmp_path):
     for number, size in enumerate([0, 4, 2]):
         write_ascii(tmp_path / f"q{number}.txt", [[0, 1]], lambda x, s=size: 2 * s * x, "x q")

@@ -46,25 +46,24 @@ class Frame(NamedTuple):
 _PLACED: "weakref.WeakValueDictionary[str, DataSet]" = weakref.WeakValueDictionary()
 
 
-def placed(name: str, given: DataFile, frame: Frame, is_read: bool = False) -> "DataSet":
+def placed(name: str, given: DataFile, frame: Frame, source: Source | None = None) -> "DataSet":
     """Return the data set of these settings, which is shared for as long as a case holds it.
 
-    Unless it `is_read`, its files wait until they are needed. Raises ValueError if it does not
-    suit the domain.
+    With no `source`, its files wait until they are needed. Raises ValueError if it does not suit
+    the domain.
     """
-    key = hashlib.sha256(repr((name, given, frame)).encode()).hexdigest()[:10]
-    found = _PLACED.get(key) or _PLACED.setdefault(key, DataSet(name, given, frame, key))
-    if is_read:
-        _ = found.source
+    key = repr((name, given, frame))
+    found = _PLACED.get(key) or _PLACED.setdefault(key, DataSet(name, given, frame))
+    found._source = found._source or source
     return found
 
 
 class DataSet:
     """The values of one table of [data]. Get one from `Case.data`."""
 
-    def __init__(self, name: str, given: DataFile, frame: Frame, key: str) -> None:
+    def __init__(self, name: str, given: DataFile, frame: Frame) -> None:
         assert given.as_read
-        self.name, self.key, self.given, self._frame = name, key, given, frame
+        self.name, self.given, self._frame = name, given, frame
         self.as_read: AsRead = given.as_read
         self._source: Source | None = None
         #: For each length and the time: the model's variable, and its factor and offset.
@@ -75,6 +74,9 @@ class DataSet:
             used |= {*"xyz"[: frame.dimension]}
         #: The variables of a formula that its values depend on.
         self.variables = tuple(name for name in ("x", "y", "z", "depth", "time") if name in used)
+        said = given, self._lines, self.variables, frame.usual_axes
+        #: A text that is equal for data sets that are the same function of those variables.
+        self.key = hashlib.sha256(repr(said).encode()).hexdigest()[:10]
 
     def __repr__(self) -> str:
         ranges = ", ".join(f"{word} {text}" for word, text in self.as_read.axes.items())

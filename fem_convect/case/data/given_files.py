@@ -5,13 +5,17 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from fem_convect.case.data.array_files import FROM_PYTHON, Variables, from_python
+from fem_convect.case.data.array_files import FROM_PYTHON, from_python
 
 
-class _ArrayName(str):
-    """The `file` of an array from Python, which keeps that array for as long as a case needs it."""
+class FileName(str):
+    """The `file` of a case, which keeps what was read from it, or the array that it stands for.
 
-    array: Variables
+    So every copy of the case has the same data, whatever happens to the file during a study.
+    """
+
+    def __init__(self, _: str) -> None:
+        self.held: dict[str, Any] = {}
 
 
 def anchored(key: str, value: Any, folder: Path) -> Any:
@@ -26,13 +30,13 @@ def anchored(key: str, value: Any, folder: Path) -> Any:
     if entry[0] not in ("file", "knots"):
         return value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, str | os.PathLike):
-        is_array = str(value).startswith(FROM_PYTHON)
-        return value if is_array else os.path.abspath(folder / os.path.expanduser(value))
+        if str(value).startswith(FROM_PYTHON):
+            return value
+        return FileName(os.path.abspath(folder / os.path.expanduser(value)))
     if isinstance(value, list | tuple) and all(isinstance(v, str | os.PathLike) for v in value):
         return [anchored(key, each, folder) for each in value]
     if not hasattr(value, "__len__"):
         raise ValueError("must name a file, in quotes.")
     text, array = from_python(value)
-    name = _ArrayName(text)
-    name.array = array
+    (name := FileName(text)).held[text] = array
     return name

@@ -93,6 +93,13 @@ def test_steps_land_on_each_file_and_a_series_must_last_the_run(tmp_path):
         check_runnable(case.with_settings({"study.end_time": 0.5}))
 
 
+def test_a_case_keeps_the_data_that_it_was_loaded_with(profile):
+    case = earth("box", {"initial.temperature": "geotherm K"}, geotherm=profile)
+    profile.unlink()
+    check_runnable(other := case.with_settings({"units.depth": "2000 km"}))
+    assert other.data("geotherm").at(depth=2e6) == 2000
+
+
 def test_a_result_opens_without_its_file_and_knows_it_by_content(profile, tmp_path):
     settings = {"initial.temperature": "geotherm K", "material.conductivity": "geotherm / 1000"}
     case = earth("box", settings, geotherm=profile)
