@@ -13,6 +13,7 @@ from fem_convect.arrays import Floats, Indices
 from fem_convect.case.schema import Mesh
 from fem_convect.material.properties import ramps_between
 from fem_convect.material.ramps import Ramp, level_ramps, merged, ramps_in
+from fem_convect.mesh.cuts import Cuts, cut, cuts_of
 from fem_convect.mesh.geometry import Discretisation, Geometry, Seam, block
 from fem_convect.mesh.jumps import Formula, Layering, level_interfaces
 
@@ -110,6 +111,7 @@ class Layered(Geometry):
     _layering = Layering()
     _seams: tuple[Seam, ...] = ()
     _ramps: tuple[Ramp, ...] = ()
+    _cuts: Cuts = ()
 
     def __init__(self, mesh: Mesh, widths: list[float], gradings: list[float]) -> None:
         self.dimension = len(widths) + 1
@@ -135,6 +137,7 @@ class Layered(Geometry):
         least = (3 if axis in self.periodic else 2 for axis in range(self.dimension))
         lateral = map(max, least, (round(width * resolution) for width in self._widths))
         level = Discretisation((*lateral, resolution), degree, is_rough=self._layering.is_rough)
+        level = replace(level, cuts=self._cuts)
         return replace(level, interfaces=self._interfaces, seams=self._seams, ramps=self._ramps)
 
     def fit(self, layering: Layering, viscosity: Callable[[list[float]], float]) -> None:
@@ -148,6 +151,20 @@ class Layered(Geometry):
             below, above = map(viscosity, self.position(np.zeros(2, int), logical).tolist())
             is_above = height < 0.5 if math.isclose(below, above, rel_tol=0.01) else above > below
             self._seams += (Seam(height, 1 if is_above else -1),)
+
+    def divide(self, divisions: Sequence[tuple[str, float | str]]) -> None:
+        """Fit its meshes to the ends of parts and regions, at which the flow is singular."""
+
+        def in_every_patch(logical: Floats) -> Floats:
+            patch = np.arange(self.patches).repeat(len(logical))
+            return self.position(patch, np.tile(logical, (self.patches, 1)))
+
+        if divisions:
+            formulas = [(name, Formula(where, self)) for name, where in divisions]
+            self._layering = self._layering._replace(is_rough=True)
+            # The patches of a shell meet along different axes, which must have the same lines.
+            if self.patches == 1 or self.dimension == 2:
+                self._cuts = cuts_of(formulas, in_every_patch, self.dimension)
 
     def _with_ramps(self, layering: Layering) -> Layering:
         """Keep the level ramps that are to have cells, and add the others to the jumps."""
@@ -204,7 +221,11 @@ class Layered(Geometry):
             s - grading * np.sin(2 * np.pi * s) / (2 * np.pi)
             for s, grading in zip(uniform, gradings, strict=True)
         )
-        return [*lateral, _ramped(_fitted(heights, level.interfaces), level.ramps, level.seams)]
+        edges = [*lateral, _ramped(_fitted(heights, level.interfaces), level.ramps, level.seams)]
+        if not level.cuts:
+            return edges
+        kept = [*level.interfaces, *(seam.height for seam in level.seams)]
+        return [*map(cut, edges, level.cuts, [*[()] * len(lateral), kept])]
 
     def share(self, level: Discretisation, rank: int, ranks: int) -> tuple[Indices, Floats]:
         order = self.order(level)

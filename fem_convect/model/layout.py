@@ -24,6 +24,7 @@ from fem_convect.forms.unknowns import (
     column,
 )
 from fem_convect.mesh.grid import Grid
+from fem_convect.model.interior import compartments
 from fem_convect.model.state import State
 from fem_convect.model.structure import Structure
 
@@ -96,8 +97,14 @@ class Layout:
         for index, field in enumerate(structure.makeup.compositions):
             for boundary in structure.makeup.holding(index):
                 held.append(self.rows[field][self.nodes_on(grid.on[boundary])])
+        #: How regions whose velocity is given divide the domain, if there are any.
+        self.compartments = None
+        if grid.has_interior:
+            dofs = self.cell_dofs[:d], self.dofs(Part.of(PRESSURE))
+            self.compartments = compartments(grid, *dofs, self.index_map, self._marked)
+            held.append(self.compartments.held)
         #: The unknowns with a Dirichlet condition, whose values `BoundaryConditions` keeps.
-        self.held = np.sort(np.concatenate(held))
+        self.held = np.unique(np.concatenate(held))
         self.prescribed = np.zeros(len(self.held))
         #: The unknowns that particles give, by node and by field.
         self.carried = np.array([self.rows[field] for field in structure.carried], dtype=int).T
@@ -128,6 +135,10 @@ class Layout:
         """Return which of this rank's nodes are on some of any rank's boundary facets."""
         unknowns = self.grid.on_facets(self.dofs(HEAT), self.element)[facets]
         return np.asarray(self._marked([unknowns])[self.temperature])
+
+    def nodes_in(self, cells: Mask) -> Mask:
+        """Return which of this rank's nodes are in some of any rank's cells."""
+        return np.asarray(self._marked([self.dofs(HEAT)[cells]])[self.temperature])
 
     def _rows(self, field: Field) -> Indices:
         components = Part.of(field).components(self.dimension)

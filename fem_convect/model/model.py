@@ -88,7 +88,9 @@ class Model:
         self.geometry = geometry = geometry_of(case)
         settings = settings_of(case)
         boundaries = boundaries_of(settings)
-        self.grid = grid = Grid(comm, geometry, level, boundaries)
+        self.grid = grid = Grid(
+            comm, geometry, level, boundaries, settings.boundaries.interior or ()
+        )
         #: The rigid motions that take one solution to another.
         self.symmetries = symmetries(case, grid, comm)
         driven = tuple(name for name in grid.present if boundaries[name].is_permeable)
@@ -451,6 +453,8 @@ class Model:
         layout, boundaries = self.layout, np.zeros(self.layout.size)
         for name in self.structure.counted_boundaries or ("top", "bottom"):
             boundaries[layout.temperature[self.boundary_conditions.nodes[name]]] = 1
+        for nodes in self.boundary_conditions.regions:  # whose forces do work
+            boundaries[layout.temperature[nodes]] = 1
         cells = np.flatnonzero(layout.local(boundaries)[layout.dofs(HEAT)].any(axis=1))
         return self.setting.bound(self.equations.residual, [layout.space], cells)
 

@@ -183,6 +183,7 @@ def level_of(header: dict[str, Any]) -> Discretisation:
     lists = {key: tuple(header["level"].get(key, ())) for key in ("cells", "interfaces")}
     lists["seams"] = tuple(Seam(*each) for each in header["level"].get("seams", ()))
     lists["ramps"] = tuple(map(Ramp, header["level"].get("ramps", ())))
+    lists["cuts"] = tuple(map(tuple, header["level"].get("cuts", ())))
     return Discretisation(**header["level"] | lists)
 
 
