@@ -24,6 +24,7 @@ from fem_convect.forms import (
     momentum,
 )
 from fem_convect.forms.material import Approximation, Material
+from fem_convect.forms.pressure_projection import excess_modes
 from fem_convect.forms.terms import Term
 from fem_convect.forms.unknowns import FIELDS, FLOW, HEAT, PRESSURE, TEMPERATURE, Field, Part
 from fem_convect.material.laws import is_brittle
@@ -194,6 +195,7 @@ class Equations:
         terms = list[Term]()
         if tested.keys() & FLOW.fields:
             terms += flow_terms(material, viscosity, w, change, test)
+            terms += self._excess_modes(w.pressure, test.pressure, viscosity)
         if tested.keys() & s.diffusing:
             smooth, spacing = self.smooth if self.conserves_heat else None, self._inverse_spacing
             terms += transport_terms(s, material, viscosity, w, change, test, spacing, smooth)
@@ -203,6 +205,14 @@ class Equations:
         terms += s.weak.terms(material, viscosity, w, test, given, self._domain, s.degree)
         terms += s.weak.composition_terms(mixed, material, w, test, given, self._normal)
         return [term for term in terms if term.field in tested]
+
+    def _excess_modes(self, pressure: Expr, test: Expr, viscosity: Expr) -> list[Term]:
+        """List the term that makes a discontinuous pressure stable, if there is one."""
+        if not self.structure.has_discontinuous_pressure:
+            return []
+        cell = self.structure.degree, ufl.JacobianInverse(self._domain)
+        term = excess_modes(pressure, test, self._material.step_viscosity(viscosity), *cell)
+        return [Term("excess modes", PRESSURE, term)]
 
     def _residual(self, rate: Expr, straining: Expr, test: fields.Unknowns) -> ufl.Form:
         """Sum the terms, into one integral for each equation and region."""

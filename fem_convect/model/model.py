@@ -59,6 +59,7 @@ from fem_convect.model.lookups import Lookups
 from fem_convect.model.mixtures import overlapping
 from fem_convect.model.outside import OutsideValues
 from fem_convect.model.pressure import PressureReference
+from fem_convect.model.pressure_element import is_discontinuous
 from fem_convect.model.structure import Structure
 from fem_convect.model.surface_terms import lifted
 from fem_convect.model.term_samples import TermSamples
@@ -112,6 +113,7 @@ class Model:
             has_end_time=bool(settings.study.end_time),
             further=further_fields(settings, makeup, geometry.dimension),
             moves_mesh=moves_mesh(settings),
+            has_discontinuous_pressure=is_discontinuous(case, grid),
         )
         self.equations = e = equations_of(self.structure)
         self.layout = layout = Layout(comm, grid, self.structure)

@@ -196,9 +196,9 @@ class Fieldsplit:
                 f"fieldsplit_{field.symbol}_{key}": value for key, value in grid.options().items()
             }
         is_dragged = model.structure.inertia or model.equations.forces_feel_flow
-        self._darcy = (
-            Darcy(model) if is_dragged or not model.equations.viscosity_is_uniform else None
-        )
+        has_long_waves = is_dragged or not model.equations.viscosity_is_uniform
+        has_long_waves &= not model.structure.has_discontinuous_pressure  # which has no gradient
+        self._darcy = Darcy(model) if has_long_waves else None
         preset |= self._darcy.options() if self._darcy else {}
         self._options = Options(preset, options)
         shell = PETSc.Mat().createPython([(len(system.order), None)] * 2, system, comm).setUp()
