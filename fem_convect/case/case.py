@@ -396,7 +396,8 @@ def check_runnable(case: Case, chain: tuple[str, ...] = ()) -> None:
             data_checks.check(point._settings, point._merged)
     key = case["study.parameter"]
     for value in case["study.range"] or ():
-        single(case, {key: value})
+        point = single(case, {key: value})
+        data_checks.check(point._settings, point._merged)
         for second in case["study.second_range"] or ():
             single(case, {key: value, case["study.second_parameter"]: second})
     is_open = case["study.kind"] == "onset" and case["study.range"] is None
