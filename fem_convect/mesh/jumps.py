@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fem_convect.arrays import Floats
-from fem_convect.case import Case, formula, settings_of
+from fem_convect.case import Case, data_settings, formula, settings_of
 from fem_convect.case.case import compositions_read
 from fem_convect.case.effective_settings import dimension_of
 from fem_convect.case.values import Profile
@@ -89,7 +89,9 @@ def _jumps_of(given: object, numbers: Mapping[str, float]) -> list[str]:
     if isinstance(given, Profile):
         jumps = DepthTable("", np.array(given.depth), np.array(given.values)).jumps
         return [f"depth > {depth}" for depth in jumps[:_MOST_FITTED].tolist()]
-    return formula.fixed_comparisons(given, numbers) if isinstance(given, str) else []
+    if not isinstance(given, str):
+        return []
+    return formula.fixed_comparisons(given, numbers) + data_settings.jumps_in(given, _MOST_FITTED)
 
 
 def _strong_or_weak(case: Case) -> list[float | str]:
