@@ -25,7 +25,7 @@ def volume_integrands(material: Material, w: Unknowns) -> dict[str, Expr]:
     found = {
         "volume": ufl.as_ufl(1.0),
         "pressure": material.pressure_weight * w.pressure,
-        "dissipation": 2 * material.viscosity(temperature, u) * material.squared_rate(u),
+        "dissipation": material.dissipation(material.viscosity(temperature, u), u),
     }
     is_weighted = material.approximation is Approximation.ANELASTIC
     return found | ({"pressure_weight": material.pressure_weight} if is_weighted else {})
@@ -59,6 +59,17 @@ def composition_integrands(material: Material, w: Unknowns) -> dict[str, Expr]:
     return found
 
 
+def elastic_integrands(material: Material, w: Unknowns) -> dict[str, Expr]:
+    """Return the integrands of the squared stress, of its energy, and of its work on the flow."""
+    spring = material.spring
+    assert spring
+    return {
+        "stress_squared": spring.squared(spring.stress) / 2,
+        "elastic_energy": spring.energy,
+        "strain_work": ufl.inner(spring.stress, ufl.grad(w.velocity)),
+    }
+
+
 def viscosity_kernel(material: Material, w: Unknowns, dual: Unknowns) -> Expr:
     """Return the terms of the equations that go with the viscosity, tested by an adjoint solution.
 
@@ -78,7 +89,8 @@ def derived_fields(material: Material, w: Unknowns) -> dict[str, Expr]:
     viscosity = material.viscosity(w.temperature, u)
     rate = ufl.sqrt(material.squared_rate(u) / 2)
     vorticity = ufl.curl(u) if u.ufl_shape == (2,) else ufl.dot(ufl.curl(u), up)
-    found = {"viscosity": viscosity, "strain_rate": rate, "stress": 2 * viscosity * rate}
+    stress = material.spring.invariant if material.spring else 2 * viscosity * rate
+    found = {"viscosity": viscosity, "strain_rate": rate, "stress": stress}
     is_weighted = material.approximation is Approximation.ANELASTIC
     weight = {"pressure_weight": material.pressure_weight} if is_weighted else {}
     return found | {"vorticity": vorticity} | weight

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from fem_convect.arrays import Floats
 from fem_convect.assembly.bound_forms import Batched
 from fem_convect.assembly.coverage import suits_kernels
+from fem_convect.forms.unknowns import Part
 from fem_convect.model.layout import Subspace
 from fem_convect.model.model import Model
 from fem_convect.runtime import garbage
@@ -129,3 +130,18 @@ def block_of(
     """Make a block. One whose form the generated kernels do not know is always stored."""
     kind = Stored if is_stored or not suits_kernels(form) else MatrixFree
     return kind(model, form, rows, columns)
+
+
+def embedded_matrix(model: Model, part: Part) -> PETSc.Mat:
+    """Make a matrix of all the unknowns, with room for its diagonal and for the block of some
+    fields. That block's form can be assembled into it."""
+    layout, dofmap = model.layout, model.layout.subspace(part).space.dofmap
+    cells = layout.index_map.local_to_global(layout.dofs(part).ravel()).astype(PETSc.IntType)
+    cells, own = cells.reshape(dofmap.list.shape), layout.first + np.arange(layout.size)
+    pairs = np.broadcast_arrays(cells[:, :, None], cells[:, None, :])
+    matrix = PETSc.Mat().createAIJ([(layout.size, layout.unknowns)] * 2, comm=model.comm)
+    matrix.setPreallocationCOO(*(np.append(each, own).astype(PETSc.IntType) for each in pairs))
+    numbers = np.zeros(dofmap.index_map.size_local + dofmap.index_map.num_ghosts, PETSc.IntType)
+    numbers[dofmap.list] = cells
+    matrix.setLGMap(*[PETSc.LGMap().create(numbers, comm=model.comm)] * 2)
+    return matrix

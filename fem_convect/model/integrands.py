@@ -31,6 +31,8 @@ def integrands(
         inside |= integrals.composition_integrands(material, w)
     if structure.driven_boundaries:
         inside["hydrostatic_work"] = integrals.hydrostatic_work(material, w)
+    if material.spring:
+        inside |= integrals.elastic_integrands(material, w)
     if structure.inertia:
         inside["acceleration"] = momentum.inertia(material, w, rate, w)
     found: Integrands = {name: (integrand, None) for name, integrand in inside.items()}
