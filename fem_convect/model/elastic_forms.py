@@ -47,13 +47,15 @@ class ElasticForms:
 
     @functools.cached_property
     def outcome(self) -> ufl.Form:
-        """The new stress and rate of creep, then 1 − a, (1 − a) η, the size of ε̇, and τ/G."""
+        """The new stress and rate of creep, then 1 − a, (1 − a) η, the size of ε̇, τ/G, and the
+        part of an error in τ̂ that is left. That is a in linear creep, and 0 where rock yields."""
         spring, viscosity, rate = self._spring, self._viscosity, self._strain_rate
         stress, fading = spring.new_stress(viscosity, rate), spring.fading(viscosity)
         values = [stress[index] for index in components(self._structure.dimension)]
         values += [spring.wanted_rate(viscosity, rate), fading, fading * viscosity]
         values.append(ufl.sqrt(spring.squared(rate)))
         values.append(spring.compliance * ufl.sqrt(spring.squared(stress) / 2))
+        values.append(1 - fading / spring.slope(self._law))
         return self._tested(values, self._structure.degree)
 
     @functools.cached_property

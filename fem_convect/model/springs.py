@@ -40,6 +40,7 @@ class Outcome(NamedTuple):
     viscosity: Floats
     strain_rate: Floats
     elastic_strain: Floats
+    memory: Floats
 
 
 def improved(rate: Floats, wanted: Floats, slope: Floats, low: Floats, high: Floats) -> Floats:

@@ -39,6 +39,11 @@ _LEAST_WEIGHT = 0.02
 # The next step undoes what a solve leaves, which the estimate of its error then magnifies. A wave
 # as short as the nodes allow also has a strain rate of 2π times its speed over their spacing.
 _STRICTNESS = 30.0
+# The tolerance of the stress may be so many times the square of its roughness, up to the loosest.
+# Each point that begins to yield puts a kink in its neighbours' stress, which no mesh converges to.
+_OF_ROUGHNESS, _OF_YIELDING, _LOOSEST = 0.1, 16.0, 6e-4
+# The part of the root of that tolerance which a first step's change is measured by.
+_FIRST = 0.01
 # Steps in an extrapolated flow are stable while τ/G is below 0.14. Above the first of these, flow
 # and stress are iterated, to the second as a part of the step's allowed error.
 _SMALL_STRAIN, _AGREEMENT, _MOST_PASSES = 0.05, 0.005, 30
@@ -128,9 +133,12 @@ class _Trial:
     history: History
     time: float
     stresses: Floats
-    #: Those stresses at its end, and τ̂.
+    #: The part of its size by which the stress may err.
+    tolerance: float
+    #: Those stresses at its end, τ̂, and the new stress.
     carried: Floats = field(init=False)
     old: Floats = field(init=False)
+    new: Floats = field(init=False)
     #: The part of its stress that each node remembers, and the size of the stress.
     memory: Floats = field(init=False)
     size: float = field(init=False)
@@ -162,6 +170,7 @@ class Elastic(Split):
         self._older: list[Floats] = []
         self._motions: dict[float, Motion] = {}
         self._trial: _Trial | None = None
+        self._may_loosen = settings.loosen and not settings.step
         #: The greatest size of the stress in the accepted steps.
         self._peak = 0.0
 
@@ -190,7 +199,7 @@ class Elastic(Split):
         }
         newest = history.values[0][self._springs.rows]
         stresses = np.array([newest, *self._older[: len(history.times) - 1]])
-        self._trial = trial = _Trial(history, time, stresses)
+        self._trial = trial = _Trial(history, time, stresses, self._tolerance_of(newest))
         trial.old = self._moved(trial.combined(stresses)[None], self._motions, time)[0]
         return super()._solve(history, time, allowed)
 
@@ -209,7 +218,7 @@ class Elastic(Split):
             before, trial.old = trial.old, trial.combined(trial.carried)
             (strain,) = model.greatest((trial.memory * found.elastic_strain).max(initial=0))
             gap = _rms(model, trial.memory * (trial.old - before)) / trial.size
-            if strain < _SMALL_STRAIN or gap < _AGREEMENT * max(allowed, self._unsolved(allowed)):
+            if strain < _SMALL_STRAIN or gap < _AGREEMENT * trial.tolerance:
                 return guess
         raise SolveError("the flow and the stress that it carries did not come to agree")
 
@@ -225,30 +234,45 @@ class Elastic(Split):
         guess[springs.rows] = trial.old
         guess[springs.slip_rows] = -length * system.offset[springs.slip_rows]
         guess[springs.creep_rows] = trial.history.values[0][springs.creep_rows]
+        # The solve's tolerance follows the other fields, which may be all but still.
+        own = 1.0 if self._is_fixed else allowed / trial.tolerance
         if not self._has_inertia:
-            share = min(1, length / (_HORIZON * model.case["study.end_time"]))
-            system.velocity_weight = max(
-                _LEAST_WEIGHT * share, GRADIENT * length * model.speed(guess)
-            )
+            share = own * min(1, length / (_HORIZON * model.case["study.end_time"]))
+            carried = GRADIENT * length * model.speed(guess)
+            system.velocity_weight = max(_LEAST_WEIGHT * share, carried)
         with springs.stepping(length, guess):
             found = springs.outcome(guess)
             size = max(_size(model, found, guess, length), _FADED * self._peak)
-            system.least_weights = _velocity_weights(model, found, size)
+            system.least_weights = own * _velocity_weights(model, found, size)
             w, found = springs.stored(self._newton(guess, allowed))
         if not math.isfinite(size := _size(model, found, w, length)):
             raise SolveError("the stress is not finite")
-        trial.memory, trial.size = 1 - found.fading.clip(0, 1), max(size, _FADED * self._peak)
+        trial.new, trial.memory = found.stress, found.memory.clip(0, 1)
+        trial.size = max(size, _FADED * self._peak)
         return w, found
 
-    def judged(self, history: History, weights: Floats) -> tuple[History, Floats]:
-        """An error of the stress counts as far as the rock remembers it, and along its paths."""
+    def stress_miss(self, order: int) -> float:
+        """An error of the stress counts along the paths of the rock, as far as that remembers it.
+
+        A first step errs by the square of its change.
+        """
         trial = self._trial
         assert trial
-        rows, values = self._springs.rows, [w.copy() for w in history.values]
-        for w, stress in zip(values, trial.carried, strict=True):
-            w[rows] = stress
-        weights[rows] = trial.memory / trial.size / math.sqrt(self.model.total(rows.size))
-        return replace(history, values=values), weights
+        earlier = History(trial.history.times, [*trial.carried])
+        miss = _rms(self.model, trial.memory * (trial.new - earlier.at(trial.time, order + 1)))
+        return (
+            miss / trial.size / (trial.tolerance if order else _FIRST * math.sqrt(trial.tolerance))
+        )
+
+    def _tolerance_of(self, stress: Floats) -> float:
+        """Return the part of its size by which a stress may err. No step need outdo the mesh."""
+        if not self._may_loosen:
+            return self.tolerance
+        model = self.model
+        lost = _rms(model, stress.swapaxes(1, 2) @ model.layout.highest_degree)
+        roughness = lost / max(_rms(model, stress), _FADED * self._peak, 1e-300)
+        enough = (_OF_YIELDING if model.equations.yields else _OF_ROUGHNESS) * roughness**2
+        return max(self.tolerance, min(enough, _LOOSEST * self.slack))
 
     def memory(self) -> Memory:
         self._catch_up()
