@@ -10,6 +10,7 @@ from fem_convect.case.boundary_conditions import (
 from fem_convect.case.boundary_types import (
     FlowCondition,
     Inflow,
+    Interior,
     PartlyDriven,
     Sheared,
     Traction,
@@ -35,10 +36,14 @@ def check(settings: Settings, merged: Merged) -> None:
                     )
                 flows = (each for other in boundaries.values() for each in other.flow.parts)
                 is_free = all(each.allows_sliding and not any(each.held_axes) for each in flows)
-                if 0 in periodic_axes(settings) and is_free:
+                if 0 in periodic_axes(settings) and is_free and not settings.boundaries.interior:
                     raise merged.error(
                         key, "has a shear stress, which nothing resists. Make a boundary no-slip."
                     )
+    for index, region in enumerate(settings.boundaries.interior or ()):
+        _components(settings, merged, key := f"boundaries.interior.{index}", region)
+        if not any(region.held_axes):
+            raise merged.error(key, f'would be ignored: all of its velocity is "{FREE}".')
     _inflows(settings, merged, boundaries)
 
 
@@ -58,7 +63,9 @@ def _parts(settings: Settings, merged: Merged, boundary: Boundary) -> None:
                 )
 
 
-def _components(settings: Settings, merged: Merged, key: str, flow: FlowCondition) -> None:
+def _components(
+    settings: Settings, merged: Merged, key: str, flow: FlowCondition | Interior
+) -> None:
     dimension = dimension_of(settings)
     for name in ("velocity", "traction"):
         if (given := getattr(flow, name, None)) is not None and len(given) != dimension:

@@ -235,6 +235,11 @@ def key_of(settings: Settings, table: str, boundary: str) -> str:
     return f"{table}.{'sides' if getattr(getattr(settings, table), boundary) is None else boundary}"
 
 
+def has_changing_interior(settings: Settings) -> bool:
+    """Return whether the velocity that is given inside changes in time."""
+    return any(uses(u, "time") for each in settings.boundaries.interior or () for u in each.held)
+
+
 def evolving_key(settings: Settings) -> str:
     """Return a setting that makes the model itself change in time, or nothing."""
     for name, boundary in every_boundary(settings).items():
@@ -243,6 +248,8 @@ def evolving_key(settings: Settings) -> str:
                 return key_of(settings, table, name)
         if boundary.has_changing_values:
             return key_of(settings, "heat", name)
+    if has_changing_interior(settings):
+        return "boundaries.interior"
     for name, given in settings.material.properties.items():
         if uses(given, "time"):
             return f"material.{name}"

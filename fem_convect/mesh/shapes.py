@@ -12,6 +12,7 @@ from fem_convect.case.free_surface import moves_mesh
 from fem_convect.case.schema import Domain, Mesh
 from fem_convect.case.values import PERIODIC
 from fem_convect.material.point import typical_viscosity
+from fem_convect.mesh.cuts import divisions
 from fem_convect.mesh.geometry import Geometry
 from fem_convect.mesh.jumps import Layering
 from fem_convect.mesh.layered import Layered
@@ -184,7 +185,9 @@ def geometry_of(case: Case) -> Geometry:
 
         is_periodic = settings.boundaries.sides == PERIODIC
         joints = read_joints(domain) if is_periodic else None
-        return Unstructured(read_mesh(domain), joints, layering.is_rough)
+        return Unstructured(
+            read_mesh(domain), joints, layering.is_rough or bool(divisions(settings))
+        )
     shape: Layered
     if domain.shape == "box":
         shape = Box(domain, mesh, periodic_axes(settings))
@@ -192,4 +195,5 @@ def geometry_of(case: Case) -> Geometry:
         shape = {"annulus": Annulus, "shell": Shell, "chunk": Chunk}[domain.shape](domain, mesh)
     shape.is_deformable = moves_mesh(settings)
     shape.fit(layering, lambda x: typical_viscosity(case, x, shape.inner_radius))
+    shape.divide(divisions(settings))
     return shape

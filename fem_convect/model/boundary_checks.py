@@ -16,13 +16,15 @@ from fem_convect.case.boundary_conditions import (
 from fem_convect.case.boundary_types import Driven, Insulating
 from fem_convect.case.relevance import heating_terms, is_instantaneous
 from fem_convect.errors import CaseError
-from fem_convect.model.given_flows import GLANCING, given_flows, telling_times
+from fem_convect.model.given_flows import GLANCING, given_flows, on_facets, telling_times
 from fem_convect.model.invariance import free_motions
 from fem_convect.model.model import Model
 from fem_convect.model.weak_conditions import BASE, COLUMN, OUTSIDE_TEMPERATURE
 
 # The net inflow that is put down to its sum: parts of the gross one, and of the boundaries' speed.
 _OF_GROSS, _OF_SPEED = 2e-3, 1e-5
+# A region crosses a boundary at more than this part of its speed, and else runs along it.
+_CROSSING = 0.02
 # A net force that is less than this part of the gross one is put down to the quadrature.
 _BALANCED = 1e-3
 
@@ -30,13 +32,14 @@ _BALANCED = 1e-3
 def check_boundaries(model: Model) -> None:
     """Refuse conditions that leave the flow undetermined or impossible, or an inflow unknown."""
     _check_parts(model)
+    _check_regions(model)
     _check_determined(model)
     _check_start(model)
     conditions, grid = model.boundary_conditions, model.grid
     if not (conditions.is_driven or grid.is_open):
         return
-    entering, leaving, most = given_flows(model.case, grid, conditions.driven)
-    if not conditions.fixes_pressure_level:
+    entering, leaving, most = given_flows(model.case, grid, on_facets(grid, conditions.driven))
+    if not (grid.is_open or grid.has_interior):
         sums = model.total(np.sum([entering - leaving, entering + leaving, most], axis=-1))
         for time, (net, gross, speed) in zip(telling_times(model.case), sums.T, strict=True):
             if abs(net) > _OF_GROSS * gross + _OF_SPEED * speed:
@@ -77,6 +80,50 @@ def _check_parts(model: Model) -> None:
             f"{key}.{index}.where holds at the middle of no facet that is left on that boundary, "
             f"on {model.level}. Check the comparison, or raise mesh.resolution and mesh.coarsest."
         )
+
+
+def _check_regions(model: Model) -> None:
+    """Refuse a region inside that has no cell, or whose rock would cross a closed boundary."""
+    grid, conditions = model.grid, model.boundary_conditions
+    walls = ~grid.open & ~grid.among(conditions.driven)
+    for index, region in enumerate(settings_of(model.case).boundaries.interior or ()):
+        key = f"boundaries.interior.{index}"
+        if grid.everywhere(grid.inside != index):
+            raise CaseError(
+                f"{key}.where holds at the middle of no cell that is left, on {model.level}. Check "
+                "the comparison, or raise mesh.resolution and mesh.coarsest."
+            )
+        touching = walls & (grid.inside[grid.facets[:, 0]] == index)
+        entering, leaving, most = given_flows(model.case, grid, [(region, touching)])
+        if crossed := _having(model, (entering + leaving > _CROSSING * most).any(axis=0)):
+            raise CaseError(
+                f"{key}.velocity carries rock through {_keys(model, crossed)}, which is closed. "
+                'Make that part of the boundary "stress-free", or end the region before it.'
+            )
+
+
+def check_compartments(model: Model) -> None:
+    """Refuse regions inside that drive rock into a compartment from which it has no way out.
+
+    Where two velocities meet at a node, the mesh lets about that node's own flow through.
+    """
+    layout, conditions = model.layout, model.boundary_conditions
+    for time in telling_times(model.case) if layout.compartments else ():
+        model.at_time(time)
+        flows = model.assemble("flow_residual", layout.impose(np.zeros(layout.size)))
+        model.at_time(0.0)
+        for rows in layout.compartments.closed if layout.compartments else ():
+            net, gross = model.total(np.array([flows[rows].sum(), np.abs(flows[rows]).sum()]))
+            most = model.greatest(np.abs(flows[rows]).max(initial=0))[0]
+            speed = model.greatest(np.abs(layout.prescribed).max(initial=0))[0]
+            if abs(net) > _OF_GROSS * gross + most / 2 + _OF_SPEED * speed:
+                keys = " and ".join(
+                    filter(None, ["boundaries.interior", _keys(model, conditions.driven)])
+                )
+                raise CaseError(
+                    f"{keys}: the given velocities have a net inflow of {net:.3g} into rock that "
+                    "has no way out. It must be 0, unless a boundary there is open or stress-free."
+                )
 
 
 def _check_determined(model: Model) -> None:

@@ -10,13 +10,14 @@ import numpy as np
 
 from fem_convect.arrays import Floats, Indices, Mask
 from fem_convect.case import Case, settings_of
-from fem_convect.case.boundary_conditions import boundaries_of, key_of
-from fem_convect.case.boundary_types import Driven, FlowCondition, Inflow, NormalVelocity
+from fem_convect.case.boundary_conditions import boundaries_of, has_changing_interior, key_of
+from fem_convect.case.boundary_types import Driven, FlowCondition, Inflow, Interior, NormalVelocity
 from fem_convect.errors import CaseError
 from fem_convect.forms.unknowns import TEMPERATURE, Field
 from fem_convect.material.properties import Given, place_of, values_of
 from fem_convect.mesh.grid import Motion
 from fem_convect.model.given_flows import crossed_facets
+from fem_convect.model.interior import slips
 from fem_convect.model.layout import Layout
 
 # A net inflow below this part of the fastest that there could be is rounding error.
@@ -37,6 +38,13 @@ class BoundaryConditions:
         #: that by which it is to be lessened. The model fills these in.
         self.weak_outflows: Callable[[], Floats] = lambda: np.zeros(2)
         self.lessen_weak_outflows: Callable[[float], None] = lambda _: None
+        #: Takes the slip of the regions inside, on each cell's nodes. The model fills this in.
+        self.take_slips: Callable[[Floats], None] = lambda _: None
+        #: For each region inside, which of this rank's nodes are in it.
+        self.regions = [layout.nodes_in(grid.inside == i) for i in range(len(self._interior))]
+        if self.regions:
+            layout.has_changing_boundaries |= has_changing_interior(settings_of(case))
+            self._walls = self._components(grid.held, ~grid.open)
         self._normal: dict[str, Mask] = {}
         self._still: Indices = np.zeros(0, dtype=int)
         if driven := self.driven:
@@ -50,6 +58,10 @@ class BoundaryConditions:
             self._still = layout.velocity[still]
             # The sign of the outward normal, for each component that is held along it.
             self._signs = self._components(grid.aligned & (grid.normals > 0), ~walls) * 2.0 - 1
+
+    @property
+    def _interior(self) -> tuple[Interior, ...]:
+        return settings_of(self.case).boundaries.interior or ()
 
     @property
     def driven(self) -> dict[str, FlowCondition]:
@@ -86,7 +98,16 @@ class BoundaryConditions:
     @property
     def fixes_pressure_level(self) -> bool:
         """Whether some boundary is open, so that a uniform pressure is no null mode."""
-        return self._layout.grid.is_open
+        compartments = self._layout.compartments
+        return not compartments.has_null_mode if compartments else self._layout.grid.is_open
+
+    @property
+    def level_rows(self) -> Indices:
+        """This rank's unknowns of the pressure that share its free level, if it has one."""
+        compartments = self._layout.compartments
+        if compartments and compartments.has_null_mode:
+            return compartments.closed[0]
+        return self._layout.pressure
 
     @property
     def rigid_motions(self) -> list[Motion]:
@@ -132,6 +153,8 @@ class BoundaryConditions:
                     )
         if self.is_driven:
             self._drive(values, time, outflows)
+        if self.regions:
+            self._drive_inside(values, time)
         named = settings_of(case).composition.named
         for field, rows in layout.rows.items():
             for name in ("bottom", "top") if field.name in named else ():
@@ -161,7 +184,7 @@ class BoundaryConditions:
         for label, normal in self._normal.items():  # each part decides what flows through itself
             values[layout.velocity[normal]] = velocities[label][normal[self.nodes[label]]]
         values[self._still] = 0
-        if self.fixes_pressure_level:
+        if self.fixes_pressure_level or self.regions:
             return
         # The nodes sample a balanced flow imperfectly, and no pressure could take up what is left.
         flows = outflows * values
@@ -170,6 +193,23 @@ class BoundaryConditions:
         excess = net / gross if abs(net) > _ROUNDING * most else 0.0
         values -= excess * np.sign(flows) * values
         self.lessen_weak_outflows(excess)
+
+    def _drive_inside(self, values: Floats, time: float) -> None:
+        """Give the regions their velocities. A closed boundary keeps the components it holds."""
+        layout, given = self._layout, []
+        for index, (region, nodes) in reversed(
+            [*enumerate(zip(self._interior, self.regions, strict=True))]
+        ):
+            u = np.zeros(layout.x.shape)
+            u[nodes] = np.column_stack([self.at(each, nodes, time) for each in region.held])
+            if layout.comm.allreduce(int(not np.isfinite(u).all())):
+                raise CaseError(
+                    f"boundaries.interior.{index}.velocity is not finite in all its cells."
+                )
+            own = nodes[:, None] & region.held_axes & ~self._walls
+            values[layout.velocity[own]] = u[own]
+            given.insert(0, layout.on_cells(u))
+        self.take_slips(slips(layout.grid, given, layout.on_cells(values[layout.velocity])))
 
     def core_temperature(self, w: Floats) -> float | None:
         """Return the temperature that a solution has on its bottom, if there is a core."""

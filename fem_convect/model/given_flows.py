@@ -1,6 +1,6 @@
 """The flow that the boundary conditions give through each facet, summed from their formulas."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import basix
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from fem_convect.arrays import Floats, Mask
 from fem_convect.case import Case, settings_of
 from fem_convect.case.boundary_conditions import evolving_key
-from fem_convect.case.boundary_types import FlowCondition, NormalVelocity
+from fem_convect.case.boundary_types import FlowCondition, Interior, NormalVelocity
 from fem_convect.material.properties import density_at, place_of, values_of
 from fem_convect.mesh.grid import Grid
 
@@ -52,15 +52,22 @@ def _pieces(grid: Grid, chosen: Mask) -> tuple[Floats, Floats]:
     return middles, areas
 
 
-def given_flows(case: Case, grid: Grid, driven: Mapping[str, FlowCondition]) -> Floats:
+def on_facets(grid: Grid, driven: Mapping[str, FlowCondition]) -> list[tuple[FlowCondition, Mask]]:
+    """Pair some conditions, by their labels, with the facets through which they give the flow."""
+    return [(flow, grid.on[label] & ~grid.open) for label, flow in driven.items()]
+
+
+def given_flows(
+    case: Case, grid: Grid, given: Sequence[tuple[FlowCondition | Interior, Mask]]
+) -> Floats:
     """Return the mass that enters, that which leaves, and the most that could at the given speed.
 
     Each is by `telling_times` and by facet of this rank, and is zero where the flow is left free.
     """
     times = telling_times(case)
     found = np.zeros((3, len(times), len(grid.facets)))
-    for label, flow in driven.items():
-        x, areas = _pieces(grid, chosen := grid.on[label] & ~grid.open)
+    for flow, chosen in given:
+        x, areas = _pieces(grid, chosen)
         place = place_of(np.moveaxis(x, -1, 0), grid.geometry.height(x))
         areas *= density_at(case, place["height"])[..., None]
         sizes = np.linalg.norm(areas, axis=-1)
@@ -80,7 +87,7 @@ def given_flows(case: Case, grid: Grid, driven: Mapping[str, FlowCondition]) -> 
 
 def crossed_facets(case: Case, grid: Grid, driven: Mapping[str, FlowCondition]) -> Mask:
     """Return this rank's facets of the parts through which a given velocity carries rock."""
-    entering, leaving, most = given_flows(case, grid, driven)
+    entering, leaving, most = given_flows(case, grid, on_facets(grid, driven))
     crossed = np.zeros(len(grid.facets), dtype=bool)
     for label in driven:
         own = grid.on[label]

@@ -47,10 +47,12 @@ def symmetries(case: Case, grid: Grid, comm: MPI.Intracomm) -> list[Motion]:
         *(where for each in boundaries for where in each.divisions),
     ]
     formulas = [each for each in amounts if isinstance(each, str)]
+    interior = settings_of(case).boundaries.interior or ()
+    formulas += [region.where for region in interior if isinstance(region.where, str)]
     flows = [flow for boundary in boundaries for flow in boundary.flow.parts]
-    velocities = [flow.held for flow in flows if flow.held]
+    velocities = [flow.held for flow in (*flows, *interior) if flow.held]
     velocities += [flow.traction for flow in flows if isinstance(flow, Traction) and flow.traction]
-    by_axes = any(flow.held_axes for flow in flows)
+    by_axes = any(not all(flow.held_axes) for flow in (*flows, *interior))
     if by_axes or any(formula.uses(each, *COMPONENTS) for each in formulas):  # which do not turn
         motions = [motion for motion in motions if not motion.spin.any()]
     if not (formulas or velocities):

@@ -86,7 +86,7 @@ def has_pressure_level(model: Model) -> bool:
 
 def pinned_pressure(model: Model) -> Indices:
     """The one unknown that a direct solver holds to remove that level, if this rank has it."""
-    pressure, comm = model.layout.pressure, model.comm
+    pressure, comm = model.boundary_conditions.level_rows, model.comm
     is_first = comm.rank == comm.allgather(len(pressure) > 0).index(True)
     return pressure[: int(is_first and has_pressure_level(model))]
 
@@ -97,7 +97,7 @@ def remove_pressure_level(model: Model, b: Floats) -> None:
     A right-hand side can then be solved for, and a solution loses no digits to its level.
     """
     if has_pressure_level(model) and not model.equations.feels_pressure:
-        pressure = model.layout.pressure
+        pressure = model.boundary_conditions.level_rows
         b[pressure] -= model.total(b[pressure].sum()) / model.total(len(pressure))
 
 
@@ -109,12 +109,12 @@ def levelled(model: Model, w: Floats) -> Floats:
     """
     if not has_pressure_level(model):
         return w
-    pressure = w[model.layout.pressure]
+    pressure = w[rows := model.boundary_conditions.level_rows]
     if model.equations.feels_pressure:  # whose solves keep the mean over the top at 0
-        w[model.layout.pressure] = pressure - model.total(model.pressure_reference.datum @ w)
+        w[rows] = pressure - model.total(model.pressure_reference.datum @ w)
         return w
     total, count = model.total(np.array([pressure.sum(), len(pressure)]))
-    w[model.layout.pressure] = pressure - total / count
+    w[rows] = pressure - total / count
     return w
 
 

@@ -8,6 +8,8 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import basix
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -45,6 +47,11 @@ class Outside:
         self._domain, self._material = dx.ufl_domain(), point.material()
         element = structure.scalar(structure.degree, (len(NODAL),))
         self.nodal = ufl.Coefficient(ufl.FunctionSpace(self._domain, element))
+        variant, shape = basix.LagrangeVariant.gll_warped, (structure.dimension,)
+        element = basix.ufl.element("DG", structure.cell, structure.degree, variant, shape=shape)
+        #: What the cells of a region inside add to the velocity: see interior.py.
+        self.slip = ufl.Coefficient(ufl.FunctionSpace(self._domain, element))
+        self.weak = structure.weak
 
     def _ds(self, region: int) -> ufl.Measure:
         return ufl.Measure("ds", self._domain, int(region), self._dx.metadata())
@@ -59,8 +66,8 @@ class Outside:
         return self._point.numbers[name] if name == IMBALANCE else self._point.given(name)
 
     def seen(self, w: Unknowns) -> Unknowns:
-        """Return the solution as the equations take it."""
-        return w
+        """Return the solution as the equations take it, which may jump where two regions meet."""
+        return w._replace(velocity=w.velocity + self.slip) if self.weak.has_interior else w
 
     def integrands(self, viscosity: Expr, w: Unknowns) -> dict[str, tuple[Expr, Any]]:
         """Return the work that the weak conditions do, and the heat that they bring, by region."""
@@ -115,6 +122,11 @@ class Outside:
         return sum(forms)
 
 
+def _write(function: fem.Function, table: Floats) -> None:
+    """Give a function these values on the nodes of each cell."""
+    function.x.array.reshape(-1, table.shape[-1])[function.function_space.dofmap.list] = table
+
+
 class OutsideValues:
     """The values of an `Outside` on one mesh, which it enters among the `terminals`.
 
@@ -131,7 +143,7 @@ class OutsideValues:
         vector: Callable[[ufl.Form], Floats],
     ) -> None:
         self._layout, self._conditions, self._numbers = layout, conditions, numbers
-        self._weak = weak = outside._structure.weak
+        self._weak = weak = outside.weak
         #: Computes the nodal values, once `surroundings.surround` has been called.
         self.source: Any = None
         self._function: fem.Function | None = None
@@ -139,6 +151,11 @@ class OutsideValues:
             self._function = fem.Function(layout.space_of(outside.nodal.ufl_element()))
             self._function.x.array[:] = np.nan
             terminals[outside.nodal] = self._function
+        if weak.has_interior:
+            terminals[outside.slip] = slip = fem.Function(
+                layout.space_of(outside.slip.ufl_element())
+            )
+            conditions.take_slips = functools.partial(_write, slip)
 
         def outflows() -> Floats:
             loads = vector(outside.weak_outflows)
@@ -154,8 +171,7 @@ class OutsideValues:
     def write(self, values: Floats) -> None:
         """Set the `NODAL` values, from a row for each of this rank's nodes."""
         assert self._function
-        space, layout = self._function.function_space, self._layout
-        self._function.x.array.reshape(-1, len(NODAL))[space.dofmap.list] = layout.on_cells(values)
+        _write(self._function, self._layout.on_cells(values))
         self._temperature = values[:, NODAL.index(OUTSIDE_TEMPERATURE)]
 
     def retune(self) -> None:

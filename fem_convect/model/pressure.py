@@ -38,6 +38,10 @@ class PressureReference:
     ) -> None:
         self.case, self._layout, self._equations, self._vector = case, layout, equations, vector
         weights = vector(equations.top_weights)
+        if layout.compartments and layout.compartments.has_null_mode:
+            # Regions whose velocity is given have no pressure. If they cover the top, all count.
+            (shares := np.zeros(layout.size))[layout.compartments.closed[0]] = 1
+            weights = weights * shares if layout.comm.allreduce(weights @ shares) > 0 else shares
         #: Its product with a solution is the mean of the unknown pressure over the top.
         self.datum = weights / layout.comm.allreduce(weights.sum())
         self._top = layout.nodes_on(layout.grid.top)

@@ -18,7 +18,7 @@ from fem_convect.material.properties import (
 )
 from fem_convect.material.rock_values import weight_of
 from fem_convect.mesh.jumps import Formula
-from fem_convect.model.boundary_checks import check_boundaries, check_net_force
+from fem_convect.model.boundary_checks import check_boundaries, check_compartments, check_net_force
 from fem_convect.model.given_flows import telling_times
 from fem_convect.model.model import Model
 from fem_convect.model.state_checks import check_material
@@ -42,6 +42,7 @@ def validate(model: Model) -> None:
     _check_viscosity_scale(model)
     check_boundaries(model)
     surround(model)
+    check_compartments(model)
     check_net_force(model)
     check_balance(model)
 

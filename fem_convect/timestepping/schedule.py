@@ -51,6 +51,8 @@ def _formulas(model: Model) -> list[_Formula]:
         for table, amount, is_held in boundary.amounts:
             key = key_of(settings, table, name)
             found.append(_Formula(key, amount, conditions.nodes[name], is_held))
+    for region, nodes in zip(settings.boundaries.interior or (), conditions.regions, strict=True):
+        found += [_Formula("boundaries.interior", each, nodes, True) for each in region.held]
     return [each for each in found if formula.uses(each.given, "time")]
 
 
