@@ -70,6 +70,11 @@ class Scales:
         return self.expansion * self.depth
 
     @property
+    def gravity_anomaly(self) -> float:
+        """2πG ρ α ΔT D: the pull of a sheet of that height."""
+        return 2 * math.pi * GRAVITATIONAL_CONSTANT * self.density * self.topography
+
+    @property
     def geoid(self) -> float:
         """2πG ρ α ΔT D² / g: the geoid over a wave of that height, with a wavenumber of 1/D."""
         sheet = self.density * self.topography

@@ -10,6 +10,7 @@ from fem_convect.arrays import Floats
 from fem_convect.case import Case, data_settings, formula, settings_of
 from fem_convect.case.case import compositions_read
 from fem_convect.case.effective_settings import dimension_of
+from fem_convect.case.relevance import is_instantaneous
 from fem_convect.case.values import Profile
 from fem_convect.forms.viscosity import LAWS
 from fem_convect.material.depth_tables import DepthTable
@@ -138,19 +139,25 @@ class Layering(NamedTuple):
     has_thin_cells: bool = False
     tables: tuple[DepthTable, ...] = ()
     formulas: tuple[FormulaOfPlace, ...] = ()
+    #: Whether its seams and ramps add layers of cells to a 3-D mesh. See strata.py.
+    has_strata: bool = False
 
     @staticmethod
     def of(case: Case) -> "Layering":
         """Return the layering of a case.
 
         Thin cells would slow particles, steps that are set by the cells, and 3-D multigrid.
+        In 3-D they pay where the flow is solved just once, and the initial jumps then count too.
         """
         settings, of_law = settings_of(case), _jumps_of_laws(case)
         carried, viscosity = settings.composition.carried, settings.material.viscosity
         properties = settings.material.properties.values()
         fixed = of_law + [jump for given in properties for jump in _jumps_of(given, {})]
         fixed += [jump for _, text in term_formulas(case) for jump in _jumps_of(text, {})]
-        has_seams = settings.domain.shape != "file" and dimension_of(settings) == 2
+        if is_once := is_instantaneous(settings):
+            fixed += _jumps_of(settings.initial.temperature, {})
+        is_plane = dimension_of(settings) == 2
+        has_seams = settings.domain.shape != "file" and (is_plane or is_once)
         has_seams &= not carried and not settings.time.courant and settings.solver.method != "paper"
         level = (*formula.LEVEL, "y" if settings.domain.shape == "box" else "r")
         sideways = [name for name in formula.PLACE if name not in level]
@@ -161,9 +168,9 @@ class Layering(NamedTuple):
         is_rough |= bool(_strong_or_weak(case))
         tables = Makeup.of(case).tables
         formulas = [each for each in layer_formulas(case) if not each.is_among(tables)]
-        steep = is_rough, has_seams, tuple(tables.values()), tuple(formulas)
+        steep = is_rough, has_seams and is_plane, tuple(tables.values()), tuple(formulas)
         if has_seams:
-            return Layering((), tuple(fixed), *steep)
+            return Layering((), tuple(fixed), *steep, has_strata=not is_plane)
         return Layering((*(each.initial for each in carried.values()), *fixed), (), *steep)
 
 

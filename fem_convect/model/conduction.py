@@ -233,8 +233,8 @@ def _solved(
 
     It has these `values` on the nodes that are `held`. If it `floats`, nothing fixes its level.
     """
-    # Thin cells defeat the iterations. Only 2-D meshes have them, where a direct solve is cheap.
-    is_direct = bool(model.level.ramps or model.level.seams)
+    # Thin cells defeat the iterations. In 2-D, where they are thinnest, a direct solve is cheap.
+    is_direct = bool(model.level.ramps or model.level.seams) and model.geometry.dimension == 2
     if is_direct and floats:  # any one node may then set the level
         held, floats = (np.arange(len(held)) == 0) & (model.comm.rank == 0), False
     free = model.layout.subspace(HEAT)._replace(fixed=np.zeros(0, dtype=int))
