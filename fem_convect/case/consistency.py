@@ -7,6 +7,7 @@ from typing import Any
 from fem_convect.case import (
     brittle,
     compositions,
+    elasticity,
     formula,
     free_surface,
     measurements,
@@ -40,6 +41,7 @@ def check(settings: Settings, merged: Merged) -> None:
     for part in (
         _domain,
         brittle.check,
+        elasticity.check,
         compositions.check,
         free_surface.check,
         physics_checks.check,

@@ -11,6 +11,7 @@ from fem_convect.case.layers import Merged
 from fem_convect.case.quantities import SI_NAMES
 from fem_convect.case.relevance import FREE_SURFACE
 from fem_convect.case.schema import Settings
+from fem_convect.case.schema.stress import ELASTIC
 from fem_convect.case.standard_diagnostics import standard, without_unit
 
 # The fields of a result that no formula names.
@@ -50,6 +51,7 @@ def _is_standard(name: str, settings: Settings) -> bool:
     """Return whether a result of this case may have a number of this name, in any unit."""
     row = standard(name) or standard(without_unit(name))
     row = None if row and row.needs_surface and not FREE_SURFACE.holds(settings) else row
+    row = None if row and row.needs_elasticity and not ELASTIC.holds(settings) else row
     kind, _, composition = name.partition("_")
     is_of_composition = kind in _OF_COMPOSITIONS and composition in settings.composition.named
     return is_of_composition or bool(row and not (row.needs_budget and has_simple_budget(settings)))

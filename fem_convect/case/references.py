@@ -21,6 +21,7 @@ _PHYSICS = (
     "boundaries",
     "heat",
     "initial",
+    "stress",
     "units",
 )
 

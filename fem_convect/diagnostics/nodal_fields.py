@@ -12,6 +12,7 @@ from fem_convect.case.data_settings import in_formula
 from fem_convect.case.state_variables import PROPERTIES, named_in
 from fem_convect.diagnostics.rheology import NAMES, rheology
 from fem_convect.forms.unknowns import PRESSURE, TEMPERATURE, VELOCITY
+from fem_convect.material.springs import stress_names
 from fem_convect.mesh.geometry import Geometry
 from fem_convect.model.model import Model
 from fem_convect.model.sampler import Sampler
@@ -142,7 +143,8 @@ def nodal_fields(model: Model, numbering: Numbering, w: Floats, is_mode: bool) -
         fields["surface_height"] = numbering.averaged(model.layout.on_cells(heights[:, None]))[:, 0]
     if not is_mode:
         found = rheology(model, w)
-        if "stiffness" in found and not (model.equations.yields or model.structure.carried):
+        is_plain = not (model.equations.yields or model.structure.carried or model.springs)
+        if "stiffness" in found and is_plain:
             # A node on a jump takes the weaker side, since a seam's thin cells are on the other.
             viscosity = model.layout.least_on_cells(found["viscosity"])
             found |= {"viscosity": viscosity, "strain_rate": found["stress"] / (2 * viscosity)}
@@ -158,6 +160,7 @@ def _asked_for(model: Model, w: Floats, written: Container[str]) -> dict[str, Fl
     other variables of `diagnostics.fields`."""
     material = settings_of(model.case).material
     varying = [n for n in PROPERTIES if named_in(getattr(material, n)) or material.table]
+    varying += stress_names(model.geometry.dimension) if model.springs else []
     names = [n for n in (*varying, *(model.case["diagnostics.fields"] or ())) if n not in written]
     if not names:
         return {}

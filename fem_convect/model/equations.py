@@ -30,6 +30,7 @@ from fem_convect.forms.unknowns import FIELDS, FLOW, HEAT, PRESSURE, TEMPERATURE
 from fem_convect.material.laws import is_brittle
 from fem_convect.mesh.grid import Region, coordinate_element, region_number
 from fem_convect.model.dual_stress import DualStress
+from fem_convect.model.elastic_forms import ElasticForms
 from fem_convect.model.integrands import integrands
 from fem_convect.model.outside import Outside
 from fem_convect.model.structure import Structure
@@ -147,7 +148,7 @@ class Equations:
         self._dx = ufl.dx(domain, degree=s.quadrature_degree)
         #: What Newton's method for brittle rock adds to the Jacobian.
         self.dual_stress = None
-        if is_brittle(s.makeup.numbers):
+        if is_brittle(s.makeup.numbers) and not s.makeup.is_elastic:  # a spring does as much
             self.dual_stress = DualStress(s, self._material, self.w, self.dual, self._dx)
         self._normal = ufl.FacetNormal(domain)
         self._inverse_spacing = s.degree * ufl.JacobianInverse(domain)
@@ -367,6 +368,12 @@ class Equations:
         values = ufl.as_vector([*self.derived_fields.values()])
         return ufl.dot(values, self._slots(len(values))) * self._dx
 
+    @functools.cached_property
+    def elastic(self) -> ElasticForms:
+        """The forms with which a time step finds the new stress of elastic rock."""
+        w = self._split(self.w)
+        return ElasticForms(self.structure, self._material, w, self.outside.given, self._dx)
+
     def _pair(self, part: Part) -> tuple[Expr, Expr]:
         space = ufl.FunctionSpace(self._domain, self.structure.element(part))
         return ufl.TrialFunction(space), ufl.TestFunction(space)
@@ -376,7 +383,8 @@ class Equations:
         """The mass matrix of the pressure, over the viscosity."""
         (p, q), w = self._pair(Part.of(PRESSURE)), self._split(self.w)
         weight = self._material.density * self._material.pressure_weight
-        return weight * p * q / self._material.viscosity(w.temperature, w.velocity) * self._dx
+        viscosity = self._material.viscosity(w.temperature, w.velocity)
+        return weight * p * q / self._material.step_viscosity(viscosity) * self._dx
 
     @functools.cached_property
     def drag(self) -> ufl.Form:
@@ -389,6 +397,7 @@ class Equations:
             forces = [*momentum.body_forces(self._material, viscosity, moving).values()]
             slope = ufl.diff(sum(forces[1:], forces[0]), moving.velocity)
             inertia += ufl.sqrt(ufl.inner(slope, slope) / self.structure.dimension)
+        viscosity = self._material.step_viscosity(viscosity)
         shear = viscosity * ufl.dot(ufl.grad(p), ufl.grad(q))
         weight = self._material.density * self._material.pressure_weight  # as in Darcy's force
         return weight * (shear + (viscosity + inertia) * p * q) * self._dx

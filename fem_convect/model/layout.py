@@ -274,12 +274,13 @@ class Layout:
         """Return the rms of what elements of one degree lower would lose of a field that
         diffuses.
         """
-        lost = self.local(w).take(self.dofs(part)) @ self._highest_degree
+        lost = self.local(w).take(self.dofs(part)) @ self.highest_degree
         squares, count = self.comm.allreduce(np.array([np.vdot(lost, lost), lost.size]))
         return float(np.sqrt(squares / count))
 
     @functools.cached_property
-    def _highest_degree(self) -> Floats:
+    def highest_degree(self) -> Floats:
+        """The matrix that takes values on each cell's nodes to what one degree less would lose."""
         down, up = (
             _interpolation(*e) for e in ((self.element, self._lower), (self._lower, self.element))
         )

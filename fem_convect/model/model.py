@@ -60,6 +60,7 @@ from fem_convect.model.mixtures import overlapping
 from fem_convect.model.outside import OutsideValues
 from fem_convect.model.pressure import PressureReference
 from fem_convect.model.pressure_element import is_discontinuous
+from fem_convect.model.springs import Springs
 from fem_convect.model.structure import Structure
 from fem_convect.model.surface_terms import lifted
 from fem_convect.model.term_samples import TermSamples
@@ -152,6 +153,8 @@ class Model:
         self.surface: FreeSurface | None = None
         regions = {int(region): grid.facets[on] for region, on in grid.regions.items()}
         self.setting, self._terminals = Setting(e.code, mesh, regions, terminals), terminals
+        #: The stress of elastic rock, if there is any.
+        self.springs = Springs(self, self._lookups) if self._lookups and makeup.is_elastic else None
         self._bound: dict[ufl.Form, Form] = {}
         self._node_count = layout.node_space.dofmap.index_map.size_global
         self.boundary_conditions, self._outflows = BoundaryConditions(case, layout), np.zeros(0)
@@ -379,7 +382,7 @@ class Model:
         is_flat = is_flat and not (makeup.phases or is_mixed or "viscosity" in makeup.of_state)
         is_flat = is_flat and not makeup.laws
         is_viscous = not self.structure.inertia and not self.equations.forces_feel_flow
-        is_viscous &= not (self.equations.flow_feels_pressure or self.surface)
+        is_viscous &= not (self.equations.flow_feels_pressure or self.surface or self.springs)
         return is_viscous and (is_flat or not self.equations.viscosity_varies)
 
     @functools.cached_property
@@ -425,6 +428,8 @@ class Model:
             if self.hydrostatic and self._has_new_layers(w):
                 with self.at_rest():
                     reference.write_lithostatic(self._terminals[self.equations.lithostatic])
+        if self.springs:
+            self.springs.take()
         if self.equations.conserves_heat:
             smooth = self._terminals[self.equations.smooth]
             smooth.x.array[smooth.function_space.dofmap.list] = self.layout.lowered(self._w.x.array)

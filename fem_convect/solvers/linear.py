@@ -14,6 +14,7 @@ from fem_convect.assembly.coverage import suits_kernels
 from fem_convect.errors import SolveError
 from fem_convect.forms.unknowns import PRESSURE, VELOCITY, Part
 from fem_convect.model import null_spaces
+from fem_convect.model.blocks import embedded_matrix
 from fem_convect.model.model import Model
 from fem_convect.runtime import garbage
 from fem_convect.solvers.direct import Direct
@@ -57,6 +58,8 @@ class System:
         #: Iterations after which it gives up, where that is sooner than its options say.
         self.most_iterations = math.inf
         self.offset: Floats | None = None
+        #: The least weight of each unknown in the norm of a correction, if there is any.
+        self.least_weights: Floats | None = None
         self.matrix: PETSc.Mat | None = None
         #: The shift at the last linearisation, and the Krylov iterations of every solve.
         self.prepared_shift: float | None = None
@@ -191,7 +194,8 @@ class System:
 
     def weights(self, w: Floats) -> Floats:
         """The weights of the norm in which convergence is judged."""
-        return self.model.weights(w, self.velocity_weight)
+        weights = self.model.weights(w, self.velocity_weight)
+        return weights if self.least_weights is None else np.maximum(weights, self.least_weights)
 
     def residual(self, w: Floats) -> Floats:
         """The residual, with the terms that lift neutral modes."""
@@ -242,7 +246,10 @@ class System:
 
     def _factorise(self, solver: Direct) -> None:
         model, whole = self.model, self.model.layout.subspace(self.model.structure.whole)
-        self.matrix = model.matrix(model.equations.jacobian(), whole, whole, self.matrix)
+        part = self._fields if model.springs else None  # a stress would take most of the room
+        if part and self.matrix is None:
+            self.matrix = embedded_matrix(model, part)
+        self.matrix = model.matrix(model.equations.jacobian(part, part), whole, whole, self.matrix)
         left = right = self._penalties
         if len(left):
             # Springs on a few unknowns make the sparse matrix regular. The dense term undoes them.

@@ -65,6 +65,8 @@ class Scheme(ABC):
     orders: range
     #: The error that the last step made in the sources of the compositions on particles.
     source_error = 0.0
+    #: The factor on the errors that `time.tolerance` allows, on a mesh of another size.
+    slack = 1.0
 
     def __init__(self, system: System, settings: Time, filters: Filters) -> None:
         self.system, self.model, self._filters = system, system.model, filters
@@ -106,6 +108,11 @@ class Scheme(ABC):
 
     def splitting_error(self, history: History, time: float, w: Floats, order: int) -> float:
         """Return what a step of this order loses by not solving for all the unknowns together."""
+        return 0.0
+
+    def stress_miss(self, order: int) -> float:
+        """Return how far the stress of the step just solved is from its extrapolation of this
+        order, over the error that it may have."""
         return 0.0
 
     def forget(self) -> None:

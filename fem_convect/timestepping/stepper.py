@@ -19,6 +19,7 @@ from fem_convect.solvers.linear import System
 from fem_convect.solvers.newton import newton
 from fem_convect.timestepping.compositions import Carrier
 from fem_convect.timestepping.cooling_core import Core
+from fem_convect.timestepping.elastic_steps import Elastic, elastic_response
 from fem_convect.timestepping.error_control import Decision, ErrorControl
 from fem_convect.timestepping.history import History
 from fem_convect.timestepping.schedule import Schedule
@@ -63,6 +64,8 @@ def consistent(system: System, w: Floats, stokes: System | None = None) -> Float
     if model.structure.inertia and not model.speed(w):
         return w
     stokes = stokes or system.for_part("stokes")
+    if model.springs and not model.structure.inertia:
+        return elastic_response(stokes, w)
     if model.structure.inertia:
         stokes.shift = 1e9 * model.case["physics.prandtl"]
         stokes.offset = -stokes.shift * w
@@ -115,10 +118,11 @@ class Stepper:
             if self.model.boundary_conditions.boundaries["bottom"].capacity
             else None
         )
-        is_free = settings.scheme == "auto" and not settings.step and not carrier
+        must_split = bool(carrier or self.model.springs)
+        is_free = settings.scheme == "auto" and not settings.step and not must_split
         self._may_choose = is_free and settings.order > 2
         is_large = self.model.layout.unknowns > SMALL
-        is_split = bool(carrier) or settings.scheme == "split"
+        is_split = must_split or settings.scheme == "split"
         waited = 0.0 if is_large else -_SETTLING
         self._chooser = Chooser(is_large if self._may_choose else is_split, waited=waited)
 
@@ -147,8 +151,10 @@ class Stepper:
         """The scheme of the next step."""
         if (is_split := self.is_split) not in self._schemes:
             given = self.system, self.settings, self._filters
-            self._schemes[is_split] = Split(*given, self._carrier) if is_split else Coupled(*given)
+            split = Elastic if self.model.springs else Split
+            self._schemes[is_split] = split(*given, self._carrier) if is_split else Coupled(*given)
         self._schemes[is_split].tolerance = self.tolerance
+        self._schemes[is_split].slack = self._control.slack
         return self._schemes[is_split]
 
     def follow(self, is_split: bool) -> None:
