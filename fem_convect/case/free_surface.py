@@ -31,6 +31,13 @@ def moves_mesh(settings: Settings) -> bool:
     return surface.surface == "moving"
 
 
+def surface_entry(settings: Settings) -> dict[str, str]:
+    """Return what a summary says of how a free surface was modelled."""
+    if not free_surface_of(settings):
+        return {}
+    return {"free_surface": "moving" if moves_mesh(settings) else "linearised"}
+
+
 def for_driven_steps(settings: Settings) -> dict[str, Any]:
     """Return any setting that the mesh needs, to move in steps that a user's code drives."""
     surface = free_surface_of(settings)

@@ -11,6 +11,7 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.case.effective_settings import dimension_of
+from fem_convect.case.relevance import FREE_SURFACE
 from fem_convect.case.schema import Probe, Settings
 from fem_convect.case.schema.diagnostics import ON_TOP
 from fem_convect.case.unit_parser import read_unit
@@ -99,6 +100,8 @@ def _inside(settings: Settings, x: Floats) -> Floats:
     shares = np.array([x[-1] if inner is None else np.linalg.norm(x) - inner])
     if domain.shape == "box":
         shares = x * domain.size[-1] / domain.size
+    if FREE_SURFACE.holds(settings):  # which may stand above the top
+        shares[-1] = min(shares[-1], 1)
     if domain.shape != "file" and np.abs(shares - 0.5).max() > 0.5 + _ROUNDING:
         raise ValueError(f"is outside the domain: it is at {shown(x)}, in units of its depth.")
     return x
