@@ -90,7 +90,9 @@ def _check_names(merged: Merged, settings: Settings) -> None:
         for key in merged.values
         if key.startswith(("parameters.", "composition."))
     }
-    others |= {*merged.values.get("viscosity.parameters", ())}
+    others |= (
+        {*own} if isinstance(own := merged.values.get("viscosity.parameters"), dict) else set()
+    )
     for name, owner in settings.data.in_formulas.items():
         if not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) or keyword.iskeyword(name):
             problem = "needs a name of letters, digits and underscores, for formulas to use."

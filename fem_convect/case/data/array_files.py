@@ -191,7 +191,15 @@ def samples_of(variables: Variables, given: DataFile) -> Samples:
         return Samples(found, values.reshape(len(values), -1), False, first.text("units"))
     if not any(names):
         names = _unnamed(beside, shape, given)
-    own = axes.stated(given.axes, names)
+    own, long = axes.stated(given.axes, names), [i for i, count in enumerate(shape) if count > 1]
+    if keys == [
+        str(number + 1) for number in range(len(long))
+    ]:  # a list may skip those of length 1
+        own = dict(zip(long, own.values(), strict=True))
+    for name in filter(None, names):  # whose coordinates may have another name
+        along = [n for n, v in beside.items() if v.dimensions == (name,) and v.axis(n)]
+        if name not in beside and len(along) == 1:
+            names[names.index(name)] = along[0]
     found = [
         _coordinate(name, count, beside.get(name), own.get(index), given)
         for index, (name, count) in enumerate(zip(names, shape, strict=True))

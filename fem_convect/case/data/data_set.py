@@ -19,6 +19,7 @@ from fem_convect.case.formula import TAKES_TYPICAL
 from fem_convect.case.schema.data import AsRead, DataFile
 from fem_convect.errors import CaseError
 
+_VARIABLES = ("x", "y", "z", "depth", "time")
 # The radii of the core and of the surface in a .sph file, in metres.
 _CORE, _SURFACE = 3480e3, 6371e3
 # A file covers a domain that reaches beyond it by this part of its range, as by a rounded π.
@@ -73,7 +74,7 @@ class DataSet:
         if {*ANGLES} & {*self.axes} or (self.as_read.is_vector and frame.inner_radius is not None):
             used |= {*"xyz"[: frame.dimension]}
         #: The variables of a formula that its values depend on.
-        self.variables = tuple(name for name in ("x", "y", "z", "depth", "time") if name in used)
+        self.variables: tuple[str, ...] = tuple(name for name in _VARIABLES if name in used)
         said = given, self._lines, self.variables, frame.usual_axes
         #: A text that is equal for data sets that are the same function of those variables.
         self.key = hashlib.sha256(repr(said).encode()).hexdigest()[:10]
@@ -237,7 +238,8 @@ class DataSet:
 
     def flaw(self, places: Places, is_region: bool) -> str:
         """Return why it has no value at some points, or in the region that they span, if so."""
-        found, who = self.source.interpolant, "the model needs" if is_region else "is asked for"
+        found = self.source.interpolant
+        who = "the model needs" if is_region else "the points need"
         if not len(next(iter(places.values()))):
             return ""
 
@@ -259,7 +261,7 @@ class DataSet:
             return (
                 f"has missing values where {who} them, as at {point(gap)}. If the file is not "
                 'truncated, say what stands for them: missing = "nearest", or a number.'
-            ).replace("where is asked for them", "where they are asked for")
+            )
         return ""
 
     def _doubt(self, word: str) -> str:

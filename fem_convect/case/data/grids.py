@@ -1,5 +1,6 @@
 """Values on a grid, interpolated linearly along each axis, across the seam and over the poles."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -51,6 +52,28 @@ class Grid:
             filler = np.nanmedian(values[np.isfinite(values)]) if missing is None else missing
             values[:, gaps] = self._nearest(values, gaps) if filler == "nearest" else filler
         self.values = values
+
+    @staticmethod
+    def stacked(word: str, along: Floats, layers: Sequence[Any]) -> "Grid | None":
+        """Return interpolants as one grid with a further axis, if they all are on the same grid.
+
+        That is far quicker to read than each of them in turn.
+        """
+        first: Grid = layers[0]
+        for each in layers:
+            if not (isinstance(each, Grid) and each._order and [*each.knots] == [*first.knots]):
+                return None
+            if not all(map(np.array_equal, each.knots.values(), first.knots.values())):
+                return None
+        if len({len(each.values) for each in layers}) > 1:
+            return None
+        whole = copy.copy(first)
+        whole.knots = {word: along} | first.knots
+        whole.values = np.stack([each.values for each in layers], axis=1)
+        if any(each._gaps is not None for each in layers):
+            none = np.zeros(first.values.shape[1:], dtype=bool)
+            whole._gaps = np.array([none if each._gaps is None else each._gaps for each in layers])
+        return whole
 
     def _with_poles(self, values: NDArray[Any]) -> NDArray[Any]:
         """Add the poles to a grid of cell centres. Each takes the mean of the ring round it."""
@@ -142,7 +165,7 @@ class Grid:
 
     def _spanned(self, word: str, indices: Floats, places: Places) -> Indices:
         """Return the nodes of one axis that have a weight anywhere between some points."""
-        first, last, count = indices.min(), indices.max(), len(self.knots[word])
+        first, last, count = float(indices.min()), float(indices.max()), len(self.knots[word])
         if word == "longitude" and self._is_periodic:
             order = indices.argsort()
             around = self._along(word, places)[order]

@@ -206,7 +206,8 @@ def read_ab(path: Path, given: DataFile) -> Harmonics:
             raise ValueError(
                 f"{lines[first][:40]!r} is not the heading of one scalar layer of HC's."
             )
-        top, depth, count = int(header[0]), *((header[2], header[3]) if header[1:].size else (0, 1))
+        top = int(header[0])
+        depth, count = (float(header[2]), max(1, int(header[3]))) if len(header) > 1 else (0.0, 1)
         rows = (top + 1) * (top + 2) // 2
         numbers = _numbers(" ".join(lines[first + 1 : first + 1 + rows]))
         if len(numbers) != 2 * rows:

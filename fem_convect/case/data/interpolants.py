@@ -23,6 +23,8 @@ _ROUNDING = 1e-6
 def interpolant(samples: Samples, missing: float | str | None, is_nearest: bool) -> Interpolant:
     """Return the interpolant of some samples. Raises ValueError."""
     coordinates, values = samples.coordinates, samples.values
+    if not samples.is_grid and len(coordinates) == 1:
+        _check_profile(coordinates[0])
     if samples.is_grid or len(coordinates) == 1:
         return Grid(coordinates, values, missing, is_nearest)
     coordinates, values = _without_repeats(coordinates, values)
@@ -43,6 +45,23 @@ def interpolant(samples: Samples, missing: float | str | None, is_nearest: bool)
     from fem_convect.case.data.scattered import Scattered
 
     return Scattered(coordinates, values, missing, is_nearest)
+
+
+def in_series(times: Floats, layers: Sequence[Interpolant]) -> Interpolant:
+    """Return the interpolant that is linear in time between those of some files."""
+    return Grid.stacked("time", times, layers) or Stack("time", times, layers)
+
+
+def _check_profile(coordinate: Coordinate) -> None:
+    """Refuse a coordinate that comes again, other than at the two sides of a jump."""
+    word, along, is_si = coordinate
+    values, first, counts = np.unique(along, return_index=True, return_counts=True)
+    is_jump = (counts == 2) & (np.append(along, np.nan)[first + 1] == values)
+    for value in values[(counts > 1) & ~is_jump][:1]:
+        raise ValueError(
+            f"it has several rows at {word} {axes.shown(word, value, value, is_si)}. If other "
+            "columns are coordinates too, name them all with `axes`."
+        )
 
 
 def _without_repeats(
@@ -80,7 +99,7 @@ def _as_grid(
     if values.shape[1] < _FILLED * math.prod(shape):
         return None
     grid = np.full((len(values), *shape), np.nan)
-    grid[:, *(indices for _, indices in found)] = values
+    grid.reshape(len(values), -1)[:, np.ravel_multi_index([i for _, i in found], shape)] = values
     if {*ANGLES} <= {*words}:  # a pole may be given at one longitude only
         around, across = (words.index(word) for word in ANGLES)
         rings = np.moveaxis(grid, (1 + across, 1 + around), (0, 1))

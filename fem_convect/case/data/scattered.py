@@ -13,6 +13,8 @@ from fem_convect.case.data.samples import Places
 _CANDIDATES = 8
 # A point takes nothing from a corner whose weight is less than this.
 _NO_WEIGHT = 1e-6
+# A point counts as in a triangle that it misses by this part of it, as along a parallel.
+_NEAR = 0.05
 # A triangle on the sphere that is this many times as wide as the usual one spans a void.
 _VOID = 10
 
@@ -90,13 +92,15 @@ class Scattered:
             weights = np.einsum("px,pfxc->pfc", x, self._inverses[faces])
             best = np.arange(len(x)), weights.min(axis=2).argmax(axis=1)
             corners, weights = self._corners[faces[best]], weights[best]
-            is_outside = (weights.min(axis=1) < -_NO_WEIGHT) | self._is_void[faces[best]]
+            is_outside = (weights.min(axis=1) < -_NEAR) | self._is_void[faces[best]]
         else:
             cells = self._delaunay.find_simplex(x, tol=_NO_WEIGHT)
+            cells[cells < 0] = self._delaunay.find_simplex(x[cells < 0], tol=_NEAR)
             maps = self._delaunay.transform[cells]
             weights = np.einsum("pcx,px->pc", maps[:, :-1], x - maps[:, -1])
             weights = np.column_stack([weights, 1 - weights.sum(axis=1)])
             corners, is_outside = self._delaunay.simplices[cells], cells < 0
+        weights = weights.clip(0)
         distances, is_alone = np.zeros(len(x)), is_outside | self._is_nearest
         distances[is_alone], nearest = self._tree.query(x[is_alone])
         corners[is_alone], weights[is_alone] = nearest[:, None], 1.0

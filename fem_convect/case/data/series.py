@@ -60,7 +60,7 @@ def times_of(given: DataFile, ages: Sequence[float | None]) -> Coordinate:
         found = Coordinate("time", np.array(times), any(kinds))
     elif given.interval:
         interval, is_si = amount(given.interval, "interval", "s")
-        found = Coordinate("time", interval * np.arange(len(ages)), is_si)
+        found = Coordinate("time", interval * np.arange(len(ages), dtype=float), is_si)
     elif len(known := {age for age in ages if age is not None}) == len(ages):
         return Coordinate("time", max(known) - np.array(ages, dtype=float))
     else:

@@ -13,7 +13,6 @@ import numpy as np
 from fem_convect.case.data import array_files, axes, series, vectors
 from fem_convect.case.data.array_files import FROM_PYTHON
 from fem_convect.case.data.samples import GZIPPED, Interpolant, Samples
-from fem_convect.case.data.stacks import Stack
 from fem_convect.case.schema.data import AsRead, DataFile
 from fem_convect.errors import CaseError
 from fem_convect.runtime.shared_memory import once_per_machine
@@ -104,6 +103,8 @@ def _digest(path: Path) -> tuple[str, str]:
 
 def _read(given: DataFile, paths: list[Path], usual: Sequence[str]) -> Source:
     """Read every file. Raises CaseError, which other ranks that wait for it are told of."""
+    from fem_convect.case.data.interpolants import in_series
+
     files, digests, where = list[_File](), dict[str, str](), ""
     try:
         for path in paths:
@@ -121,7 +122,7 @@ def _read(given: DataFile, paths: list[Path], usual: Sequence[str]) -> Source:
                 raise ValueError("its files have times of their own. Join them into one.")
             times = series.times_of(given, [each.age for each in files])
             order = times.values.argsort()
-            found = Stack("time", times.values[order], [files[i].interpolant for i in order])
+            found = in_series(times.values[order], [files[i].interpolant for i in order])
             is_si = is_si | {"time": times.is_si}
         elif given.times or given.interval:
             raise ValueError("it has one file, so that its `interval` or `times` would be ignored.")
@@ -173,6 +174,8 @@ def _file(path: Path, given: DataFile, usual: Sequence[str]) -> _File:
     )
     samples, vector = samples._replace(values=values), given.vector or samples.vector
     del values, is_given
+    if vector and isinstance(given.missing, float):  # for each component, as the file has them
+        samples = samples._replace(values=np.nan_to_num(samples.values, nan=given.missing))
     if vector:
         samples = vectors.as_held(samples, vector)
     elif len(samples.values) > 1:

@@ -46,6 +46,8 @@ def read_table(path: Path, given: DataFile, usual: Sequence[str]) -> Samples:
         wanted = [
             i for i, column in enumerate(columns) if i not in found and np.isfinite(column).any()
         ]
+        if any(titles) and not titles[0] and (np.diff(columns[0]) == 1).all():
+            wanted = [each for each in wanted if each]  # pandas and R number their rows
         if len(wanted) != len(given.vector or "1"):
             listed = ", ".join(repr(titles[i]) if titles[i] else str(i + 1) for i in wanted)
             raise ValueError(
@@ -132,9 +134,12 @@ def _aspects_axes(
     """Return the axes of one of ASPECT's files, which are in metres and radians."""
     if own and max(own) >= len(titles):
         raise ValueError(f"it has {len(titles)} coordinates, but `axes` names {max(own) + 1}.")
-    found = {}
+    first, found = axes.axis_of(titles[0]), {}
+    is_ring = len(titles) == len(usual) == 2 and bool(first and first.word == "radius")
     for index, title in enumerate(titles):
         said = axes.axis_of(title) or _as_aspects(title)
+        if _as_aspects(title) and is_ring:
+            said = Axis("longitude", axes.title_and_unit(title)[1])  # a ring has only one angle
         said = said or (Axis(usual[index]) if len(titles) == len(usual) else None)
         if not (axis := axes.completed(own.get(index), said)):
             raise ValueError(

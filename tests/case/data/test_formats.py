@@ -135,6 +135,7 @@ def test_a_table_may_have_its_rows_in_any_order(tmp_path, heading, separator, ma
         ("lon lat v\n0 10 1\n0 170 2\n50 10 3\n50 170 4", "beyond the poles"),
         ("depth v\n0 1\n2891 2", '"depth km" or "depth m"'),
         ("depth v\n0 1\n28 2", "with no unit"),
+        ("depth_km v\n0 1\n2891 2\n0 3\n2891 4", "several rows at depth 0 km"),
         ("depth_km a b\n0 1 1\n2891 2 2", "say which to take"),
         ("lon lat v\n0 10 1\n0 70 2\n50 10 3\n50 70 4\n50 70 5", "two different values"),
         ("lon lat v\n0 10 1\n0 70 2\n50 10 3\n50 7", "truncated"),
@@ -145,6 +146,15 @@ def test_what_a_table_leaves_open_is_asked_for(tmp_path, text, cause):
     (path := tmp_path / "points.txt").write_text(text)
     with pytest.raises(CaseError, match=cause):
         read(path)
+
+
+def test_the_files_of_pandas_and_of_other_models_are_read(tmp_path):
+    array = xarray.DataArray(VALUES, {n: (n, *each) for n, each in AXES.items()}, [*AXES], "v")
+    table = array.to_dataframe().reset_index().rename(columns={"depth": "depth_km"})
+    table.to_csv(tmp_path / "frame.csv")
+    array.swap_dims(lat="j", lon="i").to_netcdf(tmp_path / "indexed.nc")
+    for name in ("frame.csv", "indexed.nc"):
+        assert read(tmp_path / name).at(**SPOTS) == pytest.approx(EXACT)
 
 
 def test_numpy_files_and_arrays_need_their_axes(tmp_path):
