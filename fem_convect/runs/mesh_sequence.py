@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from fem_convect.case import settings_of
+from fem_convect.case.relevance import is_instantaneous
 from fem_convect.errors import CaseError
 from fem_convect.mesh.geometry import Discretisation
 from fem_convect.runs.run import Run
@@ -22,6 +23,8 @@ _IRREGULAR = {2: 36, 3: 15}
 _WITH_PARTICLES = {2: 96, 3: 24}
 # The unknowns, by dimension, beyond which `auto` refines no further.
 _AUTO_LIMIT = {2: 1_200_000, 3: 500_000}
+# The same in 3-D for one solve of the flow, which needs no eigenvalues.
+_AUTO_LIMIT_ONCE = 1_100_000
 # The most meshes on which the regime is sought.
 _MOST_SEARCHES = 5
 # A mesh on the way to the user's own is used only if it is this much finer than the first.
@@ -170,8 +173,10 @@ class MeshSequence:
 
     def allows(self, level: Discretisation) -> bool:
         """Whether a mesh is small enough for `auto` to choose it."""
-        too_many = self._geometry.unknowns(level) > _AUTO_LIMIT[self._geometry.dimension]
-        return not too_many and not self._run.obstacle(level)
+        most = _AUTO_LIMIT[self._geometry.dimension]
+        if is_instantaneous(settings_of(self._run.case)):
+            most = max(most, _AUTO_LIMIT_ONCE)
+        return self._geometry.unknowns(level) <= most and not self._run.obstacle(level)
 
     def within_reach(self, spacings: float, least: float, degree: int) -> Discretisation:
         """The mesh with so many node spacings across, or the finest below it that may be used."""

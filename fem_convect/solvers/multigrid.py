@@ -23,6 +23,9 @@ from fem_convect.solvers.jacobi import Jacobi
 _DIRECT_LIMIT = {2: 300_000, 3: 30_000}
 # The same where there is one, and the unknowns of the coarsest lattice.
 _LATTICE_LIMIT, _COARSEST = {2: 300_000, 3: 1_500}, 1_500
+# Thin layers of cells defeat a smoother that works point by point. With them, MUMPS takes so many
+# unknowns of the linear elements, and the fine level is smoothed so many times as long.
+_THIN_LIMIT, _THIN_SMOOTHING = 150_000, 3
 # Nodes up to which MUMPS solves the temperature block whole, which no Péclet number upsets.
 _WHOLE_LIMIT = {2: 100_000, 3: 20_000}
 # Added to the linear elements' diagonal, in parts of it, where no boundary resists a rigid motion.
@@ -41,9 +44,9 @@ _SOR = {"ksp_type": "richardson", "pc_type": "sor", "pc_sor_its": 2, "ksp_max_it
 _CHEBYSHEV = {"ksp_type": "chebyshev", "pc_type": "jacobi"}
 
 
-def _without_matrix(degree: int) -> dict[str, Any]:
+def _without_matrix(degree: int, is_thin: bool) -> dict[str, Any]:
     """Chebyshev's smoother. The higher the degree, the more the linear elements leave to it."""
-    steps = 3 * degree - 2
+    steps = (3 * degree - 2) * (_THIN_SMOOTHING if is_thin else 1)
     bounds = f"{1.2 / steps**2},1.12"
     return {"ksp_type": "chebyshev", "ksp_chebyshev_eigenvalues": bounds, "ksp_max_it": steps}
 
@@ -72,7 +75,11 @@ class Multigrid:
         self._coarse = Stored(model, form, linear, linear)
         self._size = model.total(len(linear.unknowns))
         self._has_lattices = self._is_velocity and isinstance(model.geometry, Layered)
-        self._has_lattices &= self._size > _LATTICE_LIMIT[model.geometry.dimension]
+        self._is_thin = model.geometry.dimension == 3 and any(s.side for s in model.level.seams)
+        self._least_limit = _THIN_LIMIT * self._is_thin
+        self._has_lattices &= self._size > max(
+            _LATTICE_LIMIT[model.geometry.dimension], self._least_limit
+        )
         self._lattices = [*self._coarser_lattices()] if self._has_lattices else []
         self._pc: PETSc.PC | None = None
         self.jacobi = Jacobi(model, block, self._field) if isinstance(block, MatrixFree) else None
@@ -87,7 +94,7 @@ class Multigrid:
         if self._lattices:
             coarse = levels | {"pc_type": "mg", "pc_mg_galerkin": "both"}
             coarse |= {"pc_mg_levels": len(self._lattices) + 1, "mg_levels_pc_type": "pbjacobi"}
-        elif self._size <= _DIRECT_LIMIT[d]:
+        elif self._size <= max(_DIRECT_LIMIT[d], self._least_limit):
             coarse = direct
         else:
             coarse = levels | {
@@ -98,7 +105,7 @@ class Multigrid:
             }
         smoother: dict[str, Any] = _SOR if is_velocity else _ILU | {"ksp_max_it": 1}
         if self.jacobi:
-            smoother = _without_matrix(model.level.degree)
+            smoother = _without_matrix(model.level.degree, self._is_thin)
             if model.equations.forces_feel_flow:
                 # Chebyshev's needs real eigenvalues, which a Coriolis force does not give.
                 smoother = {"ksp_type": "gmres", "ksp_max_it": smoother["ksp_max_it"]}
