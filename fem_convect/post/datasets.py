@@ -1,4 +1,4 @@
-"""A result's fields and profiles as xarray Datasets. Importing this module loads xarray."""
+"""A result's fields, profiles and maps as xarray Datasets. Importing this module loads xarray."""
 
 from typing import Any
 
@@ -15,11 +15,13 @@ from fem_convect.post.display_units import Units
 from fem_convect.post.elements import Elements, Samples
 from fem_convect.post.frames import Instant, final_of, scalar, scalars_in, snapshots_of
 from fem_convect.post.labels import words_for
+from fem_convect.post.maps import NAMES, Atlas
 from fem_convect.post.profile_history import profiles_in_time
 from fem_convect.post.regular_grid import RegularGrid
 from fem_convect.post.result_folder import ResultFolder
 
-_KINDS = ("fields", "snapshots", "profiles")
+_KINDS = ("fields", "snapshots", "profiles", "maps")
+_MOST_LATITUDES = 1801
 _ANGLES = {"longitude": "degrees_east", "latitude": "degrees_north"}
 
 
@@ -105,15 +107,43 @@ def _profiles(result: ResultFolder, units: Units) -> Any:
     return xarray.Dataset(variables, coordinates)
 
 
+def _maps(result: ResultFolder, units: Units, latitudes: int = 181) -> Any:
+    """Return the maps of the boundaries, on an even grid that has both poles and both ends."""
+    if not (isinstance(latitudes, int) and 1 < latitudes <= _MOST_LATITUDES):
+        raise CaseError(f"resolution must be a whole number from 2 to {_MOST_LATITUDES}.")
+    with Atlas.opened(result.folder, bool(units.scales)) as atlas:
+        maps = [atlas.map(name) for name in NAMES if name != "temperature" and not atlas.lack(name)]
+    span = round(float(maps[0].longitude[[0, -1]].sum()), 9)
+    axes = {"latitude": np.linspace(-90, 90, latitudes)} if maps[0].latitude is not None else {}
+    axes["longitude"] = np.linspace(0, span, 2 * latitudes - 1)
+    points = dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True))
+
+    def variable(dimensions: Any, values: Floats, **attributes: Any) -> xarray.Variable:
+        attributes["actual_range"] = np.array([values.min(), values.max()])
+        return xarray.Variable(dimensions, values, attributes, {"_FillValue": None})
+
+    variables = {}
+    for each in maps:
+        said = {"long_name": each.name.replace("_", " "), "units": each.unit.replace("²", "2")}
+        error = {} if each.error is None else {"rms_error": each.error}
+        variables[each.name] = variable([*axes], each.at(**points), **said, **error)
+    named = {n: variable(n, each, long_name=n, units=_ANGLES[n]) for n, each in axes.items()}
+    return xarray.Dataset(variables, named)
+
+
 def dataset(result: ResultFolder, name: str, units: Units, resolution: int | None) -> Any:
-    """Return the final fields, the snapshots or the profiles through time."""
+    """Return the final fields, the snapshots, the maps or the profiles through time."""
     if name not in _KINDS:
         hint = suggestion(str(name), _KINDS)
         raise CaseError(f"there is no dataset {name!r}. There are {', '.join(_KINDS)}.{hint}")
     if name == "profiles" and resolution is not None:
         raise CaseError("the profiles have their own heights, and take no resolution.")
-    is_fields = name != "profiles"
-    found = _fields(result, name, units, resolution) if is_fields else _profiles(result, units)
+    if name == "maps":
+        found = _maps(result, units) if resolution is None else _maps(result, units, resolution)
+    elif name == "profiles":
+        found = _profiles(result, units)
+    else:
+        found = _fields(result, name, units, resolution)
     version = result.summary.get("versions", {}).get("fem-convect", "")
     found.attrs = {"title": result.summary.get("case", ""), "source": f"fem-convect {version}"}
     return found

@@ -9,7 +9,7 @@ from fem_convect.errors import CaseError
 from fem_convect.output.names import MAPS, PROFILE_SERIES, SERIES
 from fem_convect.post import field_figures, series_figures, surface_figure, tracer_figure
 from fem_convect.post.display_units import Units
-from fem_convect.post.map_figures import MAP_FIGURES
+from fem_convect.post.map_figures import MAP_FIGURES, Coastlines
 from fem_convect.post.maps import Atlas
 from fem_convect.post.result_folder import ResultFolder
 from fem_convect.post.state_figures import state_figures
@@ -18,12 +18,14 @@ from fem_convect.post.study_figures import draw_study
 from fem_convect.post.summary import OnsetSummary, StateSummary, SweepSummary, typed
 
 #: The functions that draw a result's figures, by the figures' names.
-type Drawings = dict[str, Callable[[], Figure]]
+type Drawings = dict[str, Callable[..., Figure]]
 
 
-def _of_maps(result: ResultFolder, name: str, si: bool) -> Figure:
+def _of_maps(result: ResultFolder, name: str, si: bool, **options: Coastlines) -> Figure:
     with Atlas.opened(result.folder, si) as atlas:
-        return MAP_FIGURES[name](atlas)
+        if name == "geoid" and not atlas.geoid_correlation():
+            raise CaseError("this result has no geoid to compare with the observed one.")
+        return MAP_FIGURES[name](atlas, **options)
 
 
 def _of_state(result: ResultFolder, state: StateSummary, units: Units) -> Drawings:
@@ -46,7 +48,9 @@ def _of_state(result: ResultFolder, state: StateSummary, units: Units) -> Drawin
             first[name] = partial(draw, result, units)
     first |= state_figures(result, state, units)
     first["view"] = partial(field_figures.view, result, units)
-    maps = MAP_FIGURES if (result.folder / MAPS).exists() else ()
+    maps = [*MAP_FIGURES] if (result.folder / MAPS).exists() else []
+    if maps and not result.settings.get("diagnostics", {}).get("observed_geoid"):
+        maps.remove("geoid")
     return first | {name: partial(_of_maps, result, name, bool(units.scales)) for name in maps}
 
 
@@ -70,10 +74,16 @@ def names_for(result: ResultFolder) -> list[str]:
     return list(_drawings(result, si=False))
 
 
-def figure(result: ResultFolder, name: str | None, si: bool = True) -> Figure:
+def figure(
+    result: ResultFolder, name: str | None, si: bool = True, coastlines: Coastlines = None
+) -> Figure:
     """Draw one of the figures that `names_for` lists, by default the first."""
     if not (drawings := _drawings(result, si)):
         raise CaseError("this run has nothing to draw yet.")
     if (name := name or next(iter(drawings))) not in drawings:
         raise CaseError(f"this result has no figure {name!r}. It has {', '.join(drawings)}.")
-    return drawings[name]()
+    if coastlines is None:
+        return drawings[name]()
+    if name not in ("maps", "geoid"):
+        raise CaseError(f'coastlines are drawn on the figures "maps" and "geoid", not {name!r}.')
+    return drawings[name](coastlines=coastlines)

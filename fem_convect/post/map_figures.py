@@ -1,16 +1,24 @@
-"""The figures of a shell or an annulus: its maps, and its power by degree and depth."""
+"""The figures of a shell or an annulus: its maps, their spectra, and an observed geoid."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.projections.geo import GeoAxes
 from matplotlib.ticker import MaxNLocator
 
 from fem_convect.arrays import Floats
+from fem_convect.errors import CaseError
+from fem_convect.post.coastlines import read_coastlines
 from fem_convect.post.figure_style import PAGE, Picture, colour_of, legend, letter
-from fem_convect.post.maps import Atlas, Map
+from fem_convect.post.map import Map
+from fem_convect.post.maps import Atlas
+
+#: A file of lines to draw over maps, if any.
+type Coastlines = str | os.PathLike[str] | None
 
 _DEPTHS = (0.1, 0.5, 0.9)
 # Map: its title, and its colours. Those that diverge are centred on zero.
@@ -20,6 +28,7 @@ _PANELS = {
     "topography_top": ("topography of the top", "RdBu_r"),
     "topography_bottom": ("topography of the bottom", "RdBu_r"),
     "geoid": ("geoid", "RdBu_r"),
+    "gravity_anomaly": ("free-air gravity anomaly", "RdBu_r"),
 }
 # A spectrum is drawn down to this part of its peak, and at least up to this degree.
 _FAINTEST, _LEAST_DEGREE = 1e-4, 16
@@ -35,42 +44,62 @@ def _boundary_maps(atlas: Atlas) -> dict[str, Map]:
     return {name: atlas.map(name) for name in _PANELS if not atlas.lack(name)}
 
 
-def _mollweide(axes: Any, shown: Map, title: str, colours: str) -> None:
-    """Draw a map in Mollweide's projection, centred on longitude 0, with east to the right."""
-    assert shown.latitude is not None
+def plot_map(shown: Map, axes: Any, coastlines: Coastlines, options: Mapping[str, Any]) -> Any:
+    """Draw a map about longitude 0, with its colour bar, or a ring's as a curve."""
+    title, colours = _PANELS.get(shown.name, (shown.name, "inferno"))
+    if shown.latitude is None and coastlines is not None:
+        raise CaseError("an annulus has no coastlines.")
+    lines = None if coastlines is None else read_coastlines(coastlines)
+    if axes is None:
+        import matplotlib.pyplot as plt
+
+        projection = None if shown.latitude is None else "mollweide"
+        axes = plt.figure(layout="constrained").add_subplot(projection=projection)
+    if shown.latitude is None:
+        axes.plot(shown.longitude, shown.values, **options)
+        axes.set(xlabel="longitude (degrees)", ylabel=f"{title} ({_unit(shown)})")
+        return axes
     values = np.roll(shown.values, len(shown.longitude) // 2, axis=1)
-    longitude = np.linspace(-np.pi, np.pi, len(shown.longitude) + 1)
-    middles = (shown.latitude[1:] + shown.latitude[:-1]) / 2
-    latitude = np.radians([-90, *middles, 90])
+    longitude = np.linspace(-180, 180, len(shown.longitude) + 1)
+    latitude = np.array([-90, *(shown.latitude[1:] + shown.latitude[:-1]) / 2, 90])
     # Corners take the mean of the points around them, so that colours can be blended.
     values = np.pad(np.pad(values, [(0, 0), (1, 1)], "wrap"), [(1, 1), (0, 0)], "edge")
     corners = (values[1:, 1:] + values[1:, :-1] + values[:-1, 1:] + values[:-1, :-1]) / 4
     low, high = values.min(), values.max()
     if colours == "RdBu_r":
         low, high = -max(-low, high), max(-low, high)
-    mesh = axes.pcolormesh(
-        longitude, latitude, corners, cmap=colours, vmin=low, vmax=high, shading="gouraud"
-    )
-    axes.set(xticks=np.radians([-120, -60, 0, 60, 120]), yticks=np.radians([-60, -30, 0, 30, 60]))
-    axes.set(xticklabels=[], yticklabels=[])
-    mesh.set_rasterized(True)
+    style = {"cmap": colours, "shading": "gouraud", "rasterized": True}
+    style |= {} if "norm" in options else {"vmin": low, "vmax": high}
+    # Matplotlib's own projections take radians.
+    angle = np.pi / 180 if isinstance(axes, GeoAxes) else 1.0
+    mesh = axes.pcolormesh(angle * longitude, angle * latitude, corners, **style | dict(options))
+    if lines is not None:
+        frame = {key: options[key] for key in ("transform",) if key in options}
+        axes.plot(*angle * lines.T, color="0.1", linewidth=0.5, **frame)
+    if isinstance(axes, GeoAxes):
+        axes.set(xticks=np.radians(range(-120, 121, 60)), yticks=np.radians(range(-60, 61, 30)))
+        axes.set(xticklabels=[], yticklabels=[])
+        axes.grid(color="0.5", alpha=0.4, linewidth=0.5)
     axes.set_title(title)
-    axes.grid(color="0.5", alpha=0.4, linewidth=0.5)
-    bar = axes.figure.colorbar(mesh, ax=axes, location="bottom", shrink=0.7, label=_unit(shown))
+    label = _unit(shown) + (
+        "" if shown.error is None else f", with an rms error of {shown.error:.2g}"
+    )
+    bar = axes.figure.colorbar(mesh, ax=axes, location="bottom", shrink=0.7, label=label)
     bar.ax.xaxis.set_major_locator(MaxNLocator(4))
+    return axes
 
 
-def _globes(atlas: Atlas) -> Figure:
-    panels = [
-        (atlas.map("temperature", depth), f"temperature at depth {depth} D", "inferno")
-        for depth in _DEPTHS
-    ]
-    boundaries = {name: (shown, *_PANELS[name]) for name, shown in _boundary_maps(atlas).items()}
-    places = dict(zip(_PANELS, (4, 5, 7, 8, 9), strict=True))
-    rows = 3 if "topography_top" in boundaries else 2
+def _globes(atlas: Atlas, coastlines: Coastlines) -> Figure:
+    panels = {n: atlas.map("temperature", depth) for n, depth in enumerate(_DEPTHS, 1)}
+    places = dict(zip(_PANELS, (4, 5, 7, 8, 9, 6), strict=True))
+    panels |= {places[name]: shown for name, shown in _boundary_maps(atlas).items()}
+    rows = 3 if places["topography_top"] in panels else 2
     figure = Picture(figsize=(1.25 * PAGE, 2.45 * rows), layout="constrained")
-    for place, panel in [*enumerate(panels, 1), *((places[n], p) for n, p in boundaries.items())]:
-        _mollweide(figure.add_subplot(rows, 3, place, projection="mollweide"), *panel)
+    for place, shown in sorted(panels.items()):
+        axes = figure.add_subplot(rows, 3, place, projection="mollweide")
+        plot_map(shown, axes, coastlines, {})
+        if shown.name == "temperature":
+            axes.set_title(f"temperature at depth {_DEPTHS[place - 1]} D")
     letter(axes for axes in figure.axes if axes.name == "mollweide")
     return figure
 
@@ -78,7 +107,8 @@ def _globes(atlas: Atlas) -> Figure:
 def _rings(atlas: Atlas) -> Figure:
     rows = {"temperature": {f"depth {d} D": atlas.map("temperature", d) for d in _DEPTHS}}
     for name, shown in _boundary_maps(atlas).items():
-        quantity, _, boundary = name.rpartition("_") if "_" in name else (name, "", "top")
+        boundary = "bottom" if name.endswith("bottom") else "top"
+        quantity = name.removesuffix(f"_{boundary}")
         rows.setdefault(quantity.replace("_", " "), {})[boundary] = shown
     figure = Picture(figsize=(PAGE, 1.8 * len(rows) + 0.6), layout="constrained")
     for axes, (quantity, lines) in zip(
@@ -95,9 +125,11 @@ def _rings(atlas: Atlas) -> Figure:
     return figure
 
 
-def _maps(atlas: Atlas) -> Figure:
+def _maps(atlas: Atlas, coastlines: Coastlines = None) -> Figure:
     """Draw temperature at three depths, and the heat flux, topography and geoid."""
-    figure = _rings(atlas) if atlas.surface.latitude is None else _globes(atlas)
+    if atlas.surface.latitude is None and coastlines is not None:
+        raise CaseError("an annulus has no coastlines.")
+    figure = _rings(atlas) if atlas.surface.latitude is None else _globes(atlas, coastlines)
     kind = "include" if atlas.has_self_gravitation else "have no"
     lack = atlas.lack("geoid")
     note = lack[:1].upper() + lack[1:] or f"The topographies and the geoid {kind} self-gravitation."
@@ -150,4 +182,42 @@ def _spectrum(atlas: Atlas) -> Figure:
     return figure
 
 
-MAP_FIGURES: dict[str, Callable[[Atlas], Figure]] = {"maps": _maps, "spectrum": _spectrum}
+def _against_observed(atlas: Atlas, coastlines: Coastlines = None) -> Figure:
+    """Draw the geoid beside the observed one, in the degrees that both have."""
+    correlation = atlas.geoid_correlation()
+    assert correlation
+    degrees = correlation.degrees.astype(int)
+    ends = degrees[0], degrees[-1]
+    maps = {"model": atlas.map("geoid", degrees=ends), "observed": atlas.observed_map(ends)}
+    most = max(np.abs(each.values).max() for each in maps.values())
+    same = {"vmin": -most, "vmax": most} if maps["model"].unit == "m" else {}
+    figure = Picture(figsize=(PAGE, 5.2), layout="constrained")
+    panels = [
+        figure.add_subplot(2, 2, n, projection="mollweide" if n < 3 else None) for n in range(1, 5)
+    ]
+    for index, (label, shown) in enumerate(maps.items()):
+        plot_map(shown, panels[index], coastlines, same)
+        panels[index].set_title(f"{label} geoid, degrees {ends[0]} to {ends[1]}")
+        panels[2].errorbar(
+            degrees,
+            np.sqrt(shown.spectrum[degrees]),
+            None if shown.errors is None else shown.errors[degrees],
+            fmt="o:",
+            markersize=4,
+            color=colour_of(index),
+            label=label if same else f"{label} ({shown.unit})",
+        )
+    panels[2].set(ylabel="rms of the geoid" + " (m)" * bool(same), yscale="log")
+    panels[2].legend(frameon=False)
+    panels[3].plot(degrees, correlation.by_degree, "o:", markersize=4, color=colour_of(0))
+    panels[3].set(ylabel="correlation", ylim=(-1.05, 1.05), title=f"{correlation.total:.3f} in all")
+    for axes in panels[2:]:
+        axes.set_xlabel("harmonic degree")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.grid(alpha=0.3)
+    letter(panels)
+    return figure
+
+
+MAP_FIGURES: dict[str, Callable[..., Figure]] = {"maps": _maps, "spectrum": _spectrum}
+MAP_FIGURES |= {"geoid": _against_observed}

@@ -17,7 +17,7 @@ from fem_convect.diagnostics.harmonics import Circle, Sphere, Surface
 from fem_convect.errors import CaseError
 from fem_convect.output.folder import MAPS_VERSION
 from fem_convect.output.names import MAPS
-from fem_convect.post.map import Map
+from fem_convect.post.map import Correlation, Map
 
 NAMES = (
     "temperature",
@@ -113,11 +113,33 @@ class Atlas:
         Only that of temperature takes a depth.
         """
         self._check(name, depth)
-        surface, quantity = self.surface, name.removesuffix("_top").removesuffix("_bottom")
+        quantity = name.removesuffix("_top").removesuffix("_bottom")
         (unit, physical, factor), size = _UNITS[quantity], 1.0
         if self._si and self._holds(f"scale_{quantity}"):
             unit, size = physical, factor * float(self._read(f"scale_{quantity}"))
         values, errors = size * self._values(name, depth), self._errors(name, depth)
+        return self._map(name, values, unit, None if errors is None else size * errors, degrees)
+
+    def observed_map(self, degrees: Sequence[int]) -> Map:
+        """The observed geoid on the same grid, in a range of degrees."""
+        given = self.observed_geoid
+        assert given is not None
+        count = len(self.surface.degrees)
+        cosines, sines = np.pad(given, [(0, 0), (0, count), (0, count)])[:, :count, :count]
+        waves = (cosines - 1j * sines) / self.surface.from_meridian(
+            np.full((1, 1), (4 * np.pi) ** 0.5 + 0j)
+        )
+        return self._map("geoid", self.surface.synthesise(waves), "m", None, degrees)
+
+    def _map(
+        self,
+        name: str,
+        values: Floats,
+        unit: str,
+        errors: Floats | None,
+        degrees: Sequence[int] | None,
+    ) -> Map:
+        surface = self.surface
         waves, kept = surface.analyse(values), _within(surface.degrees, degrees)
         if degrees is not None:
             values = surface.synthesise(waves := waves * kept[:, None])
@@ -131,7 +153,7 @@ class Atlas:
             surface.area[part] / surface.area[part].sum(),
             surface.degrees,
             np.square(np.abs(waves)).sum(axis=1),
-            None if errors is None else size * errors * kept,
+            None if errors is None else errors * kept,
             name,
             _surface=surface,
             _waves=waves,
@@ -141,6 +163,13 @@ class Atlas:
     def observed_geoid(self) -> Floats | None:
         """The harmonics of the case's `diagnostics.observed_geoid`, in metres, if it has one."""
         return np.array(self._read("observed_geoid")) if self._holds("observed_geoid") else None
+
+    def geoid_correlation(self) -> Correlation | None:
+        """The correlation of the geoid with the observed one, if there are both."""
+        if self.observed_geoid is not None and not self.lack("geoid"):
+            with contextlib.suppress(CaseError):  # as where the model has no anomaly
+                return self.map("geoid").correlation(self.observed_geoid)
+        return None
 
     def _values(self, name: str, depth: float | None) -> Floats:
         if depth is not None:

@@ -44,6 +44,7 @@ _CAPTIONS = {
         "Maps of the final state. A part of a shell or an annulus is repeated in its mirror "
         "planes. Heat flux and topography count upward. The geoid has no degree 0 or 1."
     ),
+    "geoid": "The geoid beside the observed one, with their spectra and their correlation.",
     "spectrum": "The final state's power at each wavelength. It sums to the lateral variance.",
     "tracers": "The tracers' paths, and their pressure against their temperature.",
     "surface": "Dynamic topography and heat flux along the top.",

@@ -1,6 +1,7 @@
 """A result folder, opened for reading."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -75,16 +76,19 @@ class Result(ResultFolder):
         """The fields at the time `snapshot_times[index]`."""
         return readers.as_grid(readers.frame(file_in(self.folder, "snapshots.xdmf"), index))
 
-    def map(self, name: str, depth: float | None = None) -> "Map":
+    def map(
+        self, name: str, depth: float | None = None, *, degrees: Sequence[int] | None = None
+    ) -> "Map":
         """A map of the final state of a shell or an annulus.
 
         `name` is "heat_flux_top", "heat_flux_bottom", "topography_top", "topography_bottom",
-        "geoid", or "temperature" with a `depth` from 0 at the top to 1 at the bottom.
+        "geoid", "gravity_anomaly", or "temperature" with a `depth` from 0 at the top to 1 at the
+        bottom. `degrees` keeps the harmonics from the first to the second.
         """
         from fem_convect.post.maps import Atlas
 
         with Atlas.opened(self.folder) as atlas:
-            return atlas.map(name, depth)
+            return atlas.map(name, depth, degrees)
 
     def to_dataframe(self, name: str | None = None, *, si: bool = True) -> "pandas.DataFrame":
         """Return NAME.csv as a pandas DataFrame: by default the study's table, or the time series.
@@ -104,10 +108,11 @@ class Result(ResultFolder):
     def to_xarray(
         self, name: str = "fields", *, resolution: int | None = None, si: bool = True
     ) -> "xarray.Dataset":
-        """Return the "fields", the "snapshots" or the "profiles" through time as an xarray Dataset.
+        """Return the "fields", "snapshots", "maps" or "profiles" through time as an xarray Dataset.
 
         Fields are on a regular grid, with `resolution` points across the depth. A snapshot is read
         only when it is used. With [units] all is in km, Myr and so on, unless `si` is false.
+        Maps have `resolution` latitudes, by default 181, and `to_netcdf` writes them for GMT.
         """
         from fem_convect.post.datasets import dataset
 
@@ -142,15 +147,22 @@ class Result(ResultFolder):
 
         return plot(self, field, ax, kind, self._units(si), time=time, **options)
 
-    def figure(self, name: str | None = None, *, si: bool = True) -> "Figure":
+    def figure(
+        self,
+        name: str | None = None,
+        *,
+        si: bool = True,
+        coastlines: str | os.PathLike[str] | None = None,
+    ) -> "Figure":
         """Draw one of the result's figures, by default the main one.
 
         `name` is "fields", "timeseries", "profiles", "composition", "view", "maps", "spectrum",
-        "states", "sensitivities", "viscosity-sensitivity", or the kind of the study.
+        "geoid", "states", "sensitivities", "viscosity-sensitivity", or the kind of the study.
+        `coastlines` names a file of lines to draw over maps.
         """
         from fem_convect.post.figures import figure
 
-        return figure(self, name, si)
+        return figure(self, name, si, coastlines)
 
     def animate(
         self,
