@@ -101,7 +101,7 @@ def rheology(model: Model, w: Floats) -> dict[str, Floats]:
         return {name: derived[name] for name in NAMES}
     (nodes, points, weights), d = _points(model), model.geometry.dimension
     values = _evaluated(model, w)
-    viscosity, _, stress, felt = np.moveaxis(values[:, : len(nodes), :4], -1, 0)
+    viscosity, rate, stress, felt = np.moveaxis(values[:, : len(nodes), :4], -1, 0)
     rock, x, tensor = (
         values[..., 4],
         values[:, : len(nodes), 5 : 5 + d],
@@ -118,5 +118,5 @@ def rheology(model: Model, w: Floats) -> dict[str, Floats]:
         stiffness_at(model, x),
     )
     viscosity = viscosity * stiffness / felt
-    found = viscosity, stress / (2 * viscosity), stress
+    found = viscosity, rate if model.springs else stress / (2 * viscosity), stress
     return dict(zip(NAMES, found, strict=True)) | {"stiffness": stiffness}

@@ -7,6 +7,7 @@ from fem_convect.case import settings_of
 from fem_convect.case.initial_conditions import perturbation
 from fem_convect.errors import CaseError
 from fem_convect.initial_conditions.compositions import started
+from fem_convect.initial_conditions.stress import impose_initial_stress
 from fem_convect.initial_conditions.topography import raise_surface
 from fem_convect.model.conduction import conduction, dispersed
 from fem_convect.model.model import Model
@@ -41,6 +42,8 @@ def initial_vector(model: Model, background: State | None, keeps_core: bool = Fa
     for field in model.structure.diffusing[1:]:
         if not (background and field.name in background.compositions):
             w[layout.rows[field]] = started(model, field)
+    if settings.stress.initial:
+        impose_initial_stress(model, w)
     if model.total(int(not np.isfinite(layout.impose(w)).all())):
         raise CaseError("initial.temperature is not finite everywhere in the domain.")
     return w

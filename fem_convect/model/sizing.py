@@ -4,6 +4,8 @@ import enum
 import math
 
 from fem_convect.case.schema import Settings
+from fem_convect.case.schema.stress import ELASTIC
+from fem_convect.forms.elasticity import components
 from fem_convect.mesh.geometry import Discretisation, Geometry
 
 GIB = 2**30
@@ -13,6 +15,8 @@ _MAX_INDEX = 2**31 - 1
 # Peak bytes, with the copies that a step and a checkpoint make: of a particle, of each composition
 # that it carries, and of a composition's field at one node, in all the states that a run keeps.
 _PARTICLE_BYTES, _LOAD_BYTES, _FIELD_BYTES = 112, 32, 400
+# The same for a component of elastic stress at one node of a cell, with its stages of transport.
+_STRESS_BYTES = 1000
 # Cells beside an interface have more particles than the rest.
 _CROWDING = 1.25
 
@@ -99,11 +103,15 @@ def particles(settings: Settings, geometry: Geometry, level: Discretisation) -> 
 
 
 def composition_memory(settings: Settings, geometry: Geometry, level: Discretisation) -> float:
-    """Roughly the peak bytes of the particles, and of the compositions' own fields."""
+    """Roughly the peak bytes of the particles, of the compositions' fields, and of a stress."""
     named, carried = len(settings.composition.named), len(settings.composition.carried)
     nodes = geometry.unknowns(level) / (geometry.dimension + 1)
     each = _PARTICLE_BYTES + _LOAD_BYTES * carried
-    return particles(settings, geometry, level) * each + named * nodes * _FIELD_BYTES
+    held = particles(settings, geometry, level) * each + named * nodes * _FIELD_BYTES
+    if not ELASTIC.holds(settings):
+        return held
+    own_nodes = geometry.cell_count(level) * geometry.lagrange(level.degree).dim
+    return held + own_nodes * len(components(geometry.dimension)) * _STRESS_BYTES
 
 
 def obstacle(

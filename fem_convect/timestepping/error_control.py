@@ -99,8 +99,10 @@ class ErrorControl:
         self.allowed = settings.tolerance * 1e-2
         #: The size of the change that the last step made.
         self.change = 0.0
-        #: About the longest of the latest steps, where rock yields.
+        #: About the longest of the latest steps, where rock yields or is elastic.
         self.stride = 0.0
+        # There the flow's iterations leave an error that no shorter step cures.
+        self._has_leftovers = model.equations.yields or bool(model.springs)
         self._ceiling = _Ceiling(settings.order, settings.order)
         self._since_change = 0
         # With particles: the part of the flow's error that lasts, and how far steps move them.
@@ -121,6 +123,7 @@ class ErrorControl:
         size = max(self.change * max(1, self.stride / step), move)
         self.allowed, for_splitting = self._allowed_errors(size, move, cut)
         if len(history.times) == 1:
+            size = max(size, self.tolerance * scheme.stress_miss(0))
             if size < _FIRST_CHANGE * self.tolerance:
                 return Decision(True, 1, 2 * step)
             return Decision(False, 1, step * _FIRST_AIM * self.tolerance / size)
@@ -128,7 +131,9 @@ class ErrorControl:
         @functools.cache
         def miss(order: int) -> float:
             """Return how far the solution is from its extrapolation of this order."""
-            return model.norm(w - history.at(time, order + 1), weights) + 1e-300
+            own = model.norm(w - history.at(time, order + 1), weights) + 1e-300
+            of_stress = scheme.stress_miss(order) / max(1, self.stride / step)
+            return math.hypot(own, self.allowed * of_stress)
 
         def gain(order: int) -> float:
             """Return the factor by which a step of this order could have been longer."""
@@ -154,7 +159,7 @@ class ErrorControl:
         least = max(_LEAST_SHARE * asked * self.slack, _ROUNDING, _OF_CUT * cut)
         faint = math.sqrt(asked) * self.slack * size + least
         truncation = min(tolerance, faint + math.sqrt(tolerance) * size**2 / _FAINT)
-        if self._model.equations.yields:  # the flow's iterations leave an error that no step cures
+        if self._has_leftovers:
             return truncation, tolerance / self._smoothness
         splitting = min(tolerance, faint + tolerance * (size / _FAINT) ** 2) / self._smoothness
         if self._has_particles:
@@ -198,7 +203,7 @@ class ErrorControl:
             return
         if self._has_particles:
             self._measure_flicker(history, time, w)
-        if self._model.equations.yields:
+        if self._has_leftovers:
             self.stride = _FADING * max(self.stride, time - history.times[0])
         self._since_change += 1
 
