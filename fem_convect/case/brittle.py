@@ -40,7 +40,31 @@ def with_plastic_strain(values: dict[str, Any]) -> dict[str, Any]:
     given = values.get(_KEY, {})
     if not any(isinstance(each, dict) and each.get(wanted) is not None for each in tables):
         return values
-    return values | {_KEY: {"source": _SOURCE, "inflow": 0.0} | given} if isinstance(given, dict) else values
+    return (
+        values | {_KEY: {"source": _SOURCE, "inflow": 0.0} | given}
+        if isinstance(given, dict)
+        else values
+    )
+
+
+def doubts(settings: Settings) -> Iterator[str]:
+    """Yield a sentence for each reason that a result of brittle rock has errors beyond its own."""
+    for key, table in brittle_laws(settings).items():
+        left = table.weakening
+        softens = left and (left.cohesion < 1 or (left.friction < 1 and table.friction_angle))
+        if not table.damper and (
+            softens or (table.friction_angle and table.yield_pressure == "whole")
+        ):
+            yield (
+                f"With no {key}.damper, a shear band is as thin as the mesh allows. Where one has "
+                "formed, its width, its strain and the least viscosity do not converge, and its "
+                "dip and place may not, whatever their errors say."
+            )
+    if tolerance := settings.solver.yield_tolerance:
+        yield (
+            f"The flow in brittle rock was solved only to {tolerance:g} of itself, as "
+            "solver.yield_tolerance allows. The errors leave that out."
+        )
 
 
 def check(settings: Settings, merged: Merged) -> None:

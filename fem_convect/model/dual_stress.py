@@ -7,7 +7,8 @@ the flow is nearly right. So the stress is made an unknown of its own, σ, at ea
     δτ = η δE + (σ/η) δη
 
 The matrix thus gains the `excess` (σ − τ)/η times δη. That is zero outside solvers/yielding.py, and
-at a solution, so the Jacobian is then the true one.
+at a solution, so the Jacobian is then the true one. In elastic rock η is that of one time step,
+and E has the old stress in it too.
 """
 
 import functools
@@ -23,6 +24,9 @@ from fem_convect.forms.material import Material
 from fem_convect.forms.unknowns import PRESSURE
 from fem_convect.model.structure import Structure
 
+# Elastic rock has no viscosity between steps, and it is divided by.
+_TINY = 1e-100
+
 
 class DualStress:
     """The forms for one structure, in the solution `w`. `step` is a change of that solution."""
@@ -37,8 +41,9 @@ class DualStress:
     ) -> None:
         self._structure, self._w, self._step, self._dx = structure, w, step, dx
         state = fields.split(w, structure.dimension, structure.further)
-        self._viscosity = material.viscosity(state.temperature, state.velocity)
-        self._stress = material.stress(self._viscosity, state.velocity)
+        viscosity = material.viscosity(state.temperature, state.velocity)
+        self._stress = material.stress(viscosity, state.velocity)
+        self._viscosity = material.step_viscosity(viscosity) + _TINY
         self._size = size = math.prod(self._stress.ufl_shape)
         #: The excess, row by row, and then the part of ∂η/∂p that the matrix leaves out.
         self.stored = ufl.Coefficient(self._space(size + 1))

@@ -7,15 +7,14 @@ plain method does, and none changes the root.
 - The yield stress follows the pressure with a lag. Friction without dilation gives many roots, most
   of them unstable, and the plain method hops among them.
 - The corner of a sharp yield is rounded, or a few points would go in and out of yielding for ever.
-- No step is much longer than the one before. A line search on the residual would stop in its many
-  local minima, since a band must grow across the model before the residual falls.
+- No step is much longer than the one before. A line search on the residual alone would stop in its
+  many local minima, so it is only tried in turns: see solvers/caution.py.
 """
 
 import contextlib
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from typing import ClassVar
+from dataclasses import replace
 
 import numpy as np
 import ufl
@@ -27,81 +26,18 @@ from fem_convect.material.laws import ROUNDING
 from fem_convect.model.model import Model
 from fem_convect.model.pullbacks import Pullbacks
 from fem_convect.runtime import interrupts
+from fem_convect.solvers.caution import SHORTEST, Caution
 from fem_convect.solvers.linear import System
 
 # The first iterations from a state with no pressure leave it so. Rock that has not yet yielded
 # would bear an enormous one, and so be given an enormous strength.
 _UNLOADED = 2
 # Bands grow by a few cells in an iteration, so from such a state it takes this many times as long.
-_FROM_AFAR = 3
+_FROM_AFAR = 2
 # No less is asked of the stress, since in stiff rock it magnifies the rounding of the velocity.
 _LEAST_IMBALANCE = 1e-6
-
-
-@dataclass
-class Caution:
-    """How far the coming iteration departs from Newton's. Its rules were chosen on blocks in
-    extension and compression, with dampers from none to a tenth of the yielding rock's viscosity.
-
-    The lag is that of a step in a pseudo-time, in which the yield stress relaxes toward that of the
-    pressure. Its `pace` grows while the pressure moves one way, and falls when that turns back.
-    """
-
-    pace: float = 30.0
-    #: The relative width of the rounded corner.
-    width: float = 0.0
-    #: The part of the last correction that was taken.
-    part: float = 1.0
-    #: After so many iterations in which the least change has not halved, it starts afresh.
-    patience: int = 6
-    _change: float = math.inf
-    _least: float = math.inf
-    _waited: int = 0
-
-    _SLOWEST: ClassVar = 0.25
-    #: The width for each unit of the relative distance from the root, and the least that is kept.
-    _WIDTH: ClassVar = 30.0
-    _NARROWEST: ClassVar = 1e-5
-    #: How much longer a step may be than the one before, and the least `part`.
-    _GROWTH: ClassVar = 1.5
-    _SHORTEST: ClassVar = 0.1
-
-    @property
-    def lag(self) -> float:
-        """The part of a change of pressure that the yield stress does not yet follow."""
-        return 1 / (1 + self.pace)
-
-    def start_afresh(self, distance: float) -> None:
-        """Be as cautious as suits this relative distance from the root."""
-        self.pace, self.width = self._SLOWEST, min(1.0, self._WIDTH * distance)
-        self.patience, self._least, self._waited = 40, math.inf, 0
-
-    def hasten(self) -> None:
-        """Come nearer to Newton's method, since the velocity has settled and the stress has not."""
-        self.pace, self.width = 10 * self.pace, self.width / 10
-
-    def take(self, change: float, cosine: float) -> None:
-        """Learn from a correction: its relative size, and the turn of its pressure."""
-        allowed = self._GROWTH * self.part * self._change
-        self.part = max(self._SHORTEST, allowed / change) if change > allowed else 1.0
-        distance = change / (1 - self.lag)
-        if change < min(0.4 * self._change, 1e-2):  # it is converging as Newton's method does
-            self.pace *= 3
-        elif cosine > 0.6 and self.part == 1:
-            self.pace = min(1.5 * self.pace, 30.0)
-        elif cosine < 0 or change > 2 * self._change:
-            self.pace = max(self._SLOWEST, min(self.pace / 3, 30.0))
-        # The corner only ever narrows, since each change of it moves the root.
-        wanted = self._WIDTH * distance
-        width = (
-            wanted if wanted < self.width / 100 else min(self.width, max(self.width / 2, wanted))
-        )
-        self.width, self._change = width * (width > self._NARROWEST), change
-        self._least, self._waited = (
-            (change, 0) if change < self._least / 2 else (self._least, self._waited + 1)
-        )
-        if self._waited == self.patience:
-            self.start_afresh(distance)
+# A line search must bring the residual below the greatest of so many before it.
+_REMEMBERED = 3
 
 
 class Stresses:
@@ -178,13 +114,17 @@ def yielding_newton(
     stress that the last step balanced must also be the one that the true law gives after it.
     """
     model, stresses, pressure = system.model, Stresses(system.model), system.model.layout.pressure
-    is_cold = not model.total(float(np.abs(w[pressure]).sum()))
-    most_imbalance = max(tolerance / max(system.velocity_weight, tolerance), _LEAST_IMBALANCE)
-    sizes, dual, caution = list[float](), None, Caution()
-    imbalance, heading = math.inf, np.zeros(len(pressure))
+    is_cold, caution = not model.total(float(np.abs(w[pressure]).sum())), Caution()
     if is_cold:
-        caution.start_afresh(1.0)
-        w, max_iterations = _creeping(system, w), _FROM_AFAR * max_iterations
+        w, caution, max_iterations = (
+            _creeping(system, w),
+            Caution.from_afar(),
+            _FROM_AFAR * max_iterations,
+        )
+    accepted = model.case["solver.yield_tolerance"] or 0.0
+    most_imbalance = max(tolerance / max(system.velocity_weight, tolerance), _LEAST_IMBALANCE)
+    sizes, residuals, dual = list[float](), list[float](), None
+    nearest, heading = math.inf, np.zeros(len(pressure))
     with stresses.in_use():
         while len(sizes) < max_iterations:
             interrupts.stop_if_overdue(model.comm)
@@ -192,37 +132,52 @@ def yielding_newton(
             stress, viscosity = stresses.actual(w, caution.width**2)
             dual = (not is_cold) * stress if dual is None else _within(dual, stress)
             stresses.store((dual - stress) / viscosity, lag)
-            residual = system.residual(w)
-            if not math.isfinite(model.total(float(np.abs(residual).sum()))):
+            residuals.append(_length(model, residual := system.residual(w)))
+            if not math.isfinite(residuals[-1]):
                 break
             system.linearise(w)
-            whole = -system.solve(residual)
-            step = whole.copy()
+            step = (whole := -system.solve(residual)).copy()
             step[pressure] *= 1 - lag
             predicted = stresses.predicted(step)
             sizes.append(model.norm(step, system.weights(w)))
             if not math.isfinite(sizes[-1]):
                 break
-            if sizes[-1] <= tolerance:
-                stress = stresses.actual(w + whole, 0.0)[0]
-                imbalance = stresses.rms(predicted - stress) / (stresses.rms(stress) or 1)
-                if imbalance <= most_imbalance:
-                    return w + whole, sizes
-                caution.hasten()
+            searched = _searched(system, w, step, residuals) if caution.is_searching else None
             change = model.speed(step) / (max(model.speed(w), model.speed(w + step)) or 1)
+            stress = stresses.actual(w + whole, 0.0)[0]
+            imbalance = stresses.rms(predicted - stress) / (stresses.rms(stress) or 1)
+            nearest = min(nearest, max(change, imbalance))
+            if (sizes[-1] <= tolerance and imbalance <= most_imbalance) or nearest <= accepted:
+                return w + whole, sizes
             pair = np.array([heading, heading := step[pressure]])
             (old, product), (_, new) = model.total(pair @ pair.T)
             caution.take(change, product / (math.sqrt(old * new) or 1))
-            w, dual = w + caution.part * step, dual + caution.part * (predicted - dual)
-    last = sizes[-1] if sizes else math.inf
-    left = f"its correction was {last:.1e}, against a tolerance of {tolerance:.0e}"
-    if last <= tolerance:
-        left = f"{imbalance:.1e} of its stress was out of balance"
+            if change < _LEAST_IMBALANCE < imbalance:
+                caution.hasten()
+            part = searched or caution.part
+            w, dual = w + part * step, dual + part * (predicted - dual)
+    failure = f"Newton's method did not converge in brittle rock on {model.level}"
+    if not math.isfinite(nearest):
+        raise SolveError(f"{failure}: the flow is not finite")
     raise SolveError(
-        f"Newton's method did not converge in brittle rock on {model.level}: after {len(sizes)} "
-        f"iterations {left}. Friction can leave the flow without a stable solution. A larger "
-        'viscosity.damper, or yield_pressure = "lithostatic", gives it one'
+        f"{failure}: in {len(sizes)} iterations the velocity and the stress came no nearer than "
+        f"{nearest:.1e} of themselves. Where friction feels the whole pressure, rock that yields "
+        "throughout breaks into bands as fine as the mesh, whose places nothing fixes. Change "
+        'viscosity.damper, set yield_pressure = "lithostatic", or accept that much with '
+        "solver.yield_tolerance"
     )
+
+
+def _length(model: Model, residual: Floats) -> float:
+    return math.sqrt(model.total(float(residual @ residual)))
+
+
+def _searched(system: System, w: Floats, step: Floats, residuals: list[float]) -> float:
+    """Return a part of the step after which the residual is less than it has lately been."""
+    part, most = 1.0, max(residuals[-_REMEMBERED:])
+    while part > SHORTEST and not _length(system.model, system.residual(w + part * step)) < most:
+        part /= 2
+    return part
 
 
 def _creeping(system: System, w: Floats) -> Floats:

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from fem_convect.case import relevance
 from fem_convect.case.declarations import Table, setting
 from fem_convect.case.relevance import absent, among
+from fem_convect.case.schema.viscosity import ANY_BRITTLE
 from fem_convect.case.values import (
     Auto,
     Count,
@@ -147,6 +148,13 @@ class Solver(Table):
         "auto", "whether a small problem may leave ranks idle"
     )
     max_iterations: Count = setting(50, "of one Newton solve")
+    yield_tolerance: Positive | None = setting(
+        None,
+        "the relative error of velocity and stress at which a solve in [brittle rock](brittle.md) "
+        "may stop early",
+        le=0.1,
+        when=(ANY_BRITTLE,),
+    )
     petsc_options: dict[str, bool | int | float | str] = setting(
         {}, "passed to the linear solver, with no leading dash"
     )

@@ -30,6 +30,11 @@ _DISLOCATION = Requirement(
 )
 #: Whether [viscosity] has Drucker and Prager's yield stress.
 BRITTLE = given("viscosity.cohesion")
+ANY_BRITTLE = Requirement(
+    (*BRITTLE.deciders, "composition"),
+    lambda s: any(law.cohesion is not None for law in (s.viscosity, *s.composition.laws.values())),
+    "a law has a cohesion",
+)
 _BOUNDED = Requirement(
     (*_ACTIVATED.deciders, *BRITTLE.deciders),
     lambda s: _ACTIVATED.holds(s) or BRITTLE.holds(s),
