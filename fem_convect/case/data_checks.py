@@ -38,7 +38,8 @@ def check(settings: Settings, merged: Merged) -> None:
         x, depth = _points(settings, boundary)
         times = np.array([[0.0], [is_timed * (settings.study.end_time or 0.0)]])
         places = data.places(dict(zip("xyz", x.T, strict=False)) | {"depth": depth, "time": times})
-        if problem := data.flaw(places[0], is_region=True):
+        rows = np.unique(np.round([places[0][word] for word in data.axes], 9), axis=1)
+        if problem := data.flaw(dict(zip(data.axes, rows, strict=True)), is_region=True):
             raise merged.error(PREFIX + data.name, f"is used in {key}, but {problem}")
 
 

@@ -9,8 +9,10 @@ from fem_convect.arrays import Floats, Indices, Mask
 from fem_convect.case.data.axes import ANGLES, Coordinate, directions
 from fem_convect.case.data.samples import Places
 
-# A triangle that holds a point is among so many that are nearest to it. Those of one flat face tie.
-_CANDIDATES = 8
+# The triangle that holds a point is sought among so many whose middles are nearest, in turn.
+_CANDIDATES = (4, 24, 200)
+# So many pairs of a point and a triangle are tried at a time.
+_CHUNK = 500_000
 # A point takes nothing from a corner whose weight is less than this.
 _NO_WEIGHT = 1e-6
 # A point counts as in a triangle that it misses by this part of it, as along a parallel.
@@ -74,25 +76,31 @@ class Scattered:
         heights = -hull.equations[:, 3]
         widths = np.sqrt(1 - heights.clip(max=1) ** 2)
         is_kept = (heights > _NO_WEIGHT) & (hull.simplices < len(x)).all(axis=1)
-        self._corners, heights = hull.simplices[is_kept], heights[is_kept]
+        self._corners = hull.simplices[is_kept]
         self._is_void = widths[is_kept] > _VOID * np.quantile(widths[is_kept], 0.9)
         self._inverses = np.linalg.pinv(x[self._corners])
-        # A ray leaves the hull by the face whose normal over its height has the greatest product
-        # with it. With a fourth coordinate that makes those equally long, that is the nearest one.
-        poles = hull.equations[is_kept, :3] / heights[:, None]
-        lengths = (poles**2).sum(axis=1)
-        self._faces = spatial.KDTree(np.column_stack([poles, np.sqrt(lengths.max() - lengths)]))
+        self._middles = spatial.KDTree(x[self._corners].mean(axis=1))
+
+    def _on_sphere(self, x: Floats) -> tuple[Indices, Floats]:
+        """Return the triangle that each direction is in or nearest to, and its corners' weights."""
+        faces, weights = np.zeros(len(x), dtype=int), np.full((len(x), 3), -np.inf)
+        for count in _CANDIDATES:
+            left = np.flatnonzero(weights.min(axis=1) < -_NO_WEIGHT)
+            ranks = [*range(1, 1 + min(count, len(self._corners)))]
+            for part in np.array_split(left, 1 + len(left) * count // _CHUNK):
+                near = self._middles.query(x[part], ranks)[1]
+                found = np.einsum("px,pfxc->pfc", x[part], self._inverses[near])
+                best = np.arange(len(part)), found.min(axis=2).argmax(axis=1)
+                faces[part], weights[part] = near[best], found[best]
+        return faces, weights
 
     def _weights(self, places: Places) -> tuple[Indices, Floats, Floats]:
         """Return each point's corners, their weights, and how far outside it is if it is."""
         x = self._positions(places)
         if self._is_sphere:
-            count = range(1, 1 + min(_CANDIDATES, len(self._corners)))
-            faces = self._faces.query(np.pad(x, [(0, 0), (0, 1)]), [*count])[1]
-            weights = np.einsum("px,pfxc->pfc", x, self._inverses[faces])
-            best = np.arange(len(x)), weights.min(axis=2).argmax(axis=1)
-            corners, weights = self._corners[faces[best]], weights[best]
-            is_outside = (weights.min(axis=1) < -_NEAR) | self._is_void[faces[best]]
+            faces, weights = self._on_sphere(x)
+            corners = self._corners[faces]
+            is_outside = (weights.min(axis=1) < -_NEAR) | self._is_void[faces]
         else:
             cells = self._delaunay.find_simplex(x, tol=_NO_WEIGHT)
             cells[cells < 0] = self._delaunay.find_simplex(x[cells < 0], tol=_NEAR)
