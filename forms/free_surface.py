@@ -15,6 +15,11 @@ from . import momentum
 from .fields import Unknowns
 from .material import Material
 
+# The diffusivity at an edge where rock enters, over its speed times the width of a cell.
+_LEVELLING = 4.0
+# It keeps a quotient finite away from that edge, where all else in it is zero.
+_TINY = 1e-30
+
 
 def reference_weight(material: Material, weight: Expr) -> Expr:
     """Return ρ g of the reference state, where `weight` is that of rock of unit density."""
@@ -47,6 +52,27 @@ def erosion(diffusivity: Expr, height: Expr, test: Expr, up: Expr, normal: Expr)
     """Return κ ∇h·∇s for each unit of level area, which moves rock downhill and loses none."""
     slopes = (level_gradient(each, up, normal) for each in (height, test))
     return diffusivity * ufl.dot(*slopes) * ufl.dot(normal, up)
+
+
+def level_inflow(
+    edge: Expr, height: Expr, velocity: Expr, test: Expr, up: Expr, normal: Expr
+) -> Expr:
+    """Return the term by which rock that enters by a side is as high as the surface at that edge.
+
+    The surface is advected, so it needs a condition there, or the entering rock would extrapolate
+    its slope. `edge` falls from 1 on such a side to 0 one cell away. Within that cell the height
+    diffuses across the side, which makes it level at the edge and loses no volume.
+    """
+    outward, slope, tested = (level_gradient(each, up, normal) for each in (edge, height, test))
+    entering = edge * ufl.max_value(-ufl.dot(velocity, outward), 0)
+    across = ufl.dot(outward, slope) * ufl.dot(outward, tested)
+    return (
+        _LEVELLING
+        * entering
+        * across
+        / (ufl.dot(outward, outward) ** 2 + _TINY)
+        * ufl.dot(normal, up)
+    )
 
 
 def mean_widening(height: Any, radius: Any, dimension: int) -> Any:

@@ -98,10 +98,10 @@ class Equations:
         self.lookups = None
         if s.makeup.looked_up:
             self.lookups = ufl.Coefficient(ufl.FunctionSpace(domain, s.lookups))
-        #: How far each node of a moving mesh has risen, and how fast it rises.
+        #: How far each node of a moving mesh has risen, and more: see `SurfaceTerms`.
         self.lift = None
         if s.moves_mesh:
-            self.lift = ufl.Coefficient(ufl.FunctionSpace(domain, s.scalar(s.degree, (2,))))
+            self.lift = ufl.Coefficient(ufl.FunctionSpace(domain, s.scalar(s.degree, (3,))))
         self._x = ufl.SpatialCoordinate(domain)
         self._split = s.split
         known = self.means, self.tables, self.lithostatic, self.lookups, self.lagged

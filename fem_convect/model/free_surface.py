@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from fem_convect.arrays import Floats, Indices
+from fem_convect.arrays import Floats, Indices, Mask
 from fem_convect.errors import SolveError
 from fem_convect.forms import free_surface
 from fem_convect.forms.unknowns import HEAT
@@ -70,7 +70,7 @@ class FreeSurface:
 
     def _write(self, column: int, nodal: Floats | float) -> None:
         assert self._lift
-        self._lift.x.array.reshape(-1, 2)[self._places, column] = nodal
+        self._lift.x.array.reshape(-1, 3)[self._places, column] = nodal
         self._lift.x.scatter_forward()
 
     def follow(self, w: Floats) -> bool:
@@ -78,6 +78,13 @@ class FreeSurface:
         if has_moved := self.mesh.follow(w):
             self._write(0, self.mesh.lifts(w))
         return has_moved
+
+    def mark_edges(self, sides: Mask) -> None:
+        """Take note of the facets of the sides through which rock may enter."""
+        layout, linear = self._layout, self._layout.grid.geometry.lagrange(1)
+        corners = layout.on_cells(1.0 * layout.nodes_on(sides)[:, None])[:, : linear.dim]
+        fading = linear.tabulate(0, layout.element.points)[0, :, :, 0] @ corners
+        self._write(2, layout.on_nodes(fading)[:, 0])
 
     def take_rate(self, rate: Floats | None) -> None:
         """Give the nodes of a mesh that moves the speed that they have at this rate."""

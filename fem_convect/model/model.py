@@ -285,6 +285,9 @@ class Model:
         if (terms := self.equations.surface) and not (self.surface and new is old):
             lift = self._terminals.get(self.equations.lift)
             self.surface = FreeSurface(self.layout, terms, lift, self.vector, self.matrix)
+            if lift:
+                sides = {*self.structure.driven_boundaries} - {"top", "bottom"}
+                self.surface.mark_edges(self.grid.among(sides))
         if self.boundary_conditions.is_driven:
             self._outflows = self.assemble("outflow", np.zeros(self.layout.size))
         self.boundary_conditions.prescribe(case, 0.0, self._outflows)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import ufl
 from ufl.core.expr import Expr
 
-from fem_convect.forms import boundary_terms, free_surface, integrals
+from fem_convect.forms import boundary_terms, free_surface
 from fem_convect.forms.fields import Unknowns
 from fem_convect.forms.terms import Term
 from fem_convect.forms.unknowns import HEAT, TOPOGRAPHY, VELOCITY, Field, Part, Rate
@@ -45,9 +45,10 @@ def lifted(point: Point, motion: Expr | None) -> Point:
 class SurfaceTerms:
     """The terms of one `Structure` that has a free surface.
 
-    If its mesh moves, `motion` holds how far each node has risen, and how fast it rises. Neither is
-    differentiated. The Jacobian has the surface's weight and its advection, which limit a step, and
-    lacks the change of the cells' shape, which is of the order of the slope.
+    If its mesh moves, `motion` holds how far each node has risen, how fast it rises, and the
+    `edge` of `level_inflow`. None is differentiated. The Jacobian has the surface's weight and its
+    advection, which limit a step, and lacks the change of the cells' shape, which is of the order
+    of the slope.
     """
 
     def __init__(
@@ -100,6 +101,10 @@ class SurfaceTerms:
         imbalance = free_surface.kinematic(rise, w.velocity, *frame) * test
         if (diffusivity := self._point.given("diffusivity.top")) is not None:
             imbalance += free_surface.erosion(diffusivity, height, test, *frame)
+        if self._motion is not None and {*self._structure.driven_boundaries} - {"top", "bottom"}:
+            imbalance += free_surface.level_inflow(
+                self._motion[2], height, w.velocity, test, *frame
+            )
         return imbalance
 
     def terms(self, w: Unknowns, rate: Unknowns, test: Unknowns) -> Iterator[Term]:
@@ -117,9 +122,7 @@ class SurfaceTerms:
             area /= (1 + height / radius) ** (d - 1)
             height *= free_surface.mean_widening(height, radius, d)
         work = {f"relief.{t.name}": (-t.integrand, t.region) for t in self._forces(w, w.velocity)}
-        if not self._structure.driven_boundaries:
-            work["hydrostatic_work"] = integrals.hydrostatic_work(self._point.material(), w), None
-        elif "top" in self._structure.driven_boundaries:  # as rock is eroded, or laid down
+        if "top" in self._structure.driven_boundaries:  # as rock is eroded, or laid down
             through = w.velocity - self.mesh_velocity
             outflow = boundary_terms.outflow(self._point.material(), through, self._normal)
             work["top_carried"] = self._point.material().heat() * outflow, top
