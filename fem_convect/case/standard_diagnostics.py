@@ -98,6 +98,7 @@ DIAGNOSTICS = (
     Diagnostic("heat_content", HEAT),  # by which a result is known to have the whole budget
     Diagnostic("heat_production|capacity_heating", HEATING, needs_budget=True),
     Diagnostic("heat_loss|(shear|latent)_heating|adiabatic_cooling", HEATING, needs_budget=True),
+    Diagnostic(f"outflow_(top|bottom|{_SIDES})", SPEED, needs_budget=True),
     Diagnostic("wall_work", POWER, needs_budget=True),
     Diagnostic("(max|min|mean)_topography", HEIGHT, needs_surface=True),
     Diagnostic("heat_dilution", HEATING, needs_surface=True),
