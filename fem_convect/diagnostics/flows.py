@@ -1,5 +1,7 @@
 """The heat that crosses each boundary, as fluxes and Nusselt numbers, and the heat budget."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from fem_convect.arrays import Floats
@@ -14,6 +16,14 @@ from fem_convect.model.model import Model
 # A drop below this is none: between two Dirichlet boundaries, and between any two.
 _EQUAL, _ROUNDING = 1e-4, 1e-9
 _INWARD = tuple(first for first, _ in PAIRS)
+
+
+class Outflow(NamedTuple):
+    """The heat that is conducted out through a boundary, that which rock carries, and its mass."""
+
+    conducted: float
+    carried: float
+    mass: float
 
 
 class Flows:
@@ -65,6 +75,31 @@ class Flows:
             for name in self._boundaries
         }
 
+    def _carried(self, totals: dict[str, float]) -> dict[str, float]:
+        """Return the heat that rock carries out through each boundary that it may cross."""
+        structure = self._model.structure
+        found = {name: totals[f"{name}_carried"] for name in structure.driven_boundaries}
+        for label, _ in structure.weak.inlets:
+            found[boundary_of(label)] = (
+                found.get(boundary_of(label), 0) - totals[f"{label}_brought"]
+            )
+        return found
+
+    def outflows(self, w: Floats, rate: Floats | None = None) -> dict[str, Outflow]:
+        """Return all that leaves through each boundary."""
+        model = self._model
+        totals = model.integrals(w, rate)
+        conducted = self._inflows(w, model.on_boundaries(w, rate), totals)
+        carried = self._carried(totals)
+        return {
+            name: Outflow(
+                -conducted.get(name, 0.0),
+                carried.get(name, 0.0),
+                totals.get(f"{name}_outflow", 0.0),
+            )
+            for name in model.grid.present
+        }
+
     def _nusselt(self, name: str, flow: float, totals: dict[str, float]) -> float:
         """Return the flow, over what conduction would carry between two opposite boundaries."""
         pair = next((pair for pair in PAIRS if name in pair), PAIRS[0])
@@ -95,8 +130,10 @@ class Flows:
             if boundaries[name].temperature is None or boundaries[name].capacity:
                 label = "core_temperature" if boundaries[name].capacity else f"temperature_{name}"
                 numbers[label] = totals[f"{name}_temperature"] / totals[f"{name}_area"]
-        carried = sum(totals[f"{name}_carried"] for name in self._model.structure.driven_boundaries)
-        carried -= sum(totals[f"{label}_brought"] for label, _ in self._model.structure.weak.inlets)
+        if any(each.admits_rock for each in boundaries.values()):
+            for name in self._model.structure.driven_boundaries:
+                numbers[f"outflow_{name}"] = totals[f"{name}_outflow"] / totals[f"{name}_area"]
+        carried = sum(self._carried(totals).values())
         sums = {name: totals[name] for name in ("heat_content", *BUDGET) if name in totals}
         sums["heat_loss"] = carried - sum(inflows.values())
         if "volume_growth" in totals:  # which thins the heat of each unit of volume

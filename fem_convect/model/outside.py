@@ -16,7 +16,7 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from fem_convect.arrays import Floats
-from fem_convect.forms import momentum
+from fem_convect.forms import boundary_terms, momentum
 from fem_convect.forms.fields import Unknowns
 from fem_convect.forms.unknowns import HEAT, VELOCITY
 from fem_convect.material.point import Point
@@ -70,15 +70,27 @@ class Outside:
         return w._replace(velocity=w.velocity + self.slip) if self.weak.has_interior else w
 
     def integrands(self, viscosity: Expr, w: Unknowns) -> dict[str, tuple[Expr, Any]]:
-        """Return the work that the weak conditions do, and the heat that they bring, by region."""
+        """Return the work that the weak conditions do, and the heat and mass that they pass."""
         weak, normal = self._structure.weak, ufl.FacetNormal(self._domain)
         found: dict[str, tuple[Expr, Any]] = {**weak.powers(self.given, w, normal)}
         for label, heat in weak.heat_brought(self._material, self.given, w, normal).items():
             found[f"{label}_brought"] = heat, label
+        for name in weak.permeable:
+            found[f"{name}_outflow"] = (
+                boundary_terms.outflow(self._material, w.velocity, normal),
+                name,
+            )
         given = self.given, self._domain, self._structure.degree
         for term in weak.constraint_terms(self._material, viscosity, w, w, *given):
             if term.field == VELOCITY and term.region in (each.region for each in weak.moving):
                 found[f"power.{term.region}"] = -term.integrand, term.region
+        if weak.has_interior:  # whose forces are found from the nodes' velocity, which lacks this
+            material, slip = self._material, w._replace(velocity=self.slip)
+            power = momentum.viscous_force(material, viscosity, w, slip)
+            power += momentum.pressure_force(material, w, slip) + momentum.buoyancy(
+                material, w, slip
+            )
+            found["power.slip"] = power, None
         return found
 
     @functools.cached_property

@@ -135,6 +135,9 @@ def test_an_inflow_conducts_nothing_back_so_all_the_heat_leaves_with_the_rock():
     model, w = steady(CHANNEL | {"heat.sides": {"inflow": 0.5}}, 6)
     outlet = w[model.layout.temperature][model.boundary_conditions.nodes["right"]]
     assert outlet == pytest.approx(0.5 + 1 / 10)
+    outflows = Diagnostics(model).flows.outflows(w)
+    assert [*outflows["left"], *outflows["right"]] == pytest.approx([0, -5, -10, 0, 6, 10])
+    assert Diagnostics(model)(w)["outflow_right"] == pytest.approx(10)
     assert Diagnostics(model)(w)["heat_loss"] == pytest.approx(1)
 
 
