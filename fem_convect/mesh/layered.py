@@ -16,6 +16,7 @@ from fem_convect.material.ramps import Ramp, level_ramps, merged, ramps_in
 from fem_convect.mesh.cuts import Cuts, cut, cuts_of
 from fem_convect.mesh.geometry import Discretisation, Geometry, Seam, block
 from fem_convect.mesh.jumps import Formula, Layering, level_interfaces
+from fem_convect.mesh.strata import across_ramps, stratified
 
 # The part of its height to which an interface may squeeze a cell.
 _SQUEEZE = 0.3
@@ -30,6 +31,7 @@ _RAMP_SHARE = 0.3
 # A ramp that is thinner than the first is fitted like a jump. Where no cell may be thin, so is one
 # that is thinner than the second.
 _LIKE_A_JUMP = 2e-5, 0.03
+_THINNEST_STRATUM = 0.004
 # Where the columns stand in which a formula's ramps are sought. No round number is among them.
 _COLUMNS = (0.1234, 0.4142, 0.7321)
 
@@ -138,6 +140,8 @@ class Layered(Geometry):
         lateral = map(max, least, (round(width * resolution) for width in self._widths))
         level = Discretisation((*lateral, resolution), degree, is_rough=self._layering.is_rough)
         level = replace(level, cuts=self._cuts)
+        if self._layering.has_strata:
+            return replace(level, seams=self._seams + across_ramps(self._ramps, resolution))
         return replace(level, interfaces=self._interfaces, seams=self._seams, ramps=self._ramps)
 
     def fit(self, layering: Layering, viscosity: Callable[[list[float]], float]) -> None:
@@ -147,10 +151,12 @@ class Layered(Geometry):
         self._layering, self._seams, self.has_thin_cells = layering, (), layering.has_thin_cells
         for height in self._heights(layering.seams):
             logical = np.full((2, self.dimension), 0.5)
-            logical[:, -1] = height - _BESIDE, height + _BESIDE
+            reach = _THINNEST_STRATUM / 2 if layering.has_strata else _BESIDE
+            logical[:, -1] = height - reach, height + reach
             below, above = map(viscosity, self.position(np.zeros(2, int), logical).tolist())
-            is_above = height < 0.5 if math.isclose(below, above, rel_tol=0.01) else above > below
-            self._seams += (Seam(height, 1 if is_above else -1),)
+            is_even = math.isclose(below, above, rel_tol=0.01)
+            side = 1 if (height < 0.5 if is_even else above > below) else -1
+            self._seams += (Seam(height, 0 if is_even and layering.has_strata else side),)
 
     def divide(self, divisions: Sequence[tuple[str, float | str]]) -> None:
         """Fit its meshes to the ends of parts and regions, at which the flow is singular."""
@@ -177,9 +183,10 @@ class Layered(Geometry):
             ramps = level_ramps([ramps_between(each, *column) for column in columns])
             found += [(each.name, ramp) for ramp in ramps]
         thinnest = _LIKE_A_JUMP[not layering.has_thin_cells]
+        thinnest = _THINNEST_STRATUM if layering.has_strata else thinnest
         every = merged(ramp for _, ramp in found)
         jumps = tuple(f"height > {ramp.middle}" for ramp in every if ramp.width < thinnest)
-        if layering.has_thin_cells:
+        if layering.has_thin_cells or layering.has_strata:
             self._ramps = tuple(ramp for ramp in every if ramp.width >= thinnest)
             return layering._replace(seams=layering.seams + jumps)
         is_rough = any(name == "viscosity" and ramp.width < thinnest for name, ramp in found)
@@ -194,6 +201,8 @@ class Layered(Geometry):
         if not (formulas := [f for each in given if (f := Formula(each, self)).has_jumps]):
             return ()
         count = 240 if self.dimension == 2 else 24
+        if self._layering.has_strata:  # whose jumps are truly level, so a few columns find them
+            count = math.ceil(10 / math.sqrt(self.patches))
         logical = _grid([(np.arange(count) + 0.5) / count] * (self.dimension - 1) + [np.zeros(1)])
         patch = np.arange(self.patches).repeat(len(logical))
         logical, up = np.tile(logical, (self.patches, 1)), np.eye(self.dimension)[-1]
@@ -206,8 +215,14 @@ class Layered(Geometry):
     def order(self, level: Discretisation) -> int:
         return 1 if self.inner_radius is None and not self.is_deformable else level.degree
 
+    def _counts(self, level: Discretisation) -> tuple[int, ...]:
+        """Return the cells along each axis of a patch. In 3-D, seams add to those of the level."""
+        if self.dimension == 2 or not level.seams:
+            return level.cells
+        return tuple(len(each) - 1 for each in self.edges(level))
+
     def cell_count(self, level: Discretisation) -> int:
-        return self.patches * math.prod(level.cells) * len(self._orderings)
+        return self.patches * math.prod(self._counts(level)) * len(self._orderings)
 
     def lattice(self, level: Discretisation, cells: Indices) -> Indices:
         shape = (self.patches * level.cells[0], *level.cells[1:])
@@ -221,7 +236,13 @@ class Layered(Geometry):
             s - grading * np.sin(2 * np.pi * s) / (2 * np.pi)
             for s, grading in zip(uniform, gradings, strict=True)
         )
-        edges = [*lateral, _ramped(_fitted(heights, level.interfaces), level.ramps, level.seams)]
+        if self.dimension == 3 and level.seams:
+            edges = [*lateral, stratified(heights, level.seams)]
+        else:
+            edges = [
+                *lateral,
+                _ramped(_fitted(heights, level.interfaces), level.ramps, level.seams),
+            ]
         if not level.cuts:
             return edges
         kept = [*level.interfaces, *(seam.height for seam in level.seams)]
@@ -234,7 +255,7 @@ class Layered(Geometry):
             for e in self.edges(level)
         ]
         numbers, points = self._points(axes, rank, ranks)
-        shape = (self.patches, *level.cells, len(self._orderings))
+        shape = (self.patches, *self._counts(level), len(self._orderings))
         owner, *index, piece = np.unravel_index(block(math.prod(shape), rank, ranks), shape)
         nodes = order * np.stack(index, axis=-1)[:, None] + self._lattice(order)[piece]
         return numbers(owner, nodes), points
@@ -293,7 +314,8 @@ class Layered(Geometry):
 
     def locate(self, level: Discretisation, x: Floats) -> tuple[Indices, Floats]:
         patch, index, local = self._boxes(self.edges(level), x)
-        cell = np.asarray(np.ravel_multi_index((patch, *index.T), (self.patches, *level.cells)))
+        shape = self.patches, *self._counts(level)
+        cell = np.asarray(np.ravel_multi_index((patch, *index.T), shape))
         if not self.is_simplex:
             return cell, local
         ordering = np.argsort(-local, axis=1, kind="stable")
