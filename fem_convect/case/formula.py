@@ -87,6 +87,7 @@ def _real(function: Any) -> Any:
 
 
 _EXACT = {name: _real(f) for name, f in [*_FUNCTIONS.items(), *_OPERATORS.values()]}
+_EXACT["where"] = _real(np.where)  # which a formula writes as `a if condition else b`
 NUMPY: Library = _EXACT | {"exp": lambda a: _EXACT["exp"](np.minimum(a, LARGEST_EXPONENT))}
 NUMPY = {**NUMPY, "data": lambda data, *values: data(*values)}
 
@@ -219,7 +220,7 @@ def _operations(node: ast.AST) -> int:
             return 1 + len(ops)
         case ast.BoolOp(values=values):
             return len(values) - 1
-        case ast.BinOp(op=ast.Pow()):
+        case ast.BinOp(op=ast.Pow()) | ast.IfExp():
             return 2
         case ast.Call(ast.Name(id=name)):
             return {"tanh": 3, "exp": 2}.get(name, 1)
@@ -343,6 +344,8 @@ def _value(node: ast.expr, names: Mapping[str, Any], library: Library) -> Any:
         case ast.BoolOp(op, values):
             joined = library["*" if isinstance(op, ast.And) else "max"]
             return functools.reduce(joined, map(of, values))
+        case ast.IfExp(condition, taken, otherwise):
+            return library["where"](of(condition), of(taken), of(otherwise))
         case ast.Compare(left, ops, others) if all(type(op) in _OPERATORS for op in ops):
             pairs = zip(ops, itertools.pairwise(map(of, [left, *others])), strict=True)
             return math.prod(library[_OPERATORS[type(op)][0]](*pair) for op, pair in pairs)
@@ -362,5 +365,5 @@ def _value(node: ast.expr, names: Mapping[str, Any], library: Library) -> Any:
             raise ValueError("write numbers with a decimal point and no commas.")
     raise ValueError(
         f"{as_written(ast.unparse(node))[:40]!r} is not allowed. Use + - * / ^ < >, and, or, not, "
-        f"{', '.join(_FUNCTIONS)}."
+        f"if, else, {', '.join(_FUNCTIONS)}."
     )

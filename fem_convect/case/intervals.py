@@ -14,6 +14,8 @@ from fem_convect.case import formula
 
 # This stands for infinity, so that a factor of zero still gives zero.
 _HUGE = 1e150
+# Data are read at about so many knots at once. Only a long series on a whole boundary has more.
+_MOST_KNOTS = 500_000
 
 
 @dataclass(frozen=True)
@@ -97,6 +99,13 @@ def _angle(y: Interval, x: Interval) -> Interval:
     return _reaching(_monotonic("atan2")(y, x), is_cut, -np.pi, np.pi)
 
 
+def _either(condition: Interval, taken: Interval, otherwise: Interval) -> Interval:
+    """Return the bounds of a choice, from those of each side that it may take."""
+    may_hold, may_fail = (condition.low != 0) | (condition.high != 0), condition.holds(0)
+    sides = (may_hold, taken), (may_fail, otherwise)
+    return _spanning(*(np.where(may, end, np.nan) for may, s in sides for end in (s.low, s.high)))
+
+
 _BOUNDS: dict[str, Callable[..., Interval]] = {name: _monotonic(name) for name in formula.NUMPY} | {
     "sin": _wave("sin", np.pi / 2),
     "cos": _wave("cos", 0.0),
@@ -106,6 +115,7 @@ _BOUNDS: dict[str, Callable[..., Interval]] = {name: _monotonic(name) for name i
     "/": lambda a, b: _reaching(_monotonic("/")(a, b), (b.low < 0) & (b.high > 0), -_HUGE, _HUGE),
     "^": _power,
     "atan2": _angle,
+    "where": _either,
 }
 
 
@@ -128,8 +138,10 @@ def _of_data(data: formula.DataFunction, *arguments: Interval | Floats | float) 
         if not len(knots := data.knots(variable)) or np.array_equal(lows[axis], highs[axis]):
             continue
         first, last = knots_within(knots, Interval(lows[axis], highs[axis]))
-        owners = np.repeat(np.arange(len(first)), counts := last - first + 2)
-        index = np.arange(len(owners)) - (np.cumsum(counts) - counts - first)[owners]
+        stride = 1 + (last - first).sum() // _MOST_KNOTS
+        owners = np.repeat(np.arange(len(first)), counts := (last - first) // stride + 2)
+        steps = np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
+        index = np.minimum(first[owners] + stride * steps, last[owners] + 1)
         points, padded = middles[:, owners], np.concatenate([[-np.inf], knots, [np.inf]])
         points[axis] = padded[index].clip(lows[axis, owners], highs[axis, owners])
         np.minimum.at(least, owners, values := data(*points))

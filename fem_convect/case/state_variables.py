@@ -52,7 +52,7 @@ def of_state(settings: Any) -> tuple[str, ...]:
 def named_in(given: object) -> list[str]:
     """Return the names in a setting that are neither of place nor of time. It need not parse."""
     names = formula.NAME.findall(given) if isinstance(given, str) else ()
-    known = ("time", "and", "or", "not")
+    known = ("time", "and", "or", "not", "if", "else")
     return [name for name in dict.fromkeys(names) if not (name in known or formula.is_taken(name))]
 
 

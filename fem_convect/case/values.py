@@ -16,7 +16,7 @@ from pydantic import (
 from fem_convect.case.declarations import Table
 from fem_convect.case.formula import Filled
 
-MAX_FORMULA = 2000
+MAX_FORMULA = 10_000
 MAX_ROWS = 200_000
 #: Starts the name that pydantic gives one branch of a union, which no message is to show.
 BRANCH = "~"

@@ -47,6 +47,7 @@ UFL: formula.Library = {
     **{"/": lambda a, b: a / b, "^": lambda a, b: ufl.as_ufl(a) ** b},
     **{"<": _compared(ufl.lt), "<=": _compared(ufl.le)},
     **{">": _compared(ufl.gt), ">=": _compared(ufl.ge)},
+    "where": lambda condition, a, b: ufl.conditional(ufl.ne(condition, 0), a, b),
     "slope": _slope,
     "data": _data,
 }
@@ -71,4 +72,5 @@ def blurred(temperature: Expr, width: Expr) -> formula.Library:
         return step
 
     signs = {"<": -1, "<=": -1, ">": 1, ">=": 1}
-    return {**UFL, **{name: compared(name, sign) for name, sign in signs.items()}}
+    steps = {name: compared(name, sign) for name, sign in signs.items()}
+    return {**UFL, **steps, "where": lambda share, a, b: share * a + (1 - share) * b}

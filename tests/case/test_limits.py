@@ -55,7 +55,7 @@ def test_the_deepest_formula_that_is_allowed_is_solved(tmp_path):
         ("viscosity.formula", "2 + " + "tanh(" * 30 + "T" + ")" * 30, "too deeply nested"),
         ("material.viscosity", "1 + (" + "<".join("x" * 400) + ")", "too deeply nested"),
         ("initial.temperature", "(" * 500 + "x" + ")" * 500, "too deeply nested"),
-        ("material.viscosity", "1" + "+x" * 5000, "2000 characters"),
+        ("material.viscosity", "1" + "+x" * 5000, "10000 characters"),
     ],
     ids=lambda each: each[:20],
 )
