@@ -148,6 +148,7 @@ def _outgrown(settings: Settings) -> list[tuple[str, str, bool]]:
         *((f"initial.{key}", "domain.size", too_deep) for key in ("modes", "weights")),
         ("initial.weights", "initial.modes", True),
         ("time.loosen", "time.tolerance", True),
+        ("study.end_travel", "study.end_time", True),
         *(("mesh.adapt", f"mesh.{key}", True) for key in ("grading", "degree")),
         *((f"initial.{key}", "initial.start", True) for key in ("amplitude", "noise")),
         *(("domain.symmetry", f"domain.{key}", True) for key in ("wedge", "hemisphere")),

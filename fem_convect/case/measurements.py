@@ -110,7 +110,9 @@ def _formulas(settings: Settings) -> Iterator[tuple[str, float | str]]:
         if probe.quantity not in PROBE_WORDS:
             yield f"diagnostics.probes.{name}.quantity", probe.quantity
     for name, mean in settings.diagnostics.means.items():
-        yield from ((f"diagnostics.means.{name}.{key}", given) for key, given in mean)
+        yield from ((f"diagnostics.means.{name}.{key}", dict(mean)[key]) for key in ("of", "where"))
+    if statistics := settings.diagnostics.statistics:
+        yield from (("diagnostics.statistics", given) for given in statistics.formulas)
     yield from (("tracers.record", given) for given in settings.tracers.record or ())
 
 
@@ -138,6 +140,12 @@ def _probes(settings: Settings, merged: Merged) -> None:
     for name, ratio in settings.diagnostics.ratios.items():
         if not set(ratio.between) <= set(settings.diagnostics.probes):
             raise merged.error(f"diagnostics.ratios.{name}", "must be between two probes.")
+    for name, mean in settings.diagnostics.means.items():
+        for index, at in enumerate(mean.at or ()):
+            try:
+                point_of(settings, at)
+            except ValueError as error:
+                raise merged.error(f"diagnostics.means.{name}.at.{index}", str(error)) from None
     for name, probe in settings.diagnostics.probes.items():
         key, is_box = f"diagnostics.probes.{name}", settings.domain.shape == "box"
         if probe.quantity == "gradient-integral" and not (is_box and dimension_of(settings) == 3):

@@ -11,6 +11,8 @@ from fractions import Fraction
 from typing import Any, NamedTuple
 
 ZERO_CELSIUS = 273.15
+#: The seconds in a "Gregorian yr", which is ASPECT's year. A plain "yr" is the Julian one.
+GREGORIAN_YEAR = 365.2425 * 86400
 # Pint's own list would read "Gy" as a dose, "myr" as a thousandth of a year and "C" as a charge.
 _DEFINITIONS = """
 pico- = 1e-12 = p-
@@ -34,6 +36,7 @@ minute = 60 * s = min
 hour = 3600 * s = h = hr
 day = 86400 * s
 year = 365.25 * 86400 * s = yr = a = y
+Gregorian = 365.2425 / 365.25 = gregorian
 Myr = 1e6 * year = myr = my = ma = MA = MY = MYR
 Gyr = 1e9 * year = gyr = Byr = byr = By
 newton = kg * m / s ** 2 = N

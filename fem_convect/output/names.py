@@ -18,7 +18,7 @@ TABLE_COPY = "material-table.tab"
 MAPS, SNAPSHOTS = "maps.npz", "snapshots.xdmf"
 PROFILES, PROFILE_SERIES = "profiles.csv", "profile-series.bin"
 MEAN_PROFILES, PROFILE_RANGES = "mean-profiles.csv", "profile-ranges.csv"
-TRACERS, SURFACE = "tracers.csv", "surface.csv"
+TRACERS, SURFACE, STATISTICS = "tracers.csv", "surface.csv", "statistics"
 CHECKPOINTS = ("checkpoint.h5", "checkpoint-previous.h5")
 METHOD_STATES = ("method-state.npz", "method-state-previous.npz")
 #: The folders of a study's unfinished parts, of a run's copy of its initial condition, and of a
@@ -74,6 +74,7 @@ def files_for(settings: Settings, is_comparison: bool = False) -> re.Pattern[str
         "|".join(map(re.escape, (PROFILE_SERIES, MEAN_PROFILES, PROFILE_RANGES))): has_series,
         _FIELDS: has_fields,
         re.escape(TRACERS): has_series and settings.get("tracers"),
+        STATISTICS: has_series and settings.get("diagnostics", {}).get("statistics"),
         re.escape(SURFACE): (
             has_fields and is_elements and settings.get("diagnostics", {}).get("surface", True)
         ),

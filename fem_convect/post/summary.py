@@ -81,6 +81,8 @@ class FinalState(Measured):
     period: float | None = None
     peaks_in_period: int = 1
     fields_repeat: bool = True
+    #: Whether a free surface was "moving" or "linearised".
+    free_surface: str | None = None
     pattern_shares: Numbers = {}
     unknowns: int = 0
     resolution: int | None = None

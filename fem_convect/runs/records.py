@@ -17,6 +17,7 @@ from mpi4py import MPI
 from fem_convect.case import settings_of
 from fem_convect.case.case import description_of, effective, has_functions, toml_of
 from fem_convect.case.data_settings import comparable
+from fem_convect.case.free_surface import surface_entry
 from fem_convect.case.inputs import inputs_of, start_path, with_path_at
 from fem_convect.case.measurements import without_values
 from fem_convect.case.meshes.source import write_copy
@@ -30,8 +31,16 @@ from fem_convect.output import checkpoint, contents
 from fem_convect.output import folder as files
 from fem_convect.output.atomic import atomically
 from fem_convect.output.claim import Claim
-from fem_convect.output.names import CHECKPOINTS, FUNCTIONS, MESH_COPY, START_COPY, SUMMARY
+from fem_convect.output.names import (
+    CHECKPOINTS,
+    FUNCTIONS,
+    MESH_COPY,
+    START_COPY,
+    STATISTICS,
+    SUMMARY,
+)
 from fem_convect.output.record import Record, set_aside
+from fem_convect.output.statistics_file import last_row
 from fem_convect.post.si_entries import si_entries
 from fem_convect.runs.destination import check_same_method, copy_in, recorded_start
 from fem_convect.runs.function_sources import sources_text
@@ -268,13 +277,15 @@ def finish(run: Run, found: Summary) -> None:
             "study": case["study.kind"],
         }
         summary |= found | {"finished": True}
-        summary |= symmetry_entry(settings_of(case))
+        summary |= symmetry_entry(settings_of(case)) | surface_entry(settings_of(case))
         terms = {kind: [*case[f"terms.{kind}"]] for kind in ("heating", "force", "diagnostic")}
         if any(terms.values()):
             summary["terms"] = terms
         is_as_given = not {"edited", "stopped_at"} & set(found)  # or no reference value applies
         summary["comparisons"] = comparisons(case, found) if is_as_given else []
         summary |= si_entries(case, found)
+        if case["diagnostics.statistics"] and (row := last_row(run.folder / STATISTICS)):
+            summary["aspect"] = row
         of_mesh = tuple(_mesh_warnings(run))  # which each point of a sweep repeats
         summary |= {
             "warnings": [*of_mesh, *(text for text in run.warnings if not text.endswith(of_mesh))],

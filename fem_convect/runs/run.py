@@ -31,6 +31,7 @@ from fem_convect.output.names import SERIES
 from fem_convect.output.series import SeriesFile
 from fem_convect.output.surface_file import write_surface
 from fem_convect.output.xdmf import FieldWriter
+from fem_convect.runs.statistics_writer import StatisticsWriter
 from fem_convect.runtime import garbage, interrupts
 from fem_convect.runtime.display import Display
 from fem_convect.runtime.ranks import Team, together
@@ -227,6 +228,11 @@ class Run:
         if folder := self.folder:
             self.team.first(lambda: write_table(folder / name, rows))
 
+    def statistics(self, model: Model) -> StatisticsWriter | None:
+        """Return the writer of the `statistics` file, if this run has one."""
+        is_wanted = self.case["diagnostics.statistics"]
+        return StatisticsWriter(model, self.folder) if self.folder and is_wanted else None
+
     @timed("output")
     def write_state(self, model: Model, w: Floats, rate: Floats | None = None) -> None:
         """Write the fields, profiles and maps of a state. A steady one has no `rate` of change."""
@@ -238,5 +244,7 @@ class Run:
                     rows = zip(*(column.tolist() for column in columns.values()), strict=True)
                     table = [dict(zip(columns, row, strict=True)) for row in rows]
                     write_table(self.folder / "profiles.csv", table)
+            if statistics := self.statistics(model):
+                statistics.add_solved(w, rate)
             write_maps(model, self.folder, w, rate)
             write_surface(model, self.folder, w, rate)

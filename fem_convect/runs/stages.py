@@ -38,7 +38,8 @@ class Stage(Run):
         release. `stage_names.py` says what an identity may hold.
         """
         name, case = stage_name(kind, identity), case or run.case
-        inner = run.inner(case.with_settings({"time.snapshot_interval": None}))
+        unwritten = dict.fromkeys(("time.snapshot_interval", "diagnostics.statistics"))
+        inner = run.inner(case.with_settings(unwritten))
         fields = {field.name: getattr(inner, field.name) for field in dataclasses.fields(inner)}
         if folder := run.folder and run.folder / STAGES / name:
             run.team.first(lambda: folder.mkdir(parents=True, exist_ok=True))

@@ -26,8 +26,10 @@ from fem_convect.output.checkpoint import Checkpoint, Progress
 from fem_convect.output.xdmf_text import keep_snapshots
 from fem_convect.post.amounts import amount
 from fem_convect.runs.run import Run
+from fem_convect.runs.statistics_writer import StatisticsWriter, rewind_statistics
 from fem_convect.runtime import garbage, interrupts
 from fem_convect.runtime.display import Pace
+from fem_convect.simulation import travel
 from fem_convect.simulation.action_handling import after_step, carried_out, ended
 from fem_convect.simulation.callbacks import Callbacks
 from fem_convect.simulation.integration import Integration
@@ -51,6 +53,7 @@ class Integrator:
     #: The integration on the present mesh and its criteria, between `begin` and `close`.
     integration: Integration
     _criteria: Criteria
+    _statistics: StatisticsWriter | None
 
     def __init__(
         self,
@@ -129,8 +132,9 @@ class Integrator:
 
     @property
     def is_running(self) -> bool:
-        """Whether the run has neither reached its end time nor been stopped by the user's code."""
+        """Whether the run has neither reached its end nor been stopped by the user's code."""
         is_stopped = self.callbacks and self.callbacks.is_stopped
+        is_stopped = is_stopped or travel.has_arrived(self.integration)
         return self.integration.time < self.integration.end and not is_stopped
 
     def step(self, until: float = math.inf, is_judged: bool = True) -> Termination | None:
@@ -142,8 +146,10 @@ class Integrator:
         callbacks, termination = self.callbacks, None
         since, until = self.integration.time, min(until, self.integration.end)
         _keep_kind_of_step(self.integration)
-        self.integration.step(callbacks.next_time(since, until) if callbacks else until)
+        travel.step(self.integration, callbacks.next_time(since, until) if callbacks else until)
         overshoot, self.diagnostics = noted_overshoot(self.integration), self.integration.numbers
+        if self._statistics:
+            self._statistics.add(self.integration.time, self.integration.w, self.diagnostics)
         if callbacks:
             callbacks.call(self, since, self.integration.time)
         integration = self.integration  # a callback's edit may have replaced it
@@ -178,7 +184,7 @@ class Integrator:
         integration.record_start()
         integration.record_edit()
         if (now := integration.time) < integration.end:
-            self.stopped_at = now
+            self.stopped_at = None if travel.has_arrived(integration) else now
             self.run = integration.run = _ending_at(self.run, now)
             integration.progress = replace(integration.progress, first_row=0)
         return ended(integration, self._criteria.at_end())
@@ -188,7 +194,7 @@ class Integrator:
         if hasattr(self, "integration"):
             comm, mesh = self.integration.model.comm, self.integration.model.grid.mesh
             self._last_time = self.integration.time
-            del self.integration, self._criteria
+            del self.integration, self._criteria, self._statistics
             garbage.free_all(comm, mesh)
 
     def _prepared(
@@ -221,6 +227,8 @@ class Integrator:
         interrupts.stop_if_asked(comm)
         self.take_up(self.built(comm, level, saved, source))
         self._pace = Pace()
+        if self._statistics and not self.integration.rows:
+            self._statistics.add(self.time, self.integration.w, self.integration.measured())
         if self.callbacks and not self.diagnostics:
             self.diagnostics = self.integration.measured()
             if not (self.integration.rows or self.integration.notes.user.edits):
@@ -243,6 +251,7 @@ class Integrator:
         self.close()
         self.run, self.integration = integration.run, integration
         self._criteria = Criteria(integration)
+        self._statistics = self.run.statistics(integration.model)
 
     def _rewind(self, progress: Progress) -> None:
         """Drop the output that came after a checkpoint, or on a restart, all of it."""
@@ -250,6 +259,7 @@ class Integrator:
             if not progress.rows:
                 checkpoint.discard(folder)
             keep_snapshots(folder, progress.snapshots)
+            rewind_statistics(self.run.case, folder, progress.times[0] if progress.rows else None)
         self.run.series.rewind(progress.rows)
 
 

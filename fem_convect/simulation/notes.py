@@ -55,6 +55,8 @@ class StepNotes:
     begun: int | None = None
     numbers: dict[str, float] = field(default_factory=dict)
     split_steps: int = 0
+    #: The integral over time of the greatest speed, if the run has a `study.end_travel`.
+    travel: float = 0.0
     #: The times at which the steps turned from coupled to split, and back, in turn.
     switches: list[float] = field(default_factory=list)
     #: Where the tracers are, and how far their file has come: see `tracer_paths.Saved`.
@@ -100,7 +102,7 @@ class Notes:
         mesh, old = MeshNotes(lidded=self.mesh.lidded, moves=self.mesh.moves), self.steps
         mesh.refinements = self.mesh.refinements
         steps = StepNotes(old.flow, old.bounds, masses=old.masses, kept=old.kept)
-        steps.split_steps, steps.tracers = old.split_steps, old.tracers
+        steps.split_steps, steps.tracers, steps.travel = old.split_steps, old.tracers, old.travel
         return Notes(mesh, steps, self.unstable, user=self.user, patterns=self.patterns)
 
     def _groups(self) -> list[Any]:

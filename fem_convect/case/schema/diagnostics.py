@@ -1,14 +1,14 @@
 """The settings of measurements beyond the standard ones."""
 
 import re
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, PlainValidator
+from pydantic import BeforeValidator, Field, PlainValidator, field_serializer
 
 from fem_convect.case.declarations import REQUIRED, Table, setting
-from fem_convect.case.relevance import absent, given
+from fem_convect.case.relevance import absent, among, given
 from fem_convect.case.state_variables import of_state
-from fem_convect.case.values import Amount, Count, Names, NonNegative, Positive
+from fem_convect.case.values import Amount, Count, Names, NonNegative, Positive, Real
 
 #: The quantities of probes that are read on the top, and then all that have a word of their own.
 ON_TOP = ("heat-flux", "topography", "geoid")
@@ -94,6 +94,56 @@ class Mean(Table):
     where: Amount = setting(
         1.0, "1 inside the region and 0 outside, as a comparison is", variables=of_state
     )
+    at: Annotated[tuple[Position, ...], Field(min_length=1, max_length=MOST_TRACERS)] | None = (
+        setting(None, "points over which it is taken, in place of the volume")
+    )
+    rms: bool | None = setting(None, "whether it is the root of the mean square")
+
+
+#: The postprocessors of ASPECT whose columns the `statistics` file can have.
+Postprocessor = Literal[
+    "boundary pressures",
+    "composition statistics",
+    "domain volume statistics",
+    "heat flux densities",
+    "heat flux statistics",
+    "heating statistics",
+    "mass flux statistics",
+    "material statistics",
+    "particles",
+    "pressure statistics",
+    "temperature statistics",
+    "topography",
+    "velocity boundary statistics",
+    "velocity statistics",
+    "viscous dissipation statistics",
+    "visualization",
+]
+
+
+class Statistics(Table):
+    """A time series in [ASPECT's format](aspect.md#the-statistics-file). Its formulas are in SI."""
+
+    postprocessors: tuple[Postprocessor, ...] = setting((), "whose columns it has, in order")
+    years: bool = setting(True, "whether its times and speeds are in years, or else in seconds")
+    start_time: Real = setting(0.0, "its time at time 0, in those")
+    iterated: bool = setting(False, "whether it has a column for nonlinear iterations")
+    boundaries: dict[str, str] = setting({}, "its name for each boundary = ours, in its order")
+    fields: dict[str, str] = setting({}, "its name for each compositional field = a formula")
+    density: str | None = setting(None, "a formula for its masses")
+    heat_density: str | None = setting(None, "the density in the heat equation, if that differs")
+    heat_capacity: str | None = setting(None, "for the heat that rock takes through a boundary")
+    heating: dict[str, str] = setting({}, "the name of each source of heat = a formula, in W/m³")
+    temperature_drop: Real | None = setting(None, "in K, for its nondimensional temperature")
+    pressure_mean: tuple[Literal["top", "volume"], Real] | None = setting(
+        None, "where its pressure has which mean, in Pa"
+    )
+
+    @property
+    def formulas(self) -> list[str]:
+        """All its formulas."""
+        own = filter(None, (self.density, self.heat_density, self.heat_capacity))
+        return [*own, *self.fields.values(), *self.heating.values()]
 
 
 class Diagnostics(Table):
@@ -109,9 +159,28 @@ class Diagnostics(Table):
     fields: Names | None = setting(
         None, "more variables to write with the fields, such as `stress_xy`"
     )
+    observed_geoid: str | None = setting(
+        None,
+        "the name in `[data]` of a geoid [to correlate with](geoid.md#an-observed-geoid)",
+        when=(among("domain.shape", "shell"),),
+    )
     surface: bool = setting(
         True, "write topography and heat flux along the top to surface.csv", is_tacit=True
     )
+    statistics: Statistics | None = setting(
+        None,
+        "also write a [`statistics` file](aspect.md#the-statistics-file), as ASPECT does",
+        when=(
+            given("units.depth"),
+            among("study.kind", "steady", "transient", "instantaneous", "sweep", "convergence"),
+            among("solver.method", "coupled", "paper"),
+        ),
+    )
+
+    @field_serializer("statistics")
+    def _as_given(self, table: Statistics | None) -> dict[str, Any] | None:
+        """Leave out the defaults, so that a fingerprint outlives the keys that are added later."""
+        return table and {"years": table.years} | table.model_dump(exclude_defaults=True)
 
 
 class Tracers(Table):

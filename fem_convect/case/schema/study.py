@@ -44,6 +44,12 @@ class Study(Table):
         quantity="time",
         when=(relevance.TRANSIENT,),
     )
+    end_travel: Positive | None = setting(
+        None,
+        "the run ends sooner, once the greatest speed has added up to this distance",
+        quantity="length",
+        when=(relevance.TRANSIENT, given("study.end_time")),
+    )
     average_from: NonNegative | None = setting(
         None,
         "start of the window for means and extremes",
