@@ -23,6 +23,7 @@ _USAGE = """\
        %(prog)s compare CASE        solve it by every method that can, with the same options
        %(prog)s list                the built-in cases
        %(prog)s show CASE           check a case, and print every setting
+       %(prog)s import MODEL.prm    print a parameter file of ASPECT as a case file
        %(prog)s report DIR...       write report.html on one run or many, or their --figures
        %(prog)s validate [NAME]...  rerun the built-in cases against their references"""
 
@@ -52,8 +53,10 @@ def _parser(command: str) -> argparse.ArgumentParser:
         add("--output", metavar="DIR", default="results/validation", help="default: %(default)s")
         add("--resume", action="store_true", help="keep the runs that are done")
         add("--overwrite", action="store_true", help="replace other runs; restart stopped ones")
+    elif command == "import":
+        add("case", metavar="MODEL.prm", help="a parameter file of ASPECT")
     elif command != "list":
-        add("case", metavar="CASE", help="a built-in name, or the path of a TOML file")
+        add("case", metavar="CASE", help="a built-in name, or the path of a TOML or .prm file")
         add("--set", metavar="KEY=VALUE", action="append", default=[], help="change one setting")
         add("--resolution", metavar="N", help="cells across the layer's depth")
         add("--degree", metavar="K", help="of velocity and temperature, 2 to 4")
@@ -119,6 +122,8 @@ def _list(arguments: argparse.Namespace) -> int:
 
 def _show(arguments: argparse.Namespace) -> int:
     case = _case(arguments)
+    from fem_convect.case.files import commented
+    from fem_convect.case.inputs import note_of
     from fem_convect.preflight import preflight
     from fem_convect.request import check
     from fem_convect.runtime.interrupts import survive_closed_pipe
@@ -126,7 +131,21 @@ def _show(arguments: argparse.Namespace) -> int:
     text = check(case)
     preflight(case)
     survive_closed_pipe()
-    _say(text.rstrip())
+    _say(commented(note_of(case)) + text.rstrip())
+    return 0
+
+
+def _import(arguments: argparse.Namespace) -> int:
+    from pathlib import Path
+
+    from fem_convect.case import load
+    from fem_convect.case.aspect.translation import translate
+    from fem_convect.case.files import is_parameter_file
+
+    if not is_parameter_file(path := Path(arguments.case).expanduser()):
+        raise CaseError(f"import takes a parameter file of ASPECT, named *.prm, and not {path}.")
+    load(path)  # whatever that refuses would make no case file either
+    _say(translate(path, arguments.case).to_toml(path.name).rstrip())
     return 0
 
 
@@ -178,6 +197,7 @@ def _complain(failure: Exception) -> None:
 
 _COMMANDS = {
     "compare": _compare,
+    "import": _import,
     "list": _list,
     "show": _show,
     "report": _report,

@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from fem_convect.case import settings_of
 from fem_convect.case.case import description_of, has_functions
+from fem_convect.case.inputs import note_of
 from fem_convect.case.meshfile import held
 from fem_convect.errors import CaseError, Interrupted, MachineError, SolveError
 from fem_convect.final_states.search import one_state
@@ -138,6 +139,8 @@ def launch(
             return
         run, study = session.run, _study(case["study.kind"])
         run.say(f"{case.name}: {description_of(case) or case['study.kind']}")
+        for line in note_of(case).splitlines():
+            run.say(f"  {line}")
         session.finish(one_state(run, callbacks=callbacks).summary if callbacks else study(run))
 
 

@@ -4,6 +4,7 @@ import difflib
 import functools
 import json
 import re
+import textwrap
 import tomllib
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -48,6 +49,19 @@ def locate(name: str, folder: Path) -> Path:
         pass
     hint = suggestion(Path(name).name, built_in_cases()) or ' "list" shows the built-in cases.'
     raise CaseError(f"there is no built-in case or file {name!r}.{hint}")
+
+
+def is_parameter_file(path: Path) -> bool:
+    """Return whether a file is one of ASPECT's by its name, such as model.prm or model.prm.base."""
+    return ".prm" in (each.lower() for each in path.suffixes) and path.suffix.lower() != ".toml"
+
+
+def commented(note: str) -> str:
+    """Return a note as comments at the head of a case file."""
+    lines = ("".join(filter(str.isprintable, each)) for each in note.splitlines())
+    return "".join(
+        f"# {part}\n" for line in lines for part in textwrap.wrap(line, 98)
+    ) + "\n" * bool(note)
 
 
 def text_of(data: bytes) -> str:

@@ -34,6 +34,11 @@ def inputs_of(case: Case) -> list[Path]:
     return [path.resolve() for path in paths]
 
 
+def note_of(case: Case) -> str:
+    """Return what the user should know of how the case's file, or its base, was translated."""
+    return "\n".join(layer.note for layer in case._layers if layer.note)
+
+
 def with_start_at(case: Case, start: Path | None) -> Case:
     """Return the case with `initial.start` at another path."""
     return with_path_at(case, "initial.start", start)

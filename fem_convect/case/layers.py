@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from fem_convect.case.files import built_in_cases, locate, read_toml, suggestion
+from fem_convect.case.files import built_in_cases, is_parameter_file, locate, read_toml, suggestion
 from fem_convect.case.formula import as_written
 from fem_convect.case.schema import FORMAT_VERSION, KEYS, NAMED, TABLES
 from fem_convect.case.values import Profile
@@ -35,6 +35,8 @@ class Layer:
     tables: tuple[Path, ...] = ()
     #: In a study's own layer, the scales that the case lacks, which all its runs must share.
     stand_ins: Mapping[str, Any] | None = None
+    #: What the user should know of how its file was translated.
+    note: str = ""
 
 
 @dataclass
@@ -74,6 +76,8 @@ def file_layers(name: str) -> list[Layer]:
             raise CaseError(f"{layers[-1].source}: base makes a loop: {loop}.")
         if len(layers) > MAX_BASES:
             raise CaseError(f"{layers[0].source}: base is more than {MAX_BASES} files deep.")
+        if is_parameter_file(path):
+            return [*_translated_layers(path, label), *layers[::-1]]
         content = read_toml(path, label)
         layers.append(file_layer(content, label, path.resolve()))
         if "base" not in content:
@@ -82,6 +86,17 @@ def file_layers(name: str) -> list[Layer]:
             path = locate(content["base"], path.parent)
         except CaseError as error:
             raise CaseError(f"{label}: base: {error}") from None
+
+
+def _translated_layers(path: Path, label: str) -> list[Layer]:
+    """Return the layers of a parameter file of ASPECT."""
+    from fem_convect.case.aspect.translation import translate
+
+    found = translate(path, label)
+    own = file_layer(found.tables, label, path.resolve())
+    own = replace(own, tables=own.tables + found.files, note=found.note)
+    is_one_solve = own.settings["study.kind"] == "instantaneous"  # and so is each point of a sweep
+    return [*[Layer(label, {"study.each": "instantaneous"})] * is_one_solve, own]
 
 
 def dict_layers(content: Mapping[str, Any], label: str = "the case") -> list[Layer]:

@@ -1,0 +1,1 @@
+"""The translator of ASPECT's parameter files into settings. `translation.py` is its way in."""
