@@ -54,7 +54,9 @@ _LEAST_STEPS, _LEAST_ROWS = 200, 50
 _INSTANT_SHIFT = 1e20
 
 
-def consistent(system: System, w: Floats, stokes: System | None = None) -> Floats:
+def consistent(
+    system: System, w: Floats, stokes: System | None = None, tolerance: float = 1e-8
+) -> Floats:
     """Return the state with the flow that its temperature drives.
 
     With inertia the flow is part of the state, and is only made free of divergence on this mesh.
@@ -72,9 +74,9 @@ def consistent(system: System, w: Floats, stokes: System | None = None) -> Float
     elif model.surface:
         stokes.shift, stokes.offset = _INSTANT_SHIFT, -_INSTANT_SHIFT * w
     most = 4 * model.case["solver.max_iterations"]
-    solved = newton(stokes, null_spaces.levelled(model, w.copy()), 1e-8, most).w
+    solved = newton(stokes, null_spaces.levelled(model, w.copy()), tolerance, most).w
     if model.structure.makeup.compositions:  # the flow may be no faster than that tolerance
-        solved = newton(stokes, solved, 1e-8, most, reuse=True).w
+        solved = newton(stokes, solved, tolerance, most, reuse=True).w
     if model.structure.inertia:
         solved[model.layout.pressure] = w[model.layout.pressure]
     if model.surface:
