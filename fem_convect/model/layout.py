@@ -30,6 +30,8 @@ from fem_convect.model.structure import Structure
 
 # Positions and weights that differ by less than this are equal.
 _ROUNDING = 1e-13
+# The part of the way from a node to the centre of its cell at which a field that jumps is read.
+_INSET = 1e-4
 
 
 class Subspace(NamedTuple):
@@ -381,7 +383,24 @@ class Layout:
         values = state.at(comm, source.matching(geometry, x))
         if source.dimension < d:  # extruded along y
             values = np.insert(values, 1, 0, axis=1)
-        return np.asarray(values[nodes])
+        table = np.asarray(values[nodes])
+        jumping = [field.name for field in self._structure.further if not field.is_continuous]
+        for_each = [
+            i - len(state.compositions) for i, n in enumerate(state.compositions) if n in jumping
+        ]
+        if for_each and source.dimension == d:  # a node on a jump belongs to neither side
+            table[..., for_each] = self._just_inside(state, comm, is_at_rest)[..., for_each]
+        return table
+
+    def _just_inside(self, state: State, comm: MPI.Intracomm, is_at_rest: bool) -> Floats:
+        """Return a state just inside the nodes of this rank's cells."""
+        geometry, points, d = self.grid.geometry, self.grid.mesh.geometry, self.dimension
+        shape = geometry.lagrange(geometry.order(self.grid.level), equispaced=True)
+        inside = self.element.points + _INSET * (self.element.points.mean(0) - self.element.points)
+        cells = self.resting_cells if is_at_rest else points.x[points.dofmaps[0], :d]
+        x = geometry.wrapped(shape.tabulate(0, inside)[0, :, :, 0] @ cells)
+        values = state.at(comm, state.geometry.matching(geometry, x.reshape(-1, d)))
+        return values.reshape(*x.shape[:2], values.shape[1])
 
     def _is_moved_like(self, state: State, comm: MPI.Intracomm) -> bool:
         """Return whether a state on the same cells has its nodes where this mesh has them."""
