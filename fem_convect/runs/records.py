@@ -14,7 +14,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from fem_convect.case import settings_of
+from fem_convect.case import brittle, settings_of
 from fem_convect.case.case import description_of, effective, has_functions, toml_of
 from fem_convect.case.data_settings import comparable
 from fem_convect.case.free_surface import surface_entry
@@ -267,6 +267,8 @@ def finish(run: Run, found: Summary) -> None:
     if unused := {name.lstrip("-") for name in case["solver.petsc_options"]} - used:
         run.warn(f"PETSc never read these of solver.petsc_options: {', '.join(sorted(unused))}.")
     for text in without_values(settings_of(case), found.get("diagnostics", {})):
+        run.warn(text)
+    for text in brittle.doubts(settings_of(case)):
         run.warn(text)
 
     def write() -> None:
