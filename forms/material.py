@@ -165,6 +165,8 @@ class Material:
     #: Takes a formula of the state and the viscosity, and returns the formula's value.
     formula: Callable[[str, Expr], Expr]
     user_terms: Callable[[str, Unknowns, Expr], dict[str, Expr]]
+    #: How the surface under sticky air resists a change of its speed: see sticky_air.py.
+    surface_resistance: Expr | None = None
     #: The elasticity, if any rock has it. The viscosity is then that of Maxwell's dashpot.
     spring: Spring | None = None
 

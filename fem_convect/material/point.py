@@ -17,6 +17,7 @@ from fem_convect.forms import fields
 from fem_convect.forms.material import Approximation, Composition, Expansion, Material, Phase
 from fem_convect.forms.plasticity import Rheology
 from fem_convect.forms.regularisation import differentiable
+from fem_convect.forms.sticky_air import resistance
 from fem_convect.forms.viscosity import YIELDING, Law
 from fem_convect.material import laws, springs
 from fem_convect.material.properties import Makeup, numbers_of
@@ -179,6 +180,12 @@ class Point:
         given["has_density"] = index in self.makeup.with_density
         return Composition(amount, sharp, reference, **given, overlaps=overlaps, evolves=evolves)
 
+    def _surface_resistance(self, compositions: Sequence[Composition]) -> Expr | None:
+        if not (self.makeup.air and self.w.compositions and "shift" in self.numbers):
+            return None
+        own = ((compositions[i].rayleigh, self.w.compositions[i]) for i in self.makeup.air)
+        return sum(resistance(*each, self.layer.up, self.numbers["shift"]) for each in own)
+
     def _pressure(self, is_whole: bool) -> Expr:
         return self._pressures(self.w)["pressure"] if is_whole else self.lithostatic
 
@@ -305,6 +312,7 @@ class Point:
             averaging=makeup.averaging,
             of_state={name: self._property(name) for name in of_state},
             given=self.given,
+            surface_resistance=self._surface_resistance(compositions),
             formula=self.of_state,
             user_terms=self._user_terms,
         )

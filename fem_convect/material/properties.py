@@ -46,6 +46,8 @@ type Given = float | str | Profile
 
 # The parts of a run at which a heating that changes in time is examined for thin layers.
 _TIMES = (0, 0.13, 0.37, 0.62, 1)
+# No rock is lighter than the mantle by this part, and water is.
+_AIRY = 0.4
 
 
 def values_of(given: Given, place: Mapping[str, Any]) -> Any:
@@ -223,6 +225,15 @@ def _own_weights(case: Case) -> list[float]:
     return [on_depth * (each.rayleigh or scale * jumps[name]) for name, each in named.items()]
 
 
+def _sticky_air(case: Case) -> tuple[int, ...]:
+    """Return the positions of the compositions on particles that are as light as air or water."""
+    settings = settings_of(case)
+    if not (weight := weight_of(settings)) or math.isfinite(settings.physics.prandtl):
+        return ()
+    pairs = enumerate(zip(settings.composition.named.values(), _own_weights(case), strict=True))
+    return tuple(i for i, (c, own) in pairs if own < -_AIRY * weight and not c.diffusivity)
+
+
 def _composition_numbers(case: Case) -> dict[str, float]:
     numbers, named = dict[str, float](), settings_of(case).composition.named
     for index, (each, rayleigh) in enumerate(zip(named.values(), _own_weights(case), strict=True)):
@@ -316,6 +327,8 @@ class Makeup:
     averaging: Mean = Mean.HARMONIC
     #: The positions of the compositions whose weight comes of a density of their own.
     with_density: tuple[int, ...] = ()
+    #: The positions of those that are sticky air.
+    air: tuple[int, ...] = ()
 
     @staticmethod
     def of(case: Case) -> "Makeup":
@@ -347,6 +360,7 @@ class Makeup:
                 OwnLaw(each.composition or 0, formula.symbolic(each.law), table.inherits)
                 for each, table in zip(every_law(case)[1:], tables, strict=True)
             ),
+            air=_sticky_air(case),
             averaging=Mean(settings.viscosity.averaging),
             with_density=tuple(i for i, (name, _) in enumerate(named) if name in densities),
         )

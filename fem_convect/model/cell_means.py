@@ -7,6 +7,9 @@ Its strength is that of the cell's own particles alone, so that it can jump wher
 A node between two cells mixes their rocks, so a cell of pure rock would take an eighth of its
 neighbour's weight. That false buoyancy would stir a weak rock in proportion to its contrast. Where
 compositions change the viscosity, each node's share is therefore handed to the cells that hold it.
+
+The weight of sticky air also has a slope across each cell. With steps from cell to cell, the load
+of topography would turn an eddy in each, whose tilt no cell would feel: a saw-toothed surface.
 """
 
 from typing import Any
@@ -23,11 +26,19 @@ from fem_convect.model.structure import Structure
 _LEAST_ROOM = 1e-12
 
 
-def projection(structure: Structure, pieces: Pieces) -> Floats:
-    """Return the matrix that takes a cell's nodal values to the unknowns of its weight."""
-    basis = structure.means.basix_element.tabulate(0, pieces.middles)[0, :, :, 0]
+def projection(structure: Structure, pieces: Pieces, has_slope: bool = False) -> Floats:
+    """Return the matrix that takes a cell's nodal values to the unknowns of its weight.
+
+    One that `has_slope` has one degree more along the cell's axes other than the last.
+    """
+    element, degree = structure.means.basix_element, structure.degree - 2
+    powers = np.array([*np.ndindex(*[degree + 1 + has_slope] * structure.dimension)])
+    powers = powers[(powers.sum(axis=1) if pieces.is_simplex else powers[:, -1]) <= degree]
+    basis, at_unknowns = (
+        (x[:, None] ** powers).prod(axis=2) for x in (pieces.middles, element.points)
+    )
     weighted = basis.T * pieces.volumes
-    return np.linalg.solve(weighted @ basis, weighted @ pieces.hats).T
+    return np.asarray(at_unknowns @ np.linalg.solve(weighted @ basis, weighted @ pieces.hats)).T
 
 
 def _moments(structure: Structure, layout: Layout) -> Floats:
@@ -65,10 +76,12 @@ class Averaging:
         self._layout, self._projection = layout, projection(structure, pieces)
         #: The nodes that no other cell has.
         self._inner = layout.element.entity_dofs[-1][0]
-        makeup = structure.makeup
+        self._modes, makeup = np.linalg.matrix_rank(self._projection), structure.makeup
         self._is_sharp = [
             makeup.mixes_viscosity and f.name not in makeup.evolving for f in structure.carried
         ]
+        air = [makeup.compositions[index] for index in makeup.air if layout.grid.level.resolution]
+        self._of_weight = [projection(structure, pieces, f in air) for f in structure.carried]
         if any(self._is_sharp):
             self._volumes = _moments(structure, layout) @ self._projection.T
             self._own = _own_values(layout.element.points, self._inner)
@@ -76,13 +89,13 @@ class Averaging:
     def weights(self, index: int, nodal: Floats) -> Floats:
         """Return the unknowns of a field's weight, from its values at the nodes of each cell."""
         if not self._is_sharp[index]:
-            return np.asarray(nodal @ self._projection)
+            return np.asarray(nodal @ self._of_weight[index])
         layout, own = self._layout, (nodal @ self._own).clip(0, 1)
         sums = layout.on_cells(layout.on_nodes(np.stack([own * self._volumes, self._volumes], -1)))
         mean = sums[..., 0] / sums[..., 1]
         # What a node has beyond its cells' own rock goes to each by its room, which keeps the mass.
         room, usual = (np.where(nodal > mean, 1 - each, each) + _LEAST_ROOM for each in (own, mean))
-        return np.asarray((own + (nodal - mean) * room / usual) @ self._projection)
+        return np.asarray((own + (nodal - mean) * room / usual) @ self._of_weight[index])
 
     def set_reference(self, index: int, means: Floats) -> None:
         """Set the part of a field's weight that pressure bears: see particles/hydrostatic.py."""
@@ -98,9 +111,9 @@ class Averaging:
             nodal = local.take(unknowns)
             self._values[self._places, index, 0] = self.weights(index, nodal)
             sharp = nodal @ self._projection
-            if len(self._inner) == sharp.shape[1] == 1:
+            if len(self._inner) == self._modes == 1:
                 sharp = nodal[:, self._inner]
-            elif sharp.shape[1] > 1:
-                own = nodal[:, self._inner] if len(self._inner) == sharp.shape[1] else nodal
+            elif self._modes > 1:
+                own = nodal[:, self._inner] if len(self._inner) == self._modes else nodal
                 sharp = sharp.clip(own.min(axis=1)[:, None], own.max(axis=1)[:, None])
             self._values[self._places, index, 1] = sharp

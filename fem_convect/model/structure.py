@@ -117,7 +117,9 @@ class Structure:
     def means(self) -> Any:
         """The element of three means of each `carried` field on each cell: see cell_means.py."""
         shape = (3 * max(1, len(self.carried)),)
-        return basix.ufl.element("DG", self.cell, self.degree - 2, shape=shape)
+        return basix.ufl.element(
+            "DG", self.cell, self.degree - 2 + bool(self.makeup.air), shape=shape
+        )
 
     @property
     def tables(self) -> Any:

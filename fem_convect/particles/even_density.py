@@ -8,11 +8,14 @@ they crowd toward where they are few. That goes with the strain, so rigid rock i
 import numpy as np
 
 from fem_convect.arrays import Floats
+from fem_convect.forms.unknowns import Part
 from fem_convect.particles.deposit import Deposit
 from fem_convect.particles.swarm import Swarm, shift_polynomials
 
 # Crowding diffuses by this many squares of a cell's edge for each unit of strain, up to the most.
 _DIFFUSION, _MOST_STRAIN = 0.2, 2.0
+# A cell across which the share of sticky air changes by more than this holds its surface.
+_CUT = 0.3
 
 
 class Evening:
@@ -32,6 +35,12 @@ class Evening:
         slopes = self._deposit.crowding[layout.node_space.dofmap.list] @ self._slopes
         moves = np.einsum("c,ca,cax->cx", -_DIFFUSION * strain, slopes, self._edges)
         on_nodes = layout.on_nodes(moves[:, None].repeat(layout.element.dim, axis=1))
+        for index in mesh.model.structure.makeup.air:  # whose surface a move would jolt
+            air = layout.local(w)[
+                layout.dofs(Part.of(mesh.model.structure.makeup.compositions[index]))
+            ]
+            is_cut = np.ptp(air, axis=1)[:, None, None] > np.full((air.shape[1], 1), _CUT)
+            on_nodes *= layout.on_nodes(is_cut * 1.0) == 0
         (shift := np.zeros(layout.size))[layout.velocity] = on_nodes * self._is_inside[:, None]
         shift_polynomials(mesh, shift, (flows := mesh.flows(3))[0])
         flows[1:] = flows[0]
