@@ -10,13 +10,14 @@ from petsc4py import PETSc
 
 from fem_convect.arrays import Floats
 from fem_convect.case import formula, settings_of
-from fem_convect.case.initial_conditions import layered, place_of
+from fem_convect.case.initial_conditions import layered
 from fem_convect.errors import CaseError, SolveError
 from fem_convect.forms.material import Approximation
 from fem_convect.forms.unknowns import HEAT
 from fem_convect.material.properties import density_at, load_at
 from fem_convect.material.rock_values import weight_of
 from fem_convect.model.conduction import conduction
+from fem_convect.model.layer_projection import at_nodes
 from fem_convect.model.model import Model
 from fem_convect.model.outside import NODAL
 from fem_convect.model.state_checks import with_initial_compositions
@@ -36,8 +37,7 @@ def background_temperature(model: Model, at_rest: Floats) -> Floats:
     initial, x = settings_of(model.case).initial, model.layout.x
     height, conditions = model.geometry.height(x), model.boundary_conditions
     if initial.temperature is not None:
-        place = place_of(x.T, height) | {"conductive": at_rest}
-        return np.broadcast_to(formula.evaluate(initial.temperature, place), height.shape)
+        return at_nodes(model, initial.temperature, at_rest)
     if (interior := initial.interior_temperature) is None:
         return at_rest
     held = (conditions.boundaries[name].temperature for name in ("bottom", "top"))
