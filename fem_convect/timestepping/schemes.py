@@ -248,7 +248,7 @@ class Split(Scheme):
         self._fields = {part: Transport(self.model, part) for part in parts}
         self._carrier, self._steps = carrier, 0
         self._is_isothermal = is_isothermal(settings_of(self.model.case))
-        self._is_constant = self.model.has_fixed_flow_matrix
+        self._is_constant = self.model.has_fixed_flow_matrix and not self.model.structure.makeup.air
 
     @property
     def work(self) -> float:
@@ -275,6 +275,9 @@ class Split(Scheme):
     def _solve(self, history: History, time: float, allowed: float) -> Floats:
         system, model, rows = self.system, self.model, self.model.layout.rows
         shift, offset = system.shift, system.offset = history.formula(time, history.order)
+        if model.structure.makeup.air:  # which resists the last change of the flow: sticky_air.py
+            velocity, model.numbers["shift"].value = model.layout.velocity, shift
+            offset[velocity] = -shift * history.values[0][velocity]
         guess, w = self._guess(history, time), history.at(time, history.order)
         for field in model.structure.diffusing:
             w[rows[field]] = guess[rows[field]]
@@ -346,7 +349,8 @@ class Split(Scheme):
         """Return the guess with the flow that its temperature and compositions drive."""
         system, model = self.system, self.model
         if not self._is_constant:
-            return self._newton(guess, allowed, is_shifted=self._has_inertia or bool(model.surface))
+            is_shifted = self._has_inertia or bool(model.surface or model.structure.makeup.air)
+            return self._newton(guess, allowed, is_shifted)
         if system.prepared_shift is None:
             work = system.work
             system.linearise(guess)
