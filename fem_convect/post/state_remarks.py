@@ -6,6 +6,8 @@ from fem_convect.post.summary import FinalState
 
 # A pattern that held for less than this part of the window is not named in the verdict.
 _BRIEF = 0.02
+# A relative change below this is lost in the errors of any mesh.
+_UNSEEN = 1e-7
 
 
 def remarks(state: FinalState, units: Units) -> str:
@@ -16,10 +18,23 @@ def remarks(state: FinalState, units: Units) -> str:
     elif own and state.period and round(state.period / own) > 1:
         every = rounded(units, "period", own, state.errors.get("diagnostics_period"))
         text += f" That is the period of the fields; u_rms repeats every {every}."
+    if state.free_surface == "linearised":
+        text += _of_linearisation(state)
     held = [f"{name} ({part:.0%})" for name, part in state.pattern_shares.items() if part >= _BRIEF]
     if len(held) > 1:
         return f"{text} The pattern switches: {', '.join(held)}."
     return f"{text} This is for the pattern of {state.pattern}." if state.pattern else text
+
+
+def _of_linearisation(state: FinalState) -> str:
+    """The sentence on a linearised surface, which errs by its height over the boundary layer's."""
+    height = max(abs(state.diagnostics.get(f"{end}_topography", 0.0)) for end in ("min", "max"))
+    if (part := height * max(1.0, state.diagnostics.get("nusselt_top", 0.0))) < _UNSEEN:
+        return ""
+    return (
+        " The free surface is linearised: a moving mesh would change its height by about "
+        f"{100 * part:.2g}%, and the other numbers by less, which their errors leave out."
+    )
 
 
 def window_of_means(state: FinalState, units: Units, is_given: bool) -> str:
