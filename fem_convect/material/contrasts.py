@@ -4,6 +4,7 @@ import numpy as np
 
 from fem_convect.case import Case, settings_of
 from fem_convect.case.effective_settings import dimension_of
+from fem_convect.case.observed_geoid import observed_geoid
 from fem_convect.errors import CaseError
 from fem_convect.material.properties import density_at
 
@@ -38,6 +39,7 @@ def check_gravity(case: Case) -> None:
     """Raise CaseError if the settings of the geoid and the topographies cannot hold."""
     if case["physics.self_gravitation"] and not (case["units.depth"] and _is_round(case)):
         raise CaseError("physics.self_gravitation needs [units], and a shell or an annulus.")
+    observed_geoid(case)
     contrasts, unit = density_contrasts(case), case["units.density"]
     for boundary, name, wanted, sign in (
         ("top", "ocean", "less", 1),

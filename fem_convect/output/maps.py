@@ -10,6 +10,7 @@
 | `contrast_BOUNDARY` | the density below the boundary, less that above it |
 | `reference_density` | with self-gravitation: ρ̄ at even heights, from the bottom to the top |
 | `gravity` | its strength at those heights |
+| `observed_geoid` | the harmonics of the case's own, if it names one |
 | `scale_QUANTITY` | what 1 stands for in SI, if the case has units |
 | `error_MAP` | the rms error in each degree, if other meshes gave one; by height for temperature |
 
@@ -29,6 +30,7 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.case import settings_of
+from fem_convect.case.observed_geoid import observed_geoid
 from fem_convect.case.units import scales_of
 from fem_convect.diagnostics.geoid import BOUNDARIES
 from fem_convect.diagnostics.layers import Layers, has_maps
@@ -98,7 +100,9 @@ def _header(model: Model, layers: Layers) -> dict[str, Any]:
         header |= {"scale_temperature": scales.temperature, "scale_heat_flux": scales.heat_flux}
     if scales and scales.gravity:
         header |= {"scale_topography": scales.topography, "scale_geoid": scales.geoid}
-        header["scale_gravity_anomaly"] = scales.geoid * scales.gravity / scales.depth
+        header["scale_gravity_anomaly"] = scales.gravity_anomaly
+    if (observed := observed_geoid(model.case)) is not None:
+        header["observed_geoid"] = observed
     return header
 
 
