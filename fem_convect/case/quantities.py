@@ -42,6 +42,7 @@ QUANTITIES = {
     "energy": Quantity(("J/mol", "kJ/mol"), lambda s: GAS_CONSTANT * s.temperature),
     "volume": Quantity(("m3/mol", "cm3/mol"), lambda s: GAS_CONSTANT * s.temperature / s.pressure),
     "stress": Quantity(("Pa", "MPa"), lambda s: s.stress),
+    "stress_rate": Quantity(("Pa/s",), lambda s: s.stress / s.time),
     "gradient": Quantity(("Pa/m", "MPa/km"), lambda s: s.stress / s.depth),
     "viscosity": Quantity(("Pa s",), lambda s: s.viscosity),
     "expansivity": Quantity(("1/K",), lambda s: s.expansivity),

@@ -29,6 +29,7 @@ def scale_numbers(settings: Settings) -> dict[str, float]:
         "velocity": scales.depth / scales.time,
         "strain_rate": 1 / scales.time,
         "stress": stress,
+        "stress_rate": stress / scales.time,
         "viscosity": scales.viscosity,
         "density": scales.density,
         "expansivity": scales.expansivity,
@@ -51,6 +52,7 @@ def completed(x: Expr, state: Mapping[str, Expr], numbers: Mapping[str, Expr]) -
     found |= {"T": state["temperature"], "depth": 1 - state["height"]}
     found |= {"time": numbers["time"], "rayleigh": numbers["rayleigh"]}
     found.setdefault("stress", 2**0.5 * state["viscosity"] * state["strain_rate"])
+    found["pressure_advection"] = ufl.dot(state["velocity"], ufl.grad(state["pressure"]))
     own = {"speed": "velocity", "rate": "strain_rate"}
     flow = {n: own.get(q, q) for n, q in QUANTITY_OF.items() if n not in QUANTITIES}
     for name, quantity in (QUANTITIES | flow).items():

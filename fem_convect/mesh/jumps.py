@@ -47,7 +47,7 @@ class Formula:
 
     def sides(self, x: Floats) -> Floats:
         """Return a number that differs between two points if any comparison does."""
-        marks, weights = np.zeros(x.shape[:-1]), iter(np.sqrt(np.arange(2, 2000)) % 1 + np.pi)
+        marks, weights = np.zeros(x.shape[:-1]), iter(np.sqrt(np.arange(2, 5000)) % 1 + np.pi)
 
         def noting(comparison: Any) -> Any:
             def compared(a: Any, b: Any) -> Any:
