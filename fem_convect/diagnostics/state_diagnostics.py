@@ -117,6 +117,7 @@ class Diagnostics:
             **heat,
             **(self._topography(on_top[-1], totals) if model.surface else {}),
             **self._compositions(totals),
+            **(self._stresses(totals) if model.springs else {}),
             **means,
             **({"drift_speed": _signed(model.frame)} if is_solved else {}),
             **dict.fromkeys(model.case["diagnostics.probes"], math.nan),
@@ -138,6 +139,12 @@ class Diagnostics:
             if f"above{index}" in totals:
                 found[f"entrainment_{field.name}"] = totals[f"above{index}"] / (mass or 1)
         return found
+
+    def _stresses(self, totals: dict[str, float]) -> dict[str, float]:
+        squared, energy = (
+            totals[n] / totals["volume"] for n in ("stress_squared", "elastic_energy")
+        )
+        return {"rms_stress": math.sqrt(squared), "elastic_energy": energy}
 
     def _power(
         self,
@@ -173,6 +180,9 @@ class Diagnostics:
             by_traction += sum(totals[name] for name in totals if name.startswith("power."))
             found["wall_work"] = (by_traction - hydrostatic) / unit
             driving.append(found["wall_work"])
+        if model.springs:  # what the flow does against the stress, and is not dissipated, is stored
+            found["elastic_work"] = totals["strain_work"] / unit - found["dissipation"]
+            driving.append(-found["elastic_work"])
         gap = abs(sum(driving) - found["dissipation"])
         rigid = _RIGID * least_viscosity * totals["speed_squared"] / unit
         size = max(*map(abs, driving), found["dissipation"], rigid, _ROUNDING)

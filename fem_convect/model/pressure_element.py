@@ -4,6 +4,7 @@ import numpy as np
 
 from fem_convect.case import Case, settings_of
 from fem_convect.case.relevance import COMPRESSIBLE, is_instantaneous
+from fem_convect.case.schema.stress import ELASTIC
 from fem_convect.errors import CaseError
 from fem_convect.mesh.grid import Grid
 from fem_convect.mesh.jumps import Formula, viscosity_jumps
@@ -16,7 +17,9 @@ def is_discontinuous(case: Case, grid: Grid) -> bool:
     """Return whether the pressure is discontinuous on this mesh.
 
     That pays where viscosity jumps on faces alone, and makes worse spikes where it jumps in cells.
-    In time the rock leaves the faces, so `auto` takes it only for an instantaneous flow.
+    In time the rock leaves the faces, so `auto` takes it only for an instantaneous flow, and for
+    an elastic plate that stays in place. The pressure jumps under that by as much as its bending
+    stress, which a seam's thin cells would take a good part of.
     """
     settings, geometry = settings_of(case), grid.geometry
     if settings.mesh.pressure == "discontinuous" and geometry.is_simplex:
@@ -25,9 +28,11 @@ def is_discontinuous(case: Case, grid: Grid) -> bool:
         )
     if settings.mesh.pressure != "auto":
         return settings.mesh.pressure == "discontinuous"
-    if geometry.is_simplex or COMPRESSIBLE.holds(settings) or not is_instantaneous(settings):
+    if geometry.is_simplex or COMPRESSIBLE.holds(settings):
         return False
-    if grid.level.seams or settings.initial.start:  # thin cells hold those jumps; these have moved
+    # Thin cells hold the jumps at seams, and those of an earlier run have moved.
+    is_first = is_instantaneous(settings) and not (grid.level.seams or settings.initial.start)
+    if not (is_first or (ELASTIC.holds(settings) and not settings.composition.carried)):
         return False
     nodes, points = grid.mesh.geometry, geometry.lagrange(4).points
     shape = geometry.lagrange(geometry.order(grid.level), equispaced=True)

@@ -37,6 +37,8 @@ def check_state(model: Model, w: Floats) -> None:
 
 def explain_stall(model: Model, w: Floats, rate: Floats | None, time: float) -> None:
     """Raise UnfitStateError if the model itself is why no step can be made from this solution."""
+    if model.springs and (problem := model.springs.overstrain(w)):
+        raise UnfitStateError(problem)
     if rate is None or not time:
         return
     warming = model.extremes(rate[model.layout.temperature])[1]
