@@ -11,7 +11,7 @@ PROPERTIES = ("density", "expansivity", "heat_capacity", "conductivity")
 #: What a formula can read of the flow that does not change as the axes are turned.
 FLOW = (
     *("strain_rate", "stress", "viscosity", "speed", "vertical_velocity"),
-    *("plastic_strain_rate", "healing_rate"),
+    *("plastic_strain_rate", "healing_rate", "pressure_advection"),
 )
 #: The components that exist only in 3-D, and only in 2-D.
 SOLID = ("z", "velocity_z", "stress_xz", "stress_yz", "stress_zz")
@@ -28,6 +28,7 @@ QUANTITY_OF = {
     **{name: name for name in (*PROPERTIES, "viscosity", "speed")},
     **{name: "stress" if name.startswith("stress") else "speed" for name in COMPONENTS},
     "vertical_velocity": "speed",
+    "pressure_advection": "stress_rate",
     **dict.fromkeys(("strain_rate", "plastic_strain_rate", "healing_rate"), "rate"),
 }
 #: The value of every field in a typical state. It is out of step with any round number.
@@ -76,6 +77,7 @@ def _definitions(settings: Any) -> dict[str, list[str]]:
     found["viscosity"] = own + _names(material.viscosity)
     found |= {name: ["viscosity"] for name in QUANTITY_OF if name.startswith("stress")}
     found["plastic_strain_rate"] = ["viscosity"]
+    found["pressure_advection"] = ["pressure", "speed"]
     return {name: each for name, each in found.items() if name not in settings.composition.named}
 
 
