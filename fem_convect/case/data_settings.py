@@ -85,14 +85,10 @@ def read(merged: Merged, validate: Validate, is_as_run: bool) -> None:
 
 def _check_names(merged: Merged, settings: Settings) -> None:
     """Refuse a name that a formula could not hold, or in which it stands for something else."""
-    others = {
-        key.split(".")[1]
-        for key in merged.values
-        if key.startswith(("parameters.", "composition."))
-    }
-    others |= (
-        {*own} if isinstance(own := merged.values.get("viscosity.parameters"), dict) else set()
-    )
+    own = merged.values.get("viscosity.parameters")
+    others = [*own] if isinstance(own, dict) else []
+    for table, _, name in (key.partition(".") for key in merged.values):
+        others += [name] * (table in ("parameters", "composition"))
     for name, owner in settings.data.in_formulas.items():
         if not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) or keyword.iskeyword(name):
             problem = "needs a name of letters, digits and underscores, for formulas to use."

@@ -4,11 +4,12 @@ import hashlib
 
 import numpy as np
 import pytest
-from building import cli, summary_of
+from building import cli, model_of, summary_of
 from data_files import MYR, earth, write_ascii, write_gpml
 
 import fem_convect
 from fem_convect import CaseError
+from fem_convect.model.given_flows import given_flows, on_facets
 
 AT_REST = {"physics.rayleigh": 0, "initial.amplitude": 0, "mesh.resolution": 4, "mesh.grading": 0}
 SQUARE = {"axes": ["x", "y"], "coordinates": {"x": [0, 1], "y": [0, 1]}}
@@ -71,6 +72,25 @@ def test_a_series_of_fluxes_brings_in_its_integral(tmp_path):
     )
     (sim := fem_convect.Simulation(case.with_settings(AT_REST))).advance(0.03)
     assert sim.diagnostics["mean_temperature"] == pytest.approx(0.02 + 0.06, rel=2e-3)
+
+
+@pytest.mark.long
+def test_rough_plates_on_a_coarse_shell_are_not_taken_for_an_inflow():
+    coordinates = {"latitude": [-85, 85], "longitude": [0, 350]}
+    rough = np.random.default_rng(1).normal(size=(18, 36, 2))
+    case = earth("shell", {"mesh.resolution": 2}).with_data(
+        "plates",
+        rough,
+        axes=["latitude", "longitude"],
+        coordinates=coordinates,
+        vector=["east", "north"],
+        unit="cm/yr",
+    )
+    model = model_of(case.with_settings({"boundaries.top": {"velocity": "plates"}}), 2)
+    entering, _, most = given_flows(
+        model.case, model.grid, on_facets(model.grid, model.boundary_conditions.driven)
+    )
+    assert entering.sum() < 1e-12 * most.sum()
 
 
 @pytest.mark.long

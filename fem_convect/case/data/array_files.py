@@ -159,7 +159,7 @@ def _chosen(variables: Variables, given: DataFile) -> list[str]:
     free = [name for name in free if len(variables[name].shape) == rank]
     if len(free) > len(given.vector or "1"):  # some of which may be coordinates
         free = [name for name in free if not variables[name].axis(name)] or free
-    if len(free) != len(given.vector or "1"):
+    if len(free) not in (1, len(given.vector or "1")):  # a vector may be along the last axis
         raise ValueError(
             f"its variables are {', '.join(map(repr, free or names))}: say which to take, with "
             f"`{'column' if given.vector else 'variable'}`."

@@ -71,7 +71,7 @@ def _columns(text: str, opening: cells.Sheet) -> Floats:
         try:
             with warnings.catch_warnings(action="ignore"):
                 delimiter = "," if separator == "," else None
-                body = io.StringIO(text)
+                body = io.BytesIO(text.encode("ascii", "replace"))
                 return np.loadtxt(body, delimiter=delimiter, skiprows=first - 1, ndmin=2).T
         except ValueError:
             pass

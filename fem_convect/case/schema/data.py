@@ -95,11 +95,16 @@ class DataFile(Table):
     as_read: AsRead | None = setting(None, "the ranges and digests that `show` and a result give")
 
 
+def _as_file(value: Any) -> DataFile:
+    return DataFile.model_validate(value)
+
+
 class Data(Table):
     """Each `DataFile`, by its name."""
 
     model_config = ConfigDict(extra="allow")
-    __pydantic_extra__: dict[str, DataFile] = Field(init=False)
+    # By way of a function, so that a case with no data does not wait for that table's validator.
+    __pydantic_extra__: dict[str, Annotated[Any, BeforeValidator(_as_file)]] = Field(init=False)
 
     @property
     def named(self) -> dict[str, DataFile]:
