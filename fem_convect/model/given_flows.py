@@ -14,6 +14,8 @@ from fem_convect.mesh.grid import Grid
 
 # By dimension, the pieces along each edge of a facet in which a flow through it is summed.
 _PIECES = {2: 256, 3: 8}
+# A facet of a round domain is on a sphere if the heights of its corners differ by less than this.
+_LEVEL = 1e-6
 #: A flow through the boundaries of less than this part of their speed is put down to their shape.
 GLANCING = 2e-3
 # The times of a run at which it is examined. They are out of step with any round period.
@@ -47,6 +49,12 @@ def _pieces(grid: Grid, chosen: Mask) -> tuple[Floats, Floats]:
             a, b, c, e = x[:, :-1, :-1], x[:, 1:, :-1], x[:, 1:, 1:], x[:, :-1, 1:]
             middle, area = (a + b + c + e) / 4, np.cross(c - a, e - b) / 2
         middle, area = (each.reshape(len(nodes), *middles.shape[1:]) for each in (middle, area))
+        if geometry.inner_radius is not None:
+            # A sphere has its true normal, or plates that slide along it would seem to cross it.
+            vertices = shape.tabulate(0, basix.geometry(cell)[corners])[0, :, :, 0] @ nodes
+            is_level = np.ptp(geometry.height(vertices), axis=1) < _LEVEL
+            up = geometry.up(middle[is_level])
+            area[is_level] = up * (area[is_level] * up).sum(axis=-1, keepdims=True)
         outward = ((middle.mean(axis=1) - nodes.mean(axis=1)) * area.sum(axis=1)).sum(axis=1)
         middles[own], areas[own] = middle, area * np.sign(outward)[:, None, None]
     return middles, areas
