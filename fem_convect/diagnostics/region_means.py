@@ -11,10 +11,11 @@ from fem_convect.arrays import Floats, Indices
 from fem_convect.assembly.point_values import Points
 from fem_convect.case import formula, settings_of
 from fem_convect.case.measurements import dimensionless
+from fem_convect.case.positions import point_of
 from fem_convect.diagnostics.cut_cells import fitted_rule
 from fem_convect.errors import CaseError
 from fem_convect.model.model import Model
-from fem_convect.model.sampler import Sampler
+from fem_convect.model.sampler import OUTSIDE, Sampler, located
 
 # A comparison is taken apart into at most so many smooth ones.
 _MOST_BRANCHES = 16
@@ -65,7 +66,7 @@ class RegionMeans:
         self._fixed: dict[tuple[str, ...], _Quadrature] = {}
         self._geometry = model.geometry
         for name, (_, where) in self._formulas.items():
-            if self._is_fixed(where) and math.isnan(self._mean("1", where)):
+            if self._is_fixed(where) and math.isnan(self._mean(name, "1", where)):
                 raise CaseError(f"diagnostics.means.{name}.where holds nowhere in the domain.")
 
     def _read(self) -> dict[str, tuple[str, str]]:
@@ -84,23 +85,38 @@ class RegionMeans:
             if self._formulas != before or model.geometry is not self._geometry:
                 self._fixed, self._geometry = {}, model.geometry
         model.load(w)
-        return {name: self._mean(*pair) for name, pair in self._formulas.items()}
+        return {name: self._mean(name, *pair) for name, pair in self._formulas.items()}
 
     @staticmethod
     def _is_fixed(text: str) -> bool:
         return set(formula.variables_of(text)) <= set(formula.PLACE)
 
-    def _mean(self, of: str, where: str) -> float:
-        edges = tuple(dict.fromkeys(edges_of(where) + edges_of(of)))
-        points, volumes = quadrature = self._fixed.get(edges) or self._quadrature(edges)
-        if all(map(self._is_fixed, edges)) and not self._model.structure.moves_mesh:
-            self._fixed[edges] = quadrature
+    def _mean(self, name: str, of: str, where: str) -> float:
+        given = settings_of(self._case).diagnostics.means[name]
+        points, volumes = self._at_points(name) if given.at else self._over_volume(of, where)
         values = self._sampler(points, {"of": of, "where": where})
         weights = volumes * values["where"].clip(0, 1)
+        power = 2 if given.rms else 1
         inside = weights != 0  # outside its region, a formula need not have a value
-        sums = np.array([weights[inside] @ values["of"][inside], weights.sum()])
+        sums = np.array([weights[inside] @ values["of"][inside] ** power, weights.sum()])
         total, volume = self._model.total(sums).tolist()
-        return float(total / volume) if volume > 0 and math.isfinite(total) else math.nan
+        is_known = volume > 0 and math.isfinite(total)
+        return float((total / volume) ** (1 / power)) if is_known else math.nan
+
+    def _at_points(self, name: str) -> _Quadrature:
+        settings = settings_of(self._case)
+        x = np.array([point_of(settings, at) for at in settings.diagnostics.means[name].at or ()])
+        found = located(self._model, x)
+        for index in np.flatnonzero(found.gaps > OUTSIDE):
+            raise CaseError(f"diagnostics.means.{name}.at.{index} is outside the domain.")
+        return _Quadrature(found.points, np.ones(len(found.numbers)))
+
+    def _over_volume(self, of: str, where: str) -> _Quadrature:
+        edges = tuple(dict.fromkeys(edges_of(where) + edges_of(of)))
+        quadrature = self._fixed.get(edges) or self._quadrature(edges)
+        if all(map(self._is_fixed, edges)):
+            self._fixed[edges] = quadrature
+        return quadrature
 
     def _quadrature(self, edges: tuple[str, ...]) -> _Quadrature:
         model, geometry, mesh = self._model, self._model.geometry, self._model.grid.mesh
