@@ -9,6 +9,7 @@ from fem_convect.case.standard_diagnostics import MEANS
 from fem_convect.forms import boundary_terms, integrals, momentum
 from fem_convect.forms.fields import Unknowns
 from fem_convect.forms.material import Material
+from fem_convect.forms.unknowns import TOPOGRAPHY
 from fem_convect.model.structure import Structure
 
 #: Integrands by name, each with the name of its boundary, or None if it is over the volume.
@@ -29,8 +30,11 @@ def integrands(
         inside |= integrals.budget_integrands(material, w, rate)
     if material.compositions:
         inside |= integrals.composition_integrands(material, w)
-    if structure.driven_boundaries:
-        inside["hydrostatic_work"] = integrals.hydrostatic_work(material, w)
+    if structure.driven_boundaries or TOPOGRAPHY in w.further:
+        inside["hydrostatic_work"] = work = integrals.hydrostatic_work(material, w)
+        if material.compositions:  # whose level layers then do work too
+            rising = ufl.dot(w.velocity, material.layer.up)
+            inside["sinking"] += work - material.rayleigh * material.reference_lightness * rising
     if material.spring:
         inside |= integrals.elastic_integrands(material, w)
     if structure.inertia:
