@@ -34,7 +34,10 @@ class Fields:
     def __init__(self, model: Model, w: Floats, time: float) -> None:
         self._model, self._w, self._time = model, w, time
         #: The unknown fields by name, as against those that follow from the viscosity law.
-        self.unknown: dict[str, Field] = {each.name: each for each in model.layout.rows}
+        #: An elastic stress has no one value at a node, and is read as a viscous one is.
+        self.unknown: dict[str, Field] = {
+            each.name: each for each in model.layout.rows if each.is_continuous or each.lower
+        }
         self.names = [*self.unknown, *NAMES]
 
     def is_local(self, given: object) -> bool:
