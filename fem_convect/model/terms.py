@@ -12,6 +12,7 @@ from ufl.core.expr import Expr
 from fem_convect.forms import energy, momentum, transport
 from fem_convect.forms.fields import Unknowns
 from fem_convect.forms.material import Material
+from fem_convect.forms.sticky_air import surface_inertia
 from fem_convect.forms.terms import Term
 from fem_convect.forms.unknowns import PRESSURE, TEMPERATURE, VELOCITY
 from fem_convect.model.structure import Structure
@@ -24,6 +25,9 @@ def flow_terms(
     yield Term("pressure", VELOCITY, momentum.pressure_force(material, w, test))
     yield Term("buoyancy", VELOCITY, momentum.buoyancy(material, w, test))
     yield Term("viscosity", VELOCITY, momentum.viscous_force(material, viscosity, w, test))
+    if (resistance := material.surface_resistance) is not None:
+        held = surface_inertia(resistance, rate.velocity, test.velocity, material.layer.up)
+        yield Term("sticky air", VELOCITY, held)
     if material.inverse_prandtl is not None:
         yield Term("inertia", VELOCITY, momentum.inertia(material, w, rate, test))
     for name, force in momentum.body_forces(material, viscosity, w).items():
