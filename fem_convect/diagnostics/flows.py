@@ -55,7 +55,8 @@ class Flows:
         is_nonlinear = "conductivity" in model.structure.makeup.of_state
         key = pair, settings.domain, model.case if is_nonlinear else settings.material.conductivity
         if key not in self._conductances:
-            self._conductances[key] = conductance(model, *pair)
+            with model.at_rest():
+                self._conductances[key] = conductance(model, *pair)
         return self._conductances[key]
 
     def _inflows(self, w: Floats, residual: Floats, totals: dict[str, float]) -> dict[str, float]:
