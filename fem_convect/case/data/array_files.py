@@ -155,13 +155,15 @@ def _chosen(variables: Variables, given: DataFile) -> list[str]:
     taken = {*(given.axes or ()), *(d for each in variables.values() for d in each.dimensions if d)}
     taken |= {word for each in variables.values() for word in each.text("bounds").split()}
     free = [name for name in names if name not in taken and variables[name].shape]
-    rank = max((len(variables[name].shape) for name in free), default=0)
+    if not free:
+        raise ValueError("it holds no array of values.")
+    rank = max(len(variables[name].shape) for name in free)
     free = [name for name in free if len(variables[name].shape) == rank]
     if len(free) > len(given.vector or "1"):  # some of which may be coordinates
         free = [name for name in free if not variables[name].axis(name)] or free
     if len(free) not in (1, len(given.vector or "1")):  # a vector may be along the last axis
         raise ValueError(
-            f"its variables are {', '.join(map(repr, free or names))}: say which to take, with "
+            f"its variables are {', '.join(map(repr, free))}: say which to take, with "
             f"`{'column' if given.vector else 'variable'}`."
         )
     return free
@@ -171,6 +173,8 @@ def samples_of(variables: Variables, given: DataFile) -> Samples:
     """Return the values that the case asks for, with their coordinates. Raises ValueError."""
     chosen = [variables[name] for name in _chosen(variables, given)]
     first = chosen[0]
+    if 0 in first.shape:
+        raise ValueError("its array is empty.")
     if any((each.dimensions, each.shape) != (first.dimensions, first.shape) for each in chosen):
         raise ValueError("the components of its vector are on different grids.")
     values = _reals(first.read())[None] if len(chosen) == 1 else _reals([c.read() for c in chosen])

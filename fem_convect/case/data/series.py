@@ -40,7 +40,7 @@ def files_of(given: DataFile) -> list[Path]:
     between = (number for number in found if min(first, last) <= number <= max(first, last))
     numbers = sorted({first, last, *between}, reverse=last < first)
     if len(numbers) > 1 and given.interval:  # which is for files that are evenly numbered
-        numbers = [*range(first, last, int(min(np.diff(numbers), key=abs))), last]
+        numbers = [*range(first, last, int(min(np.diff(numbers), key=abs)))[: len(numbers)], last]
     for number in (number for number in numbers if number not in found):
         lacking = _NUMBER.sub(lambda m: m[0] % number, pattern.name, count=1)  # noqa: B023
         raise ValueError(f"there is no file {str(pattern.with_name(lacking))!r}.")

@@ -68,6 +68,8 @@ def source_of(given: DataFile, usual: Sequence[str]) -> Source:
     `usual` are the axes that ASPECT's files have in the case's domain.
     """
     paths = series.files_of(given)
+    if given.knots and given.knots.startswith(FROM_PYTHON):
+        raise ValueError("`knots` must name a file.")
     stamps = [_stamp(path) for path in (*paths, *([Path(given.knots)] if given.knots else ()))]
     key = repr((given.model_dump(exclude=_PLACING), stamps, usual))
     if (found := _HELD.get(key)) is None:
