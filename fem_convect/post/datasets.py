@@ -77,10 +77,15 @@ class _Frames(BackendArray):  # type: ignore[misc]
 
 def _fields(result: ResultFolder, name: str, units: Units, resolution: int | None) -> Any:
     instants = snapshots_of(result) if name == "snapshots" else [final_of(result)]
-    grid = RegularGrid(instants[-1].read("temperature"), result.settings, resolution)
+    highest, moves = instants[-1], result.summary.get("free_surface") == "moving"
+    if moves and len(instants) > 1:
+        series, times = result.table("timeseries"), np.array([each.time for each in instants])
+        highest = instants[int(np.interp(times, series["time"], series["max_topography"]).argmax())]
+    grid = RegularGrid(highest.read("temperature"), result.settings, resolution)
     gridded, up = _Gridded(grid, units), grid.axes[grid.vertical]
+    top = up[0] + 1 if moves else up[-1]
     coordinates = {axis: _variable(axis, axis, each, units) for axis, each in grid.axes.items()}
-    coordinates["depth"] = _variable(grid.vertical, "depth", up[-1] - up, units)
+    coordinates["depth"] = _variable(grid.vertical, "depth", top - up, units)
     coordinates["height"] = _variable(grid.vertical, "height", up - up[0], units)
     variables = {}
     for each in scalars_in(instants[-1], grid.is_round):
