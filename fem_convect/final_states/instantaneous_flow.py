@@ -6,10 +6,16 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+import numpy as np
+
+from fem_convect.arrays import Floats
 from fem_convect.case import formula, settings_of
 from fem_convect.convergence.refinement import Solutions, corroborate, refine
 from fem_convect.diagnostics import regime
-from fem_convect.diagnostics.budget import SMALL, headline
+from fem_convect.diagnostics.budget import SMALL
+from fem_convect.diagnostics.net_rotation import net_rotations
+from fem_convect.final_states.map_sequence import MapSequence
+from fem_convect.final_states.mesh_summary import mesh_summary
 from fem_convect.final_states.search import background_of
 from fem_convect.final_states.steady_state import measured
 from fem_convect.final_states.stopping_rule import is_final, warn_if_short
@@ -17,9 +23,13 @@ from fem_convect.final_states.thin_layers import ThinLayers
 from fem_convect.initial_conditions.initial_state import initial_vector
 from fem_convect.material.properties import weights_of
 from fem_convect.mesh.geometry import Discretisation
+from fem_convect.model.conduction import conduction
+from fem_convect.model.layer_projection import jumps_at_levels
 from fem_convect.model.model import Model
 from fem_convect.model.sizing import Task
 from fem_convect.model.state import State
+from fem_convect.model.surroundings import background_temperature
+from fem_convect.model.weak_conditions import BASE, COLUMN
 from fem_convect.output.checkpoint import level_of
 from fem_convect.post.amounts import amount
 from fem_convect.runs.mesh_sequence import MeshSequence
@@ -33,6 +43,10 @@ from fem_convect.timestepping.stepper import consistent
 
 # A speed below this, over the Rayleigh numbers, is judged by its absolute error, as rest is.
 _AT_REST = 1e-6
+# Likewise a geoid below this, in its own unit. The Earth's is about 1e-3.
+_NO_GEOID = 1e-5
+# The part of `mesh.tolerance` that is left to the solver of a linear flow, and the least tolerance.
+_SOLVER_SHARE, _EXACT = 0.01, 1e-8
 _NOTE = "flows"
 
 
@@ -66,13 +80,15 @@ class InstantaneousFlow:
         self._origin = start.origin if start else Origin()
         self._run = run.with_case(continued(run.case, self._origin))
         self._sequence, self._meshes = MeshSequence(run), _meshes(run)
+        self._maps = MapSequence(run)
         self._state: State | None = None
         self._is_finished = False
 
     def outcome(self) -> Outcome:
         """Refine until the flow meets `mesh.tolerance`, or up to the user's resolution."""
         run, found = self._run, Solutions[Discretisation, Flow]()
-        if saved := run.folder and stored(run, run.folder):
+        # The errors of maps need those of the coarser meshes, which no checkpoint holds.
+        if saved := run.folder and not run.geometry.round_boundaries and stored(run, run.folder):
             for each in map(Flow.from_notes, saved.progress.notes[_NOTE]):
                 is_before_last = each.level.fineness < self._meshes[-1].fineness
                 found = found.then(each.level, each) if is_before_last else found
@@ -87,19 +103,11 @@ class InstantaneousFlow:
         summary = {
             "regime": "instantaneous",
             "lid": regime.lid_of({"diagnostics": last.numbers}),
-            "unknowns": last.unknowns,
-            "resolution": last.level.resolution,
-            "degree": last.level.degree,
-            "diagnostics": last.numbers,
+            **mesh_summary(found),
             "errors": found.errors(lambda each: each.numbers),
             "resolved": is_resolved,
-            "levels": [
-                {"resolution": each.level.resolution, "degree": each.level.degree}
-                | {"unknowns": each.unknowns}
-                | {name: each.numbers[name] for name in headline(each.numbers)}
-                for each in found.solutions
-            ],
         }
+        self._maps.write_errors(found.meshes)
         assert self._state
         return Outcome(last.layers.added_to(run, found.mesh, summary), self._state)
 
@@ -132,30 +140,67 @@ class InstantaneousFlow:
         layout, run = model.layout, self._run
         model.age = self._origin.get("ages", {}).get(DECAY, 0.0)
         w = initial_vector(model, self._source, self._origin.get("keeps_core", False))
-        if self._state:  # from which a nonlinear law converges sooner
-            w[layout.velocity] = layout.vector(self._state)[layout.velocity]
+        if self._state:  # from which iterations converge sooner
+            guess = layout.vector(self._state)
+            for rows in (layout.velocity, layout.pressure):
+                w[rows] = guess[rows]
         model.at_time(0.0, model.boundary_conditions.core_temperature(w))
         mixture = Mixture(model, layout.impose(w), self._source, Notes().steps)
         mixture.start(w)
-        w = consistent(run.system(model, Task.NEWTON), w)
+        self._release_boundaries(model, w)
+        w = consistent(run.system(model, Task.NEWTON), w, tolerance=_tolerance(model, w))
         rate = instant_rate(model, w)
-        flow = Flow(model.level, layout.unknowns, measured(model, w, rate), ThinLayers.of(model, w))
+        numbers = (
+            measured(model, w, rate) | net_rotations(model, w) | self._maps.add(model, w, rate)
+        )
+        flow = Flow(model.level, layout.unknowns, numbers, ThinLayers.of(model, w))
         if is_finished := is_last(flow):
             run.write_state(model, w, rate)
         return flow, mixture.added_to(layout.state(w)), is_finished
 
-    def _worst_error(self, found: Flows) -> float:
-        """The greatest relative error of u_rms and ⟨T⟩.
+    def _release_boundaries(self, model: Model, w: Floats) -> None:
+        """Give the top and the bottom the temperature of the initial formula, in place.
 
-        The heat flux is left out: it is infinite where the initial condition jumps at a boundary.
+        No time passes in which theirs could reach the rock, but on a mesh it would weigh on a whole
+        layer of cells. The rock beyond an open boundary has that weight too, so there it stays.
+        """
+        layout, text = model.layout, model.case["initial.temperature"]
+        if text is not None and not model.structure.weak.reads(COLUMN, BASE):
+            given, rows = np.zeros_like(w), np.append(layout.top, layout.bottom)
+            given[layout.temperature] = background_temperature(model, self._at_rest(model, text))
+            w[rows] = np.where(np.isfinite(given[rows]), given[rows], w[rows])
+
+    def _at_rest(self, model: Model, text: str) -> Floats:
+        """Return what `conductive` stands for in the initial formula, if that names it."""
+        if not formula.uses(text, "conductive"):
+            return np.zeros(len(model.layout.x))
+        w = model.layout.vector(self._source) if self._source else conduction(model)
+        return w[model.layout.temperature]
+
+    def _worst_error(self, found: Flows) -> float:
+        """The greatest relative error of u_rms, of ⟨T⟩, and of the geoid if there is one.
+
+        The heat flux is left out, since the initial condition need not have a finite one.
         """
         case, numbers = self._run.case, found.last.numbers
         rest = _AT_REST * (case["physics.rayleigh"] + sum(map(abs, weights_of(case))) or 1)
         errors = found.errors(lambda each: each.numbers)
+        floors = {"rms_velocity": rest, "mean_temperature": SMALL, "rms_geoid": _NO_GEOID}
         return max(
             errors.get(name, math.inf) / max(abs(numbers[name]), least)
-            for name, least in (("rms_velocity", rest), ("mean_temperature", SMALL))
+            for name, least in floors.items()
+            if name in numbers
         )
+
+
+def _tolerance(model: Model, guess: Floats) -> float:
+    """Return the correction at which a solve ends. A nonlinear flow needs a small one."""
+    equations = model.equations
+    is_linear = not (
+        equations.yields or equations.flow_feels_pressure or equations.forces_feel_flow
+    )
+    share = _SOLVER_SHARE * model.case["mesh.tolerance"] * min(1, model.speed(guess))
+    return float(max(_EXACT, share * is_linear))
 
 
 def _meshes(run: Run) -> list[Discretisation]:
@@ -165,10 +210,9 @@ def _meshes(run: Run) -> list[Discretisation]:
     meshes = [first, *sequence.toward_tolerance(first)]
     if not sequence.is_auto and not run.case["study.mesh_error"]:
         meshes = meshes[-1:]
-    given = [
-        settings.initial.temperature,
-        *(c.initial for c in settings.composition.named.values()),
-    ]
+    given = [c.initial for c in settings.composition.named.values()]
+    if not (first.seams and jumps_at_levels(settings.initial.temperature)):
+        given.append(settings.initial.temperature)
     if any(formula.compares(each) for each in given if each is not None):
         return [replace(each, is_rough=True) for each in meshes]
     return meshes
