@@ -14,7 +14,7 @@ def symmetry_entry(settings: Settings) -> dict[str, str]:
     if domain.shape not in ("annulus", "shell") or not domain.is_wedge:
         return {}
     sides = every_boundary(settings)["sides"]
-    if not (isinstance(sides.flow, FreeSlip) and sides.insulates):
+    if not (type(sides.flow) is FreeSlip and sides.insulates):
         return {}
     if domain.symmetry:
         return {"symmetry": f"the {domain.symmetry} symmetry of a 24th of the shell"}

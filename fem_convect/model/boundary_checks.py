@@ -149,6 +149,9 @@ def _check_start(model: Model) -> None:
     is_stored = settings.initial.start and (given is None or formula.uses(given, "conductive"))
     if not is_stored or settings.heat.outside is not None:
         return
+    is_buoyant = model.rayleigh and settings.material.expansivity != 0
+    if not (is_buoyant or _temperature_counts(model)):
+        return
     is_floating = weak.reads(BASE) and len(_having(model, model.grid.open)) > 1
     if weak.reads(OUTSIDE_TEMPERATURE, COLUMN) or is_floating:
         raise CaseError(

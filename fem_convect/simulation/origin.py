@@ -49,12 +49,12 @@ def _decaying(settings: Mapping[str, Any]) -> list[Any]:
 
 
 def _inner_clocks(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the sources of compositions and the user's terms that read the time, by their keys.
+    """Return the sources, inflows and user's terms that read the time, by their keys.
 
     A term is known by its name and its variables, which are all that a case file says of it.
     """
     named = ((key, table) for key, table in settings.items() if key.startswith("composition."))
-    found = {f"{key}.source": table.get("source") for key, table in named}
+    found = {f"{key}.{n}": table.get(n) for key, table in named for n in ("source", "inflow")}
     for key in ("terms.heating", "terms.force"):
         found |= {f"{key}.{name}": read for name, read in settings.get(key, {}).items()}
     return {key: value for key, value in found.items() if _later(value, 1.0, 1.0) != value}

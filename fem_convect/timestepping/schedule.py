@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_convect.arrays import Floats, Mask
 from fem_convect.case import formula, settings_of
-from fem_convect.case.boundary_conditions import key_of
+from fem_convect.case.boundary_conditions import inflows, key_of
 from fem_convect.case.initial_conditions import place_of
 from fem_convect.case.state_variables import typical
 from fem_convect.case.time_features import Features, features, telling_points
@@ -43,6 +43,9 @@ def _formulas(model: Model) -> list[_Formula]:
     found = [_Formula(f"material.{name}", typical(given)) for name, given in properties]
     for name, source in settings.composition.sources.items():
         found.append(_Formula(f"composition.{name}.source", typical(source)))
+    for name, inflow in inflows(settings).items():
+        nodes = model.layout.nodes_on(conditions.passable)
+        found.append(_Formula(f"composition.{name}.inflow", inflow, nodes))
     for term, text in term_formulas(model.case, "heating", "force"):
         found.append(_Formula(str(term), text))
     for life in np.atleast_1d(settings.physics.half_life or []):

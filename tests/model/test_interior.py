@@ -17,7 +17,7 @@ def region(where, *velocity):
     return {"where": where, "velocity": [*velocity]}
 
 
-@pytest.mark.parametrize("method", ["mumps", "frontal", "iterative"])
+@pytest.mark.parametrize("method", ["mumps", "frontal", "fieldsplit", "matrix-free"])
 def test_a_plate_that_moves_between_two_walls_shears_both_compartments(method):
     plate = {"boundaries.interior": [region("0.3 < y < 0.45", 2, 0)]}
     model, w, x, u = flow(PERIODIC | plate, 5, method)

@@ -37,7 +37,7 @@ def steady(settings, resolution):
     return model, newton(System(model), w, 1e-10, 10).w
 
 
-@pytest.mark.parametrize("method", ["mumps", "frontal", "iterative"])
+@pytest.mark.parametrize("method", ["mumps", "frontal", "fieldsplit", "matrix-free"])
 def test_open_ends_whose_pressures_differ_give_poiseuille_flow(method):
     ends = {"boundaries.left": {"pressure": 6}, "boundaries.right": "open", "domain.size": [2, 1]}
     model, w, x, u = flow(WALLS | ends, method=method)

@@ -1,5 +1,6 @@
 """Compositions that enter and leave with the rock, against the mass that the flow carries."""
 
+import numpy as np
 import pytest
 from building import cli, plain, sets, solve, stop_once_after
 
@@ -58,6 +59,14 @@ def test_rock_from_a_line_source_fills_a_wedge_from_below(tmp_path):
     share = series["time"] / (0.55 / 0.45 + 0.5)
     assert series["mass_new"] == pytest.approx(share, abs=1e-4)
     assert series["mass_old"] == pytest.approx(1 - share, abs=2e-3)
+
+
+def test_work_and_dissipation_balance_as_a_light_crust_is_stretched(tmp_path):
+    rift = {"boundaries.sides": {"normal_velocity": 0.5}, "boundaries.bottom": "stress-free"}
+    rift |= {"composition.crust": {"initial": "depth < 0.4", "rayleigh": -100, "inflow": 0}}
+    series = series_of(TIMED | rift | {"study.end_time": 0.3}, tmp_path)
+    assert series["mass_crust"] == pytest.approx(0.4 * np.exp(-series["time"]), abs=1e-3)
+    assert series["energy_imbalance"] == pytest.approx(0, abs=1e-6)
 
 
 def test_rock_that_the_flow_draws_in_with_no_value_stops_the_run(tmp_path):
