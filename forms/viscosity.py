@@ -123,7 +123,7 @@ def composite(
         flow += ufl.exp((softening(energy, volume) + thinning) / stress_exponent)
     fluidity = flow / factor + 1 / (max_viscosity - min_viscosity)
     if yield_stress is not None:
-        fluidity += shear / (yield_stress + yield_gradient * depth)
+        fluidity += shear / (yield_stress + yield_gradient * ufl.max_value(depth, 0))
     return min_viscosity + 1 / fluidity
 
 
