@@ -19,6 +19,8 @@ SHORTEST = 0.1
 # A way of iterating is given up after so many iterations in which its least correction has not
 # halved. Each has twice as long as the one before, up to the second number.
 _PATIENCE = 6, 36
+# An error of this size is best reached by relaxation. A full step would rearrange the faint bands.
+_LOOSE = 1e-4
 
 
 @dataclass
@@ -46,6 +48,11 @@ class Caution:
     def from_afar() -> "Caution":
         """Return the caution for a first guess that knows nothing of the yielding."""
         return Caution(_SLOWEST, 1.0, _patience=2 * _PATIENCE[0])
+
+    @staticmethod
+    def from_nearby(accepted: float) -> "Caution":
+        """Return the caution for a good first guess, where this relative error will do."""
+        return Caution(1.0, _patience=2 * _PATIENCE[0]) if accepted >= _LOOSE else Caution()
 
     @property
     def lag(self) -> float:

@@ -12,6 +12,7 @@ plain method does, and none changes the root.
 """
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -21,6 +22,7 @@ import ufl
 from dolfinx import fem
 
 from fem_convect.arrays import Floats
+from fem_convect.case import Case
 from fem_convect.errors import SolveError
 from fem_convect.material.laws import ROUNDING
 from fem_convect.model.model import Model
@@ -114,14 +116,14 @@ def yielding_newton(
     stress that the last step balanced must also be the one that the true law gives after it.
     """
     model, stresses, pressure = system.model, Stresses(system.model), system.model.layout.pressure
-    is_cold, caution = not model.total(float(np.abs(w[pressure]).sum())), Caution()
+    accepted, others = _accepted(model.case), functools.partial(model.weights, velocity=0.0)
+    is_cold, caution = not model.total(np.abs(w[pressure]).sum()), Caution.from_nearby(accepted)
     if is_cold:
         w, caution, max_iterations = (
             _creeping(system, w),
             Caution.from_afar(),
             _FROM_AFAR * max_iterations,
         )
-    accepted = model.case["solver.yield_tolerance"] or 0.0
     most_imbalance = max(tolerance / max(system.velocity_weight, tolerance), _LEAST_IMBALANCE)
     sizes, residuals, dual = list[float](), list[float](), None
     nearest, heading = math.inf, np.zeros(len(pressure))
@@ -147,7 +149,9 @@ def yielding_newton(
             stress = stresses.actual(w + whole, 0.0)[0]
             imbalance = stresses.rms(predicted - stress) / (stresses.rms(stress) or 1)
             nearest = min(nearest, max(change, imbalance))
-            if (sizes[-1] <= tolerance and imbalance <= most_imbalance) or nearest <= accepted:
+            if sizes[-1] <= tolerance and imbalance <= most_imbalance:
+                return w + whole, sizes
+            if max(change, imbalance) <= accepted and model.norm(step, others(w)) <= tolerance:
                 return w + whole, sizes
             pair = np.array([heading, heading := step[pressure]])
             (old, product), (_, new) = model.total(pair @ pair.T)
@@ -166,6 +170,16 @@ def yielding_newton(
         'viscosity.damper, set yield_pressure = "lithostatic", or accept that much with '
         "solver.yield_tolerance"
     )
+
+
+def _accepted(case: Case) -> float:
+    """Return the relative error of velocity and stress that will do, whatever else is asked.
+
+    A history needs its flow no truer than its steps. They ask for far more where the temperature
+    hardly changes, and for more still each time that they fail and are shortened.
+    """
+    of_steps = case["time.tolerance"] if case["study.end_time"] else 0.0
+    return float(max(of_steps, case["solver.yield_tolerance"] or 0.0))
 
 
 def _length(model: Model, residual: Floats) -> float:
