@@ -130,8 +130,6 @@ class Carrier:
         else:
             swarm = self._moved(self._swarm, history, now, time)
         swarm = sources.applied(swarm, now, time, tolerance) if sources else swarm
-        if self._model.structure.moves_mesh:  # on which the particles are weighed
-            self._model.follow(history.at(time))
         self._advected, swarm = swarm, self._exchanged(swarm, history, time, tolerance)
         self._tried = self._predicted = time, swarm, self._values(swarm)
         return self._tried[2]
@@ -162,7 +160,9 @@ class Carrier:
     def _exchanged(self, swarm: Swarm, history: History, time: float, tolerance: float) -> Swarm:
         """Return the particles at the end of a step, with the rock that has entered in it."""
         if not (exchange := self._exchange):
+            self._follow(history, time)
             return swarm
+        self._follow(history, (history.times[0] + time) / 2)
         entered = exchange.entering(swarm.mesh, self._flows_of(history), history.times[0], time)
         slices = [each for _, each in entered]
         if sources := self._sources:
@@ -170,7 +170,13 @@ class Carrier:
             slices = [sources.sampled(each, w) if sources.read else each for each in slices]
             pairs = zip(entered, slices, strict=True)
             slices = [sources.applied(each, since, time, tolerance) for (since, _), each in pairs]
+        self._follow(history, time)
         return exchange.joined(swarm, slices)
+
+    def _follow(self, history: History, time: float) -> None:
+        """Put a moving mesh where it is at this time, since rock is weighed on it."""
+        if self._model.structure.moves_mesh:
+            self._model.follow(history.at(time))
 
     def _between(self, history: History, time: float) -> Floats:
         """Return the parabola through the latest solutions. A higher degree would magnify the
@@ -201,6 +207,8 @@ class Carrier:
         flows = self._flows_of(history)
         if not (needed := (end - start) * self._slots[history.times[0]][1]) < _MOST_SUBSTEPS:
             raise SolveError("the flow is too fast for its particles")
+        if self._exchange:
+            self._follow(history, (start + end) / 2)
         move = self._exchange.moved if self._exchange else Swarm.moved
         return move(swarm, flows, start, end, max(1, math.ceil(needed)))
 
