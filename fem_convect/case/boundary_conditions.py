@@ -24,7 +24,7 @@ from fem_convect.case.boundary_types import (
 from fem_convect.case.formula import uses
 from fem_convect.case.relevance import heating_terms
 from fem_convect.case.schema import Heat, Settings
-from fem_convect.case.values import INITIAL, INSULATING
+from fem_convect.case.values import INITIAL, INSIDE, INSULATING
 
 #: Opposite boundaries. Heat that enters by the first and leaves by the second counts as positive.
 PAIRS = (("bottom", "top"), ("left", "right"), ("front", "back"))
@@ -182,7 +182,7 @@ def weak_amounts(settings: Settings) -> dict[str, float | str]:
         for label, condition in (*boundary.flows.items(), *boundary.heats.items()):
             found |= {f"{name}.{label}": each for name, each in condition.weak_amounts.items()}
         for index, (name, each) in enumerate(settings.composition.named.items()):
-            if boundary.is_permeable and each.diffusivity and name in inflows(settings):
+            if boundary.is_permeable and each.diffusivity and each.inflow not in (None, INSIDE):
                 found[f"inflow{index}.{boundary.name}"] = inflows(settings)[name]
     return found
 
@@ -190,7 +190,7 @@ def weak_amounts(settings: Settings) -> dict[str, float | str]:
 def inflows(settings: Settings) -> dict[str, float | str]:
     """Return the amount of each composition in the rock that enters, where the case gives it."""
     return {
-        name: each.initial if each.inflow == INITIAL else each.inflow
+        name: each.initial if each.inflow in (INITIAL, INSIDE) else each.inflow
         for name, each in settings.composition.named.items()
         if each.inflow is not None
     }

@@ -71,6 +71,8 @@ def _amount(value: Any) -> float | str:
 INSULATING, PERIODIC = "insulating", "periodic"
 #: A component of the velocity that is not held, and the value that the initial condition has.
 FREE, INITIAL = "free", "initial"
+#: The value of a composition just inside a boundary.
+INSIDE = "inside"
 Number, Word, Auto = (BeforeValidator(each) for each in (_number, _word, _automatic))
 Text = BeforeValidator(lambda value: repr(value) if type(value) in (int, float) else value)
 Real = Annotated[float, Field(allow_inf_nan=False), Number]

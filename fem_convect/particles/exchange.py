@@ -17,6 +17,7 @@ import numpy as np
 from fem_convect.arrays import Floats, Indices, Mask
 from fem_convect.case import settings_of
 from fem_convect.case.boundary_conditions import inflows
+from fem_convect.case.values import INSIDE
 from fem_convect.errors import CaseError
 from fem_convect.material.properties import place_of, values_of
 from fem_convect.model.boundary_checks import missing_inflow
@@ -246,6 +247,7 @@ class Exchange:
         kept, new = np.flatnonzero(swarm.loads[:, 0] > _GONE * heaviest), Swarm.empty(mesh)
         for each in slices:
             new = new.joined(np.arange(len(new.x)), each)
+        new = self._like_neighbours(new, swarm, kept)
         swarm, is_new = swarm.joined(kept, new), np.arange(len(kept) + len(new.x)) >= len(kept)
         for side in self._sides:
             guests, hosts = self._guests(swarm, side, is_new)
@@ -255,6 +257,19 @@ class Exchange:
             others = np.delete(np.arange(len(swarm.x)), guests)
             swarm, is_new = swarm.taken(others), is_new[others]
         return swarm
+
+    def _like_neighbours(self, new: Swarm, swarm: Swarm, kept: Indices) -> Swarm:
+        """Give new particles the nearest one's amount of each composition that asks for that."""
+        named = settings_of(self._model.case).composition.named
+        columns = [1 + i for i, name in enumerate(self._names) if named[name].inflow == INSIDE]
+        if not (columns and len(new.x) and len(kept)):
+            return new
+        from scipy.spatial import KDTree
+
+        tree = KDTree(swarm.x[kept], balanced_tree=False, compact_nodes=False)
+        nearest, loads = swarm.loads[kept[tree.query(new.x)[1]]], new.loads.copy()
+        loads[:, columns] = loads[:, :1] * nearest[:, columns] / nearest[:, :1]
+        return replace(new, loads=loads)
 
     def _guests(self, swarm: Swarm, side: _Side, is_new: Mask) -> tuple[Indices, Indices]:
         """Return the new particles that are still on a side, and the one that each joins."""
