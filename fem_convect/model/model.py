@@ -238,7 +238,8 @@ class Model:
         """Return the whole pressure and the dynamic one at this rank's nodes."""
         layout, lithostatic = self.layout, self._terminals[self.equations.lithostatic]
         self.load(w)
-        unknown = layout.on_nodes(layout.table(w)[..., [layout.dimension]])[:, 0]
+        loaded = self._w.x.array[: layout.size]  # whose level layers are in the lithostatic part
+        unknown = layout.on_nodes(layout.table(loaded)[..., [layout.dimension]])[:, 0]
         dynamic = unknown - float(self.numbers["pressure_level"].value)
         if self.structure.makeup.approximation is Approximation.ANELASTIC:
             dynamic *= density_at(self.case, self.geometry.height(layout.x))
