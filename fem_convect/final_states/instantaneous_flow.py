@@ -10,6 +10,7 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.case import formula, settings_of
+from fem_convect.convergence.point_errors import with_floor_at_points
 from fem_convect.convergence.refinement import Solutions, corroborate, refine
 from fem_convect.diagnostics import regime
 from fem_convect.diagnostics.budget import SMALL
@@ -97,14 +98,15 @@ class InstantaneousFlow:
         found = Solutions(tuple(each.level for each in found.solutions), found.solutions)
         if run.case["study.mesh_error"]:
             found = corroborate(found, self._compared, self._sequence.witnesses(found.meshes))
-        last, is_resolved = found.last, False
+        last, is_resolved, worst = found.last, False, self._worst_error(found)
+        errors, probes = found.errors(lambda each: each.numbers), run.case["diagnostics.probes"]
         if len(found) > 1 or run.case["study.mesh_error"]:
-            is_resolved = warn_if_short(run, found.mesh, self._worst_error(found))
+            is_resolved = warn_if_short(run, found.mesh, worst)
         summary = {
             "regime": "instantaneous",
             "lid": regime.lid_of({"diagnostics": last.numbers}),
             **mesh_summary(found),
-            "errors": found.errors(lambda each: each.numbers),
+            "errors": with_floor_at_points(errors, last.numbers, worst, probes),
             "resolved": is_resolved,
         }
         self._maps.write_errors(found.meshes)

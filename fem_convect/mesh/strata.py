@@ -4,7 +4,7 @@ Its resolution sets only the thickness of the ordinary layers. Each seam adds la
 that the coarsest mesh holds as many jumps as the finest.
 """
 
-import itertools
+import functools
 import math
 
 import numpy as np
@@ -19,6 +19,9 @@ from fem_convect.mesh.geometry import Seam
 _THIN, _LEAST_THIN, _MOST_SHARE = 0.2, 0.015, 0.3
 # A stratum may have cells that are this much thicker than the resolution asks for.
 _SLACK = 1.15
+# A stratum that stayed one cell thick would hide its error from the finer meshes. So it has a cell
+# for so many of the resolution's, unless those would be thinner than the second.
+_FOR_EACH_CUT, _UNCUT = 8, 0.02
 # Heights that are closer than this are one.
 _SAME = 1e-6
 # A ramp gets one layer for so many of the resolution's.
@@ -38,10 +41,9 @@ def stratified(edges: Floats, seams: tuple[Seam, ...]) -> Floats:
     for height in sorted(each.height for each in seams):
         bounds += [height] * (bounds[-1] + _SAME < height < 1 - _SAME)
     places = np.interp([*bounds, 1], edges, range(cells + 1))
-    parts = (
-        np.linspace(low, high, math.ceil((high - low) / _SLACK), endpoint=False)
-        for low, high in itertools.pairwise(places)
-    )
+    least = np.minimum(np.ceil(cells / _FOR_EACH_CUT), np.diff([*bounds, 1]) // _UNCUT)
+    counts = np.maximum(np.ceil(np.diff(places) / _SLACK), least).astype(int)
+    parts = map(functools.partial(np.linspace, endpoint=False), places, places[1:], counts)
     found = np.interp(np.concatenate([*parts, [cells]]), range(cells + 1), edges)
     thickness, beside = max(_THIN / cells, _LEAST_THIN) / cells, set()
     for height, side in (each for each in seams if each.side):
