@@ -5,13 +5,17 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from fem_convect.api import run
 from fem_convect.case import Case, load
-from fem_convect.case.case import single
+from fem_convect.case.case import settings_of, single
 from fem_convect.case.files import built_in_cases, read_toml, suggestion
 from fem_convect.case.references import compared, references_for
+from fem_convect.case.si_results import dimensional
 from fem_convect.errors import CaseError, SolveError
 from fem_convect.output.reports import check_free, report_file
+from fem_convect.post.result import Result
 from fem_convect.runtime.failures import RunFailed
 from fem_convect.runtime.launcher import is_first_rank
 
@@ -92,6 +96,42 @@ def _checks(case: Case, summary: Mapping[str, Any], plan: Mapping[str, Any]) -> 
         )
 
 
+def _orders(summary: Mapping[str, Any], plan: Mapping[str, Any]) -> Iterator[Check]:
+    """Check the order of each error, whose square a sweep over the resolution reports."""
+    for name, (low, high) in plan.get("orders", {}).items():
+        points = [each for each in summary["points"] if "diagnostics" in each]
+        cells = [each["parameters"]["mesh.resolution"] for each in points]
+        squares = [each["diagnostics"][f"{name}_squared"] for each in points]
+        order = -np.polyfit(np.log(cells), np.log(squares), 1)[0] / 2 if len(cells) > 1 else np.nan
+        wanted, is_met = f"{low:g} to {high:g}", bool(low <= order <= high)
+        yield Check(f"order of {name}", f"{order:.2f}", wanted, "expected", is_met)
+
+
+def _events(case: Case, result: Result, plan: Mapping[str, Any]) -> dict[str, float]:
+    """Return for each event the time in Myr at which any of its diagnostics first passes a value."""
+    found = {}
+    for name, event in plan.get("events", {}).items():
+        series, times = result.table("timeseries"), []
+        for gaps in (series[each] - event["passes"] for each in event["of"]):
+            for row in np.flatnonzero(gaps * gaps[0] <= 0)[:1]:
+                before, after = series["time"][row - 1 : row + 1]
+                times.append(before + (after - before) / (1 - gaps[row] / gaps[row - 1]))
+        first = {"time": min(times, default=np.nan)}
+        found[name] = dimensional(settings_of(case), first)["time_Myr"]
+    return found
+
+
+def _sequence(
+    events: Mapping[str, Mapping[str, float]], name: str, plan: Mapping[str, Any]
+) -> Iterator[Check]:
+    """Check that each event of a run happens, and later than in another run if that was made."""
+    other = plan.get("later_than")
+    for event, when in events[name].items():
+        least = events.get(other or "", {}).get(event, 0.0)
+        wanted = f"above {least:.4g}" + f", as in {other}" * (other in events)
+        yield Check(event, f"{when:.4g}", wanted, "expected", when > least)
+
+
 def _page(runs: Mapping[str, list[Check]], plans: Mapping[str, Any]) -> Iterator[str]:
     """The lines of validation.md: a row for each built-in case, and then one for each check."""
     cases: dict[str, list[str]] = {}
@@ -125,16 +165,18 @@ def validate(
             raise CaseError(f"validate has no case {name!r}.{suggestion(name, plans)}")
     check_free(folder, _PAGE)
     runs: dict[str, list[Check]] = {}
+    events: dict[str, dict[str, float]] = {}
     for name, plan in plans.items():
         is_named = not names or name in names or plan.get("case") in names
         if not is_named or (quick and not plan.get("quick")):
             continue
         case, started = load(plan.get("case", name), plan.get("set")), time.monotonic()
         try:
-            summary = run(
-                case, folder / name, resume=resume, overwrite=overwrite, quiet=True
-            ).summary
-            found = list(_checks(case, summary, plan))
+            result = run(case, folder / name, resume=resume, overwrite=overwrite, quiet=True)
+            summary, events[name] = result.summary, _events(case, result, plan)
+            timed = {"diagnostics": summary.get("diagnostics", {}) | events[name]}
+            found = [*_checks(case, {**summary, **timed}, plan), *_orders(summary, plan)]
+            found += _sequence(events, name, plan) if "later_than" in plan else ()
         except RunFailed:
             raise
         except SolveError as error:

@@ -39,7 +39,7 @@ def sources(material: Material, viscosity: Expr, w: Unknowns, rate: Unknowns) ->
     rising = ufl.dot(w.velocity, material.layer.up)
     if "shear" in material.heating_terms:
         dissipation = material.dissipation(viscosity, w.velocity)
-        found["shear_heating"] = number / material.rayleigh * dissipation
+        found["shear_heating"] = material.shear_number * dissipation
     if "adiabatic" in material.heating_terms:
         weight = density * material.gravity
         found["adiabatic_cooling"] = number * weight * material.expansivity * rising * absolute

@@ -165,6 +165,8 @@ class Material:
     #: Takes a formula of the state and the viscosity, and returns the formula's value.
     formula: Callable[[str, Expr], Expr]
     user_terms: Callable[[str, Unknowns, Expr], dict[str, Expr]]
+    #: What stands for Di/Ra where there is no gravity, so that both are 0.
+    weightless_shear_number: Expr | None = None
     #: How the surface under sticky air resists a change of its speed: see sticky_air.py.
     surface_resistance: Expr | None = None
     #: The elasticity, if any rock has it. The viscosity is then that of Maxwell's dashpot.
@@ -178,6 +180,12 @@ class Material:
         symmetric, and a constant exerts no force.
         """
         return self.density if self.approximation is Approximation.ANELASTIC else 1.0
+
+    @property
+    def shear_number(self) -> Expr:
+        """Di/Ra, which turns the dissipation into a source of heat."""
+        own = self.weightless_shear_number
+        return self.dissipation_number / self.rayleigh if own is None else own
 
     def strain_rate(self, velocity: Expr) -> Expr:
         """The deviator ε̇ = (∇u + ∇uᵀ)/2 − (∇·u) I/3."""

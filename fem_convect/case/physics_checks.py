@@ -210,7 +210,7 @@ def _compressible(settings: Settings, merged: Merged) -> None:
         needs = f"physics.{terms[-1]}_heating" if is_switched else "physics.approximation"
         if physics.dissipation_number is None:
             raise merged.error(needs, "needs physics.dissipation_number.")
-        if "shear" in terms and not physics.rayleigh:
+        if "shear" in terms and not physics.rayleigh and settings.units.gravity != 0:
             raise merged.error(
                 "physics.rayleigh",
                 "must be above 0: shear heating goes as Di/Ra. For a flow with no buoyancy, set it "

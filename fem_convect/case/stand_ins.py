@@ -83,6 +83,8 @@ def stand_ins(merged: Merged) -> dict[str, Any]:
             "needs units.viscosity in a model with no drop of temperature or no expansivity, "
             f"which has no Rayleigh number. Otherwise give {_DROP} and the other scales too.",
         )
+    if is_weightless:  # under which no layer forms, and no perturbation grows
+        found |= {"initial.amplitude": 0.0, "mesh.grading": 0.0}
     if not is_thermal:
         found |= {"initial.amplitude": 0.0, "mesh.grading": 0.0}  # no boundary layers form
         if is_weightless and _DENSITY not in values:

@@ -312,6 +312,7 @@ class Point:
             averaging=makeup.averaging,
             of_state={name: self._property(name) for name in of_state},
             given=self.given,
+            weightless_shear_number=numbers.get("shear_number"),
             surface_resistance=self._surface_resistance(compositions),
             formula=self.of_state,
             user_terms=self._user_terms,

@@ -21,7 +21,7 @@ from fem_convect.case.own_laws import with_law
 from fem_convect.case.own_materials import uniform_densities
 from fem_convect.case.quantities import scale_names
 from fem_convect.case.relevance import heating_terms
-from fem_convect.case.units import expansion_of
+from fem_convect.case.units import expansion_of, scales_of
 from fem_convect.case.user_terms import PLACE, UserTerm
 from fem_convect.case.values import Profile
 from fem_convect.forms.material import Approximation
@@ -278,6 +278,9 @@ def numbers_of(case: Case) -> dict[str, float]:
     numbers |= {f"law.{name}": value for name, value in law_of(case)[1].items()}
     given = properties_of(case) | _sources_of(case) | springs.amounts(settings)
     numbers |= {name: value for name, value in given.items() if isinstance(value, float)}
+    if (scales := scales_of(settings)) and not scales.gravity:
+        heat = scales.density * scales.heat_capacity * scales.temperature
+        numbers["shear_number"] = scales.stress / heat
     numbers |= {} if conducts(settings) else {"conductivity": TRACE}  # upwinding divides by it
     for index, phase in enumerate(settings.phases.named.values()):
         numbers |= {f"phase{index}.{name}": value for name, value in phase if value is not None}

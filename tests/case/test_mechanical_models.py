@@ -84,3 +84,12 @@ def test_heat_that_is_not_conducted_stays_with_its_rock():
 def test_what_needs_conduction_is_refused_without_it(settings, message):
     with pytest.raises(CaseError, match=message):
         fc.load(SHEARED, CARRIED | settings)
+
+
+def test_shear_heats_a_layer_that_has_no_weight():
+    """With no conduction it warms at τ² / (η ρ c)."""
+    heated = {"physics.internal_heating": None, "initial.temperature": None, "mesh.resolution": 3}
+    case = fc.load(SHEARED, CARRIED | heated | {"physics.shear_heating": True})
+    (simulation := fc.Simulation(case)).advance(case["study.end_time"])
+    warming = 3e20 * (0.02 / YEAR / 1e4) ** 2 / 3e6 * 0.25e6 * YEAR
+    assert 1000 * simulation.diagnostics["mean_temperature"] == pytest.approx(warming, rel=1e-5)
