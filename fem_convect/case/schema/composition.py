@@ -10,6 +10,7 @@ from fem_convect.case.schema.viscosity import Viscosity
 from fem_convect.case.state_variables import PROPERTIES, of_flow, of_rock, of_state
 from fem_convect.case.values import (
     INITIAL,
+    INSIDE,
     Amount,
     NonNegative,
     Positive,
@@ -75,10 +76,11 @@ class Composition(Table):
     )
     inflow: Amount | None = setting(
         None,
-        f'its value in the rock that enters: a formula of place and time, or "{INITIAL}"',
+        f'its value in the rock that enters: a formula of place and time, "{INITIAL}", or '
+        f'"{INSIDE}" for that just inside the boundary',
         quantity="fraction",
         variables=PLACE_AND_TIME,
-        words=(INITIAL,),
+        words=(INITIAL, INSIDE),
     )
     rayleigh: Real | None = setting(None, "Rb, its weight at C = 1: positive sinks, negative rises")
     buoyancy: Real | None = setting(
