@@ -12,11 +12,12 @@ from fem_convect.convergence.refinement import Solutions, corroborate, refine
 from fem_convect.diagnostics import regime
 from fem_convect.diagnostics.between_nodes import beyond_nodes
 from fem_convect.diagnostics.brief import in_brief
-from fem_convect.diagnostics.budget import headline
 from fem_convect.diagnostics.profiles import mid_depth_extremes
 from fem_convect.diagnostics.property_error import has_varying_rock
 from fem_convect.diagnostics.state_diagnostics import Diagnostics, unlike
 from fem_convect.errors import SolveError
+from fem_convect.final_states.map_sequence import MapSequence
+from fem_convect.final_states.mesh_summary import mesh_summary
 from fem_convect.final_states.sensitivities import Sensing
 from fem_convect.final_states.steady_solutions import (
     CRITERIA,
@@ -66,7 +67,7 @@ class Refinement:
         self._known = [SteadySolution.from_notes(each) for each in notes.pop("rungs")]
         self._mesh_sequence, self._sensing = MeshSequence(run), Sensing(run)
         self._state, self._saved_at = saved.states[0], run.started
-        self._is_finished = False
+        self._is_finished, self._maps = False, MapSequence(run)
         #: Where the time integration that found the state ended, and its mesh.
         self.progress, self.first_mesh = replace(saved.progress, notes=notes), self._known[0].level
         self._meshes = [self.first_mesh, *self._mesh_sequence.toward_tolerance(self.first_mesh)]
@@ -89,6 +90,9 @@ class Refinement:
         known = [each for each in self._known if each.level.fineness < meshes[-1].fineness]
         if len(known) == 1 and (self._sensing.is_wanted or has_varying_rock(run.case)):
             known = [run.on(self.first_mesh, self._completed, self._state)]
+        if known and run.folder and run.geometry.round_boundaries:
+            state = self._state
+            run.on(state.level, lambda m: self._add_maps(m, m.layout.vector(state)), state)
         found = Solutions(tuple(each.level for each in known), tuple(known))
         finer = [each for each in meshes if not known or each.fineness > found.mesh.fineness]
         if run.geometry.dimension == 3 and self._mesh_sequence.is_auto and known:
@@ -117,6 +121,7 @@ class Refinement:
         if found.last.derivatives:
             slopes = {each.level: each.derivatives for each in found.solutions if each.derivatives}
             summary |= self._sensing.summary(slopes, summary, found.last.layers.error)
+        self._maps.write_errors(found.meshes)
         run.keep(saved)
         return Outcome(summary, self._state)
 
@@ -129,6 +134,10 @@ class Refinement:
         if self._run.team.comm.bcast(time.perf_counter() - self._saved_at > _WORTH_SAVING):
             self._run.keep(self._checkpoint(solutions))
             self._saved_at = time.perf_counter()
+
+    def _add_maps(self, model: Model, w: Floats) -> None:
+        if self._run.folder:
+            self._maps.add(model, w)
 
     def _preliminary_newton(self, model: Model) -> tuple[System, Floats]:
         system = self._run.system(model, Task.NEWTON, preliminary=True)
@@ -154,6 +163,7 @@ class Refinement:
             found = SteadySolution(model.level, model.layout.unknowns, measured(model, w))
             if unlike(so_far.last.numbers, found.numbers, 2 * CRITERIA.jump):
                 return found if is_alone else None
+            self._add_maps(model, w)
             if self._is_finished and self._run.is_direct(model.level):
                 modes = spectrum(self._run, system, False, w)
                 found = replace(found, spectrum=modes.without_modes())
@@ -191,6 +201,7 @@ class Refinement:
         derivatives = self._sensing.derivatives(system, w, modes, is_last)
         del system
         solution, state = replace(solution, derivatives=derivatives), model.layout.state(w)
+        self._add_maps(model, w)
         if is_last:
             solution = replace(solution, beyond_nodes=beyond_nodes(model, w))
             warn_of_overshoot(run, level, Bounds(model).overshoot(w))
@@ -254,29 +265,19 @@ class Refinement:
         return {
             "regime": str(Reason.TRAVELLING if is_travelling(found) else Reason.STEADY),
             "lid": regime.lid_of({"diagnostics": last.numbers, "errors": errors_of(found)}),
-            "unknowns": last.unknowns,
-            "resolution": last.level.resolution,
-            "degree": last.level.degree,
-            "diagnostics": last.numbers,
+            **mesh_summary(found, _of_level),
             "errors": with_points(found, run.case["diagnostics.probes"]),
             "resolved": is_resolved,
             "growth_rate": eigenvalue.real,
             "frequency": eigenvalue.imag,
             "confirmed": (self._may_be_unstable and is_surely_unstable(found))
             or confirmed(run, corroborated(run, spectra, self._state, last.numbers)),
-            "levels": [
-                {
-                    "resolution": each.level.resolution,
-                    "degree": each.level.degree,
-                    "unknowns": each.unknowns,
-                    "krylov_iterations": each.krylov_iterations,
-                    "seconds": each.seconds,
-                    "growth_rate": each.growth_rate,
-                    **{name: each.numbers[name] for name in headline(each.numbers)},
-                }
-                for each in found.solutions
-            ],
         }
+
+
+def _of_level(solution: SteadySolution) -> Summary:
+    names = ("krylov_iterations", "seconds", "growth_rate")
+    return {name: getattr(solution, name) for name in names}
 
 
 def measured(model: Model, w: Floats, rate: Floats | None = None) -> dict[str, float]:
