@@ -1,4 +1,4 @@
-"""A free surface in G-ADOPT. benchmarks/peer.py runs this with the peer's own Python.
+"""A free surface in G-ADOPT. benchmarks/peer_loads.py runs this with the peer's own Python.
 
 The box has a depth of 1, free slip below and at its sides, and η = ρ g = 1. Either a cosine of
 topography relaxes, or with a shear modulus, a cosine load sinks into a Maxwell body. Both take the
@@ -18,7 +18,7 @@ _LEFT, _RIGHT, _BOTTOM, _TOP = range(1, 5)
 _SLIP = {_LEFT: {"ux": 0.0}, _RIGHT: {"ux": 0.0}, _BOTTOM: {"uy": 0.0}}
 _SOLVER = {"solver_parameters": "direct", "constant_jacobian": True, "quad_degree": 5}
 
-#: A function that makes one step, and the topography over its first amplitude.
+#: A function that makes one step, and the height of the surface.
 type Problem = tuple[Callable[[], None], Any]
 
 
@@ -44,7 +44,7 @@ def _load(mesh: Any, wave: Any, step: float, modulus: float) -> Problem:
     solver = g.ViscoelasticStokesSolver(
         flow, body, stress, displacement, dt=g.Constant(step), bcs=conditions, **_SOLVER
     )
-    return solver.solve, wave + displacement[1]
+    return solver.solve, displacement[1]
 
 
 def integrate(
@@ -57,7 +57,7 @@ def integrate(
     stretch: float,
     steps: int,
 ) -> dict[str, float]:
-    """Return the part of the relief that is left at the end.
+    """Return the greatest height of the surface at the end, over the amplitude of the cosine.
 
     Cells grow downward by a constant factor, and the lowest is about `stretch` times the highest.
     """
@@ -66,10 +66,11 @@ def integrate(
     mesh.cartesian = True
     wave = g.cos(g.Constant(2 * math.pi / wavelength) * g.SpatialCoordinate(mesh)[0])
     given = mesh, wave, end / steps
-    advance, relief = _load(*given, modulus) if modulus else _relaxation(*given)
+    advance, height = _load(*given, modulus) if modulus else _relaxation(*given)
     for _ in range(steps):
         advance()
-    return {"left": 2 / width * g.assemble(relief * wave * g.ds(_TOP, degree=7))}
+    nodal = g.Function(space := g.FunctionSpace(mesh, "CG", 2)).interpolate(height)
+    return {"highest": float(nodal.dat.data_ro[g.DirichletBC(space, 0, _TOP).nodes].max())}
 
 
 if __name__ == "__main__":
