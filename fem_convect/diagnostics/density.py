@@ -4,10 +4,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_convect.arrays import Floats
-from fem_convect.case import settings_of
 from fem_convect.errors import SolveError
 from fem_convect.forms.unknowns import HEAT
-from fem_convect.material.gravity import gravity_at
 from fem_convect.model import null_spaces
 from fem_convect.model.blocks import block_of, vector_of
 from fem_convect.model.model import Model
@@ -36,4 +34,4 @@ def density_anomaly(model: Model, w: Floats) -> Floats:
     ksp.solve(load, anomaly)
     if ksp.getConvergedReason() < 0:
         raise SolveError("the density anomaly could not be found")
-    return anomaly.array_r / gravity_at(settings_of(model.case), model.geometry.height(layout.x))
+    return np.array(anomaly.array_r)

@@ -423,8 +423,9 @@ class Equations:
 
     @functools.cached_property
     def excess_weight(self) -> ufl.Form:
-        """The weight of the density anomaly on each node, in the rows of temperature."""
+        """The density anomaly on each node, times Ra, in the rows of temperature."""
         material, w, test = self._material, self._split(self.w), self._test.temperature
+        test = test / material.gravity
         form = gravity.excess_weight(material, w, test) * self._dx
         if material.approximation is Approximation.ANELASTIC:
             upward = w._replace(velocity=test * material.layer.up)
