@@ -108,7 +108,7 @@ def _orders(summary: Mapping[str, Any], plan: Mapping[str, Any]) -> Iterator[Che
 
 
 def _events(case: Case, result: Result, plan: Mapping[str, Any]) -> dict[str, float]:
-    """Return for each event the time in Myr at which any of its diagnostics first passes a value."""
+    """Return the time in Myr of each event, when any of its diagnostics first passes a value."""
     found = {}
     for name, event in plan.get("events", {}).items():
         series, times = result.table("timeseries"), []
