@@ -12,7 +12,6 @@ plain method does, and none changes the root.
 """
 
 import contextlib
-import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -116,7 +115,8 @@ def yielding_newton(
     stress that the last step balanced must also be the one that the true law gives after it.
     """
     model, stresses, pressure = system.model, Stresses(system.model), system.model.layout.pressure
-    accepted, others = _accepted(model.case), functools.partial(model.weights, velocity=0.0)
+    accepted = _accepted(model.case)
+    carried = np.concatenate([model.layout.rows[field] for field in model.structure.diffusing])
     is_cold, caution = not model.total(np.abs(w[pressure]).sum()), Caution.from_nearby(accepted)
     if is_cold:
         w, caution, max_iterations = (
@@ -141,7 +141,7 @@ def yielding_newton(
             step = (whole := -system.solve(residual)).copy()
             step[pressure] *= 1 - lag
             predicted = stresses.predicted(step)
-            sizes.append(model.norm(step, system.weights(w)))
+            sizes.append(model.norm(step, weights := system.weights(w)))
             if not math.isfinite(sizes[-1]):
                 break
             searched = _searched(system, w, step, residuals) if caution.is_searching else None
@@ -151,7 +151,8 @@ def yielding_newton(
             nearest = min(nearest, max(change, imbalance))
             if sizes[-1] <= tolerance and imbalance <= most_imbalance:
                 return w + whole, sizes
-            if max(change, imbalance) <= accepted and model.norm(step, others(w)) <= tolerance:
+            is_accepted = max(change, imbalance) <= accepted
+            if is_accepted and model.norm(step[carried], weights[carried]) <= tolerance:
                 return w + whole, sizes
             pair = np.array([heading, heading := step[pressure]])
             (old, product), (_, new) = model.total(pair @ pair.T)
