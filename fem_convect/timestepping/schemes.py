@@ -129,6 +129,9 @@ class Scheme(ABC):
         layout, guess = self.model.layout, history.at(time)
         if self.model.equations.yields and self.tolerance > _LOOSE and not self._has_inertia:
             guess[layout.velocity] = history.at(time, 2)[layout.velocity]
+            if self.model.equations.dual_stress:  # whose faint bands flicker from step to step
+                for rows in (layout.velocity, layout.pressure):
+                    guess[rows] = history.values[0][rows]
         if self.model.surface:  # no solve would correct the rounding of their extrapolation
             kept = self.model.surface.kept
             guess[kept] = history.values[0][kept]
