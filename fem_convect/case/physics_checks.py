@@ -182,7 +182,10 @@ def _periodic(settings: Settings, merged: Merged) -> None:
         key = key_of(settings, "boundaries", name)
         if shape not in ("box", "file") or settings.domain.gravity == "radial":
             raise merged.error(
-                key, "is periodic, which needs a box, or a mesh with vertical gravity."
+                key,
+                "is periodic, which needs a box, or a mesh with vertical gravity: joined sides "
+                "share the velocity's components, which in a round domain would have to turn. "
+                "Solve in the whole ring or shell.",
             )
         if not boundary.insulates:
             raise merged.error(key_of(settings, "heat", name), f"is given, but {key} is periodic.")

@@ -157,9 +157,6 @@ class Layered(Geometry):
             is_even = math.isclose(below, above, rel_tol=0.01)
             side = 1 if (height < 0.5 if is_even else above > below) else -1
             self._seams += (Seam(height, 0 if is_even and layering.has_strata else side),)
-        if layering.lets_pressure_jump:
-            self.needs_pressure_jumps = bool(self._ramps) or any(s.side for s in self._seams)
-            self._seams = tuple(seam._replace(side=0) for seam in self._seams)
 
     def divide(self, divisions: Sequence[tuple[str, float | str]]) -> None:
         """Fit its meshes to the ends of parts and regions, at which the flow is singular."""

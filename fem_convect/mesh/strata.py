@@ -16,7 +16,7 @@ from fem_convect.mesh.geometry import Seam
 # With n cells across, the thin layer that holds a jump of pressure is the first over n² thick, and
 # so its error falls at second order. It is at least the second over n, which bounds the cells'
 # aspect, and at most the third of the layer that it is cut from.
-_THIN, _LEAST_THIN, _MOST_SHARE = 0.2, 0.015, 0.3
+_THIN, _LEAST_THIN, _MOST_SHARE = 0.1, 0.008, 0.3
 # A stratum may have cells that are this much thicker than the resolution asks for.
 _SLACK = 1.15
 # A stratum that stayed one cell thick would hide its error from the finer meshes. So it has a cell
