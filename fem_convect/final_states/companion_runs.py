@@ -55,6 +55,9 @@ class Companions:
     #: of first order, and are compared with steps that are shorter by the second factor.
     fewest_steps: int = 8
     shortening: float = 4.0
+    #: So are fixed steps in which u_rms bends by more than this part of its peak. That is about 30
+    #: steps to a swing. Longer ones would blunt the swing alike, and so agree.
+    sharpest_bend: float = 0.05
     #: The most unknowns times steps of a finer run that nobody asked for. That is a few minutes.
     most_work: float = 5e8
     #: A step counts this many times for each of: a viscosity that varies, particles, and 3-D.
@@ -123,16 +126,20 @@ def evidence(
     if not (others or may_run):
         raise Unchecked("no run was made on a second mesh")
     others = others or _companions(integrator, own)
-    is_rough = level.is_rough or bool(step and (run.case["time.order"] == 1 or _is_brief(run)))
+    is_first_order = step and (run.case["time.order"] == 1 or _has_long_steps(run, termination))
+    is_rough = level.is_rough or bool(is_first_order)
     # The viscosity of rock that yields has a cusp wherever the strain rate vanishes.
     is_second_order = step or settings_of(run.case).composition.carried or termination.yields
     return Evidence([*others, own], 1 if is_second_order else level.degree, is_rough)
 
 
-def _is_brief(run: Run) -> bool:
-    """Whether a run has too few fixed steps for them to be lengthened."""
+def _has_long_steps(run: Run, ended: Termination) -> bool:
+    """Whether a run's fixed steps are too few, or too long for its flow, to be lengthened."""
     end, step = run.case["study.end_time"], run.case["time.step"]
-    return bool(end and step and end < CRITERIA.fewest_steps * step)
+    if not step or (end and end < CRITERIA.fewest_steps * step):
+        return bool(step)
+    speeds = run.team.first(lambda: rows_of(run, ended)["rms_velocity"])
+    return bool(np.abs(np.diff(speeds, 2)).max(initial=0) > CRITERIA.sharpest_bend * speeds.max())
 
 
 def _earlier(own: Member) -> list[Member]:
@@ -173,8 +180,8 @@ def _companions(integrator: Integrator, own: Member) -> list[Member]:
         except (SolveError, CaseError) as error:
             failure = str(error).rstrip(".")
             continue
-        is_lengthened = factor == SCALE and run.case["study.end_time"] and not _is_brief(run)
-        if is_lengthened and _is_third_worthwhile(own, second):
+        is_lengthened = factor == SCALE and not _has_long_steps(run, own.termination)
+        if is_lengthened and run.case["study.end_time"] and _is_third_worthwhile(own, second):
             with contextlib.suppress(SolveError, CaseError):
                 third = _companion(integrator, own, factor**2)
                 if third and third.fineness < second.fineness:
@@ -253,7 +260,7 @@ def _stage(run: Run, ended: Termination, factor: float) -> Stage:
     """Return the stage of a companion, which takes the same kinds of step as the run did."""
     case, coarsening, switches = run.case, run.coarsening * factor, ended.notes.steps.switches
     if step := case["time.step"]:
-        step *= 1 / CRITERIA.shortening if _is_brief(run) else factor
+        step *= 1 / CRITERIA.shortening if _has_long_steps(run, ended) else factor
         case = case.with_settings({"time.step": step})
     if not (end := case["study.end_time"]):
         switches = [0.0] * (len(switches) % 2)
