@@ -13,6 +13,9 @@ CREEP_RATE, SLIP = "creep_rate", "remembered_slip"
 
 def check(settings: Settings, merged: Merged) -> None:
     """Raise CaseError for the first thing that is wrong."""
+    for name, law in laws_of(settings):
+        if isinstance(law.shear_modulus, float) and law.shear_modulus <= 0:
+            raise merged.error(f"{name}.shear_modulus", 'must be above 0, or else "none".')
     key = next((f"{k}.shear_modulus" for k, law in laws_of(settings) if law.shear_modulus), None)
     if not key:
         return

@@ -8,6 +8,7 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.case import Case, data_settings, formula, settings_of
+from fem_convect.case.brittle import laws_of
 from fem_convect.case.case import compositions_read
 from fem_convect.case.effective_settings import dimension_of
 from fem_convect.case.relevance import COMPRESSIBLE, is_instantaneous
@@ -112,8 +113,10 @@ def _strong_or_weak(case: Case) -> list[float | str]:
 
 def _jumps_of_laws(case: Case) -> list[str]:
     laws = every_law(case)
+    given: list[tuple[object, dict[str, float]]]
     given = [(text, laws[0].numbers) for text in law_formulas(case)]
     given = [(laws[0].law, laws[0].numbers), *given, *((x.law, x.numbers) for x in laws[1:])]
+    given += [(table.shear_modulus, {}) for _, table in laws_of(settings_of(case))]
     return [jump for each in given for jump in _jumps_of(*each)]
 
 

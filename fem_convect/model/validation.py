@@ -5,6 +5,7 @@ import numpy as np
 from fem_convect.arrays import Floats
 from fem_convect.case import formula, settings_of
 from fem_convect.case.boundary_conditions import boundary_of, key_of
+from fem_convect.case.brittle import laws_of
 from fem_convect.case.physics_checks import unfit
 from fem_convect.case.state_variables import named_in
 from fem_convect.errors import CaseError
@@ -71,6 +72,9 @@ def _check_formulas(model: Model, times: Floats) -> None:
     for name, each in settings.composition.named.items():
         place[name] = values = Formula(each.initial, model.geometry)(layout.x)
         require(f"composition.{name}.initial", "initial", values)
+    for key, table in laws_of(settings):
+        if isinstance(modulus := table.shear_modulus, str):
+            require(f"{key}.shear_modulus", "viscosity", conditions.at(modulus, slice(None), 0.0))
     for key, law, parameters, _ in every_law(model.case):
         if not isinstance(law, str):
             continue
