@@ -76,8 +76,9 @@ def entries(table: Table, prefix: str = "") -> Iterator[tuple[str, Any, Declarat
     """Yield each value in a table and in those within it, with its dotted key and declaration."""
     for name, value in table:
         declared = declaration_of(type(table).model_fields.get(name))
-        is_list = isinstance(value, tuple)
-        is_list = is_list and (declared.variables or any(isinstance(v, Table) for v in value))
+        is_list = isinstance(value, tuple) and any(
+            declared.variables or isinstance(each, Table) for each in value
+        )
         for each in value if is_list else [value]:
             if isinstance(each, Table):
                 yield from entries(each, f"{prefix}{name}.")

@@ -196,7 +196,7 @@ class BoundaryConditions:
 
     def _drive_inside(self, values: Floats, time: float) -> None:
         """Give the regions their velocities. A closed boundary keeps the components it holds."""
-        layout, given = self._layout, []
+        layout, given = self._layout, list[Floats]()
         for index, (region, nodes) in reversed(
             [*enumerate(zip(self._interior, self.regions, strict=True))]
         ):
@@ -209,7 +209,14 @@ class BoundaryConditions:
             own = nodes[:, None] & region.held_axes & ~self._walls
             values[layout.velocity[own]] = u[own]
             given.insert(0, layout.on_cells(u))
-        self.take_slips(slips(layout.grid, given, layout.on_cells(values[layout.velocity])))
+        self.take_slips(
+            slips(layout.grid, given, nodal := layout.on_cells(values[layout.velocity]))
+        )
+        assert layout.compartments
+        cells, inner = layout.compartments.enclosed, layout.element.entity_dofs[-1][0]
+        shares = layout.grid.geometry.lagrange(1).tabulate(0, layout.element.points)[0, inner, :, 0]
+        for axis, dofs in enumerate(layout.cell_dofs[: layout.dimension]):
+            values[dofs[cells][:, inner]] = nodal[cells, : shares.shape[1], axis] @ shares.T
 
     def core_temperature(self, w: Floats) -> float | None:
         """Return the temperature that a solution has on its bottom, if there is a core."""

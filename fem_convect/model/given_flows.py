@@ -25,7 +25,8 @@ _TIMES = np.append(np.arange(24) * (5**0.5 - 1) / 2 % 1, 1)
 def telling_times(case: Case) -> Floats:
     """Return the times at which a case's formulas are examined: many, if any changes in time."""
     settings = settings_of(case)
-    return (settings.study.end_time or 0) * np.sort(_TIMES if evolving_key(settings) else [0.0])
+    parts: Floats = np.sort(_TIMES) if evolving_key(settings) else np.zeros(1)
+    return (settings.study.end_time or 0.0) * parts
 
 
 def _pieces(grid: Grid, chosen: Mask) -> tuple[Floats, Floats]:

@@ -28,6 +28,8 @@ class Compartments(NamedTuple):
     held: Indices
     closed: list[Indices]
     has_null_mode: bool
+    #: The cells that are held all round by others, and so move with those.
+    enclosed: Indices
 
 
 def compartments(
@@ -41,11 +43,18 @@ def compartments(
 
     `marked` gives a local mask of the unknowns that any rank names.
     """
-    size, is_free = index_map.size_local, ~grid.held_inside.all(axis=1)
+    size, element = index_map.size_local, grid.geometry.lagrange(grid.level.degree)
     held = marked([dofs[cells] for dofs, cells in zip(velocity, grid.held_inside.T, strict=True)])
+    on_walls = zip(velocity, (grid.held & ~grid.open[:, None]).T, strict=True)
+    is_given = held | marked([grid.on_facets(dofs, element)[facets] for dofs, facets in on_walls])
+    # A cell that is held all round has too few unknowns of velocity to determine a pressure.
+    outline = np.unique(element.entity_closure_dofs[grid.geometry.dimension - 1])
+    is_free = ~is_given[np.hstack([dofs[:, outline] for dofs in velocity])].all(axis=1)
+    enclosed = np.flatnonzero(~is_free & ~grid.held_inside.all(axis=1))
+    held |= marked([dofs[enclosed] for dofs in velocity])
     held |= marked([pressure]) & ~marked([pressure[is_free]])
     links = np.hstack([*velocity, pressure])
-    cells, which = np.nonzero(is_free[:, None] & ~held[links])
+    cells, which = np.nonzero(is_free[:, None] & ~(held | is_given)[links])
     is_shared = marked([size + np.arange(index_map.num_ghosts)])
     count, labels = _connected(grid, cells, links[cells, which], is_shared, index_map)
     (is_open := np.zeros(count, dtype=bool))[
@@ -57,13 +66,17 @@ def compartments(
     def highest(label: int) -> tuple[float, int]:
         own = np.flatnonzero(is_free & (labels == label))
         pairs = zip(heights[own].tolist(), grid.cell_numbers[own].tolist(), strict=True)
-        return max(grid.comm.allgather(max(pairs, default=(-np.inf, -1))))
+        tops: list[tuple[float, int]] = grid.comm.allgather(max(pairs, default=(-np.inf, -1)))
+        return max(tops)
 
-    tops = sorted(((highest(label), label) for label in np.flatnonzero(~is_open)), reverse=True)
+    tops = sorted(
+        ((highest(label), label) for label in np.flatnonzero(~is_open).tolist()), reverse=True
+    )
     has_null_mode = bool(tops) and not is_open.any()
     held |= marked([pressure[grid.cell_numbers == top[1], :1] for top, _ in tops[has_null_mode:]])
     closed = [marked([pressure[is_free & (labels == label)]])[:size] for _, label in tops]
-    return Compartments(np.flatnonzero(held[:size]), [*map(np.flatnonzero, closed)], has_null_mode)
+    rows = [*map(np.flatnonzero, closed)]
+    return Compartments(np.flatnonzero(held[:size]), rows, has_null_mode, enclosed)
 
 
 def _connected(
@@ -101,4 +114,4 @@ def slips(grid: Grid, given: list[Floats], nodal: Floats) -> Floats:
     found = np.zeros_like(nodal)
     for index, own in enumerate(given):
         found[grid.inside == index] = (own - nodal)[grid.inside == index]
-    return found * grid.held_inside[:, None]
+    return np.asarray(found * grid.held_inside[:, None])

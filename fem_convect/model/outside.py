@@ -82,7 +82,7 @@ class Outside:
             )
         given = self.given, self._domain, self._structure.degree
         for term in weak.constraint_terms(self._material, viscosity, w, w, *given):
-            if term.field == VELOCITY and term.region in (each.region for each in weak.moving):
+            if term.field == VELOCITY and term.region in {each.region for each in weak.moving}:
                 found[f"power.{term.region}"] = -term.integrand, term.region
         if weak.has_interior:  # whose forces are found from the nodes' velocity, which lacks this
             material, slip = self._material, w._replace(velocity=self.slip)

@@ -43,7 +43,7 @@ def _lattice(count: int, dimension: int, is_simplex: bool) -> Floats:
     """Return the middles of the equal pieces of a facet, in its own coordinates."""
     corners = np.array([*itertools.product(range(count), repeat=dimension - 1)], dtype=float)
     if not (is_simplex and dimension == 3):
-        return (corners + 0.5) / count
+        return np.asarray((corners + 0.5) / count)
     middles = np.vstack([corners + 1 / 3, corners + 2 / 3]) / count
     return np.asarray(middles[middles.sum(axis=1) < 1])
 
@@ -156,7 +156,10 @@ class Exchange:
         mesh, swarm = swarm.mesh, replace(swarm, x=swarm.x.copy(), loads=swarm.loads.copy())
         for side in self._sides:
             which, places, gaps = self._beside(swarm, side)
-            cells, on_side = swarm.cells[which], places + gaps[:, None] * side.normal
+            cells, on_side = (
+                swarm.cells[which].astype(np.int64),
+                places + gaps[:, None] * side.normal,
+            )
             own, there = (self._outward(mesh, side, cells, at, flow) for at in (places, on_side))
             half = gaps.clip(1e-12, self._spacing / 2)
             travel = step * (own + there) / 2 * (there > 0)
@@ -213,7 +216,7 @@ class Exchange:
             x = mesh.padded(mesh.points(side.gates, side.cells)[masses > 0])
             cells = side.cells[np.nonzero(masses > 0)[0]].astype(np.int32)
             new = new.joined(np.arange(len(new.x)), Swarm(mesh, x, cells, loads))
-        for index in np.flatnonzero(self._model.total(1 - is_finite)):
+        for index in np.flatnonzero(self._model.total(1 - is_finite)).tolist():
             name = self._names[index]
             raise CaseError(f"composition.{name}.inflow is not finite where rock enters.")
         return new

@@ -2,12 +2,17 @@
 
 import numpy as np
 import pytest
-from building import plain, solve
+from building import cli, model_of, plain, solve, summary_of
 from model.test_open_boundaries import STILL, WEDGE, checked, flow, steady
 
+import fem_convect as fc
 from fem_convect.diagnostics.state_diagnostics import Diagnostics
 from fem_convect.errors import CaseError
+from fem_convect.initial_conditions.initial_state import initial_vector
 from fem_convect.mesh.shapes import geometry_of
+from fem_convect.solvers.linear import System
+from fem_convect.solvers.newton import newton
+from fem_convect.timestepping.stepper import consistent
 
 PERIODIC = {"boundaries.sides": "periodic", "boundaries.top": "no-slip"}
 PERIODIC |= {"boundaries.bottom": "no-slip"}
@@ -27,6 +32,29 @@ def test_a_plate_that_moves_between_two_walls_shears_both_compartments(method):
     assert numbers["wall_work"] == pytest.approx(4 / 0.3 + 4 / 0.55, rel=1e-6)
 
 
+@pytest.mark.long
+def test_two_ranks_find_the_same_compartments(tmp_path):
+    settings = STILL | PERIODIC | {"boundaries.interior": [region("0.3 < y < 0.45", 2, 0)]}
+    settings |= {"study.kind": "instantaneous", "mesh.resolution": 6, "solver.ranks": "all"}
+    (tmp_path / "case.toml").write_text(plain(settings).to_toml())
+    done = cli(tmp_path / "case.toml", "--output", tmp_path / "two", ranks=2)
+    assert done.returncode == 0, done.stderr
+    speed = summary_of(tmp_path / "two")["diagnostics"]["rms_velocity"]
+    assert speed == pytest.approx(2 * (0.15 + 0.85 / 3) ** 0.5)
+
+
+@pytest.mark.long
+def test_van_keken_s_wedge_is_within_a_kelvin_at_degree_2():
+    """Case 1c of van Keken et al. 2008, against the paper's code from Michigan."""
+    model = model_of(fc.load("wedge-1c", {"mesh.degree": 2}), 1)
+    system = System(model)
+    w = newton(system, consistent(system, initial_vector(model, None)), 1e-9, 10).w
+    numbers = Diagnostics(model)(w)
+    found = [numbers[name] for name in ("corner", "slab", "wedge")]
+    assert found == pytest.approx([387.84, 503.13, 852.92], abs=1)
+    assert numbers["energy_imbalance"] < 1e-9
+
+
 def test_a_region_may_hold_one_component():
     plate = {"boundaries.interior": [region("y > 0.6", 3, "free")], "boundaries.top": "free-slip"}
     model, _, x, u = flow(PERIODIC | plate)
@@ -42,6 +70,13 @@ def test_heat_is_carried_at_each_side_s_own_velocity_across_a_fault():
     model, w = steady(settings | {"material.heating": "400 + 400 * (y < 0.5)"}, 4)
     x = model.layout.x[:, 0]
     assert w[model.layout.temperature] == pytest.approx(x, abs=5e-3)
+
+
+@pytest.mark.parametrize("where", ["abs(y - x) > 0.07", "sin(27 * x + 3 * y) * sin(23 * y) > -0.3"])
+def test_pockets_of_a_cell_or_two_move_with_the_region_round_them(where):
+    settings = {"boundaries.interior": [region(where, 1, 2)], "mesh.grading": 0}
+    settings |= {f"boundaries.{name}": "stress-free" for name in ("top", "bottom", "sides")}
+    assert flow(settings, 12)[3] / [1, 2] == pytest.approx(1, abs=1e-6)
 
 
 def test_a_velocity_inside_may_change_in_time(tmp_path):
