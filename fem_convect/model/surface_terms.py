@@ -157,7 +157,8 @@ class SurfaceTerms:
         """The matrix of the surface's equation, if each node sank by its own weight over η."""
         space = ufl.FunctionSpace(self._domain, self._structure.element(Part.of(self.field)))
         w, weight = self._point.w, self._point.numbers["weight"]
-        sinking = weight / self._point.material().viscosity(w.temperature, w.velocity)
+        material = self._point.material()
+        sinking = weight / material.step_viscosity(material.viscosity(w.temperature, w.velocity))
         return self._scale * sinking * ufl.TrialFunction(space) * ufl.TestFunction(space) * self._ds
 
     @functools.cached_property
