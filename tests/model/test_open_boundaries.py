@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from building import model_of, plain
+from meshing import grid, saved
 
 from fem_convect.diagnostics.state_diagnostics import Diagnostics
 from fem_convect.errors import CaseError
@@ -109,6 +110,24 @@ def test_a_cold_lid_over_a_dense_layer_rests_between_open_sides(domain, sides):
     coarse, fine = (np.abs(flow(lid, cells)[3]).max() for cells in (8, 16))
     assert fine < min(coarse / 6, 1e5 * 1e-5)
     assert flow(layered, 8)[3] == pytest.approx(0, abs=1e5 * 1e-7)
+
+
+def test_level_layers_rest_against_a_leaning_side_of_a_mesh_file(tmp_path):
+    """The side's columns begin on the side itself, so they take the weight of their neighbours."""
+    leaning = grid(8, 8, shape=lambda x: x + np.outer(x[:, 0] * (1 - x[:, 1]), [0.5, 0]))
+    settings = {"domain.shape": "file", "domain.file": saved(leaning, tmp_path / "leaning.msh")}
+    settings |= {"physics.rayleigh": 1e3, "initial.temperature": "depth^2", "mesh.degree": 3}
+    settings |= {"boundaries.sides": "open", "boundaries.bottom": "no-slip"}
+    assert flow(settings)[3] == pytest.approx(0, abs=1e3 * 1e-5)
+
+
+def test_the_whole_pressure_under_a_dense_layer_is_its_weight():
+    settings = {"composition.dense": {"initial": "depth < 0.5", "rayleigh": 8}}
+    settings |= {"boundaries.top": "stress-free", "study.kind": "instantaneous"}
+    model, w, *_ = flow(settings)
+    model.variables()
+    at_bottom = model.nodal_pressures(w)["pressure"][model.boundary_conditions.nodes["bottom"]]
+    assert at_bottom == pytest.approx(4)
 
 
 def test_a_stress_free_bottom_and_top_feel_only_the_anomaly():
