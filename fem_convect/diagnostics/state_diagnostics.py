@@ -175,7 +175,7 @@ class Diagnostics:
             found["surface_work"] = by_weight / unit
             driving.append(found["surface_work"])
         if model.structure.driven_boundaries or model.structure.weak.does_work:
-            rows = np.intersect1d(model.layout.velocity, model.layout.fixed)
+            rows = model.layout.held[np.isin(model.layout.held, model.layout.velocity)]
             by_traction = float(model.total(residual[rows] @ w[rows]))
             by_traction += sum(totals[name] for name in totals if name.startswith("power."))
             found["wall_work"] = (by_traction - hydrostatic) / unit

@@ -82,6 +82,8 @@ class StressTransport:
         #: The place in a trace, and the cell, of each node through which rock may enter.
         self._inlets: tuple[Indices, Indices] = places.ravel(), cells.repeat(nodes.shape[1])
         self._inward = np.vstack(inward)[self._inlets[0]]
+        #: The inverse Jacobian of each cell's shape, by node and cell.
+        self._inverse: Floats | None = None
         self.entering: Callable[[float], Floats] | None = None
 
     def _positions(self) -> Floats:
@@ -100,7 +102,9 @@ class StressTransport:
         layout, surface = self._model.layout, self._model.surface
         self._model.follow(w)
         velocity = layout.local(w)[np.array(layout.cell_dofs[: layout.dimension])].swapaxes(1, 2)
-        inverse = np.linalg.inv(np.moveaxis(self._positions()[1:], 0, -1))
+        if self._inverse is None or self._model.structure.moves_mesh:
+            self._inverse = np.linalg.inv(np.moveaxis(self._positions()[1:], 0, -1))
+        inverse = self._inverse
         gradient = np.einsum("ainc,ncaj->ijnc", self._slopes[:, None] @ velocity, inverse)
         rows, columns = np.triu_indices(layout.dimension, 1)
         spins = (gradient[rows, columns] - gradient[columns, rows]) / 2
