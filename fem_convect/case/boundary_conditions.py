@@ -175,6 +175,12 @@ def boundaries_of(settings: Settings) -> dict[str, Boundary]:
     return found
 
 
+def divisions(settings: Settings) -> list[tuple[str, float | str]]:
+    """Return each comparison that picks a part or a region, with its boundary's name if any."""
+    found = [(name, w) for name, each in boundaries_of(settings).items() for w in each.divisions]
+    return found + [("", region.where) for region in settings.boundaries.interior or ()]
+
+
 def weak_amounts(settings: Settings) -> dict[str, float | str]:
     """Return the amounts that the boundaries' weak terms read, under names such as `flux.top`."""
     found: dict[str, float | str] = {}

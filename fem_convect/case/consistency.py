@@ -14,6 +14,7 @@ from fem_convect.case import (
     parameters,
     physics_checks,
 )
+from fem_convect.case.boundary_conditions import divisions
 from fem_convect.case.effective_settings import (
     SCALING,
     dimension_of,
@@ -58,7 +59,10 @@ def is_continuable(settings: Settings, key: str) -> bool:
     """Return whether the equations on one mesh depend smoothly on a numeric setting.
 
     They do not on a parameter within a comparison, which moves a jump past the quadrature points.
+    Nor do they on a length of the domain, which would move the ends of parts past the facets.
     """
+    if key.startswith(("domain.", "units.depth")) and divisions(settings):
+        return False
     if key.startswith((parameters.PREFIX, "viscosity.parameters.")):
         name = key.rpartition(".")[2]
         return not any(formula.compares(text, name) for text in parameters.formulas(settings))

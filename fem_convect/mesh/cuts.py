@@ -6,8 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from fem_convect.arrays import Floats
-from fem_convect.case.boundary_conditions import PAIRS, boundaries_of
-from fem_convect.case.schema import Settings
+from fem_convect.case.boundary_conditions import PAIRS
 from fem_convect.mesh.jumps import Formula
 
 #: For each axis, the logical coordinates at which cells must meet.
@@ -17,12 +16,6 @@ type Cuts = tuple[tuple[float, ...], ...]
 _SAMPLES, _LINES = 2001, {2: 41, 3: 13}
 # Nearer than this to each other or to the domain's end, two cuts are one.
 _SAME = 1e-6
-
-
-def divisions(settings: Settings) -> list[tuple[str, float | str]]:
-    """Return each comparison that picks a part or a region, with its boundary's name if any."""
-    found = [(name, w) for name, each in boundaries_of(settings).items() for w in each.divisions]
-    return found + [("", region.where) for region in settings.boundaries.interior or ()]
 
 
 def cuts_of(

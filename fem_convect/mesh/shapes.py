@@ -7,12 +7,11 @@ import numpy as np
 
 from fem_convect.arrays import Floats, Indices
 from fem_convect.case import Case, settings_of
-from fem_convect.case.boundary_conditions import periodic_axes
+from fem_convect.case.boundary_conditions import divisions, periodic_axes
 from fem_convect.case.free_surface import moves_mesh
 from fem_convect.case.schema import Domain, Mesh
 from fem_convect.case.values import PERIODIC
 from fem_convect.material.point import typical_viscosity
-from fem_convect.mesh.cuts import divisions
 from fem_convect.mesh.geometry import Geometry
 from fem_convect.mesh.jumps import Layering
 from fem_convect.mesh.layered import Layered

@@ -121,6 +121,13 @@ def test_the_mesh_has_lines_at_the_ends_of_parts(resolution):
         assert np.diff(edges).min() > 0.1 / resolution
 
 
+def test_no_branch_stretches_a_domain_whose_parts_would_stretch_with_it():
+    top = [{"where": "x < 0.3", "condition": "no-slip"}, "free-slip"]
+    study = {"study.kind": "branches", "study.parameter": "domain.size.0", "study.range": [1, 2]}
+    with pytest.raises(CaseError, match="moves a jump"):
+        plain({"boundaries.top": top} | study)
+
+
 def test_a_part_of_a_wedge_s_top_has_its_exact_area():
     top = [{"where": "theta < 0.4", "flux": -1}, "insulating"]
     model, w = steady(WEDGE | {"heat.top": top}, 4)
