@@ -147,6 +147,19 @@ def test_the_error_of_the_time_steps_is_covered(steps, tmp_path):
         assert 1 < summary["errors"][name] / abs(found[name] - exact) < widest, name
 
 
+@pytest.mark.long
+def test_fixed_steps_that_blunt_an_overturn_are_covered(tmp_path):
+    """Still longer steps would blunt it alike. The values are those at degree 4, in 1,115 steps."""
+    law = {"law": "viscoplastic", "temperature_contrast": 23.3, "reference_temperature": 0.5}
+    law |= {"yield_stress": 1420, "plastic_floor": 0.266}
+    model = {f"viscosity.{key}": value for key, value in law.items()}
+    model |= {"domain.size": [0.877, 1], "physics.rayleigh": 1.77e5, "initial.amplitude": 0.0371}
+    model |= {"physics.internal_heating": 1.66, "study.kind": "transient", "study.end_time": 0.01}
+    summary = solve(plain(model | {"time.step": 5e-5}), tmp_path).summary
+    for name, finer in {"nusselt_top": 6.939, "surface_rms_velocity": 32.90}.items():
+        assert abs(summary["diagnostics"][name] - finer) < summary["errors"][name]
+
+
 def test_a_run_without_a_second_mesh_says_that_it_is_unchecked(tmp_path):
     summary = solve(plain(SINE | {"study.mesh_error": False}), tmp_path).summary
     assert not summary["errors"]
