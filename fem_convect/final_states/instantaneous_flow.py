@@ -100,6 +100,9 @@ class InstantaneousFlow:
             found = corroborate(found, self._compared, self._sequence.witnesses(found.meshes))
         last, is_resolved, worst = found.last, False, self._worst_error(found)
         errors, probes = found.errors(lambda each: each.numbers), run.case["diagnostics.probes"]
+        # Two maps can differ though their rms agrees by chance.
+        for name, bound in self._maps.write_errors(found.meshes).items():
+            errors[name] = max(errors[name], bound)
         if len(found) > 1 or run.case["study.mesh_error"]:
             is_resolved = warn_if_short(run, found.mesh, worst)
         summary = {
@@ -109,7 +112,6 @@ class InstantaneousFlow:
             "errors": with_floor_at_points(errors, last.numbers, worst, probes),
             "resolved": is_resolved,
         }
-        self._maps.write_errors(found.meshes)
         assert self._state
         return Outcome(last.layers.added_to(run, found.mesh, summary), self._state)
 

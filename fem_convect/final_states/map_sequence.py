@@ -47,19 +47,23 @@ class MapSequence:
                 self._harmonics[model.level], numbers = _harmonics(atlas), _numbers(atlas)
         return dict(comm.bcast(numbers))
 
-    def write_errors(self, meshes: Sequence[Discretisation]) -> None:
-        """Add the errors to the maps that were written on the last of these meshes."""
+    def write_errors(self, meshes: Sequence[Discretisation]) -> dict[str, float]:
+        """Add the errors to the maps that were written on the last of these meshes.
 
-        def write() -> None:
+        Returns the bounds that they set on the errors of the maps' diagnostics.
+        """
+
+        def write() -> dict[str, float]:
             known = [each for each in meshes if each in self._harmonics]
-            if self._run.folder and len(known) > 1 and known[-1] == meshes[-1]:
-                found = [self._harmonics[each] for each in known]
-                errors = {
-                    name: _errors(known, [each[name] for each in found]) for name in found[-1]
-                }
+            if len(known) < 2 or known[-1] != meshes[-1]:
+                return {}
+            found = [self._harmonics[each] for each in known]
+            errors = {name: _errors(known, [each[name] for each in found]) for name in found[-1]}
+            if self._run.folder:
                 add_errors(self._run.folder, errors)
+            return {f"rms_{n}": float(np.linalg.norm(errors[n])) for n in _MEASURED if n in errors}
 
-        self._run.team.first(write)
+        return self._run.team.first(write)
 
 
 def _harmonics(atlas: Atlas) -> dict[str, Floats]:
