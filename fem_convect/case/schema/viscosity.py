@@ -234,8 +234,11 @@ class Viscosity(Table):
         quantity="rate",
         when=(_SHARP,),
     )
-    shear_modulus: Positive | None = setting(
-        None, "G, of Maxwell's viscoelasticity, with any law", quantity="stress"
+    shear_modulus: Amount | None = setting(
+        None,
+        "G, which makes the rock [elastic](elasticity.md), with any law",
+        quantity="stress",
+        variables=PLACE,
     )
     averaging: Annotated[Literal["harmonic", "geometric", "arithmetic", "maximum"], Word] = setting(
         "harmonic",
