@@ -2,17 +2,21 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_convect.arrays import Floats, Indices, Mask
 from fem_convect.errors import SolveError
 from fem_convect.forms import free_surface
-from fem_convect.forms.unknowns import HEAT
+from fem_convect.forms.unknowns import HEAT, TOPOGRAPHY
+from fem_convect.mesh.geometry import block
 from fem_convect.model.layout import Layout
+from fem_convect.model.state import State
 from fem_convect.model.surface_mesh import SurfaceMesh
 from fem_convect.model.surface_terms import SurfaceTerms
 
@@ -45,7 +49,8 @@ class FreeSurface:
         matrix: Callable[..., PETSc.Mat],
     ) -> None:
         self._layout, self._terms, self._lift, self._vector = layout, terms, lift, vector
-        self.mesh = layout.columns = mesh = SurfaceMesh(layout, terms.field, lift is not None)
+        self.moves, layout.surface = lift is not None, self
+        self.mesh = mesh = SurfaceMesh(layout, terms.field, self.moves)
         #: The unknowns of the surface's height that this rank owns.
         self.rows = mesh.rows[mesh.top]
         #: The other entries of its field, which no solve changes.
@@ -107,17 +112,40 @@ class FreeSurface:
         The equations keep it. This removes what a step's iterations leave, which would add up, and
         the error of the step itself where the volume is not linear in the height.
         """
-        inner, d = self._layout.grid.geometry.inner_radius, self._layout.dimension
+        self._raise_to(w, self._mean(before))
 
-        def volumes(heights: Floats) -> Floats:
-            if inner is None or not self.mesh.moves:
-                return heights
-            return heights * free_surface.mean_widening(heights, inner + 1, d)
+    def _volumes(self, heights: Floats, inner: float | None) -> Floats:
+        """Return the volume under these heights, for each unit of the area of a top at rest."""
+        if inner is None or not self.moves:
+            return heights
+        return heights * free_surface.mean_widening(heights, inner + 1, self._layout.dimension)
 
+    def _mean(self, w: Floats) -> float:
+        volumes = self._volumes(w[self.rows], self._layout.grid.geometry.inner_radius)
+        return float(self._layout.comm.allreduce(self._areas @ volumes) / self.area)
+
+    def _raise_to(self, w: Floats, mean: float) -> None:
         is_free = ~np.isin(self.rows, self.kept)
-        lost = self._areas @ (volumes(before[self.rows]) - volumes(w[self.rows]))
-        lost, area = self._layout.comm.allreduce(np.array([lost, self._areas @ is_free]))
-        w[self.rows[is_free]] += lost / area
+        share = self._layout.comm.allreduce(self._areas @ is_free) / self.area
+        w[self.rows[is_free]] += (mean - self._mean(w)) / share
+
+    def displacements(self, w: Floats) -> Floats:
+        """Return the move of each node of each cell in a solution."""
+        return self.mesh.displacements(w)
+
+    def take(self, w: Floats, state: State, comm: MPI.Intracomm, moves: Floats | None) -> None:
+        """Finish a solution that was interpolated from a state, whose nodes had these `moves`.
+
+        It gets the state's volume, of which interpolation loses a little on each new mesh.
+        """
+        if TOPOGRAPHY in state.compositions:
+            points, weights = state.geometry.section(state.level, 1.0)
+            mine = block(len(points), comm.rank, comm.size)
+            column = state.compositions.index(TOPOGRAPHY) - len(state.compositions)
+            heights = replace(state, displacements=None).at(comm, points[mine])[:, column]
+            volume = weights[mine] @ self._volumes(heights, state.geometry.inner_radius)
+            self._raise_to(w, comm.allreduce(volume) / weights.sum())
+        self.mesh.take(w, moves)
 
     def rms(self, w: Floats) -> float:
         """Return the rms of the surface's height over its nodes."""

@@ -45,13 +45,13 @@ class Subspace(NamedTuple):
     fixed: Indices
 
 
-class Columns(Protocol):
-    """What a layout needs of the `SurfaceMesh` under its free surface."""
+class Surface(Protocol):
+    """What a layout needs of its `FreeSurface`."""
 
     moves: bool
 
     def displacements(self, w: Floats) -> Floats: ...
-    def take(self, w: Floats, displacements: Floats | None) -> None: ...
+    def take(self, w: Floats, state: State, comm: MPI.Intracomm, moves: Floats | None) -> None: ...
 
 
 class Layout:
@@ -87,8 +87,8 @@ class Layout:
         #: How far each node of each cell is from where the geometry puts it, once it has moved.
         self.displacements: Floats | None = None
         self._rest: tuple[Floats, Floats] | None = None
-        #: The model sets this, if it has a free surface.
-        self.columns: Columns | None = None
+        #: A free surface enters itself here.
+        self.surface: Surface | None = None
 
         self.top, self.bottom = (
             np.sort(self.temperature[self.nodes_on(boundary)])
@@ -328,8 +328,8 @@ class Layout:
         """
         names = tuple(field.name for field in self._structure.whole.fields[len(FIELDS) :])
         grid, table = self.grid, self.table(w)
-        is_own = self.columns and self.columns.moves
-        moved = self.columns.displacements(w) if self.columns and is_own else self.displacements
+        surface = self.surface
+        moved = surface.displacements(w) if surface and surface.moves else self.displacements
         state = State.collect(self.comm, grid.geometry, grid.level, grid.cell_numbers, table, moved)
         return replace(state, compositions=names)
 
@@ -342,7 +342,7 @@ class Layout:
         """
         comm, motion = comm or self.comm, state.motion
         # Under a free surface, each node stands for the same place in its column on any mesh.
-        by_columns = bool(self.columns) or TOPOGRAPHY in state.compositions
+        by_columns = bool(self.surface) or TOPOGRAPHY in state.compositions
         table = self._table_of(state, comm, by_columns)
         count = len(Part(FIELDS).components(self.dimension))
         stored = dict(zip(state.compositions, np.moveaxis(table, -1, 0)[count:], strict=False))
@@ -356,8 +356,9 @@ class Layout:
             self._work.array[dofs] = nodal
         w = self._work.array[: self.size].copy()
         is_own = self._has_cells_of(state) and state.level.degree == self.grid.level.degree
-        if self.columns and not (is_own and self.columns.moves == bool(motion)):
-            self.columns.take(w, self._table_of(motion, comm, by_columns) if motion else None)
+        if self.surface and not (is_own and self.surface.moves == bool(motion)):
+            moves = self._table_of(motion, comm, by_columns) if motion else None
+            self.surface.take(w, state, comm, moves)
         return w if self.has_changing_boundaries else self.impose(w)
 
     def _has_cells_of(self, state: State) -> bool:

@@ -90,6 +90,16 @@ def test_a_high_hill_keeps_its_volume_and_its_tracer(tmp_path):
     assert result.snapshot(0).points[:, 1].max() == pytest.approx(1.3)
 
 
+def test_a_hill_goes_on_from_a_result_on_another_mesh(tmp_path):
+    hill = {"initial.topography": "0.2 * cos(pi * x)", "study.end_time": 6}
+    whole = final(tmp_path / "whole", hill)
+    final(tmp_path / "half", hill | {"study.end_time": 3})
+    rest = {"initial.start": str(tmp_path / "half"), "study.end_time": 3, "mesh.resolution": 11}
+    found = final(tmp_path / "rest", rest)
+    assert found["max_topography"] == pytest.approx(whole["max_topography"], rel=3e-3)
+    assert found["mean_topography"] == pytest.approx(whole["mean_topography"], abs=1e-12)
+
+
 @pytest.mark.long
 def test_a_ring_keeps_the_volume_of_high_hills_and_ends_round(tmp_path):
     settings = {"domain.shape": "annulus", "domain.wedge": 90, "domain.radius_ratio": 0.5}
