@@ -125,7 +125,7 @@ def test_no_branch_stretches_a_domain_whose_parts_would_stretch_with_it():
     top = [{"where": "x < 0.3", "condition": "no-slip"}, "free-slip"]
     study = {"study.kind": "branches", "study.parameter": "domain.size.0", "study.range": [1, 2]}
     with pytest.raises(CaseError, match="moves a jump"):
-        plain({"boundaries.top": top} | study)
+        fc.load({"boundaries.top": top} | study)
 
 
 def test_a_part_of_a_wedge_s_top_has_its_exact_area():
