@@ -87,7 +87,7 @@ class FreeSurface:
     def mark_edges(self, sides: Mask) -> None:
         """Take note of the facets of the sides through which rock may enter."""
         layout, linear = self._layout, self._layout.grid.geometry.lagrange(1)
-        corners = layout.on_cells(1.0 * layout.nodes_on(sides)[:, None])[:, : linear.dim]
+        corners = layout.on_cells(layout.nodes_on(sides)[:, None].astype(float))[:, : linear.dim]
         fading = linear.tabulate(0, layout.element.points)[0, :, :, 0] @ corners
         self._write(2, layout.on_nodes(fading)[:, 0])
 
@@ -118,7 +118,8 @@ class FreeSurface:
         """Return the volume under these heights, for each unit of the area of a top at rest."""
         if inner is None or not self.moves:
             return heights
-        return heights * free_surface.mean_widening(heights, inner + 1, self._layout.dimension)
+        widening: Floats = free_surface.mean_widening(heights, inner + 1, self._layout.dimension)
+        return heights * widening
 
     def _mean(self, w: Floats) -> float:
         volumes = self._volumes(w[self.rows], self._layout.grid.geometry.inner_radius)

@@ -134,14 +134,14 @@ class SurfaceMesh:
         along = np.moveaxis(
             slopes @ self._layout.on_cells(nodal[:, None])[..., 0].T, (0, 2), (2, 0)
         )
-        return np.einsum("cpxa,cpa->cpx", inverse, along)
+        return np.asarray(np.einsum("cpxa,cpa->cpx", inverse, along))
 
     def distortion(self, w: Floats) -> tuple[Floats, Floats]:
         """Return at the nodes of each cell its thickness over that at rest, and the slope of the
         surface above.
         """
         thickness = 1 + (self._gradient(self.lifts(w)) * self._cell_up).sum(axis=-1)
-        is_top = self._layout.on_cells(self.top[:, None] * 1.0)[..., 0]
+        is_top = self._layout.on_cells(self.top[:, None].astype(float))[..., 0]
         slope = np.linalg.norm(self._gradient(self.spread(w[self.rows])), axis=-1)
         return thickness, slope * is_top
 

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import ufl
 from ufl.core.expr import Expr
@@ -113,7 +114,7 @@ class SurfaceTerms:
         imbalance = self._imbalance(w, rate.further[TOPOGRAPHY], test.further[TOPOGRAPHY])
         yield Term("kinematic condition", self.field, self._scale * imbalance, int(Region.TOP))
 
-    def integrands(self, w: Unknowns) -> dict[str, tuple[Expr, int | None]]:
+    def integrands(self, w: Unknowns) -> dict[str, tuple[Expr, Any]]:
         """Return the work that the topography does on the flow, and the volume that it has."""
         height, inner, top = w.further[TOPOGRAPHY], self._point.inner, int(Region.TOP)
         area = ufl.dot(self._normal, self._up)

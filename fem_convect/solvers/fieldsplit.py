@@ -62,7 +62,7 @@ class _Blocks:
     ) -> None:
         self.model, self.feedback, equations = model, feedback, model.equations
         #: The field of a free surface, which like the pressure acts on the flow as a force.
-        self.surface = equations.surface and equations.surface.field
+        self.surface = equations.surface.field if equations.surface else None
         fields = [*fields, *filter(None, [self.surface])]
         spaces = {field: model.layout.subspace(Part.of(field)) for field in fields}
         self.order = np.concatenate([space.unknowns for space in spaces.values()])
