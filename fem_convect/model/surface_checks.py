@@ -22,8 +22,7 @@ _STEEPEST = 8.0
 
 def check_topography(model: Model, w: Floats, is_initial: bool = False) -> None:
     """Raise an error on every rank if the model cannot represent a solution's surface."""
-    surface, condition = model.surface, free_surface_of(settings_of(model.case))
-    if not (surface and condition):
+    if not (surface := model.surface):
         return
     thickness, slopes = surface.mesh.distortion(w)
     sizes = -thickness, slopes, np.abs(w[surface.rows])
@@ -31,7 +30,9 @@ def check_topography(model: Model, w: Floats, is_initial: bool = False) -> None:
     subject = "initial.topography" if is_initial else "the free surface"
     error = CaseError if is_initial else UnfitStateError
     if not model.structure.moves_mesh:
-        if condition.surface == "free" and (height > _SMALL_HEIGHT or slope > _SMALL_SLOPE):
+        condition = free_surface_of(settings_of(model.case))
+        is_unasked = condition and condition.surface == "free"
+        if is_unasked and (height > _SMALL_HEIGHT or slope > _SMALL_SLOPE):
             raise CaseError(
                 f"{subject} reaches a height of {height:.3g} depths and a slope of {slope:.3g}. "
                 f"This study linearises it, which holds up to {_SMALL_HEIGHT} and {_SMALL_SLOPE}. "
