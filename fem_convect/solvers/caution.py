@@ -18,7 +18,11 @@ _GROWTH = 1.5
 SHORTEST = 0.1
 # A way of iterating is given up after so many iterations in which its least correction has not
 # halved. Each has twice as long as the one before, up to the second number.
-_PATIENCE = 6, 36
+_PATIENCE = 12, 36
+# From a good first guess the corner stays sharp, until the imbalance has so often failed to halve.
+_CHANCES = 2
+# A relative change that is as good as none.
+_SETTLED = 1e-6
 # An error of this size is best reached by relaxation. A full step would rearrange the faint bands.
 _LOOSE = 1e-4
 
@@ -43,28 +47,27 @@ class Caution:
     _change: float = math.inf
     _least: float = math.inf
     _waited: int = 0
+    _chances: int = 0
+    _imbalance: float = math.inf
 
     @staticmethod
     def from_afar() -> "Caution":
         """Return the caution for a first guess that knows nothing of the yielding."""
-        return Caution(_SLOWEST, 1.0, _patience=2 * _PATIENCE[0])
+        return Caution(_SLOWEST, 1.0)
 
     @staticmethod
     def from_nearby(accepted: float) -> "Caution":
         """Return the caution for a good first guess, where this relative error will do."""
-        return Caution(1.0, _patience=2 * _PATIENCE[0]) if accepted >= _LOOSE else Caution()
+        return Caution(1.0 if accepted >= _LOOSE else _FASTEST, _chances=_CHANCES)
 
     @property
     def lag(self) -> float:
         """The part of a change of pressure that the yield stress does not yet follow."""
         return 0.0 if self.is_searching else 1 / (1 + self.pace)
 
-    def hasten(self) -> None:
-        """Come nearer to Newton's method, since the velocity has settled and the stress has not."""
-        self.pace, self.width = 3 * self.pace, self.width / 10
-
-    def take(self, change: float, cosine: float) -> None:
-        """Learn from a correction: its relative size, and the turn of its pressure."""
+    def take(self, change: float, cosine: float, imbalance: float) -> None:
+        """Learn from a correction: its relative size, the cosine of its pressure with the last
+        one's, and the part of the stress that it leaves out of balance."""
         allowed = _GROWTH * self.part * self._change
         self.part = max(SHORTEST, allowed / change) if change > allowed else 1.0
         distance = change / (1 - self.lag)
@@ -78,7 +81,13 @@ class Caution:
         wanted = distance * (_NARROW if self.is_searching else _WIDE)
         width = wanted if wanted < self.width / 100 else max(self.width / 2, wanted)
         self.width, self._change = min(self.width, width) * (width > _NARROWEST), change
-        self._waited += 1
+        if self._chances and imbalance > self._imbalance / 2:
+            self._chances -= 1
+            if not self._chances:
+                self.pace, self.width = 1.0, min(1.0, _WIDE * change)
+        if change < _SETTLED < imbalance:  # the velocity has settled, and the stress has not
+            self.pace, self.width = 3 * self.pace, self.width / 10
+        self._imbalance, self._waited = imbalance, self._waited + 1
         if change < self._least / 2:
             self._least, self._waited = change, 0
         if self._waited == self._patience:

@@ -156,9 +156,7 @@ def yielding_newton(
                 return w + whole, sizes
             pair = np.array([heading, heading := step[pressure]])
             (old, product), (_, new) = model.total(pair @ pair.T)
-            caution.take(change, product / (math.sqrt(old * new) or 1))
-            if change < _LEAST_IMBALANCE < imbalance:
-                caution.hasten()
+            caution.take(change, product / (math.sqrt(old * new) or 1), imbalance)
             part = searched or caution.part
             w, dual = w + part * step, dual + part * (predicted - dual)
     failure = f"Newton's method did not converge in brittle rock on {model.level}"
