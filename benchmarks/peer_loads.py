@@ -100,22 +100,23 @@ def _compile(model: Model) -> None:
 
 
 def relaxation() -> None:
-    """The peer on its test's mesh, and then on the cheapest that we found for two errors."""
+    """The peer on its test's mesh, and then at the cheapest settings that we found for two errors.
+
+    At the looser of those, most of either code's time is that of starting Python.
+    """
     _compile(SURFACE)
     ours = _ours(SURFACE, _mesh(10, 1, 3e-7))
     _compare(ours, _theirs(SURFACE, 80, 80, 2, 160), faster=5)
-    _compare(ours, _theirs(SURFACE, 32, 12, 20, 200), faster=None)
-    _compare(_ours(SURFACE, _mesh(18, 1, 3e-9)), _theirs(SURFACE, 96, 28, 20, 800), faster=5)
+    _compare(ours, _theirs(SURFACE, 64, 16, 20, 250), faster=None)
+    _compare(_ours(SURFACE, _mesh(15, 1, 1e-8)), _theirs(SURFACE, 128, 24, 20, 700), faster=5)
 
 
 def load() -> None:
     """The same for the load, in which the peer's error falls only as fast as its step."""
     _compile(LOAD)
-    ours = _ours(LOAD, _mesh(8, 0.3, 1e-5) | {"mesh.grading": 0.95})
-    _compare(ours, _theirs(LOAD, 80, 80, 27, 160), faster=5)
-    _compare(ours, _theirs(LOAD, 32, 10, 100, 200), faster=None)
-    ours = _ours(LOAD, _mesh(12, 0.4, 1e-5) | {"mesh.grading": 0.95})
-    _compare(ours, _theirs(LOAD, 48, 12, 100, 1800), faster=5)
+    graded = {"mesh.grading": 0.95}
+    _compare(_ours(LOAD, _mesh(6, 0.25, 1e-4) | graded), _theirs(LOAD, 80, 80, 27, 160), faster=5)
+    _compare(_ours(LOAD, _mesh(8, 0.3, 1e-5) | graded), _theirs(LOAD, 96, 14, 100, 1000), faster=5)
 
 
 if __name__ == "__main__":

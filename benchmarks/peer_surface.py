@@ -23,8 +23,8 @@ type Problem = tuple[Callable[[], None], Any]
 
 
 def _relaxation(mesh: Any, wave: Any, step: float) -> Problem:
-    """The topography is in Q2, which is far truer here than the Q1 of the peer's own test."""
-    scalars = [g.FunctionSpace(mesh, "CG", degree) for degree in (1, 2)]
+    """The topography is in Q1, as in the peer's own test. In Q2 it is less true at the nodes."""
+    scalars = [g.FunctionSpace(mesh, "CG", 1)] * 2
     flow = g.Function(g.MixedFunctionSpace([g.VectorFunctionSpace(mesh, "CG", 2), *scalars]))
     topography = flow.subfunctions[2].interpolate(wave)
     conditions = _SLIP | {_TOP: {"free_surface": {"RaFS": 1}}}
