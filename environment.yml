@@ -52,6 +52,7 @@ dependencies:
   - pip=26.2
   - pip:
       - assess==1.4
+      - checkpoint-schedules==1.0.4
       - import-linter==2.18
       - mypy==2.5.0
 variables:

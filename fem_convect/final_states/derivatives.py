@@ -14,7 +14,7 @@ import numpy as np
 from fem_convect.arrays import Complexes, Floats
 from fem_convect.case import Case
 from fem_convect.case.standard_diagnostics import MEAN
-from fem_convect.diagnostics.gradients import Gradient, gradients
+from fem_convect.diagnostics.gradients import Gradient, gradients, without_pressure_level
 from fem_convect.diagnostics.state_diagnostics import Diagnostics
 from fem_convect.initial_conditions.initial_state import initial_vector
 from fem_convect.model.pullbacks import Pullbacks
@@ -51,10 +51,8 @@ class Sensitivity:
         for term in (each for each in model.structure.makeup.terms if each.kind == "diagnostic"):
             direct = self._pullbacks.of_integral(MEAN + term.name, self._w)
             direct /= model.integrals(self._w)["volume"]
-            is_closed = not model.boundary_conditions.fixes_pressure_level
-            if is_closed and term.reads("pressure", "dynamic_pressure"):  # less its mean on the top
-                by_level = model.total(direct[model.layout.pressure].sum())
-                direct -= by_level * model.pressure_reference.datum
+            if term.reads("pressure", "dynamic_pressure"):
+                without_pressure_level(model, direct)
             found[term.name] = Gradient(direct, np.zeros(len(direct)))
         return found
 

@@ -19,9 +19,13 @@ from fem_convect.runtime.timing import timed
 
 
 class Pullbacks:
-    """Assembles gradients, which are zero in the Dirichlet rows. A `dual` need not be."""
+    """Assembles gradients. They are zero in the Dirichlet rows, unless it `has_all_rows`.
 
-    def __init__(self, model: Model) -> None:
+    A `dual` need not be.
+    """
+
+    def __init__(self, model: Model, has_all_rows: bool = False) -> None:
+        self._has_all_rows = has_all_rows
         self.model, self._dual = model, fem.Function(model.layout.space)
         terminals = {**model.setting.terminals, model.equations.dual: self._dual}
         self._setting = replace(model.setting, terminals=terminals)
@@ -31,12 +35,15 @@ class Pullbacks:
         self._dual.x.array[: len(dual)] = dual
         self._dual.x.scatter_forward()
 
-    def _assembled(self, form: ufl.Form, w: Floats) -> Floats:
-        model = self.model
+    def _form(self, form: ufl.Form) -> Form:
         if form not in self._bound:
-            self._bound[form] = self._setting.bound(form, [model.layout.space])
-        gradient = model._vector(self._bound[form], w, None)
-        gradient[model.layout.fixed] = 0
+            self._bound[form] = self._setting.bound(form, self.model.spaces(form))
+        return self._bound[form]
+
+    def _assembled(self, form: ufl.Form, w: Floats) -> Floats:
+        gradient = self.model._vector(self._form(form), w, None)
+        if not self._has_all_rows:
+            gradient[self.model.layout.fixed] = 0
         return gradient
 
     def of(self, form: ufl.Form, w: Floats, dual: Floats, by_rate: bool = False) -> Floats:

@@ -19,6 +19,8 @@ from fem_convect.model.validation import validate
 
 # Relative. It leaves errors of truncation and of rounding that are both near 1e-10.
 _STEP = 1e-5
+# The same for a difference of first order.
+_NUDGE = 3e-7
 # The size that a setting is taken to have if it is nearer zero, where its unit is the layer's own.
 _LEAST = 0.1
 # The relative change by which a setting is tried against the balances of heat and mass.
@@ -89,6 +91,16 @@ def variations(case: Case) -> list[Variation]:
             continue
         found.append(Variation(key, value, [(c, h, weight / step) for c, h, weight in stencil]))
     return found
+
+
+def nudged(case: Case, key: str, value: float) -> tuple[Case, float] | None:
+    """Return a case for a difference of first order in a setting, and its change of that setting.
+
+    Such a difference takes half the work of a `Variation`, and is good to about 1e-6.
+    """
+    step = _NUDGE * _size(case, key, value)
+    moves = ((_moved(case, key, value + change), change) for change in (step, -step))
+    return next(((moved, change) for moved, change in moves if moved), None)
 
 
 def upsets_balance(model: Model, variation: Variation) -> bool:

@@ -116,10 +116,9 @@ class System:
     def transposed(self) -> "System":
         """A copy of this system that solves with the transpose of the Jacobian.
 
-        It shares MUMPS's factors. An iterative solver is given up, to leave room for the new one.
+        It shares MUMPS's factors. Any other solver is given up, to leave room for the new one.
         """
-        assert self.method != "frontal"
-        if self.is_iterative:
+        if self.method != "mumps":
             vars(self).pop("solver", None)
             vars(self).pop("_feedback", None)
             self.prepared_shift = None
@@ -219,6 +218,7 @@ class System:
         model.linearise(w, self.rate(w), self.shift, blend)
         if isinstance(solver, Frontal):
             cells = model.cell_matrices(self._fields)
+            cells = cells.swapaxes(1, 2) if self._is_transposed else cells
             solver.prepare(cells, penalties, penalties, null_spaces.anchors(model, penalties))
         elif isinstance(solver, Fieldsplit):
             solver.prepare(penalties, self.shift)
@@ -273,7 +273,7 @@ class System:
         self.work += 1
         if isinstance(solver, Fieldsplit):
             x = self._iterated(solver, b, tolerance)
-        elif self._is_transposed:
+        elif self._is_transposed and isinstance(solver, Direct):
             return np.asarray(self.solve_each(b[None])[0])
         else:
             x = solver.solve(b, tolerance)

@@ -61,22 +61,29 @@ class Bounds:
         heating = functools.partial(_heating_range, self.model)
         return self._cools or heating(low)[0] < 0, self._warms or heating(high)[1] > 0
 
-    def _widen(self) -> None:
+    def given(self) -> tuple[float, float]:
+        """Return the least and the greatest temperature that the boundaries now give."""
         held = self.model.layout.prescribed[self._held]
-        low, high = self.model.extremes(np.append(held, self.model.outside.inflow_range()))
+        return self.model.extremes(np.append(held, self.model.outside.inflow_range()))
+
+    def _widen(self) -> None:
+        low, high = self.given()
         self.low, self.high = min(self.low, low), max(self.high, high)
 
     @property
     def limits(self) -> tuple[float, float]:
         """The bounds that temperature cannot leave. A source or a sink of heat lifts one."""
-        model, settings = self.model, settings_of(self.model.case)
+        model = self.model
         if model.layout.has_changing_boundaries or model.structure.weak.inlets:
             self._widen()
         if self.low > self.high:
             return -math.inf, math.inf
         cools, warms = self._sources_at(self.low, self.high)
-        low, high = -math.inf if cools else self.low, math.inf if warms else self.high
-        makeup = model.structure.makeup
+        return self.loosened(-math.inf if cools else self.low, math.inf if warms else self.high)
+
+    def loosened(self, low: float, high: float) -> tuple[float, float]:
+        """Return the limits that shear, adiabatic and latent heating leave of these."""
+        makeup, settings = self.model.structure.makeup, settings_of(self.model.case)
         if makeup.heating_terms in ((), ("shear",)):
             return low, math.inf if makeup.heating_terms else high
         # The coldest rock could rise through the whole layer. Shear heating has no bound.

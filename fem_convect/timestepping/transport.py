@@ -58,11 +58,11 @@ class _Gmres:
 
 class Transport:
     """Solves the equations of some fields in one correction: exactly, or with a source that is not
-    linear in them, to the square of the guess's error."""
+    linear in them, to the square of the guess's error. The adjoint's `is_transposed`."""
 
-    def __init__(self, model: Model, part: Part) -> None:
+    def __init__(self, model: Model, part: Part, is_transposed: bool = False) -> None:
         self._model, self._field = model, model.layout.subspace(part)
-        form, field = model.equations.jacobian(part, part), self._field
+        form, field = model.equations.jacobian(part, part, is_transposed), self._field
         #: The model's unknowns that it solves for.
         self.unknowns = field.unknowns
         self._block = block_of(model, form, field, field, is_stored=False)
