@@ -79,6 +79,7 @@ class Columns:
         if text not in self._samplers:
             spelt = dimensionless(settings_of(self._model.case), text)
             self._samplers[text] = spelt, Sampler(self._model, [spelt])
+            self._model.load(self._w)  # with the level of its pressure, if that is now wanted
         spelt, sampler = self._samplers[text]
         return sampler(self._rule(wall).points, {text: spelt})[text]
 
@@ -112,7 +113,10 @@ class Columns:
             yield "Number of degrees of freedom for all compositions", fields * nodes
         if self._table.iterated:
             yield "Number of nonlinear iterations", 0
-        compositions = (f"composition solver {number + 1}" for number in range(fields))
+        solved = (
+            n for n, name in enumerate(self._table.fields) if name not in self._table.unsolved
+        )
+        compositions = (f"composition solver {number + 1}" for number in solved)
         for solver in ("temperature solver", *compositions, "Stokes solver"):
             yield f"Iterations for {solver}", 0
         for block in ("Velocity", "Schur complement"):
@@ -133,7 +137,8 @@ class Columns:
             yield f"RMS velocity on {title} {tail}", math.sqrt(self._mean(speeds**2, wall))
 
     def _temperature(self) -> Cells:
-        least, most = self._model.extremes(self._w[self._model.layout.temperature])
+        layout = self._model.layout  # one solve leaves out what the boundaries hold
+        least, most = self._model.extremes(layout.impose(self._w.copy())[layout.temperature])
         mean, scales = self._numbers["mean_temperature"], self._scales
         for word, value in (("Minimal", least), ("Average", mean), ("Maximal", most)):
             yield f"{word} temperature (K)", (scales.surface or 0) + scales.temperature * value

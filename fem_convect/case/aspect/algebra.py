@@ -102,7 +102,8 @@ def plain(value: Value) -> float | str:
 
 def _within(value: Value, level: int) -> str:
     own = value.level if isinstance(value, Term) else _SIGN if value < 0 else _ATOM
-    return written(value) if own >= level else f"({written(value)})"
+    text = "pi" if value == math.pi else written(value)
+    return text if own >= level else f"({text})"
 
 
 def _folded(name: str, values: Iterable[Value]) -> float:
@@ -126,6 +127,8 @@ def operation(sign: str, a: Value, b: Value) -> Value:
         return -b
     if sign in "+-" and not isinstance(b, Term) and b < 0:
         sign, b = "+-"[sign == "+"], -b
+    elif sign in "+-" and isinstance(b, Term) and b.text[0] == "-" and b.level >= _PRODUCT:
+        sign, b = "+-"[sign == "+"], Term(b.text[1:], _PRODUCT)
     level = _LEVELS[sign]
     if sign == "^":
         return Term(f"{_within(a, _ATOM)}^{_within(b, _ATOM)}", level)

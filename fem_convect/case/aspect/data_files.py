@@ -13,6 +13,7 @@ from fem_convect.arrays import Floats
 from fem_convect.case.aspect.algebra import Term, Value, rounded, with_unit
 from fem_convect.case.aspect.draft import Draft
 from fem_convect.case.aspect.sections import Section
+from fem_convect.case.unit_parser import GREGORIAN_YEAR
 
 _AXES = {"radius": "radius m", "longitude": "longitude rad", "latitude": "colatitude rad"}
 
@@ -134,6 +135,9 @@ def grid(
     if not keys:
         return [0.0] * count
     keys |= _axes(draft, wall) | {"outside": "nearest"}
+    if str(keys["file"]).endswith((".nc", ".nc']")):
+        section.lack("Data file name", "a grid in NetCDF here. Give it as a table of [data].")
+        return [0.0] * count
     first = keys["file"] if isinstance(keys["file"], str) else keys["file"][0]
     columns = _table(section, Path(first))[1].T[len(keys["axes"]) :]
     if len(columns) < count:
@@ -159,7 +163,7 @@ def plate_velocity(draft: Draft, models: Section, wall: str) -> list[Value]:
     keys = _series(
         draft, section, "boundary-velocity/gplates", "phi.%d", "Velocity file name", wall
     )
-    factor = section.number("Scale factor", 1) * draft.year / _plate_second()
+    factor = section.number("Scale factor", 1) * draft.year / GREGORIAN_YEAR / 100  # from cm/yr
     if not keys:
         return [0.0] * dimension
     if dimension == 2:
@@ -168,10 +172,6 @@ def plate_velocity(draft: Draft, models: Section, wall: str) -> list[Value]:
     names = [f"plates_{axis}" for axis in "xyz"[:dimension]]
     draft.data_ranges |= dict.fromkeys(names, (0.0, 0.0))  # none of it crosses the top
     return [factor * Term(name) for name in names]
-
-
-def _plate_second() -> float:
-    return 100 * 365.25 * 86400
 
 
 def _plane(section: Section) -> list[list[float]]:

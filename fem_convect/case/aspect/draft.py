@@ -46,6 +46,8 @@ class Draft:
         self.data_ranges: dict[str, tuple[float, float]] = {}
         #: The greatest speed that a boundary is given, in m/s.
         self.driven_speed = 0.0
+        #: Whether gravity, or else the density, is 0.
+        self.is_weightless = False
         level, pressure = (
             root.text("Pressure normalization", "surface"),
             root.number("Surface pressure", 0),
@@ -58,6 +60,11 @@ class Draft:
     def time(self) -> Value:
         """ASPECT's time, in the file's unit."""
         return TIME / self.year + self.start_time
+
+    @property
+    def typical_strain_rate(self) -> float:
+        """That which the boundaries drive, or else a mantle's."""
+        return self.driven_speed / self.geometry.depth or 1e-15
 
     def duration(self, value: float) -> str:
         """Return a setting of a time that is in the file's unit."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.case.aspect import algebra, heating
-from fem_convect.case.aspect.algebra import PRESSURE, TEMPERATURE, Term, Value, with_unit
+from fem_convect.case.aspect.algebra import PRESSURE, TEMPERATURE, TIME, Term, Value, with_unit
 from fem_convect.case.aspect.data_files import as_table
 from fem_convect.case.aspect.draft import Draft
 from fem_convect.case.aspect.fields import Fields
@@ -101,18 +101,11 @@ class Equations:
         found |= {TEMPERATURE.text: draft.sampled(self.temperatures.initial, places)}
         # The pressure and the rate only have to be typical.
         weight = self._density * float(draft.sampled(self._gravity).mean())
-        found |= {PRESSURE.text: weight * places["depth_si"], "strain_rate_si": self._typical_rate}
+        found |= {
+            PRESSURE.text: weight * places["depth_si"],
+            "strain_rate_si": self._draft.typical_strain_rate,
+        }
         return found
-
-    @property
-    def _typical_rate(self) -> float:
-        own = self._draft.root / "Material model"
-        usual = self._draft.driven_speed / self._draft.geometry.depth or 1e-15
-        return (
-            (own / "Visco Plastic").number("Reference strain rate", usual)
-            if own.text("Model name") == "visco plastic" and not self._draft.driven_speed
-            else usual
-        )
 
     def _on_top(self, value: Value, temperature: float) -> float:
         """Return a property of the background on the top, at a temperature."""
@@ -141,6 +134,9 @@ class Equations:
         )
         if self._is_anelastic:
             self._write_anelastic()
+        elif self.rock.density == 0:
+            draft.is_weightless, draft.settings["units.gravity"] = True, 0
+            draft.settings.pop("material.gravity", None)
         else:
             self._write_density()
         draft.settings["physics.surface_temperature"] = with_unit(self._surface, "K")
@@ -220,7 +216,7 @@ class Equations:
                 PRESSURE.text,
                 *(f.ours for f in used),
             }:
-                density += 0.0 * TEMPERATURE
+                density += Term("0 * T_si")  # or it would be a reference density, with no weight
             settings["material.density"] = with_unit(density, "kg/m3")
             scale = self._on_top(self.rock.expansivity, self._surface)
         settings["units.density"] = with_unit(self._density, "kg/m3")
@@ -311,7 +307,9 @@ class Equations:
         if math.isinf(strength):
             return law.viscosity
         strength += math.sin(math.radians(law.keys.get("friction_angle", 0))) * PRESSURE
-        yielded = algebra.call("min", law.viscosity, strength / (2 * self._typical_rate))
+        yielded = algebra.call(
+            "min", law.viscosity, strength / (2 * self._draft.typical_strain_rate)
+        )
         return algebra.call("max", yielded, number("min_viscosity", 0) + number("damper", 0))
 
     def _write_heat(self, span: float) -> None:
@@ -343,10 +341,7 @@ class Equations:
             if wall in given.held and (given.holds_outflow or not is_passable):
                 conditions[wall] = with_unit(given.held[wall], "K")
             elif wall in given.held:
-                draft.root.remark(
-                    f"At the {wall}, rock brings its temperature, and no heat is conducted."
-                )
-                conditions[wall] = {"inflow": with_unit(given.held[wall], "K")}
+                conditions[wall] = self._held_at_inflow(wall, conditions[wall])
         by_side(
             draft,
             "heat",
@@ -354,6 +349,26 @@ class Equations:
             "insulating",
         )
         self._write_sources()
+
+    def _held_at_inflow(self, wall: str, otherwise: Any) -> Any:
+        """Return the condition of a boundary whose temperature holds only where no rock leaves."""
+        held, outflow = (
+            with_unit(self.temperatures.held[wall], "K"),
+            self.boundaries.given_outflow(wall),
+        )
+        if not self.diffusivity:
+            return {"inflow": held}
+        if outflow is None or TIME.text in algebra.names_in(outflow):
+            section = self._draft.root / "Boundary temperature model"
+            key = "Allow fixed temperature on outflow boundaries"
+            section.lack(
+                key, "a fixed temperature on parts of a boundary that change with the flow."
+            )
+            return held
+        leaves = self._draft.settled(algebra.compared(outflow, ">", 0.0), wall)
+        if isinstance(leaves, Term):
+            return [{"where": leaves.text} | otherwise, held]
+        return otherwise if leaves else held
 
     def _uniform(self, key: str, value: Value, unit: str) -> float:
         """Return a property's typical value. If it varies, give it as a formula too."""
@@ -364,7 +379,7 @@ class Equations:
                 if not isinstance(value, Term)
                 else self._on_top(value, self._surface)
             )
-        self._draft.settings[key] = with_unit(value, unit)
+        self._draft.settings[key] = with_unit(self.fields.bounded(value), unit)
         usual = self._on_top(value, self._surface)
         return usual if usual > 0 else float(np.abs(values).mean())
 
@@ -393,12 +408,12 @@ class Equations:
             sources.get(heating.ADIABATIC, 0.0)
         )
         switches = {
-            "shear": sources.pop(heating.SHEAR, None) is not None,
+            "shear": heating.SHEAR in sources and not self._draft.is_weightless,  # it rests on Ra
             "adiabatic": self._is_anelastic and is_simplified,
             "latent": heating.LATENT in sources and bool(self.rock.phases),
         }
-        if switches["adiabatic"]:
-            del sources[heating.ADIABATIC]
+        for name in (name for name in ("shear", "adiabatic") if switches[name]):
+            del sources[f"{name} heating"]
         settings |= {
             f"physics.{n}_heating": v for n, v in switches.items() if v != self._is_anelastic
         }

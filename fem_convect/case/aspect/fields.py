@@ -2,8 +2,9 @@
 
 import functools
 import keyword
+import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ from fem_convect.case.aspect.sections import Section, nearest
 from fem_convect.case.quantities import MULTIPLES, VARIABLES
 from fem_convect.case.schema import Composition
 from fem_convect.case.standard_diagnostics import standard
+from fem_convect.case.values import INITIAL, INSIDE
 
 CHEMICAL = "chemical composition"
 # The type that a field has if its name holds one of these.
@@ -87,6 +89,8 @@ class Fields:
         ]
         self.tables: dict[str, dict[str, Any]] = {}
         self._shares: list[Field] = []
+        #: Whether a boundary gives the rock that enters its composition.
+        self._is_held = False
         for each in self.all:
             known = (CHEMICAL, "generic", "strain", "stress", "porosity", "grain size")
             section.is_among("Types of fields", each.kind, known, "type of field")
@@ -207,6 +211,8 @@ class Fields:
         section.numerical(key, "Mapped particle properties")
         for method in methods:
             section.is_among(key, method, ("field", "particles", "volume of fluid"), "method")
+        #: The names of the fields that ASPECT moves without solving for them.
+        self.unsolved = [e.name for e, how in zip(self.all, methods, strict=True) if how != "field"]
         mapped = dict(section.pairs(key := "Mapped particle properties"))
         for each in (
             each for each, how in zip(self.all, methods, strict=True) if how == "particles"
@@ -238,9 +244,10 @@ class Fields:
             return
         section.numerical("Allow fixed composition on outflow boundaries")
         fixed = [wall for wall in draft.geometry.walls_in(section, key) if wall in inlets]
-        if free := [wall for wall in inlets if wall not in fixed]:
+        self._is_held = bool(fixed)
+        if fixed and (free := [wall for wall in inlets if wall not in fixed]):
             section.remark(
-                f"Rock that enters by the {', '.join(free)} has the initial composition."
+                f"Any rock that enters by the {', '.join(free)} has the initial composition there."
             )
         if not fixed:
             draft.root.idle("Boundary composition model")
@@ -280,14 +287,16 @@ class Fields:
         for each in self.carried:
             table = {"initial": plain(each.initial)} | self.table(each)
             if has_inlets:
-                table["inflow"] = "initial" if each.inflow is None else plain(each.inflow)
+                own = INITIAL if self._is_held else INSIDE
+                table["inflow"] = own if each.inflow is None else plain(each.inflow)
             self._draft.settings[f"composition.{each.ours}"] = table
-        for key, word in (("stress.initial", "initial"), ("stress.inflow", "inflow")):
-            values = {axes: getattr(each, word) for axes, each in self.stresses.items()}
-            if given := {
-                k: with_unit(v, "Pa") for k, v in values.items() if v is not None and v != 0
-            }:
-                self._draft.settings[key] = given
+        for key in ("stress.initial", "stress.inflow")[: 1 + self._is_held]:
+            values = {
+                axes: each.initial if each.inflow is None or "initial" in key else each.inflow
+                for axes, each in self.stresses.items()
+            }
+            if values and ("inflow" in key or any(values.values())):
+                self._draft.settings[key] = {k: with_unit(v, "Pa") for k, v in values.items()}
 
     @property
     def stresses(self) -> dict[str, Field]:
@@ -298,6 +307,17 @@ class Fields:
     def at(self, places: dict[str, Any]) -> dict[str, Any]:
         """Return some places, with the initial value of each composition at them."""
         return places | {e.ours: self._draft.sampled(e.initial, places) for e in self.carried}
+
+    def bounded(self, value: Value) -> Value:
+        """Return a formula in which no field is negative that never should be.
+
+        A field on the mesh overshoots a little, which must not turn the sign of a property.
+        """
+        if not isinstance(value, Term):
+            return value
+        names = {e.ours for e in self.carried if self.lies_within(e, 0, math.inf)}
+        text = formula.NAME.sub(lambda m: f"max({m[0]}, 0)" if m[0] in names else m[0], value.text)
+        return replace(value, text=text)
 
     def reads_data(self, value: Value) -> bool:
         """Return whether a formula uses a composition that starts from a file."""

@@ -67,6 +67,15 @@ class FlowBoundaries:
         self._velocities = self._by_component(section, _DRIVEN, models, "boundary velocity")
         for wall in self._velocities.keys() & self._words.keys():
             raise section.error(_DRIVEN, f"has {wall}, which has another condition too.")
+        #: The velocity everywhere, in a model that does not solve for it.
+        self.given_flow = self._given_flow()
+        if self.given_flow:
+            self._words = dict.fromkeys(geometry.periodic, "periodic")
+            self._velocities = {
+                wall: {axis: draft.settled(v, wall) for axis, v in enumerate(self.given_flow)}
+                for wall in geometry.walls
+                if wall not in self._words
+            }
         self._surface = self._free_surface()
         rest = [
             w for w in geometry.walls if w not in self._words and not (w == "top" and self._surface)
@@ -84,6 +93,24 @@ class FlowBoundaries:
             max((float(np.abs(each).max()) for each in speeds), default=0) / draft.year
         )
         self.is_closed = not (self.open or self._surface)
+
+    def _given_flow(self) -> list[Value] | None:
+        draft, scheme = self._draft, self._draft.root.text("Nonlinear solver scheme")
+        if not scheme.endswith("no Stokes"):
+            return None
+        if scheme.startswith("no "):
+            return [0.0] * draft.geometry.dimension
+        section = draft.root / "Prescribed Stokes solution"
+        section.idle(*(f"{each} function" for each in ("Compaction pressure", "Fluid pressure")))
+        section.idle("Fluid velocity function", "Ascii data model")
+        if function_in(section / "Pressure function", draft.geometry.position, 0.0) != [0]:
+            section.lack("Pressure function", "a given pressure.")
+        if section.choice("Model name", "", ("function", "circle"), "given flow") == "circle":
+            section.idle("Velocity function", "Coordinate system")
+            x, y, *z = draft.geometry.position
+            return [-draft.year * y, draft.year * x, *[0.0] * len(z)]
+        own = section / "Velocity function"
+        return draft.function(own, draft.geometry.dimension, system=section)
 
     def _from_grid(self, section: Section, name: str, wall: str) -> list[Value]:
         draft = self._draft
@@ -108,13 +135,18 @@ class FlowBoundaries:
                 own[axis] = self._draft.settled(own.get(axis, 0.0) + values[axis], wall)
         return found
 
-    def _outflow(self, wall: str) -> Any:
-        """Return the given flow out through some points of a boundary, or None if it is free."""
-        draft, own = self._draft, self._velocities.get(wall, {})
-        normal, places = draft.geometry.normal(wall), draft.geometry.on(wall)
+    def given_outflow(self, wall: str) -> Value | None:
+        """Return the flow out through a boundary, or None if it is not given."""
+        own, normal = self._velocities.get(wall, {}), self._draft.geometry.normal(wall)
         if any(axis not in own and each != 0 for axis, each in enumerate(normal)):
             return None
-        flow = total(value * normal[axis] for axis, value in own.items())
+        return total(value * normal[axis] for axis, value in own.items())
+
+    def _outflow(self, wall: str) -> Any:
+        """Return that flow at some points of the boundary, without its rounding errors."""
+        if (flow := self.given_outflow(wall)) is None:
+            return None
+        draft, own, places = self._draft, self._velocities[wall], self._draft.geometry.on(wall)
         values, sizes = (
             draft.sampled(flow, places),
             [draft.sampled(v, places) for v in own.values()],
@@ -231,7 +263,7 @@ class FlowBoundaries:
             return {"velocity": velocity} if any(velocity) else "no-slip"
         table: dict[str, Any] = {"velocity": velocity} if own else {}
         forces = [0 if a in own or v == 0 else with_unit(v, "Pa") for a, v in enumerate(traction)]
-        is_weightless = wall == "top" or draft.settings["units.gravity"].startswith("0 ")
+        is_weightless = wall == "top" or draft.is_weightless
         if wall in self.open and not (is_hydrostatic or is_weightless):
             return table | {"traction": forces, "hydrostatic": False}
         if any(forces):
@@ -277,7 +309,7 @@ class FlowBoundaries:
                 axes = _TRANSLATIONS.get(name, "")
                 is_free = axes in joined if axes else geometry.is_round and len(geometry.walls) == 2
                 if not (slips and is_free):
-                    section.lack(key, f"the removal of a {name} that the boundaries resist.")
+                    section.lack(key, f"the removal of {name}, which the boundaries resist.")
                 elif "momentum" in name:
                     section.remark("The mean motion is taken out by volume, and not by mass.")
 
@@ -302,6 +334,8 @@ class FlowBoundaries:
                 for each in ("Indicator", "Velocity")
             )
             regions.append((marks, velocity))
+        if self.given_flow:
+            regions.append(([1.0] * count, self.given_flow))
         tables = []
         for marks, velocity in regions:
             for mark in (each for each in dict.fromkeys(marks) if each != 0):

@@ -106,7 +106,10 @@ def numerical_names(account: Account) -> list[str]:
     numerical, found = _NUMERICAL | account.numerical, list[str]()
     for name in account.file.entries:
         start = next((each for each in _starts(name) if each in numerical), None)
-        if start and (start == name or name not in account.asked):
+        is_output = name[0] == "Postprocess" and len(name) > 2
+        if is_output and name not in account.asked:
+            found.append(name[1])
+        elif start and (start == name or name not in account.asked):
             found.append(start[-1])
     return [*dict.fromkeys(found)]
 
@@ -127,6 +130,10 @@ def strays(account: Account, only_slips: bool = False) -> list[str]:
             continue
         is_lenient = only_slips or bool(numerical.intersection(_starts(name)))
         siblings = (each[-1] for each in known if each and each[:-1] == stray[:-1])
+        if only_slips:
+            siblings = (
+                n[-1] for n in account.asked if n[:-1] == stray[:-1] and n not in file.entries
+            )
         hint = nearest(stray[-1], siblings, _SLIP if is_lenient else 0.7)
         if hint or not is_lenient:
             place = file.sections.get(stray) or file.entries[stray].place

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_convect.case.aspect import rock_mixtures
+from fem_convect.case.aspect import rock_mixtures, visco_plastic
 from fem_convect.case.aspect.algebra import (
     DEPTH,
     Term,
@@ -51,18 +51,17 @@ def _chosen(draft: Draft, fields: Fields, chooser: Section, key: str, default: s
         "melt global": ("Melt global", _without_melt),
         "multicomponent": ("Multicomponent", rock_mixtures.multicomponent),
         "viscoelastic": ("Viscoelastic", rock_mixtures.viscoelastic),
-        "visco plastic": ("Visco Plastic", rock_mixtures.visco_plastic),
+        "visco plastic": ("Visco Plastic", visco_plastic.visco_plastic),
     }
     if not default:
         models |= {"depth dependent": ("Depth dependent model", _by_depth)}
         models |= {"averaging": ("Averaging", _averaged)}
+    is_elastic = (formulation := draft.root / "Formulation").flag("Enable elasticity")
     name, read = models[chosen := chooser.choice(key, default, models, "material model")]
     if chosen != chooser.text(key, default):  # it is refused, and any rock will do
         properties, rheology = Properties(3300.0, 0.0, 1250.0, 4.7), Rheology(Law(1e21))
         return Material(lambda _: properties, lambda _: rheology)
-    if (formulation := draft.root / "Formulation").flag(
-        "Enable elasticity"
-    ) and "visco" not in chosen:
+    if is_elastic and "visco" not in chosen and chosen not in ("depth dependent", "averaging"):
         formulation.lack("Enable elasticity", f'elasticity in the model "{chosen}".')
     return read(draft, fields, draft.root / "Material model" / name)
 
@@ -164,7 +163,7 @@ def _drucker_prager(draft: Draft, fields: Fields, section: Section) -> Material:
     own = section / "Viscosity"
     own.numerical("Reference strain rate")
     section.idle("Reference viscosity")
-    keys = rock_mixtures.friction(
+    keys = visco_plastic.friction(
         draft, own.number("Cohesion", 2e7, 0), own.number("Angle of internal friction", 0, 0)
     )
     keys |= {

@@ -97,6 +97,7 @@ def _needs(draft: Draft, equations: Equations, wanted: str) -> dict[str, Any]:
     stresses = [f"stress_{axes}_si" for axes in fields.stresses]
     own = iter(stresses * len(fields.all))  # those of the step before stand after the present ones
     found["fields"] = {e.name: next(own) if e.kind == "stress" else e.ours for e in fields.all}
+    found["unsolved"] = fields.unsolved
     has_advection = "heat flux" in wanted and bool(equations.boundaries.passable)
     if has_advection or any(word in wanted for word in ("mass flux", "material", "heating")):
         found["density"] = written(rock.density)

@@ -41,6 +41,7 @@ def read_gravity(draft: Draft) -> Value:
     is_across = name == "vertical" if geometry.is_round else name.startswith("radial")
     if values.min() < 0 or (is_across and values.any() and name == section.text("Model name")):
         section.lack("Model name", "gravity that does not point down through the layer.")
+    draft.is_weightless = not values.any()
     draft.settings["units.gravity"] = with_unit(float(values[0] or values.max()), "m/s2")
     if isinstance(strength, Term):
         draft.settings["material.gravity"] = (

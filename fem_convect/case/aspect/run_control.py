@@ -15,6 +15,7 @@ _SCHEMES = (
     *(f"{count} Advection, {each} Stokes" for count in ("single", "no") for each in _STOKES),
     *(f"iterated Advection and {each}Stokes" for each in ("", "defect correction ", "Newton ")),
     *("no Advection, single Stokes first timestep only", "first timestep only, single Stokes"),
+    *(f"{count} Advection, no Stokes" for count in ("no", "single", "iterated")),
     *("IMPES", "iterated IMPES", "iterated Stokes", "Newton Stokes", "Stokes only"),
 )
 _STEADY = tuple(f"steady state {each}" for each in ("velocity", "temperature", "heat flux"))
@@ -55,11 +56,11 @@ def check_scheme(draft: Draft, end: End, equations: Equations) -> bool:
     scheme = root.text(key, _SCHEMES[0])
     is_still = scheme.startswith(("no ", "first", "Stokes only"))
     root.numerical(key)
-    if scheme.endswith("no Stokes"):
-        root.lack(key, "a run that does not solve for the flow.")
-    elif root.is_among(key, scheme, _SCHEMES, "scheme") and end.span and is_still:
+    if root.is_among(key, scheme, _SCHEMES, "scheme") and end.span and is_still:
         root.lack(key, "a run in time that holds temperature and compositions still.")
-    is_iterated = "single Stokes" not in scheme and scheme != "IMPES"
+    if scheme.endswith("no Stokes") and equations.feels_pressure:
+        root.lack(key, "rock that feels the pressure, in a flow that is not solved for.")
+    is_iterated = "iterated" in scheme or "Newton" in scheme or scheme == "Stokes only"
     if equations.is_nonlinear:
         root.remark("Every nonlinear solve is converged, however few iterations the file allows.")
     return is_iterated

@@ -13,7 +13,7 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _FLAGS = {"true": True, "yes": True, "false": False, "no": False}
 
 
-def nearest(word: str, choices: Iterable[str], likeness: float = 0.8) -> str:
+def nearest(word: str, choices: Iterable[str], likeness: float = 0.83) -> str:
     """Return a sentence that names the choice of which a word is a misspelling, or nothing."""
     lowered = {each.lower(): each for each in choices}
     found = difflib.get_close_matches(word[:200].lower(), lowered, n=1, cutoff=likeness)
@@ -118,7 +118,7 @@ class Section:
         """Return whether a word in a value is one that is translated, and if not, refuse it."""
         if word not in translated:
             others = (each for each in translated if f" {each} " not in f" {word} ")
-            self.lack(key, f'the {what} "{word[:60]}".{nearest(word, others)}')
+            self.lack(key, f'the {what} "{word[:100]}".{nearest(word, others)}')
         return word in translated
 
     def choice(self, key: str, default: str, translated: Collection[str], what: str) -> str:

@@ -1,5 +1,6 @@
 """From a parameter file to the tables of a case, with a note on what is done in another way."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,6 +18,8 @@ from fem_convect.errors import CaseError
 # The order of the tables in an imported case.
 _ORDER = """units domain physics viscosity material phases data composition stress boundaries heat
     initial mesh time study tracers diagnostics"""
+# The most characters of a table that is written on one line.
+_LINE = 80
 
 
 class Translation(NamedTuple):
@@ -29,7 +32,26 @@ class Translation(NamedTuple):
     def to_toml(self, name: str) -> str:
         """Return the case file, which begins with the note."""
         lines = [f"Imported from {name}.", *self.note.splitlines()]
-        return commented("\n".join(lines)) + tomli_w.dumps(self.tables)
+        return commented("\n".join(lines)) + "\n".join(_tables(self.tables))
+
+
+def _inline(value: Any) -> str:
+    """Return a value as TOML on one line."""
+    if isinstance(value, dict):
+        return f"{{ {', '.join(f'{key} = {_inline(each)}' for key, each in value.items())} }}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_inline, value))}]"
+    return tomli_w.dumps({"": value}).partition(" = ")[2].strip()
+
+
+def _tables(tables: dict[str, Any], prefix: str = "") -> Iterator[str]:
+    """Yield the text of each table. One within another gets a heading only if it is long."""
+    for name, keys in tables.items():
+        inner = {k: v for k, v in keys.items() if isinstance(v, dict) and len(_inline(v)) > _LINE}
+        lines = [f"{key} = {_inline(value)}\n" for key, value in keys.items() if key not in inner]
+        if lines:
+            yield f"[{prefix}{name}]\n{''.join(lines)}"
+        yield from _tables(inner, f"{prefix}{name}.")
 
 
 def translate(path: Path, label: str) -> Translation:
@@ -40,10 +62,11 @@ def translate(path: Path, label: str) -> Translation:
             settings = _settings(Section(account))
     except (ValueError, ArithmeticError) as error:
         # A misspelt name leaves its parameter at the default, which may be what then failed.
-        if slips := leftovers.strays(account, only_slips=True):
-            raise CaseError("\n".join(slips)) from None
+        slips = leftovers.strays(account, only_slips=True)
         problem = str(error) if isinstance(error, CaseError) else f"{label}: {_failure(error)}"
-        raise CaseError(_refusal(account, []) if account.missing else problem) from None
+        raise CaseError(
+            _refusal(account, slips) if account.missing else "\n".join([*slips, problem])
+        ) from None
     strays = leftovers.strays(account)
     if account.missing:
         raise CaseError(_refusal(account, strays))
