@@ -124,16 +124,13 @@ def strays(account: Account, only_slips: bool = False) -> list[str]:
     known = account.asked | account.opened | passed | numerical | _WITHIN_NUMERICAL
     known |= {start for name in known for start in _starts(name)}
     file, lines = account.file, dict[Name, str]()
+    meant = account.opened | account.asked - file.entries.keys() if only_slips else known
     for name in (*file.sections, *file.entries):
         stray = next((each for each in _starts(name) if each not in known), None)
         if not stray or stray in lines or passed.intersection(_starts(name)):
             continue
         is_lenient = only_slips or bool(numerical.intersection(_starts(name)))
-        siblings = (each[-1] for each in known if each and each[:-1] == stray[:-1])
-        if only_slips:
-            siblings = (
-                n[-1] for n in account.asked if n[:-1] == stray[:-1] and n not in file.entries
-            )
+        siblings = (each[-1] for each in meant if each and each[:-1] == stray[:-1])
         hint = nearest(stray[-1], siblings, _SLIP if is_lenient else 0.7)
         if hint or not is_lenient:
             place = file.sections.get(stray) or file.entries[stray].place
