@@ -92,16 +92,12 @@ class Sensing:
             slopes = {level: each[name] for level, each in found.items() if name in each}
             for key in [*slopes.values()][-1] if slopes else ():
                 series = {level: each[key] for level, each in slopes.items() if key in each}
-                rows.append(_row(name, values[name], key, settings[key], series))
+                each = Solutions(tuple(series), tuple(series.values()))
+                slope = each.last, each.error(float), each.mesh
+                rows.append(row_of(name, values[name], key, settings[key], *slope))
         for row in (row for row in rows if row["error"] is not None):
             row["error"] = max(row["error"], missed * abs(row["derivative"]))
-        run.tabulate(f"{NAME}.csv", rows)
-        parts = {NAME: "derivative", "sensitivity_errors": "error", "exponents": "exponent"}
-        summary: Summary = {part: {} for part in parts}
-        for row in rows:
-            for part, column in parts.items():
-                if row[column] is not None:
-                    summary[part].setdefault(row["quantity"], {})[row["setting"]] = row[column]
+        summary = tabulated(run, rows)
         self._warn(summary[NAME], [*settings], any("growth_rate" in d for d in found.values()))
         if lone := dict.fromkeys(row["quantity"] for row in rows if row["error"] is None):
             run.warn(f"Sensitivities of {', '.join(lone)} are from one mesh, and have no error.")
@@ -131,17 +127,34 @@ class Sensing:
             )
 
 
-def _row(
-    name: str, value: float, key: str, setting: float, slopes: dict[Discretisation, float]
+def tabulated(run: Run, rows: list[Summary]) -> Summary:
+    """Write the table, and return its entries in the summary."""
+    run.tabulate(f"{NAME}.csv", rows)
+    parts = {NAME: "derivative", "sensitivity_errors": "error", "exponents": "exponent"}
+    summary: Summary = {part: {} for part in parts}
+    for row in rows:
+        for part, column in parts.items():
+            if row[column] is not None:
+                summary[part].setdefault(row["quantity"], {})[row["setting"]] = row[column]
+    return summary
+
+
+def row_of(
+    name: str,
+    value: float,
+    key: str,
+    setting: float,
+    slope: float,
+    error: float | None,
+    level: Discretisation,
 ) -> Summary:
-    found = Solutions(tuple(slopes), tuple(slopes.values()))
-    level, slope = found.mesh, found.last
+    """Return the table's row for the derivative of one number by one setting."""
     return {
         "quantity": name,
         "setting": key,
         "value": setting,
         "derivative": slope,
-        "error": found.error(float),
+        "error": error,
         "exponent": slope * setting / value if setting and abs(value) > _ZERO else None,
         "resolution": level.resolution,
         "degree": level.degree,

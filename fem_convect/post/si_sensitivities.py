@@ -21,6 +21,8 @@ type BySetting = dict[str, dict[str, float]]
 def si_sensitivities(case: Case, summary: Mapping[str, Any]) -> dict[str, BySetting]:
     """Return a summary's derivatives, their errors and their exponents, for numbers in SI."""
     units, numbers = units_of(case), numbers_of(summary)
+    final = "final." if case["study.end_time"] else ""
+    numbers = summary["final"] if final else numbers
     slopes: BySetting = {name: {} for name in summary["sensitivities"]}
     errors: BySetting = {name: {} for name in slopes}
     exponents: BySetting = {name: {} for name in slopes}
@@ -33,7 +35,9 @@ def si_sensitivities(case: Case, summary: Mapping[str, Any]) -> dict[str, BySett
             )
             slopes[name][key] += zero / units.unit(key).factor
             if (error := summary["sensitivity_errors"].get(name, {}).get(key)) is not None:
-                of_number = power and abs(power * summary["errors"].get(name, 0) / case[key])
+                of_number = power and abs(
+                    power * summary["errors"].get(final + name, 0) / case[key]
+                )
                 errors[name][key] = factor * (error + of_number)
             if (exponent := summary["exponents"].get(name, {}).get(key)) is not None:
                 exponents[name][key] = exponent + power

@@ -1,4 +1,4 @@
-"""Figures of a steady state's sensitivities, and of the other steady states of its case."""
+"""Figures of a state's sensitivities, and of the other steady states of its case."""
 
 from collections.abc import Callable
 from functools import partial
@@ -63,23 +63,25 @@ def _panels(frame: readers.Frame, count: int) -> tuple[Figure, list[Axes]]:
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
-def _kernels(result: ResultFolder, state: StateSummary, units: Units) -> Figure:
-    """Draw in red where stiffer rock would raise a diagnostic, and in blue where it lowers it."""
+def _kernels(result: ResultFolder, state: StateSummary, units: Units, is_initial: bool) -> Figure:
+    """Draw in red where stiffer rock, or rock that is warmer at time 0, would raise a diagnostic,
+    and in blue where it lowers it."""
     frame = readers.frame(file_in(result.folder, "sensitivities.xdmf"))
     names = [name for name in main_diagnostics(state) if name in frame.fields]
     (figure, panels), canvas = _panels(frame, len(names)), Canvas(frame, result.settings, units)
+    degree, cause = units.unit("errors.mean_temperature"), "unit of ln viscosity"
+    if is_initial:
+        cause = f"{degree.symbol or 'unit'} of initial temperature"
     for axes, name in zip(panels, names, strict=True):
         unit = units.unit(f"errors.{name}")
-        change = unit.factor * frame.fields[name]
+        change = unit.factor * frame.fields[name] / (degree.factor if is_initial else 1)
         reach = max(float(np.percentile(np.abs(change), _COVERED)), 1e-8 * unit.factor)
         style = {"norm": Normalize(-reach, reach), "cmap": DIVERGING}
         drawn = canvas.draw(axes, frame._replace(fields={"change": change}), "change", **style)
         colour_bar(axes, drawn, unit.symbol)
         axes.set_title(label_of(name))
     volume = "D" + "²³"[not canvas.is_flat]
-    figure.supxlabel(
-        f"change for each unit of ln viscosity, and {volume} of rock", fontsize="medium"
-    )
+    figure.supxlabel(f"change for each {cause}, and {volume} of rock", fontsize="medium")
     letter(panels)
     return figure
 
@@ -112,9 +114,11 @@ def state_figures(
     result: ResultFolder, state: StateSummary, units: Units
 ) -> dict[str, Callable[[], Figure]]:
     """Those of this file's figures that a state has the data for, by name."""
+    is_timed = bool(result.settings.get("study", {}).get("end_time"))
+    kernels = "initial-sensitivity" if is_timed else "viscosity-sensitivity"
     every = (
         ("states", partial(_states, result, state, units), state.other_states),
         ("sensitivities", partial(_exponents, state), state.exponents),
-        ("viscosity-sensitivity", partial(_kernels, result, state, units), state.sensitivities),
+        (kernels, partial(_kernels, result, state, units, is_timed), state.sensitivities),
     )
     return {name: draw for name, draw, data in every if data}

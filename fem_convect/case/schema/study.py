@@ -139,8 +139,8 @@ class Study(Table):
     )
     sensitivities: bool = setting(
         False,
-        "whether to give a steady state's derivatives with respect to its settings",
-        when=(among("study.kind", "steady", "transient", "sweep"), absent("study.end_time")),
+        "whether to give the derivatives of a steady state, or of a run's end, by the settings",
+        when=(among("study.kind", "steady", "transient", "sweep"),),
         is_tacit=True,
     )
     resolutions: tuple[Resolution, ...] | None = setting(
