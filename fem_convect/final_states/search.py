@@ -195,7 +195,8 @@ class Settling:
         trace_final_state(run, summary["regime"], outcome.state)
         if "growth_rate" in summary and settings_of(run.case).domain.is_wedge:
             run.warn("Stable within the wedge's mirror symmetry only: the whole domain may not be.")
-        if run.case["study.sensitivities"] and "growth_rate" not in summary:
+        is_open = not run.given_case["study.end_time"]
+        if run.case["study.sensitivities"] and is_open and "growth_rate" not in summary:
             run.warn("There are no sensitivities, since the start does not lead to a steady state.")
         return Outcome(summary, outcome.state)
 
@@ -372,6 +373,11 @@ class Settling:
         if termination.spectrum and termination.numbers:
             summary = with_stability(run, summary, state, termination.spectrum, termination.numbers)
         summary |= _perturbations(run, notes) | notes.user.reported(run, is_solved=False)
+        is_own = run.folder and not isinstance(run, Stage)
+        if is_own and run.case["study.sensitivities"] and run.given_case["study.end_time"]:
+            from fem_convect.final_states.final_sensitivities import final_sensitivities
+
+            summary |= final_sensitivities(self.integrator, termination, summary)
         return Outcome(summary | ({} if stopped_at is None else {"stopped_at": stopped_at}), state)
 
     def _refined(self, refinement: Refinement) -> Outcome:
