@@ -256,7 +256,7 @@ def test_its_settings_can_be_in_si():
         ({"composition.depth.initial": 1}, "taken"),
         ({"composition.initial": "x"}, r"plain name, as in \[composition.dense\]"),
         ({"composition.crust.rayleigh": 1}, "crust.initial is missing"),
-        ({"boundaries.sides": {"velocity": [1, 0]}}, "passes through the boundaries"),
+        ({"boundaries.sides": {"velocity": [1, 0]}}, "needs its `inflow`"),
     ],
 )
 def test_what_cannot_work_is_refused(settings, cause, tmp_path):

@@ -64,7 +64,7 @@ def test_rock_from_a_line_source_fills_a_wedge_from_below(tmp_path):
 def test_work_and_dissipation_balance_as_a_light_crust_is_stretched(tmp_path):
     rift = {"boundaries.sides": {"normal_velocity": 0.5}, "boundaries.bottom": "stress-free"}
     rift |= {"composition.crust": {"initial": "depth < 0.4", "rayleigh": -100, "inflow": 0}}
-    series = series_of(TIMED | rift | {"study.end_time": 0.3}, tmp_path)
+    series = series_of(TIMED | rift | {"study.end_time": 0.3, "mesh.resolution": 12}, tmp_path)
     assert series["mass_crust"] == pytest.approx(0.4 * np.exp(-series["time"]), abs=1e-3)
     assert series["energy_imbalance"] == pytest.approx(0, abs=1e-6)
 
