@@ -51,6 +51,10 @@ _CAPTIONS = {
     "ensemble": "Each member with its error, and the mean and spread of each outcome.",
     "states": "The state that the initial condition leads to, and the case's other steady states.",
     "sensitivities": "How the diagnostics scale with each setting that is not zero.",
+    "initial-sensitivity": (
+        "Where the initial temperature matters. Warmer rock at time 0 raises a final diagnostic "
+        "where this is red, and lowers it where it is blue."
+    ),
     "viscosity-sensitivity": (
         "Where viscosity matters. Stiffer rock raises a diagnostic where this is red, and lowers "
         "it where it is blue."

@@ -157,7 +157,8 @@ class Result(ResultFolder):
         """Draw one of the result's figures, by default the main one.
 
         `name` is "fields", "timeseries", "profiles", "composition", "view", "maps", "spectrum",
-        "geoid", "states", "sensitivities", "viscosity-sensitivity", or the kind of the study.
+        "geoid", "states", "sensitivities", "viscosity-sensitivity", "initial-sensitivity", or the
+        kind of the study.
         `coastlines` names a file of lines to draw over maps.
         """
         from fem_convect.post.figures import figure
