@@ -22,6 +22,7 @@ from fem_convect.model import null_spaces
 from fem_convect.model.model import Model
 from fem_convect.runtime.timing import timed
 from fem_convect.solvers.direct import LowRank
+from fem_convect.solvers.equilibration import scales
 
 # Each rank inverts the matrix of the unknowns that ranks share, so there must be few of them.
 _MAX_SHARED = 3000
@@ -142,6 +143,7 @@ class Frontal:
     def __init__(self, model: Model, unknowns: Indices, is_symmetric: bool) -> None:
         self._model, self._unknowns, self._is_symmetric = model, unknowns, is_symmetric
         self._top: _Tier | None = None
+        self._scales: Floats | None = None
 
     def _dissect(self) -> _Tier:
         """Build the tree of fronts, and return its top tier."""
@@ -178,9 +180,18 @@ class Frontal:
             cell, place = np.argwhere(self._unknowns == unknown)[0]
             springs[index] *= matrices[cell, place, place]
             matrices[cell, place, place] *= 2
+        if self._model.springs:  # in a short step, its viscosity can be 1e-20
+            own = (every := scales(layout, self._unknowns, matrices))[self._unknowns]
+            matrices *= own[:, :, None] * own[:, None, :]
+            self._scales = every[: layout.size]
         self._factorise(matrices)
         left, right = np.vstack([left, -springs]), np.vstack([right, units])
-        self._low_rank = LowRank(self._model, self._back_substitute, left, right)
+        self._low_rank = LowRank(self._model, self._unscaled, left, right)
+
+    def _unscaled(self, b: Floats) -> Floats:
+        if self._scales is None:
+            return self._back_substitute(b)
+        return self._scales * self._back_substitute(self._scales * b)
 
     def _factorise(self, matrices: Floats) -> None:
         self._top = self._top or self._dissect()
@@ -212,4 +223,4 @@ class Frontal:
     @timed("linear solves")
     def solve(self, b: Floats, tolerance: float) -> Floats:
         """The solution, to about six digits whatever the tolerance."""
-        return self._low_rank.corrected(self._back_substitute(b))
+        return self._low_rank.corrected(self._unscaled(b))

@@ -167,6 +167,13 @@ def test_a_load_sinks_at_once_and_then_creeps(given):
     assert np.trapezoid(work, time) == pytest.approx(energy[-1] - energy[0], rel=1e-3)
 
 
+def test_a_run_far_shorter_than_the_maxwell_time_is_purely_elastic():
+    settings = {"study.end_time": "0.001 yr", "mesh.resolution": 16}
+    sim = fc.Simulation(fc.load("elastic-load", settings))
+    sim.advance("0.001 yr")
+    assert 3e6 * sim.diagnostics["max_topography"] == pytest.approx(13.251, rel=1e-3)
+
+
 @pytest.mark.long
 def test_the_surface_springs_back_when_its_load_is_lifted():
     top = {"surface": "linearised", "load": "1e-4 * cos(pi * x) * (time < 4)"}
@@ -195,6 +202,14 @@ def test_a_plate_of_its_own_rock_bends_over_a_fluid_that_has_no_spring():
     k = math.pi / 4
     stiffness = 4 * math.pi * (math.sinh(k) ** 2 - k**2) / (k + math.sinh(2 * k) / 2)
     assert height[-1] == pytest.approx(1e-4 / (1 + stiffness), rel=1e-3)
+
+
+def test_layers_of_two_moduli_bear_one_shear_stress():
+    given = {"viscosity.formula": "1e12", "viscosity.shear_modulus": "10 + 30 * (depth > 0.3)"}
+    time, stress = history(SIMPLE_SHEAR | given | {"study.end_time": 1e-3}, "stress_xy")
+    assert stress == pytest.approx(time / (0.3 / 10 + 0.7 / 40), rel=1e-5, abs=1e-9)
+    with pytest.raises(CaseError, match="shear_modulus must be above 0 everywhere"):
+        fc.Simulation(plain(STILL | {"viscosity.shear_modulus": "x - 0.5"}))
 
 
 @pytest.mark.long
@@ -277,6 +292,7 @@ def test_a_stress_beyond_the_shear_modulus_stops_the_run_with_that_cause(tmp_pat
     [
         ({"viscosity.shear_modulus": 1}, "depend on the history"),
         ({"viscosity.shear_modulus": 1, "study.kind": "instantaneous"}, "depend on the history"),
+        (STILL | {"viscosity.shear_modulus": 0}, "must be above 0"),
         (STILL | {"time.scheme": "coupled"}, "needs split steps"),
         (STILL | {"stress.initial": {"zz": 1}}, "plane model are x and y"),
         (STILL | {"stress.inflow": {"xx": 1}}, "no boundary lets rock in"),
