@@ -123,9 +123,9 @@ def _check_creep(table: Viscosity, key: str, settings: Settings, merged: Merged)
             f"{key}.diffusion_prefactor",
             'needs grain_size, as in "1 mm", or else grain_size_exponent = 0.',
         )
-    activation = table.activation_energy or table.activation_volume
-    activation = activation or table.dislocation_energy or table.dislocation_volume
-    if activation and settings.physics.surface_temperature is None:
+    energies = table.activation_energy, table.dislocation_energy
+    volumes = table.activation_volume, table.dislocation_volume
+    if any((*energies, *volumes)) and settings.physics.surface_temperature is None:
         raise merged.error(
             f"{key}.law",
             'is "creep", with an activation energy or volume, so it needs '

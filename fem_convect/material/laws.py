@@ -127,7 +127,7 @@ def rheology(
     `pressure` is as in `arguments`, and `strength` is a factor on the yield stress.
     """
     own = {k.removeprefix(_BEYOND): v for k, v in numbers.items() if k.startswith(_BEYOND)}
-    bounds = {"least": own.get("min_viscosity"), "most": own.get("max_viscosity")}
+    bounds: dict[str, Expr] = {"least": own.get("min_viscosity"), "most": own.get("max_viscosity")}
     if "cohesion" not in own:
         return Rheology(viscosity, strain_rate, **bounds)
     if "min_strain_rate" in own:

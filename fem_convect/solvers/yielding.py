@@ -37,6 +37,8 @@ _UNLOADED = 2
 _FROM_AFAR = 2
 # No less is asked of the stress, since in stiff rock it magnifies the rounding of the velocity.
 _LEAST_IMBALANCE = 1e-6
+# The least speed by which a change is measured, or the noise of rock at rest would never settle.
+_SLOW = 1e-2
 # A line search must bring the residual below the greatest of so many before it.
 _REMEMBERED = 3
 
@@ -119,11 +121,8 @@ def yielding_newton(
     carried = np.concatenate([model.layout.rows[field] for field in model.structure.diffusing])
     is_cold, caution = not model.total(np.abs(w[pressure]).sum()), Caution.from_nearby(accepted)
     if is_cold:
-        w, caution, max_iterations = (
-            _creeping(system, w),
-            Caution.from_afar(),
-            _FROM_AFAR * max_iterations,
-        )
+        w, caution = _creeping(system, w), Caution.from_afar()
+        max_iterations *= _FROM_AFAR
     most_imbalance = max(tolerance / max(system.velocity_weight, tolerance), _LEAST_IMBALANCE)
     sizes, residuals, dual = list[float](), list[float](), None
     nearest, heading = math.inf, np.zeros(len(pressure))
@@ -145,7 +144,7 @@ def yielding_newton(
             if not math.isfinite(sizes[-1]):
                 break
             searched = _searched(system, w, step, residuals) if caution.is_searching else None
-            change = model.speed(step) / (max(model.speed(w), model.speed(w + step)) or 1)
+            change = model.speed(step) / max(model.speed(w), model.speed(w + step), _SLOW)
             stress = stresses.actual(w + whole, 0.0)[0]
             imbalance = stresses.rms(predicted - stress) / (stresses.rms(stress) or 1)
             nearest = min(nearest, max(change, imbalance))

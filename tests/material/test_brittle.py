@@ -31,7 +31,9 @@ YIELD = 20e6 * cos(radians(30)) + 1e8 * sin(radians(30))
 
 def deformed(table, rate, kelvin=1600.0, whole=1e8, lithostatic=3e8, strain=0.0):
     """The viscosity and the plastic strain rate in SI, at a second invariant of the strain rate."""
-    settings = settings_of(fem_convect.load(SI | {"viscosity": table, "study": {"end_time": 1, "kind": "transient"}}))
+    settings = settings_of(
+        fem_convect.load(SI | {"viscosity": table, "study": {"end_time": 1, "kind": "transient"}})
+    )
     scales, (law, numbers) = scales_of(settings), laws.law_and_numbers(settings.viscosity, settings)
     numbers = {name: ufl.as_ufl(value) for name, value in numbers.items()}
     magnitude = ufl.as_ufl(2**0.5 * rate * scales.time)
@@ -125,7 +127,9 @@ def test_a_law_that_cannot_be_run_is_refused(tables, message):
 
 def test_a_composition_that_weakens_brings_the_plastic_strain_which_a_case_file_keeps(tmp_path):
     crust = {"initial": 1, "viscosity": ROCK | {"weakening": {"strain": [0, 1], "friction": 0.5}}}
-    case = fem_convect.load(SI | {"composition": {"crust": crust}, "study": {"end_time": 1, "kind": "transient"}})
+    case = fem_convect.load(
+        SI | {"composition": {"crust": crust}, "study": {"end_time": 1, "kind": "transient"}}
+    )
     (path := tmp_path / "again.toml").write_text(case.to_toml())
     assert fem_convect.load(path).to_toml() == case.to_toml()
     assert [*settings_of(case).composition.sources] == ["plastic_strain"]

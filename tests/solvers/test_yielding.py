@@ -1,4 +1,4 @@
-"""Newton's method for brittle rock finds the root of the true equations, or says that it has not."""
+"""Newton's method for brittle rock finds the root of the true equations, or says it has not."""
 
 import numpy as np
 import pytest
@@ -47,3 +47,10 @@ def test_a_looser_tolerance_ends_the_solve_sooner_and_is_met():
     loose = newton(*start("spiegelman", FASTEST | {"solver.yield_tolerance": 1e-3}, 8), 1e-8, 20)
     assert len(loose.corrections) < len(true.corrections)
     assert system.model.speed(loose.w - true.w) < 1e-3 * system.model.speed(true.w)
+
+
+def test_brittle_rock_with_no_push_stays_at_rest():
+    system, w = start("spiegelman", {"parameters.push": 0}, 4)
+    w[system.model.layout.velocity] = np.random.default_rng(0).normal(size=(1, 2)) * 1e-9
+    found = newton(system, system.model.layout.impose(w), 1e-8, 4)
+    assert system.model.speed(found.w) < 1e-12
