@@ -24,9 +24,9 @@ from fem_convect.timestepping.history import History
 from fem_convect.timestepping.transport import Transport
 
 # The relative error of a dual in an exact step, and in one that was solved only to its tolerance.
-_EXACT, _LOOSE = 1e-7, 1e-5
+_EXACT, _LOOSE = 2e-8, 1e-5
 # The part of a split step's correction over which the slope of a nonlinear residual is taken.
-_PART = 0.01
+_PART = 0.003
 
 
 @dataclass
@@ -176,7 +176,7 @@ class BackwardSweep:
             # The correction c solved R + J c = 0, and J c is a difference of residuals.
             points = [(1.0, 1.0)]
             if not is_linear(model.equations, part):
-                points = [(1 / _PART, _PART), (1 - 1 / _PART, 0.0)]
+                points = [(1.0, 0.0), (0.5 / _PART, _PART), (-0.5 / _PART, -_PART)]
             for weight, along in points:
                 (point := w.copy())[own] += along * (solved.w[own] - w[own])
                 stage, weighted = start._replace(w=point), weight * duals

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from fem_convect.adjoint.objective import Moment
 from fem_convect.arrays import Floats
 from fem_convect.case import settings_of
+from fem_convect.case.schema import Time
 from fem_convect.errors import SolveError
 from fem_convect.model import null_spaces
 from fem_convect.model.model import Model
@@ -20,9 +21,10 @@ from fem_convect.solvers.linear import System
 from fem_convect.solvers.newton import newton
 from fem_convect.timestepping.history import History
 from fem_convect.timestepping.scheme_choice import Chooser
-from fem_convect.timestepping.schemes import Coupled, Scheme, Split
+from fem_convect.timestepping.schemes import Coupled, Filters, Scheme, Split
 from fem_convect.timestepping.stepper import Stepper, consistent
 from fem_convect.timestepping.temperature_bounds import Bounds, Filter
+from fem_convect.timestepping.transport import Transport
 
 # The error that an exact step may leave, and that which is taken for rounding if it will not fall.
 _EXACT, _ROUNDING = 1e-11, 1e-8
@@ -34,7 +36,18 @@ def _polished(system: System, w: Floats) -> Floats:
     return newton(system, w, _EXACT, most, reuse=True, slow=0.6, rounding=_ROUNDING).w
 
 
+class _ExactTransport(Transport):
+    def correction(
+        self, w: Floats, rate: Floats, residual: Floats, shift: float, tolerance: float
+    ) -> Floats:
+        return super().correction(w, rate, residual, shift, _EXACT)
+
+
 class _ExactSplit(Split):
+    def __init__(self, system: System, settings: Time, filters: Filters) -> None:
+        super().__init__(system, settings, filters, None)
+        self._fields = {part: _ExactTransport(self.model, part) for part in self._fields}
+
     def _flow(self, guess: Floats, allowed: float) -> Floats:
         return _polished(self.system, super()._flow(guess, allowed))
 
@@ -122,8 +135,7 @@ class RecordingStepper(Stepper):
         if self.is_exact and self.is_split not in self._schemes:
             # A scheme takes Newton's own matrix, and solves tightly, if its step is fixed.
             given = self.system, self.settings.model_copy(update={"step": 1.0}), self._filters
-            exact = _ExactSplit(*given, None) if self.is_split else _ExactCoupled(*given)
-            self._schemes[self.is_split] = exact
+            self._schemes[self.is_split] = (_ExactSplit if self.is_split else _ExactCoupled)(*given)
         return super().scheme
 
     def _keep(self, w: Floats) -> Floats:
