@@ -30,8 +30,6 @@ def is_discontinuous(case: Case, grid: Grid) -> bool:
         return settings.mesh.pressure == "discontinuous"
     if geometry.is_simplex or COMPRESSIBLE.holds(settings):
         return False
-    if geometry.needs_pressure_jumps:
-        return True
     # Thin cells hold the jumps at seams, and those of an earlier run have moved.
     is_first = is_instantaneous(settings) and not (grid.level.seams or settings.initial.start)
     if not (is_first or (ELASTIC.holds(settings) and not settings.composition.carried)):
