@@ -20,7 +20,7 @@ _GRAVITY, _DENSITY = "units.gravity", "units.density"
 # Those of rock, in K, m²/s, kg/m³ and 1/K.
 _USUAL_DROP, _USUAL_DIFFUSIVITY, _USUAL_DENSITY, _USUAL_EXPANSIVITY = 1000.0, 1e-6, 3300.0, 3e-5
 # How the keys begin that may set rock in motion with no help from temperature.
-_MECHANICAL = ("composition.", "initial.topography", "terms.force")
+_MECHANICAL = ("composition.", "initial.topography", "terms.force", "stress.")
 # How the keys begin that give a model a temperature.
 _THERMAL = (
     *("heat.", "physics.internal_heating", "units.internal_heating", "material.heating"),
