@@ -10,7 +10,7 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.case.relevance import COMPRESSIBLE
-from fem_convect.case.schema import Settings
+from fem_convect.case.schema import Settings, Viscosity
 from fem_convect.case.state_variables import has_equation_of_state
 from fem_convect.case.values import Profile
 from fem_convect.material.gravity import adiabatic_density, gravity_at
@@ -47,10 +47,9 @@ def numbers(settings: Settings, density: Density) -> dict[str, float]:
         if settings.material.gravity is not None:  # a slope in pressure, made one in depth
             slope = found.get(key := f"phase{index}.clapeyron", phase.clapeyron)
             found[key] = slope / float(gravity_at(settings, np.array(1 - phase.depth)))
-    if _feels_pressure(settings):
-        depth, pressure = lithostatic(settings, density)
-        reference = np.interp(settings.viscosity.reference_depth, depth, pressure)
-        found["law.reference_pressure"] = float(reference)
+    for prefix, law in _feeling_pressure(settings).items():
+        reference = np.interp(law.reference_depth, *lithostatic(settings, density))
+        found[f"{prefix}.reference_pressure"] = float(reference)
     return found
 
 
@@ -62,16 +61,19 @@ def tables(settings: Settings, density: Density) -> dict[str, Profile]:
     is_default = COMPRESSIBLE.holds(settings) and material.density is None
     if is_default and isinstance(table := adiabatic_density(settings), Profile):
         found["density"] = table
-    if _feels_pressure(settings) and (material.density or material.gravity):
+    if _feeling_pressure(settings) and (material.density or material.gravity):
         depth, pressure = lithostatic(settings, density)
         found["lithostatic"] = Profile(depth=depth.tolist(), values=pressure.tolist())
     return found
 
 
-def _feels_pressure(settings: Settings) -> bool:
-    if settings.viscosity.law == "composite" and settings.material.gravity is not None:
-        return True
-    return any(key.endswith("_volume") for key in settings.physics.local_density or ())
+def _feeling_pressure(settings: Settings) -> dict[str, Viscosity]:
+    """Return the composite laws, by the prefix of their numbers, if depth is not their pressure."""
+    is_local = any(key.endswith("_volume") for key in settings.physics.local_density or ())
+    own = enumerate(each.viscosity for each in settings.composition.named.values())
+    laws = {"law": settings.viscosity} | {f"law{index}": law for index, law in own if law}
+    composite = {prefix: law for prefix, law in laws.items() if law.law == "composite"}
+    return composite if is_local or settings.material.gravity is not None else {}
 
 
 def lithostatic(settings: Settings, density: Density) -> tuple[Floats, Floats]:

@@ -28,7 +28,8 @@ def is_discontinuous(case: Case, grid: Grid) -> bool:
         )
     if settings.mesh.pressure != "auto":
         return settings.mesh.pressure == "discontinuous"
-    if geometry.is_simplex or COMPRESSIBLE.holds(settings):
+    # On curved cells it cannot balance the weight of level layers.
+    if geometry.is_simplex or COMPRESSIBLE.holds(settings) or geometry.inner_radius is not None:
         return False
     # Thin cells hold the jumps at seams, and those of an earlier run have moved.
     is_first = is_instantaneous(settings) and not (grid.level.seams or settings.initial.start)

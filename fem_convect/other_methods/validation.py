@@ -4,7 +4,7 @@ import importlib.util
 from collections.abc import Mapping
 from typing import Any
 
-from fem_convect.case import Case
+from fem_convect.case import Case, stand_ins
 from fem_convect.case.case import effective, overridden, single, toml_of
 from fem_convect.case.files import built_in_cases
 from fem_convect.case.layers import Merged, merge
@@ -90,6 +90,7 @@ def _refusal(key: str, value: Any, values: tuple[Any, ...]) -> str:
 def _unhonoured(case: Case) -> tuple[list[str], list[str]]:
     """The keys that are left out as inherited, and a phrase for each that is refused."""
     merged, honours = merge(case._layers), _honours(case["solver.method"])
+    stand_ins.take(merged, case._stand_ins)  # which may switch off buoyancy or conduction
     left_out, refused = [], []
     for key, value in effective(case).items():
         # Formulas already hold the values of the parameters, and read the data themselves.

@@ -69,6 +69,7 @@ def _numbers(summary: Summary) -> dict[str, float]:
     if isinstance(summary, StateSummary):
         if summary.has_extremes:
             varying = [telling_nusselt(numbers), *_WITH_EXTREMES, *summary.user_diagnostics]
+            varying = [name for name in varying if name not in hidden]
             names += [f"{end}.{name}" for name in varying for end in ("minimum", "maximum")]
             if summary.regime in ("evolving", "unsettled"):
                 numbers |= {f"final.{name}": value for name, value in summary.final.items()}

@@ -93,3 +93,12 @@ def test_shear_heats_a_layer_that_has_no_weight():
     (simulation := fc.Simulation(case)).advance(case["study.end_time"])
     warming = 3e20 * (0.02 / YEAR / 1e4) ** 2 / 3e6 * 0.25e6 * YEAR
     assert 1000 * simulation.diagnostics["mean_temperature"] == pytest.approx(warming, rel=1e-5)
+
+
+def test_another_method_does_not_conduct_in_silence(tmp_path):
+    scales = {"depth": 1e6, "density": 4000, "gravity": 10, "viscosity": 1e23}
+    scales |= {"temperature_drop": 1000, "thermal_expansivity": 2e-5, "thermal_diffusivity": 0}
+    study = {"kind": "transient", "end_time": "1 Myr"}
+    case = fc.load({"units": scales, "study": study, "solver": {"method": "stream-function"}})
+    with pytest.raises(CaseError, match=r"material\.conductivity"):
+        fc.run(case, tmp_path / "run", quiet=True)

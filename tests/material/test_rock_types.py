@@ -165,3 +165,12 @@ def test_a_later_file_changes_one_key_of_an_inner_table():
 def test_a_mistake_in_a_rock_is_refused_with_its_key(tables, message):
     with pytest.raises(CaseError, match=message):
         fc.load(COLUMN, {"composition.c": rock(1, **tables)})
+
+
+@pytest.mark.long
+def test_an_own_law_in_a_compressible_layer_is_the_same_as_the_background_would_be():
+    law = {"law": "composite", "activation_energy": "200 kJ/mol", "activation_volume": "9 cm3/mol"}
+    deep = WARM | {"physics.approximation": "anelastic", "physics.dissipation_number": 0.5}
+    own = fc.load(COLUMN, deep | {"composition.all": rock(1, viscosity=law)})
+    common = fc.load(COLUMN, deep | {f"viscosity.{key}": value for key, value in law.items()})
+    assert at(own, "viscosity", 0.1, 0.3) == pytest.approx(at(common, "viscosity", 0.1, 0.3))
