@@ -23,11 +23,10 @@ type Value = float | Term
 
 @dataclass(frozen=True)
 class Term:
-    """The text of a formula that varies. It `is_truth` if it is only ever 0 or 1."""
+    """The text of a formula that varies, and how tightly its last operation binds."""
 
     text: str
     level: int = _ATOM
-    is_truth: bool = False
     __array_ufunc__ = None  # so that NumPy's numbers leave the arithmetic to this class
 
     def __post_init__(self) -> None:
@@ -163,6 +162,11 @@ def total(values: Iterable[Value]) -> Value:
     return found
 
 
+def is_truth(value: Value) -> bool:
+    """Return whether a formula varies, and is only ever 0 or 1."""
+    return isinstance(value, Term) and value.level in (_OR, _AND, _COMPARISON)
+
+
 def compared(a: Value, sign: str, b: Value) -> Value:
     """Return 1 where a comparison holds, and 0 elsewhere."""
     if sign == "==":
@@ -171,14 +175,14 @@ def compared(a: Value, sign: str, b: Value) -> Value:
         return either(compared(a, "<", b), compared(a, ">", b))
     if not isinstance(a, Term) and not isinstance(b, Term):
         return _folded(sign, (a, b))
-    return Term(f"{_within(a, _SUM)} {sign} {_within(b, _SUM)}", _COMPARISON, True)
+    return Term(f"{_within(a, _SUM)} {sign} {_within(b, _SUM)}", _COMPARISON)
 
 
 def both(a: Value, b: Value) -> Value:
     """Return 1 where two truths hold."""
     if not isinstance(a, Term) or not isinstance(b, Term):
         return a * b
-    return Term(f"{_within(a, _AND)} and {_within(b, _AND)}", _AND, True)
+    return Term(f"{_within(a, _AND)} and {_within(b, _AND)}", _AND)
 
 
 def either(a: Value, b: Value) -> Value:
@@ -187,7 +191,7 @@ def either(a: Value, b: Value) -> Value:
         return a or b
     if not isinstance(b, Term):
         return b or a
-    return Term(f"{_within(a, _OR)} or {_within(b, _OR)}", _OR, True)
+    return Term(f"{_within(a, _OR)} or {_within(b, _OR)}", _OR)
 
 
 def where(truth: Value, a: Value, b: Value) -> Value:

@@ -42,13 +42,11 @@ _AS_OURS = "sin cos tan sinh cosh tanh exp log sqrt abs erf"
 
 
 def _is_not_zero(value: Value) -> Value:
-    is_truth = isinstance(value, Term) and value.is_truth
-    return value if is_truth else compared(value, "!=", 0.0)
+    return value if algebra.is_truth(value) else compared(value, "!=", 0.0)
 
 
 def _rounds_to_true(value: Value) -> Value:
-    is_truth = isinstance(value, Term) and value.is_truth
-    return value if is_truth else compared(call("abs", value), ">=", 0.5)
+    return value if algebra.is_truth(value) else compared(call("abs", value), ">=", 0.5)
 
 
 def _sign(value: Value) -> Value:

@@ -17,6 +17,7 @@ from fem_convect.case.aspect.algebra import (
     call,
     clipped,
     compared,
+    is_truth,
     names_in,
     plain,
     total,
@@ -331,5 +332,5 @@ def _kind_of(name: str) -> str:
 
 def fractions(values: list[Value]) -> list[Value]:
     """Return fields that are clipped to lie from 0 to 1, and scaled to a sum of at most 1."""
-    parts = [v if isinstance(v, Term) and v.is_truth else clipped(v, 0.0, 1.0) for v in values]
+    parts = [v if is_truth(v) else clipped(v, 0.0, 1.0) for v in values]
     return parts if len(parts) == 1 else [each / call("max", total(parts), 1.0) for each in parts]

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from fem_convect.arrays import Floats
 from fem_convect.case.aspect import data_files
 from fem_convect.case.aspect.algebra import (
     DEPTH,
     Value,
     compared,
+    is_truth,
     names_in,
     plain,
     total,
@@ -18,6 +20,7 @@ from fem_convect.case.aspect.algebra import (
 )
 from fem_convect.case.aspect.draft import Draft
 from fem_convect.case.aspect.expressions import function_in
+from fem_convect.case.aspect.geometry import Places
 from fem_convect.case.aspect.profiles import LEVELS, fitted_integral
 from fem_convect.case.aspect.sections import Section
 
@@ -30,8 +33,8 @@ _TRANSLATIONS = {
     **dict.fromkeys(("net translation", "linear momentum"), "xyz"),
 }
 
-#: Takes some places, and returns the weight of a m³ of the rock at them, at time 0.
-type Weights = Callable[[dict[str, Any]], Any]
+#: Takes some places, and returns the weight of a m³ of the rock at them, at time 0, if known.
+type Weights = Callable[[Places], Floats | None]
 
 
 def by_side(draft: Draft, table: str, conditions: dict[str, Any], usual: Any) -> None:
@@ -193,13 +196,13 @@ class FlowBoundaries:
             elif height != 0:
                 draft.settings["initial.topography"] = with_unit(height, "m")
 
-    def write(self, weights: Weights, reads_data: bool) -> None:
+    def write(self, weights: Weights) -> None:
         """Add the conditions to the settings, given the weight of the initial condition's rock."""
         draft, geometry = self._draft, self._draft.geometry
         section, lithostatic = draft.root / "Boundary traction model", list[str]()
 
         def pressed(wall: str) -> list[Value]:
-            pressure = self._column(section, weights, wall, reads_data)
+            pressure = self._column(section, weights, wall)
             lithostatic.extend([wall] * (pressure is None))
             return [
                 -((pressure or 0.0) + draft.surface_pressure * (pressure is not None)) * n
@@ -272,26 +275,25 @@ class FlowBoundaries:
             return "free-slip"
         return table or "stress-free"
 
-    def _column(
-        self, models: Section, weights: Weights, wall: str, reads_data: bool
-    ) -> Value | None:
+    def _column(self, models: Section, weights: Weights, wall: str) -> Value | None:
         """Return the pressure below the representative point, or None if the boundary has it."""
         draft, geometry = self._draft, self._draft.geometry
         section, key = models / _LITHOSTATIC.capitalize(), "Representative point"
         section.numerical("Number of integration points")
         if len(point := section.numbers(key)) < geometry.dimension:
             raise section.error(key, f"must have {geometry.dimension} coordinates.")
-        if reads_data:
-            section.remark("Each open boundary bears the weight of its own column of rock.")
-            return None
         across = (
             point[1 : geometry.dimension] if geometry.is_round else point[: geometry.dimension - 1]
         )
         depths = LEVELS * geometry.depth
-        column = weights(geometry.column(depths, across))
+        if (column := weights(geometry.column(depths, across))) is None:
+            section.remark("Each open boundary bears the weight of its own column of rock.")
+            return None
         places = geometry.inside if wall == "bottom" else geometry.on(wall)
-        below = weights(geometry.column(places[DEPTH.text], across))
-        if np.allclose(weights(places), below, rtol=1e-12, atol=0) and not draft.surface_pressure:
+        own, below = weights(places), weights(geometry.column(places[DEPTH.text], across))
+        assert own is not None
+        assert below is not None
+        if np.allclose(own, below, rtol=1e-12, atol=0) and not draft.surface_pressure:
             return None
         return fitted_integral(depths, column)
 
@@ -339,14 +341,13 @@ class FlowBoundaries:
         tables = []
         for marks, velocity in regions:
             for mark in (each for each in dict.fromkeys(marks) if each != 0):
-                is_truth = getattr(mark, "is_truth", False)
                 speeds = [
                     draft.speed(v) if m == mark else "free"
                     for m, v in zip(marks, velocity, strict=True)
                 ]
                 tables.append(
                     {
-                        "where": plain(mark if is_truth else compared(mark, ">", 0.5)),
+                        "where": plain(mark if is_truth(mark) else compared(mark, ">", 0.5)),
                         "velocity": speeds,
                     }
                 )

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 from fem_convect.arrays import Floats
-from fem_convect.case.aspect.algebra import Value
+from fem_convect.case.aspect.algebra import PRESSURE, Value, names_in
 from fem_convect.case.aspect.fields import Field
 
 
@@ -64,6 +64,24 @@ class Rheology:
     rocks: list[tuple[Field, Law]] = field(default_factory=list)
     contrasts: list[tuple[Field, float]] = field(default_factory=list)
     averaging: str = "geometric"
+
+    @property
+    def laws(self) -> list[Law]:
+        """The background's law, and then those of the rocks."""
+        return [self.background, *(law for _, law in self.rocks)]
+
+    @property
+    def is_nonlinear(self) -> bool:
+        """Whether a viscosity depends on the flow."""
+        names = names_in(*(each.viscosity for each in self.laws))
+        yields = any("cohesion" in each.keys for each in self.laws)
+        return yields or bool(names & {"strain_rate_si", PRESSURE.text})
+
+    @property
+    def feels_pressure(self) -> bool:
+        """Whether a viscosity depends on the whole pressure."""
+        rubs = any("friction_angle" in e.keys and "yield_pressure" not in e.keys for e in self.laws)
+        return rubs or PRESSURE.text in names_in(*(each.viscosity for each in self.laws))
 
 
 @dataclass(frozen=True)

@@ -61,7 +61,7 @@ def check_scheme(draft: Draft, end: End, equations: Equations) -> bool:
     if scheme.endswith("no Stokes") and equations.feels_pressure:
         root.lack(key, "rock that feels the pressure, in a flow that is not solved for.")
     is_iterated = "iterated" in scheme or "Newton" in scheme or scheme == "Stokes only"
-    if equations.is_nonlinear:
+    if equations.rheology.is_nonlinear:
         root.remark("Every nonlinear solve is converged, however few iterations the file allows.")
     return is_iterated
 
@@ -93,14 +93,12 @@ def write_mesh(draft: Draft, end: End, equations: Equations) -> None:
         draft.root.remark(f"The mesh does not adapt, and has {int(across)} cells across the depth.")
 
 
-def write_end(draft: Draft, end: End, equations: Equations) -> float:
+def write_end(draft: Draft, end: End, diffusivity: float) -> float:
     """Add the kind of study and its end, and return the longest that it can run."""
     settings, span = draft.settings, end.span
     settings["study.kind"] = "transient" if span else "instantaneous"
     if end.steps and span:
-        span, way = _after_steps(
-            draft, end, 0.0 if equations.is_isothermal else equations.diffusivity
-        )
+        span, way = _after_steps(draft, end, diffusivity)
         settings["study.end_travel"] = with_unit(way, "m")
         draft.root.remark(
             "`End step` is the time and the distance that ASPECT's steps would cover."

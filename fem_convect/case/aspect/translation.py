@@ -1,5 +1,6 @@
 """From a parameter file to the tables of a case, with a note on what is done in another way."""
 
+import functools
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,11 +9,16 @@ import numpy as np
 import tomli_w
 
 from fem_convect.case.aspect import leftovers, postprocessors, run_control
+from fem_convect.case.aspect.density import initial_weights, write_density
 from fem_convect.case.aspect.draft import Draft
 from fem_convect.case.aspect.equations import Equations
+from fem_convect.case.aspect.heat_equation import write_heat
 from fem_convect.case.aspect.parameter_file import ParameterFile
 from fem_convect.case.aspect.sections import Account, Section
+from fem_convect.case.aspect.states import States
+from fem_convect.case.aspect.viscosity_tables import write_viscosity
 from fem_convect.case.files import commented
+from fem_convect.case.schema import NAMED
 from fem_convect.errors import CaseError
 
 # The order of the tables in an imported case.
@@ -48,6 +54,7 @@ def _tables(tables: dict[str, Any], prefix: str = "") -> Iterator[str]:
     """Yield the text of each table. One within another gets a heading only if it is long."""
     for name, keys in tables.items():
         inner = {k: v for k, v in keys.items() if isinstance(v, dict) and len(_inline(v)) > _LINE}
+        inner = keys if name in NAMED else inner  # whose order counts
         lines = [f"{key} = {_inline(value)}\n" for key, value in keys.items() if key not in inner]
         if lines:
             yield f"[{prefix}{name}]\n{''.join(lines)}"
@@ -100,11 +107,16 @@ def _settings(root: Section) -> dict[str, Any]:
     draft = Draft(root)
     _check_libraries(draft)
     end, equations = run_control.read_end(draft), Equations(draft)
-    equations.write(end.span * draft.year)
+    states = States(equations)
+    write_density(equations, states)
+    write_viscosity(equations, states)
+    diffusivity = write_heat(equations, states, end.span * draft.year)
+    equations.boundaries.write(functools.partial(initial_weights, equations, states))
+    equations.fields.write(bool(equations.boundaries.inlets))
     _check_pressure_level(draft, equations)
     is_iterated = run_control.check_scheme(draft, end, equations)
     run_control.write_mesh(draft, end, equations)
-    span = run_control.write_end(draft, end, equations)
+    span = run_control.write_end(draft, end, diffusivity)
     postprocessors.write_output(draft, equations, span, is_iterated)
     return draft.settings
 
