@@ -114,7 +114,7 @@ class RegionMeans:
     def _over_volume(self, of: str, where: str) -> _Quadrature:
         edges = tuple(dict.fromkeys(edges_of(where) + edges_of(of)))
         quadrature = self._fixed.get(edges) or self._quadrature(edges)
-        if all(map(self._is_fixed, edges)):
+        if all(map(self._is_fixed, edges)) and not self._model.structure.moves_mesh:
             self._fixed[edges] = quadrature
         return quadrature
 
