@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from fem_convect.case import (
+    adjoint_coverage,
     brittle,
     compositions,
     elasticity,
@@ -50,6 +51,7 @@ def check(settings: Settings, merged: Merged) -> None:
         _initial,
         _time,
         _study,
+        adjoint_coverage.check,
         measurements.check,
     ):
         part(settings, merged)
