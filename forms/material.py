@@ -1,6 +1,7 @@
 """The rock at a point: its density, expansivity, conductivity, heating, makeup and viscosity."""
 
 import enum
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -91,6 +92,8 @@ class Composition:
     inherits: bool = False
     #: Whether its `rayleigh` comes of a whole density, which displaces that of an earlier one.
     has_density: bool = False
+    #: The positions of the earlier compositions that it lies within.
+    hosts: tuple[int, ...] = ()
 
     @property
     def is_rock(self) -> bool:
@@ -241,7 +244,16 @@ class Material:
     @property
     def mixture(self) -> Mixture:
         """The background and the compositions that have their own laws, as in `rheologies`."""
-        return Mixture.of([each.sharp for each in self.compositions if each.law], self.averaging)
+        own = [index for index, each in enumerate(self.compositions) if each.law]
+        amounts = [self.compositions[index].sharp for index in own]
+        return Mixture.of(amounts, self.averaging, self._nested(own))
+
+    def _nested(self, some: Sequence[int]) -> list[tuple[int, int]]:
+        """Return the places among some compositions of each that holds another, and of that."""
+        pairs = itertools.combinations(enumerate(some), 2)
+        return [
+            (a, b) for (a, outer), (b, inner) in pairs if outer in self.compositions[inner].hosts
+        ]
 
     def rheologies(self, temperature: Expr, strain_rate: Expr) -> list[Rheology]:
         """How the background creeps and yields, and then each composition that has its own law."""
@@ -286,7 +298,9 @@ class Material:
     def _weighty(self, amounts: Sequence[Expr]) -> list[Expr]:
         """Return the amounts that have weight. Of two with their own densities, the later wins."""
         own = [index for index, each in enumerate(self.compositions) if each.has_density]
-        shares = dict(zip(own, visible([amounts[index] for index in own]), strict=True))
+        shares = dict(
+            zip(own, visible([amounts[index] for index in own], self._nested(own)), strict=True)
+        )
         return [shares.get(index, amount) for index, amount in enumerate(amounts)]
 
     @property

@@ -3,7 +3,7 @@
 import enum
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 
 import ufl
@@ -32,13 +32,19 @@ def clipped(share: Expr) -> Expr:
     return ufl.max_value(0, ufl.min_value(share, 1))
 
 
-def visible(amounts: Sequence[Expr]) -> list[Expr]:
-    """Return the share of each rock, where a later one displaces any that it overlaps."""
-    shares, taken = list[Expr](), 0.0
-    for amount in reversed(amounts):
-        shares.insert(0, ufl.min_value(amount, ufl.max_value(1 - taken, 0)) if shares else amount)
-        taken += shares[0]
-    return shares
+def visible(amounts: Sequence[Expr], nested: Container[tuple[int, int]] = ()) -> list[Expr]:
+    """Return the share of each rock, where a later one displaces any that it overlaps.
+
+    Half a cell of each of two rocks fills it, unless their positions are a `nested` pair: the
+    second then lies within the first, as a crust does in its plate.
+    """
+    shares: dict[int, Expr] = {}
+    for index, amount in reversed([*enumerate(amounts)]):
+        if inner := [share for later, share in shares.items() if (index, later) in nested]:
+            amount = ufl.max_value(amount - sum(inner), 0)
+        room = ufl.max_value(1 - sum(shares.values()), 0)
+        shares[index] = ufl.min_value(amount, room) if shares else amount
+    return [*reversed(shares.values())]
 
 
 def winners(shares: Sequence[Expr]) -> list[Expr]:
@@ -59,11 +65,13 @@ class Mixture:
     averaging: Mean
 
     @staticmethod
-    def of(amounts: Sequence[Expr], averaging: Mean) -> "Mixture":
+    def of(
+        amounts: Sequence[Expr], averaging: Mean, nested: Container[tuple[int, int]] = ()
+    ) -> "Mixture":
         """Return the mixture of some compositions with the background, which fills the rest."""
         if not amounts:
             return Mixture([1.0], averaging)
-        shares = visible([clipped(each) for each in amounts])
+        shares = visible([clipped(each) for each in amounts], nested)
         return Mixture([ufl.max_value(1 - sum(shares), 0), *shares], averaging)
 
     @property

@@ -177,6 +177,8 @@ class Point:
         if own := next((each for each in self.makeup.laws if each.position == index), None):
             given["law"] = functools.partial(self._rheology, own.law, f"law{index}.")
             given["inherits"] = own.inherits
+        hosts = (i for i in range(index) if f"composition{index}.in.{i}" in self.makeup.overlapping)
+        given["hosts"] = tuple(hosts)
         given["has_density"] = index in self.makeup.with_density
         return Composition(amount, sharp, reference, **given, overlaps=overlaps, evolves=evolves)
 

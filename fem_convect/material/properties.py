@@ -315,7 +315,7 @@ class Makeup:
     upward: str
     #: The heatings and weights that are for each unit of volume, and not of mass.
     per_volume: tuple[str, ...] = ()
-    #: The contrasts that act within the rock of an earlier composition. Only a mesh can find them.
+    #: The contrasts and the rocks that lie within an earlier composition. Only a mesh can tell.
     overlapping: tuple[str, ...] = ()
     #: The user's own sources, forces and diagnostics.
     terms: tuple[UserTerm, ...] = ()

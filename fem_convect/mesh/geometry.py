@@ -96,8 +96,6 @@ class Geometry(ABC):
     is_aligned = False
     #: Whether its meshes may have thin cells round a level jump or layer.
     has_thin_cells = False
-    #: Whether its meshes have faces, but no thin cells, where viscosity jumps.
-    needs_pressure_jumps = False
     #: How far straight facets were bowed to rebuild a curved boundary, whose true shape is unknown.
     bowing = 0.0
 

@@ -1,5 +1,6 @@
 """Which compositions lie side by side, and which overlap. A cell's means alone cannot tell."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.case import Case, settings_of
+from fem_convect.case.schema import Composition
 from fem_convect.mesh.grid import Grid
 from fem_convect.mesh.jumps import Formula
 
@@ -35,10 +37,10 @@ def side_by_side(shares: Floats, masses: Floats, order: Sequence[int], total: To
 
 def overlapping(case: Case, grid: Grid) -> tuple[str, ...]:
     """Return the contrasts of carried compositions that start within an earlier one with that
-    contrast.
+    contrast, and the rocks that start within another, under names such as `composition1.in.0`.
     """
     named, found = [*settings_of(case).composition.named.values()], list[str]()
-    nodes, geometry = grid.mesh.geometry, grid.geometry
+    total = grid.mesh.comm.allreduce
     for key in CONTRASTS:
         order = [
             index
@@ -49,13 +51,25 @@ def overlapping(case: Case, grid: Grid) -> tuple[str, ...]:
         ]
         if len(order) < 2:
             continue
-        corners = nodes.x[nodes.dofmaps[0], : geometry.dimension]
-        # Points that are on no line of the mesh, since two formulas may both claim their interface.
-        x = np.random.default_rng(0).dirichlet(np.full(corners.shape[1], 0.3), 8) @ corners
-        shares = np.column_stack([Formula(c.initial, geometry)(x).ravel() for c in named])
-        apart = side_by_side(shares, np.ones(len(shares)), order, grid.mesh.comm.allreduce)
+        shares = _sampled(named, grid)
+        apart = side_by_side(shares, np.ones(len(shares)), order, total)
         found += [f"composition{index}.{key}" for index in order if index not in apart]
+    rocks = [index for index, each in enumerate(named) if each.viscosity or each.material]
+    shares = _sampled(named, grid) if len(rocks) > 1 else np.zeros(0)
+    for outer, inner in itertools.combinations(rocks, 2):
+        both = (shares[:, outer] + shares[:, inner] - 1).clip(0).sum()
+        if total(both) > (1 - _TOUCHING) * total(shares[:, inner].sum()):
+            found.append(f"composition{inner}.in.{outer}")
     return tuple(found)
+
+
+def _sampled(named: Sequence[Composition], grid: Grid) -> Floats:
+    """Return the initial conditions at some points of this rank's cells, a column for each."""
+    nodes, geometry = grid.mesh.geometry, grid.geometry
+    corners = nodes.x[nodes.dofmaps[0], : geometry.dimension]
+    # Points that are on no line of the mesh, since two formulas may both claim their interface.
+    x = np.random.default_rng(0).dirichlet(np.full(corners.shape[1], 0.3), 8) @ corners
+    return np.column_stack([Formula(each.initial, geometry)(x).ravel() for each in named])
 
 
 class Partition:

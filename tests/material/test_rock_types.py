@@ -174,3 +174,11 @@ def test_an_own_law_in_a_compressible_layer_is_the_same_as_the_background_would_
     own = fc.load(COLUMN, deep | {"composition.all": rock(1, viscosity=law)})
     common = fc.load(COLUMN, deep | {f"viscosity.{key}": value for key, value in law.items()})
     assert at(own, "viscosity", 0.1, 0.3) == pytest.approx(at(common, "viscosity", 0.1, 0.3))
+
+
+def test_a_crust_hides_its_plate_in_a_cell_that_their_common_edge_cuts():
+    settings = {"composition.plate": rock("x < 0.625", viscosity={"formula": 1e3})}
+    settings["composition.crust"] = rock("x < 0.625 and height > 0.5", viscosity={"formula": 1})
+    case = fc.load(COLUMN, settings | {"viscosity.averaging": "arithmetic"})
+    found = fc.Simulation(case).evaluate("viscosity", [[0.6, 0.9], [0.6, 0.1]])
+    assert found == pytest.approx([1, 500.5], rel=1e-6)

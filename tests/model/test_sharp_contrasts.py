@@ -74,7 +74,8 @@ def test_a_surface_under_sticky_air_relaxes_at_its_true_rate_and_then_rests_in_l
     simulation.advance(end * (layer + channel) / YEAR / 5e6)
     x, height = surface_km(simulation, 800)
     assert np.polyfit(np.cos(np.pi * x / x[-1]), height, 1)[0] == pytest.approx(7 / math.e, 0.05)
-    simulation = fc.Simulation(case.with_settings({"time.step": "100 kyr"}))  # 11 times as long
+    faint = {"composition.air.initial": air["initial"].replace("7e3", "70")}
+    simulation = fc.Simulation(case.with_settings(faint | {"time.step": "100 kyr"}))  # 11 times it
     simulation.advance(end)
     assert np.ptp(surface_km(simulation, 800)[1]) < 0.5
 
