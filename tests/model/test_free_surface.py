@@ -62,6 +62,11 @@ def test_a_ripple_relaxes_in_three_dimensions(tmp_path, solver):
     assert found["max_topography"] == pytest.approx(1e-5 / math.e, rel=1e-2)
 
 
+def test_a_mean_is_taken_over_the_mesh_as_it_has_moved(tmp_path):
+    found = final(tmp_path, RIPPLE | {"diagnostics.means": {"tilt": {"of": "cos(pi * x)"}}})
+    assert found["tilt"] == pytest.approx(1e-5 / math.e / 2, rel=2e-3)
+
+
 def test_steps_of_ten_relaxation_times_damp_a_ripple(tmp_path):
     step = 10 * relaxation_time(math.pi)
     settings = RIPPLE | {"time.step": step, "time.order": 1, "study.end_time": 2 * step}
