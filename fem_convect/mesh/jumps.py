@@ -11,7 +11,7 @@ from fem_convect.case import Case, data_settings, formula, settings_of
 from fem_convect.case.brittle import laws_of
 from fem_convect.case.case import compositions_read
 from fem_convect.case.effective_settings import dimension_of
-from fem_convect.case.relevance import COMPRESSIBLE, is_instantaneous
+from fem_convect.case.relevance import is_instantaneous
 from fem_convect.case.values import Profile
 from fem_convect.forms.viscosity import LAWS
 from fem_convect.material.depth_tables import DepthTable
@@ -144,8 +144,6 @@ class Layering(NamedTuple):
     formulas: tuple[FormulaOfPlace, ...] = ()
     #: Whether its seams and ramps add layers of cells to a 3-D mesh. See strata.py.
     has_strata: bool = False
-    #: Whether a discontinuous pressure can stand in for the thin cells of those strata.
-    lets_pressure_jump: bool = False
 
     @staticmethod
     def of(case: Case) -> "Layering":
@@ -175,9 +173,7 @@ class Layering(NamedTuple):
         formulas = [each for each in layer_formulas(case) if not each.is_among(tables)]
         steep = is_rough, has_seams and is_plane, tuple(tables.values()), tuple(formulas)
         if has_seams:
-            can_jump = settings.mesh.cell == "hexahedron" and settings.mesh.pressure != "continuous"
-            can_jump &= not (is_rough or COMPRESSIBLE.holds(settings))
-            return Layering((), tuple(fixed), *steep, not is_plane, can_jump)
+            return Layering((), tuple(fixed), *steep, has_strata=not is_plane)
         return Layering((*(each.initial for each in carried.values()), *fixed), (), *steep)
 
 

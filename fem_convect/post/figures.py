@@ -9,7 +9,8 @@ from fem_convect.errors import CaseError
 from fem_convect.output.names import MAPS, PROFILE_SERIES, SERIES
 from fem_convect.post import field_figures, series_figures, surface_figure, tracer_figure
 from fem_convect.post.display_units import Units
-from fem_convect.post.map_figures import MAP_FIGURES, Coastlines
+from fem_convect.post.map_figures import MAP_FIGURES, against_observed
+from fem_convect.post.map_plot import Coastlines
 from fem_convect.post.maps import Atlas
 from fem_convect.post.result_folder import ResultFolder
 from fem_convect.post.state_figures import state_figures
@@ -23,9 +24,7 @@ type Drawings = dict[str, Callable[..., Figure]]
 
 def _of_maps(result: ResultFolder, name: str, si: bool, **options: Coastlines) -> Figure:
     with Atlas.opened(result.folder, si) as atlas:
-        if name == "geoid" and not atlas.geoid_correlation():
-            raise CaseError("this result has no geoid to compare with the observed one.")
-        return MAP_FIGURES[name](atlas, **options)
+        return (against_observed if name == "geoid" else MAP_FIGURES[name])(atlas, **options)
 
 
 def _of_state(result: ResultFolder, state: StateSummary, units: Units) -> Drawings:
@@ -49,8 +48,9 @@ def _of_state(result: ResultFolder, state: StateSummary, units: Units) -> Drawin
     first |= state_figures(result, state, units)
     first["view"] = partial(field_figures.view, result, units)
     maps = [*MAP_FIGURES] if (result.folder / MAPS).exists() else []
-    if maps and not result.settings.get("diagnostics", {}).get("observed_geoid"):
-        maps.remove("geoid")
+    if maps and result.settings.get("diagnostics", {}).get("observed_geoid"):
+        with Atlas.opened(result.folder) as atlas:
+            maps += ["geoid"] * bool(atlas.geoid_correlation())
     return first | {name: partial(_of_maps, result, name, bool(units.scales)) for name in maps}
 
 

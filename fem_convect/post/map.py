@@ -107,6 +107,7 @@ class Map:
 
         `coastlines` names a file of lines. Other keywords go to Matplotlib.
         """
-        from fem_convect.post.map_figures import plot_map
+        from fem_convect.post.map_plot import Drawn, plot_map
 
-        return plot_map(self, ax, coastlines, options)
+        drawn = Drawn(self.name, self.values, self.unit, self.longitude, self.latitude, self.error)
+        return plot_map(drawn, ax, coastlines, options)

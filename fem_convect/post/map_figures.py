@@ -1,103 +1,39 @@
 """The figures of a shell or an annulus: its maps, their spectra, and an observed geoid."""
 
-import os
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.projections.geo import GeoAxes
 from matplotlib.ticker import MaxNLocator
 
 from fem_convect.arrays import Floats
 from fem_convect.errors import CaseError
-from fem_convect.post.coastlines import read_coastlines
 from fem_convect.post.figure_style import PAGE, Picture, colour_of, legend, letter
 from fem_convect.post.map import Map
+from fem_convect.post.map_plot import PANELS, Coastlines, unit_label
 from fem_convect.post.maps import Atlas
 
-#: A file of lines to draw over maps, if any.
-type Coastlines = str | os.PathLike[str] | None
-
 _DEPTHS = (0.1, 0.5, 0.9)
-# Map: its title, and its colours. Those that diverge are centred on zero.
-_PANELS = {
-    "heat_flux_top": ("heat flux at the top", "viridis"),
-    "heat_flux_bottom": ("heat flux at the bottom", "viridis"),
-    "topography_top": ("topography of the top", "RdBu_r"),
-    "topography_bottom": ("topography of the bottom", "RdBu_r"),
-    "geoid": ("geoid", "RdBu_r"),
-    "gravity_anomaly": ("free-air gravity anomaly", "RdBu_r"),
-}
 # A spectrum is drawn down to this part of its peak, and at least up to this degree.
 _FAINTEST, _LEAST_DEGREE = 1e-4, 16
 # The samples have single precision, so a part of the mean square below this is rounding.
 _ROUNDING = 1e-14
 
 
-def _unit(shown: Map) -> str:
-    return "K above the surface" if shown.unit == "K" else shown.unit
-
-
 def _boundary_maps(atlas: Atlas) -> dict[str, Map]:
-    return {name: atlas.map(name) for name in _PANELS if not atlas.lack(name)}
-
-
-def plot_map(shown: Map, axes: Any, coastlines: Coastlines, options: Mapping[str, Any]) -> Any:
-    """Draw a map about longitude 0, with its colour bar, or a ring's as a curve."""
-    title, colours = _PANELS.get(shown.name, (shown.name, "inferno"))
-    if shown.latitude is None and coastlines is not None:
-        raise CaseError("an annulus has no coastlines.")
-    lines = None if coastlines is None else read_coastlines(coastlines)
-    if axes is None:
-        import matplotlib.pyplot as plt
-
-        projection = None if shown.latitude is None else "mollweide"
-        axes = plt.figure(layout="constrained").add_subplot(projection=projection)
-    if shown.latitude is None:
-        axes.plot(shown.longitude, shown.values, **options)
-        axes.set(xlabel="longitude (degrees)", ylabel=f"{title} ({_unit(shown)})")
-        return axes
-    values = np.roll(shown.values, len(shown.longitude) // 2, axis=1)
-    longitude = np.linspace(-180, 180, len(shown.longitude) + 1)
-    latitude = np.array([-90, *(shown.latitude[1:] + shown.latitude[:-1]) / 2, 90])
-    # Corners take the mean of the points around them, so that colours can be blended.
-    values = np.pad(np.pad(values, [(0, 0), (1, 1)], "wrap"), [(1, 1), (0, 0)], "edge")
-    corners = (values[1:, 1:] + values[1:, :-1] + values[:-1, 1:] + values[:-1, :-1]) / 4
-    low, high = values.min(), values.max()
-    if colours == "RdBu_r":
-        low, high = -max(-low, high), max(-low, high)
-    style = {"cmap": colours, "shading": "gouraud", "rasterized": True}
-    style |= {} if "norm" in options else {"vmin": low, "vmax": high}
-    # Matplotlib's own projections take radians.
-    angle = np.pi / 180 if isinstance(axes, GeoAxes) else 1.0
-    mesh = axes.pcolormesh(angle * longitude, angle * latitude, corners, **style | dict(options))
-    if lines is not None:
-        frame = {key: options[key] for key in ("transform",) if key in options}
-        axes.plot(*angle * lines.T, color="0.1", linewidth=0.5, **frame)
-    if isinstance(axes, GeoAxes):
-        axes.set(xticks=np.radians(range(-120, 121, 60)), yticks=np.radians(range(-60, 61, 30)))
-        axes.set(xticklabels=[], yticklabels=[])
-        axes.grid(color="0.5", alpha=0.4, linewidth=0.5)
-    axes.set_title(title)
-    label = _unit(shown) + (
-        "" if shown.error is None else f", with an rms error of {shown.error:.2g}"
-    )
-    bar = axes.figure.colorbar(mesh, ax=axes, location="bottom", shrink=0.7, label=label)
-    bar.ax.xaxis.set_major_locator(MaxNLocator(4))
-    return axes
+    return {name: atlas.map(name) for name in PANELS if not atlas.lack(name)}
 
 
 def _globes(atlas: Atlas, coastlines: Coastlines) -> Figure:
     panels = {n: atlas.map("temperature", depth) for n, depth in enumerate(_DEPTHS, 1)}
-    places = dict(zip(_PANELS, (4, 5, 7, 8, 9, 6), strict=True))
+    places = dict(zip(PANELS, (4, 5, 7, 8, 9, 6), strict=True))
     panels |= {places[name]: shown for name, shown in _boundary_maps(atlas).items()}
     rows = 3 if places["topography_top"] in panels else 2
     figure = Picture(figsize=(1.25 * PAGE, 2.45 * rows), layout="constrained")
     for place, shown in sorted(panels.items()):
         axes = figure.add_subplot(rows, 3, place, projection="mollweide")
-        plot_map(shown, axes, coastlines, {})
+        shown.plot(axes, coastlines=coastlines)
         if shown.name == "temperature":
             axes.set_title(f"temperature at depth {_DEPTHS[place - 1]} D")
     letter(axes for axes in figure.axes if axes.name == "mollweide")
@@ -116,7 +52,7 @@ def _rings(atlas: Atlas) -> Figure:
     ):
         for index, (label, shown) in enumerate(lines.items()):
             axes.plot(shown.longitude, shown.values, label=label, color=colour_of(index))
-        axes.set(ylabel=f"{quantity}\n({_unit(shown)})")
+        axes.set(ylabel=f"{quantity}\n({unit_label(shown.unit)})")
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False)
         axes.grid(alpha=0.3)
     axes.set(xlabel="longitude (degrees)", xlim=(0, shown.longitude[[0, -1]].sum()))
@@ -172,7 +108,7 @@ def _spectrum(atlas: Atlas) -> Figure:
             share = spectrum[shown] / spectrum[1:].sum()
             kept = share > _FAINTEST
             right.plot(
-                degrees[kept], share[kept], marker, markersize=4, ls=":", label=_PANELS[name][0]
+                degrees[kept], share[kept], marker, markersize=4, ls=":", label=PANELS[name][0]
             )
     right.set(xlabel=label, ylabel="part of the variance", yscale="log", ylim=(_FAINTEST, 2))
     right.grid(alpha=0.3)
@@ -182,7 +118,7 @@ def _spectrum(atlas: Atlas) -> Figure:
     return figure
 
 
-def _against_observed(atlas: Atlas, coastlines: Coastlines = None) -> Figure:
+def against_observed(atlas: Atlas, coastlines: Coastlines = None) -> Figure:
     """Draw the geoid beside the observed one, in the degrees that both have."""
     correlation = atlas.geoid_correlation()
     assert correlation
@@ -196,7 +132,7 @@ def _against_observed(atlas: Atlas, coastlines: Coastlines = None) -> Figure:
         figure.add_subplot(2, 2, n, projection="mollweide" if n < 3 else None) for n in range(1, 5)
     ]
     for index, (label, shown) in enumerate(maps.items()):
-        plot_map(shown, panels[index], coastlines, same)
+        shown.plot(panels[index], coastlines=coastlines, **same)
         panels[index].set_title(f"{label} geoid, degrees {ends[0]} to {ends[1]}")
         panels[2].errorbar(
             degrees,
@@ -220,4 +156,3 @@ def _against_observed(atlas: Atlas, coastlines: Coastlines = None) -> Figure:
 
 
 MAP_FIGURES: dict[str, Callable[..., Figure]] = {"maps": _maps, "spectrum": _spectrum}
-MAP_FIGURES |= {"geoid": _against_observed}

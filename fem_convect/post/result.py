@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from fem_convect.post.display_units import Units
-    from fem_convect.post.maps import Map
+    from fem_convect.post.map import Map
 
 
 class Result(ResultFolder):

@@ -246,7 +246,7 @@ def test_a_shell_is_drawn_in_mollweides_projection(rayleigh, tmp_path):
     write_maps(model, tmp_path, initial_vector(model, None), None)
     with Atlas.opened(tmp_path) as atlas:
         maps, spectrum = (draw(atlas) for draw in MAP_FIGURES.values())
-    assert [axes.name for axes in maps.axes].count("mollweide") == (8 if rayleigh else 5)
+    assert [axes.name for axes in maps.axes].count("mollweide") == (9 if rayleigh else 5)
     assert spectrum.axes[0].get_xlabel() == "harmonic degree"
 
 
