@@ -110,3 +110,63 @@ def test_compressible_kernels_meet_an_integration_with_the_potential_inside(appr
 def test_a_model_whose_harmonics_do_not_stay_apart_has_no_kernels(settings, cause):
     with pytest.raises(fc.CaseError, match=cause):
         fc.geoid_kernels(shell(**settings))
+
+
+def solved(case, temperature, folder, resolution=None):
+    """The instantaneous flow of a temperature, in an octant."""
+    settings = {"study.kind": "instantaneous", "initial.temperature": temperature}
+    settings |= {"domain.wedge": 90, "domain.hemisphere": True}
+    settings |= {"mesh.resolution": resolution, "study.mesh_error": False} if resolution else {}
+    return fc.run(case.with_settings(settings), output=folder, quiet=True)
+
+
+#: The orthonormal zonal harmonics of degrees 2 and 4.
+ZONAL = {2: "0.31539157 * (3 * (z/r)^2 - 1)", 4: "0.10578555 * (35 * (z/r)^4 - 30 * (z/r)^2 + 3)"}
+BOTH = f"({ZONAL[2]} + {ZONAL[4]})"
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("viscosity", "pulls"), [("uniform", False), ("layered", True)])
+def test_the_finite_elements_give_the_kernels_too(viscosity, pulls, tmp_path):
+    case = shell(viscosity, pulls)
+    result = solved(case, f"conductive + 0.1 * sin(pi * height) * {BOTH}", tmp_path, 10)
+    load = 3300 * 1e-5 * 100 * RADIUS
+    unit = 4 * np.pi * GRAVITATIONAL_CONSTANT * RADIUS / GRAVITY
+    sizes = {"topography_top": load / 3300, "topography_bottom": load / 5400, "geoid": load * unit}
+    rows = {degree: expected(viscosity, degree, "sine", pulls) for degree in ZONAL}
+    for degree, row in rows.items():
+        found = [result.map(name).harmonics[0, degree, 0] / size for name, size in sizes.items()]
+        assert found == pytest.approx(row[2:], rel=5e-3)
+    squares = sum(row[0] ** 2 * n * (n + 1) / (4 * np.pi) for n, row in rows.items())
+    speed = squares**0.5 * load * GRAVITY * RADIUS / 1e25 * DEPTH / 1e-6
+    assert result.diagnostics["surface_rms_velocity"] == pytest.approx(speed, rel=5e-3)
+
+
+LAYERS = "300 * (depth < 0.03) + 1 - 0.9 * (depth > 0.14) * (depth < 0.23) + 60 * (depth > 0.23)"
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("approximation", ["boussinesq", "anelastic"])
+def test_a_coarse_shell_holds_thin_layers_and_a_load_that_jumps(approximation, tmp_path):
+    settings = {"material.viscosity": LAYERS, "material.gravity": "1 + 0.2 * depth"}
+    settings |= {"physics.approximation": approximation, "physics.surface_temperature": "273 K"}
+    case = shell().with_settings(settings | {"mesh.cell_aspect": 3})
+    # The mantle is isothermal, so that the pressure must bear far more than the anomaly.
+    load = f"0.5 + 0.01 * cos(12 * depth) * (depth > 0.1) * {ZONAL[2]}"
+    result, depths = solved(case, load, tmp_path, 9), np.linspace(0.1, 1, 301)
+    kernels, dissipation = fc.geoid_kernels(case, [2], depths), case["physics.dissipation_number"]
+    density = 3300 * np.exp((dissipation or 0) * (depths + 0.1 * depths**2))
+    anomaly = -density * 1e-5 * 10 * np.cos(12 * depths)
+    top, geoid = DEPTH * np.trapezoid(
+        [kernels.topography_top[0], kernels.geoid[0]] * anomaly, depths
+    )
+    geoid *= 4 * np.pi * GRAVITATIONAL_CONSTANT * RADIUS / (5 * GRAVITY)
+    found = [
+        result.map(n).harmonics[0, 2, 0] for n in ("topography_top", "geoid", "gravity_anomaly")
+    ]
+    assert found == pytest.approx([top / 3300, geoid, 1e5 * GRAVITY * geoid / RADIUS], rel=0.02)
+    slope = (
+        DEPTH * np.trapezoid(kernels.velocity_top[0] * anomaly, depths) * GRAVITY * RADIUS / 1e25
+    )
+    speed = abs(slope) * np.sqrt(6 / (4 * np.pi)) * DEPTH / 1e-6
+    assert result.diagnostics["surface_rms_velocity"] == pytest.approx(speed, rel=0.02)

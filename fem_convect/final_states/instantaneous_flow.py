@@ -214,7 +214,7 @@ def _meshes(run: Run) -> list[Discretisation]:
     meshes = [first, *sequence.toward_tolerance(first)]
     if not sequence.is_auto and not run.case["study.mesh_error"]:
         meshes = meshes[-1:]
-    given = [c.initial for c in settings.composition.named.values()]
+    given: list[object] = [c.initial for c in settings.composition.named.values()]
     if not (first.seams and jumps_at_levels(settings.initial.temperature)):
         given.append(settings.initial.temperature)
     if any(formula.compares(each) for each in given if each is not None):

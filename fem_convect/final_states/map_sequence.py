@@ -87,8 +87,9 @@ def _errors(meshes: Sequence[Discretisation], stacks: Sequence[Floats]) -> Float
     The usual rule takes the norms of the changes, and gives the whole error. Each degree has the
     share of it that it has of the last change.
     """
-    shape = np.max([each.shape for each in stacks], axis=0)
-    padded = [np.pad(each, [(0, more) for more in shape - each.shape]) for each in stacks]
+    shapes = np.array([each.shape for each in stacks])
+    lacking = (shapes.max(axis=0) - shapes).tolist()
+    padded = [np.pad(a, [(0, n) for n in more]) for a, more in zip(stacks, lacking, strict=True)]
     order = np.argsort([each.fineness for each in meshes], kind="stable").tolist()
 
     def apart(one: int, other: int) -> Floats:

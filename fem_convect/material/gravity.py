@@ -28,4 +28,4 @@ def adiabatic_density(settings: Settings) -> str | Profile:
         return f"exp({number} * depth)"
     steps = gravity_at(settings, 1 - (_DEPTHS[1:] + _DEPTHS[:-1]) / 2) * np.diff(_DEPTHS)
     values = np.exp(number * np.append(0, np.cumsum(steps)))
-    return Profile(depth=_DEPTHS.tolist(), values=values.tolist())
+    return Profile(depth=tuple(_DEPTHS.tolist()), values=tuple(values.tolist()))

@@ -31,7 +31,9 @@ _RAMP_SHARE = 0.3
 # A ramp that is thinner than the first is fitted like a jump. Where no cell may be thin, so is one
 # that is thinner than the second.
 _LIKE_A_JUMP = 2e-5, 0.03
-_THINNEST_STRATUM = 0.004
+# With strata, so is one that is thinner than this. A seam there gets a thin layer only if viscosity
+# changes by more than the second across that thickness.
+_THINNEST_STRATUM, _SLIGHT = 0.004, 0.1
 # Where the columns stand in which a formula's ramps are sought. No round number is among them.
 _COLUMNS = (0.1234, 0.4142, 0.7321)
 
@@ -154,7 +156,7 @@ class Layered(Geometry):
             reach = _THINNEST_STRATUM / 2 if layering.has_strata else _BESIDE
             logical[:, -1] = height - reach, height + reach
             below, above = map(viscosity, self.position(np.zeros(2, int), logical).tolist())
-            is_even = math.isclose(below, above, rel_tol=0.01)
+            is_even = math.isclose(below, above, rel_tol=_SLIGHT if layering.has_strata else 0.01)
             side = 1 if (height < 0.5 if is_even else above > below) else -1
             self._seams += (Seam(height, 0 if is_even and layering.has_strata else side),)
 

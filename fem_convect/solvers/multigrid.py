@@ -24,7 +24,7 @@ _DIRECT_LIMIT = {2: 300_000, 3: 30_000}
 # The same where there is one, and the unknowns of the coarsest lattice.
 _LATTICE_LIMIT, _COARSEST = {2: 300_000, 3: 1_500}, 1_500
 # Flat cells defeat a smoother that works point by point. With strata, MUMPS takes so many unknowns
-# of the linear elements. With their thinnest layers, the fine level is smoothed so much longer.
+# of the linear elements. The fine level is smoothed so many times as long.
 _THIN_LIMIT, _THIN_SMOOTHING = 150_000, 3
 # Nodes up to which MUMPS solves the temperature block whole, which no Péclet number upsets.
 _WHOLE_LIMIT = {2: 100_000, 3: 20_000}
@@ -75,8 +75,8 @@ class Multigrid:
         self._coarse = Stored(model, form, linear, linear)
         self._size = model.total(len(linear.unknowns))
         self._has_lattices = self._is_velocity and isinstance(model.geometry, Layered)
-        strata = model.level.seams if model.geometry.dimension == 3 else ()
-        self._is_thin, self._least_limit = any(s.side for s in strata), _THIN_LIMIT * bool(strata)
+        self._is_thin = model.geometry.dimension == 3 and bool(model.level.seams)
+        self._least_limit = _THIN_LIMIT * self._is_thin
         self._has_lattices &= self._size > max(
             _LATTICE_LIMIT[model.geometry.dimension], self._least_limit
         )
