@@ -3,19 +3,20 @@
 import contextlib
 import functools
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import ufl
 
 from fem_convect.arrays import Floats
+from fem_convect.assembly.bound_forms import Form, Setting
 from fem_convect.case.elasticity import CREEP_RATE
 from fem_convect.forms.unknowns import Part
 from fem_convect.material.springs import STEP, slip_names, stress_names
+from fem_convect.model.equations import Equations
+from fem_convect.model.layout import Layout
 from fem_convect.model.lookups import Lookups
-
-if TYPE_CHECKING:
-    from fem_convect.model.model import Model
+from fem_convect.model.structure import Structure
 
 # The dashpot's strain rate is found to this part of itself, or to the rounding of its cell's.
 _TOLERANCE, _ROUNDING = 1e-9, 1e-13
@@ -31,6 +32,21 @@ _RANK = 1e-9
 _MOST_STRAIN = 0.7
 
 
+class Host(Protocol):
+    """What the springs need of the model that holds them."""
+
+    structure: Structure
+    equations: Equations
+    layout: Layout
+    setting: Setting
+    numbers: dict[str, Any]
+
+    def load(self, w: Floats) -> None: ...
+    def bound(self, form: ufl.Form) -> Form: ...
+    def spaces(self, form: ufl.Form) -> list[Any]: ...
+    def greatest(self, *numbers: float) -> list[float]: ...
+
+
 class Outcome(NamedTuple):
     """What a step makes of the stress, by node and cell: see `ElasticForms.outcome`."""
 
@@ -43,7 +59,7 @@ class Outcome(NamedTuple):
     memory: Floats
 
 
-def improved(rate: Floats, wanted: Floats, slope: Floats, low: Floats, high: Floats) -> Floats:
+def _improved(rate: Floats, wanted: Floats, slope: Floats, low: Floats, high: Floats) -> Floats:
     """Return Newton's next guess at a root between two bounds, or else the middle of those.
 
     Creep is nearly a power law, so the step is taken in the logarithms, but for a plateau.
@@ -66,7 +82,7 @@ def _positive(values: Floats) -> Floats:
 class Springs:
     """Keeps a model's elastic fields. A stress is an array by component, by node and by cell."""
 
-    def __init__(self, model: "Model", lookups: Lookups) -> None:
+    def __init__(self, model: Host, lookups: Lookups) -> None:
         self._model, self._lookups, layout = model, lookups, model.layout
         rows = {field.name: layout.dofs(Part.of(field)).T for field in model.structure.further}
         #: The unknowns of the stress, and those of the dashpot's strain rate.
@@ -121,7 +137,7 @@ class Springs:
         (space,) = self._model.spaces(form)
         nodes, count = space.dofmap.list, space.dofmap.bs
         self._model.bound(form).vector(values := np.zeros(nodes.size * count))
-        return np.moveaxis(values.reshape(-1, count)[nodes], -1, 0)
+        return np.asarray(np.moveaxis(values.reshape(-1, count)[nodes], -1, 0))
 
     @functools.cached_property
     def _to_points(self) -> Floats:
@@ -150,7 +166,7 @@ class Springs:
                 low, high = _LEAST_RATE * most, 2 * most
             low = np.where(wanted > rate, np.maximum(low, rate), low)
             high = np.where(wanted < rate, np.minimum(high, rate), high)
-            before, rate = rate, improved(rate, wanted, slope, low, high)
+            before, rate = rate, _improved(rate, wanted, slope, low, high)
             allowed = _TOLERANCE * rate + _ROUNDING * rate.max(axis=1, keepdims=True, initial=0)
             is_open = np.abs(rate - before) > allowed
             if not is_open.any():

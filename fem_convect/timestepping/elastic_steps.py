@@ -8,7 +8,7 @@ terms of that combination, so its matrix is that of a viscous flow, and then the
 import contextlib
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -30,8 +30,8 @@ from fem_convect.timestepping.stress_transport import Motion, StressTransport
 # As parts of the run's length: an instant, in which no rock creeps; a step that shows the flow
 # which follows; and the time after which a stress that is building up counts at its full size.
 _INSTANT, _MOMENT, _HORIZON = 1e-9, 1e-5, 1e-2
-# The part of the stress to which those first two are solved.
-_TOLERANCE = 1e-9
+# The part of the stress to which those first two are solved, and that which rounding may leave.
+_TOLERANCE, _LEFT = 1e-9, 1e-6
 # A stress that dies away is followed until it is this part of its peak, or of the pressure.
 _FADED, _ROUNDING = 1e-2, 1e-6
 # The weight of the flow's own relative error in a step that is not short, as in viscous rock.
@@ -58,8 +58,11 @@ def _size(model: Model, found: Outcome, w: Floats, length: float) -> float:
     """Return the stress against which its errors count, in a step of this length."""
     horizon = _HORIZON * model.case["study.end_time"]
     coming = 2 * found.viscosity * found.strain_rate / np.maximum(found.fading, length / horizon)
-    pressure = 1 + _rms(model, w[model.layout.pressure])
-    return max(_rms(model, found.stress), _rms(model, coming), _ROUNDING * pressure)
+    return max(_rms(model, found.stress), _rms(model, coming), _least_size(model, w))
+
+
+def _least_size(model: Model, w: Floats) -> float:
+    return _ROUNDING * (1 + _rms(model, w[model.layout.pressure]))
 
 
 def _velocity_weights(model: Model, found: Outcome, size: float) -> Floats:
@@ -89,13 +92,11 @@ def _short_step(stokes: System, w: Floats, length: float) -> Floats:
         stokes.linearise(w, 0.0)  # a first solve shows how great the stress is
         solved = w - stokes.solve(stokes.residual(w))
         found = springs.outcome(solved)
-        size = max(
-            _rms(model, found.stress), _ROUNDING * (1 + _rms(model, w[model.layout.pressure]))
-        )
+        size = max(_rms(model, found.stress), _least_size(model, w))
         stokes.least_weights = _velocity_weights(model, found, size)
         stokes.least_weights[model.layout.pressure] = _pressure_weight(model, solved, size)
         most, is_linear = 4 * model.case["solver.max_iterations"], not model.equations.yields
-        solved = newton(stokes, solved, _TOLERANCE, most, reuse=is_linear, rounding=1e-6).w
+        solved = newton(stokes, solved, _TOLERANCE, most, reuse=is_linear, rounding=_LEFT).w
         return springs.stored(solved)[0]
 
 
@@ -145,9 +146,8 @@ class _Trial:
 
     def combined(self, stresses: Floats) -> Floats:
         """Return τ̂, for which the backward difference is (τ − τ̂)/δ."""
-        shift, offset = History(self.history.times, [*stresses]).formula(
-            self.time, self.history.order
-        )
+        along_paths = History(self.history.times, [*stresses])
+        shift, offset = along_paths.formula(self.time, self.history.order)
         return -offset / shift
 
 
@@ -224,12 +224,8 @@ class Elastic(Split):
 
     def _solved(self, trial: _Trial, guess: Floats, allowed: float) -> tuple[Floats, Outcome]:
         """Return the solution with its new stress, given the trial step's τ̂."""
-        model, system, springs, length = (
-            self.model,
-            self.system,
-            self._springs,
-            1 / self.system.shift,
-        )
+        model, system, springs = self.model, self.system, self._springs
+        length = 1 / system.shift
         assert system.offset is not None
         guess[springs.rows] = trial.old
         guess[springs.slip_rows] = -length * system.offset[springs.slip_rows]
@@ -260,9 +256,8 @@ class Elastic(Split):
         assert trial
         earlier = History(trial.history.times, [*trial.carried])
         miss = _rms(self.model, trial.memory * (trial.new - earlier.at(trial.time, order + 1)))
-        return (
-            miss / trial.size / (trial.tolerance if order else _FIRST * math.sqrt(trial.tolerance))
-        )
+        part = trial.tolerance if order else _FIRST * math.sqrt(trial.tolerance)
+        return miss / (part * trial.size)
 
     def _tolerance_of(self, stress: Floats) -> float:
         """Return the part of its size by which a stress may err. No step need outdo the mesh."""
