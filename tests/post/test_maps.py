@@ -219,6 +219,7 @@ def test_two_ranks_give_the_same_maps_and_units_scale_them(marched, tmp_path):
         "heat": (5 * 2500 / 2e6 * 1e3, "mW/m²"),
         "topography": (1e5, "m"),
         "geoid": (2 * np.pi * 6.673e-11 * 4000 * 1e5 * 2e6 / 10, "m"),
+        "gravity": (2 * np.pi * 6.673e-11 * 4000 * 1e5 * 1e5, "mGal"),
     }
     alone = maps_in(marched.folder)
     for name, shown in maps_in(tmp_path / "out").items():
