@@ -54,7 +54,7 @@ def surface_km(simulation, depth_km):
 
 
 @pytest.mark.long
-def test_a_surface_under_sticky_air_relaxes_at_its_true_rate_and_then_rests_in_long_steps():
+def test_a_surface_under_sticky_air_relaxes_at_its_true_rate_and_does_not_slosh_in_long_steps():
     """The time of a layer on a rigid base, plus that of squeezing the air through its channel."""
     air = {"initial": "height_si > 700e3 + 7e3 * cos(pi * x_si / 1400e3)"}
     air |= {"material": {"density": 0}, "viscosity": {"formula": "1e18 Pa s"}}
@@ -77,7 +77,8 @@ def test_a_surface_under_sticky_air_relaxes_at_its_true_rate_and_then_rests_in_l
     faint = {"composition.air.initial": air["initial"].replace("7e3", "70")}
     simulation = fc.Simulation(case.with_settings(faint | {"time.step": "100 kyr"}))  # 11 times it
     simulation.advance(end)
-    assert np.ptp(surface_km(simulation, 800)[1]) < 0.5
+    x, height = surface_km(simulation, 800)  # which an explicit step would slosh tenfold each time
+    assert abs(np.polyfit(np.cos(np.pi * x / x[-1]), height, 1)[0]) < 0.07
 
 
 @pytest.mark.long
