@@ -69,6 +69,7 @@ def remainders(timed, terms, keys, size=1e-3):
         far, near = (
             np.subtract(values(h), path.values) - h * np.array(slope) for h in (size, size / 2)
         )
-        found[name] = np.log2(np.abs(far / near)), np.abs((4 * near - far) / size / slope)
+        with np.errstate(invalid="ignore"):  # for a term that does not change
+            found[name] = np.log2(np.abs(far / near)), np.abs((4 * near - far) / size / slope)
     model.retune(case)
     return found

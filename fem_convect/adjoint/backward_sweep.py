@@ -23,8 +23,9 @@ from fem_convect.forms.unknowns import Part
 from fem_convect.timestepping.history import History
 from fem_convect.timestepping.transport import Transport
 
-# The relative error of a dual in an exact step, and in one that was solved only to its tolerance.
-_EXACT, _LOOSE = 2e-8, 1e-5
+# The relative error of a dual in an exact step. In steps that were solved only to their tolerance,
+# it is that of a coupled one, whose errors add up from step to step, and of a part of a split one.
+_EXACT, _LOOSE_COUPLED, _LOOSE_SPLIT = 2e-8, 1e-5, 1e-4
 # The part of a split step's correction over which the slope of a nonlinear residual is taken.
 _PART = 0.003
 
@@ -48,10 +49,9 @@ class BackwardSweep:
     def __init__(self, stepper: RecordingStepper, slopes: SettingSlopes, count: int) -> None:
         self._stepper, self._slopes, self._count = stepper, slopes, count
         self._model = model = stepper.model
-        self._pullbacks, self._tolerance = (
-            StepPullbacks(model),
-            _EXACT if stepper.is_exact else _LOOSE,
-        )
+        self._pullbacks, is_exact = StepPullbacks(model), stepper.is_exact
+        self._of_coupled = _EXACT if is_exact else _LOOSE_COUPLED
+        self._of_split = _EXACT if is_exact else _LOOSE_SPLIT
         self._bounded = BoundPullbacks(stepper, self._pullbacks, slopes)
         #: The seeds of the solutions in the history, newest first.
         self._history: list[Floats] = []
@@ -76,12 +76,12 @@ class BackwardSweep:
         else:
             system = stepper.system.for_part("stokes")
             system = system if model.equations.has_symmetric_flow else system.transposed()
-        return DualSolver(system, model.equations.flow, self._pullbacks, self._tolerance)
+        return DualSolver(system, model.equations.flow, self._pullbacks, self._of_split)
 
     @functools.cached_property
     def _whole(self) -> DualSolver:
         system = self._stepper.system.for_part("all").transposed()
-        return DualSolver(system, self._model.structure.whole, self._pullbacks, self._tolerance)
+        return DualSolver(system, self._model.structure.whole, self._pullbacks, self._of_coupled)
 
     def back(self, record: Record, at: Moment, loads: Floats, shares: Sequence[Share]) -> None:
         """Reverse a step. `loads` are the seeds of its residual on the boundaries, and `shares`
@@ -201,7 +201,8 @@ class BackwardSweep:
         for dual, seed in zip(duals, seeds, strict=True):
             (free := seed.copy())[model.layout.fixed] = 0
             if model.total(int(free[transport.unknowns].any())):
-                given = stage.w, rate, free, stage.shift, self._tolerance / 10
+                # What the solve leaves goes on to the extrapolation, and so is hardly lost.
+                given = stage.w, rate, free, stage.shift, self._of_split
                 dual[transport.unknowns] = transport.correction(*given)
         return duals
 

@@ -19,6 +19,8 @@ _REMEMBERED, _USUAL = 4, 3
 _SHIFTS = 0.6, 1.6
 # A dual velocity below this part of the dual pressure is rounding error.
 _ROUNDING = 1e-8
+# The relative error of a solve with the matrix's own factors, which may be in single precision.
+_SINGLE = 1e-5
 
 
 class DualSolver:
@@ -66,6 +68,9 @@ class DualSolver:
         else:
             y[self.rows] = seed[self.rows]
             y = -self.solve(y)
+        if self._is_constant and not self._system.is_iterative and self._tolerance > _SINGLE:
+            self.residual(y)
+            return y
         self._weights = self._weights_of(y)
         most = 2 * model.case["solver.max_iterations"]
         solution = newton(self, y, self._tolerance, most, reuse=True, slow=0.6)

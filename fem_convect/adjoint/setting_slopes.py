@@ -14,7 +14,8 @@ import numpy as np
 
 from fem_convect.adjoint.step_pullbacks import Stage, StepPullbacks
 from fem_convect.arrays import Floats
-from fem_convect.case import Case
+from fem_convect.case import Case, settings_of
+from fem_convect.material.properties import numbers_of
 from fem_convect.model.model import Model
 from fem_convect.solvers.linear import System
 
@@ -72,18 +73,43 @@ class SettingSlopes:
 
     def of_stage(self, pullbacks: StepPullbacks, stage: Stage, duals: Floats) -> Share:
         """Return the share dual·R, with the terms that lift the neutral modes of a flow."""
-        model = self._model
+        model, felt = self._model, self._felt(stage.name)
+
+        def paired() -> Any:
+            rate = stage.rate  # whose two parts nearly cancel, so it is scaled whole
+            moved = stage._replace(shift=0.0, offset=None if rate is None else rate / self.stretch)
+            return model.total(duals @ pullbacks.residual(moved))
+
+        unmoved = functools.cache(paired) if felt else lambda: np.zeros(len(duals))
 
         def share() -> Any:
-            offset = None if stage.offset is None else stage.offset / self.stretch
-            moved = stage._replace(shift=stage.shift / self.stretch, offset=offset)
-            found = model.total(duals @ pullbacks.residual(moved))
+            found = paired() if model.case in felt else unmoved()
             if stage.name == "heat_residual":
                 return found
             penalties = self.once("penalties", lambda: System(model).penalties)
             return found + model.total(duals @ penalties.T) @ model.total(penalties @ stage.w)
 
         return share
+
+    def _felt(self, name: str) -> set[Case]:
+        """Return the moved cases that may change a residual. The heat's does not feel Ra, say."""
+
+        def cases() -> set[Case]:
+            model, e = self._model, self._model.equations
+            form, moved = getattr(e, name), {case for case, _ in self._nudges.values()}
+            # Such a model sets some of the form's terminals anew in each step.
+            is_changing = model.structure.evolves or model.structure.weak.moving or e.feels_pressure
+            if is_changing or {*form.coefficients()} - {e.w, e.lagged, e.rate, e.smooth, e.tables}:
+                return moved
+            read = [key for key, number in e.numbers.items() if number in form.constants()]
+
+            def inputs(case: Case) -> list[object]:
+                numbers = numbers_of(case)
+                return [settings_of(case).domain, case["study.end_time"], *map(numbers.get, read)]
+
+            return {case for case in moved if inputs(case) != inputs(self._case)}
+
+        return self.once(name, cases)
 
     def add(self, time: float, core: float | None, shares: Sequence[Share], mixing: Floats) -> None:
         """Take in the shares of one step, whose rows the matrix `mixing` turns into the sums'."""

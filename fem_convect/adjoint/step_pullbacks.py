@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 from dolfinx import la
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, expand_indices
+from ufl.classes import Zero
 
 from fem_convect.arrays import Floats
 from fem_convect.forms.unknowns import HEAT, Part
@@ -54,7 +55,9 @@ def is_linear(e: Equations, part: Part) -> bool:
     (index,), space = part.components(e.structure.dimension), e.w.ufl_function_space()
     change = ufl.Coefficient(ufl.FunctionSpace(space.ufl_domain(), e.structure.element(part)))
     along = ufl.as_vector([change if i == index else 0 for i in range(len(e.w))])
-    return bool(expand_derivatives(ufl.derivative(e.jacobian(part, part), e.w, along)).empty())
+    bend = expand_derivatives(ufl.derivative(e.jacobian(part, part), e.w, along))
+    # UFL sees that the gradient of another field has no part in it only component by component.
+    return all(isinstance(expand_indices(each.integrand()), Zero) for each in bend.integrals())
 
 
 class StepPullbacks(Pullbacks):
