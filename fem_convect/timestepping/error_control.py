@@ -28,6 +28,9 @@ _LEAST_SHARE, _ROUNDING = 1e-4, 1e-11
 _OF_CUT = 0.1
 # In a step, particles may go astray by this many times √tolerance of their move, plus the least.
 _ASTRAY, _LEAST_ASTRAY = 0.4, 1e-10
+# Particles jolt elastic rock, as when a cell changes its kind and loses its stress. Its settling is
+# no faint perturbation to be followed, so a step may always err by this part of the tolerance.
+_OF_JOLTS = 0.01
 # The least part of an extrapolated flow's error that is taken to last, where the rest flickers.
 _ROUGHEST = 0.25
 # What is left, after each step, of the memory of a longer one.
@@ -159,6 +162,8 @@ class ErrorControl:
         least = max(_LEAST_SHARE * asked * self.slack, _ROUNDING, _OF_CUT * cut)
         faint = math.sqrt(asked) * self.slack * size + least
         truncation = min(tolerance, faint + math.sqrt(tolerance) * size**2 / _FAINT)
+        if self._has_particles and self._model.springs:
+            truncation = max(truncation, _OF_JOLTS * tolerance)
         if self._has_leftovers:
             return truncation, tolerance / self._smoothness
         splitting = min(tolerance, faint + tolerance * (size / _FAINT) ** 2) / self._smoothness
