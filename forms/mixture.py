@@ -119,12 +119,12 @@ def contrast_of(rocks: Sequence[tuple[Expr, Expr, bool]], averaging: Mean) -> Ex
         return math.prod(inner, start=factor)
     if averaging is Mean.GEOMETRIC:
         return ufl.exp(sum(share * ufl.ln(contrast) for share, contrast, _ in rocks))
-    is_harmonic, taken, total = averaging is Mean.HARMONIC, None, 0.0
-    for share, contrast, is_within in rocks:
-        value = 1 / contrast if is_harmonic else contrast
-        if taken is None:
-            taken, total = share, share * value
-            continue
+    is_harmonic = averaging is Mean.HARMONIC
+    (taken, first, _), *others = (
+        (s, 1 / c if is_harmonic else c, within) for s, c, within in rocks
+    )
+    total = taken * first
+    for share, value, is_within in others:
         shared = ufl.min_value(share, taken) if is_within else ufl.max_value(share + taken - 1, 0)
         total *= 1 + (value - 1) * shared / ufl.max_value(taken, TRACE)
         taken, total = taken + share - shared, total + (share - shared) * value

@@ -161,7 +161,7 @@ def _law(table: str, law: Viscosity, settings: Settings, merged: Merged) -> None
             raise merged.error(f"{table}.parameters", f"has {min(taken)!r}, a name that is taken.")
     if law.law != "composite":
         return
-    if law.min_viscosity >= law.max_viscosity:
+    if (law.min_viscosity or 0) >= (law.max_viscosity or np.inf):
         key = max(f"{table}.min_viscosity", f"{table}.max_viscosity", key=merged.age)
         raise merged.error(key, "leaves no room between min_viscosity and max_viscosity.")
     if law.reference_temperature + (settings.physics.surface_temperature or 0) <= 0:

@@ -147,7 +147,7 @@ class TermSamples:
         self, temperature: Any, other: Any, library: Any = formula.NUMPY, **known: Any
     ) -> Any:
         """Return `material.heating` at each node. Every `other` variable has one value."""
-        text, x = settings_of(self.case).material.heating, self._x
+        text, x = str(settings_of(self.case).material.heating), self._x
         known = dict.fromkeys(formula.variables_of(text), other) | known
         known |= place_of(x.T, self._geometry.height(x)) | dict.fromkeys(TEMPERATURES, temperature)
         return formula.evaluate(text, known, library)

@@ -40,7 +40,7 @@ class Evening:
                 layout.dofs(Part.of(mesh.model.structure.makeup.compositions[index]))
             ]
             is_cut = np.ptp(air, axis=1)[:, None, None] > np.full((air.shape[1], 1), _CUT)
-            on_nodes *= layout.on_nodes(is_cut * 1.0) == 0
+            on_nodes *= layout.on_nodes(is_cut.astype(float)) == 0
         (shift := np.zeros(layout.size))[layout.velocity] = on_nodes * self._is_inside[:, None]
         shift_polynomials(mesh, shift, (flows := mesh.flows(3))[0])
         flows[1:] = flows[0]

@@ -94,7 +94,8 @@ class Hydrostatic:
             return
         # A rock that displaces another's weight is part of the layers, even if it has none itself.
         is_layer = [
-            name in displacing and c.profile.any() for name, c in zip(names, columns, strict=True)
+            name in displacing and bool(c.profile.any())
+            for name, c in zip(names, columns, strict=True)
         ]
         swarm = seeded(deposit.mesh, columns, crowded_by=formulas)
         amounts = model.layout.on_cells(on_nodes(swarm))

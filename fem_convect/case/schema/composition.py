@@ -112,7 +112,7 @@ class Composition(Table):
     @field_serializer("viscosity")
     def _as_given(self, law: OwnViscosity | None) -> dict[str, Any] | None:
         """Leave out the defaults, so that a fingerprint outlives the keys that are added later."""
-        return law and law.model_dump(exclude_defaults=True)
+        return law.model_dump(exclude_defaults=True) if law else None
 
     @model_validator(mode="before")
     @classmethod
