@@ -6,13 +6,11 @@ They stand beside the standard names in a summary, a table or a formula, so each
 import re
 
 from fem_convect.case import formula
-from fem_convect.case.boundary_conditions import has_simple_budget
 from fem_convect.case.layers import Merged
 from fem_convect.case.quantities import SI_NAMES
 from fem_convect.case.relevance import FREE_SURFACE
 from fem_convect.case.schema import Settings
-from fem_convect.case.schema.stress import ELASTIC
-from fem_convect.case.standard_diagnostics import standard, without_unit
+from fem_convect.case.standard_diagnostics import is_reserved
 
 # The fields of a result that no formula names.
 _FIELDS = ("vorticity", "pressure_weight", "heat_flux")
@@ -49,9 +47,6 @@ def check(settings: Settings, merged: Merged) -> None:
 
 def _is_standard(name: str, settings: Settings) -> bool:
     """Return whether a result of this case may have a number of this name, in any unit."""
-    row = standard(name) or standard(without_unit(name))
-    row = None if row and row.needs_surface and not FREE_SURFACE.holds(settings) else row
-    row = None if row and row.needs_elasticity and not ELASTIC.holds(settings) else row
     kind, _, composition = name.partition("_")
     is_of_composition = kind in _OF_COMPOSITIONS and composition in settings.composition.named
-    return is_of_composition or bool(row and not (row.needs_budget and has_simple_budget(settings)))
+    return is_of_composition or is_reserved(name, settings)

@@ -7,6 +7,7 @@ import pytest
 from building import model_of, plain, solve
 from meshing import MESHES
 
+from fem_convect.case.case import check_runnable
 from fem_convect.diagnostics.state_diagnostics import Diagnostics
 from fem_convect.errors import CaseError
 from fem_convect.initial_conditions.initial_state import initial_vector
@@ -15,6 +16,7 @@ UNITS = {"depth": 1e6, "density": 4000, "gravity": 10, "temperature_drop": 1000}
 UNITS |= {"thermal_expansivity": 2.5e-5, "thermal_diffusivity": 1e-6}
 UNITS = {f"units.{key}": value for key, value in UNITS.items()}
 ONCE = {"study.kind": "instantaneous", "initial.amplitude": 0}
+BRIEF = {"study.kind": "transient", "study.end_time": 0.1}
 #: Its flow has the stream function A sin(πx) sin(πy), with an upward speed of Ra / 4π² at most.
 WAVE = ONCE | {"physics.rayleigh": 100, "initial.temperature": "cos(pi * x) * sin(pi * y)"}
 RISE = 100 / (4 * math.pi**2)
@@ -161,3 +163,20 @@ def test_a_mean_or_a_probe_that_has_no_value_is_warned_of(tmp_path):
 def test_a_measurement_that_cannot_be_made_is_refused(settings, message, tmp_path):
     with pytest.raises(CaseError, match=message):
         solve(plain(settings), tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        ("rms_geoid", ONCE | {"domain.shape": "annulus"}),
+        ("net_rotation_cm_per_yr", ONCE | {"domain.shape": "shell"}),
+        ("outflow_top", {"boundaries.bottom": "open"}),
+        ("max_topography_m", {"boundaries.top": "free-surface", "physics.thermal_expansion": 0.02}),
+        ("rms_stress", {"viscosity.shear_modulus": 1} | BRIEF),
+    ],
+)
+def test_a_name_is_reserved_only_in_a_case_that_may_have_that_diagnostic(name, settings):
+    own = {"diagnostics.probes": {name: {"quantity": "temperature", "at": [0.5, 0.5]}}}
+    check_runnable(plain({"heat.bottom": {"flux": 1}} | own))
+    with pytest.raises(CaseError, match="taken by a standard result"):
+        check_runnable(plain(settings | {"diagnostics.means": {name: {"of": "T"}}}))
