@@ -10,7 +10,7 @@ import tomllib
 from collections.abc import Mapping
 from typing import Any, NamedTuple, TypedDict
 
-from fem_convect.case import Case, custom_law, settings_of
+from fem_convect.case import Case, custom_law, data_checks, data_settings, settings_of
 from fem_convect.case.case import terms_of
 from fem_convect.case.units import scales_of
 from fem_convect.case.user_terms import UserTerm
@@ -23,7 +23,7 @@ _TIME = re.compile(r"\btime(_si)?\b")
 class Origin(TypedDict, total=False):
     """What a run has taken over. Checkpoints hold it, so a run resumes once its start has gone."""
 
-    #: For the decay and for each formula or term of time, by its key, how long it has already run.
+    #: How long the decay, and each formula, term or series of data in time, has run, by its key.
     ages: dict[str, float]
     #: Whether the core goes on from the temperature that it had.
     keeps_core: bool
@@ -44,17 +44,19 @@ def _dotted(case_file: str) -> dict[str, Any]:
 def _decaying(settings: Mapping[str, Any]) -> list[Any]:
     """Return all the settings that give the heating at time 0, and its decay."""
     keys = DECAY, "physics.heating_shares", "physics.internal_heating", "material.heating"
-    carried = (v.get("heating") for k, v in settings.items() if k.startswith("composition."))
+    named = [table for key, table in settings.items() if key.startswith("composition.")]
+    carried = (each.get("heating") for t in named for each in (t, t.get("material", {})))
     return [*map(settings.get, keys), *filter(None, carried)]
 
 
 def _inner_clocks(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the sources, inflows and user's terms that read the time, by their keys.
+    """Return the compositions' formulas and the user's terms that read the time, by their keys.
 
     A term is known by its name and its variables, which are all that a case file says of it.
     """
-    named = ((key, table) for key, table in settings.items() if key.startswith("composition."))
+    named = [(key, table) for key, table in settings.items() if key.startswith("composition.")]
     found = {f"{key}.{n}": table.get(n) for key, table in named for n in ("source", "inflow")}
+    found |= {f"{key}.material.heating": t.get("material", {}).get("heating") for key, t in named}
     for key in ("terms.heating", "terms.force"):
         found |= {f"{key}.{name}": read for name, read in settings.get(key, {}).items()}
     return {key: value for key, value in found.items() if _later(value, 1.0, 1.0) != value}
@@ -72,11 +74,14 @@ def origin_of(case: Case, earlier: str, duration: float, ages: Mapping[str, floa
     shared = [
         key
         for key, value in new.items()
-        if key.startswith(("heat.", "boundaries.", "material."))
+        if key.startswith(("heat.", "boundaries.", "material.", "stress."))
         and value == old.get(key)
         and _later(value, 1.0, 1.0) != value
     ]
     shared += (key for key, own in _inner_clocks(new).items() if own == _inner_clocks(old).get(key))
+    for name, data in data_settings.data_sets(settings_of(case)).items():
+        before, now = (data_settings.comparable(each.get(f"data.{name}")) for each in (old, new))
+        shared += [f"data.{name}"] * ("time" in data.axes and before == now)
     if DECAY in new and _decaying(new) == _decaying(old):
         shared.append(DECAY)
     core = _first_core_temperature(new)
@@ -98,7 +103,7 @@ def _later(value: Any, age: float, seconds: float) -> Any:
 
 
 def continued(case: Case, origin: Origin) -> Case:
-    """Return the case whose formulas and terms of time, counted from 0, go on from their ages."""
+    """Return the case whose formulas, terms and data go on at time 0 from their ages."""
     if not (ages := {key: age for key, age in origin.get("ages", {}).items() if key != DECAY}):
         return case
     given, scales = _dotted(case.to_toml()), scales_of(settings_of(case))
@@ -109,7 +114,16 @@ def continued(case: Case, origin: Origin) -> Case:
     ]
     given |= _inner_clocks(given)
     case = Case(case.name, case._layers, custom_law(case), terms=terms)
-    return case.with_settings({key: _later(given[key], age, seconds) for key, age in ages.items()})
+    starts = {
+        f"data.{name}.start": data.start_after(ages.pop(f"data.{name}"))
+        for name, data in data_settings.data_sets(settings_of(case)).items()
+        if f"data.{name}" in ages
+    }
+    later = {key: _later(given[key], age, seconds) for key, age in ages.items()}
+    case = case.with_settings(later | starts)
+    if starts:  # whose files may now end before the run does
+        data_checks.check(case._settings, case._merged)
+    return case
 
 
 @functools.lru_cache(maxsize=64)  # a term that is made anew would have its forms made anew

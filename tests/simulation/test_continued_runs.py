@@ -7,7 +7,7 @@ import pytest
 import ufl
 from building import plain, solve, stop_once_after
 
-from fem_convect.errors import Interrupted
+from fem_convect.errors import CaseError, Interrupted
 
 AT_REST = {"physics.rayleigh": 1, "initial.temperature": "depth", "mesh.resolution": 6}
 AT_REST |= {"study.kind": "transient", "study.end_time": 0.2, "study.mesh_error": False}
@@ -66,3 +66,14 @@ def test_a_shared_term_and_a_shared_source_of_time_go_on(tmp_path):
     found = solve(case, tmp_path / "next", going_on(tmp_path / "first", 0.3)).diagnostics
     assert found["mean_temperature"] == pytest.approx(0.5 + 1 - math.exp(-0.5), rel=1e-5)
     assert found["mass_dose"] == pytest.approx(1 - math.exp(-0.5), rel=1e-5)
+
+
+@pytest.mark.long
+def test_a_shared_series_of_data_goes_on_and_must_cover_the_later_run(tmp_path):
+    (file := tmp_path / "ramp.csv").write_text("time,ramp\n0,0\n0.55,0.55\n", "utf-8")
+    heated = {"heat.top": "insulating", "heat.bottom": "insulating", "material.heating": "ramp"}
+    solve(case := plain(AT_REST | heated | {"data.ramp": {"file": file}}), tmp_path / "first")
+    found = solve(case, tmp_path / "next", going_on(tmp_path / "first", 0.3)).diagnostics
+    assert found["mean_temperature"] == pytest.approx(0.5 + 0.5**2 / 2, rel=1e-5)
+    with pytest.raises(CaseError, match="does not cover the run"):
+        solve(case, tmp_path / "long", going_on(tmp_path / "first", 0.4))

@@ -148,6 +148,11 @@ class DataSet:
             raise ValueError('is by radius, so in a box it needs surface_radius, as "6371 km".')
         return "depth", -scale, top
 
+    def start_after(self, age: float) -> str:
+        """Return the `start` with which a series has already run for this long at time 0."""
+        _, scale, offset = self._lines["time"]
+        return repr(float(-offset - age * scale)) + " s" * self._is_si("time")
+
     def _check_placed(self) -> None:
         """Refuse axes that the domain lacks, and settings that would have no effect."""
         own, is_round = {*self.axes}, self._frame.inner_radius is not None
