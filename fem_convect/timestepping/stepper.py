@@ -202,7 +202,8 @@ class Stepper:
         w = history.values[0]
         model.at_time(time, model.boundary_conditions.core_temperature(w))
         beyond = model.layout.impose(w.copy())
-        if model.layout.has_changing_boundaries or model.equations.body_forces or model.surface:
+        is_forced = model.layout.has_changing_boundaries or model.equations.body_forces
+        if is_forced or model.surface or model.springs:
             beyond = self.made_consistent(beyond)
         history.restart(time, beyond)
         self.scheme.forget()
