@@ -312,4 +312,4 @@ def _core_thickness(settings: Settings) -> float:
     domain = settings.domain
     if not domain.is_round:
         raise ValueError("is for each m³, which needs a round domain. Give it in J/m2/K.")
-    return domain.radius_ratio / (1 - domain.radius_ratio) / (2 if domain.shape == "annulus" else 3)
+    return domain.radius_ratio / (1 - domain.radius_ratio) / (len(domain.widths) + 1)
