@@ -7,12 +7,14 @@ modes that it removes. `model/boundary_conditions.py` computes the first, and
 at the end of this file.
 """
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Discriminator, Field, Tag
 
-from fem_convect.case.declarations import REQUIRED, Table, setting
+from fem_convect.case.declarations import REQUIRED, Deferred, Table, setting
 from fem_convect.case.formula import PLACE, PLACE_AND_TIME
 from fem_convect.case.values import (
     BRANCH,
@@ -426,7 +428,7 @@ def _one_of(plain: Any, *tables: type[BoundaryCondition], listed: Any = None) ->
         if isinstance(value, Table):
             return BRANCH + type(value).__name__
         if not isinstance(value, dict):
-            return BRANCH + "list" * bool(listed and isinstance(value, list | tuple))
+            return BRANCH + "list"
         starts = {str(key)[:4] for key in value}  # so that a misspelt key still chooses
         nearest = max(tables, key=lambda each: len(starts & {key[:4] for key in each.model_fields}))
         if Driven in tables and isinstance(given := value.get("velocity"), list | tuple):
@@ -434,14 +436,17 @@ def _one_of(plain: Any, *tables: type[BoundaryCondition], listed: Any = None) ->
             return BRANCH + (PartlyDriven if is_partly else Driven).__name__
         return BRANCH + nearest.__name__
 
-    union: Any = Annotated[plain, Tag(BRANCH)]
-    for table in tables:
-        union |= Annotated[table, Tag(BRANCH + table.__name__)]
+    def form(value: Any) -> str:
+        is_list = listed and isinstance(value, list | tuple)
+        return BRANCH + "table" * bool(is_list or isinstance(value, dict | Table))
+
+    choices: list[Any] = [Annotated[each, Tag(BRANCH + each.__name__)] for each in tables]
     if listed:
-        union |= Annotated[
-            tuple[listed, ...], Field(min_length=1, max_length=MOST_PARTS), Tag("~list")
-        ]
-    return Annotated[union, Discriminator(branch)]
+        parts = Field(min_length=1, max_length=MOST_PARTS)
+        choices.append(Annotated[tuple[listed, ...], parts, Tag(BRANCH + "list")])
+    chosen: Any = Annotated[functools.reduce(operator.or_, choices), Discriminator(branch)]
+    others: Any = Annotated[chosen, Deferred(chosen), Tag(BRANCH + "table")]
+    return Annotated[Annotated[plain, Tag(BRANCH)] | others, Discriminator(form)]
 
 
 #: The mechanical conditions that a case file gives by one word.

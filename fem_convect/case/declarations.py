@@ -1,11 +1,13 @@
 """What a setting declares about itself in the schema: its unit, its variables, when it applies."""
 
+import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
 from pydantic.fields import FieldInfo
+from pydantic_core import core_schema
 
 
 class Requirement(NamedTuple):
@@ -70,6 +72,31 @@ class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
     #: Whether its numbers are physical ones, which branches follow and sensitivities vary.
     is_continuable: ClassVar[bool] = False
+
+
+class Deferred:
+    """In `Annotated`, validates a value as this type, whose validator is built on first use.
+
+    Building validators is a good part of the start-up, and most cases use few of the tables.
+    """
+
+    def __init__(self, kind: Any) -> None:
+        self._kind = kind
+
+    @functools.cached_property
+    def _adapter(self) -> TypeAdapter[Any]:
+        return TypeAdapter(self._kind)
+
+    def _dumped(self, value: Any, how: core_schema.SerializationInfo) -> Any:
+        mode, none, defaults = how.mode, how.exclude_none, how.exclude_defaults
+        dump = self._adapter.serializer.to_python
+        return dump(value, mode=mode, exclude_none=none, exclude_defaults=defaults)
+
+    def __get_pydantic_core_schema__(self, *_: object) -> core_schema.CoreSchema:
+        dumping = core_schema.plain_serializer_function_ser_schema(self._dumped, info_arg=True)
+        return core_schema.no_info_plain_validator_function(
+            lambda value: self._adapter.validate_python(value), serialization=dumping
+        )
 
 
 def entries(table: Table, prefix: str = "") -> Iterator[tuple[str, Any, Declaration]]:

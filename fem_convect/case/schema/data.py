@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, ConfigDict, Field, PlainSerializer
 
-from fem_convect.case.declarations import REQUIRED, Table, setting
+from fem_convect.case.declarations import REQUIRED, Deferred, Table, setting
 from fem_convect.case.values import Real, Text, Whole, Word
 
 _Text = Annotated[str, Text]
@@ -95,16 +95,11 @@ class DataFile(Table):
     as_read: AsRead | None = setting(None, "the ranges and digests that `show` and a result give")
 
 
-def _as_file(value: Any) -> DataFile:
-    return DataFile.model_validate(value)
-
-
 class Data(Table):
     """Each `DataFile`, by its name."""
 
     model_config = ConfigDict(extra="allow")
-    # By way of a function, so that a case with no data does not wait for that table's validator.
-    __pydantic_extra__: dict[str, Annotated[Any, BeforeValidator(_as_file)]] = Field(init=False)
+    __pydantic_extra__: dict[str, Annotated[DataFile, Deferred(DataFile)]] = Field(init=False)
 
     @property
     def named(self) -> dict[str, DataFile]:
