@@ -113,7 +113,9 @@ def _check_is_layered(case: Case) -> None:
     for name in BOUNDARIES:
         if type(every_boundary(settings)[name].flow) not in (FreeSlip, NoSlip):
             raise CaseError(f"kernels need boundaries.{name} to be free-slip or no-slip.")
-    if settings.terms.force or makeup.has_inertia or dict(settings.viscosity).get("shear_modulus"):
+    if settings.boundaries.interior:
+        raise CaseError("kernels need a flow that is free everywhere: remove boundaries.interior.")
+    if settings.terms.force or makeup.has_inertia or makeup.is_elastic:
         raise CaseError("kernels need viscous flow with no inertia, and no force but buoyancy.")
     texts = law_of(case)[0], settings.material.viscosity
     varies = any(formula.uses(each, "x", "y", "z", "theta", "dynamic_pressure") for each in texts)

@@ -71,6 +71,9 @@ def _is_unusual(case: Case) -> bool:
         or (settings.initial.start and Path(settings.initial.start).is_dir())
         or not has_usual_heat(settings)
         or any(each.is_permeable or each.divisions for each in every_boundary(settings).values())
+        or settings.boundaries.interior
+        or settings.initial.topography
+        or isinstance(law.shear_modulus, str)
         or law.law in ("formula", "custom", "composite", "creep")
         or law.cohesion is not None
         or not 0 <= law.reference_temperature <= 1

@@ -42,6 +42,7 @@ def symmetries(case: Case, grid: Grid, comm: MPI.Intracomm) -> list[Motion]:
     amounts = [
         *properties_of(case).values(),
         *settings_of(case).composition.sources.values(),
+        settings_of(case).heat.outside,
         *(formula.filled(each.law, each.numbers) for each in every_law(case)),
         *(amount for each in boundaries for table, amount, _ in each.amounts if table == "heat"),
         *(where for each in boundaries for where in each.divisions),
