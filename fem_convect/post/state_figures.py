@@ -54,7 +54,8 @@ def _exponents(state: StateSummary) -> Figure:
     return figure
 
 
-def _panels(frame: readers.Frame, count: int) -> tuple[Figure, list[Axes]]:
+def panels_for(frame: readers.Frame, count: int) -> tuple[Figure, list[Axes]]:
+    """Return a figure with so many panels, each of the shape of a frame's domain."""
     shape = float(np.clip(shape_of(frame), 0.5, 6))
     columns = min(count, 2 if shape < 1.6 else 1)
     rows, height = -(-count // columns), min(2.3, 5.5 / shape)
@@ -68,7 +69,7 @@ def _kernels(result: ResultFolder, state: StateSummary, units: Units, is_initial
     and in blue where it lowers it."""
     frame = readers.frame(file_in(result.folder, "sensitivities.xdmf"))
     names = [name for name in main_diagnostics(state) if name in frame.fields]
-    (figure, panels), canvas = _panels(frame, len(names)), Canvas(frame, result.settings, units)
+    (figure, panels), canvas = panels_for(frame, len(names)), Canvas(frame, result.settings, units)
     degree, cause = units.unit("errors.mean_temperature"), "unit of ln viscosity"
     if is_initial:
         cause = f"{degree.symbol or 'unit'} of initial temperature"
@@ -98,7 +99,7 @@ def _states(result: ResultFolder, state: StateSummary, units: Units) -> Figure:
     ]
     frames = [readers.frame(file_in(result.folder, file)) for _, file, _ in shown]
     every = units.shown("temperature", np.hstack([each.fields["temperature"] for each in frames]))
-    (figure, panels), name = _panels(frames[0], len(frames)), telling_nusselt(state.diagnostics)
+    (figure, panels), name = panels_for(frames[0], len(frames)), telling_nusselt(state.diagnostics)
     for axes, frame, (each, _, title) in zip(panels, frames, shown, strict=True):
         canvas = Canvas(frame, result.settings, units)
         drawn = canvas.draw(axes, frame, "temperature", vmin=every.min(), vmax=every.max())
