@@ -12,10 +12,13 @@ from mpi4py import MPI
 import fem_convect
 from fem_convect.adjoint.objective import DiagnosticTerm
 from fem_convect.adjoint.timed_model import TimedModel
+from fem_convect.initial_conditions.initial_state import initial_vector
 from fem_convect.model.model import Model
 from fem_convect.model.validation import validate
+from fem_convect.output.checkpoint import Progress
 from fem_convect.runs.run import Run
 from fem_convect.runtime.ranks import Team
+from fem_convect.simulation.integration import Integration
 
 PLUME = {
     "physics.rayleigh": 5e4,
@@ -52,30 +55,44 @@ def _seconds[T](work: Callable[[], T]) -> tuple[float, T]:
     return time.process_time() - start, found
 
 
-def _ratio(settings: dict[str, Any], resolution: int, room: int | None = None) -> float:
-    """The time of a run and its gradient, by the initial temperature and Ra, over the run's alone.
+def _study_steps(timed: TimedModel) -> None:
+    """Take the steps as a study does, with a row of diagnostics for each."""
+    run = Run(timed.model.case, Team(MPI.COMM_WORLD), None, 2**32, quiet=True)
+    start = [initial_vector(timed.model, None)]
+    integration = Integration(run, timed.model, start, Progress([0.0]))
+    while integration.time < integration.end:
+        integration.step()
 
-    That run measures nothing on its way and writes nothing, so it is quicker than a study's.
+
+def _ratios(settings: dict[str, Any], resolution: int, room: int | None) -> tuple[float, float]:
+    """The time of a run and its gradient, by the initial temperature and Ra, over that of a run.
+
+    That is first a study's run, and then one of bare steps, which measures nothing on its way.
     """
     timed = _model(settings, resolution, room)
     terms = [DiagnosticTerm("nusselt_top", [PLUME["study.end_time"]])]
-    forward, path = _seconds(lambda: timed.forward(terms))
-    return 1 + _seconds(lambda: timed.gradient(path, ["physics.rayleigh"]))[0] / forward
+    bare, path = _seconds(lambda: timed.forward(terms))
+    both = bare + _seconds(lambda: timed.gradient(path, ["physics.rayleigh"]))[0]
+    return both / _seconds(lambda: _study_steps(timed))[0], both / bare
+
+
+def _show(name: str, settings: dict[str, Any], resolution: int, room: int | None = None) -> None:
+    _ratios(settings | GENTLE, 4, None)  # which compiles the forms
+    runs, bare = _ratios(settings, resolution, room)
+    show(f"{name}: forward runs for a gradient", runs, at_most=3)
+    show("  in runs of bare steps", bare)
 
 
 def cost() -> None:
-    """On 32×32 cells, with every solution stored. A small mesh first compiles the forms."""
+    """On 32×32 cells, with every solution stored."""
     for name, settings in MODELS.items():
-        _ratio(settings | GENTLE, 4)
-        show(f"{name}: forward runs for a gradient", _ratio(settings, 32), at_most=3)
+        _show(name, settings, 32)
 
 
 def limited() -> None:
-    """The same, with room for a quarter of the steps, so that the others are taken twice."""
+    """On 24×24 cells, with room for a quarter of 200 steps, so that the others are taken twice."""
     for name in ("constant, split", "stiff lid, split"):
-        _ratio(MODELS[name] | GENTLE, 4)
-        ratio = _ratio(MODELS[name] | {"time.step": 5e-6}, 24, room=100)
-        show(f"{name}: forward runs for a gradient", ratio, at_most=3)
+        _show(name, MODELS[name] | {"time.step": 5e-6}, 24, room=100)
 
 
 def memory() -> None:

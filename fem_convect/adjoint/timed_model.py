@@ -85,8 +85,10 @@ class TimedModel:
         room: int | None = None,
     ) -> None:
         reason = uncovered(settings_of(model.case))
-        if not reason and (further := ", ".join(each.name for each in model.structure.further)):
-            reason = f"the adjoint of a run in time does not cover {further}"
+        further = [each.name for each in model.structure.further]
+        further += ["sticky air"] * bool(model.structure.makeup.air)
+        if further and not reason:
+            reason = f"the adjoint of a run in time does not cover {further[0]}"
         if reason:
             raise CaseError(f"There is no gradient, since {reason}.")
         self._run, self.model, self._origin = run, model, (background, keeps_core)

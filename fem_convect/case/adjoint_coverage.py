@@ -17,6 +17,9 @@ def uncovered(settings: Settings) -> str:
         "a mesh that moves with a free surface": moves_mesh(settings),
         "a free surface": free_surface_of(settings),
         f"elastic rock ({elastic})": elastic,
+        "solves that stop early, as solver.yield_tolerance lets them": (
+            settings.solver.yield_tolerance
+        ),
         'solver.method = "paper"': settings.solver.method == "paper",
     }
     found = next((name for name, is_present in features.items() if is_present), None)

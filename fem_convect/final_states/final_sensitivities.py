@@ -49,6 +49,7 @@ class _Found(NamedTuple):
     """The derivatives on one mesh."""
 
     level: Discretisation
+    values: dict[str, float]
     derivatives: Derivatives
     #: For each number, the least rms change of the initial temperature that would double it.
     reaches: dict[str, float]
@@ -67,8 +68,8 @@ def final_sensitivities(
     on = functools.partial(_on, source=integrator.source(), origin=origin or Origin())
     try:
         found = [on(run, level)]
-    except SolveError as error:
-        run.warn(f"There are no sensitivities: {error}.")
+    except (SolveError, CaseError) as error:
+        run.warn(f"There are no sensitivities: {str(error).rstrip('.')}.")
         return {}
     lacking = "study.mesh_error is false"
     for factor in (SCALE, SCALE**2) if run.case["study.mesh_error"] else ():
@@ -121,7 +122,8 @@ def _on(run: Run, level: Discretisation, source: State | None, origin: Origin) -
             fields[term.name] = model.layout.on_cells(kernel[:, None])[..., 0]
         if run.folder:
             FieldWriter(model, run.folder).scalars(NAME, fields)
-        return _Found(level, derivatives, reaches)
+        values = {term.name: value for term, value in zip(terms, path.values, strict=True)}
+        return _Found(level, values, derivatives, reaches)
 
     run.say(f"Integrating forward and backward on {level}, for the sensitivities")
     return replace(run, case=continued(run.case, origin)).on(level, task, source)
@@ -167,8 +169,9 @@ def _rows(run: Run, found: list[_Found], state: Summary, yields: bool) -> list[S
     is_brief = step and run.case["study.end_time"] < CRITERIA.fewest_steps * step
     is_rough = finest.level.is_rough or bool(is_brief or (step and run.case["time.order"] == 1))
     degree, settings = 1 if step or yields else finest.level.degree, _settings(run)
-    for name, slopes in finest.derivatives.items():
+    for name, slopes in (each for each in finest.derivatives.items() if each[0] in state["final"]):
         value, of_number = state["final"][name], state["errors"].get(f"final.{name}") or 0.0
+        of_number = max(of_number, abs(value - finest.values[name]))  # if the run changed its mesh
         least = max(_PRECISION, of_number / max(abs(value), of_number, 1e-300))
         for key, slope in slopes.items():
             known = [each for each in found if key in each.derivatives.get(name, ())]

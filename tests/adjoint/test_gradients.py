@@ -146,6 +146,22 @@ FEATURES = {
         },
         ["boundaries.left.normal_velocity"],
     ),
+    "brittle rock": (
+        {
+            "units.depth": 7e5,
+            "units.density": 3300,
+            "units.gravity": 10,
+            "units.temperature_drop": 1300,
+            "units.thermal_expansivity": 3e-5,
+            "units.thermal_diffusivity": 1e-6,
+            "units.viscosity": 4e22,
+            "viscosity.cohesion": "30 MPa",
+            "viscosity.friction_angle": 0.2,
+            "viscosity.damper": "1e21 Pa s",
+            "time.scheme": "coupled",
+        },
+        ["viscosity.cohesion", "viscosity.friction_angle"],
+    ),
     "an iterative solver": (LAWS["stiff"] | {"solver.linear": "matrix-free"}, RA),
 }
 
@@ -154,7 +170,7 @@ FEATURES = {
 @pytest.mark.parametrize("name", FEATURES)
 def test_other_physics_is_differentiated(name):
     settings, keys = FEATURES[name]
-    check(plain(SPLIT | settings), keys)
+    check(plain(SPLIT | settings), keys, size=1e-4 if "brittle" in name else 1e-3)
 
 
 @pytest.mark.long
