@@ -142,16 +142,7 @@ class InstantaneousFlow:
     def _flow(self, is_last: Callable[[Flow], bool], model: Model) -> tuple[Flow, State, bool]:
         """Solve on one mesh. If that proves to be the last, write the fields too."""
         layout, run = model.layout, self._run
-        model.age = self._origin.get("ages", {}).get(DECAY, 0.0)
-        w = initial_vector(model, self._source, self._origin.get("keeps_core", False))
-        if self._state:  # from which iterations converge sooner
-            guess = layout.vector(self._state)
-            for rows in (layout.velocity, layout.pressure):
-                w[rows] = guess[rows]
-        model.at_time(0.0, model.boundary_conditions.core_temperature(w))
-        mixture = Mixture(model, layout.impose(w), self._source, Notes().steps)
-        mixture.start(w)
-        self._release_boundaries(model, w)
+        w, mixture = initial_state(model, self._source, self._origin, self._state)
         w = consistent(run.system(model, Task.NEWTON), w, tolerance=_tolerance(model, w))
         rate = instant_rate(model, w)
         numbers = (
@@ -161,25 +152,6 @@ class InstantaneousFlow:
         if is_finished := is_last(flow):
             run.write_state(model, w, rate)
         return flow, mixture.added_to(layout.state(w)), is_finished
-
-    def _release_boundaries(self, model: Model, w: Floats) -> None:
-        """Give the top and the bottom the temperature of the initial formula, in place.
-
-        No time passes in which theirs could reach the rock, but on a mesh it would weigh on a whole
-        layer of cells. The rock beyond an open boundary has that weight too, so there it stays.
-        """
-        layout, text = model.layout, model.case["initial.temperature"]
-        if text is not None and not model.structure.weak.reads(COLUMN, BASE):
-            given, rows = np.zeros_like(w), np.append(layout.top, layout.bottom)
-            given[layout.temperature] = background_temperature(model, self._at_rest(model, text))
-            w[rows] = np.where(np.isfinite(given[rows]), given[rows], w[rows])
-
-    def _at_rest(self, model: Model, text: str) -> Floats:
-        """Return what `conductive` stands for in the initial formula, if that names it."""
-        if not formula.uses(text, "conductive"):
-            return np.zeros(len(model.layout.x))
-        w = model.layout.vector(self._source) if self._source else conduction(model)
-        return w[model.layout.temperature]
 
     def _worst_error(self, found: Flows) -> float:
         """The greatest relative error of u_rms, of ⟨T⟩, and of the geoid if there is one.
@@ -195,6 +167,48 @@ class InstantaneousFlow:
             for name, least in floors.items()
             if name in numbers
         )
+
+
+def initial_state(
+    model: Model, source: State | None, origin: Origin, guess: State | None = None
+) -> tuple[Floats, Mixture]:
+    """Return the state whose flow is to be solved for, and its compositions.
+
+    `source` is that of `initial.start`. Iterations converge sooner from the flow of a `guess`.
+    """
+    layout = model.layout
+    model.age = origin.get("ages", {}).get(DECAY, 0.0)
+    w = initial_vector(model, source, origin.get("keeps_core", False))
+    if guess:
+        known = layout.vector(guess)
+        for rows in (layout.velocity, layout.pressure):
+            w[rows] = known[rows]
+    model.at_time(0.0, model.boundary_conditions.core_temperature(w))
+    mixture = Mixture(model, layout.impose(w), source, Notes().steps)
+    mixture.start(w)
+    _release_boundaries(model, w, source)
+    return w, mixture
+
+
+def _release_boundaries(model: Model, w: Floats, source: State | None) -> None:
+    """Give the top and the bottom the temperature of the initial formula, in place.
+
+    No time passes in which theirs could reach the rock, but on a mesh it would weigh on a whole
+    layer of cells. The rock beyond an open boundary has that weight too, so there it stays.
+    """
+    layout, text = model.layout, model.case["initial.temperature"]
+    if text is not None and not model.structure.weak.reads(COLUMN, BASE):
+        given, rows = np.zeros_like(w), np.append(layout.top, layout.bottom)
+        given[layout.temperature] = background_temperature(model, _at_rest(model, text, source))
+        w[rows] = np.where(np.isfinite(given[rows]), given[rows], w[rows])
+
+
+def _at_rest(model: Model, text: str, source: State | None) -> Floats:
+    """Return what `conductive` stands for in the initial formula, if that names it."""
+    if not formula.uses(text, "conductive"):
+        return np.zeros(len(model.layout.x))
+    w = model.layout.vector(source) if source else conduction(model)
+    return w[model.layout.temperature]
 
 
 def _tolerance(model: Model, guess: Floats) -> float:
