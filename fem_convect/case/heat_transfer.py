@@ -17,7 +17,7 @@ def is_isothermal(settings: Settings) -> bool:
     amounts = (each for boundary in every_boundary(settings).values() for each in boundary.amounts)
     causes = (
         *(initial.start, initial.temperature, initial.interior_temperature),
-        *(initial.amplitude, initial.noise),
+        *(initial.amplitude, initial.noise, settings.heat.outside),
         *(settings.physics.internal_heating, material.heating, settings.terms.heating),
         *(heating_terms(settings), heating_compositions(settings)),
         *(amount for table, amount, _ in amounts if table == "heat"),
@@ -41,7 +41,7 @@ def check(settings: Settings, merged: Merged) -> None:
             "study transient, with study.end_time.",
         )
     for name, boundary in every_boundary(settings).items():
-        if boundary.heat.weak_amounts.get("flux") or boundary.capacity:
+        if boundary.capacity or any(part.weak_amounts.get("flux") for part in boundary.heat.parts):
             raise merged.error(
                 key_of(settings, "heat", name), "has a flux of heat, but the rock conducts none."
             )

@@ -1,10 +1,10 @@
 """The settings of compositions."""
 
-from typing import Any
+from typing import Annotated, Any
 
 from pydantic import ConfigDict, Field, field_serializer, model_validator
 
-from fem_convect.case.declarations import REQUIRED, Table, setting
+from fem_convect.case.declarations import REQUIRED, Deferred, Table, setting
 from fem_convect.case.formula import LEVEL, PLACE, PLACE_AND_TIME
 from fem_convect.case.schema.viscosity import Viscosity
 from fem_convect.case.state_variables import PROPERTIES, of_flow, of_rock, of_state
@@ -138,7 +138,7 @@ class Compositions(Table):
 
     is_continuable = True
     model_config = ConfigDict(extra="allow")
-    __pydantic_extra__: dict[str, Composition] = Field(init=False)
+    __pydantic_extra__: dict[str, Annotated[Composition, Deferred(Composition)]] = Field(init=False)
 
     @property
     def named(self) -> dict[str, Composition]:
