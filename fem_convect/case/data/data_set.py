@@ -234,6 +234,11 @@ class DataSet:
         values = self._turn.T @ values if self.as_read.is_vector else values
         return np.asarray(values[component].reshape(shape))
 
+    def in_model_units(self, word: str, values: Floats) -> tuple[str, Floats]:
+        """Return the model's variable for one of the file's axes, and its values at these."""
+        name, factor, offset = self._lines.get(word, (word, 1.0, 0.0))
+        return name, (values - offset) / factor
+
     def knots(self, variable: str) -> Floats:
         """Return the values of one of the model's variables at which the file gives its own."""
         for word, (name, factor, offset) in self._lines.items():
