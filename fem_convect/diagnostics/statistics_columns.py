@@ -98,6 +98,7 @@ class Columns:
     def _outflow(self, text: str, wall: str) -> float:
         """Return the flow out through a boundary of something that each m³ of rock holds."""
         normals, axes = self._rule(wall).normals, "xyz"[: self._model.geometry.dimension]
+        assert normals is not None
         velocity = np.transpose([self._values(f"velocity_{axis}_si", wall) for axis in axes])
         return self._total(self._values(text, wall) * (velocity * normals).sum(axis=1), wall)
 

@@ -26,7 +26,9 @@ def last_row(path: Path) -> dict[str, float | None]:
     """Return the numbers in the last row by their titles, or nothing if there is no row."""
     titles, rows = _lines(path)
     pairs = zip(titles, rows[-1].split() if rows else [], strict=False)
-    found = {title.partition(": ")[2]: float(text) for title, text in pairs if text != '""'}
+    found = {
+        title.partition(": ")[2]: float(text) for title, text in pairs if "file name" not in title
+    }
     return {title: value if math.isfinite(value) else None for title, value in found.items()}
 
 

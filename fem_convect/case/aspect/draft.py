@@ -15,6 +15,7 @@ from fem_convect.case.aspect.geometry import Places, read_geometry
 from fem_convect.case.aspect.sections import Section
 from fem_convect.case.unit_parser import GREGORIAN_YEAR
 
+_YEAR = GREGORIAN_YEAR, "Gregorian yr"
 _OPERATORS: dict[str, Callable[[Value, Value], Value]] = {
     "add": lambda a, b: a + b,
     "subtract": lambda a, b: a - b,
@@ -33,7 +34,7 @@ class Draft:
         )
         self.has_years = root.flag(key, True)
         #: The file's unit of time, in seconds and by name.
-        self.year, self.time_unit = (GREGORIAN_YEAR, "Gregorian yr") if self.has_years else (1, "s")
+        self.year, self.time_unit = _YEAR if self.has_years else (1.0, "s")
         self.start_time = root.number("Start time", 0)
         refinement = root / "Mesh refinement"
         #: How often ASPECT halves all its cells, and how often some of them besides.
@@ -84,7 +85,7 @@ class Draft:
     ) -> list[Value]:
         """Return a function of place and time, in the coordinates that it or `system` chooses."""
         geometry = self.geometry
-        systems = {
+        systems: dict[str, list[Value]] = {
             "cartesian": geometry.position,
             "spherical": geometry.spherical,
             "depth": [DEPTH, *[0.0] * (geometry.dimension - 1)],

@@ -165,7 +165,7 @@ def _yielding(
     rocks: Rocks, weakening: list[dict[str, Any]], stiffest: list[float]
 ) -> list[dict[str, Any]]:
     """Return the keys of each rock's yield stress. One that no stress can reach has none."""
-    draft, section, found = rocks.draft, rocks.section, []
+    draft, section, found = rocks.draft, rocks.section, list[dict[str, Any]]()
     section.only("Prefactors for yield stress", "1", "a factor on the yield stress")
     damper = section.number("Plastic damper viscosity", 0, 0) * section.flag("Use plastic damper")
     shared: dict[str, Any] = {"damper": with_unit(damper, "Pa s")} if damper else {}
