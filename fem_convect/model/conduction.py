@@ -78,8 +78,9 @@ def _levelled(model: Model, w: Floats) -> Floats:
 
 
 def _at_rest(model: Model, w: Floats) -> Floats:
-    """Return a copy with the compositions at rest: as they start, or as their boundaries hold."""
+    """Return a copy at rest, with the compositions as they start, or as their boundaries hold."""
     w, layout = with_initial_compositions(model, w.copy()), model.layout
+    w[layout.velocity] = 0  # or a driven boundary would stir the cells beside it
     for field in model.structure.diffusing[1:]:
         if model.structure.makeup.holding(model.structure.makeup.compositions.index(field)):
             w[layout.rows[field]] = dispersed(model, field)

@@ -228,3 +228,16 @@ def test_statistics_have_a_row_for_each_step_through_a_resume_on_two_ranks(tmp_p
     assert sizes[1:] == pytest.approx(np.diff(times), abs=1e-3)
     assert (folder / "statistics").read_text().splitlines()[10] == "# 11: RMS velocity (m/year)"
     assert len([*folder.glob("snapshots/0*.h5")]) == 5
+
+
+@pytest.mark.long
+def test_a_fast_boundary_does_not_stir_the_conductive_state(tmp_path):
+    changes = CONDUCTING | {
+        SLIPPING: "left, right, bottom",
+        DRIVEN: "top: function",
+        f"{FLOW}/Function/Function expression": "sin(pi * x / 1e6); 0",
+        "Heating model/List of model names": "constant heating",
+        "Heating model/Constant heating/Radiogenic heating rate": 1e-12,
+    }
+    row = last_row(tmp_path, changes, **{"initial.temperature": "conductive"})
+    assert row["Average temperature (K)"] == pytest.approx(800)
