@@ -6,6 +6,7 @@ from typing import Any
 from fem_convect.case.layers import Merged
 from fem_convect.case.relevance import is_instantaneous
 from fem_convect.case.schema import Settings, Viscosity
+from fem_convect.case.schema.stress import ELASTIC
 from fem_convect.case.units import expansion_of, scales_of
 
 #: The composition that weakening reads.
@@ -14,6 +15,8 @@ PLASTIC_STRAIN = "plastic_strain"
 RATES = ("plastic_strain_rate", "healing_rate")
 _KEY = f"composition.{PLASTIC_STRAIN}"
 _SOURCE = f"plastic_strain_rate - healing_rate * {PLASTIC_STRAIN}"
+# A mesh errs by more than this in any flow that has faults.
+_OF_HISTORY = 1e-3
 
 
 def laws_of(settings: Settings) -> Iterator[tuple[str, Viscosity]]:
@@ -27,6 +30,27 @@ def laws_of(settings: Settings) -> Iterator[tuple[str, Viscosity]]:
 def brittle_laws(settings: Settings) -> dict[str, Viscosity]:
     """Return the tables of viscosity that have Drucker and Prager's yield stress."""
     return {key: table for key, table in laws_of(settings) if table.cohesion is not None}
+
+
+def feels_pressure(settings: Settings) -> bool:
+    """Return whether any rock's friction feels the whole pressure."""
+    return any(map(_feels_pressure, brittle_laws(settings).values()))
+
+
+def _feels_pressure(table: Viscosity) -> bool:
+    return bool(table.friction_angle) and table.yield_pressure == "whole"
+
+
+def accepted_error(settings: Settings) -> float:
+    """Return the relative error of velocity and stress at which a solve in brittle rock may stop.
+
+    The steps of a history would ask for far more where the temperature hardly changes, and for more
+    still each time that they fail and are shortened. Elastic rock is solved as its steps ask.
+    """
+    if not brittle_laws(settings) or ELASTIC.holds(settings):
+        return 0.0
+    of_history = max(_OF_HISTORY, settings.time.tolerance) if settings.study.end_time else 0.0
+    return settings.solver.yield_tolerance or of_history
 
 
 def with_plastic_strain(values: dict[str, Any]) -> dict[str, Any]:
@@ -47,30 +71,41 @@ def with_plastic_strain(values: dict[str, Any]) -> dict[str, Any]:
     )
 
 
-def doubts(settings: Settings) -> Iterator[str]:
-    """Yield a sentence for each reason that a result of brittle rock has errors beyond its own."""
+def undamped(settings: Settings) -> list[str]:
+    """Return a warning for each rock in which a shear band would have no width of its own."""
+    found = []
     for key, table in brittle_laws(settings).items():
         left = table.weakening
         softens = left and (left.cohesion < 1 or (left.friction < 1 and table.friction_angle))
-        if not table.damper and (
-            softens or (table.friction_angle and table.yield_pressure == "whole")
-        ):
-            yield (
+        if not table.damper and (softens or _feels_pressure(table)):
+            found.append(
                 f"With no {key}.damper, a shear band is as thin as the mesh allows. Where one has "
                 "formed, its width, its strain and the least viscosity do not converge, and its "
                 "dip and place may not, whatever their errors say."
             )
-    if tolerance := settings.solver.yield_tolerance:
-        yield (
-            f"The flow in brittle rock was solved only to {tolerance:g} of itself, as "
-            "solver.yield_tolerance allows. The errors leave that out."
-        )
+    return found
+
+
+def doubts(settings: Settings) -> Iterator[str]:
+    """Yield the warnings of a study that has no one state in which to look for a shear band."""
+    if settings.study.kind in ("onset", "branches", "cycle", "regimes"):
+        yield from undamped(settings)
+        if tolerance := settings.solver.yield_tolerance:
+            yield (
+                f"The flow in brittle rock was solved only to {tolerance:g} of itself, as "
+                "solver.yield_tolerance allows. The errors leave that out."
+            )
 
 
 def check(settings: Settings, merged: Merged) -> None:
     """Raise CaseError for the first thing that is wrong."""
     for key, table in laws_of(settings):
         check_law(table, key, settings, merged)
+    if settings.solver.yield_tolerance and ELASTIC.holds(settings):
+        raise merged.error(
+            "solver.yield_tolerance",
+            "would be ignored: elastic rock is solved as truly as time.tolerance asks.",
+        )
     for name in RATES if brittle_laws(settings) else ():
         for table_name in ("parameters", "composition"):
             if (key := f"{table_name}.{name}") in merged.values:

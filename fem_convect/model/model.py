@@ -130,6 +130,8 @@ class Model:
         terminals = {e.numbers[name]: value for name, value in self.numbers.items()}
         terminals |= {e.w: self._w, e.lagged: self._w, e.rate: self._rate}
         terminals |= {e.motion: self._motion, e.frame: self._frame}
+        #: The relative error of the stress, if a solve in brittle rock had to settle for one.
+        self.shortfall = 0.0
         if e.dual_stress:
             stored = e.dual_stress.stored
             terminals[stored] = fem.Function(layout.space_of(stored.ufl_element()))

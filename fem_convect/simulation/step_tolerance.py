@@ -25,7 +25,7 @@ class StepTolerance:
     #: Where rock yields, the mesh errs in the shear bands by this much more than temperature shows.
     yielding: float = 4.0
     #: With particles it is this many times the square of the nodes' spacing, since an interface is
-    #: no truer than that.
+    #: no truer than that. Nor is a fault.
     interface: float = 2.0
     #: Split steps, whose error counts the flow's too, are as true at this many times the tolerance.
     split: float = 8.0
@@ -49,7 +49,7 @@ class StepTolerance:
         of_roughness = self.roughness * slack / run.coarsening ** (2 * model.level.degree)
         if is_open and is_chaotic:
             enough = self.of_chaos
-        elif model.structure.carried:
+        elif model.structure.carried or (model.equations.dual_stress and not is_open):
             if not self._spacing:
                 share = model.integrals(w)["volume"] / model.total(len(layout.x))
                 self._spacing = float(share ** (1 / model.geometry.dimension))

@@ -25,6 +25,8 @@ _CHANCES = 2
 _SETTLED = 1e-6
 # An error of this size is best reached by relaxation. A full step would rearrange the faint bands.
 _LOOSE = 1e-4
+# The lag behind a smoothed pressure, and the width of the corner for each unit of the distance.
+_LAG_OF_SMOOTHED, _OF_SMOOTHED = 0.4, 5.0
 
 
 @dataclass
@@ -43,6 +45,8 @@ class Caution:
     #: The part of the last correction that a relaxation takes.
     part: float = 1.0
     is_searching: bool = False
+    #: Whether the yield stress feels a smoothed pressure, with which a steady pace converges.
+    is_smoothing: bool = False
     _patience: int = _PATIENCE[0]
     _change: float = math.inf
     _least: float = math.inf
@@ -63,6 +67,8 @@ class Caution:
     @property
     def lag(self) -> float:
         """The part of a change of pressure that the yield stress does not yet follow."""
+        if self.is_smoothing:
+            return _LAG_OF_SMOOTHED
         return 0.0 if self.is_searching else 1 / (1 + self.pace)
 
     def take(self, change: float, cosine: float, imbalance: float) -> None:
@@ -78,19 +84,20 @@ class Caution:
         elif cosine < 0 or change > 2 * self._change:
             self.pace = max(_SLOWEST, min(self.pace / 3, _FASTEST))
         # The corner only narrows, since each change of it moves the root.
-        wanted = distance * (_NARROW if self.is_searching else _WIDE)
+        wide = _OF_SMOOTHED if self.is_smoothing else _WIDE
+        wanted = distance * (_NARROW if self.is_searching else wide)
         width = wanted if wanted < self.width / 100 else max(self.width / 2, wanted)
         self.width, self._change = min(self.width, width) * (width > _NARROWEST), change
         if self._chances and imbalance > self._imbalance / 2:
             self._chances -= 1
             if not self._chances:
-                self.pace, self.width = 1.0, min(1.0, _WIDE * change)
+                self.pace, self.width = 1.0, min(1.0, wide * change)
         if change < _SETTLED < imbalance:  # the velocity has settled, and the stress has not
             self.pace, self.width = 3 * self.pace, self.width / 10
         self._imbalance, self._waited = imbalance, self._waited + 1
         if change < self._least / 2:
             self._least, self._waited = change, 0
-        if self._waited == self._patience:
+        if self._waited == self._patience and not self.is_smoothing:
             self._turn(distance)
 
     def _turn(self, distance: float) -> None:

@@ -9,6 +9,10 @@ plain method does, and none changes the root.
 - The corner of a sharp yield is rounded, or a few points would go in and out of yielding for ever.
 - No step is much longer than the one before. A line search on the residual alone would stop in its
   many local minima, so it is only tried in turns: see solvers/caution.py.
+
+Where friction feels the whole pressure there may be no root that any of this finds. The yield
+stress is then given the pressure of model/smooth_pressure.py, which moves the root, as a mesh does.
+In a run to an end time it always is, since that cannot spare the search in every step.
 """
 
 import contextlib
@@ -21,11 +25,13 @@ import ufl
 from dolfinx import fem
 
 from fem_convect.arrays import Floats
-from fem_convect.case import Case
+from fem_convect.case import brittle, settings_of
+from fem_convect.case.relevance import is_instantaneous
 from fem_convect.errors import SolveError
 from fem_convect.material.laws import ROUNDING
 from fem_convect.model.model import Model
 from fem_convect.model.pullbacks import Pullbacks
+from fem_convect.model.smooth_pressure import SmoothPressure
 from fem_convect.runtime import interrupts
 from fem_convect.solvers.caution import SHORTEST, Caution
 from fem_convect.solvers.linear import System
@@ -41,6 +47,9 @@ _LEAST_IMBALANCE = 1e-6
 _SLOW = 1e-2
 # A line search must bring the residual below the greatest of so many before it.
 _REMEMBERED = 3
+# The error to which an instantaneous flow with a smoothed pressure is solved. The smoothing itself
+# changes the stress by far more.
+_OF_SMOOTHED = 3e-4
 
 
 class Stresses:
@@ -97,6 +106,11 @@ class Stresses:
         """Return the norm of a stress over the domain."""
         return math.sqrt(self._model.total(float((self._volumes * stress**2).sum())))
 
+    def imbalance(self, balanced: Floats, w: Floats) -> float:
+        """Return the part by which the true law's stress in a solution differs from another."""
+        stress = self.actual(w, 0.0)[0]
+        return self.rms(balanced - stress) / (self.rms(stress) or 1)
+
     @contextlib.contextmanager
     def in_use(self) -> Iterator[None]:
         """Afterward, leave the model with its true residual and Jacobian."""
@@ -117,41 +131,56 @@ def yielding_newton(
     stress that the last step balanced must also be the one that the true law gives after it.
     """
     model, stresses, pressure = system.model, Stresses(system.model), system.model.layout.pressure
-    accepted = _accepted(model.case)
+    settings = settings_of(model.case)
+    accepted, has_friction = brittle.accepted_error(settings), brittle.feels_pressure(settings)
+    may_fall_back = has_friction and is_instantaneous(settings)
+    gives_up_at = 0 if model.shortfall else settings.solver.max_iterations
+    smooth = SmoothPressure(model.layout) if has_friction and settings.study.end_time else None
     carried = np.concatenate([model.layout.rows[field] for field in model.structure.diffusing])
     is_cold, caution = not model.total(np.abs(w[pressure]).sum()), Caution.from_nearby(accepted)
     if is_cold:
         w, caution = _creeping(system, w), Caution.from_afar()
         max_iterations *= _FROM_AFAR
+    if smooth:
+        w, caution.is_smoothing = smooth(w), True
     most_imbalance = max(tolerance / max(system.velocity_weight, tolerance), _LEAST_IMBALANCE)
     sizes, residuals, dual = list[float](), list[float](), None
     nearest, heading = math.inf, np.zeros(len(pressure))
     with stresses.in_use():
         while len(sizes) < max_iterations:
             interrupts.stop_if_overdue(model.comm)
+            if may_fall_back and len(sizes) == gives_up_at:
+                smooth, accepted = SmoothPressure(model.layout), max(accepted, _OF_SMOOTHED)
+                w, caution = smooth(w), Caution.from_nearby(accepted)
+                caution.is_smoothing = True
             lag = 1.0 if is_cold and len(sizes) < _UNLOADED else caution.lag
             stress, viscosity = stresses.actual(w, caution.width**2)
             dual = (not is_cold) * stress if dual is None else _within(dual, stress)
-            stresses.store((dual - stress) / viscosity, lag)
+            stresses.store((dual - stress) / viscosity, 1.0 if smooth else lag)
             residuals.append(_length(model, residual := system.residual(w)))
             if not math.isfinite(residuals[-1]):
                 break
             system.linearise(w)
             step = (whole := -system.solve(residual)).copy()
-            step[pressure] *= 1 - lag
-            predicted = stresses.predicted(step)
+            step[pressure] *= 0 if smooth else 1 - lag
+            predicted, felt = stresses.predicted(step), w + whole
+            if smooth:
+                felt = smooth(felt)
+                step[pressure] = (1 - lag) * (felt - w)[pressure]
             sizes.append(model.norm(step, weights := system.weights(w)))
             if not math.isfinite(sizes[-1]):
                 break
             searched = _searched(system, w, step, residuals) if caution.is_searching else None
             change = model.speed(step) / max(model.speed(w), model.speed(w + step), _SLOW)
-            stress = stresses.actual(w + whole, 0.0)[0]
-            imbalance = stresses.rms(predicted - stress) / (stresses.rms(stress) or 1)
+            imbalance = stresses.imbalance(predicted, felt)
             nearest = min(nearest, max(change, imbalance))
-            if sizes[-1] <= tolerance and imbalance <= most_imbalance:
-                return w + whole, sizes
+            is_root = sizes[-1] <= tolerance and imbalance <= most_imbalance
             is_accepted = max(change, imbalance) <= accepted
-            if is_accepted and model.norm(step[carried], weights[carried]) <= tolerance:
+            if is_root or (
+                is_accepted and model.norm(step[carried], weights[carried]) <= tolerance
+            ):
+                if smooth and may_fall_back:
+                    model.shortfall = max(accepted, stresses.imbalance(predicted, w + whole))
                 return w + whole, sizes
             pair = np.array([heading, heading := step[pressure]])
             (old, product), (_, new) = model.total(pair @ pair.T)
@@ -168,16 +197,6 @@ def yielding_newton(
         'viscosity.damper, set yield_pressure = "lithostatic", or accept that much with '
         "solver.yield_tolerance"
     )
-
-
-def _accepted(case: Case) -> float:
-    """Return the relative error of velocity and stress that will do, whatever else is asked.
-
-    A history needs its flow no truer than its steps. They ask for far more where the temperature
-    hardly changes, and for more still each time that they fail and are shortened.
-    """
-    of_steps = case["time.tolerance"] if case["study.end_time"] else 0.0
-    return float(max(of_steps, case["solver.yield_tolerance"] or 0.0))
 
 
 def _length(model: Model, residual: Floats) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from fem_convect.arrays import Floats
 from fem_convect.case import settings_of
 from fem_convect.case.boundary_conditions import inflows
+from fem_convect.case.brittle import PLASTIC_STRAIN
 from fem_convect.case.formula import uses
 from fem_convect.errors import SolveError
 from fem_convect.forms.unknowns import Field
@@ -241,7 +242,8 @@ class Carrier:
                 is_above = model.geometry.height(swarm.positions()) > height
                 above = model.total(np.einsum("p,p", swarm.loads[:, 1 + index], is_above))
                 found[f"entrainment_{name}"] = float(above / (self._masses[index] or 1))
-            found[f"misplaced_{name}"] = float(self._misplaced[index])
+            if name != PLASTIC_STRAIN:  # which is no kind of rock, and has no mass to keep
+                found[f"misplaced_{name}"] = float(self._misplaced[index])
         return found
 
     def gains(self) -> dict[str, float]:

@@ -147,7 +147,7 @@ def test_a_layer_in_pure_shear_yields_at_the_closed_form(sign, size, tmp_path):
     sine, cosine = sin(radians(20)), cos(radians(20))
     wanted = (1e4 * cosine + 2700 * 10 * 5e3 * sine) / (1 + sign * sine)
     assert result.summary["diagnostics"]["bears"] == pytest.approx(wanted, rel=1e-4)
-    assert any("do not converge" in each for each in result.summary["warnings"])
+    assert not result.summary["warnings"]  # it has no damper, but no band either
 
 
 @pytest.mark.long
