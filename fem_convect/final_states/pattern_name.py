@@ -1,6 +1,7 @@
 """The pattern that a result is for, since the same model could have settled into another."""
 
 from fem_convect.case import settings_of
+from fem_convect.case.tectonics import is_tectonic
 from fem_convect.diagnostics import pattern
 from fem_convect.model.state import State
 from fem_convect.runs.run import Run, Summary
@@ -11,6 +12,8 @@ def with_pattern(run: Run, summary: Summary, state: State) -> Summary:
 
     A pattern that travels repeats once it has moved by its own wavelength, which is its `period`.
     """
+    if is_tectonic(settings_of(run.case)):  # its boundaries or its rocks give the flow its shape
+        return {key: summary[key] for key in summary if not key.startswith("pattern")} | {"lid": ""}
     if "pattern" in summary:
         return summary
     domain = settings_of(run.case).domain

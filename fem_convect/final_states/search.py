@@ -10,6 +10,7 @@ from fem_convect.case.case import overridden
 from fem_convect.convergence.time_dependent_errors import Record, history_errors
 from fem_convect.diagnostics.state_diagnostics import unlike
 from fem_convect.errors import CaseError, SolveError, UnfitStateError
+from fem_convect.final_states.brittle_caveats import with_brittle_caveats
 from fem_convect.final_states.companion_runs import Evidence, is_affordable
 from fem_convect.final_states.jump_paths import crowding
 from fem_convect.final_states.pattern_name import with_pattern
@@ -192,6 +193,7 @@ class Settling:
         run = self._run
         summary = with_property_errors(run, outcome.summary, outcome.state, tolerance_of(run))
         summary = with_pattern(run, summary, outcome.state)
+        summary = with_brittle_caveats(run, summary, outcome.state)
         trace_final_state(run, summary["regime"], outcome.state)
         if "growth_rate" in summary and settings_of(run.case).domain.is_wedge:
             run.warn("Stable within the wedge's mirror symmetry only: the whole domain may not be.")
