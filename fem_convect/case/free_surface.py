@@ -3,7 +3,7 @@
 from typing import Any
 
 from fem_convect.case.boundary_conditions import every_boundary, key_of
-from fem_convect.case.boundary_types import FreeSurface
+from fem_convect.case.boundary_types import FreeSurface, Inflow
 from fem_convect.case.layers import Merged
 from fem_convect.case.relevance import FOLLOWED, is_instantaneous
 from fem_convect.case.schema import Settings
@@ -65,6 +65,10 @@ def check(settings: Settings, merged: Merged) -> None:
             _KEY,
             "is a free surface, which the rock's weight pulls level. That needs [units], or α ΔT "
             "as physics.thermal_expansion.",
+        )
+    if any(isinstance(part, Inflow) for part in every_boundary(settings)["top"].heat.parts):
+        raise merged.error(
+            "heat.top", "is an inflow, but the top is a free surface. Give it a temperature."
         )
     if settings.solver.method == "paper":
         raise merged.error("solver.method", "is the paper's, which has no free surface.")

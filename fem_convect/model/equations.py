@@ -204,7 +204,8 @@ class Equations:
             terms += self.surface.terms(w, change, test)
         given, mixed = self.outside.given, s.makeup.compositions
         terms += s.weak.terms(material, viscosity, w, test, given, self._domain, s.degree)
-        terms += s.weak.composition_terms(mixed, material, w, test, given, self._normal)
+        passing = self.surface.seen_from_surface(w, change) if self.surface else w
+        terms += s.weak.composition_terms(mixed, material, passing, test, given, self._normal)
         return [term for term in terms if term.field in tested]
 
     def _excess_modes(self, pressure: Expr, test: Expr, viscosity: Expr) -> list[Term]:

@@ -75,6 +75,13 @@ class SurfaceTerms:
         """Return ∂w/∂t at a fixed place, given its rate at the nodes."""
         return free_surface.seen_from_rest(rate, w, self.mesh_velocity)
 
+    def seen_from_surface(self, w: Unknowns, rate: Unknowns) -> Unknowns:
+        """Return the solution with the velocity at which rock crosses the boundaries.
+
+        A surface that sinks with its rock lets none in. Only erosion parts the two.
+        """
+        return w._replace(velocity=w.velocity - rate.further[TOPOGRAPHY] * self._up)
+
     def _load(self, w: Unknowns) -> Expr:
         """Return the pressure on the top of the mesh, less that of the reference state there."""
         point, height, weight = self._point, w.further[TOPOGRAPHY], self._point.numbers["weight"]

@@ -266,3 +266,13 @@ def test_a_bulge_on_a_shell_relaxes_at_the_rate_of_linear_theory(tmp_path):
     settings |= {"domain.radius_ratio": 0.5, "study.end_time": shell_relaxation_time(2, 1, 2)}
     settings |= {"initial.topography": "1e-5 * (3 * (z / r)^2 - 1) / 2", "mesh.resolution": 6}
     assert final(tmp_path, settings)["max_topography"] == pytest.approx(1e-5 / math.e, rel=3e-3)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("surface", ["free", "linearised"])
+def test_a_surface_that_sinks_with_its_rock_lays_down_no_sediment(tmp_path, surface):
+    """With next to no erosion, rock that diffuses gains nothing of the sediment's value."""
+    top = {"boundaries.top": {"surface": surface, "diffusivity": 1e-9}, "mesh.resolution": 4}
+    dye = {"composition.dye": {"initial": 0, "inflow": 1, "diffusivity": 0.01}}
+    found = final(tmp_path, RIPPLE | top | dye | {"initial.topography": "0.005 * cos(pi * x)"})
+    assert abs(found["mass_dye"]) < 2e-5  # the trough's own flow would bring in 1e-3
