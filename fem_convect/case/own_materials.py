@@ -6,6 +6,7 @@ it become parameters, so that the forms compile once for all their values.
 
 from fem_convect.case import formula, state_variables
 from fem_convect.case.layers import Merged
+from fem_convect.case.relevance import COMPRESSIBLE
 from fem_convect.case.schema import Settings
 from fem_convect.case.units import expansion_of
 from fem_convect.case.values import Profile
@@ -58,6 +59,9 @@ def _problem(settings: Settings, name: str, own: str, value: float | str) -> str
         return "needs [units], or α ΔT as physics.thermal_expansion. Otherwise give its buoyancy."
     if own == "density" and not (settings.physics.rayleigh or settings.units.gravity == 0):
         return f"has no weight where Ra is 0. Give composition.{name}.rayleigh."
+    has_adiabat = COMPRESSIBLE.holds(settings) and material.density is None
+    if own == "density" and not is_weight and has_adiabat and material.gravity is not None:
+        return "needs material.density as a formula, since material.gravity varies the adiabat's."
     if not isinstance(value, float):
         return ""
     if own == "density" and value < 0:
