@@ -50,14 +50,6 @@ def _sub_cells(geometry: Geometry, degree: int) -> Indices:
     return np.array([cell for cell in cells if min(cell) >= 0])
 
 
-def _true_places(model: Model) -> Floats:
-    """Return the positions of each cell's nodes, by the cell's own shape."""
-    geometry, mesh = model.geometry, model.grid.mesh.geometry
-    shape = geometry.lagrange(geometry.order(model.level), equispaced=True)
-    basis = shape.tabulate(0, model.layout.element.points)[0, :, :, 0]
-    return np.asarray(basis @ mesh.x[mesh.dofmaps[0], : geometry.dimension])
-
-
 class Numbering:
     """Nodes in the order in which the geometry's cells first meet them, on any number of ranks.
 
@@ -72,7 +64,7 @@ class Numbering:
         #: How many of each period each node of each cell is from its unknown's own place.
         self._shifts = np.zeros((len(cells), width, 0), dtype=int)
         if len(periods := model.geometry.periods):
-            moves = _true_places(model) - layout.on_cells(layout.x)
+            moves = model.grid.in_cells(model.layout.element.points) - layout.on_cells(layout.x)
             self._shifts = np.rint(moves @ np.linalg.pinv(periods)).astype(int)
         # A node on a periodic side is written once for each of its images.
         self._images: list[tuple[Indices, Mask]] = []
@@ -118,7 +110,7 @@ class Numbering:
     def _inverted(self, corners: Indices) -> Mask:
         layout, d = self._layout, self._layout.dimension
         ends = [1, 2, 3][:d] if layout.grid.geometry.is_simplex else [1, 3, 4][:d]
-        x = _true_places(self._model)
+        x = layout.grid.in_cells(layout.element.points)
         volumes = (np.linalg.det(x[:, each[ends]] - x[:, each[:1]]) for each in corners)
         return np.column_stack([volume < 0 for volume in volumes])
 

@@ -91,11 +91,10 @@ class _CellLines:
 
     def __init__(self, model: Model, numbers: Mapping[str, float]) -> None:
         self._geometry, self._numbers = model.geometry, numbers
-        geometry, nodes, d = model.geometry, model.grid.mesh.geometry, model.geometry.dimension
+        geometry, d = model.geometry, model.geometry.dimension
         first, last = line_ends(geometry)
         points = np.stack([first, (first + last) / 2, last], axis=1).reshape(-1, d)
-        shape = geometry.lagrange(geometry.order(model.level), equispaced=True)
-        x = shape.tabulate(0, points)[0, :, :, 0] @ nodes.x[nodes.dofmaps[0], :d]
+        x = model.grid.in_cells(points)
         self._x, self.per_cell = x.reshape(-1, 3, d), len(first)
         self.count = len(self._x)
 
@@ -169,7 +168,7 @@ def _shares(model: Model, w: Floats) -> dict[str, Floats]:
     """
     geometry, layout, nodes = model.geometry, model.layout, model.grid.mesh.geometry
     centre = basix.geometry(basix.CellType[geometry.cell]).mean(axis=0)[None]
-    shape = geometry.lagrange(geometry.order(model.level), equispaced=True)
+    shape = model.grid.shape
     jacobian = shape.tabulate(1, centre)[1:, 0, :, 0] @ nodes.x[nodes.dofmaps[0], : len(centre.T)]
     slopes = layout.element.tabulate(1, centre)[1:, 0, :, 0] @ layout.table(w)
     slopes, volumes = np.linalg.solve(jacobian, slopes), np.abs(np.linalg.det(jacobian))

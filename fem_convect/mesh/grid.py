@@ -111,8 +111,9 @@ class Grid:
         self.facets = pairs.reshape(-1, 2)
         self.cell_numbers = np.array(mesh.topology.original_cell_index, dtype=np.int64)
 
-        shape = geometry.lagrange(geometry.order(level), equispaced=True)
-        nodes = self.on_facets(mesh.geometry.dofmaps[0], shape)
+        #: The element that gives the cells their shape.
+        self.shape = geometry.lagrange(geometry.order(level), equispaced=True)
+        nodes = self.on_facets(mesh.geometry.dofmaps[0], self.shape)
         x = mesh.geometry.x[nodes][..., :d]
         corners = d if geometry.is_simplex else 2 ** (d - 1)
         numbers = mesh.geometry.input_global_indices[nodes[:, :corners]]
@@ -200,6 +201,10 @@ class Grid:
         """Return the facets of some boundaries, or parts of them."""
         return np.asarray(np.any([np.zeros_like(self.top), *(self.on[k] for k in labels)], axis=0))
 
+    def having(self, facets: Mask) -> list[str]:
+        """Return the boundaries that have some of these facets, on any rank."""
+        return [name for name in self.present if not self.everywhere(~(facets & self.on[name]))]
+
     def _divide(
         self, facets: Mask, parts: Mapping[str, BoundaryCondition], middles: Floats
     ) -> None:
@@ -223,13 +228,15 @@ class Grid:
                     found.append(Constraint(region, kind, is_tangential, label))
         return tuple(found)
 
+    def in_cells(self, places: Floats) -> Floats:
+        """Return where some places of the reference cell now are, in each of this rank's cells."""
+        nodes, shares = self.mesh.geometry, self.shape.tabulate(0, places)[0, :, :, 0]
+        return np.asarray(shares @ nodes.x[nodes.dofmaps[0], : self.geometry.dimension])
+
     @functools.cached_property
     def middles(self) -> Floats:
         """The middle of each of this rank's cells."""
-        geometry, nodes = self.geometry, self.mesh.geometry
-        shape = geometry.lagrange(geometry.order(self.level), equispaced=True)
-        shares = shape.tabulate(0, geometry.lagrange(1).points.mean(axis=0)[None])[0, 0, :, 0]
-        return np.asarray(shares @ nodes.x[nodes.dofmaps[0], : geometry.dimension])
+        return self.in_cells(self.geometry.lagrange(1).points.mean(axis=0)[None])[:, 0]
 
     @functools.cached_property
     def normals(self) -> Floats:

@@ -59,12 +59,6 @@ def _keys(model: Model, labels: Iterable[str]) -> str:
     return " and ".join(dict.fromkeys(key_of(settings, "boundaries", each) for each in labels))
 
 
-def _having(model: Model, facets: Mask) -> list[str]:
-    """Return the boundaries that have some of these facets."""
-    grid = model.grid
-    return [name for name in grid.present if not grid.everywhere(~(facets & grid.on[name]))]
-
-
 def _check_parts(model: Model) -> None:
     """Refuse a part that has no facet on any of the boundaries that its key stands for."""
     found: dict[tuple[str, int], bool] = {}
@@ -95,7 +89,7 @@ def _check_regions(model: Model) -> None:
             )
         touching = walls & (grid.inside[grid.facets[:, 0]] == index)
         entering, leaving, most = given_flows(model.case, grid, [(region, touching)])
-        if crossed := _having(model, (entering + leaving > _CROSSING * most).any(axis=0)):
+        if crossed := model.grid.having((entering + leaving > _CROSSING * most).any(axis=0)):
             raise CaseError(
                 f"{key}.velocity carries rock through {_keys(model, crossed)}, which is closed. "
                 'Make that part of the boundary "stress-free", or end the region before it.'
@@ -135,8 +129,9 @@ def _check_determined(model: Model) -> None:
         loads = lambda w, _: model.assemble("force_loads", w)  # noqa: E731
         motions = free_motions(case, motions, model.layout, forces, loads)
     if len(motions) > len(model.free_motions):
+        keys = _keys(model, model.grid.having(model.grid.open))
         raise CaseError(
-            f"{_keys(model, _having(model, model.grid.open))}: the flow is undetermined, since all "
+            f"{keys}: the flow is undetermined, since all "
             "the rock could move through these boundaries as one rigid body, with nothing to "
             "resist it. Make another boundary no-slip, or give the velocity across one of these."
         )
@@ -152,7 +147,7 @@ def _check_start(model: Model) -> None:
     is_buoyant = model.rayleigh and settings.material.expansivity != 0
     if not (is_buoyant or _temperature_counts(model)):
         return
-    is_floating = weak.reads(BASE) and len(_having(model, model.grid.open)) > 1
+    is_floating = weak.reads(BASE) and len(model.grid.having(model.grid.open)) > 1
     if weak.reads(OUTSIDE_TEMPERATURE, COLUMN) or is_floating:
         raise CaseError(
             "initial.start does not say what lies beyond the open boundaries. Give the temperature "
@@ -175,10 +170,10 @@ def _check_compositions(model: Model, is_inlet: Mask) -> None:
         if name in inflows(settings):
             continue
         held = grid.among(n for n in ("top", "bottom") if getattr(each, n) is not None)
-        if inlets := _having(model, is_inlet & ~held):
+        if inlets := model.grid.having(is_inlet & ~held):
             raise missing_inflow(model, name, inlets, "enters")
         passable = model.boundary_conditions.passable & grid.open & ~held
-        if each.diffusivity and (inlets := _having(model, passable)):
+        if each.diffusivity and (inlets := model.grid.having(passable)):
             raise missing_inflow(model, name, inlets, "may enter")
 
 
@@ -190,7 +185,7 @@ def _check_temperature(model: Model, is_inlet: Mask) -> None:
         bare &= ~grid.among(
             k for b in boundaries for k, v in b.flows.items() if isinstance(v, Driven)
         )
-    if (inlets := _having(model, is_inlet & bare)) and _temperature_counts(model):
+    if (inlets := model.grid.having(is_inlet & bare)) and _temperature_counts(model):
         name = boundary_of(inlets[0])
         raise CaseError(
             f"rock enters through {_keys(model, inlets[:1])}, but has no temperature there. Give "

@@ -32,7 +32,7 @@ def telling_times(case: Case) -> Floats:
 def _pieces(grid: Grid, chosen: Mask) -> tuple[Floats, Floats]:
     """Return the middles and the outward areas of small pieces of some facets, by facet."""
     geometry, mesh, d = grid.geometry, grid.mesh, grid.geometry.dimension
-    cell, shape = basix.CellType[geometry.cell], geometry.lagrange(geometry.order(grid.level), True)
+    cell, shape = basix.CellType[geometry.cell], grid.shape
     line, facets = np.linspace(0, 1, _PIECES[d] + 1), grid.facets[chosen]
     lattice = np.stack(np.meshgrid(*[line] * (d - 1), indexing="ij"), axis=-1)
     if geometry.is_simplex and d == 3:

@@ -312,8 +312,7 @@ class Layout:
 
     @functools.cached_property
     def _to_shape_and_back(self) -> tuple[Floats, Floats]:
-        geometry = self.grid.geometry
-        shape = geometry.lagrange(geometry.order(self.grid.level), equispaced=True)
+        shape = self.grid.shape
         return _interpolation(self.element, shape), _interpolation(shape, self.element)
 
     @property
@@ -396,10 +395,9 @@ class Layout:
     def _just_inside(self, state: State, comm: MPI.Intracomm, is_at_rest: bool) -> Floats:
         """Return a state just inside the nodes of this rank's cells."""
         geometry, points, d = self.grid.geometry, self.grid.mesh.geometry, self.dimension
-        shape = geometry.lagrange(geometry.order(self.grid.level), equispaced=True)
         inside = self.element.points + _INSET * (self.element.points.mean(0) - self.element.points)
         cells = self.resting_cells if is_at_rest else points.x[points.dofmaps[0], :d]
-        x = geometry.wrapped(shape.tabulate(0, inside)[0, :, :, 0] @ cells)
+        x = geometry.wrapped(self.grid.shape.tabulate(0, inside)[0, :, :, 0] @ cells)
         values = state.at(comm, state.geometry.matching(geometry, x.reshape(-1, d)))
         return values.reshape(*x.shape[:2], values.shape[1])
 

@@ -56,11 +56,7 @@ class Lookups:
 
     def _positions(self, points: Floats) -> tuple[Floats, Floats]:
         """Return the coordinates and the depths of these points of each cell."""
-        grid = self._layout.grid
-        geometry, nodes = grid.geometry, grid.mesh.geometry
-        shape = geometry.lagrange(geometry.order(grid.level), equispaced=True)
-        corners = nodes.x[nodes.dofmaps[0], : geometry.dimension]
-        x = shape.tabulate(0, points)[0, :, :, 0] @ corners
+        x, geometry = self._layout.grid.in_cells(points), self._layout.grid.geometry
         return x, 1 - geometry.height(x.reshape(-1, geometry.dimension)).reshape(x.shape[:-1])
 
     def retune(self, case: Case) -> None:

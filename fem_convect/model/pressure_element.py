@@ -35,10 +35,8 @@ def is_discontinuous(case: Case, grid: Grid) -> bool:
     is_first = is_instantaneous(settings) and not (grid.level.seams or settings.initial.start)
     if not (is_first or (ELASTIC.holds(settings) and not settings.composition.carried)):
         return False
-    nodes, points = grid.mesh.geometry, geometry.lagrange(4).points
-    shape = geometry.lagrange(geometry.order(grid.level), equispaced=True)
-    inside = points + _INSET * (points.mean(axis=0) - points)
-    x = shape.tabulate(0, inside)[0, :, :, 0] @ nodes.x[nodes.dofmaps[0], : geometry.dimension]
+    points = geometry.lagrange(4).points
+    x = grid.in_cells(points + _INSET * (points.mean(axis=0) - points))
     formulas = [f for each in viscosity_jumps(case) if (f := Formula(each, geometry)).has_jumps]
     is_cut = any(np.ptp(each.sides(x), axis=1).any() for each in formulas)
     return bool(formulas) and not grid.mesh.comm.allreduce(int(is_cut))

@@ -155,11 +155,8 @@ def with_initial_compositions(model: Model, w: Floats) -> Floats:
 
 
 def _round_nodes(model: Model, given: Formula) -> Floats:
-    geometry, points = model.geometry, model.grid.mesh.geometry
-    pieces = Pieces.of(geometry, model.level.degree, 1)
-    shape = geometry.lagrange(geometry.order(model.level), equispaced=True)
-    corners = points.x[points.dofmaps[0], : geometry.dimension]
-    middles = shape.tabulate(0, pieces.middles)[0, :, :, 0] @ corners
+    pieces = Pieces.of(model.geometry, model.level.degree, 1)
+    middles = model.grid.in_cells(pieces.middles)
     shares = pieces.hats / pieces.hats.sum(axis=0)
     return model.layout.on_nodes((given(middles) @ shares)[..., None])[:, 0]
 

@@ -121,8 +121,7 @@ class SurfaceMesh:
     @functools.cached_property
     def _slopes(self) -> tuple[Floats, Floats]:
         """The shape functions' slopes at the nodes, and the inverse Jacobians there at rest."""
-        layout, geometry = self._layout, self._layout.grid.geometry
-        shape = geometry.lagrange(geometry.order(layout.grid.level), equispaced=True)
+        layout, shape = self._layout, self._layout.grid.shape
         own, of_shape = (
             e.tabulate(1, layout.element.points)[1:, ..., 0] for e in (layout.element, shape)
         )

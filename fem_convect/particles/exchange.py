@@ -236,9 +236,7 @@ class Exchange:
         )
         for side, speeds in self._at_gates(mesh, flow):
             enters[side.facets] = (speeds < -slowest).any(axis=1)
-        if inlets := [
-            name for name in grid.present if not grid.everywhere(~(enters & grid.on[name]))
-        ]:
+        if inlets := grid.having(enters):
             raise missing_inflow(model, lacking[0], inlets, "enters")
 
     def joined(self, swarm: Swarm, slices: Sequence[Swarm]) -> Swarm:
