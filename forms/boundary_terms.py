@@ -4,7 +4,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from . import energy
-from .fields import Unknowns
+from .fields import Unknowns, seen_from
 from .material import Material
 
 
@@ -38,8 +38,11 @@ def held_elastically(
     penalty: Expr,
     *held: Expr,
 ) -> Expr:
-    """Return `free_slip` or `no_sliding` for elastic rock, given the last of `slip_force`'s
-    arguments."""
+    """Return Nitsche's integrand for elastic rock, in place of `free_slip` or `no_sliding`.
+
+    `held` is the matrix that picks the directions in which the velocity is given, and then that
+    velocity.
+    """
     assert material.spring
     force, v = slip_force(material, viscosity, w, *held), test.velocity
     share = material.spring.softening(viscosity, _stiffness(material, viscosity, w))
@@ -122,14 +125,6 @@ def heat_inflow(material: Material, w: Unknowns, facet_normal: Expr) -> Expr:
 def momentum_along(material: Material, motion: Expr, test: Unknowns) -> Expr:
     """Return the momentum along a rigid motion r, which is ρ̄ r·v."""
     return material.density * ufl.dot(motion, test.velocity)
-
-
-def seen_from(motion: Expr, w: Unknowns) -> Unknowns:
-    """Return ẇ, for an observer who moves with r past a pattern that stands still."""
-    u = w.velocity
-    turning = ufl.dot(ufl.grad(u), motion) - ufl.dot(ufl.grad(motion), u)
-    warming, *mixing = (ufl.dot(motion, ufl.grad(f)) for f in (w.temperature, *w.compositions))
-    return Unknowns(turning, ufl.as_ufl(0.0), warming, tuple(mixing))
 
 
 def pattern_drift(material: Material, motion: Expr, w: Unknowns, test: Unknowns) -> Expr:

@@ -70,7 +70,7 @@ def _applied(name: str, *arguments: Any, with_sums: bool = True) -> _Term:
         parts.append(bounds("<", *(*arguments, 0.0)[:2]))
     if name == "data" and "time" in arguments[0].variables:  # a series has a kink at each file
         first, last = knots_within(arguments[0].knots("time"), Interval.of(arguments[-1]))
-        parts.append(Interval(0.0 * first, 1.0 * (last > first)))
+        parts.append(Interval(np.zeros(first.shape), (last > first).astype(float)))
     if with_sums or name not in "+-":
         parts.append(found)
     if name in "*/" and isinstance(arguments[0], _Term):

@@ -174,6 +174,13 @@ class Chunk(_Round):
         return self.logical(x)[1] * self._size, self._size
 
 
+_ROUND: dict[str, type[Annulus | Shell | Chunk]] = {
+    "annulus": Annulus,
+    "shell": Shell,
+    "chunk": Chunk,
+}
+
+
 def geometry_of(case: Case) -> Geometry:
     """Return the geometry that a case describes."""
     settings = settings_of(case)
@@ -191,7 +198,7 @@ def geometry_of(case: Case) -> Geometry:
     if domain.shape == "box":
         shape = Box(domain, mesh, periodic_axes(settings))
     else:
-        shape = {"annulus": Annulus, "shell": Shell, "chunk": Chunk}[domain.shape](domain, mesh)
+        shape = _ROUND[domain.shape](domain, mesh)
     shape.is_deformable = moves_mesh(settings)
     shape.fit(layering, lambda x: typical_viscosity(case, x, shape.inner_radius))
     shape.divide(divisions(settings))

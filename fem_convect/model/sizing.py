@@ -110,7 +110,7 @@ def composition_memory(settings: Settings, geometry: Geometry, level: Discretisa
     held = particles(settings, geometry, level) * each + named * nodes * _FIELD_BYTES
     if not ELASTIC.holds(settings):
         return held
-    own_nodes = geometry.cell_count(level) * geometry.lagrange(level.degree).dim
+    own_nodes = geometry.cell_count(level) * int(geometry.lagrange(level.degree).dim)
     return held + own_nodes * len(components(geometry.dimension)) * _STRESS_BYTES
 
 

@@ -53,8 +53,8 @@ _USUAL_BOUNDS = {
 
 
 def _law_variables(settings: Any) -> tuple[str, ...]:
-    own = (getattr(each, "viscosity", None) for each in settings.composition.named.values())
-    parameters = (name for law in (settings.viscosity, *own) if law for name in law.parameters)
+    laws = settings.viscosity, *settings.composition.laws.values()
+    parameters = (name for law in laws for name in law.parameters)
     return (*OF_LAW, *PRESSURES, *parameters, *settings.composition.named)
 
 
