@@ -23,18 +23,11 @@ from fem_convect.case import (
     stand_ins,
     user_terms,
 )
+from fem_convect.case.bases import MAX_BASES, dict_layers, file_layers
 from fem_convect.case.depths import table_change
 from fem_convect.case.effective_settings import dimension_of, dimensionless, resolve
 from fem_convect.case.ensembles import of_member
-from fem_convect.case.layers import (
-    MAX_BASES,
-    Layer,
-    dict_layers,
-    file_layer,
-    file_layers,
-    merge,
-    override_layer,
-)
+from fem_convect.case.layers import Layer, file_layer, merge, override_layer
 from fem_convect.case.parameters import check_used
 from fem_convect.case.relevance import lookup, unmet
 from fem_convect.case.schema import FORMAT_VERSION, KEYS, NAMED, TABLES, Settings, declared

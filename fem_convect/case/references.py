@@ -6,10 +6,11 @@ import tomllib
 from collections.abc import Mapping
 from typing import Any, Literal
 
+from fem_convect.case.bases import file_layers
 from fem_convect.case.case import Case, effective, load, settings_of
 from fem_convect.case.declarations import Table
 from fem_convect.case.files import BUILT_IN_FOLDER, REFERENCE_FILE
-from fem_convect.case.layers import file_layers, merge
+from fem_convect.case.layers import merge
 
 _PHYSICS = (
     "domain",

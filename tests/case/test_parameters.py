@@ -6,8 +6,8 @@ import pytest
 
 import fem_convect
 from fem_convect.case import Case, formula, parameters, settings_of
+from fem_convect.case.bases import dict_layers
 from fem_convect.case.consistency import is_continuable
-from fem_convect.case.layers import dict_layers
 from fem_convect.errors import CaseError
 
 UNITS = {
