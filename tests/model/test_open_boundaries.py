@@ -5,6 +5,7 @@ import pytest
 from building import model_of, plain
 from meshing import grid, saved
 
+import fem_convect as fc
 from fem_convect.diagnostics.state_diagnostics import Diagnostics
 from fem_convect.errors import CaseError
 from fem_convect.initial_conditions.initial_state import initial_vector
@@ -203,3 +204,20 @@ def test_conditions_that_cannot_hold_are_refused_with_their_cause(settings, mess
     kind = {"study.kind": "transient"} if "study.end_time" in settings else {}
     with pytest.raises(CaseError, match=message):
         checked(settings | kind)
+
+
+def test_hot_rock_outside_warms_a_model_that_has_no_other_heat():
+    cold = {"material.expansivity": 0, "heat.bottom": 0, "heat.outside": 1, "mesh.resolution": 4}
+    sides = {"boundaries.left": {"pressure": 100}, "boundaries.right": "open"}
+    steps = {"study.kind": "transient", "study.end_time": 0.01, "time.scheme": "split"}
+    sim = fc.Simulation(plain(STILL | WALLS | cold | sides | steps))
+    sim.advance(0.002)
+    inflow = 100 / 12  # Poiseuille's, and little of its heat has yet reached the cold walls
+    assert sim.diagnostics["mean_temperature"] == pytest.approx(inflow * 0.002, rel=0.1)
+
+
+def test_a_flux_on_a_part_of_a_boundary_needs_rock_that_conducts():
+    parts = [{"where": "x < 0.5", "flux": 1}, "insulating"]
+    brief = {"study.kind": "transient", "study.end_time": 1}
+    with pytest.raises(CaseError, match="conducts none"):
+        plain(brief | {"material.conductivity": 0, "heat.bottom": parts})
