@@ -241,6 +241,10 @@ class BackwardSweep:
         if not self._stepper.filter:
             return
         model, bounds, rows = self._model, self._stepper.bounds, self._model.layout.temperature
+
+        def given(seed: Floats, side: int) -> Floats:
+            return seed * bounds.given()[side]
+
         for side, extreme in enumerate(record.extremes):
             if record.step.time and extreme == record.before.extremes[side]:
                 continue
@@ -250,7 +254,7 @@ class BackwardSweep:
                 nodes = model.layout.bottom if is_core else rows[record.w[rows] == extreme]
                 seeds.state[:, nodes] += seed[:, None] / model.total(len(nodes))
             else:
-                seeds.shares.append(lambda seed=seed, side=side: seed * bounds.given()[side])
+                seeds.shares.append(functools.partial(given, seed, side))
 
     def _bottom_area(self) -> float:
         model = self._model

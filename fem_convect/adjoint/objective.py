@@ -95,7 +95,8 @@ class DiagnosticTerm:
     def gradient(self, at: Moment) -> Gradient:
         """Return its gradient."""
         model, sums = at.model, (at.w, at.loads(), at.model.integrals(at.w, at.rate))
-        found = gradients_of(self._measured, [self.name], *self._tools_of(model), *sums)[self.name]
+        flows, pullbacks = self._tools_of(model)
+        found = gradients_of(self._measured, [self.name], flows, pullbacks, *sums)[self.name]
         terms = model.structure.makeup.terms
         if any(term.name == self.name and term.reads(*PRESSURES) for term in terms):
             without_pressure_level(model, found.direct)

@@ -121,7 +121,7 @@ class RecordingStepper(Stepper):
         is_filtered = model.level.stabilised and model.case["mesh.stabilisation"] == "auto"
         self.filter = Filter(self.bounds) if is_filtered else None
         self.limiters = Mixture(model, w, None, StepNotes()).limiters
-        filters = [*filter(None, [self.filter]), *self.limiters.values()]
+        filters: Filters = [*filter(None, [self.filter]), *self.limiters.values()]
         system, settings = run.system(model, Task.COUPLED_STEPS), settings_of(model.case).time
         kept = [self._keep] if filters else []
         super().__init__(system, History([0.0], [w]), settings, [*kept, *filters])

@@ -9,7 +9,7 @@ from dolfinx import la
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.classes import Zero
 
-from fem_convect.arrays import Floats
+from fem_convect.arrays import Floats, Indices
 from fem_convect.forms.unknowns import HEAT, Part
 from fem_convect.model.equations import Equations
 from fem_convect.model.model import Model
@@ -112,7 +112,7 @@ class StepPullbacks(Pullbacks):
         return np.array(local.array[: layout.size])
 
     @functools.cached_property
-    def _lower_nodes(self) -> tuple[Floats, Floats]:
+    def _lower_nodes(self) -> tuple[Indices, Floats]:
         """Each cell's nodes of `smooth`, and one over the number of this rank's cells at each."""
         assert self._smooth
         nodes = self._smooth.function_space.dofmap.list

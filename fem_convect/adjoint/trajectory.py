@@ -67,7 +67,8 @@ class Trajectory:
         if len(pieces) == 1:
             yield from _last_first([*map(stepper.repeat, steps)])
             return
-        import checkpoint_schedules as schedules  # which loads Numba
+        # It is imported late, since it loads Numba.
+        import checkpoint_schedules as schedules  # type: ignore[import-untyped]
 
         snapshots, records = dict[int, Snapshot](), list[Record]()
         count = math.ceil(math.log2(len(pieces))) + 1
