@@ -7,6 +7,7 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.case import formula, settings_of
+from fem_convect.material.gravity import gravity_at
 from fem_convect.material.properties import properties_of
 from fem_convect.model.model import Model
 
@@ -91,6 +92,7 @@ class Bounds:
         if makeup.equation or {"expansivity", "heat_capacity"} & {*settings.material.properties}:
             return min(low, -surface), math.inf
         drop = 1 + sum(abs(phase.clapeyron * phase.buoyancy) for phase in phases)
+        drop *= gravity_at(settings, np.linspace(0, 1, 101)).max()
         cooled = math.exp(-(settings.physics.dissipation_number or 0) * drop)
         return (low + surface) * cooled - surface, math.inf
 
