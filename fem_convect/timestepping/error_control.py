@@ -116,6 +116,8 @@ class ErrorControl:
     ) -> Decision:
         """Decide on a step to the solution `w` at `time`, of which a filter cut off `cut`."""
         model, step = self._model, time - history.times[0]
+        if len(history.times) == 1:  # no shorter step would shrink the moves before a fresh start
+            self._lately = 0.0
         weights = model.weights(w, float(model.structure.inertia))
         for field, own in self.tolerances.items():
             weights[model.layout.rows[field]] *= min(1, self.tolerance / own)
