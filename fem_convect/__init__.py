@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from fem_convect.api import run
     from fem_convect.case import Case, load
     from fem_convect.comparison import compare
+    from fem_convect.inverse_problem import InverseProblem
     from fem_convect.kernels_by_degree import geoid_kernels
     from fem_convect.post.campaign import Results, open_results
     from fem_convect.post.result import Result, open_result
@@ -23,6 +24,7 @@ __all__ = [
     "Callback",
     "Case",
     "CaseError",
+    "InverseProblem",
     "Result",
     "Results",
     "Simulation",
@@ -38,7 +40,7 @@ __all__ = [
 _HOMES = {"run": "api", "compare": "comparison", "Case": "case", "load": "case"}
 _HOMES |= {"Simulation": "user_simulation", "Callback": "simulation.callbacks"}
 _HOMES |= {"Results": "post.campaign", "open_results": "post.campaign"}
-_HOMES |= {"geoid_kernels": "kernels_by_degree"}
+_HOMES |= {"geoid_kernels": "kernels_by_degree", "InverseProblem": "inverse_problem"}
 
 
 def __getattr__(name: str) -> Any:

@@ -11,6 +11,7 @@ from fem_convect.case import (
     elasticity,
     formula,
     free_surface,
+    inversion_settings,
     measurements,
     parameters,
     physics_checks,
@@ -51,6 +52,7 @@ def check(settings: Settings, merged: Merged) -> None:
         _initial,
         _time,
         _study,
+        _unknowns,
         adjoint_coverage.check,
         measurements.check,
     ):
@@ -236,6 +238,13 @@ def _axis(settings: Settings, merged: Merged, prefix: str) -> None:
         )
     if ends and ends[0] == ends[1]:
         raise merged.error(f"{prefix}range", "must have two different ends.")
+
+
+def _unknowns(settings: Settings, merged: Merged) -> None:
+    inversion_settings.check(settings, merged)
+    for key in settings.inversion.unknowns or ():
+        if key not in (inversion_settings.FIELD, inversion_settings.PROFILE):
+            _require_variable(settings, merged, "inversion.unknowns", key)
 
 
 def _require_variable(settings: Settings, merged: Merged, owner: str, key: str) -> None:

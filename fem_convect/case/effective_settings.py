@@ -5,7 +5,15 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from fem_convect.case import brittle, data_settings, ensembles, local_density, own_laws, parameters
+from fem_convect.case import (
+    brittle,
+    data_settings,
+    ensembles,
+    inversion_settings,
+    local_density,
+    own_laws,
+    parameters,
+)
 from fem_convect.case.boundary_conditions import periodic_axes
 from fem_convect.case.files import suggestion
 from fem_convect.case.layers import Merged
@@ -19,7 +27,10 @@ from fem_convect.errors import CaseError
 #: How the keys begin whose numbers decide what a value in SI comes to.
 SCALING = ("units.", "physics.rayleigh", "physics.surface_temperature", "domain.radius_ratio")
 # The settings that others are converted by, which must therefore be converted first.
-_FIRST = (*SCALE_KEYS, "units.heat_capacity", "units.viscosity", "physics.surface_temperature")
+_FIRST = (
+    *("domain.wedge", "domain.longitudes", "domain.latitudes"),
+    *(*SCALE_KEYS, "units.heat_capacity", "units.viscosity", "physics.surface_temperature"),
+)
 
 
 def resolve(merged: Merged, is_as_run: bool = False) -> Settings:
@@ -36,6 +47,7 @@ def resolve(merged: Merged, is_as_run: bool = False) -> Settings:
     data_settings.read(merged, _validate, is_as_run)
     while True:
         implied = {"study.each": "transient"} if "study.end_time" in merged.values else {}
+        implied |= inversion_settings.implied(merged)
         values = dimensionless(merged)
         settings = _validate(merged, own_laws.completed(implied | values))
         if not _drop_idle(merged, settings):

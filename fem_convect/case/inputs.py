@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from fem_convect.case.case import Case, files_of, load, settings_of
+from fem_convect.case.inversion_settings import observed_folders
 from fem_convect.case.layers import Layer
 
 
@@ -27,6 +28,8 @@ def inputs_of(case: Case) -> list[Path]:
 
         with contextlib.suppress(ValueError):  # a file that has gone needs no protection
             paths += series_of(given) + ([Path(given.knots)] if given.knots else [])
+    for folder in observed_folders(settings_of(case)):
+        paths += [folder / "case.toml", *folder.glob("checkpoint*.h5")]
     if (start := start_path(case)) and start.is_dir():
         paths += [start / "case.toml", *start.glob("checkpoint*.h5")]
     elif start and start.exists():

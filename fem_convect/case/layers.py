@@ -174,6 +174,10 @@ def override_layer(
             raise CaseError(f"{source}: {key} is not valid Unicode. Save the file as UTF-8.")
         if key == "study.parameters" and isinstance(value, dict):
             value = dict(_flatten(value))
+        if key == "inversion.bounds" and isinstance(value, dict):
+            value = dict(_flatten(value))
+        if key.startswith("inversion.observed"):
+            value = _observed(value, folder)
         if key in ("domain.file", "initial.start") and isinstance(value, str | Path):
             value = _anchored(key, str(value), folder, source, must_exist)
         if key == "material.table":  # which is read only when a run needs it
@@ -216,6 +220,16 @@ def _anchored(key: str, value: str, folder: Path, source: str, must_exist: bool)
             return str(folder / value)
         raise CaseError(f"{source}: {key}: there is no file {str(folder / value)!r}.") from None
     return path.stem if path in built_in_cases().values() else str(path.resolve())
+
+
+def _observed(value: Any, folder: Path) -> Any:
+    """Return `inversion.observed` with the whole path of each folder that it names."""
+    if isinstance(value, dict):
+        return {name: _observed(each, folder) for name, each in value.items()}
+    if not (isinstance(value, str | Path) and value):
+        return value
+    path = folder / os.path.expanduser(value)
+    return os.path.realpath(path) if os.path.isfile(path / "case.toml") else os.fspath(value)
 
 
 def _flatten(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -288,6 +302,8 @@ def merge(layers: Sequence[Layer]) -> Merged:
                 merged.values[key] = _with_table(current, value)
             elif entry and table in _NESTED:
                 merged.values[key] = _with_path(current, entry[0], value, full_key, merged)
+            elif entry and isinstance(current, str | None) and key == "inversion.observed":
+                merged.values[key] = {entry[0]: value}
             elif entry:
                 merged.values[key] = _with_entry(current, entry[0], value, full_key, merged)
             elif value is None or (default is None and str(value).lower() in ("none", "auto")):

@@ -57,16 +57,20 @@ def heating_terms(settings: Any) -> tuple[str, ...]:
     return tuple(name for name, is_on in switches.items() if (usual if is_on is None else is_on))
 
 
+#: The studies whose runs are of the kind `study.each`.
+OF_MANY_RUNS = ("sweep", "convergence", "inversion")
+
+
 def _is_transient(settings: Any) -> bool:
     study = settings.study
-    many = study.kind in ("sweep", "convergence")
+    many = study.kind in OF_MANY_RUNS
     return bool(study.kind == "transient" or (many and study.each == "transient"))
 
 
 def is_instantaneous(settings: Any) -> bool:
     """Return whether each run of the study only solves for the flow at time 0."""
     study = settings.study
-    return "instantaneous" in (study.kind, study.kind in ("sweep", "convergence") and study.each)
+    return "instantaneous" in (study.kind, study.kind in OF_MANY_RUNS and study.each)
 
 
 def has_composite_law(settings: Any) -> bool:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from fem_convect.arrays import Floats
+from fem_convect.arrays import Floats, Mask
 from fem_convect.case.boundary_conditions import PAIRS
 from fem_convect.errors import SolveError
 from fem_convect.forms.unknowns import HEAT
@@ -91,15 +91,19 @@ class BoundaryFluxes:
         loads = -(residual[layout.velocity] * model.geometry.up(layout.x)).sum(axis=1)
         if model.equations.surface:  # whose load cancels the traction
             loads += model.vector(model.equations.surface.lift, w)[layout.temperature]
-        rigid = [
-            model.boundary_conditions.nodes[label]
-            for name, boundary in model.boundary_conditions.boundaries.items()
+        if rigid := self.rigid_sides():  # whose share of the corners is their own
+            loads += np.any(rigid, axis=0) * model.assemble("side_shear", w)[layout.temperature]
+        return np.asarray(loads)
+
+    def rigid_sides(self) -> list[Mask]:
+        """Return the nodes of each side that the rock cannot slide up or down."""
+        conditions = self._model.boundary_conditions
+        return [
+            conditions.nodes[label]
+            for name, boundary in conditions.boundaries.items()
             for label, flow in boundary.flows.items()
             if name not in PAIRS[0] and (not flow.allows_sliding or any(flow.held_axes[-1:]))
         ]
-        if rigid:  # whose share of the corners is their own
-            loads += np.any(rigid, axis=0) * model.assemble("side_shear", w)[layout.temperature]
-        return np.asarray(loads)
 
     def density(self, load: Floats) -> Floats:
         """Return at this rank's nodes the function on the two boundaries that has these loads."""

@@ -40,6 +40,7 @@ _OF_STUDY = {
     "branches": rf"branches\.(csv|png)|cycles\.csv|cycle-branches\.csv|{_MODE}",
     "cycle": r"cycle\.png",
     "regimes": r"regimes\.(csv|png)|regions\.csv",
+    "inversion": rf"inversion\.(csv|png)|residuals\.csv|initial\.(xdmf|h5)|{_CHECKPOINT}",
 }
 # Without study.resolutions, a convergence study has no more meshes than this.
 _USUAL_MESHES = 5
@@ -60,7 +61,7 @@ def files_for(settings: Settings, is_comparison: bool = False) -> re.Pattern[str
     in_time = rf"timeseries\.csv|{_CHECKPOINT if is_elements else _METHOD_STATE}"
     is_one_state = study["kind"] in ("steady", "transient", "instantaneous")
     has_series = is_one_state or study["kind"] == "cycle"
-    has_fields = has_series or study["kind"] == "onset"
+    has_fields = has_series or study["kind"] in ("onset", "inversion")
     copies = "|".join(map(re.escape, (MESH_COPY, TABLE_COPY)))
     wanted = {
         _OF_STUDY.get(study["kind"], ""): True,

@@ -9,6 +9,7 @@ from fem_convect.errors import CaseError
 from fem_convect.output.names import MAPS, PROFILE_SERIES, SERIES
 from fem_convect.post import field_figures, series_figures, surface_figure, tracer_figure
 from fem_convect.post.display_units import Units
+from fem_convect.post.inversion_figures import inversion_figures
 from fem_convect.post.map_figures import MAP_FIGURES, against_observed
 from fem_convect.post.map_plot import Coastlines
 from fem_convect.post.maps import Atlas
@@ -16,7 +17,13 @@ from fem_convect.post.result_folder import ResultFolder
 from fem_convect.post.state_figures import state_figures
 from fem_convect.post.stored_settings import settings_in
 from fem_convect.post.study_figures import draw_study
-from fem_convect.post.summary import OnsetSummary, StateSummary, SweepSummary, typed
+from fem_convect.post.summary import (
+    InversionSummary,
+    OnsetSummary,
+    StateSummary,
+    SweepSummary,
+    typed,
+)
 
 #: The functions that draw a result's figures, by the figures' names.
 type Drawings = dict[str, Callable[..., Figure]]
@@ -63,6 +70,8 @@ def _drawings(result: ResultFolder, si: bool) -> Drawings:
         case SweepSummary(study="sweep") if summary.finished or summary.solved:
             own = {"ensemble": own["sweep"]} if result.summary.get("ensembles") else own
             return own | {"timeseries": partial(series_figures.evolutions, result, summary, units)}
+        case InversionSummary():
+            return own | inversion_figures(result, summary.inversion, units)
         case OnsetSummary():
             kinds = {"fields": field_figures.fields, "view": field_figures.view}
             return own | {name: partial(draw, result, units) for name, draw in kinds.items()}

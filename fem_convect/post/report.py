@@ -66,6 +66,9 @@ _CAPTIONS = {
         "cost; the upright line is the finite elements' time."
     ),
     "cycle": "One period of the solved cycle, with its Floquet multipliers.",
+    "inversion": "The misfit at each iteration, with the share of each kind of data.",
+    "residuals": "What is observed, what the fitted model gives, and the first less the second.",
+    "initial": "The initial temperature that fits best.",
     "branches": "The bifurcation diagram.",
     "onset": "The growth rate along the search.",
     "regimes": (

@@ -10,12 +10,14 @@ from fem_convect.post.comparison_figure import draw_comparison
 from fem_convect.post.display_units import Units
 from fem_convect.post.ensemble_figure import draw_ensemble
 from fem_convect.post.figure_style import PAGE, Picture, colour_of, label_parameter
+from fem_convect.post.inversion_figures import draw_progress
 from fem_convect.post.regime_figure import draw_regimes
 from fem_convect.post.result_folder import file_in
 from fem_convect.post.stored_settings import settings_in
 from fem_convect.post.summary import (
     BranchesSummary,
     ComparisonSummary,
+    InversionSummary,
     OnsetSummary,
     RegimesSummary,
     StateSummary,
@@ -62,6 +64,8 @@ def draw_study(folder: Path, stored: StoredSummary, si: bool = True) -> Figure:
             cycle_portrait(figure, folder, summary, units)
         case RegimesSummary():
             draw_regimes(figure, summary, units)
+        case InversionSummary():
+            draw_progress(figure, folder, summary.inversion, units)
         case ComparisonSummary():
             return draw_comparison(stored, units)
     return figure

@@ -382,6 +382,39 @@ class Method(Entry):
     regime_finding: str = ""
 
 
+class Fitted(Entry):
+    """How well one kind of data is fitted. The two rms values are in its `unit`."""
+
+    count: int
+    unit: str
+    rms_observed: Number
+    rms_residual: Number
+    #: The mean of the squared residuals over their squared uncertainty, if that was given.
+    chi_squared: float | None = None
+
+
+class Inverted(Entry):
+    """What an inversion found. Its numbers are by dotted key."""
+
+    unknowns: list[str]
+    values: Numbers
+    first_guess: Numbers
+    errors: dict[str, float | None]
+    mesh_errors: Numbers = {}
+    correlations: dict[str, Numbers] = {}
+    undetermined: list[Numbers] = []
+    layers: dict[str, tuple[float, float]] = {}
+    misfit: list[Number]
+    converged: bool
+    fit: dict[str, Fitted]
+
+
+class InversionSummary(Summary):
+    """The summary of an inversion."""
+
+    inversion: Inverted
+
+
 class ComparisonSummary(Summary):
     """The summary that `compare` writes."""
 
@@ -396,6 +429,7 @@ _CLASSES: dict[str, type[Summary]] = {
     "onset": OnsetSummary,
     "branches": BranchesSummary,
     "regimes": RegimesSummary,
+    "inversion": InversionSummary,
     "comparison": ComparisonSummary,
 }
 

@@ -11,10 +11,12 @@ from fem_convect.post.amounts import amount, converted, heading
 from fem_convect.post.diagnostics_table import by_grade, citations, diagnostics_table, spread
 from fem_convect.post.display_units import Units
 from fem_convect.post.ensembles import ensemble_table
+from fem_convect.post.inversion_tables import inversion_tables
 from fem_convect.post.summary import (
     BranchesSummary,
     ComparisonSummary,
     Edited,
+    InversionSummary,
     OnsetSummary,
     OtherState,
     RegimesSummary,
@@ -50,6 +52,8 @@ def tables(summary: Summary, settings: Mapping[str, Any] | None = None) -> list[
             found += _of_branches(summary, units)
         case RegimesSummary():
             found += _of_regimes(summary, units)
+        case InversionSummary():
+            found += inversion_tables(summary.inversion, units)
         case ComparisonSummary():
             found += comparison.tables(summary)
     if summary.edited:

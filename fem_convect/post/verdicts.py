@@ -8,10 +8,12 @@ from fem_convect.post import comparison
 from fem_convect.post.amounts import amount, measurement, rounded, span
 from fem_convect.post.display_units import Units
 from fem_convect.post.ensembles import ensemble_verdict
+from fem_convect.post.inversion_tables import inversion_verdict
 from fem_convect.post.state_remarks import remarks, window_of_means
 from fem_convect.post.summary import (
     BranchesSummary,
     ComparisonSummary,
+    InversionSummary,
     OnsetSummary,
     RegimesSummary,
     StateSummary,
@@ -83,6 +85,8 @@ def _answer(summary: Summary, units: Units) -> str:
             return f"Stability changes at {summary.parameter} = {value} ({kind}{caveat})."
         case BranchesSummary():
             return _of_branches(summary, units, caveat)
+        case InversionSummary():
+            return inversion_verdict(summary.inversion)
         case RegimesSummary():
             return _of_regimes(summary, caveat)
     assert isinstance(summary, ComparisonSummary)

@@ -19,6 +19,7 @@ from fem_convect.case.case import description_of, effective, has_functions, toml
 from fem_convect.case.data_settings import comparable
 from fem_convect.case.free_surface import surface_entry
 from fem_convect.case.inputs import inputs_of, start_path, with_path_at
+from fem_convect.case.inversion_settings import digest_of_observed
 from fem_convect.case.measurements import without_values
 from fem_convect.case.meshes.source import write_copy
 from fem_convect.case.meshfile import MeshFile, source_of
@@ -67,6 +68,7 @@ def _hashed(run: Run, changes: dict[str, Any], mesh: str) -> str:
     changes = {"time.wall_limit": None, "domain.file": None, **as_copy(run.case), **changes}
     changes |= comparable(effective(run.case, ["data"]))  # by their content, wherever they are
     text = toml_of(run.case, changes) + functions_text(run.case) + mesh + digest_of_table(run.case)
+    text += digest_of_observed(settings_of(run.case))
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 

@@ -100,6 +100,8 @@ def _changes(old: Case, case: Case, unknown: tuple[str, ...]) -> list[str]:
         free = (*_FREE_ON_RESUME, "study.kind", "study.coarse_start")
     elif old["study.kind"] == case["study.kind"] == "instantaneous":
         free += TOLERANCES
+    elif old["study.kind"] == case["study.kind"] == "inversion":
+        free += ("inversion.iterations", "inversion.tolerance")
     elif old["study.kind"] == case["study.kind"] == "sweep":
         free += keys_of_more_points(old, case) + tightened(old, case)
     changes = differences(old, case, TABLES)

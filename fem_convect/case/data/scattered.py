@@ -32,6 +32,8 @@ class Scattered:
         is_nearest: bool,
     ) -> None:
         places = {each.word: each.values for each in coordinates}
+        #: The coordinates of its points, by axis.
+        self.places = places
         self.knots = {word: np.array([v.min(), v.max()]) for word, v in places.items()}
         self._is_sphere, self._is_nearest = {*places} == {*ANGLES}, is_nearest
         self._is_round = {*ANGLES} <= {*places}

@@ -13,6 +13,7 @@ from fem_convect.case.schema.data import Data, DataFile
 from fem_convect.case.schema.diagnostics import Diagnostics, Mean, Probe, Ratio, Tracers
 from fem_convect.case.schema.domain import Domain
 from fem_convect.case.schema.initial import Initial
+from fem_convect.case.schema.inversion import Inversion
 from fem_convect.case.schema.material import Material, Phase, Phases
 from fem_convect.case.schema.numerics import Mesh, Solver, Time
 from fem_convect.case.schema.physics import Parameters, Physics, Terms
@@ -36,6 +37,7 @@ __all__ = [
     "Domain",
     "Heat",
     "Initial",
+    "Inversion",
     "Material",
     "Mean",
     "Mesh",
@@ -76,6 +78,7 @@ class Settings(Table):
     mesh: Mesh
     time: Time
     study: Study
+    inversion: Inversion
     solver: Solver
     units: Units
     diagnostics: Diagnostics

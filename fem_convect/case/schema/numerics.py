@@ -35,6 +35,7 @@ class Mesh(Table):
                 "onset",
                 "cycle",
                 "regimes",
+                "inversion",
             ),
         ),
     )

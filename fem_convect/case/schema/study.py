@@ -30,13 +30,14 @@ class Study(Table):
             "convergence",
             "cycle",
             "regimes",
+            "inversion",
         ],
         Word,
     ] = setting("steady", "see [Studies](studies.md)")
     each: Annotated[Literal["steady", "transient", "instantaneous"], Word] = setting(
         "steady",
-        "the study run at each point; `transient` by default with `end_time`",
-        when=(among("study.kind", "sweep", "convergence"),),
+        "the study run at each point, or inverted; `transient` by default with `end_time`",
+        when=(among("study.kind", *relevance.OF_MANY_RUNS),),
     )
     end_time: Positive | None = setting(
         None,
