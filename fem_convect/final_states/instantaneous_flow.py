@@ -10,11 +10,13 @@ import numpy as np
 
 from fem_convect.arrays import Floats
 from fem_convect.case import formula, settings_of
+from fem_convect.case.tectonics import is_tectonic
 from fem_convect.convergence.point_errors import with_floor_at_points
 from fem_convect.convergence.refinement import Solutions, corroborate, refine
 from fem_convect.diagnostics import regime
 from fem_convect.diagnostics.budget import SMALL
 from fem_convect.diagnostics.net_rotation import net_rotations
+from fem_convect.final_states.brittle_caveats import with_brittle_caveats
 from fem_convect.final_states.map_sequence import MapSequence
 from fem_convect.final_states.mesh_summary import mesh_summary
 from fem_convect.final_states.search import background_of
@@ -59,6 +61,8 @@ class Flow:
     unknowns: int
     numbers: dict[str, float]
     layers: ThinLayers
+    #: See `Model.shortfall`.
+    shortfall: float = 0.0
 
     @staticmethod
     def from_notes(notes: dict[str, Any]) -> "Flow":
@@ -113,7 +117,10 @@ class InstantaneousFlow:
             "resolved": is_resolved,
         }
         assert self._state
-        return Outcome(last.layers.added_to(run, found.mesh, summary), self._state)
+        settings = settings_of(run.case)
+        summary = last.layers.added_to(run, found.mesh, summary)
+        summary = with_brittle_caveats(run, summary, self._state, last.shortfall)
+        return Outcome(summary | ({"lid": ""} if is_tectonic(settings) else {}), self._state)
 
     def _solved(self, level: Discretisation, so_far: Flows) -> Flow:
         left = [each for each in self._meshes if each.fineness >= level.fineness]
@@ -148,7 +155,7 @@ class InstantaneousFlow:
         numbers = (
             measured(model, w, rate) | net_rotations(model, w) | self._maps.add(model, w, rate)
         )
-        flow = Flow(model.level, layout.unknowns, numbers, ThinLayers.of(model, w))
+        flow = Flow(model.level, layout.unknowns, numbers, ThinLayers.of(model, w), model.shortfall)
         if is_finished := is_last(flow):
             run.write_state(model, w, rate)
         return flow, mixture.added_to(layout.state(w)), is_finished
