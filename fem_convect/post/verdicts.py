@@ -114,7 +114,7 @@ def _of_state(state: StateSummary, units: Units, caveat: str) -> str:
     if state.regime == "instantaneous":
         known = measurement(units, "rms_velocity", speed, state.errors.get("rms_velocity"))
         text += f" flow of the initial condition, with u_rms = {known}"
-    elif is_stirred:
+    elif is_stirred or not state.lid:
         text += f", with u_rms = {amount(units, 'rms_velocity', speed, 4)}"
     elif state.lid == NO_LID or speed < AT_REST:
         text += ": conduction, with no flow"
