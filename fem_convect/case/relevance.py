@@ -83,7 +83,6 @@ TRANSIENT = Requirement(("study.kind", "study.each"), _is_transient, "the study 
 CREEP = among("viscosity.law", "exponential", "viscoplastic", "arrhenius")
 PLASTIC = among("viscosity.law", "viscoplastic", "composite")
 COMPOSITE = among("viscosity.law", "composite")
-DISLOCATION = given("viscosity.transition_stress")
 YIELDS = Requirement(
     ("viscosity.yield_stress", "units.yield_stress"),
     lambda s: bool(s.viscosity.yield_stress or s.units.yield_stress),
