@@ -3,8 +3,7 @@
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -20,13 +19,9 @@ from fem_convect.assembly.coverage import suits_kernels
 from fem_convect.assembly.kernels.axes import arrangement
 from fem_convect.case import Case, formula, settings_of
 from fem_convect.case.boundary_conditions import (
-    PAIRS,
     Boundary,
     boundaries_of,
-    evolving_key,
-    has_simple_budget,
 )
-from fem_convect.case.free_surface import moves_mesh
 from fem_convect.case.sources import typical_sizes
 from fem_convect.case.state_variables import PRESSURES
 from fem_convect.case.time_features import just_before
@@ -37,7 +32,6 @@ from fem_convect.forms.unknowns import HEAT, PRESSURE, TEMPERATURE, Field, Part,
 from fem_convect.forms.viscosity import LAWS
 from fem_convect.material.point import Point
 from fem_convect.material.properties import (
-    Makeup,
     decay,
     density_at,
     law_of,
@@ -49,31 +43,20 @@ from fem_convect.mesh.geometry import Discretisation
 from fem_convect.mesh.grid import Grid, Motion
 from fem_convect.mesh.shapes import geometry_of
 from fem_convect.model.boundary_conditions import BoundaryConditions
+from fem_convect.model.case_structure import structure_of
 from fem_convect.model.cell_means import Averaging
 from fem_convect.model.equations import equations_of
 from fem_convect.model.free_surface import FreeSurface, least_relief
-from fem_convect.model.further_fields import further_fields
 from fem_convect.model.invariance import free_motions, symmetries
 from fem_convect.model.layout import Layout, Subspace
 from fem_convect.model.lookups import Lookups
-from fem_convect.model.mixtures import overlapping
 from fem_convect.model.outside import OutsideValues
 from fem_convect.model.pressure import PressureReference
-from fem_convect.model.pressure_element import is_discontinuous
 from fem_convect.model.springs import Springs
-from fem_convect.model.structure import Structure
 from fem_convect.model.surface_terms import lifted
 from fem_convect.model.term_samples import TermSamples
-from fem_convect.model.weak_conditions import VACUUM, WeakConditions
+from fem_convect.model.weak_conditions import VACUUM
 from fem_convect.runtime.timing import timed
-
-
-def _is_counted(boundaries: Mapping[str, Boundary], name: str) -> bool:
-    """Return whether heat crosses a boundary or its opposite. The top and bottom always count."""
-    pair = next((pair for pair in PAIRS if name in pair), (name,))
-    return "top" in pair or any(
-        boundaries[each].is_permeable or not boundaries[each].insulates for each in pair
-    )
 
 
 def _varies(boundary: Boundary) -> bool:
@@ -95,27 +78,8 @@ class Model:
         )
         #: The rigid motions that take one solution to another.
         self.symmetries = symmetries(case, grid, comm)
-        driven = tuple(name for name in grid.present if boundaries[name].is_permeable)
-        counted = tuple(name for name in grid.present if _is_counted(boundaries, name))
-        self.structure = Structure(
-            cell=geometry.cell,
-            dimension=geometry.dimension,
-            order=geometry.order(level),
-            degree=level.degree,
-            is_round=geometry.inner_radius is not None,
-            is_aligned=geometry.is_aligned and not moves_mesh(settings),
-            makeup=(makeup := replace(Makeup.of(case), overlapping=overlapping(case, grid))),
-            stabilised=level.stabilised,
-            weak=WeakConditions.of(grid, boundaries),
-            counted_boundaries=() if has_simple_budget(settings) else counted,
-            driven_boundaries=driven,
-            travels=bool(self.symmetries and (driven or len(geometry.periods))),
-            evolves=bool(evolving_key(settings)),
-            has_end_time=bool(settings.study.end_time),
-            further=further_fields(settings, makeup, geometry.dimension),
-            moves_mesh=moves_mesh(settings),
-            has_discontinuous_pressure=is_discontinuous(case, grid),
-        )
+        self.structure = structure_of(case, grid, bool(self.symmetries))
+        makeup = self.structure.makeup
         self.equations = e = equations_of(self.structure)
         self.layout = layout = Layout(comm, grid, self.structure)
         layout.has_changing_boundaries = any(
