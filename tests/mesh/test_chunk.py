@@ -68,3 +68,18 @@ def test_heat_crosses_a_chunk_from_west_to_east_as_in_a_curved_bar():
 def test_ends_that_make_no_chunk_are_refused(ends, cause):
     with pytest.raises(fc.CaseError, match=cause):
         chunk(*ends)
+
+
+@pytest.mark.parametrize(("latitudes", "dimension"), [(None, 2), (["0 deg", "20 deg"], 3)])
+def test_a_core_under_a_chunk_has_the_volume_of_a_disc_or_of_a_ball(latitudes, dimension):
+    units = {"depth": "1000 km", "density": 4000, "gravity": 10, "temperature_drop": 1000}
+    units |= {"thermal_expansivity": 2e-5, "thermal_diffusivity": 1e-6, "heat_capacity": 1250}
+    case = chunk(
+        ["10 deg", "50 deg"],
+        latitudes,
+        units=units,
+        physics={"surface_temperature": "273 K"},
+        heat={"bottom": {"core_capacity": "5e6 J/m3/K"}},
+        study={"kind": "transient", "end_time": 0.1},
+    )
+    assert case["heat.bottom"].core_capacity == pytest.approx(INNER / dimension)
