@@ -20,6 +20,8 @@ import functools
 
 import numpy as np
 
+from fem_convect.case import settings_of
+from fem_convect.case.heat_transfer import conducts
 from fem_convect.convergence.time_dependent_errors import is_too_coarse
 from fem_convect.diagnostics.field_returns import FieldPeriod
 from fem_convect.diagnostics.regime import Regime, Series
@@ -99,7 +101,9 @@ class Criteria:
     def at_end(self) -> Stop:
         """Return the verdict on a run that is not to go on."""
         integration, now = self._integration, self._integration.time
-        if integration.model.structure.never_settles:
+        # Heat that is only carried is stirred for ever, as particles are, and no mode decays.
+        settings = settings_of(integration.run.case)
+        if integration.model.structure.never_settles or not conducts(settings):
             return Stop(Regime("evolving", now, now))
         if len(integration.history.times) > 1 and not integration.run.is_second_mesh:
             before = integration.history.values[1]

@@ -241,3 +241,20 @@ def test_a_fast_boundary_does_not_stir_the_conductive_state(tmp_path):
     }
     row = last_row(tmp_path, changes, **{"initial.temperature": "conductive"})
     assert row["Average temperature (K)"] == pytest.approx(800)
+
+
+@pytest.mark.long
+def test_particles_go_on_through_a_jump_of_a_given_flow(tmp_path):
+    changes = UNIFORM | {
+        "End time": 2e6,
+        "Nonlinear solver scheme": "single Advection, no Stokes",
+        "Prescribed Stokes solution/Model name": "function",
+        "Prescribed Stokes solution/Velocity function/Function expression": "t < 1e6 ? 0.2 : 0.1; 0",
+        f"{FIELDS}/Number of fields": 1,
+        f"{MADE_OF}/List of model names": "function",
+        f"{MADE_OF}/Function/Function expression": "x < 2.5e5",
+        OUTPUT: "composition statistics",
+    }
+    assert last_row(tmp_path, changes)["Global mass for composition C_1"] == pytest.approx(
+        (2.5e5 + 3e5) * 1e6, rel=1e-2
+    )
