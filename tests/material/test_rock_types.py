@@ -182,3 +182,9 @@ def test_a_crust_hides_its_plate_in_a_cell_that_their_common_edge_cuts():
     case = fc.load(COLUMN, settings | {"viscosity.averaging": "arithmetic"})
     found = fc.Simulation(case).evaluate("viscosity", [[0.6, 0.9], [0.6, 0.1]])
     assert found == pytest.approx([1, 500.5], rel=1e-6)
+
+
+def test_a_mean_is_refused_where_every_contrast_is_dissolved():
+    salt = {"initial": "depth", "diffusivity": 1, "viscosity_contrast": 10}
+    with pytest.raises(CaseError, match="averaging would be ignored"):
+        fc.load({"composition": {"salt": salt}, "viscosity": {"averaging": "arithmetic"}})

@@ -45,6 +45,11 @@ _SHARP = Requirement(
     lambda s: _BY_PREFACTORS.holds(s) or BRITTLE.holds(s),
     f"{_BY_PREFACTORS.text}, or {BRITTLE.text}",
 )
+_MIXED = Requirement(
+    ("composition",),
+    lambda s: bool(s.composition.carried or s.composition.laws),
+    "a composition is on particles, or has its own law",
+)
 # The bounds that a law has unless it is given others.
 _USUAL_BOUNDS = {
     "composite": {"min_viscosity": 0.0, "max_viscosity": 1e6},
@@ -243,11 +248,7 @@ class Viscosity(Table):
     averaging: Annotated[Literal["harmonic", "geometric", "arithmetic", "maximum"], Word] = setting(
         "harmonic",
         "the [mean of the compositions](rock-types.md#averaging) that share a cell",
-        when=(
-            Requirement(
-                ("composition",), lambda s: bool(s.composition.named), "there is a composition"
-            ),
-        ),
+        when=(_MIXED,),
         is_tacit=True,
     )
     formula: Amount | None = setting(
