@@ -21,7 +21,9 @@ def amounts(settings: Settings) -> dict[str, float | str]:
 
     That of [viscosity] holds for every rock that gives none, whatever its law.
     """
-    moduli = (table.shear_modulus or settings.viscosity.shear_modulus for _, table in laws_of(settings))
+    moduli = (
+        table.shear_modulus or settings.viscosity.shear_modulus for _, table in laws_of(settings)
+    )
     found: dict[str, float | str] = {f"spring.{i}": each for i, each in enumerate(moduli) if each}
     return found and found | {STEP: 0.0}
 

@@ -121,7 +121,8 @@ class Springs:
     def stepping(self, length: float, w: Floats) -> Iterator[None]:
         """For a while, let the forms take a solution's stress for τ̂, in a step with this δ.
 
-        The search for the dashpot's strain rate starts from the one in `w`.
+        Each search for the dashpot's strain rate starts from the one in `w`. So it depends on no
+        earlier search, and a resumed run can repeat an unbroken one.
         """
         if self._model.structure.weak.nitsche and self._to_slips is None:
             self._to_slips = self._inverse_of_slips(w)
@@ -176,8 +177,6 @@ class Springs:
         else:
             rate = np.where(is_open, np.nan, rate)
         self._lookups.write(CREEP_RATE, rate)
-        if np.isfinite(rate).all():
-            self._rates = rate
 
     def fitted(self, values: Floats) -> Floats:
         """Turn values by cell and quadrature point into the nearest ones by node and cell."""

@@ -262,7 +262,7 @@ def test_a_run_that_yields_resumes_and_is_the_same_on_two_ranks(tmp_path, monkey
         solve(case, tmp_path / "parts")
     parts = solve(case, tmp_path / "parts", resume=True).table("timeseries")
     for name in ("time", "rms_stress", "rms_velocity"):
-        assert parts[name] == pytest.approx(whole[name], rel=1e-9)
+        assert parts[name].tolist() == whole[name].tolist()
     (path := tmp_path / "case.toml").write_text(case.to_toml(), "utf-8")
     done = cli(path, "--output", tmp_path / "two", *sets({"solver.ranks": "all"}), ranks=2)
     assert done.returncode == 0, done.stderr
