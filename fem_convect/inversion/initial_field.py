@@ -13,6 +13,7 @@ from fem_convect.arrays import Floats
 from fem_convect.errors import CaseError
 from fem_convect.forms.unknowns import HEAT
 from fem_convect.model.model import Model
+from fem_convect.timestepping.temperature_bounds import Bounds
 
 #: The weight of damping and of smoothing by default (Ghelichkhan et al. 2024, GMD 17, 5057).
 USUAL_WEIGHT = 1e-3
@@ -51,17 +52,10 @@ class InitialField:
         self.limits = bounds or self._usual_limits()
 
     def _usual_limits(self) -> tuple[float, float]:
-        """Return the range of the first guess and the boundaries. It has no such limit on a side
-        that a source of heat or a flux could take it past."""
+        """Return the limits within which a run from the first guess stays, if any time passes."""
         model = self._model
-        low, high = model.extremes(self._first)
-        boundaries = model.boundary_conditions.boundaries
-        is_held = boundaries["top"].is_held and boundaries["bottom"].is_held
-        if not (is_held and high > low and model.case["study.end_time"]):
-            return -math.inf, math.inf
-        is_heated = model.case["physics.heating"] or model.structure.makeup.heating_terms
-        is_heated = is_heated or model.case["material.heating"] or model.case["terms.heating"]
-        return low, math.inf if is_heated else high
+        low, high = Bounds(model, *model.extremes(self._first)).limits
+        return (low, high) if high > low and model.case["study.end_time"] else (-math.inf, math.inf)
 
     def _products(self, nodal: Floats) -> list[Floats]:
         found = []

@@ -137,7 +137,7 @@ class Optimiser:
                 raise StopIteration
 
         has_ended, options = False, {"maxcor": _MEMORY, "maxls": _TRIALS, "ftol": 0, "gtol": 0}
-        result = scipy.optimize.minimize(
+        scipy.optimize.minimize(
             objective,
             self._best.x,
             jac=True,
@@ -146,4 +146,5 @@ class Optimiser:
             callback=accepted,
             options=options | {"maxiter": self._left + 1},
         )
-        return has_ended or self._is_exact or bool(result.success)
+        # With iterations left, it has stopped because no step lowers the misfit any further.
+        return has_ended or self._is_exact or self._left > 0

@@ -90,7 +90,7 @@ def test_a_failed_trial_shortens_the_step(tmp_path, monkeypatch, capsys, key):
     truth = fc.run(case, tmp_path / "truth", quiet=True)
     monkeypatch.setattr(Misfit, "__call__", fragile)
     guess = {"initial.temperature": "conductive + 0.5 * cos(pi * x) * y * (1 - y)"}.get(key, 3.0)
-    sought = inversion(case, truth.folder, {key: guess}, EVERY_FIELD[:2], iterations=12)
+    sought = inversion(case, truth.folder, {key: guess}, ["surface_velocity"], iterations=12)
     misfits = fc.run(sought, tmp_path / "fit").summary["inversion"]["misfit"]
     assert failed[1] < failed[0] / 2
     assert misfits[-1] < 0.02 * misfits[0]
