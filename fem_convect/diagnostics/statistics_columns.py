@@ -114,13 +114,12 @@ class Columns:
             yield "Number of degrees of freedom for all compositions", fields * nodes
         if self._table.iterated:
             yield "Number of nonlinear iterations", 0
-        solved = (
-            n for n, name in enumerate(self._table.fields) if name not in self._table.unsolved
-        )
-        compositions = (f"composition solver {number + 1}" for number in solved)
-        for solver in ("temperature solver", *compositions, "Stokes solver"):
-            yield f"Iterations for {solver}", 0
-        for block in ("Velocity", "Schur complement"):
+        numbered = enumerate(self._table.fields, start=1)
+        solvers = {name: f"composition solver {number}" for number, name in numbered}
+        solvers = {"temperature": "temperature solver", **solvers, "Stokes": "Stokes solver"}
+        for name in (name for name in solvers if name not in self._table.unsolved):
+            yield f"Iterations for {solvers[name]}", 0
+        for block in ("Velocity", "Schur complement") * ("Stokes" not in self._table.unsolved):
             yield f"{block} iterations in Stokes preconditioner", 0
 
     def _velocity(self) -> Cells:

@@ -23,6 +23,7 @@ from fem_convect.output.names import (
     PROFILE_SERIES,
     SERIES,
     SNAPSHOTS,
+    STATISTICS,
     TRACERS,
 )
 
@@ -30,7 +31,7 @@ FORMAT_VERSION = 1
 #: The record of a run's files, and that of the pages and figures that were made from results.
 OF_RUN, OF_REPORTS = ".fem-convect-files", ".fem-convect-reports"
 #: The files to which a run appends, so that they have no seal until it has finished.
-GROWING = (SERIES, SNAPSHOTS, PROFILE_SERIES, TRACERS)
+GROWING = (SERIES, SNAPSHOTS, PROFILE_SERIES, TRACERS, STATISTICS)
 #: The seal that any content matches, and that of a file that is not yet whole, which none does.
 ANY, UNWRITTEN = "any", "unwritten"
 # Gigabytes of fields are not read again to seal them. These evenly spaced samples fall in every

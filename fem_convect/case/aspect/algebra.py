@@ -162,6 +162,13 @@ def total(values: Iterable[Value]) -> Value:
     return found
 
 
+def leading_factor(value: Value) -> tuple[float, str] | None:
+    """Return the number that a product begins with, and the text of the rest."""
+    is_product = isinstance(value, Term) and value.level == _PRODUCT
+    found = re.fullmatch(r"(\d[\d.]*(?:e-?\d+)?) \* (.*)", written(value)) if is_product else None
+    return (float(found[1]), found[2]) if found else None
+
+
 def is_truth(value: Value) -> bool:
     """Return whether a formula varies, and is only ever 0 or 1."""
     return isinstance(value, Term) and value.level in (_OR, _AND, _COMPARISON)

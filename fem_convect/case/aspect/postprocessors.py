@@ -41,7 +41,7 @@ def plugins(draft: Draft) -> list[str]:
     return found
 
 
-def write_output(draft: Draft, equations: Equations, span: float, is_iterated: bool) -> None:
+def write_output(draft: Draft, equations: Equations, span: float) -> None:
     """Add the settings of the output of a run that lasts so long."""
     section = draft.root / "Postprocess"
     names = [*dict.fromkeys(section.items(_KEY))]
@@ -54,9 +54,25 @@ def write_output(draft: Draft, equations: Equations, span: float, is_iterated: b
     if "particles" in names and 0 < span < math.inf:
         _tracers(draft, equations, section / "Particles", span)
     table: dict[str, Any] = {"postprocessors": [name for name in names if name in _WRITTEN]}
-    table |= {"years": draft.has_years, "start_time": draft.start_time, "iterated": is_iterated}
+    table |= {"years": draft.has_years, "start_time": draft.start_time} | _solvers(draft, equations)
     table |= _needs(draft, equations, " ".join(table["postprocessors"]))
     draft.settings["diagnostics.statistics"] = {k: v for k, v in table.items() if v or k == "years"}
+
+
+def _solvers(draft: Draft, equations: Equations) -> dict[str, Any]:
+    """Return the keys that say which counts of iterations ASPECT would have columns for."""
+    scheme, unsolved = draft.root.text("Nonlinear solver scheme"), equations.fields.unsolved
+    if is_still := scheme.startswith(("no ", "first", "Stokes only")):
+        unsolved = ["temperature", *(each.name for each in equations.fields.all)]
+    path = ("Solver parameters", "Stokes solver parameters")
+    given = {k[-1]: v.value for k, v in draft.root.account.file.entries.items() if k[:-1] == path}
+    is_direct = given.get("Use direct solver for Stokes system") == "true"
+    if is_direct or given.get("Stokes solver type") == "direct solver" or "no Stokes" in scheme:
+        unsolved = [*unsolved, "Stokes"]
+    return {
+        "iterated": is_still or "iterated" in scheme or "Newton" in scheme,
+        "unsolved": unsolved,
+    }
 
 
 def _interval(draft: Draft, section: Section, key: str, span: float) -> str | None:
@@ -97,7 +113,6 @@ def _needs(draft: Draft, equations: Equations, wanted: str) -> dict[str, Any]:
     stresses = [f"stress_{axes}_si" for axes in fields.stresses]
     own = iter(stresses * len(fields.all))  # those of the step before stand after the present ones
     found["fields"] = {e.name: next(own) if e.kind == "stress" else e.ours for e in fields.all}
-    found["unsolved"] = fields.unsolved
     has_advection = "heat flux" in wanted and bool(equations.boundaries.passable)
     if has_advection or any(word in wanted for word in ("mass flux", "material", "heating")):
         found["density"] = written(rock.density)

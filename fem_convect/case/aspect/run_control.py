@@ -50,8 +50,8 @@ def read_end(draft: Draft) -> End:
     return End(span if span < _NEVER else math.inf, steps if "end step" in names else None)
 
 
-def check_scheme(draft: Draft, end: End, equations: Equations) -> bool:
-    """Refuse a scheme that leaves out an equation, and return whether it iterates."""
+def check_scheme(draft: Draft, end: End, equations: Equations) -> None:
+    """Refuse a scheme that leaves out an equation."""
     root, key = draft.root, "Nonlinear solver scheme"
     scheme = root.text(key, _SCHEMES[0])
     is_still = scheme.startswith(("no ", "first", "Stokes only"))
@@ -60,10 +60,8 @@ def check_scheme(draft: Draft, end: End, equations: Equations) -> bool:
         root.lack(key, "a run in time that holds temperature and compositions still.")
     if scheme.endswith("no Stokes") and equations.feels_pressure:
         root.lack(key, "rock that feels the pressure, in a flow that is not solved for.")
-    is_iterated = "iterated" in scheme or "Newton" in scheme or scheme == "Stokes only"
     if equations.rheology.is_nonlinear:
         root.remark("Every nonlinear solve is converged, however few iterations the file allows.")
-    return is_iterated
 
 
 def write_mesh(draft: Draft, end: End, equations: Equations) -> None:

@@ -114,10 +114,10 @@ def _settings(root: Section) -> dict[str, Any]:
     equations.boundaries.write(functools.partial(initial_weights, equations, states))
     equations.fields.write(bool(equations.boundaries.inlets))
     _check_pressure_level(draft, equations)
-    is_iterated = run_control.check_scheme(draft, end, equations)
+    run_control.check_scheme(draft, end, equations)
     run_control.write_mesh(draft, end, equations)
     span = run_control.write_end(draft, end, diffusivity)
-    postprocessors.write_output(draft, equations, span, is_iterated)
+    postprocessors.write_output(draft, equations, span)
     return draft.settings
 
 

@@ -5,9 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from fem_convect.case.aspect.algebra import PRESSURE, Term, Value, call, is_truth, with_unit
+from fem_convect.case.aspect.algebra import (
+    PRESSURE,
+    Term,
+    Value,
+    call,
+    is_truth,
+    leading_factor,
+    with_unit,
+)
 from fem_convect.case.aspect.equations import Equations
-from fem_convect.case.aspect.rock import Law
+from fem_convect.case.aspect.rock import Law, Rheology
 from fem_convect.case.aspect.states import States
 
 
@@ -20,8 +28,10 @@ def write_viscosity(equations: Equations, states: States) -> None:
         values = [states.at_start(each, draft.geometry.inside) for each in typical]
         powers = np.median(np.log10(np.clip(values, 1e-300, 1e300)), axis=1)
         scale = 10.0 ** round(np.nan_to_num(powers.mean()))
+    if relative := _relative(rheology, scale):
+        scale, settings["viscosity.formula"] = relative
     settings["units.viscosity"] = with_unit(scale, "Pa s")
-    if rheology.background != Law(scale):
+    if rheology.background != Law(scale) and not relative:
         settings |= {f"viscosity.{k}": v for k, v in _table_of(rheology.background).items()}
     for field, law in rheology.rocks:
         equations.fields.table(field)["viscosity"] = _table_of(law)
@@ -34,6 +44,16 @@ def write_viscosity(equations: Equations, states: States) -> None:
         averaging = given if given in ("harmonic", "arithmetic") else averaging
     if (rheology.rocks or rheology.contrasts) and averaging != "harmonic":
         settings["viscosity.averaging"] = averaging
+
+
+def _relative(rheology: Rheology, typical: float) -> tuple[float, str] | None:
+    """Return the first factor and the rest of a lone law that is a product.
+
+    As `units.viscosity`, that factor can be changed or swept, as the file's `Viscosity` can.
+    """
+    viscosity, keys = rheology.background
+    parts = None if keys or rheology.rocks else leading_factor(viscosity)
+    return parts if parts and 1e-4 < parts[0] / typical < 1e4 else None
 
 
 def _table_of(law: Law) -> dict[str, Any]:

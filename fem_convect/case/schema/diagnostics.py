@@ -130,7 +130,7 @@ class Statistics(Table):
     iterated: bool = setting(False, "whether it has a column for nonlinear iterations")
     boundaries: dict[str, str] = setting({}, "its name for each boundary = ours, in its order")
     fields: dict[str, str] = setting({}, "its name for each compositional field = a formula")
-    unsolved: tuple[str, ...] = setting((), "the fields that have no column for their solver")
+    unsolved: tuple[str, ...] = setting((), "the fields, or `Stokes`, with no count of iterations")
     density: str | None = setting(None, "a formula for its masses")
     heat_density: str | None = setting(None, "the density in the heat equation, if that differs")
     heat_capacity: str | None = setting(None, "for the heat that rock takes through a boundary")

@@ -140,6 +140,13 @@ def test_end_step_is_the_distance_of_so_many_steps_unless_an_end_time_is_set(tmp
     assert last_row(tmp_path, changes, **later)["Time (years)"] == pytest.approx(5e6)
 
 
+def test_the_viscosity_of_a_simple_model_is_the_scale_that_a_study_can_vary(tmp_path):
+    case = loaded(tmp_path, {f"{SIMPLE}/Thermal viscosity exponent": 0.1})
+    assert case["units.viscosity"] == 1e21
+    stiffer = case.with_settings({"units.viscosity": 2e21})
+    assert stiffer["viscosity.formula"] == case["viscosity.formula"]
+
+
 def test_all_that_is_missing_is_named_with_its_line(tmp_path):
     changes = SQUEEZED | {
         f"{PLASTIC}/Include Peierls creep": "true",
@@ -205,7 +212,9 @@ def test_a_parameter_file_is_the_base_of_a_sweep_and_of_an_onset(tmp_path):
     written(tmp_path, WAVE | CONDUCTING | {"Formulation/Formulation": "Boussinesq approximation"})
     (tmp_path / "onset.toml").write_text(base + 'kind = "onset"')
     summary = fem_convect.run(tmp_path / "onset.toml", tmp_path / "onset", quiet=True).summary
-    assert summary["critical_value"] == pytest.approx(8 * math.pi**4, rel=1e-3)
+    kappa = 4.7 / (3000 * (1 + 2e-5 * 293) * 1250)  # with the density on the adiabat, at 0 K
+    critical = 3000 * 2e-5 * 10 * 1000 * 1e18 / (kappa * 8 * math.pi**4)
+    assert summary["critical_value"] == pytest.approx(critical, rel=1e-3)
 
 
 @pytest.mark.long
@@ -249,7 +258,7 @@ def test_particles_go_on_through_a_jump_of_a_given_flow(tmp_path):
         "End time": 2e6,
         "Nonlinear solver scheme": "single Advection, no Stokes",
         "Prescribed Stokes solution/Model name": "function",
-        "Prescribed Stokes solution/Velocity function/Function expression": "t < 1e6 ? 0.2 : 0.1; 0",
+        "Prescribed Stokes solution/Velocity function/Function expression": ".1 + (t<1e6)/10; 0",
         f"{FIELDS}/Number of fields": 1,
         f"{MADE_OF}/List of model names": "function",
         f"{MADE_OF}/Function/Function expression": "x < 2.5e5",
