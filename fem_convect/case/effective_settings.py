@@ -251,6 +251,8 @@ def _defaults(settings: Settings) -> dict[str, Any]:
         defaults["study.coarse_start"] = False
     if settings.study.kind in ("branches", "cycle", "regimes"):
         defaults["study.state"] = "settled"
+    if settings.units.viscosity is not None and not unmet(settings, "study.parameter"):
+        defaults["study.parameter"] = "units.viscosity"  # which sets the Rayleigh number
     if settings.study.kind == "regimes":  # about the width of a line in the diagram
         defaults["mesh.tolerance"] = 2e-3
     if settings.solver.method == "paper":
