@@ -1,27 +1,24 @@
 """The rock at a point: its density, expansivity, conductivity, heating, makeup and viscosity."""
 
 import enum
-import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import ufl
 from ufl.core.expr import Expr
 
+from .compositions import Composition, RockLaw, contrasts, mixture_of, weighty
 from .elasticity import Spring
 from .fields import Layer, Unknowns
-from .mixture import TRACE, Mean, Mixture, clipped, contrast_of, visible
+from .mixture import Mean, Mixture
 from .plasticity import Rheology
 
 # Added under the strain rate's square root, which keeps every law differentiable at rest.
 STRAIN_RATE_FLOOR = 1e-10
 # Widths from a change of phase, beyond which its tanh is 1 to rounding error.
 _FAR = 20.0
-
-#: Takes the temperature, the strain rate, a factor on creep and one on the yield stress.
-type RockLaw = Callable[[Expr, Expr, Expr, Expr], Rheology]
 
 
 def floored(rate: Expr) -> Expr:
@@ -62,55 +59,6 @@ class Phase:
         beyond = depth - self.depth - self.clapeyron * (temperature - self.temperature)
         widths = ufl.max_value(-_FAR, ufl.min_value(beyond / self.width, _FAR))
         return 1 / (1 + ufl.exp(-2 * widths))
-
-
-@dataclass(frozen=True)
-class Composition:
-    """One field of the [composition] table. Its weight and its heating go with `amount`, and its
-    strength with `sharp`. Where particles carry it, those are two different means of them.
-
-    `reference` depends on height alone, as the material's does.
-    """
-
-    amount: Expr
-    sharp: Expr
-    reference: Expr
-    rayleigh: Expr
-    heating: Expr = 0.0
-    viscosity_contrast: Expr | None = None
-    yield_contrast: Expr | None = None
-    diffusivity: Expr | None = None
-    entrainment_height: Expr | None = None
-    #: The names of its contrasts that act within the rock of an earlier composition.
-    overlaps: tuple[str, ...] = ()
-    #: Takes the viscosity, and returns the rate at which it is made, if it diffuses.
-    source: Callable[[Expr], Expr] = lambda _: 0.0
-    #: Whether it has a source, so that it is no share of the rock, and may take any value.
-    evolves: bool = False
-    #: Its own law, and whether the material's `stiffness` acts on that.
-    law: RockLaw | None = None
-    inherits: bool = False
-    #: Whether its `rayleigh` comes of a whole density, which displaces that of an earlier one.
-    has_density: bool = False
-    #: The positions of the earlier compositions that it lies within.
-    hosts: tuple[int, ...] = ()
-
-    @property
-    def is_rock(self) -> bool:
-        """Whether it lies beside other rock, and is not dissolved in it."""
-        return self.diffusivity is None and not self.evolves
-
-
-def mixed(compositions: Sequence[Composition], name: str, averaging: Mean) -> Expr:
-    """The factor that one contrast of some compositions puts on the rock's strength.
-
-    In a solution, or with a source, it is the contrast to the power of C. Other particles are
-    rocks that lie side by side, and are averaged.
-    """
-    given = [(each, c) for each in compositions if (c := getattr(each, name)) is not None]
-    dissolved = (ufl.exp(ufl.ln(c) * each.sharp) for each, c in given if not each.is_rock)
-    rocks = [(clipped(each.sharp), c, name in each.overlaps) for each, c in given if each.is_rock]
-    return math.prod(dissolved, start=contrast_of(rocks, averaging))
 
 
 class Expansion(NamedTuple):
@@ -244,16 +192,7 @@ class Material:
     @property
     def mixture(self) -> Mixture:
         """The background and the compositions that have their own laws, as in `rheologies`."""
-        own = [index for index, each in enumerate(self.compositions) if each.law]
-        amounts = [self.compositions[index].sharp for index in own]
-        return Mixture.of(amounts, self.averaging, self._nested(own))
-
-    def _nested(self, some: Sequence[int]) -> list[tuple[int, int]]:
-        """Return the places among some compositions of each that holds another, and of that."""
-        pairs = itertools.combinations(enumerate(some), 2)
-        return [
-            (a, b) for (a, outer), (b, inner) in pairs if outer in self.compositions[inner].hosts
-        ]
+        return mixture_of(self.compositions, self.averaging)
 
     def rheologies(self, temperature: Expr, strain_rate: Expr) -> list[Rheology]:
         """How the background creeps and yields, and then each composition that has its own law."""
@@ -264,44 +203,17 @@ class Material:
             for phase in self.phases
             if phase.viscosity_contrast is not None
         ]
-        creep, strength = self._contrasts(in_background=True)
+        creep, strength = contrasts(self.compositions, self.averaging, in_background=True)
         creep = math.prod(jumps, start=self.stiffness) * creep
         found = [self.law(temperature, strain_rate, creep, strength)]
         for each in self.compositions:
             if each.law:
-                creep, strength = self._contrasts(in_background=False)
+                creep, strength = contrasts(self.compositions, self.averaging, in_background=False)
                 creep *= math.prod(jumps, start=self.stiffness if each.inherits else 1.0)
                 creep *= 1.0 if each.viscosity_contrast is None else each.viscosity_contrast
                 strength *= 1.0 if each.yield_contrast is None else each.yield_contrast
                 found.append(each.law(temperature, strain_rate, creep, strength))
         return found
-
-    def _contrasts(self, in_background: bool) -> tuple[Expr, Expr]:
-        """Return the factors that the compositions with no law put on creep and on yielding.
-
-        Such a rock lies in the background as far as that has room, and otherwise within the others.
-        """
-        plain, room = [each for each in self.compositions if not each.law], self.mixture.shares[0]
-
-        def part(share: Expr) -> Expr:
-            if in_background:
-                return share / ufl.max_value(room, TRACE)
-            return (share - room) / ufl.max_value(1 - room, TRACE)
-
-        if len(plain) < len(self.compositions):
-            plain = [replace(c, sharp=part(c.sharp)) if c.is_rock else c for c in plain]
-        creep, strength = (
-            mixed(plain, f"{name}_contrast", self.averaging) for name in ("viscosity", "yield")
-        )
-        return creep, strength
-
-    def _weighty(self, amounts: Sequence[Expr]) -> list[Expr]:
-        """Return the amounts that have weight. Of two with their own densities, the later wins."""
-        own = [index for index, each in enumerate(self.compositions) if each.has_density]
-        shares = dict(
-            zip(own, visible([amounts[index] for index in own], self._nested(own)), strict=True)
-        )
-        return [shares.get(index, amount) for index, amount in enumerate(amounts)]
 
     @property
     def gravity(self) -> Expr:
@@ -311,8 +223,8 @@ class Material:
     @property
     def load(self) -> Expr:
         """The downward force of the compositions, ρ̄ Σ Rb C, less that of their references."""
-        amounts = self._weighty([each.amount for each in self.compositions])
-        references = self._weighty([each.reference for each in self.compositions])
+        amounts = weighty(self.compositions, [each.amount for each in self.compositions])
+        references = weighty(self.compositions, [each.reference for each in self.compositions])
         parts = zip(self.compositions, amounts, references, strict=True)
         load = sum(c.rayleigh * (amount - level) for c, amount, level in parts)
         return self.gravity * self.density * load
@@ -320,7 +232,7 @@ class Material:
     @property
     def reference_weight(self) -> Expr:
         """The downward force of the reference state, which the unknown pressure does not bear."""
-        references = self._weighty([each.reference for each in self.compositions])
+        references = weighty(self.compositions, [each.reference for each in self.compositions])
         parts = zip(self.compositions, references, strict=True)
         load = self.density * sum(c.rayleigh * level for c, level in parts)
         return self.gravity * load - self.rayleigh * self.reference_lightness

@@ -14,7 +14,8 @@ from fem_convect.case import Case, formula, state_variables
 from fem_convect.case.brittle import PLASTIC_STRAIN
 from fem_convect.case.initial_conditions import place_of as place_of
 from fem_convect.forms import fields
-from fem_convect.forms.material import Approximation, Composition, Expansion, Material, Phase
+from fem_convect.forms.compositions import Composition
+from fem_convect.forms.material import Approximation, Expansion, Material, Phase
 from fem_convect.forms.plasticity import Rheology
 from fem_convect.forms.regularisation import differentiable
 from fem_convect.forms.sticky_air import resistance
