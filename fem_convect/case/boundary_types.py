@@ -208,7 +208,7 @@ class Traction(StressFree):
 
     @property
     def is_whole_traction(self) -> bool:
-        """Whether it does not."""
+        """Whether the given traction is all that acts, with no weight of rock outside."""
         return not self.hydrostatic
 
     @property

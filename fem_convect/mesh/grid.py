@@ -186,7 +186,7 @@ class Grid:
         #: The rigid motions that leave the domain as it is.
         self.motions = motions_along(self.regions[Region.BOUNDARY])
         rough = self.among(k for k, v in flows.items() if not v.allows_sliding)
-        #: Those of them that no boundary condition resists.
+        #: The motions among those that no boundary condition resists.
         self.unresisted = list(self.motions) if everywhere(~rough) else []
         #: The rigid motions that nothing resists, if some of them carry rock through a boundary.
         self.escapes: list[Motion] = []

@@ -85,7 +85,7 @@ class DualStress:
 
     @functools.cached_property
     def predicted(self) -> ufl.Form:
-        """The same of the stress τ + δτ that the matrix expects after the `step`."""
+        """The moments of the stress τ + δτ that the matrix expects after the `step`."""
         change = self._change(self._stress, self._step)
         change += self._change(self._viscosity, self._step) * self._excess
         return self._moments(self._stress + change)

@@ -39,7 +39,7 @@ def compartments(
     index_map: Any,
     marked: Callable[[list[Indices]], Mask],
 ) -> Compartments:
-    """Find them from each cell's local unknowns: of each component of velocity, and of pressure.
+    """Find the compartments from each cell's local unknowns of velocity, by axis, and pressure.
 
     `marked` gives a local mask of the unknowns that any rank names.
     """

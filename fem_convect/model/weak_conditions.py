@@ -102,7 +102,7 @@ class WeakConditions:
 
     @property
     def round_regions(self) -> tuple[int, ...]:
-        """Those of them that are on a round top or bottom."""
+        """The regions of Nitsche's method that are on a round top or bottom."""
         return tuple(each.region for each in self.constraints if each.is_round)
 
     @property

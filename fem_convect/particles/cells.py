@@ -126,7 +126,7 @@ class Cells:
         return np.asarray(np.einsum("apn,cnx->cpax", slopes, self._x[cells], optimize=True))
 
     def jacobians_in(self, cells: Indices, places: Floats) -> Floats:
-        """Return the same at one place of the reference cell in each of these cells."""
+        """Return the Jacobian of each of these cells' shape, at its own one of these places."""
         slopes = self._shape.tabulate(1, np.ascontiguousarray(places))[1:, :, :, 0]
         return np.asarray(np.einsum("apn,pnx->pax", slopes, self._x[cells]))
 

@@ -117,7 +117,7 @@ def polynomials(mesh: Cells, w: Floats, out: Floats) -> float:
 
 
 def shift_polynomials(mesh: Cells, w: Floats, out: Floats) -> float:
-    """Do the same for any vector whose velocity is that of places in the mesh at rest."""
+    """Write as polynomials a velocity of places in the mesh at rest, and return its steps."""
     layout, most = mesh.layout, np.zeros(2)
     unknowns = layout.dofs(Part.of(VELOCITY))
     mesh.call("polynomials", mesh.count, unknowns, layout.local(w), mesh.powers, out, most)
