@@ -145,16 +145,18 @@ def test_what_no_step_can_follow_is_refused(heating, cause, tmp_path):
         preflight(case)
 
 
-@pytest.mark.parametrize("name", formula.NUMPY)
+@pytest.mark.parametrize("name", [name for name in formula.NUMPY if name != "data"])
 def test_the_bounds_of_each_function_hold_all_its_values(name):
     random = np.random.default_rng(0)
-    low, high = np.sort(random.uniform(-4, 4, (2, 2, 500)), axis=0)
+    low, high = np.sort(random.uniform(-4, 4, (2, 3, 500)), axis=0)
     if name == "^":
         low[1] = high[1] = random.integers(-3, 4, 500)
-    count = 1 if name.isalpha() and name not in ("min", "max") else 2
+    if name == "where":  # whose condition is surely false, surely true, or either
+        low[0], high[0] = np.sort(random.integers(0, 2, (2, 500)), axis=0)
+    count = {"min": 2, "max": 2, "where": 3}.get(name, 1 if name.isalpha() else 2)
     with np.errstate(all="ignore"):
         found = bounds(name, *map(Interval, low[:count], high[:count]))
-        inside = low + (high - low) * random.random((50, 2, 500))
+        inside = low + (high - low) * random.random((50, 3, 500))
         values = formula.NUMPY[name](*np.moveaxis(inside, 1, 0)[:count])
     is_defined = np.isfinite(values) & (low[0] > 0 if name in ("log", "sqrt") else True)
     assert ((found.low <= values) & (values <= found.high))[is_defined].all()
