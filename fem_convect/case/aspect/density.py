@@ -25,6 +25,8 @@ from fem_convect.case.aspect.states import States
 
 # A step of temperature so long that a slope which is taken over it keeps all its digits.
 _LONG_STEP = 1e6
+# A density that depends on temperature gives all the buoyancy, so this is a mere scale, in 1/K.
+_ANY_EXPANSIVITY = 3e-5
 # How closely a material's density must follow a reference density that is given apart from it.
 _LIKENESS = 2e-3
 
@@ -45,9 +47,11 @@ def write_density(equations: Equations, states: States) -> None:
     else:
         if not (used or names_in(density) & {TEMPERATURE.text, PRESSURE.text}):
             density += Term("0 * T_si")  # or it would be a reference density, with no weight
+        if TEMPERATURE.text in names_in(density) and expansivity <= 0:
+            expansivity = _ANY_EXPANSIVITY
         settings["material.density"] = with_unit(equations.fields.bounded(density), "kg/m3")
     settings["units.density"] = with_unit(states.density, "kg/m3")
-    if not equations.is_isothermal:
+    if not equations.is_isothermal or TEMPERATURE.text in names_in(density):
         settings["units.thermal_expansivity"] = with_unit(max(expansivity, 0), "1/K")
     weight = states.density * states.on_top(equations.gravity)
     for number, phase in enumerate(rock.phases, start=1):

@@ -240,8 +240,8 @@ class Fields:
             draft.root / "Boundary composition model",
             "Fixed composition boundary indicators",
         )
-        if not (count and inlets):
-            draft.root.idle("Boundary composition model")
+        if not (count and inlets):  # what holds on a closed boundary only feeds a mesh's diffusion
+            (draft.root.numerical if count else draft.root.idle)("Boundary composition model")
             return
         section.numerical("Allow fixed composition on outflow boundaries")
         fixed = [wall for wall in draft.geometry.walls_in(section, key) if wall in inlets]
@@ -251,7 +251,7 @@ class Fields:
                 f"Any rock that enters by the {', '.join(free)} has the initial composition there."
             )
         if not fixed:
-            draft.root.idle("Boundary composition model")
+            draft.root.numerical("Boundary composition model")
         values = {wall: self._held(section, wall) for wall in fixed}
         for index, each in enumerate(self.all):
             *others, last = [values[w][index] if w in fixed else each.initial for w in inlets]

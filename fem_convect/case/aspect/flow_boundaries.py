@@ -336,6 +336,8 @@ class FlowBoundaries:
                 for each in ("Indicator", "Velocity")
             )
             regions.append((marks, velocity))
+        if any("time_si" in names_in(*marks) for marks, _ in regions):
+            section.lack("List of model names", "a region of given velocity that moves in time.")
         if self.given_flow:
             regions.append(([1.0] * count, self.given_flow))
         tables = []

@@ -11,12 +11,14 @@ import numpy as np
 from fem_convect.case.aspect import rock_mixtures, visco_plastic
 from fem_convect.case.aspect.algebra import (
     DEPTH,
+    TIME,
     Term,
     Value,
     call,
     clipped,
     compared,
     exp,
+    names_in,
     total,
     with_unit,
 )
@@ -351,7 +353,10 @@ def _by_depth(draft: Draft, fields: Fields, section: Section) -> Material:
 
     def function() -> Value:
         own = section / "Viscosity depth function"
-        return function_in(own, [DEPTH], draft.time, default="1e21")[0]
+        found = function_in(own, [DEPTH], draft.time, default="1e21")[0]
+        if TIME.text in names_in(found):
+            own.lack("Function expression", "a viscosity that is a function of time.")
+        return function_in(own, [DEPTH], 0.0, default="1e21")[0]
 
     def listed() -> Value:
         depths, values = section.numbers("Depth list"), section.numbers("Viscosity list")

@@ -16,7 +16,7 @@ from fem_convect.case.aspect.draft import Draft
 from fem_convect.case.aspect.fields import Fields
 from fem_convect.case.aspect.rock import Material, Properties, Rheology, State
 from fem_convect.case.aspect.rock_mixtures import Rocks
-from fem_convect.case.aspect.sections import Section
+from fem_convect.case.aspect.sections import Section, nearest
 from fem_convect.case.brittle import PLASTIC_STRAIN
 
 #: For each mechanism of weakening, the fields that weaken the yield stress and the creep.
@@ -54,7 +54,7 @@ _LACKING = {
 _OF_LACKING = (
     *("Peierls", "Grain boundary", "Dynamic ", "Friction function", "Strain healing", "fugacity"),
     *("Interface weakening", "Stress limiter", "Material file names"),
-    *("Data directory", "Phase transition indicators", "Frank Kamenetskii", "temperature for"),
+    *("Data directory", "Phase transition indicators", "temperature for"),
 )
 # No stress that the rock's weight drives comes near this, in Pa, which is ASPECT's usual cap.
 _UNREACHED = 1e12
@@ -66,14 +66,7 @@ _DAMPING = 2e-4
 def visco_plastic(draft: Draft, fields: Fields, section: Section) -> Material:
     """Return rocks that creep, yield, weaken and perhaps bend."""
     rocks = Rocks(draft, fields, section, has_phases=True)
-    for key, (default, what) in _LACKING.items():
-        section.only(key, default, what)
-    own = (
-        name[-1]
-        for name in (*section.account.file.entries, *section.account.file.sections)
-        if name[:-1] == section.name
-    )
-    section.idle(*(key for key in own if any(word in key for word in _OF_LACKING)))
+    _check_lacking(section)
     section.numerical("Reference strain rate")
     (brittle, viscous), elasticity = _strains(rocks), rocks.elasticity()
     has_conductivity = section.flag("Define thermal conductivities")
@@ -103,6 +96,21 @@ def friction(draft: Draft, cohesion: float, angle: float) -> dict[str, Any]:
     keys: dict[str, Any] = {"cohesion": with_unit(cohesion, "Pa")}
     keys |= {"friction_angle": angle} if angle else {}
     return keys | ({"yield_cone": "triaxial"} if draft.geometry.dimension == 3 else {})
+
+
+def _check_lacking(section: Section) -> None:
+    """Refuse what we lack, and pass over the parameters that would act only through it."""
+    for key, (default, what) in _LACKING.items():
+        section.only(key, default, what)
+    is_exponential = section.text("Viscous flow law") == "frank kamenetskii"
+    words, file = (
+        (*_OF_LACKING, *["Frank Kamenetskii"] * (not is_exponential)),
+        section.account.file,
+    )
+    for *within, key in (*file.entries, *file.sections):
+        is_idle = tuple(within) == section.name and any(word in key for word in words)
+        if is_idle and not nearest(key, _LACKING, 0.92):  # or it is a misspelt switch
+            section.idle(key)
 
 
 def _strains(rocks: Rocks) -> tuple[str, str]:

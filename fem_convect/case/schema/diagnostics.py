@@ -181,7 +181,7 @@ class Diagnostics(Table):
     @field_serializer("statistics")
     def _as_given(self, table: Statistics | None) -> dict[str, Any] | None:
         """Leave out the defaults, so that a fingerprint outlives the keys that are added later."""
-        return table and {"years": table.years} | table.model_dump(exclude_defaults=True)
+        return {"years": table.years} | table.model_dump(exclude_defaults=True) if table else None
 
 
 class Tracers(Table):

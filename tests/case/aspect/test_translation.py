@@ -163,6 +163,12 @@ def test_all_that_is_missing_is_named_with_its_line(tmp_path):
     assert named == {key.rpartition("/")[2] for key in changes if key not in SQUEEZED}
 
 
+def test_a_misspelt_switch_is_not_passed_over_with_the_parameters_that_it_would_turn_on(tmp_path):
+    loaded(tmp_path, SQUEEZED | {f"{PLASTIC}/Peierls stresses": 1e9})
+    with pytest.raises(CaseError, match='Did you mean "Include Peierls creep"'):
+        loaded(tmp_path, SQUEEZED | {f"{PLASTIC}/Include Peierls creeep": "true"})
+
+
 def test_what_has_no_effect_is_passed_over_and_what_is_numerical_is_listed(tmp_path, capsys):
     expected = loaded(tmp_path, {}).to_toml()
     changes = {
