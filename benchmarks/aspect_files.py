@@ -88,6 +88,7 @@ def reason(refusal: str) -> str:
     lines = refusal.split("\n")[1:] or [refusal]
     found = (line.rpartition(": ")[2].split(". ")[0].rstrip(".") for line in lines)
     found = (re.sub(r"there is no file '.*/(.*)'.*", r"its file `\1`", each) for each in found)
+    found = (re.sub(r"the code of the plugin.*", "a plugin", each) for each in found)
     return "; ".join([*dict.fromkeys(each for each in found if "unknown" not in each)][:3])
 
 

@@ -310,7 +310,7 @@ class FlowBoundaries:
             if section.is_among(key, name, known, "frame of reference"):
                 axes = _TRANSLATIONS.get(name, "")
                 is_free = axes in joined if axes else geometry.is_round and len(geometry.walls) == 2
-                if not (slips and is_free):
+                if not (slips and is_free) and not geometry.is_refused:
                     section.lack(key, f"the removal of {name}, which the boundaries resist.")
                 elif "momentum" in name:
                     section.remark("The mean motion is taken out by volume, and not by mass.")

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -51,6 +51,8 @@ class Geometry:
     cells: tuple[float, ...]
     settings: dict[str, Any]
     periodic: list[str] = field(default_factory=list)
+    #: Whether it only stands in for one that we lack, so that nothing can be judged by its shape.
+    is_refused: bool = False
 
     @property
     def dimension(self) -> int:
@@ -198,7 +200,8 @@ def read_geometry(root: Section) -> Geometry:
     """Return the geometry of a model."""
     dimension, section = root.whole("Dimension", 2, 2, 3), root / "Geometry model"
     readers = {"box": _box, "spherical shell": _shell, "chunk": _chunk}
-    return readers[section.choice("Model name", "", readers, "geometry")](section, dimension)
+    name = section.choice("Model name", "", readers, "geometry")
+    return replace(readers[name](section, dimension), is_refused=name != section.text("Model name"))
 
 
 def _box(models: Section, dimension: int) -> Geometry:

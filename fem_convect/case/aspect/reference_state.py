@@ -39,6 +39,7 @@ def read_gravity(draft: Draft) -> Value:
         strength = own.number("Magnitude", 1 if name == "vertical" else 9.81)
     values = draft.sampled(strength, geometry.column(LEVELS * geometry.depth))
     is_across = name == "vertical" if geometry.is_round else name.startswith("radial")
+    is_across &= not geometry.is_refused
     if values.min() < 0 or (is_across and values.any() and name == section.text("Model name")):
         section.lack("Model name", "gravity that does not point down through the layer.")
     draft.is_weightless = not values.any()
