@@ -105,7 +105,11 @@ class SettingSlopes:
 
             def inputs(case: Case) -> list[object]:
                 numbers = numbers_of(case)
-                return [settings_of(case).domain, case["study.end_time"], *map(numbers.get, read)]
+                whole = settings_of(case).domain, case["study.end_time"]
+                table = (
+                    settings_of(case).material.viscosity if "viscosity" in model.tables else None
+                )
+                return [*whole, table, *map(numbers.get, read)]
 
             return {case for case in moved if inputs(case) != inputs(self._case)}
 

@@ -129,7 +129,7 @@ class TimedModel:
         """
         model, self._latest = self.model, None
         if case and case is not model.case:
-            if Makeup.of(case) != Makeup.of(model.case):
+            if not Makeup.of(case).has_code_of(Makeup.of(model.case)):
                 raise CaseError(
                     "These settings change the form of the model, and not only numbers."
                 )

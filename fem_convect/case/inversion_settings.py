@@ -52,7 +52,7 @@ def implied(merged: Merged) -> dict[str, Any]:
     for source in observed.values() if isinstance(observed, dict) else [observed]:
         with contextlib.suppress(OSError, ValueError, KeyError):
             if is_folder(source):
-                tables = tomllib.loads(Path(source, "case.toml").read_text("utf-8"))
+                tables = tomllib.loads(Path(str(source), "case.toml").read_text("utf-8"))
                 kinds.insert(0, tables["study"]["kind"])
     last = next((kind for kind in reversed(kinds) if kind in _KINDS), None)
     return {"study.each": last} if last == "instantaneous" else {}

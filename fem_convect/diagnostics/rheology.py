@@ -60,7 +60,7 @@ def stiffness_at(model: Model, x: Floats) -> Floats:
     given = model.case["material.viscosity"]
     if isinstance(given, str):
         return Formula(given, model.geometry)(x)
-    return model.structure.makeup.tables["viscosity"](1 - model.geometry.height(x))
+    return model.tables["viscosity"](1 - model.geometry.height(x))
 
 
 def _points(model: Model) -> tuple[Floats, Floats, Floats]:

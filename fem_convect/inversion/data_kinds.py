@@ -68,7 +68,7 @@ class Observations:
     name: str
     unit: str
     data: Sequence[Datum]
-    #: The rms of the data, in which a temperature counts from that of the surface.
+    #: The rms of the data, or that of a temperature field less its mean at each height.
     size: float
     scale: float
     #: The standard error of one datum, unless that must be judged from the residuals.

@@ -1,11 +1,13 @@
-"""The steady state and the instantaneous flow of a model, as smooth functions of its settings."""
+"""A steady state, an instantaneous flow and a run in time, as smooth functions of the unknowns."""
 
 import math
 
 import numpy as np
 
 from fem_convect.adjoint.objective import Moment
+from fem_convect.adjoint.timed_model import TimedModel
 from fem_convect.arrays import Floats
+from fem_convect.case import Case
 from fem_convect.final_states.instantaneous_flow import initial_state
 from fem_convect.inversion.unknowns import Unknowns
 from fem_convect.model.model import Model
@@ -24,11 +26,33 @@ _EXACT, _ROUNDING = 1e-10, 1e-7
 # The longest change of the optimiser's variables that Newton's method is asked to bridge at once.
 # Over a longer one it may land on another steady state.
 _LONGEST = 0.35
+# The relative change of a profile's value over which the adjoint takes a difference.
+_NUDGE = 3e-7
 
 
 def _polished(system: System, w: Floats) -> Floats:
     most = system.model.case["solver.max_iterations"]
     return newton(system, w, _EXACT, most, reuse=True, slow=0.6, rounding=_ROUNDING).w
+
+
+class EvolvingModel(TimedModel):
+    """A run in time that has derivatives by the values of a profile too."""
+
+    def __init__(
+        self, run: Run, model: Model, unknowns: Unknowns, source: State | None, origin: Origin
+    ) -> None:
+        super().__init__(run, model, source, origin.get("keeps_core", False))
+        self._unknowns = unknowns
+        #: The unknowns of the latest run, which its caller keeps up to date.
+        self.x = np.zeros(len(unknowns.each))
+
+    def nudge(self, key: str) -> tuple[Case, float]:
+        """Return the case with a setting or a profile's value changed a little, and that change."""
+        if key not in self._unknowns.layers:
+            return super().nudge(key)
+        values = self._unknowns.values(self.x)
+        moved = self._unknowns.vector(values | {key: values[key] * (1 + _NUDGE)})
+        return self._unknowns.case_at(moved), values[key] * _NUDGE
 
 
 class SteadyModel:

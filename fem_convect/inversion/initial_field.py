@@ -15,8 +15,9 @@ from fem_convect.forms.unknowns import HEAT
 from fem_convect.model.model import Model
 from fem_convect.timestepping.temperature_bounds import Bounds
 
-#: The weight of damping and of smoothing by default (Ghelichkhan et al. 2024, GMD 17, 5057).
-USUAL_WEIGHT = 1e-3
+#: The weight of damping and of smoothing by default. In vigorous convection it is about that of
+#: Ghelichkhan et al. (2024, GMD 17, 5057), who weigh the data by the whole temperature.
+USUAL_WEIGHT = 0.01
 
 
 class InitialField:

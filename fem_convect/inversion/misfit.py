@@ -12,14 +12,14 @@ import numpy as np
 
 from fem_convect.adjoint.objective import Moment
 from fem_convect.adjoint.recorded_steps import Step
-from fem_convect.adjoint.timed_model import Path, TimedModel
+from fem_convect.adjoint.timed_model import Path
 from fem_convect.arrays import Floats
 from fem_convect.case import Case
 from fem_convect.case.inversion_settings import FIELD
 from fem_convect.diagnostics.gradients import Gradient
 from fem_convect.errors import CaseError, SolveError
 from fem_convect.inversion.data_kinds import Datum, Diagnostic, Observations
-from fem_convect.inversion.forward_models import InstantModel, SteadyModel
+from fem_convect.inversion.forward_models import EvolvingModel, InstantModel, SteadyModel
 from fem_convect.inversion.initial_field import USUAL_WEIGHT, InitialField
 from fem_convect.inversion.observations import Reader
 from fem_convect.inversion.preparation import Preparation
@@ -87,10 +87,9 @@ class Misfit:
         self.model, self.unknowns, self._count = model, unknowns, len(unknowns.each)
         model.age = given.origin.get("ages", {}).get(DECAY, 0.0)
         self.field: InitialField | None = None
-        self.forward: TimedModel | SteadyModel | InstantModel
+        self.forward: EvolvingModel | SteadyModel | InstantModel
         if case["study.end_time"] or unknowns.has_field:
-            keeps_core = given.origin.get("keeps_core", False)
-            self.forward = TimedModel(run, model, given.state, keeps_core)
+            self.forward = EvolvingModel(run, model, unknowns, given.state, given.origin)
             if unknowns.has_field:
                 first = self.forward.initial_temperature()
                 self.field = InitialField(model, first, unknowns.bounds_of(FIELD))
@@ -113,7 +112,7 @@ class Misfit:
         self._path: Path | None = None
         self._least = math.inf
         lacking = [each.name for each in self.data if not self._has_gradient(each)]
-        self._has_adjoint = isinstance(self.forward, TimedModel) and not lacking
+        self._has_adjoint = isinstance(self.forward, EvolvingModel) and not lacking
         if self.field and lacking:
             raise CaseError(f"{lacking[0]} cannot be fitted by {FIELD}, since it has no adjoint.")
 
@@ -151,8 +150,8 @@ class Misfit:
         return self.field.temperature(x[self._count :]) if self.field else None
 
     def _run(self, x: Floats, steps: Sequence[Step] | None) -> Path:
-        assert isinstance(self.forward, TimedModel)
-        terms = [term for terms in self._terms for term in terms]
+        assert isinstance(self.forward, EvolvingModel)
+        terms, self.forward.x = [term for terms in self._terms for term in terms], x.copy()
         return self.forward.forward(terms, self.unknowns.case_at(x), self.temperature(x), steps)
 
     def choose_steps(self, x: Floats) -> bool:
@@ -160,7 +159,7 @@ class Misfit:
 
         Steps that followed the unknowns would make the misfit rough.
         """
-        if not isinstance(self.forward, TimedModel):
+        if not isinstance(self.forward, EvolvingModel):
             return False
         is_fixed = self.model.case["time.step"] or not self.model.case["study.end_time"]
         if self._steps is not None and is_fixed:
@@ -175,7 +174,7 @@ class Misfit:
             return self._latest
         interrupts.stop_if_asked(self.model.comm)
         self._latest = None
-        if isinstance(self.forward, TimedModel):
+        if isinstance(self.forward, EvolvingModel):
             if self._steps is None:
                 self.choose_steps(self.start)
             self._path = self._run(x, self._steps)
@@ -191,13 +190,13 @@ class Misfit:
         found = Evaluation(x.copy(), parts, predicted, penalty, final, self.model.case)
         if not math.isfinite(found.value):
             raise SolveError("the misfit is not finite")
-        if found.value < self._least and not isinstance(self.forward, TimedModel):
+        if found.value < self._least and not isinstance(self.forward, EvolvingModel):
             self._least = found.value
             self.forward.accept()
         self._latest = found
         return found
 
-    def tried(self, x: Floats, report: Callable[[str], None] = str) -> Evaluation | None:
+    def tried(self, x: Floats, report: Callable[[str], None]) -> Evaluation | None:
         """Solve at a trial vector. If the model fails there, or refuses it, report why."""
         try:
             return self(x)
@@ -225,10 +224,10 @@ class Misfit:
         at, each = self(x), self.unknowns.each
         if not self._has_adjoint:
             return np.asarray(2 * at.residuals @ self.jacobian(at, is_central=True))
-        assert isinstance(self.forward, TimedModel)
+        assert isinstance(self.forward, EvolvingModel)
         assert self._path
-        slopes = self.forward.gradient(self._path, [unknown.key for unknown in each])
-        found = np.array([slopes.settings[u.key] * u.slope(x[i]) for i, u in enumerate(each)])
+        slopes = self.forward.gradient(self._path, [unknown.name for unknown in each])
+        found = np.array([slopes.settings[u.name] * u.slope(x[i]) for i, u in enumerate(each)])
         found += 2 * at.parts[-1] @ self._penalties
         if not self.field:
             return found

@@ -32,6 +32,8 @@ from fem_convect.post.display_units import Unit
 
 #: Data with no uncertainty count, all together, as one number that is known to this part.
 NOMINAL = 0.01
+# The mean at a height is taken over about so many points, or more.
+_IN_A_BIN = 8
 _AMOUNT = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(\S.*?)\s*")
 _QUANTITIES = {TEMPERATURE: "temperature", VELOCITY: "velocity"}
 
@@ -75,6 +77,9 @@ class Reader:
                     )
         unit, count = self._unit(name), sum(len(each.observed) for each in data)
         size = math.sqrt(sum(np.square(each.observed - unit.offset).sum() for each in data) / count)
+        if name == TEMPERATURE:
+            heights = self._model.geometry.height(data[0].reading.points)
+            size = max(lateral_rms(heights, data[0].observed), NOMINAL * size)
         if not math.isfinite(size):
             raise CaseError(f"the observed {name} is not finite everywhere.")
         if (given := self._case["inversion.uncertainties"].get(name)) is not None:
@@ -130,6 +135,17 @@ class Reader:
         value = _amount(f"inversion.observed.{name}", source, self._unit(name), None)
         end = self._model.case["study.end_time"] or 0.0
         return [Datum(end, Diagnostic(name, self._model), np.array([value]))], None
+
+
+def lateral_rms(heights: Floats, values: Floats) -> float:
+    """Return the rms by which values differ from their mean at the same height.
+
+    That part of a temperature drives the flow, and is what the unknowns have to explain.
+    """
+    levels, level = np.unique(heights.round(6), return_inverse=True)
+    bins = level * min(len(levels), max(1, len(values) // _IN_A_BIN)) // len(levels)
+    at, means = (np.bincount(bins, each) / np.bincount(bins) for each in (heights, values))
+    return float(np.sqrt(np.square(values - np.interp(heights, at, means)).mean()))
 
 
 def _amount(key: str, given: float | str, unit: Unit, size: float | None) -> float:

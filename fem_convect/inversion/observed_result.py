@@ -13,6 +13,7 @@ from fem_convect.case.case import custom_law, differences, terms_of
 from fem_convect.case.files import suggestion
 from fem_convect.case.inversion_settings import observed_folders
 from fem_convect.errors import CaseError
+from fem_convect.forms.unknowns import TEMPERATURE
 from fem_convect.inversion.data_kinds import (
     FIELDS,
     Datum,
@@ -107,7 +108,7 @@ class ObservedResult:
     def velocities(self) -> list[Datum]:
         """Return the velocity of the top at the end, and in a run in time at each snapshot."""
         frames = [(self._end, "fields.xdmf", 0)]
-        times = self._result.snapshot_times if self._end and self._is_timed else []
+        times = self._result.snapshot_times if self._end and self._is_timed else np.zeros(0)
         for index, time in enumerate(map(self._time, times)):
             if time < self._end * (1 - _SAME_TIME):
                 frames.insert(-1, (time, SNAPSHOTS, index))
@@ -132,6 +133,9 @@ class ObservedResult:
         kept = checkpoint.read(comm, *saved)
         truth, time = Model(case, kept.states[0].level, comm), kept.progress.times[0]
         w = truth.layout.vector(kept.states[0])
+        # An instantaneous flow keeps its formula's temperature on the boundaries too.
+        stored = kept.states[0].at(comm, truth.layout.x)
+        w[truth.layout.temperature] = stored[:, truth.layout.column(TEMPERATURE)]
         truth.at_time(time, truth.boundary_conditions.core_temperature(w))
         amplitudes = Relief(name, truth, modes)(Moment(truth, time, w))
         reading = Waves(name, self._model, modes, modes.even_points(), None)

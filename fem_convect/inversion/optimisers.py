@@ -20,6 +20,8 @@ _EXACT = 1e-17
 _SHORTEST = 1e-7
 # The trials that one iteration may take, and the past steps that L-BFGS-B remembers.
 _TRIALS, _MEMORY = 20, 20
+# The rms change of the field in the first trial, over the rms of the field.
+_FIRST_STEP = 0.02
 # Data that a whole trial step changes by less than this part do not depend on the field.
 _UNFELT = 1e-11
 
@@ -112,19 +114,24 @@ class Optimiser:
 
     def _quasi_newton(self) -> bool:
         misfit = self._misfit
-        latest, slope, best_slope = self._best, misfit.start, misfit.start
-        # In this unit the first step, which is the gradient itself, would about fit the field.
-        unit = 2 * misfit.size
+        latest = self._best
+        # In this unit the first step, which is the gradient itself, changes the field a little.
+        slope = misfit.gradient(latest.x)
+        unit, has_ended = float(np.linalg.norm(slope)) / _FIRST_STEP or 1.0, False
+        slope = best_slope = slope / unit
+
+        if latest.value and not (self._is_checked or slope.any()):
+            misfit.require_effect(0 * latest.residuals)
 
         def objective(x: Floats) -> tuple[float, Floats]:
-            nonlocal latest, slope, best_slope
+            nonlocal latest, slope
+            if np.array_equal(x, self._best.x):
+                return self._best.value / unit, best_slope
             if not (found := self._tried(x)):  # a parabola with its least a quarter of the way here
-                rise = abs(best_slope @ (x - self._best.x))
+                rise = abs(float(best_slope @ (x - self._best.x)))
                 return self._best.value / unit + rise, -3 * best_slope
-            is_start = np.array_equal(x, self._best.x)
             latest, slope = found, misfit.gradient(x) / unit
-            best_slope = slope if is_start else best_slope
-            if not self._is_checked and (not is_start or (found.value and not slope.any())):
+            if not self._is_checked:
                 misfit.require_effect(found.residuals - self._best.residuals, _UNFELT)
                 self._is_checked = True
             return found.value / unit, slope
@@ -136,7 +143,7 @@ class Optimiser:
             if has_ended := before - latest.value < self._tolerance * before:
                 raise StopIteration
 
-        has_ended, options = False, {"maxcor": _MEMORY, "maxls": _TRIALS, "ftol": 0, "gtol": 0}
+        options = {"maxcor": _MEMORY, "maxls": _TRIALS, "ftol": 0, "gtol": 0}
         scipy.optimize.minimize(
             objective,
             self._best.x,

@@ -127,12 +127,13 @@ class SurfaceModes:
         """Return points of the top that resolve every mode, and stand for equal areas."""
         if self._is_sphere:
             points = spiral(60 * (self.band[1] + 1) ** 2)
-            return self.radius * points[(folded(self._domain, points) == points).all(axis=1)]
+            is_inside = (folded(self._domain, points) == points).all(axis=1)
+            return np.asarray(self.radius * points[is_inside])
         count = 256 if self._geometry.dimension == 2 else 4 * self.band[1] + 8
         line = (np.arange(count) + 0.5) / count
         if self.is_round:
             angle = np.radians(line * self._domain.wedge)
-            return self.radius * np.column_stack([np.cos(angle), np.sin(angle)])
+            return np.asarray(self.radius * np.column_stack([np.cos(angle), np.sin(angle)]))
         lines = [line] * (self._geometry.dimension - 1) + [np.ones(1)]
         return np.asarray(np.array([*itertools.product(*lines)]) * self._geometry.extent())
 

@@ -1,10 +1,8 @@
 """The settings that an inversion seeks, as a vector of numbers near 1 that is 0 at the first guess.
 
-A viscosity profile becomes a formula with a parameter for each layer. So its forms compile once,
-and it is differentiated as any other setting is.
+A viscosity profile is a table like any other, some of whose rows share each unknown.
 """
 
-import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fem_convect.arrays import Floats
-from fem_convect.case import Case, formula, settings_of
+from fem_convect.case import Case, settings_of
 from fem_convect.case.case import overridden, unmixed_settings
 from fem_convect.case.consistency import is_continuable
 from fem_convect.case.inversion_settings import FIELD, PROFILE
@@ -28,17 +26,18 @@ from fem_convect.material.properties import Makeup
 _REACH = 1e6
 # The size that a dimensionless setting is taken to have if its first guess is 0.
 _SIZE_OF_ZERO = 1.0
-# A formula has room for no more values of a profile than this.
+# Each value of a profile costs a solve in every iteration.
 _MOST_LAYERS = 41
+# Layers begin by differing by this part, so that the mesh is fitted to the jumps between them.
+_APART = 1e-12
 _SOURCE = "the inversion"
 
 
 @dataclass(frozen=True)
 class Unknown:
-    """One number that is sought. The model has it as `key`, and the user knows it by `name`."""
+    """One number that is sought. Its name is a dotted key."""
 
     name: str
-    key: str
     first: float
     #: Whether the optimiser varies its logarithm, and not the value over its `size`.
     is_logarithmic: bool
@@ -76,13 +75,14 @@ class Unknowns:
         self.has_field = FIELD in names
         #: The least and the greatest depth of each value of a profile.
         self.layers: dict[str, tuple[float, float]] = {}
-        keys = {name: name for name in names if name not in (FIELD, PROFILE)}
+        self.each = [self._setting(name) for name in names if name not in (FIELD, PROFILE)]
+        #: For each row of a profile's table, its depth and the name of its value.
+        self._rows: list[tuple[float, str]] = []
         if PROFILE in names:
-            keys |= self._add_profile()
-        self.each = [self._unknown(name, key) for name, key in keys.items()]
+            self._add_profile()
 
-    def _add_profile(self) -> dict[str, str]:
-        """Put a profile's parameters into the case, and return their keys by their names."""
+    def _add_profile(self) -> None:
+        """Add the values of a profile to the unknowns, and its table to the case."""
         given, cuts = (
             unmixed_settings(self.case).material.viscosity,
             self._given["inversion.layers"],
@@ -106,20 +106,24 @@ class Unknowns:
                 f"{PROFILE} has {groups[-1] + 1} values, and at most {_MOST_LAYERS} can be sought. "
                 "Give inversion.layers."
             )
-        settings: dict[str, Any] = {PROFILE: _formula(depths.tolist(), groups.tolist())}
-        keys = {}
+        self._rows = [(d, f"{PROFILE}.{i}") for d, i in zip(depths.tolist(), groups, strict=True)]
         for group in range(groups[-1] + 1):
             name, rows = f"{PROFILE}.{group}", np.flatnonzero(groups == group)
-            keys[name] = f"parameters.profile_viscosity_{group}"
-            settings[keys[name]] = float(values[rows[0]])
+            first = float(values[rows[0]] * (1 + group * _APART))
+            self.each.append(self._bounded(name, first, self.bounds_of(PROFILE), True))
             top, bottom = depths[rows[[0, -1]]].clip(0, 1).tolist()
             self.layers[name] = top, bottom
-        self.case = overridden(self.case, _SOURCE, settings)
-        return keys
+        table = self._table({each.name: each.first for each in self.each})
+        self.case = overridden(self.case, _SOURCE, table)
 
-    def _unknown(self, name: str, key: str) -> Unknown:
+    def _table(self, values: Mapping[str, float]) -> dict[str, Any]:
+        """Return the setting of a profile with these values, if one is sought."""
+        table = {"depth": [d for d, _ in self._rows], "values": [values[n] for _, n in self._rows]}
+        return {PROFILE: table} if self._rows else {}
+
+    def _setting(self, key: str) -> Unknown:
         case, settings = self.case, unmixed_settings(self.case)
-        first, subject = lookup(settings, key), f"inversion.unknowns names {name}"
+        first, subject = lookup(settings, key), f"inversion.unknowns names {key}"
         if not isinstance(first, float) or not math.isfinite(first):
             raise CaseError(f"{subject}, which needs a finite number as its first guess.")
         if not (key.startswith(("initial.", "study.end_time")) or is_continuable(settings, key)):
@@ -130,17 +134,20 @@ class Unknowns:
                 f"{subject}, which cannot move from {first:g} without changing the form of the "
                 "model. If that value switches a term off, give another first guess."
             )
-        bounds = self.bounds_of(PROFILE if name in self.layers else name)
-        if bounds and not bounds[0] <= first <= bounds[1]:
+        bounds = self.bounds_of(key)
+        is_positive = first > 0 and ((bounds and bounds[0] > 0) or not self._moved(key, -first))
+        if not (bounds or first or self._moved(key, -1e-3)):
+            bounds = 0.0, math.inf
+        return self._bounded(key, first, bounds, bool(is_positive))
+
+    @staticmethod
+    def _bounded(
+        name: str, first: float, bounds: tuple[float, float] | None, is_positive: bool
+    ) -> Unknown:
+        if bounds and not bounds[0] - 1e-9 * abs(first) <= first <= bounds[1] + 1e-9 * abs(first):
             raise CaseError(f"the first guess of {name} is not within its inversion.bounds.")
-        if name in self.layers or (bounds and bounds[0] > 0):
-            is_logarithmic = True
-        else:
-            is_logarithmic = first > 0 and not self._moved(key, -first)
-        usual = (first / _REACH, first * _REACH) if is_logarithmic else (-math.inf, math.inf)
-        if first == 0 and not self._moved(key, -1e-3):
-            usual = 0.0, math.inf
-        return Unknown(name, key, first, is_logarithmic, bounds or usual)
+        usual = (first / _REACH, first * _REACH) if is_positive else (-math.inf, math.inf)
+        return Unknown(name, first, is_positive, bounds or usual)
 
     def _moved(self, key: str, value: float) -> Case | None:
         try:
@@ -172,26 +179,9 @@ class Unknowns:
         """Return the case with those settings. Raises CaseError if it may not have them."""
         if not x[: len(self.each)].any():
             return self.case
-        settings = {each.key: each.value(part) for each, part in zip(self.each, x, strict=False)}
-        case = overridden(self.case, _SOURCE, settings)
-        if Makeup.of(case) != Makeup.of(self.case):
+        values = self.values(x)
+        settings = {key: value for key, value in values.items() if key not in self.layers}
+        case = overridden(self.case, _SOURCE, settings | self._table(values))
+        if not Makeup.of(case).has_code_of(Makeup.of(self.case)):
             raise CaseError("these settings change the form of the model.")
         return case
-
-
-def _formula(depths: list[float], groups: list[int]) -> str:
-    """Return a table's formula, in which each group of rows has a parameter as its value."""
-    rows = itertools.pairwise(zip(depths, groups, strict=True))
-    stretches = [(a, b, i, j) for (a, i), (b, j) in rows if b > a]
-    terms = []
-    for index, (top, bottom, upper, lower) in enumerate(stretches):
-        first, last = f"profile_viscosity_{upper}", f"profile_viscosity_{lower}"
-        factors = [first]
-        if upper != lower:
-            factors.append(f"exp(log({last} / {first}) * (depth - {top!r}) / {bottom - top!r})")
-        factors += [f"(depth > {top!r})"] * (index > 0)
-        factors += [f"(depth <= {bottom!r})"] * (index < len(stretches) - 1)
-        terms.append(" * ".join(factors))
-    text = " + ".join(terms)
-    assert formula.is_complete(text)
-    return text

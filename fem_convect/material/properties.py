@@ -4,7 +4,7 @@ import functools
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -420,6 +420,18 @@ class Makeup:
             if "." not in name  # which would be an amount on a boundary
         }
         return {name: table for name, table in found.items() if table}
+
+    def has_code_of(self, other: "Makeup") -> bool:
+        """Return whether the two are the same, but for the rows of a table of viscosity."""
+
+        def blank(makeup: Makeup) -> Makeup:
+            rows = (
+                (name, "" if name == "viscosity" and isinstance(given, Profile) else given)
+                for name, given in makeup.varying
+            )
+            return replace(makeup, varying=tuple(rows))
+
+        return blank(self) == blank(other)
 
     def holding(self, index: int) -> list[str]:
         """Return the boundaries that have a Dirichlet condition on this composition."""

@@ -32,6 +32,7 @@ from fem_convect.forms.unknowns import HEAT, PRESSURE, TEMPERATURE, Field, Part,
 from fem_convect.forms.viscosity import LAWS
 from fem_convect.material.point import Point
 from fem_convect.material.properties import (
+    Makeup,
     decay,
     density_at,
     law_of,
@@ -107,7 +108,9 @@ class Model:
         if self.structure.carried:
             terminals[e.means] = fem.Function(layout.space_of(self.structure.means))
             self.averaging = Averaging(self.structure, layout, terminals[e.means])
-        if self.structure.makeup.tables:
+        #: The properties that cells look up by depth, in the present case.
+        self.tables = self.structure.makeup.tables
+        if self.tables:
             terminals[e.tables] = self._looked_up()
         self._lookups: Lookups | None = None
         if self.structure.makeup.looked_up:
@@ -224,14 +227,15 @@ class Model:
 
     def _looked_up(self, function: fem.Function | None = None) -> fem.Function:
         """Each cell's stretch of every table, in this function or a new one."""
-        space, tables = self.layout.space_of(self.structure.tables), self.structure.makeup.tables
+        space, tables = self.layout.space_of(self.structure.tables), self.tables
         rows = [each.stretches(*self.cell_depths, self.level.degree) for each in tables.values()]
         function, values = function or fem.Function(space), np.hstack(rows)
         function.x.array.reshape(-1, values.shape[1])[space.dofmap.list[:, 0]] = values
         return function
 
     def retune(self, case: Case) -> None:
-        """Take the numbers of a case that differs in numbers alone. The mesh stretches to suit."""
+        """Take the numbers of a case that differs in numbers alone, among which are the values of
+        a table of viscosity. The mesh stretches to suit."""
         with self.at_rest():
             self._retune(case)
 
@@ -242,7 +246,11 @@ class Model:
             new.resemble(old)
             for x in (self.grid.mesh.geometry.x[:, : old.dimension], self.layout.x):
                 x[:] = new.matching(old, x)
+        before = settings_of(self.case).material.viscosity
         self.case, self.geometry, self.grid.geometry = case, new, new
+        if "viscosity" in self.tables and settings_of(case).material.viscosity != before:
+            self.tables = self.tables | {"viscosity": Makeup.of(case).tables["viscosity"]}
+            self._looked_up(self._terminals[self.equations.tables])
         for name, value in (numbers_of(case) | {"inner_radius": new.inner_radius or 0.0}).items():
             self.numbers[name].value = value
         self.numbers["ocean_density"].value = case["physics.ocean_density"] or 0.0

@@ -24,6 +24,8 @@ from fem_convect.post.state_figures import panels_for
 from fem_convect.post.summary import Inverted
 
 _FIELDS = ("final_temperature", "surface_velocity", "geoid", "topography")
+# Lines show no more times than this, each with about so many dots at most.
+_TIMES, _DOTS = 4, 70
 _TITLES = ("observed", "fitted", "residual")
 # A triangle whose centre is below this part of the least radius spans the core of a ring.
 _IN_CORE = 0.9999
@@ -83,14 +85,25 @@ def _places(
     return {units.label(a, a): units.shown(a, rows[a]) for a in "xyz"[:count]}, kept
 
 
-def _as_lines(panels: list[Axes], along: str, x: Floats, rows: dict[str, Any], unit: str) -> None:
-    order, (observed, fitted) = np.argsort(x), (rows["observed"], rows["fitted"])
-    panels[0].plot(x[order], observed[order], ".", color="black", markersize=3, label="observed")
-    panels[0].plot(x[order], fitted[order], color=colour_of(0), label="fitted")
-    panels[0].legend()
-    panels[1].plot(x[order], (observed - fitted)[order], color=colour_of(1))
-    for axes, label in zip(panels, ("", "residual"), strict=True):
-        axes.set(xlabel=along, ylabel=f"{label} ({unit})".lstrip() if unit else label)
+def _as_lines(
+    panels: list[Axes], along: str, x: Floats, rows: dict[str, Any], unit: str, units: Units
+) -> None:
+    """Draw the observed as dots and the fitted as lines, at a few of their times."""
+    times = np.unique(rows["time"])
+    shown = np.unique(times[np.linspace(0, len(times) - 1, _TIMES).round().astype(int)])
+    for index, time in enumerate(shown):
+        own, colour = np.flatnonzero(rows["time"] == time), colour_of(index)
+        own = own[np.argsort(x[own])]
+        observed, fitted = rows["observed"][own], rows["fitted"][own]
+        dots = slice(None, None, 1 + len(own) // _DOTS)
+        panels[0].plot(x[own][dots], observed[dots], "o", color=colour, markersize=2.5)
+        panels[0].plot(x[own], fitted, color=colour, linewidth=1)
+        label = f"t = {units.text('time', time, 3)}"
+        panels[1].plot(x[own], observed - fitted, color=colour, label=label)
+    if len(shown) > 1:
+        panels[1].legend(fontsize="small")
+    for axes, title in zip(panels, ("observed (dots) and fitted", "residual"), strict=True):
+        axes.set(xlabel=along, ylabel=unit, title=title)
 
 
 def _as_maps(
@@ -133,16 +146,13 @@ def _residuals(result: ResultFolder, found: Inverted, units: Units) -> Figure:
         rows = {key: column[mine] for key, column in table.items()}
         is_field = name == _FIELDS[0]
         places, kept = _places(rows, not is_field, is_curved, units)
-        if len(np.unique(rows["time"])) > 1 and len(places) == 1:
-            places[units.label("time")] = units.shown("time", rows["time"])
-        else:
+        if len(places) > 1:
             kept &= rows["time"] == rows["time"].max()
         rows, places = ({key: c[kept] for key, c in each.items()} for each in (rows, places))
         row.suptitle(", ".join(filter(None, (name.replace("_", " "), component))))
         if len(places) == 1:
-            _as_lines(
-                [*row.subplots(1, 2)], *next(iter(places.items())), rows, found.fit[name].unit
-            )
+            ((along, x),) = places.items()
+            _as_lines([*row.subplots(1, 2)], along, x, rows, found.fit[name].unit, units)
         else:
             is_ring = is_curved and is_field and "z" not in rows
             _as_maps(

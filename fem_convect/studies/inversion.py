@@ -66,6 +66,7 @@ def study(run: Run) -> Summary:
         if isinstance(fit, _Fit):
             break
         saved, given = fit.saved, replace(given, level=fit.level)
+    assert isinstance(fit, _Fit)
     if run.case["study.mesh_error"] and not given.unknowns.has_field:
         fit.entry["mesh_errors"] = _mesh_errors(run, given, fit)
     return {"inversion": fit.entry, "resolution": given.level.resolution}
@@ -101,7 +102,7 @@ def _fitted(
     known = None
     if not misfit.field:
         known = findings.errors_of(misfit, best, misfit.jacobian(best, is_central=True))
-    entry = {"unknowns": [*run.case["inversion.unknowns"]]}
+    entry: Summary = {"unknowns": [*run.case["inversion.unknowns"]]}
     entry |= findings.of_settings(run, misfit, best, known)
     entry |= findings.in_si(best, entry) | {"misfit": [row["misfit"] for row in history.rows]}
     entry |= {"converged": has_converged, "fit": findings.of_data(run, misfit, best)}

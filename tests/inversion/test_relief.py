@@ -64,6 +64,6 @@ def test_a_part_of_a_shell_has_the_maps_of_the_whole(tmp_path):
         rows = rows_of(result, name)
         x, y, z = (rows[axis] for axis in "xyz")
         east, north = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
-        expected = truth.map(of_map).at(longitude=east, latitude=north)
+        expected = truth.map(of_map, degrees=[2, 4]).at(longitude=east, latitude=north)
         assert rows["fitted"] == pytest.approx(expected, abs=0.03 * np.abs(expected).max())
     assert "is missing" not in result.report().read_text()

@@ -66,7 +66,7 @@ def test_a_blob_is_found_where_it_began(tmp_path):
     blob = "conductive + 0.2 * exp(-((x - 0.4)^2 + (y - 0.5)^2) / 0.05) * sin(pi * y)"
     case = model("transient", settings={"initial.temperature": blob, "initial.amplitude": 0})
     guesses = {"initial.temperature": "conductive"}
-    result = twin(tmp_path, case, guesses, EVERY_FIELD[:2], iterations=15, smoothing=1e-5)
+    result = twin(tmp_path, case, guesses, EVERY_FIELD[:2], iterations=25)
     mesh = result.mesh("initial")
     x, y = mesh.points.T[:2]
     truth = 0.2 * np.exp(-((x - 0.4) ** 2 + (y - 0.5) ** 2) / 0.05) * np.sin(np.pi * y)

@@ -51,12 +51,12 @@ class Inversion(Table):
     )
     damping: Annotated[NonNegative | None, Auto] = setting(
         None,
-        "weight of the change from the first guess; `auto` is 0.001 for the field, and else 0",
+        "weight of the change from the first guess; `auto` is 0.01 for the field, and else 0",
         when=_INVERTED,
     )
     smoothing: Annotated[NonNegative | None, Auto] = setting(
         None,
-        "weight of that change's gradient; `auto` is 0.001 for the field, and 0 for a profile",
+        "weight of that change's gradient; `auto` is 0.01 for the field, and 0 for a profile",
         when=_INVERTED,
     )
     iterations: Count = setting(50, "the most that the optimiser makes", when=_INVERTED)
