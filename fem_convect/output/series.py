@@ -1,6 +1,7 @@
 """timeseries.csv: one row for each step, written as the run goes."""
 
 import contextlib
+import math
 import os
 from array import array
 from collections.abc import Mapping
@@ -27,9 +28,13 @@ class SeriesFile:
         return len(self._values) // max(1, len(self._names))
 
     def append(self, row: Mapping[str, float]) -> None:
-        """Add a row in a single write. Neither a kill nor a full disk leaves half of it."""
+        """Add a row in a single write. Neither a kill nor a full disk leaves half of it.
+
+        A series keeps its columns, also if it is resumed by a release that measures others.
+        """
         header = "" if self._names else ",".join(row) + "\n"
-        self._names = list(row)
+        self._names = self._names or list(row)
+        row = {name: row.get(name, math.nan) for name in self._names}
         self._values.extend(row.values())
         if self._path:
             line = (header + ",".join(str(value) for value in row.values()) + "\n").encode()
