@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fem_convect.case import brittle, settings_of
 from fem_convect.convergence.time_dependent_errors import Record, record_of
 from fem_convect.diagnostics import regime
 from fem_convect.diagnostics.budget import Budget
@@ -39,7 +40,8 @@ def measured(run: Run, termination: Termination, series: Series | None = None) -
     }
     if termination.reason is Reason.EVOLVING:
         when, heights = regime.peaks(series["time"], series["rms_velocity"])
-        if len(when) and heights.max() >= series["rms_velocity"][[0, -1]].max():
+        noise = brittle.accepted_error(settings_of(run.case))  # of the solves, which is no peak
+        if len(when) and heights.max() >= (1 + noise) * series["rms_velocity"][[0, -1]].max():
             summary["peak_time"] = float(when[heights.argmax()])
             summary["peak_rms_velocity"] = float(heights.max())
     summary |= regime_entries(series, termination, window)
