@@ -53,6 +53,11 @@ class BoundaryConditions:
             }
             walls = ~grid.among(driven) & ~grid.open
             still = self._components(grid.held, walls)
+            # Rock that is pushed in or drawn out slides along a wall at the corner, or its flux
+            # would be short by a sixth of a cell.
+            across = self._components(np.abs(grid.normals) > _ROUNDING, walls)
+            for label in (k for k in driven if isinstance(driven[k], NormalVelocity)):
+                still &= across | ~self._normal[label]
             whole = layout.nodes_on(grid.among(k for k in driven if isinstance(driven[k], Driven)))
             still |= (layout.nodes_on(walls & grid.weak) & whole)[:, None]
             self._still = layout.velocity[still]
@@ -139,7 +144,8 @@ class BoundaryConditions:
     ) -> None:
         """Set the Dirichlet values to those of this case, at this time and core temperature.
 
-        Where boundaries meet, the later one decides, but nothing moves that any holds still.
+        Where boundaries meet, the later one decides, but nothing moves that any holds still, unless
+        it is the flow through a boundary whose normal velocity is given.
         `outflows` is ∮ ρ̄ v·n for each shape function, if a boundary is driven.
         """
         layout, self.case = self._layout, case
