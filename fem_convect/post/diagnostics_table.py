@@ -10,7 +10,7 @@ from fem_convect.post.table import Table, formatted, to_its_error
 # These diagnostics follow from the others, as the fluxes may from the Nusselt numbers.
 _REDUNDANT = ("heat_content", "mobility")
 _FLUXES = ("heat_flux_top", "heat_flux_bottom")
-_THERMAL = ("nusselt_", "mean_temperature", "heat_flux_", "heat_production", "heat_loss")
+_THERMAL = ("nusselt_", "mean_temperature", "heat_")
 # These have their minima and maxima shown, as do the Nusselt number and the user's diagnostics.
 _WITH_EXTREMES = (
     "rms_velocity",
