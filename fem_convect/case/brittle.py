@@ -15,15 +15,16 @@ PLASTIC_STRAIN = "plastic_strain"
 RATES = ("plastic_strain_rate", "healing_rate")
 _KEY = f"composition.{PLASTIC_STRAIN}"
 _SOURCE = f"plastic_strain_rate - healing_rate * {PLASTIC_STRAIN}"
-# A mesh errs by more than this in any flow that has faults.
-_OF_HISTORY = 1e-3
+# A mesh errs by more than this in any flow that has faults. With no damper, the iterations crawl
+# below it.
+_OF_HISTORY = 3e-3
 
 
 def laws_of(settings: Settings) -> Iterator[tuple[str, Viscosity]]:
     """Yield the case's table of viscosity and that of each composition, with its dotted key."""
     yield "viscosity", settings.viscosity
     for name, each in settings.composition.named.items():
-        if table := getattr(each, "viscosity", None):
+        if table := each.viscosity:
             yield f"composition.{name}.viscosity", table
 
 

@@ -23,10 +23,9 @@ def with_brittle_caveats(
     A `shortfall` is the part by which its stress misses the true law's: see solvers/yielding.py.
     """
     settings = settings_of(run.case)
-    if (texts := brittle.undamped(settings)) and run.on(
-        state.level, lambda model: _has_band(model, state), state
-    ):
-        for text in texts:
+    if texts := brittle.undamped(settings):
+        has_band = run.on(state.level, lambda model: _has_band(model, state), state)
+        for text in texts * has_band:
             run.warn(text)
     if shortfall:
         run.warn(

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from fem_convect.arrays import Floats
+from fem_convect.case import brittle, settings_of
 from fem_convect.case.schema import Time
 from fem_convect.forms.unknowns import Field
 from fem_convect.model.model import Model
@@ -26,6 +27,10 @@ _LEAST_SHARE, _ROUNDING = 1e-4, 1e-11
 # The part of what the filter cuts off that a step may always err by. A cut is no smooth function of
 # the step, and at a state that stands still, truer steps would shrink without end.
 _OF_CUT = 0.1
+# A step may err by this many times what a solve in brittle rock leaves, as a part of its change.
+# That error flickers from step to step, far more in the strain rate of a band than in the velocity,
+# and no shorter step would lessen it.
+_OF_UNSOLVED = 100.0
 # In a step, particles may go astray by this many times √tolerance of their move, plus the least.
 _ASTRAY, _LEAST_ASTRAY = 0.4, 1e-10
 # Particles jolt elastic rock, as when a cell changes its kind and loses its stress. Its settling is
@@ -106,6 +111,7 @@ class ErrorControl:
         self.stride = 0.0
         # There the flow's iterations leave an error that no shorter step cures.
         self._has_leftovers = model.equations.yields or bool(model.springs)
+        self._flicker = _OF_UNSOLVED * brittle.accepted_error(settings_of(model.case))
         self._ceiling = _Ceiling(settings.order, settings.order)
         self._since_change = 0
         # With particles: the part of the flow's error that lasts, and how far steps move them.
@@ -162,7 +168,7 @@ class ErrorControl:
         """Return the errors of truncation and of splitting that a step of this change may have."""
         tolerance, asked = self.tolerance, self._settings.tolerance
         least = max(_LEAST_SHARE * asked * self.slack, _ROUNDING, _OF_CUT * cut)
-        faint = math.sqrt(asked) * self.slack * size + least
+        faint = max(math.sqrt(asked) * self.slack, self._flicker) * size + least
         truncation = min(tolerance, faint + math.sqrt(tolerance) * size**2 / _FAINT)
         if self._has_particles and self._model.springs:
             truncation = max(truncation, _OF_JOLTS * tolerance)

@@ -79,3 +79,28 @@ def test_elastic_rock_refuses_a_tolerance_that_it_would_ignore():
     more = {"viscosity.shear_modulus": "30 GPa", "solver.yield_tolerance": 1e-3}
     with pytest.raises(CaseError, match="elastic"):
         fem_convect.load("uniform-yield", TIMED | more)
+
+
+@pytest.mark.long
+def test_the_flicker_of_bands_with_no_damper_does_not_hold_the_steps_down():
+    """The side moves by a cell in 250,000 years, so steps of a year or two would never do."""
+    salt = {"initial": "depth > 8 * km", "inflow": "initial", "viscosity": {"formula": "1e19 Pa s"}}
+    tables = {
+        "units": {"density": "2500 kg/m3", "gravity": "9.81 m/s2", "viscosity": "1e21 Pa s"},
+        "domain": {"size": ["40 km", "10 km"]},
+        "viscosity": {
+            **{"formula": "1e24 Pa s", "friction_angle": 35, "cohesion": "10 MPa"},
+            "weakening": {"strain": [0.05, 0.5], "cohesion": 0.2, "friction": 0.5},
+        },
+        "composition": {"salt": salt | {"material": {"density": "2200 kg/m3"}}},
+        "boundaries": {
+            **{"top": "free-surface", "bottom": "no-slip"},
+            "left": {"normal_velocity": "-0.5 cm/yr"},
+        },
+        "mesh": {"resolution": 8},
+        "study": {"kind": "transient", "end_time": "0.4 Myr"},
+    }
+    sim = fem_convect.Simulation(case := fem_convect.load(tables))
+    for _ in range(10):
+        sim.step()
+    assert sim.time > 100 / 4e5 * case["study.end_time"]
