@@ -109,7 +109,7 @@ def tutorial() -> None:
 
 def small() -> None:
     """A quick check that both codes pose the same problem."""
-    _compare(24, faster=None)
+    _compare(16, faster=None)
 
 
 if __name__ == "__main__":

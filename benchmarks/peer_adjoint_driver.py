@@ -1,8 +1,8 @@
 """G-ADOPT's side of benchmarks/peer_adjoint.py, which runs this with the peer's own Python.
 
 `truth` makes the data, and `invert` recovers the state of some steps before the end. The elements,
-weights and optimiser are those of its adjoint tutorial. It keeps the data in memory and writes no
-fields, which is its best setting. It prints its answer as one line of JSON.
+weights and optimiser are those of its adjoint tutorial. It keeps its Stokes matrix and its data in
+memory, and writes no fields. It prints its answer as one line of JSON.
 """
 
 import argparse
@@ -40,6 +40,7 @@ class Box:
             bcs=walls,
             nullspace=null,
             transpose_nullspace=null,
+            constant_jacobian=True,
         )
         heat = {side: {"T": value} for side, value in self.held.items()}
         self.energy = g.EnergySolver(
