@@ -27,6 +27,8 @@ class Parting:
     #: The runs are compared over spans of so many swings, and over no more than so many spans.
     swings: int = 2
     spans: int = 20
+    #: A swing stands out by this many times the error of the solves, or else is their flicker.
+    of_noise: float = 3.0
     #: They must stay apart in more than this share of the later spans. Some look alike by chance.
     staying: float = 0.5
     #: The batches from which the scatter of a mean is found, and Student's t for them, at 95%.
@@ -51,10 +53,14 @@ def _in_spans(series: Series, start: float, end: float, count: int) -> list[Floa
     return [histories.between(series, *span)["rms_velocity"] for span in itertools.pairwise(edges)]
 
 
-def _parted_at(coarse: Series, gaps: Series, at_rest: float) -> float | None:
+def _parted_at(coarse: Series, gaps: Series, at_rest: float, noise: float) -> float | None:
     """Return the time from which the two runs' swings are unrelated, if there is one."""
     start, end = gaps["time"][[0, -1]].tolist()
-    swings = len(regime.peaks(coarse["time"], coarse["rms_velocity"])[0])
+    swings = len(regime.peaks(coarse["time"], speeds := coarse["rms_velocity"])[0])
+    if noise:
+        from scipy.signal import find_peaks
+
+        swings = len(find_peaks(speeds, prominence=CRITERIA.of_noise * noise * speeds.mean())[0])
     if (count := min(swings // CRITERIA.swings, CRITERIA.spans)) < 2:
         return None
     pairs = [*zip(*(_in_spans(each, start, end, count) for each in (gaps, coarse)), strict=True)]
@@ -69,15 +75,16 @@ def _parted_at(coarse: Series, gaps: Series, at_rest: float) -> float | None:
 
 
 def predictability(
-    coarse: Series, fine: Series, gain: float, at_rest: float = 0.0
+    coarse: Series, fine: Series, gain: float, at_rest: float = 0.0, noise: float = 0.0
 ) -> Predictability:
     """Measure how two runs part. The finer one's error is `gain` times smaller than their gap.
 
     The rate is fitted to the last half of the run or, if they have parted, to the time before that
-    in which the gap grew. A speed below `at_rest` is rounding error.
+    in which the gap grew. A speed below `at_rest` is rounding error, and `noise` is the part of
+    itself by which the solves may leave u_rms wrong.
     """
     gaps = histories.gaps(coarse, fine)
-    parted, (start, end) = _parted_at(coarse, gaps, at_rest), gaps["time"][[0, -1]].tolist()
+    parted, (start, end) = _parted_at(coarse, gaps, at_rest, noise), gaps["time"][[0, -1]].tolist()
     until, count = parted or end, CRITERIA.spans
     sizes = np.log([histories.rms(gap) + 1e-300 for gap in _in_spans(gaps, start, until, count)])
     first = 1 + int(sizes[1 : count * 3 // 4].argmin()) if parted else count // 2

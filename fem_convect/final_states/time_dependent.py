@@ -9,6 +9,7 @@ cycle, or the error of sampling of an irregular flow, or the scatter of runs tha
 import math
 from dataclasses import dataclass, replace
 
+from fem_convect.case import brittle, settings_of
 from fem_convect.case.references import numbers_of
 from fem_convect.convergence import predictability
 from fem_convect.convergence.point_errors import with_gaps_between_nodes
@@ -96,10 +97,8 @@ def assessed(
     if not run.case["study.end_time"]:
         return _with_errors(run, numbers, found, [each.record for each in found.runs])
     coarse, fine = (each.record["history"] for each in found.runs[-2:])
-    parting, end = (
-        predictability.predictability(coarse, fine, _GAIN, _at_rest(run)),
-        numbers["time"],
-    )
+    noise, end = brittle.accepted_error(settings_of(run.case)), numbers["time"]
+    parting = predictability.predictability(coarse, fine, _GAIN, _at_rest(run), noise)
     of_rows = history_errors(found.meshes, coarse, fine)
     numbers["history"] = {"accurate_from": 0.0, "errors": of_rows}
     numbers["predictability"] = {
