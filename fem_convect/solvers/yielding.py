@@ -50,6 +50,9 @@ _REMEMBERED = 3
 # The error to which an instantaneous flow with a smoothed pressure is solved. The smoothing itself
 # changes the stress by far more.
 _OF_SMOOTHED = 3e-4
+# A history's first solve is first asked to be this many times truer. Its bands are still growing,
+# so that its error is several times its last correction.
+_OF_FIRST = 3.0
 
 
 class Stresses:
@@ -175,7 +178,8 @@ def yielding_newton(
             imbalance = stresses.imbalance(predicted, felt)
             nearest = min(nearest, max(change, imbalance))
             is_root = sizes[-1] <= tolerance and imbalance <= most_imbalance
-            is_accepted = max(change, imbalance) <= accepted
+            is_first = smooth and is_cold and len(sizes) < settings.solver.max_iterations
+            is_accepted = max(change, imbalance) <= accepted / (_OF_FIRST if is_first else 1)
             if is_root or (
                 is_accepted and model.norm(step[carried], weights[carried]) <= tolerance
             ):

@@ -9,6 +9,7 @@ from building import model_of, solve
 import fem_convect
 from fem_convect.case import settings_of
 from fem_convect.case.tectonics import is_tectonic
+from fem_convect.convergence.predictability import predictability
 from fem_convect.errors import CaseError
 from fem_convect.forms.unknowns import PRESSURE, Part
 from fem_convect.model.smooth_pressure import SmoothPressure
@@ -104,3 +105,14 @@ def test_the_flicker_of_bands_with_no_damper_does_not_hold_the_steps_down():
     for _ in range(10):
         sim.step()
     assert sim.time > 100 / 4e5 * case["study.end_time"]
+
+
+def test_the_flicker_of_the_solves_is_not_taken_for_chaos():
+    time = np.linspace(0, 1, 81)
+    fine = {"time": time, "rms_velocity": 1 - 0.02 * time}
+    flicker = 2e-3 * (-1) ** np.arange(81)
+    coarse = {"time": time, "rms_velocity": fine["rms_velocity"] + flicker}
+    coarse["rms_velocity"] += 0.05 * np.sin(12 * time) * (time > 0.2)
+    assert predictability(coarse, fine, 13, noise=3e-3).horizon == np.inf
+    swinging = {"time": time, "rms_velocity": 1 + 0.2 * np.sin(50 * time)}
+    assert predictability(swinging, fine, 13, noise=3e-3).horizon < 1
