@@ -16,7 +16,9 @@ from fem_convect.output.folder import write_table
 def test_the_public_names_are_few():
     assert all(getattr(fem_convect, name) for name in fem_convect.__all__)
     assert {name for name in dir(fem_convect.Case) if name[0] != "_"} == {
+        "data",
         "to_toml",
+        "with_data",
         "with_diagnostic",
         "with_force",
         "with_heating",
