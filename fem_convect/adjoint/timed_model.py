@@ -92,6 +92,7 @@ class TimedModel:
         if reason:
             raise CaseError(f"There is no gradient, since {reason}.")
         self._run, self.model, self._origin = run, model, (background, keeps_core)
+        model.is_differentiated = True
         self._room = room or int(_ROOM * run.memory / (8 * model.layout.unknowns))
         self._stepper: RecordingStepper | None = None
         self._latest: _Latest | None = None

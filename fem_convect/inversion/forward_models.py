@@ -90,6 +90,7 @@ class InstantModel:
         self, run: Run, model: Model, unknowns: Unknowns, source: State | None, origin: Origin
     ) -> None:
         self._run, self._model, self._unknowns, self._start = run, model, unknowns, (source, origin)
+        model.is_differentiated = True
         self._known: Floats | None = None
         self._latest: Floats | None = None
 

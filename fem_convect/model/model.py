@@ -97,6 +97,8 @@ class Model:
         terminals |= {e.motion: self._motion, e.frame: self._frame}
         #: The relative error of the stress, if a solve in brittle rock had to settle for one.
         self.shortfall = 0.0
+        #: Whether its solutions will be differentiated, so that each must be the residual's root.
+        self.is_differentiated = False
         if e.dual_stress:
             stored = e.dual_stress.stored
             terminals[stored] = fem.Function(layout.space_of(stored.ufl_element()))

@@ -136,6 +136,8 @@ def yielding_newton(
     model, stresses, pressure = system.model, Stresses(system.model), system.model.layout.pressure
     settings = settings_of(model.case)
     accepted, has_friction = brittle.accepted_error(settings), brittle.feels_pressure(settings)
+    if model.is_differentiated:  # which allows neither an early stop nor a smoothed pressure
+        accepted, has_friction = 0.0, False
     may_fall_back = has_friction and is_instantaneous(settings)
     gives_up_at = 0 if model.shortfall else settings.solver.max_iterations
     smooth = SmoothPressure(model.layout) if has_friction and settings.study.end_time else None
