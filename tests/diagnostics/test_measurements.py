@@ -69,7 +69,7 @@ def test_the_stresses_and_the_top_of_one_wave_with_errors_and_in_si(tmp_path):
     probes["relief"] = {"quantity": "topography", "at": ["200 km"]}
     settings = {"diagnostics.probes": probes, "diagnostics.fields": ["stress_xx"]}
     settings |= {"diagnostics.means": {"up": {"of": "vertical_velocity", "where": "x < 0.23"}}}
-    settings["mesh.tolerance"] = 5e-7  # of u_rms, which converges at twice the order of a stress
+    settings["mesh.tolerance"] = 1e-7  # of u_rms, which converges at twice the order of a stress
     result = solve(plain(WAVE | UNITS | settings), tmp_path)
     # The top is pressed by the pressure Ra / 2π and by the viscous stress, which is as much.
     relief = 2.5e-5 * 1000 * 1e6 / math.pi
