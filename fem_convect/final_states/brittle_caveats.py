@@ -4,7 +4,7 @@ import numpy as np
 
 from fem_convect.assembly.point_values import Points
 from fem_convect.case import brittle, settings_of
-from fem_convect.case.references import numbers_of
+from fem_convect.case.references import compared
 from fem_convect.convergence.error_estimates import RULE
 from fem_convect.model.model import Model
 from fem_convect.model.sampler import Sampler
@@ -35,8 +35,7 @@ def with_brittle_caveats(
         )
     if not (part := max(shortfall, brittle.accepted_error(settings))):
         return summary
-    final = {f"final.{name}": value for name, value in summary.get("final", {}).items()}
-    numbers, errors = numbers_of(summary) | final, dict(summary.get("errors", {}))
+    numbers, errors = compared(summary), dict(summary.get("errors", {}))
     for name in errors.keys() & numbers.keys():
         size = abs(numbers[name])
         if errors[name] > 2 * RULE.precision * size:  # or else every mesh gives it exactly

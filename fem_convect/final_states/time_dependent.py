@@ -10,7 +10,7 @@ import math
 from dataclasses import dataclass, replace
 
 from fem_convect.case import brittle, settings_of
-from fem_convect.case.references import numbers_of
+from fem_convect.case.references import compared
 from fem_convect.convergence import predictability
 from fem_convect.convergence.point_errors import with_gaps_between_nodes
 from fem_convect.convergence.time_dependent_errors import (
@@ -129,9 +129,8 @@ def _with_errors(run: Run, numbers: Summary, found: Evidence, records: list[Reco
     """Add up the errors, taking that of the mesh from these records of the last runs."""
     termination = found.runs[-1].termination
     of_mesh = mesh_errors(found.meshes[-len(records) :], records)
-    last = numbers["final"]
-    named = numbers_of(numbers) | {f"final.{name}": value for name, value in last.items()}
-    of_mesh = with_gaps_between_nodes(of_mesh, named, termination.beyond_nodes, last)
+    gaps = termination.beyond_nodes
+    of_mesh = with_gaps_between_nodes(of_mesh, compared(numbers), gaps, numbers["final"])
     _cover_leak(termination, numbers, of_mesh)
     if run.case["physics.approximation"] == "boussinesq":
         _cover_imbalance(numbers, of_mesh)

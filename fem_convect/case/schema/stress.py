@@ -8,8 +8,8 @@ from fem_convect.case.values import Amount
 
 
 def _is_elastic(settings: Any) -> bool:
-    own = (getattr(each, "viscosity", None) for each in settings.composition.named.values())
-    return any(table and table.shear_modulus for table in (settings.viscosity, *own))
+    laws = (settings.viscosity, *settings.composition.laws.values())
+    return any(law.shear_modulus for law in laws)
 
 
 ELASTIC = Requirement(
